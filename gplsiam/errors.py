@@ -1,0 +1,55 @@
+"""The package's error and warning, and helpers that word them."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class GPLSIAMError(ValueError):
+    """Bad input. The message names the column or term, the cause and the way out."""
+
+
+class GPLSIAMWarning(UserWarning):
+    """A result that is doubtful, such as a fit that did not converge."""
+
+
+def warn(message: str) -> None:
+    """Issue a `GPLSIAMWarning` that points at the caller's own line."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, GPLSIAMWarning, stacklevel=level)
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return " Did you mean ...?" with the nearest known name, or "" if none is near."""
+    folded = {str(other).casefold(): other for other in known}
+    nearest = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """Join the first few values for a message."""
+    shown = [repr(value) for value in values]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def count_rows(count: int) -> str:
+    """Return "1 row" or "12 rows"."""
+    return f"{count:,} row" + ("" if count == 1 else "s")
+
+
+def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse an option's value unless it is among `choices`."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise GPLSIAMError(
+            f"{what} must be one of {listing(choices, 20)}, not {value!r}."
+            + suggestion(value, choices)
+        )

@@ -1,0 +1,69 @@
+"""The beta family, with variance μ(1 - μ) / (1 + φ)."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special, stats
+
+from gplsiam._typing import Array
+from gplsiam.families.base import Family
+
+
+@dataclass(frozen=True)
+class Beta(Family):
+    """Prior weights multiply the log-likelihood and leave the distribution of a row as it is."""
+
+    phi: float = 1.0
+    fixed: bool = False
+
+    name = "beta"
+    links = ("logit", "probit", "cloglog", "loglog", "cauchy")
+    bounds = (0.0, 1.0)
+    support = "strictly between 0 and 1"
+    parameter = "phi"
+
+    @property
+    def scale(self) -> float:
+        return 1.0
+
+    def variance(self, mu: Array) -> Array:
+        return mu * (1 - mu) / (1 + self.phi)
+
+    def loss(self, y: Array, mu: Array) -> Array:
+        a, b = mu * self.phi, (1 - mu) * self.phi
+        return 2 * (special.betaln(a, b) - (a - 1) * np.log(y) - (b - 1) * np.log1p(-y))
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        # The mean that fits y best is not y itself, but lies between y and 1/2.
+        logit = special.logit((self.phi * y + 0.1) / (self.phi + 0.2))
+        for _ in range(12):
+            best = special.expit(logit)
+            root, residual = self.scoring(y, best, np.ones(1))
+            logit += np.clip(residual / (root * best * (1 - best)), -1, 1)
+        return np.maximum(self.loss(y, mu) - self.loss(y, special.expit(logit)), 0)
+
+    def scoring(self, y: Array, mu: Array, weights: Array) -> tuple[Array, Array]:
+        a, b = mu * self.phi, (1 - mu) * self.phi
+        spread = np.sqrt(special.zeta(2, a) + special.zeta(2, b))
+        residual = (special.logit(y) - special.digamma(a) + special.digamma(b)) / spread
+        return np.sqrt(weights) * self.phi * spread, np.sqrt(weights) * residual
+
+    def start(self, y: Array, weights: Array, mean: float) -> Array:
+        return 0.8 * y + 0.2 * mean
+
+    def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
+        return -0.5 * weights * self.loss(y, mu)
+
+    def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
+        return stats.beta(mu * self.phi, (1 - mu) * self.phi)
+
+    @property
+    def free(self) -> Array:
+        return np.zeros(0) if self.fixed else np.log([self.phi])
+
+    def with_free(self, free: Array) -> Self:
+        return replace(self, phi=float(np.clip(np.exp(free[0]), 1e-3, 1e9)))
+
+    def initialised(self, mean: float, variance: float) -> Self:
+        return self if self.fixed else self.with_free(np.log([mean * (1 - mean) / variance]))

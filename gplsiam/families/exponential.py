@@ -1,0 +1,147 @@
+"""The exponential families and their quasi versions. Log-likelihoods are those of R's `glm`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from gplsiam._typing import Array
+from gplsiam.families.base import UNIT_LINKS, Family, y_log_ratio
+
+
+class Gaussian(Family):
+    name = "gaussian"
+    links = ("identity", "log", "inverse", "sqrt", "power")
+    bounds = (-np.inf, np.inf)
+
+    def variance(self, mu: Array) -> Array:
+        return np.ones_like(mu)
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        return (y - mu) ** 2
+
+    def start(self, y: Array, weights: Array, mean: float) -> Array:
+        if self.link.name == "identity":
+            return y
+        sign = -1.0 if self.link.name == "inverse" and mean < 0 else 1.0
+        return sign * np.maximum(sign * y, 0.1 * abs(mean) or 0.1)
+
+    def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
+        return -0.5 * (weights * (y - mu) ** 2 / scale + np.log(2 * np.pi * scale / weights))
+
+    def likelihood_scale(self, deviance: float, n: int, total_weight: float) -> float:
+        return deviance / n
+
+    def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
+        return stats.norm(mu, np.sqrt(scale / weights))
+
+
+class Gamma(Family):
+    name = "gamma"
+
+    def variance(self, mu: Array) -> Array:
+        return mu * mu
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        ratio = y / mu
+        return 2 * (ratio - 1 - np.log(ratio))
+
+    def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
+        x = y / (mu * scale)
+        return weights * (np.log(x) / scale - x - np.log(y) - special.gammaln(1 / scale))
+
+    def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
+        return stats.gamma(weights / scale, scale=mu * scale / weights)
+
+
+class InverseGaussian(Family):
+    name = "inverse_gaussian"
+
+    def variance(self, mu: Array) -> Array:
+        return mu * mu * mu
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        return (y / mu - 1) ** 2 / y
+
+    def start(self, y: Array, weights: Array, mean: float) -> Array:
+        # The smallest values would otherwise take nearly all of the first step's weight.
+        return (y + mean) / 2
+
+    def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
+        logs = np.log(2 * np.pi * scale) + 3 * np.log(y)
+        return -0.5 * weights * (self.deviance(y, mu) / scale + logs)
+
+    def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
+        return stats.invgauss(mu * scale / weights, scale=weights / scale)
+
+
+class QuasiPoisson(Family):
+    name = "quasipoisson"
+    support = "zero or more"
+    reaches_bounds = True
+    has_distribution = False
+
+    def variance(self, mu: Array) -> Array:
+        return mu
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        return 2 * (y_log_ratio(y, mu) - y + mu)
+
+    def start(self, y: Array, weights: Array, mean: float) -> Array:
+        return y + 0.5 * min(mean, 1.0)
+
+
+class Poisson(QuasiPoisson):
+    name = "poisson"
+    has_distribution = True
+    discrete = True
+
+    @property
+    def scale(self) -> float:
+        return 1.0
+
+    def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
+        return weights * (y * np.log(mu) - mu - special.gammaln(y + 1))
+
+    def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
+        return stats.poisson(mu * weights)
+
+
+class QuasiBinomial(Family):
+    name = "quasibinomial"
+    links = UNIT_LINKS
+    bounds = (0.0, 1.0)
+    support = "between 0 and 1 (give counts as cbind(successes, failures))"
+    reaches_bounds = True
+    has_distribution = False
+    takes_trials = True
+
+    def variance(self, mu: Array) -> Array:
+        return mu * (1 - mu)
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        return 2 * (y_log_ratio(y, mu) + y_log_ratio(1 - y, 1 - mu))
+
+    def start(self, y: Array, weights: Array, mean: float) -> Array:
+        trials = np.clip(weights, 1, 20)
+        return (trials * y + 0.5) / (trials + 1)
+
+
+class Binomial(QuasiBinomial):
+    name = "binomial"
+    has_distribution = True
+    discrete = True
+
+    @property
+    def scale(self) -> float:
+        return 1.0
+
+    def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
+        return weights * (y * np.log(mu) + (1 - y) * np.log1p(-mu))
+
+    def constant(self, y: Array, weights: Array, trials: Array) -> Array:
+        ways = -np.log1p(trials) - special.betaln(trials * y + 1, trials * (1 - y) + 1)
+        return np.asarray(ways * weights / trials)
+
+    def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
+        return stats.binom(np.round(weights), mu)

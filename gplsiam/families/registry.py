@@ -1,0 +1,71 @@
+"""Find a family from its name or from a statsmodels family."""
+
+import re
+from typing import Any
+
+from statsmodels.genmod.families import family as statsmodels_family
+
+from gplsiam.errors import GPLSIAMError, check_choice, listing
+from gplsiam.families import exponential
+from gplsiam.families.base import Family
+from gplsiam.families.beta import Beta
+from gplsiam.families.links import as_link
+from gplsiam.families.negative_binomial import NegativeBinomial
+from gplsiam.families.tweedie import Tweedie
+
+FAMILIES: dict[str, type[Family]] = {
+    kind.name: kind
+    for kind in (
+        exponential.Gaussian,
+        exponential.Binomial,
+        exponential.Poisson,
+        exponential.Gamma,
+        exponential.InverseGaussian,
+        exponential.QuasiPoisson,
+        exponential.QuasiBinomial,
+        NegativeBinomial,
+        Tweedie,
+        Beta,
+    )
+}
+_ALIASES = {
+    "nb": "negative_binomial",
+    "negativebinomial": "negative_binomial",
+    "tw": "tweedie",
+    "betar": "beta",
+    "inversegaussian": "inverse_gaussian",
+    "inverse.gaussian": "inverse_gaussian",
+}
+_CALL = re.compile(r"\s*([\w.]+)\s*\(\s*(?:(?:(\w+)\s*=\s*)?(-?\d*\.?\d+(?:e[-+]?\d+)?)\s*)?\)\s*")
+
+
+def as_family(family: Any, link: Any = None) -> Family:
+    """Convert "poisson", "nb(theta=2)" or a statsmodels family, which is left unchanged."""
+    if isinstance(family, type) and issubclass(family, statsmodels_family.Family):
+        family = family.__name__
+    keyword, value = None, None
+    if isinstance(family, statsmodels_family.Family):
+        link = family.link if link is None else link
+        value = 1 / family.alpha if hasattr(family, "alpha") else getattr(family, "var_power", None)
+        family = type(family).__name__
+    elif isinstance(family, str) and (call := _CALL.fullmatch(family.lower())):
+        family, keyword, value = call[1], call[2], call[3] and float(call[3])
+    name = _ALIASES.get(family.lower(), family.lower()) if isinstance(family, str) else family
+    check_choice("family", name, FAMILIES)
+    kind: Any = FAMILIES[name]
+    chosen = as_link(kind.links[0] if link is None else link)
+    if chosen.name not in kind.links:
+        raise GPLSIAMError(
+            f"The {name} family does not take the {chosen} link; it takes {listing(kind.links)}."
+        )
+    if value is None:
+        return kind(chosen)
+    if kind.parameter is None or keyword not in (None, kind.parameter):
+        takes = f"only {kind.parameter}=" if kind.parameter else "no parameter"
+        raise GPLSIAMError(f"The {name} family takes {takes}.")
+    low, high = kind.parameter_range
+    if not low < value < high:
+        raise GPLSIAMError(
+            f"The {name} family needs {low:g} < {kind.parameter} < {high:g}, not {value:g}."
+        )
+    return kind(chosen, float(value), fixed=True)

@@ -1,0 +1,85 @@
+"""Check a response against its family, and summarise it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gplsiam.errors import GPLSIAMError, count_rows, listing
+from gplsiam.families.base import Family
+from gplsiam.formula.frame import Frame
+from gplsiam.formula.levels import text_error
+from gplsiam.formula.variables import Variable
+from gplsiam.sources.base import Source
+
+
+@dataclass(frozen=True)
+class Response:
+    """The response over the `n` rows with positive weight.
+
+    `whole` says that y × weight is a whole number in every row, as a count must be.
+    """
+
+    n: int
+    total_weight: float
+    mean: float
+    variance: float
+    whole: bool
+    binary: bool
+
+
+def describe_response(source: Source, variable: Variable, family: Family) -> Response:
+    """Summarise the response; refuse one that the family cannot describe."""
+    _check_form(variable, family)
+
+    def summarise(part: Frame, _: int) -> list[tuple[float, ...]]:
+        part = part.counted()
+        if not part.n:
+            return []
+        y, weights = part["y"], part.weights
+        total = weights.sum()
+        mean = weights @ y / total
+        counts = np.concatenate([y * weights, weights]) if family.takes_trials else y * weights
+        fraction = np.abs(counts - np.round(counts)).max() if family.discrete else 0.0
+        squares, bad = weights @ (y - mean) ** 2, np.count_nonzero(family.outside(y))
+        inner = np.count_nonzero(y * (1 - y))
+        return [(part.n, total, mean, squares, y.min(), y.max(), bad, fraction, inner)]
+
+    parts = source.reduce(summarise)
+    if not parts:
+        raise GPLSIAMError("No rows are left to fit: all weights (or numbers of trials) are zero.")
+    n, total, means, squares, lows, highs, bad, fraction, inner = np.array(parts).T
+    low, high = lows.min(), highs.max()
+    if bad.any():
+        raise GPLSIAMError(
+            f"For the {family.name} family the response {variable.name} must be {family.support}, "
+            f"but it runs from {low:g} to {high:g} and is outside that range in "
+            f"{count_rows(int(bad.sum()))}. Correct those rows or choose another family."
+        )
+    mean = total @ means / total.sum()
+    variance = (squares.sum() + total @ (means - mean) ** 2) / total.sum()
+    if low == high or variance < 1e-200:
+        value = variable.levels[int(low)] if variable.levels else float(low)
+        raise GPLSIAMError(
+            f"The response {variable.name} is constant ({value!r}), so there is nothing to fit."
+        )
+    whole = bool(fraction.max() < 1e-3)
+    return Response(int(n.sum()), total.sum(), mean, variance, whole, not inner.any())
+
+
+def _check_form(variable: Variable, family: Family) -> None:
+    if variable.is_date:
+        raise GPLSIAMError(f"The response {variable.name} holds dates; convert them to numbers.")
+    if len(variable.fields) > (2 if family.takes_trials else 1):
+        raise GPLSIAMError(
+            f"The response {variable.name} has {len(variable.fields)} columns. Only a binomial "
+            "response has more than one: cbind(successes, failures)."
+        )
+    if variable.levels is None:
+        return
+    if not family.takes_trials:
+        raise text_error(variable.source, variable.levels, "Two labels need family='binomial'.")
+    if len(variable.levels) > 2:
+        raise GPLSIAMError(
+            f"A binomial response takes two labels, but {variable.name} has "
+            f"{len(variable.levels)}: {listing(variable.levels)}."
+        )

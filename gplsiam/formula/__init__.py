@@ -1,0 +1,1 @@
+"""Text to a frozen specification, and a data frame to numeric columns under one row mask."""

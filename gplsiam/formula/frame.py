@@ -1,0 +1,49 @@
+"""Numeric columns of equal length: all that the rest of the package sees of the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gplsiam._typing import Array
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Floats and level codes by key, with no missing values.
+
+    The keys "y", "weights", "trials" and "offset" are present only where the model has them.
+    """
+
+    n: int
+    columns: dict[str, Array]
+
+    def __getitem__(self, key: str) -> Array:
+        return self.columns[key]
+
+    @property
+    def weights(self) -> Array:
+        return self.columns["weights"] if "weights" in self.columns else np.ones(self.n)
+
+    @property
+    def offset(self) -> Array:
+        return self.columns["offset"] if "offset" in self.columns else np.zeros(self.n)
+
+    def take(self, rows: Array | slice) -> "Frame":
+        """Return the rows at some positions, or in a slice."""
+        n = len(range(self.n)[rows]) if isinstance(rows, slice) else len(rows)
+        taken = {id(values): values for values in self.columns.values()}
+        taken = {identity: values[rows] for identity, values in taken.items()}
+        return Frame(n, {key: taken[id(values)] for key, values in self.columns.items()})
+
+    def counted(self) -> "Frame":
+        """Return the rows that take part in a fit: those with a positive weight."""
+        if "weights" not in self.columns or self.weights.all():
+            return self
+        return self.take(np.flatnonzero(self.weights))
+
+
+def concatenate(frames: Sequence[Frame]) -> Frame:
+    """Stack frames that have the same keys."""
+    columns = {key: np.concatenate([frame[key] for frame in frames]) for key in frames[0].columns}
+    return Frame(sum(frame.n for frame in frames), columns)

@@ -1,0 +1,18 @@
+"""Sizes that are refused before anything large is allocated."""
+
+from gplsiam.errors import GPLSIAMError
+
+MAX_CHARACTERS = 100_000
+MAX_DEPTH = 50
+MAX_K = 1_000
+MAX_GROUPS = 200
+MAX_COEFFICIENTS = 5_000
+
+
+def check_coefficients(count: float, largest: str) -> None:
+    """Refuse a model with too many coefficients, naming the part that has the most."""
+    if count > MAX_COEFFICIENTS:
+        raise GPLSIAMError(
+            f"The model would have more than the limit of {MAX_COEFFICIENTS:,} coefficients; most "
+            f"come from {largest}. Use fewer terms or levels, or a smaller k."
+        )

@@ -1,0 +1,59 @@
+"""Small-matrix helpers. LAPACK is called directly: SciPy's checks outlast a 25 × 25 solve."""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return the triangular B with B'B = matrix⁻¹, adding a ridge only if the matrix needs one."""
+    if not len(matrix):
+        return matrix
+    factor, failed = lapack.dpotrf(matrix, lower=True, clean=True)
+    ridge = 1e-12
+    while failed and ridge < 1:
+        diagonal = np.abs(matrix.diagonal())
+        damped = matrix + np.diag(ridge * diagonal + (diagonal == 0))
+        factor, failed = lapack.dpotrf(damped, lower=True, clean=True)
+        ridge *= 100
+    if failed:
+        raise GPLSIAMError(
+            "The fit overflowed. Rescale the response, the weights, the offset or the covariates."
+        )
+    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+
+
+def dependent_columns(gram: Array, tolerance: float) -> Array:
+    """Return the columns that earlier ones explain but for a share `tolerance` of their square."""
+    factor, failed = lapack.dpotrf(gram, lower=True)
+    if not failed and (factor.diagonal() ** 2 > tolerance * gram.diagonal()).all():
+        return np.zeros(0, np.intp)
+    factor, dependent = np.zeros_like(gram), []
+    for j in range(len(gram)):
+        rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if rest[0] > tolerance * gram[j, j]:
+            factor[j:, j] = rest / math.sqrt(rest[0])
+        else:
+            dependent.append(j)
+    return np.array(dependent, np.intp)
+
+
+def tangent_basis(vector: Array) -> Array:
+    """Return orthonormal columns that span the space at right angles to a vector."""
+    mirror = vector / math.sqrt(vector @ vector)
+    mirror[0] += math.copysign(1.0, mirror[0])
+    basis = mirror[:, None] * (mirror[1:] / -abs(mirror[0]))
+    basis.reshape(-1)[len(vector) - 1 :: len(vector)] += 1
+    return basis
+
+
+def covariance_root(covariance: Array) -> Array:
+    """Return R with RR' = covariance, for a matrix that may be singular and badly scaled."""
+    sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    keep = values > 1e-14 * values.max(initial=0)
+    return sd[:, None] * vectors[:, keep] * np.sqrt(values[keep])

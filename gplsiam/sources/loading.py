@@ -1,0 +1,139 @@
+"""Load training data, learning how to encode it, and load new data the same way."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gplsiam.errors import GPLSIAMError, count_rows
+from gplsiam.formula.encoder import Encoder
+from gplsiam.formula.parse import Formula
+from gplsiam.formula.reader import Reader, Values, make_reader
+from gplsiam.formula.spelling import alias
+from gplsiam.formula.table import Table
+from gplsiam.formula.variables import Census, Role, Variable, decide, key, take_census
+from gplsiam.sources.base import Source
+from gplsiam.sources.memory import MemorySource
+
+# The names under which arrays given beside the data are read.
+WEIGHTS, OFFSET = alias("weights="), alias("offset=")
+
+Uses = Sequence[tuple[Role, str]]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What some rows show: their counts, missing values by column, and censuses by variable."""
+
+    complete: int
+    dropped: int
+    missing: dict[str, int]
+    censuses: dict[str, Census]
+
+
+@dataclass(frozen=True)
+class Training:
+    """Encoded training data. `contrasts` holds what each `C()` asked for."""
+
+    encoder: Encoder
+    source: Source
+    dropped: int
+    contrasts: dict[str, Any]
+
+
+def is_dask(data: Any) -> bool:
+    """Tell a Dask DataFrame without importing Dask."""
+    return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
+
+
+def tally(values: Values, n_rows: int, uses: Uses) -> tuple[Any, ...]:
+    """Return the fields of a `Tally`, as a tuple that `merge` can add."""
+    censuses = {
+        key(role, source): take_census(role, source, values.by_source[source])
+        for role, source in (uses if values.n else ())
+    }
+    return values.n, n_rows - values.n, values.missing, censuses
+
+
+def load_training(
+    data: Any,
+    formula: Formula,
+    predictors: Uses,
+    scope: Mapping[str, Any],
+    weights: Any,
+    offset: Any,
+    missing: str,
+) -> Training:
+    """Evaluate all expressions under one row mask, decide how each is read, and encode."""
+    beside: dict[str, Any] = {}
+    weights_source = column_or_array(weights, WEIGHTS, beside)
+    offset_source = column_or_array(offset, OFFSET, beside)
+    offsets = [*formula.offsets, *([offset_source] if offset_source else [])]
+    uses: list[tuple[Role, str]] = [("response", formula.response), *predictors]
+    uses += [("number", source) for source in [*offsets, weights_source] if source]
+    sources = dict.fromkeys(source for _, source in uses)
+
+    def learn(reader: Reader, seen: Tally) -> Encoder:
+        _check_rows(seen, missing)
+        read = {key(*use): decide(*use, seen.censuses[key(*use)], seen.complete) for use in uses}
+        return Encoder(
+            reader,
+            {key(*use): read[key(*use)] for use in predictors},
+            read[key("response", formula.response)],
+            read[key("number", weights_source)] if weights_source else None,
+            tuple(read[key("number", source)] for source in offsets),
+        )
+
+    source: Source
+    if is_dask(data):
+        from gplsiam.sources import partitions
+
+        reader = partitions.learn_reader(data, sources, scope, beside)
+        seen = Tally(*partitions.survey(data, reader, sources, lambda v, n: tally(v, n, uses)))
+        encoder = learn(reader, seen)
+        source = partitions.DaskSource(data, encoder, encoder.everything(), pad=False)
+    else:
+        table = Table(data)
+        reader, beside = make_reader(sources, table, scope, beside)
+        values = reader.read(table, sources, beside, learn=True)
+        seen = Tally(*tally(values, len(table), uses))
+        encoder = learn(reader, seen)
+        index = table.index if values.kept is None else table.index[values.kept]
+        source = MemorySource(encoder.encode(values, encoder.everything()), index)
+    factors = {source: seen.censuses[key(role, source)].factor for role, source in predictors}
+    contrasts = {source: factor.contrasts for source, factor in factors.items() if factor}
+    return Training(encoder, source, seen.dropped, contrasts)
+
+
+def load_new(
+    data: Any, encoder: Encoder, wanted: Mapping[str, Variable], beside: Mapping[str, Any]
+) -> Source:
+    """Encode new data. Row-wise results keep its index, with NaN where a value is missing."""
+    if is_dask(data):
+        from gplsiam.sources import partitions
+
+        partitions.refuse_arrays(beside)
+        return partitions.DaskSource(data, encoder, wanted, pad=True)
+    table = Table(data)
+    frame, kept = encoder.read(table, wanted, beside)
+    return MemorySource(frame, table.index, kept)
+
+
+def column_or_array(given: Any, name: str, beside: dict[str, Any]) -> str | None:
+    """Return the source for a column's name; file an array in `beside` under `name`."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        return alias(given)
+    beside[name] = given
+    return name
+
+
+def _check_rows(seen: Tally, missing: str) -> None:
+    where = ", ".join(f"{name!r} in {count_rows(n)}" for name, n in seen.missing.items())
+    if seen.dropped and missing == "raise":
+        raise GPLSIAMError(
+            f"Values are missing: {where}. Fill them, or use missing='drop' to leave those rows out."
+        )
+    if not seen.complete:
+        cause = f"every row has a missing value ({where})" if where else "the data is empty"
+        raise GPLSIAMError(f"No rows are left to fit: {cause}.")

@@ -1,0 +1,24 @@
+"""Draw a subsample from any source."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.formula.frame import Frame, concatenate
+from gplsiam.sources.base import Source
+
+
+def subsample(
+    source: Source, rate: float, seed: int, group_rates: Mapping[str, Array] | None = None
+) -> Frame:
+    """Keep each counted row with probability `rate`, or its group's rate if that is higher."""
+
+    def draw(part: Frame, number: int) -> list[Frame]:
+        chance: Array | float = rate
+        for key, rates in (group_rates or {}).items():
+            chance = np.maximum(chance, rates[part[key]])
+        lots = np.random.default_rng([seed, number]).random(part.n)
+        return [part.take(np.flatnonzero(lots < chance)).counted()]
+
+    return concatenate(source.reduce(draw))

@@ -1,0 +1,149 @@
+"""The protocol between a term and the solver.
+
+A term has two sets of coordinates. Its *raw* parameters θ go with columns that are cheap to build,
+such as plain B-splines. Its *free* parameters ψ are identifiable and make every penalty diagonal.
+`Term.constraint` maps ψ to θ, so centring is applied to small matrices and never to rows.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.formula.frame import Frame
+
+
+@dataclass(frozen=True)
+class Group:
+    """The rows where the level codes under `key` equal `code`, and how many they are."""
+
+    key: str
+    code: int
+    n: int
+
+
+@dataclass(frozen=True)
+class Hinge:
+    """A kink: a raw step Δ is followed by the move `relief` × max(`rows` Δ + `gaps`)."""
+
+    rows: Array
+    gaps: Array
+    relief: Array
+
+
+@dataclass(frozen=True)
+class Report:
+    """A term's coefficients as users see them, and their Jacobian in its raw parameters."""
+
+    names: list[str]
+    values: Array
+    jacobian: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Term:
+    """A block of columns that is linear in its parameters.
+
+    Attributes
+    ----------
+    basis : (raw, free) array
+        Raw coefficients of each free coefficient, before centring.
+    penalties : (penalties, free) array
+        The diagonal of each penalty.
+    sp : tuple
+        For each penalty, its fixed λ or None.
+    group, multiplier
+        The rows to which the term applies, and the key of a column that multiplies it.
+    """
+
+    label: str
+    basis: Array
+    penalties: Array
+    sp: tuple[float | None, ...] = ()
+    group: Group | None = None
+    multiplier: str | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of raw parameters."""
+        return len(self.basis)
+
+    @property
+    def n_angles(self) -> int:
+        """The number of free parameters, after those of `basis`, that move the columns."""
+        return 0
+
+    @property
+    def sort_keys(self) -> tuple[str, ...]:
+        """Keys of level codes by which to sort rows, so that a chunk needs few columns."""
+        return (self.group.key,) if self.group else ()
+
+    def bind(self, frame: Frame) -> tuple[Array, Any]:
+        """Return the raw columns that may be non-zero on some rows, and data for `fill`."""
+        raise NotImplementedError
+
+    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+        """Write ∂η/∂θ into the zeros `out`, of shape (columns, rows).
+
+        `inside` promises that the rows are training rows, so that none needs extrapolation.
+        """
+        raise NotImplementedError
+
+    def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
+        """Return the (raw, free) map, given the weighted sums of the raw columns."""
+        return self.basis
+
+    def without(self, dropped: Array) -> tuple[Self, str]:
+        """Return the term less some free coefficients, and a name for what is gone."""
+        keep = np.delete(np.arange(self.basis.shape[1]), dropped)
+        reduced = replace(self, basis=self.basis[:, keep], penalties=self.penalties[:, keep])
+        return reduced, f"{len(dropped)} of the columns of {self.label}"
+
+    def free(self, theta: Array) -> Array:
+        """Return the free coefficients of `basis`."""
+        return theta[: len(self.basis)] @ self.basis
+
+    def report(self, theta: Array) -> Report:
+        """Return the coefficients to show."""
+        raise NotImplementedError
+
+
+class MovingTerm(Term):
+    """A term whose raw parameters after the first `len(basis)` hold a direction.
+
+    Its `bind` returns whitened covariates and a row of ones, of shape (d + 1, rows). Its *anchors*
+    are what it needs to remember of the rows at its boundaries.
+    """
+
+    def aim(self, direction: Array) -> Array:
+        """Return θ for a flat curve along a direction in whitened coordinates."""
+        raise NotImplementedError
+
+    def direction(self, theta: Array) -> Array:
+        """Return the unit direction in whitened coordinates."""
+        raise NotImplementedError
+
+    def axes(self) -> Array:
+        """Return the direction of each covariate alone, as rows."""
+        raise NotImplementedError
+
+    def extremes(self, data: Any, theta: Array) -> Any:
+        """Return what `settle` needs from some rows; results of chunks add up."""
+        raise NotImplementedError
+
+    def settle(self, theta: Array, extremes: Any, anchors: Any) -> tuple[Array, Any]:
+        """Move the boundaries onto the extreme rows; return the new θ and anchors."""
+        raise NotImplementedError
+
+    def carry(self, before: Array, after: Array) -> Array:
+        """Return `after` with the curve that `before` had, for boundaries that moved far."""
+        raise NotImplementedError
+
+    def hinges(self, theta: Array, anchors: Any) -> list[Hinge]:
+        """Return the kinks that a step might cross."""
+        raise NotImplementedError
+
+    def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
+        """Return the sum over rows of `scores` × ∂²η/∂θ²."""
+        raise NotImplementedError

@@ -1,0 +1,124 @@
+"""B-splines on equally spaced knots, in closed form, and their difference penalties."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from gplsiam._typing import Array
+
+# The knots reach this share of the range beyond the data on each side (the paper's ε).
+MARGIN = 0.001
+
+
+@lru_cache
+def _pieces(degree: int, order: int) -> Array:
+    """Return the `order`-th derivatives of the B-splines that cover one interval.
+
+    Row j holds the power coefficients of the j-th of them, in the position within the interval.
+    """
+    table = np.zeros((degree + 1, degree + 1))
+    for j in range(degree + 1):
+        shift = degree - j
+        for power in range(order, degree + 1):
+            total = sum(
+                (-1) ** i * math.comb(degree + 1, i) * (shift - i) ** (degree - power)
+                for i in range(shift + 1)
+            )
+            factor = math.comb(degree, power) * math.perm(power, order)
+            table[j, power - order] = total * factor / math.factorial(degree)
+    return table
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`k` B-splines of a position t that runs from 0 to `intervals`, with knots at the integers.
+
+    Beyond that range a cyclic basis repeats, and any other continues as a straight line.
+    """
+
+    k: int
+    degree: int = 3
+    diff: int = 2
+    cyclic: bool = False
+
+    @property
+    def intervals(self) -> int:
+        return self.k if self.cyclic else self.k - self.degree
+
+    @property
+    def data_range(self) -> tuple[float, float]:
+        """The positions of the smallest and the largest training value."""
+        margin = 0.0 if self.cyclic else self.intervals * MARGIN / (1 + 2 * MARGIN)
+        return margin, self.intervals - margin
+
+    def local(self, t: Array, orders: tuple[int, ...], inside: bool) -> tuple[Array, list[Array]]:
+        """Return which B-splines are non-zero at each position, and their derivatives.
+
+        All arrays have shape (degree + 1, n); order 0 gives the values.
+        """
+        beyond = None
+        if self.cyclic:
+            t = t % self.k
+        elif not inside:
+            clipped = np.clip(t, 0, self.intervals)
+            t, beyond = clipped, t - clipped
+        cell = t.astype(np.intp)
+        if self.cyclic or not inside:
+            np.minimum(cell, self.intervals - 1, out=cell)
+        powers = np.empty((self.degree + 1, len(t)))
+        powers[0] = 1
+        np.subtract(t, cell, out=powers[1])
+        for power in range(2, self.degree + 1):
+            np.multiply(powers[power - 1], powers[1], out=powers[power])
+        values = [_pieces(self.degree, order) @ powers for order in orders]
+        if beyond is not None and beyond.any():
+            for order, value in zip(orders, values):
+                if order == 0:
+                    value += beyond * (_pieces(self.degree, 1) @ powers)
+                elif order > 1:
+                    value *= beyond == 0
+        which = cell + np.arange(self.degree + 1)[:, None]
+        return which % self.k if self.cyclic else which, values
+
+    def dense(self, t: Array, order: int = 0) -> Array:
+        """Return all B-splines, or a derivative of them, as an array of shape (k, n)."""
+        which, (values,) = self.local(t, (order,), inside=False)
+        out = np.zeros((self.k, len(t)))
+        scatter(which, values, out)
+        return out
+
+    def differences(self) -> Array:
+        """Return the difference matrix D of the penalty D'D."""
+        matrix = np.eye(self.k)
+        for _ in range(self.diff):
+            matrix = np.roll(matrix, -1, 0) - matrix if self.cyclic else np.diff(matrix, axis=0)
+        return matrix
+
+
+def scatter(which: Array, values: Array, out: Array) -> None:
+    """Write the result of `Basis.local` into the contiguous zeros `out`. Overwrites `which`."""
+    n = out.shape[1]
+    which *= n
+    which += np.arange(n)
+    out.reshape(-1)[which] = values
+
+
+@lru_cache(maxsize=32)
+def eigenbasis(basis: Basis, on_values: bool = False) -> tuple[Array, Array]:
+    """Return coefficient vectors, as columns, that make the penalty diagonal, and that diagonal.
+
+    The unpenalized ones come first: constant, straight line, and so on. The columns are
+    orthonormal as coefficients or, with `on_values`, as curves sampled at k equal steps.
+    """
+    metric = np.eye(basis.k)
+    if on_values:
+        sampled = basis.dense(np.linspace(*basis.data_range, basis.k, endpoint=not basis.cyclic)).T
+        metric = sampled if np.linalg.cond(sampled) < 1e4 else metric
+    n_null = 1 if basis.cyclic else basis.diff
+    null = np.polynomial.legendre.legvander(np.linspace(-1, 1, basis.k), n_null - 1)
+    vectors = np.linalg.solve(metric, np.linalg.qr(metric @ null, mode="complete")[0])
+    _, singular, rotation = np.linalg.svd(basis.differences() @ vectors[:, n_null:])
+    vectors[:, n_null:] = vectors[:, n_null:] @ rotation[::-1].T
+    return vectors, np.concatenate([np.zeros(n_null), singular[::-1] ** 2])

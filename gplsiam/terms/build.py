@@ -1,0 +1,178 @@
+"""Make the terms of a formula from the training data."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.contrasts import Block, coding, expand
+from gplsiam.formula.expressions import compiled
+from gplsiam.formula.frame import Frame
+from gplsiam.formula.limits import check_coefficients
+from gplsiam.formula.parse import Formula, SmoothCall
+from gplsiam.formula.spelling import display
+from gplsiam.formula.variables import Role, Variable, key
+from gplsiam.sources.base import Source, merge
+from gplsiam.terms.base import Group, Term
+from gplsiam.terms.index import IndexTerm
+from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.moments import Moments, moments_by_group
+from gplsiam.terms.options import Options, basis_name
+from gplsiam.terms.random_effect import RandomEffect
+from gplsiam.terms.smooth import Setting, Smooth
+from gplsiam.terms.spline import SplineTerm
+from gplsiam.terms.tensor import TensorTerm
+
+# By function, or by function and basis.
+SMOOTHS: dict[str, type[Smooth]] = {
+    "s": SplineTerm,
+    "s:re": RandomEffect,
+    "si": IndexTerm,
+    "te": TensorTerm,
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A checked smooth call, before the data are read."""
+
+    call: SmoothCall
+    kind: type[Smooth]
+    options: Options
+    label: str
+
+    @property
+    def keys(self) -> list[str]:
+        return [key(self.kind.role(self.call), source) for source in self.call.variables]
+
+
+def plan_smooths(formula: Formula) -> list[Plan]:
+    """Find the kind of each smooth and check its options."""
+    plans = []
+    for call in formula.smooths:
+        function = "s" if call.function == "si" and len(call.variables) == 1 else call.function
+        bs = call.options.get("bs")
+        name = f"{function}:{basis_name(call, bs)}" if isinstance(bs, str) else function
+        kind = SMOOTHS.get(name, SMOOTHS[function])
+        options = kind.check(call)
+        label = options.name or f"{function}({', '.join(map(display, call.variables))})"
+        plans.append(Plan(call, kind, options, label))
+    return plans
+
+
+def predictors(formula: Formula, plans: Sequence[Plan]) -> list[tuple[Role, str]]:
+    """List the expressions that the terms read, each with its role."""
+    uses: list[tuple[Role, str]] = [("linear", s) for term in formula.linear for s in term.factors]
+    for plan in plans:
+        uses += [(plan.kind.role(plan.call), source) for source in plan.call.variables]
+        uses += [("by", plan.call.by)] if plan.call.by else []
+    if any(source == formula.response for _, source in uses):
+        raise GPLSIAMError(f"The response {display(formula.response)} is also right of '~'.")
+    return list(dict.fromkeys(uses))
+
+
+def build_terms(
+    formula: Formula,
+    plans: Sequence[Plan],
+    variables: Mapping[str, Variable],
+    contrasts: Mapping[str, Any],
+    source: Source,
+) -> tuple[list[Term], list[str]]:
+    """Return the linear term followed by the smooths, and notes on how they were read."""
+    by = [variables[key("by", plan.call.by)] if plan.call.by else None for plan in plans]
+    written = expand(formula.linear, variables, contrasts)
+    added = _main_effects(formula, variables, [each for each in by if each and each.levels])
+
+    def survey(part: Frame, _: int) -> dict[int, dict[int, Moments]]:
+        part = part.counted()
+        groups = [each.key if each and each.levels else None for each in by]
+        return {i: moments_by_group(part, plan.keys, groups[i]) for i, plan in enumerate(plans)}
+
+    moments = source.reduce(survey) if plans else {}
+    notes: list[str] = []
+    settings = [
+        (plan.kind, setting)
+        for i, plan in enumerate(plans)
+        for setting in _settings(plan, variables, by[i], moments[i], len(plans), notes)
+    ]
+    _check_size([*written, *added], settings)
+    linear = LinearTerm.of(written, added)
+    terms: list[Term] = [linear, *(kind.build(setting) for kind, setting in settings)]
+    seen = {block.label for block in linear.blocks}
+    for term in terms[1:]:
+        if term.label in seen:
+            raise GPLSIAMError(f"Two terms have the label {term.label}; give one a name=.")
+        seen.add(term.label)
+    return terms, list(dict.fromkeys(notes))
+
+
+def _bare(source: str) -> str:
+    """Return `g` for `C(g)`, `factor(g)` or `as.numeric(g)`."""
+    match = re.fullmatch(r"(?:C|factor|as_numeric)\((\w+)(?:,.*)?\)", source)
+    return match[1] if match and match[1] in compiled(source).values else source
+
+
+def _main_effects(
+    formula: Formula, variables: Mapping[str, Variable], groups: Sequence[Variable]
+) -> list[Block]:
+    """Code the groups that the formula does not plainly hold; fitting drops what is spanned."""
+    mains = [term.factors[0] for term in formula.linear if len(term.factors) == 1]
+    present = {_bare(source) for source in mains if variables[key("linear", source)].levels}
+    has_constant = bool(present) or any(not term.factors for term in formula.linear)
+    blocks = []
+    for variable in groups:
+        if (bare := _bare(variable.source)) not in present:
+            is_text = any(isinstance(level, str) for level in variable.levels or ())
+            name = variable.name if is_text or bare != variable.source else f"C({variable.name})"
+            blocks.append(Block(name, (coding(variable, name, reduced=has_constant),)))
+            present.add(bare)
+            has_constant = True
+    return blocks
+
+
+def _settings(
+    plan: Plan,
+    variables: Mapping[str, Variable],
+    by: Variable | None,
+    moments: Mapping[int, Moments],
+    n_smooths: int,
+    notes: list[str],
+) -> list[Setting]:
+    """Return the setting of each term that one call gives."""
+    notes += [f"{plan.label}: {note}" for note in plan.options.notes]
+    pooled = reduce(merge, moments.values())
+    own = tuple(variables[name] for name in plan.keys)
+
+    def setting(label: str, rows: Moments, group: Group | None, multiplier: str | None) -> Setting:
+        budget = rows.n // max(4, 2 * n_smooths)
+        return Setting(
+            label, plan.label, plan.options, own, rows, pooled, group, multiplier, budget, notes
+        )
+
+    if by is None:
+        return [setting(plan.label, pooled, None, None)]
+    name = display(_bare(by.source))
+    if by.levels is None:
+        notes.append(f"by={name} is read as a number that multiplies the curve.")
+        return [setting(f"{plan.label}:{name}", pooled, None, by.key)]
+    notes.append(f"by={name} is read as {len(by.levels)} groups, each with its own curve.")
+    settings = []
+    for code, level in enumerate(by.levels):
+        label = f"{plan.label}:{name}[{level}]"
+        if code not in moments:
+            raise GPLSIAMError(f"In {label}: this group has no rows with positive weight.")
+        settings.append(setting(label, moments[code], Group(by.key, code, moments[code].n), None))
+    return settings
+
+
+def _check_size(blocks: Sequence[Block], settings: Sequence[tuple[type[Smooth], Setting]]) -> None:
+    sizes: dict[str, int] = {}
+    for block in blocks:
+        sizes[block.label] = sizes.get(block.label, 0) + block.width
+    for kind, setting in settings:
+        sizes[setting.call_label] = sizes.get(setting.call_label, 0) + kind.size(setting)
+    if not settings and not sum(sizes.values()):
+        raise GPLSIAMError("The formula has no terms to fit; write at least 'y ~ 1'.")
+    check_coefficients(sum(sizes.values()), max(sizes, key=sizes.__getitem__))

@@ -1,0 +1,252 @@
+"""`si(a, b, ...)`: a P-spline of an estimated index, on knots that follow the index's range.
+
+With z the whitened covariates, a row's position among the knots is t = a'z + b. The raw parameters
+are the spline coefficients and the *line* (a, b). The line is always scaled so that the extreme
+rows sit at the ends, which leaves its direction as the only freedom.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.formula.frame import Frame
+from gplsiam.formula.parse import SmoothCall
+from gplsiam.linalg import dependent_columns, tangent_basis
+from gplsiam.terms.base import Hinge, MovingTerm, Report
+from gplsiam.terms.boundaries import End, Extremes, advance
+from gplsiam.terms.bspline import Basis, eigenbasis, scatter
+from gplsiam.terms.options import Options
+from gplsiam.terms.smooth import Setting, Smooth
+from gplsiam.terms.spline import DEFAULT_K
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndexTerm(Smooth, MovingTerm):
+    """z = `whitening` @ (x - `mean`); `sd` standardises x over all groups, for reporting."""
+
+    splines: Basis
+    mean: Array
+    whitening: Array
+    sd: Array
+
+    @classmethod
+    def check(cls, call: SmoothCall) -> Options:
+        options = super().check(call)
+        if options.margins[0].cyclic:
+            raise call.error("an index has no period, so it cannot be cyclic.")
+        if options.margins[0].degree < 2:
+            raise call.error("an index needs a curve with a slope everywhere: degree=2 or more.")
+        return options
+
+    @classmethod
+    def size(cls, setting: Setting) -> int:
+        k = setting.options.margins[0].k or min(DEFAULT_K, setting.budget)
+        return k + len(setting.variables) - 2
+
+    @classmethod
+    def build(cls, setting: Setting) -> Self:
+        moments, names = setting.moments, [variable.name for variable in setting.variables]
+        setting.require_rows(len(names) + 5)
+        sd = np.sqrt(moments.scatter.diagonal() / moments.n)
+        for name, spread, mean in zip(names, sd, moments.mean):
+            if spread <= 1e-14 * abs(mean) + 1e-100:
+                raise setting.error(f"{name} is constant, so it has no weight. Remove it.")
+        correlation = moments.scatter / moments.n / np.outer(sd, sd)
+        if len(dependent := dependent_columns(correlation, 1e-10)):
+            raise setting.error(
+                f"{names[dependent[0]]} is collinear with {', '.join(names[: dependent[0]])}, so "
+                "their weights cannot be told apart. Remove one."
+            )
+        distinct = math.prod(map(len, moments.distinct))
+        margin = setting.options.margins[0]
+        splines = setting.basis(margin, DEFAULT_K, distinct, "the index", setting.budget)
+        vectors, penalty = eigenbasis(splines)
+        return cls(
+            splines=splines,
+            mean=moments.mean,
+            whitening=np.linalg.inv(np.linalg.cholesky(correlation)) / sd,
+            sd=np.sqrt(setting.pooled.scatter.diagonal() / setting.pooled.n),
+            **setting.fields(vectors, penalty[None], centre=True),
+        )
+
+    @property
+    def width(self) -> int:
+        return len(self.basis) + len(self.mean) + 1
+
+    @property
+    def n_angles(self) -> int:
+        return len(self.mean) - 1
+
+    @property
+    def line(self) -> slice:
+        """Where the raw parameters hold (a, b)."""
+        return slice(len(self.basis), len(self.basis) + len(self.mean) + 1)
+
+    # Columns.
+
+    def bind(self, frame: Frame) -> tuple[Array, Any]:
+        centred = np.empty((len(self.mean), frame.n))
+        for row, variable, mean in zip(centred, self.variables, self.mean):
+            np.subtract(frame[variable.key], mean, out=row)
+        data = np.empty((len(self.mean) + 1, frame.n))
+        np.matmul(self.whitening, centred, out=data[:-1])
+        data[-1] = 1
+        return np.arange(self.width), data
+
+    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+        self._fill(data, theta, out, (0, 1), inside)
+
+    def _fill(
+        self, data: Array, theta: Array, out: Array, orders: tuple[int, int], inside: bool
+    ) -> None:
+        line = self.line
+        which, (values, slopes) = self.splines.local(theta[line] @ data, orders, inside)
+        np.multiply(np.einsum("ij,ij->j", slopes, theta[which]), data, out=out[line])
+        scatter(which, values, out)
+
+    def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
+        """The last columns turn the direction, in radians, while both end rows stay in place."""
+        k, q = self.basis.shape
+        a = theta[k:-1]
+        low, high = anchors[0].reference[:-1], anchors[1].reference[:-1]
+        turns = tangent_basis(a) * math.sqrt(a @ a)
+        span = high - low
+        turns -= a[:, None] * (span @ turns / (span @ a))
+        matrix = np.zeros((self.width, q + self.n_angles))
+        matrix[:k, :q] = self.basis
+        matrix[k:-1, q:] = turns
+        matrix[-1, q:] = -low @ turns
+        if self.centred:
+            matrix[:k] -= totals @ matrix / (totals[:k].sum() or 1.0)
+        return matrix
+
+    # Moving.
+
+    def aim(self, direction: Array) -> Array:
+        theta = np.zeros(self.width)
+        theta[self.line][:-1] = direction
+        return theta
+
+    def direction(self, theta: Array) -> Array:
+        a = theta[self.line][:-1]
+        return a / math.sqrt(a @ a)
+
+    def axes(self) -> Array:
+        return np.linalg.inv(self.whitening)
+
+    def extremes(self, data: Any, theta: Array) -> Extremes:
+        t = theta[self.line] @ data
+        low, high = t.argmin(), t.argmax()
+        return Extremes(t[low], t[high], data[:, low].copy(), data[:, high].copy())
+
+    def settle(self, theta: Array, extremes: Any, anchors: Any) -> tuple[Array, tuple[End, End]]:
+        first, last = self.splines.data_range
+        theta = theta.copy()
+        line = theta[self.line]
+        line[-1] -= extremes.low
+        line *= (last - first) / (extremes.high - extremes.low)
+        line[-1] += first
+        low, high = anchors or (None, None)
+        return theta, (advance(low, extremes.low_row, line), advance(high, extremes.high_row, line))
+
+    def carry(self, before: Array, after: Array) -> Array:
+        t = np.linspace(0, self.splines.intervals, 5 * self.k)
+        old, new = before[self.line], after[self.line]
+        old_t = (t - new[-1]) * np.linalg.norm(old[:-1]) / np.linalg.norm(new[:-1]) + old[-1]
+        # Level beyond the old range: a steep end could otherwise run off to absurd means.
+        curve = before[: self.k] @ self.splines.dense(np.clip(old_t, *self.splines.data_range))
+        coefficients = np.linalg.lstsq(self.splines.dense(t).T, curve)[0]
+        return np.concatenate([coefficients, after[self.k :]])
+
+    def hinges(self, theta: Array, anchors: Any) -> list[Hinge]:
+        """A row that overtakes the end row pushes the boundary out, and so shifts every row."""
+        first, last = self.splines.data_range
+        line, hinges = theta[self.line], []
+        for end, sign, here, opposite in ((anchors[0], -1, first, last), (anchors[1], 1, last, first)):
+            if len(end.recent) > 1:
+                rows, relief = np.zeros((len(end.recent), self.width)), np.zeros(self.width)
+                rows[:, self.line] = sign * end.rows
+                relief[self.line] = -line / (last - first)
+                relief[-1] += opposite / (last - first)
+                hinges.append(Hinge(rows, rows @ theta - sign * here, relief))
+        return hinges
+
+    def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
+        line, weighted = self.line, data * scores
+        which, (slopes, bends) = self.splines.local(theta[line] @ data, (1, 2), inside=True)
+        matrix = np.zeros((self.width, self.width))
+        matrix[line, line] = weighted * np.einsum("ij,ij->j", bends, theta[which]) @ data.T
+        dense = np.zeros((self.k, data.shape[1]))
+        scatter(which, slopes, dense)
+        matrix[: self.k, line] = dense @ weighted.T
+        matrix[line, : self.k] = matrix[: self.k, line].T
+        return matrix
+
+    # Reporting, in the data's units and with the first weight positive.
+
+    def weights(self, theta: Array, standardised: bool = False) -> tuple[Array, Array]:
+        """Return the unit-norm α and its Jacobian in the raw parameters."""
+        to_data = self.whitening.T * (self.sd[:, None] if standardised else 1.0)
+        raw = to_data @ theta[self.line][:-1]
+        length = math.copysign(float(np.linalg.norm(raw)), raw[0])
+        alpha = raw / length
+        jacobian = np.zeros((len(alpha), self.width))
+        jacobian[:, self.line][:, :-1] = (to_data - np.outer(alpha, alpha @ to_data)) / length
+        return alpha, jacobian
+
+    def _rate(self, theta: Array) -> float:
+        """Return knot intervals per unit of the reported index; negative if it is mirrored."""
+        raw = self.whitening.T @ theta[self.line][:-1]
+        return math.copysign(float(np.linalg.norm(raw)), raw[0])
+
+    def report(self, theta: Array) -> Report:
+        """Return γ̃, mirrored if need be, and the paper's α̃ = α[1:] / α[0]."""
+        curve = super().report(theta)
+        if self._rate(theta) < 0:
+            curve.jacobian[:, : self.k] = curve.jacobian[:, : self.k][:, ::-1].copy()
+        raw = self.whitening.T @ theta[self.line][:-1]
+        first = raw[0] or 1e-16 * self._rate(theta)
+        ratios = raw[1:] / first
+        jacobian = np.zeros((len(ratios), self.width))
+        slopes = self.whitening.T[1:] - np.outer(ratios, self.whitening.T[0])
+        jacobian[:, self.line][:, :-1] = slopes / first
+        return Report(
+            curve.names + [f"{self.label}.{variable.name}" for variable in self.variables[1:]],
+            np.concatenate([curve.jacobian @ theta, ratios]),
+            np.vstack([curve.jacobian, jacobian]),
+        )
+
+    def axis_names(self, theta: Array) -> list[str]:
+        parts = [
+            f"{'−' if weight < 0 else '+'} {abs(weight):.3g} {variable.name}"
+            for weight, variable in zip(self.weights(theta)[0], self.variables)
+        ]
+        return [" ".join(parts)[2:]]
+
+    def grid(self, theta: Array, n: int) -> Any:
+        """Return the average row at each value of the index."""
+        line = theta[self.line]
+        t = np.linspace(*self.splines.data_range, n)[:: 1 if self._rate(theta) > 0 else -1]
+        return np.vstack([np.outer(line[:-1] / (line[:-1] @ line[:-1]), t - line[-1]), np.ones(n)])
+
+    def coordinates(self, data: Any, theta: Array) -> Array:
+        centred = theta[self.line][:-1] @ data[:-1] / self._rate(theta)
+        return (centred + self.weights(theta)[0] @ self.mean)[None]
+
+    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
+        if not derivative:
+            return super().matrix(data, theta)
+        out = np.zeros((self.width, data.shape[1]))
+        self._fill(data, theta, out, (1, 2), inside=False)
+        slope = theta[: self.k] @ out[: self.k]
+        out *= self._rate(theta)
+        out[self.line][:-1] += np.outer(self.whitening @ self.weights(theta)[0], slope)
+        return out
+
+    def scatter_loadings(self, theta: Array) -> Array:
+        loadings = np.zeros((self.width, self.n_angles))
+        loadings[self.line][:-1] = tangent_basis(theta[self.line][:-1])
+        return loadings

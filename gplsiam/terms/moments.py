@@ -1,0 +1,59 @@
+"""Summaries of covariates, by group, from which smooths place their knots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.formula.frame import Frame
+
+# Distinct values are counted up to this many; more make no difference to a default k.
+MANY_VALUES = 21
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Count, means, centred cross-products, ranges and some distinct values. They add up."""
+
+    n: int
+    mean: Array
+    scatter: Array
+    low: Array
+    high: Array
+    distinct: tuple[frozenset[float], ...]
+
+    def __add__(self, other: "Moments") -> "Moments":
+        n, gap = self.n + other.n, other.mean - self.mean
+        return Moments(
+            n,
+            self.mean + gap * other.n / n,
+            self.scatter + other.scatter + np.outer(gap, gap) * (self.n * other.n / n),
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+            tuple(a if len(a) >= MANY_VALUES else a | b for a, b in zip(self.distinct, other.distinct)),
+        )
+
+
+def moments_by_group(frame: Frame, keys: Sequence[str], by: str | None) -> dict[int, Moments]:
+    """Return the moments of some columns for each level code of `by`, or for code 0."""
+    if not frame.n:
+        return {}
+    values = np.array([frame[key] for key in keys], dtype=float)
+    if by is None:
+        return {0: _moments(values)}
+    counts = np.bincount(frame[by])
+    parts = np.split(values.take(frame[by].argsort(kind="stable"), 1), counts.cumsum()[:-1], 1)
+    return {code: _moments(part) for code, part in enumerate(parts) if counts[code]}
+
+
+def _moments(values: Array) -> Moments:
+    mean = values.mean(axis=1)
+    centred = values - mean[:, None]
+    distinct = tuple(map(_distinct, values))
+    return Moments(values.shape[1], mean, centred @ centred.T, values.min(1), values.max(1), distinct)
+
+
+def _distinct(values: Array) -> frozenset[float]:
+    first = frozenset(values[: 2 * MANY_VALUES].tolist())
+    return first if len(first) >= MANY_VALUES else frozenset(np.unique(values)[:MANY_VALUES].tolist())

@@ -1,0 +1,86 @@
+"""`s(g, bs="re")`: independent normal intercepts or slopes, one for each level."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.formula.frame import Frame
+from gplsiam.formula.parse import SmoothCall
+from gplsiam.formula.variables import Role, Variable
+from gplsiam.terms.smooth import Setting, Smooth
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomEffect(Smooth):
+    """The variance of the effects is 1/λ. Numeric variables multiply them, giving slopes.
+
+    Its data are the codes of the levels (-1 if unseen), the slope, and each row's place among the
+    columns of the chunk.
+    """
+
+    option_names = ("bs", "sp", "name")
+    is_random = True
+
+    @classmethod
+    def role(cls, call: SmoothCall) -> Role:
+        return "effect" if len(call.variables) == 1 else "slope"
+
+    @classmethod
+    def size(cls, setting: Setting) -> int:
+        return math.prod(len(each.levels) for each in setting.variables if each.levels)
+
+    @classmethod
+    def build(cls, setting: Setting) -> Self:
+        size = cls.size(setting)
+        if not any(each.levels for each in setting.variables):
+            raise setting.error("mark the variable that holds the groups: s(x, C(g), bs='re').")
+        if size < 2:
+            raise setting.error("a random effect needs at least two levels.")
+        return cls(**setting.fields(np.eye(size), np.ones((1, size)), centre=False))
+
+    @property
+    def _factors(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.levels]
+
+    @property
+    def levels(self) -> list[Any]:
+        """The level of each coefficient."""
+        combined = itertools.product(*(factor.levels or () for factor in self._factors))
+        return [each[0] if len(each) == 1 else ":".join(map(str, each)) for each in combined]
+
+    @property
+    def sort_keys(self) -> tuple[str, ...]:
+        return (*super().sort_keys, *(factor.key for factor in self._factors))
+
+    def bind(self, frame: Frame) -> tuple[Array, Any]:
+        codes, slope = np.zeros(frame.n, np.intp), np.ones(frame.n)
+        seen = np.ones(frame.n, bool)
+        for variable in self.variables:
+            if variable.levels:
+                codes = codes * len(variable.levels) + frame[variable.key]
+                seen &= frame[variable.key] >= 0
+            else:
+                slope = slope * frame[variable.key]
+        columns, places = np.unique(codes * seen, return_inverse=True)
+        return columns, np.array([np.where(seen, codes, -1), slope * seen, places])
+
+    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+        out[data[2].astype(np.intp), np.arange(data.shape[1])] = data[1]
+
+    def axis_names(self, theta: Array) -> list[str]:
+        return [":".join(factor.name for factor in self._factors)]
+
+    def grid(self, theta: Array, n: int) -> Any:
+        return np.arange(self.width, dtype=float)[None]
+
+    def coordinates(self, data: Any, theta: Array) -> Array:
+        return np.asarray(data[:1])
+
+    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
+        if derivative:
+            return super().matrix(data, theta, derivative)
+        return (np.arange(self.width)[:, None] == data[0]).astype(float)

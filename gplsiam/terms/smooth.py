@@ -1,0 +1,164 @@
+"""What all penalized terms share: how they are built, centred, reported and drawn."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError, count_rows
+from gplsiam.formula.parse import SmoothCall
+from gplsiam.formula.variables import Role, Variable
+from gplsiam.terms.base import Group, Report, Term
+from gplsiam.terms.bspline import Basis
+from gplsiam.terms.moments import MANY_VALUES, Moments
+from gplsiam.terms.options import SPLINE_OPTIONS, Margin, Options, read_options
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All that one smooth, for one group, is built from. Building may append to `notes`.
+
+    `moments` covers the group's rows and `pooled` those of all groups; `budget` is the largest
+    default number of coefficients that these rows can support.
+    """
+
+    label: str
+    call_label: str
+    options: Options
+    variables: tuple[Variable, ...]
+    moments: Moments
+    pooled: Moments
+    group: Group | None
+    multiplier: str | None
+    budget: int
+    notes: list[str]
+
+    def error(self, message: str) -> GPLSIAMError:
+        """Make an error that names the term and its group."""
+        return GPLSIAMError(f"In {self.label}: {message}")
+
+    def require_rows(self, needed: int) -> None:
+        """Refuse a term, or a group, with too few rows."""
+        if self.moments.n < needed:
+            what, advice = ("this group", " Merge or drop it.") if self.group else ("the data", "")
+            raise self.error(
+                f"{what} has too few rows: {count_rows(self.moments.n)}, where the term needs at "
+                f"least {needed}.{advice}"
+            )
+
+    def basis(self, margin: Margin, default: int, distinct: int, name: str, budget: int) -> Basis:
+        """Return the B-splines of one margin, with a default k that the data can support."""
+        if distinct < 3:
+            raise self.error(
+                f"{name} has only {distinct} distinct value{'s' * (distinct > 1)}, too few for a "
+                "curve. Use it as a linear term."
+            )
+        k = margin.k or max(min(default, distinct, budget), margin.smallest_k)
+        if margin.k is None and k < default:
+            cause = f"{distinct} distinct values" if distinct <= budget else count_rows(self.moments.n)
+            self.notes.append(f"{self.label}: k is reduced from {default} to {k} for {cause}.")
+        elif distinct < min(k, MANY_VALUES):
+            self.notes.append(f"{self.label}: k={k} exceeds the {distinct} distinct values.")
+        return Basis(k, margin.degree, margin.diff, margin.cyclic)
+
+    def fields(self, vectors: Array, penalties: Array, centre: bool) -> dict[str, Any]:
+        """Return the fields of a `Smooth` whose first vector, if it is centred, is the constant."""
+        centred = centre and self.multiplier is None
+        on = [value != 0 for value in self.options.sp]
+        return {
+            "label": self.label,
+            "call_label": self.call_label,
+            "variables": self.variables,
+            "basis": vectors[:, centred:],
+            "penalties": penalties[on, centred:],
+            "sp": tuple(value for value in self.options.sp if value != 0),
+            "group": self.group,
+            "multiplier": self.multiplier,
+            "centred": centred,
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smooth(Term):
+    """A penalized term. `call_label` is shared by the terms of one call's groups."""
+
+    call_label: str
+    variables: tuple[Variable, ...]
+    centred: bool
+
+    option_names: ClassVar[tuple[str, ...]] = SPLINE_OPTIONS
+    is_random: ClassVar[bool] = False
+
+    @classmethod
+    def check(cls, call: SmoothCall) -> Options:
+        """Check a call before any data is read."""
+        return read_options(call, cls.option_names, 1)
+
+    @classmethod
+    def role(cls, call: SmoothCall) -> Role:
+        """Say how the call's variables are read."""
+        return "number"
+
+    @classmethod
+    def size(cls, setting: Setting) -> int:
+        """Return the number of coefficients, without allocating anything."""
+        raise NotImplementedError
+
+    @classmethod
+    def build(cls, setting: Setting) -> Self:
+        """Make the term."""
+        raise NotImplementedError
+
+    @property
+    def k(self) -> int:
+        """The number of basis functions before the constraint."""
+        return len(self.basis)
+
+    def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
+        # B-splines add up to one, so a constant is subtracted by subtracting it from each of them.
+        if not self.centred:
+            return self.basis
+        return self.basis - totals @ self.basis / (totals.sum() or 1.0)
+
+    def without(self, dropped: Array) -> tuple[Self, str]:
+        term, name = super().without(dropped)
+        is_line = list(dropped) == [0] and self.centred and len(self.sp) == 1
+        return term, f"the straight-line part of {self.label}" if is_line else name
+
+    def report(self, theta: Array) -> Report:
+        """Return the paper's γ̃: coefficients of centred B-splines, the last fixed at zero."""
+        jacobian = np.eye(self.k - self.centred, self.width)
+        if self.centred:
+            jacobian[:, self.k - 1] = -1
+        names = [f"{self.label}.{i + 1}" for i in range(len(jacobian))]
+        return Report(names, jacobian @ theta, jacobian)
+
+    # For curves and plots. `data` is what `bind` returns, or its like on a grid.
+
+    def axis_names(self, theta: Array) -> list[str]:
+        """Return a title for each coordinate."""
+        return [variable.name for variable in self.variables]
+
+    def grid(self, theta: Array, n: int) -> Any:
+        """Return data for `n` points along each coordinate, over the training range."""
+        raise NotImplementedError
+
+    def coordinates(self, data: Any, theta: Array) -> Array:
+        """Return the coordinates of some rows, of shape (coordinates, rows)."""
+        return np.asarray(data)
+
+    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
+        """Return ∂f/∂θ, or the same for the slope of f, of shape (width, rows)."""
+        if derivative:
+            raise GPLSIAMError(f"{self.label} has no derivative: it is not a curve.")
+        out = np.zeros((self.width, data.shape[1]))
+        self.fill(data, theta, out)
+        return out
+
+    def scatter_loadings(self, theta: Array) -> Array:
+        """Return L, of shape (width, q): rows at one grid point differ by slope × L × N(0, I).
+
+        The slope is the last row of `matrix`. Only an index has rows that differ at one point.
+        """
+        return np.zeros((self.width, 0))

@@ -1,0 +1,68 @@
+"""`te(a, b)`: a tensor product of P-splines, with one penalty for each margin."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.formula.frame import Frame
+from gplsiam.formula.parse import SmoothCall
+from gplsiam.terms.bspline import eigenbasis, scatter
+from gplsiam.terms.options import Options, read_options
+from gplsiam.terms.smooth import Setting, Smooth
+from gplsiam.terms.spline import Axis
+
+DEFAULT_K = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class TensorTerm(Smooth):
+    """Each penalty sums one margin's roughness over equally spaced values of the other.
+
+    The vectors of `basis` are therefore not orthogonal; `dual` recovers their coefficients.
+    """
+
+    axes: tuple[Axis, ...]
+    dual: Array
+
+    @classmethod
+    def check(cls, call: SmoothCall) -> Options:
+        if len(call.variables) != 2:
+            raise call.error("te() takes two covariates. For one write s(x); for more, si().")
+        return read_options(call, cls.option_names, 2)
+
+    @classmethod
+    def size(cls, setting: Setting) -> int:
+        return math.prod(margin.k or DEFAULT_K for margin in setting.options.margins) - 1
+
+    @classmethod
+    def build(cls, setting: Setting) -> Self:
+        setting.require_rows(8)
+        axes = tuple(Axis.over(setting, i, DEFAULT_K, DEFAULT_K) for i in range(2))
+        (left, across), (right, along) = (eigenbasis(axis.splines, True) for axis in axes)
+        penalties = np.array([np.repeat(across, len(along)), np.tile(along, len(across))])
+        fields = setting.fields(np.kron(left, right), penalties, centre=True)
+        dual = np.kron(np.linalg.inv(left), np.linalg.inv(right))[fields["centred"] :]
+        return cls(axes=axes, dual=dual, **fields)
+
+    def free(self, theta: Array) -> Array:
+        return self.dual @ theta
+
+    def without(self, dropped: Array) -> tuple[Self, str]:
+        term, name = super().without(dropped)
+        return type(self)(**(vars(term) | {"dual": np.delete(self.dual, dropped, 0)})), name
+
+    def bind(self, frame: Frame) -> tuple[Array, Any]:
+        return np.arange(self.width), np.array([frame[each.key] for each in self.variables])
+
+    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+        (rows, (left,)), (columns, (right,)) = (
+            axis.splines.local(axis.position(x), (0,), inside) for axis, x in zip(self.axes, data)
+        )
+        scatter(rows[:, None] * self.axes[1].splines.k + columns, left[:, None] * right, out)
+
+    def grid(self, theta: Array, n: int) -> Any:
+        lines = (np.linspace(axis.low, axis.high, n) for axis in self.axes)
+        return np.array([plane.ravel() for plane in np.meshgrid(*lines, indexing="ij")])
