@@ -1,6 +1,7 @@
 """The package's error and warning, and helpers that word them."""
 
 import difflib
+import numbers
 import sys
 import warnings
 from collections.abc import Iterable
@@ -53,3 +54,9 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
             f"{what} must be one of {listing(choices, 20)}, not {value!r}."
             + suggestion(value, choices)
         )
+
+
+def check_whole(what: str, value: object, least: int) -> None:
+    """Refuse an option's value unless it is a whole number of at least `least`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise GPLSIAMError(f"{what} must be a whole number of at least {least}, not {value!r}.")

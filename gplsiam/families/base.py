@@ -1,6 +1,6 @@
 """The protocol of a family, with defaults for the exponential family."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -29,6 +29,7 @@ class Family:
     reaches_bounds: ClassVar[bool] = False  # whether y may equal a bound
     has_distribution: ClassVar[bool] = True
     discrete: ClassVar[bool] = False  # whether y × weight is a count
+    mean_is_average: ClassVar[bool] = True  # whether the average of y estimates a constant mean
     takes_trials: ClassVar[bool] = False  # whether y may be two labels or cbind()
     parameter: ClassVar[str | None] = None  # the field that a user may fix
     parameter_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
@@ -111,6 +112,11 @@ class Family:
     def initialised(self, mean: float, variance: float) -> Self:
         """Return the family with rough values of `free` from the moments of y."""
         return self
+
+    def frozen(self) -> Self:
+        """Return the family with its parameter fixed at the present value."""
+        fixed: Any = {"fixed": True} if self.parameter else {}
+        return replace(self, **fixed)
 
     @property
     def params(self) -> dict[str, float]:

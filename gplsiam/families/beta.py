@@ -21,6 +21,7 @@ class Beta(Family):
     links = ("logit", "probit", "cloglog", "loglog", "cauchy")
     bounds = (0.0, 1.0)
     support = "strictly between 0 and 1"
+    mean_is_average = False
     parameter = "phi"
 
     @property

@@ -10,6 +10,7 @@ from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.frame import Frame
 from gplsiam.formula.reader import Reader, Values
+from gplsiam.formula.spelling import display
 from gplsiam.formula.table import Table
 from gplsiam.formula.variables import Variable
 
@@ -23,6 +24,7 @@ class Encoder:
     response: Variable
     weights: Variable | None
     offsets: tuple[Variable, ...]
+    offset_argument: bool  # whether the last offset came from offset=
 
     def read(
         self, table: Table, wanted: Mapping[str, Variable], beside: Mapping[str, Any]
@@ -36,6 +38,11 @@ class Encoder:
         """Return all variables that a fit needs."""
         extra = [self.response, *self.offsets, *([self.weights] if self.weights else [])]
         return self.variables | {variable.key: variable for variable in extra}
+
+    def columns(self) -> set[str]:
+        """Return the names of the columns that the terms read."""
+        sources = (variable.source for variable in self.variables.values())
+        return {display(name) for source in sources for name in self.reader.columns[source]}
 
     def encode(self, values: Values, wanted: Mapping[str, Variable]) -> Frame:
         """Encode evaluated expressions, and assemble response, weights and offset."""

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.expressions import State, captured, compiled, evaluate, written_name
 from gplsiam.formula.functions import DEFAULTS, AsFactor, AsNumber
 from gplsiam.formula.levels import text_error
+from gplsiam.formula.named import Named, by_name
 from gplsiam.formula.spelling import alias, display
 from gplsiam.formula.table import Column, Table, as_column
 
@@ -58,6 +60,19 @@ class Reader:
     kinds: dict[str, str] = field(default_factory=dict)
     unportable: list[str] = field(default_factory=list)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Modules do not pickle.
+        scope = {
+            name: by_name(v) if isinstance(v, ModuleType) else v for name, v in self.scope.items()
+        }
+        return vars(self) | {"scope": scope}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        scope = {
+            name: v.find() if isinstance(v, Named) else v for name, v in state["scope"].items()
+        }
+        vars(self).update(state, scope=scope)
+
     def read(
         self,
         table: Table,
@@ -93,7 +108,9 @@ class Reader:
         raw = {}
         for name in dict.fromkeys(name for source in sources for name in self.columns[source]):
             shown = display(name)
-            raw[name] = table.aligned(beside[name], shown) if name in beside else table.column(shown)
+            raw[name] = (
+                table.aligned(beside[name], shown) if name in beside else table.column(shown)
+            )
         masks = {name: column.missing for name, column in raw.items() if column.missing is not None}
         if not masks:
             return raw, None, {}
@@ -131,9 +148,7 @@ class Reader:
     def _check_finite(self, source: str, column: Column) -> None:
         if column.missing is not None:
             bad = column.missing
-        elif column.is_categorical or column.values.dtype.kind != "f":
-            return
-        elif not (bad := ~(np.abs(column.values) < 1e100)).any():
+        elif column.is_categorical or column.values.dtype.kind != "f" or not (bad := ~(np.abs(column.values) < 1e100)).any():
             return
         count = int(bad.reshape(len(bad), -1).any(axis=1).sum())
         names = ", ".join(repr(display(name)) for name in self.columns[source])
@@ -155,7 +170,9 @@ class Reader:
             if found.shape != expected.shape:
                 return False
             numeric = expected.dtype.kind == "f" and found.dtype.kind == "f"
-            if not (np.isclose(found, expected, 1e-9, 1e-13) if numeric else found == expected).all():
+            if not (
+                np.isclose(found, expected, 1e-9, 1e-13) if numeric else found == expected
+            ).all():
                 return False
         return True
 

@@ -105,9 +105,9 @@ class Table:
     """Named columns on an index: a pandas or polars frame, an Arrow table or a dict of arrays."""
 
     def __init__(self, data: Any) -> None:
-        self._data = data if isinstance(data, pd.DataFrame) else _to_pandas(data)
-        self.index = self._data.index
-        self._labels = self._data.columns.tolist()
+        self.data = data if isinstance(data, pd.DataFrame) else _to_pandas(data)
+        self.index = self.data.index
+        self._labels = self.data.columns.tolist()
         self.names = {str(label): label for label in self._labels}
 
     def __len__(self) -> int:
@@ -119,7 +119,7 @@ class Table:
             raise self.not_found(name)
         if self._labels.count(self.names[name]) > 1:
             raise GPLSIAMError(f"The data has several columns named {name!r}; rename one.")
-        return as_column(self._data[self.names[name]], f"Column {name!r}")
+        return as_column(self.data[self.names[name]], f"Column {name!r}")
 
     def aligned(self, values: Any, name: str) -> Column:
         """Convert values given beside the table, one for each row."""
@@ -155,7 +155,7 @@ class Table:
                     )
         if name in self.index.names:
             return GPLSIAMError(f"{start} It is in the index; call data.reset_index().")
-        top = self._data.head(10)
+        top = self.data.head(10)
         cells = [*top.to_numpy(object).ravel(), *np.ravel(top.index.tolist()[:10])]
         if any(isinstance(cell, str) and name in map(str.strip, cell.split(";")) for cell in cells):
             return GPLSIAMError(

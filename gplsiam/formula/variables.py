@@ -54,7 +54,11 @@ def take_census(role: Role, source: str, value: Value) -> Census:
     if role == "response" and column.kind == "number":
         labelled = value.factor is not None or column.declared
     levels, order = None, None
-    if not numeric and not value.fields and (labelled or (role == "by" and _is_whole(column.values))):
+    if (
+        not numeric
+        and not value.fields
+        and (labelled or (role == "by" and _is_whole(column.values)))
+    ):
         codes, values = lv.factorize(column)
         used = np.flatnonzero(np.bincount(codes))
         if labelled or len(used) <= _MOST_WHOLE_GROUPS:

@@ -1,9 +1,10 @@
 """Load training data, learning how to encode it, and load new data the same way."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.encoder import Encoder
 from gplsiam.formula.parse import Formula
@@ -12,6 +13,7 @@ from gplsiam.formula.spelling import alias
 from gplsiam.formula.table import Table
 from gplsiam.formula.variables import Census, Role, Variable, decide, key, take_census
 from gplsiam.sources.base import Source
+from gplsiam.sources.clusters import add_clusters
 from gplsiam.sources.memory import MemorySource
 
 # The names under which arrays given beside the data are read.
@@ -32,12 +34,17 @@ class Tally:
 
 @dataclass(frozen=True)
 class Training:
-    """Encoded training data. `contrasts` holds what each `C()` asked for."""
+    """Encoded training data.
+
+    `contrasts` holds what each `C()` asked for, and `kept` the positions of the complete rows of a
+    table in memory, if some are not.
+    """
 
     encoder: Encoder
     source: Source
     dropped: int
     contrasts: dict[str, Any]
+    kept: Array | None
 
 
 def is_dask(data: Any) -> bool:
@@ -81,9 +88,11 @@ def load_training(
             read[key("response", formula.response)],
             read[key("number", weights_source)] if weights_source else None,
             tuple(read[key("number", source)] for source in offsets),
+            offset_source is not None,
         )
 
     source: Source
+    kept = None
     if is_dask(data):
         from gplsiam.sources import partitions
 
@@ -97,17 +106,55 @@ def load_training(
         values = reader.read(table, sources, beside, learn=True)
         seen = Tally(*tally(values, len(table), uses))
         encoder = learn(reader, seen)
-        index = table.index if values.kept is None else table.index[values.kept]
+        kept = values.kept
+        index = table.index if kept is None else table.index[kept]
         source = MemorySource(encoder.encode(values, encoder.everything()), index)
     factors = {source: seen.censuses[key(role, source)].factor for role, source in predictors}
     contrasts = {source: factor.contrasts for source, factor in factors.items() if factor}
-    return Training(encoder, source, seen.dropped, contrasts)
+    return Training(encoder, source, seen.dropped, contrasts, kept)
+
+
+def load_to_predict(
+    data: Any, encoder: Encoder, offset: Any, weights: Any, weighted: bool
+) -> Source:
+    """Encode new data with its offset and, if `weighted`, its weights or numbers of trials."""
+    beside: dict[str, Any] = {}
+    offsets = list(encoder.offsets)
+    if offset is not None:
+        if not encoder.offset_argument:
+            raise GPLSIAMError("The model was fitted without offset=, so predict takes none.")
+        offsets[-1] = Variable("number", str(column_or_array(offset, OFFSET, beside)))
+    elif offsets and offsets[-1].source == OFFSET:
+        raise GPLSIAMError(
+            "The model's offset was an array, so new rows need theirs: pass offset=."
+        )
+    own = encoder.weights if weighted else None
+    extra = [encoder.response] if weighted and len(encoder.response.fields) == 2 else []
+    if weighted and weights is not None:
+        own, extra = Variable("number", str(column_or_array(weights, WEIGHTS, beside))), []
+    elif own and own.source == WEIGHTS:
+        raise GPLSIAMError(
+            "The model's weights were an array, so new rows need theirs: pass weights=."
+        )
+    added = [each for each in (*offsets, own) if each]
+    new = [each.source for each in added if each.source not in encoder.reader.columns]
+    reader = replace(
+        encoder.reader,
+        columns=encoder.reader.columns | {source: (source,) for source in new},
+        kinds=encoder.reader.kinds | dict.fromkeys(new, "number"),
+    )
+    encoder = replace(encoder, reader=reader, offsets=tuple(offsets), weights=own)
+    return load_new(data, encoder, [*encoder.variables.values(), *added, *extra], beside)
 
 
 def load_new(
-    data: Any, encoder: Encoder, wanted: Mapping[str, Variable], beside: Mapping[str, Any]
+    data: Any,
+    encoder: Encoder,
+    variables: Iterable[Variable],
+    beside: Mapping[str, Any] | None = None,
 ) -> Source:
     """Encode new data. Row-wise results keep its index, with NaN where a value is missing."""
+    wanted, beside = {variable.key: variable for variable in variables}, beside or {}
     if is_dask(data):
         from gplsiam.sources import partitions
 
@@ -116,6 +163,23 @@ def load_new(
     table = Table(data)
     frame, kept = encoder.read(table, wanted, beside)
     return MemorySource(frame, table.index, kept)
+
+
+def with_clusters(training: Training, data: Any, groups: Any) -> Source:
+    """Return the training rows with a number for each row's cluster, under the key "cluster"."""
+    frame = training.source.frame
+    if frame is None:
+        from gplsiam.sources import partitions
+
+        if not isinstance(groups, str):
+            partitions.refuse_arrays({alias("groups="): groups})
+        encoder = training.encoder
+        return partitions.DaskSource(data, encoder, encoder.everything(), False, groups)
+    table = Table(data)
+    if len(table) != frame.n + training.dropped:
+        raise GPLSIAMError("The data changed length after the model was made; make it again.")
+    index = table.index if training.kept is None else table.index[training.kept]
+    return MemorySource(add_clusters(frame, table, groups, training.kept), index)
 
 
 def column_or_array(given: Any, name: str, beside: dict[str, Any]) -> str | None:

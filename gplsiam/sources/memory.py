@@ -32,9 +32,7 @@ class MemorySource:
         results = (function(part, number) for number, (_, part) in enumerate(self._parts()))
         return reduce(merge, results)
 
-    def table(
-        self, function: Callable[[Frame, int], Array], names: Sequence[Any]
-    ) -> pd.DataFrame:
+    def table(self, function: Callable[[Frame, int], Array], names: Sequence[Any]) -> pd.DataFrame:
         n = self.frame.n if self.kept is None else len(self.index)
         values = np.full((n, len(names)), np.nan)
         for number, (rows, part) in enumerate(self._parts()):
@@ -42,7 +40,5 @@ class MemorySource:
             values[rows if self.kept is None else self.kept[rows]] = result
         return pd.DataFrame(values, index=self.index, columns=list(names), copy=False)
 
-    def series(
-        self, function: Callable[[Frame, int], Array], name: str | None = None
-    ) -> pd.Series:
+    def series(self, function: Callable[[Frame, int], Array], name: str | None = None) -> pd.Series:
         return self.table(function, [0])[0].rename(name)

@@ -20,6 +20,7 @@ from gplsiam.formula.spelling import display
 from gplsiam.formula.table import Table
 from gplsiam.formula.variables import Variable
 from gplsiam.sources.base import T, merge
+from gplsiam.sources.clusters import add_clusters
 from gplsiam.sources.memory import MemorySource
 
 _HEAD_ROWS = 5_000
@@ -35,10 +36,16 @@ class DaskSource:
     frame = None
 
     def __init__(
-        self, data: Any, encoder: Encoder, wanted: Mapping[str, Variable], pad: bool
+        self,
+        data: Any,
+        encoder: Encoder,
+        wanted: Mapping[str, Variable],
+        pad: bool,
+        clusters: str | None = None,
     ) -> None:
-        self._data = _select(data, encoder.reader, [each.source for each in wanted.values()])
-        self._load = partial(_load, encoder, dict(wanted), pad)
+        sources = [each.source for each in wanted.values()]
+        self._data = _select(data, encoder.reader, sources, [clusters] if clusters else [])
+        self._load = partial(_load, encoder, dict(wanted), pad, clusters)
 
     def reduce(self, function: Callable[[Frame, int], T]) -> T:
         return _gather(self._data, partial(_reduce_part, self._load, function))
@@ -57,9 +64,16 @@ class DaskSource:
 
 
 def _load(
-    encoder: Encoder, wanted: Mapping[str, Variable], pad: bool, part: pd.DataFrame
+    encoder: Encoder,
+    wanted: Mapping[str, Variable],
+    pad: bool,
+    clusters: str | None,
+    part: pd.DataFrame,
 ) -> MemorySource:
-    frame, kept = encoder.read(Table(part), wanted, {})
+    table = Table(part)
+    frame, kept = encoder.read(table, wanted, {})
+    if clusters:
+        frame = add_clusters(frame, table, clusters, kept)
     if pad or kept is None:
         return MemorySource(frame, part.index, kept)
     return MemorySource(frame, part.index[kept])
@@ -86,10 +100,11 @@ def _gather(data: Any, task: Callable[[pd.DataFrame, int], Any]) -> Any:
     return level[0].compute()
 
 
-def _select(data: Any, reader: Reader, sources: Collection[str]) -> Any:
+def _select(data: Any, reader: Reader, sources: Collection[str], also: Sequence[str] = ()) -> Any:
     """Keep only the columns in use, so that Parquet files are read no wider than needed."""
     table = Table(data._meta)
-    names = dict.fromkeys(display(name) for source in sources for name in reader.columns[source])
+    used = [display(name) for source in sources for name in reader.columns[source]]
+    names = dict.fromkeys([*used, *also])
     for name in names:
         if name not in table.names:
             raise table.not_found(name)

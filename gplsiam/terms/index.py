@@ -165,7 +165,10 @@ class IndexTerm(Smooth, MovingTerm):
         """A row that overtakes the end row pushes the boundary out, and so shifts every row."""
         first, last = self.splines.data_range
         line, hinges = theta[self.line], []
-        for end, sign, here, opposite in ((anchors[0], -1, first, last), (anchors[1], 1, last, first)):
+        for end, sign, here, opposite in (
+            (anchors[0], -1, first, last),
+            (anchors[1], 1, last, first),
+        ):
             if len(end.recent) > 1:
                 rows, relief = np.zeros((len(end.recent), self.width)), np.zeros(self.width)
                 rows[:, self.line] = sign * end.rows
@@ -197,7 +200,7 @@ class IndexTerm(Smooth, MovingTerm):
         jacobian[:, self.line][:, :-1] = (to_data - np.outer(alpha, alpha @ to_data)) / length
         return alpha, jacobian
 
-    def _rate(self, theta: Array) -> float:
+    def rate(self, theta: Array) -> float:
         """Return knot intervals per unit of the reported index; negative if it is mirrored."""
         raw = self.whitening.T @ theta[self.line][:-1]
         return math.copysign(float(np.linalg.norm(raw)), raw[0])
@@ -205,10 +208,10 @@ class IndexTerm(Smooth, MovingTerm):
     def report(self, theta: Array) -> Report:
         """Return γ̃, mirrored if need be, and the paper's α̃ = α[1:] / α[0]."""
         curve = super().report(theta)
-        if self._rate(theta) < 0:
+        if self.rate(theta) < 0:
             curve.jacobian[:, : self.k] = curve.jacobian[:, : self.k][:, ::-1].copy()
         raw = self.whitening.T @ theta[self.line][:-1]
-        first = raw[0] or 1e-16 * self._rate(theta)
+        first = raw[0] or 1e-16 * self.rate(theta)
         ratios = raw[1:] / first
         jacobian = np.zeros((len(ratios), self.width))
         slopes = self.whitening.T[1:] - np.outer(ratios, self.whitening.T[0])
@@ -229,11 +232,11 @@ class IndexTerm(Smooth, MovingTerm):
     def grid(self, theta: Array, n: int) -> Any:
         """Return the average row at each value of the index."""
         line = theta[self.line]
-        t = np.linspace(*self.splines.data_range, n)[:: 1 if self._rate(theta) > 0 else -1]
+        t = np.linspace(*self.splines.data_range, n)[:: 1 if self.rate(theta) > 0 else -1]
         return np.vstack([np.outer(line[:-1] / (line[:-1] @ line[:-1]), t - line[-1]), np.ones(n)])
 
     def coordinates(self, data: Any, theta: Array) -> Array:
-        centred = theta[self.line][:-1] @ data[:-1] / self._rate(theta)
+        centred = theta[self.line][:-1] @ data[:-1] / self.rate(theta)
         return (centred + self.weights(theta)[0] @ self.mean)[None]
 
     def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
@@ -242,11 +245,11 @@ class IndexTerm(Smooth, MovingTerm):
         out = np.zeros((self.width, data.shape[1]))
         self._fill(data, theta, out, (1, 2), inside=False)
         slope = theta[: self.k] @ out[: self.k]
-        out *= self._rate(theta)
+        out *= self.rate(theta)
         out[self.line][:-1] += np.outer(self.whitening @ self.weights(theta)[0], slope)
         return out
 
-    def scatter_loadings(self, theta: Array) -> Array:
+    def scatter(self, matrix: Array, theta: Array) -> tuple[Array, Array]:
         loadings = np.zeros((self.width, self.n_angles))
         loadings[self.line][:-1] = tangent_basis(theta[self.line][:-1])
-        return loadings
+        return matrix[self.line][-1], loadings

@@ -52,7 +52,9 @@ class LinearTerm(Term):
     @property
     def sort_keys(self) -> tuple[str, ...]:
         codings = (coding for block in self.blocks for coding in block.codings)
-        return tuple(c.key for c in codings if c.dummies is not None and len(c.names) > _MANY_DUMMIES)
+        return tuple(
+            c.key for c in codings if c.dummies is not None and len(c.names) > _MANY_DUMMIES
+        )
 
     def names(self) -> list[str]:
         """Return the names of the columns in the model."""

@@ -31,7 +31,9 @@ class Moments:
             self.scatter + other.scatter + np.outer(gap, gap) * (self.n * other.n / n),
             np.minimum(self.low, other.low),
             np.maximum(self.high, other.high),
-            tuple(a if len(a) >= MANY_VALUES else a | b for a, b in zip(self.distinct, other.distinct)),
+            tuple(
+                a if len(a) >= MANY_VALUES else a | b for a, b in zip(self.distinct, other.distinct)
+            ),
         )
 
 
@@ -51,9 +53,13 @@ def _moments(values: Array) -> Moments:
     mean = values.mean(axis=1)
     centred = values - mean[:, None]
     distinct = tuple(map(_distinct, values))
-    return Moments(values.shape[1], mean, centred @ centred.T, values.min(1), values.max(1), distinct)
+    return Moments(
+        values.shape[1], mean, centred @ centred.T, values.min(1), values.max(1), distinct
+    )
 
 
 def _distinct(values: Array) -> frozenset[float]:
     first = frozenset(values[: 2 * MANY_VALUES].tolist())
-    return first if len(first) >= MANY_VALUES else frozenset(np.unique(values)[:MANY_VALUES].tolist())
+    return (
+        first if len(first) >= MANY_VALUES else frozenset(np.unique(values)[:MANY_VALUES].tolist())
+    )

@@ -56,7 +56,9 @@ class Setting:
             )
         k = margin.k or max(min(default, distinct, budget), margin.smallest_k)
         if margin.k is None and k < default:
-            cause = f"{distinct} distinct values" if distinct <= budget else count_rows(self.moments.n)
+            cause = (
+                f"{distinct} distinct values" if distinct <= budget else count_rows(self.moments.n)
+            )
             self.notes.append(f"{self.label}: k is reduced from {default} to {k} for {cause}.")
         elif distinct < min(k, MANY_VALUES):
             self.notes.append(f"{self.label}: k={k} exceeds the {distinct} distinct values.")
@@ -156,9 +158,9 @@ class Smooth(Term):
         self.fill(data, theta, out)
         return out
 
-    def scatter_loadings(self, theta: Array) -> Array:
-        """Return L, of shape (width, q): rows at one grid point differ by slope × L × N(0, I).
+    def scatter(self, matrix: Array, theta: Array) -> tuple[Array, Array]:
+        """Return slopes and L: the columns of `matrix` at one grid point vary as slope L N(0, I).
 
-        The slope is the last row of `matrix`. Only an index has rows that differ at one point.
+        Only an index has rows that differ at one point.
         """
-        return np.zeros((self.width, 0))
+        return np.zeros(matrix.shape[1]), np.zeros((self.width, 0))

@@ -26,7 +26,11 @@ class Axis:
     @classmethod
     def over(cls, setting: Setting, i: int, default: int, budget: int) -> Self:
         """Make the axis of a smooth's i-th covariate."""
-        margin, moments, name = setting.options.margins[i], setting.moments, setting.variables[i].name
+        margin, moments, name = (
+            setting.options.margins[i],
+            setting.moments,
+            setting.variables[i].name,
+        )
         splines = setting.basis(margin, default, len(moments.distinct[i]), name, budget)
         low, high = float(moments.low[i]), float(moments.high[i])
         if margin.cyclic and margin.period is None:

@@ -1,0 +1,20 @@
+"""Generalized partially linear single-index additive models."""
+
+from gplsiam import datasets
+from gplsiam._version import __version__
+from gplsiam.api import anova, load
+from gplsiam.errors import GPLSIAMError, GPLSIAMWarning
+from gplsiam.model import GPLSIAM, gam
+from gplsiam.results import GPLSIAMResults
+
+__all__ = [
+    "GPLSIAM",
+    "GPLSIAMError",
+    "GPLSIAMResults",
+    "GPLSIAMWarning",
+    "__version__",
+    "anova",
+    "datasets",
+    "gam",
+    "load",
+]

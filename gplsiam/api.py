@@ -1,0 +1,115 @@
+"""Functions of fitted models: `anova` and `load`."""
+
+import os
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam import storage
+from gplsiam.errors import GPLSIAMError, warn
+from gplsiam.inference import comparison
+from gplsiam.model import caller_scope
+from gplsiam.results import GPLSIAMResults
+
+
+def anova(*results: GPLSIAMResults) -> pd.DataFrame:
+    """Compare nested fits of the same rows, each with the one before.
+
+    The test is by deviance (`chi2`, or `F` if the scale is estimated) and is approximate for
+    penalized terms. Where a fit adds an index, whose direction was chosen to fit, a `score` test
+    that allows for the search is used.
+
+    Parameters
+    ----------
+    *results : GPLSIAMResults
+        Two or more, from the smallest model to the largest.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit: `df_resid`, `deviance`, `aic`, `df_diff`, `test`, `statistic`, `pvalue`.
+
+    Examples
+    --------
+    >>> from gplsiam import anova, datasets, gam
+    >>> data, truth = datasets.simulate("poisson1", n=400, seed=0)
+    >>> small = gam("y ~ x + si(z1, z2)", data, family="poisson")
+    >>> large = gam("y ~ x + si(z1, z2) + si(z3, z4, z5)", data, family="poisson")
+    >>> bool(anova(small, large)["pvalue"].iloc[-1] < 0.001)
+    True
+    """
+    if len(results) < 2 or not all(isinstance(each, GPLSIAMResults) for each in results):
+        raise GPLSIAMError("anova takes two or more fitted models. For one, see its smooth_table.")
+    if any(each.cov_type != "nonrobust" for each in results):
+        warn("anova trusts the likelihood and ignores cov_type; wald_test uses the sandwich.")
+    tests = [comparison.Comparison("", np.nan, np.nan, np.nan)]
+    tests += [_compare(small, large) for small, large in pairwise(results)]
+    columns = {
+        name: [getattr(each, name) for each in results] for name in ("df_resid", "deviance", "aic")
+    }
+    columns["df_diff"] = [test.df for test in tests]
+    columns |= {name: [getattr(t, name) for t in tests] for name in ("test", "statistic", "pvalue")}
+    return pd.DataFrame(columns)
+
+
+def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> comparison.Comparison:
+    ours, theirs = small._record.response, large._record.response
+    if ours.n != theirs.n or not np.allclose(
+        [ours.mean, ours.variance], [theirs.mean, theirs.variance], 1e-9, 0
+    ):
+        raise GPLSIAMError(
+            f"anova needs the same response, weights and rows in each fit, but these differ ({ours.n:,} "
+            f"and {theirs.n:,} rows). Drop rows with missing values before fitting."
+        )
+    families = [each._estimate.family for each in (small, large)]
+    if len({(f.name, f.link, None if f.n_estimated else str(f.params)) for f in families}) > 1:
+        raise GPLSIAMError(
+            "anova needs the same family and link in each fit; compare these by aic."
+        )
+    if lost := small._record.encoder.columns() - large._record.encoder.columns():
+        raise GPLSIAMError(
+            f"anova needs nested fits, the smallest first, but {large.formula!r} lacks "
+            f"{', '.join(sorted(lost))}. Reorder them, or compare them by aic."
+        )
+    estimates = small._estimate, large._estimate
+    if comparison.new_indices(*estimates):
+        return comparison.by_scores(*estimates, large._source, theirs)
+    if large.edf_total < small.edf_total - 1 and large.deviance > small.deviance:
+        raise GPLSIAMError("anova needs the smallest model first; reorder the fits.")
+    return comparison.by_deviance(*estimates, (small._likelihood, large._likelihood))
+
+
+def load(
+    path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None
+) -> GPLSIAMResults:
+    """Read a model that `save` wrote.
+
+    The file holds no pickle, but its formula is Python code that runs when you predict. Load only
+    files that you trust.
+
+    Parameters
+    ----------
+    path : str or path
+    context : mapping, optional
+        Where to find functions of the formula that cannot be imported, such as those defined in a
+        notebook. By default the caller's variables.
+
+    Returns
+    -------
+    GPLSIAMResults
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from gplsiam import datasets, gam, load
+    >>> res = gam("y ~ si(z1, z2, z3, z4, z5)", datasets.simulate("wave")[0])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.save(f"{folder}/wave.gplsiam")
+    ...     load(f"{folder}/wave.gplsiam").aic == res.aic
+    True
+    """
+    record, statistics, source = storage.read(path, caller_scope() if context is None else context)
+    return GPLSIAMResults(record, source, statistics)

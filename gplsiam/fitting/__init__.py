@@ -1,0 +1,1 @@
+"""Fit a model by sums over chunks of rows."""

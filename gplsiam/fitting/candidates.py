@@ -1,0 +1,125 @@
+"""Propose directions: the first ones, and rivals to those of a finished fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.fitting.residuals import Residuals
+from gplsiam.fitting.scanner import Scanner, lattice, unit
+
+# Two directions whose indices correlate above this are the same.
+SAME = 0.95
+_NARROW_K, _WIDE_K = 10, 14
+_NARROW_ROWS, _WIDE_ROWS = 400, 200_000
+_WIDE_CELLS = 2_500_000
+# Gains, in units of the scale: what noise alone may reach, and how far a rival may trail.
+_NOISE_GAIN, _MARGIN = 45.0, 12.0
+
+
+@dataclass(frozen=True)
+class Rival:
+    """A direction worth a fit, and its scanned gain over the present one in units of the scale."""
+
+    direction: Array
+    lead: float
+
+
+def _narrow_set(hints: Array) -> Array:
+    d = hints.shape[1]
+    return np.concatenate([hints, lattice(d, min(8 * 3 ** (d - 2), 48)) @ hints[1:]])
+
+
+def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[int, Array]:
+    """Backfit cheap curves over the indices, each along its best candidate direction."""
+    directions, left = dict(given), residuals.values
+    views = residuals.views
+    if len(views) > 1 and all(len(view.rows) == len(left) for view in views.values()):
+        thin = {i: view.thinned(_NARROW_ROWS) for i, view in views.items()}
+    else:
+        thin = {
+            i: view.thinned(max(_NARROW_ROWS, len(view.rows) // 2)) for i, view in views.items()
+        }
+    scanners = {i: residuals.scanner(view, _NARROW_K) for i, view in thin.items()}
+    curves = {i: view.curve for i, view in thin.items()}
+    overlap = sum(len(view.rows) for view in views.values()) > len(left)
+    for i in [*given, *[i for i in views if i not in given] * (1 + overlap)]:
+        view, scanner = thin[i], scanners[i]
+        partial = residuals.seen_by(view) + curves[i]
+        if i in given:
+            candidates = given[i][None]
+        else:
+            candidates = _narrow_set(scanner.hints(partial))
+        binned = scanner.bin(candidates)
+        gains, coefficients = scanner.fit(binned, partial)
+        best = int(gains.argmax())
+        directions[i] = candidates[best]
+        curve = scanner.curve(binned, coefficients, best)
+        left[view.rows] -= (curve - curves[i]) * view.multiplier
+        curves[i] = curve
+    return directions
+
+
+def rivals(
+    residuals: Residuals, i: int, direction: Array, axes: Array, scale: float
+) -> list[Rival]:
+    """Look again at one index's partial residuals, as hard as its fit leaves room for doubt."""
+    view = residuals.views[i].thinned(_NARROW_ROWS)
+    scanner, left = residuals.scanner(view, _NARROW_K), residuals.seen_by(view)
+    unexplained = scanner.weights @ left**2
+    explained = scanner.weights @ scanner.centre(view.curve) ** 2
+    if explained > 0.5 * unexplained:
+        missed = scanner.gains(_narrow_set(scanner.hints(left)), left).max()
+        if missed < _NOISE_GAIN * min(scale, unexplained / len(left)):
+            return []
+    view = residuals.views[i].thinned(_WIDE_ROWS)
+    scanner, left = residuals.scanner(view, _WIDE_K), residuals.seen_by(view)
+    return _search_widely(scanner, left, view.curve, direction, axes, scale)
+
+
+def _search_widely(
+    scanner: Scanner, left: Array, curve: Array, direction: Array, axes: Array, scale: float
+) -> list[Rival]:
+    partial, d = left + curve, len(direction)
+    hints = scanner.hints(partial)
+    size = min(12 * 6 ** (d - 2), 2048, max(_WIDE_CELLS // len(left), 128))
+    candidates = [direction[None], hints, lattice(d, size) @ hints[1:]]
+    if d > 2:
+        candidates += [scanner.hints(left)[1:], _sparse(axes)]
+    stacked = np.concatenate(candidates)
+    gains = scanner.gains(stacked, partial)
+    present, overlap = gains[0], (stacked @ direction) ** 2
+    # The second ranking finds what the present direction misses, not what it shares.
+    count = min(2 * (d - 1) ** 2, 16)
+    starts = _distinct(stacked, gains, count) + _distinct(stacked, gains - overlap * present, count)
+    found, gains = stacked[list(dict.fromkeys(starts))], gains[list(dict.fromkeys(starts))]
+    if d > 2:
+        found, gains = scanner.climb(found, partial, 4)
+        found, gains = scanner.climb(found[_distinct(found, gains, 8)], partial, 6)
+    leads = (gains - present) / scale
+    chosen = [
+        Rival(found[j], leads[j])
+        for j in _distinct(found, gains, 4)
+        if leads[j] > (-_MARGIN if abs(found[j] @ direction) < SAME else _MARGIN)
+    ]
+    if present < 2 * _NOISE_GAIN * scale and abs(hints[0] @ direction) < SAME:
+        # A straight line costs the marginal likelihood little, which the scan does not see.
+        chosen.append(Rival(hints[0], 0.0))
+    return chosen
+
+
+def _sparse(axes: Array) -> Array:
+    """Return each covariate alone, and sums and differences of two: likely in a wide index."""
+    first, second = np.triu_indices(len(axes) if len(axes) <= 30 else 0, 1)
+    return unit(np.concatenate([axes, axes[first] + axes[second], axes[first] - axes[second]]))
+
+
+def _distinct(directions: Array, scores: Array, count: int) -> list[int]:
+    """Return the positions of the best directions, no two of them the same."""
+    scores, chosen = scores.copy(), list[int]()
+    while len(chosen) < count and scores.max() > -np.inf:
+        chosen.append(int(scores.argmax()))
+        scores[np.abs(directions @ directions[chosen[-1]]) > SAME] = -np.inf
+        scores[chosen[-1]] = -np.inf
+    return chosen

@@ -1,0 +1,113 @@
+"""Cut rows into chunks, and build the columns that are not zero on a chunk."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.fitting.design import Design
+from gplsiam.formula.frame import Frame
+
+# A chunk's matrix should stay in the processor's cache, yet outweigh the cost of a NumPy call.
+_CELLS, _FEWEST_ROWS, _MOST_ROWS, _SMALL_GROUP = 200_000, 1_024, 8_192, 256
+
+Selection = slice | Array
+
+
+class Piece(NamedTuple):
+    """One term on one chunk: its bound data, its rows of the matrix and the rows it covers."""
+
+    position: int
+    data: Any
+    place: slice
+    rows: Array | None
+    multiplier: Array | None
+
+
+class Chunk:
+    """Some rows, bound to the terms that touch them. `columns` lists the raw columns in use."""
+
+    def __init__(self, design: Design, frame: Frame, only: Iterable[int] | None = None) -> None:
+        self.design, self.frame = design, frame
+        self.weights, self.offset = frame.weights, frame.offset
+        self.pieces: list[Piece] = []
+        self._matrix: Array | None = None
+        columns, start = [np.zeros(0, np.intp)], 0
+        counts: dict[str, Array] = {}
+        for i in range(len(design.terms)) if only is None else only:
+            term, rows, own = design.terms[i], None, frame
+            if group := term.group:
+                if group.key not in counts:
+                    counts[group.key] = np.bincount(frame[group.key])
+                if group.code >= len(counts[group.key]) or not counts[group.key][group.code]:
+                    continue
+                if counts[group.key][group.code] < frame.n:
+                    rows = np.flatnonzero(frame[group.key] == group.code)
+                    own = frame.take(rows)
+            active, data = term.bind(own)
+            multiplier = own[term.multiplier] if term.multiplier else None
+            self.pieces.append(Piece(i, data, slice(start, start + len(active)), rows, multiplier))
+            columns.append(active + design.raw[i].start)
+            start += len(active)
+        self.columns = np.concatenate(columns)
+        self.moving = [piece for piece in self.pieces if piece.position in design.moving]
+
+    def matrix(self, theta: Array, inside: bool = True) -> Array:
+        """Return ∂η/∂θ, of shape (columns, rows). Later calls rewrite only what moves."""
+        if self._matrix is None:
+            self._matrix, pieces = np.zeros((len(self.columns), self.frame.n)), self.pieces
+        else:
+            pieces = self.moving
+            for piece in pieces:
+                self._matrix[piece.place] = 0
+        for i, data, place, rows, multiplier in pieces:
+            out = self._matrix[place]
+            block = out if rows is None else np.zeros((len(out), len(rows)))
+            self.design.terms[i].fill(data, theta[self.design.raw[i]], block, inside)
+            if multiplier is not None:
+                block *= multiplier
+            if rows is not None:
+                out[:, rows] = block
+        return self._matrix
+
+    def values(self, theta: Array) -> Array:
+        """Return the coefficients that turn `matrix` into η less the offset."""
+        return (theta * self.design.is_value)[self.columns]
+
+
+def cut(design: Design, frame: Frame, counted: bool = False) -> list[Selection]:
+    """Return the rows of each chunk, with groups kept together; `counted` skips zero weights."""
+    order: Array | None = None
+    if counted and "weights" in frame.columns and not frame.weights.all():
+        order = np.flatnonzero(frame.weights)
+    n = frame.n if order is None else len(order)
+    stops = [n]
+    if design.sort_keys and n > 2 * _SMALL_GROUP:
+        keys = [frame[key] if order is None else frame[key][order] for key in design.sort_keys]
+        ranks = np.lexsort(keys[::-1]).astype(np.min_scalar_type(-n))
+        order = ranks if order is None else order[ranks]
+        changes = np.logical_or.reduce([np.diff(key[ranks]) != 0 for key in keys])
+        stops = _group_ends(np.flatnonzero(changes) + 1, n)
+    shared = sum(term.width for term in design.terms if not term.group or not term.group.code)
+    size = min(max(_CELLS // max(shared, 1), _FEWEST_ROWS), _MOST_ROWS)
+    slices = []
+    for start, stop in zip([0, *stops], stops):
+        count = -((start - stop) // size)
+        edges = [start + (stop - start) * i // max(count, 1) for i in range(count + 1)]
+        slices += [slice(*pair) for pair in zip(edges, edges[1:])]
+    return [each if order is None else order[each] for each in slices]
+
+
+def _group_ends(changes: Array, n: int) -> list[int]:
+    ends = [0]
+    while (i := np.searchsorted(changes, ends[-1] + _SMALL_GROUP)) < len(changes):
+        ends.append(int(changes[i]))
+    return [*ends[1:], n]
+
+
+def chunks(
+    design: Design, frame: Frame, cuts: Iterable[Selection], only: Iterable[int] | None = None
+) -> Iterator[Chunk]:
+    """Bind each selection of rows in turn."""
+    return (Chunk(design, frame.take(rows), only) for rows in cuts)

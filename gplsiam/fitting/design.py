@@ -1,0 +1,91 @@
+"""The terms of a model side by side: where each one's parameters and penalties lie."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gplsiam._typing import Array
+from gplsiam.terms.base import MovingTerm, Term
+
+_MOST_DENSE = 250
+
+
+def _slices(sizes: Sequence[int]) -> list[slice]:
+    slices, start = [], 0
+    for size in sizes:
+        slices.append(slice(start, start + size))
+        start += size
+    return slices
+
+
+class Design:
+    """The layout of a list of terms.
+
+    Attributes
+    ----------
+    raw, free, sp_slices : list of slice
+        Each term's raw parameters, free parameters and penalties.
+    moving : dict
+        The terms that have a direction, by position; `angles` holds their free angles.
+    is_value : (width,) array
+        1 for the raw parameters that multiply a column in η, and 0 for the others.
+    penalties : (penalties, free) array
+        The diagonal of each penalty.
+    fixed_sp : (penalties,) array
+        λ where the user fixed it, else NaN.
+    """
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = tuple(terms)
+        self.moving = {i: term for i, term in enumerate(terms) if isinstance(term, MovingTerm)}
+        self.raw = _slices([term.width for term in terms])
+        self.free = _slices([term.basis.shape[1] + term.n_angles for term in terms])
+        self.sp_slices = _slices([len(term.sp) for term in terms])
+        self.angles = {
+            i: slice(self.free[i].stop - term.n_angles, self.free[i].stop)
+            for i, term in self.moving.items()
+        }
+        self.width, self.n_free = self.raw[-1].stop, self.free[-1].stop
+        self.is_value, self.is_angle = np.zeros(self.width), np.zeros(self.n_free)
+        self.penalties = np.zeros((self.sp_slices[-1].stop, self.n_free))
+        for term, raw, free, own in zip(terms, self.raw, self.free, self.sp_slices):
+            self.is_value[raw.start : raw.start + len(term.basis)] = 1
+            self.penalties[own, free.start : free.stop - term.n_angles] = term.penalties
+        for angles in self.angles.values():
+            self.is_angle[angles] = 1
+        self.fixed_sp = np.array([sp for term in terms for sp in term.sp], dtype=float)
+        self.is_penalized = self.penalties.any(axis=0)
+        self.sort_keys = tuple(dict.fromkeys(key for term in terms for key in term.sort_keys))
+
+    def aim(self, directions: Mapping[int, Array]) -> Array:
+        """Return θ for flat curves along the given directions."""
+        theta = np.zeros(self.width)
+        for i, term in self.moving.items():
+            theta[self.raw[i]] = term.aim(directions[i])
+        return theta
+
+    def directions(self, theta: Array) -> dict[int, Array]:
+        """Return the direction of each moving term."""
+        return {i: term.direction(theta[self.raw[i]]) for i, term in self.moving.items()}
+
+    def coefficients(self, theta: Array) -> Array:
+        """Return the free parameters ψ, in which angles count from the present direction."""
+        psi = np.zeros(self.n_free)
+        for term, raw, free in zip(self.terms, self.raw, self.free):
+            psi[free.start : free.stop - term.n_angles] = term.free(theta[raw])
+        return psi
+
+    def constraint(self, theta: Array, totals: Array, anchors: Mapping[int, Any]) -> Any:
+        """Return the block-diagonal map from ψ to θ, sparse if it is large."""
+        blocks = [
+            term.constraint(theta[raw], totals[raw], anchors.get(i))
+            for i, (term, raw) in enumerate(zip(self.terms, self.raw))
+        ]
+        if self.width > _MOST_DENSE:
+            return sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
+        matrix = np.zeros((self.width, self.n_free))
+        for block, raw, free in zip(blocks, self.raw, self.free):
+            matrix[raw, free] = block
+        return matrix

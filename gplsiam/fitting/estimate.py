@@ -1,0 +1,118 @@
+"""A finished fit, free of the rows it came from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.families.base import Family
+from gplsiam.fitting.design import Design
+from gplsiam.fitting.solution import Solution
+from gplsiam.terms.base import Term
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Parameters with their uncertainty.
+
+    Attributes
+    ----------
+    constraints : tuple of arrays
+        For each term, the map from its free to its raw parameters.
+    information, bayesian, covariance : (free, free) arrays
+        M'WM without the scale, the Bayesian covariance, and the one in use, which may be a sandwich.
+    edf, test_edf : (free,) arrays
+        The diagonals of F and 2F - FF, where F maps unpenalized estimates to penalized ones.
+    sp : array
+        Each penalty's λ, on the paper's scale.
+    """
+
+    terms: tuple[Term, ...]
+    family: Family
+    theta: Array
+    constraints: tuple[Array, ...]
+    information: Array
+    bayesian: Array
+    covariance: Array
+    edf: Array
+    test_edf: Array
+    sp: Array
+    scale: float
+    n: int
+    converged: bool
+    n_iter: int
+
+    @classmethod
+    def of(cls, solution: Solution) -> Self:
+        """Keep what inference needs of a solution."""
+        problem, point = solution.problem, solution.point
+        design = problem.design
+        blocks = [problem.constraint[raw, free] for raw, free in zip(design.raw, design.free)]
+        covariance = solution.inverse * solution.scale
+        influence = solution.inverse @ problem.information
+        # Rounding and damping would leave an unpenalized column a little short of one.
+        exact = ~design.is_penalized & (design.is_angle == 0)
+        edf = np.where(exact, 1.0, influence.diagonal())
+        test_edf = np.where(exact, 1.0, 2 * edf - np.einsum("ij,ji->i", influence, influence))
+        return cls(
+            design.terms,
+            point.family,
+            point.theta,
+            tuple(
+                each.copy() if isinstance(each, np.ndarray) else each.toarray() for each in blocks
+            ),
+            problem.information,
+            covariance,
+            covariance,
+            edf,
+            test_edf,
+            np.where(np.isnan(design.fixed_sp), solution.rho / solution.scale, design.fixed_sp),
+            float(solution.scale),
+            solution.n,
+            bool(solution.converged),
+            solution.n_iter,
+        )
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.terms)
+
+    @cached_property
+    def raw_covariance(self) -> Array:
+        """The covariance of θ."""
+        return self.to_raw(self.to_raw(self.covariance).T)
+
+    @property
+    def penalty(self) -> Array:
+        """The diagonal that is added to `information`."""
+        return self.scale * self.sp @ self.design.penalties
+
+    @property
+    def df_resid(self) -> float:
+        return self.n - float(self.edf.sum())
+
+    def to_raw(self, matrix: Array) -> Array:
+        """Return C @ matrix, for the block-diagonal constraint C."""
+        pairs = zip(self.constraints, self.design.free)
+        return np.concatenate([block @ matrix[free] for block, free in pairs])
+
+    def to_free(self, matrix: Array) -> Array:
+        """Return C' @ matrix."""
+        pairs = zip(self.constraints, self.design.raw)
+        return np.concatenate([block.T @ matrix[raw] for block, raw in pairs])
+
+    def own(self, i: int) -> Array:
+        """Return one term's raw parameters."""
+        return self.theta[self.design.raw[i]]
+
+    def own_covariance(self, i: int) -> Array:
+        """Return the covariance of one term's raw parameters."""
+        free = self.design.free[i]
+        return self.constraints[i] @ self.covariance[free, free] @ self.constraints[i].T
+
+    def curve(self, i: int) -> slice:
+        """Return where one term's free parameters lie, without its angles."""
+        free = self.design.free[i]
+        return slice(free.start, free.stop - self.terms[i].n_angles)

@@ -1,0 +1,134 @@
+"""Drop the unpenalized columns that the data cannot tell from others."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.families.base import Family
+from gplsiam.fitting.chunks import Chunk
+from gplsiam.fitting.design import Design
+from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.sums import Sums, add_products
+from gplsiam.fitting.working import Point, linearise
+from gplsiam.linalg import dependent_columns
+from gplsiam.terms.base import Term
+from gplsiam.terms.linear import LinearTerm
+
+# Shares of a column's square that the others leave unexplained.
+_ILL_CONDITIONED, _ALIASED, _ALIASED_BY_QR = 1e-6, 1e-10, 1e-25
+
+
+def generic_directions(design: Design) -> dict[int, Array]:
+    """Return directions that bear no special relation to any covariate."""
+    directions = {}
+    for i, term in design.moving.items():
+        direction = np.sin(np.arange(1, term.n_angles + 2) ** 2 * (i + 0.3))
+        directions[i] = direction / np.linalg.norm(direction)
+    return directions
+
+
+def is_clear(design: Design, information: Array) -> bool:
+    """Check, under any positive weights, that nothing is aliased or close to it."""
+    return not len(_dependent(design, information, _ILL_CONDITIONED))
+
+
+def identify(rows: Rows, family: Family) -> tuple[list[Term], list[str]]:
+    """Return the terms less their aliased columns, and a name for each thing dropped.
+
+    A smooth keeps its straight line before the linear part does, and that before an index.
+    """
+    terms, dropped = list(rows.design.terms), []
+    linear = terms[0]
+    assert isinstance(linear, LinearTerm)
+    own = rows.design.free[0]
+    information = _plain_information(rows, family)
+    if linear.width and len(dependent_columns(information[own, own], _ILL_CONDITIONED)):
+        # Cross-products square the condition number, so only a QR factor can tell.
+        factor = rows.reduce(partial(_linear_factor, linear), [0]).matrix
+        aliased = _dependent_by_qr(factor)
+        linear, name = linear.without(aliased)
+        factor = np.delete(factor, aliased, 1)
+        if len(dependent_columns(factor.T @ factor, _ILL_CONDITIONED)):
+            linear = linear.rotated(factor)
+        terms[0] = linear
+        dropped.append(name)
+        rows = Rows(Design(terms), rows.source, rows.tick)
+        information = _plain_information(rows, family)
+    design = rows.design
+    aliased = _dependent(design, information, _ALIASED)
+    for i, free in enumerate(design.free):
+        if len(mine := aliased[(free.start <= aliased) & (aliased < free.stop)]):
+            terms[i], name = terms[i].without(mine - free.start)
+            dropped.append(name)
+    return terms, [name for name in dropped if name]
+
+
+def _dependent(design: Design, information: Array, tolerance: float) -> Array:
+    rank = np.zeros(design.n_free)
+    rank[design.free[0]] = 1
+    for i in design.moving:
+        rank[design.free[i]] = 2
+    order = np.argsort(rank, kind="stable")
+    order = order[~design.is_penalized[order] & (design.is_angle[order] == 0)]
+    if not len(order):
+        return order
+    return order[dependent_columns(information[order[:, None], order], tolerance)]
+
+
+def _plain_information(rows: Rows, family: Family) -> Array:
+    """Return the information under equal weights, which cannot hide or fake an aliased column."""
+    design = rows.design
+    theta, anchors = rows.settle(design.aim(generic_directions(design)), {})
+    sums = rows.reduce(partial(_plain_sums, design, theta))
+    return linearise(design, Point(theta, anchors, family, sums), 1).information
+
+
+def _plain_sums(design: Design, theta: Array, batch: Iterable[Chunk]) -> Sums:
+    sums = Sums(np.zeros((design.width + 1, design.width + 1)), np.zeros(design.width))
+    for chunk in batch:
+        ones = np.ones(chunk.frame.n)
+        add_products(chunk, chunk.matrix(theta), ones, ones, sums)
+    return sums
+
+
+@dataclass(frozen=True)
+class _Factor:
+    """The R of a QR factorisation of some rows. They add up."""
+
+    matrix: Array
+
+    def __add__(self, other: "_Factor") -> "_Factor":
+        return _stack([self.matrix, other.matrix])
+
+
+def _stack(matrices: Sequence[Array]) -> _Factor:
+    stacked = np.vstack(matrices)
+    return _Factor(np.linalg.qr(stacked, mode="r") if len(stacked) else stacked)
+
+
+def _linear_factor(linear: LinearTerm, batch: Iterable[Chunk]) -> _Factor:
+    factor = _Factor(np.zeros((0, linear.width)))
+    for chunk in batch:
+        positions, values = linear.plain(chunk.frame)
+        own = np.linalg.qr(values.T, mode="r")
+        padded = np.zeros((len(own), linear.width))
+        padded[:, positions] = own
+        factor += _Factor(padded)
+    return factor
+
+
+def _dependent_by_qr(factor: Array) -> Array:
+    basis, count, dependent = np.zeros(factor.shape[::-1]), 0, []
+    for j, column in enumerate(factor.T):
+        rest = column
+        for _ in range(2):  # the second round removes the rounding errors of the first
+            rest = rest - basis[:count] @ rest @ basis[:count]
+        if rest @ rest > _ALIASED_BY_QR * (column @ column):
+            basis[count] = rest / np.linalg.norm(rest)
+            count += 1
+        else:
+            dependent.append(j)
+    return np.array(dependent, np.intp)

@@ -1,0 +1,77 @@
+"""Passes over the rows of any source: cached if they are few, threaded if they are many."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial, reduce
+from typing import Any
+
+from gplsiam._typing import Array
+from gplsiam.fitting.chunks import Chunk, chunks, cut
+from gplsiam.fitting.design import Design
+from gplsiam.formula.frame import Frame
+from gplsiam.sources.base import Source, T, merge
+
+_MOST_CACHED_ROWS, _MOST_CACHED_CELLS = 60_000, 10_000_000
+# A fixed number of batches keeps sums the same to the last bit on any number of cores.
+_BATCHES, _FEWEST_THREADED_ROWS, _MOST_THREADED_WIDTH = 16, 30_000, 600
+
+
+class Rows:
+    """The rows with positive weight, as chunks. `tick` is called after each pass."""
+
+    def __init__(self, design: Design, source: Source, tick: Callable[[], None]) -> None:
+        self.design, self.source, self.tick = design, source, tick
+        self.cached: list[Chunk] | None = None
+        if (frame := source.frame) is not None:
+            self._cuts = cut(design, frame, counted=True)
+            if frame.n <= _MOST_CACHED_ROWS and frame.n * design.width <= _MOST_CACHED_CELLS:
+                self.cached = list(chunks(design, frame, self._cuts))
+
+    def reduce(
+        self, function: Callable[[Iterable[Chunk]], T], only: Iterable[int] | None = None
+    ) -> T:
+        """Merge the function's results on batches of chunks; it needs `only` these terms."""
+        design, frame = self.design, self.source.frame
+        if self.cached is not None:
+            result = function(self.cached)
+        elif frame is None:
+            result = self.source.reduce(partial(_on_part, design, function, only))
+        elif frame.n < _FEWEST_THREADED_ROWS or design.width > _MOST_THREADED_WIDTH:
+            result = function(chunks(design, frame, self._cuts, only))
+        else:
+            batches = [
+                chunks(design, frame, self._cuts[i::_BATCHES], only) for i in range(_BATCHES)
+            ]
+            with ThreadPoolExecutor(min(_cores(), _BATCHES)) as pool:
+                result = reduce(merge, pool.map(function, batches))
+        self.tick()
+        return result
+
+    def settle(self, theta: Array, anchors: Mapping[int, Any]) -> tuple[Array, dict[int, Any]]:
+        """Move each index's boundaries onto its extreme rows; return the new θ and anchors."""
+        design = self.design
+        if not design.moving:
+            return theta, {}
+        extremes = self.reduce(partial(_extremes, design, theta), list(design.moving))
+        theta, moved = theta.copy(), {}
+        for i, term in design.moving.items():
+            raw = design.raw[i]
+            theta[raw], moved[i] = term.settle(theta[raw], extremes[i], anchors.get(i))
+        return theta, moved
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _on_part(design: Design, function: Any, only: Iterable[int] | None, part: Frame, _: int) -> Any:
+    return function(chunks(design, part, cut(design, part, counted=True), only))
+
+
+def _extremes(design: Design, theta: Array, batch: Iterable[Chunk]) -> dict[int, Any]:
+    found: dict[int, Any] = {}
+    for chunk in batch:
+        for i, data, *_ in chunk.moving:
+            found[i] = merge(found.get(i), design.moving[i].extremes(data, theta[design.raw[i]]))
+    return found

@@ -1,0 +1,142 @@
+"""Score many directions at once by how much of a residual a cheap curve along each explains."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from gplsiam._typing import Array
+from gplsiam.terms.bspline import Basis
+
+_BINS = 48
+_MOST_CELLS = 250_000  # directions × rows binned at a time
+
+
+@lru_cache
+def _bin_basis(k: int) -> tuple[Array, Array, Array, Array]:
+    """Return B-splines at the bins' centres, their slopes, their products and their penalty."""
+    basis = Basis(k)
+    centres = (np.arange(_BINS) + 0.5) * basis.intervals / _BINS
+    values, slopes = basis.dense(centres), basis.dense(centres, 1) * basis.intervals
+    products = (values[:, None] * values).reshape(k * k, _BINS).T.copy()
+    return values, slopes, products, basis.differences().T @ basis.differences() + 1e-6 * np.eye(k)
+
+
+@lru_cache(maxsize=64)
+def lattice(dimensions: int, size: int) -> Array:
+    """Return evenly spread unit vectors, as rows; opposite ones count as the same."""
+    steps = (np.arange(size) + 0.5)[:, None]
+    if dimensions == 2:
+        return np.hstack([np.cos(np.pi * steps / size), np.sin(np.pi * steps / size)])
+    if dimensions == 3:
+        height, turn = steps / size, np.pi * (1 + 5**0.5) * steps
+        radius = np.sqrt(1 - height**2)
+        return np.hstack([radius * np.cos(turn), radius * np.sin(turn), height])
+    primes = [p for p in range(2, 12 * dimensions) if all(p % q for q in range(2, int(p**0.5) + 1))]
+    points = steps * np.sqrt(primes[:dimensions]) % 1
+    points[:, 0] = 0.5 + 0.5 * steps[:, 0] / size
+    return unit(special.ndtri(points))
+
+
+def unit(vectors: Array) -> Array:
+    """Scale each row to unit length."""
+    return vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors) + 1e-300)[:, None]
+
+
+@dataclass(frozen=True)
+class Binned:
+    """Rows binned along some directions, with the matrix of each direction's smoother."""
+
+    directions: Array
+    cells: Array
+    spans: Array
+    systems: Array
+
+
+class Scanner:
+    """Fits lightly penalized curves with `k` B-splines to binned rows.
+
+    `data` holds whitened covariates and a row of ones. A *gain* is the fall in the weighted sum
+    of squares.
+    """
+
+    def __init__(self, data: Array, weights: Array, k: int) -> None:
+        self.data, self.weights = data, weights
+        self.total = weights.sum() + 1e-300
+        self.values, self.slopes, self._products, penalty = _bin_basis(k)
+        self._penalty = penalty * (0.02 * self.total / len(weights))
+
+    def bin(self, directions: Array) -> Binned:
+        """Bin the rows along each direction."""
+        count, k = len(directions), len(self.values)
+        u = directions @ self.data[:-1]
+        low = u.min(axis=1)
+        spans = u.max(axis=1) - low + 1e-9
+        rates = (_BINS - 1e-3) / spans
+        u *= rates[:, None]
+        u += (np.arange(count) * _BINS + 1e-4 - low * rates)[:, None]
+        cells = u.astype(np.intp)
+        u[:] = self.weights
+        mass = np.bincount(cells.ravel(), u.ravel(), count * _BINS).reshape(count, _BINS)
+        systems = (mass @ self._products).reshape(count, k, k) + self._penalty
+        return Binned(directions, cells, spans, systems)
+
+    def fit(self, binned: Binned, residual: Array) -> tuple[Array, Array]:
+        """Return the gain and the coefficients along each direction."""
+        count = len(binned.cells)
+        spread = np.empty(binned.cells.shape)
+        spread[:] = self.weights * self.centre(residual)
+        sums = np.bincount(binned.cells.ravel(), spread.ravel(), count * _BINS)
+        right = sums.reshape(count, _BINS) @ self.values.T
+        coefficients = np.linalg.solve(binned.systems, right[:, :, None])[:, :, 0]
+        return np.einsum("ij,ij->i", right, coefficients), coefficients
+
+    def curve(self, binned: Binned, coefficients: Array, which: int) -> Array:
+        """Return one fitted curve at each row."""
+        return (coefficients[which] @ self.values)[binned.cells[which] - which * _BINS]
+
+    def centre(self, residual: Array) -> Array:
+        """Subtract the weighted mean."""
+        return residual - self.weights @ residual / self.total
+
+    def gains(self, directions: Array, residual: Array) -> Array:
+        """Return the gain along any number of directions."""
+        size = max(_MOST_CELLS // len(residual), 1)
+        parts = (directions[i : i + size] for i in range(0, len(directions), size))
+        return np.concatenate([self.fit(self.bin(part), residual)[0] for part in parts])
+
+    def hints(self, residual: Array) -> Array:
+        """Return the direction of the linear fit, then the axes of the quadratic part.
+
+        They do not depend on how the covariates were ordered, signed or scaled.
+        """
+        data, weighted = self.data, self.data * self.weights
+        gram = weighted @ data.T
+        gram.reshape(-1)[:: len(gram) + 1] += 1e-9 * self.total
+        line = np.linalg.solve(gram, weighted @ residual)
+        axes = np.linalg.eigh((weighted[:-1] * (residual - line @ data)) @ data[:-1].T)[1].T
+        axes *= np.copysign(1, axes @ line[:-1])[:, None]
+        return np.vstack([unit(line[None, :-1] + 1e-30), axes])
+
+    def climb(self, directions: Array, residual: Array, steps: int) -> tuple[Array, Array]:
+        """Take Gauss-Newton steps from each direction; return the best met and their gains."""
+        data, residual = self.data, self.centre(residual)
+        best, best_gains = directions.copy(), np.full(len(directions), -np.inf)
+        for remaining in range(steps, -1, -1):
+            binned = self.bin(directions)
+            gains, coefficients = self.fit(binned, residual)
+            better = gains > best_gains
+            best[better], best_gains[better] = directions[better], gains[better]
+            if not remaining:
+                break
+            slopes = (coefficients @ self.slopes / binned.spans[:, None]).ravel()[binned.cells]
+            left = residual - (coefficients @ self.values).ravel()[binned.cells]
+            pull = slopes * self.weights
+            gram = (pull * slopes)[:, None] * data @ data.T
+            gram += (1e-4 * gram[:, -1:, -1:] + 1e-300) * np.eye(len(data))
+            turn = np.linalg.solve(gram, (pull * left @ data.T)[:, :, None])[:, :-1, 0]
+            turn -= directions * np.einsum("ij,ij->i", turn, directions)[:, None]
+            turn /= np.maximum(np.linalg.norm(turn, axis=1, keepdims=True) / 0.5, 1)
+            directions = np.where(better[:, None], unit(directions + turn), unit(best + directions))
+        return best, best_gains

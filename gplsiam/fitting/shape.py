@@ -1,0 +1,45 @@
+"""Estimate a family's own parameters, such as θ, by Newton steps on finite differences."""
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.families.base import Family
+
+_H = 5e-3
+_LONGEST_STEP = 1.5
+
+
+def _stencil(size: int) -> Array:
+    """Return the centre, a step up and down each axis, and a step up each pair of axes."""
+    eye = np.eye(size)
+    pairs = [eye[i] + eye[j] for i in range(size) for j in range(i)]
+    return _H * np.array([np.zeros(size), *eye, *-eye, *pairs])
+
+
+def probe_shape(family: Family, y: Array, mu: Array, weights: Array) -> Array:
+    """Return the log-likelihood and the summed log information on a stencil, as two rows."""
+    columns = []
+    for shift in _stencil(len(family.free)):
+        near = family.with_free(family.free + shift)
+        scale = near.scale or 1.0
+        information = near.scoring(y, mu, weights)[0] ** 2 / scale
+        columns.append([near.log_density(y, mu, weights, scale).sum(), np.log(information).sum()])
+    return np.array(columns).T
+
+
+def update_shape(family: Family, probed: Array, leverage: float) -> tuple[Family, float]:
+    """Return the family after one step, and twice the log-likelihood that this should gain.
+
+    As in REML, the likelihood allows for the fitted mean, here through the mean `leverage`.
+    """
+    size = len(family.free)
+    values = probed[0] - 0.5 * leverage * probed[1]
+    values = values - values[0]
+    up, down = values[1 : size + 1], values[size + 1 : 2 * size + 1]
+    gradient, hessian = (up - down) / (2 * _H), np.diag(up + down)
+    for value, i, j in zip(values[2 * size + 1 :], *np.tril_indices(size, -1)):
+        hessian[i, j] = hessian[j, i] = value - up[i] - up[j]
+    bends, axes = np.linalg.eigh(hessian / _H**2)
+    step = axes @ (gradient @ axes / np.maximum(np.abs(bends), 1e-3))
+    moved = family.with_free(family.free + step / max(1, np.abs(step).max() / _LONGEST_STEP))
+    return moved, abs(float(gradient @ (moved.free - family.free)))

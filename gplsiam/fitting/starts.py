@@ -1,0 +1,58 @@
+"""Read the starting directions that a user gives."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError, listing, suggestion
+from gplsiam.terms.base import Term
+from gplsiam.terms.index import IndexTerm
+
+
+def read_starts(terms: Sequence[Term], start: Mapping[str, Any] | None) -> dict[int, Array]:
+    """Return whitened directions by position. A call's label stands for all of its groups."""
+    if start is None:
+        return {}
+    if not isinstance(start, Mapping):
+        raise GPLSIAMError("start must map labels to weights, as in {'si(a, b)': [1, -1]}.")
+    indices = {i: term for i, term in enumerate(terms) if isinstance(term, IndexTerm)}
+    known = dict.fromkeys(
+        name for term in indices.values() for name in (term.call_label, term.label)
+    )
+    given = {str(label).replace(" ", ""): weights for label, weights in start.items()}
+    for label in start:
+        if str(label).replace(" ", "") not in {name.replace(" ", "") for name in known}:
+            raise GPLSIAMError(
+                f"start names {label!r}, but the model's indices are {listing(known) or 'none'}."
+                + suggestion(label, known)
+            )
+    return {
+        i: _direction(term, given[name])
+        for i, term in indices.items()
+        for label in (term.call_label, term.label)
+        if (name := label.replace(" ", "")) in given
+    }
+
+
+def _direction(term: IndexTerm, weights: Any) -> Array:
+    names = [variable.name for variable in term.variables]
+    try:
+        by_name = isinstance(weights, Mapping) or (
+            isinstance(weights, pd.Series) and weights.index.dtype.kind != "i"
+        )
+        alpha = np.array([weights[name] for name in names] if by_name else weights, dtype=float)
+        usable = (
+            len(weights) == len(names) == alpha.size and np.isfinite(alpha).all() and alpha.any()
+        )
+    except (TypeError, ValueError, KeyError):
+        usable = False
+    if not usable:
+        raise GPLSIAMError(
+            f"The start of {term.label} must give a finite weight to each of {', '.join(names)}, "
+            "and not all zero."
+        )
+    direction = alpha.ravel() / np.abs(alpha).max() @ term.axes()
+    return direction / np.linalg.norm(direction)

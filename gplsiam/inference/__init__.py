@@ -1,0 +1,1 @@
+"""Covariances, tests, bands and residuals of a finished fit."""

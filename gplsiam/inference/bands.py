@@ -1,0 +1,119 @@
+"""Fitted curves with confidence bands, on a grid or at given rows."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError, listing, suggestion
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.frame import Frame
+from gplsiam.inference.coefficients import critical_value, errors
+from gplsiam.inference.predictor import smooths
+from gplsiam.linalg import covariance_root
+from gplsiam.sources.base import Source
+from gplsiam.terms.random_effect import RandomEffect
+from gplsiam.terms.smooth import Smooth
+
+_DRAWS, _BLOCK_ROWS = 10_000, 8_192
+_MOST_POINTS_PER_SIDE = 60  # of a surface's grid, when its simultaneous band is simulated
+
+
+def find_smooths(estimate: Estimate, label: str) -> list[int]:
+    """Return the position of the term with a label, or those of all groups of a call."""
+    terms, wanted = smooths(estimate), str(label).replace(" ", "")
+    for names in (
+        {i: t.label for i, t in terms.items()},
+        {i: t.call_label for i, t in terms.items()},
+    ):
+        if found := [i for i, name in names.items() if name.replace(" ", "") == wanted]:
+            return found
+    known = [term.label for term in terms.values()]
+    raise GPLSIAMError(
+        f"No smooth has the label {label!r}; the model has {listing(known) or 'none'}."
+        + suggestion(label, known)
+    )
+
+
+def find_smooth(estimate: Estimate, label: str) -> int:
+    """Return the position of exactly one term."""
+    first, *others = found = find_smooths(estimate, label)
+    if others:
+        groups = listing(estimate.terms[i].label for i in found)
+        raise GPLSIAMError(f"{label} has a curve for each group; name one of {groups}.")
+    return first
+
+
+def band_factor(
+    estimate: Estimate, i: int, alpha: float, simultaneous: bool, derivative: bool, seed: int
+) -> float:
+    """Return how many standard errors a band reaches to each side."""
+    pointwise = critical_value(alpha)
+    if not simultaneous:
+        return pointwise
+    term, theta = smooths(estimate)[i], estimate.own(i)
+    n = 200 if len(term.axis_names(theta)) == 1 else _MOST_POINTS_PER_SIDE
+    matrix = term.matrix(term.grid(theta, n), theta, derivative)
+    slopes, loadings = term.scatter(matrix, theta)
+    root = covariance_root(estimate.own_covariance(i))
+    along, across = matrix.T @ root, loadings.T @ root
+    se = np.sqrt((along**2).sum(axis=1) + slopes**2 * (across**2).sum() + 1e-300)
+    random, largest = np.random.default_rng(seed), []
+    for _ in range(10):
+        draws = random.standard_normal((root.shape[1], _DRAWS // 10))
+        sideways = np.outer(slopes**2, ((across @ draws) ** 2).sum(axis=0))
+        largest.append((np.sqrt((along @ draws) ** 2 + sideways) / se[:, None]).max(axis=0))
+    return max(float(np.quantile(largest, 1 - alpha)), pointwise)
+
+
+def on_grid(estimate: Estimate, i: int, n: int, factor: float, derivative: bool) -> pd.DataFrame:
+    """Return a curve over its range. For an index, the variance is averaged over each point's rows."""
+    term, theta = smooths(estimate)[i], estimate.own(i)
+    values = _band(estimate, i, term.grid(theta, n), factor, derivative, average=True)
+    return _name_coordinates(term, pd.DataFrame(values, columns=_columns(term, theta)))
+
+
+def at_rows(estimate: Estimate, i: int, source: Source, factor: float, derivative: bool) -> Any:
+    """Return a curve at each row of a source, whatever the row's group."""
+    term = smooths(estimate)[i]
+    compute = partial(_rows_band, estimate, i, factor, derivative)
+    table = source.table(compute, _columns(term, estimate.own(i)))
+    return table if source.frame is None else _name_coordinates(term, table)
+
+
+def _columns(term: Smooth, theta: Array) -> list[str]:
+    return [*["x", "x2"][: len(term.axis_names(theta))], "fit", "se", "lower", "upper"]
+
+
+def _rows_band(
+    estimate: Estimate, i: int, factor: float, derivative: bool, frame: Frame, _: int
+) -> Array:
+    blocks = (frame.take(slice(j, j + _BLOCK_ROWS)) for j in range(0, frame.n, _BLOCK_ROWS))
+    bound = (estimate.terms[i].bind(block)[1] for block in blocks)
+    return np.vstack([_band(estimate, i, data, factor, derivative, False) for data in bound])
+
+
+def _band(
+    estimate: Estimate, i: int, data: Any, factor: float, derivative: bool, average: bool
+) -> Array:
+    term, theta, covariance = smooths(estimate)[i], estimate.own(i), estimate.own_covariance(i)
+    matrix = term.matrix(data, theta, derivative)
+    fit, se = theta[: term.k] @ matrix[: term.k], errors(matrix.T, covariance)
+    if average:
+        slopes, loadings = term.scatter(matrix, theta)
+        se = np.sqrt(se**2 + slopes**2 * np.vdot(loadings, covariance @ loadings))
+    coordinates = term.coordinates(data, theta)
+    return np.array([*coordinates, fit, se, fit - factor * se, fit + factor * se]).T
+
+
+def _name_coordinates(term: Smooth, table: pd.DataFrame) -> pd.DataFrame:
+    """Show dates as dates and levels by name."""
+    if isinstance(term, RandomEffect):
+        table["x"] = table["x"].map(dict(enumerate(term.levels)))
+    elif not term.n_angles:
+        for name, variable in zip(("x", "x2"), term.variables):
+            if variable.is_date:
+                table[name] = pd.to_datetime((table[name] * 86_400_000).round(), unit="ms")
+    return table

@@ -1,0 +1,116 @@
+"""Check a fit: are its bases large enough, can its curves be told apart, did it converge?"""
+
+import html
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gplsiam._typing import Array
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.coefficients import smooth_sizes
+from gplsiam.inference.predictor import smooths
+from gplsiam.inference.score import score_tests
+from gplsiam.linalg import inverse_root
+from gplsiam.sources.base import Source
+from gplsiam.terms.bspline import Basis
+from gplsiam.terms.smooth import Smooth
+
+_SMALL_P, _HIGH_CONCURVITY = 0.01, 0.8
+_MOST_FEATURES = 400
+
+
+@dataclass(frozen=True, repr=False)
+class Check:
+    """What `check()` found.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By label: `k`, `edf`, `k_pvalue` (small if a finer basis would fit better), `k_too_small`,
+        and `concurvity`, the share of the fitted curve that the other terms could take over.
+    converged : bool
+    n_iter : int
+    """
+
+    table: pd.DataFrame
+    converged: bool
+    n_iter: int
+
+    @property
+    def notes(self) -> list[str]:
+        """The findings in words."""
+        verb = "converged" if self.converged else "did NOT converge"
+        notes = [f"The fit {verb} in {self.n_iter} iterations."]
+        for label, row in self.table.iterrows():
+            if row["k_too_small"]:
+                notes.append(f"{label}: k={row['k']} looks too small; try twice that.")
+            if row["concurvity"] > _HIGH_CONCURVITY:
+                notes.append(f"{label}: other terms could take over most of this curve.")
+        return notes + ["No smooth shows a problem."] * (len(notes) == 1 and len(self.table) > 0)
+
+    def __repr__(self) -> str:
+        table = [self.table.to_string(float_format="{:.3f}".format), ""] * (len(self.table) > 0)
+        return "\n".join([*table, *self.notes])
+
+    def _repr_html_(self) -> str:
+        notes = "<br>".join(map(html.escape, self.notes))
+        return f"{self.table.to_html(float_format='{:.3f}'.format)}<p>{notes}</p>"
+
+
+def check(estimate: Estimate, source: Source, dispersion: float, robust: bool) -> Check:
+    """Check every smooth. `dispersion` is what the residuals show, over the model's scale."""
+    terms = smooths(estimate)
+    pvalues = np.array([_basis_test(estimate, i, source, dispersion, robust) for i in terms])
+    table = smooth_sizes(estimate)[["k", "edf"]].assign(
+        k_pvalue=pvalues, k_too_small=pvalues < _SMALL_P, concurvity=_concurvity(estimate)
+    )
+    return Check(table, estimate.converged, estimate.n_iter)
+
+
+def _basis_test(
+    estimate: Estimate, i: int, source: Source, dispersion: float, robust: bool
+) -> float:
+    """Test the B-splines of a basis with twice as many functions."""
+    term, theta = smooths(estimate)[i], estimate.own(i)
+    if term.is_random:
+        return np.nan
+    ends = term.coordinates(term.grid(theta, 2), theta)
+    k = max(round(min(2 * term.k, _MOST_FEATURES) ** (1 / len(ends))), 5)
+    features = partial(_finer, term, theta, Basis(k), ends.min(axis=1), ends.max(axis=1))
+    (scores,) = score_tests(estimate, source, term, features, robust)
+    if not len(scores.df):
+        return 1.0
+    if dispersion > 1 and not robust:
+        return float(special.chdtrc(scores.df[0], scores.statistics[0] / dispersion))
+    return float(scores.pvalues[0])
+
+
+def _finer(
+    term: Smooth, theta: Array, basis: Basis, low: Array, high: Array, data: Array
+) -> list[Array]:
+    shares = (term.coordinates(data, theta) - low[:, None]) / (high - low)[:, None]
+    features = np.ones((1, shares.shape[1]))
+    for share in shares:
+        features = (features[:, None] * basis.dense(share * basis.intervals)).reshape(
+            -1, len(share)
+        )
+    return [features[None]]
+
+
+def _concurvity(estimate: Estimate) -> list[float]:
+    sd = np.sqrt(estimate.information.diagonal() + 1e-300)
+    # Columns for the directions are no rivals to a curve.
+    correlation = estimate.information / np.outer(sd, sd)
+    root = inverse_root(correlation + np.diag(1e-9 + 1e9 * estimate.design.is_angle))
+    shares = []
+    for i, term in smooths(estimate).items():
+        own = estimate.curve(i)
+        psi = term.free(estimate.own(i)) * sd[own]
+        alone = np.sum((inverse_root(root[:, own].T @ root[:, own]) @ psi) ** 2)
+        shares.append(
+            float(np.clip(1 - alone / (psi @ correlation[own, own] @ psi + 1e-300), 0, 1))
+        )
+    return shares

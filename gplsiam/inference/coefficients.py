@@ -1,0 +1,96 @@
+"""Coefficients, index weights and smoothing parameters as users see them."""
+
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.predictor import index_terms, smooths
+
+_INDEX_COLUMNS = ["coef", "se", "std_coef", "std_se", "z", "pvalue"]
+
+
+def critical_value(alpha: float) -> float:
+    """Return the normal quantile of a two-sided interval."""
+    if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
+        raise GPLSIAMError(f"alpha must lie between 0 and 1, as 0.05 does; it is {alpha!r}.")
+    return -float(special.ndtri(alpha / 2))
+
+
+def two_sided(z: Array) -> Array:
+    """Return the p-values of z statistics."""
+    return 2 * special.ndtr(-np.abs(z))
+
+
+def errors(jacobian: Array, covariance: Array) -> Array:
+    """Return the standard error of each row's linear function."""
+    return np.sqrt(np.maximum(np.einsum("ij,ij->i", jacobian @ covariance, jacobian), 1e-300))
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The paper's ψ and its covariance."""
+
+    params: pd.Series
+    covariance: pd.DataFrame
+
+
+def coefficients(estimate: Estimate) -> Coefficients:
+    """Report every term, and carry the covariance over by the delta method."""
+    reports = [term.report(estimate.own(i)) for i, term in enumerate(estimate.terms)]
+    maps = [report.jacobian @ block for report, block in zip(reports, estimate.constraints)]
+    covariance = estimate.covariance
+    for _ in range(2):
+        pairs = zip(maps, estimate.design.free)
+        covariance = np.concatenate([block @ covariance[free] for block, free in pairs]).T
+    names = pd.Index([name for report in reports for name in report.names])
+    values = np.concatenate([report.values for report in reports])
+    return Coefficients(pd.Series(values, names), pd.DataFrame(covariance, names, names))
+
+
+def index_table(estimate: Estimate) -> pd.DataFrame:
+    """Return each index's unit-norm weights, in the data's units and standardised."""
+    labels, covariates, blocks = [], [], [np.zeros((0, len(_INDEX_COLUMNS)))]
+    for i, term in index_terms(estimate).items():
+        theta, covariance, columns = estimate.own(i), estimate.own_covariance(i), []
+        for standardised in (False, True):
+            alpha, jacobian = term.weights(theta, standardised)
+            columns += [alpha, errors(jacobian, covariance)]
+        z = columns[2] / columns[3]
+        blocks.append(np.array([*columns, z, two_sided(z)]).T)
+        labels += [term.label] * len(z)
+        covariates += [variable.name for variable in term.variables]
+    # Levels in the order of the formula keep the index sorted, so pandas looks it up quietly.
+    (outer, terms), (inner, names) = (pd.Index(x).factorize() for x in (labels, covariates))
+    index = pd.MultiIndex([terms, names], [outer, inner], names=["term", "covariate"])
+    return pd.DataFrame(np.vstack(blocks), index, _INDEX_COLUMNS)
+
+
+def curve_edf(estimate: Estimate) -> pd.Series:
+    """Return each smooth's degrees of freedom, without those of its direction."""
+    terms = smooths(estimate).items()
+    return pd.Series(
+        {t.label: estimate.edf[estimate.curve(i)].sum() for i, t in terms}, dtype=float, name="edf"
+    )
+
+
+def smoothing_parameters(estimate: Estimate) -> pd.Series:
+    """Return each λ; it is 0 for an unpenalized smooth."""
+    found = {}
+    for i, term in smooths(estimate).items():
+        own = list(estimate.sp[estimate.design.sp_slices[i]]) or [0.0]
+        found |= {term.label + f"[{j}]" * (len(own) > 1): sp for j, sp in enumerate(own, 1)}
+    return pd.Series(found, dtype=float, name="sp")
+
+
+def smooth_sizes(estimate: Estimate) -> pd.DataFrame:
+    """Return `edf`, `k` and `sp` by label; several λ give their geometric mean."""
+    terms = smooths(estimate)
+    sp = [estimate.sp[estimate.design.sp_slices[i]] for i in terms]
+    means = [float(np.prod(own) ** (1 / len(own))) if len(own) else 0.0 for own in sp]
+    return curve_edf(estimate).to_frame().assign(k=[term.k for term in terms.values()], sp=means)

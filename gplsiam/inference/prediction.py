@@ -1,0 +1,122 @@
+"""Predictions, with intervals for the mean and for a new observation."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError
+from gplsiam.families.base import Family
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.frame import Frame
+from gplsiam.inference import predictor
+from gplsiam.inference.coefficients import critical_value
+from gplsiam.sources.base import Source
+
+_MEAN_COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+
+
+def predict(estimate: Estimate, source: Source, which: str, has_offset: bool) -> Any:
+    """Return the "mean", the "linear" predictor, its "terms" or each "index"."""
+    if which == "terms":
+        names = predictor.part_names(estimate) + ["offset"] * has_offset
+        return source.table(lambda frame, _: predictor.parts(estimate, frame), names)
+    if which == "index":
+        if not (names := [term.label for term in predictor.index_terms(estimate).values()]):
+            raise GPLSIAMError("The model has no si() term, so it has no index to predict.")
+        return source.table(lambda frame, _: predictor.indices(estimate, frame), names)
+    compute = predictor.mean if which == "mean" else predictor.linear_predictor
+    return source.series(lambda frame, _: compute(estimate, frame))
+
+
+class Prediction:
+    """Predictions with their uncertainty, as `get_prediction` returns them."""
+
+    def __init__(self, estimate: Estimate, rows: Callable[[bool], Source]) -> None:
+        self._estimate, self._rows, self._source = estimate, rows, rows(False)
+
+    def summary_frame(self, alpha: float = 0.05, obs: bool = False) -> Any:
+        """Return the mean, its standard error and its interval for each row.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+        obs : bool
+            Add an interval for a new observation. It uses the model's column of weights, which
+            for a binomial proportion is the number of trials.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `mean_se`, `mean_ci_lower`, `mean_ci_upper` and, with `obs`, `obs_ci_lower`
+            and `obs_ci_upper`.
+        """
+        family = self._estimate.family
+        if obs and not family.has_distribution:
+            raise GPLSIAMError(
+                f"The {family.name} family has no distribution, so it gives no interval for a new "
+                "observation. Use a full family, such as 'nb' for overdispersed counts."
+            )
+        names = _MEAN_COLUMNS + ["obs_ci_lower", "obs_ci_upper"] * bool(obs)
+        compute = partial(_intervals, self._estimate, critical_value(alpha), obs)
+        return (self._rows(True) if obs else self._source).table(compute, names)
+
+    def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Any:
+        """Return the two limits of the interval for the mean, or with `obs` for an observation."""
+        table = self.summary_frame(alpha, obs)
+        return table[list(table.columns[-2:])]
+
+    @property
+    def predicted_mean(self) -> Any:
+        """The mean of each row."""
+        return self.summary_frame()["mean"]
+
+    @property
+    def se_mean(self) -> Any:
+        """The standard error of each mean, by the delta method."""
+        return self.summary_frame()["mean_se"]
+
+
+def _intervals(estimate: Estimate, z: float, obs: bool, frame: Frame, _: int) -> Array:
+    family, link = estimate.family, estimate.family.link
+    eta, se = predictor.with_errors(estimate, frame)
+    with np.errstate(divide="ignore", over="ignore"):
+        mu = link.mean(eta)
+        mean_se = se * np.abs(link.slope(eta, mu))
+        columns = [mu, mean_se, *_mean_range(family, eta, z * se)]
+    if obs:
+        weights = frame.columns.get("trials", frame.weights)
+        weights = np.where(weights > 0, weights, 1.0)
+        columns += _observation_range(estimate, eta, se, mean_se, weights, z)
+    return np.array(columns).T
+
+
+def _mean_range(family: Family, eta: Array, reach: Array) -> list[Array]:
+    """Map η ± reach to the mean, without crossing a pole of the link or a bound of the family."""
+    low, high = eta - reach, eta + reach
+    if family.link.name == "inverse":
+        low = np.where(eta > 0, np.maximum(low, 0.0), low)
+        high = np.where(eta < 0, np.minimum(high, -1e-308), high)
+    ends = np.sort([family.link.mean(low), family.link.mean(high)], axis=0)
+    return list(np.clip(ends, *family.bounds))
+
+
+def _observation_range(
+    estimate: Estimate, eta: Array, se: Array, mean_se: Array, weights: Array, z: float
+) -> list[Array]:
+    """Share the normal quantile z between the error of the mean and the noise about it.
+
+    The shares follow the two standard deviations, which is exact for a normal response.
+    """
+    family, (least, most) = estimate.family, estimate.family.bounds
+    inside = (least + 1e-12, min(most - 1e-12, 1e15)) if least == 0 else (least, most)
+    with np.errstate(divide="ignore", over="ignore"):
+        mu = np.clip(family.link.mean(eta), *inside)
+        angle = np.arctan2(mean_se, np.sqrt(estimate.scale * family.variance(mu) / weights))
+        means = np.clip(_mean_range(family, eta, z * np.sin(angle) * se), *inside)
+    levels = special.ndtr(np.outer([-z, z], np.cos(angle)))
+    return [family.quantile(*pair, weights, estimate.scale) for pair in zip(levels, means)]

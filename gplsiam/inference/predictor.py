@@ -1,0 +1,110 @@
+"""The linear predictor on any rows: its value, its variance and its parts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.fitting.chunks import Chunk, Selection, cut
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.sums import working_rows
+from gplsiam.formula.frame import Frame
+from gplsiam.terms.index import IndexTerm
+from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.smooth import Smooth
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """A chunk with its place among the rows, ∂η/∂θ and η."""
+
+    rows: Selection
+    chunk: Chunk
+    matrix: Array
+    eta: Array
+
+    def working(self, estimate: Estimate) -> tuple[Array, Array]:
+        """Return the root working weights and the standardised working residuals."""
+        family, chunk = estimate.family, self.chunk
+        mu = family.link.mean(self.eta)
+        return working_rows(family, chunk.frame["y"], self.eta, mu, chunk.weights)
+
+
+def evaluate(estimate: Estimate, frame: Frame) -> Iterator[Evaluated]:
+    """Evaluate the model chunk by chunk."""
+    for rows in cut(estimate.design, frame):
+        chunk = Chunk(estimate.design, frame.take(rows))
+        matrix = chunk.matrix(estimate.theta, inside=False)
+        yield Evaluated(rows, chunk, matrix, chunk.values(estimate.theta) @ matrix + chunk.offset)
+
+
+def linear_predictor(estimate: Estimate, frame: Frame) -> Array:
+    """Return η."""
+    eta = np.empty(frame.n)
+    for each in evaluate(estimate, frame):
+        eta[each.rows] = each.eta
+    return eta
+
+
+def mean(estimate: Estimate, frame: Frame) -> Array:
+    """Return μ."""
+    return estimate.family.link.mean(linear_predictor(estimate, frame))
+
+
+def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
+    """Return η and its standard error."""
+    eta, variance = np.empty(frame.n), np.empty(frame.n)
+    for each in evaluate(estimate, frame):
+        columns = each.chunk.columns
+        covariance = estimate.raw_covariance[columns[:, None], columns]
+        eta[each.rows] = each.eta
+        variance[each.rows] = np.einsum("ij,ij->j", covariance @ each.matrix, each.matrix)
+    return eta, np.sqrt(np.maximum(variance, 0))
+
+
+def linear_term(estimate: Estimate) -> LinearTerm:
+    """Return the linear part, which always comes first."""
+    term = estimate.terms[0]
+    assert isinstance(term, LinearTerm)
+    return term
+
+
+def part_names(estimate: Estimate) -> list[str]:
+    """Return the labels of the linear terms, then those of the smooths."""
+    owners = dict.fromkeys(linear_term(estimate).owners())
+    return [*owners, *(term.label for term in estimate.terms[1:])]
+
+
+def parts(estimate: Estimate, frame: Frame) -> Array:
+    """Return each term's share of η, as in `part_names`, and last the offset if there is one."""
+    linear, names = linear_term(estimate), part_names(estimate)
+    out = np.zeros((len(names) + ("offset" in frame.columns), frame.n))
+    owners = np.array([names.index(owner) for owner in linear.owners()], np.intp)
+    beta, first = linear.report(estimate.own(0)).values, len(names) - len(estimate.terms)
+    for each in evaluate(estimate, frame):
+        positions, columns = linear.plain(each.chunk.frame)
+        for owner in np.unique(owners[positions]):
+            own = owners[positions] == owner
+            out[owner, each.rows] = beta[positions[own]] @ columns[own]
+        values = each.chunk.values(estimate.theta)
+        for i, _, place, *_ in each.chunk.pieces[1:]:
+            out[first + i, each.rows] = values[place] @ each.matrix[place]
+    out[len(names) :] = frame.offset
+    return out.T
+
+
+def smooths(estimate: Estimate) -> dict[int, Smooth]:
+    """Return the penalized terms by position."""
+    return {i: term for i, term in enumerate(estimate.terms) if isinstance(term, Smooth)}
+
+
+def index_terms(estimate: Estimate) -> dict[int, IndexTerm]:
+    """Return the indices by position."""
+    return {i: term for i, term in enumerate(estimate.terms) if isinstance(term, IndexTerm)}
+
+
+def indices(estimate: Estimate, frame: Frame) -> Array:
+    """Return α'z for each index at every row, whatever its group."""
+    terms = index_terms(estimate).items()
+    return np.array([t.coordinates(t.bind(frame)[1], estimate.own(i))[0] for i, t in terms]).T

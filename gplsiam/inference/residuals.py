@@ -1,0 +1,61 @@
+"""Residuals of every kind, for the rows of one frame."""
+
+import numpy as np
+from scipy import special
+
+from gplsiam._typing import Array
+from gplsiam.families.base import Family
+from gplsiam.families.response import Response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.frame import Frame
+from gplsiam.inference.predictor import linear_predictor, mean
+
+
+def residuals(estimate: Estimate, kind: str, frame: Frame, _: int = 0) -> Array:
+    """Return "response", "working", "pearson" or "deviance" residuals, without the scale."""
+    family, y, eta = estimate.family, frame["y"], linear_predictor(estimate, frame)
+    mu = family.link.mean(eta)
+    # A row with no weight takes no part in the fit, so its mean may be out of range.
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if kind == "response":
+            return y - mu
+        if kind == "working":
+            return (y - mu) / family.link.slope(eta, mu)
+        if kind == "pearson":
+            return (y - mu) * np.sqrt(frame.weights / family.variance(mu))
+        return _deviance_residuals(family, y, mu, frame.weights)
+
+
+def _deviance_residuals(family: Family, y: Array, mu: Array, weights: Array) -> Array:
+    return np.sign(y - mu) * np.sqrt(weights * np.maximum(family.deviance(y, mu), 0))
+
+
+def why_not_quantile(family: Family, response: Response) -> str | None:
+    """Say why deviance residuals must stand in for quantile residuals, if they must."""
+    if not family.has_distribution:
+        return f"the {family.name} family has no distribution"
+    return None if response.whole else "the response times the weight is not a whole count"
+
+
+def quantile_residuals(
+    estimate: Estimate, exact: bool, seed: int, replicates: int, frame: Frame, number: int
+) -> Array:
+    """Return an array of shape (rows, replicates), NaN in rows with no weight.
+
+    Each value comes from its nearer tail. Where that underflows, or without `exact`, the scaled
+    deviance residual stands in: the two agree ever better far out.
+    """
+    family, out = estimate.family, np.full((frame.n, replicates), np.nan)
+    counted, frame = frame.weights > 0, frame.counted()
+    y, mu, weights = frame["y"], mean(estimate, frame), frame.weights
+    values = _deviance_residuals(family, y, mu, weights)[:, None] / estimate.scale**0.5
+    if exact:
+        with np.errstate(all="ignore"):
+            tails = family.tails(y, mu, weights, estimate.scale)
+            below, equal, above = (np.reshape(each, (-1, 1)) for each in tails)
+            share = np.random.default_rng([seed, number]).random((replicates, frame.n)).T
+            lower, upper = below + share * equal, above + (1 - share) * equal
+            normal = special.ndtri(np.minimum(lower, upper)) * np.where(lower < upper, 1, -1)
+        values = np.where(np.isfinite(normal), normal, values)
+    out[counted] = values
+    return out

@@ -1,0 +1,56 @@
+"""Say in words how a model was read and what is doubtful about its fit."""
+
+from collections.abc import Iterable
+
+from gplsiam.errors import count_rows
+from gplsiam.families.response import Response
+from gplsiam.fitting.driver import Outcome
+from gplsiam.inference.predictor import linear_term
+from gplsiam.sources.loading import Training
+
+
+def doubts(outcome: Outcome) -> list[str]:
+    """Return what deserves a warning as well as a note."""
+    estimate, found = outcome.estimate, []
+    if not estimate.converged:
+        found.append(
+            f"The fit did not converge in {estimate.n_iter} iterations, so its estimates may be "
+            "wrong. Raise maxiter, or simplify the model."
+        )
+    if outcome.at_edge:
+        found.append(
+            "Some fitted means are at the edge of their range, as with separation or a group of "
+            "zeros. Coefficients and standard errors that depend on those rows are unreliable."
+        )
+    return found
+
+
+def remarks(training: Training, response: Response, outcome: Outcome) -> list[str]:
+    """Return the notes on the data, on what was added or dropped, and on the directions."""
+    estimate, variable, notes = outcome.estimate, training.encoder.response, []
+    if training.dropped:
+        notes.append(f"Left out for missing values: {count_rows(training.dropped)}.")
+    if variable.levels:
+        notes.append(f"The event is {variable.name} = {variable.levels[1]!r}.")
+    if not response.whole:
+        notes.append(
+            f"{variable.name} times the weight is not a whole count in every row, as the "
+            f"{estimate.family.name} family assumes. Check the weights, or use a quasi family."
+        )
+    linear = linear_term(estimate)
+    added = [owner for owner, at in zip(linear.owners(), linear.kept) if at >= linear.first_added]
+    if added:
+        notes.append(f"Added as a main effect for by=: {', '.join(dict.fromkeys(added))}.")
+    if outcome.dropped:
+        notes.append(f"Dropped, since other terms already span it: {', '.join(outcome.dropped)}.")
+    if outcome.weak:
+        notes.append(f"The direction is weakly determined in {_labels(outcome, outcome.weak)}.")
+    if outcome.contested:
+        notes.append(
+            f"Another direction fits about as well in {_labels(outcome, outcome.contested)}."
+        )
+    return notes
+
+
+def _labels(outcome: Outcome, positions: Iterable[int]) -> str:
+    return "; ".join(outcome.estimate.terms[i].label for i in positions)

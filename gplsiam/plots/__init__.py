@@ -1,0 +1,1 @@
+"""Figures from tables. Nothing here calls `show()` or changes a global setting."""

@@ -1,0 +1,54 @@
+"""Axes to draw on, and the look that all figures share."""
+
+import math
+import sys
+import textwrap
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gplsiam.errors import GPLSIAMError
+
+INK, GREY = "#1f5f99", "#555555"
+
+
+def canvas(
+    count: int, given: Any, size: tuple[float, float] = (4.2, 3.2)
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure and `count` axes: the user's, or new ones of some size each."""
+    if given is not None:
+        axes = list(np.ravel(np.array(given, dtype=object)))
+        if len(axes) < count or not all(isinstance(each, Axes) for each in axes):
+            raise GPLSIAMError(f"ax must hold {count} matplotlib axes, one for each panel.")
+        return axes[0].get_figure(root=True), axes[:count]
+    columns = 2 if count == 4 else min(count, 3 if count <= 12 else 6)
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    if "matplotlib_inline" in sys.modules and "inline" in plt.get_backend():
+        _show_once(figure)
+    return figure, axes
+
+
+def _show_once(figure: Figure) -> None:
+    """A notebook shows open figures and also a cell's value; close the figure if it is the value."""
+    ipython: Any = sys.modules["IPython"].get_ipython()
+
+    def before_flush() -> None:
+        ipython.events.unregister("post_execute", before_flush)
+        if ipython.user_ns.get("_") is figure:
+            plt.close(figure)
+
+    if ipython is not None:
+        ipython.events.callbacks["post_execute"].insert(0, before_flush)
+
+
+def plain(text: object, width: int = 44) -> str:
+    """Wrap a label, and keep matplotlib from reading dollar signs as mathematics."""
+    lines = textwrap.wrap(str(text), width, max_lines=4, placeholder=" …", break_on_hyphens=False)
+    return "\n".join(lines).replace("$", r"\$").replace("\xa0", " ")

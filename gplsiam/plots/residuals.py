@@ -1,0 +1,59 @@
+"""Draw the three residual panels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import ndimage, special
+
+from gplsiam._typing import Array
+from gplsiam.plots.canvas import GREY, INK, canvas
+
+_SHADES = LinearSegmentedColormap.from_list("density", ["#ffffff00", "#a9c8e3", INK, "#0b2a47"])
+_CELLS, _LONELY_POINTS = 160, 100
+
+
+def plot_residuals(table: pd.DataFrame, kind: str, n_fitted: int, ax: Any) -> Figure:
+    """Draw the table of `diagnostics`: as points, or as a density if it has replicates."""
+    figure, (fitted, order, worm) = canvas(3, ax, (3.9, 3.3))
+    replicates = int(table["replicate"].max()) + 1
+    n, draw = len(table) // replicates, _points if replicates == 1 else _density
+    residual, quantile = table["residual"].to_numpy(), table["quantile"].to_numpy()
+    for own, column, name in ((fitted, "fitted", "Fitted value"), (order, "row", "Row")):
+        draw(own, table[column].to_numpy(float), residual)
+        own.set(xlabel=name, ylabel=kind)
+        own.xaxis.set_major_locator(MaxNLocator(5))
+    z = np.linspace(quantile.min(), quantile.max(), 200)
+    envelope = 1.96 * np.sqrt(special.ndtr(z) * special.ndtr(-z) / n * 2 * np.pi) * np.exp(z**2 / 2)
+    draw(worm, quantile, residual - quantile)
+    worm.plot(z, np.array([envelope, -envelope]).T, color=GREY, linewidth=0.9, linestyle="--")
+    reach = 1.1 * max(float(np.abs(residual - quantile).max()), 0.6 * envelope.max())
+    worm.set(xlabel="Normal quantile", ylabel="Deviation from normal", ylim=(-reach, reach))
+    share = f" ({n:,} random rows)" if n < n_fitted else ""
+    titles = ["Against fitted values", f"Against row order{share}", "Worm plot, 95% envelope"]
+    for own, title in zip((fitted, order, worm), titles):
+        own.axhline(0, color=GREY, linewidth=0.6)
+        own.set_title(title, fontsize="medium")
+    return figure
+
+
+def _points(ax: Axes, x: Array, y: Array) -> None:
+    opacity = float(np.clip(300 / len(x), 0.15, 0.7))
+    ax.scatter(x, y, 9 if len(x) < 2000 else 4, INK, alpha=opacity, linewidths=0, rasterized=True)
+
+
+def _density(ax: Axes, x: Array, y: Array) -> None:
+    """Shade a smoothed histogram, and mark the loneliest points so that outliers stay in sight."""
+    spans = [(v.min(), v.max(), 0.04 * np.ptp(v) or 0.5) for v in (x, y)]
+    (left, right), (low, high) = limits = [(a - pad, b + pad) for a, b, pad in spans]
+    across, up = (((v - a) / (b - a) * _CELLS).astype(int) for v, (a, b) in zip((x, y), limits))
+    counts = np.bincount(up * _CELLS + across, minlength=_CELLS**2).reshape(_CELLS, _CELLS)
+    density = ndimage.gaussian_filter(counts.astype(float), 2.0)
+    style: Any = {"cmap": _SHADES, "norm": PowerNorm(0.45), "interpolation": "bilinear"}
+    ax.imshow(density, origin="lower", extent=(left, right, low, high), aspect="auto", **style)
+    lonely = np.argsort(density[up, across])[:_LONELY_POINTS]
+    ax.scatter(x[lonely], y[lonely], 2, GREY, linewidths=0)

@@ -1,0 +1,106 @@
+"""Draw curves, surfaces and random effects."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.dates as dates
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
+
+from gplsiam.inference.panels import Panel
+from gplsiam.plots.canvas import GREY, INK, canvas, plain
+
+_MOST_TICKS, _MOST_POINTS, _MOST_NAMED_LEVELS = 1_000, 5_000, 25
+
+
+def plot_smooths(panels: Sequence[Panel], residuals: bool, rug: bool, ax: Any) -> Figure:
+    """Draw each panel. The groups of one call share their vertical or colour scale."""
+    figure, axes = canvas(len(panels), ax)
+    for panel, own in zip(panels, axes):
+        siblings = [each for each in panels if each.call_label == panel.call_label]
+        own.set_title(f"{plain(panel.label)}\nedf {panel.edf:.2f}", fontsize="medium")
+        if len(panel.axis_names) == 2:
+            _surface(own, panel, rug, max(each.grid["fit"].abs().max() for each in siblings))
+            continue
+        own.axhline(0, color=GREY, linewidth=0.5, linestyle=":")
+        own.set_ylabel("Effect on the link scale")
+        if panel.is_random:
+            _effects(own, panel)
+        else:
+            _curve(own, panel, residuals, rug)
+        own.set_ylim(_limits(siblings, residuals))
+    return figure
+
+
+def _limits(panels: Sequence[Panel], residuals: bool) -> tuple[float, float]:
+    ends = [
+        value for each in panels for value in (each.grid["lower"].min(), each.grid["upper"].max())
+    ]
+    for each in panels:
+        if residuals and not each.is_random and each.rows is not None and len(each.rows):
+            # Working residuals can be huge where a mean is near its bound.
+            ends += list(np.quantile(each.rows["partial"], [0.005, 0.995]))
+    span = max(ends) - min(ends) or 1.0
+    return min(ends) - 0.1 * span, max(ends) + 0.05 * span
+
+
+def _curve(ax: Axes, panel: Panel, residuals: bool, rug: bool) -> None:
+    grid, rows = panel.grid, panel.rows
+    if rows is not None and residuals:
+        shown = rows.iloc[:: len(rows) // _MOST_POINTS + 1]
+        opacity = float(np.clip(150 / max(len(shown), 1), 0.12, 0.6))
+        ax.scatter(
+            shown["x"], shown["partial"], 6, GREY, alpha=opacity, linewidths=0, rasterized=True
+        )
+    ax.fill_between(grid["x"], grid["lower"], grid["upper"], color=INK, alpha=0.22, linewidth=0)
+    ax.plot(grid["x"], grid["fit"], color=INK, linewidth=1.8)
+    if rows is not None and rug and len(rows):
+        ticks = np.unique(rows["x"].to_numpy())
+        ticks = ticks[np.unique(np.linspace(0, len(ticks) - 1, _MOST_TICKS).astype(int))]
+        ax.vlines(
+            ticks, 0, 0.03, GREY, linewidth=0.5, alpha=0.5, transform=ax.get_xaxis_transform()
+        )
+    # A weight stays on one line with its covariate.
+    ax.set_xlabel(plain(re.sub(r"(?<=[\d+−]) (?![+−])", "\xa0", panel.axis_names[0])))
+    _show_dates(ax.xaxis, grid["x"])
+
+
+def _show_dates(axis: Any, values: Any) -> None:
+    if values.dtype.kind == "M":
+        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _surface(ax: Axes, panel: Panel, rug: bool, reach: float) -> None:
+    side = round(len(panel.grid) ** 0.5)
+    x, y, fit = (panel.grid[name].to_numpy().reshape(side, side) for name in ("x", "x2", "fit"))
+    levels = MaxNLocator(14, symmetric=True).tick_values(-reach - 1e-12, reach + 1e-12)
+    filled = ax.contourf(x, y, fit, levels, cmap="RdBu_r")
+    ax.contour(x, y, fit, levels, colors=GREY, linewidths=0.3, linestyles="solid")
+    ax.figure.colorbar(filled, ax=ax, label="Effect on the link scale")
+    if panel.rows is not None and rug:
+        shown = panel.rows.iloc[:: len(panel.rows) // _MOST_TICKS + 1]
+        ax.scatter(shown["x"], shown["x2"], 2, "black", alpha=0.3, linewidths=0)
+    ax.set(xlabel=plain(panel.axis_names[0]), ylabel=plain(panel.axis_names[1], 30))
+    _show_dates(ax.xaxis, panel.grid["x"])
+    _show_dates(ax.yaxis, panel.grid["x2"])
+
+
+def _effects(ax: Axes, panel: Panel) -> None:
+    """Name a few levels; draw many as a normal quantile plot."""
+    grid, few = panel.grid, len(panel.grid) <= _MOST_NAMED_LEVELS
+    grid = grid if few else grid.sort_values("fit")
+    x = np.arange(len(grid)) if few else ndtri((np.arange(len(grid)) + 0.5) / len(grid))
+    ax.vlines(x, grid["lower"], grid["upper"], INK, alpha=0.6 if few else 0.25, linewidth=1)
+    ax.plot(x, grid["fit"], "o", color=INK, markersize=4 if few else 2)
+    if few:
+        names = [plain(level, 20) for level in grid["x"]]
+        crowded = len(names) * (max(map(len, names)) + 1) > 44
+        ax.set_xticks(x, names, rotation=90 * crowded, fontsize="small")
+    ax.set_xlabel(
+        plain(panel.axis_names[0] if few else f"Normal quantile, by {panel.axis_names[0]}")
+    )

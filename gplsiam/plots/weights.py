@@ -1,0 +1,51 @@
+"""Draw the weights of the indices."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from gplsiam.errors import GPLSIAMError
+from gplsiam.inference.coefficients import critical_value
+from gplsiam.plots.canvas import GREY, INK, canvas, plain
+
+_MOST_IN_LEGEND = 10
+
+
+def plot_weights(
+    table: pd.DataFrame, calls: Mapping[str, str], standardised: bool, alpha: float, ax: Any
+) -> Figure:
+    """Draw `index_coefs`, a panel for each call. `calls` gives the call of each label."""
+    if not calls:
+        raise GPLSIAMError("The model has no si() term, so there are no weights to plot.")
+    z, (coef, se) = (
+        critical_value(alpha),
+        ("std_coef", "std_se") if standardised else ("coef", "se"),
+    )
+    groups = {call: [label for label in calls if calls[label] == call] for call in calls.values()}
+    lines = max(
+        len(table.loc[own[0]]) * (1 + 0.4 * min(len(own) - 1, 9)) for own in groups.values()
+    )
+    figure, axes = canvas(len(groups), ax, (5.0, 1.7 + 0.27 * lines))
+    for (call, labels), own in zip(groups.items(), axes):
+        names = list(table.loc[labels[0]].index)
+        for i, label in enumerate(labels):
+            rows, few = table.loc[label], 1 < len(labels) <= _MOST_IN_LEGEND
+            y = np.arange(len(names)) + 0.6 * ((i + 0.5) / len(labels) - 0.5)
+            style: Any = {
+                "color": f"C{i}" if few else INK,
+                "label": plain(label[len(call) + 1 :], 20),
+            }
+            own.errorbar(rows[coef], y, xerr=z * rows[se], fmt="o", markersize=4, **style)
+        own.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
+        own.set_yticks(range(len(names)), [plain(name, 26) for name in names])
+        own.set(ylim=(len(names) - 0.5, -0.5), xlim=(-1.1, 1.1))
+        own.set_xlabel(
+            f"{'Standardised weight' if standardised else 'Weight'}, {100 * (1 - alpha):g}% interval"
+        )
+        own.set_title(plain(call, 36), fontsize="medium")
+        if few:
+            own.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return figure

@@ -1,0 +1,33 @@
+"""What a result holds apart from its training rows. This is what a saved file stores."""
+
+from dataclasses import dataclass
+
+from gplsiam._typing import Array
+from gplsiam.families.response import Response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.encoder import Encoder
+from gplsiam.inference.likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class Record:
+    """A fit with all it takes to read new data. `n_missing` counts the rows left out."""
+
+    formula: str
+    encoder: Encoder
+    response: Response
+    estimate: Estimate
+    method: str
+    cov_type: str
+    n_missing: int
+    dropped: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """What takes further passes over the rows, and so is computed on first use."""
+
+    likelihood: Likelihood
+    null_deviance: float
+    smooth_tests: Array

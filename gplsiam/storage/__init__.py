@@ -1,0 +1,5 @@
+"""Save and load fitted models."""
+
+from gplsiam.storage.archive import read, write
+
+__all__ = ["read", "write"]
