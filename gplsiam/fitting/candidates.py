@@ -26,6 +26,14 @@ class Rival:
     lead: float
 
 
+@dataclass(frozen=True)
+class Look:
+    """An index's rivals and, if its bends might be mere noise, the direction of a straight line."""
+
+    rivals: list[Rival]
+    line: Array | None = None
+
+
 def _narrow_set(hints: Array) -> Array:
     d = hints.shape[1]
     return np.concatenate([hints, lattice(d, min(8 * 3 ** (d - 2), 48)) @ hints[1:]])
@@ -47,10 +55,7 @@ def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[i
     for i in [*given, *[i for i in views if i not in given] * (1 + overlap)]:
         view, scanner = thin[i], scanners[i]
         partial = residuals.seen_by(view) + curves[i]
-        if i in given:
-            candidates = given[i][None]
-        else:
-            candidates = _narrow_set(scanner.hints(partial))
+        candidates = given[i][None] if i in given else _narrow_set(scanner.hints(partial))
         binned = scanner.bin(candidates)
         gains, coefficients = scanner.fit(binned, partial)
         best = int(gains.argmax())
@@ -61,18 +66,17 @@ def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[i
     return directions
 
 
-def rivals(
-    residuals: Residuals, i: int, direction: Array, axes: Array, scale: float
-) -> list[Rival]:
+def look_again(residuals: Residuals, i: int, direction: Array, axes: Array, scale: float) -> Look:
     """Look again at one index's partial residuals, as hard as its fit leaves room for doubt."""
     view = residuals.views[i].thinned(_NARROW_ROWS)
     scanner, left = residuals.scanner(view, _NARROW_K), residuals.seen_by(view)
     unexplained = scanner.weights @ left**2
     explained = scanner.weights @ scanner.centre(view.curve) ** 2
-    if explained > 0.5 * unexplained:
+    # A few candidates cover a small sphere, but outlying rows make local optima close together.
+    if explained > 0.5 * unexplained and len(direction) <= 4 and not scanner.has_outliers:
         missed = scanner.gains(_narrow_set(scanner.hints(left)), left).max()
         if missed < _NOISE_GAIN * min(scale, unexplained / len(left)):
-            return []
+            return Look([])
     view = residuals.views[i].thinned(_WIDE_ROWS)
     scanner, left = residuals.scanner(view, _WIDE_K), residuals.seen_by(view)
     return _search_widely(scanner, left, view.curve, direction, axes, scale)
@@ -80,7 +84,7 @@ def rivals(
 
 def _search_widely(
     scanner: Scanner, left: Array, curve: Array, direction: Array, axes: Array, scale: float
-) -> list[Rival]:
+) -> Look:
     partial, d = left + curve, len(direction)
     hints = scanner.hints(partial)
     size = min(12 * 6 ** (d - 2), 2048, max(_WIDE_CELLS // len(left), 128))
@@ -103,10 +107,15 @@ def _search_widely(
         for j in _distinct(found, gains, 4)
         if leads[j] > (-_MARGIN if abs(found[j] @ direction) < SAME else _MARGIN)
     ]
-    if present < 2 * _NOISE_GAIN * scale and abs(hints[0] @ direction) < SAME:
-        # A straight line costs the marginal likelihood little, which the scan does not see.
-        chosen.append(Rival(hints[0], 0.0))
-    return chosen
+    noise = (_NOISE_GAIN + 5 * d) * scale
+    if not chosen and d > 2:
+        # Where indices share covariates, the right direction may pay only once the others move.
+        missed, gain = scanner.climb(scanner.hints(left), left, 3)
+        best = missed[gain.argmax()]
+        chosen += [Rival(best, 0.0)] * bool(gain.max() > noise and abs(best @ direction) < SAME)
+    along = scanner.centre(hints[0] @ scanner.data[:-1])
+    line_gain = (scanner.weights * along @ partial) ** 2 / (scanner.weights @ along**2 + 1e-300)
+    return Look(chosen, hints[0] if present - line_gain < noise else None)
 
 
 def _sparse(axes: Array) -> Array:

@@ -25,8 +25,8 @@ class Design:
 
     Attributes
     ----------
-    raw, free, sp_slices : list of slice
-        Each term's raw parameters, free parameters and penalties.
+    raw, free, curves, sp_slices : list of slice
+        Each term's raw parameters, free parameters, those less its angles, and penalties.
     moving : dict
         The terms that have a direction, by position; `angles` holds their free angles.
     is_value : (width,) array
@@ -43,6 +43,7 @@ class Design:
         self.raw = _slices([term.width for term in terms])
         self.free = _slices([term.basis.shape[1] + term.n_angles for term in terms])
         self.sp_slices = _slices([len(term.sp) for term in terms])
+        self.curves = [slice(f.start, f.stop - t.n_angles) for t, f in zip(terms, self.free)]
         self.angles = {
             i: slice(self.free[i].stop - term.n_angles, self.free[i].stop)
             for i, term in self.moving.items()
@@ -50,9 +51,9 @@ class Design:
         self.width, self.n_free = self.raw[-1].stop, self.free[-1].stop
         self.is_value, self.is_angle = np.zeros(self.width), np.zeros(self.n_free)
         self.penalties = np.zeros((self.sp_slices[-1].stop, self.n_free))
-        for term, raw, free, own in zip(terms, self.raw, self.free, self.sp_slices):
+        for term, raw, free, own in zip(terms, self.raw, self.curves, self.sp_slices):
             self.is_value[raw.start : raw.start + len(term.basis)] = 1
-            self.penalties[own, free.start : free.stop - term.n_angles] = term.penalties
+            self.penalties[own, free] = term.penalties
         for angles in self.angles.values():
             self.is_angle[angles] = 1
         self.fixed_sp = np.array([sp for term in terms for sp in term.sp], dtype=float)
@@ -73,8 +74,8 @@ class Design:
     def coefficients(self, theta: Array) -> Array:
         """Return the free parameters ψ, in which angles count from the present direction."""
         psi = np.zeros(self.n_free)
-        for term, raw, free in zip(self.terms, self.raw, self.free):
-            psi[free.start : free.stop - term.n_angles] = term.free(theta[raw])
+        for term, raw, free in zip(self.terms, self.raw, self.curves):
+            psi[free] = term.free(theta[raw])
         return psi
 
     def constraint(self, theta: Array, totals: Array, anchors: Mapping[int, Any]) -> Any:

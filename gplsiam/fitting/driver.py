@@ -27,8 +27,7 @@ from gplsiam.terms.base import Term
 _MOST_ROWS_SEARCHED, _SAMPLE_SIZES = 40_000, (16_000, 200_000)
 _GROUP_SHARE = 0.125  # of the sample's size, which even a rare group keeps
 _WIDEST_FOR_ONE_THREAD = 600
-# Root mean squared errors of a direction, in radians.
-_SURE, _WEAK = 0.1, 0.3
+_SURE = 0.1  # the root mean squared error, in radians, up to which a sample settles a direction
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ def fit(
             if pilot is not full:
                 found = _finish(full, pilot, found, control)
         solution = found.solution
-        weak = tuple(i for i, error in solution.angle_errors().items() if error > _WEAK)
+        weak = tuple(i for i in design.moving if solution.is_weak(i))
         return Outcome(
             Estimate.of(solution), tuple(dropped), weak, found.contested, solution.at_edge
         )

@@ -111,8 +111,3 @@ class Estimate:
         """Return the covariance of one term's raw parameters."""
         free = self.design.free[i]
         return self.constraints[i] @ self.covariance[free, free] @ self.constraints[i].T
-
-    def curve(self, i: int) -> slice:
-        """Return where one term's free parameters lie, without its angles."""
-        free = self.design.free[i]
-        return slice(free.start, free.stop - self.terms[i].n_angles)

@@ -161,7 +161,7 @@ def _initial(solver: Solver, directions: Mapping[int, Array]) -> Point:
 
 def _fit_alone(solver: Solver, point: Point, i: int) -> Array:
     design = solver.rows.design
-    own = slice(design.free[i].start, design.free[i].stop - design.terms[i].n_angles)
+    own = design.curves[i]
     for _ in range(25):
         problem, step = linearise(design, point, solver.n), np.zeros(design.n_free)
         root = inverse_root(problem.information[own, own] + _RIDGE * np.eye(own.stop - own.start))

@@ -10,6 +10,7 @@ from gplsiam._typing import Array
 from gplsiam.terms.bspline import Basis
 
 _BINS = 48
+_REACH = 3.3  # standard deviations; rows beyond share the end bins, and cannot stretch the others
 _MOST_CELLS = 250_000  # directions × rows binned at a time
 
 
@@ -63,6 +64,7 @@ class Scanner:
 
     def __init__(self, data: Array, weights: Array, k: int) -> None:
         self.data, self.weights = data, weights
+        self.has_outliers = bool(np.abs(data).max() > _REACH + 0.7)
         self.total = weights.sum() + 1e-300
         self.values, self.slopes, self._products, penalty = _bin_basis(k)
         self._penalty = penalty * (0.02 * self.total / len(weights))
@@ -71,6 +73,8 @@ class Scanner:
         """Bin the rows along each direction."""
         count, k = len(directions), len(self.values)
         u = directions @ self.data[:-1]
+        if self.has_outliers:
+            np.clip(u, -_REACH, _REACH, out=u)
         low = u.min(axis=1)
         spans = u.max(axis=1) - low + 1e-9
         rates = (_BINS - 1e-3) / spans
@@ -130,7 +134,9 @@ class Scanner:
             best[better], best_gains[better] = directions[better], gains[better]
             if not remaining:
                 break
-            slopes = (coefficients @ self.slopes / binned.spans[:, None]).ravel()[binned.cells]
+            by_bin = coefficients @ self.slopes / binned.spans[:, None]
+            by_bin[:, [0, -1]] = 0
+            slopes = by_bin.ravel()[binned.cells]
             left = residual - (coefficients @ self.values).ravel()[binned.cells]
             pull = slopes * self.weights
             gram = (pull * slopes)[:, None] * data @ data.T

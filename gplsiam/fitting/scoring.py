@@ -1,6 +1,6 @@
 """The default solver: penalized Fisher scoring on the sphere, with step halving."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,13 +62,24 @@ class Solver:
         request = Request(self.rows.design, theta, family, judge=judge, curvature=curvature)
         return Point(theta, anchors, family, self.rows.reduce(request))
 
-    def solve(self, directions: Mapping[int, Array], first: Point | None = None) -> Solution:
-        """Fit from some directions. `first` is their `start`, if it is at hand."""
+    def solve(
+        self,
+        directions: Mapping[int, Array],
+        first: Point | None = None,
+        straight: Collection[int] = (),
+    ) -> Solution:
+        """Fit from some directions. `first` is their `start`, if it is at hand.
+
+        The terms at the positions `straight` are held at their largest smoothing parameter.
+        """
         point = first or self.start(directions)
         problem = linearise(self.rows.design, point, self.n)
-        limits = rho_limits(problem)
+        limits, rho = rho_limits(problem), typical_rho(problem)
+        for i in straight:
+            own = problem.design.sp_slices[i]
+            rho[own] = limits[0][own] = limits[1][own]
         scale = self.family.scale or problem.rss / self.n
-        smoothed = self._smooth(problem, point, typical_rho(problem), scale, limits, 3)
+        smoothed = self._smooth(problem, point, rho, scale, limits, 3)
         moved = self.evaluate(problem.moved(point.theta, smoothed.step), {}, self.family)
         if not moved.sums.loss < np.inf:
             moved = self._constant_mean(directions, smoothed)

@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from gplsiam._typing import Array
-from gplsiam.fitting.candidates import SAME, Rival, first_directions, rivals
+from gplsiam.fitting.candidates import SAME, Rival, first_directions, look_again
 from gplsiam.fitting.residuals import after_fit, before_fit
 from gplsiam.fitting.scoring import Solver
 from gplsiam.fitting.solution import Solution
@@ -14,6 +16,7 @@ _MOST_ROUNDS = 5
 _MOST_SINGLE_TRIALS = 6  # with more indices than this, all their rivals are tried in one fit
 # Differences in the criterion, which is minus twice the log marginal likelihood.
 _BETTER, _ABOUT_AS_GOOD = 0.02, 4.0
+_CHANCE = 3.0  # by how much a curve beats a straight line in about 5% of fits to pure noise
 
 
 @dataclass(frozen=True)
@@ -38,14 +41,13 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
         present = design.directions(best.point.theta)
         # Overdispersion would otherwise make every direction look promising.
         scale = max(best.scale, best.point.sums.products[-1, -1] / solver.n * _noisy(best))
-        challengers = {}
-        for i in unknown:
-            found = rivals(residuals, i, present[i], design.moving[i].axes(), scale)
-            challengers[i] = [
-                rival
-                for rival in found
-                if all(abs(rival.direction @ old) < 0.99 for old in tried[i])
-            ]
+        looks = {
+            i: look_again(residuals, i, present[i], design.moving[i].axes(), scale) for i in unknown
+        }
+        challengers = {
+            i: [r for r in look.rivals if all(abs(r.direction @ old) < 0.99 for old in tried[i])]
+            for i, look in looks.items()
+        }
         for change in _trials(challengers):
             for i, direction in change.items():
                 tried[i].append(direction)
@@ -54,7 +56,25 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
                 best = fits[-1]
         if _rank(best) > _rank(champion) - 1:
             break
-    return Found(best, _contested(best, fits, unknown))
+    lines = {i: look.line for i, look in looks.items() if look.line is not None}
+    straightened = _straighten(solver, best, lines)
+    return Found(straightened, _contested(straightened, fits, unknown))
+
+
+def _straighten(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> Solution:
+    """Replace a curve by a straight line unless it wins by more than a search gains from noise."""
+    design, straight = solver.rows.design, list[int]()
+    bent = [
+        i
+        for i in lines
+        if best.curve_edf(i) > 1.05 and np.isnan(design.fixed_sp[design.sp_slices[i]]).any()
+    ]
+    for trial in [[i] for i in bent] if len(bent) <= _MOST_SINGLE_TRIALS else [bent]:
+        directions = design.directions(best.point.theta) | {i: lines[i] for i in trial}
+        fit = solver.solve(directions, straight=straight + trial)
+        if _rank(fit) < _rank(best) + _CHANCE * len(trial):
+            best, straight = fit, straight + trial
+    return best
 
 
 def _noisy(solution: Solution) -> bool:

@@ -8,6 +8,8 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.fitting.working import Point, Problem
 
+_VAGUE = 0.3  # the root mean squared error of a direction, in radians
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -52,6 +54,19 @@ class Solution:
             return float((self.n - n_flat) * np.log(total) + occam)
         misfit = sums.loss if sums.shape is None else -2 * sums.shape[0, 0]
         return float(misfit + roughness / self.scale + occam - n_flat * np.log(self.scale))
+
+    def curve_edf(self, i: int) -> float:
+        """Return the degrees of freedom of one term, without those of its direction."""
+        own = self.problem.design.curves[i]
+        return float(np.vdot(self.inverse[own], self.problem.information[own]))
+
+    def is_weak(self, i: int) -> bool:
+        """Tell whether a direction is vague, or its curve no more than a search finds in noise."""
+        design, own = self.problem.design, self.problem.design.curves[i]
+        psi = self.problem.coefficients[own]
+        signal = psi @ self.problem.information[own, own] @ psi / self.scale
+        chance = 8 * design.moving[i].n_angles + 3 * self.curve_edf(i)
+        return bool(self.angle_errors()[i] > _VAGUE or signal < chance)
 
     def angle_errors(self) -> dict[int, float]:
         """Return the root mean squared error of each direction, in radians."""

@@ -148,7 +148,11 @@ class Reader:
     def _check_finite(self, source: str, column: Column) -> None:
         if column.missing is not None:
             bad = column.missing
-        elif column.is_categorical or column.values.dtype.kind != "f" or not (bad := ~(np.abs(column.values) < 1e100)).any():
+        elif (
+            column.is_categorical
+            or column.values.dtype.kind != "f"
+            or not (bad := ~(np.abs(column.values) < 1e100)).any()
+        ):
             return
         count = int(bad.reshape(len(bad), -1).any(axis=1).sum())
         names = ", ".join(repr(display(name)) for name in self.columns[source])

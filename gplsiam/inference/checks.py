@@ -107,7 +107,7 @@ def _concurvity(estimate: Estimate) -> list[float]:
     root = inverse_root(correlation + np.diag(1e-9 + 1e9 * estimate.design.is_angle))
     shares = []
     for i, term in smooths(estimate).items():
-        own = estimate.curve(i)
+        own = estimate.design.curves[i]
         psi = term.free(estimate.own(i)) * sd[own]
         alone = np.sum((inverse_root(root[:, own].T @ root[:, own]) @ psi) ** 2)
         shares.append(

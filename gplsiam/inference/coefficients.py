@@ -75,7 +75,9 @@ def curve_edf(estimate: Estimate) -> pd.Series:
     """Return each smooth's degrees of freedom, without those of its direction."""
     terms = smooths(estimate).items()
     return pd.Series(
-        {t.label: estimate.edf[estimate.curve(i)].sum() for i, t in terms}, dtype=float, name="edf"
+        {t.label: estimate.edf[estimate.design.curves[i]].sum() for i, t in terms},
+        dtype=float,
+        name="edf",
     )
 
 

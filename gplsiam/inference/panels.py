@@ -53,6 +53,6 @@ def panels(
             own, residuals = own_rows(estimate, i, frame)
             rows = bands.at_rows(estimate, i, MemorySource(own), factor, False)
             rows["partial"] = rows["fit"] + residuals
-        edf = float(estimate.edf[estimate.curve(i)].sum())
+        edf = float(estimate.edf[estimate.design.curves[i]].sum())
         found.append(Panel(term.label, term.call_label, names, edf, term.is_random, grid, rows))
     return found

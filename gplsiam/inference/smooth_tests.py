@@ -63,7 +63,7 @@ def curve_test(estimate: Estimate, i: int) -> Test:
 
     Its null distribution has the mean and variance of χ² at that rank, which stands in for it.
     """
-    own = estimate.curve(i)
+    own = estimate.design.curves[i]
     root = covariance_root(estimate.information[own, own]).T
     values, vectors = np.linalg.eigh(root @ estimate.covariance[own, own] @ root.T)
     usable = values > 1e-12 * values.max(initial=0)
@@ -84,7 +84,7 @@ def curve_test(estimate: Estimate, i: int) -> Test:
 
 def variance_test(estimate: Estimate, i: int) -> Test:
     """The score test that a random effect has no variance, in the working model of the fit."""
-    own, information = estimate.curve(i), estimate.information
+    own, information = estimate.design.curves[i], estimate.information
     others = np.delete(np.arange(len(information)), own)
     ridge = estimate.penalty + 0.1 * estimate.scale * estimate.design.is_angle
     root = inverse_root((information + np.diag(ridge))[others[:, None], others])

@@ -1,0 +1,36 @@
+"""Run jobs in parallel, call R, and write tables."""
+
+import io
+import subprocess
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import pandas as pd
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+HERE = Path(__file__).parent
+OUTPUT = HERE / "output"
+
+
+def in_parallel(function: Callable, jobs: Sequence[tuple], title: str | None = None) -> list:
+    """Call a function with each tuple of arguments, on all cores."""
+    results = Parallel(-1, return_as="generator")(delayed(function)(*job) for job in jobs)
+    return list(tqdm(results, title, len(jobs), leave=False, disable=None))
+
+
+def run_r(script: str, *arguments: object) -> pd.DataFrame:
+    """Run one of the R scripts here, and read the CSV that it prints."""
+    command = ["Rscript", str(HERE / script), *map(str, arguments)]
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return pd.read_csv(io.StringIO(printed))
+
+
+def report(name: str, table: pd.DataFrame) -> None:
+    """Print a table as Markdown, and write it to the output folder."""
+    cells = table.astype(object).map(lambda x: f"{x:.3g}" if isinstance(x, float) else str(x))
+    rows = [list(table.columns), ["---"] * table.shape[1], *cells.to_numpy().tolist()]
+    text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
+    OUTPUT.mkdir(exist_ok=True)
+    (OUTPUT / f"{name}.md").write_text(text)
+    print(text, flush=True)

@@ -1,0 +1,107 @@
+"""Time our whole call against mgcv, which is given the true indices. Needs R with mgcv."""
+
+import argparse
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks.common import report, run_r
+from benchmarks.real_models import BIKE
+from gplsiam import datasets, gam
+
+
+def median_time(call: Callable[[], object], repeats: int) -> float:
+    """Return the median of warm calls, in seconds."""
+    call()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def peak_memory(call: Callable[[], object]) -> int:
+    """Return the most bytes that a call holds at once."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def cross_product_time(n: int, width: int) -> float:
+    """Return the time of one M'M of this size, on one thread."""
+    rows = min(n, 8192)
+    block = np.random.default_rng(0).random((width, rows))
+    with threadpool_limits(1):
+        return median_time(lambda: block @ block.T, 21) * n / rows
+
+
+def compare(
+    name: str, model: tuple[str, pd.DataFrame, str], given: pd.DataFrame, formula: str
+) -> dict:
+    """Time one model on both sides. `given` and `formula` are mgcv's."""
+    n = len(given)
+    repeats, fitters = (21, ["gam", "bam"]) if n < 10_000 else (5, ["gam", "bam"][n > 100_000 :])
+
+    def ours() -> pd.DataFrame:
+        return gam(*model, progress=False).cov_params()
+
+    with tempfile.TemporaryDirectory() as folder:
+        given.to_csv(path := Path(folder) / "data.csv", index=False)
+        theirs = run_r("yardstick.R", path, formula, model[2], repeats, *fitters)["seconds"].min()
+    seconds = median_time(ours, repeats)
+    return {
+        "model": name,
+        "n": f"{n:,}",
+        "ours, ms": round(1e3 * seconds, 1),
+        "mgcv, ms": round(1e3 * theirs, 1),
+        "ratio": seconds / theirs,
+        "peak MB": peak_memory(ours) / 1e6,
+        "cross-products": round(seconds / cross_product_time(n, len(ours()))),
+    }
+
+
+def scenario(name: str, n: int) -> dict:
+    """Compare on one of the paper's scenarios."""
+    data, truth = datasets.simulate(name, n)
+    indices = truth.index.set_axis([f"u{j}" for j in range(truth.index.shape[1])], axis=1)
+    formula = "y ~ x + " + " + ".join(f"s({u}, bs='ps', k=10)" for u in indices)
+    return compare(
+        name, (truth.formula, data, truth.family), data[["y", "x"]].join(indices), formula
+    )
+
+
+def bike() -> dict:
+    """Compare on the bike model; mgcv gets our fitted indices."""
+    data = datasets.load_bike_sharing()
+    indices = gam(BIKE, data, "binomial").predict(which="index").to_numpy()
+    formula = (
+        "hdemand ~ holiday + weekday + yr + s(yday, bs='ps', k=13) + s(hr, bs='ps', k=13)"
+        " + s(u, bs='ps', k=25, by=yr)"
+    )
+    given = data.assign(u=np.where(data["yr"] == 0, *indices.T))
+    return compare("bike", (BIKE, data, "binomial"), given, formula)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="leave out the million rows")
+    small = parser.parse_args().small
+    cells = [scenario(name, n) for name in datasets.SCENARIOS[:3] for n in (200, 800, 3200)]
+    others = [bike()] + ([] if small else [scenario("poisson1", 10**6)])
+    report("speed", pd.DataFrame(cells + others).astype({"ours, ms": str, "mgcv, ms": str}))
+    print(
+        f"Geometric mean over the nine cells: {np.exp(np.log([c['ratio'] for c in cells]).mean()):.2f}"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,22 @@
+# Time mgcv with the indices given as ordinary columns.
+# Arguments: CSV file, formula, family, repeats, and the fitters to try ("gam", "bam").
+suppressMessages(library(mgcv))
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- read.csv(arguments[1])
+for (name in intersect(c("weekday", "yr"), names(data))) data[[name]] <- factor(data[[name]])
+formula <- as.formula(arguments[2])
+family <- switch(arguments[3], poisson = poisson(), gamma = Gamma("log"), binomial = binomial())
+fitters <- list(
+  gam = function() gam(formula, family, data, method = "REML"),
+  bam = function() bam(formula, family, data, discrete = TRUE)
+)[arguments[-(1:4)]]
+median_time <- function(fit) {
+  once <- function() {
+    start <- Sys.time()
+    suppressWarnings(fit())
+    as.numeric(Sys.time() - start, units = "secs")
+  }
+  once()
+  median(replicate(as.integer(arguments[4]), once()))
+}
+write.csv(data.frame(fitter = names(fitters), seconds = sapply(fitters, median_time)), row.names = FALSE)
