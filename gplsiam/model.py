@@ -12,6 +12,7 @@ from gplsiam.families.base import Family
 from gplsiam.families.registry import as_family
 from gplsiam.families.response import Response, describe_response
 from gplsiam.fitting import driver
+from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.fitting.starts import read_starts
 from gplsiam.formula.parse import parse
 from gplsiam.formula.table import Table
@@ -113,8 +114,9 @@ class GPLSIAM:
             data, parsed, predictors(parsed, plans), scope, weights, offset, missing
         )
         encoder, source = training.encoder, training.source
-        response = describe_response(source, encoder.response, chosen)
-        terms, notes = build_terms(parsed, plans, encoder.variables, training.contrasts, source)
+        with one_blas_thread():
+            response = describe_response(source, encoder.response, chosen)
+            terms, notes = build_terms(parsed, plans, encoder.variables, training.contrasts, source)
         return cls(parsed.text, chosen, data, training, response, tuple(terms), tuple(notes))
 
     def fit(

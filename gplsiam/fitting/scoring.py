@@ -11,14 +11,14 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 from gplsiam.fitting.rows import Rows
 from gplsiam.fitting.shape import update_shape
-from gplsiam.fitting.smoothing import Smoothed, rho_limits, smooth, typical_rho
+from gplsiam.fitting.smoothing import Leash, Smoothed, rho_limits, smooth, typical_rho
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.steps import choose_step
 from gplsiam.fitting.sums import Request, Start
 from gplsiam.fitting.working import Point, Problem, linearise
 
 # Most fits end before these iterations, at which the costlier safeguards begin.
-_KINKS_FROM, _CURVATURE_FROM, _DAMPING_FROM = 3, 5, 8
+_KINKS_FROM, _CURVATURE_FROM, _LEASH_FROM = 3, 5, 8
 _MOST_HALVINGS = 30
 
 
@@ -74,7 +74,8 @@ class Solver:
         """
         point = first or self.start(directions)
         problem = linearise(self.rows.design, point, self.n)
-        limits, rho = rho_limits(problem), typical_rho(problem)
+        # From the stiff side, the updates can settle on a straight line and miss a sharp bend.
+        limits, rho = rho_limits(problem), 0.03 * typical_rho(problem)
         for i in straight:
             own = problem.design.sp_slices[i]
             rho[own] = limits[0][own] = limits[1][own]
@@ -91,13 +92,11 @@ class Solver:
         """Take steps from a point at which the means are in range, until they are negligible."""
         design = self.rows.design
         before, previous_gain = point, np.inf
-        reach, last_move = np.full(len(rho), 20.0), np.zeros(len(rho))
+        leash = Leash(len(rho))
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
             limits = limits or rho_limits(problem)
-            near = limits
-            if iteration >= _DAMPING_FROM:
-                near = (np.maximum(limits[0], rho / reach), np.minimum(limits[1], rho * reach))
+            near = leash.limits(rho, limits) if iteration >= _LEASH_FROM else limits
             smoothed = self._smooth(problem, point, rho, scale, near, 2)
             step = choose_step(problem, point, smoothed, iteration >= _KINKS_FROM)
             gain = step @ (problem.information @ step + smoothed.penalty * step) / smoothed.scale
@@ -105,17 +104,14 @@ class Solver:
             if point.sums.shape is not None:
                 family, shape_gain = update_shape(family, point.sums.shape, smoothed.edf / self.n)
             converged = smoothed.settled and gain < self.tol and shape_gain < 10 * self.tol
-            if iteration >= _DAMPING_FROM:
-                # A smoothing parameter that swings to and fro gets less and less room.
-                move = np.log(smoothed.rho / rho)
-                swung = np.exp(0.5 * np.abs(move))
-                reach = np.where(move * last_move < 0, swung, np.minimum(reach**1.2, 20.0))
-                last_move = np.where(move != 0, move, last_move)
+            if iteration >= _LEASH_FROM:
+                leash.record(np.log(smoothed.rho / rho), gain)
             rho, scale = smoothed.rho, smoothed.scale
             if converged and not self._worth_polishing(point, gain, previous_gain):
                 break
             if iteration < self.maxiter:
-                curvature = bool(design.moving) and iteration >= _CURVATURE_FROM
+                slow = gain > 0.05 * previous_gain or point.sums.curvature is not None
+                curvature = bool(design.moving) and iteration >= _CURVATURE_FROM and slow
                 before, previous_gain = point, gain
                 point = self._descend(problem, point, smoothed, step, family, curvature)
         if point.family.scale is None:

@@ -29,6 +29,24 @@ class Smoothed:
     settled: bool
 
 
+class Leash:
+    """Gives less and less room to a ρ that swings to and fro between iterations, as at a kink."""
+
+    def __init__(self, count: int) -> None:
+        self._reach, self._last = np.full(count, _LONGEST_STEP), np.zeros(count)
+
+    def limits(self, rho: Array, outer: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Return the bounds for the next iteration."""
+        factor = np.exp(self._reach)
+        return np.maximum(outer[0], rho / factor), np.minimum(outer[1], rho * factor)
+
+    def record(self, move: Array, gain: float) -> None:
+        """Note a move in log ρ. While the fit itself still gains much, the leash stays long."""
+        reach = np.where(move * self._last < 0, 0.5 * np.abs(move), self._reach * (1 + 0.4 * (move != 0)))
+        self._reach = np.minimum(np.maximum(reach, 0.1 * max(gain, 0) ** 0.5), _LONGEST_STEP)
+        self._last = np.where(move != 0, move, self._last)
+
+
 def typical_rho(problem: Problem) -> Array:
     """Return the ρ at which each penalty weighs as much as the data."""
     penalties = problem.design.penalties

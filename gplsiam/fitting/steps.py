@@ -51,12 +51,13 @@ def _stop_at_kinks(problem: Problem, point: Point, root: Array, step: Array) -> 
     """Minimise the quadratic plus force × max(rows Δ + gaps) for each kink that pushes back."""
     design, products = problem.design, point.sums.products
     move = problem.moved(point.theta, step) - point.theta
-    score = products[-1, :-1] - products[:-1, :-1] @ move
+    # The larger of the forces before and after the step makes sure that the step goes downhill.
+    scores = np.array([products[-1, :-1], products[-1, :-1] - products[:-1, :-1] @ move])
     rows, gaps, forces = [], [], []
     for i, term in design.moving.items():
         raw = design.raw[i]
         for hinge in term.hinges(point.theta[raw], point.anchors[i]):
-            if (force := -score[raw] @ hinge.relief) > 0:
+            if (force := (-scores[:, raw] @ hinge.relief).max()) > 0:
                 rows.append(hinge.rows @ problem.constraint[raw])
                 gaps.append(hinge.gaps)
                 forces.append(force)

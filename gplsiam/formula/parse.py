@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
@@ -58,7 +59,7 @@ def parse(text: str, columns: Collection[str], scope: Mapping[str, Any]) -> Form
     """Parse a formula. Options such as `k=K` are evaluated now, in the caller's `scope`."""
     if not isinstance(text, str):
         raise GPLSIAMError(f"The formula must be a string, not {type(text).__name__}.")
-    response, terms = _terms(normalise(text, columns), columns)
+    response, terms = _terms(normalise(text, columns), tuple(columns))
     linear, smooths, offsets = [], [], []
     for product in terms:
         calls = [call for factor in product.factors if (call := _special_call(factor))]
@@ -80,7 +81,9 @@ def parse(text: str, columns: Collection[str], scope: Mapping[str, Any]) -> Form
     return Formula(" ".join(text.split()), response, tuple(linear), tuple(smooths), tuple(offsets))
 
 
-def _terms(text: str, columns: Collection[str]) -> tuple[str, list[Product]]:
+@lru_cache(maxsize=64)
+def _terms(text: str, columns: tuple[str, ...]) -> tuple[str, tuple[Product, ...]]:
+    """Apply formulaic's grammar. It takes a tenth of a small fit, so refits reuse the result."""
     context = {"__formulaic_variables_available__": [alias(name) for name in columns]}
     check_coefficients(text.count("+") - 1, "the number of terms")
     try:
@@ -102,7 +105,7 @@ def _terms(text: str, columns: Collection[str]) -> tuple[str, list[Product]]:
     response = _product(next(iter(left)))
     if len(response.factors) != 1 or response.multiplier != 1:
         raise GPLSIAMError("The response must be one column or expression; wrap sums in I().")
-    return response.factors[0], [_product(term) for term in right]
+    return response.factors[0], tuple(map(_product, right))
 
 
 def _count_terms(root: Any, n_columns: int) -> None:
