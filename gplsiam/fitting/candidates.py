@@ -43,15 +43,12 @@ def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[i
     """Backfit cheap curves over the indices, each along its best candidate direction."""
     directions, left = dict(given), residuals.values
     views = residuals.views
-    if len(views) > 1 and all(len(view.rows) == len(left) for view in views.values()):
-        thin = {i: view.thinned(_NARROW_ROWS) for i, view in views.items()}
-    else:
-        thin = {
-            i: view.thinned(max(_NARROW_ROWS, len(view.rows) // 2)) for i, view in views.items()
-        }
+    overlap = sum(len(view.rows) for view in views.values()) > len(left)
+    # Indices that overlap must be fitted to the same rows, or each would miss the others' curves.
+    aligned = not overlap or all(len(view.rows) == len(left) for view in views.values())
+    thin = {i: residuals.thinned(i, _NARROW_ROWS if aligned else _WIDE_ROWS) for i in views}
     scanners = {i: residuals.scanner(view, _NARROW_K) for i, view in thin.items()}
     curves = {i: view.curve for i, view in thin.items()}
-    overlap = sum(len(view.rows) for view in views.values()) > len(left)
     for i in [*given, *[i for i in views if i not in given] * (1 + overlap)]:
         view, scanner = thin[i], scanners[i]
         partial = residuals.seen_by(view) + curves[i]
@@ -68,7 +65,7 @@ def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[i
 
 def look_again(residuals: Residuals, i: int, direction: Array, axes: Array, scale: float) -> Look:
     """Look again at one index's partial residuals, as hard as its fit leaves room for doubt."""
-    view = residuals.views[i].thinned(_NARROW_ROWS)
+    view = residuals.thinned(i, _NARROW_ROWS)
     scanner, left = residuals.scanner(view, _NARROW_K), residuals.seen_by(view)
     unexplained = scanner.weights @ left**2
     explained = scanner.weights @ scanner.centre(view.curve) ** 2
@@ -77,7 +74,7 @@ def look_again(residuals: Residuals, i: int, direction: Array, axes: Array, scal
         missed = scanner.gains(_narrow_set(scanner.hints(left)), left).max()
         if missed < _NOISE_GAIN * min(scale, unexplained / len(left)):
             return Look([])
-    view = residuals.views[i].thinned(_WIDE_ROWS)
+    view = residuals.thinned(i, _WIDE_ROWS)
     scanner, left = residuals.scanner(view, _WIDE_K), residuals.seen_by(view)
     return _search_widely(scanner, left, view.curve, direction, axes, scale)
 
@@ -101,6 +98,8 @@ def _search_widely(
     if d > 2:
         found, gains = scanner.climb(found, partial, 4)
         found, gains = scanner.climb(found[_distinct(found, gains, 8)], partial, 6)
+    elif (hopeful := (np.abs(found @ direction) < SAME) & (gains > 0.6 * present)).any():
+        found[hopeful], gains[hopeful] = scanner.climb(found[hopeful], partial, 3)
     leads = (gains - present) / scale
     chosen = [
         Rival(found[j], leads[j])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,15 +25,6 @@ class View:
     multiplier: Array
     curve: Array
 
-    def thinned(self, most: int) -> "View":
-        """Return at most `most` rows, spread over the whole without a period."""
-        if len(self.rows) <= most:
-            return self
-        jitter = np.arange(most) * 0.6180339887 % 1
-        kept = ((np.arange(most) + jitter) * (len(self.rows) / most)).astype(np.intp)
-        data = self.data.take(kept, axis=1)
-        return View(self.rows[kept], data, self.multiplier[kept], self.curve[kept])
-
 
 @dataclass(frozen=True)
 class Residuals:
@@ -41,6 +33,23 @@ class Residuals:
     weights: Array
     values: Array
     views: dict[int, View]
+
+    @cached_property
+    def _keys(self) -> Array:
+        """A number for each row that depends on neither row order nor the covariates' units."""
+        keys = self.values / (np.abs(self.values).mean() + 1e-300)
+        for view in self.views.values():
+            keys[view.rows] += np.einsum("ij,ij->j", view.data, view.data)
+        return keys
+
+    def thinned(self, i: int, most: int) -> View:
+        """Return one view on at most `most` rows."""
+        view, n = self.views[i], len(self.views[i].rows)
+        if n <= most:
+            return view
+        kept = self._keys[view.rows].argsort()[(2 * np.arange(most) + 1) * n // (2 * most)]
+        data = view.data.take(kept, axis=1)
+        return View(view.rows[kept], data, view.multiplier[kept], view.curve[kept])
 
     def scanner(self, view: View, k: int) -> Scanner:
         """Return a scanner over the rows of a view."""

@@ -104,6 +104,8 @@ class Solver:
             if point.sums.shape is not None:
                 family, shape_gain = update_shape(family, point.sums.shape, smoothed.edf / self.n)
             converged = smoothed.settled and gain < self.tol and shape_gain < 10 * self.tol
+            # When only rounding errors are left, no step is small beside the scale.
+            converged |= point.sums.products[-1, -1] < 1e-4 * self.n * problem.least_scale
             if iteration >= _LEASH_FROM:
                 leash.record(np.log(smoothed.rho / rho), gain)
             rho, scale = smoothed.rho, smoothed.scale

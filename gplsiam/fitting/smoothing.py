@@ -12,7 +12,7 @@ from gplsiam._typing import Array
 from gplsiam.fitting.working import Problem
 
 _LONGEST_STEP = 2.5  # in log ρ
-_STILL = 4e-3  # a step in log ρ too small to matter
+_STILL = 2e-3  # a step in log ρ too small to matter
 _NO_EDF = 3e-4  # degrees of freedom too few to matter
 
 
@@ -42,7 +42,9 @@ class Leash:
 
     def record(self, move: Array, gain: float) -> None:
         """Note a move in log ρ. While the fit itself still gains much, the leash stays long."""
-        reach = np.where(move * self._last < 0, 0.5 * np.abs(move), self._reach * (1 + 0.4 * (move != 0)))
+        reach = np.where(
+            move * self._last < 0, 0.5 * np.abs(move), self._reach * (1 + 0.4 * (move != 0))
+        )
         self._reach = np.minimum(np.maximum(reach, 0.1 * max(gain, 0) ** 0.5), _LONGEST_STEP)
         self._last = np.where(move != 0, move, self._last)
 
@@ -72,6 +74,7 @@ def smooth(
     """Solve the problem, updating ρ up to `updates` times. With `n`, estimate the scale too."""
     design = problem.design
     fixed = design.fixed_sp == design.fixed_sp
+    turning = bool(design.moving) and problem.coefficients.any()
     for remaining in range(updates, -1, -1):
         rho = np.where(fixed, design.fixed_sp * scale, rho)
         parts = rho[:, None] * design.penalties
@@ -83,7 +86,9 @@ def smooth(
         previous = scale
         if n is not None:
             rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
-            scale = max(rss / max(n - edf, 0.5), 1e-14 * problem.rss / n, problem.least_scale)
+            # A turn of the direction promises more than it keeps, which would make curves too rough.
+            rss = max(rss, problem.rss * (0.5 if turning else 1e-14))
+            scale = max(rss / max(n - edf, 0.5), problem.least_scale)
         settled = abs(scale / previous - 1) < 1e-4 or not fixed.any()
         target = rho
         if not fixed.all():

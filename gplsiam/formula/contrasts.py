@@ -116,7 +116,10 @@ def _scopes(
     # Which level to drop in an interaction is formulaic's decision; two rows are enough to ask.
     toy = pd.DataFrame({s: pd.Categorical([0, 1]) if s in factors else [0.0, 1.0] for s in read})
     terms = [
-        Term([Factor(s, eval_method="lookup") for s in p.factors] or [Factor("1", "literal")])
+        Term(
+            [Factor(s, eval_method="lookup") for s in p.factors]
+            or [Factor("1", eval_method="literal")]
+        )
         for p in products
     ]
     spec: Any = formulaic.model_matrix(formulaic.Formula(terms, _ordering="none"), toy).model_spec

@@ -1,0 +1,32 @@
+"""Time the refusal of each limit, under a cap of 1 GB on the process's address space (Unix)."""
+
+import os
+import resource
+import time
+
+# Each BLAS thread reserves address space, which the cap counts.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
+
+import pandas as pd
+
+from benchmarks.common import report
+from benchmarks.oversized import OVERSIZED, make_data
+from gplsiam import GPLSIAMError, gam
+
+
+def main() -> None:
+    data, rows = make_data(100_000), []
+    for name, (formula, _) in OVERSIZED.items():
+        start = time.perf_counter()
+        try:
+            gam(formula, data)
+        except GPLSIAMError:
+            rows.append({"case": name, "seconds": time.perf_counter() - start})
+        else:
+            raise SystemExit(f"Not refused: {name}")
+    report("limits", pd.DataFrame(rows))
+
+
+if __name__ == "__main__":
+    main()

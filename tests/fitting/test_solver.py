@@ -1,0 +1,99 @@
+import threading
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_info
+
+from gplsiam import GPLSIAMError, GPLSIAMWarning, datasets, gam
+from gplsiam.fitting import rows, runtime
+
+
+@pytest.mark.parametrize("method", ["scoring", "paper"])
+def test_no_convergence_is_said_once(data, method):
+    with pytest.warns(GPLSIAMWarning, match="did not converge") as caught:
+        res = gam("count ~ s(x) + si(a, b)", data, "poisson", method=method, maxiter=1)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert not res.converged and "did not converge" in str(res.summary())
+    assert "did NOT converge" in repr(res.check())
+
+
+@pytest.mark.parametrize("scenario", ["poisson1", "gamma"])
+def test_the_published_method_finds_the_truth(scenario):
+    data, truth = datasets.simulate(scenario, 800)
+    res = gam(truth.formula, data, truth.family, method="paper")
+    assert res.converged
+    assert_allclose(res.index_coefs["coef"], np.concatenate(list(truth.alpha.values())), atol=0.08)
+
+
+def test_the_published_method_restarts_when_the_first_weight_vanishes(data):
+    with pytest.warns(GPLSIAMWarning, match="did not converge"):
+        res = gam(
+            "y ~ si(c, x)", data.assign(y=data["x"] + 0.01 * data["a"]), method="paper", maxiter=60
+        )
+    assert res.n_iter == 60 and res.index_coefs["coef"].iloc[0] >= 0.05
+
+
+def test_the_published_method_has_no_extra_parameters(data):
+    with pytest.raises(GPLSIAMError, match="default method"):
+        gam("count ~ si(a, b)", data, "nb", method="paper")
+
+
+def test_an_exact_fit(data):
+    res = gam("y ~ x + si(a, b)", data.assign(y=data["x"] + data["a"] - data["b"]))
+    assert res.converged and res.resid_response.abs().max() < 1e-6
+
+
+def test_sums_do_not_depend_on_threads(make, monkeypatch):
+    data, fits = make(70_000), []
+    for cores in (1, 3):
+        monkeypatch.setattr(rows, "_cores", lambda cores=cores: cores)
+        fits.append(gam("count ~ s(x) + si(a, b)", data, "poisson").params)
+    assert_array_equal(*fits)
+
+
+def test_blas_threads_are_restored_after_overlapping_fits(data):
+    before = threadpool_info()
+    threads = [threading.Thread(target=gam, args=("y ~ si(a, b)", data)) for _ in range(4)]
+    for action in ("start", "join"):
+        for thread in threads:
+            getattr(thread, action)()
+    assert threadpool_info() == before
+
+
+@pytest.mark.parametrize(
+    ("progress", "terminal", "quiet_for", "shown"),
+    [
+        (None, True, 1e6, False),
+        (None, True, 0, True),
+        (None, False, 0, False),
+        (True, False, 1e6, True),
+        (False, True, 0, False),
+    ],
+)
+def test_progress(data, capsys, monkeypatch, progress, terminal, quiet_for, shown):
+    monkeypatch.setattr(runtime, "_QUIET_SECONDS", quiet_for)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    gam("y ~ s(x)", data, progress=progress)
+    assert ("Fitting" in capsys.readouterr().err) == shown
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "REML"}, "method must be one of 'scoring', 'paper'"),
+        ({"maxiter": 0}, "maxiter"),
+        ({"tol": -1}, "tol"),
+        ({"seed": "a"}, "seed"),
+        ({"cov_type": "HC3"}, "cov_type"),
+        ({"cov_type": "cluster"}, "groups="),
+        ({"groups": "g"}, "groups="),
+        ({"cov_type": "cluster", "groups": np.zeros(300)}, "single cluster"),
+        ({"cov_type": "cluster", "groups": np.full(300, np.nan)}, "missing in 300 rows"),
+        ({"maxitr": 5}, "Did you mean 'maxiter'"),
+        ({"missing": "none"}, "missing must be"),
+    ],
+)
+def test_bad_options(data, options, message):
+    with pytest.raises(GPLSIAMError, match=message):
+        gam("y ~ s(x)", data, **options)

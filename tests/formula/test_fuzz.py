@@ -1,0 +1,24 @@
+"""Any formula and any small frame is accepted or refused with a `GPLSIAMError`.
+
+`try_formula` and `try_fit` let every other exception and warning through, and the latter asserts
+that results are finite.
+"""
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.fuzz import PIECES, random_formula, try_fit, try_formula
+
+
+@settings(max_examples=400)
+@given(st.text() | st.lists(st.sampled_from(PIECES)).map(lambda parts: "y ~ " + "".join(parts)))
+def test_any_string(text):
+    assert try_formula(text) in (True, False)
+
+
+def test_damaged_formulas():
+    assert 20 < sum(try_formula(random_formula(seed)) for seed in range(400)) < 380
+
+
+def test_small_frames():
+    assert 30 < sum(map(try_fit, range(150))) < 140

@@ -1,0 +1,112 @@
+"""Rough checks of size and power. `benchmarks.calibration` measures them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, datasets, gam
+
+
+def test_noise_is_rarely_significant(make):
+    pvalues = []
+    for seed in range(60):
+        data = make(200, seed).assign(count=np.random.default_rng([seed, 1]).poisson(3, 200))
+        res = gam("count ~ s(x) + si(a, b, c) + s(g, bs='re')", data, "poisson")
+        added = anova(gam("count ~ s(x) + s(g, bs='re')", data, "poisson"), res)["pvalue"][1]
+        pvalues.append([*res.smooth_table["pvalue"], added])
+    assert (np.mean(np.array(pvalues) < 0.05, axis=0) < 0.15).all()
+
+
+@pytest.mark.parametrize("curve", [lambda u: u, np.square, lambda u: np.cos(3 * u)])
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
+def test_signal_is_significant(data, curve, cov_type):
+    data["y"] = 0.7 * curve(0.6 * data["a"] + 0.8 * data["b"]) + np.sin(data["x"]) + data["c"]
+    table = gam("y ~ s(x) + si(a, b, o)", data, cov_type=cov_type).smooth_table
+    assert (table["pvalue"] < 0.002).all()
+
+
+def test_tests_allow_for_clusters(make):
+    plain, clustered = [], []
+    for seed in range(12):
+        sites = make(60, seed).assign(y=np.random.default_rng([seed, 1]).normal(size=60))
+        data = sites.loc[sites.index.repeat(8)].reset_index(names="site")
+        for found, options in ((plain, {}), (clustered, {"cov_type": "cluster", "groups": "site"})):
+            found.append(gam("y ~ si(a, b, k=5)", data, **options).smooth_table["pvalue"].item())
+    assert np.median(plain) < 0.01 and np.median(clustered) > 0.1
+
+
+def test_equal_indices(make):
+    data = make(900)
+    # One group's covariates change sign, which mirrors its curve and leaves the index alone.
+    data.loc[data["g"] == "r", ["a", "b", "c"]] *= -1
+    test = gam("y ~ s(x) + si(c, a, b, by=g)", data).test_equal_indices("si(c, a, b)")
+    assert test.df_denom == 4 and test.pvalue > 0.01
+    data.loc[data["g"] == "r", "a"] *= 2
+    res = gam("y ~ s(x) + si(c, a, b, by=g)", data)
+    assert res.test_equal_indices().pvalue < 1e-4
+    assert res.test_equal_indices(["si(c, a, b):g[p]", "si(c, a, b):g[q]"]).pvalue > 0.01
+    with pytest.raises(GPLSIAMError, match="two or more indices"):
+        res.test_equal_indices("s(x)")
+
+
+def test_hypotheses_about_smooth_coefficients(fit):
+    for name in ("si(a, b, c).b", "s(x).1", "s(x).12"):
+        test = fit.t_test(f"{name} = -2")
+        assert_allclose(test.tvalue, (fit.params[name] + 2) / fit.bse[name])
+    assert_allclose(fit.t_test(np.eye(len(fit.params))).sd, fit.bse)
+    with pytest.raises(GPLSIAMError, match="names in params"):
+        fit.t_test("nothing = 0")
+
+
+def test_anova(data):
+    formulas = ["x", "s(x)", "s(x) + si(a, b)", "s(x) + si(a, b, c)"]
+    table = anova(*(gam(f"count ~ {terms}", data, "poisson") for terms in formulas))
+    assert list(table["test"]) == ["", "chi2", "score", "chi2"]
+    assert table["pvalue"][1] < 0.01 and table["pvalue"][2] < 1e-6 and table["pvalue"][3] > 0.01
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (lambda d: gam("count ~ x + a", d[1:], "poisson"), "same response, weights and rows"),
+        (lambda d: gam("count ~ x + a", d, "nb"), "same family"),
+        (lambda d: gam("count ~ a", d, "poisson"), "nested fits.*lacks x"),
+        (lambda d: "text", "fitted models"),
+    ],
+)
+def test_anova_refuses(data, other, message):
+    with pytest.raises(GPLSIAMError, match=message):
+        anova(gam("count ~ x", data, "poisson"), other(data))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_check_flags_a_small_basis(seed):
+    data, truth = datasets.simulate("poisson2", 800, seed)
+    check = gam(truth.formula, data, truth.family).check()
+    assert list(check.table["k_too_small"]) == [False, True]
+    assert "si(z3, z4, z5): k=10 looks too small" in repr(check)
+    larger = gam(truth.formula.replace("k=10", "k=25"), data, truth.family).check()
+    assert not larger.table["k_too_small"].any()
+
+
+def test_check_measures_concurvity(data):
+    data["c"] = data["x"] + 0.1 * data["c"]
+    table = gam("y ~ s(x) + s(c) + te(a, b)", data).check().table
+    assert table["concurvity"]["s(x)"] > 0.9 and table["concurvity"]["te(a, b)"] < 0.3
+
+
+def test_roc_is_the_mann_whitney_statistic(data):
+    res, events = gam("event ~ g + I(x > 0)", data, "binomial"), data["event"] == 1
+    roc, fitted = res.roc(), res.fittedvalues
+    pairs = events.sum() * (~events).sum()
+    assert roc.auc == pytest.approx(stats.mannwhitneyu(fitted[events], fitted[~events])[0] / pairs)
+    assert roc.sensitivity == pytest.approx((fitted[events] > roc.threshold).mean())
+    assert roc.specificity == pytest.approx((fitted[~events] <= roc.threshold).mean())
+    with pytest.raises(GPLSIAMError, match="binomial"):
+        gam("y ~ x", data).roc()
+
+
+def test_anova_warns_that_it_ignores_a_sandwich(data):
+    with pytest.warns(GPLSIAMWarning, match="cov_type"):
+        anova(gam("y ~ x", data), gam("y ~ x + a", data, cov_type="HC1"))

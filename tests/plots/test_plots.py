@@ -1,0 +1,84 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from gplsiam import GPLSIAMError, GPLSIAMWarning, gam
+
+
+@pytest.fixture(autouse=True)
+def leaves_settings_alone():
+    before = dict(plt.rcParams)
+    yield
+    plt.close("all")
+    assert dict(plt.rcParams) == before
+
+
+def test_curves_are_those_of_the_table(fit):
+    figure = fit.plot(residuals=True)
+    for ax, label in zip(figure.axes, fit.edf.index, strict=True):
+        assert ax.get_title().startswith(label)
+        assert_allclose(ax.lines[-1].get_xydata(), fit.smooth_estimates(label)[["x", "fit"]])
+    weight = fit.index_coefs["coef"].iloc[0]
+    assert figure.axes[1].get_xlabel().startswith(f"{weight:.3g} a − ")
+
+
+def test_groups_share_a_scale(data):
+    axes = gam("y ~ s(x) + si(a, b, by=g)", data).plot("si(a, b)").axes
+    assert len(axes) == 3 and len({ax.get_ylim() for ax in axes}) == 1
+
+
+def test_the_users_axes(fit):
+    figure, axes = plt.subplots(2, 3)
+    assert fit.plot(ax=axes[0, :2]) is fit.plot_index(ax=axes[0, 2]) is figure
+    assert fit.plot_diagnostics(ax=axes[1]) is figure
+    assert all(ax.has_data() for ax in axes.flat) and plt.get_fignums() == [figure.number]
+    with pytest.raises(GPLSIAMError, match="2 matplotlib axes"):
+        fit.plot(ax=axes[0, 0])
+
+
+def test_weights_are_those_of_the_table(fit):
+    points = fit.plot_index().axes[0].containers[0].lines[0]
+    assert_allclose(points.get_xdata().astype(float), fit.index_coefs["std_coef"])
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "images"), [("y", "gaussian", 0), ("event", "binomial", 1)]
+)
+def test_diagnostics_are_points_or_a_density(data, response, family, images):
+    res = gam(f"{response} ~ s(x)", data, family)
+    assert [len(ax.images) for ax in res.plot_diagnostics().axes] == [images] * 3
+    assert len(res.diagnostics()) == 300 * (40 if images else 1)
+
+
+def test_quasi_diagnostics_say_what_they_show(data):
+    with pytest.warns(GPLSIAMWarning, match="deviance"):
+        figure = gam("count ~ s(x)", data, "quasipoisson").plot_diagnostics()
+    assert figure.axes[0].get_ylabel() == "Deviance residual"
+
+
+def test_many_rows_are_thinned(make):
+    table = gam("y ~ x", make(140_000)).diagnostics()
+    assert 19_000 < len(table) < 21_000 and table["row"].is_monotonic_increasing
+    assert table["row"].max() > 139_000
+
+
+def test_every_kind_of_term_draws_with_awkward_names(data):
+    data["g"] = data["g"].map({"p": r"$\nope$", "q": "50%_a", "r": "<b>x</b>"})
+    data["day"] = pd.Timestamp("2020-06-01") + pd.to_timedelta(100 * data["x"], "D")
+    data["site"] = np.arange(300) % 40
+    terms = "s(day) + si(a, b, by=g) + te(c, o) + s(site, bs='re') + s(w, bs='re')"
+    res = gam(f"y ~ {terms}", data)
+    figure = res.plot(residuals=True, simultaneous=True)
+    for each in (figure, res.plot_index()):
+        each.savefig(io.BytesIO(), dpi=40)
+    assert "2020" in " ".join(x.get_text() for x in figure.axes[0].get_xticklabels())
+
+
+@pytest.mark.parametrize("method", ["plot", "plot_index"])
+def test_nothing_to_draw(data, method):
+    with pytest.raises(GPLSIAMError, match="no s"):
+        getattr(gam("y ~ x", data), method)()

@@ -1,0 +1,40 @@
+"""Write models in the present format, with what they predict. Run once for each format version."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from gplsiam import gam
+from gplsiam.storage.archive import FORMAT_VERSION
+
+HERE = Path(__file__).parent
+MODELS = {
+    "nb": (
+        "spread ~ C(g, contr.sum) + scale(x) + poly(v, 2) + s(hour, bs='cp', period=(0, 24), k=5)"
+        " + si(a, b, by=g, k=5) + s(site, bs='re') + te(o, normal, k=4) + offset(log(w))",
+        {"family": "nb"},
+    ),
+    "paper": (
+        "cbind(wins, losses) ~ g + I(x + 1e7) + s(hour, by=v, k=5) + si(a, np.sqrt(b), k=6)",
+        {"family": "binomial", "link": "probit", "method": "paper", "cov_type": "HC1"},
+    ),
+    "tweedie": ("amount ~ x + s(x, k=5)", {"family": "tweedie", "weights": "w"}),
+    "beta": ("fraction ~ bs(x, df=4)", {"family": "beta"}),
+}
+
+if __name__ == "__main__":
+    data = pd.read_csv(HERE.parent / "reference" / "data.csv")[:200]
+    folder, expected = HERE / f"version{FORMAT_VERSION}", {}
+    folder.mkdir()
+    for name, (formula, options) in MODELS.items():
+        res = gam(formula, data, **options)
+        res.save(folder / f"{name}.gplsiam")
+        expected[name] = {
+            "prediction": res.get_prediction(data[:5]).summary_frame().to_numpy().tolist(),
+            "params": res.params.to_dict(),
+            "aic": res.aic,
+            "pvalues": res.smooth_table["pvalue"].tolist(),
+            "residuals": res.resid_deviance[:5].tolist(),
+        }
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
