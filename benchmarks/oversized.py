@@ -26,4 +26,4 @@ OVERSIZED = {
 def make_data(n: int) -> pd.DataFrame:
     """Return the columns that the formulas use."""
     data = pd.DataFrame(np.random.default_rng(0).random((n, 32)), columns=["y", "x", *_WIDE])
-    return data.assign(**{f"g{m}": [f"g{i % m}" for i in range(n)] for m in (200, 201)})
+    return data.assign(**{f"g{m}": pd.Categorical(np.arange(n) % m) for m in (200, 201)})

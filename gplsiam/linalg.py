@@ -1,12 +1,29 @@
 """Small-matrix helpers. LAPACK is called directly: SciPy's checks outlast a 25 × 25 solve."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from scipy.linalg import lapack
 
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError
+
+_OVERFLOW = (
+    "The fit overflowed. Check the link and the offset, or rescale the response, the weights or "
+    "outlying covariates."
+)
+
+
+@contextmanager
+def overflow_as_error() -> Iterator[None]:
+    """Let trial values overflow quietly; what reaches a factorisation becomes a clear error."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError:
+        raise GPLSIAMError(_OVERFLOW) from None
 
 
 def inverse_root(matrix: Array) -> Array:
@@ -20,10 +37,8 @@ def inverse_root(matrix: Array) -> Array:
         damped = matrix + np.diag(ridge * diagonal + (diagonal == 0))
         factor, failed = lapack.dpotrf(damped, lower=True, clean=True)
         ridge *= 100
-    if failed:
-        raise GPLSIAMError(
-            "The fit overflowed. Rescale the response, the weights, the offset or the covariates."
-        )
+    if failed or not math.isfinite(factor[-1, -1]):
+        raise GPLSIAMError(_OVERFLOW)
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 

@@ -184,7 +184,7 @@ class GPLSIAMResults:
         alpha : float
             One less the level of the band.
         simultaneous : bool
-            Cover the whole curve at once, and not each point.
+            Cover the whole curve, or all rows of `data`, at once and not each point alone.
         derivative : bool
             Return the slope of the curve.
         seed : int
@@ -198,11 +198,11 @@ class GPLSIAMResults:
         check_whole("n", n, 2)
         check_whole("seed", seed, 0)
         estimate, i = self._estimate, bands.find_smooth(self._estimate, label)
-        factor = bands.band_factor(estimate, i, alpha, simultaneous, derivative, seed)
+        band = bands.Band(alpha, simultaneous, derivative, seed)
         if data is None:
-            return bands.on_grid(estimate, i, n, factor, derivative)
+            return bands.on_grid(estimate, i, n, band)
         source = load_new(data, self._record.encoder, predictor.smooths(estimate)[i].variables)
-        return bands.at_rows(estimate, i, source, factor, derivative)
+        return bands.at_rows(estimate, i, source, band)
 
     # Fit statistics.
 
@@ -400,9 +400,8 @@ class GPLSIAMResults:
         """Check the size of each basis, concurvity and convergence."""
         spread = self.pearson_chi2 / max(self.df_resid, 0.5) / self.scale
         known = self._estimate.family.scale and not self._record.response.binary
-        return checks.check(
-            self._estimate, self._rows, spread if known else 1.0, self.cov_type != "nonrobust"
-        )
+        robust, response = self.cov_type != "nonrobust", self._record.response
+        return checks.check(self._estimate, self._rows, response, spread if known else 1.0, robust)
 
     def roc(self) -> roc.ROC:
         """Return the ROC curve of a binomial fit on its training rows, with `auc` and `threshold`."""

@@ -171,6 +171,9 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
                 f"Only binary classification is supported. y has {len(self.classes_)} class(es): "
                 f"{listing(self.classes_.tolist())}."
             )
+        weights = np.asarray(sample_weight)
+        if weights.shape == y.shape and len(set(y[weights > 0])) == 1:
+            raise GPLSIAMError("Only one class has rows with a positive sample_weight.")
         return self._fit(frame, events, "binomial", sample_weight)
 
     def predict_proba(self, X: Any) -> Array:

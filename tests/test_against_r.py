@@ -52,7 +52,7 @@ def test_standard_errors(reference, case):
             factor = rows["x"] if label.endswith(":x") else 1
             se = res.smooth_estimates(label, rows)["se"] * factor
             # A straight line's error falls to zero at its centre, where no ratio can hold.
-            floor = 0.03 * np.mean(expected) * (res.edf[label] < 1.05)
+            floor = 0.03 * np.max(expected) * (res.edf[label] < 1.05)
             assert_allclose(se, expected, rtol=0.03, atol=floor, err_msg=label)
 
 

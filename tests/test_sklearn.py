@@ -9,7 +9,11 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from gplsiam import GPLSIAMError, gam
 from gplsiam.sklearn import GPLSIAMClassifier, GPLSIAMRegressor
 
-EXCEPTIONS = {}
+EQUIVALENCE = "check_sample_weight_equivalence_on_dense_data"
+EXCEPTIONS = {
+    GPLSIAMRegressor: {EQUIVALENCE: "its data has more columns than rows, which is refused"},
+    GPLSIAMClassifier: {EQUIVALENCE: "its classes are separable, so no finite fit exists"},
+}
 
 
 @pytest.mark.filterwarnings("ignore::gplsiam.GPLSIAMWarning")  # the checks' classes are separable

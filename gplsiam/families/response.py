@@ -1,6 +1,7 @@
 """Check a response against its family, and summarise it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def describe_response(source: Source, variable: Variable, family: Family) -> Res
     """Summarise the response; refuse one that the family cannot describe."""
     _check_form(variable, family)
 
-    def summarise(part: Frame, _: int) -> list[tuple[float, ...]]:
+    def summarise(part: Frame, _: int) -> list[tuple[Any, ...]]:
         part = part.counted()
         if not part.n:
             return []

@@ -19,6 +19,7 @@ from gplsiam.fitting.runtime import one_blas_thread, progress_bar
 from gplsiam.fitting.scoring import Solver
 from gplsiam.fitting.search import Found, search
 from gplsiam.fitting.working import Point, Problem, linearise
+from gplsiam.linalg import overflow_as_error
 from gplsiam.sources.base import Source
 from gplsiam.sources.memory import MemorySource
 from gplsiam.sources.sampling import subsample
@@ -60,7 +61,7 @@ def fit(
     design = Design(terms)
     family = family.initialised(response.mean, response.variance)
     threads = one_blas_thread() if design.width <= _WIDEST_FOR_ONE_THREAD else nullcontext()
-    with threads, progress_bar(control.progress) as tick, np.errstate(over="ignore"):
+    with threads, progress_bar(control.progress) as tick, overflow_as_error():
         rows = Rows(design, source, tick)
         full = Solver(rows, family, response.n, response.mean, control.maxiter, control.tol)
         pilot = _pilot(full, _SAMPLE_SIZES[0], control.seed)
@@ -95,7 +96,7 @@ def refit(
     response: Response,
 ) -> Estimate:
     """Fit terms that are known to be identifiable from known directions, as for a null model."""
-    with one_blas_thread(), np.errstate(over="ignore"):
+    with one_blas_thread(), overflow_as_error():
         rows = Rows(Design([exact(term) for term in terms]), source, lambda: None)
         solver = Solver(rows, family, response.n, response.mean, maxiter=50, tol=1e-3)
         return Estimate.of(solver.solve(directions))

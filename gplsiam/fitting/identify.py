@@ -38,7 +38,8 @@ def is_clear(design: Design, information: Array) -> bool:
 def identify(rows: Rows, family: Family) -> tuple[list[Term], list[str]]:
     """Return the terms less their aliased columns, and a name for each thing dropped.
 
-    A smooth keeps its straight line before the linear part does, and that before an index.
+    Factors are kept first, then the straight lines of plain smooths, then other linear columns,
+    and last the straight lines of indices.
     """
     terms, dropped = list(rows.design.terms), []
     linear = terms[0]
@@ -68,11 +69,13 @@ def identify(rows: Rows, family: Family) -> tuple[list[Term], list[str]]:
 
 def _dependent(design: Design, information: Array, tolerance: float) -> Array:
     rank = np.zeros(design.n_free)
-    rank[design.free[0]] = 1
+    linear = design.terms[0]
+    assert isinstance(linear, LinearTerm)
+    rank[design.free[0]] = np.where(linear.firm(), -1, 1)
     for i in design.moving:
         rank[design.free[i]] = 2
     order = np.argsort(rank, kind="stable")
-    order = order[~design.is_penalized[order] & (design.is_angle[order] == 0)]
+    order = order[(design.is_penalized + design.is_angle)[order] == 0]
     if not len(order):
         return order
     return order[dependent_columns(information[order[:, None], order], tolerance)]
@@ -106,7 +109,7 @@ class _Factor:
 
 def _stack(matrices: Sequence[Array]) -> _Factor:
     stacked = np.vstack(matrices)
-    return _Factor(np.linalg.qr(stacked, mode="r") if len(stacked) else stacked)
+    return _Factor(np.asarray(np.linalg.qr(stacked, mode="r")) if len(stacked) else stacked)
 
 
 def _linear_factor(linear: LinearTerm, batch: Iterable[Chunk]) -> _Factor:

@@ -209,5 +209,5 @@ def _likelihood(theta: Array, family: Family, scale: float, batch: Iterable[Chun
         if family.has_distribution:
             total += family.log_density(y, mu, weights, scale).sum()
         else:
-            total -= 0.5 * weights @ family.deviance(y, mu) / scale
+            total -= 0.5 * float(weights @ family.deviance(y, mu)) / scale
     return total

@@ -13,7 +13,7 @@ from gplsiam.fitting.rows import Rows
 from gplsiam.fitting.shape import update_shape
 from gplsiam.fitting.smoothing import Leash, Smoothed, rho_limits, smooth, typical_rho
 from gplsiam.fitting.solution import Solution
-from gplsiam.fitting.steps import choose_step
+from gplsiam.fitting.steps import choose_step, damp_swing
 from gplsiam.fitting.sums import Request, Start
 from gplsiam.fitting.working import Point, Problem, linearise
 
@@ -91,7 +91,7 @@ class Solver:
     ) -> Solution:
         """Take steps from a point at which the means are in range, until they are negligible."""
         design = self.rows.design
-        before, previous_gain = point, np.inf
+        before, previous_gain, last_step = point, np.inf, np.zeros(design.n_free)
         leash = Leash(len(rho))
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
@@ -114,7 +114,8 @@ class Solver:
             if iteration < self.maxiter:
                 slow = gain > 0.05 * previous_gain or point.sums.curvature is not None
                 curvature = bool(design.moving) and iteration >= _CURVATURE_FROM and slow
-                before, previous_gain = point, gain
+                step = damp_swing(problem, step, last_step) if iteration >= _KINKS_FROM else step
+                before, previous_gain, last_step = point, gain, step
                 point = self._descend(problem, point, smoothed, step, family, curvature)
         if point.family.scale is None:
             pearson = point.sums.products[-1, -1]

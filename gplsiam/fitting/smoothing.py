@@ -45,7 +45,7 @@ class Leash:
         reach = np.where(
             move * self._last < 0, 0.5 * np.abs(move), self._reach * (1 + 0.4 * (move != 0))
         )
-        self._reach = np.minimum(np.maximum(reach, 0.1 * max(gain, 0) ** 0.5), _LONGEST_STEP)
+        self._reach = np.minimum(np.maximum(reach, 0.04 * max(gain, 0) ** 0.5), _LONGEST_STEP)
         self._last = np.where(move != 0, move, self._last)
 
 

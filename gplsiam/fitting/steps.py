@@ -28,6 +28,15 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
     return step if longest <= _LONGEST_TURN else step * (_LONGEST_TURN / longest)
 
 
+def damp_swing(problem: Problem, step: Array, last_step: Array) -> Array:
+    """Shorten a step that undoes the last one, as scoring does where it misjudges the curvature."""
+    pull = problem.information @ last_step
+    overlap, last_square = step @ pull, last_step @ pull
+    if overlap < 0 and overlap**2 > 0.6 * last_square * (step @ problem.information @ step):
+        return step / (1 - max(overlap / last_square, -1))
+    return step
+
+
 def _restraint(problem: Problem, root: Array, step: Array) -> Array | None:
     """Return a ridge that reins in each index that would turn too far, leaving the rest free."""
     ridge = None

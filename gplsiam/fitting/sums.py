@@ -78,6 +78,8 @@ class Request:
         with np.errstate(all="ignore"):
             for chunk in batch:
                 self._add(chunk, sums)
+            if not np.isfinite(sums.products.trace()):
+                sums.loss = sums.judged_loss = np.inf
         return sums
 
     def starting_rows(self, chunk: Chunk) -> tuple[Array, Array]:

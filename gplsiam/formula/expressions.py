@@ -12,6 +12,7 @@ import numpy as np
 
 from gplsiam.errors import GPLSIAMError, suggestion
 from gplsiam.formula.functions import DEFAULTS, RESERVED
+from gplsiam.formula.limits import check_coefficients
 from gplsiam.formula.spelling import display
 
 # What the stateful transforms of one expression have learned, by the number of their call.
@@ -119,6 +120,9 @@ def evaluate(
 
     def call(number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if getattr(function, "__is_stateful_transform__", False):
+            # poly() and bs() allocate their columns before anything else could refuse them.
+            for size in (*args[1:2], kwargs.get("df"), kwargs.get("degree")):
+                check_coefficients(size if isinstance(size, int) else 0, display(source))
             if observe is not None:
                 observe(number, function, args, kwargs)
             kwargs["_state"] = state.setdefault(number, {})

@@ -86,13 +86,13 @@ def check_spelling(source: str, levels: Sequence[Level]) -> None:
         )
 
 
-def check_dummies(source: str, levels: Sequence[Level], n: int) -> None:
+def check_dummies(source: str, levels: Sequence[Level], n: int, expect_many: bool) -> None:
     """Stop a text column from turning into dummies by accident."""
     way_out = f"To fit each value as a level, write C({display(source)})."
     whole = all(re.fullmatch(r"\d+", str(level)) for level in levels)
     if looks_numeric(levels) and not (whole and len(levels) <= 20):
         raise text_error(source, levels, way_out)
-    if len(levels) > min(_MANY_LEVELS, max(20, n // 2)):
+    if not expect_many and len(levels) > min(_MANY_LEVELS, max(20, n // 2)):
         warn(
             f"{display(source)} holds text with {len(levels):,} distinct values, such as "
             f"{levels[0]!r}, and each gets a coefficient. {way_out}"

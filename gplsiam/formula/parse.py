@@ -18,6 +18,7 @@ from gplsiam.formula.spelling import alias, display, normalise
 
 _SMOOTHS = ("s", "si", "te")
 _SPECIAL = re.compile(r"(?<![\w.])(s|si|te|ti|t2|offset)\s*\(")
+_BAR = "'|' has no meaning here. For a random effect write s(g, bs='re')."
 _PARSER = DefaultFormulaParser()
 
 
@@ -95,13 +96,15 @@ def _terms(text: str, columns: tuple[str, ...]) -> tuple[str, tuple[Product, ...
     except GPLSIAMError:
         raise
     except Exception as error:
+        if "`|`" in str(error):
+            raise GPLSIAMError(_BAR) from None
         reason = re.sub(r"\x1b\[[0-9;]*m", "", display(str(error)))[:600]
         raise GPLSIAMError(f"Cannot read the formula: {reason or type(error).__name__}") from None
     left, right = getattr(parts, "lhs", ()), getattr(parts, "rhs", ())
     if isinstance(left, tuple) or len(left) != 1:
         raise GPLSIAMError("The formula needs one response left of '~', as in 'y ~ x'.")
     if isinstance(right, tuple):
-        raise GPLSIAMError("'|' has no meaning here. For a random effect write s(g, bs='re').")
+        raise GPLSIAMError(_BAR)
     response = _product(next(iter(left)))
     if len(response.factors) != 1 or response.multiplier != 1:
         raise GPLSIAMError("The response must be one column or expression; wrap sums in I().")

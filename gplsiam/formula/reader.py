@@ -189,7 +189,8 @@ def make_reader(
     Also returns `beside`, extended by the caller's arrays that have a value for each row.
     """
     available = {alias(name): None for name in table.names} | dict(beside)
-    columns, kept, beside = {}, {}, dict(beside)
+    columns: dict[str, tuple[str, ...]] = {}
+    kept, beside = {}, dict(beside)
     for source in sources:
         if source in available:
             columns[source] = (source,)

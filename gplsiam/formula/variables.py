@@ -124,7 +124,7 @@ def decide(role: Role, source: str, census: Census, n: int) -> Variable:
         if role == "response" and lv.looks_numeric(levels):
             raise lv.text_error(source, levels)
         if role in ("linear", "by") and census.factor is None:
-            lv.check_dummies(source, levels, n)
+            lv.check_dummies(source, levels, n, expect_many=role == "by")
         lv.check_spelling(source, levels)
     if role == "by":
         if len(levels) > MAX_GROUPS:

@@ -1,5 +1,6 @@
 """Fitted curves with confidence bands, on a grid or at given rows."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,11 +15,21 @@ from gplsiam.inference.coefficients import critical_value, errors
 from gplsiam.inference.predictor import smooths
 from gplsiam.linalg import covariance_root
 from gplsiam.sources.base import Source
+from gplsiam.sources.sampling import subsample
 from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
 
-_DRAWS, _BLOCK_ROWS = 10_000, 8_192
-_MOST_POINTS_PER_SIDE = 60  # of a surface's grid, when its simultaneous band is simulated
+_DRAWS, _BLOCK_ROWS, _MOST_SIMULATED_ROWS = 5_000, 8_192, 4_000
+
+
+@dataclass(frozen=True)
+class Band:
+    """The band to compute, as in `smooth_estimates`."""
+
+    alpha: float = 0.05
+    simultaneous: bool = False
+    derivative: bool = False
+    seed: int = 0
 
 
 def find_smooths(estimate: Estimate, label: str) -> list[int]:
@@ -46,39 +57,41 @@ def find_smooth(estimate: Estimate, label: str) -> int:
     return first
 
 
-def band_factor(
-    estimate: Estimate, i: int, alpha: float, simultaneous: bool, derivative: bool, seed: int
-) -> float:
-    """Return how many standard errors a band reaches to each side."""
-    pointwise = critical_value(alpha)
-    if not simultaneous:
-        return pointwise
+def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bool) -> float:
+    """Simulate the largest error over some points, in standard errors, and return its quantile."""
     term, theta = smooths(estimate)[i], estimate.own(i)
-    n = 200 if len(term.axis_names(theta)) == 1 else _MOST_POINTS_PER_SIDE
-    matrix = term.matrix(term.grid(theta, n), theta, derivative)
+    matrix = term.matrix(data, theta, band.derivative)
     slopes, loadings = term.scatter(matrix, theta)
     root = covariance_root(estimate.own_covariance(i))
-    along, across = matrix.T @ root, loadings.T @ root
-    se = np.sqrt((along**2).sum(axis=1) + slopes**2 * (across**2).sum() + 1e-300)
-    random, largest = np.random.default_rng(seed), []
-    for _ in range(10):
-        draws = random.standard_normal((root.shape[1], _DRAWS // 10))
-        sideways = np.outer(slopes**2, ((across @ draws) ** 2).sum(axis=0))
-        largest.append((np.sqrt((along @ draws) ** 2 + sideways) / se[:, None]).max(axis=0))
-    return max(float(np.quantile(largest, 1 - alpha)), pointwise)
+    along, across = matrix.T @ root, average * loadings.T @ root
+    variances = (along**2).sum(axis=1) + slopes**2 * (across**2).sum() + 1e-300
+    random, largest = np.random.default_rng(band.seed), []
+    for _ in range(_DRAWS // 500):
+        draws = random.standard_normal((root.shape[1], 500))
+        squares = (along @ draws) ** 2 + np.outer(slopes**2, ((across @ draws) ** 2).sum(axis=0))
+        largest.append((squares / variances[:, None]).max(axis=0, initial=0))
+    return max(float(np.quantile(largest, 1 - band.alpha)) ** 0.5, critical_value(band.alpha))
 
 
-def on_grid(estimate: Estimate, i: int, n: int, factor: float, derivative: bool) -> pd.DataFrame:
-    """Return a curve over its range. For an index, the variance is averaged over each point's rows."""
+def on_grid(estimate: Estimate, i: int, n: int, band: Band) -> pd.DataFrame:
+    """Return a curve over its range. An index's variance is averaged over each point's rows."""
     term, theta = smooths(estimate)[i], estimate.own(i)
-    values = _band(estimate, i, term.grid(theta, n), factor, derivative, average=True)
+    factor = critical_value(band.alpha)
+    if band.simultaneous:
+        points = term.grid(theta, 200 if len(term.axis_names(theta)) == 1 else 40)
+        factor = _simultaneous(estimate, i, points, band, average=True)
+    values = _band(estimate, i, term.grid(theta, n), factor, band.derivative, average=True)
     return _name_coordinates(term, pd.DataFrame(values, columns=_columns(term, theta)))
 
 
-def at_rows(estimate: Estimate, i: int, source: Source, factor: float, derivative: bool) -> Any:
+def at_rows(estimate: Estimate, i: int, source: Source, band: Band) -> Any:
     """Return a curve at each row of a source, whatever the row's group."""
-    term = smooths(estimate)[i]
-    compute = partial(_rows_band, estimate, i, factor, derivative)
+    term, factor = smooths(estimate)[i], critical_value(band.alpha)
+    if band.simultaneous and (source.frame is None or source.frame.n):
+        rate = _MOST_SIMULATED_ROWS / source.reduce(lambda frame, _: frame.n)
+        points = term.bind(subsample(source, rate, band.seed))[1]
+        factor = _simultaneous(estimate, i, points, band, average=False)
+    compute = partial(_rows_band, estimate, i, factor, band.derivative)
     table = source.table(compute, _columns(term, estimate.own(i)))
     return table if source.frame is None else _name_coordinates(term, table)
 

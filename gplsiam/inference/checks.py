@@ -9,8 +9,11 @@ import pandas as pd
 from scipy import special
 
 from gplsiam._typing import Array
+from gplsiam.families.response import Response
+from gplsiam.fitting.driver import refit
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.coefficients import smooth_sizes
+from gplsiam.formula.limits import MAX_COEFFICIENTS
+from gplsiam.inference.coefficients import curve_edf, smooth_sizes
 from gplsiam.inference.predictor import smooths
 from gplsiam.inference.score import score_tests
 from gplsiam.linalg import inverse_root
@@ -29,8 +32,10 @@ class Check:
     Attributes
     ----------
     table : DataFrame
-        By label: `k`, `edf`, `k_pvalue` (small if a finer basis would fit better), `k_too_small`,
-        and `concurvity`, the share of the fitted curve that the other terms could take over.
+        By label: `k` and `edf`; `edf_2k`, the edf in a refit with twice the basis; `k_pvalue`, of a
+        score test of that finer basis; `k_too_small`, if `edf_2k` is more than the present basis
+        can hold or `k_pvalue` < 0.01; and `concurvity`, the share of the fitted curve that the
+        other terms could take over.
     converged : bool
     n_iter : int
     """
@@ -60,14 +65,36 @@ class Check:
         return f"{self.table.to_html(float_format='{:.3f}'.format)}<p>{notes}</p>"
 
 
-def check(estimate: Estimate, source: Source, dispersion: float, robust: bool) -> Check:
+def check(
+    estimate: Estimate, source: Source, response: Response, dispersion: float, robust: bool
+) -> Check:
     """Check every smooth. `dispersion` is what the residuals show, over the model's scale."""
-    terms = smooths(estimate)
-    pvalues = np.array([_basis_test(estimate, i, source, dispersion, robust) for i in terms])
-    table = smooth_sizes(estimate)[["k", "edf"]].assign(
-        k_pvalue=pvalues, k_too_small=pvalues < _SMALL_P, concurvity=_concurvity(estimate)
+    table = smooth_sizes(estimate)[["k", "edf"]]
+    room = np.array([term.basis.shape[1] for term in smooths(estimate).values()])
+    doubled = _edf_if_doubled(estimate, source, response)
+    pvalues = np.array(
+        [_basis_test(estimate, i, source, dispersion, robust) for i in smooths(estimate)]
+    )
+    table = table.assign(
+        edf_2k=doubled,
+        k_pvalue=pvalues,
+        k_too_small=(doubled > room + 0.5) | (pvalues < _SMALL_P),
+        concurvity=_concurvity(estimate),
     )
     return Check(table, estimate.converged, estimate.n_iter)
+
+
+def _edf_if_doubled(estimate: Estimate, source: Source, response: Response) -> Array:
+    """Refit with larger bases. NaN for a term that has no larger form, or a model too large."""
+    terms = smooths(estimate)
+    larger = {i: term.doubled() for i, term in terms.items() if term.k <= _MOST_FEATURES}
+    larger = {i: term for i, term in larger.items() if term is not terms[i]}
+    if not larger or 2 * estimate.design.n_free > MAX_COEFFICIENTS:
+        return np.full(len(terms), np.nan)
+    changed = [larger.get(i, term) for i, term in enumerate(estimate.terms)]
+    directions = estimate.design.directions(estimate.theta)
+    edf = curve_edf(refit(changed, directions, source, estimate.family, response))
+    return np.where([i in larger for i in terms], edf, np.nan)
 
 
 def _basis_test(
@@ -101,7 +128,7 @@ def _finer(
 
 
 def _concurvity(estimate: Estimate) -> list[float]:
-    sd = np.sqrt(estimate.information.diagonal() + 1e-300)
+    sd = np.sqrt(np.abs(estimate.information.diagonal()) + 1e-300)
     # Columns for the directions are no rivals to a curve.
     correlation = estimate.information / np.outer(sd, sd)
     root = inverse_root(correlation + np.diag(1e-9 + 1e9 * estimate.design.is_angle))

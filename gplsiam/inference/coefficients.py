@@ -83,7 +83,7 @@ def curve_edf(estimate: Estimate) -> pd.Series:
 
 def smoothing_parameters(estimate: Estimate) -> pd.Series:
     """Return each λ; it is 0 for an unpenalized smooth."""
-    found = {}
+    found: dict[str, float] = {}
     for i, term in smooths(estimate).items():
         own = list(estimate.sp[estimate.design.sp_slices[i]]) or [0.0]
         found |= {term.label + f"[{j}]" * (len(own) > 1): sp for j, sp in enumerate(own, 1)}

@@ -52,14 +52,14 @@ def _deviance(estimate: Estimate, frame: Frame, _: int) -> tuple[float, float]:
     frame, family = frame.counted(), estimate.family
     y, mu = frame["y"], mean(estimate, frame)
     deviance = frame.weights @ np.maximum(family.deviance(y, mu), 0)
-    return deviance, frame.weights @ ((y - mu) ** 2 / family.variance(mu))
+    return float(deviance), frame.weights @ ((y - mu) ** 2 / family.variance(mu))
 
 
 def _constant_deviance(family: Family, value: float | None, frame: Frame, _: int) -> float:
     frame = frame.counted()
     with np.errstate(all="ignore"):
         mu = family.link.mean(frame.offset) if value is None else np.full(frame.n, value)
-        return frame.weights @ family.deviance(frame["y"], mu)
+        return float(frame.weights @ family.deviance(frame["y"], mu))
 
 
 def _log_likelihood(estimate: Estimate, scale: float, frame: Frame, _: int) -> float:

@@ -46,12 +46,13 @@ def panels(
     found = []
     for i in chosen:
         term, names = terms[i], terms[i].axis_names(estimate.own(i))
-        factor = bands.band_factor(estimate, i, alpha, simultaneous, False, seed=0)
-        grid = bands.on_grid(estimate, i, 200 if len(names) == 1 else 50, factor, False)
+        grid = bands.on_grid(
+            estimate, i, 200 if len(names) == 1 else 50, bands.Band(alpha, simultaneous)
+        )
         rows = None
         if frame is not None:
             own, residuals = own_rows(estimate, i, frame)
-            rows = bands.at_rows(estimate, i, MemorySource(own), factor, False)
+            rows = bands.at_rows(estimate, i, MemorySource(own), bands.Band())
             rows["partial"] = rows["fit"] + residuals
         edf = float(estimate.edf[estimate.design.curves[i]].sum())
         found.append(Panel(term.label, term.call_label, names, edf, term.is_random, grid, rows))

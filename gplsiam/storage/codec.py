@@ -73,11 +73,11 @@ class Encoder:
             return value
         if isinstance(value, np.ndarray):
             return self._array(value)
-        if _CONTAINERS.get(type(value).__name__) is type(value):
+        if type(value) in _CONTAINERS.values():
             return [type(value).__name__, *map(self.encode, value)]
         if isinstance(value, dict):
             return ["dict", *([self.encode(key), self.encode(item)] for key, item in value.items())]
-        if _CLASSES.get(type(value).__name__) is type(value):
+        if type(value) in _CLASSES.values():
             fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
             own = {
                 name: self._scope(x) if name == "scope" else self.encode(x)

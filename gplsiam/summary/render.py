@@ -69,7 +69,7 @@ class Summary(summary.Summary):
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-        parts = [f"<p><b>{self._title}</b><br><code>{_escape(self._formula)}</code></p>"]
+        parts = [f"<p><b>{self._title}</b><br/><code>{_escape(self._formula)}</code></p>"]
         rows = (
             _cell("th", a, "left") + _cell("td", b) + _cell("th", c, "left") + _cell("td", d)
             for a, b, c, d in self._header

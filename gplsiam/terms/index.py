@@ -6,7 +6,7 @@ rows sit at the ends, which leaves its direction as the only freedom.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -84,6 +84,10 @@ class IndexTerm(Smooth, MovingTerm):
     def line(self) -> slice:
         """Where the raw parameters hold (a, b)."""
         return slice(len(self.basis), len(self.basis) + len(self.mean) + 1)
+
+    def doubled(self) -> Self:
+        splines = replace(self.splines, k=2 * self.k)
+        return replace(self._with_splines(splines), splines=splines)
 
     # Columns.
 

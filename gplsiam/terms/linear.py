@@ -66,6 +66,16 @@ class LinearTerm(Term):
         labels = [block.label for block in self.blocks for _ in range(block.width)]
         return [labels[column] for column in self.kept]
 
+    def firm(self) -> Array:
+        """Mark the columns to keep before a smooth's straight line, should the two be aliased."""
+        if self.rotation is not None:
+            return np.ones(self.width, bool)
+        levels = [
+            all(c.dummies is not None or c.matrix is not None for c in b.codings)
+            for b in self.blocks
+        ]
+        return np.repeat(np.array(levels, bool), [block.width for block in self.blocks])[self.kept]
+
     def _columns(self, frame: Frame) -> Iterator[tuple[Array, Array]]:
         start = 0
         for block in self.blocks:

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -123,7 +123,11 @@ def _margin(call: SmoothCall, given: dict[str, Any], dimensions: int) -> Margin:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e100
+    return (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and -1e100 < cast(float, value) < 1e100
+    )
 
 
 def _whole(call: SmoothCall, option: str, value: Any, low: int, high: int) -> int:

@@ -1,6 +1,6 @@
 """What all penalized terms share: how they are built, centred, reported and drawn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.formula.variables import Role, Variable
 from gplsiam.terms.base import Group, Report, Term
-from gplsiam.terms.bspline import Basis
+from gplsiam.terms.bspline import Basis, eigenbasis
 from gplsiam.terms.moments import MANY_VALUES, Moments
 from gplsiam.terms.options import SPLINE_OPTIONS, Margin, Options, read_options
 
@@ -135,6 +135,18 @@ class Smooth(Term):
             jacobian[:, self.k - 1] = -1
         names = [f"{self.label}.{i + 1}" for i in range(len(jacobian))]
         return Report(names, jacobian @ theta, jacobian)
+
+    def doubled(self) -> Self:
+        """Return the term with twice the basis and λ to estimate, or itself if it has no such form."""
+        return self
+
+    def _with_splines(self, splines: Basis) -> Self:
+        """Return the term on other B-splines, still without any unpenalized part it has lost."""
+        vectors, penalty = eigenbasis(splines)
+        skipped = min(self.k - self.basis.shape[1], np.count_nonzero(penalty == 0))
+        return replace(
+            self, basis=vectors[:, skipped:], penalties=penalty[None, skipped:], sp=(None,)
+        )
 
     # For curves and plots. `data` is what `bind` returns, or its like on a grid.
 

@@ -1,6 +1,6 @@
 """`s(x)`: a P-spline of one covariate, plain or cyclic."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -84,6 +84,10 @@ class SplineTerm(Smooth):
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
         which, (values,) = self.axis.splines.local(self.axis.position(data[0]), (0,), inside)
         scatter(which, values, out)
+
+    def doubled(self) -> Self:
+        splines = replace(self.axis.splines, k=2 * self.k)
+        return replace(self._with_splines(splines), axis=replace(self.axis, splines=splines))
 
     def grid(self, theta: Array, n: int) -> Any:
         return np.linspace(self.axis.low, self.axis.high, n)[None]

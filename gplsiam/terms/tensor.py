@@ -1,7 +1,7 @@
 """`te(a, b)`: a tensor product of P-splines, with one penalty for each margin."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -52,7 +52,7 @@ class TensorTerm(Smooth):
 
     def without(self, dropped: Array) -> tuple[Self, str]:
         term, name = super().without(dropped)
-        return type(self)(**(vars(term) | {"dual": np.delete(self.dual, dropped, 0)})), name
+        return replace(term, dual=np.delete(self.dual, dropped, 0)), name
 
     def bind(self, frame: Frame) -> tuple[Array, Any]:
         return np.arange(self.width), np.array([frame[each.key] for each in self.variables])

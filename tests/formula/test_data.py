@@ -1,6 +1,7 @@
 """Data frames as analysts have them."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -241,8 +242,12 @@ def test_huge_counts(data):
 @pytest.mark.parametrize("link", ["identity", "inverse", "inverse_squared", "sqrt"])
 @pytest.mark.parametrize("family", ["gamma", "inverse_gaussian"])
 def test_links_with_a_boundary(data, family, link):
-    res = gam("I(positive**2) ~ s(x) + si(a, b)", data, family, link)
-    assert res.converged and res.fittedvalues.min() > 0
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GPLSIAMWarning)
+        res = gam("I(positive**2) ~ s(x) + si(a, b)", data, family, link)
+    # Under this pair the likelihood is highest where some means are infinite.
+    assert len(caught) == (not res.converged) == ((family, link) == ("inverse_gaussian", "inverse"))
+    assert res.fittedvalues.min() > 0 and np.isfinite([*res.bse, res.llf]).all()
 
 
 def test_a_fit_changes_nothing_of_the_users(data):

@@ -4,6 +4,7 @@
 that results are finite.
 """
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -22,3 +23,8 @@ def test_damaged_formulas():
 
 def test_small_frames():
     assert 30 < sum(map(try_fit, range(150))) < 140
+
+
+@pytest.mark.parametrize("seed", [1048, 1521, 1547])
+def test_frames_that_overflow_or_cancel(seed):
+    assert try_fit(seed) in (True, False)
