@@ -15,13 +15,13 @@ from gplsiam import GPLSIAM, GPLSIAMError, GPLSIAMWarning, gam
 from gplsiam.families.registry import FAMILIES
 
 # A formula is run as code, so the pieces name nothing that could touch the machine.
-PIECES = [
-    *"y x a b g w day Solar.R `x` `w z` é s( si( te( C( I( offset( factor( cbind( c( np.log(".split(),
-    *"poly( bs( cr( center( scale( as.numeric( contr.sum TRUE None True 0 1 2 5 -1 0.5 1e9 . ''".split(),
-    *"k= by= sp= fx= m= bs= name= period= degree= diff= levels= df= 're' 'cp' 'p' lambda".split(),
-    *"( ) ) ) , , + + - * : / ^ ** ~ | [ ] { } ` ' \" = == > %in% # \\ ! @ $".split(),
-    *(" ", "\n", "\0", "\t"),
-]
+_WORDS = """
+    y x a b g w day Solar.R `x` `w z` é s( si( te( C( I( offset( factor( cbind( c( np.log(
+    poly( bs( cr( center( scale( as.numeric( contr.sum TRUE None True 0 1 2 5 -1 0.5 1e9 . ''
+    k= by= sp= fx= m= bs= name= period= degree= diff= levels= df= 're' 'cp' 'p' lambda
+    ( ) ) ) , , + + - * : / ^ ** ~ | [ ] { } ` ' " = == > %in% # \\ ! @ $
+"""
+PIECES = [*_WORDS.split(), " ", "\n", "\0", "\t"]
 TERMS = [
     "x", "g", "0", "a:g", "g*w", "C(g, contr.sum)", "poly(a, 2)", "scale(b)", "offset(a)", "s(x)",
     "s(x, k=5, fx=True)", "s(a, by=g)", "s(b, by=x)", "si(a, b)", "si(a, b, x, k=6)", "s(w, sp=1)",
@@ -108,17 +108,10 @@ def _batch(kind: str, seeds: range) -> tuple[Counter, dict]:
             counts[try_fit(seed) if kind == "frames" else try_formula(random_formula(seed))] += 1
         except Exception as error:
             counts["fault"] += 1
-            ours = [
-                f
-                for f in traceback.extract_tb(error.__traceback__)
-                if "site-packages" not in f.filename
-            ]
+            frames = traceback.extract_tb(error.__traceback__)
+            last = [frame for frame in frames if "site-packages" not in frame.filename][-1]
             case = random_fit(seed)[::2] if kind == "frames" else random_formula(seed)
-            faults[f"{ours[-1].name}:{ours[-1].lineno} {type(error).__name__}"] = (
-                seed,
-                case,
-                str(error)[:90],
-            )
+            faults[f"{last.name}:{last.lineno} {type(error).__name__}"] = seed, case, str(error)
     return counts, faults
 
 

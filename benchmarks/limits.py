@@ -1,12 +1,7 @@
 """Time the refusal of each limit, under a cap of 1 GB on the process's address space (Unix)."""
 
-import os
 import resource
 import time
-
-# Each BLAS thread reserves address space, which the cap counts.
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
 
 import pandas as pd
 
@@ -16,6 +11,7 @@ from gplsiam import GPLSIAMError, gam
 
 
 def main() -> None:
+    resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
     data, rows = make_data(100_000), []
     for name, (formula, _) in OVERSIZED.items():
         start = time.perf_counter()

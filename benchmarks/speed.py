@@ -98,9 +98,8 @@ def main() -> None:
     cells = [scenario(name, n) for name in datasets.SCENARIOS[:3] for n in (200, 800, 3200)]
     others = [bike()] + ([] if small else [scenario("poisson1", 10**6)])
     report("speed", pd.DataFrame(cells + others).astype({"ours, ms": str, "mgcv, ms": str}))
-    print(
-        f"Geometric mean over the nine cells: {np.exp(np.log([c['ratio'] for c in cells]).mean()):.2f}"
-    )
+    mean = np.exp(np.log([cell["ratio"] for cell in cells]).mean())
+    print(f"Geometric mean over the nine cells: {mean:.2f}")
 
 
 if __name__ == "__main__":

@@ -61,8 +61,8 @@ def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> comparison.Compari
         [ours.mean, ours.variance], [theirs.mean, theirs.variance], 1e-9, 0
     ):
         raise GPLSIAMError(
-            f"anova needs the same response, weights and rows in each fit, but these differ ({ours.n:,} "
-            f"and {theirs.n:,} rows). Drop rows with missing values before fitting."
+            f"anova needs the same response, weights and rows in each fit, but these differ "
+            f"({ours.n:,} and {theirs.n:,} rows). Drop rows with missing values before fitting."
         )
     families = [each._estimate.family for each in (small, large)]
     if len({(f.name, f.link, None if f.n_estimated else str(f.params)) for f in families}) > 1:

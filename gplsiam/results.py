@@ -404,7 +404,7 @@ class GPLSIAMResults:
         return checks.check(self._estimate, self._rows, response, spread if known else 1.0, robust)
 
     def roc(self) -> roc.ROC:
-        """Return the ROC curve of a binomial fit on its training rows, with `auc` and `threshold`."""
+        """Return a binomial fit's ROC curve on its training rows, with `auc` and `threshold`."""
         if not self._estimate.family.takes_trials:
             raise GPLSIAMError(f"roc() needs a binomial fit; this one is {self.family}.")
         return roc.roc(self._estimate, self._rows)

@@ -12,7 +12,7 @@ from gplsiam import demo
 ROOT = Path(gplsiam.__file__).parent
 # Each may import only from those before it.
 LAYERS = """_typing _version errors linalg formula sources families terms fitting inference plots
-    record notes summary storage results model api datasets __init__ sklearn demo""".split()
+    record notes summary storage results model api datasets __init__ sklearn demo""".split()  # noqa: SIM905
 
 
 def test_import_stays_light():

@@ -41,8 +41,8 @@ def load_bike_sharing() -> pd.DataFrame:
         return data.assign(hdemand=(data["cnt"] > 150).astype("int64"), yday=days.astype("int64"))
     except (KeyError, ValueError, TypeError) as error:
         raise GPLSIAMError(
-            f"{path} is not the {_NAME} that UCI serves ({type(error).__name__}: {str(error)[:80]}). "
-            f"Replace it with the one in {_URL}."
+            f"{path} is not the {_NAME} that UCI serves ({type(error).__name__}: "
+            f"{str(error)[:80]}). Replace it with the one in {_URL}."
         ) from None
 
 
@@ -52,7 +52,10 @@ def _cached() -> Path:
     path = Path(pooch.os_cache("gplsiam")) / _NAME
     if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == _SHA256:
         return path
-    way_out = f"Take {_NAME} from that archive and put it in {path.parent}, or in a folder named by the environment variable GPLSIAM_DATA."
+    way_out = (
+        f"Take {_NAME} from that archive and put it in {path.parent}, or in a folder named by the "
+        "environment variable GPLSIAM_DATA."
+    )
     try:
         archive = io.BytesIO()
         pooch.HTTPDownloader(timeout=30)(_URL, archive, None)

@@ -56,10 +56,10 @@ class Link:
             return mu * (1 - mu)
         return np.asarray(self._link.inverse_deriv(self._clip(eta)))
 
-    @property
-    def needs_positive(self) -> bool:
-        """Whether η must be positive."""
-        return _LINKS[self.name][1] >= 0
+    def allows(self, low: float, high: float) -> bool:
+        """Tell whether η may span this range: positive where it must be, and no overflow."""
+        _, least, most = _LINKS[self.name]
+        return (low > 0 or least < 0) and (high < most or self.name != "log")
 
     def _clip(self, eta: Array) -> Array:
         _, lowest, highest = _LINKS[self.name]

@@ -1,6 +1,7 @@
 """Cut rows into chunks, and build the columns that are not zero on a chunk."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,7 +96,7 @@ def cut(design: Design, frame: Frame, counted: bool = False) -> list[Selection]:
     for start, stop in zip([0, *stops], stops):
         count = -((start - stop) // size)
         edges = [start + (stop - start) * i // max(count, 1) for i in range(count + 1)]
-        slices += [slice(*pair) for pair in zip(edges, edges[1:])]
+        slices += [slice(*pair) for pair in pairwise(edges)]
     return [each if order is None else order[each] for each in slices]
 
 

@@ -22,7 +22,7 @@ class Estimate:
     constraints : tuple of arrays
         For each term, the map from its free to its raw parameters.
     information, bayesian, covariance : (free, free) arrays
-        M'WM without the scale, the Bayesian covariance, and the one in use, which may be a sandwich.
+        M'WM without the scale, the Bayesian covariance, and the one in use: it or a sandwich.
     edf, test_edf : (free,) arrays
         The diagonals of F and 2F - FF, where F maps unpenalized estimates to penalized ones.
     sp : array

@@ -86,7 +86,7 @@ def smooth(
         previous = scale
         if n is not None:
             rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
-            # A turn of the direction promises more than it keeps, which would make curves too rough.
+            # A turn promises more than it keeps, which would make curves too rough.
             rss = max(rss, problem.rss * (0.5 if turning else 1e-14))
             scale = max(rss / max(n - edf, 0.5), problem.least_scale)
         settled = abs(scale / previous - 1) < 1e-4 or not fixed.any()

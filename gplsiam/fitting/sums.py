@@ -103,7 +103,7 @@ class Request:
             mu = family.link.mean(eta)
             low, high = eta.min(), eta.max()
             sums.low, sums.high = min(sums.low, low), max(sums.high, high)
-            loss = weights @ family.loss(y, mu) if _in_range(family, low, mu) else np.inf
+            loss = weights @ family.loss(y, mu) if _in_range(family, low, high, mu) else np.inf
             if not loss < np.inf:
                 sums.loss = sums.judged_loss = np.inf
                 return
@@ -145,7 +145,7 @@ def add_products(chunk: Chunk, matrix: Array, root: Array, residual: Array, sums
         sums.totals[chunk.columns] += matrix @ chunk.weights
 
 
-def _in_range(family: Family, lowest_eta: float, mu: Array) -> bool:
-    if family.link.needs_positive and not lowest_eta > 0:
+def _in_range(family: Family, low: float, high: float, mu: Array) -> bool:
+    if not family.link.allows(low, high):
         return False
     return bool(family.bounds[0] < mu.min() and mu.max() < family.bounds[1])

@@ -81,9 +81,10 @@ def equal_indices(estimate: Estimate, labels: str | Sequence[str] | None) -> Any
         all(i in indices for i in chosen) and len({indices[i].variables for i in chosen}) == 1
     )
     if len(chosen) < 2 or not comparable:
+        got = listing(estimate.terms[i].label for i in chosen) or "none"
         raise GPLSIAMError(
             "test_equal_indices needs two or more indices of the same covariates, such as the "
-            f"groups of si(a, b, by=g); it got {listing(estimate.terms[i].label for i in chosen) or 'none'}."
+            f"groups of si(a, b, by=g); it got {got}."
         )
     pairs = [indices[i].weights(estimate.own(i), standardised=True) for i in chosen]
     alphas = np.array([alpha for alpha, _ in pairs])

@@ -36,7 +36,7 @@ def canvas(
 
 
 def _show_once(figure: Figure) -> None:
-    """A notebook shows open figures and also a cell's value; close the figure if it is the value."""
+    """A notebook shows open figures and also a cell's value; close a figure that is the value."""
     ipython: Any = sys.modules["IPython"].get_ipython()
 
     def before_flush() -> None:

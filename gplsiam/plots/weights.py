@@ -20,10 +20,8 @@ def plot_weights(
     """Draw `index_coefs`, a panel for each call. `calls` gives the call of each label."""
     if not calls:
         raise GPLSIAMError("The model has no si() term, so there are no weights to plot.")
-    z, (coef, se) = (
-        critical_value(alpha),
-        ("std_coef", "std_se") if standardised else ("coef", "se"),
-    )
+    z, quantity = critical_value(alpha), "Standardised weight" if standardised else "Weight"
+    coef, se = ("std_coef", "std_se") if standardised else ("coef", "se")
     groups = {call: [label for label in calls if calls[label] == call] for call in calls.values()}
     lines = max(
         len(table.loc[own[0]]) * (1 + 0.4 * min(len(own) - 1, 9)) for own in groups.values()
@@ -42,9 +40,7 @@ def plot_weights(
         own.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
         own.set_yticks(range(len(names)), [plain(name, 26) for name in names])
         own.set(ylim=(len(names) - 0.5, -0.5), xlim=(-1.1, 1.1))
-        own.set_xlabel(
-            f"{'Standardised weight' if standardised else 'Weight'}, {100 * (1 - alpha):g}% interval"
-        )
+        own.set_xlabel(f"{quantity}, {100 * (1 - alpha):g}% interval")
         own.set_title(plain(call, 36), fontsize="medium")
         if few:
             own.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))

@@ -196,7 +196,7 @@ def _check_rows(seen: Tally, missing: str) -> None:
     where = ", ".join(f"{name!r} in {count_rows(n)}" for name, n in seen.missing.items())
     if seen.dropped and missing == "raise":
         raise GPLSIAMError(
-            f"Values are missing: {where}. Fill them, or use missing='drop' to leave those rows out."
+            f"Values are missing: {where}. Fill them, or leave those rows out by missing='drop'."
         )
     if not seen.complete:
         cause = f"every row has a missing value ({where})" if where else "the data is empty"

@@ -96,8 +96,8 @@ class Encoder:
         if named := by_name(value):
             return ["named", named.module, named.path]
         raise GPLSIAMError(
-            f"The model holds a {type(value).__name__}, which cannot be saved. If it is in the data's "
-            "index, reset the index or use include_data=False."
+            f"The model holds a {type(value).__name__}, which cannot be saved. If it is in the "
+            "data's index, reset the index or use include_data=False."
         )
 
     def _array(self, array: Array) -> Any:

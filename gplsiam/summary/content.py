@@ -35,7 +35,9 @@ def _number(value: float) -> str:
         return "-"
     if value and not 1e-3 <= abs(value) < 1e6:
         return f"{value:.2e}"
-    return f"{value:.{4 if abs(value) < 10 else 3 if abs(value) < 100 else 2 if abs(value) < 1e4 else 0}f}"
+    size = abs(value)
+    decimals = 4 if size < 10 else 3 if size < 100 else 2 if size < 1e4 else 0
+    return f"{value:.{decimals}f}"
 
 
 def _statistic(value: float) -> str:

@@ -137,7 +137,7 @@ class Smooth(Term):
         return Report(names, jacobian @ theta, jacobian)
 
     def doubled(self) -> Self:
-        """Return the term with twice the basis and λ to estimate, or itself if it has no such form."""
+        """Return the term with twice the basis and λ to estimate, or itself if it has none."""
         return self
 
     def _with_splines(self, splines: Basis) -> Self:

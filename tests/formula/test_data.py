@@ -80,7 +80,7 @@ def test_numbers_held_as_text(data, column, text):
 
 
 def test_text_that_would_become_hundreds_of_dummies(data):
-    with pytest.raises(GPLSIAMError, match="c.* text"):
+    with pytest.raises(GPLSIAMError, match=r"c.* text"):
         gam("y ~ c", data.assign(c=data["c"].astype(str)))
     with pytest.raises((GPLSIAMError, GPLSIAMWarning), match="who"):
         gam("y ~ who", data.assign(who=[f"id{i % 250}" for i in range(300)]))

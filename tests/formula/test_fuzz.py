@@ -26,5 +26,5 @@ def test_small_frames():
 
 
 @pytest.mark.parametrize("seed", [1048, 1521, 1547])
-def test_frames_that_overflow_or_cancel(seed):
-    assert try_fit(seed) in (True, False)
+def test_frames_that_overflow_are_refused(seed):
+    assert not try_fit(seed)
