@@ -1,10 +1,13 @@
-"""Run jobs in parallel, call R, and write tables."""
+"""Run jobs in parallel, measure calls, call R, and write tables."""
 
 import io
 import subprocess
+import time
+import tracemalloc
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
@@ -19,6 +22,26 @@ def in_parallel(function: Callable, jobs: Sequence[tuple], title: str | None = N
     return list(tqdm(results, title, len(jobs), leave=False, disable=None))
 
 
+def median_time(call: Callable[[], object], repeats: int) -> float:
+    """Return the median of warm calls, in seconds."""
+    call()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def peak_memory(call: Callable[[], object]) -> int:
+    """Return the most bytes that a call holds at once."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def run_r(script: str, *arguments: object) -> pd.DataFrame:
     """Run one of the R scripts here, and read the CSV that it prints."""
     command = ["Rscript", str(HERE / script), *map(str, arguments)]
@@ -26,9 +49,15 @@ def run_r(script: str, *arguments: object) -> pd.DataFrame:
     return pd.read_csv(io.StringIO(printed))
 
 
+def _cell(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
 def report(name: str, table: pd.DataFrame) -> None:
     """Print a table as Markdown, and write it to the output folder."""
-    cells = table.astype(object).map(lambda x: f"{x:.3g}" if isinstance(x, float) else str(x))
+    cells = table.astype(object).map(_cell)
     rows = [list(table.columns), ["---"] * table.shape[1], *cells.to_numpy().tolist()]
     text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
     OUTPUT.mkdir(exist_ok=True)

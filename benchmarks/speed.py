@@ -2,38 +2,15 @@
 
 import argparse
 import tempfile
-import time
-import tracemalloc
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import report, run_r
+from benchmarks.common import median_time, peak_memory, report, run_r
 from benchmarks.real_models import BIKE
 from gplsiam import datasets, gam
-
-
-def median_time(call: Callable[[], object], repeats: int) -> float:
-    """Return the median of warm calls, in seconds."""
-    call()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
-
-
-def peak_memory(call: Callable[[], object]) -> int:
-    """Return the most bytes that a call holds at once."""
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def cross_product_time(n: int, width: int) -> float:
@@ -61,8 +38,8 @@ def compare(
     return {
         "model": name,
         "n": f"{n:,}",
-        "ours, ms": round(1e3 * seconds, 1),
-        "mgcv, ms": round(1e3 * theirs, 1),
+        "ours, ms": 1e3 * seconds,
+        "mgcv, ms": 1e3 * theirs,
         "ratio": seconds / theirs,
         "peak MB": peak_memory(ours) / 1e6,
         "cross-products": round(seconds / cross_product_time(n, len(ours()))),
@@ -97,7 +74,7 @@ def main() -> None:
     small = parser.parse_args().small
     cells = [scenario(name, n) for name in datasets.SCENARIOS[:3] for n in (200, 800, 3200)]
     others = [bike()] + ([] if small else [scenario("poisson1", 10**6)])
-    report("speed", pd.DataFrame(cells + others).astype({"ours, ms": str, "mgcv, ms": str}))
+    report("speed", pd.DataFrame(cells + others))
     mean = np.exp(np.log([cell["ratio"] for cell in cells]).mean())
     print(f"Geometric mean over the nine cells: {mean:.2f}")
 
