@@ -1,15 +1,17 @@
 """`python -m gplsiam.demo [folder]`: fit an index model to real data and save its figures."""
 
 import argparse
+import warnings
 from pathlib import Path
 
-from gplsiam import gam
+from gplsiam import GPLSIAMWarning, gam
 
-FORMULA = "cbind(NABOVE, NBELOW) ~ PCTYRRND + s(AVSALK) + si(LOWINC, PERASIAN, PERBLACK, PERHISP)"
+FORMULA = "cbind(NABOVE, NBELOW) ~ PTRATIO + s(AVSALK) + si(LOWINC, PCTAF, PCTYRRND)"
 INTRODUCTION = """\
 Pupils above and below the national median in mathematics, in 303 California
-school districts (statsmodels' star98). The index weighs the make-up of a
-district's pupils; AVSALK is the mean salary of its teachers.
+school districts (statsmodels' star98). PTRATIO is pupils per teacher and AVSALK
+the mean salary. The index weighs three percentages: pupils of low income,
+pupils on college preparatory courses, and year-round schools.
 """
 
 
@@ -27,6 +29,9 @@ def main(arguments: list[str] | None = None) -> None:
     print(INTRODUCTION, results.summary(), sep="\n")
     plt.switch_backend("agg")
     figures = {"smooths": results.plot(residuals=True), "index": results.plot_index()}
+    # A quasi family has deviance residuals only, which the figure's axes say.
+    with warnings.catch_warnings(action="ignore", category=GPLSIAMWarning):
+        figures["residuals"] = results.plot_diagnostics()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, figure in figures.items():

@@ -157,6 +157,14 @@ class GPLSIAM:
         Returns
         -------
         GPLSIAMResults
+
+        Examples
+        --------
+        >>> from gplsiam import GPLSIAM, datasets
+        >>> data, truth = datasets.simulate("wave", seed=1)
+        >>> model = GPLSIAM.from_formula("y ~ si(z1, z2, z3, z4, z5, name='u')", data)
+        >>> model.fit(start={"u": [1, 2, -1, 0.5, -1.5]}, cov_type="HC1").cov_type
+        'HC1'
         """
         control = self._control(method, start, seed, maxiter, tol, progress)
         check_choice("cov_type", cov_type, ("nonrobust", "HC0", "HC1", "cluster"))

@@ -48,6 +48,18 @@ class GPLSIAMResults:
         The notes under the summary.
     dropped : tuple of str
         What could not be identified.
+
+    Examples
+    --------
+    >>> from gplsiam import datasets, gam
+    >>> data, truth = datasets.simulate("poisson1", n=800, seed=0)
+    >>> res = gam("y ~ x + si(z1, z2) + si(z3, z4, z5)", data, family="poisson")
+    >>> round(float(res.params["x"]), 1)
+    0.7
+    >>> list(res.predict(data.head(), which="terms").columns)
+    ['Intercept', 'x', 'si(z1, z2)', 'si(z3, z4, z5)']
+    >>> list(res.get_prediction(data.head()).summary_frame().columns)
+    ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
     """
 
     def __init__(

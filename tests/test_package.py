@@ -42,5 +42,5 @@ def test_public_names_have_docstrings(owner):
 
 def test_demo(tmp_path, capsys):
     demo.main([str(tmp_path / "figures")])
-    assert "si(LOWINC, PERASIAN, PERBLACK, PERHISP)" in capsys.readouterr().out
-    assert {path.suffix for path in (tmp_path / "figures").iterdir()} == {".png"}
+    assert "si(LOWINC, PCTAF, PCTYRRND)" in capsys.readouterr().out
+    assert len(list((tmp_path / "figures").glob("*.png"))) == 3

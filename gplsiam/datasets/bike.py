@@ -31,6 +31,12 @@ def load_bike_sharing() -> pd.DataFrame:
     Notes
     -----
     The data is by Fanaee-T and Gama (2014), doi:10.24432/C5W894, under CC BY 4.0.
+
+    Examples
+    --------
+    >>> from gplsiam.datasets import load_bike_sharing
+    >>> load_bike_sharing().shape
+    (17379, 19)
     """
     folder = os.environ.get("GPLSIAM_DATA")
     local = Path(folder).expanduser() / _NAME if folder else None

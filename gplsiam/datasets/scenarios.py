@@ -157,6 +157,7 @@ _SCENARIOS = {
     ),
 }
 SCENARIOS = tuple(_SCENARIOS)
+"""The names that `simulate` takes; the first three are the paper's."""
 _PAPER_NAMES = {"poissoni": "poisson1", "poissonii": "poisson2"}
 
 

@@ -1,6 +1,7 @@
 """Axes to draw on, and the look that all figures share."""
 
 import math
+import re
 import sys
 import textwrap
 from typing import Any
@@ -15,9 +16,7 @@ from gplsiam.errors import GPLSIAMError
 INK, GREY = "#1f5f99", "#555555"
 
 
-def canvas(
-    count: int, given: Any, size: tuple[float, float] = (4.2, 3.2)
-) -> tuple[Figure, list[Axes]]:
+def canvas(count: int, given: Any, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     """Return a figure and `count` axes: the user's, or new ones of some size each."""
     if given is not None:
         axes = list(np.ravel(np.array(given, dtype=object)))
@@ -48,7 +47,16 @@ def _show_once(figure: Figure) -> None:
         ipython.events.callbacks["post_execute"].insert(0, before_flush)
 
 
-def plain(text: object, width: int = 44) -> str:
+def plain(text: object, width: int = 44, most_lines: int = 4) -> str:
     """Wrap a label, and keep matplotlib from reading dollar signs as mathematics."""
-    lines = textwrap.wrap(str(text), width, max_lines=4, placeholder=" …", break_on_hyphens=False)
+    lines = textwrap.wrap(
+        str(text), width, max_lines=most_lines, placeholder=" …", break_on_hyphens=False
+    )
     return "\n".join(lines).replace("$", r"\$").replace("\xa0", " ")
+
+
+def title(label: str, width: int = 44) -> str:
+    """Wrap a term's label. A long index keeps its first and last covariates, and its group."""
+    if len(label) > 2 * width:
+        label = re.sub(r"^(si\(.+?), .+, ", r"\1, …, ", label)
+    return plain(label, width)

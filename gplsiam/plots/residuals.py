@@ -29,7 +29,7 @@ def plot_residuals(table: pd.DataFrame, kind: str, n_fitted: int, ax: Any) -> Fi
         own.xaxis.set_major_locator(MaxNLocator(5))
     z = np.linspace(quantile.min(), quantile.max(), 200)
     envelope = 1.96 * np.sqrt(special.ndtr(z) * special.ndtr(-z) / n * 2 * np.pi) * np.exp(z**2 / 2)
-    draw(worm, quantile, residual - quantile)
+    (_points if replicates == 1 else _worms)(worm, quantile, residual - quantile)
     worm.plot(z, np.array([envelope, -envelope]).T, color=GREY, linewidth=0.9, linestyle="--")
     reach = 1.1 * max(float(np.abs(residual - quantile).max()), 0.6 * envelope.max())
     worm.set(xlabel="Normal quantile", ylabel="Deviation from normal", ylim=(-reach, reach))
@@ -44,6 +44,17 @@ def plot_residuals(table: pd.DataFrame, kind: str, n_fitted: int, ax: Any) -> Fi
 def _points(ax: Axes, x: Array, y: Array) -> None:
     opacity = float(np.clip(300 / len(x), 0.15, 0.7))
     ax.scatter(x, y, 9 if len(x) < 2000 else 4, INK, alpha=opacity, linewidths=0, rasterized=True)
+
+
+def _worms(ax: Axes, x: Array, y: Array) -> None:
+    """Shade the shares of the replicates at each quantile: a blur would spill over the envelope."""
+    quantiles = np.unique(x)
+    worms = y[x.argsort()].reshape(len(quantiles), -1)
+    # Every rank in the tails is drawn, and fewer in the middle.
+    shown = np.unique(quantiles.searchsorted(np.linspace(quantiles[0], quantiles[-1], 400)))
+    for share in (1.0, 0.9, 0.7, 0.5, 0.25):
+        low, high = np.quantile(worms[shown], [0.5 - share / 2, 0.5 + share / 2], axis=1)
+        ax.fill_between(quantiles[shown], low, high, color=INK, alpha=0.25, linewidth=0)
 
 
 def _density(ax: Axes, x: Array, y: Array) -> None:

@@ -12,17 +12,18 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from gplsiam.inference.panels import Panel
-from gplsiam.plots.canvas import GREY, INK, canvas, plain
+from gplsiam.plots.canvas import GREY, INK, canvas, plain, title
 
 _MOST_TICKS, _MOST_POINTS, _MOST_NAMED_LEVELS = 1_000, 5_000, 25
 
 
 def plot_smooths(panels: Sequence[Panel], residuals: bool, rug: bool, ax: Any) -> Figure:
     """Draw each panel. The groups of one call share their vertical or colour scale."""
-    figure, axes = canvas(len(panels), ax)
+    lines = max((title(panel.label) + _x_label(panel)).count("\n") for panel in panels)
+    figure, axes = canvas(len(panels), ax, (4.2, 3.2 + 0.17 * lines))
     for panel, own in zip(panels, axes):
         siblings = [each for each in panels if each.call_label == panel.call_label]
-        own.set_title(f"{plain(panel.label)}\nedf {panel.edf:.2f}", fontsize="medium")
+        own.set_title(f"{title(panel.label)}\nedf {panel.edf:.2f}", fontsize="medium")
         if len(panel.axis_names) == 2:
             _surface(own, panel, rug, max(each.grid["fit"].abs().max() for each in siblings))
             continue
@@ -36,6 +37,11 @@ def plot_smooths(panels: Sequence[Panel], residuals: bool, rug: bool, ax: Any) -
     return figure
 
 
+def _x_label(panel: Panel) -> str:
+    """Wrap an index's formula so that each weight stays on one line with its covariate."""
+    return plain(re.sub(r"(?<=[\d+−]) (?![+−])", "\xa0", panel.axis_names[0]), most_lines=12)
+
+
 def _limits(panels: Sequence[Panel], residuals: bool) -> tuple[float, float]:
     ends = [
         value for each in panels for value in (each.grid["lower"].min(), each.grid["upper"].max())
@@ -43,7 +49,8 @@ def _limits(panels: Sequence[Panel], residuals: bool) -> tuple[float, float]:
     for each in panels:
         if residuals and not each.is_random and each.rows is not None and len(each.rows):
             # Working residuals can be huge where a mean is near its bound.
-            ends += list(np.quantile(each.rows["partial"], [0.005, 0.995]))
+            least, low, high, most = np.quantile(each.rows["partial"], [0, 0.01, 0.99, 1])
+            ends += [max(least, 2 * low - high), min(most, 2 * high - low)]
     span = max(ends) - min(ends) or 1.0
     return min(ends) - 0.1 * span, max(ends) + 0.05 * span
 
@@ -64,8 +71,7 @@ def _curve(ax: Axes, panel: Panel, residuals: bool, rug: bool) -> None:
         ax.vlines(
             ticks, 0, 0.03, GREY, linewidth=0.5, alpha=0.5, transform=ax.get_xaxis_transform()
         )
-    # A weight stays on one line with its covariate.
-    ax.set_xlabel(plain(re.sub(r"(?<=[\d+−]) (?![+−])", "\xa0", panel.axis_names[0])))
+    ax.set_xlabel(_x_label(panel))
     _show_dates(ax.xaxis, grid["x"])
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from gplsiam.errors import GPLSIAMError
 from gplsiam.inference.coefficients import critical_value
-from gplsiam.plots.canvas import GREY, INK, canvas, plain
+from gplsiam.plots.canvas import GREY, INK, canvas, plain, title
 
 _MOST_IN_LEGEND = 10
 
@@ -39,9 +39,9 @@ def plot_weights(
             own.errorbar(rows[coef], y, xerr=z * rows[se], fmt="o", markersize=4, **style)
         own.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
         own.set_yticks(range(len(names)), [plain(name, 26) for name in names])
-        own.set(ylim=(len(names) - 0.5, -0.5), xlim=(-1.1, 1.1))
+        own.set(ylim=(len(names) - 0.5, -0.5), xlim=(-1.1, 1.1), xticks=[-1, -0.5, 0, 0.5, 1])
         own.set_xlabel(f"{quantity}, {100 * (1 - alpha):g}% interval")
-        own.set_title(plain(call, 36), fontsize="medium")
+        own.set_title(title(call, 36), fontsize="medium")
         if few:
             own.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure

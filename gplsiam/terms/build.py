@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -19,7 +19,7 @@ from gplsiam.terms.base import Group, Term
 from gplsiam.terms.index import IndexTerm
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.moments import Moments, moments_by_group
-from gplsiam.terms.options import Options, basis_name
+from gplsiam.terms.options import Options
 from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Setting, Smooth
 from gplsiam.terms.spline import SplineTerm
@@ -53,9 +53,10 @@ def plan_smooths(formula: Formula) -> list[Plan]:
     plans = []
     for call in formula.smooths:
         function = "s" if call.function == "si" and len(call.variables) == 1 else call.function
-        bs = call.options.get("bs")
-        name = f"{function}:{basis_name(call, bs)}" if isinstance(bs, str) else function
-        kind = SMOOTHS.get(name, SMOOTHS[function])
+        if kind := SMOOTHS.get(f"{function}:{call.options.get('bs')}"):
+            call = replace(call, options=call.options | {"bs": None})
+        else:
+            kind = SMOOTHS[function]
         options = kind.check(call)
         label = options.name or f"{function}({', '.join(map(display, call.variables))})"
         plans.append(Plan(call, kind, options, label))

@@ -14,7 +14,7 @@ from gplsiam.formula.parse import SmoothCall
 SPLINE_OPTIONS = ("k", "degree", "diff", "m", "bs", "period", "sp", "fx", "name")
 _MAX_ORDER = 7
 # mgcv's bases, and the P-spline that stands in for each.
-_BASES = {"ps": "ps", "tp": "ps", "cr": "ps", "cp": "cp", "cc": "cp", "re": "re"}
+_BASES = {"ps": "ps", "tp": "ps", "cr": "ps", "cp": "cp", "cc": "cp"}
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,6 @@ class Options:
     sp: tuple[float | None, ...]
     name: str | None
     notes: tuple[str, ...]
-
-
-def basis_name(call: SmoothCall, given: Any) -> str:
-    """Return "ps", "cp" or "re" for the value of `bs=`."""
-    if not isinstance(given, str) or given not in _BASES:
-        raise call.error(f"bs={given!r} is not offered; choose from {listing(_BASES)}.")
-    return _BASES[given]
 
 
 def read_options(call: SmoothCall, allowed: Collection[str], dimensions: int) -> Options:
@@ -102,9 +95,12 @@ def _each(call: SmoothCall, option: str, value: Any, dimensions: int) -> list[An
 
 def _margin(call: SmoothCall, given: dict[str, Any], dimensions: int) -> Margin:
     bs = given["bs"] if given["bs"] is not None else "ps"
-    cyclic = basis_name(call, bs) == "cp"
-    if bs == "re" and call.function != "s":
-        raise call.error("bs='re' belongs in s(), as in s(g, bs='re').")
+    if not isinstance(bs, str) or bs not in _BASES:
+        raise call.error(
+            f"bs={bs!r} is not offered here; choose from {listing(_BASES)}. A random effect "
+            "belongs in s(), as in s(g, bs='re')."
+        )
+    cyclic = _BASES[bs] == "cp"
     degree = _whole(call, "degree", given["degree"], 1, _MAX_ORDER) or 3
     diff = _whole(call, "diff", given["diff"], 1, _MAX_ORDER) or 2
     if (m := given["m"]) is not None:

@@ -1,4 +1,4 @@
-"""Rough checks of size and power. `benchmarks.calibration` measures them."""
+"""Rough checks of size and power. `benchmarks.rejection` measures them."""
 
 import numpy as np
 import pytest

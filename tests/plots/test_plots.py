@@ -50,7 +50,9 @@ def test_weights_are_those_of_the_table(fit):
 )
 def test_diagnostics_are_points_or_a_density(data, response, family, images):
     res = gam(f"{response} ~ s(x)", data, family)
-    assert [len(ax.images) for ax in res.plot_diagnostics().axes] == [images] * 3
+    fitted, order, worm = res.plot_diagnostics().axes
+    assert len(fitted.images) == len(order.images) == images
+    assert len(worm.collections) == (5 if images else 1)
     assert len(res.diagnostics()) == 300 * (40 if images else 1)
 
 
@@ -82,3 +84,11 @@ def test_every_kind_of_term_draws_with_awkward_names(data):
 def test_nothing_to_draw(data, method):
     with pytest.raises(GPLSIAMError, match="no s"):
         getattr(gam("y ~ x", data), method)()
+
+
+def test_a_long_index_keeps_its_group_and_its_whole_formula(data):
+    names = {short: f"{short}_measured_at_the_northern_station" for short in "abcx"}
+    res = gam(f"y ~ si({', '.join(names.values())}, by=g)", data.rename(columns=names))
+    for level, ax in zip("pqr", res.plot().axes):
+        assert f"g[{level}]" in ax.get_title().replace("\n", "")
+        assert all(name in ax.get_xlabel() for name in names.values())
