@@ -88,8 +88,8 @@ class GPLSIAMResults:
     def _rows(self) -> Source:
         if self._source is None:
             raise GPLSIAMError(
-                "This model was saved without its training rows. Pass data=, or save it with "
-                "include_data=True."
+                "This model was saved without its training rows. Save it with include_data=True, "
+                "or to predict, pass data=."
             )
         return self._source
 

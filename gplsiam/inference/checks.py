@@ -34,8 +34,8 @@ class Check:
     table : DataFrame
         By label: `k` and `edf`; `edf_2k`, the edf in a refit with twice the basis; `k_pvalue`, of a
         score test of that finer basis; `k_too_small`, if `edf_2k` is more than the present basis
-        can hold or `k_pvalue` < 0.01; and `concurvity`, the share of the fitted curve that the
-        other terms could take over.
+        can hold, or is over half of that with `k_pvalue` < 0.01; and `concurvity`, the share of
+        the fitted curve that the other terms could take over.
     converged : bool
     n_iter : int
     """
@@ -52,6 +52,11 @@ class Check:
         for label, row in self.table.iterrows():
             if row["k_too_small"]:
                 notes.append(f"{label}: k={row['k']} looks too small; try twice that.")
+            elif row["k_pvalue"] < _SMALL_P:
+                notes.append(
+                    f"{label}: k is large enough, but the residuals are uneven along it. "
+                    "Look for outliers or unequal variances."
+                )
             if row["concurvity"] > _HIGH_CONCURVITY:
                 notes.append(f"{label}: other terms could take over most of this curve.")
         return notes + ["No smooth shows a problem."] * (len(notes) == 1 and len(self.table) > 0)
@@ -75,10 +80,12 @@ def check(
     pvalues = np.array(
         [_basis_test(estimate, i, source, dispersion, robust) for i in smooths(estimate)]
     )
+    # A pattern that a refit does not take up comes from outliers or the like, and not from k.
+    unused = doubled < room / 2
     table = table.assign(
         edf_2k=doubled,
         k_pvalue=pvalues,
-        k_too_small=(doubled > room + 0.5) | (pvalues < _SMALL_P),
+        k_too_small=(doubled > room + 0.5) | ((pvalues < _SMALL_P) & ~unused),
         concurvity=_concurvity(estimate),
     )
     return Check(table, estimate.converged, estimate.n_iter)

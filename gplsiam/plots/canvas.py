@@ -40,7 +40,7 @@ def _show_once(figure: Figure) -> None:
 
     def before_flush() -> None:
         ipython.events.unregister("post_execute", before_flush)
-        if ipython.user_ns.get("_") is figure:
+        if getattr(ipython.last_execution_result, "result", None) is figure:
             plt.close(figure)
 
     if ipython is not None:

@@ -55,6 +55,8 @@ def _worms(ax: Axes, x: Array, y: Array) -> None:
     for share in (1.0, 0.9, 0.7, 0.5, 0.25):
         low, high = np.quantile(worms[shown], [0.5 - share / 2, 0.5 + share / 2], axis=1)
         ax.fill_between(quantiles[shown], low, high, color=INK, alpha=0.25, linewidth=0)
+    # Large counts leave little to randomize, and the shading no width.
+    ax.plot(quantiles[shown], np.median(worms[shown], axis=1), color=INK, linewidth=1.2)
 
 
 def _density(ax: Axes, x: Array, y: Array) -> None:

@@ -110,3 +110,11 @@ def test_roc_is_the_mann_whitney_statistic(data):
 def test_anova_warns_that_it_ignores_a_sandwich(data):
     with pytest.warns(GPLSIAMWarning, match="cov_type"):
         anova(gam("y ~ x", data), gam("y ~ x + a", data, cov_type="HC1"))
+
+
+def test_check_does_not_blame_k_for_outliers(data):
+    data["y"] = data["x"] + 0.3 * data["c"]
+    data.loc[(data["x"] - 1.9).abs().idxmin(), "y"] += 5
+    check = gam("y ~ s(x)", data).check()
+    assert check.table["k_pvalue"].item() < 0.01 and not check.table["k_too_small"].item()
+    assert "outliers" in str(check)
