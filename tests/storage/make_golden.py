@@ -16,7 +16,7 @@ MODELS = {
         {"family": "nb"},
     ),
     "paper": (
-        "cbind(wins, losses) ~ g + I(x + 1e7) + s(hour, by=v, k=5) + si(a, np.sqrt(b), k=6)",
+        "cbind(wins, losses) ~ g + I(x + 1e7) + s(hour, by=v, k=5) + si(np.sqrt(b), a, k=6)",
         {"family": "binomial", "link": "probit", "method": "paper", "cov_type": "HC1"},
     ),
     "tweedie": ("amount ~ x + s(x, k=5)", {"family": "tweedie", "weights": "w"}),
