@@ -31,3 +31,4 @@ class Statistics:
     likelihood: Likelihood
     null_deviance: float
     smooth_tests: Array
+    angle_covariance: Array

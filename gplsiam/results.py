@@ -12,6 +12,7 @@ from gplsiam import storage
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.inference import bands, checks, diagnostics, hypotheses, predictor, roc
 from gplsiam.inference import coefficients as coefs
+from gplsiam.inference.equal_indices import angle_covariance, equal_indices
 from gplsiam.inference.likelihood import Likelihood, likelihood, null_deviance
 from gplsiam.inference.prediction import Prediction, predict
 from gplsiam.inference.residuals import quantile_residuals, residuals, why_not_quantile
@@ -72,6 +73,7 @@ class GPLSIAMResults:
                 _likelihood=statistics.likelihood,
                 null_deviance=statistics.null_deviance,
                 _tests=statistics.smooth_tests,
+                _angle_covariance=statistics.angle_covariance,
             )
         self.formula, self.method, self.cov_type = record.formula, record.method, record.cov_type
         self.family, self.link = estimate.family.name, str(estimate.family.link)
@@ -406,7 +408,11 @@ class GPLSIAMResults:
         statsmodels.stats.contrast.ContrastResults
             With `statistic`, `pvalue` and `df_denom`, the degrees of freedom of χ².
         """
-        return hypotheses.equal_indices(self._estimate, term)
+        return equal_indices(self._estimate, self._angle_covariance, term)
+
+    @cached_property
+    def _angle_covariance(self) -> Any:
+        return angle_covariance(self._estimate, self._rows)
 
     def check(self) -> checks.Check:
         """Check the size of each basis, concurvity and convergence."""
@@ -523,5 +529,7 @@ class GPLSIAMResults:
         if include_data and self._rows.frame is None:
             raise GPLSIAMError("The rows of a Dask DataFrame cannot be saved with the model.")
         source = self._source if in_memory and include_data in (None, True) else None
-        statistics = Statistics(self._likelihood, self.null_deviance, self._tests)
+        statistics = Statistics(
+            self._likelihood, self.null_deviance, self._tests, self._angle_covariance
+        )
         storage.write(path, self._record, statistics, source)

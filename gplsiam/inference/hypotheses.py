@@ -1,20 +1,14 @@
-"""Wald tests: of linear hypotheses about ψ, and of equal indices."""
+"""Wald tests of linear hypotheses about ψ."""
 
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError, listing
-from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.bands import find_smooths
 from gplsiam.inference.coefficients import Coefficients, errors
-from gplsiam.inference.predictor import index_terms
-from gplsiam.linalg import tangent_basis
 
 
 def t_test(coefficients: Coefficients, hypotheses: Any) -> Any:
@@ -68,35 +62,3 @@ def _restrictions(params: pd.Series, hypotheses: Any) -> tuple[Array, Array]:
     if not matrix.any(axis=1).all():
         raise GPLSIAMError("A row of the hypothesis involves no coefficient.")
     return matrix, constraint.constants.ravel()
-
-
-def equal_indices(estimate: Estimate, labels: str | Sequence[str] | None) -> Any:
-    """Test that some indices of the same covariates have one direction, whatever their curves."""
-    indices = index_terms(estimate)
-    chosen = list(indices)
-    if labels is not None:
-        labels = [labels] if isinstance(labels, str) else labels
-        chosen = list(dict.fromkeys(i for label in labels for i in find_smooths(estimate, label)))
-    comparable = (
-        all(i in indices for i in chosen) and len({indices[i].variables for i in chosen}) == 1
-    )
-    if len(chosen) < 2 or not comparable:
-        got = listing(estimate.terms[i].label for i in chosen) or "none"
-        raise GPLSIAMError(
-            "test_equal_indices needs two or more indices of the same covariates, such as the "
-            f"groups of si(a, b, by=g); it got {got}."
-        )
-    pairs = [indices[i].weights(estimate.own(i), standardised=True) for i in chosen]
-    alphas = np.array([alpha for alpha, _ in pairs])
-    # A direction and its opposite are the same index, so all are turned to face one way.
-    common = np.linalg.eigh(alphas.T @ alphas)[1][:, -1]
-    across = tangent_basis(common).T
-    signs = np.copysign(1, alphas @ common)
-    maps = [s * across @ j @ estimate.constraints[i] for s, (_, j), i in zip(signs, pairs, chosen)]
-    free = np.concatenate(
-        [np.arange(estimate.design.n_free)[estimate.design.free[i]] for i in chosen]
-    )
-    differences = np.kron(np.diff(np.eye(len(chosen)), axis=0), np.eye(len(across)))
-    jacobian = differences @ block_diag(*maps)
-    gap = differences @ (signs[:, None] * alphas @ across.T).ravel()
-    return chi_square(gap, jacobian @ estimate.covariance[free[:, None], free] @ jacobian.T)

@@ -80,6 +80,13 @@ def test_without_rows(fit, path):
     assert str(load(path).summary()) == str(fit.summary())
 
 
+@pytest.mark.parametrize("method", ["scoring", "paper"])
+def test_equal_indices_without_rows(make, path, method):
+    res = gam("y ~ s(x) + si(a, b, c, by=g, k=8)", make(900), method=method)
+    res.save(path, include_data=False)
+    assert 0.01 < load(path).test_equal_indices().pvalue == res.test_equal_indices().pvalue
+
+
 def test_the_callers_functions_and_values(data, path):
     context = {"squash": lambda x: np.tanh(x), "cuts": [0.0, 1.0], "erf": np.arctan}
     res = gam("y ~ s(squash(x)) + np.digitize(a, cuts) + erf(b)", data, context=context)

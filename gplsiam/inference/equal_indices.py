@@ -1,0 +1,71 @@
+"""Test whether indices of the same covariates have one direction."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError, listing
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.sums import Request
+from gplsiam.inference.bands import find_smooths
+from gplsiam.inference.hypotheses import chi_square
+from gplsiam.inference.predictor import index_terms
+from gplsiam.linalg import tangent_basis
+from gplsiam.sources.base import Source
+
+
+def angle_covariance(estimate: Estimate, source: Source) -> Array:
+    """Return the covariance of all directions, with the observed information as its bread.
+
+    The expected information overstates how well a noisy curve fixes its direction, and a test
+    built on it rejects too often. The result is empty if no two indices can be compared.
+    """
+    design, covariates = estimate.design, [t.variables for t in index_terms(estimate).values()]
+    if len(set(covariates)) == len(covariates):
+        return np.zeros((0, 0))
+    request = Request(design, estimate.theta, estimate.family, curvature=True)
+    curvature = Rows(design, source, lambda: None).reduce(request).curvature
+    assert curvature is not None
+    free = estimate.to_free(estimate.to_free(curvature).T)
+    identity = np.eye(design.n_free)
+    observed_over_expected = identity - free @ estimate.bayesian / estimate.scale
+    bread = np.linalg.solve(observed_over_expected, identity[:, design.is_angle > 0])
+    return bread.T @ estimate.covariance @ bread
+
+
+def equal_indices(estimate: Estimate, covariance: Array, labels: str | Sequence[str] | None) -> Any:
+    """Return the Wald test, whatever the curves, given the result of `angle_covariance`."""
+    indices = index_terms(estimate)
+    chosen = list(indices)
+    if labels is not None:
+        labels = [labels] if isinstance(labels, str) else labels
+        chosen = list(dict.fromkeys(i for label in labels for i in find_smooths(estimate, label)))
+    comparable = (
+        all(i in indices for i in chosen) and len({indices[i].variables for i in chosen}) == 1
+    )
+    if len(chosen) < 2 or not comparable:
+        got = listing(estimate.terms[i].label for i in chosen) or "none"
+        raise GPLSIAMError(
+            "test_equal_indices needs two or more indices of the same covariates, such as the "
+            f"groups of si(a, b, by=g); it got {got}."
+        )
+    pairs = [indices[i].weights(estimate.own(i), standardised=True) for i in chosen]
+    alphas = np.array([alpha for alpha, _ in pairs])
+    # A direction and its opposite are the same index, so all are turned to face one way.
+    common = np.linalg.eigh(alphas.T @ alphas)[1][:, -1]
+    across = tangent_basis(common).T
+    signs = np.copysign(1, alphas @ common)
+    maps = [
+        sign * across @ jacobian @ estimate.constraints[i][:, -indices[i].n_angles :]
+        for sign, (_, jacobian), i in zip(signs, pairs, chosen)
+    ]
+    places = np.cumsum(estimate.design.is_angle > 0) - 1
+    own = np.concatenate([places[estimate.design.angles[i]] for i in chosen])
+    differences = np.kron(np.diff(np.eye(len(chosen)), axis=0), np.eye(len(across)))
+    jacobian = differences @ block_diag(*maps)
+    gap = differences @ (signs[:, None] * alphas @ across.T).ravel()
+    return chi_square(gap, jacobian @ covariance[own[:, None], own] @ jacobian.T)
