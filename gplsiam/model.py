@@ -187,7 +187,6 @@ class GPLSIAM:
             estimate,
             method,
             cov_type,
-            training.dropped,
             outcome.dropped,
             tuple(notes),
         )

@@ -11,7 +11,7 @@ from gplsiam.inference.likelihood import Likelihood
 
 @dataclass(frozen=True)
 class Record:
-    """A fit with all it takes to read new data. `n_missing` counts the rows left out."""
+    """A fit with all it takes to read new data."""
 
     formula: str
     encoder: Encoder
@@ -19,7 +19,6 @@ class Record:
     estimate: Estimate
     method: str
     cov_type: str
-    n_missing: int
     dropped: tuple[str, ...]
     notes: tuple[str, ...]
 

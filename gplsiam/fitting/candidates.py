@@ -15,7 +15,7 @@ _NARROW_K, _WIDE_K = 10, 14
 _NARROW_ROWS, _WIDE_ROWS = 400, 200_000
 _WIDE_CELLS = 2_500_000
 # Gains, in units of the scale: what noise alone may reach, and how far a rival may trail.
-_NOISE_GAIN, _MARGIN = 45.0, 12.0
+_NOISE_GAIN, MARGIN = 45.0, 12.0
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def _search_widely(
     chosen = [
         Rival(found[j], leads[j])
         for j in _distinct(found, gains, 4)
-        if leads[j] > (-_MARGIN if abs(found[j] @ direction) < SAME else _MARGIN)
+        if leads[j] > (-MARGIN if abs(found[j] @ direction) < SAME else MARGIN)
     ]
     noise = (_NOISE_GAIN + 5 * d) * scale
     if not chosen and d > 2:

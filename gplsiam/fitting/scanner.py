@@ -110,6 +110,18 @@ class Scanner:
         parts = (directions[i : i + size] for i in range(0, len(directions), size))
         return np.concatenate([self.fit(self.bin(part), residual)[0] for part in parts])
 
+    def pair_gains(self, directions: Array, residual: Array) -> tuple[Array, Array]:
+        """Return each pair of positions among the directions, and the gain of its two curves."""
+        count, k, root = len(directions), len(self.values), np.sqrt(self.weights)
+        columns = (self.values[:, self.bin(directions).cells % _BINS] * root).swapaxes(0, 1)
+        columns = columns.reshape(count * k, -1)
+        gram = columns @ columns.T + np.kron(np.eye(count), self._penalty)
+        pairs = np.transpose(np.triu_indices(count, 1))
+        own = (pairs[:, :, None] * k + np.arange(k)).reshape(len(pairs), -1)
+        right = (columns @ (root * self.centre(residual)))[own]
+        solved = np.linalg.solve(gram[own[:, :, None], own[:, None]], right[:, :, None])
+        return pairs, np.einsum("ij,ij->i", right, solved[:, :, 0])
+
     def hints(self, residual: Array) -> Array:
         """Return the direction of the linear fit, then the axes of the quadratic part.
 

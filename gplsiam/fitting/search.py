@@ -7,6 +7,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.fitting.candidates import SAME, Rival, first_directions, look_again
+from gplsiam.fitting.pairs import pair_rivals
 from gplsiam.fitting.residuals import after_fit, before_fit
 from gplsiam.fitting.scoring import Solver
 from gplsiam.fitting.solution import Solution
@@ -48,7 +49,8 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
             i: [r for r in look.rivals if all(abs(r.direction @ old) < 0.99 for old in tried[i])]
             for i, look in looks.items()
         }
-        for change in _trials(challengers):
+        pairs = pair_rivals(residuals, {i: present[i] for i in unknown}, scale)
+        for change in [*_trials(challengers), *pairs]:
             for i, direction in change.items():
                 tried[i].append(direction)
             fits.append(solver.solve(design.directions(best.point.theta) | change))

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.random_problems import draw
 from gplsiam import GPLSIAMError, datasets, gam
 from gplsiam.fitting import driver
 
@@ -26,6 +27,14 @@ def test_outlying_rows_do_not_trap_the_fit(seed):
     data, truth = datasets.simulate("skewed", seed=seed)
     res = gam(truth.formula, data, truth.family)
     assert res.converged and worst_correlation(res, truth) > 0.99
+
+
+@pytest.mark.parametrize("seed", [100314, 100457, 205775])
+def test_two_curves_do_not_stand_in_for_each_other(seed):
+    facts, model, _, indices = draw(seed)
+    found = model.fit().predict(which="index")
+    assert facts["shared"]
+    assert all(found.corrwith(pd.Series(u)).abs().max() > 0.98 for u in indices.values())
 
 
 def test_the_same_call_gives_the_same_fit():
