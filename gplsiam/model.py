@@ -87,8 +87,8 @@ class GPLSIAM:
             Prior weights, as in R: they divide the variance.
         offset : str or array, optional
             Added to the linear predictor.
-        missing : {"drop", "raise"}
-            What to do with rows that lack a value that the model uses.
+        missing : str
+            `"drop"` the rows that lack a value that the model uses, or `"raise"` an error.
         context : mapping, optional
             Variables and functions for the formula; by default the caller's.
 
@@ -135,8 +135,8 @@ class GPLSIAM:
 
         Parameters
         ----------
-        method : {"scoring", "paper"}
-            The default method, or the algorithm as published.
+        method : str
+            `"scoring"`, or `"paper"` for the algorithm as published.
         start : mapping, optional
             From an index's label to its starting weights, in the data's units. Such an index
             climbs from there, with no search.
@@ -149,8 +149,8 @@ class GPLSIAM:
             For the paper's method, the relative change in the penalized likelihood (1e-6).
         progress : bool, optional
             Show a progress bar. By default only long fits do, in terminals and notebooks.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}
-            The Bayesian covariance or a sandwich.
+        cov_type : str
+            `"nonrobust"` for the Bayesian covariance, or a sandwich: `"HC0"`, `"HC1"`, `"cluster"`.
         groups : str or array, optional
             Each row's cluster, for `cov_type="cluster"`.
 
@@ -230,7 +230,11 @@ def gam(
 
     Parameters
     ----------
-    formula, data, family, link, weights, offset, missing, context
+    formula : str
+        Such as `"y ~ g + s(x) + si(a, b, by=g)"`.
+    data : DataFrame
+        From pandas, polars or Dask, or a dict of arrays.
+    family, link, weights, offset, missing, context : optional
         As for `GPLSIAM.from_formula`.
     **options
         As for `GPLSIAM.fit`: `method`, `start`, `seed`, `cov_type` and so on.

@@ -330,8 +330,9 @@ class GPLSIAMResults:
         ----------
         data : DataFrame, optional
             A row with a missing value gives NaN. Beyond the training range a curve is straight.
-        which : {"mean", "linear", "terms", "index"}
-            The mean, the linear predictor, columns that add up to it, or each index's value.
+        which : str
+            The `"mean"`, the `"linear"` predictor, the `"terms"` that add up to it, or the value
+            of each `"index"`.
         offset : str or array, optional
             The new rows' offset, if the model got `offset=`. Needed if that was an array.
 
@@ -355,7 +356,7 @@ class GPLSIAMResults:
 
         Parameters
         ----------
-        data, offset
+        data, offset : optional
             As for `predict`.
         weights : str or array, optional
             The new rows' weights or numbers of trials, for the interval of an observation. By
@@ -466,7 +467,7 @@ class GPLSIAMResults:
             The labels to draw; a label without its group draws all groups.
         residuals, rug : bool
             Add partial residuals, and a rug of the rows.
-        alpha, simultaneous
+        alpha, simultaneous : optional
             As for `smooth_estimates`.
         ax : Axes or sequence of Axes, optional
             One for each panel.
@@ -505,7 +506,7 @@ class GPLSIAMResults:
 
         Parameters
         ----------
-        seed, replicates
+        seed, replicates : int, optional
             As for `diagnostics`. Several replicates are drawn as a density.
         ax : sequence of three Axes, optional
         """

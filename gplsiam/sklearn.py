@@ -82,7 +82,7 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
     formula : str, optional
         The terms, in the columns of X; an array's are `x0`, `x1`, ... Anything left of a `~` is
         replaced by y. By default every column is a linear term.
-    family, link, method
+    family, link, method : optional
         As for `gam`.
     context : mapping, optional
         Variables and functions that the formula uses.
@@ -128,7 +128,7 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
 
     Parameters
     ----------
-    formula, link, method, context
+    formula, link, method, context : optional
         As for `GPLSIAMRegressor`.
 
     Attributes
