@@ -228,14 +228,22 @@ def gam(
 ) -> GPLSIAMResults:
     """Read a formula and fit it in one call, as in mgcv.
 
+    The named arguments are those of `GPLSIAM.from_formula`.
+
     Parameters
     ----------
     formula : str
         Such as `"y ~ g + s(x) + si(a, b, by=g)"`.
     data : DataFrame
         From pandas, polars or Dask, or a dict of arrays.
-    family, link, weights, offset, missing, context : optional
-        As for `GPLSIAM.from_formula`.
+    family : str or statsmodels family
+        Such as `"poisson"`, `"binomial"` or `"nb"`; `GPLSIAM.from_formula` lists them.
+    link : str or statsmodels link, optional
+    weights : str or array, optional
+    offset : str or array, optional
+    missing : str
+        `"drop"` or `"raise"`.
+    context : mapping, optional
     **options
         As for `GPLSIAM.fit`: `method`, `start`, `seed`, `cov_type` and so on.
 

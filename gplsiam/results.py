@@ -356,7 +356,9 @@ class GPLSIAMResults:
 
         Parameters
         ----------
-        data, offset : optional
+        data : DataFrame, optional
+            By default the training rows.
+        offset : str or array, optional
             As for `predict`.
         weights : str or array, optional
             The new rows' weights or numbers of trials, for the interval of an observation. By
@@ -467,8 +469,10 @@ class GPLSIAMResults:
             The labels to draw; a label without its group draws all groups.
         residuals, rug : bool
             Add partial residuals, and a rug of the rows.
-        alpha, simultaneous : optional
-            As for `smooth_estimates`.
+        alpha : float
+            One less the level of the bands.
+        simultaneous : bool
+            Draw bands that cover a whole curve at once.
         ax : Axes or sequence of Axes, optional
             One for each panel.
         """
@@ -506,7 +510,9 @@ class GPLSIAMResults:
 
         Parameters
         ----------
-        seed, replicates : int, optional
+        seed : int
+            For the randomization of discrete responses.
+        replicates : int, optional
             As for `diagnostics`. Several replicates are drawn as a density.
         ax : sequence of three Axes, optional
         """

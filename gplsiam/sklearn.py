@@ -82,8 +82,12 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
     formula : str, optional
         The terms, in the columns of X; an array's are `x0`, `x1`, ... Anything left of a `~` is
         replaced by y. By default every column is a linear term.
-    family, link, method : optional
+    family : str
         As for `gam`.
+    link : str, optional
+        By default the family's usual one.
+    method : str
+        `"scoring"` or `"paper"`.
     context : mapping, optional
         Variables and functions that the formula uses.
 
@@ -128,8 +132,14 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
 
     Parameters
     ----------
-    formula, link, method, context : optional
+    formula : str, optional
         As for `GPLSIAMRegressor`.
+    link : str, optional
+        By default the logit.
+    method : str
+        `"scoring"` or `"paper"`.
+    context : mapping, optional
+        Variables and functions for the formula.
 
     Attributes
     ----------
