@@ -467,8 +467,10 @@ class GPLSIAMResults:
         ----------
         terms : str or list of str, optional
             The labels to draw; a label without its group draws all groups.
-        residuals, rug : bool
-            Add partial residuals, and a rug of the rows.
+        residuals : bool
+            Add partial residuals.
+        rug : bool
+            Mark where the rows lie.
         alpha : float
             One less the level of the bands.
         simultaneous : bool
