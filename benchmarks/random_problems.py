@@ -87,7 +87,7 @@ def run(seed: int) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=1000)
-    parser.add_argument("--first", type=int, default=300_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=400_000, help="the first seed")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.problems)
     runs = pd.DataFrame(in_parallel(run, [(seed,) for seed in seeds]), index=seeds)

@@ -5,8 +5,11 @@ from collections.abc import Iterable
 from gplsiam.errors import count_rows
 from gplsiam.families.response import Response
 from gplsiam.fitting.driver import Outcome
-from gplsiam.inference.predictor import linear_term
+from gplsiam.inference.predictor import index_terms, linear_term
 from gplsiam.sources.loading import Training
+
+# With fewer rows for each weight, the search for wide indices often ends in a local optimum.
+_WIDE, _FEWEST_ROWS_PER_WEIGHT = 6, 10
 
 
 def doubts(outcome: Outcome) -> list[str]:
@@ -48,6 +51,13 @@ def remarks(training: Training, response: Response, outcome: Outcome) -> list[st
     if outcome.contested:
         notes.append(
             f"Another direction fits about as well in {_labels(outcome, outcome.contested)}."
+        )
+    widths = [len(term.variables) for term in index_terms(estimate).values()]
+    weights = sum(width for width in widths if width >= _WIDE)
+    if estimate.n < _FEWEST_ROWS_PER_WEIGHT * weights:
+        notes.append(
+            f"There are few rows ({estimate.n:,}) for {weights} index weights, so a better "
+            "direction may have been missed."
         )
     return notes
 

@@ -79,6 +79,12 @@ def test_a_rival_direction_is_noted(make):
     assert "Another direction fits about as well" in " ".join(gam("y ~ si(a, b)", data).notes)
 
 
+@pytest.mark.parametrize(("n", "noted"), [(100, True), (130, False)])
+def test_few_rows_for_a_wide_index_are_noted(n, noted):
+    data, truth = datasets.simulate("wide", n)
+    assert ("for 12 index weights" in " ".join(gam(truth.formula, data).notes)) == noted
+
+
 def test_a_start_is_followed_without_a_search(make):
     data = make(600)
     data["y"] = np.cos(2 * data["a"]) + 0.7 * np.cos(2 * data["b"]) + 0.2 * data["c"]
