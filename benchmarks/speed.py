@@ -12,6 +12,8 @@ from benchmarks.common import median_time, peak_memory, report, run_r
 from benchmarks.real_models import BIKE
 from gplsiam import datasets, gam
 
+ROUNDS = 5
+
 
 def cross_product_time(n: int, width: int) -> float:
     """Return the time of one M'M of this size, on one thread."""
@@ -26,15 +28,21 @@ def compare(
 ) -> dict:
     """Time one model on both sides. `given` and `formula` are mgcv's."""
     n = len(given)
-    repeats, fitters = (21, ["gam", "bam"]) if n < 10_000 else (5, ["gam", "bam"][n > 100_000 :])
+    repeats = 11 if n < 10_000 else 3
+    fitters = ["gam", "bam"] if n < 100_000 else ["bam"]
 
     def ours() -> pd.DataFrame:
         return gam(*model, progress=False).cov_params()
 
     with tempfile.TemporaryDirectory() as folder:
         given.to_csv(path := Path(folder) / "data.csv", index=False)
-        theirs = run_r("yardstick.R", path, formula, model[2], repeats, *fitters)["seconds"].min()
-    seconds = median_time(ours, repeats)
+        arguments = (path, formula, model[2], repeats, *fitters)
+        # The sides take turns, so that a slow spell of the machine does not hit just one.
+        rounds = [
+            (run_r("yardstick.R", *arguments)["seconds"].min(), median_time(ours, repeats))
+            for _ in range(ROUNDS)
+        ]
+    theirs, seconds = np.median(rounds, axis=0)
     return {
         "model": name,
         "n": f"{n:,}",
