@@ -10,6 +10,7 @@ from gplsiam.families.links import Link
 
 POSITIVE_LINKS = ("log", "identity", "inverse", "inverse_squared", "sqrt", "power")
 UNIT_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchy", "log", "identity")
+_ROUNDING, _LAST_DIGIT = 1e-8, np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,18 @@ class Family:
     def scale(self) -> float | None:
         """The scale 1/φ, or None where the Pearson estimate is used."""
         return None
+
+    def mean(self, eta: Array) -> Array:
+        """Return μ, moved back inside a bound that it reaches only by rounding.
+
+        A fit may end a last digit short of a bound, and η added up in another order then crosses.
+        """
+        mu = self.link.mean(eta)
+        if self.reaches_bounds:
+            low, high = self.bounds
+            mu = np.where((mu <= low) & (mu > low - _ROUNDING), low + _LAST_DIGIT, mu)
+            mu = np.where((mu >= high) & (mu < high + _ROUNDING), high - _LAST_DIGIT, mu)
+        return mu
 
     def variance(self, mu: Array) -> Array:
         """Return V(μ)."""

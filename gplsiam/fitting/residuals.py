@@ -96,7 +96,7 @@ def _collect(solver: Solver, theta: Array, request: Request) -> Residuals:
             residual = residual - root * eta
         else:
             eta += chunk.offset
-            mu = request.family.link.mean(eta)
+            mu = request.family.mean(eta)
             root, residual = working_rows(request.family, chunk.frame["y"], eta, mu, chunk.weights)
         weights.append(root * root)
         values.append(residual * root / (weights[-1] + 1e-300))

@@ -85,7 +85,7 @@ def _intervals(estimate: Estimate, z: float, obs: bool, frame: Frame, _: int) ->
     family, link = estimate.family, estimate.family.link
     eta, se = predictor.with_errors(estimate, frame)
     with np.errstate(divide="ignore", over="ignore"):
-        mu = link.mean(eta)
+        mu = family.mean(eta)
         mean_se = se * np.abs(link.slope(eta, mu))
         columns = [mu, mean_se, *_mean_range(family, eta, z * se)]
     if obs:

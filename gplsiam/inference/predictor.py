@@ -27,7 +27,7 @@ class Evaluated:
     def working(self, estimate: Estimate) -> tuple[Array, Array]:
         """Return the root working weights and the standardised working residuals."""
         family, chunk = estimate.family, self.chunk
-        mu = family.link.mean(self.eta)
+        mu = family.mean(self.eta)
         return working_rows(family, chunk.frame["y"], self.eta, mu, chunk.weights)
 
 
@@ -49,7 +49,7 @@ def linear_predictor(estimate: Estimate, frame: Frame) -> Array:
 
 def mean(estimate: Estimate, frame: Frame) -> Array:
     """Return μ."""
-    return estimate.family.link.mean(linear_predictor(estimate, frame))
+    return estimate.family.mean(linear_predictor(estimate, frame))
 
 
 def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from gplsiam.inference.predictor import linear_predictor, mean
 def residuals(estimate: Estimate, kind: str, frame: Frame, _: int = 0) -> Array:
     """Return "response", "working", "pearson" or "deviance" residuals, without the scale."""
     family, y, eta = estimate.family, frame["y"], linear_predictor(estimate, frame)
-    mu = family.link.mean(eta)
+    mu = family.mean(eta)
     # A row with no weight takes no part in the fit, so its mean may be out of range.
     with np.errstate(invalid="ignore", divide="ignore"):
         if kind == "response":

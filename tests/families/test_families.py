@@ -98,3 +98,9 @@ def test_negative_binomial_on_poisson_counts(make):
     res = gam("count ~ s(x)", data, "nb")
     assert res.converged and res.family_params["theta"] > 1e4
     assert res.llf == pytest.approx(gam("count ~ s(x)", data, "poisson").llf, abs=0.05)
+
+
+def test_only_rounding_errors_are_moved_inside_the_bounds():
+    mu = as_family("binomial", "identity").mean(np.array([-1e-15, 0, 1, 1 + 1e-15, -0.1, 0.5, 1.1]))
+    assert ((mu[:4] > 0) & (mu[:4] < 1)).all()
+    assert_allclose(mu, [0, 0, 1, 1, -0.1, 0.5, 1.1], rtol=0, atol=1e-15)

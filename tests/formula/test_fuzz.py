@@ -4,11 +4,13 @@
 that results are finite.
 """
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.fuzz import PIECES, random_formula, try_fit, try_formula
+from benchmarks.fuzz import PIECES, random_fit, random_formula, try_fit, try_formula
+from gplsiam import gam
 
 
 @settings(max_examples=400)
@@ -28,3 +30,12 @@ def test_small_frames():
 @pytest.mark.parametrize("seed", [1048, 1521, 1547])
 def test_frames_that_overflow_are_refused(seed):
     assert not try_fit(seed)
+
+
+@pytest.mark.filterwarnings("ignore::gplsiam.GPLSIAMWarning")
+@pytest.mark.parametrize("seed", [5958, 6292, 8186, 31884])
+def test_means_that_end_within_rounding_of_a_bound(seed):
+    assert try_fit(seed)
+    formula, data, family, link, weights = random_fit(seed)
+    residuals = gam(formula, data, family, link, weights).resid_pearson
+    assert np.isfinite(residuals[data["w"] > 0] if weights else residuals).all()
