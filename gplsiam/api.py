@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam import storage
+from gplsiam import nesting, storage
 from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.inference import comparison
 from gplsiam.model import caller_scope
@@ -19,13 +19,15 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
     """Compare nested fits of the same rows, each with the one before.
 
     The test is by deviance (`chi2`, or `F` if the scale is estimated) and is approximate for
-    penalized terms. Where a fit adds an index, whose direction was chosen to fit, a `score` test
-    that allows for the search is used.
+    penalized terms. Where the larger fit has an index that the smaller lacks, its direction was
+    chosen to fit, so the test is of scores at the smaller fit: `chi2` or `F` where a clear index
+    only gains covariates, and else `score`, which allows for the search.
 
     Parameters
     ----------
     *results : GPLSIAMResults
-        Two or more, from the smallest model to the largest.
+        Two or more, from the smallest model to the largest. Each must contain the one before, and
+        have the same rows, weights, offset and family.
 
     Returns
     -------
@@ -56,27 +58,11 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
 
 
 def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> comparison.Comparison:
-    ours, theirs = small._record.response, large._record.response
-    if ours.n != theirs.n or not np.allclose(
-        [ours.mean, ours.variance], [theirs.mean, theirs.variance], 1e-9, 0
-    ):
-        raise GPLSIAMError(
-            f"anova needs the same response, weights and rows in each fit, but these differ "
-            f"({ours.n:,} and {theirs.n:,} rows). Drop rows with missing values before fitting."
-        )
-    families = [each._estimate.family for each in (small, large)]
-    if len({(f.name, f.link, None if f.n_estimated else str(f.params)) for f in families}) > 1:
-        raise GPLSIAMError(
-            "anova needs the same family and link in each fit; compare these by aic."
-        )
-    if lost := small._record.encoder.columns() - large._record.encoder.columns():
-        raise GPLSIAMError(
-            f"anova needs nested fits, the smallest first, but {large.formula!r} lacks "
-            f"{', '.join(sorted(lost))}. Reorder them, or compare them by aic."
-        )
+    rows = nesting.shared_rows(small._record, small._source, large._record, large._source)
+    hosts = nesting.require_nested(small._record, large._record, rows)
     estimates = small._estimate, large._estimate
     if comparison.new_indices(*estimates):
-        return comparison.by_scores(*estimates, large._source, theirs)
+        return comparison.by_scores(*estimates, hosts, rows)
     if large.edf_total < small.edf_total - 1 and large.deviance > small.deviance:
         raise GPLSIAMError("anova needs the smallest model first; reorder the fits.")
     return comparison.by_deviance(*estimates, (small._likelihood, large._likelihood))

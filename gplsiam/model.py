@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
+from gplsiam.data.loading import Training, is_dask, load_training, with_clusters
+from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.families.base import Family
 from gplsiam.families.registry import as_family
@@ -15,12 +17,11 @@ from gplsiam.fitting import driver
 from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.fitting.starts import read_starts
 from gplsiam.formula.parse import parse
-from gplsiam.formula.table import Table
+from gplsiam.formula.spelling import display
 from gplsiam.inference.sandwich import with_sandwich
 from gplsiam.notes import doubts, remarks
 from gplsiam.record import Record
 from gplsiam.results import GPLSIAMResults
-from gplsiam.sources.loading import Training, is_dask, load_training, with_clusters
 from gplsiam.terms.base import Term
 from gplsiam.terms.build import build_terms, plan_smooths, predictors
 
@@ -108,8 +109,13 @@ class GPLSIAM:
         scope = caller_scope() if context is None else context
         chosen = as_family(family, link)
         data = data if is_dask(data) else Table(data).data
-        parsed = parse(formula, [str(name) for name in data.columns.tolist()], scope)
-        plans = plan_smooths(parsed)
+        parsed = parse(formula, [str(name) for name in data.columns.tolist()])
+        if parsed.adds_columns and chosen.takes_trials:
+            raise GPLSIAMError(
+                f"A binomial response cannot be the sum {display(parsed.response)}. For counts "
+                "write cbind(successes, failures)."
+            )
+        plans = plan_smooths(parsed, scope)
         training = load_training(
             data, parsed, predictors(parsed, plans), scope, weights, offset, missing
         )
@@ -176,8 +182,8 @@ class GPLSIAM:
         estimate, warnings = outcome.estimate, doubts(outcome)
         notes = [*warnings, *self._notes, *remarks(training, self._response, outcome)]
         if cov_type != "nonrobust":
-            estimate, count = with_sandwich(estimate, source, cov_type)
-            notes += [f"Standard errors allow for {count:,} clusters."] * (groups is not None)
+            estimate, on_sandwich = with_sandwich(estimate, source, cov_type)
+            notes += on_sandwich
         if warnings:
             warn(" ".join(warnings))
         record = Record(

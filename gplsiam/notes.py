@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 
+from gplsiam.data.loading import Training
+from gplsiam.data.rowwise import minds_gaps
 from gplsiam.errors import count_rows
 from gplsiam.families.response import Response
 from gplsiam.fitting.driver import Outcome
+from gplsiam.formula.spelling import display
+from gplsiam.inference.events import groups_without_events
 from gplsiam.inference.predictor import index_terms, linear_term
-from gplsiam.sources.loading import Training
 
 # With fewer rows for each weight, the search for wide indices often ends in a local optimum.
 _WIDE, _FEWEST_ROWS_PER_WEIGHT = 6, 10
@@ -33,6 +36,12 @@ def remarks(training: Training, response: Response, outcome: Outcome) -> list[st
     estimate, variable, notes = outcome.estimate, training.encoder.response, []
     if training.dropped:
         notes.append(f"Left out for missing values: {count_rows(training.dropped)}.")
+    for source, count in training.filled.items():
+        if not minds_gaps(source):
+            notes.append(
+                f"{display(source)} has a value in {count_rows(count)} where a column in it is "
+                "missing, as in pandas, so they are kept. Drop them first if that is not meant."
+            )
     if variable.levels:
         notes.append(f"The event is {variable.name} = {variable.levels[1]!r}.")
     if not response.whole:
@@ -46,6 +55,16 @@ def remarks(training: Training, response: Response, outcome: Outcome) -> list[st
         notes.append(f"Added as a main effect for by=: {', '.join(dict.fromkeys(added))}.")
     if outcome.dropped:
         notes.append(f"Dropped, since other terms already span it: {', '.join(outcome.dropped)}.")
+    if linear.aliases is not None and any(":" in name for name in outcome.dropped):
+        notes.append(
+            "An interaction lost columns, as it does when a cell has no rows. Its coefficients "
+            "then depend on the order of the levels, and an empty cell cannot be predicted."
+        )
+    if outcome.at_edge and (eventless := groups_without_events(estimate, training.source)):
+        notes.append(
+            f"The response never varies in the group of {_labels(outcome, eventless)}, so its "
+            "curve is arbitrary and has no test."
+        )
     if outcome.weak:
         notes.append(f"The direction is weakly determined in {_labels(outcome, outcome.weak)}.")
     if outcome.contested:

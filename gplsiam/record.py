@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from gplsiam._typing import Array
+from gplsiam.data.encoder import Encoder
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.formula.encoder import Encoder
 from gplsiam.inference.likelihood import Likelihood
 
 

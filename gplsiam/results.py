@@ -3,12 +3,15 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property, partial
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from gplsiam import storage
+from gplsiam.data.loading import load_new, load_to_predict
+from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.inference import bands, checks, diagnostics, hypotheses, predictor, roc
 from gplsiam.inference import coefficients as coefs
@@ -18,8 +21,6 @@ from gplsiam.inference.prediction import Prediction, predict
 from gplsiam.inference.residuals import quantile_residuals, residuals, why_not_quantile
 from gplsiam.inference.smooth_tests import smooth_tests
 from gplsiam.record import Record, Statistics
-from gplsiam.sources.base import Source
-from gplsiam.sources.loading import load_new, load_to_predict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,6 +95,13 @@ class GPLSIAMResults:
                 "or to predict, pass data=."
             )
         return self._source
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """The `formula`, `endog_names` and `exog_names`, where statsmodels' tools look for them."""
+        response = self._record.encoder.response.name
+        names = list(self.params.index)
+        return SimpleNamespace(formula=self.formula, endog_names=response, exog_names=names)
 
     # Coefficients.
 
@@ -341,13 +349,16 @@ class GPLSIAMResults:
         Series or DataFrame
             On the index of `data`.
         """
+        return self._predict(data, which, offset, blank=True)
+
+    def _predict(self, data: Any, which: str, offset: Any, blank: bool) -> Any:
         check_choice("which", which, ("mean", "linear", "terms", "index"))
         if which == "index" and data is not None:
             indices = predictor.index_terms(self._estimate).values()
             source = load_new(data, self._record.encoder, [v for t in indices for v in t.variables])
         else:
             source = self._new_rows(data, offset, None, False)
-        return predict(self._estimate, source, which, bool(self._record.encoder.offsets))
+        return predict(self._estimate, source, which, bool(self._record.encoder.offsets), blank)
 
     def get_prediction(
         self, data: Any = None, *, offset: Any = None, weights: Any = None

@@ -1,5 +1,6 @@
 """scikit-learn estimators that take a formula. They need the extra `gplsiam[sklearn]`."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -7,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
+from gplsiam.data.named import modules_by_name, modules_found
+from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, listing
-from gplsiam.formula.table import Table
+from gplsiam.formula.tokens import right_side
 from gplsiam.model import gam
 
 try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
@@ -30,6 +33,24 @@ class _Estimator(BaseEstimator):
     link: str | None
     method: str
     context: Mapping[str, Any] | None
+
+    def __sklearn_clone__(self) -> Self:
+        """Share the values in `context`: a module cannot be copied, and a fit copies the rest."""
+        params = self.get_params(deep=False)
+        context = params.pop("context")
+        own = {name: clone(value, safe=False) for name, value in params.items()}
+        cloned = type(self)(**own, context=None if context is None else dict(context))
+        if hasattr(self, "_metadata_request"):
+            cloned._metadata_request = copy.deepcopy(self._metadata_request)
+        return cloned
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        return state | {"context": self.context and modules_by_name(self.context)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        context = state["context"]
+        super().__setstate__(state | {"context": context and modules_found(context)})
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """Keep a data frame with its dtypes; name the columns of an array x0, x1, ..."""
@@ -51,7 +72,7 @@ class _Estimator(BaseEstimator):
         if len(y) != len(frame):
             raise GPLSIAMError(f"X has {len(frame)} rows but y has {len(y)}.")
         terms = " + ".join(f"`{name}`" for name in frame.columns)
-        terms = terms if self.formula is None else str(self.formula).split("~", 1)[-1]
+        terms = terms if self.formula is None else right_side(str(self.formula))
         target = _TARGET + "_" * max(map(len, frame.columns), default=0) * (_TARGET in frame)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         self.results_ = gam(
@@ -68,7 +89,8 @@ class _Estimator(BaseEstimator):
 
     def _predict(self, X: Any, which: Any = "mean") -> Array:
         check_is_fitted(self, "results_")
-        values = np.array(self.results_.predict(self._frame(X, reset=False), which))
+        # A fold that lacks a cell must still be scored, so such rows only give a warning.
+        values = np.array(self.results_._predict(self._frame(X, reset=False), which, None, False))
         if np.isnan(values).any():
             raise GPLSIAMError("X has NaN in a column that the formula uses. Impute it first.")
         return values

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.genmod import families
 
-from gplsiam import anova, gam
+from gplsiam import GPLSIAMError, anova, gam
 
 links = families.links
 CASES = [
@@ -78,3 +79,13 @@ def test_anova_is_the_f_test(data):
     row = anova(gam(small, data), gam(large, data)).iloc[1]
     assert row["test"] == "F"
     assert_allclose([row["statistic"], row["pvalue"], row["df_diff"]], [statistic, pvalue, df])
+
+
+def test_a_changed_variance_or_link_is_refused(data):
+    family = families.Poisson()
+    family.variance = families.varfuncs.mu_squared
+    with pytest.raises(GPLSIAMError, match="variance function of its own"):
+        gam("count ~ x", data, family)
+    link = families.links.Probit(stats.t(3))
+    with pytest.raises(GPLSIAMError, match="differs from the probit link"):
+        gam("event ~ x", data, families.Binomial(link))

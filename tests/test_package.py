@@ -2,8 +2,11 @@ import ast
 import inspect
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gplsiam
@@ -11,8 +14,8 @@ from gplsiam import demo
 
 ROOT = Path(gplsiam.__file__).parent
 # Each may import only from those before it.
-LAYERS = """_typing _version errors linalg formula sources families terms fitting inference plots
-    record notes summary storage results model api datasets __init__ sklearn demo""".split()  # noqa: SIM905
+LAYERS = """_typing _version errors linalg formula data families terms fitting inference plots
+    record nesting notes summary storage results model api datasets __init__ sklearn demo""".split()  # noqa: SIM905
 
 
 def test_import_stays_light():
@@ -44,3 +47,14 @@ def test_demo(tmp_path, capsys):
     demo.main([str(tmp_path / "figures")])
     assert "si(LOWINC, PCTAF, PCTYRRND)" in capsys.readouterr().out
     assert len(list((tmp_path / "figures").glob("*.png"))) == 3
+
+
+def test_threads_leave_the_warning_filters_alone(data):
+    def fit(power):
+        return gplsiam.gam(f"y ~ I(x**{power}) + a:b + scale(c) + s(o)", data).nobs
+
+    fit(1)
+    before, errors = list(warnings.filters), np.geterr()
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(fit, range(2, 40))) == {300}
+    assert warnings.filters == before and np.geterr() == errors

@@ -1,6 +1,10 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -44,3 +48,9 @@ def test_pipeline_on_arrays_with_labels(data):
     X, labels = data[["x", "a", "b"]], data["event"].map({0: "no", 1: "yes"})
     assert cross_val_score(pipeline, X, labels, cv=3, scoring="roc_auc").mean() > 0.75
     assert set(pipeline.fit(X, labels).predict(X)) == {"no", "yes"}
+
+
+def test_a_tilde_in_brackets_and_a_module_in_the_context(data):
+    model = GPLSIAMRegressor("sp.expit(x) + I(~(a > 0))", context={"sp": special})
+    fitted = pickle.loads(pickle.dumps(clone(model).fit(data[["x", "a"]], data["y"])))
+    assert list(fitted.results_.params.index) == ["Intercept", "sp.expit(x)", "I(~(a > 0))"]

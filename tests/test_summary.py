@@ -1,6 +1,9 @@
+import csv
+import io
 from xml.etree import ElementTree
 
 import pytest
+from statsmodels.iolib.summary2 import summary_col
 
 from gplsiam import gam
 
@@ -31,3 +34,31 @@ def test_names_stay_text(data):
     assert [bold.text for bold in page.iter("b")] == ["GPLSIAM Results"]
     latex = summary.as_latex()
     assert r"50\%\_a" in latex and r"\$a" in latex and "<b>" not in latex
+
+
+def test_tables_can_be_edited_and_text_added(fit):
+    summary = fit.summary()
+    summary.tables[1][1][0].data = "Baseline"
+    del summary.tables[2]
+    summary.add_extra_txt(["Fitted to <old> data."])
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        assert "Baseline" in text and "Fitted to" in text and "Index weights have" in text
+        assert "Index coefficients" not in text
+
+
+def test_csv_reads_back_and_runs_nothing(data):
+    data["g"] = data["g"].map({"p": "a", "q": 'b, "c"', "r": "d"})
+    res = gam("y ~ g + `@x` + si(a, b)", data.rename(columns={"x": "@x"}))
+    rows = {row[0]: row[1:] for row in csv.reader(io.StringIO(res.summary().as_csv())) if row}
+    assert float(rows['g[T.b, "c"]'][0]) == pytest.approx(res.params.iloc[1], abs=1e-4)
+    assert "'@x" in rows and len(rows["si(a, b)"]) == 5
+
+
+def test_each_table_escapes_names(data):
+    table = gam("y ~ `<i>_1`", data.rename(columns={"x": "<i>_1"})).summary().tables[1]
+    assert "&lt;i&gt;_1" in table.as_html() and r"\_1" in table.as_latex_tabular()
+
+
+def test_summary_col(data):
+    fits = [gam("y ~ x", data), gam("y ~ x + si(a, b)", data)]
+    assert f"{fits[1].params['x']:.4f}" in summary_col(fits, stars=True).as_text()

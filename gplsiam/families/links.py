@@ -73,6 +73,20 @@ def as_link(link: Any) -> Link:
     """Convert a name, or a statsmodels link or link class."""
     if isinstance(link, type) and issubclass(link, links.Link):
         link = link()
+    found = _as_link(link)
+    if isinstance(link, links.Link):
+        # A link is known by its name, but it may have been given another distribution or method.
+        means = np.array([0.05, 0.3, 0.6, 0.95])
+        eta = found(means)
+        if not (np.allclose(link(means), eta) and np.allclose(link.inverse(eta), means)):
+            raise GPLSIAMError(
+                f"This {type(link).__name__} link differs from the {found} link. A custom link is "
+                "not supported."
+            )
+    return found
+
+
+def _as_link(link: Any) -> Link:
     if isinstance(link, links.Power):
         named = _POWERS.get(link.power)
         return Link(named) if named else Link("power", float(link.power))

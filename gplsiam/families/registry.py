@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import numpy as np
 from statsmodels.genmod.families import family as statsmodels_family
 
 from gplsiam.errors import GPLSIAMError, check_choice, listing
@@ -41,6 +42,25 @@ _CALL = re.compile(r"\s*([\w.]+)\s*\(\s*(?:(?:(\w+)\s*=\s*)?(-?\d*\.?\d+(?:e[-+]
 
 def as_family(family: Any, link: Any = None) -> Family:
     """Convert "poisson", "nb(theta=2)" or a statsmodels family, which is left unchanged."""
+    found = _as_family(family, link)
+    if isinstance(family, statsmodels_family.Family):
+        _check_variance(family, found)
+    return found
+
+
+def _check_variance(given: Any, found: Family) -> None:
+    """A statsmodels family is known by its name, but its variance function can be replaced."""
+    means = np.array([0.05, 0.3, 0.6, 0.95])
+    if found.bounds[1] > 1:
+        means = np.append(means, [3.0, 500.0])
+    if not np.allclose(given.variance(means), found.variance(means), rtol=1e-9, atol=0):
+        raise GPLSIAMError(
+            f"This {type(given).__name__} family has a variance function of its own, which is not "
+            f"supported. Choose from {listing(FAMILIES, 20)}."
+        )
+
+
+def _as_family(family: Any, link: Any) -> Family:
     if isinstance(family, type) and issubclass(family, statsmodels_family.Family):
         family = family.__name__
     keyword, value = None, None

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from gplsiam.data.frame import Frame
+from gplsiam.data.levels import text_error
+from gplsiam.data.source import Source
+from gplsiam.data.variables import Variable
 from gplsiam.errors import GPLSIAMError, count_rows, listing
 from gplsiam.families.base import Family
-from gplsiam.formula.frame import Frame
-from gplsiam.formula.levels import text_error
-from gplsiam.formula.variables import Variable
-from gplsiam.sources.base import Source
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Response:
     """The response over the `n` rows with positive weight.
 
     `whole` says that y × weight is a whole number in every row, as a count must be.
+    `checksums` tell whether two fits have the same rows, weights and offset, in any order.
     """
 
     n: int
@@ -26,6 +27,7 @@ class Response:
     variance: float
     whole: bool
     binary: bool
+    checksums: tuple[float, ...] = ()
 
 
 def describe_response(source: Source, variable: Variable, family: Family) -> Response:
@@ -43,12 +45,25 @@ def describe_response(source: Source, variable: Variable, family: Family) -> Res
         fraction = np.abs(counts - np.round(counts)).max() if family.discrete else 0.0
         squares, bad = weights @ (y - mean) ** 2, np.count_nonzero(family.outside(y))
         inner = np.count_nonzero(y * (1 - y))
-        return [(part.n, total, mean, squares, y.min(), y.max(), bad, fraction, inner)]
+        return [
+            (
+                part.n,
+                total,
+                mean,
+                squares,
+                y.min(),
+                y.max(),
+                bad,
+                fraction,
+                inner,
+                *_checksums(part),
+            )
+        ]
 
     parts = source.reduce(summarise)
     if not parts:
         raise GPLSIAMError("No rows are left to fit: all weights (or numbers of trials) are zero.")
-    n, total, means, squares, lows, highs, bad, fraction, inner = np.array(parts).T
+    n, total, means, squares, lows, highs, bad, fraction, inner, *sums = np.array(parts).T
     low, high = lows.min(), highs.max()
     if bad.any():
         raise GPLSIAMError(
@@ -64,7 +79,18 @@ def describe_response(source: Source, variable: Variable, family: Family) -> Res
             f"The response {variable.name} is constant ({value!r}), so there is nothing to fit."
         )
     whole = bool(fraction.max() < 1e-3)
-    return Response(int(n.sum()), total.sum(), mean, variance, whole, not inner.any())
+    checksums = tuple(float(each.sum()) for each in sums)
+    return Response(int(n.sum()), total.sum(), mean, variance, whole, not inner.any(), checksums)
+
+
+def _checksums(part: Frame) -> list[Any]:
+    """Sums of terms that are never negative, so that they can be compared to a relative error."""
+    y, weights = part["y"], part.weights
+    sums = [weights @ weights, weights @ np.abs(y)]
+    if "offset" not in part.columns:
+        return [*sums, 0.0, 0.0, 0.0]
+    above, below = np.maximum(part.offset, 0), np.maximum(-part.offset, 0)
+    return [*sums, weights @ above, weights @ below, np.abs(y) @ (above + 2 * below)]
 
 
 def _check_form(variable: Variable, family: Family) -> None:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
 from gplsiam.fitting.design import Design
-from gplsiam.formula.frame import Frame
 
 # A chunk's matrix should stay in the processor's cache, yet outweigh the cost of a NumPy call.
 _CELLS, _FEWEST_ROWS, _MOST_ROWS, _SMALL_GROUP = 200_000, 1_024, 8_192, 256

@@ -7,12 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.memory import MemorySource
+from gplsiam.data.sampling import subsample
+from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.identify import generic_directions, identify, is_clear
+from gplsiam.fitting.level import level_to_remove, restored, shifted
 from gplsiam.fitting.paper import exact, solve_as_published
 from gplsiam.fitting.rows import Rows
 from gplsiam.fitting.runtime import one_blas_thread, progress_bar
@@ -20,9 +24,6 @@ from gplsiam.fitting.scoring import Solver
 from gplsiam.fitting.search import Found, search
 from gplsiam.fitting.working import Point, Problem, linearise
 from gplsiam.linalg import overflow_as_error
-from gplsiam.sources.base import Source
-from gplsiam.sources.memory import MemorySource
-from gplsiam.sources.sampling import subsample
 from gplsiam.terms.base import Term
 
 _MOST_ROWS_SEARCHED, _SAMPLE_SIZES = 40_000, (16_000, 200_000)
@@ -58,6 +59,10 @@ def fit(
     terms: Sequence[Term], source: Source, family: Family, response: Response, control: Control
 ) -> Outcome:
     """Fit the terms to the rows of a source."""
+    if level := level_to_remove(terms, family, response):
+        centred = replace(response, mean=response.mean - level)
+        outcome = fit(terms, shifted(source, level), family, centred, control)
+        return replace(outcome, estimate=restored(outcome.estimate, level))
     design = Design(terms)
     family = family.initialised(response.mean, response.variance)
     threads = one_blas_thread() if design.width <= _WIDEST_FOR_ONE_THREAD else nullcontext()
@@ -96,6 +101,9 @@ def refit(
     response: Response,
 ) -> Estimate:
     """Fit terms that are known to be identifiable from known directions, as for a null model."""
+    if level := level_to_remove(terms, family, response):
+        centred = replace(response, mean=response.mean - level)
+        return restored(refit(terms, directions, shifted(source, level), family, centred), level)
     with one_blas_thread(), overflow_as_error():
         rows = Rows(Design([exact(term) for term in terms]), source, lambda: None)
         solver = Solver(rows, family, response.n, response.mean, maxiter=50, tol=1e-3)

@@ -1,5 +1,6 @@
 """Drop the unpenalized columns that the data cannot tell from others."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +17,7 @@ from gplsiam.fitting.working import Point, linearise
 from gplsiam.linalg import dependent_columns
 from gplsiam.terms.base import Term
 from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.smooth import Smooth
 
 # Shares of a column's square that the others leave unexplained.
 _ILL_CONDITIONED, _ALIASED, _ALIASED_BY_QR = 1e-6, 1e-10, 1e-25
@@ -50,7 +52,7 @@ def identify(rows: Rows, family: Family) -> tuple[list[Term], list[str]]:
         # Cross-products square the condition number, so only a QR factor can tell.
         factor = rows.reduce(partial(_linear_factor, linear), [0]).matrix
         aliased = _dependent_by_qr(factor)
-        linear, name = linear.without(aliased)
+        linear, name = linear.with_aliases(factor, aliased).without(aliased)
         factor = np.delete(factor, aliased, 1)
         if len(dependent_columns(factor.T @ factor, _ILL_CONDITIONED)):
             linear = linear.rotated(factor)
@@ -74,11 +76,26 @@ def _dependent(design: Design, information: Array, tolerance: float) -> Array:
     rank[design.free[0]] = np.where(linear.firm(), -1, 1)
     for i in design.moving:
         rank[design.free[i]] = 2
-    order = np.argsort(rank, kind="stable")
+    # Groups are taken in the order of their labels, so the order of the levels decides nothing.
+    place = np.arange(design.n_free, dtype=float)
+    calls: dict[str, list[int]] = {}
+    for i, term in enumerate(design.terms):
+        if isinstance(term, Smooth) and term.group:
+            calls.setdefault(term.call_name, []).append(i)
+    for own in calls.values():
+        for j, i in enumerate(sorted(own, key=lambda i: _natural(design.terms[i].label))):
+            place[design.free[i]] = design.free[own[0]].start + j / len(own)
+    order = np.lexsort((place, rank))
     order = order[(design.is_penalized + design.is_angle)[order] == 0]
     if not len(order):
         return order
     return order[dependent_columns(information[order[:, None], order], tolerance)]
+
+
+def _natural(label: str) -> list[str | int]:
+    """Return a key under which `g[9]` sorts before `g[10]`."""
+    parts = re.split("([0-9]+)", label.removesuffix("]"))
+    return [int(part) if j % 2 else part for j, part in enumerate(parts)]
 
 
 def _plain_information(rows: Rows, family: Family) -> Array:

@@ -7,10 +7,10 @@ from functools import partial, reduce
 from typing import Any
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import Source, T, merge
 from gplsiam.fitting.chunks import Chunk, chunks, cut
 from gplsiam.fitting.design import Design
-from gplsiam.formula.frame import Frame
-from gplsiam.sources.base import Source, T, merge
 
 _MOST_CACHED_ROWS, _MOST_CACHED_CELLS = 60_000, 10_000_000
 # A fixed number of batches keeps sums the same to the last bit on any number of cores.

@@ -7,11 +7,11 @@ from typing import Literal
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.source import merge
 from gplsiam.families.base import Family
 from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.shape import probe_shape
-from gplsiam.sources.base import merge
 
 Start = Literal["data", "mean"]
 

@@ -1,1 +1,1 @@
-"""Text to a frozen specification, and a data frame to numeric columns under one row mask."""
+"""Text to frozen specifications. Nothing here sees a row."""

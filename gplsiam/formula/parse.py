@@ -1,30 +1,28 @@
 """Split a formula into its response, linear terms, smooth calls and offsets."""
 
 import ast
-import math
 import re
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from formulaic.parser import DefaultFormulaParser
-
 from gplsiam.errors import GPLSIAMError
-from gplsiam.formula.expressions import captured, evaluate, syntax_tree
-from gplsiam.formula.limits import MAX_COEFFICIENTS, check_coefficients
-from gplsiam.formula.spelling import alias, display, normalise
+from gplsiam.formula.grammar import BAR, Product, products
+from gplsiam.formula.r_operators import as_python
+from gplsiam.formula.spelling import alias, canonical, display, syntax_tree, unpadded
+from gplsiam.formula.tokens import Bracket, Token, join, two_sides
 
 _SMOOTHS = ("s", "si", "te")
 _SPECIAL = re.compile(r"(?<![\w.])(s|si|te|ti|t2|offset)\s*\(")
-_BAR = "'|' has no meaning here. For a random effect write s(g, bs='re')."
-_PARSER = DefaultFormulaParser()
 
 
 @dataclass(frozen=True)
 class SmoothCall:
-    """One `s()`, `si()` or `te()` as written. Expressions are held as aliased source."""
+    """One `s()`, `si()` or `te()` as written.
+
+    Expressions are held as aliased source. So are the `options`, until the terms are planned.
+    """
 
     text: str
     function: str
@@ -38,29 +36,32 @@ class SmoothCall:
 
 
 @dataclass(frozen=True)
-class Product:
-    """A linear term: a constant times a product of factors. The intercept has no factors."""
-
-    factors: tuple[str, ...]
-    multiplier: float = 1.0
-
-
-@dataclass(frozen=True)
 class Formula:
-    """A parsed formula."""
+    """A parsed formula. `adds_columns` says that its left side is written like `wins + losses`."""
 
     text: str
     response: str
     linear: tuple[Product, ...]
     smooths: tuple[SmoothCall, ...]
     offsets: tuple[str, ...]
+    adds_columns: bool
 
 
-def parse(text: str, columns: Collection[str], scope: Mapping[str, Any]) -> Formula:
-    """Parse a formula. Options such as `k=K` are evaluated now, in the caller's `scope`."""
+def parse(text: str, columns: Collection[str]) -> Formula:
+    """Parse a formula, given the names of the data's columns."""
     if not isinstance(text, str):
         raise GPLSIAMError(f"The formula must be a string, not {type(text).__name__}.")
-    response, terms = _terms(normalise(text, columns), tuple(columns))
+    return _parse(text, tuple(columns))
+
+
+# Parsing takes a tenth of a small fit, so refits reuse the result.
+@lru_cache(maxsize=64)
+def _parse(text: str, columns: tuple[str, ...]) -> Formula:
+    left, right = two_sides(text, {*columns, *map(unpadded, columns)})
+    response = _response(left)
+    used = {node.id for node in ast.walk(syntax_tree(response)) if isinstance(node, ast.Name)}
+    others = [name for name in columns if not used & {alias(name), alias(unpadded(name))}]
+    terms = products(right, [alias(name) for name in others])
     linear, smooths, offsets = [], [], []
     for product in terms:
         calls = [call for factor in product.factors if (call := _special_call(factor))]
@@ -75,76 +76,26 @@ def parse(text: str, columns: Collection[str], scope: Mapping[str, Any]) -> Form
         elif ast.unparse(calls[0].func) == "offset":
             offsets.append(_offset(calls[0]))
         else:
-            smooths.append(_smooth(calls[0], scope))
+            smooths.append(_smooth(calls[0]))
     if _special_call(response):
         raise GPLSIAMError(f"The response cannot be {display(response)}; move it right of '~'.")
     linear.sort(key=lambda product: len(product.factors))
-    return Formula(" ".join(text.split()), response, tuple(linear), tuple(smooths), tuple(offsets))
+    adds_columns = "+" in left and re.fullmatch(r"[^\W\d]\w* \+ [^\W\d]\w*", response) is not None
+    shown = " ".join(text.split())
+    return Formula(shown, response, tuple(linear), tuple(smooths), tuple(offsets), adds_columns)
 
 
-@lru_cache(maxsize=64)
-def _terms(text: str, columns: tuple[str, ...]) -> tuple[str, tuple[Product, ...]]:
-    """Apply formulaic's grammar. It takes a tenth of a small fit, so refits reuse the result."""
-    context = {"__formulaic_variables_available__": [alias(name) for name in columns]}
-    check_coefficients(text.count("+") - 1, "the number of terms")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if re.search(r"[*:/%]", text):
-                _count_terms(_PARSER.get_ast(text, context=context), len(columns))
-            parts: Any = _PARSER.get_terms(text, context=context)
-    except GPLSIAMError:
-        raise
-    except Exception as error:
-        if "`|`" in str(error):
-            raise GPLSIAMError(_BAR) from None
-        reason = re.sub(r"\x1b\[[0-9;]*m", "", display(str(error)))[:600]
-        raise GPLSIAMError(f"Cannot read the formula: {reason or type(error).__name__}") from None
-    left, right = getattr(parts, "lhs", ()), getattr(parts, "rhs", ())
-    if isinstance(left, tuple) or len(left) != 1:
+def _response(tokens: list[Token]) -> str:
+    """Read the left side as arithmetic, as R does."""
+    if not join(tokens).strip():
         raise GPLSIAMError("The formula needs one response left of '~', as in 'y ~ x'.")
-    if isinstance(right, tuple):
-        raise GPLSIAMError(_BAR)
-    response = _product(next(iter(left)))
-    if len(response.factors) != 1 or response.multiplier != 1:
-        raise GPLSIAMError("The response must be one column or expression; wrap sums in I().")
-    return response.factors[0], tuple(map(_product, right))
-
-
-def _count_terms(root: Any, n_columns: int) -> None:
-    """Refuse `a*b*c*...` and `(...)**9` from their size, since expanding them takes for ever."""
-    order, stack = [], [root]
-    while stack:
-        order.append(node := stack.pop())
-        stack.extend(getattr(node, "args", ()))
-    sizes: dict[int, float] = {}
-    for node in reversed(order):
-        parts = [sizes[id(child)] for child in getattr(node, "args", ())]
-        symbol = getattr(getattr(node, "operator", None), "symbol", None)
-        size: float = sum(parts) or 1
-        if symbol == ".":
-            size = n_columns
-        elif symbol in (":", "*"):
-            size = math.prod(parts) + (size if symbol == "*" else 0)
-        elif symbol == "**" and (power := str(node.args[1])).isdigit():
-            size = sum(math.comb(int(parts[0]), i + 1) for i in range(min(int(power), 30)))
-            # formulaic visits every ordered tuple of terms.
-            if int(power) > 30 or parts[0] ** int(power) > 20 * MAX_COEFFICIENTS:
-                size = math.inf
-        check_coefficients(size - 2, "the formula's interactions")
-        sizes[id(node)] = size
-
-
-def _product(term: Any) -> Product:
-    factors, multiplier = [], 1.0
-    for factor in term.factors:
-        if factor.eval_method.value != "literal":
-            factors.append(factor.expr)
-        elif re.fullmatch(r"[0-9]+\.?[0-9]*|\.[0-9]+", factor.expr):
-            multiplier *= float(factor.expr)
-        else:
-            raise GPLSIAMError(f"{factor.expr} is no term. Put a column's name in backticks.")
-    return Product(tuple(factors), multiplier)
+    if "|" in tokens:
+        raise GPLSIAMError(BAR)
+    unbraced = [
+        Bracket("(", token.inside) if isinstance(token, Bracket) and token.opening == "{" else token
+        for token in tokens
+    ]
+    return canonical(as_python(unbraced))
 
 
 def _special_call(source: str) -> ast.Call | None:
@@ -173,7 +124,7 @@ def _offset(call: ast.Call) -> str:
     return ast.unparse(call.args[0])
 
 
-def _smooth(call: ast.Call, scope: Mapping[str, Any]) -> SmoothCall:
+def _smooth(call: ast.Call) -> SmoothCall:
     text = display(ast.unparse(call))
     variables = tuple(ast.unparse(argument) for argument in call.args)
     if not variables or any(isinstance(argument, ast.Constant) for argument in call.args):
@@ -188,11 +139,6 @@ def _smooth(call: ast.Call, scope: Mapping[str, Any]) -> SmoothCall:
     if None in sources or len(sources) < len(call.keywords):
         raise GPLSIAMError(f"In {text}: give each option once, by name.")
     by = sources.pop("by", "None")
-    options = {}
-    for name, source in sources.items():
-        try:
-            options[str(name)] = evaluate(source, {}, captured(source, scope, {}), {})
-        except GPLSIAMError as error:
-            raise GPLSIAMError(f"In {text}, option {name}=: {error}") from None
+    options = {str(name): source for name, source in sources.items()}
     function = ast.unparse(call.func)
     return SmoothCall(text, function, variables, None if by == "None" else by, options)

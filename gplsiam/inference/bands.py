@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.sampling import subsample
+from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.formula.frame import Frame
 from gplsiam.inference.coefficients import critical_value, errors
 from gplsiam.inference.predictor import smooths
 from gplsiam.linalg import covariance_root
-from gplsiam.sources.base import Source
-from gplsiam.sources.sampling import subsample
 from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
 

@@ -9,15 +9,15 @@ import pandas as pd
 from scipy import special
 
 from gplsiam._typing import Array
+from gplsiam.data.source import Source
 from gplsiam.families.response import Response
 from gplsiam.fitting.driver import refit
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.coefficients import curve_edf, smooth_sizes
 from gplsiam.inference.predictor import smooths
-from gplsiam.inference.score import score_tests
+from gplsiam.inference.score import of_term, score_tests
 from gplsiam.linalg import inverse_root
-from gplsiam.sources.base import Source
 from gplsiam.terms.bspline import Basis
 from gplsiam.terms.smooth import Smooth
 
@@ -94,7 +94,11 @@ def check(
 def _edf_if_doubled(estimate: Estimate, source: Source, response: Response) -> Array:
     """Refit with larger bases. NaN for a term that has no larger form, or a model too large."""
     terms = smooths(estimate)
-    larger = {i: term.doubled() for i, term in terms.items() if term.k <= _MOST_FEATURES}
+    larger = {
+        i: term.doubled()
+        for i, term in terms.items()
+        if term.k <= _MOST_FEATURES and not term.is_zero
+    }
     larger = {i: term for i, term in larger.items() if term is not terms[i]}
     if not larger or 2 * estimate.design.n_free > MAX_COEFFICIENTS:
         return np.full(len(terms), np.nan)
@@ -109,12 +113,12 @@ def _basis_test(
 ) -> float:
     """Test the B-splines of a basis with twice as many functions."""
     term, theta = smooths(estimate)[i], estimate.own(i)
-    if term.is_random:
+    if term.is_random or term.is_zero:
         return np.nan
     ends = term.coordinates(term.grid(theta, 2), theta)
     k = max(round(min(2 * term.k, _MOST_FEATURES) ** (1 / len(ends))), 5)
     features = partial(_finer, term, theta, Basis(k), ends.min(axis=1), ends.max(axis=1))
-    (scores,) = score_tests(estimate, source, term, features, robust)
+    (scores,) = score_tests(estimate, source, of_term(term, features), term.group, robust)
     if not len(scores.df):
         return 1.0
     if dispersion > 1 and not robust:
@@ -141,6 +145,9 @@ def _concurvity(estimate: Estimate) -> list[float]:
     root = inverse_root(correlation + np.diag(1e-9 + 1e9 * estimate.design.is_angle))
     shares = []
     for i, term in smooths(estimate).items():
+        if term.is_zero:
+            shares.append(np.nan)
+            continue
         own = estimate.design.curves[i]
         psi = term.free(estimate.own(i)) * sd[own]
         alone = np.sum((inverse_root(root[:, own].T @ root[:, own]) @ psi) ** 2)

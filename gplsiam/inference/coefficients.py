@@ -85,7 +85,7 @@ def smoothing_parameters(estimate: Estimate) -> pd.Series:
     """Return each λ; it is 0 for an unpenalized smooth."""
     found: dict[str, float] = {}
     for i, term in smooths(estimate).items():
-        own = list(estimate.sp[estimate.design.sp_slices[i]]) or [0.0]
+        own = term.sp_by_margin(estimate.sp[estimate.design.sp_slices[i]])
         found |= {term.label + f"[{j}]" * (len(own) > 1): sp for j, sp in enumerate(own, 1)}
     return pd.Series(found, dtype=float, name="sp")
 
@@ -93,6 +93,6 @@ def smoothing_parameters(estimate: Estimate) -> pd.Series:
 def smooth_sizes(estimate: Estimate) -> pd.DataFrame:
     """Return `edf`, `k` and `sp` by label; several λ give their geometric mean."""
     terms = smooths(estimate)
-    sp = [estimate.sp[estimate.design.sp_slices[i]] for i in terms]
-    means = [float(np.prod(own) ** (1 / len(own))) if len(own) else 0.0 for own in sp]
+    sp = [term.sp_by_margin(estimate.sp[estimate.design.sp_slices[i]]) for i, term in terms.items()]
+    means = [float(np.prod(own) ** (1 / len(own))) for own in sp]
     return curve_edf(estimate).to_frame().assign(k=[term.k for term in terms.values()], sp=means)

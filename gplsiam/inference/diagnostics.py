@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame, concatenate
+from gplsiam.data.source import Source
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.formula.frame import Frame, concatenate
 from gplsiam.inference.predictor import mean, smooths
 from gplsiam.inference.residuals import quantile_residuals, residuals
-from gplsiam.sources.base import Source
 
 MOST_ROWS = 20_000
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gplsiam._typing import Array
+from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.rows import Rows
@@ -15,7 +16,6 @@ from gplsiam.inference.bands import find_smooths
 from gplsiam.inference.hypotheses import chi_square
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg import tangent_basis
-from gplsiam.sources.base import Source
 
 
 def angle_covariance(estimate: Estimate, source: Source) -> Array:

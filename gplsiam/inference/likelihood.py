@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from gplsiam.data.contrasts import Block
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import Source
+from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.driver import refit
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.formula.contrasts import Block
-from gplsiam.formula.frame import Frame
 from gplsiam.inference.predictor import linear_term, mean
-from gplsiam.sources.base import Source
 from gplsiam.terms.linear import LinearTerm
 
 
@@ -44,7 +45,10 @@ def null_deviance(estimate: Estimate, source: Source, response: Response, offset
         return float(source.reduce(partial(_constant_deviance, family, response.mean)))
     if not intercept:
         return float(source.reduce(partial(_constant_deviance, family, None)))
-    null = refit([LinearTerm.of([Block("Intercept", ())])], {}, source, family, response)
+    try:
+        null = refit([LinearTerm.of([Block("Intercept", ())])], {}, source, family, response)
+    except GPLSIAMError:
+        return np.nan  # with this offset, no intercept keeps the means in range
     return float(source.reduce(partial(_deviance, null))[0])
 
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from gplsiam.data.memory import MemorySource
+from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import bands
 from gplsiam.inference.diagnostics import own_rows, thinned
 from gplsiam.inference.predictor import smooths
-from gplsiam.sources.base import Source
-from gplsiam.sources.memory import MemorySource
 
 
 @dataclass(frozen=True)

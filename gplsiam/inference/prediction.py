@@ -8,28 +8,59 @@ import numpy as np
 from scipy import special
 
 from gplsiam._typing import Array
-from gplsiam.errors import GPLSIAMError
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import Source
+from gplsiam.errors import GPLSIAMError, count_rows, warn
 from gplsiam.families.base import Family
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.formula.frame import Frame
 from gplsiam.inference import predictor
 from gplsiam.inference.coefficients import critical_value
-from gplsiam.sources.base import Source
 
 _MEAN_COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
 
 
-def predict(estimate: Estimate, source: Source, which: str, has_offset: bool) -> Any:
-    """Return the "mean", the "linear" predictor, its "terms" or each "index"."""
-    if which == "terms":
-        names = predictor.part_names(estimate) + ["offset"] * has_offset
-        return source.table(lambda frame, _: predictor.parts(estimate, frame), names)
+def predict(
+    estimate: Estimate, source: Source, which: str, has_offset: bool, blank: bool = True
+) -> Any:
+    """Return the "mean", the "linear" predictor, its "terms" or each "index".
+
+    Rows that the training data cannot determine give a warning and, with `blank`, NaN.
+    """
     if which == "index":
         if not (names := [term.label for term in predictor.index_terms(estimate).values()]):
             raise GPLSIAMError("The model has no si() term, so it has no index to predict.")
         return source.table(lambda frame, _: predictor.indices(estimate, frame), names)
+    _warn_of_rows(estimate, source, blank)
+    if which == "terms":
+        names = predictor.part_names(estimate) + ["offset"] * has_offset
+        return source.table(partial(_where_estimable, predictor.parts, estimate, blank), names)
     compute = predictor.mean if which == "mean" else predictor.linear_predictor
-    return source.series(lambda frame, _: compute(estimate, frame))
+    return source.series(partial(_where_estimable, compute, estimate, blank))
+
+
+def _where_estimable(
+    compute: Callable[[Estimate, Frame], Array],
+    estimate: Estimate,
+    blank: bool,
+    frame: Frame,
+    _: int,
+) -> Array:
+    values = compute(estimate, frame)
+    if blank:
+        values[predictor.not_estimable(estimate, frame)] = np.nan
+    return values
+
+
+def _warn_of_rows(estimate: Estimate, source: Source, blank: bool) -> None:
+    """Partitions are not counted, since their predictions stay lazy."""
+    if source.frame is None:
+        return
+    if count := int(predictor.not_estimable(estimate, source.frame).sum()):
+        warn(
+            f"The model cannot estimate the mean of {count_rows(count)}: they lie in a cell that "
+            "had no training rows, or break a relation between columns that held in all of them. "
+            + ("They are NaN." if blank else "Their predictions are arbitrary.")
+        )
 
 
 class Prediction:
@@ -37,6 +68,7 @@ class Prediction:
 
     def __init__(self, estimate: Estimate, rows: Callable[[bool], Source]) -> None:
         self._estimate, self._rows, self._source = estimate, rows, rows(False)
+        _warn_of_rows(estimate, self._source, blank=True)
 
     def summary_frame(self, alpha: float = 0.05, obs: bool = False) -> Any:
         """Return the mean, its standard error and its interval for each row.
@@ -62,7 +94,8 @@ class Prediction:
                 "observation. Use a full family, such as 'nb' for overdispersed counts."
             )
         names = _MEAN_COLUMNS + ["obs_ci_lower", "obs_ci_upper"] * bool(obs)
-        compute = partial(_intervals, self._estimate, critical_value(alpha), obs)
+        intervals = partial(_intervals, z=critical_value(alpha), obs=obs)
+        compute = partial(_where_estimable, intervals, self._estimate, True)
         return (self._rows(True) if obs else self._source).table(compute, names)
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Any:
@@ -81,7 +114,7 @@ class Prediction:
         return self.summary_frame()["mean_se"]
 
 
-def _intervals(estimate: Estimate, z: float, obs: bool, frame: Frame, _: int) -> Array:
+def _intervals(estimate: Estimate, frame: Frame, z: float, obs: bool) -> Array:
     family, link = estimate.family, estimate.family.link
     eta, se = predictor.with_errors(estimate, frame)
     with np.errstate(divide="ignore", over="ignore"):

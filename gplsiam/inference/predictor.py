@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
 from gplsiam.fitting.chunks import Chunk, Selection, cut
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.sums import working_rows
-from gplsiam.formula.frame import Frame
 from gplsiam.terms.index import IndexTerm
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
@@ -61,6 +61,15 @@ def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
         eta[each.rows] = each.eta
         variance[each.rows] = np.einsum("ij,ij->j", covariance @ each.matrix, each.matrix)
     return eta, np.sqrt(np.maximum(variance, 0))
+
+
+def not_estimable(estimate: Estimate, frame: Frame) -> Array:
+    """Mark the rows whose η the training data cannot determine."""
+    linear = linear_term(estimate)
+    marked = np.zeros(frame.n, bool)
+    for rows in cut(estimate.design, frame) if linear.aliases is not None else ():
+        marked[rows] = linear.not_estimable(frame.take(rows))
+    return marked
 
 
 def linear_term(estimate: Estimate) -> LinearTerm:

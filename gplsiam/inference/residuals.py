@@ -4,10 +4,10 @@ import numpy as np
 from scipy import special
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
 from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.formula.frame import Frame
 from gplsiam.inference.predictor import linear_predictor, mean
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import Source
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.formula.frame import Frame
 from gplsiam.inference.predictor import mean
-from gplsiam.sources.base import Source
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.formula.frame import Frame
-from gplsiam.inference.predictor import evaluate
-from gplsiam.sources.base import Source
+from gplsiam.inference.events import groups_without_events
+from gplsiam.inference.predictor import evaluate, linear_term
+from gplsiam.linalg import inverse_root
+
+_FEW_CLUSTERS = 10
+# Meat below this share of what the model expects is zero but for the fit's tolerance.
+_COLLAPSED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -34,24 +40,68 @@ class ClusterSums:
         return self.of(clusters, np.vstack([self.sums, other.sums]))
 
 
-def with_sandwich(estimate: Estimate, source: Source, cov_type: str) -> tuple[Estimate, int]:
-    """Return the estimate with an "HC0", "HC1" or "cluster" covariance, and the count of clusters.
+def with_sandwich(estimate: Estimate, source: Source, cov_type: str) -> tuple[Estimate, list[str]]:
+    """Return the estimate with an "HC0", "HC1" or "cluster" covariance, and notes on it.
 
     The sandwich replaces the sampling part of the Bayesian covariance. The part that allows for
     smoothing bias stays, or bands would cover too little.
     """
-    n, df_resid = estimate.n, max(estimate.df_resid, 0.5)
+    n = estimate.n
+    df_resid = max(estimate.df_resid, 0.5)
+    notes = []
+    unmeasured = groups_without_events(estimate, source)
     if cov_type == "cluster":
         scores = source.reduce(partial(_cluster_scores, estimate)).sums
         if (count := len(scores)) < 2:
             raise GPLSIAMError("groups= holds a single cluster; at least two are needed.")
         meat = scores.T @ scores * (count / (count - 1) * (n - 1) / df_resid)
+        notes.append(f"Standard errors allow for {count:,} clusters.")
+        if count < _FEW_CLUSTERS:
+            notes.append("With so few clusters the standard errors are rough, and often too small.")
+        for i, raw in enumerate(estimate.design.raw[1:], 1):
+            if np.count_nonzero(scores[:, raw].any(axis=1)) == 1:
+                unmeasured.append(i)
     else:
-        meat, count = source.reduce(partial(_score_products, estimate)), n
+        meat = source.reduce(partial(_score_products, estimate))
         meat *= n / df_resid if cov_type == "HC1" else 1
-    excess = estimate.to_free(estimate.to_free(meat).T) - estimate.scale * estimate.information
+    meat = estimate.to_free(estimate.to_free(meat).T)
+    if names := _fill_unmeasured(estimate, meat, sorted(set(unmeasured))):
+        notes.append(
+            f"A sandwich cannot measure the error of {', '.join(names)}, which rests on single "
+            "clusters or rows, or on rows with no events. The model's own error stands in."
+        )
+    # V + (V / φ) (meat - φ M'WM) (V / φ)
+    excess = meat - estimate.scale * estimate.information
     bread = estimate.bayesian / estimate.scale
-    return replace(estimate, covariance=estimate.bayesian + bread @ excess @ bread), count
+    return replace(estimate, covariance=estimate.bayesian + bread @ excess @ bread), notes
+
+
+def _fill_unmeasured(estimate: Estimate, meat: Array, terms: list[int]) -> list[str]:
+    """Put the expected meat where the fit forces the scores to zero; return the terms affected.
+
+    That holds for the `terms`, and for any combination of linear columns with no meat.
+    """
+    expected = estimate.scale * estimate.information
+    linear = linear_term(estimate)
+    own = estimate.design.free[0]
+    names = []
+    if linear.width:
+        root = inverse_root(expected[own, own])
+        ratios, axes = np.linalg.eigh(root @ meat[own, own] @ root.T)
+        collapsed = root.T @ axes[:, ratios < _COLLAPSED]
+        spread = expected[:, own] @ collapsed
+        meat += spread @ spread.T
+        report = linear.report(estimate.own(0)).jacobian
+        added = ((report @ collapsed) ** 2).sum(axis=1)
+        matters = added > _COLLAPSED * ((report @ root.T) ** 2).sum(axis=1)
+        names = list(dict.fromkeys(np.array(linear.owners())[matters].tolist()))
+    for i in terms:
+        free = estimate.design.free[i]
+        meat[free] = 0
+        meat[:, free] = 0
+        meat[free, free] = expected[free, free]
+        names.append(estimate.terms[i].label)
+    return names
 
 
 def _score_products(estimate: Estimate, frame: Frame, _: int) -> Array:

@@ -1,6 +1,7 @@
 """Score tests: would some extra columns improve a fit?"""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,16 +10,16 @@ import numpy as np
 from scipy import special
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import Source, merge
 from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.formula.frame import Frame
 from gplsiam.inference.predictor import evaluate
 from gplsiam.inference.sandwich import ClusterSums
-from gplsiam.sources.base import Source, merge
-from gplsiam.terms.base import Term
+from gplsiam.terms.base import Group, Term
 
-# From a term's bound data to stacks of columns, each of shape (tests, columns, rows).
-Features = Callable[[Array], list[Array]]
+# From some rows to stacks of columns, each of shape (tests, columns, rows).
+Features = Callable[[Frame], list[Array]]
 
 
 @dataclass(frozen=True)
@@ -30,20 +31,52 @@ class Scores:
     pvalues: Array
 
 
+def of_term(term: Term, features: Callable[[Array], list[Array]]) -> Features:
+    """Make features from a function of a term's bound data, times the term's multiplier."""
+    return partial(_of_term, term, features)
+
+
+def _of_term(term: Term, features: Callable[[Array], list[Array]], frame: Frame) -> list[Array]:
+    stacks = features(term.bind(frame)[1])
+    return [stack * frame[term.multiplier] for stack in stacks] if term.multiplier else stacks
+
+
+def cauchy_rule(
+    tests: Sequence[Scores], shares: Sequence[float] | None = None
+) -> tuple[float, float]:
+    """Join stacks of tests by Liu and Xie's (2020) rule, which holds however they are correlated.
+
+    Return the statistic of the strongest test, and the joint p-value. Each stack has its share of
+    the weight, by default an equal one.
+    """
+    pairs = [
+        (each, share) for each, share in zip(tests, shares or [1.0] * len(tests)) if len(each.df)
+    ]
+    if not pairs:
+        return np.nan, np.nan
+    pvalues = np.concatenate([each.pvalues for each, _ in pairs])
+    statistics = np.concatenate([each.statistics for each, _ in pairs])
+    weights = np.concatenate([np.full(len(each.df), share / len(each.df)) for each, share in pairs])
+    # A p-value near 1 would otherwise cancel any evidence in the others.
+    variates = 1 / np.tan(np.pi * np.clip(pvalues, 1e-300, 0.99))
+    strongest = np.lexsort((-statistics, pvalues))[0]
+    return float(statistics[strongest]), math.atan2(weights.sum(), weights @ variates) / math.pi
+
+
 def score_tests(
-    null: Estimate, source: Source, term: Term, features: Features, robust: bool = False
+    null: Estimate, source: Source, features: Features, group: Group | None, robust: bool = False
 ) -> list[Scores]:
-    """Test features, on the rows of `term`, against a fit with its Bayesian covariance.
+    """Test features, on the rows of `group` or on all, against a fit with its Bayesian covariance.
 
     With `robust`, the variance of each score is measured from the rows, or from their clusters if
     the source has any, and not taken from the family.
     """
-    stacks = list(source.reduce(partial(_add_up, null, term, features)).values())
+    stacks = list(source.reduce(partial(_add_up, null, group, features)).values())
     inverse = null.to_raw(null.to_raw(null.bayesian).T) / null.scale
     slopes = [cross @ inverse for _, _, cross in stacks]
     variances = [null.scale * (gram - cross @ s.mT) for (_, gram, cross), s in zip(stacks, slopes)]
     if robust:
-        measured = source.reduce(partial(_measure, null, term, features, slopes))
+        measured = source.reduce(partial(_measure, null, group, features, slopes))
         for variance, (expected, products) in zip(variances, measured.values()):
             if isinstance(products, ClusterSums):
                 sums = products.sums.T.reshape(*variance.shape[:2], -1)
@@ -57,22 +90,23 @@ def score_tests(
 
 
 def _weighted(
-    null: Estimate, term: Term, features: Features, frame: Frame
+    null: Estimate, group: Group | None, features: Features, frame: Frame
 ) -> Iterator[tuple[Chunk, Array, Array, list[Array]]]:
     """Yield each chunk with its residuals, and its model matrix and features times root weights."""
     frame = frame.counted()
-    if term.group:
-        frame = frame.take(np.flatnonzero(frame[term.group.key] == term.group.code))
+    if group:
+        frame = frame.take(np.flatnonzero(frame[group.key] == group.code))
     for each in evaluate(null, frame):
-        (root, residual), own = each.working(null), each.chunk.frame
-        factor = root * own[term.multiplier] if term.multiplier else root
-        stacks = [stack * factor for stack in features(term.bind(own)[1])]
+        root, residual = each.working(null)
+        stacks = [stack * root for stack in features(each.chunk.frame)]
         yield each.chunk, residual, each.matrix * root, stacks
 
 
-def _add_up(null: Estimate, term: Term, features: Features, frame: Frame, _: int) -> dict[int, Any]:
+def _add_up(
+    null: Estimate, group: Group | None, features: Features, frame: Frame, _: int
+) -> dict[int, Any]:
     sums: dict[int, Any] = {}
-    for chunk, residual, matrix, stacks in _weighted(null, term, features, frame):
+    for chunk, residual, matrix, stacks in _weighted(null, group, features, frame):
         for j, stack in enumerate(stacks):
             flat, shape = stack.reshape(-1, len(residual)), stack.shape[:2]
             cross = np.zeros((*shape, null.design.width))
@@ -84,11 +118,16 @@ def _add_up(null: Estimate, term: Term, features: Features, frame: Frame, _: int
 
 
 def _measure(
-    null: Estimate, term: Term, features: Features, slopes: list[Array], frame: Frame, _: int
+    null: Estimate,
+    group: Group | None,
+    features: Features,
+    slopes: list[Array],
+    frame: Frame,
+    _: int,
 ) -> dict[int, Any]:
     """Add up what the model leaves of each feature, squared, and the same for its scores."""
     sums: dict[int, Any] = {}
-    for chunk, residual, matrix, stacks in _weighted(null, term, features, frame):
+    for chunk, residual, matrix, stacks in _weighted(null, group, features, frame):
         for j, (stack, slope) in enumerate(zip(stacks, slopes)):
             left = stack - slope[:, :, chunk.columns] @ matrix
             scores = left * residual

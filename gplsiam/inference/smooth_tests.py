@@ -1,25 +1,30 @@
 """Test whether each smooth is zero."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 from scipy import special
 
 from gplsiam._typing import Array
+from gplsiam.data.source import Source
+from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
 from gplsiam.fitting.driver import refit
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.fitting.scanner import lattice
+from gplsiam.inference.events import groups_without_events
 from gplsiam.inference.predictor import index_terms, smooths
-from gplsiam.inference.score import score_tests
+from gplsiam.inference.score import Scores, cauchy_rule, of_term, score_tests
 from gplsiam.linalg import covariance_root, inverse_root
-from gplsiam.sources.base import Source
 from gplsiam.terms.base import Term
+from gplsiam.terms.smooth import Smooth
 
 Test = tuple[float, float]  # a statistic and its p-value
 
+_NO_TEST = (np.nan, np.nan)
 _MOST_NULL_FITS = 8  # with more indices, the groups of one call share a null fit
 _FREQUENCIES = (1.3, 2.6, 3.9)  # radians per standard deviation of the index
 _MOST_WAVES, _MOST_WAVE_CELLS = 600, 30_000_000
@@ -27,19 +32,38 @@ _MOST_WAVES, _MOST_WAVE_CELLS = 600, 30_000_000
 
 def smooth_tests(estimate: Estimate, source: Source, response: Response, robust: bool) -> Array:
     """Return a statistic and a p-value for each smooth, as rows."""
-    indices, nulls, tests = index_terms(estimate), {}, []
+    indices = index_terms(estimate)
+    untestable = groups_without_events(estimate, source)
+    nulls: dict[tuple[int, ...], Estimate | None] = {}
+    tests = []
     for i, term in smooths(estimate).items():
-        if i not in indices:
+        if i in untestable or term.is_zero:
+            tests.append(_NO_TEST)
+        elif i not in indices:
             tests.append(variance_test(estimate, i) if term.is_random else curve_test(estimate, i))
-            continue
-        shared = len(indices) > _MOST_NULL_FITS
-        gone = tuple(
-            j for j, t in indices.items() if j == i or (shared and t.call_label == term.call_label)
-        )
-        if gone not in nulls:
-            nulls = {gone: fit_without(estimate, gone, source, response)}
-        tests.append(index_test(nulls[gone], source, term, robust))
+        else:
+            gone = _left_out_together(indices, i)
+            if gone not in nulls:
+                nulls = {gone: _null_fit(estimate, gone, source, response)}
+            null = nulls[gone]
+            tests.append(_NO_TEST if null is None else index_test(null, source, term, robust))
     return np.array(tests).reshape(-1, 2)
+
+
+def _left_out_together(indices: Mapping[int, Smooth], i: int) -> tuple[int, ...]:
+    if len(indices) <= _MOST_NULL_FITS:
+        return (i,)
+    return tuple(j for j, term in indices.items() if term.call_label == indices[i].call_label)
+
+
+def _null_fit(
+    estimate: Estimate, gone: tuple[int, ...], source: Source, response: Response
+) -> Estimate | None:
+    """Without the term there may be no valid model, as under a link that needs η > 0."""
+    try:
+        return fit_without(estimate, gone, source, response)
+    except GPLSIAMError:
+        return None
 
 
 def fit_without(
@@ -100,11 +124,12 @@ def variance_test(estimate: Estimate, i: int) -> Test:
 
 
 def index_test(null: Estimate, source: Source, term: Term, robust: bool) -> Test:
-    """Test for any effect of an index's covariates, with no fitted direction.
+    """Test for any effect of an index's covariates, with no fitted direction."""
+    return cauchy_rule(index_scores(null, source, term, robust))
 
-    Score tests for a plane, a quadratic surface, and waves along many fixed directions are joined
-    by Liu and Xie's (2020) Cauchy rule, which holds however they are correlated.
-    """
+
+def index_scores(null: Estimate, source: Source, term: Term, robust: bool) -> list[Scores]:
+    """Return score tests for a plane, a quadratic surface, and waves along many directions."""
     d, n = term.n_angles + 1, term.group.n if term.group else null.n
     share = min(_MOST_WAVES, max(_MOST_WAVE_CELLS // n, 24)) / sum(f**2 for f in _FREQUENCIES)
     counts = [
@@ -112,15 +137,9 @@ def index_test(null: Estimate, source: Source, term: Term, robust: bool) -> Test
     ]
     waves = np.vstack([f * lattice(d, count) for f, count in zip(_FREQUENCIES, counts)])
     with one_blas_thread():
-        stacks = score_tests(null, source, term, partial(_features, waves, n), robust)
-    stacks = [stack for stack in stacks if len(stack.df)]
-    if not stacks:
-        return np.nan, np.nan
-    pvalues = np.concatenate([stack.pvalues for stack in stacks])
-    weights = np.concatenate([np.full(len(stack.df), 1 / len(stack.df)) for stack in stacks])
-    statistics = np.concatenate([stack.statistics for stack in stacks])
-    cauchy = weights @ (1 / np.tan(np.pi * np.clip(pvalues, 1e-300, 0.99))) / len(stacks)
-    return float(statistics[np.lexsort((-statistics, pvalues))[0]]), math.atan2(1, cauchy) / math.pi
+        return score_tests(
+            null, source, of_term(term, partial(_features, waves, n)), term.group, robust
+        )
 
 
 def _features(waves: Array, n: int, data: Array) -> list[Array]:

@@ -29,19 +29,23 @@ def plot_weights(
     figure, axes = canvas(len(groups), ax, (5.0, 1.7 + 0.27 * lines))
     for (call, labels), own in zip(groups.items(), axes):
         names = list(table.loc[labels[0]].index)
+        handles = []
         for i, label in enumerate(labels):
             rows, few = table.loc[label], 1 < len(labels) <= _MOST_IN_LEGEND
             y = np.arange(len(names)) + 0.6 * ((i + 0.5) / len(labels) - 0.5)
-            style: Any = {
-                "color": f"C{i}" if few else INK,
-                "label": plain(label[len(call) + 1 :], 20),
-            }
-            own.errorbar(rows[coef], y, xerr=z * rows[se], fmt="o", markersize=4, **style)
+            style: Any = {"color": f"C{i}" if few else INK, "fmt": "o", "markersize": 4}
+            handles.append(own.errorbar(rows[coef], y, xerr=z * rows[se], **style))
         own.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
         own.set_yticks(range(len(names)), [plain(name, 26) for name in names])
         own.set(ylim=(len(names) - 0.5, -0.5), xlim=(-1.1, 1.1), xticks=[-1, -0.5, 0, 0.5, 1])
         own.set_xlabel(f"{quantity}, {100 * (1 - alpha):g}% interval")
         own.set_title(title(call, 36), fontsize="medium")
         if few:
-            own.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+            place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+            legend = own.legend(
+                handles, ["-"] * len(labels), frameon=False, fontsize="small", **place
+            )
+            # Set afterwards, since matplotlib leaves out a label that starts with an underscore.
+            for text, label in zip(legend.get_texts(), labels):
+                text.set_text(plain(label[len(call) + 1 :], 20))
     return figure

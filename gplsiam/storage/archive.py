@@ -5,23 +5,24 @@ import os
 import secrets
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gplsiam._version import __version__
-from gplsiam.errors import GPLSIAMError
+from gplsiam.data.memory import MemorySource
+from gplsiam.data.source import Source
+from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.record import Record, Statistics
-from gplsiam.sources.base import Source
-from gplsiam.storage.codec import Decoder, Encoder
+from gplsiam.storage.codec import Loader, Writer
+from gplsiam.storage.migrations import MIGRATIONS
+from gplsiam.storage.vetting import vetted_reader, vetted_rows
 
-FORMAT, FORMAT_VERSION = "gplsiam-model", 1
-
-# For each older version, a function that takes its document to the next version. Renaming a stored
-# class or field needs a new version, an entry here, and a file of the old version among the tests.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+FORMAT = "gplsiam-model"
+FORMAT_VERSION = 2
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 _MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError)
@@ -31,16 +32,25 @@ def write(
     path: str | os.PathLike[str], record: Record, statistics: Statistics, source: Source | None
 ) -> None:
     """Write beside the target and then rename, so that a failure leaves any old file whole."""
-    encoder = Encoder()
-    document = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
-    document["model"] = encoder.encode((record, statistics, source))
+    losses: list[str] = []
+    encoder = replace(record.encoder, reader=vetted_reader(record.encoder.reader, losses))
+    rows = vetted_rows(source, losses) if isinstance(source, MemorySource) else None
+    writer = Writer()
+    document = {
+        "format": FORMAT,
+        "version": FORMAT_VERSION,
+        "written_by": __version__,
+        "fit": writer.encode(replace(record, encoder=encoder)),
+        "statistics": writer.encode(statistics),
+        "rows": writer.encode(rows),
+    }
     target = Path(os.path.realpath(Path(path).expanduser()))
     draft = target.parent / f".{secrets.token_hex(8)}.gplsiam-draft"
     try:
         with open(draft, "xb") as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr("model.json", json.dumps(document, allow_nan=False))
-                for number, array in enumerate(encoder.arrays):
+                for number, array in enumerate(writer.arrays):
                     with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, array, allow_pickle=False)
             file.flush()
@@ -53,6 +63,8 @@ def write(
     finally:
         if draft.exists():
             draft.unlink()
+    if losses:
+        warn(" ".join(losses))
 
 
 def read(
@@ -70,8 +82,12 @@ def read(
                     with archive.open(f"arrays/{number}.npy") as member:
                         return np.lib.format.read_array(member, allow_pickle=False)
 
-                record, statistics, source = Decoder(array, scope).decode(document["model"])
-                return record, statistics, source
+                decode = Loader(array, scope).decode
+                return (
+                    decode(document["fit"]),
+                    decode(document["statistics"]),
+                    decode(document["rows"]),
+                )
         except GPLSIAMError:
             raise
         except (*_DAMAGE, *_MALFORMED, OSError) as error:

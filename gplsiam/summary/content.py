@@ -18,6 +18,12 @@ def summarise(results: Any, record: Record, alpha: float) -> Summary:
         f"{label}: variance {_number(variance)}, standard deviation {_number(variance**0.5)}."
         for label, variance in results.random_variances.items()
     ]
+    tests = zip(smooths(record.estimate).values(), results.smooth_table["pvalue"])
+    if untested := [term.label for term, p in tests if math.isnan(p) and not term.is_zero]:
+        notes.append(
+            f"No test could be computed for {'; '.join(untested)}: its rows hold no information "
+            "beyond the other terms, or the model without it cannot be fitted."
+        )
     if index_terms(record.estimate):
         notes.append(
             "Index weights have unit norm; z tests those of standardised covariates. A ratio is "

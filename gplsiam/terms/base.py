@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.formula.frame import Frame
+from gplsiam.data.frame import Frame
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,20 @@
 """Make the terms of a formula from the training data."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
+from gplsiam.data.contrasts import Block, coding, expand
+from gplsiam.data.expressions import compiled, evaluate_option
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import Source, merge
+from gplsiam.data.variables import Role, Variable, key
 from gplsiam.errors import GPLSIAMError
-from gplsiam.formula.contrasts import Block, coding, expand
-from gplsiam.formula.expressions import compiled
-from gplsiam.formula.frame import Frame
 from gplsiam.formula.limits import check_coefficients
 from gplsiam.formula.parse import Formula, SmoothCall
 from gplsiam.formula.spelling import display
-from gplsiam.formula.variables import Role, Variable, key
-from gplsiam.sources.base import Source, merge
 from gplsiam.terms.base import Group, Term
 from gplsiam.terms.index import IndexTerm
 from gplsiam.terms.linear import LinearTerm
@@ -48,10 +48,11 @@ class Plan:
         return [key(self.kind.role(self.call), source) for source in self.call.variables]
 
 
-def plan_smooths(formula: Formula) -> list[Plan]:
-    """Find the kind of each smooth and check its options."""
+def plan_smooths(formula: Formula, scope: Mapping[str, Any]) -> list[Plan]:
+    """Find the kind of each smooth and check its options, which may name the caller's variables."""
     plans = []
-    for call in formula.smooths:
+    for written in formula.smooths:
+        call = _with_option_values(written, scope)
         function = "s" if call.function == "si" and len(call.variables) == 1 else call.function
         if kind := SMOOTHS.get(f"{function}:{call.options.get('bs')}"):
             call = replace(call, options=call.options | {"bs": None})
@@ -61,6 +62,16 @@ def plan_smooths(formula: Formula) -> list[Plan]:
         label = options.name or f"{function}({', '.join(map(display, call.variables))})"
         plans.append(Plan(call, kind, options, label))
     return plans
+
+
+def _with_option_values(call: SmoothCall, scope: Mapping[str, Any]) -> SmoothCall:
+    values = {}
+    for name, source in call.options.items():
+        try:
+            values[name] = evaluate_option(source, scope)
+        except GPLSIAMError as error:
+            raise GPLSIAMError(f"In {call.text}, option {name}=: {error}") from None
+    return replace(call, options=values)
 
 
 def predictors(formula: Formula, plans: Sequence[Plan]) -> list[tuple[Role, str]]:
@@ -100,13 +111,36 @@ def build_terms(
     ]
     _check_size([*written, *added], settings)
     linear = LinearTerm.of(written, added)
-    terms: list[Term] = [linear, *(kind.build(setting) for kind, setting in settings)]
+    smooths = [kind.build(setting) for kind, setting in settings]
+    terms: list[Term] = [linear, *_with_references(smooths, variables, notes)]
     seen = {block.label for block in linear.blocks}
     for term in terms[1:]:
         if term.label in seen:
             raise GPLSIAMError(f"Two terms have the label {term.label}; give one a name=.")
         seen.add(term.label)
     return terms, list(dict.fromkeys(notes))
+
+
+def _with_references(
+    smooths: Sequence[Smooth], variables: Mapping[str, Variable], notes: list[str]
+) -> Iterator[Smooth]:
+    """Beside `s(x)`, the first level of an ordered `by` is the reference, as in mgcv."""
+    common = {
+        frozenset(term.variables): term.label
+        for term in smooths
+        if not (term.group or term.multiplier or term.n_angles or term.is_random)
+    }
+    for term in smooths:
+        is_first = term.group and term.group.code == 0 and variables[term.group.key].is_ordered
+        main = common.get(frozenset(term.variables))
+        if is_first and main and not term.n_angles:
+            notes.append(
+                f"{term.label} is the reference and is zero: its curve is {main}, and the other "
+                "levels show their difference from that."
+            )
+            yield term.zeroed()
+        else:
+            yield term
 
 
 def _bare(source: str) -> str:

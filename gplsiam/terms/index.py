@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.formula.frame import Frame
+from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg import dependent_columns, tangent_basis
 from gplsiam.terms.base import Hinge, MovingTerm, Report

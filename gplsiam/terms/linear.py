@@ -8,11 +8,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from gplsiam._typing import Array
-from gplsiam.formula.contrasts import Block
-from gplsiam.formula.frame import Frame
+from gplsiam.data.contrasts import Block
+from gplsiam.data.frame import Frame
 from gplsiam.terms.base import Report, Term
 
 _MANY_DUMMIES = 16
+_ALIAS_ROUNDING = 1e-11  # of the size of the terms in a relation, with room for a long sum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,12 +29,17 @@ class LinearTerm(Term):
     rotation : array or None
         For badly conditioned columns X, the triangular matrix that makes X @ rotation orthonormal.
         The raw parameters then go with those orthonormal columns.
+    aliases, alias_slack : (relations, columns) and (relations,) arrays, or None
+        Combinations of all the blocks' columns that are zero in every training row, and the
+        rounding error of each. The data say nothing of a row in which one is not zero.
     """
 
     blocks: tuple[Block, ...]
     kept: Array
     first_added: int
     rotation: Array | None = None
+    aliases: Array | None = None
+    alias_slack: Array | None = None
 
     @classmethod
     def of(cls, written: Sequence[Block], added: Sequence[Block] = ()) -> Self:
@@ -91,6 +97,44 @@ class LinearTerm(Term):
             return positions, values
         wanted = np.isin(positions, self.kept)
         return np.searchsorted(self.kept, positions[wanted]), values[wanted]
+
+    def with_aliases(self, factor: Array, aliased: Array) -> Self:
+        """Record how the other columns give the `aliased` ones, from any F with F'F = X'X."""
+        if not len(aliased):
+            return self
+        others = np.delete(np.arange(self.width), aliased)
+        lengths = np.linalg.norm(factor, axis=0)
+        aliases = np.zeros((len(aliased), self.width))
+        aliases[np.arange(len(aliased)), aliased] = 1
+        slopes = np.linalg.lstsq(factor[:, others] / lengths[others], factor[:, aliased])[0]
+        aliases[:, others] = -slopes.T / lengths[others]
+        slack = _ALIAS_ROUNDING * (np.abs(aliases) @ lengths)
+        return replace(self, aliases=aliases, alias_slack=slack)
+
+    def not_estimable(self, frame: Frame) -> Array:
+        """Mark the rows, such as those of an empty cell, that break a relation of training."""
+        if self.aliases is None or self.alias_slack is None:
+            return np.zeros(frame.n, bool)
+        positions, values = (np.concatenate(arrays) for arrays in zip(*self._columns(frame)))
+        aliases = self.aliases[:, positions]
+        slack = self.alias_slack[:, None] + _ALIAS_ROUNDING * np.abs(aliases) @ np.abs(values)
+        return np.asarray((np.abs(aliases @ values) > slack).any(axis=0))
+
+    def constant(self) -> Array | None:
+        """Return raw parameters that add exactly 1 to every row, if one block gives that."""
+        start = 0
+        for block in self.blocks:
+            own = (start <= self.kept) & (self.kept < start + block.width)
+            start += block.width
+            # The intercept, or dummies for every level.
+            is_whole = all(
+                c.dummies is not None and not any("[T." in name for name in c.names)
+                for c in block.codings
+            )
+            if is_whole and own.any() and (not block.codings or start == block.width):
+                ones = own / block.multiplier
+                return ones if self.rotation is None else solve_triangular(self.rotation, ones)
+        return None
 
     def bind(self, frame: Frame) -> tuple[Array, Any]:
         positions, values = self.plain(frame)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.formula.frame import Frame
+from gplsiam.data.frame import Frame
 
 # Distinct values are counted up to this many; more make no difference to a default k.
 MANY_VALUES = 21

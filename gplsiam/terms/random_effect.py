@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.formula.frame import Frame
+from gplsiam.data.frame import Frame
+from gplsiam.data.variables import Role, Variable
 from gplsiam.formula.parse import SmoothCall
-from gplsiam.formula.variables import Role, Variable
 from gplsiam.terms.smooth import Setting, Smooth
 
 

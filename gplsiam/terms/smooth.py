@@ -6,9 +6,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.variables import Role, Variable
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import SmoothCall
-from gplsiam.formula.variables import Role, Variable
 from gplsiam.terms.base import Group, Report, Term
 from gplsiam.terms.bspline import Basis, eigenbasis
 from gplsiam.terms.moments import MANY_VALUES, Moments
@@ -113,6 +114,15 @@ class Smooth(Term):
         raise NotImplementedError
 
     @property
+    def call_name(self) -> str:
+        """`call_label` with the `by`, which tells `s(x)` from `s(x, by=g)`."""
+        return f"{self.call_label} {self.group.key if self.group else self.multiplier or ''}"
+
+    def covers(self, frame: Frame) -> Array:
+        """Mark the rows of the term's group."""
+        return frame[self.group.key] == self.group.code if self.group else np.ones(frame.n, bool)
+
+    @property
     def k(self) -> int:
         """The number of basis functions before the constraint."""
         return len(self.basis)
@@ -135,6 +145,20 @@ class Smooth(Term):
             jacobian[:, self.k - 1] = -1
         names = [f"{self.label}.{i + 1}" for i in range(len(jacobian))]
         return Report(names, jacobian @ theta, jacobian)
+
+    def zeroed(self) -> Self:
+        """Return the term with no free coefficients, so that it is zero everywhere."""
+        emptied = self.without(np.arange(self.basis.shape[1]))[0]
+        return replace(emptied, penalties=np.zeros((0, 0)), sp=())
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the term has no free coefficients, as a reference level has none."""
+        return not self.basis.shape[1]
+
+    def sp_by_margin(self, sp: Array) -> list[float]:
+        """Return the λ to report, given that of each penalty; it is 0 where there is none."""
+        return list(sp) or [0.0]
 
     def doubled(self) -> Self:
         """Return the term with twice the basis and λ to estimate, or itself if it has none."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.formula.frame import Frame
+from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.terms.bspline import Basis, eigenbasis, scatter
 from gplsiam.terms.options import Options

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.formula.frame import Frame
+from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.terms.bspline import eigenbasis, scatter
 from gplsiam.terms.options import Options, read_options
@@ -22,10 +22,12 @@ class TensorTerm(Smooth):
     """Each penalty sums one margin's roughness over equally spaced values of the other.
 
     The vectors of `basis` are therefore not orthogonal; `dual` recovers their coefficients.
+    `unpenalized` lists the margins whose λ is fixed at zero.
     """
 
     axes: tuple[Axis, ...]
     dual: Array
+    unpenalized: tuple[int, ...] = ()
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
@@ -45,7 +47,14 @@ class TensorTerm(Smooth):
         penalties = np.array([np.repeat(across, len(along)), np.tile(along, len(across))])
         fields = setting.fields(np.kron(left, right), penalties, centre=True)
         dual = np.kron(np.linalg.inv(left), np.linalg.inv(right))[fields["centred"] :]
-        return cls(axes=axes, dual=dual, **fields)
+        unpenalized = tuple(j for j, sp in enumerate(setting.options.sp) if sp == 0)
+        return cls(axes=axes, dual=dual, unpenalized=unpenalized, **fields)
+
+    def sp_by_margin(self, sp: Array) -> list[float]:
+        values = super().sp_by_margin(sp)
+        for margin in self.unpenalized if len(sp) else ():
+            values.insert(margin, 0.0)
+        return values
 
     def free(self, theta: Array) -> Array:
         return self.dual @ theta

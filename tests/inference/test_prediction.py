@@ -44,7 +44,7 @@ def test_a_missing_value_gives_nan_in_its_row(fit, data, column, missing):
         ("y ~ si(a, b, by=w)", {"w": 7}, "w has the level 7"),
         ("y ~ C(w)", {"w": 1.5}, "level 1.5"),
         ("y ~ g", {"g": 1}, "'g' holds numbers.*fitted to text"),
-        ("y ~ s(x)", {"x": "1"}, "'x' holds text.*fitted to numbers"),
+        ("y ~ s(x)", {"x": "1,5"}, "'x' holds text.*fitted to numbers"),
         ("y ~ s(x)", {"x": np.inf}, "x is infinite"),
         ("y ~ I(x - x.mean())", {}, "depends on the other rows"),
     ],

@@ -92,3 +92,9 @@ def test_a_long_index_keeps_its_group_and_its_whole_formula(data):
     for level, ax in zip("pqr", res.plot().axes):
         assert f"g[{level}]" in ax.get_title().replace("\n", "")
         assert all(name in ax.get_xlabel() for name in names.values())
+
+
+def test_a_legend_keeps_names_that_start_with_an_underscore(data):
+    figure = gam("y ~ si(a, b, by=_g)", data.rename(columns={"g": "_g"})).plot_index()
+    texts = figure.axes[0].get_legend().get_texts()
+    assert [text.get_text() for text in texts] == ["_g[p]", "_g[q]", "_g[r]"]

@@ -113,7 +113,10 @@ def rewrite(path, change):
         (lambda p: p.write_bytes(b""), "not a saved gplsiam model"),
         (lambda p: p.write_bytes(pickle.dumps({})), "not a saved gplsiam model"),
         (lambda p: rewrite(p, lambda _: b"{}"), "not a saved gplsiam model"),
-        (lambda p: rewrite(p, lambda t: t.replace(b'"Estimate"', b'"Popen"')), "damaged"),
+        (
+            lambda p: rewrite(p, lambda t: t.replace(b'"kind": "estimate"', b'"kind": "Popen"')),
+            "damaged",
+        ),
         (lambda p: rewrite(p, lambda t: t.replace(b'"version": ', b'"version": 9')), "Upgrade"),
     ],
 )

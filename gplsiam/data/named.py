@@ -1,6 +1,7 @@
 """Refer to a module, function or class of the caller's by the name that imports it."""
 
 import importlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from types import ModuleType
@@ -38,3 +39,18 @@ def by_name(value: Any) -> Named | None:
             except (ImportError, AttributeError):
                 continue
     return None
+
+
+def modules_by_name(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace each module by its name, since modules do not pickle."""
+    return {
+        name: Named(value.__name__) if isinstance(value, ModuleType) else value
+        for name, value in values.items()
+    }
+
+
+def modules_found(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Undo `modules_by_name`."""
+    return {
+        name: value.find() if isinstance(value, Named) else value for name, value in values.items()
+    }

@@ -13,11 +13,11 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.variables import Variable, key
 from gplsiam.errors import GPLSIAMError
-from gplsiam.formula.frame import Frame
+from gplsiam.formula.grammar import Product
 from gplsiam.formula.limits import check_coefficients
-from gplsiam.formula.parse import Product
-from gplsiam.formula.variables import Variable, key
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,10 @@ def _scopes(
     ):
         return [[[(source, source in factors) for source in p.factors]] for p in products]
     for product in products:
-        if len(factors.intersection(product.factors)) > 12:
-            check_coefficients(math.inf, ":".join(read[name].name for name in product.factors))
+        # With the terms inside it, an interaction spans a column for each cell.
+        own = [read[source] for source in product.factors]
+        sizes = [max(len(each.levels), 2) if each.levels else len(each.fields) or 1 for each in own]
+        check_coefficients(math.prod(sizes), ":".join(each.name for each in own))
     # Which level to drop in an interaction is formulaic's decision; two rows are enough to ask.
     toy = pd.DataFrame({s: pd.Categorical([0, 1]) if s in factors else [0.0, 1.0] for s in read})
     terms = [

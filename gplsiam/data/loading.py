@@ -5,16 +5,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gplsiam._typing import Array
+from gplsiam.data.clusters import add_clusters
+from gplsiam.data.encoder import Encoder
+from gplsiam.data.memory import MemorySource
+from gplsiam.data.reader import make_reader
+from gplsiam.data.readings import Reading
+from gplsiam.data.rowwise import minds_gaps
+from gplsiam.data.source import Source
+from gplsiam.data.table import Table
+from gplsiam.data.values import Values
+from gplsiam.data.variables import Census, Role, Variable, decide, key, take_census
 from gplsiam.errors import GPLSIAMError, count_rows
-from gplsiam.formula.encoder import Encoder
 from gplsiam.formula.parse import Formula
-from gplsiam.formula.reader import Reader, Values, make_reader
 from gplsiam.formula.spelling import alias
-from gplsiam.formula.table import Table
-from gplsiam.formula.variables import Census, Role, Variable, decide, key, take_census
-from gplsiam.sources.base import Source
-from gplsiam.sources.clusters import add_clusters
-from gplsiam.sources.memory import MemorySource
 
 # The names under which arrays given beside the data are read.
 WEIGHTS, OFFSET = alias("weights="), alias("offset=")
@@ -29,6 +32,7 @@ class Tally:
     complete: int
     dropped: int
     missing: dict[str, int]
+    filled: dict[str, int]
     censuses: dict[str, Census]
 
 
@@ -37,7 +41,7 @@ class Training:
     """Encoded training data.
 
     `contrasts` holds what each `C()` asked for, and `kept` the positions of the complete rows of a
-    table in memory, if some are not.
+    table in memory, if some are not. `filled` is as in `Values`.
     """
 
     encoder: Encoder
@@ -45,6 +49,7 @@ class Training:
     dropped: int
     contrasts: dict[str, Any]
     kept: Array | None
+    filled: dict[str, int]
 
 
 def is_dask(data: Any) -> bool:
@@ -58,7 +63,7 @@ def tally(values: Values, n_rows: int, uses: Uses) -> tuple[Any, ...]:
         key(role, source): take_census(role, source, values.by_source[source])
         for role, source in (uses if values.n else ())
     }
-    return values.n, n_rows - values.n, values.missing, censuses
+    return values.n, n_rows - values.n, values.missing, values.filled, censuses
 
 
 def load_training(
@@ -79,8 +84,16 @@ def load_training(
     uses += [("number", source) for source in [*offsets, weights_source] if source]
     sources = dict.fromkeys(source for _, source in uses)
 
-    def learn(reader: Reader, seen: Tally) -> Encoder:
+    table = Table(data._meta if is_dask(data) else data)
+    reader, beside = make_reader(sources, table, scope, beside)
+    quantities = tuple(source for role, source in uses if role in ("number", "response"))
+    reader = replace(reader, quantities=quantities, weights=weights_source)
+    # A response that was not observed is not one that failed a comparison.
+    reader.readings[formula.response].keeps_gaps = not minds_gaps(formula.response)
+
+    def learn(seen: Tally) -> Encoder:
         _check_rows(seen, missing)
+        reader.close_gaps(seen.filled)
         read = {key(*use): decide(*use, seen.censuses[key(*use)], seen.complete) for use in uses}
         return Encoder(
             reader,
@@ -94,24 +107,23 @@ def load_training(
     source: Source
     kept = None
     if is_dask(data):
-        from gplsiam.sources import partitions
+        from gplsiam.data import dask_training, partitions
 
-        reader = partitions.learn_reader(data, sources, scope, beside)
+        partitions.refuse_arrays(beside)
+        dask_training.train(reader, data, sources)
         seen = Tally(*partitions.survey(data, reader, sources, lambda v, n: tally(v, n, uses)))
-        encoder = learn(reader, seen)
+        encoder = learn(seen)
         source = partitions.DaskSource(data, encoder, encoder.everything(), pad=False)
     else:
-        table = Table(data)
-        reader, beside = make_reader(sources, table, scope, beside)
-        values = reader.read(table, sources, beside, learn=True)
+        values = reader.read(table, sources, beside, "learn")
         seen = Tally(*tally(values, len(table), uses))
-        encoder = learn(reader, seen)
+        encoder = learn(seen)
         kept = values.kept
         index = table.index if kept is None else table.index[kept]
         source = MemorySource(encoder.encode(values, encoder.everything()), index)
     factors = {source: seen.censuses[key(role, source)].factor for role, source in predictors}
     contrasts = {source: factor.contrasts for source, factor in factors.items() if factor}
-    return Training(encoder, source, seen.dropped, contrasts, kept)
+    return Training(encoder, source, seen.dropped, contrasts, kept, seen.filled)
 
 
 def load_to_predict(
@@ -137,10 +149,10 @@ def load_to_predict(
             "The model's weights were an array, so new rows need theirs: pass weights=."
         )
     added = [each for each in (*offsets, own) if each]
-    new = [each.source for each in added if each.source not in encoder.reader.columns]
+    new = [each.source for each in added if each.source not in encoder.reader.readings]
     reader = replace(
         encoder.reader,
-        columns=encoder.reader.columns | {source: (source,) for source in new},
+        readings=encoder.reader.readings | {source: Reading(source, (source,)) for source in new},
         kinds=encoder.reader.kinds | dict.fromkeys(new, "number"),
     )
     encoder = replace(encoder, reader=reader, offsets=tuple(offsets), weights=own)
@@ -156,7 +168,7 @@ def load_new(
     """Encode new data. Row-wise results keep its index, with NaN where a value is missing."""
     wanted, beside = {variable.key: variable for variable in variables}, beside or {}
     if is_dask(data):
-        from gplsiam.sources import partitions
+        from gplsiam.data import partitions
 
         partitions.refuse_arrays(beside)
         return partitions.DaskSource(data, encoder, wanted, pad=True)
@@ -169,7 +181,7 @@ def with_clusters(training: Training, data: Any, groups: Any) -> Source:
     """Return the training rows with a number for each row's cluster, under the key "cluster"."""
     frame = training.source.frame
     if frame is None:
-        from gplsiam.sources import partitions
+        from gplsiam.data import partitions
 
         if not isinstance(groups, str):
             partitions.refuse_arrays({alias("groups="): groups})
@@ -194,7 +206,7 @@ def column_or_array(given: Any, name: str, beside: dict[str, Any]) -> str | None
 
 def _check_rows(seen: Tally, missing: str) -> None:
     where = ", ".join(f"{name!r} in {count_rows(n)}" for name, n in seen.missing.items())
-    if seen.dropped and missing == "raise":
+    if seen.dropped and seen.missing and missing == "raise":
         raise GPLSIAMError(
             f"Values are missing: {where}. Fill them, or leave those rows out by missing='drop'."
         )

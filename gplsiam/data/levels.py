@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
+from gplsiam.data.columns import Column
 from gplsiam.errors import GPLSIAMError, listing, warn
 from gplsiam.formula.spelling import display
-from gplsiam.formula.table import Column
 
 Level = str | int | float | bool
 

@@ -1,16 +1,16 @@
 """Decide from the training data how each expression is read, and read it that way ever after."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data import levels as lv
+from gplsiam.data.functions import AsFactor
+from gplsiam.data.values import Value
 from gplsiam.errors import GPLSIAMError, listing, suggestion
-from gplsiam.formula import levels as lv
-from gplsiam.formula.functions import AsFactor
 from gplsiam.formula.limits import MAX_COEFFICIENTS, MAX_GROUPS, check_coefficients
-from gplsiam.formula.reader import Value
 from gplsiam.formula.spelling import display
 
 # number: must be numeric. linear, response, slope: levels if text, else numbers.
@@ -34,6 +34,7 @@ class Census:
     factor: AsFactor | None
     fields: tuple[str, ...]
     plain_text: bool
+    is_ordered: bool
 
     def __add__(self, other: "Census") -> "Census":
         both = None if self.levels is None or other.levels is None else self.levels | other.levels
@@ -68,7 +69,8 @@ def take_census(role: Role, source: str, value: Value) -> Census:
             order = tuple(map(lv.as_level, values[: 100 * MAX_COEFFICIENTS]))
     kind = "labels" if labelled and not numeric else column.kind
     plain_text = column.kind == "text" and not column.declared
-    return Census(kind, levels, order, value.factor, value.fields, plain_text)
+    is_ordered = column.declared and bool(column.values.ordered)
+    return Census(kind, levels, order, value.factor, value.fields, plain_text, is_ordered)
 
 
 def _is_whole(values: Array) -> bool:
@@ -84,6 +86,7 @@ class Variable:
     levels: tuple[lv.Level, ...] | None = None
     fields: tuple[str, ...] = ()
     is_date: bool = False
+    is_ordered: bool = field(default=False, compare=False)
 
     @property
     def key(self) -> str:
@@ -135,7 +138,7 @@ def decide(role: Role, source: str, census: Census, n: int) -> Variable:
         levels = tuple(int(x) if isinstance(x, float) and x.is_integer() else x for x in levels)
     elif role != "response":
         check_coefficients(len(levels), f"the levels of {display(source)}")
-    return Variable(role, source, levels)
+    return Variable(role, source, levels, is_ordered=census.is_ordered)
 
 
 def _ordered(source: str, census: Census, seen: frozenset[lv.Level]) -> tuple[lv.Level, ...]:

@@ -34,6 +34,7 @@ CLEAN = {
     "CRLF": lambda t: t.replace("\n", "\r\n"),
     "blank rows": lambda t: t.replace("\n", "\n\n", 5) + ",,,,,\n,,,,,\n",
     "a row of n/a": lambda t: t + "n/a,p,N/A,1,1,#N/A\n",
+    "padded headers": lambda t: t.replace(",x,", ", x ,", 1),
     "padded numbers": lambda t: t.replace(",0.", ", 0."),
 }
 REFUSED = {
@@ -42,7 +43,6 @@ REFUSED = {
     "tabs": (lambda t: t.replace(",", "\t"), "tabs"),
     "title row": (lambda t: "Survey 2024,,,,,\n" + t, "title row"),
     "bare title row": (lambda t: "Survey 2024\n" + t, "title row"),
-    "padded headers": (lambda t: t.replace(",x,", ", x ,", 1), "' x ' is padded"),
     "n.a. in a smooth": (lambda t: cell(t, "x", "n.a."), r"x.*'n\.a\.'"),
     "dash in a linear term": (lambda t: cell(t, "c", "-"), "c.*'-'"),
     "quoted decimal comma": (lambda t: cell(t, "y", '"1,5"'), "y.*'1,5'"),

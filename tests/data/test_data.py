@@ -72,11 +72,19 @@ def test_booleans(data, dtype):
     assert_allclose(res.fittedvalues, gam(formula, data).fittedvalues)
 
 
-@pytest.mark.parametrize("text", ["1,5", "n/a", " 3"])
+@pytest.mark.parametrize("text", ["1,5", "n/a"])
 @pytest.mark.parametrize("column", ["y", "x", "a", "c", "w"])
 def test_numbers_held_as_text(data, column, text):
     with pytest.raises(GPLSIAMError, match=f"{column}.*'{text}'"):
         gam(FORMULA, with_value(data, column, text), weights="w")
+
+
+@pytest.mark.parametrize("column", ["y", "x", "a", "c", "w"])
+def test_padding_is_no_obstacle(data, column):
+    padded = data.assign(**{column: "\xa0" + data[column].astype(str) + " "})
+    res = gam(FORMULA, padded, weights="w")
+    assert_allclose(res.params, gam(FORMULA, data, weights="w").params)
+    assert_allclose(res.predict(padded), res.fittedvalues)
 
 
 def test_text_that_would_become_hundreds_of_dummies(data):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 from gplsiam._typing import Array
-from gplsiam.formula.frame import Frame
+from gplsiam.data.frame import Frame
 
 T = TypeVar("T")
 
@@ -20,6 +20,9 @@ class Source(Protocol):
 
     def reduce(self, function: Callable[[Frame, int], T]) -> T:
         """Return the `merge` of the function's results on all parts that have rows."""
+
+    def mapped(self, change: Callable[[Frame], Frame]) -> "Source":
+        """Return the same rows with some columns changed or added."""
 
     def table(self, function: Callable[[Frame, int], Array], names: Sequence[Any]) -> Any:
         """Return the function's (rows, names) arrays as one frame on the data's index."""

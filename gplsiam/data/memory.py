@@ -1,7 +1,7 @@
 """Rows held in memory."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
-from gplsiam.formula.frame import Frame
-from gplsiam.sources.base import T, merge
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import T, merge
 
 _PART_ROWS = 65_536
 
@@ -31,6 +31,9 @@ class MemorySource:
     def reduce(self, function: Callable[[Frame, int], T]) -> T:
         results = (function(part, number) for number, (_, part) in enumerate(self._parts()))
         return reduce(merge, results)
+
+    def mapped(self, change: Callable[[Frame], Frame]) -> "MemorySource":
+        return replace(self, frame=change(self.frame))
 
     def table(self, function: Callable[[Frame, int], Array], names: Sequence[Any]) -> pd.DataFrame:
         n = self.frame.n if self.kept is None else len(self.index)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.formula.frame import Frame, concatenate
-from gplsiam.sources.base import Source
+from gplsiam.data.frame import Frame, concatenate
+from gplsiam.data.source import Source
 
 
 def subsample(

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.reader import Purpose, Reader
+from gplsiam.data.table import Table
+from gplsiam.data.values import Values
+from gplsiam.data.variables import Variable
 from gplsiam.errors import GPLSIAMError, count_rows
-from gplsiam.formula.frame import Frame
-from gplsiam.formula.reader import Reader, Values
 from gplsiam.formula.spelling import display
-from gplsiam.formula.table import Table
-from gplsiam.formula.variables import Variable
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,15 @@ class Encoder:
     offset_argument: bool  # whether the last offset came from offset=
 
     def read(
-        self, table: Table, wanted: Mapping[str, Variable], beside: Mapping[str, Any]
+        self,
+        table: Table,
+        wanted: Mapping[str, Variable],
+        beside: Mapping[str, Any],
+        purpose: Purpose = "new",
     ) -> tuple[Frame, Array | None]:
         """Encode some variables of a table; also return the rows kept, or None for all."""
         sources = dict.fromkeys(variable.source for variable in wanted.values())
-        values = self.reader.read(table, sources, beside)
+        values = self.reader.read(table, sources, beside, purpose)
         return self.encode(values, wanted), values.kept
 
     def everything(self) -> dict[str, Variable]:
@@ -42,7 +47,7 @@ class Encoder:
     def columns(self) -> set[str]:
         """Return the names of the columns that the terms read."""
         sources = (variable.source for variable in self.variables.values())
-        return {display(name) for source in sources for name in self.reader.columns[source]}
+        return {display(name) for name in self.reader.columns(sources)}
 
     def encode(self, values: Values, wanted: Mapping[str, Variable]) -> Frame:
         """Encode evaluated expressions, and assemble response, weights and offset."""

@@ -1,0 +1,31 @@
+"""Read the clusters of a sandwich covariance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.columns import as_column
+from gplsiam.data.frame import Frame
+from gplsiam.data.table import Table
+from gplsiam.errors import GPLSIAMError, count_rows
+
+
+def add_clusters(frame: Frame, table: Table, groups: Any, kept: Array | None) -> Frame:
+    """Add the key "cluster": a hash of each row's group, on which all partitions agree."""
+    given = table.column(groups) if isinstance(groups, str) else table.aligned(groups, "groups=")
+    column = as_column(given, "groups=")
+    rows = slice(None) if kept is None else kept
+    if column.missing is not None and (count := int(column.missing[rows].sum())):
+        raise GPLSIAMError(f"groups= is missing in {count_rows(count)}. Fill or drop them.")
+    values = np.asarray(column.values[rows])
+    # One partition may hold as floats the whole numbers that another holds as integers.
+    if values.dtype.kind == "f":
+        whole = pd.util.hash_array(np.clip(values, -9e18, 9e18).astype(np.int64))
+        hashes = np.where(
+            (values % 1 == 0) & (abs(values) < 9e18), whole, pd.util.hash_array(values)
+        )
+    else:
+        hashes = pd.util.hash_array(values)
+    return Frame(frame.n, frame.columns | {"cluster": hashes})

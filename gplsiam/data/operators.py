@@ -1,0 +1,74 @@
+"""Arithmetic and comparisons in a formula, where they differ from those of pandas.
+
+Booleans count as 0 and 1, as in R, and integers give way to floats before they overflow.
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_LARGEST_INTEGER = 2.0**62  # with room for the rounding of the floats that foretell it
+
+
+class Vector(tuple[Any, ...]):
+    """The value of R's `c()`: a tuple on which arithmetic works element by element."""
+
+
+def operate(name: str, *operands: Any) -> Any:
+    """Apply the function of `operator` that has this name."""
+    function = getattr(operator, name)
+    values = [np.array(each) if isinstance(each, Vector) else each for each in operands]
+    kinds = {_kind(value) for value in values}
+    if name == "mul" and kinds == {"b"}:
+        return function(*values)
+    values = [as_count(value) for value in values]
+    has_rows = any(np.ndim(value) for value in values)
+    if has_rows and kinds <= {"b", "i", "u"} and name in ("add", "sub", "mul", "pow"):
+        rough = function(*map(as_float, values))
+        is_fraction = name == "pow" and np.any(as_float(values[1]) < 0)
+        if is_fraction or np.any(abs(rough) > _LARGEST_INTEGER):
+            return rough
+    return function(*values)
+
+
+def compare(name: str, left: Any, right: Any) -> Any:
+    """Compare as R does: where either side is missing, so is the result."""
+    result = getattr(operator, name)(left, right)
+    if np.ndim(result) != 1:
+        return result
+    unknown = np.asarray(pd.isna(left)) | np.asarray(pd.isna(right))
+    if not unknown.any():
+        return result
+    result = pd.array(result, dtype="boolean") if isinstance(result, np.ndarray) else result
+    result = result.astype("boolean")
+    result[unknown] = pd.NA
+    return result
+
+
+def as_count(value: Any) -> Any:
+    """Return NumPy's and pandas' booleans as integers, and anything else as it is."""
+    dtype = getattr(value, "dtype", None)
+    if dtype is None or dtype.kind != "b":
+        return value
+    return value.astype(np.int64 if isinstance(dtype, np.dtype) else "Int64")
+
+
+def as_float(value: Any) -> Any:
+    """Return numbers of any dtype as doubles, with NaN for those that are missing."""
+    if _kind(value) not in ("b", "i", "u", "f"):
+        return value
+    if isinstance(value, int | float):
+        return float(value)
+    if isinstance(value, pd.Series):
+        return pd.Series(value.to_numpy(float, na_value=np.nan), value.index, name=value.name)
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return value.to_numpy(float, na_value=np.nan)
+    return value.astype(float)
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, bool | int | float):
+        return "b" if isinstance(value, bool) else "i" if isinstance(value, int) else "f"
+    return str(getattr(getattr(value, "dtype", None), "kind", "O"))

@@ -1,0 +1,155 @@
+"""Rows in the partitions of a Dask DataFrame. Imported only when one is given."""
+
+import copy
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import dask
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.clusters import add_clusters
+from gplsiam.data.encoder import Encoder
+from gplsiam.data.frame import Frame
+from gplsiam.data.memory import MemorySource
+from gplsiam.data.reader import Reader
+from gplsiam.data.source import T, merge
+from gplsiam.data.table import Table
+from gplsiam.data.values import Values
+from gplsiam.data.variables import Variable
+from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.spelling import display
+
+_FAN_IN = 8
+
+
+class DaskSource:
+    """Partitions that are read and encoded afresh, where they live, in every pass.
+
+    With `pad`, row-wise results keep incomplete rows as NaN; without, they leave them out.
+    """
+
+    frame = None
+
+    def __init__(
+        self,
+        data: Any,
+        encoder: Encoder,
+        wanted: Mapping[str, Variable],
+        pad: bool,
+        clusters: str | None = None,
+    ) -> None:
+        sources = [each.source for each in wanted.values()]
+        self._data = select(data, encoder.reader, sources, [clusters] if clusters else [])
+        self._load: Callable[[pd.DataFrame], MemorySource] = partial(
+            _load, encoder, dict(wanted), pad, clusters
+        )
+
+    def reduce(self, function: Callable[[Frame, int], T]) -> T:
+        return gather(self._data, partial(_reduce_part, self._load, function))
+
+    def mapped(self, change: Callable[[Frame], Frame]) -> "DaskSource":
+        other = copy.copy(self)
+        other._load = partial(_load_changed, self._load, change)
+        return other
+
+    def joined(self, encoder: Encoder) -> "DaskSource":
+        """Return the same rows with the variables of another model that reads no other column."""
+        other = copy.copy(self)
+        other._load = partial(_load_joined, self._load, encoder)
+        return other
+
+    def table(self, function: Callable[[Frame, int], Array], names: Sequence[Any]) -> Any:
+        meta = pd.DataFrame(columns=list(names), index=self._data._meta.index, dtype=float)
+        load = self._load
+
+        def task(part: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
+            return load(part).table(_numbered(function, partition_info["number"]), names)
+
+        return self._data.map_partitions(task, meta=meta)
+
+    def series(self, function: Callable[[Frame, int], Array], name: str | None = None) -> Any:
+        return self.table(function, ["value"])["value"].rename(name or "value")
+
+
+def _load(
+    encoder: Encoder,
+    wanted: Mapping[str, Variable],
+    pad: bool,
+    clusters: str | None,
+    part: pd.DataFrame,
+) -> MemorySource:
+    table = Table(part)
+    frame, kept = encoder.read(table, wanted, {}, "new" if pad else "again")
+    if clusters:
+        frame = add_clusters(frame, table, clusters, kept)
+    if pad or kept is None:
+        return MemorySource(frame, part.index, kept)
+    return MemorySource(frame, part.index[kept])
+
+
+def _load_changed(
+    load: Callable[[Any], MemorySource], change: Callable[[Frame], Frame], part: pd.DataFrame
+) -> MemorySource:
+    return load(part).mapped(change)
+
+
+def _load_joined(
+    load: Callable[[Any], MemorySource], encoder: Encoder, part: pd.DataFrame
+) -> MemorySource:
+    own = load(part.reset_index(drop=True))
+    extra = encoder.read(Table(part.iloc[own.index]), encoder.variables, {}, "again")[0]
+    if extra.n != own.frame.n:
+        raise GPLSIAMError("The two models leave out different rows. Drop missing values first.")
+    return own.mapped(lambda frame: Frame(frame.n, extra.columns | frame.columns))
+
+
+def _numbered(function: Callable[[Frame, int], T], partition: int) -> Callable[[Frame, int], T]:
+    """Give the parts of different partitions different numbers, and so different seeds."""
+    return lambda frame, number: function(frame, (partition << 20) + number)
+
+
+def _reduce_part(
+    load: Callable[[Any], MemorySource], function: Any, part: pd.DataFrame, partition: int
+) -> Any:
+    source = load(part)
+    return source.reduce(_numbered(function, partition)) if source.frame.n else None
+
+
+def gather(data: Any, task: Callable[[pd.DataFrame, int], Any]) -> Any:
+    """Run a task on every partition and merge the results in a tree, in partition order."""
+    run, combine = dask.delayed(task), dask.delayed(lambda *parts: reduce(merge, parts))
+    level = [run(part, number) for number, part in enumerate(data.to_delayed())]
+    while len(level) > 1:
+        level = [combine(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+    return level[0].compute()
+
+
+def select(data: Any, reader: Reader, sources: Collection[str], also: Sequence[str] = ()) -> Any:
+    """Keep only the columns in use, so that Parquet files are read no wider than needed."""
+    table = Table(data._meta)
+    used = [display(name) for name in reader.columns(sources)]
+    names = dict.fromkeys([*used, *also])
+    for name in names:
+        if name not in table.names:
+            raise table.not_found(name)
+    return data[[table.names[name] for name in names] or list(data.columns[:1])]
+
+
+def refuse_arrays(beside: Mapping[str, Any]) -> None:
+    """Arrays cannot be matched to the rows of partitions."""
+    if beside:
+        raise GPLSIAMError(
+            f"With a Dask DataFrame, {display(next(iter(beside)))} must name a column of it."
+        )
+
+
+def survey(
+    data: Any, reader: Reader, sources: Collection[str], summarise: Callable[[Values, int], T]
+) -> T:
+    """Evaluate the expressions on every partition and merge the summaries."""
+    return gather(
+        select(data, reader, sources),
+        lambda part, _: summarise(reader.read(Table(part), sources, {}), len(part)),
+    )

@@ -1,0 +1,121 @@
+"""Find the columns of the user's table, whatever its library."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam.errors import GPLSIAMError, listing, suggestion
+from gplsiam.formula.spelling import unpadded
+
+
+class Table:
+    """Named columns on an index: a pandas or polars frame, an Arrow table or a dict of arrays."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = data if isinstance(data, pd.DataFrame) else _to_pandas(data)
+        self.index = self.data.index
+        self._labels = self.data.columns.tolist()
+        self.names = {str(label): label for label in self._labels}
+        # A padded header also answers to its bare name, unless another header does.
+        bare = [unpadded(name) for name in self.names]
+        if bare != list(self.names):
+            for name, label in zip(bare, list(self.names.values())):
+                if bare.count(name) == 1:
+                    self.names.setdefault(name, label)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column by name."""
+        if name not in self.names:
+            raise self.not_found(name)
+        if self._labels.count(self.names[name]) > 1:
+            raise GPLSIAMError(f"The data has several columns named {name!r}; rename one.")
+        return self.data[self.names[name]]
+
+    def aligned(self, values: Any, name: str) -> pd.Series:
+        """Put values that were given beside the table on its index."""
+        if isinstance(values, pd.Series) and not values.index.equals(self.index):
+            if not (values.index.is_unique and self.index.isin(values.index).all()):
+                raise GPLSIAMError(
+                    f"{name} is a Series whose index differs from the data's. Give it the same "
+                    "index, or pass .to_numpy() to match rows by position."
+                )
+            values = values.loc[self.index]
+        shape = (len(values),) if isinstance(values, list | tuple) else np.shape(values)
+        if shape != (len(self),):
+            raise GPLSIAMError(
+                f"{name} must have one value for each of the {len(self):,} rows; its shape is "
+                f"{shape}."
+            )
+        if isinstance(values, pd.Series):
+            return values.set_axis(self.index)
+        keeps_dtype = isinstance(values, pd.Index | pd.api.extensions.ExtensionArray)
+        return pd.Series(values if keeps_dtype else np.asarray(values), self.index)
+
+    def not_found(self, name: str) -> GPLSIAMError:
+        """Explain a missing column, with the usual causes in files read from spreadsheets."""
+        start = f"Column {name!r} is not in the data."
+        for other in self.names:
+            if unpadded(other) == name:
+                return GPLSIAMError(
+                    f"{start} Several headers, such as {other!r}, differ from it only in padding; "
+                    "rename them."
+                )
+            for separator, word in ((";", "semicolons"), ("\t", "tabs"), ("|", "bars")):
+                if separator in other and name in other:
+                    return GPLSIAMError(
+                        f"{start} The header {other[:60]!r} is separated by {word}; read the "
+                        f"file with sep={separator!r} (and decimal=',' for decimal commas)."
+                    )
+        if name in self.index.names:
+            return GPLSIAMError(f"{start} It is in the index; call data.reset_index().")
+        top = self.data.head(10)
+        cells = [*top.to_numpy(object).ravel(), *np.ravel(top.index.tolist()[:10])]
+        if any(isinstance(cell, str) and name in map(str.strip, cell.split(";")) for cell in cells):
+            return GPLSIAMError(
+                f"{start} That name stands in one of the first rows, so the file seems to have a "
+                "title row above its header; read it with skiprows=."
+            )
+        nearest = suggestion(name, self.names)
+        return GPLSIAMError(start + (nearest or f" Its columns are {listing(self.names, 12)}."))
+
+
+def _to_pandas(data: Any) -> pd.DataFrame:
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        data = {column.name: _from_polars(column) for column in data.get_columns()}
+    elif isinstance(data, pd.Series):
+        data = data.to_frame().T.infer_objects()  # one row, as `frame.iloc[0]` gives it
+    elif hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if isinstance(data, Mapping) and not any(np.ndim(value) for value in data.values()):
+        data = {name: [value] for name, value in data.items()}
+    if not (isinstance(data, Mapping | pd.DataFrame) or getattr(_dtype(data), "names", None)):
+        raise GPLSIAMError(
+            f"data must be a data frame or a dict of arrays, not {type(data).__name__}."
+        )
+    try:
+        return pd.DataFrame(data)
+    except (ValueError, TypeError) as error:
+        raise GPLSIAMError(f"The columns of data do not form a table: {error}.") from None
+
+
+def _dtype(data: Any) -> Any:
+    return getattr(data, "dtype", None)
+
+
+def _from_polars(column: Any) -> Any:
+    """Convert without Arrow. A dtype that NumPy lacks becomes objects, so that none can fail."""
+    name = type(column.dtype).__name__
+    if name == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if name == "Datetime" and column.dtype.time_zone:
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(column.dtype.time_zone)
+    if column.dtype.is_integer() and not name.endswith("128"):
+        return pd.array(column.to_list(), dtype=name) if column.null_count() else column.to_numpy()
+    if column.dtype.is_float() or name in ("Boolean", "String", "Date", "Datetime", "Duration"):
+        return column.to_numpy()
+    return np.fromiter(column.to_list(), object, len(column))

@@ -1,0 +1,35 @@
+"""Find the groups whose response never leaves a bound, such as a level with no events."""
+
+from functools import partial
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import Source
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.terms.base import Group
+
+
+def groups_without_events(estimate: Estimate, source: Source) -> list[int]:
+    """Return the terms whose group holds no information on its curve, by position."""
+    groups = {i: term.group for i, term in enumerate(estimate.terms) if term.group}
+    if not groups or not estimate.family.reaches_bounds:
+        return []
+    sizes = {group.key: group.code + 1 for group in groups.values()}
+    counts = source.reduce(partial(_at_bounds, sizes, estimate.family.bounds))
+    return [i for i, group in groups.items() if _is_at_a_bound(group, counts[group.key])]
+
+
+def _is_at_a_bound(group: Group, counts: Array) -> bool:
+    return bool(counts[:, group.code].max() == group.n)
+
+
+def _at_bounds(
+    sizes: dict[str, int], bounds: tuple[float, float], frame: Frame, _: int
+) -> dict[str, Array]:
+    frame = frame.counted()
+    return {
+        key: np.array([np.bincount(frame[key][frame["y"] == b], minlength=size) for b in bounds])
+        for key, size in sizes.items()
+    }

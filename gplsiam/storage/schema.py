@@ -1,0 +1,109 @@
+"""The records of a saved model, and their fields: format 2.
+
+The names here are the file format. A class or an attribute can be renamed freely, as long as this
+table maps it to the same name. A field that is added needs a default, so that older files open.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+from gplsiam.data.contrasts import Block, Coding
+from gplsiam.data.encoder import Encoder
+from gplsiam.data.frame import Frame
+from gplsiam.data.memory import MemorySource
+from gplsiam.data.reader import Reader
+from gplsiam.data.readings import Reading
+from gplsiam.data.variables import Variable
+from gplsiam.families.links import Link
+from gplsiam.families.registry import FAMILIES
+from gplsiam.families.response import Response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.paper import PaperIndex
+from gplsiam.inference.likelihood import Likelihood
+from gplsiam.record import Record, Statistics
+from gplsiam.terms.base import Group
+from gplsiam.terms.bspline import Basis
+from gplsiam.terms.build import SMOOTHS
+from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.spline import Axis
+
+_TERM = "label basis penalties sp group multiplier"
+_SMOOTH = f"{_TERM} call_label variables centred"
+_INDEX = f"{_SMOOTH} splines mean whitening sd"
+
+# The fields of each kind of record, as `name`, or `name=attribute` where the two differ.
+_FIELDS = {
+    "fit": "formula encoder response estimate method cov_type dropped notes",
+    "statistics": "likelihood null_deviance smooth_tests angle_covariance",
+    "likelihood": "llf deviance pearson_chi2",
+    "response": "n total_weight mean variance whole binary checksums",
+    "estimate": "terms family theta constraints information bayesian covariance edf test_edf sp "
+    "scale n converged n_iter",
+    "link": "name power",
+    "family:negative_binomial": "link theta fixed",
+    "family:tweedie": "link p fixed dispersion",
+    "family:beta": "link phi fixed",
+    "encoding": "reader variables response weights offsets offset_argument",
+    "expressions": "readings scope kinds quantities weights",
+    "expression": "source columns state dtypes plain portable keeps_gaps check dialect",
+    "variable": "role source levels fields is_date is_ordered",
+    "rows": "frame index kept",
+    "columns": "n columns",
+    "linear": f"{_TERM} blocks kept first_added rotation aliases alias_slack",
+    "block": "label codings multiplier",
+    "coding": "key names dummies matrix",
+    "group": "key code n",
+    "bsplines": "k degree diff cyclic",
+    "axis": "splines low high",
+    "smooth:s": f"{_SMOOTH} axis",
+    "smooth:s:re": _SMOOTH,
+    "smooth:si": _INDEX,
+    "smooth:te": f"{_SMOOTH} axes dual unpenalized",
+    "paper_index": _INDEX,
+}
+_CLASSES: dict[str, type] = {
+    "fit": Record,
+    "statistics": Statistics,
+    "likelihood": Likelihood,
+    "response": Response,
+    "estimate": Estimate,
+    "link": Link,
+    "encoding": Encoder,
+    "expressions": Reader,
+    "expression": Reading,
+    "variable": Variable,
+    "rows": MemorySource,
+    "columns": Frame,
+    "linear": LinearTerm,
+    "block": Block,
+    "coding": Coding,
+    "group": Group,
+    "bsplines": Basis,
+    "axis": Axis,
+    "paper_index": PaperIndex,
+}
+
+
+@dataclass(frozen=True)
+class RecordKind:
+    """A record's name in the file, its class, and the attribute behind each field."""
+
+    name: str
+    python_class: type
+    attributes: dict[str, str]
+
+
+def record_kinds() -> list[RecordKind]:
+    """Return all kinds. A registered family or smooth is known by its key in the registry."""
+    classes = dict(_CLASSES)
+    classes |= {f"family:{name}": family for name, family in FAMILIES.items()}
+    classes |= {f"smooth:{name}": smooth for name, smooth in SMOOTHS.items()}
+    return [RecordKind(name, each, _attributes(name, each)) for name, each in classes.items()]
+
+
+def _attributes(name: str, python_class: type) -> dict[str, str]:
+    """An attribute that the table does not list is stored under its own name."""
+    pairs = (entry.partition("=") for entry in _FIELDS.get(name, "").split())
+    listed = {field: attribute or field for field, _, attribute in pairs}
+    own = (field.name for field in dataclasses.fields(python_class))
+    return listed | {attribute: attribute for attribute in own if attribute not in listed.values()}
