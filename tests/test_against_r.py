@@ -1,15 +1,18 @@
-"""Compare with the fits of R's glm and mgcv that reference/make.R stored."""
+"""Compare with the fits of R's glm and mgcv that the scripts in reference/ stored."""
 
 import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from gplsiam import gam
 
-FITS = json.loads((Path(__file__).parent / "reference" / "fits.json").read_text())
+FOLDER = Path(__file__).parent / "reference"
+FITS = json.loads((FOLDER / "fits.json").read_text())
+INDEX_FITS = json.loads((FOLDER / "index_fits.json").read_text())["fits"]
 
 
 def name(case):
@@ -60,3 +63,14 @@ def test_standard_errors(reference, case):
 def test_pvalues(reference, case):
     table = gam(case["formula"], reference, case["family"]).smooth_table
     assert_allclose(table["pvalue"], case["pvalue"], atol=0.01, rtol=0.1)
+
+
+@pytest.mark.parametrize("case", INDEX_FITS, ids=name)
+def test_index_is_where_mgcvs_reml_score_is_least(case):
+    data = pd.read_csv(FOLDER / "index_data.csv")
+    res = gam(case["formula"], data, case["family"], weights=case["weights"])
+    assert (np.abs(res.params[-2:] - case["ratios"]) < 0.25 * np.array(case["ratio_se"])).all()
+    assert_allclose(res.bse[-2:], case["ratio_se"], rtol=0.1)
+    assert res.edf.item() == pytest.approx(case["edf"], abs=0.1)
+    assert res.params["x"] == pytest.approx(case["slope"], abs=0.1 * res.bse["x"])
+    assert_allclose(res.predict(data[:100], "linear"), case["eta"], atol=0.02)

@@ -1,9 +1,10 @@
-"""Run the Python examples of each page. Its text blocks must be what they print, digits aside."""
+"""Run the Python examples of each page. Its text blocks must be what they print."""
 
 import os
 import re
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -15,8 +16,32 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text("utf-8"), re.M | re.S)
 
 
-def words(text):
-    return " ".join(re.sub(r"<?-?\d[\d.,]*(e[-+]\d+)?", "0", text).split())
+NUMBER = r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?"
+
+
+def is_printed(shown, printed):
+    """Words must be the same. A number may differ by 0.2%, or by one in its last digit."""
+    words = re.split(NUMBER, " ".join(shown.split()))
+    pattern = f"({NUMBER})".join(map(re.escape, words))
+    return any(
+        all(map(is_close, re.findall(NUMBER, shown), match.groups()))
+        for match in re.finditer(pattern, " ".join(printed.split()))
+    )
+
+
+def is_close(shown, printed):
+    expected, found = (Decimal(text.replace(",", "")) for text in (shown, printed))
+    if "e+" in shown:
+        # A λ that makes a curve straight is only known to be large.
+        return found > 1e5
+    last_digit = Decimal(10) ** expected.as_tuple().exponent if "." in shown else 0
+    return abs(found - expected) <= max(last_digit, abs(expected) / 500)
+
+
+def test_a_wrong_number_is_noticed():
+    assert is_printed("edf  8.63 of 20", "The edf 8.64 of 20.")
+    assert not is_printed("edf 8.63 of 20", "edf 8.73 of 20")
+    assert not is_printed("edf 8.63 of 20", "edf 8.63 of 21")
 
 
 PAGES = [page for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if blocks(page, "python")]
@@ -42,4 +67,4 @@ def test_examples(page, tmp_path, real_data):
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     for shown in blocks(page, "text"):
-        assert shown.strip() and words(shown) in words(run.stdout)
+        assert shown.strip() and is_printed(shown, run.stdout), run.stdout

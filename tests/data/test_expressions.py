@@ -160,7 +160,7 @@ SMALL = pd.DataFrame(
 NA = np.nan
 
 
-# The right-hand values are those of R 4.2.
+# The right-hand values are what R gives; exp10 is formulaic's.
 @pytest.mark.parametrize(
     ("source", "expected"),
     [
