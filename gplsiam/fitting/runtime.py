@@ -26,12 +26,20 @@ def one_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread: on small matrices, waking others costs more than it saves."""
     with _lock:
         _limiters.append(None if _limiters else _controller().limit(limits=1))
+        _let_any_thread_restore()
     try:
         yield
     finally:
         with _lock:
             if (limiter := _limiters.pop()) is not None:
                 limiter.restore_original_limits()
+                _let_any_thread_restore()
+
+
+def _let_any_thread_restore() -> None:
+    """threadpoolctl 3.8 ignores other threads until the one that set a limit leaves a `with`."""
+    with _controller().limit(limits=None):
+        pass
 
 
 @contextmanager

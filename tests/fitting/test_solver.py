@@ -1,9 +1,12 @@
-import threading
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from threadpoolctl import threadpool_info
 
 from gplsiam import GPLSIAMError, GPLSIAMWarning, datasets, gam
 from gplsiam.fitting import rows, runtime
@@ -52,13 +55,17 @@ def test_sums_do_not_depend_on_threads(make, monkeypatch):
     assert_array_equal(*fits)
 
 
-def test_blas_threads_are_restored_after_overlapping_fits(data):
-    before = threadpool_info()
-    threads = [threading.Thread(target=gam, args=("y ~ si(a, b)", data)) for _ in range(4)]
-    for action in ("start", "join"):
-        for thread in threads:
-            getattr(thread, action)()
-    assert threadpool_info() == before
+def test_blas_has_one_thread_in_overlapping_fits_and_is_restored():
+    # This process may have started with one thread, which would hide both faults.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}
+    script = Path(__file__).with_name("overlapping_fits.py")
+    before, *within, after = json.loads(
+        subprocess.check_output([sys.executable, script], env=environment)
+    )
+    if before != [2]:
+        pytest.skip("this BLAS cannot run on two threads")
+    assert within == [[1]] * 4
+    assert after == [2]
 
 
 @pytest.mark.parametrize(
