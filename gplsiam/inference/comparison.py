@@ -13,10 +13,11 @@ from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.events import groups_without_events
+from gplsiam.inference.index_test import index_scores, index_shares
 from gplsiam.inference.likelihood import Likelihood
 from gplsiam.inference.predictor import index_terms, linear_predictor, linear_term, smooths
-from gplsiam.inference.score import Scores, cauchy_rule, score_tests
-from gplsiam.inference.smooth_tests import curve_test, index_scores, variance_test
+from gplsiam.inference.score import Scores, join, score_tests
+from gplsiam.inference.smooth_tests import curve_test, variance_test
 from gplsiam.terms.index import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
@@ -75,10 +76,12 @@ def by_scores(
         )
     eventless = groups_without_events(large, source)
     calls: dict[str, list[IndexTerm]] = {}
+    directions = {}
     for i in new_indices(small, large):
         if i not in eventless:
             term = index_terms(large)[i]
             calls.setdefault(term.call_name, []).append(term)
+            directions[term.label] = term.direction(large.own(i))
     tests: list[Scores] = []
     shares: list[float] = []
     for name, terms in calls.items():
@@ -89,14 +92,13 @@ def by_scores(
         # Where the smaller fit's curve is clear, a wholly new direction is a long shot.
         share = _LONG_SHOT if inner and _is_clear(small, inner) else 1.0
         for term in terms:
-            wide = index_scores(small, source, term, robust=False)
-            tests += wide
-            shares += [share / len(terms)] * len(wide)
+            tests += index_scores(small, source, term, directions[term.label], robust=False)
+            shares += [share * own / len(terms) for own in index_shares(small, term)]
     others = [each for each in _other_additions(small, large, source) if len(each.df)]
     df = float(large.test_edf.sum() - small.test_edf.sum())
-    statistic, pvalue = cauchy_rule(tests + others, shares + [1.0] * len(others))
+    statistic, pvalue = join(tests + others, shares + [1.0] * len(others))
     is_one_turn = not others and shares[:1] == [1.0] and max(shares[1:], default=1) <= _LONG_SHOT
-    if is_one_turn and len(tests[0].df) and pvalue > tests[0].pvalues[0] / 2:
+    if is_one_turn and len(tests[0].df) and pvalue >= tests[0].pvalues[0]:
         return _as_comparison(tests[0], small)
     return Comparison("score", df, statistic, pvalue)
 
@@ -127,7 +129,7 @@ def _local_tests(
 ) -> list[Scores]:
     """Test the ways in which an index can leave the smaller fit by a little."""
     if inner:
-        return score_tests(small, source, partial(_turns, small, terms, inner), None)
+        return score_tests(small, source, partial(_turns, small, terms, inner), None, False, inner)
     lines = [_line_of_fit(small, term, source) for term in terms]
     if not any(line.any() for line in lines):
         return []

@@ -16,7 +16,14 @@ from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate
 from gplsiam.inference.sandwich import ClusterSums
+from gplsiam.linalg import inverse_root
 from gplsiam.terms.base import Group, Term
+
+# The penalty that stays, as a share of the information, for B-splines that cover no rows.
+_STABILISER = 1e-7
+# Shares of a feature's square below which the model spans it: by rounding, or as a spline does.
+_SPANNED = 1e-7
+_NEARLY_SPANNED = 1e-4
 
 # From some rows to stacks of columns, each of shape (tests, columns, rows).
 Features = Callable[[Frame], list[Array]]
@@ -41,39 +48,45 @@ def _of_term(term: Term, features: Callable[[Array], list[Array]], frame: Frame)
     return [stack * frame[term.multiplier] for stack in stacks] if term.multiplier else stacks
 
 
-def cauchy_rule(
-    tests: Sequence[Scores], shares: Sequence[float] | None = None
-) -> tuple[float, float]:
-    """Join stacks of tests by Liu and Xie's (2020) rule, which holds however they are correlated.
+def join(tests: Sequence[Scores], shares: Sequence[float] | None = None) -> tuple[float, float]:
+    """Join single tests by Šidák's rule, which is exact if they are independent.
 
-    Return the statistic of the strongest test, and the joint p-value. Each stack has its share of
-    the weight, by default an equal one.
+    Return the statistic of the strongest test, and the joint p-value. Each test has its share of
+    the level, by default an equal one.
     """
     pairs = [
         (each, share) for each, share in zip(tests, shares or [1.0] * len(tests)) if len(each.df)
     ]
     if not pairs:
         return np.nan, np.nan
-    pvalues = np.concatenate([each.pvalues for each, _ in pairs])
-    statistics = np.concatenate([each.statistics for each, _ in pairs])
-    weights = np.concatenate([np.full(len(each.df), share / len(each.df)) for each, share in pairs])
-    # A p-value near 1 would otherwise cancel any evidence in the others.
-    variates = 1 / np.tan(np.pi * np.clip(pvalues, 1e-300, 0.99))
-    strongest = np.lexsort((-statistics, pvalues))[0]
-    return float(statistics[strongest]), math.atan2(weights.sum(), weights @ variates) / math.pi
+    pvalues = np.array([each.pvalues[0] for each, _ in pairs])
+    statistics = np.array([each.statistics[0] for each, _ in pairs])
+    weights = np.array([share for _, share in pairs])
+    # -log(1 - p) / weight is exponential with rate `weight`, and so is the least with their sum.
+    times = -np.log1p(-np.minimum(pvalues, 1 - 1e-16)) / weights
+    strongest = np.lexsort((-statistics, times))[0]
+    return float(statistics[strongest]), -math.expm1(-times[strongest] * weights.sum())
 
 
 def score_tests(
-    null: Estimate, source: Source, features: Features, group: Group | None, robust: bool = False
+    null: Estimate,
+    source: Source,
+    features: Features,
+    group: Group | None,
+    robust: bool = False,
+    overlapping: Sequence[int] = (),
 ) -> list[Scores]:
     """Test features, on the rows of `group` or on all, against a fit with its Bayesian covariance.
 
     With `robust`, the variance of each score is measured from the rows, or from their clusters if
-    the source has any, and not taken from the family.
+    the source has any, and not taken from the family. What the smooths at the positions
+    `overlapping` could fit of a feature without their penalty is left out of it: that part would
+    test their λ, and not the feature.
     """
     stacks = list(source.reduce(partial(_add_up, null, group, features)).values())
-    inverse = null.to_raw(null.to_raw(null.bayesian).T) / null.scale
+    inverse, unspent = _projection(null, source, overlapping)
     slopes = [cross @ inverse for _, _, cross in stacks]
+    scores = [score - cross @ unspent for score, _, cross in stacks]
     variances = [null.scale * (gram - cross @ s.mT) for (_, gram, cross), s in zip(stacks, slopes)]
     if robust:
         measured = source.reduce(partial(_measure, null, group, features, slopes))
@@ -83,10 +96,38 @@ def score_tests(
                 products = sums @ sums.mT
             variance += products - null.scale * expected
     df_resid = None if null.family.scale or robust else null.df_resid
+    least = null.scale * (_NEARLY_SPANNED if overlapping else _SPANNED)
     return [
-        _test(score, variance, null.scale * np.trace(gram, axis1=1, axis2=2), df_resid)
-        for (score, gram, _), variance in zip(stacks, variances)
+        _test(score, variance, least * np.trace(gram, axis1=1, axis2=2), df_resid)
+        for score, (_, gram, _), variance in zip(scores, stacks, variances)
     ]
+
+
+def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> tuple[Array, Array]:
+    """Return the inverse information, and the step in θ, with some penalties all but lifted."""
+    inverse = null.bayesian / null.scale
+    step = np.zeros(null.design.n_free)
+    if overlapping:
+        penalty = null.penalty.copy()
+        for i in overlapping:
+            own = null.design.curves[i]
+            stabiliser = _STABILISER * null.information.diagonal()[own].mean()
+            penalty[own] = np.minimum(penalty[own], stabiliser)
+        root = inverse_root(
+            null.information + np.diag(penalty + 0.1 * null.scale * null.design.is_angle)
+        )
+        inverse = root.T @ root
+        # The score is read from the rows, since a fit that ends at a kink leaves it above zero.
+        score = null.to_free(source.reduce(partial(_model_score, null)))
+        step = inverse @ (score - penalty * null.design.coefficients(null.theta))
+    return null.to_raw(null.to_raw(inverse).T), null.to_raw(step)
+
+
+def _model_score(null: Estimate, frame: Frame, _: int) -> Array:
+    score = np.zeros(null.design.width)
+    for each in evaluate(null, frame.counted()):
+        score[each.chunk.columns] += each.matrix @ np.multiply(*each.working(null))
+    return score
 
 
 def _weighted(
@@ -140,10 +181,10 @@ def _measure(
     return sums
 
 
-def _test(score: Array, variance: Array, size: Array, df_resid: float | None) -> Scores:
+def _test(score: Array, variance: Array, least: Array, df_resid: float | None) -> Scores:
     """Leave out what the model already spans. With `df_resid`, allow for an estimated scale."""
     values, vectors = np.linalg.eigh(variance)
-    new = values > 1e-7 * size[:, None]
+    new = values > least[:, None]
     squares = np.einsum("tij,ti->tj", vectors, score) ** 2
     statistics = (squares / np.where(new, values, np.inf)).sum(axis=1)
     df = new.sum(axis=1)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 from scipy import special
@@ -13,21 +12,17 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
 from gplsiam.fitting.driver import refit
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.runtime import one_blas_thread
-from gplsiam.fitting.scanner import lattice
 from gplsiam.inference.events import groups_without_events
+from gplsiam.inference.index_test import index_scores, index_shares
 from gplsiam.inference.predictor import index_terms, smooths
-from gplsiam.inference.score import Scores, cauchy_rule, of_term, score_tests
+from gplsiam.inference.score import join
 from gplsiam.linalg import covariance_root, inverse_root
-from gplsiam.terms.base import Term
 from gplsiam.terms.smooth import Smooth
 
 Test = tuple[float, float]  # a statistic and its p-value
 
 _NO_TEST = (np.nan, np.nan)
 _MOST_NULL_FITS = 8  # with more indices, the groups of one call share a null fit
-_FREQUENCIES = (1.3, 2.6, 3.9)  # radians per standard deviation of the index
-_MOST_WAVES, _MOST_WAVE_CELLS = 600, 30_000_000
 
 
 def smooth_tests(estimate: Estimate, source: Source, response: Response, robust: bool) -> Array:
@@ -46,7 +41,12 @@ def smooth_tests(estimate: Estimate, source: Source, response: Response, robust:
             if gone not in nulls:
                 nulls = {gone: _null_fit(estimate, gone, source, response)}
             null = nulls[gone]
-            tests.append(_NO_TEST if null is None else index_test(null, source, term, robust))
+            if null is None:
+                tests.append(_NO_TEST)
+            else:
+                direction = indices[i].direction(estimate.own(i))
+                scores = index_scores(null, source, term, direction, robust)
+                tests.append(join(scores, index_shares(null, term)))
     return np.array(tests).reshape(-1, 2)
 
 
@@ -121,33 +121,3 @@ def variance_test(estimate: Estimate, i: int) -> Test:
         return np.nan, np.nan
     statistic = float(score @ score / estimate.scale * first / second)
     return statistic, _tail(statistic, first**2 / second, estimate)
-
-
-def index_test(null: Estimate, source: Source, term: Term, robust: bool) -> Test:
-    """Test for any effect of an index's covariates, with no fitted direction."""
-    return cauchy_rule(index_scores(null, source, term, robust))
-
-
-def index_scores(null: Estimate, source: Source, term: Term, robust: bool) -> list[Scores]:
-    """Return score tests for a plane, a quadratic surface, and waves along many directions."""
-    d, n = term.n_angles + 1, term.group.n if term.group else null.n
-    share = min(_MOST_WAVES, max(_MOST_WAVE_CELLS // n, 24)) / sum(f**2 for f in _FREQUENCIES)
-    counts = [
-        min(math.ceil((1.3 * f) ** (d - 1) * 2), math.ceil(share * f**2)) for f in _FREQUENCIES
-    ]
-    waves = np.vstack([f * lattice(d, count) for f, count in zip(_FREQUENCIES, counts)])
-    with one_blas_thread():
-        return score_tests(
-            null, source, of_term(term, partial(_features, waves, n)), term.group, robust
-        )
-
-
-def _features(waves: Array, n: int, data: Array) -> list[Array]:
-    # Bounded features keep a few outlying rows from spoiling the χ² approximation.
-    z = np.clip(data[:-1], -3, 3)
-    if len(z) * (len(z) + 1) / 2 <= min(n / 10, 120):
-        first, second = np.triu_indices(len(z))
-    else:
-        first = second = np.arange(len(z))
-    phases = (waves @ data[:-1]).astype(np.float32)
-    return [data[None], (z[first] * z[second])[None], np.stack([np.cos(phases), np.sin(phases)], 1)]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, datasets, gam
+from gplsiam.inference.waves import HIGHEST_FREQUENCY, pvalue_of_peak
 
 
 def test_noise_is_rarely_significant(make):
@@ -118,3 +119,25 @@ def test_check_does_not_blame_k_for_outliers(data):
     check = gam("y ~ s(x)", data).check()
     assert check.table["k_pvalue"].item() < 0.01 and not check.table["k_too_small"].item()
     assert "outliers" in str(check)
+
+
+@pytest.mark.parametrize("names", ["x, a, b, c", "x, a, b, c, o, w, count, positive"])
+def test_the_test_of_an_index_ignores_the_order_of_its_covariates(make, names):
+    data = make(250).assign(y=np.random.default_rng(4).normal(size=250))
+    data["y"] += 0.4 * np.sin(1.5 * (data["x"] - data["a"] + data["b"] + data["c"]))
+    orders = [names, ", ".join(names.split(", ")[::-1])]
+    first, second = (
+        gam(f"y ~ si({order})", data).smooth_table["pvalue"].item() for order in orders
+    )
+    assert first == pytest.approx(second, rel=0.01)
+
+
+def test_the_chance_of_a_peak_is_that_of_a_simulated_field():
+    random = np.random.default_rng(0)
+    z = random.normal(size=(2, 3000))
+    steps = np.arange(-HIGHEST_FREQUENCY, HIGHEST_FREQUENCY + 0.01, 0.125)
+    grid = np.array([(u, v) for u in steps for v in steps if 0 <= v <= (16 - u**2) ** 0.5])
+    field = np.exp(1j * grid @ z).astype(np.complex64) @ random.normal(size=(3000, 1000))
+    peaks = (np.abs(field[np.hypot(*grid.T) > 1]) ** 2).max(axis=0) / 1500
+    pvalues = np.array([pvalue_of_peak(stats.chi2.sf(peak, 2), 2, 1.0) for peak in peaks])
+    assert 0.03 < np.mean(pvalues < 0.05) < 0.07

@@ -1,0 +1,104 @@
+"""Score tests for any effect of an index's covariates, which allow for the search."""
+
+from functools import partial
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import Source
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.runtime import one_blas_thread
+from gplsiam.inference import waves
+from gplsiam.inference.predictor import evaluate, smooths
+from gplsiam.inference.score import Scores, of_term, score_tests
+from gplsiam.terms.smooth import Smooth
+
+# Beside curves of the same covariates, waves near their axes are spanned and find nothing. Their
+# share of the level then goes mostly to the plane and the quadratic surface, which have 1 each.
+_WAVE_SHARE_BESIDE_CURVES = 0.4
+_MOST_PRODUCTS = 120  # beyond this a quadratic test has little power, and a sum of squares more
+_ROWS_PER_PRODUCT = 10  # with fewer the χ² approximation fails
+_PRODUCT_REACH = 3.0  # standard deviations; a few far rows would spoil that approximation too
+
+
+def index_scores(
+    null: Estimate, source: Source, term: Smooth, direction: Array, robust: bool
+) -> list[Scores]:
+    """Return the tests of a plane, a quadratic surface and waves, at a fit without the index.
+
+    The fitted `direction` only helps to find the highest wave.
+    """
+    n = term.group.n if term.group else null.n
+    with one_blas_thread():
+        frequencies = waves.promising_waves(null, source, term, direction)
+        moments = source.reduce(partial(_weighted_moments, null, term))
+        features = partial(_features, frequencies, _product_axes(moments, n))
+        plane, surface, at_waves = score_tests(
+            null, source, of_term(term, features), term.group, robust, _overlapping(null, term)
+        )
+    if len(at_waves.df):
+        best = np.lexsort((-at_waves.statistics, at_waves.pvalues))[:1]
+        pvalue = waves.pvalue_of_peak(at_waves.pvalues[best[0]], len(direction), _stretch(moments))
+        at_waves = Scores(at_waves.statistics[best], at_waves.df[best], np.array([pvalue]))
+    return [plane, surface, at_waves]
+
+
+def index_shares(null: Estimate, term: Smooth) -> list[float]:
+    """Return the share of the level that each of `index_scores` has."""
+    return [1.0, 1.0, _WAVE_SHARE_BESIDE_CURVES if _overlapping(null, term) else 1.0]
+
+
+def _overlapping(null: Estimate, term: Smooth) -> list[int]:
+    """Return the positions of a fit's curves of the index's own covariates."""
+    return [
+        i
+        for i, other in smooths(null).items()
+        if not other.is_random and not other.is_zero and set(other.variables) <= set(term.variables)
+        if not (other.group and term.group and other.group.key == term.group.key)
+        or other.group.code == term.group.code
+    ]
+
+
+def _weighted_moments(null: Estimate, term: Smooth, frame: Frame, _: int) -> Array:
+    """Return Σ w [z 1][z 1]', and below it Σ w |z|² [z 1][z 1]', with the working weights."""
+    frame = frame.counted()
+    size = term.n_angles + 2
+    moments = np.zeros((2, size, size))
+    for each in evaluate(null, frame.take(np.flatnonzero(term.covers(frame)))):
+        own = each.chunk.frame
+        root = each.working(null)[0] * (own[term.multiplier] if term.multiplier else 1)
+        z = waves.bounded(term.bind(own)[1])
+        weighted = np.vstack([z, np.ones(own.n)]) * root
+        moments[0] += weighted @ weighted.T
+        moments[1] += (weighted * (z**2).sum(axis=0)) @ weighted.T
+    return moments
+
+
+def _stretch(moments: Array) -> float:
+    """Return the geometric mean of the weighted standard deviations, over the principal axes."""
+    second = moments[0] / moments[0, -1, -1]
+    return float(np.exp(np.linalg.slogdet(second)[1] / (2 * len(second) - 2)))
+
+
+def _product_axes(moments: Array, n: int) -> Array | None:
+    """Return None to test all products, or else the axes whose squares are tested.
+
+    Those of the fourth moments do not depend on the covariates' order or units.
+    """
+    d = moments.shape[1] - 1
+    if d * (d + 1) / 2 <= min(n / _ROWS_PER_PRODUCT, _MOST_PRODUCTS):
+        return None
+    return np.asarray(np.linalg.eigh(moments[1, :-1, :-1])[1].T)
+
+
+def _features(frequencies: Array, axes: Array | None, data: Array) -> list[Array]:
+    z = data[:-1]
+    limit = (len(z) + _PRODUCT_REACH**2) ** 0.5
+    z = z / np.maximum(np.linalg.norm(z, axis=0) / limit, 1)
+    if axes is None:
+        first, second = np.triu_indices(len(z))
+        products = z[first] * z[second]
+    else:
+        products = (axes @ z) ** 2
+    return [data[None], products[None], waves.wave_columns(frequencies, data)]
