@@ -1,7 +1,10 @@
-"""Type aliases shared by the whole package."""
+"""A type alias and a floor, shared by the whole package."""
 
 from typing import Any
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+# Added to a denominator, or taken as a floor, so that an exact zero gives no NaN.
+TINY = 1e-300

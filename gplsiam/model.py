@@ -7,21 +7,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
+from gplsiam import driver
 from gplsiam.data.loading import Training, is_dask, load_training, with_clusters
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.families.base import Family
 from gplsiam.families.registry import as_family
 from gplsiam.families.response import Response, describe_response
-from gplsiam.fitting import driver
 from gplsiam.fitting.runtime import one_blas_thread
-from gplsiam.fitting.starts import read_starts
 from gplsiam.formula.parse import parse
 from gplsiam.formula.spelling import display
 from gplsiam.inference.sandwich import with_sandwich
 from gplsiam.notes import doubts, remarks
 from gplsiam.record import Record
 from gplsiam.results import GPLSIAMResults
+from gplsiam.search.starts import read_starts
 from gplsiam.terms.base import Term
 from gplsiam.terms.build import build_terms, plan_smooths, predictors
 
@@ -119,7 +119,8 @@ class GPLSIAM:
         training = load_training(
             data, parsed, predictors(parsed, plans), scope, weights, offset, missing
         )
-        encoder, source = training.encoder, training.source
+        encoder = training.encoder
+        source = training.source
         with one_blas_thread():
             response = describe_response(source, encoder.response, chosen)
             terms, notes = build_terms(parsed, plans, encoder.variables, training.contrasts, source)
@@ -179,7 +180,8 @@ class GPLSIAM:
         training = self._training
         source = training.source if groups is None else with_clusters(training, self._data, groups)
         outcome = driver.fit(self._terms, training.source, self._family, self._response, control)
-        estimate, warnings = outcome.estimate, doubts(outcome)
+        estimate = outcome.estimate
+        warnings = doubts(outcome)
         notes = [*warnings, *self._notes, *remarks(training, self._response, outcome)]
         if cov_type != "nonrobust":
             estimate, on_sandwich = with_sandwich(estimate, source, cov_type)

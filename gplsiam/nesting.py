@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.source import Source
@@ -35,7 +35,8 @@ def shared_rows(
         rows = _joined_in_memory(small_rows, large_rows)
     else:
         rows = _joined_lazily(small, large, large_rows)
-    ours, theirs = small.encoder.variables, large.encoder.variables
+    ours = small.encoder.variables
+    theirs = large.encoder.variables
     # Under one key the two fits may number their levels differently.
     return rows if all(theirs.get(key, ours[key]) == ours[key] for key in ours) else None
 
@@ -73,7 +74,8 @@ def require_nested(small: Record, large: Record, rows: Source | None) -> dict[st
 
 
 def _require_same_sums(small: Record, large: Record) -> None:
-    ours, theirs = small.response, large.response
+    ours = small.response
+    theirs = large.response
     sums = [[each.n, each.mean, each.variance, each.total_weight] for each in (ours, theirs)]
     same = np.allclose(sums[0], sums[1], rtol=1e-9, atol=1e-12 * ours.variance**0.5)
     if ours.checksums and theirs.checksums:
@@ -140,7 +142,7 @@ def _left_over(small: Record, large: Record, taken: set[str], rows: Source) -> A
     """Return the share of each linear column of the smaller fit that the larger cannot give."""
     width = linear_term(small.estimate).width
     products = rows.reduce(partial(_products, small, large, taken))
-    lengths = np.sqrt(products.diagonal() + 1e-300)
+    lengths = np.sqrt(products.diagonal() + TINY)
     products = products / np.outer(lengths, lengths)
     own = products[:width, :width]
     cross = products[width + 1 :, :width]
@@ -156,7 +158,8 @@ def _products(small: Record, large: Record, taken: set[str], frame: Frame, _: in
 
     An index that takes over no smooth can be any plane in its covariates.
     """
-    linear, design = linear_term(small.estimate), large.estimate.design
+    linear = linear_term(small.estimate)
+    design = large.estimate.design
     start = linear.width + 1
     products = np.zeros((start + design.width,) * 2)
     indices = index_terms(large.estimate)

@@ -4,20 +4,22 @@ from collections.abc import Iterable
 
 from gplsiam.data.loading import Training
 from gplsiam.data.rowwise import minds_gaps
+from gplsiam.driver import Outcome
 from gplsiam.errors import count_rows
 from gplsiam.families.response import Response
-from gplsiam.fitting.driver import Outcome
 from gplsiam.formula.spelling import display
 from gplsiam.inference.events import groups_without_events
 from gplsiam.inference.predictor import index_terms, linear_term
 
 # With fewer rows for each weight, the search for wide indices often ends in a local optimum.
-_WIDE, _FEWEST_ROWS_PER_WEIGHT = 6, 10
+_WIDE = 6
+_FEWEST_ROWS_PER_WEIGHT = 10
 
 
 def doubts(outcome: Outcome) -> list[str]:
     """Return what deserves a warning as well as a note."""
-    estimate, found = outcome.estimate, []
+    estimate = outcome.estimate
+    found = []
     if not estimate.converged:
         found.append(
             f"The fit did not converge in {estimate.n_iter} iterations, so its estimates may be "
@@ -33,7 +35,9 @@ def doubts(outcome: Outcome) -> list[str]:
 
 def remarks(training: Training, response: Response, outcome: Outcome) -> list[str]:
     """Return the notes on the data, on what was added or dropped, and on the directions."""
-    estimate, variable, notes = outcome.estimate, training.encoder.response, []
+    estimate = outcome.estimate
+    variable = training.encoder.response
+    notes = []
     if training.dropped:
         notes.append(f"Left out for missing values: {count_rows(training.dropped)}.")
     for source, count in training.filled.items():

@@ -136,8 +136,11 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
         method: str = "scoring",
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        self.formula, self.family, self.link = formula, family, link
-        self.method, self.context = method, context
+        self.formula = formula
+        self.family = family
+        self.link = link
+        self.method = method
+        self.context = context
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model, with `sample_weight` as prior weights."""
@@ -186,7 +189,10 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
         method: str = "scoring",
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        self.formula, self.link, self.method, self.context = formula, link, method, context
+        self.formula = formula
+        self.link = link
+        self.method = method
+        self.context = context
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -195,7 +201,8 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model, with `sample_weight` as numbers of trials."""
-        frame, y = self._frame(X, reset=True), self._target(y, dtype=None)
+        frame = self._frame(X, reset=True)
+        y = self._target(y, dtype=None)
         check_classification_targets(y)
         self.classes_, events = np.unique(y, return_inverse=True)
         if len(self.classes_) != 2:

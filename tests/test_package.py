@@ -1,5 +1,7 @@
 import ast
 import inspect
+import json
+import pkgutil
 import subprocess
 import sys
 import warnings
@@ -14,8 +16,11 @@ from gplsiam import demo
 
 ROOT = Path(gplsiam.__file__).parent
 # Each may import only from those before it.
-LAYERS = """_typing _version errors linalg formula data families terms fitting inference plots
-    record nesting notes summary storage results model api datasets __init__ sklearn demo""".split()  # noqa: SIM905
+LAYERS = """_typing _version errors linalg formula data families bases terms fitting search paper
+    driver inference plots record nesting notes summary storage members results model api datasets
+    __init__ sklearn demo""".split()  # noqa: SIM905
+# What 0.1.0 made public, with the arguments of each function in their order.
+RELEASED = json.loads((Path(__file__).parent / "released_names.json").read_text())
 
 
 def test_import_stays_light():
@@ -38,9 +43,30 @@ def test_imports_run_one_way():
     "owner", [gplsiam, gplsiam.datasets, gplsiam.GPLSIAM, gplsiam.GPLSIAMResults]
 )
 def test_public_names_have_docstrings(owner):
-    for name in getattr(owner, "__all__", vars(owner)):
+    for name in getattr(owner, "__all__", dir(owner)):
         if not name.startswith("_") and name != "SCENARIOS":
             assert inspect.getdoc(getattr(owner, name)), name
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_released_names_keep_their_arguments_and_defaults(name):
+    member = pkgutil.resolve_name(name)
+    if RELEASED[name] is None:
+        return
+    parameters = inspect.signature(member).parameters.values()
+    now = [[each.name, each.kind.name, repr(each.default)] for each in parameters]
+    by_position = [each for each in RELEASED[name] if each[1] == "POSITIONAL_OR_KEYWORD"]
+    assert now[: len(by_position)] == by_position
+    assert all(each in now for each in RELEASED[name])
+
+
+def test_a_formula_never_sees_a_row():
+    for path in (ROOT / "formula").glob("*.py"):
+        assert "pandas" not in {
+            (getattr(node, "module", None) or node.names[0].name).partition(".")[0]
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.Import | ast.ImportFrom)
+        }, path
 
 
 def test_demo(tmp_path, capsys):

@@ -69,7 +69,8 @@ class Block:
 
     def columns(self, frame: Frame) -> tuple[Array, Array]:
         """Return the positions of the columns that may be non-zero, and their values as rows."""
-        positions, values = np.zeros(1, np.intp), np.full((1, frame.n), self.multiplier)
+        positions = np.zeros(1, np.intp)
+        values = np.full((1, frame.n), self.multiplier)
         stride = 1
         for coding in self.codings:
             chosen = coding.present(frame)

@@ -20,7 +20,8 @@ from gplsiam.formula.parse import Formula
 from gplsiam.formula.spelling import alias
 
 # The names under which arrays given beside the data are read.
-WEIGHTS, OFFSET = alias("weights="), alias("offset=")
+WEIGHTS = alias("weights=")
+OFFSET = alias("offset=")
 
 Uses = Sequence[tuple[Role, str]]
 
@@ -143,7 +144,8 @@ def load_to_predict(
     own = encoder.weights if weighted else None
     extra = [encoder.response] if weighted and len(encoder.response.fields) == 2 else []
     if weighted and weights is not None:
-        own, extra = Variable("number", str(column_or_array(weights, WEIGHTS, beside))), []
+        own = Variable("number", str(column_or_array(weights, WEIGHTS, beside)))
+        extra = []
     elif own and own.source == WEIGHTS:
         raise GPLSIAMError(
             "The model's weights were an array, so new rows need theirs: pass weights=."
@@ -166,7 +168,8 @@ def load_new(
     beside: Mapping[str, Any] | None = None,
 ) -> Source:
     """Encode new data. Row-wise results keep its index, with NaN where a value is missing."""
-    wanted, beside = {variable.key: variable for variable in variables}, beside or {}
+    wanted = {variable.key: variable for variable in variables}
+    beside = beside or {}
     if is_dask(data):
         from gplsiam.data import partitions
 

@@ -119,7 +119,8 @@ def _reduce_part(
 
 def gather(data: Any, task: Callable[[pd.DataFrame, int], Any]) -> Any:
     """Run a task on every partition and merge the results in a tree, in partition order."""
-    run, combine = dask.delayed(task), dask.delayed(lambda *parts: reduce(merge, parts))
+    run = dask.delayed(task)
+    combine = dask.delayed(lambda *parts: reduce(merge, parts))
     level = [run(part, number) for number, part in enumerate(data.to_delayed())]
     while len(level) > 1:
         level = [combine(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]

@@ -231,7 +231,8 @@ def _made_up(series: pd.Series, seed: int) -> pd.Series:
     present = series.dropna()
     order = np.random.default_rng(seed).permutation(_CHECK_ROWS)
     if series.dtype.kind in "iufmM":
-        low, high = present.min(), present.max()
+        low = present.min()
+        high = present.max()
         steps = [low + (high - low) * (step / (_CHECK_ROWS - 1)) for step in order]
         values = pd.Series(steps)
         return (values.round() if series.dtype.kind in "iu" else values).astype(series.dtype)

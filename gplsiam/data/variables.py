@@ -54,7 +54,8 @@ def take_census(role: Role, source: str, value: Value) -> Census:
     labelled = column.is_categorical or value.factor is not None or role == "effect"
     if role == "response" and column.kind == "number":
         labelled = value.factor is not None or column.declared
-    levels, order = None, None
+    levels = None
+    order = None
     if (
         not numeric
         and not value.fields

@@ -198,14 +198,16 @@ def simulate(scenario: str, n: int | None = None, seed: int = 0) -> tuple[pd.Dat
     layout = random if spec.slope is None else np.random.default_rng([n])
     columns = {} if spec.slope is None else {"x": layout.random(n)}
     eta = spec.intercept + (spec.slope or 0) * columns.get("x", np.zeros(n))
-    terms, alphas, indices, curves, names = list(columns), {}, {}, {}, list[str]()
+    terms = list(columns)
+    alphas = {}
+    indices = {}
+    curves = {}
+    names = list[str]()
     for number, (weights, curve) in enumerate(spec.indices, 1):
         if not (spec.shared and names):
             first = sum(name != "x" for name in columns) + 1
-            names, z = (
-                [f"z{first + j}" for j in range(len(weights))],
-                spec.draw(layout, (n, len(weights))),
-            )
+            names = [f"z{first + j}" for j in range(len(weights))]
+            z = spec.draw(layout, (n, len(weights)))
             columns |= dict(zip(names, z.T))
         label = f"index{number}" if spec.shared else f"si({', '.join(names)})"
         options = [f"name='{label}'"] * spec.shared + ["k=10"] * (spec.slope is not None)

@@ -10,7 +10,8 @@ from gplsiam.families.links import Link
 
 POSITIVE_LINKS = ("log", "identity", "inverse", "inverse_squared", "sqrt", "power")
 UNIT_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchy", "log", "identity")
-_ROUNDING, _LAST_DIGIT = 1e-8, np.finfo(float).eps
+_ROUNDING = 1e-8
+_LAST_DIGIT = np.finfo(float).eps
 
 
 @dataclass(frozen=True)

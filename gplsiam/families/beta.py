@@ -32,7 +32,8 @@ class Beta(Family):
         return mu * (1 - mu) / (1 + self.phi)
 
     def loss(self, y: Array, mu: Array) -> Array:
-        a, b = mu * self.phi, (1 - mu) * self.phi
+        a = mu * self.phi
+        b = (1 - mu) * self.phi
         return 2 * (special.betaln(a, b) - (a - 1) * np.log(y) - (b - 1) * np.log1p(-y))
 
     def deviance(self, y: Array, mu: Array) -> Array:
@@ -45,7 +46,8 @@ class Beta(Family):
         return np.maximum(self.loss(y, mu) - self.loss(y, special.expit(logit)), 0)
 
     def scoring(self, y: Array, mu: Array, weights: Array) -> tuple[Array, Array]:
-        a, b = mu * self.phi, (1 - mu) * self.phi
+        a = mu * self.phi
+        b = (1 - mu) * self.phi
         spread = np.sqrt(special.zeta(2, a) + special.zeta(2, b))
         residual = (special.logit(y) - special.digamma(a) + special.digamma(b)) / spread
         return np.sqrt(weights) * self.phi * spread, np.sqrt(weights) * residual

@@ -63,13 +63,16 @@ def _check_variance(given: Any, found: Family) -> None:
 def _as_family(family: Any, link: Any) -> Family:
     if isinstance(family, type) and issubclass(family, statsmodels_family.Family):
         family = family.__name__
-    keyword, value = None, None
+    keyword = None
+    value = None
     if isinstance(family, statsmodels_family.Family):
         link = family.link if link is None else link
         value = 1 / family.alpha if hasattr(family, "alpha") else getattr(family, "var_power", None)
         family = type(family).__name__
     elif isinstance(family, str) and (call := _CALL.fullmatch(family.lower())):
-        family, keyword, value = call[1], call[2], call[3] and float(call[3])
+        family = call[1]
+        keyword = call[2]
+        value = call[3] and float(call[3])
     name = _ALIASES.get(family.lower(), family.lower()) if isinstance(family, str) else family
     check_choice("family", name, FAMILIES)
     kind: Any = FAMILIES[name]

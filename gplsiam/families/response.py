@@ -38,12 +38,14 @@ def describe_response(source: Source, variable: Variable, family: Family) -> Res
         part = part.counted()
         if not part.n:
             return []
-        y, weights = part["y"], part.weights
+        y = part["y"]
+        weights = part.weights
         total = weights.sum()
         mean = weights @ y / total
         counts = np.concatenate([y * weights, weights]) if family.takes_trials else y * weights
         fraction = np.abs(counts - np.round(counts)).max() if family.discrete else 0.0
-        squares, bad = weights @ (y - mean) ** 2, np.count_nonzero(family.outside(y))
+        squares = weights @ (y - mean) ** 2
+        bad = np.count_nonzero(family.outside(y))
         inner = np.count_nonzero(y * (1 - y))
         return [
             (
@@ -64,7 +66,8 @@ def describe_response(source: Source, variable: Variable, family: Family) -> Res
     if not parts:
         raise GPLSIAMError("No rows are left to fit: all weights (or numbers of trials) are zero.")
     n, total, means, squares, lows, highs, bad, fraction, inner, *sums = np.array(parts).T
-    low, high = lows.min(), highs.max()
+    low = lows.min()
+    high = highs.max()
     if bad.any():
         raise GPLSIAMError(
             f"For the {family.name} family the response {variable.name} must be {family.support}, "
@@ -85,11 +88,13 @@ def describe_response(source: Source, variable: Variable, family: Family) -> Res
 
 def _checksums(part: Frame) -> list[Any]:
     """Sums of terms that are never negative, so that they can be compared to a relative error."""
-    y, weights = part["y"], part.weights
+    y = part["y"]
+    weights = part.weights
     sums = [weights @ weights, weights @ np.abs(y)]
     if "offset" not in part.columns:
         return [*sums, 0.0, 0.0, 0.0]
-    above, below = np.maximum(part.offset, 0), np.maximum(-part.offset, 0)
+    above = np.maximum(part.offset, 0)
+    below = np.maximum(-part.offset, 0)
     return [*sums, weights @ above, weights @ below, np.abs(y) @ (above + 2 * below)]
 
 

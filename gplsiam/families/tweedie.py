@@ -45,7 +45,8 @@ class Tweedie(Family):
         return mu**self.p
 
     def deviance(self, y: Array, mu: Array) -> Array:
-        a, b = 1 - self.p, 2 - self.p
+        a = 1 - self.p
+        b = 2 - self.p
         return 2 * (y**b / (a * b) - (y / a - mu / b) * mu**a)
 
     def start(self, y: Array, weights: Array, mean: float) -> Array:
@@ -53,13 +54,15 @@ class Tweedie(Family):
 
     def _compound(self, mu: Array, weights: Array, scale: float) -> tuple[Array, float, Array]:
         """Return the Poisson rate, and the shape and scale of one gamma amount."""
-        p, dispersion = self.p, scale / weights
+        p = self.p
+        dispersion = scale / weights
         rate = mu ** (2 - p) / (dispersion * (2 - p))
         return rate, (2 - p) / (p - 1), dispersion * (p - 1) * mu ** (p - 1)
 
     def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
         rate, shape, size = self._compound(mu, weights, scale)
-        result, positive = -rate, y > 0
+        result = -rate
+        positive = y > 0
         x = y[positive] / size[positive]
         log_base = np.log(rate[positive]) + shape * np.log(x)
         peak = np.exp((log_base - shape * np.log(shape)) / (1 + shape))
@@ -95,7 +98,8 @@ class Tweedie(Family):
         for _ in range(24):
             middle = (low + high) / 2
             short = self.tails(middle**4, mu, weights, scale)[0] < level
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            low = np.where(short, middle, low)
+            high = np.where(short, high, middle)
         return np.where(np.exp(-self._compound(mu, weights, scale)[0]) >= level, 0.0, high**4)
 
     @property

@@ -11,7 +11,10 @@ from gplsiam.data.frame import Frame
 from gplsiam.fitting.design import Design
 
 # A chunk's matrix should stay in the processor's cache, yet outweigh the cost of a NumPy call.
-_CELLS, _FEWEST_ROWS, _MOST_ROWS, _SMALL_GROUP = 200_000, 1_024, 8_192, 256
+_CELLS = 200_000
+_FEWEST_ROWS = 1_024
+_MOST_ROWS = 8_192
+_SMALL_GROUP = 256  # groups with fewer rows share a chunk
 
 Selection = slice | Array
 
@@ -30,14 +33,19 @@ class Chunk:
     """Some rows, bound to the terms that touch them. `columns` lists the raw columns in use."""
 
     def __init__(self, design: Design, frame: Frame, only: Iterable[int] | None = None) -> None:
-        self.design, self.frame = design, frame
-        self.weights, self.offset = frame.weights, frame.offset
+        self.design = design
+        self.frame = frame
+        self.weights = frame.weights
+        self.offset = frame.offset
         self.pieces: list[Piece] = []
         self._matrix: Array | None = None
-        columns, start = [np.zeros(0, np.intp)], 0
+        columns = [np.zeros(0, np.intp)]
+        start = 0
         counts: dict[str, Array] = {}
         for i in range(len(design.terms)) if only is None else only:
-            term, rows, own = design.terms[i], None, frame
+            term = design.terms[i]
+            rows = None
+            own = frame
             if group := term.group:
                 if group.key not in counts:
                     counts[group.key] = np.bincount(frame[group.key])
@@ -57,7 +65,8 @@ class Chunk:
     def matrix(self, theta: Array, inside: bool = True) -> Array:
         """Return ∂η/∂θ, of shape (columns, rows). Later calls rewrite only what moves."""
         if self._matrix is None:
-            self._matrix, pieces = np.zeros((len(self.columns), self.frame.n)), self.pieces
+            self._matrix = np.zeros((len(self.columns), self.frame.n))
+            pieces = self.pieces
         else:
             pieces = self.moving
             for piece in pieces:

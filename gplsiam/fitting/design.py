@@ -1,23 +1,23 @@
 """The terms of a model side by side: where each one's parameters and penalties lie."""
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import Array
+from gplsiam.linalg.penalty import Penalties, Penalty
 from gplsiam.terms.base import MovingTerm, Term
 
-_MOST_DENSE = 250
+_MOST_DENSE = 250  # raw parameters; with more, a sparse constraint is the faster one
+# The precision, per squared radian, that keeps the direction of a flat curve from being singular.
+_ANGLE_PRECISION = 0.1
 
 
 def _slices(sizes: Sequence[int]) -> list[slice]:
-    slices, start = [], 0
-    for size in sizes:
-        slices.append(slice(start, start + size))
-        start += size
-    return slices
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 class Design:
@@ -31,10 +31,7 @@ class Design:
         The terms that have a direction, by position; `angles` holds their free angles.
     is_value : (width,) array
         1 for the raw parameters that multiply a column in η, and 0 for the others.
-    penalties : (penalties, free) array
-        The diagonal of each penalty.
-    fixed_sp : (penalties,) array
-        λ where the user fixed it, else NaN.
+    penalties : Penalties
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
@@ -48,17 +45,23 @@ class Design:
             i: slice(self.free[i].stop - term.n_angles, self.free[i].stop)
             for i, term in self.moving.items()
         }
-        self.width, self.n_free = self.raw[-1].stop, self.free[-1].stop
-        self.is_value, self.is_angle = np.zeros(self.width), np.zeros(self.n_free)
-        self.penalties = np.zeros((self.sp_slices[-1].stop, self.n_free))
+        self.width = self.raw[-1].stop
+        self.n_free = self.free[-1].stop
+        self.is_value = np.zeros(self.width)
+        self.is_angle = np.zeros(self.n_free)
+        diagonals = np.zeros((self.sp_slices[-1].stop, self.n_free))
         for term, raw, free, own in zip(terms, self.raw, self.curves, self.sp_slices):
             self.is_value[raw.start : raw.start + len(term.basis)] = 1
-            self.penalties[own, free] = term.penalties
+            diagonals[own, free] = term.penalties
         for angles in self.angles.values():
             self.is_angle[angles] = 1
-        self.fixed_sp = np.array([sp for term in terms for sp in term.sp], dtype=float)
-        self.is_penalized = self.penalties.any(axis=0)
+        fixed_sp = np.array([sp for term in terms for sp in term.sp], dtype=float)
+        self.penalties = Penalties(diagonals, fixed_sp)
         self.sort_keys = tuple(dict.fromkeys(key for term in terms for key in term.sort_keys))
+
+    def angle_ridge(self, scale: float) -> Penalty:
+        """Return a faint penalty on turning, which is part of every system."""
+        return Penalty.ridge(_ANGLE_PRECISION * scale * self.is_angle)
 
     def aim(self, directions: Mapping[int, Array]) -> Array:
         """Return θ for flat curves along the given directions."""

@@ -10,6 +10,7 @@ from gplsiam._typing import Array
 from gplsiam.families.base import Family
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.solution import Solution
+from gplsiam.linalg.penalty import Penalty
 from gplsiam.terms.base import Term
 
 
@@ -47,13 +48,15 @@ class Estimate:
     @classmethod
     def of(cls, solution: Solution) -> Self:
         """Keep what inference needs of a solution."""
-        problem, point = solution.problem, solution.point
+        problem = solution.problem
+        point = solution.point
         design = problem.design
+        penalties = design.penalties
         blocks = [problem.constraint[raw, free] for raw, free in zip(design.raw, design.free)]
-        covariance = solution.inverse * solution.scale
-        influence = solution.inverse @ problem.information
+        covariance = solution.system.inverse * solution.scale
+        influence = solution.system.inverse @ problem.information
         # Rounding and damping would leave an unpenalized column a little short of one.
-        exact = ~design.is_penalized & (design.is_angle == 0)
+        exact = ~design.penalties.covered & (design.is_angle == 0)
         edf = np.where(exact, 1.0, influence.diagonal())
         test_edf = np.where(exact, 1.0, 2 * edf - np.einsum("ij,ji->i", influence, influence))
         return cls(
@@ -68,7 +71,7 @@ class Estimate:
             covariance,
             edf,
             test_edf,
-            np.where(np.isnan(design.fixed_sp), solution.rho / solution.scale, design.fixed_sp),
+            np.where(penalties.is_fixed, penalties.fixed_sp, solution.rho / solution.scale),
             float(solution.scale),
             solution.n,
             bool(solution.converged),
@@ -85,9 +88,9 @@ class Estimate:
         return self.to_raw(self.to_raw(self.covariance).T)
 
     @property
-    def penalty(self) -> Array:
-        """The diagonal that is added to `information`."""
-        return self.scale * self.sp @ self.design.penalties
+    def penalty(self) -> Penalty:
+        """What is added to `information`."""
+        return self.design.penalties.combined(self.scale * self.sp)
 
     @property
     def df_resid(self) -> float:

@@ -11,16 +11,20 @@ from gplsiam._typing import Array
 from gplsiam.families.base import Family
 from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.design import Design
+from gplsiam.fitting.problem import Point, Problem, linearise
 from gplsiam.fitting.rows import Rows
-from gplsiam.fitting.sums import Sums, add_products
-from gplsiam.fitting.working import Point, linearise
-from gplsiam.linalg import dependent_columns
+from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.sums import Sums
+from gplsiam.fitting.working import WorkingRows
+from gplsiam.linalg.dense import dependent_columns
 from gplsiam.terms.base import Term
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
 
 # Shares of a column's square that the others leave unexplained.
-_ILL_CONDITIONED, _ALIASED, _ALIASED_BY_QR = 1e-6, 1e-10, 1e-25
+_ILL_CONDITIONED = 1e-6
+_ALIASED = 1e-10  # about all that cross-products can tell
+_ALIASED_BY_QR = 1e-25
 
 
 def generic_directions(design: Design) -> dict[int, Array]:
@@ -30,6 +34,12 @@ def generic_directions(design: Design) -> dict[int, Array]:
         direction = np.sin(np.arange(1, term.n_angles + 2) ** 2 * (i + 0.3))
         directions[i] = direction / np.linalg.norm(direction)
     return directions
+
+
+def probe(solver: Solver) -> tuple[Point, Problem]:
+    """Return a starting point along generic directions, and its working problem."""
+    point = solver.start(generic_directions(solver.rows.design))
+    return point, linearise(solver.rows.design, point, solver.n)
 
 
 def is_clear(design: Design, information: Array) -> bool:
@@ -43,7 +53,8 @@ def identify(rows: Rows, family: Family) -> tuple[list[Term], list[str]]:
     Factors are kept first, then the straight lines of plain smooths, then other linear columns,
     and last the straight lines of indices.
     """
-    terms, dropped = list(rows.design.terms), []
+    terms = list(rows.design.terms)
+    dropped = []
     linear = terms[0]
     assert isinstance(linear, LinearTerm)
     own = rows.design.free[0]
@@ -58,7 +69,7 @@ def identify(rows: Rows, family: Family) -> tuple[list[Term], list[str]]:
             linear = linear.rotated(factor)
         terms[0] = linear
         dropped.append(name)
-        rows = Rows(Design(terms), rows.source, rows.tick)
+        rows = rows.with_terms(terms)
         information = _plain_information(rows, family)
     design = rows.design
     aliased = _dependent(design, information, _ALIASED)
@@ -73,7 +84,7 @@ def _dependent(design: Design, information: Array, tolerance: float) -> Array:
     rank = np.zeros(design.n_free)
     linear = design.terms[0]
     assert isinstance(linear, LinearTerm)
-    rank[design.free[0]] = np.where(linear.firm(), -1, 1)
+    rank[design.free[0]] = np.where(linear.is_factor(), -1, 1)
     for i in design.moving:
         rank[design.free[i]] = 2
     # Groups are taken in the order of their labels, so the order of the levels decides nothing.
@@ -86,7 +97,7 @@ def _dependent(design: Design, information: Array, tolerance: float) -> Array:
         for j, i in enumerate(sorted(own, key=lambda i: _natural(design.terms[i].label))):
             place[design.free[i]] = design.free[own[0]].start + j / len(own)
     order = np.lexsort((place, rank))
-    order = order[(design.is_penalized + design.is_angle)[order] == 0]
+    order = order[(design.penalties.covered + design.is_angle)[order] == 0]
     if not len(order):
         return order
     return order[dependent_columns(information[order[:, None], order], tolerance)]
@@ -107,10 +118,10 @@ def _plain_information(rows: Rows, family: Family) -> Array:
 
 
 def _plain_sums(design: Design, theta: Array, batch: Iterable[Chunk]) -> Sums:
-    sums = Sums(np.zeros((design.width + 1, design.width + 1)), np.zeros(design.width))
+    sums = Sums.empty(design.width)
     for chunk in batch:
         ones = np.ones(chunk.frame.n)
-        add_products(chunk, chunk.matrix(theta), ones, ones, sums)
+        sums.add_products(chunk, chunk.matrix(theta), WorkingRows(ones, ones))
     return sums
 
 
@@ -141,7 +152,9 @@ def _linear_factor(linear: LinearTerm, batch: Iterable[Chunk]) -> _Factor:
 
 
 def _dependent_by_qr(factor: Array) -> Array:
-    basis, count, dependent = np.zeros(factor.shape[::-1]), 0, []
+    basis = np.zeros(factor.shape[::-1])
+    count = 0
+    dependent = []
     for j, column in enumerate(factor.T):
         rest = column
         for _ in range(2):  # the second round removes the rounding errors of the first

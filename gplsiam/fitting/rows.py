@@ -1,7 +1,7 @@
 """Passes over the rows of any source: cached if they are few, threaded if they are many."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
 from typing import Any
@@ -11,28 +11,41 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source, T, merge
 from gplsiam.fitting.chunks import Chunk, chunks, cut
 from gplsiam.fitting.design import Design
+from gplsiam.terms.base import Term
 
-_MOST_CACHED_ROWS, _MOST_CACHED_CELLS = 60_000, 10_000_000
-# A fixed number of batches keeps sums the same to the last bit on any number of cores.
-_BATCHES, _FEWEST_THREADED_ROWS, _MOST_THREADED_WIDTH = 16, 30_000, 600
+# Bound chunks are kept between passes up to these sizes, which is 80 MB.
+_MOST_CACHED_ROWS = 60_000
+_MOST_CACHED_CELLS = 10_000_000
+_BATCHES = 16  # a fixed number keeps sums the same to the last bit on any number of cores
+_FEWEST_THREADED_ROWS = 30_000  # with fewer, threads spend their time waiting for Python
+_MOST_THREADED_WIDTH = 600  # with more columns, BLAS has the cores
 
 
 class Rows:
     """The rows with positive weight, as chunks. `tick` is called after each pass."""
 
-    def __init__(self, design: Design, source: Source, tick: Callable[[], None]) -> None:
-        self.design, self.source, self.tick = design, source, tick
+    def __init__(
+        self, design: Design, source: Source, tick: Callable[[], None] = lambda: None
+    ) -> None:
+        self.design = design
+        self.source = source
+        self.tick = tick
         self.cached: list[Chunk] | None = None
         if (frame := source.frame) is not None:
             self._cuts = cut(design, frame, counted=True)
             if frame.n <= _MOST_CACHED_ROWS and frame.n * design.width <= _MOST_CACHED_CELLS:
                 self.cached = list(chunks(design, frame, self._cuts))
 
+    def with_terms(self, terms: Sequence[Term]) -> "Rows":
+        """Return the same rows, bound to other terms."""
+        return Rows(Design(terms), self.source, self.tick)
+
     def reduce(
         self, function: Callable[[Iterable[Chunk]], T], only: Iterable[int] | None = None
     ) -> T:
         """Merge the function's results on batches of chunks; it needs `only` these terms."""
-        design, frame = self.design, self.source.frame
+        design = self.design
+        frame = self.source.frame
         if self.cached is not None:
             result = function(self.cached)
         elif frame is None:
@@ -54,7 +67,8 @@ class Rows:
         if not design.moving:
             return theta, {}
         extremes = self.reduce(partial(_extremes, design, theta), list(design.moving))
-        theta, moved = theta.copy(), {}
+        theta = theta.copy()
+        moved = {}
         for i, term in design.moving.items():
             raw = design.raw[i]
             theta[raw], moved[i] = term.settle(theta[raw], extremes[i], anchors.get(i))

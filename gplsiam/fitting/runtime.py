@@ -50,7 +50,8 @@ def progress_bar(progress: bool | None) -> Iterator[Callable[[], None]]:
         yield lambda: None
         return
     due = time.monotonic() + (0 if progress else _QUIET_SECONDS)
-    bar, passes = None, 0
+    bar = None
+    passes = 0
 
     def tick() -> None:
         nonlocal bar, passes

@@ -5,15 +5,37 @@ added to the unscaled information.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting.working import Problem
+from gplsiam.fitting.problem import Problem
+from gplsiam.linalg.penalty import Penalties, Penalty
+from gplsiam.linalg.system import System
+
+LEAST_DF_RESID = 0.5  # keeps the scale finite when a fit all but interpolates
 
 _LONGEST_STEP = 2.5  # in log ρ
-_STILL = 2e-3  # a step in log ρ too small to matter
-_NO_EDF = 3e-4  # degrees of freedom too few to matter
+_NEGLIGIBLE_STEP = 2e-3  # in log ρ
+_NEGLIGIBLE_EDF = 3e-4
+_NEGLIGIBLE_SCALE_CHANGE = 1e-4
+_RHO_RANGE = 1e9  # so far from the balance, a curve is unpenalized or a polynomial to all purposes
+_LEAST_SLOPE = 0.02  # of the gap in log ρ: a Newton step is at most 50 plain ones
+# The least share of the present sum of squares that a step is believed to leave. A turn promises
+# more than it keeps, which would make curves too rough; other steps are exact but for rounding.
+_LEFT_BY_A_TURN = 0.5
+_LEFT_BY_ROUNDING = 1e-14
+# Floors that keep the logarithm finite for a curve that is exactly straight.
+_LEAST_EDF = 1e-12
+_LEAST_ROUGHNESS = 1e-100
+
+
+class Limits(NamedTuple):
+    """The bounds of each ρ."""
+
+    low: Array
+    high: Array
 
 
 @dataclass(frozen=True)
@@ -22,95 +44,102 @@ class Smoothed:
 
     rho: Array
     scale: float
-    penalty: Array
-    root: Array
+    penalty: Penalty
+    system: System
     step: Array
     edf: float
     settled: bool
 
 
-class Leash:
+class TrustRegion:
     """Gives less and less room to a ρ that swings to and fro between iterations, as at a kink."""
 
+    _SHRINKAGE = 0.5  # of a move that reversed the last one
+    _GROWTH = 1.4  # after a move that did not
+    _RADIUS_PER_STEP = 0.04  # the least radius, for each standard error that the fit still moves
+
     def __init__(self, count: int) -> None:
-        self._reach, self._last = np.full(count, _LONGEST_STEP), np.zeros(count)
+        self._radius = np.full(count, _LONGEST_STEP)
+        self._last_move = np.zeros(count)
 
-    def limits(self, rho: Array, outer: tuple[Array, Array]) -> tuple[Array, Array]:
+    def limits(self, rho: Array, outer: Limits) -> Limits:
         """Return the bounds for the next iteration."""
-        factor = np.exp(self._reach)
-        return np.maximum(outer[0], rho / factor), np.minimum(outer[1], rho * factor)
+        factor = np.exp(self._radius)
+        return Limits(np.maximum(outer.low, rho / factor), np.minimum(outer.high, rho * factor))
 
-    def record(self, move: Array, gain: float) -> None:
-        """Note a move in log ρ. While the fit itself still gains much, the leash stays long."""
-        reach = np.where(
-            move * self._last < 0, 0.5 * np.abs(move), self._reach * (1 + 0.4 * (move != 0))
-        )
-        self._reach = np.minimum(np.maximum(reach, 0.04 * max(gain, 0) ** 0.5), _LONGEST_STEP)
-        self._last = np.where(move != 0, move, self._last)
+    def record(self, move: Array, decrement: float) -> None:
+        """Note a move in log ρ, and the Newton decrement of the fit itself."""
+        grown = np.where(move != 0, self._GROWTH * self._radius, self._radius)
+        radius = np.where(move * self._last_move < 0, self._SHRINKAGE * np.abs(move), grown)
+        least = self._RADIUS_PER_STEP * max(decrement, 0) ** 0.5
+        self._radius = np.minimum(np.maximum(radius, least), _LONGEST_STEP)
+        self._last_move = np.where(move != 0, move, self._last_move)
 
 
 def typical_rho(problem: Problem) -> Array:
     """Return the ρ at which each penalty weighs as much as the data."""
-    penalties = problem.design.penalties
-    weight = (penalties > 0) @ problem.information.diagonal()
-    return np.maximum(weight, 1e-200) / np.maximum(penalties.sum(axis=1), 1e-200)
+    return problem.design.penalties.balancing(problem.information)
 
 
-def rho_limits(problem: Problem) -> tuple[Array, Array]:
-    """Return bounds beyond which a curve is unpenalized or a polynomial, to all purposes."""
-    penalties, typical = problem.design.penalties, typical_rho(problem)
-    softest = np.where(penalties > 0, penalties, 1.0).min(axis=1, initial=1.0)
-    return 1e-9 * typical, 1e9 * typical / softest
+def rho_limits(problem: Problem) -> Limits:
+    """Return bounds beyond which ρ makes no difference."""
+    typical = typical_rho(problem)
+    softest = problem.design.penalties.least_eigenvalues()
+    return Limits(typical / _RHO_RANGE, _RHO_RANGE * typical / softest)
 
 
 def smooth(
-    problem: Problem,
-    rho: Array,
-    scale: float,
-    limits: tuple[Array, Array],
-    n: int | None,
-    updates: int,
+    problem: Problem, rho: Array, scale: float, limits: Limits, n: int | None, updates: int
 ) -> Smoothed:
     """Solve the problem, updating ρ up to `updates` times. With `n`, estimate the scale too."""
-    design = problem.design
-    fixed = design.fixed_sp == design.fixed_sp
-    turning = bool(design.moving) and problem.coefficients.any()
+    penalties = problem.design.penalties
+    fixed = penalties.is_fixed
+    is_turning = bool(problem.design.moving and problem.coefficients.any())
     for remaining in range(updates, -1, -1):
-        rho = np.where(fixed, design.fixed_sp * scale, rho)
-        parts = rho[:, None] * design.penalties
-        penalty = rho @ design.penalties
-        root = problem.inverse_root(penalty, scale)
-        inverse = root.T @ root
-        step = inverse @ problem.gradient(penalty)
-        edf = float(np.vdot(inverse, problem.information))
-        previous = scale
+        rho = np.where(fixed, penalties.fixed_sp * scale, rho)
+        penalty = penalties.combined(rho)
+        system = problem.system(penalty, scale)
+        step = system.inverse @ problem.gradient(penalty)
+        edf = system.trace(problem.information)
+        previous_scale = scale
         if n is not None:
-            rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
-            # A turn promises more than it keeps, which would make curves too rough.
-            rss = max(rss, problem.rss * (0.5 if turning else 1e-14))
-            scale = max(rss / max(n - edf, 0.5), problem.least_scale)
-        settled = abs(scale / previous - 1) < 1e-4 or not fixed.any()
+            scale = _scale_after(problem, step, n - edf, is_turning)
+        # The scale matters to the solution only through a fixed λ.
+        settled = abs(scale / previous_scale - 1) < _NEGLIGIBLE_SCALE_CHANGE or not fixed.any()
         target = rho
         if not fixed.all():
-            change = _log_change(parts, penalty, inverse, problem.coefficients + step, scale)
-            target = np.minimum(np.maximum(rho * np.exp(change), limits[0]), limits[1])
-            settled = settled and bool((fixed | (np.abs(target - rho) < _STILL * rho)).all())
+            change = _log_change(penalties, rho, system, problem.coefficients + step, scale)
+            target = np.minimum(np.maximum(rho * np.exp(change), limits.low), limits.high)
+            is_still = fixed | (np.abs(target - rho) < _NEGLIGIBLE_STEP * rho)
+            settled = settled and bool(is_still.all())
         if settled or not remaining:
             break
         rho = target
-    return Smoothed(rho, scale, penalty, root, step, edf, settled)
+    return Smoothed(rho, scale, penalty, system, step, edf, settled)
 
 
-def _log_change(parts: Array, penalty: Array, inverse: Array, psi: Array, scale: float) -> Array:
-    """Return the step in log ρ towards penalized edf = ρ ψ'Pψ / scale, for each penalty."""
-    shares = parts / (penalty + 1e-300)
-    shrunk = parts @ inverse.diagonal()
-    edf = np.maximum(shares.sum(axis=1) - shrunk, 1e-12)
-    pulls = parts * psi
-    roughness = pulls @ psi + 1e-100 * scale
+def _scale_after(problem: Problem, step: Array, df_resid: float, is_turning: bool) -> float:
+    """Return Pearson's estimate of the scale, as it will be after a step."""
+    rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
+    rss = max(rss, problem.rss * (_LEFT_BY_A_TURN if is_turning else _LEFT_BY_ROUNDING))
+    return float(max(rss / max(df_resid, LEAST_DF_RESID), problem.least_scale))
+
+
+def _log_change(
+    penalties: Penalties, rho: Array, system: System, psi: Array, scale: float
+) -> Array:
+    """Return the step in log ρ towards penalized edf = ρ ψ'Sψ / scale, for each penalty."""
+    # Penalized edf = tr(S⁺ρⱼSⱼ) - tr(H⁻¹ρⱼSⱼ): the rank, less what the penalty takes away.
+    rank, rank_slope = penalties.ranks(rho)
+    shrunk = rho * penalties.traces(system.inverse)
+    edf = np.maximum(rank - shrunk, _LEAST_EDF)
+    pulls = rho[:, None] * penalties.times(psi)
+    roughness = pulls @ psi + _LEAST_ROUGHNESS * scale
     gap = np.log(edf * scale / roughness)
     # Fellner-Schall takes the slope of the gap in log ρ as -1. Near a straight line it is near 0.
-    edf_slope = (shares * (1 - shares) + parts @ (inverse * inverse) * parts).sum(axis=1) - shrunk
-    slope = 1 - 2 * (pulls @ inverse * pulls).sum(axis=1) / roughness - edf_slope / edf
-    change = np.minimum(np.maximum(gap / np.maximum(slope, 0.02), -_LONGEST_STEP), _LONGEST_STEP)
-    return change * (np.where(change > 0, edf, shrunk) > _NO_EDF)
+    edf_slope = rank_slope + rho**2 * penalties.squared_traces(system.inverse) - shrunk
+    roughness_slope = 1 - 2 * (pulls @ system.inverse * pulls).sum(axis=1) / roughness
+    slope = np.maximum(roughness_slope - edf_slope / edf, _LEAST_SLOPE)
+    change = np.minimum(np.maximum(gap / slope, -_LONGEST_STEP), _LONGEST_STEP)
+    # There is no point in going on where no degrees of freedom are left to lose, or to gain.
+    return np.asarray(change * (np.where(change > 0, edf, shrunk) > _NEGLIGIBLE_EDF))

@@ -6,9 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting.working import Point, Problem
+from gplsiam.fitting.problem import Point, Problem
+from gplsiam.linalg.penalty import Penalty
+from gplsiam.linalg.system import System
 
 _VAGUE = 0.3  # the root mean squared error of a direction, in radians
+# The χ² that a search gains from pure noise, for each angle and each degree of freedom of a curve.
+_CHANCE_PER_ANGLE = 8
+_CHANCE_PER_EDF = 3
 
 
 @dataclass(frozen=True)
@@ -25,14 +30,13 @@ class Solution:
     at_edge: bool = False
 
     @cached_property
-    def penalty(self) -> Array:
-        return self.rho @ self.problem.design.penalties
+    def penalty(self) -> Penalty:
+        return self.problem.design.penalties.combined(self.rho)
 
     @cached_property
-    def inverse(self) -> Array:
-        """The inverse of the penalized information: the covariance of ψ over the scale."""
-        root = self.problem.inverse_root(self.penalty, self.scale)
-        return root.T @ root
+    def system(self) -> System:
+        """The normal equations, whose inverse is the covariance of ψ over the scale."""
+        return self.problem.system(self.penalty, self.scale)
 
     @cached_property
     def criterion(self) -> float:
@@ -40,35 +44,37 @@ class Solution:
 
         A uniform prior on the sphere enters as a normal one with the same spread.
         """
-        problem, family, sums = self.problem, self.point.family, self.point.sums
-        prior = self.penalty.copy()
-        for angles in problem.design.angles.values():
-            prior[angles] = (angles.stop - angles.start + 1) * self.scale
-        proper = prior > 0
-        root = problem.inverse_root(prior, self.scale)
-        occam = -2 * np.log(root.diagonal()).sum() - np.log(prior[proper]).sum()
-        roughness = self.penalty @ problem.coefficients**2
-        n_flat = len(prior) - np.count_nonzero(proper)
-        if family.scale is None:
+        problem = self.problem
+        sums = self.point.sums
+        precisions = np.zeros(problem.design.n_free)
+        for i, angles in problem.design.angles.items():
+            precisions[angles] = (problem.design.moving[i].n_angles + 1) * self.scale
+        prior = self.penalty + Penalty.ridge(precisions)
+        # Occam's factor: log |H| - log |S|₊.
+        occam = problem.system(prior, self.scale).log_determinant - prior.log_determinant
+        roughness = self.penalty(problem.coefficients)
+        n_flat = problem.design.n_free - prior.rank
+        if self.point.family.scale is None:
             total = max(sums.loss + roughness, self.n * problem.least_scale)
             return float((self.n - n_flat) * np.log(total) + occam)
-        misfit = sums.loss if sums.shape is None else -2 * sums.shape[0, 0]
+        misfit = sums.loss if sums.stencil is None else -2 * sums.stencil[0, 0]
         return float(misfit + roughness / self.scale + occam - n_flat * np.log(self.scale))
 
     def curve_edf(self, i: int) -> float:
         """Return the degrees of freedom of one term, without those of its direction."""
         own = self.problem.design.curves[i]
-        return float(np.vdot(self.inverse[own], self.problem.information[own]))
+        return float(np.vdot(self.system.inverse[own], self.problem.information[own]))
 
     def is_weak(self, i: int) -> bool:
         """Tell whether a direction is vague, or its curve no more than a search finds in noise."""
-        design, own = self.problem.design, self.problem.design.curves[i]
+        design = self.problem.design
+        own = self.problem.design.curves[i]
         psi = self.problem.coefficients[own]
         signal = psi @ self.problem.information[own, own] @ psi / self.scale
-        chance = 8 * design.moving[i].n_angles + 3 * self.curve_edf(i)
+        chance = _CHANCE_PER_ANGLE * design.moving[i].n_angles + _CHANCE_PER_EDF * self.curve_edf(i)
         return bool(self.angle_errors()[i] > _VAGUE or signal < chance)
 
     def angle_errors(self) -> dict[int, float]:
         """Return the root mean squared error of each direction, in radians."""
-        variances = self.inverse.diagonal() * self.scale
+        variances = self.system.inverse.diagonal() * self.scale
         return {i: variances[own].sum() ** 0.5 for i, own in self.problem.design.angles.items()}

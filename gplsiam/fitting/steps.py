@@ -2,102 +2,108 @@
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
+from gplsiam.fitting.problem import Point, Problem
 from gplsiam.fitting.smoothing import Smoothed
-from gplsiam.fitting.working import Point, Problem
+from gplsiam.linalg.penalty import Penalty
+from gplsiam.linalg.system import System
 
 _LONGEST_TURN = 0.5  # radians
 _FLATTEST = 0.15  # the least curvature allowed, as a share of the expected one
+_OPPOSED = 0.6  # the squared cosine from which a step counts as undoing the last one
+_MOST_EXCHANGES = 200
+_LEVEL = 1e-9  # rows this close, in knot intervals, are equally high
 
 
 def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool) -> Array:
     """Return the free step, allowing for curvature if the point has it, and for `kinks`."""
-    root, step = smoothed.root, smoothed.step
+    system = smoothed.system
+    step = smoothed.step
     if not problem.design.moving:
         return step
     gradient = problem.gradient(smoothed.penalty)
-    if (ridge := _restraint(problem, root, step)) is not None:
-        root = problem.inverse_root(smoothed.penalty + ridge, smoothed.scale)
-        step = root @ gradient @ root
+    if (ridge := _levenberg_ridge(problem, system, step)) is not None:
+        system = problem.system(smoothed.penalty + ridge, smoothed.scale)
+        step = system.solve(gradient)
     elif point.sums.curvature is not None:
-        root = _observed(problem, root, point.sums.curvature)
-        step = root @ gradient @ root
+        # Observed information = expected - Σ score × ∂²η/∂ψ². Scoring crawls where a curve is weak.
+        curvature = problem.constraint.T @ point.sums.curvature @ problem.constraint
+        system = system.less(curvature, _FLATTEST)
+        step = system.solve(gradient)
     if kinks:
-        step = _stop_at_kinks(problem, point, root, step)
+        step = _stop_at_kinks(problem, point, system, step)
     longest = max(step[angles] @ step[angles] for angles in problem.design.angles.values()) ** 0.5
     return step if longest <= _LONGEST_TURN else step * (_LONGEST_TURN / longest)
 
 
-def damp_swing(problem: Problem, step: Array, last_step: Array) -> Array:
+def damp_oscillation(problem: Problem, step: Array, last_step: Array) -> Array:
     """Shorten a step that undoes the last one, as scoring does where it misjudges the curvature."""
     pull = problem.information @ last_step
-    overlap, last_square = step @ pull, last_step @ pull
-    if overlap < 0 and overlap**2 > 0.6 * last_square * (step @ problem.information @ step):
+    overlap = step @ pull
+    last_square = last_step @ pull
+    if overlap < 0 and overlap**2 > _OPPOSED * last_square * (step @ problem.information @ step):
+        # Steps in the ratio r add up to step / (1 - r).
         return step / (1 - max(overlap / last_square, -1))
     return step
 
 
-def _restraint(problem: Problem, root: Array, step: Array) -> Array | None:
+def _levenberg_ridge(problem: Problem, system: System, step: Array) -> Penalty | None:
     """Return a ridge that reins in each index that would turn too far, leaving the rest free."""
-    ridge = None
+    strengths = None
     for angles in problem.design.angles.values():
         turn = step[angles]
-        if (square := turn @ turn) > _LONGEST_TURN**2:
-            ridge = np.zeros(len(step)) if ridge is None else ridge
-            spread = root[:, angles] @ turn
-            ridge[angles] = (square**0.5 / _LONGEST_TURN - 1) * square / (spread @ spread)
-    return ridge
+        square = turn @ turn
+        if square > _LONGEST_TURN**2:
+            strengths = np.zeros(len(step)) if strengths is None else strengths
+            # One Newton step on 1 / |turn| = 1 / longest, as in Moré and Sorensen (1983).
+            variance = turn @ system.inverse[angles, angles] @ turn
+            strengths[angles] = (square**0.5 / _LONGEST_TURN - 1) * square / variance
+    return None if strengths is None else Penalty.ridge(strengths)
 
 
-def _observed(problem: Problem, root: Array, curvature: Array) -> Array:
-    """Replace expected by observed information; scoring alone crawls where a curve is weak."""
-    free = problem.constraint.T @ curvature @ problem.constraint
-    values, vectors = np.linalg.eigh(root @ free @ root.T)
-    return (vectors / np.sqrt(np.maximum(np.abs(1 - values), _FLATTEST))).T @ root
-
-
-def _stop_at_kinks(problem: Problem, point: Point, root: Array, step: Array) -> Array:
+def _stop_at_kinks(problem: Problem, point: Point, system: System, step: Array) -> Array:
     """Minimise the quadratic plus force × max(rows Δ + gaps) for each kink that pushes back."""
-    design, products = problem.design, point.sums.products
+    design = problem.design
     move = problem.moved(point.theta, step) - point.theta
     # The larger of the forces before and after the step makes sure that the step goes downhill.
-    scores = np.array([products[-1, :-1], products[-1, :-1] - products[:-1, :-1] @ move])
-    rows, gaps, forces = [], [], []
+    scores = np.array([point.sums.score, point.sums.score - point.sums.information @ move])
+    pushing = []
     for i, term in design.moving.items():
         raw = design.raw[i]
-        for hinge in term.hinges(point.theta[raw], point.anchors[i]):
-            if (force := (-scores[:, raw] @ hinge.relief).max()) > 0:
-                rows.append(hinge.rows @ problem.constraint[raw])
-                gaps.append(hinge.gaps)
-                forces.append(force)
-    if not rows:
+        for kink in term.kinks(point.theta[raw], point.anchors[i]):
+            force = (-scores[:, raw] @ kink.rescaling).max()
+            if force > 0:
+                pushing.append((kink.rows @ problem.constraint[raw], kink.gaps, force))
+    if not pushing:
         return step
+    rows, gaps, forces = zip(*pushing)
     stacked = np.vstack(rows)
-    halves = stacked @ root.T
     heights = stacked @ step + np.concatenate(gaps)
-    pushes = _balance(halves @ halves.T, heights, forces, [len(each) for each in gaps])
-    return step - pushes @ halves @ root
+    sizes = [len(each) for each in gaps]
+    multipliers = _solve_dual(system.inverse_form(stacked), heights, list(forces), sizes)
+    return step - system.solve(multipliers @ stacked)
 
 
-def _balance(coupling: Array, heights: Array, forces: list[float], sizes: list[int]) -> Array:
-    """Solve the dual: share each force among its rows until only the highest rows bear any."""
+def _solve_dual(coupling: Array, heights: Array, forces: list[float], sizes: list[int]) -> Array:
+    """Share each force among its rows, by pairwise exchanges, until only the highest bear any."""
     starts = np.cumsum([0, *sizes[:-1]])
-    pushes = np.zeros(len(heights))
-    pushes[starts] = forces
-    heights = heights - coupling @ pushes
-    for _ in range(200):
-        level = True
+    multipliers = np.zeros(len(heights))
+    multipliers[starts] = forces
+    heights = heights - coupling @ multipliers
+    for _ in range(_MOST_EXCHANGES):
+        is_level = True
         for start, size in zip(starts, sizes):
             own = slice(start, start + size)
-            to = start + heights[own].argmax()
-            source = start + np.where(pushes[own] > 0, heights[own], np.inf).argmin()
-            if (gap := heights[to] - heights[source]) > 1e-9:
-                pull = coupling[to] - coupling[source]
-                amount = min(pushes[source], gap / max(pull[to] - pull[source], 1e-300))
-                pushes[to] += amount
-                pushes[source] -= amount
+            highest = start + heights[own].argmax()
+            lowest = start + np.where(multipliers[own] > 0, heights[own], np.inf).argmin()
+            gap = heights[highest] - heights[lowest]
+            if gap > _LEVEL:
+                pull = coupling[highest] - coupling[lowest]
+                amount = min(multipliers[lowest], gap / max(pull[highest] - pull[lowest], TINY))
+                multipliers[highest] += amount
+                multipliers[lowest] -= amount
                 heights -= amount * pull
-                level = False
-        if level:
+                is_level = False
+        if is_level:
             break
-    return pushes
+    return multipliers

@@ -1,78 +1,64 @@
-"""The penalized least-squares problem that stands in for the likelihood near one point."""
+"""The working model: how rows become the weighted least-squares problem of a scoring step."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
-from gplsiam._typing import Array
+import numpy as np
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.frame import Frame
 from gplsiam.families.base import Family
-from gplsiam.fitting.design import Design
-from gplsiam.fitting.sums import Sums
-from gplsiam.linalg import inverse_root
 
-# The precision, per squared radian, that keeps the direction of a flat curve from being singular.
-_ANGLE_PRECISION = 0.1
-_DAMPING = 1e-11
+# Before there is a fit, the means are taken from the data or from their overall mean.
+Start = Literal["data", "mean"]
 
 
 @dataclass(frozen=True)
-class Point:
-    """Raw parameters with settled boundaries, and the sums there."""
+class WorkingRows:
+    """The roots of the working weights, and the working residuals times those roots."""
 
-    theta: Array
-    anchors: dict[int, Any]
+    roots: Array
+    residuals: Array
+
+    @property
+    def weights(self) -> Array:
+        return self.roots * self.roots
+
+    @property
+    def scores(self) -> Array:
+        """The derivative of each row's log-likelihood in η, times the scale."""
+        return self.roots * self.residuals
+
+    @property
+    def on_link_scale(self) -> Array:
+        """The working residuals (y - μ) dη/dμ."""
+        return self.scores / (self.weights + TINY)
+
+    def weigh(self, columns: Array, out: Array | None = None) -> Array:
+        """Return columns, with the rows on the last axis, on the scale of `residuals`."""
+        return np.asarray(np.multiply(columns, self.roots, out=out))
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """Independent rows, with the variance that a family gives them."""
+
     family: Family
-    sums: Sums
 
+    def at(self, frame: Frame, eta: Array, mu: Array | None = None) -> WorkingRows:
+        """Return the working rows at a linear predictor, whose means may be at hand."""
+        mu = self.family.mean(eta) if mu is None else mu
+        return self._rows(frame["y"], frame.weights, eta, mu)
 
-@dataclass(frozen=True)
-class Problem:
-    """Minimise `rss` - 2 Δ'`score` + Δ'`information` Δ + penalty(`coefficients` + Δ).
+    def at_start(self, frame: Frame, start: Start, mean: float) -> WorkingRows:
+        """Return working rows whose residuals are the whole working response, less the offset."""
+        y = frame["y"] if start == "data" else np.full(frame.n, mean)
+        mu = self.family.start(y, frame.weights, mean)
+        eta = self.family.link(mu)
+        rows = self._rows(y, frame.weights, eta, mu)
+        return WorkingRows(rows.roots, rows.residuals + rows.weigh(eta - frame.offset))
 
-    `constraint` maps free parameters to raw ones. A step of zero moves θ by `shift`, which
-    restores the centring of the curves. `least_scale` is the level of rounding errors.
-    """
-
-    design: Design
-    constraint: Any
-    coefficients: Array
-    shift: Array
-    information: Array
-    score: Array
-    rss: float
-    least_scale: float
-
-    def inverse_root(self, penalty: Array, scale: float) -> Array:
-        """Return B, where B'B inverts the information plus a diagonal penalty."""
-        matrix = self.information.copy()
-        diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
-        diagonal += _DAMPING * diagonal + penalty + _ANGLE_PRECISION * scale * self.design.is_angle
-        return inverse_root(matrix)
-
-    def gradient(self, penalty: Array) -> Array:
-        """Return the penalized score."""
-        return self.score - penalty * self.coefficients
-
-    def moved(self, theta: Array, step: Array) -> Array:
-        """Return θ after a free step."""
-        return theta + self.shift + self.constraint @ step
-
-
-def linearise(design: Design, point: Point, n: int) -> Problem:
-    """Take the sums at a point to free coordinates."""
-    products, theta = point.sums.products, point.theta
-    gram, score = products[:-1, :-1], products[-1, :-1]
-    constraint = design.constraint(theta, point.sums.totals, point.anchors)
-    coefficients = design.coefficients(theta)
-    values = theta * design.is_value
-    shift = constraint @ coefficients - values
-    shifted = score - gram @ shift
-    return Problem(
-        design,
-        constraint,
-        coefficients,
-        shift,
-        constraint.T @ gram @ constraint,
-        constraint.T @ shifted,
-        products[-1, -1] - shift @ (score + shifted),
-        1e-22 * (values @ gram @ values + products[-1, -1]) / n + 1e-300,
-    )
+    def _rows(self, y: Array, weights: Array, eta: Array, mu: Array) -> WorkingRows:
+        # w = prior weight × (dμ/dη)² / V(μ)
+        roots, residuals = self.family.scoring(y, mu, weights)
+        return WorkingRows(roots * self.family.link.slope(eta, mu), residuals)

@@ -62,7 +62,9 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
     used = {node.id for node in ast.walk(syntax_tree(response)) if isinstance(node, ast.Name)}
     others = [name for name in columns if not used & {alias(name), alias(unpadded(name))}]
     terms = products(right, [alias(name) for name in others])
-    linear, smooths, offsets = [], [], []
+    linear = []
+    smooths = []
+    offsets = []
     for product in terms:
         calls = [call for factor in product.factors if (call := _special_call(factor))]
         if not calls:

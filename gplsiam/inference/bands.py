@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sampling import subsample
 from gplsiam.data.source import Source
@@ -15,11 +15,13 @@ from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.coefficients import critical_value, errors
 from gplsiam.inference.predictor import smooths
-from gplsiam.linalg import covariance_root
+from gplsiam.linalg.dense import covariance_root
 from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
 
-_DRAWS, _BLOCK_ROWS, _MOST_SIMULATED_ROWS = 5_000, 8_192, 4_000
+_DRAWS = 5_000
+_BLOCK_ROWS = 8_192
+_MOST_SIMULATED_ROWS = 4_000
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ class Band:
 
 def find_smooths(estimate: Estimate, label: str) -> list[int]:
     """Return the position of the term with a label, or those of all groups of a call."""
-    terms, wanted = smooths(estimate), str(label).replace(" ", "")
+    terms = smooths(estimate)
+    wanted = str(label).replace(" ", "")
     for names in (
         {i: t.label for i, t in terms.items()},
         {i: t.call_label for i, t in terms.items()},
@@ -59,13 +62,16 @@ def find_smooth(estimate: Estimate, label: str) -> int:
 
 def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bool) -> float:
     """Simulate the largest error over some points, in standard errors, and return its quantile."""
-    term, theta = smooths(estimate)[i], estimate.own(i)
+    term = smooths(estimate)[i]
+    theta = estimate.own(i)
     matrix = term.matrix(data, theta, band.derivative)
     slopes, loadings = term.scatter(matrix, theta)
     root = covariance_root(estimate.own_covariance(i))
-    along, across = matrix.T @ root, average * loadings.T @ root
-    variances = (along**2).sum(axis=1) + slopes**2 * (across**2).sum() + 1e-300
-    random, largest = np.random.default_rng(band.seed), []
+    along = matrix.T @ root
+    across = average * loadings.T @ root
+    variances = (along**2).sum(axis=1) + slopes**2 * (across**2).sum() + TINY
+    random = np.random.default_rng(band.seed)
+    largest = []
     for _ in range(_DRAWS // 500):
         draws = random.standard_normal((root.shape[1], 500))
         squares = (along @ draws) ** 2 + np.outer(slopes**2, ((across @ draws) ** 2).sum(axis=0))
@@ -75,7 +81,8 @@ def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bo
 
 def on_grid(estimate: Estimate, i: int, n: int, band: Band) -> pd.DataFrame:
     """Return a curve over its range. An index's variance is averaged over each point's rows."""
-    term, theta = smooths(estimate)[i], estimate.own(i)
+    term = smooths(estimate)[i]
+    theta = estimate.own(i)
     factor = critical_value(band.alpha)
     if band.simultaneous:
         points = term.grid(theta, 200 if len(term.axis_names(theta)) == 1 else 40)
@@ -86,7 +93,8 @@ def on_grid(estimate: Estimate, i: int, n: int, band: Band) -> pd.DataFrame:
 
 def at_rows(estimate: Estimate, i: int, source: Source, band: Band) -> Any:
     """Return a curve at each row of a source, whatever the row's group."""
-    term, factor = smooths(estimate)[i], critical_value(band.alpha)
+    term = smooths(estimate)[i]
+    factor = critical_value(band.alpha)
     if band.simultaneous and (source.frame is None or source.frame.n):
         rate = _MOST_SIMULATED_ROWS / source.reduce(lambda frame, _: frame.n)
         points = term.bind(subsample(source, rate, band.seed))[1]
@@ -111,9 +119,12 @@ def _rows_band(
 def _band(
     estimate: Estimate, i: int, data: Any, factor: float, derivative: bool, average: bool
 ) -> Array:
-    term, theta, covariance = smooths(estimate)[i], estimate.own(i), estimate.own_covariance(i)
+    term = smooths(estimate)[i]
+    theta = estimate.own(i)
+    covariance = estimate.own_covariance(i)
     matrix = term.matrix(data, theta, derivative)
-    fit, se = theta[: term.k] @ matrix[: term.k], errors(matrix.T, covariance)
+    fit = theta[: term.k] @ matrix[: term.k]
+    se = errors(matrix.T, covariance)
     if average:
         slopes, loadings = term.scatter(matrix, theta)
         se = np.sqrt(se**2 + slopes**2 * np.vdot(loadings, covariance @ loadings))

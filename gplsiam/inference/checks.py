@@ -8,20 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
+from gplsiam.bases.bspline import BSplines
 from gplsiam.data.source import Source
 from gplsiam.families.response import Response
-from gplsiam.fitting.driver import refit
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.refit import refit
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.coefficients import curve_edf, smooth_sizes
 from gplsiam.inference.predictor import smooths
 from gplsiam.inference.score import of_term, score_tests
-from gplsiam.linalg import inverse_root
-from gplsiam.terms.bspline import Basis
+from gplsiam.linalg.dense import inverse_root
 from gplsiam.terms.smooth import Smooth
 
-_SMALL_P, _HIGH_CONCURVITY = 0.01, 0.8
+_SMALL_P = 0.01
+_HIGH_CONCURVITY = 0.8
 _MOST_FEATURES = 400
 
 
@@ -112,12 +113,13 @@ def _basis_test(
     estimate: Estimate, i: int, source: Source, dispersion: float, robust: bool
 ) -> float:
     """Test the B-splines of a basis with twice as many functions."""
-    term, theta = smooths(estimate)[i], estimate.own(i)
+    term = smooths(estimate)[i]
+    theta = estimate.own(i)
     if term.is_random or term.is_zero:
         return np.nan
     ends = term.coordinates(term.grid(theta, 2), theta)
     k = max(round(min(2 * term.k, _MOST_FEATURES) ** (1 / len(ends))), 5)
-    features = partial(_finer, term, theta, Basis(k), ends.min(axis=1), ends.max(axis=1))
+    features = partial(_finer, term, theta, BSplines(k), ends.min(axis=1), ends.max(axis=1))
     (scores,) = score_tests(estimate, source, of_term(term, features), term.group, robust)
     if not len(scores.df):
         return 1.0
@@ -127,7 +129,7 @@ def _basis_test(
 
 
 def _finer(
-    term: Smooth, theta: Array, basis: Basis, low: Array, high: Array, data: Array
+    term: Smooth, theta: Array, basis: BSplines, low: Array, high: Array, data: Array
 ) -> list[Array]:
     shares = (term.coordinates(data, theta) - low[:, None]) / (high - low)[:, None]
     features = np.ones((1, shares.shape[1]))
@@ -139,7 +141,7 @@ def _finer(
 
 
 def _concurvity(estimate: Estimate) -> list[float]:
-    sd = np.sqrt(np.abs(estimate.information.diagonal()) + 1e-300)
+    sd = np.sqrt(np.abs(estimate.information.diagonal()) + TINY)
     # Columns for the directions are no rivals to a curve.
     correlation = estimate.information / np.outer(sd, sd)
     root = inverse_root(correlation + np.diag(1e-9 + 1e9 * estimate.design.is_angle))
@@ -151,7 +153,5 @@ def _concurvity(estimate: Estimate) -> list[float]:
         own = estimate.design.curves[i]
         psi = term.free(estimate.own(i)) * sd[own]
         alone = np.sum((inverse_root(root[:, own].T @ root[:, own]) @ psi) ** 2)
-        shares.append(
-            float(np.clip(1 - alone / (psi @ correlation[own, own] @ psi + 1e-300), 0, 1))
-        )
+        shares.append(float(np.clip(1 - alone / (psi @ correlation[own, own] @ psi + TINY), 0, 1)))
     return shares

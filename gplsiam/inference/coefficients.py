@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import index_terms, smooths
@@ -29,7 +29,7 @@ def two_sided(z: Array) -> Array:
 
 def errors(jacobian: Array, covariance: Array) -> Array:
     """Return the standard error of each row's linear function."""
-    return np.sqrt(np.maximum(np.einsum("ij,ij->i", jacobian @ covariance, jacobian), 1e-300))
+    return np.sqrt(np.maximum(np.einsum("ij,ij->i", jacobian @ covariance, jacobian), TINY))
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,13 @@ def coefficients(estimate: Estimate) -> Coefficients:
 
 def index_table(estimate: Estimate) -> pd.DataFrame:
     """Return each index's unit-norm weights, in the data's units and standardised."""
-    labels, covariates, blocks = [], [], [np.zeros((0, len(_INDEX_COLUMNS)))]
+    labels = []
+    covariates = []
+    blocks = [np.zeros((0, len(_INDEX_COLUMNS)))]
     for i, term in index_terms(estimate).items():
-        theta, covariance, columns = estimate.own(i), estimate.own_covariance(i), []
+        theta = estimate.own(i)
+        covariance = estimate.own_covariance(i)
+        columns = []
         for standardised in (False, True):
             alpha, jacobian = term.weights(theta, standardised)
             columns += [alpha, errors(jacobian, covariance)]

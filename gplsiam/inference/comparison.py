@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
@@ -18,7 +18,7 @@ from gplsiam.inference.likelihood import Likelihood
 from gplsiam.inference.predictor import index_terms, linear_predictor, linear_term, smooths
 from gplsiam.inference.score import Scores, join, score_tests
 from gplsiam.inference.smooth_tests import curve_test, variance_test
-from gplsiam.terms.index import IndexTerm
+from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
 # A curve whose Wald χ² exceeds this, for each covariate, is clear enough to show a small turn.
@@ -104,11 +104,13 @@ def by_scores(
 
 
 def _as_comparison(test: Scores, small: Estimate) -> Comparison:
-    statistic, df, pvalue = float(test.statistics[0]), float(test.df[0]), float(test.pvalues[0])
+    statistic = float(test.statistics[0])
+    df = float(test.df[0])
+    pvalue = float(test.pvalues[0])
     if small.family.scale is not None:
         return Comparison("chi2", df, statistic, pvalue)
     # The statistic is part of the sum of squares that estimates the scale.
-    rest = max(small.df_resid - statistic, 1e-300) / (small.df_resid - df)
+    rest = max(small.df_resid - statistic, TINY) / (small.df_resid - df)
     return Comparison("F", df, statistic / df / rest, pvalue)
 
 
@@ -144,7 +146,8 @@ def _turns(
     slope = np.zeros(frame.n)
     position = np.zeros(frame.n)
     for i in inner:
-        term, theta = smooths(small)[i], small.own(i)
+        term = smooths(small)[i]
+        theta = small.own(i)
         data = term.bind(frame)[1]
         covered = term.covers(frame)
         coefficients = theta[: term.k]
@@ -165,7 +168,7 @@ def _line_of_fit(small: Estimate, term: IndexTerm, source: Source) -> Array:
     if not any(variable.name in name for variable in term.variables for name in names):
         return np.zeros(term.n_angles + 1)
     covariance = source.reduce(partial(_covariance_with_fit, small, term))
-    return covariance / (np.linalg.norm(covariance) + 1e-300)
+    return covariance / (np.linalg.norm(covariance) + TINY)
 
 
 def _covariance_with_fit(small: Estimate, term: IndexTerm, frame: Frame, _: int) -> Array:

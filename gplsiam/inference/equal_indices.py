@@ -15,7 +15,7 @@ from gplsiam.fitting.sums import Request
 from gplsiam.inference.bands import find_smooths
 from gplsiam.inference.hypotheses import chi_square
 from gplsiam.inference.predictor import index_terms
-from gplsiam.linalg import tangent_basis
+from gplsiam.linalg.sphere import tangent_basis
 
 
 def angle_covariance(estimate: Estimate, source: Source) -> Array:
@@ -24,11 +24,12 @@ def angle_covariance(estimate: Estimate, source: Source) -> Array:
     The expected information overstates how well a noisy curve fixes its direction, and a test
     built on it rejects too often. The result is empty if no two indices can be compared.
     """
-    design, covariates = estimate.design, [t.variables for t in index_terms(estimate).values()]
+    design = estimate.design
+    covariates = [t.variables for t in index_terms(estimate).values()]
     if len(set(covariates)) == len(covariates):
         return np.zeros((0, 0))
     request = Request(design, estimate.theta, estimate.family, curvature=True)
-    curvature = Rows(design, source, lambda: None).reduce(request).curvature
+    curvature = Rows(design, source).reduce(request).curvature
     assert curvature is not None
     free = estimate.to_free(estimate.to_free(curvature).T)
     identity = np.eye(design.n_free)

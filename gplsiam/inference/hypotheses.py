@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.inference.coefficients import Coefficients, errors
 
@@ -34,10 +34,11 @@ def chi_square(gap: Array, covariance: Array) -> Any:
     """Test that a normal vector has mean zero; repeated rows count once."""
     from statsmodels.stats.contrast import ContrastResults
 
-    sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    sd = np.sqrt(np.maximum(covariance.diagonal(), TINY))
     values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
     kept = values > 1e-12 * values.max()
-    statistic, df = float(((gap / sd @ vectors)[kept] ** 2 / values[kept]).sum()), int(kept.sum())
+    statistic = float(((gap / sd @ vectors)[kept] ** 2 / values[kept]).sum())
+    df = int(kept.sum())
     return ContrastResults(
         chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
     )

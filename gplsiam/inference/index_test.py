@@ -16,7 +16,7 @@ from gplsiam.terms.smooth import Smooth
 
 # Beside curves of the same covariates, waves near their axes are spanned and find nothing. Their
 # share of the level then goes mostly to the plane and the quadratic surface, which have 1 each.
-_WAVE_SHARE_BESIDE_CURVES = 0.4
+_WAVE_SHARE_BESIDE_CURVES = 0.15
 _MOST_PRODUCTS = 120  # beyond this a quadratic test has little power, and a sum of squares more
 _ROWS_PER_PRODUCT = 10  # with fewer the χ² approximation fails
 _PRODUCT_REACH = 3.0  # standard deviations; a few far rows would spoil that approximation too
@@ -67,7 +67,7 @@ def _weighted_moments(null: Estimate, term: Smooth, frame: Frame, _: int) -> Arr
     moments = np.zeros((2, size, size))
     for each in evaluate(null, frame.take(np.flatnonzero(term.covers(frame)))):
         own = each.chunk.frame
-        root = each.working(null)[0] * (own[term.multiplier] if term.multiplier else 1)
+        root = each.working(null).roots * (own[term.multiplier] if term.multiplier else 1)
         z = waves.bounded(term.bind(own)[1])
         weighted = np.vstack([z, np.ones(own.n)]) * root
         moments[0] += weighted @ weighted.T

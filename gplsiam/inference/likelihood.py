@@ -11,8 +11,8 @@ from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 from gplsiam.families.response import Response
-from gplsiam.fitting.driver import refit
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.refit import refit
 from gplsiam.inference.predictor import linear_term, mean
 from gplsiam.terms.linear import LinearTerm
 
@@ -53,8 +53,10 @@ def null_deviance(estimate: Estimate, source: Source, response: Response, offset
 
 
 def _deviance(estimate: Estimate, frame: Frame, _: int) -> tuple[float, float]:
-    frame, family = frame.counted(), estimate.family
-    y, mu = frame["y"], mean(estimate, frame)
+    frame = frame.counted()
+    family = estimate.family
+    y = frame["y"]
+    mu = mean(estimate, frame)
     deviance = frame.weights @ np.maximum(family.deviance(y, mu), 0)
     return float(deviance), frame.weights @ ((y - mu) ** 2 / family.variance(mu))
 
@@ -67,7 +69,9 @@ def _constant_deviance(family: Family, value: float | None, frame: Frame, _: int
 
 
 def _log_likelihood(estimate: Estimate, scale: float, frame: Frame, _: int) -> float:
-    frame, family = frame.counted(), estimate.family
-    y, weights = frame["y"], frame.weights
+    frame = frame.counted()
+    family = estimate.family
+    y = frame["y"]
+    weights = frame.weights
     density = family.log_density(y, mean(estimate, frame), weights, scale)
     return np.sum(density + family.constant(y, weights, frame.columns.get("trials", weights)))

@@ -45,7 +45,8 @@ def panels(
     frame = None if source is None else thinned(source, estimate.n, seed=0)
     found = []
     for i in chosen:
-        term, names = terms[i], terms[i].axis_names(estimate.own(i))
+        term = terms[i]
+        names = terms[i].axis_names(estimate.own(i))
         grid = bands.on_grid(
             estimate, i, 200 if len(names) == 1 else 50, bands.Band(alpha, simultaneous)
         )

@@ -67,7 +67,9 @@ class Prediction:
     """Predictions with their uncertainty, as `get_prediction` returns them."""
 
     def __init__(self, estimate: Estimate, rows: Callable[[bool], Source]) -> None:
-        self._estimate, self._rows, self._source = estimate, rows, rows(False)
+        self._estimate = estimate
+        self._rows = rows
+        self._source = rows(False)
         _warn_of_rows(estimate, self._source, blank=True)
 
     def summary_frame(self, alpha: float = 0.05, obs: bool = False) -> Any:
@@ -115,7 +117,8 @@ class Prediction:
 
 
 def _intervals(estimate: Estimate, frame: Frame, z: float, obs: bool) -> Array:
-    family, link = estimate.family, estimate.family.link
+    family = estimate.family
+    link = estimate.family.link
     eta, se = predictor.with_errors(estimate, frame)
     with np.errstate(divide="ignore", over="ignore"):
         mu = family.mean(eta)
@@ -130,7 +133,8 @@ def _intervals(estimate: Estimate, frame: Frame, z: float, obs: bool) -> Array:
 
 def _mean_range(family: Family, eta: Array, reach: Array) -> list[Array]:
     """Map η ± reach to the mean, without crossing a pole of the link or a bound of the family."""
-    low, high = eta - reach, eta + reach
+    low = eta - reach
+    high = eta + reach
     if family.link.name == "inverse":
         low = np.where(eta > 0, np.maximum(low, 0.0), low)
         high = np.where(eta < 0, np.minimum(high, -1e-308), high)
@@ -145,7 +149,8 @@ def _observation_range(
 
     The shares follow the two standard deviations, which is exact for a normal response.
     """
-    family, (least, most) = estimate.family, estimate.family.bounds
+    family = estimate.family
+    (least, most) = estimate.family.bounds
     inside = (least + 1e-12, min(most - 1e-12, 1e15)) if least == 0 else (least, most)
     with np.errstate(divide="ignore", over="ignore"):
         mu = np.clip(family.link.mean(eta), *inside)

@@ -9,8 +9,8 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.chunks import Chunk, Selection, cut
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.sums import working_rows
-from gplsiam.terms.index import IndexTerm
+from gplsiam.fitting.working import WorkingModel, WorkingRows
+from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
 
@@ -24,11 +24,9 @@ class Evaluated:
     matrix: Array
     eta: Array
 
-    def working(self, estimate: Estimate) -> tuple[Array, Array]:
-        """Return the root working weights and the standardised working residuals."""
-        family, chunk = estimate.family, self.chunk
-        mu = family.mean(self.eta)
-        return working_rows(family, chunk.frame["y"], self.eta, mu, chunk.weights)
+    def working(self, estimate: Estimate) -> WorkingRows:
+        """Return the working weights and residuals."""
+        return WorkingModel(estimate.family).at(self.chunk.frame, self.eta)
 
 
 def evaluate(estimate: Estimate, frame: Frame) -> Iterator[Evaluated]:
@@ -54,7 +52,8 @@ def mean(estimate: Estimate, frame: Frame) -> Array:
 
 def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
     """Return η and its standard error."""
-    eta, variance = np.empty(frame.n), np.empty(frame.n)
+    eta = np.empty(frame.n)
+    variance = np.empty(frame.n)
     for each in evaluate(estimate, frame):
         columns = each.chunk.columns
         covariance = estimate.raw_covariance[columns[:, None], columns]
@@ -87,10 +86,12 @@ def part_names(estimate: Estimate) -> list[str]:
 
 def parts(estimate: Estimate, frame: Frame) -> Array:
     """Return each term's share of η, as in `part_names`, and last the offset if there is one."""
-    linear, names = linear_term(estimate), part_names(estimate)
+    linear = linear_term(estimate)
+    names = part_names(estimate)
     out = np.zeros((len(names) + ("offset" in frame.columns), frame.n))
     owners = np.array([names.index(owner) for owner in linear.owners()], np.intp)
-    beta, first = linear.report(estimate.own(0)).values, len(names) - len(estimate.terms)
+    beta = linear.report(estimate.own(0)).values
+    first = len(names) - len(estimate.terms)
     for each in evaluate(estimate, frame):
         positions, columns = linear.plain(each.chunk.frame)
         for owner in np.unique(owners[positions]):

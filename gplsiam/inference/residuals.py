@@ -13,7 +13,9 @@ from gplsiam.inference.predictor import linear_predictor, mean
 
 def residuals(estimate: Estimate, kind: str, frame: Frame, _: int = 0) -> Array:
     """Return "response", "working", "pearson" or "deviance" residuals, without the scale."""
-    family, y, eta = estimate.family, frame["y"], linear_predictor(estimate, frame)
+    family = estimate.family
+    y = frame["y"]
+    eta = linear_predictor(estimate, frame)
     mu = family.mean(eta)
     # A row with no weight takes no part in the fit, so its mean may be out of range.
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -45,16 +47,21 @@ def quantile_residuals(
     Each value comes from its nearer tail. Where that underflows, or without `exact`, the scaled
     deviance residual stands in: the two agree ever better far out.
     """
-    family, out = estimate.family, np.full((frame.n, replicates), np.nan)
-    counted, frame = frame.weights > 0, frame.counted()
-    y, mu, weights = frame["y"], mean(estimate, frame), frame.weights
+    family = estimate.family
+    out = np.full((frame.n, replicates), np.nan)
+    counted = frame.weights > 0
+    frame = frame.counted()
+    y = frame["y"]
+    mu = mean(estimate, frame)
+    weights = frame.weights
     values = _deviance_residuals(family, y, mu, weights)[:, None] / estimate.scale**0.5
     if exact:
         with np.errstate(all="ignore"):
             tails = family.tails(y, mu, weights, estimate.scale)
             below, equal, above = (np.reshape(each, (-1, 1)) for each in tails)
             share = np.random.default_rng([seed, number]).random((replicates, frame.n)).T
-            lower, upper = below + share * equal, above + (1 - share) * equal
+            lower = below + share * equal
+            upper = above + (1 - share) * equal
             normal = special.ndtri(np.minimum(lower, upper)) * np.where(lower < upper, 1, -1)
         values = np.where(np.isfinite(normal), normal, values)
     out[counted] = values

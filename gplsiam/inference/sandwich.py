@@ -13,7 +13,7 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.events import groups_without_events
 from gplsiam.inference.predictor import evaluate, linear_term
-from gplsiam.linalg import inverse_root
+from gplsiam.linalg.dense import inverse_root
 
 _FEW_CLUSTERS = 10
 # Meat below this share of what the model expects is zero but for the fit's tolerance.
@@ -30,7 +30,8 @@ class ClusterSums:
     @classmethod
     def of(cls, clusters: Array, values: Array) -> "ClusterSums":
         distinct, codes = np.unique(clusters, return_inverse=True)
-        ones, shape = np.ones(len(codes)), (len(distinct), len(codes))
+        ones = np.ones(len(codes))
+        shape = (len(distinct), len(codes))
         return cls(
             distinct, sparse.csr_array((ones, (codes, np.arange(len(codes)))), shape) @ values
         )
@@ -107,15 +108,17 @@ def _fill_unmeasured(estimate: Estimate, meat: Array, terms: list[int]) -> list[
 def _score_products(estimate: Estimate, frame: Frame, _: int) -> Array:
     meat = np.zeros((estimate.design.width,) * 2)
     for each in evaluate(estimate, frame.counted()):
-        scores, columns = each.matrix * np.multiply(*each.working(estimate)), each.chunk.columns
+        scores = each.matrix * each.working(estimate).scores
+        columns = each.chunk.columns
         meat[columns[:, None], columns] += scores @ scores.T
     return meat
 
 
 def _cluster_scores(estimate: Estimate, frame: Frame, _: int) -> ClusterSums:
-    clusters, blocks = [np.zeros(0, np.uint64)], [np.zeros((0, estimate.design.width))]
+    clusters = [np.zeros(0, np.uint64)]
+    blocks = [np.zeros((0, estimate.design.width))]
     for each in evaluate(estimate, frame.counted()):
-        scores = each.matrix * np.multiply(*each.working(estimate))
+        scores = each.matrix * each.working(estimate).scores
         own = ClusterSums.of(each.chunk.frame["cluster"], scores.T)
         clusters.append(own.clusters)
         blocks.append(np.zeros((len(own.clusters), estimate.design.width)))

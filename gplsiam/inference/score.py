@@ -16,7 +16,7 @@ from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate
 from gplsiam.inference.sandwich import ClusterSums
-from gplsiam.linalg import inverse_root
+from gplsiam.linalg.system import System
 from gplsiam.terms.base import Group, Term
 
 # The penalty that stays, as a share of the information, for B-splines that cover no rows.
@@ -108,25 +108,23 @@ def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> t
     inverse = null.bayesian / null.scale
     step = np.zeros(null.design.n_free)
     if overlapping:
-        penalty = null.penalty.copy()
+        penalty = null.penalty
         for i in overlapping:
             own = null.design.curves[i]
-            stabiliser = _STABILISER * null.information.diagonal()[own].mean()
-            penalty[own] = np.minimum(penalty[own], stabiliser)
-        root = inverse_root(
-            null.information + np.diag(penalty + 0.1 * null.scale * null.design.is_angle)
-        )
-        inverse = root.T @ root
+            penalty = penalty.capped(own, _STABILISER * null.information.diagonal()[own].mean())
+        inverse = System.factor(
+            null.information, penalty + null.design.angle_ridge(null.scale)
+        ).inverse
         # The score is read from the rows, since a fit that ends at a kink leaves it above zero.
         score = null.to_free(source.reduce(partial(_model_score, null)))
-        step = inverse @ (score - penalty * null.design.coefficients(null.theta))
+        step = inverse @ (score - penalty.times(null.design.coefficients(null.theta)))
     return null.to_raw(null.to_raw(inverse).T), null.to_raw(step)
 
 
 def _model_score(null: Estimate, frame: Frame, _: int) -> Array:
     score = np.zeros(null.design.width)
     for each in evaluate(null, frame.counted()):
-        score[each.chunk.columns] += each.matrix @ np.multiply(*each.working(null))
+        score[each.chunk.columns] += each.matrix @ each.working(null).scores
     return score
 
 
@@ -138,9 +136,9 @@ def _weighted(
     if group:
         frame = frame.take(np.flatnonzero(frame[group.key] == group.code))
     for each in evaluate(null, frame):
-        root, residual = each.working(null)
-        stacks = [stack * root for stack in features(each.chunk.frame)]
-        yield each.chunk, residual, each.matrix * root, stacks
+        working = each.working(null)
+        stacks = [working.weigh(stack) for stack in features(each.chunk.frame)]
+        yield each.chunk, working.residuals, working.weigh(each.matrix), stacks
 
 
 def _add_up(
@@ -149,7 +147,8 @@ def _add_up(
     sums: dict[int, Any] = {}
     for chunk, residual, matrix, stacks in _weighted(null, group, features, frame):
         for j, stack in enumerate(stacks):
-            flat, shape = stack.reshape(-1, len(residual)), stack.shape[:2]
+            flat = stack.reshape(-1, len(residual))
+            shape = stack.shape[:2]
             cross = np.zeros((*shape, null.design.width))
             cross[:, :, chunk.columns] = (flat @ matrix.T).reshape(*shape, -1)
             sums[j] = merge(
@@ -189,7 +188,8 @@ def _test(score: Array, variance: Array, least: Array, df_resid: float | None) -
     statistics = (squares / np.where(new, values, np.inf)).sum(axis=1)
     df = new.sum(axis=1)
     usable = (df > 0) & (df < (df_resid or np.inf))
-    statistics, df = statistics[usable], df[usable]
+    statistics = statistics[usable]
+    df = df[usable]
     if df_resid is None:
         return Scores(statistics, df, special.chdtrc(df, statistics))
     # The statistic is part of the sum of squares that estimates the scale.

@@ -10,13 +10,14 @@ from gplsiam._typing import Array
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
-from gplsiam.fitting.driver import refit
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.refit import refit
 from gplsiam.inference.events import groups_without_events
 from gplsiam.inference.index_test import index_scores, index_shares
 from gplsiam.inference.predictor import index_terms, smooths
 from gplsiam.inference.score import join
-from gplsiam.linalg import covariance_root, inverse_root
+from gplsiam.linalg.dense import covariance_root
+from gplsiam.linalg.system import System
 from gplsiam.terms.smooth import Smooth
 
 Test = tuple[float, float]  # a statistic and its p-value
@@ -96,8 +97,10 @@ def curve_test(estimate: Estimate, i: int) -> Test:
     if not len(z):
         return np.nan, np.nan
     rank = min(max(float(estimate.test_edf[own].sum()), 1.0), len(z))
-    whole, part = int(rank), rank % 1
-    statistic, cross = z[:whole] @ z[:whole], 0.0
+    whole = int(rank)
+    part = rank % 1
+    statistic = z[:whole] @ z[:whole]
+    cross = 0.0
     if part:
         statistic += part * z[whole] ** 2
         cross = abs(math.sqrt(2 * part * (1 - part)) * z[whole - 1] * z[whole])
@@ -108,15 +111,17 @@ def curve_test(estimate: Estimate, i: int) -> Test:
 
 def variance_test(estimate: Estimate, i: int) -> Test:
     """The score test that a random effect has no variance, in the working model of the fit."""
-    own, information = estimate.design.curves[i], estimate.information
+    own = estimate.design.curves[i]
+    information = estimate.information
     others = np.delete(np.arange(len(information)), own)
-    ridge = estimate.penalty + 0.1 * estimate.scale * estimate.design.is_angle
-    root = inverse_root((information + np.diag(ridge))[others[:, None], others])
-    shared = root @ information[others, own]
-    precision = information[own, own] - shared.T @ shared
+    penalty = estimate.penalty + estimate.design.angle_ridge(estimate.scale)
+    rest = System.factor(information[others[:, None], others], penalty.on(others))
+    # The information on the effects, once the other terms have taken their part.
+    precision = information[own, own] - rest.inverse_form(information[own, others])
     effects = estimate.terms[i].free(estimate.own(i))
-    score = precision @ effects + estimate.penalty[own] * effects
-    first, second = np.trace(precision), np.vdot(precision, precision)
+    score = precision @ effects + penalty.on(own).times(effects)
+    first = np.trace(precision)
+    second = np.vdot(precision, precision)
     if first < 1e-8 * np.trace(information[own, own]):
         return np.nan, np.nan
     statistic = float(score @ score / estimate.scale * first / second)

@@ -12,12 +12,12 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.scanner import lattice, unit
 from gplsiam.inference.predictor import evaluate
+from gplsiam.linalg.sphere import lattice, unit
 from gplsiam.terms.smooth import Smooth
 
 # In radians per standard deviation of the index. Faster waves are left to larger samples, where
@@ -65,7 +65,7 @@ def wave_columns(waves: Array, data: Array) -> Array:
 
 def pvalue_of_peak(least_pvalue: float, dimensions: int, stretch: float) -> float:
     """Return the chance of so small a p-value at some ω, if the covariates' sd is `stretch`."""
-    height = math.sqrt(-2 * math.log(max(least_pvalue, 1e-300)))
+    height = math.sqrt(-2 * math.log(max(least_pvalue, TINY)))
     if height**2 < 4 * dimensions:
         return 1.0  # among the roots of the Hermite polynomials, where the formula says nothing
     # E(χ) = Σ L_j He_j(h) exp(-h²/2) / (2π)^(j/2), with L_j the intrinsic volumes of the ball.
@@ -86,7 +86,7 @@ def _row_scores(null: Estimate, term: Smooth, frame: Frame, _: int) -> list[tupl
     parts = []
     for each in evaluate(null, frame.take(np.flatnonzero(term.covers(frame)))):
         own = each.chunk.frame
-        scores = np.multiply(*each.working(null))
+        scores = each.working(null).scores
         if term.multiplier:
             scores *= own[term.multiplier]
         parts.append((bounded(term.bind(own)[1]), scores))
@@ -113,7 +113,7 @@ def _waves(waves: Array, z: Array) -> Array:
 def _climb(waves: Array, z: Array, scores: Array) -> Array:
     """Take a Newton step on log |Σ s exp(iω'z)|, whose Hessian at a peak is about -I."""
     terms = np.exp(1j * waves @ z) * scores
-    steps = -(terms @ z.T / (terms.sum(axis=1, keepdims=True) + 1e-300)).imag
+    steps = -(terms @ z.T / (terms.sum(axis=1, keepdims=True) + TINY)).imag
     steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True) / _LONGEST_STEP, 1)
     moved = waves + steps
     lengths = np.linalg.norm(moved, axis=1, keepdims=True)

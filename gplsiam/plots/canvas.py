@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 
 from gplsiam.errors import GPLSIAMError
 
-INK, GREY = "#1f5f99", "#555555"
+INK = "#1f5f99"
+GREY = "#555555"
 
 
 def canvas(count: int, given: Any, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:

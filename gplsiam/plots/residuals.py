@@ -14,15 +14,18 @@ from gplsiam._typing import Array
 from gplsiam.plots.canvas import GREY, INK, canvas
 
 _SHADES = LinearSegmentedColormap.from_list("density", ["#ffffff00", "#a9c8e3", INK, "#0b2a47"])
-_CELLS, _LONELY_POINTS = 160, 100
+_CELLS = 160
+_LONELY_POINTS = 100
 
 
 def plot_residuals(table: pd.DataFrame, kind: str, n_fitted: int, ax: Any) -> Figure:
     """Draw the table of `diagnostics`: as points, or as a density if it has replicates."""
     figure, (fitted, order, worm) = canvas(3, ax, (3.9, 3.3))
     replicates = int(table["replicate"].max()) + 1
-    n, draw = len(table) // replicates, _points if replicates == 1 else _density
-    residual, quantile = table["residual"].to_numpy(), table["quantile"].to_numpy()
+    n = len(table) // replicates
+    draw = _points if replicates == 1 else _density
+    residual = table["residual"].to_numpy()
+    quantile = table["quantile"].to_numpy()
     for own, column, name in ((fitted, "fitted", "Fitted value"), (order, "row", "Row")):
         draw(own, table[column].to_numpy(float), residual)
         own.set(xlabel=name, ylabel=kind)

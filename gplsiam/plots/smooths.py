@@ -14,7 +14,9 @@ from scipy.special import ndtri
 from gplsiam.inference.panels import Panel
 from gplsiam.plots.canvas import GREY, INK, canvas, plain, title
 
-_MOST_TICKS, _MOST_POINTS, _MOST_NAMED_LEVELS = 1_000, 5_000, 25
+_MOST_TICKS = 1_000
+_MOST_POINTS = 5_000
+_MOST_NAMED_LEVELS = 25
 
 
 def plot_smooths(panels: Sequence[Panel], residuals: bool, rug: bool, ax: Any) -> Figure:
@@ -56,7 +58,8 @@ def _limits(panels: Sequence[Panel], residuals: bool) -> tuple[float, float]:
 
 
 def _curve(ax: Axes, panel: Panel, residuals: bool, rug: bool) -> None:
-    grid, rows = panel.grid, panel.rows
+    grid = panel.grid
+    rows = panel.rows
     if rows is not None and residuals:
         shown = rows.iloc[:: len(rows) // _MOST_POINTS + 1]
         opacity = float(np.clip(150 / max(len(shown), 1), 0.12, 0.6))
@@ -98,7 +101,8 @@ def _surface(ax: Axes, panel: Panel, rug: bool, reach: float) -> None:
 
 def _effects(ax: Axes, panel: Panel) -> None:
     """Name a few levels; draw many as a normal quantile plot."""
-    grid, few = panel.grid, len(panel.grid) <= _MOST_NAMED_LEVELS
+    grid = panel.grid
+    few = len(panel.grid) <= _MOST_NAMED_LEVELS
     grid = grid if few else grid.sort_values("fit")
     x = np.arange(len(grid)) if few else ndtri((np.arange(len(grid)) + 0.5) / len(grid))
     ax.vlines(x, grid["lower"], grid["upper"], INK, alpha=0.6 if few else 0.25, linewidth=1)

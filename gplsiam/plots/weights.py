@@ -20,7 +20,8 @@ def plot_weights(
     """Draw `index_coefs`, a panel for each call. `calls` gives the call of each label."""
     if not calls:
         raise GPLSIAMError("The model has no si() term, so there are no weights to plot.")
-    z, quantity = critical_value(alpha), "Standardised weight" if standardised else "Weight"
+    z = critical_value(alpha)
+    quantity = "Standardised weight" if standardised else "Weight"
     coef, se = ("std_coef", "std_se") if standardised else ("coef", "se")
     groups = {call: [label for label in calls if calls[label] == call] for call in calls.values()}
     lines = max(
@@ -31,7 +32,8 @@ def plot_weights(
         names = list(table.loc[labels[0]].index)
         handles = []
         for i, label in enumerate(labels):
-            rows, few = table.loc[label], 1 < len(labels) <= _MOST_IN_LEGEND
+            rows = table.loc[label]
+            few = 1 < len(labels) <= _MOST_IN_LEGEND
             y = np.arange(len(names)) + 0.6 * ((i + 0.5) / len(labels) - 0.5)
             style: Any = {"color": f"C{i}" if few else INK, "fmt": "o", "markersize": 4}
             handles.append(own.errorbar(rows[coef], y, xerr=z * rows[se], **style))

@@ -77,6 +77,11 @@ class Loader:
         """Undo `Writer.encode`."""
         match node:
             case {"kind": name, **fields}:
+                if name not in self._kinds and name.startswith(("family:", "smooth:")):
+                    raise GPLSIAMError(
+                        f"The model uses the {name.replace(':', ' ', 1)}, which is not registered. "
+                        "Import the code that adds it, or upgrade gplsiam."
+                    )
                 kind = self._kinds[name]
                 values = {
                     kind.attributes[str(key)]: self.decode(item) for key, item in fields.items()

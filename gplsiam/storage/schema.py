@@ -7,6 +7,8 @@ table maps it to the same name. A field that is added needs a default, so that o
 import dataclasses
 from dataclasses import dataclass
 
+from gplsiam.bases.axis import Axis
+from gplsiam.bases.bspline import BSplines
 from gplsiam.data.contrasts import Block, Coding
 from gplsiam.data.encoder import Encoder
 from gplsiam.data.frame import Frame
@@ -18,14 +20,12 @@ from gplsiam.families.links import Link
 from gplsiam.families.registry import FAMILIES
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.paper import PaperIndex
 from gplsiam.inference.likelihood import Likelihood
+from gplsiam.paper.index import PaperIndex
 from gplsiam.record import Record, Statistics
 from gplsiam.terms.base import Group
-from gplsiam.terms.bspline import Basis
-from gplsiam.terms.build import SMOOTHS
 from gplsiam.terms.linear import LinearTerm
-from gplsiam.terms.spline import Axis
+from gplsiam.terms.registry import SMOOTHS
 
 _TERM = "label basis penalties sp group multiplier"
 _SMOOTH = f"{_TERM} call_label variables centred"
@@ -78,7 +78,7 @@ _CLASSES: dict[str, type] = {
     "block": Block,
     "coding": Coding,
     "group": Group,
-    "bsplines": Basis,
+    "bsplines": BSplines,
     "axis": Axis,
     "paper_index": PaperIndex,
 }

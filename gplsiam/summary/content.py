@@ -96,7 +96,9 @@ def _linear(results: Any, record: Record, alpha: float) -> Section:
 
 
 def _indices(results: Any, record: Record) -> Section:
-    weights, params, bse = results.index_coefs.itertuples(), results.params, results.bse
+    weights = results.index_coefs.itertuples()
+    params = results.params
+    bse = results.bse
     rows = []
     for term in index_terms(record.estimate).values():
         rows.append([term.label])

@@ -24,12 +24,12 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Hinge:
-    """A kink: a raw step Δ is followed by the move `relief` × max(`rows` Δ + `gaps`)."""
+class Kink:
+    """A raw step Δ is followed by the move `rescaling` × max(`rows` Δ + `gaps`)."""
 
     rows: Array
     gaps: Array
-    relief: Array
+    rescaling: Array
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,10 @@ class Term:
         reduced = replace(self, basis=self.basis[:, keep], penalties=self.penalties[:, keep])
         return reduced, f"{len(dropped)} of the columns of {self.label}"
 
+    def with_true_derivative(self) -> "Term":
+        """Return the term for the default solver, which is itself but for the paper's index."""
+        return self
+
     def free(self, theta: Array) -> Array:
         """Return the free coefficients of `basis`."""
         return theta[: len(self.basis)] @ self.basis
@@ -140,7 +144,7 @@ class MovingTerm(Term):
         """Return `after` with the curve that `before` had, for boundaries that moved far."""
         raise NotImplementedError
 
-    def hinges(self, theta: Array, anchors: Any) -> list[Hinge]:
+    def kinks(self, theta: Array, anchors: Any) -> list[Kink]:
         """Return the kinks that a step might cross."""
         raise NotImplementedError
 

@@ -16,22 +16,11 @@ from gplsiam.formula.limits import check_coefficients
 from gplsiam.formula.parse import Formula, SmoothCall
 from gplsiam.formula.spelling import display
 from gplsiam.terms.base import Group, Term
-from gplsiam.terms.index import IndexTerm
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.moments import Moments, moments_by_group
 from gplsiam.terms.options import Options
-from gplsiam.terms.random_effect import RandomEffect
+from gplsiam.terms.registry import SMOOTHS
 from gplsiam.terms.smooth import Setting, Smooth
-from gplsiam.terms.spline import SplineTerm
-from gplsiam.terms.tensor import TensorTerm
-
-# By function, or by function and basis.
-SMOOTHS: dict[str, type[Smooth]] = {
-    "s": SplineTerm,
-    "s:re": RandomEffect,
-    "si": IndexTerm,
-    "te": TensorTerm,
-}
 
 
 @dataclass(frozen=True)

@@ -72,8 +72,8 @@ class LinearTerm(Term):
         labels = [block.label for block in self.blocks for _ in range(block.width)]
         return [labels[column] for column in self.kept]
 
-    def firm(self) -> Array:
-        """Mark the columns to keep before a smooth's straight line, should the two be aliased."""
+    def is_factor(self) -> Array:
+        """Mark the columns of factors alone, or all if a rotation has mixed them."""
         if self.rotation is not None:
             return np.ones(self.width, bool)
         levels = [

@@ -24,7 +24,8 @@ class Moments:
     distinct: tuple[frozenset[float], ...]
 
     def __add__(self, other: "Moments") -> "Moments":
-        n, gap = self.n + other.n, other.mean - self.mean
+        n = self.n + other.n
+        gap = other.mean - self.mean
         return Moments(
             n,
             self.mean + gap * other.n / n,

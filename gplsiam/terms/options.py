@@ -51,7 +51,8 @@ def read_options(call: SmoothCall, allowed: Collection[str], dimensions: int) ->
                 f"unknown option {option}=; this term takes {', '.join(['by', *allowed])}."
                 + suggestion(option, ["by", *allowed])
             )
-    name, fx = given.get("name"), given.get("fx", False)
+    name = given.get("name")
+    fx = given.get("fx", False)
     if name is not None and not (isinstance(name, str) and name.strip()):
         raise call.error("name= must be text in quotes.")
     if not isinstance(fx, bool | np.bool_):

@@ -57,7 +57,8 @@ class RandomEffect(Smooth):
         return (*super().sort_keys, *(factor.key for factor in self._factors))
 
     def bind(self, frame: Frame) -> tuple[Array, Any]:
-        codes, slope = np.zeros(frame.n, np.intp), np.ones(frame.n)
+        codes = np.zeros(frame.n, np.intp)
+        slope = np.ones(frame.n)
         seen = np.ones(frame.n, bool)
         for variable in self.variables:
             if variable.levels:

@@ -6,12 +6,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.bases.axis import Axis
+from gplsiam.bases.bspline import BSplines, eigenbasis
 from gplsiam.data.frame import Frame
 from gplsiam.data.variables import Role, Variable
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.terms.base import Group, Report, Term
-from gplsiam.terms.bspline import Basis, eigenbasis
 from gplsiam.terms.moments import MANY_VALUES, Moments
 from gplsiam.terms.options import SPLINE_OPTIONS, Margin, Options, read_options
 
@@ -48,7 +49,9 @@ class Setting:
                 f"least {needed}.{advice}"
             )
 
-    def basis(self, margin: Margin, default: int, distinct: int, name: str, budget: int) -> Basis:
+    def basis(
+        self, margin: Margin, default: int, distinct: int, name: str, budget: int
+    ) -> BSplines:
         """Return the B-splines of one margin, with a default k that the data can support."""
         if distinct < 3:
             raise self.error(
@@ -63,7 +66,25 @@ class Setting:
             self.notes.append(f"{self.label}: k is reduced from {default} to {k} for {cause}.")
         elif distinct < min(k, MANY_VALUES):
             self.notes.append(f"{self.label}: k={k} exceeds the {distinct} distinct values.")
-        return Basis(k, margin.degree, margin.diff, margin.cyclic)
+        return BSplines(k, margin.degree, margin.diff, margin.cyclic)
+
+    def axis(self, i: int, default: int, budget: int) -> Axis:
+        """Return the B-splines of the i-th covariate, laid over its range or its period."""
+        margin = self.options.margins[i]
+        name = self.variables[i].name
+        splines = self.basis(margin, default, len(self.moments.distinct[i]), name, budget)
+        is_shared = margin.cyclic and margin.period is None
+        moments = self.pooled if is_shared else self.moments
+        low = float(moments.low[i])
+        high = float(moments.high[i])
+        if is_shared:
+            self.notes.append(
+                f"{self.call_label}: no period= was given, so the range of {name} is used and "
+                f"{low:g} is the same point as {high:g}."
+            )
+        elif margin.period and (low < margin.period[0] or high > margin.period[1]):
+            self.notes.append(f"{self.call_label}: {name} leaves the period and is wrapped.")
+        return Axis(splines, *(margin.period or (low, high)))
 
     def fields(self, vectors: Array, penalties: Array, centre: bool) -> dict[str, Any]:
         """Return the fields of a `Smooth` whose first vector, if it is centred, is the constant."""
@@ -164,7 +185,7 @@ class Smooth(Term):
         """Return the term with twice the basis and λ to estimate, or itself if it has none."""
         return self
 
-    def _with_splines(self, splines: Basis) -> Self:
+    def _with_splines(self, splines: BSplines) -> Self:
         """Return the term on other B-splines, still without any unpenalized part it has lost."""
         vectors, penalty = eigenbasis(splines)
         skipped = min(self.k - self.basis.shape[1], np.count_nonzero(penalty == 0))

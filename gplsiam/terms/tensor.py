@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.bases.axis import Axis
+from gplsiam.bases.bspline import eigenbasis, scatter
 from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
-from gplsiam.terms.bspline import eigenbasis, scatter
 from gplsiam.terms.options import Options, read_options
 from gplsiam.terms.smooth import Setting, Smooth
-from gplsiam.terms.spline import Axis
 
 DEFAULT_K = 5
 
@@ -42,7 +42,7 @@ class TensorTerm(Smooth):
     @classmethod
     def build(cls, setting: Setting) -> Self:
         setting.require_rows(8)
-        axes = tuple(Axis.over(setting, i, DEFAULT_K, DEFAULT_K) for i in range(2))
+        axes = tuple(setting.axis(i, DEFAULT_K, DEFAULT_K) for i in range(2))
         (left, across), (right, along) = (eigenbasis(axis.splines, True) for axis in axes)
         penalties = np.array([np.repeat(across, len(along)), np.tile(along, len(across))])
         fields = setting.fields(np.kron(left, right), penalties, centre=True)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.random_problems import draw
 from gplsiam import GPLSIAMError, datasets, gam
-from gplsiam.fitting import driver
+from gplsiam.search import subsample
 
 
 def worst_correlation(res, truth):
@@ -114,7 +114,7 @@ def test_a_search_on_a_subsample_ends_at_the_exact_fit(make, monkeypatch, respon
     data, formula = make(70_000), f"{response} ~ s(x) + si(a, b, by=g)"
     data.loc[data.index[100:], "g"] = data["g"].replace("r", "p")
     sampled = gam(formula, data, family)
-    monkeypatch.setattr(driver, "_MOST_ROWS_SEARCHED", 10**6)
+    monkeypatch.setattr(subsample, "_MOST_ROWS_SEARCHED", 10**6)
     whole = gam(formula, data, family)
     assert sampled.converged and whole.converged
     table = whole.get_prediction().summary_frame()

@@ -5,59 +5,37 @@ not the largest, and φ is 1 for the binomial and Poisson families.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 from gplsiam.fitting.chunks import Chunk
-from gplsiam.fitting.design import Design
-from gplsiam.fitting.rows import Rows
-from gplsiam.fitting.scoring import Solver
+from gplsiam.fitting.edges import edge_gap
+from gplsiam.fitting.problem import Point, linearise
 from gplsiam.fitting.solution import Solution
-from gplsiam.fitting.working import Point, linearise
-from gplsiam.linalg import inverse_root
-from gplsiam.terms.base import Term
-from gplsiam.terms.index import IndexTerm
+from gplsiam.fitting.solver import Solver
+from gplsiam.linalg.penalty import Penalty
+from gplsiam.linalg.system import System
+from gplsiam.paper.index import PaperIndex
+from gplsiam.terms.index.term import IndexTerm
 
-_RIDGE, _RESTART_AFTER, _SMALLEST_FIRST_WEIGHT = 1e-7, 80, 0.05
-
-
-@dataclass(frozen=True, kw_only=True)
-class PaperIndex(IndexTerm):
-    """An index with the paper's T = diag(f' - mean(f')) Z J. Its last raw parameter is mean(f')."""
-
-    @property
-    def width(self) -> int:
-        return super().width + 1
-
-    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
-        super().fill(data, theta, out, inside)
-        out[self.line] -= theta[-1] * data
-
-    def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
-        """The last columns move α̃, with the knots held still."""
-        (k, q), alpha = self.basis.shape, self.weights(theta)[0]
-        jacobian = alpha[0] * (np.eye(len(alpha)) - np.outer(alpha, alpha))[:, 1:]
-        matrix = np.zeros((self.width, q + self.n_angles))
-        matrix[:k, :q] = self.basis - self.centred * (totals[:k] @ self.basis) / totals[:k].sum()
-        matrix[self.line, q:] = np.vstack([self.axes().T, self.mean]) @ jacobian * self.rate(theta)
-        return matrix
-
-    def turned(self, theta: Array, step: Array) -> Array:
-        """Return θ with `step` added to α̃."""
-        alpha, theta = self.weights(theta)[0], theta.copy()
-        theta[self.line] = np.append(np.append(1, alpha[1:] / alpha[0] + step) @ self.axes(), 0)
-        return theta
-
-
-def exact(term: Term) -> Term:
-    """Return a term with the true derivative in place of the paper's, if it has that."""
-    return IndexTerm(**vars(term)) if isinstance(term, PaperIndex) else term
+# The paper's own constants.
+_RIDGE = 1e-7
+_RESTART_AFTER = 80
+_SMALLEST_FIRST_WEIGHT = 0.05
+_LARGEST_CHANGE = 1e6
+_ADDED_TO_OBJECTIVE = 1e-4
+_LARGEST_STARTING_WEIGHT = 0.8
+_SMALLEST_STARTING_FIRST_WEIGHT = 0.2
+# Ours, for the fits of step (a), which the paper leaves to R's glm.
+_START_ITERATIONS = 25
+_START_TOLERANCE = 1e-3
+_CURVE_TOLERANCE = 1e-6
+_ON_EDGE = 1e-9
 
 
 def solve_as_published(solver: Solver, start: Mapping[int, Array], seed: int) -> Solution:
@@ -71,20 +49,24 @@ def solve_as_published(solver: Solver, start: Mapping[int, Array], seed: int) ->
         PaperIndex(**vars(term)) if isinstance(term, IndexTerm) else term
         for term in solver.rows.design.terms
     ]
-    solver = replace(solver, rows=Rows(Design(terms), solver.rows.source, solver.rows.tick))
-    random, best, least, total = np.random.default_rng(seed), None, np.inf, 0
+    solver = solver.with_terms(terms)
+    random = np.random.default_rng(seed)
+    best = None
+    least = np.inf
+    total = 0
     while total < solver.maxiter and not least < solver.tol:
         total += 1
         for count, (solution, change) in enumerate(_run(solver, start, random)):
             total += count > 0
             if best is None or change < least:
-                best, least = solution, change
+                best = solution
+                least = change
             if least < solver.tol or total >= solver.maxiter:
                 break
         start = {}
     if best is None:
         raise GPLSIAMError("method='paper' found no usable start. Use the default method.")
-    at_edge = solver.edge_gap(best.point) < 1e-9 and best.point.family.reaches_bounds
+    at_edge = edge_gap(best.point, solver.mean) < _ON_EDGE and best.point.family.reaches_bounds
     return replace(best, converged=least < solver.tol, n_iter=total, at_edge=at_edge)
 
 
@@ -92,45 +74,57 @@ def _run(
     solver: Solver, start: Mapping[int, Array], random: np.random.Generator
 ) -> Iterator[tuple[Solution, float]]:
     """Yield each iterate from one random start, and its `met`, until a restart is due."""
-    design, n = solver.rows.design, solver.n
+    design = solver.rows.design
+    n = solver.n
     indices = {i: term for i, term in design.moving.items() if isinstance(term, PaperIndex)}
     directions = {i: _draw(term, random) for i, term in indices.items()}
     for i, direction in start.items():
         directions[i] = direction * np.sign(indices[i].rate(indices[i].aim(direction)))
     point = _initial(solver, directions)
-    estimated = np.isnan(design.fixed_sp)
-    sp = np.where(estimated, random.uniform(1, 1000, len(estimated)), design.fixed_sp)  # (a.8)
-    scale, objective = solver.family.scale or 1 / random.uniform(1, 100), np.inf
-    problem = linearise(design, point, n) if point.sums.loss < np.inf else None
+    penalties = design.penalties
+    estimated = ~penalties.is_fixed
+    sp = np.where(estimated, random.uniform(1, 1000, len(estimated)), penalties.fixed_sp)  # (a.8)
+    scale = solver.family.scale or 1 / random.uniform(1, 100)
+    objective = np.inf
+    problem = linearise(design, point, n) if point.sums.is_in_range else None
     for _ in range(_RESTART_AFTER):
         if problem is None:
             return
-        penalty = sp @ design.penalties
-        root = inverse_root(problem.information + np.diag(scale * penalty + _RIDGE))  # (b.1)
-        step = root @ problem.gradient(scale * penalty) @ root  # (b.2)
+        penalty = penalties.combined(scale * sp)
+        system = System.factor(problem.information, penalty + _ridge(design.n_free))  # (b.1)
+        step = system.solve(problem.gradient(penalty))  # (b.2)
         theta = point.theta + design.is_value * (problem.moved(point.theta, step) - point.theta)
         for i, term in indices.items():
             theta[design.raw[i]] = term.turned(theta[design.raw[i]], step[design.angles[i]])
         if not np.isfinite(theta).all():
             return
         point = _rebuild(solver, theta)
-        if not point.sums.loss < np.inf:
+        if not point.sums.is_in_range:
             return
-        problem, inverse = linearise(design, point, n), root.T @ root
-        squares = problem.coefficients**2
-        traces = design.penalties @ (1 / (penalty + 1e-300) - scale * inverse.diagonal())  # (c)
-        sp = np.where(estimated, sp * traces / (design.penalties @ squares + 1e-300), sp)
-        df_resid = n - np.vdot(inverse, problem.information)  # (d)
-        scale = solver.family.scale or point.sums.products[-1, -1] / df_resid
+        problem = linearise(design, point, n)
+        roughness = penalties.times(problem.coefficients) @ problem.coefficients
+        edf = penalties.ranks(sp)[0] - scale * sp * penalties.traces(system.inverse)  # (c)
+        sp = np.where(estimated, edf / (roughness + TINY), sp)
+        df_resid = n - system.trace(problem.information)  # (d)
+        scale = solver.family.scale or point.sums.pearson / df_resid
         firsts = [term.weights(theta[design.raw[i]])[0][0] for i, term in indices.items()]
         if not (min(firsts, default=1) >= _SMALLEST_FIRST_WEIGHT and (sp > 0).all() and scale > 0):
             return  # (e)
         likelihood = solver.rows.reduce(partial(_likelihood, point.theta, point.family, scale))
-        previous, objective = objective, likelihood - 0.5 * sp @ design.penalties @ squares  # (f)
-        change = abs(objective - previous) / (abs(previous) + 1e-4) if previous < np.inf else 1.0
-        if not change <= 1e6:
+        previous = objective
+        objective = likelihood - 0.5 * sp @ roughness  # (f)
+        change = (
+            abs(objective - previous) / (abs(previous) + _ADDED_TO_OBJECTIVE)
+            if previous < np.inf
+            else 1.0
+        )
+        if not change <= _LARGEST_CHANGE:
             return
         yield Solution(point, problem, sp * scale, scale, n, False, 0), change
+
+
+def _ridge(size: int) -> Penalty:
+    return Penalty.ridge(np.full(size, _RIDGE))
 
 
 def _draw(term: PaperIndex, random: np.random.Generator) -> Array:
@@ -138,7 +132,7 @@ def _draw(term: PaperIndex, random: np.random.Generator) -> Array:
     for _ in range(1000):
         alpha = np.append(1, random.uniform(-1, 1, term.n_angles))
         alpha /= np.linalg.norm(alpha)
-        if alpha.max() < 0.8 and alpha[0] > 0.2:
+        if alpha.max() < _LARGEST_STARTING_WEIGHT and alpha[0] > _SMALLEST_STARTING_FIRST_WEIGHT:
             break
     return alpha @ term.axes()
 
@@ -148,12 +142,12 @@ def _initial(solver: Solver, directions: Mapping[int, Array]) -> Point:
     design = solver.rows.design
     theta, anchors = solver.rows.settle(design.aim(directions), {})
     if design.terms[0].width:
-        rows = Rows(Design(design.terms[:1]), solver.rows.source, solver.rows.tick)
-        theta[design.raw[0]] = (
-            replace(solver, rows=rows, maxiter=25, tol=1e-3).solve({}).point.theta
+        glm = replace(
+            solver.with_terms(design.terms[:1]), maxiter=_START_ITERATIONS, tol=_START_TOLERANCE
         )
+        theta[design.raw[0]] = glm.solve({}).point.theta
     base = solver.add_up(theta, anchors, solver.family)
-    if not base.sums.loss < np.inf:
+    if not base.sums.is_in_range:
         return base
     curves = sum(_fit_alone(solver, base, i) - theta for i in range(1, len(design.terms)))
     return _rebuild(solver, theta + curves)
@@ -162,11 +156,12 @@ def _initial(solver: Solver, directions: Mapping[int, Array]) -> Point:
 def _fit_alone(solver: Solver, point: Point, i: int) -> Array:
     design = solver.rows.design
     own = design.curves[i]
-    for _ in range(25):
-        problem, step = linearise(design, point, solver.n), np.zeros(design.n_free)
-        root = inverse_root(problem.information[own, own] + _RIDGE * np.eye(own.stop - own.start))
-        step[own] = root @ problem.score[own] @ root
-        if step @ problem.score < 1e-6 * abs(point.sums.loss):
+    for _ in range(_START_ITERATIONS):
+        problem = linearise(design, point, solver.n)
+        step = np.zeros(design.n_free)
+        system = System.factor(problem.information[own, own], _ridge(own.stop - own.start))
+        step[own] = system.solve(problem.score[own])
+        if step @ problem.score < _CURVE_TOLERANCE * abs(point.sums.loss):
             break
         for halvings in range(10):
             theta = problem.moved(point.theta, step / 2**halvings)
@@ -187,7 +182,8 @@ def _rebuild(solver: Solver, theta: Array) -> Point:
     if design.moving:
         totals = solver.rows.reduce(partial(_totals, theta))
         for i, term in design.moving.items():
-            own, sums = theta[design.raw[i]], totals[design.raw[i]]
+            own = theta[design.raw[i]]
+            sums = totals[design.raw[i]]
             if isinstance(term, PaperIndex) and term.centred:
                 own[-1] += sums[-2] / sums[: term.k].sum()
                 own[: term.k] -= own[: term.k] @ sums[: term.k] / sums[: term.k].sum()
@@ -204,7 +200,8 @@ def _totals(theta: Array, batch: Iterable[Chunk]) -> Array:
 def _likelihood(theta: Array, family: Family, scale: float, batch: Iterable[Chunk]) -> float:
     total = 0.0
     for chunk in batch:
-        y, weights = chunk.frame["y"], chunk.weights
+        y = chunk.frame["y"]
+        weights = chunk.weights
         mu = family.link.mean(chunk.values(theta) @ chunk.matrix(theta) + chunk.offset)
         if family.has_distribution:
             total += family.log_density(y, mu, weights, scale).sum()

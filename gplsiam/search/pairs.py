@@ -10,11 +10,13 @@ from itertools import combinations
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting.candidates import MARGIN, SAME
-from gplsiam.fitting.residuals import Residuals
-from gplsiam.fitting.scanner import lattice, unit
+from gplsiam.linalg.sphere import lattice, unit
+from gplsiam.search.candidates import MARGIN, SAME
+from gplsiam.search.residuals import Residuals
 
-_ANGLES, _K, _ROWS = 24, 12, 4000
+_ANGLES = 24  # 7.5° apart, which is within the reach of a fit
+_K = 12
+_ROWS = 4000
 
 
 def pair_rivals(
@@ -34,11 +36,13 @@ def pair_rivals(
 def _turn(
     residuals: Residuals, i: int, j: int, present: Mapping[int, Array], scale: float
 ) -> dict[int, Array] | None:
-    first, second = residuals.thinned(i, _ROWS), residuals.thinned(j, _ROWS)
+    first = residuals.thinned(i, _ROWS)
+    second = residuals.thinned(j, _ROWS)
     if (first.rows != second.rows).any() or (first.multiplier != second.multiplier).any():
         return None
     # The covariates are shared if a linear map takes one index's to the other's.
-    ours, theirs = first.data[:-1].T, second.data[:-1].T
+    ours = first.data[:-1].T
+    theirs = second.data[:-1].T
     to_ours = np.linalg.lstsq(ours, theirs)[0]
     if not np.allclose(ours @ to_ours, theirs, atol=1e-6):
         return None
@@ -48,7 +52,8 @@ def _turn(
     partial = residuals.seen_by(first) + first.curve + second.curve
     choices, gains = residuals.scanner(first, _K).pair_gains(directions, partial)
     overlaps = np.abs(directions @ pair.T)
-    straight, crossed = overlaps[choices, [0, 1]], overlaps[choices, [1, 0]]
+    straight = overlaps[choices, [0, 1]]
+    crossed = overlaps[choices, [1, 0]]
     is_new = np.maximum(straight.min(axis=1), crossed.min(axis=1)) < SAME
     leads = (gains - gains[0]) / scale + np.where(is_new, MARGIN, -MARGIN)
     if leads[best := leads.argmax()] <= 0:

@@ -12,12 +12,13 @@ from typing import Any, Self
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.bases.bspline import BSplines, eigenbasis, scatter
 from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
-from gplsiam.linalg import dependent_columns, tangent_basis
-from gplsiam.terms.base import Hinge, MovingTerm, Report
-from gplsiam.terms.boundaries import End, Extremes, advance
-from gplsiam.terms.bspline import Basis, eigenbasis, scatter
+from gplsiam.linalg.dense import dependent_columns
+from gplsiam.linalg.sphere import tangent_basis
+from gplsiam.terms.base import Kink, MovingTerm, Report
+from gplsiam.terms.index.boundaries import End, Extremes, advance
 from gplsiam.terms.options import Options
 from gplsiam.terms.smooth import Setting, Smooth
 from gplsiam.terms.spline import DEFAULT_K
@@ -27,7 +28,7 @@ from gplsiam.terms.spline import DEFAULT_K
 class IndexTerm(Smooth, MovingTerm):
     """z = `whitening` @ (x - `mean`); `sd` standardises x over all groups, for reporting."""
 
-    splines: Basis
+    splines: BSplines
     mean: Array
     whitening: Array
     sd: Array
@@ -48,7 +49,8 @@ class IndexTerm(Smooth, MovingTerm):
 
     @classmethod
     def build(cls, setting: Setting) -> Self:
-        moments, names = setting.moments, [variable.name for variable in setting.variables]
+        moments = setting.moments
+        names = [variable.name for variable in setting.variables]
         setting.require_rows(len(names) + 5)
         sd = np.sqrt(moments.scatter.diagonal() / moments.n)
         for name, spread, mean in zip(names, sd, moments.mean):
@@ -115,7 +117,8 @@ class IndexTerm(Smooth, MovingTerm):
         """The last columns turn the direction, in radians, while both end rows stay in place."""
         k, q = self.basis.shape
         a = theta[k:-1]
-        low, high = anchors[0].reference[:-1], anchors[1].reference[:-1]
+        low = anchors[0].reference[:-1]
+        high = anchors[1].reference[:-1]
         turns = tangent_basis(a) * math.sqrt(a @ a)
         span = high - low
         turns -= a[:, None] * (span @ turns / (span @ a))
@@ -143,7 +146,8 @@ class IndexTerm(Smooth, MovingTerm):
 
     def extremes(self, data: Any, theta: Array) -> Extremes:
         t = theta[self.line] @ data
-        low, high = t.argmin(), t.argmax()
+        low = t.argmin()
+        high = t.argmax()
         return Extremes(t[low], t[high], data[:, low].copy(), data[:, high].copy())
 
     def settle(self, theta: Array, extremes: Any, anchors: Any) -> tuple[Array, tuple[End, End]]:
@@ -158,31 +162,35 @@ class IndexTerm(Smooth, MovingTerm):
 
     def carry(self, before: Array, after: Array) -> Array:
         t = np.linspace(0, self.splines.intervals, 5 * self.k)
-        old, new = before[self.line], after[self.line]
+        old = before[self.line]
+        new = after[self.line]
         old_t = (t - new[-1]) * np.linalg.norm(old[:-1]) / np.linalg.norm(new[:-1]) + old[-1]
         # Level beyond the old range: a steep end could otherwise run off to absurd means.
         curve = before[: self.k] @ self.splines.dense(np.clip(old_t, *self.splines.data_range))
         coefficients = np.linalg.lstsq(self.splines.dense(t).T, curve)[0]
         return np.concatenate([coefficients, after[self.k :]])
 
-    def hinges(self, theta: Array, anchors: Any) -> list[Hinge]:
+    def kinks(self, theta: Array, anchors: Any) -> list[Kink]:
         """A row that overtakes the end row pushes the boundary out, and so shifts every row."""
         first, last = self.splines.data_range
-        line, hinges = theta[self.line], []
+        line = theta[self.line]
+        kinks = []
         for end, sign, here, opposite in (
             (anchors[0], -1, first, last),
             (anchors[1], 1, last, first),
         ):
             if len(end.recent) > 1:
-                rows, relief = np.zeros((len(end.recent), self.width)), np.zeros(self.width)
+                rows = np.zeros((len(end.recent), self.width))
+                rescaling = np.zeros(self.width)
                 rows[:, self.line] = sign * end.rows
-                relief[self.line] = -line / (last - first)
-                relief[-1] += opposite / (last - first)
-                hinges.append(Hinge(rows, rows @ theta - sign * here, relief))
-        return hinges
+                rescaling[self.line] = -line / (last - first)
+                rescaling[-1] += opposite / (last - first)
+                kinks.append(Kink(rows, rows @ theta - sign * here, rescaling))
+        return kinks
 
     def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
-        line, weighted = self.line, data * scores
+        line = self.line
+        weighted = data * scores
         which, (slopes, bends) = self.splines.local(theta[line] @ data, (1, 2), inside=True)
         matrix = np.zeros((self.width, self.width))
         matrix[line, line] = weighted * np.einsum("ij,ij->j", bends, theta[which]) @ data.T

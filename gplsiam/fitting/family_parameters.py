@@ -5,18 +5,20 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.families.base import Family
 
-_H = 5e-3
+# On the unbounded scale of the parameters, which is a log or a logit.
+_SPACING = 5e-3
 _LONGEST_STEP = 1.5
+_LEAST_CURVATURE = 1e-3  # a likelihood this flat says nothing more of a parameter
 
 
 def _stencil(size: int) -> Array:
     """Return the centre, a step up and down each axis, and a step up each pair of axes."""
     eye = np.eye(size)
     pairs = [eye[i] + eye[j] for i in range(size) for j in range(i)]
-    return _H * np.array([np.zeros(size), *eye, *-eye, *pairs])
+    return _SPACING * np.array([np.zeros(size), *eye, *-eye, *pairs])
 
 
-def probe_shape(family: Family, y: Array, mu: Array, weights: Array) -> Array:
+def likelihood_on_stencil(family: Family, y: Array, mu: Array, weights: Array) -> Array:
     """Return the log-likelihood and the summed log information on a stencil, as two rows."""
     columns = []
     for shift in _stencil(len(family.free)):
@@ -27,19 +29,26 @@ def probe_shape(family: Family, y: Array, mu: Array, weights: Array) -> Array:
     return np.array(columns).T
 
 
-def update_shape(family: Family, probed: Array, leverage: float) -> tuple[Family, float]:
+def update_parameters(
+    family: Family, stencil: Array | None, leverage: float
+) -> tuple[Family, float]:
     """Return the family after one step, and twice the log-likelihood that this should gain.
 
     As in REML, the likelihood allows for the fitted mean, here through the mean `leverage`.
     """
+    if stencil is None:
+        return family, 0.0
     size = len(family.free)
-    values = probed[0] - 0.5 * leverage * probed[1]
+    # ℓ - ½ log |M'WM|, where d log |M'WM| = Σ leverage × d log w.
+    values = stencil[0] - 0.5 * leverage * stencil[1]
     values = values - values[0]
-    up, down = values[1 : size + 1], values[size + 1 : 2 * size + 1]
-    gradient, hessian = (up - down) / (2 * _H), np.diag(up + down)
+    up = values[1 : size + 1]
+    down = values[size + 1 : 2 * size + 1]
+    gradient = (up - down) / (2 * _SPACING)
+    hessian = np.diag(up + down)
     for value, i, j in zip(values[2 * size + 1 :], *np.tril_indices(size, -1)):
         hessian[i, j] = hessian[j, i] = value - up[i] - up[j]
-    bends, axes = np.linalg.eigh(hessian / _H**2)
-    step = axes @ (gradient @ axes / np.maximum(np.abs(bends), 1e-3))
+    curvatures, axes = np.linalg.eigh(hessian / _SPACING**2)
+    step = axes @ (gradient @ axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
     moved = family.with_free(family.free + step / max(1, np.abs(step).max() / _LONGEST_STEP))
     return moved, abs(float(gradient @ (moved.free - family.free)))

@@ -5,17 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gplsiam._typing import Array
-from gplsiam.fitting.residuals import Residuals
-from gplsiam.fitting.scanner import Scanner, lattice, unit
+from gplsiam._typing import TINY, Array
+from gplsiam.linalg.sphere import lattice, unit
+from gplsiam.search.residuals import Residuals
+from gplsiam.search.scanner import Scanner
 
 # Two directions whose indices correlate above this are the same.
 SAME = 0.95
-_NARROW_K, _WIDE_K = 10, 14
-_NARROW_ROWS, _WIDE_ROWS = 400, 200_000
-_WIDE_CELLS = 2_500_000
+# A narrow scan is cheap and finds a strong, smooth curve. A wide one follows if there is doubt.
+_NARROW_K = 10
+_NARROW_ROWS = 400
+_WIDE_K = 14
+_WIDE_ROWS = 200_000
+_WIDE_CELLS = 2_500_000  # directions × rows
+_MOST_NARROW_COVARIATES = 4
+_STRONG = 0.5  # what a curve explains, over what is left
+_HOPEFUL = 0.6  # the share of the present gain from which a direction in a plane is climbed
 # Gains, in units of the scale: what noise alone may reach, and how far a rival may trail.
-_NOISE_GAIN, MARGIN = 45.0, 12.0
+_NOISE_GAIN = 45.0
+_NOISE_GAIN_PER_COVARIATE = 5.0
+MARGIN = 12.0
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,7 @@ class Rival:
 
 
 @dataclass(frozen=True)
-class Look:
+class Scan:
     """An index's rivals and, if its bends might be mere noise, the direction of a straight line."""
 
     rivals: list[Rival]
@@ -41,7 +50,8 @@ def _narrow_set(hints: Array) -> Array:
 
 def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[int, Array]:
     """Backfit cheap curves over the indices, each along its best candidate direction."""
-    directions, left = dict(given), residuals.values
+    directions = dict(given)
+    left = residuals.values
     views = residuals.views
     overlap = sum(len(view.rows) for view in views.values()) > len(left)
     # Indices that overlap must be fitted to the same rows, or each would miss the others' curves.
@@ -50,7 +60,8 @@ def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[i
     scanners = {i: residuals.scanner(view, _NARROW_K) for i, view in thin.items()}
     curves = {i: view.curve for i, view in thin.items()}
     for i in [*given, *[i for i in views if i not in given] * (1 + overlap)]:
-        view, scanner = thin[i], scanners[i]
+        view = thin[i]
+        scanner = scanners[i]
         partial = residuals.seen_by(view) + curves[i]
         candidates = given[i][None] if i in given else _narrow_set(scanner.hints(partial))
         binned = scanner.bin(candidates)
@@ -63,26 +74,33 @@ def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[i
     return directions
 
 
-def look_again(residuals: Residuals, i: int, direction: Array, axes: Array, scale: float) -> Look:
+def rescan(residuals: Residuals, i: int, direction: Array, axes: Array, scale: float) -> Scan:
     """Look again at one index's partial residuals, as hard as its fit leaves room for doubt."""
     view = residuals.thinned(i, _NARROW_ROWS)
-    scanner, left = residuals.scanner(view, _NARROW_K), residuals.seen_by(view)
+    scanner = residuals.scanner(view, _NARROW_K)
+    left = residuals.seen_by(view)
     unexplained = scanner.weights @ left**2
     explained = scanner.weights @ scanner.centre(view.curve) ** 2
     # A few candidates cover a small sphere, but outlying rows make local optima close together.
-    if explained > 0.5 * unexplained and len(direction) <= 4 and not scanner.has_outliers:
+    if (
+        explained > _STRONG * unexplained
+        and len(direction) <= _MOST_NARROW_COVARIATES
+        and not scanner.has_outliers
+    ):
         missed = scanner.gains(_narrow_set(scanner.hints(left)), left).max()
         if missed < _NOISE_GAIN * min(scale, unexplained / len(left)):
-            return Look([])
+            return Scan([])
     view = residuals.thinned(i, _WIDE_ROWS)
-    scanner, left = residuals.scanner(view, _WIDE_K), residuals.seen_by(view)
+    scanner = residuals.scanner(view, _WIDE_K)
+    left = residuals.seen_by(view)
     return _search_widely(scanner, left, view.curve, direction, axes, scale)
 
 
 def _search_widely(
     scanner: Scanner, left: Array, curve: Array, direction: Array, axes: Array, scale: float
-) -> Look:
-    partial, d = left + curve, len(direction)
+) -> Scan:
+    partial = left + curve
+    d = len(direction)
     hints = scanner.hints(partial)
     size = min(12 * 6 ** (d - 2), 2048, max(_WIDE_CELLS // len(left), 128))
     candidates = [direction[None], hints, lattice(d, size) @ hints[1:]]
@@ -90,15 +108,17 @@ def _search_widely(
         candidates += [scanner.hints(left)[1:], _sparse(axes)]
     stacked = np.concatenate(candidates)
     gains = scanner.gains(stacked, partial)
-    present, overlap = gains[0], (stacked @ direction) ** 2
+    present = gains[0]
+    overlap = (stacked @ direction) ** 2
     # The second ranking finds what the present direction misses, not what it shares.
     count = min(2 * (d - 1) ** 2, 16)
     starts = _distinct(stacked, gains, count) + _distinct(stacked, gains - overlap * present, count)
-    found, gains = stacked[list(dict.fromkeys(starts))], gains[list(dict.fromkeys(starts))]
+    found = stacked[list(dict.fromkeys(starts))]
+    gains = gains[list(dict.fromkeys(starts))]
     if d > 2:
         found, gains = scanner.climb(found, partial, 4)
         found, gains = scanner.climb(found[_distinct(found, gains, 8)], partial, 6)
-    elif (hopeful := (np.abs(found @ direction) < SAME) & (gains > 0.6 * present)).any():
+    elif (hopeful := (np.abs(found @ direction) < SAME) & (gains > _HOPEFUL * present)).any():
         found[hopeful], gains[hopeful] = scanner.climb(found[hopeful], partial, 3)
     leads = (gains - present) / scale
     chosen = [
@@ -106,15 +126,15 @@ def _search_widely(
         for j in _distinct(found, gains, 4)
         if leads[j] > (-MARGIN if abs(found[j] @ direction) < SAME else MARGIN)
     ]
-    noise = (_NOISE_GAIN + 5 * d) * scale
+    noise = (_NOISE_GAIN + _NOISE_GAIN_PER_COVARIATE * d) * scale
     if not chosen and d > 2:
         # Where indices share covariates, the right direction may pay only once the others move.
         missed, gain = scanner.climb(scanner.hints(left), left, 3)
         best = missed[gain.argmax()]
         chosen += [Rival(best, 0.0)] * bool(gain.max() > noise and abs(best @ direction) < SAME)
     along = scanner.centre(hints[0] @ scanner.data[:-1])
-    line_gain = (scanner.weights * along @ partial) ** 2 / (scanner.weights @ along**2 + 1e-300)
-    return Look(chosen, hints[0] if present - line_gain < noise else None)
+    line_gain = (scanner.weights * along @ partial) ** 2 / (scanner.weights @ along**2 + TINY)
+    return Scan(chosen, hints[0] if present - line_gain < noise else None)
 
 
 def _sparse(axes: Array) -> Array:
@@ -125,7 +145,8 @@ def _sparse(axes: Array) -> Array:
 
 def _distinct(directions: Array, scores: Array, count: int) -> list[int]:
     """Return the positions of the best directions, no two of them the same."""
-    scores, chosen = scores.copy(), list[int]()
+    scores = scores.copy()
+    chosen = list[int]()
     while len(chosen) < count and scores.max() > -np.inf:
         chosen.append(int(scores.argmax()))
         scores[np.abs(directions @ directions[chosen[-1]]) > SAME] = -np.inf

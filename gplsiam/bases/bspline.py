@@ -32,7 +32,7 @@ def _pieces(degree: int, order: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Basis:
+class BSplines:
     """`k` B-splines of a position t that runs from 0 to `intervals`, with knots at the integers.
 
     Beyond that range a cyclic basis repeats, and any other continues as a straight line.
@@ -98,7 +98,7 @@ class Basis:
 
 
 def scatter(which: Array, values: Array, out: Array) -> None:
-    """Write the result of `Basis.local` into the contiguous zeros `out`. Overwrites `which`."""
+    """Write the result of `BSplines.local` into the contiguous zeros `out`. Overwrites `which`."""
     n = out.shape[1]
     which *= n
     which += np.arange(n)
@@ -106,7 +106,7 @@ def scatter(which: Array, values: Array, out: Array) -> None:
 
 
 @lru_cache(maxsize=32)
-def eigenbasis(basis: Basis, on_values: bool = False) -> tuple[Array, Array]:
+def eigenbasis(basis: BSplines, on_values: bool = False) -> tuple[Array, Array]:
     """Return coefficient vectors, as columns, that make the penalty diagonal, and that diagonal.
 
     The unpenalized ones come first: constant, straight line, and so on. The columns are

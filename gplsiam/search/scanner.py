@@ -4,45 +4,35 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
 
-from gplsiam._typing import Array
-from gplsiam.terms.bspline import Basis
+from gplsiam._typing import TINY, Array
+from gplsiam.bases.bspline import BSplines
+from gplsiam.linalg.sphere import unit
 
 _BINS = 48
 _REACH = 3.3  # standard deviations; rows beyond share the end bins, and cannot stretch the others
+_FAR = 4.0  # standard deviations, which normal rows pass only once in 16,000
+_SMOOTHING = 0.02  # of one row's weight: just enough to bridge empty bins
+_RIDGE = 1e-6  # for rows that all share a bin
+_DAMPING = 1e-4  # of a Gauss-Newton step, whose system is singular along the direction itself
+_LONGEST_TURN = 0.5  # radians
 _MOST_CELLS = 250_000  # directions × rows binned at a time
 
 
 @lru_cache
 def _bin_basis(k: int) -> tuple[Array, Array, Array, Array]:
     """Return B-splines at the bins' centres, their slopes, their products and their penalty."""
-    basis = Basis(k)
+    basis = BSplines(k)
     centres = (np.arange(_BINS) + 0.5) * basis.intervals / _BINS
-    values, slopes = basis.dense(centres), basis.dense(centres, 1) * basis.intervals
+    values = basis.dense(centres)
+    slopes = basis.dense(centres, 1) * basis.intervals
     products = (values[:, None] * values).reshape(k * k, _BINS).T.copy()
-    return values, slopes, products, basis.differences().T @ basis.differences() + 1e-6 * np.eye(k)
-
-
-@lru_cache(maxsize=64)
-def lattice(dimensions: int, size: int) -> Array:
-    """Return evenly spread unit vectors, as rows; opposite ones count as the same."""
-    steps = (np.arange(size) + 0.5)[:, None]
-    if dimensions == 2:
-        return np.hstack([np.cos(np.pi * steps / size), np.sin(np.pi * steps / size)])
-    if dimensions == 3:
-        height, turn = steps / size, np.pi * (1 + 5**0.5) * steps
-        radius = np.sqrt(1 - height**2)
-        return np.hstack([radius * np.cos(turn), radius * np.sin(turn), height])
-    primes = [p for p in range(2, 12 * dimensions) if all(p % q for q in range(2, int(p**0.5) + 1))]
-    points = steps * np.sqrt(primes[:dimensions]) % 1
-    points[:, 0] = 0.5 + 0.5 * steps[:, 0] / size
-    return unit(special.ndtri(points))
-
-
-def unit(vectors: Array) -> Array:
-    """Scale each row to unit length."""
-    return vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors) + 1e-300)[:, None]
+    return (
+        values,
+        slopes,
+        products,
+        basis.differences().T @ basis.differences() + _RIDGE * np.eye(k),
+    )
 
 
 @dataclass(frozen=True)
@@ -63,15 +53,17 @@ class Scanner:
     """
 
     def __init__(self, data: Array, weights: Array, k: int) -> None:
-        self.data, self.weights = data, weights
-        self.has_outliers = bool(np.abs(data).max() > _REACH + 0.7)
-        self.total = weights.sum() + 1e-300
+        self.data = data
+        self.weights = weights
+        self.has_outliers = bool(np.abs(data).max() > _FAR)
+        self.total = weights.sum() + TINY
         self.values, self.slopes, self._products, penalty = _bin_basis(k)
-        self._penalty = penalty * (0.02 * self.total / len(weights))
+        self._penalty = penalty * (_SMOOTHING * self.total / len(weights))
 
     def bin(self, directions: Array) -> Binned:
         """Bin the rows along each direction."""
-        count, k = len(directions), len(self.values)
+        count = len(directions)
+        k = len(self.values)
         u = directions @ self.data[:-1]
         if self.has_outliers:
             np.clip(u, -_REACH, _REACH, out=u)
@@ -112,7 +104,9 @@ class Scanner:
 
     def pair_gains(self, directions: Array, residual: Array) -> tuple[Array, Array]:
         """Return each pair of positions among the directions, and the gain of its two curves."""
-        count, k, root = len(directions), len(self.values), np.sqrt(self.weights)
+        count = len(directions)
+        k = len(self.values)
+        root = np.sqrt(self.weights)
         columns = (self.values[:, self.bin(directions).cells % _BINS] * root).swapaxes(0, 1)
         columns = columns.reshape(count * k, -1)
         gram = columns @ columns.T + np.kron(np.eye(count), self._penalty)
@@ -127,7 +121,8 @@ class Scanner:
 
         They do not depend on how the covariates were ordered, signed or scaled.
         """
-        data, weighted = self.data, self.data * self.weights
+        data = self.data
+        weighted = self.data * self.weights
         gram = weighted @ data.T
         gram.reshape(-1)[:: len(gram) + 1] += 1e-9 * self.total
         line = np.linalg.solve(gram, weighted @ residual)
@@ -137,13 +132,16 @@ class Scanner:
 
     def climb(self, directions: Array, residual: Array, steps: int) -> tuple[Array, Array]:
         """Take Gauss-Newton steps from each direction; return the best met and their gains."""
-        data, residual = self.data, self.centre(residual)
-        best, best_gains = directions.copy(), np.full(len(directions), -np.inf)
+        data = self.data
+        residual = self.centre(residual)
+        best = directions.copy()
+        best_gains = np.full(len(directions), -np.inf)
         for remaining in range(steps, -1, -1):
             binned = self.bin(directions)
             gains, coefficients = self.fit(binned, residual)
             better = gains > best_gains
-            best[better], best_gains[better] = directions[better], gains[better]
+            best[better] = directions[better]
+            best_gains[better] = gains[better]
             if not remaining:
                 break
             by_bin = coefficients @ self.slopes / binned.spans[:, None]
@@ -152,9 +150,9 @@ class Scanner:
             left = residual - (coefficients @ self.values).ravel()[binned.cells]
             pull = slopes * self.weights
             gram = (pull * slopes)[:, None] * data @ data.T
-            gram += (1e-4 * gram[:, -1:, -1:] + 1e-300) * np.eye(len(data))
+            gram += (_DAMPING * gram[:, -1:, -1:] + TINY) * np.eye(len(data))
             turn = np.linalg.solve(gram, (pull * left @ data.T)[:, :, None])[:, :-1, 0]
             turn -= directions * np.einsum("ij,ij->i", turn, directions)[:, None]
-            turn /= np.maximum(np.linalg.norm(turn, axis=1, keepdims=True) / 0.5, 1)
+            turn /= np.maximum(np.linalg.norm(turn, axis=1, keepdims=True) / _LONGEST_TURN, 1)
             directions = np.where(better[:, None], unit(directions + turn), unit(best + directions))
         return best, best_gains

@@ -7,9 +7,11 @@ from contextlib import contextmanager
 import numpy as np
 from scipy.linalg import lapack
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
 
+_FIRST_RIDGE = 1e-12  # of the diagonal; it grows a hundredfold until the factorisation succeeds
+_RANK_TOLERANCE = 1e-14  # eigenvalues below this share of the largest are rounding errors
 _OVERFLOW = (
     "The fit overflowed. Check the link and the offset, or rescale the response, the weights or "
     "outlying covariates."
@@ -31,7 +33,7 @@ def inverse_root(matrix: Array) -> Array:
     if not len(matrix):
         return matrix
     factor, failed = lapack.dpotrf(matrix, lower=True, clean=True)
-    ridge = 1e-12
+    ridge = _FIRST_RIDGE
     while failed and ridge < 1:
         diagonal = np.abs(matrix.diagonal())
         damped = matrix + np.diag(ridge * diagonal + (diagonal == 0))
@@ -47,7 +49,8 @@ def dependent_columns(gram: Array, tolerance: float) -> Array:
     factor, failed = lapack.dpotrf(gram, lower=True)
     if not failed and (factor.diagonal() ** 2 > tolerance * gram.diagonal()).all():
         return np.zeros(0, np.intp)
-    factor, dependent = np.zeros_like(gram), []
+    factor = np.zeros_like(gram)
+    dependent = []
     for j in range(len(gram)):
         rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
         if rest[0] > tolerance * gram[j, j]:
@@ -57,18 +60,9 @@ def dependent_columns(gram: Array, tolerance: float) -> Array:
     return np.array(dependent, np.intp)
 
 
-def tangent_basis(vector: Array) -> Array:
-    """Return orthonormal columns that span the space at right angles to a vector."""
-    mirror = vector / math.sqrt(vector @ vector)
-    mirror[0] += math.copysign(1.0, mirror[0])
-    basis = mirror[:, None] * (mirror[1:] / -abs(mirror[0]))
-    basis.reshape(-1)[len(vector) - 1 :: len(vector)] += 1
-    return basis
-
-
 def covariance_root(covariance: Array) -> Array:
     """Return R with RR' = covariance, for a matrix that may be singular and badly scaled."""
-    sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    sd = np.sqrt(np.maximum(covariance.diagonal(), TINY))
     values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    keep = values > 1e-14 * values.max(initial=0)
+    keep = values > _RANK_TOLERANCE * values.max(initial=0)
     return sd[:, None] * vectors[:, keep] * np.sqrt(values[keep])

@@ -6,14 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
+from gplsiam.families.base import Family
 from gplsiam.fitting.chunks import Chunk, chunks, cut
-from gplsiam.fitting.scanner import Scanner
-from gplsiam.fitting.scoring import Solver
+from gplsiam.fitting.problem import Point, Problem
 from gplsiam.fitting.smoothing import typical_rho
-from gplsiam.fitting.sums import Request, working_rows
-from gplsiam.fitting.working import Point, Problem
-from gplsiam.linalg import inverse_root
+from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.working import WorkingModel, WorkingRows
+from gplsiam.linalg.system import System
+from gplsiam.search.scanner import Scanner
+
+_LIGHT_SMOOTHING = 0.1  # of the typical ρ, so that plain smooths take what is theirs
 
 
 @dataclass(frozen=True)
@@ -37,14 +40,15 @@ class Residuals:
     @cached_property
     def _keys(self) -> Array:
         """A number for each row that depends on neither row order nor the covariates' units."""
-        keys = self.values / (np.abs(self.values).mean() + 1e-300)
+        keys = self.values / (np.abs(self.values).mean() + TINY)
         for view in self.views.values():
             keys[view.rows] += np.einsum("ij,ij->j", view.data, view.data)
         return keys
 
     def thinned(self, i: int, most: int) -> View:
         """Return one view on at most `most` rows."""
-        view, n = self.views[i], len(self.views[i].rows)
+        view = self.views[i]
+        n = len(self.views[i].rows)
         if n <= most:
             return view
         kept = self._keys[view.rows].argsort()[(2 * np.arange(most) + 1) * n // (2 * most)]
@@ -66,40 +70,43 @@ def before_fit(solver: Solver, point: Point, problem: Problem) -> Residuals:
     static = np.ones(design.n_free, bool)
     for i in design.moving:
         static[design.free[i]] = False
-    penalty = 0.1 * typical_rho(problem) @ design.penalties
-    root = inverse_root((problem.information + np.diag(penalty))[static][:, static])
+    penalty = design.penalties.combined(_LIGHT_SMOOTHING * typical_rho(problem))
+    system = System.factor(problem.information[static][:, static], penalty.on(static))
     step = np.zeros(design.n_free)
-    step[static] = root @ problem.score[static] @ root
-    request = Request(design, point.theta, point.family, "data", solver.mean)
-    return _collect(solver, problem.moved(point.theta, step), request)
+    step[static] = system.solve(problem.score[static])
+    return _collect(solver, problem.moved(point.theta, step), point.family, is_start=True)
 
 
 def after_fit(solver: Solver, point: Point) -> Residuals:
     """Return the working residuals of a fit."""
-    return _collect(solver, point.theta, Request(solver.rows.design, point.theta, point.family))
+    return _collect(solver, point.theta, point.family, is_start=False)
 
 
 def _each_chunk(solver: Solver) -> Iterator[Chunk]:
-    rows, frame = solver.rows, solver.rows.source.frame
+    rows = solver.rows
+    frame = solver.rows.source.frame
     assert frame is not None
     return iter(rows.cached or chunks(rows.design, frame, cut(rows.design, frame, counted=True)))
 
 
-def _collect(solver: Solver, theta: Array, request: Request) -> Residuals:
-    weights, values, start = [], [], 0
+def _collect(solver: Solver, theta: Array, family: Family, is_start: bool) -> Residuals:
+    model = WorkingModel(family)
+    weights = []
+    values = []
+    start = 0
     parts: dict[int, list[tuple[Array, ...]]] = {i: [] for i in solver.rows.design.moving}
     for chunk in _each_chunk(solver):
-        matrix, coefficients, n = chunk.matrix(theta), chunk.values(theta), chunk.frame.n
+        n = chunk.frame.n
+        matrix = chunk.matrix(theta)
+        coefficients = chunk.values(theta)
         eta = coefficients @ matrix
-        if request.start:
-            root, residual = request.starting_rows(chunk)
-            residual = residual - root * eta
+        if is_start:
+            working = model.at_start(chunk.frame, "data", solver.mean)
+            working = WorkingRows(working.roots, working.residuals - working.weigh(eta))
         else:
-            eta += chunk.offset
-            mu = request.family.mean(eta)
-            root, residual = working_rows(request.family, chunk.frame["y"], eta, mu, chunk.weights)
-        weights.append(root * root)
-        values.append(residual * root / (weights[-1] + 1e-300))
+            working = model.at(chunk.frame, eta + chunk.offset)
+        weights.append(working.weights)
+        values.append(working.on_link_scale)
         for i, data, place, rows, multiplier in chunk.moving:
             rows = np.arange(n) if rows is None else rows
             multiplier = np.ones(len(rows)) if multiplier is None else multiplier

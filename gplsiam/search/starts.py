@@ -9,7 +9,7 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.terms.base import Term
-from gplsiam.terms.index import IndexTerm
+from gplsiam.terms.index.term import IndexTerm
 
 
 def read_starts(terms: Sequence[Term], start: Mapping[str, Any] | None) -> dict[int, Array]:

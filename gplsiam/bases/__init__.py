@@ -1,0 +1,1 @@
+"""Functions of a covariate from which curves are built, and where their knots go."""

@@ -1,0 +1,25 @@
+"""B-splines laid over the range, or the period, of a covariate."""
+
+from dataclasses import dataclass
+
+from gplsiam._typing import Array
+from gplsiam.bases.bspline import BSplines
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`splines` whose data range runs from `low` to `high`, in the covariate's units."""
+
+    splines: BSplines
+    low: float
+    high: float
+
+    @property
+    def rate(self) -> float:
+        """Knot intervals per unit of the covariate."""
+        first, last = self.splines.data_range
+        return (last - first) / (self.high - self.low)
+
+    def position(self, x: Array) -> Array:
+        """Return the position among the knots."""
+        return (x - self.low) * self.rate + self.splines.data_range[0]

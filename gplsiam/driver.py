@@ -1,0 +1,98 @@
+"""From terms and rows to an estimate: identify, search on a subsample if need be, and solve."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.source import Source
+from gplsiam.errors import GPLSIAMError, count_rows
+from gplsiam.families.base import Family
+from gplsiam.families.response import Response
+from gplsiam.fitting.design import Design
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.identify import identify, is_clear, probe
+from gplsiam.fitting.level import level_to_remove, restored, shifted
+from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.runtime import one_blas_thread, progress_bar
+from gplsiam.fitting.solver import Solver
+from gplsiam.linalg.dense import overflow_as_error
+from gplsiam.paper.algorithm import solve_as_published
+from gplsiam.search.directions import Found, search
+from gplsiam.search.subsample import finish, pilot_solver
+from gplsiam.terms.base import Term
+
+_WIDEST_FOR_ONE_THREAD = 600  # raw parameters; beyond, the solves are large enough for threads
+
+
+@dataclass(frozen=True)
+class Control:
+    """The options of a fit. `start` holds directions in whitened coordinates, by term."""
+
+    method: str
+    start: Mapping[int, Array]
+    seed: int
+    maxiter: int
+    tol: float
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An estimate, the names of what was dropped, and the indices in doubt, by position."""
+
+    estimate: Estimate
+    dropped: tuple[str, ...]
+    weak: tuple[int, ...]
+    contested: tuple[int, ...]
+    at_edge: bool
+
+
+def fit(
+    terms: Sequence[Term], source: Source, family: Family, response: Response, control: Control
+) -> Outcome:
+    """Fit the terms to the rows of a source."""
+    if level := level_to_remove(terms, family, response):
+        centred = replace(response, mean=response.mean - level)
+        outcome = fit(terms, shifted(source, level), family, centred, control)
+        return replace(outcome, estimate=restored(outcome.estimate, level))
+    design = Design(terms)
+    family = family.initialised(response.mean, response.variance)
+    threads = one_blas_thread() if design.width <= _WIDEST_FOR_ONE_THREAD else nullcontext()
+    with threads, progress_bar(control.progress) as tick, overflow_as_error():
+        rows = Rows(design, source, tick)
+        full = Solver(rows, family, response.n, response.mean, control.maxiter, control.tol)
+        pilot = pilot_solver(full, control.seed)
+        point, problem = probe(pilot)
+        dropped: list[str] = []
+        if not is_clear(design, problem.information):
+            terms, dropped = identify(rows, family)
+            full = full.with_terms(terms)
+            pilot = pilot_solver(full, control.seed)
+            point, problem = probe(pilot)
+        _require_rows(full)
+        if control.method == "paper":
+            found = Found(solve_as_published(full, control.start, control.seed))
+        elif not design.moving:
+            found = Found(full.solve({}, point))
+        else:
+            found = search(pilot, control.start, point, problem)
+            if pilot is not full:
+                found = finish(full, pilot, found, control.start, control.seed)
+        solution = found.solution
+        weak = tuple(i for i in design.moving if solution.is_weak(i))
+        return Outcome(
+            Estimate.of(solution), tuple(dropped), weak, found.contested, solution.at_edge
+        )
+
+
+def _require_rows(solver: Solver) -> None:
+    design = solver.rows.design
+    unpenalized = design.n_free - np.count_nonzero(design.penalties.covered)
+    if solver.n < unpenalized + (solver.family.scale is None or len(solver.family.free) > 0):
+        raise GPLSIAMError(
+            f"There are too few rows: {count_rows(solver.n)} for {unpenalized} unpenalized "
+            "coefficients leave none to estimate the error from. Use fewer terms."
+        )

@@ -1,0 +1,38 @@
+"""Fit a variant of a fitted model, such as a null model, with no search."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from gplsiam._typing import Array
+from gplsiam.data.source import Source
+from gplsiam.families.base import Family
+from gplsiam.families.response import Response
+from gplsiam.fitting.design import Design
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.level import level_to_remove, restored, shifted
+from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.runtime import one_blas_thread
+from gplsiam.fitting.solver import Solver
+from gplsiam.linalg.dense import overflow_as_error
+from gplsiam.terms.base import Term
+
+# A test moves by about the square of what is left of the step, so a rough fit will do.
+_TOLERANCE = 1e-3
+_MOST_ITERATIONS = 50
+
+
+def refit(
+    terms: Sequence[Term],
+    directions: Mapping[int, Array],
+    source: Source,
+    family: Family,
+    response: Response,
+) -> Estimate:
+    """Fit terms that are known to be identifiable, from known directions."""
+    if level := level_to_remove(terms, family, response):
+        centred = replace(response, mean=response.mean - level)
+        return restored(refit(terms, directions, shifted(source, level), family, centred), level)
+    with one_blas_thread(), overflow_as_error():
+        rows = Rows(Design([term.with_true_derivative() for term in terms]), source)
+        solver = Solver(rows, family, response.n, response.mean, _MOST_ITERATIONS, _TOLERANCE)
+        return Estimate.of(solver.solve(directions))

@@ -1,0 +1,224 @@
+"""The default solver: penalized Fisher scoring on the sphere, with step halving."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError
+from gplsiam.families.base import Family
+from gplsiam.fitting.edges import NEAR_EDGE, edge_gap, runs_to_edge
+from gplsiam.fitting.family_parameters import update_parameters
+from gplsiam.fitting.problem import Point, Problem, linearise
+from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.smoothing import (
+    LEAST_DF_RESID,
+    Limits,
+    Smoothed,
+    TrustRegion,
+    rho_limits,
+    smooth,
+    typical_rho,
+)
+from gplsiam.fitting.solution import Solution
+from gplsiam.fitting.steps import choose_step, damp_oscillation
+from gplsiam.fitting.sums import Request
+from gplsiam.fitting.working import Start
+from gplsiam.terms.base import Term
+
+# Most fits end before these iterations, at which the costlier safeguards begin.
+_KINKS_FROM = 3
+_CURVATURE_FROM = 5
+_TRUST_REGION_FROM = 8
+
+# From the stiff side, the updates can settle on a straight line and miss a sharp bend.
+_STARTING_SHARE_OF_RHO = 0.03
+_UPDATES_AT_START = 3
+_UPDATES_PER_PASS = 2
+_MOST_HALVINGS = 30
+_SLOW = 0.05  # a Newton decrement that falls no lower than this share of the last one
+_STALLED = 0.9
+_LOOSER_FOR_PARAMETERS = 10  # θ and its like come from finite differences
+_FULL_PRECISION = 1e-11  # of the tolerance
+_EXACT_FIT = 1e-4  # a residual variance below this share of the rounding errors
+# How far the loss may rise by rounding: as shares of the scale and of the loss itself.
+_ABSOLUTE_SLACK = 1e-7
+_RELATIVE_SLACK = 1e-13
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Fits one design to `n` rows whose response has the given `mean`."""
+
+    rows: Rows
+    family: Family
+    n: int
+    mean: float
+    maxiter: int
+    tol: float
+
+    def with_terms(self, terms: Collection[Term]) -> "Solver":
+        """Return a solver for other terms on the same rows."""
+        return replace(self, rows=self.rows.with_terms(list(terms)))
+
+    def start(self, directions: Mapping[int, Array], start: Start = "data") -> Point:
+        """Return flat curves along some directions, with sums at rough starting means."""
+        theta, anchors = self.rows.settle(self.rows.design.aim(directions), {})
+        request = Request(self.rows.design, theta, self.family, start, self.mean)
+        return Point(theta, anchors, self.family, self.rows.reduce(request))
+
+    def evaluate(
+        self,
+        theta: Array,
+        anchors: Mapping[int, Any],
+        family: Family,
+        previous_family: Family | None = None,
+        curvature: bool = False,
+    ) -> Point:
+        """Settle the boundaries at θ and add up the rows."""
+        return self.add_up(*self.rows.settle(theta, anchors), family, previous_family, curvature)
+
+    def add_up(
+        self,
+        theta: Array,
+        anchors: dict[int, Any],
+        family: Family,
+        previous_family: Family | None = None,
+        curvature: bool = False,
+    ) -> Point:
+        """Add up the rows at a θ whose boundaries are settled."""
+        request = Request(
+            self.rows.design, theta, family, previous_family=previous_family, curvature=curvature
+        )
+        return Point(theta, anchors, family, self.rows.reduce(request))
+
+    def solve(
+        self,
+        directions: Mapping[int, Array],
+        first: Point | None = None,
+        straight: Collection[int] = (),
+    ) -> Solution:
+        """Fit from some directions. `first` is their `start`, if it is at hand.
+
+        The terms at the positions `straight` are held at their largest smoothing parameter.
+        """
+        point = first or self.start(directions)
+        problem = linearise(self.rows.design, point, self.n)
+        limits = rho_limits(problem)
+        rho = _STARTING_SHARE_OF_RHO * typical_rho(problem)
+        for i in straight:
+            own = problem.design.sp_slices[i]
+            rho[own] = limits.low[own] = limits.high[own]
+        scale = self.family.scale or problem.rss / self.n
+        smoothed = self._smooth(problem, point, rho, scale, limits, _UPDATES_AT_START)
+        moved = self.evaluate(problem.moved(point.theta, smoothed.step), {}, self.family)
+        if not moved.sums.is_in_range:
+            moved = self._constant_mean(directions, smoothed)
+        return self.iterate(moved, smoothed.rho, smoothed.scale, limits)
+
+    def iterate(
+        self, point: Point, rho: Array, scale: float, limits: Limits | None = None
+    ) -> Solution:
+        """Take steps from a point at which the means are in range, until they are negligible."""
+        design = self.rows.design
+        previous_point = point
+        previous_decrement = np.inf
+        previous_step = np.zeros(design.n_free)
+        region = TrustRegion(len(rho))
+        for iteration in range(1, self.maxiter + 1):
+            problem = linearise(design, point, self.n)
+            limits = limits or rho_limits(problem)
+            near = region.limits(rho, limits) if iteration >= _TRUST_REGION_FROM else limits
+            smoothed = self._smooth(problem, point, rho, scale, near, _UPDATES_PER_PASS)
+            step = choose_step(problem, point, smoothed, kinks=iteration >= _KINKS_FROM)
+            # The Newton decrement Δ'HΔ / scale is the step's squared length in standard errors.
+            pull = problem.information @ step + smoothed.penalty.times(step)
+            decrement = step @ pull / smoothed.scale
+            family, family_decrement = update_parameters(
+                point.family, point.sums.stencil, smoothed.edf / self.n
+            )
+            converged = (
+                smoothed.settled
+                and decrement < self.tol
+                and family_decrement < _LOOSER_FOR_PARAMETERS * self.tol
+            )
+            # When only rounding errors are left, no step is small beside the scale.
+            converged |= point.sums.pearson < _EXACT_FIT * self.n * problem.least_scale
+            if iteration >= _TRUST_REGION_FROM:
+                region.record(np.log(smoothed.rho / rho), decrement)
+            rho = smoothed.rho
+            scale = smoothed.scale
+            if converged and not self._worth_polishing(point, decrement, previous_decrement):
+                break
+            if iteration == self.maxiter:
+                break
+            is_slow = decrement > _SLOW * previous_decrement or point.sums.curvature is not None
+            curvature = bool(design.moving) and iteration >= _CURVATURE_FROM and is_slow
+            if iteration >= _KINKS_FROM:
+                step = damp_oscillation(problem, step, previous_step)
+            previous_point = point
+            previous_decrement = decrement
+            previous_step = step
+            point = self._line_search(problem, point, smoothed, step, family, curvature)
+        if point.family.scale is None:
+            df_resid = max(self.n - smoothed.edf, LEAST_DF_RESID)
+            scale = max(point.sums.pearson / df_resid, problem.least_scale)
+        at_edge = runs_to_edge(previous_point, point, self.mean)
+        return Solution(point, problem, rho, scale, self.n, converged, iteration, at_edge)
+
+    def _smooth(
+        self, problem: Problem, point: Point, rho: Array, scale: float, limits: Limits, updates: int
+    ) -> Smoothed:
+        known = point.family.scale
+        return smooth(problem, rho, known or scale, limits, None if known else self.n, updates)
+
+    def _constant_mean(self, directions: Mapping[int, Array], smoothed: Smoothed) -> Point:
+        """Start at the overall mean, for links under which a first step can leave the range."""
+        point = self.start(directions, "mean")
+        problem = linearise(self.rows.design, point, self.n)
+        step = problem.system(smoothed.penalty, smoothed.scale).solve(problem.score)
+        point = self.evaluate(problem.moved(point.theta, step), {}, self.family)
+        if not point.sums.is_in_range:
+            raise GPLSIAMError(
+                f"No coefficients were found that keep the mean in the range of the "
+                f"{self.family.name} family under the {self.family.link} link. Add an intercept, "
+                "check the offset, or use the family's default link."
+            )
+        return point
+
+    def _line_search(
+        self,
+        problem: Problem,
+        point: Point,
+        smoothed: Smoothed,
+        step: Array,
+        family: Family,
+        curvature: bool,
+    ) -> Point:
+        """Halve the step until the penalized loss, at fixed λ and family, does not rise."""
+        psi = problem.coefficients
+        previous_family = None if family is point.family else point.family
+        allowed = point.sums.loss + smoothed.penalty(psi)
+        allowed += _ABSOLUTE_SLACK * smoothed.scale + _RELATIVE_SLACK * abs(allowed)
+        move = problem.moved(point.theta, step) - point.theta
+        anchors = point.anchors
+        for halvings in range(_MOST_HALVINGS):
+            step_size = 0.5**halvings
+            theta = point.theta + step_size * move
+            trial = self.evaluate(theta, anchors, family, previous_family, curvature)
+            if trial.sums.comparable_loss + smoothed.penalty(psi + step_size * step) <= allowed:
+                return trial
+            # Even a refused step shows which rows may take over a boundary.
+            anchors = trial.anchors
+        return point
+
+    def _worth_polishing(self, point: Point, decrement: float, previous_decrement: float) -> bool:
+        """With nothing but coefficients to estimate, go on to full precision, as a GLM does."""
+        design = self.rows.design
+        if design.moving or not design.penalties.is_fixed.all():
+            return False
+        if edge_gap(point, self.mean) < NEAR_EDGE:
+            return False
+        return _FULL_PRECISION * self.tol < decrement < _STALLED * previous_decrement

@@ -1,0 +1,1 @@
+"""Penalties, the penalized normal equations, and other algebra of small matrices."""

@@ -1,0 +1,51 @@
+"""The penalized normal equations: how they are stored, factored and solved."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.linalg.dense import inverse_root
+from gplsiam.linalg.penalty import Penalty
+
+
+@dataclass(frozen=True)
+class System:
+    """H = M'WM + S, held as a dense B with B'B = H⁻¹."""
+
+    root: Array
+
+    @classmethod
+    def factor(cls, information: Array, penalty: Penalty) -> "System":
+        """Factor information + penalty."""
+        return cls(inverse_root(penalty.added_to(information)))
+
+    @cached_property
+    def inverse(self) -> Array:
+        return self.root.T @ self.root
+
+    @property
+    def log_determinant(self) -> float:
+        """log |H|, for a system straight from `factor`, whose B is triangular."""
+        return float(-2 * np.log(self.root.diagonal()).sum())
+
+    def solve(self, right: Array) -> Array:
+        """Return H⁻¹ right."""
+        return self.root.T @ (self.root @ right)
+
+    def trace(self, matrix: Array) -> float:
+        """Return tr(H⁻¹ matrix), for a symmetric matrix."""
+        return float(np.vdot(self.inverse, matrix))
+
+    def inverse_form(self, rows: Array) -> Array:
+        """Return rows H⁻¹ rows'."""
+        halves = rows @ self.root.T
+        return halves @ halves.T
+
+    def less(self, matrix: Array, least_share: float) -> "System":
+        """Return the system of H - matrix, made at least `least_share` H along every axis."""
+        # With B matrix B' = UΛU', H - matrix = B⁻¹U (I - Λ) U'B⁻ᵀ.
+        values, vectors = np.linalg.eigh(self.root @ matrix @ self.root.T)
+        shares = np.maximum(np.abs(1 - values), least_share)
+        return System((vectors / np.sqrt(shares)).T @ self.root)

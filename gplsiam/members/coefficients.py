@@ -1,0 +1,99 @@
+"""Coefficients, index weights, and tests of hypotheses about them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam.inference import coefficients as coefs
+from gplsiam.inference import hypotheses
+from gplsiam.inference.equal_indices import angle_covariance, equal_indices
+from gplsiam.members.fitted import Fitted
+
+if TYPE_CHECKING:
+    pass
+
+
+class Coefficients(Fitted):
+    @cached_property
+    def _coefficients(self) -> coefs.Coefficients:
+        return coefs.coefficients(self._estimate)
+
+    @property
+    def params(self) -> pd.Series:
+        """The paper's ψ: linear coefficients, then each smooth's `<label>.1`, ... and its α̃."""
+        return self._coefficients.params.copy()
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of `params`."""
+        return self._coefficients.covariance.copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        covariance = self._coefficients.covariance
+        return pd.Series(np.sqrt(np.maximum(np.diag(covariance), 1e-300)), covariance.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics of `params`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `tvalues`, from the normal distribution."""
+        return coefs.two_sided(self.tvalues)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the limits of each coefficient's 1 - `alpha` interval, as columns 0 and 1."""
+        reach = coefs.critical_value(alpha) * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    @property
+    def index_coefs(self) -> pd.DataFrame:
+        """The weights of each index, by label and covariate.
+
+        `coef` and `se` are in the data's units, with unit norm and the first weight positive.
+        `std_coef` and `std_se` are for standardised covariates, and give `z` and `pvalue`.
+        """
+        return coefs.index_table(self._estimate)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses about `params`, one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, list, array or (array, array)
+            Such as `"a = b"` or `"a = 1, b = -1"`; or R, or (R, q), for R ψ = q.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.t_test(self._coefficients, r_matrix)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses about `params` jointly, by χ². They are given as for `t_test`."""
+        return hypotheses.wald_test(self._coefficients, r_matrix)
+
+    def test_equal_indices(self, term: str | Sequence[str] | None = None) -> Any:
+        """Test whether the groups of an index have the same weights, whatever their curves.
+
+        Parameters
+        ----------
+        term : str or list of str, optional
+            The label of an `si` with `by=`, without a group, or the labels to compare. By default
+            all of the model's indices.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With `statistic`, `pvalue` and `df_denom`, the degrees of freedom of χ².
+        """
+        return equal_indices(self._estimate, self._angle_covariance, term)
+
+    @cached_property
+    def _angle_covariance(self) -> Any:
+        return angle_covariance(self._estimate, self._rows)

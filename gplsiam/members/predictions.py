@@ -1,0 +1,84 @@
+"""Predictions at the training rows or at new ones."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+from gplsiam.data.loading import load_new, load_to_predict
+from gplsiam.data.source import Source
+from gplsiam.errors import GPLSIAMError, check_choice
+from gplsiam.inference import predictor
+from gplsiam.inference.prediction import Prediction, predict
+from gplsiam.members.fitted import Fitted
+
+if TYPE_CHECKING:
+    pass
+
+
+class Predictions(Fitted):
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted means."""
+        return self.predict()
+
+    def predict(
+        self,
+        data: Any = None,
+        which: Literal["mean", "linear", "terms", "index"] = "mean",
+        *,
+        offset: Any = None,
+    ) -> Any:
+        """Predict at new rows, or at the training rows.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            A row with a missing value gives NaN. Beyond the training range a curve is straight.
+        which : str
+            The `"mean"`, the `"linear"` predictor, the `"terms"` that add up to it, or the value
+            of each `"index"`.
+        offset : str or array, optional
+            The new rows' offset, if the model got `offset=`. Needed if that was an array.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of `data`.
+        """
+        return self._predict(data, which, offset, blank=True)
+
+    def _predict(self, data: Any, which: str, offset: Any, blank: bool) -> Any:
+        check_choice("which", which, ("mean", "linear", "terms", "index"))
+        if which == "index" and data is not None:
+            indices = predictor.index_terms(self._estimate).values()
+            source = load_new(data, self._record.encoder, [v for t in indices for v in t.variables])
+        else:
+            source = self._new_rows(data, offset, None, False)
+        return predict(self._estimate, source, which, bool(self._record.encoder.offsets), blank)
+
+    def get_prediction(
+        self, data: Any = None, *, offset: Any = None, weights: Any = None
+    ) -> Prediction:
+        """Predict with intervals; call `summary_frame()` on the result.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            By default the training rows.
+        offset : str or array, optional
+            As for `predict`.
+        weights : str or array, optional
+            The new rows' weights or numbers of trials, for the interval of an observation. By
+            default they are read from `data` as in training.
+
+        Returns
+        -------
+        Prediction
+        """
+        return Prediction(self._estimate, partial(self._new_rows, data, offset, weights))
+
+    def _new_rows(self, data: Any, offset: Any, weights: Any, weighted: bool) -> Source:
+        if data is not None:
+            return load_to_predict(data, self._record.encoder, offset, weights, weighted)
+        if offset is not None or weights is not None:
+            raise GPLSIAMError("offset= and weights= describe new rows, so they need data=.")
+        return self._rows

@@ -1,0 +1,52 @@
+"""The likelihood and what follows from it."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gplsiam.inference.likelihood import Likelihood, likelihood, null_deviance
+from gplsiam.members.fitted import Fitted
+
+if TYPE_CHECKING:
+    pass
+
+
+class FitStatistics(Fitted):
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return likelihood(self._estimate, self._rows, self._record.response)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood as in R's `glm`, without the penalty; NaN for a quasi family."""
+        return self._likelihood.llf
+
+    @property
+    def deviance(self) -> float:
+        """The deviance, not divided by the scale."""
+        return self._likelihood.deviance
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of the squared Pearson residuals."""
+        return self._likelihood.pearson_chi2
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance of the intercept and the offset alone."""
+        record = self._record
+        return null_deviance(
+            self._estimate, self._rows, record.response, bool(record.encoder.offsets)
+        )
+
+    @property
+    def aic(self) -> float:
+        """-2 `llf` + 2 df, where df is `edf_total` plus any estimated θ, p or φ."""
+        return -2 * self.llf + 2 * (self.edf_total + self._estimate.family.n_estimated)
+
+    @property
+    def bic(self) -> float:
+        """-2 `llf` + log(`nobs`) df, with df as in `aic`."""
+        df = self.edf_total + self._estimate.family.n_estimated
+        return -2 * self.llf + float(np.log(self.nobs)) * df

@@ -1,0 +1,1 @@
+"""Find the directions of the indices, by scanning residuals and calling the solver."""

@@ -1,0 +1,1 @@
+"""`si(a, b, ...)`: a curve of an estimated index."""
