@@ -23,16 +23,20 @@ def contents(path):
         return {name: archive.read(name) for name in archive.namelist()}
 
 
-def test_renaming_every_stored_class_changes_no_file(data, tmp_path, monkeypatch):
+def test_renaming_every_stored_class_changes_no_file(data, tmp_path):
     res = gam(FORMULA, data, "nb")
     res.save(tmp_path / "before")
-    for number, kind in enumerate(record_kinds()):
-        monkeypatch.setattr(kind.python_class, "__name__", f"Renamed{number}")
-        monkeypatch.setattr(kind.python_class, "__qualname__", f"Renamed{number}")
-        monkeypatch.setattr(kind.python_class, "__module__", "elsewhere")
-    res.save(tmp_path / "after")
+    classes = {kind.python_class for kind in record_kinds()}
+    names = {each: (each.__name__, each.__qualname__, each.__module__) for each in classes}
+    try:
+        for each in classes:
+            each.__name__ = each.__qualname__ = each.__module__ = "Renamed"
+        res.save(tmp_path / "after")
+        assert_allclose(load(tmp_path / "before").predict(data), res.predict(data))
+    finally:
+        for each in classes:
+            each.__name__, each.__qualname__, each.__module__ = names[each]
     assert contents(tmp_path / "after") == contents(tmp_path / "before")
-    assert_allclose(load(tmp_path / "before").predict(data), res.predict(data))
 
 
 class Quartic(Family):
@@ -64,7 +68,7 @@ def test_a_registered_family_and_smooth_are_saved(data, tmp_path, monkeypatch):
         res = gam("positive ~ s(x) + s(c, bs='shrunk') + si(a, b)", data, "quartic")
         res.save(tmp_path / "model")
         loaded = load(tmp_path / "model")
-    assert res.edf["s(c)"] < 1
+    assert loaded._estimate.terms[2].floor == res._estimate.terms[2].floor > 0
     assert str(loaded.summary()) == str(res.summary())
     assert_allclose(loaded.predict(data), res.predict(data))
     with pytest.raises(gplsiam.GPLSIAMError, match=r"(quartic|shrunk).*not registered"):
