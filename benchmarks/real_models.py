@@ -30,6 +30,16 @@ MODELS = {
     "auto_mpg": (f"mpg ~ C(origin) + s(year) + si({_CAR})", "gamma"),
 }
 
+_METALS = """arsenic barium cadmium calcium chromium copper iron lead magnesium manganese mercury
+    selenium silver sodium zinc"""
+_NUTRIENTS = """acar alcol atoc b12a bcar caff calc carb chl chol copp cryp fdfe fiber iron lyco lz
+    magn mfat niac pfat phos pota prot sele sfat sodi sugar theo vara vb1 vb12 vb2 vb6 vc vd vk zinc"""
+_PERSON = "riagendr + ridageyr + race3 + indfmpir + smoke_status + tot_act_cat"
+ROUGH_MODELS = {
+    "metals": (f"y ~ mage35 + si({', '.join(_METALS.split())})", "gaussian"),
+    "nhanes_nutrients": (f"bmi_cat ~ {_PERSON} + si({', '.join(_NUTRIENTS.split())})", "binomial"),
+}
+
 
 def read(name: str) -> pd.DataFrame:
     """Read one data set."""

@@ -19,7 +19,7 @@ import pandas as pd
 from benchmarks.common import OUTPUT, in_parallel, report, run_r
 from gplsiam import GPLSIAMWarning, datasets, gam
 
-PAPER, HARDER, SIZES = datasets.SCENARIOS[:3], datasets.SCENARIOS[3:], (200, 800, 3200)
+PAPER, HARDER, SIZES = datasets.SCENARIOS[:3], datasets.SCENARIOS[3:8], (200, 800, 3200)
 METHODS = ("scoring", "paper", "two-step")
 POINTS = 50
 

@@ -29,7 +29,10 @@ _WIDEST_FOR_ONE_THREAD = 600  # raw parameters; beyond, the solves are large eno
 
 @dataclass(frozen=True)
 class Control:
-    """The options of a fit. `start` holds directions in whitened coordinates, by term."""
+    """The options of a fit. `start` holds directions in whitened coordinates, by term.
+
+    `samples` holds some rows of each smooth's covariates, for knots to follow.
+    """
 
     method: str
     start: Mapping[int, Array]
@@ -37,6 +40,7 @@ class Control:
     maxiter: int
     tol: float
     progress: bool | None
+    samples: Mapping[int, Array]
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,9 @@ def fit(
     threads = one_blas_thread() if design.width <= _WIDEST_FOR_ONE_THREAD else nullcontext()
     with threads, progress_bar(control.progress) as tick, overflow_as_error():
         rows = Rows(design, source, tick)
-        full = Solver(rows, family, response.n, response.mean, control.maxiter, control.tol)
+        full = Solver(
+            rows, family, response.n, response.mean, control.maxiter, control.tol, control.samples
+        )
         pilot = pilot_solver(full, control.seed)
         point, problem = probe(pilot)
         dropped: list[str] = []

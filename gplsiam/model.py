@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from gplsiam import driver
+from gplsiam._typing import Array
 from gplsiam.data.loading import Training, is_dask, load_training, with_clusters
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
@@ -55,6 +56,7 @@ class GPLSIAM:
     _training: Training
     _response: Response
     _terms: tuple[Term, ...]
+    _samples: Mapping[int, Array]
     _notes: tuple[str, ...]
 
     @classmethod
@@ -123,8 +125,12 @@ class GPLSIAM:
         source = training.source
         with one_blas_thread():
             response = describe_response(source, encoder.response, chosen)
-            terms, notes = build_terms(parsed, plans, encoder.variables, training.contrasts, source)
-        return cls(parsed.text, chosen, data, training, response, tuple(terms), tuple(notes))
+            terms, samples, notes = build_terms(
+                parsed, plans, encoder.variables, training.contrasts, source
+            )
+        return cls(
+            parsed.text, chosen, data, training, response, tuple(terms), samples, tuple(notes)
+        )
 
     def fit(
         self,
@@ -173,13 +179,14 @@ class GPLSIAM:
         >>> model.fit(start={"u": [1, 2, -1, 0.5, -1.5]}, cov_type="HC1").cov_type
         'HC1'
         """
-        control = self._control(method, start, seed, maxiter, tol, progress)
+        terms = self._terms if method == "paper" else self._terms_following_rows()
+        control = self._control(method, read_starts(terms, start), seed, maxiter, tol, progress)
         check_choice("cov_type", cov_type, ("nonrobust", "HC0", "HC1", "cluster"))
         if (cov_type == "cluster") != (groups is not None):
             raise GPLSIAMError("cov_type='cluster' and groups= go together; give both or neither.")
         training = self._training
         source = training.source if groups is None else with_clusters(training, self._data, groups)
-        outcome = driver.fit(self._terms, training.source, self._family, self._response, control)
+        outcome = driver.fit(terms, training.source, self._family, self._response, control)
         estimate = outcome.estimate
         warnings = doubts(outcome)
         notes = [*warnings, *self._notes, *remarks(training, self._response, outcome)]
@@ -200,10 +207,14 @@ class GPLSIAM:
         )
         return GPLSIAMResults(record, source)
 
+    def _terms_following_rows(self) -> tuple[Term, ...]:
+        smooths = (self._terms[i].following(sample) for i, sample in self._samples.items())
+        return (self._terms[0], *smooths)
+
     def _control(
         self,
         method: str,
-        start: Any,
+        start: Mapping[int, Array],
         seed: int,
         maxiter: int | None,
         tol: float | None,
@@ -216,7 +227,7 @@ class GPLSIAM:
         check_whole("seed", seed, 0)
         if not isinstance(tol, numbers.Real) or not tol > 0:
             raise GPLSIAMError(f"tol must be a positive number, not {tol!r}.")
-        return driver.Control(method, read_starts(self._terms, start), seed, maxiter, tol, progress)
+        return driver.Control(method, start, seed, maxiter, tol, progress, self._samples)
 
     def __repr__(self) -> str:
         return f"<GPLSIAM {self.formula!r}, {self._family.name}, {self._response.n:,} rows>"

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from gplsiam._typing import Array
 from gplsiam.bases.bspline import BSplines
+from gplsiam.bases.uneven import following
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class Axis:
         """Knot intervals per unit of the covariate."""
         first, last = self.splines.data_range
         return (last - first) / (self.high - self.low)
+
+    def following(self, values: Array) -> "Axis":
+        """Return the axis with knots that suit a sample, which includes both ends."""
+        splines = following(self.splines, values)
+        return self if splines is self.splines else Axis(splines, self.low, self.high)
 
     def position(self, x: Array) -> Array:
         """Return the position among the knots."""

@@ -1,7 +1,7 @@
 """B-splines on equally spaced knots, in closed form, and their difference penalties."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +10,7 @@ from gplsiam._typing import Array
 
 # The knots reach this share of the range beyond the data on each side (the paper's ε).
 MARGIN = 0.001
+_WORST_CONDITION = 1e4  # of values as coordinates; beyond, the coefficients serve instead
 
 
 @lru_cache
@@ -42,6 +43,9 @@ class BSplines:
     degree: int = 3
     diff: int = 2
     cyclic: bool = False
+
+    # How far the knots follow the rows, from 0 to 1.
+    unevenness: float = field(default=0.0, kw_only=True)
 
     @property
     def intervals(self) -> int:
@@ -89,12 +93,32 @@ class BSplines:
         scatter(which, values, out)
         return out
 
-    def differences(self) -> Array:
+    def excess(self, t: Array) -> Array:
+        """Return how far positions lie outside the data range, as a share of that range."""
+        if self.cyclic:
+            return np.zeros(len(t))
+        first, last = self.data_range
+        return np.asarray(np.maximum(np.maximum(first - t, t - last), 0) / (last - first))
+
+    def spread(self, count: int) -> Array:
+        """Return positions over the data range, with as many in each knot interval."""
+        return np.linspace(*self.data_range, count, endpoint=not self.cyclic)
+
+    def unpenalized(self) -> Array:
+        """Return the coefficients, as columns, of the polynomials that have no penalty."""
+        degree = 0 if self.cyclic else self.diff - 1
+        return np.asarray(np.polynomial.legendre.legvander(np.linspace(-1, 1, self.k), degree))
+
+    def penalty_root(self) -> Array:
         """Return the difference matrix D of the penalty D'D."""
         matrix = np.eye(self.k)
         for _ in range(self.diff):
             matrix = np.roll(matrix, -1, 0) - matrix if self.cyclic else np.diff(matrix, axis=0)
         return matrix
+
+    def with_size(self, k: int) -> "BSplines":
+        """Return `k` B-splines over the same range."""
+        return replace(self, k=k)
 
 
 def scatter(which: Array, values: Array, out: Array) -> None:
@@ -114,11 +138,13 @@ def eigenbasis(basis: BSplines, on_values: bool = False) -> tuple[Array, Array]:
     """
     metric = np.eye(basis.k)
     if on_values:
-        sampled = basis.dense(np.linspace(*basis.data_range, basis.k, endpoint=not basis.cyclic)).T
-        metric = sampled if np.linalg.cond(sampled) < 1e4 else metric
-    n_null = 1 if basis.cyclic else basis.diff
-    null = np.polynomial.legendre.legvander(np.linspace(-1, 1, basis.k), n_null - 1)
+        sampled = basis.dense(basis.spread(basis.k)).T
+        metric = sampled if np.linalg.cond(sampled) < _WORST_CONDITION else metric
+    null = basis.unpenalized()
+    n_null = null.shape[1]
     vectors = np.linalg.solve(metric, np.linalg.qr(metric @ null, mode="complete")[0])
-    _, singular, rotation = np.linalg.svd(basis.differences() @ vectors[:, n_null:])
+    _, singular, rotation = np.linalg.svd(
+        basis.penalty_root() @ vectors[:, n_null:], full_matrices=False
+    )
     vectors[:, n_null:] = vectors[:, n_null:] @ rotation[::-1].T
     return vectors, np.concatenate([np.zeros(n_null), singular[::-1] ** 2])

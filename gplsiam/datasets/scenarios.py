@@ -1,4 +1,4 @@
-"""The three scenarios of the paper's simulation study, and five harder ones."""
+"""The scenarios of the paper's simulation study, and others that are harder, rough or weak."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -40,7 +40,10 @@ class Truth:
 
 @dataclass(frozen=True)
 class _Scenario:
-    """Each index is (weights, curve). The paper's scenarios have a `slope` for a covariate x."""
+    """Each index is (weights, curve). The paper's scenarios have a `slope` for a covariate x.
+
+    `exposure` is the mean and sd of an offset. `typo` overwrites one value once y is drawn.
+    """
 
     n: int
     family: str
@@ -50,6 +53,8 @@ class _Scenario:
     slope: float | None = None
     noise: float = 0.0
     shared: bool = False
+    exposure: tuple[float, float] | None = None
+    typo: float | None = None
 
 
 def _std(u: Array) -> Array:
@@ -62,6 +67,14 @@ def _correlated(rho: float) -> Draw:
         return random.standard_normal(shape) @ np.linalg.cholesky(rho**lags).T
 
     return draw
+
+
+def _uniform(random: np.random.Generator, shape: tuple[int, int]) -> Array:
+    return random.random(shape)
+
+
+def _softplus(u: Array) -> Array:
+    return np.logaddexp(0, 2 * _std(u))
 
 
 def _standardised(random: np.random.Generator, shape: tuple[int, int]) -> Array:
@@ -96,7 +109,7 @@ _SCENARIOS = {
     "gamma": _Scenario(
         800,
         "gamma",
-        lambda random, shape: random.random(shape),
+        _uniform,
         [
             ((1, -1.4), _cubic),
             ((1, 1.7, -0.8), lambda u: np.exp(u) - 3 * u**3),
@@ -155,6 +168,43 @@ _SCENARIOS = {
         [((1, 0.5, 0, -1, 1, -0.5), lambda u: 1.5 * np.exp(-(_std(u) ** 2)))],
         intercept=2,
     ),
+    "outlier": _Scenario(
+        400, "gaussian", _uniform, [((3, 4), lambda u: np.sin(4 * u))], noise=0.2, typo=9999.0
+    ),
+    "lognormal": _Scenario(
+        500,
+        "gaussian",
+        lambda random, shape: np.exp(2 * random.standard_normal(shape)),
+        [((15, 16, 12), lambda u: 3 * u / (2 + u))],
+        noise=0.2,
+    ),
+    "exposure": _Scenario(
+        400, "poisson", _uniform, [((3, 4, 0), lambda u: np.sin(4 * u))], exposure=(-4, 4)
+    ),
+    "weak": _Scenario(
+        400,
+        "gaussian",
+        _correlated(0.3),
+        [((2, 1, 1, 0), lambda u: 0.45 * np.tanh(_std(u)))],
+        noise=1,
+    ),
+    "bowl": _Scenario(
+        400, "gaussian", _correlated(0.3), [((2, 1, 1, 0), lambda u: 0.2 * _std(u) ** 2)], noise=1
+    ),
+    "mixture": _Scenario(
+        500,
+        "gaussian",
+        _correlated(0.7),
+        [((3, 2, 0, 0, 1, 1, 0, 0, 0, 0), lambda u: 0.4 * _softplus(u))],
+        noise=1,
+    ),
+    "rare": _Scenario(
+        1500,
+        "binomial",
+        _correlated(0.3),
+        [((2, 1, 1, 0), lambda u: 0.5 * _softplus(u))],
+        intercept=-3.3,
+    ),
 }
 SCENARIOS = tuple(_SCENARIOS)
 """The names that `simulate` takes; the first three are the paper's."""
@@ -167,8 +217,9 @@ def simulate(scenario: str, n: int | None = None, seed: int = 0) -> tuple[pd.Dat
     Parameters
     ----------
     scenario : str
-        The paper's `poisson1`, `gamma` or `poisson2`, or the harder `wide`, `wave`, `shared`,
-        `binary` or `skewed`.
+        The paper's `poisson1`, `gamma` or `poisson2`; the harder `wide`, `wave`, `shared`,
+        `binary` or `skewed`; the rough `outlier`, `lognormal` or `exposure`; or, with a weak
+        signal, `weak`, `bowl`, `mixture` or `rare`.
     n : int, optional
         The number of rows; by default the scenario's own.
     seed : int
@@ -178,7 +229,8 @@ def simulate(scenario: str, n: int | None = None, seed: int = 0) -> tuple[pd.Dat
     Returns
     -------
     data : DataFrame
-        `y`, the covariates `z1`, `z2`, ... and, in the paper's scenarios, `x`.
+        `y`, the covariates `z1`, `z2`, ... and, in the paper's scenarios, `x`. `exposure` has
+        the offset `log_exposure`. In `outlier`, one `z1` is mistyped; `truth` has its real value.
     truth : Truth
 
     Examples
@@ -217,7 +269,13 @@ def simulate(scenario: str, n: int | None = None, seed: int = 0) -> tuple[pd.Dat
         values = curve(indices[label])
         curves[label] = values - values.mean()
         eta += values if spec.family == "gaussian" else curves[label]
+    if spec.exposure:
+        columns["log_exposure"] = random.normal(*spec.exposure, n)
+        eta += columns["log_exposure"]
+        terms.append("offset(log_exposure)")
     mean, y = _respond(spec, eta, random)
+    if spec.typo:
+        columns["z1"][random.integers(n)] = spec.typo
     formula = "y ~ " + " + ".join(terms)
     truth = Truth(
         formula, spec.family, alphas, pd.DataFrame(indices), pd.DataFrame(curves), pd.Series(mean)

@@ -59,8 +59,11 @@ class Estimate:
         exact = ~design.penalties.covered & (design.is_angle == 0)
         edf = np.where(exact, 1.0, influence.diagonal())
         test_edf = np.where(exact, 1.0, 2 * edf - np.einsum("ij,ji->i", influence, influence))
+        terms = list(design.terms)
+        for i, term in design.moving.items():
+            terms[i] = term.finished(point.theta[design.raw[i]], point.anchors[i])
         return cls(
-            design.terms,
+            tuple(terms),
             point.family,
             point.theta,
             tuple(

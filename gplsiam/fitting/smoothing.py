@@ -4,6 +4,7 @@ Inside the solver a smoothing parameter is ρ = λ × scale, which multiplies th
 added to the unscaled information.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -81,11 +82,15 @@ def typical_rho(problem: Problem) -> Array:
     return problem.design.penalties.balancing(problem.information)
 
 
-def rho_limits(problem: Problem) -> Limits:
-    """Return bounds beyond which ρ makes no difference."""
+def rho_limits(problem: Problem, straight: Collection[int] = ()) -> Limits:
+    """Return bounds beyond which ρ makes no difference; `straight` terms stay at the upper one."""
     typical = typical_rho(problem)
     softest = problem.design.penalties.least_eigenvalues()
-    return Limits(typical / _RHO_RANGE, _RHO_RANGE * typical / softest)
+    limits = Limits(typical / _RHO_RANGE, _RHO_RANGE * typical / softest)
+    for i in straight:
+        own = problem.design.sp_slices[i]
+        limits.low[own] = limits.high[own]
+    return limits
 
 
 def smooth(

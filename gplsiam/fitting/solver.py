@@ -1,7 +1,8 @@
 """The default solver: penalized Fisher scoring on the sphere, with step halving."""
 
+import operator
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,10 @@ _RELATIVE_SLACK = 1e-13
 
 @dataclass(frozen=True)
 class Solver:
-    """Fits one design to `n` rows whose response has the given `mean`."""
+    """Fits one design to `n` rows whose response has the given `mean`.
+
+    `samples` holds some rows of each smooth's covariates, by position, if knots are to follow them.
+    """
 
     rows: Rows
     family: Family
@@ -58,9 +62,13 @@ class Solver:
     mean: float
     maxiter: int
     tol: float
+    samples: Mapping[int, Array] = field(default_factory=dict)
 
     def with_terms(self, terms: Collection[Term]) -> "Solver":
         """Return a solver for other terms on the same rows."""
+        present = self.rows.design.terms
+        if len(terms) == len(present) and all(map(operator.is_, terms, present)):
+            return self
         return replace(self, rows=self.rows.with_terms(list(terms)))
 
     def start(self, directions: Mapping[int, Array], start: Start = "data") -> Point:
@@ -106,11 +114,8 @@ class Solver:
         """
         point = first or self.start(directions)
         problem = linearise(self.rows.design, point, self.n)
-        limits = rho_limits(problem)
-        rho = _STARTING_SHARE_OF_RHO * typical_rho(problem)
-        for i in straight:
-            own = problem.design.sp_slices[i]
-            rho[own] = limits.low[own] = limits.high[own]
+        limits = rho_limits(problem, straight)
+        rho = np.maximum(_STARTING_SHARE_OF_RHO * typical_rho(problem), limits.low)
         scale = self.family.scale or problem.rss / self.n
         smoothed = self._smooth(problem, point, rho, scale, limits, _UPDATES_AT_START)
         moved = self.evaluate(problem.moved(point.theta, smoothed.step), {}, self.family)
@@ -119,7 +124,12 @@ class Solver:
         return self.iterate(moved, smoothed.rho, smoothed.scale, limits)
 
     def iterate(
-        self, point: Point, rho: Array, scale: float, limits: Limits | None = None
+        self,
+        point: Point,
+        rho: Array,
+        scale: float,
+        limits: Limits | None = None,
+        straight: Collection[int] = (),
     ) -> Solution:
         """Take steps from a point at which the means are in range, until they are negligible."""
         design = self.rows.design
@@ -129,7 +139,7 @@ class Solver:
         region = TrustRegion(len(rho))
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
-            limits = limits or rho_limits(problem)
+            limits = limits or rho_limits(problem, straight)
             near = region.limits(rho, limits) if iteration >= _TRUST_REGION_FROM else limits
             smoothed = self._smooth(problem, point, rho, scale, near, _UPDATES_PER_PASS)
             step = choose_step(problem, point, smoothed, kinks=iteration >= _KINKS_FROM)

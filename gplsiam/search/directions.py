@@ -1,9 +1,10 @@
 """Find the directions: fit from the best candidates, then let rivals challenge the fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 from gplsiam._typing import Array
+from gplsiam.fitting import knots
 from gplsiam.fitting.problem import Point, Problem
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
@@ -38,12 +39,12 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
     """
     design = solver.rows.design
     unknown = [i for i in design.moving if i not in given]
-    best = solver.solve(first_directions(before_fit(solver, probe, problem), given))
+    best = _fit(solver, first_directions(before_fit(solver, probe, problem), given))
     fits = [best]
     tried = {i: list[Array]() for i in unknown}
     for _ in range(_MOST_ROUNDS):
         incumbent = best
-        residuals = after_fit(solver, best.point)
+        residuals = after_fit(solver.with_terms(best.problem.design.terms), best.point)
         present = design.directions(best.point.theta)
         # Overdispersion would otherwise make every direction look promising.
         scale = max(best.scale, best.point.sums.pearson / solver.n * _noisy(best))
@@ -62,7 +63,7 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
         for change in [*_trials(challengers), *pairs]:
             for i, direction in change.items():
                 tried[i].append(direction)
-            fits.append(solver.solve(design.directions(best.point.theta) | change))
+            fits.append(_fit(solver, design.directions(best.point.theta) | change))
             if _rank(fits[-1]) < _rank(best) - _BETTER:
                 best = fits[-1]
         if _rank(best) > _rank(incumbent) - _WORTH_ANOTHER_ROUND:
@@ -70,6 +71,12 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
     lines = {i: scan.line for i, scan in scans.items() if scan.line is not None}
     straightened = _straighten(solver, best, lines)
     return Found(straightened, _contested(straightened, fits, unknown))
+
+
+def _fit(
+    solver: Solver, directions: Mapping[int, Array], straight: Collection[int] = ()
+) -> Solution:
+    return knots.refine(solver, knots.solve(solver, directions, straight), straight)
 
 
 def _straighten(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> Solution:
@@ -83,7 +90,7 @@ def _straighten(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> S
     ]
     for trial in [[i] for i in bent] if len(bent) <= _MOST_SINGLE_TRIALS else [bent]:
         directions = design.directions(best.point.theta) | {i: lines[i] for i in trial}
-        fit = solver.solve(directions, straight=straight + trial)
+        fit = _fit(solver, directions, straight + trial)
         if _rank(fit) < _rank(best) + _CHANCE * len(trial):
             best = fit
             straight = straight + trial

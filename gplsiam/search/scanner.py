@@ -31,7 +31,7 @@ def _bin_basis(k: int) -> tuple[Array, Array, Array, Array]:
         values,
         slopes,
         products,
-        basis.differences().T @ basis.differences() + _RIDGE * np.eye(k),
+        basis.penalty_root().T @ basis.penalty_root() + _RIDGE * np.eye(k),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.sampling import subsample
+from gplsiam.fitting import knots
 from gplsiam.fitting.identify import probe
 from gplsiam.fitting.rows import Rows
 from gplsiam.fitting.solver import Solver
@@ -51,14 +52,6 @@ def finish(
         found = search(pilot, given, *probe(pilot))
         if pilot is full:
             return found
-    design = full.rows.design
     rough = found.solution
-    if not rough.at_edge:
-        theta, anchors = full.rows.settle(rough.point.theta, {})
-        for i, term in design.moving.items():
-            raw = design.raw[i]
-            theta[raw] = term.carry(rough.point.theta[raw], theta[raw])
-        point = full.add_up(theta, anchors, rough.point.family)
-        if point.sums.is_in_range:
-            return replace(found, solution=full.iterate(point, rough.rho, rough.scale))
-    return replace(found, solution=full.solve(design.directions(rough.point.theta)))
+    solution = knots.resume(full.with_terms(rough.problem.design.terms), rough)
+    return replace(found, solution=knots.refine(full, solution))

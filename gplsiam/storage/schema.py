@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from gplsiam.bases.axis import Axis
 from gplsiam.bases.bspline import BSplines
+from gplsiam.bases.uneven import UnevenBSplines
 from gplsiam.data.contrasts import Block, Coding
 from gplsiam.data.encoder import Encoder
 from gplsiam.data.frame import Frame
@@ -29,7 +30,7 @@ from gplsiam.terms.registry import SMOOTHS
 
 _TERM = "label basis penalties sp group multiplier"
 _SMOOTH = f"{_TERM} call_label variables centred"
-_INDEX = f"{_SMOOTH} splines mean whitening sd"
+_INDEX = f"{_SMOOTH} splines mean whitening sd pivots ends"
 
 # The fields of each kind of record, as `name`, or `name=attribute` where the two differ.
 _FIELDS = {
@@ -53,7 +54,8 @@ _FIELDS = {
     "block": "label codings multiplier",
     "coding": "key names dummies matrix",
     "group": "key code n",
-    "bsplines": "k degree diff cyclic",
+    "bsplines": "k degree diff cyclic unevenness",
+    "uneven_bsplines": "k degree diff cyclic unevenness knots",
     "axis": "splines low high",
     "smooth:s": f"{_SMOOTH} axis",
     "smooth:s:re": _SMOOTH,
@@ -79,6 +81,7 @@ _CLASSES: dict[str, type] = {
     "coding": Coding,
     "group": Group,
     "bsplines": BSplines,
+    "uneven_bsplines": UnevenBSplines,
     "axis": Axis,
     "paper_index": PaperIndex,
 }

@@ -100,6 +100,10 @@ class Term:
         reduced = replace(self, basis=self.basis[:, keep], penalties=self.penalties[:, keep])
         return reduced, f"{len(dropped)} of the columns of {self.label}"
 
+    def following(self, sample: Array) -> Self:
+        """Return the term as it suits a sample of its covariates, of shape (covariates, rows)."""
+        return self
+
     def with_true_derivative(self) -> "Term":
         """Return the term for the default solver, which is itself but for the paper's index."""
         return self
@@ -140,8 +144,20 @@ class MovingTerm(Term):
         """Move the boundaries onto the extreme rows; return the new θ and anchors."""
         raise NotImplementedError
 
-    def carry(self, before: Array, after: Array) -> Array:
-        """Return `after` with the curve that `before` had, for boundaries that moved far."""
+    def with_knots_for(self, direction: Array, sample: Array, anchors: Any) -> Self:
+        """Return the term with knots that suit a direction; itself if they are and stay even."""
+        raise NotImplementedError
+
+    def finished(self, theta: Array, anchors: Any) -> Self:
+        """Return the term with what it should remember of the fitted rows."""
+        raise NotImplementedError
+
+    def angles_to(self, theta: Array, direction: Array) -> Array:
+        """Return the free angles that turn θ towards a direction."""
+        raise NotImplementedError
+
+    def carry(self, old: Any, before: Array, after: Array) -> Array:
+        """Return `after` with the curve that the `old` term had at `before`, on other knots."""
         raise NotImplementedError
 
     def kinks(self, theta: Array, anchors: Any) -> list[Kink]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
+from gplsiam._typing import Array
 from gplsiam.data.contrasts import Block, coding, expand
 from gplsiam.data.expressions import compiled, evaluate_option
 from gplsiam.data.frame import Frame
@@ -80,8 +81,8 @@ def build_terms(
     variables: Mapping[str, Variable],
     contrasts: Mapping[str, Any],
     source: Source,
-) -> tuple[list[Term], list[str]]:
-    """Return the linear term followed by the smooths, and notes on how they were read."""
+) -> tuple[list[Term], dict[int, Array], list[str]]:
+    """Return the linear term and the smooths, a sample of each smooth's rows, and notes."""
     by = [variables[key("by", plan.call.by)] if plan.call.by else None for plan in plans]
     written = expand(formula.linear, variables, contrasts)
     added = _main_effects(formula, variables, [each for each in by if each and each.levels])
@@ -107,7 +108,8 @@ def build_terms(
         if term.label in seen:
             raise GPLSIAMError(f"Two terms have the label {term.label}; give one a name=.")
         seen.add(term.label)
-    return terms, list(dict.fromkeys(notes))
+    samples = {i: setting.moments.sample for i, (_, setting) in enumerate(settings, 1)}
+    return terms, samples, list(dict.fromkeys(notes))
 
 
 def _with_references(

@@ -7,6 +7,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
+from gplsiam.terms.sample import thin
 
 # Distinct values are counted up to this many; more make no difference to a default k.
 MANY_VALUES = 21
@@ -14,7 +15,7 @@ MANY_VALUES = 21
 
 @dataclass(frozen=True)
 class Moments:
-    """Count, means, centred cross-products, ranges and some distinct values. They add up."""
+    """Count, means, centred cross-products, ranges, distinct values and a sample. They add up."""
 
     n: int
     mean: Array
@@ -22,6 +23,7 @@ class Moments:
     low: Array
     high: Array
     distinct: tuple[frozenset[float], ...]
+    sample: Array
 
     def __add__(self, other: "Moments") -> "Moments":
         n = self.n + other.n
@@ -35,6 +37,7 @@ class Moments:
             tuple(
                 a if len(a) >= MANY_VALUES else a | b for a, b in zip(self.distinct, other.distinct)
             ),
+            thin(np.hstack([self.sample, other.sample])),
         )
 
 
@@ -55,7 +58,13 @@ def _moments(values: Array) -> Moments:
     centred = values - mean[:, None]
     distinct = tuple(map(_distinct, values))
     return Moments(
-        values.shape[1], mean, centred @ centred.T, values.min(1), values.max(1), distinct
+        values.shape[1],
+        mean,
+        centred @ centred.T,
+        values.min(1),
+        values.max(1),
+        distinct,
+        thin(np.ascontiguousarray(values)),
     )
 
 

@@ -189,9 +189,12 @@ class Smooth(Term):
         """Return the term on other B-splines, still without any unpenalized part it has lost."""
         vectors, penalty = eigenbasis(splines)
         skipped = min(self.k - self.basis.shape[1], np.count_nonzero(penalty == 0))
-        return replace(
-            self, basis=vectors[:, skipped:], penalties=penalty[None, skipped:], sp=(None,)
-        )
+        penalties = np.tile(penalty[skipped:], (len(self.sp), 1))
+        return replace(self, basis=vectors[:, skipped:], penalties=penalties)
+
+    def excess(self, data: Any, theta: Array) -> Array:
+        """Return how far each row lies outside the training range, as a share of that range."""
+        return np.zeros(data.shape[1])
 
     # For curves and plots. `data` is what `bind` returns, or its like on a grid.
 

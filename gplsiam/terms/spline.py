@@ -47,9 +47,19 @@ class SplineTerm(Smooth):
         which, (values,) = self.axis.splines.local(self.axis.position(data[0]), (0,), inside)
         scatter(which, values, out)
 
+    def following(self, sample: Array) -> Self:
+        axis = self.axis.following(sample[0])
+        if axis is self.axis or self.is_zero:
+            return self
+        return replace(self._with_splines(axis.splines), axis=axis)
+
     def doubled(self) -> Self:
-        splines = replace(self.axis.splines, k=2 * self.k)
-        return replace(self._with_splines(splines), axis=replace(self.axis, splines=splines))
+        splines = self.axis.splines.with_size(2 * self.k)
+        larger = replace(self, sp=(None,))._with_splines(splines)
+        return replace(larger, axis=replace(self.axis, splines=splines))
+
+    def excess(self, data: Any, theta: Array) -> Array:
+        return self.axis.splines.excess(self.axis.position(data[0]))
 
     def grid(self, theta: Array, n: int) -> Any:
         return np.linspace(self.axis.low, self.axis.high, n)[None]

@@ -43,12 +43,26 @@ class TensorTerm(Smooth):
     def build(cls, setting: Setting) -> Self:
         setting.require_rows(8)
         axes = tuple(setting.axis(i, DEFAULT_K, DEFAULT_K) for i in range(2))
-        (left, across), (right, along) = (eigenbasis(axis.splines, True) for axis in axes)
-        penalties = np.array([np.repeat(across, len(along)), np.tile(along, len(across))])
-        fields = setting.fields(np.kron(left, right), penalties, centre=True)
-        dual = np.kron(np.linalg.inv(left), np.linalg.inv(right))[fields["centred"] :]
+        vectors, penalties, dual = _product_basis(axes)
+        fields = setting.fields(vectors, penalties, centre=True)
+        dual = dual[fields["centred"] :]
         unpenalized = tuple(j for j, sp in enumerate(setting.options.sp) if sp == 0)
         return cls(axes=axes, dual=dual, unpenalized=unpenalized, **fields)
+
+    def following(self, sample: Array) -> Self:
+        axes = tuple(axis.following(values) for axis, values in zip(self.axes, sample))
+        if axes == self.axes or self.is_zero:
+            return self
+        vectors, penalties, dual = _product_basis(axes)
+        kept = slice(self.centred, None)
+        penalties = np.delete(penalties, self.unpenalized, axis=0)[:, kept]
+        return replace(
+            self, axes=axes, basis=vectors[:, kept], penalties=penalties, dual=dual[kept]
+        )
+
+    def excess(self, data: Any, theta: Array) -> Array:
+        first, second = (axis.splines.excess(axis.position(x)) for axis, x in zip(self.axes, data))
+        return np.maximum(first, second)
 
     def sp_by_margin(self, sp: Array) -> list[float]:
         values = super().sp_by_margin(sp)
@@ -75,3 +89,10 @@ class TensorTerm(Smooth):
     def grid(self, theta: Array, n: int) -> Any:
         lines = (np.linspace(axis.low, axis.high, n) for axis in self.axes)
         return np.array([plane.ravel() for plane in np.meshgrid(*lines, indexing="ij")])
+
+
+def _product_basis(axes: tuple[Axis, ...]) -> tuple[Array, Array, Array]:
+    """Return vectors that make both penalties diagonal, those diagonals, and the dual vectors."""
+    (left, across), (right, along) = (eigenbasis(axis.splines, True) for axis in axes)
+    penalties = np.array([np.repeat(across, len(along)), np.tile(along, len(across))])
+    return np.kron(left, right), penalties, np.kron(np.linalg.inv(left), np.linalg.inv(right))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from gplsiam import datasets, gam
 
 SEEDS = st.integers(0, 10**6)
-SCENARIOS = st.sampled_from(datasets.SCENARIOS)
+SCENARIOS = st.sampled_from(datasets.SCENARIOS[:8])
 
 
 def assert_same_predictor(first, second):

@@ -13,7 +13,7 @@ def worst_correlation(res, truth):
     return min(found.corrwith(truth.index[label]).abs().max() for label in truth.index)
 
 
-@pytest.mark.parametrize("scenario", datasets.SCENARIOS)
+@pytest.mark.parametrize("scenario", datasets.SCENARIOS[:8])
 @pytest.mark.parametrize("seed", range(4))
 def test_finds_every_index(scenario, seed):
     data, truth = datasets.simulate(scenario, seed=seed)

@@ -25,5 +25,5 @@ def test_continues_as_a_straight_line():
 @pytest.mark.parametrize("on_values", [False, True])
 def test_eigenbasis_makes_the_penalty_diagonal(basis, on_values):
     vectors, diagonal = eigenbasis(basis, on_values)
-    rough = basis.differences() @ vectors
+    rough = basis.penalty_root() @ vectors
     assert_allclose(rough.T @ rough, np.diag(diagonal), atol=1e-9)

@@ -33,6 +33,10 @@ class End:
     reference: Array
 
     @property
+    def row(self) -> Array:
+        return next(iter(self.recent.values()))
+
+    @property
     def rows(self) -> Array:
         return np.array(list(self.recent.values()))
 

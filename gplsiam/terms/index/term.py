@@ -2,7 +2,8 @@
 
 With z the whitened covariates, a row's position among the knots is t = a'z + b. The raw parameters
 are the spline coefficients and the *line* (a, b). The line is always scaled so that the extreme
-rows sit at the ends, which leaves its direction as the only freedom.
+rows sit at the ends, which leaves its direction as the only freedom. The more uneven the knots, the
+more two fixed values of the index stand in for those rows, which may be far outliers.
 """
 
 import math
@@ -13,25 +14,35 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.bases.bspline import BSplines, eigenbasis, scatter
+from gplsiam.bases.uneven import following
 from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.dense import dependent_columns
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.base import Kink, MovingTerm, Report
 from gplsiam.terms.index.boundaries import End, Extremes, advance
+from gplsiam.terms.index.whitening import COLLINEAR, robust_whitening, whitening_of
 from gplsiam.terms.options import Options
 from gplsiam.terms.smooth import Setting, Smooth
 from gplsiam.terms.spline import DEFAULT_K
 
+_POINTS_PER_SPLINE = 5  # at which a curve is copied to other knots
+
 
 @dataclass(frozen=True, kw_only=True)
 class IndexTerm(Smooth, MovingTerm):
-    """z = `whitening` @ (x - `mean`); `sd` standardises x over all groups, for reporting."""
+    """z = `whitening` @ (x - `mean`); `sd` standardises x over all groups, for reporting.
+
+    For uneven knots, `pivots` are the least and greatest value of the whitened index when the
+    knots were placed, and `ends` the positions of the extreme rows when the fit ended.
+    """
 
     splines: BSplines
     mean: Array
     whitening: Array
     sd: Array
+    pivots: tuple[float, float] = (0.0, 0.0)
+    ends: tuple[float, float] | None = None
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
@@ -57,7 +68,7 @@ class IndexTerm(Smooth, MovingTerm):
             if spread <= 1e-14 * abs(mean) + 1e-100:
                 raise setting.error(f"{name} is constant, so it has no weight. Remove it.")
         correlation = moments.scatter / moments.n / np.outer(sd, sd)
-        if len(dependent := dependent_columns(correlation, 1e-10)):
+        if len(dependent := dependent_columns(correlation, COLLINEAR)):
             raise setting.error(
                 f"{names[dependent[0]]} is collinear with {', '.join(names[: dependent[0]])}, so "
                 "their weights cannot be told apart. Remove one."
@@ -69,7 +80,7 @@ class IndexTerm(Smooth, MovingTerm):
         return cls(
             splines=splines,
             mean=moments.mean,
-            whitening=np.linalg.inv(np.linalg.cholesky(correlation)) / sd,
+            whitening=whitening_of(moments.scatter / moments.n),
             sd=np.sqrt(setting.pooled.scatter.diagonal() / setting.pooled.n),
             **setting.fields(vectors, penalty[None], centre=True),
         )
@@ -88,8 +99,12 @@ class IndexTerm(Smooth, MovingTerm):
         return slice(len(self.basis), len(self.basis) + len(self.mean) + 1)
 
     def doubled(self) -> Self:
-        splines = replace(self.splines, k=2 * self.k)
-        return replace(self._with_splines(splines), splines=splines)
+        splines = self.splines.with_size(2 * self.k)
+        return replace(replace(self, sp=(None,))._with_splines(splines), splines=splines, ends=None)
+
+    def following(self, sample: Array) -> Self:
+        robust = robust_whitening(sample)
+        return self if robust is None else replace(self, mean=robust[0], whitening=robust[1])
 
     # Columns.
 
@@ -120,6 +135,9 @@ class IndexTerm(Smooth, MovingTerm):
         low = anchors[0].reference[:-1]
         high = anchors[1].reference[:-1]
         turns = tangent_basis(a) * math.sqrt(a @ a)
+        if share := self.splines.unevenness:
+            low = (1 - share) * low + share * self.pivots[0] * self.direction(theta)
+            high = (1 - share) * high + share * self.pivots[1] * self.direction(theta)
         span = high - low
         turns -= a[:, None] * (span @ turns / (span @ a))
         matrix = np.zeros((self.width, q + self.n_angles))
@@ -154,38 +172,62 @@ class IndexTerm(Smooth, MovingTerm):
         first, last = self.splines.data_range
         theta = theta.copy()
         line = theta[self.line]
-        line[-1] -= extremes.low
-        line *= (last - first) / (extremes.high - extremes.low)
+        least = extremes.low
+        greatest = extremes.high
+        if share := self.splines.unevenness:
+            pivots = line[-1] + math.sqrt(line[:-1] @ line[:-1]) * np.array(self.pivots)
+            least = (1 - share) * least + share * pivots[0]
+            greatest = (1 - share) * greatest + share * pivots[1]
+        line[-1] -= least
+        line *= (last - first) / (greatest - least)
         line[-1] += first
         low, high = anchors or (None, None)
         return theta, (advance(low, extremes.low_row, line), advance(high, extremes.high_row, line))
 
-    def carry(self, before: Array, after: Array) -> Array:
-        t = np.linspace(0, self.splines.intervals, 5 * self.k)
-        old = before[self.line]
-        new = after[self.line]
-        old_t = (t - new[-1]) * np.linalg.norm(old[:-1]) / np.linalg.norm(new[:-1]) + old[-1]
+    def with_knots_for(self, direction: Array, sample: Array, anchors: Any) -> Self:
+        weights = direction @ self.whitening
+        values = weights @ sample - weights @ self.mean
+        if anchors:
+            values = np.append(values, [end.row[:-1] @ direction for end in anchors])
+        splines = following(self.splines, values)
+        if splines is self.splines:
+            return self
+        pivots = (float(values.min()), float(values.max()))
+        return replace(self._with_splines(splines), splines=splines, pivots=pivots, ends=None)
+
+    def finished(self, theta: Array, anchors: Any) -> Self:
+        if not self.splines.unevenness:
+            return self
+        low, high = (float(theta[self.line] @ end.row) for end in anchors)
+        return replace(self, ends=(low, high))
+
+    def angles_to(self, theta: Array, direction: Array) -> Array:
+        return np.asarray(direction @ tangent_basis(theta[self.line][:-1]))
+
+    def carry(self, old: Any, before: Array, after: Array) -> Array:
+        t = self.splines.spread(_POINTS_PER_SPLINE * self.k)
+        old_line = before[self.line]
+        line = after[self.line]
+        stretch = np.linalg.norm(old_line[:-1]) / np.linalg.norm(line[:-1])
         # Level beyond the old range: a steep end could otherwise run off to absurd means.
-        curve = before[: self.k] @ self.splines.dense(np.clip(old_t, *self.splines.data_range))
+        old_t = np.clip((t - line[-1]) * stretch + old_line[-1], *old.splines.data_range)
+        curve = before[: self.k] @ old.splines.dense(old_t)
         coefficients = np.linalg.lstsq(self.splines.dense(t).T, curve)[0]
         return np.concatenate([coefficients, after[self.k :]])
 
     def kinks(self, theta: Array, anchors: Any) -> list[Kink]:
         """A row that overtakes the end row pushes the boundary out, and so shifts every row."""
         first, last = self.splines.data_range
-        line = theta[self.line]
+        share = 1 - self.splines.unevenness
         kinks = []
-        for end, sign, here, opposite in (
-            (anchors[0], -1, first, last),
-            (anchors[1], 1, last, first),
-        ):
-            if len(end.recent) > 1:
+        for end, sign, opposite in ((anchors[0], -1, last), (anchors[1], 1, first)):
+            if share and len(end.recent) > 1:
                 rows = np.zeros((len(end.recent), self.width))
+                rows[:, self.line] = share * sign * (end.rows - end.reference)
                 rescaling = np.zeros(self.width)
-                rows[:, self.line] = sign * end.rows
-                rescaling[self.line] = -line / (last - first)
+                rescaling[self.line] = -theta[self.line] / (last - first)
                 rescaling[-1] += opposite / (last - first)
-                kinks.append(Kink(rows, rows @ theta - sign * here, rescaling))
+                kinks.append(Kink(rows, rows @ theta, rescaling))
         return kinks
 
     def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
@@ -244,8 +286,16 @@ class IndexTerm(Smooth, MovingTerm):
     def grid(self, theta: Array, n: int) -> Any:
         """Return the average row at each value of the index."""
         line = theta[self.line]
-        t = np.linspace(*self.splines.data_range, n)[:: 1 if self.rate(theta) > 0 else -1]
+        t = np.linspace(*(self.ends or self.splines.data_range), n)[
+            :: 1 if self.rate(theta) > 0 else -1
+        ]
         return np.vstack([np.outer(line[:-1] / (line[:-1] @ line[:-1]), t - line[-1]), np.ones(n)])
+
+    def excess(self, data: Any, theta: Array) -> Array:
+        t = theta[self.line] @ data
+        if self.ends:
+            t = np.where((self.ends[0] <= t) & (t <= self.ends[1]), self.splines.data_range[0], t)
+        return self.splines.excess(t)
 
     def coordinates(self, data: Any, theta: Array) -> Array:
         centred = theta[self.line][:-1] @ data[:-1] / self.rate(theta)

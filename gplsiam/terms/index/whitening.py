@@ -1,0 +1,42 @@
+"""Whiten an index's covariates by a covariance that no few rows can capture."""
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.linalg.dense import dependent_columns
+
+_FAR = 5.0  # robust standard deviations; one normal value in two million lies beyond
+_QUANTILE = 0.8  # of the distances from the median, so a fifth of the rows may be wrong
+_NORMAL_QUANTILE = 1.28
+_DECAY = 4  # a weight falls so fast that a row's part in the covariance falls too
+COLLINEAR = 1e-10  # the share of a covariate's variance that the others leave unexplained
+
+
+def whitening_of(covariance: Array) -> Array:
+    """Return the triangular matrix that takes covariates to uncorrelated ones of variance 1."""
+    sd = np.sqrt(covariance.diagonal())
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance / np.outer(sd, sd))) / sd)
+
+
+def robust_whitening(sample: Array) -> tuple[Array, Array] | None:
+    """Return a mean and a whitening with far rows weighted down, or None if there are none."""
+    n = sample.shape[1]
+    ordered = np.sort(sample, axis=1)
+    medians = (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
+    distances = np.abs(sample - medians[:, None])
+    # Rows tied at the median are left out, or a mostly constant covariate would have no spread.
+    ties = n - np.count_nonzero(distances, axis=1)
+    places = np.minimum(ties + (_QUANTILE * (n - 1 - ties)).astype(np.intp), n - 1)
+    sd = np.sort(distances, axis=1)[np.arange(len(sample)), places] / _NORMAL_QUANTILE
+    if not sd.all():
+        return None
+    outlyingness = (distances / (_FAR * sd[:, None])).max(axis=0)
+    if outlyingness.max() <= 1:
+        return None
+    weights = np.maximum(outlyingness, 1) ** -_DECAY
+    mean = sample @ weights / weights.sum()
+    centred = sample - mean[:, None]
+    covariance = (centred * weights) @ centred.T / weights.sum()
+    if len(dependent_columns(covariance, COLLINEAR)):
+        return None
+    return mean, whitening_of(covariance)
