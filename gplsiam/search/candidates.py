@@ -86,6 +86,7 @@ def rescan(residuals: Residuals, i: int, direction: Array, axes: Array, scale: f
         explained > _STRONG * unexplained
         and len(direction) <= _MOST_NARROW_COVARIATES
         and not scanner.has_outliers
+        and not scanner.is_tempered
     ):
         missed = scanner.gains(_narrow_set(scanner.hints(left)), left).max()
         if missed < _NOISE_GAIN * min(scale, unexplained / len(left)):

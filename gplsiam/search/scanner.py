@@ -12,6 +12,10 @@ from gplsiam.linalg.sphere import unit
 _BINS = 48
 _REACH = 3.3  # standard deviations; rows beyond share the end bins, and cannot stretch the others
 _FAR = 4.0  # standard deviations, which normal rows pass only once in 16,000
+_EDGE = 1.5
+_LONG_TAILED = 10.0  # standard deviations
+_LINEAR_REACH = 0.7  # standard deviations, within which the bins of long-tailed rows are even
+_FEWEST_EFFECTIVE = 15  # rows for each covariate; with fewer, any direction can fit the heaviest
 _SMOOTHING = 0.02  # of one row's weight: just enough to bridge empty bins
 _RIDGE = 1e-6  # for rows that all share a bin
 _DAMPING = 1e-4  # of a Gauss-Newton step, whose system is singular along the direction itself
@@ -43,6 +47,7 @@ class Binned:
     cells: Array
     spans: Array
     systems: Array
+    stretches: Array | None  # at each row, the slope of the binned scale in the index
 
 
 class Scanner:
@@ -54,9 +59,18 @@ class Scanner:
 
     def __init__(self, data: Array, weights: Array, k: int) -> None:
         self.data = data
-        self.weights = weights
-        self.has_outliers = bool(np.abs(data).max() > _FAR)
-        self.total = weights.sum() + TINY
+        farthest = np.abs(data).max()
+        self.has_outliers = bool(farthest > _FAR)
+        self._median_row = None
+        if self.has_outliers:
+            # No row may have more leverage than one at the edge of a normal cloud.
+            squares = np.einsum("ij,ij->j", data, data)
+            weights = weights / np.maximum(squares / (_EDGE * (len(data) + _FAR**2)), 1)
+        if farthest > _LONG_TAILED:
+            self._median_row = np.median(data[:-1], axis=1)
+        self.weights = _tempered(weights, min(len(weights) / 4, _FEWEST_EFFECTIVE * len(data)))
+        self.is_tempered = self.weights is not weights
+        self.total = self.weights.sum() + TINY
         self.values, self.slopes, self._products, penalty = _bin_basis(k)
         self._penalty = penalty * (_SMOOTHING * self.total / len(weights))
 
@@ -65,6 +79,12 @@ class Scanner:
         count = len(directions)
         k = len(self.values)
         u = directions @ self.data[:-1]
+        stretches = None
+        if self._median_row is not None:
+            # Bins widen along the tails, as the knots will.
+            u -= (directions @ self._median_row)[:, None]
+            stretches = 1 / np.sqrt(_LINEAR_REACH**2 + u * u)
+            u = np.arcsinh(u / _LINEAR_REACH)
         if self.has_outliers:
             np.clip(u, -_REACH, _REACH, out=u)
         low = u.min(axis=1)
@@ -76,7 +96,7 @@ class Scanner:
         u[:] = self.weights
         mass = np.bincount(cells.ravel(), u.ravel(), count * _BINS).reshape(count, _BINS)
         systems = (mass @ self._products).reshape(count, k, k) + self._penalty
-        return Binned(directions, cells, spans, systems)
+        return Binned(directions, cells, spans, systems, stretches)
 
     def fit(self, binned: Binned, residual: Array) -> tuple[Array, Array]:
         """Return the gain and the coefficients along each direction."""
@@ -147,6 +167,8 @@ class Scanner:
             by_bin = coefficients @ self.slopes / binned.spans[:, None]
             by_bin[:, [0, -1]] = 0
             slopes = by_bin.ravel()[binned.cells]
+            if binned.stretches is not None:
+                slopes *= binned.stretches
             left = residual - (coefficients @ self.values).ravel()[binned.cells]
             pull = slopes * self.weights
             gram = (pull * slopes)[:, None] * data @ data.T
@@ -156,3 +178,15 @@ class Scanner:
             turn /= np.maximum(np.linalg.norm(turn, axis=1, keepdims=True) / _LONGEST_TURN, 1)
             directions = np.where(better[:, None], unit(directions + turn), unit(best + directions))
         return best, best_gains
+
+
+def _tempered(weights: Array, fewest: float) -> Array:
+    """Cap the weights, if need be, so that Kish's effective number of rows is at least `fewest`."""
+    if weights.sum() ** 2 >= fewest * (weights @ weights):
+        return weights
+    ordered = np.sort(weights)
+    above = np.arange(len(weights))[::-1]
+    sums = ordered.cumsum() + above * ordered
+    squares = (ordered**2).cumsum() + above * ordered**2
+    enough = np.flatnonzero((sums**2 >= fewest * squares) & (ordered > 0))
+    return np.minimum(weights, ordered[enough[-1]]) if len(enough) else weights
