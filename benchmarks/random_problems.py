@@ -5,6 +5,7 @@ its AIC is more than 10 higher.
 """
 
 import argparse
+import itertools
 import warnings
 
 import numpy as np
@@ -32,14 +33,23 @@ COVARIATES = {
 }
 
 
-def draw(seed: int) -> tuple[dict, GPLSIAM, dict, dict]:
-    """Return a problem's description, its model, and its true weights and indices."""
-    random = np.random.default_rng([seed, 7])
+def _layout(random: np.random.Generator) -> tuple:
     family = random.choice(["gaussian", "poisson", "binomial", "gamma"])
     n = int(random.choice([300, 1000, 3000])) * (2 if family == "binomial" else 1)
     d, count = int(random.choice([2, 3, 4, 6, 10, 20])), int(random.choice([1, 1, 2, 3]))
     kind, rho = random.choice(list(COVARIATES)), random.choice([0, 0.5, 0.9])
     shared = count == 2 and d > 2 and random.random() < 0.5
+    return family, n, d, count, kind, rho, shared
+
+
+def _shares(seed: int) -> bool:
+    return _layout(np.random.default_rng([seed, 7]))[-1]
+
+
+def draw(seed: int) -> tuple[dict, GPLSIAM, dict, dict]:
+    """Return a problem's description, its model, and its true weights and indices."""
+    random = np.random.default_rng([seed, 7])
+    family, n, d, count, kind, rho, shared = _layout(random)
     shapes = random.choice(list(CURVES), count, replace=False)
     root = np.linalg.cholesky(rho ** np.abs(np.subtract.outer(range(d), range(d))))
     columns, terms, alphas, indices, eta = {}, [], {}, {}, np.zeros(n)
@@ -88,14 +98,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=1000)
     parser.add_argument("--first", type=int, default=400_000, help="the first seed")
+    parser.add_argument("--shared", action="store_true", help="only two indices of one set")
     options = parser.parse_args()
-    seeds = range(options.first, options.first + options.problems)
+    candidates = (s for s in itertools.count(options.first) if not options.shared or _shares(s))
+    seeds = list(itertools.islice(candidates, options.problems))
     runs = pd.DataFrame(in_parallel(run, [(seed,) for seed in seeds]), index=seeds)
     print(runs[runs["lost"] | ~runs["converged"]].to_string())
     runs["lost, no note"] = runs["lost"] & ~runs["noted"]
     table = runs.groupby("d")[["lost", "lost, no note", "converged"]].sum()
     table.insert(0, "problems", runs.groupby("d").size())
-    report("random_problems", table.rename_axis("covariates").reset_index())
+    report(
+        "random_problems" + "_shared" * options.shared,
+        table.rename_axis("covariates").reset_index(),
+    )
 
 
 if __name__ == "__main__":

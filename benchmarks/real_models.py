@@ -33,7 +33,8 @@ MODELS = {
 _METALS = """arsenic barium cadmium calcium chromium copper iron lead magnesium manganese mercury
     selenium silver sodium zinc"""
 _NUTRIENTS = """acar alcol atoc b12a bcar caff calc carb chl chol copp cryp fdfe fiber iron lyco lz
-    magn mfat niac pfat phos pota prot sele sfat sodi sugar theo vara vb1 vb12 vb2 vb6 vc vd vk zinc"""
+    magn mfat niac pfat phos pota prot sele sfat sodi sugar theo vara
+    vb1 vb12 vb2 vb6 vc vd vk zinc"""
 _PERSON = "riagendr + ridageyr + race3 + indfmpir + smoke_status + tot_act_cat"
 ROUGH_MODELS = {
     "metals": (f"y ~ mage35 + si({', '.join(_METALS.split())})", "gaussian"),

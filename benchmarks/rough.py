@@ -5,14 +5,17 @@ problem's fit misses if the ranks of its index correlate with the true ones at l
 """
 
 import argparse
+import tempfile
 import time
 import warnings
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from benchmarks.common import in_parallel, report
+from benchmarks.common import in_parallel, report, run_r
 from benchmarks.real_models import ROUGH_MODELS, read
 from gplsiam import GPLSIAM, datasets, gam
 
@@ -35,6 +38,13 @@ CURVES = {
     "bump": lambda v: np.exp(-(v**2)),
     "sine": lambda v: np.sin(1.5 * v),
     "kink": lambda v: np.minimum(np.abs(v - 0.3), 3),
+}
+SKEWED_CURVES = {
+    "3x / (2 + x)": lambda x: 3 * x / (2 + x),
+    "log(1 + x)": np.log1p,
+    "sin(1.5 log x)": lambda x: np.sin(1.5 * np.log(x)),
+    "2x exp(-x / 2)": lambda x: 2 * x * np.exp(-x / 2),
+    "x / 10": lambda x: x / 10,
 }
 FAULTS = ("none", "one typo", "1% in the wrong unit", "codes for missing")
 SIZES = ("equal", "weights", "exposure")
@@ -153,6 +163,26 @@ def random(options: argparse.Namespace) -> None:
     print(f"Median time: {runs['ms'].median():.0f} ms")
 
 
+def curves(options: argparse.Namespace) -> None:
+    """Compare `s(x)` with mgcv's `s(x, bs="cr", k=20)` for a log-normal x. Needs R with mgcv."""
+    rows = []
+    for sd, (name, curve) in product((1, 2), SKEWED_CURVES.items()):
+        random = np.random.default_rng(sd)
+        x = np.exp(sd * random.normal(size=(options.replicates, 500)))
+        truth = curve(x)
+        y = random.normal(truth, 0.3)
+        ours = [gam("y ~ s(x)", {"x": a, "y": b}).fittedvalues for a, b in zip(x, y)]
+        data = pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "run": np.arange(x.size) // 500})
+        with tempfile.TemporaryDirectory() as folder:
+            data.to_csv(path := Path(folder) / "data.csv", index=False)
+            theirs = run_r("cubic_splines.R", path)["fitted"].to_numpy().reshape(x.shape)
+        errors = [np.mean((np.array(fit) - truth) ** 2) ** 0.5 for fit in (ours, theirs)]
+        rows.append(
+            {"sd of log x": sd, "curve": name, "error": errors[0], "ratio": errors[0] / errors[1]}
+        )
+    report("rough_curves", pd.DataFrame(rows))
+
+
 def real(_: argparse.Namespace) -> None:
     formula = ROUGH_MODELS["metals"][0]
     errors = [held_out_error(each, read("metals")) for each in (formula, "y ~ mage35")]
@@ -164,7 +194,7 @@ def real(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (scenarios, random, real)}
+    parts = {part.__name__: part for part in (scenarios, random, curves, real)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--replicates", type=int, default=100)

@@ -4,7 +4,7 @@ import numbers
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 from gplsiam import driver
@@ -18,6 +18,7 @@ from gplsiam.families.response import Response, describe_response
 from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.formula.parse import parse
 from gplsiam.formula.spelling import display
+from gplsiam.inference.events import are_edges_settled
 from gplsiam.inference.sandwich import with_sandwich
 from gplsiam.notes import doubts, remarks
 from gplsiam.record import Record
@@ -188,6 +189,8 @@ class GPLSIAM:
         source = training.source if groups is None else with_clusters(training, self._data, groups)
         outcome = driver.fit(terms, training.source, self._family, self._response, control)
         estimate = outcome.estimate
+        if outcome.at_edge and are_edges_settled(estimate, training.source):
+            outcome = replace(outcome, at_edge=False)
         warnings = doubts(outcome)
         notes = [*warnings, *self._notes, *remarks(training, self._response, outcome)]
         if cov_type != "nonrobust":

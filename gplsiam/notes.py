@@ -2,12 +2,18 @@
 
 from collections.abc import Iterable
 
+from gplsiam._typing import Array
 from gplsiam.data.loading import Training
+from gplsiam.data.memory import MemorySource
 from gplsiam.data.rowwise import minds_gaps
+from gplsiam.data.source import Source
 from gplsiam.driver import Outcome
 from gplsiam.errors import count_rows
 from gplsiam.families.response import Response
+from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import display
+from gplsiam.inference import collinearity
+from gplsiam.inference.decisive import decisive_rows
 from gplsiam.inference.events import groups_without_events
 from gplsiam.inference.predictor import index_terms, linear_term
 
@@ -83,6 +89,34 @@ def remarks(training: Training, response: Response, outcome: Outcome) -> list[st
             "direction may have been missed."
         )
     return notes
+
+
+def findings(estimate: Estimate, source: Source, response: Response) -> list[str]:
+    """Return the notes that take another pass over the rows, and so wait until they are read."""
+    notes = []
+    for i, term in index_terms(estimate).items():
+        if len(combinations := collinearity.unidentified(estimate, i)):
+            more = len(combinations) - 1
+            notes.append(
+                f"In {term.label}, {collinearity.in_words(estimate, i, combinations[0])} is nearly "
+                f"constant, so the weight of that combination is not identified"
+                + f", nor that of {more} more" * bool(more)
+                + ". Remove one of these nearly collinear covariates."
+            )
+    for i, positions in decisive_rows(estimate, source, response).items():
+        notes.append(
+            f"A few rows decide the direction of {estimate.terms[i].label}: "
+            f"{_row_names(source, positions)}. Check them, and see influence()."
+        )
+    return notes
+
+
+def _row_names(source: Source, positions: Array) -> str:
+    if isinstance(source, MemorySource):
+        return (
+            "row" + "s" * (len(positions) > 1) + " " + ", ".join(map(str, source.index[positions]))
+        )
+    return f"those at positions {', '.join(map(str, positions))} among the fitted rows"
 
 
 def _labels(outcome: Outcome, positions: Iterable[int]) -> str:

@@ -1,6 +1,7 @@
 """The fitted model as users see it. Most of its members are in `members/`, by topic."""
 
 import os
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
@@ -33,8 +34,6 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
         The effective degrees of freedom, directions included, and `nobs` less those.
     converged : bool
     n_iter : int
-    notes : tuple of str
-        The notes under the summary.
     dropped : tuple of str
         What could not be identified.
 
@@ -90,4 +89,4 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
         statistics = Statistics(
             self._likelihood, self.null_deviance, self._tests, self._angle_covariance
         )
-        storage.write(path, self._record, statistics, source)
+        storage.write(path, replace(self._record, notes=self.notes), statistics, source)

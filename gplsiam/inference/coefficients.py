@@ -10,8 +10,10 @@ from scipy import special
 from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.collinearity import involved, unidentified
 from gplsiam.inference.predictor import index_terms, smooths
 
+_UNKNOWN = 1.0  # the standard error of a weight that could be anywhere from -1 to 1
 _INDEX_COLUMNS = ["coef", "se", "std_coef", "std_se", "z", "pvalue"]
 
 
@@ -48,6 +50,11 @@ def coefficients(estimate: Estimate) -> Coefficients:
     for _ in range(2):
         pairs = zip(maps, estimate.design.free)
         covariance = np.concatenate([block @ covariance[free] for block, free in pairs]).T
+    ends = np.cumsum([len(report.names) for report in reports])
+    for i, term in index_terms(estimate).items():
+        unknown = involved(unidentified(estimate, i))
+        ratios = np.arange(ends[i] - term.n_angles, ends[i])[unknown[1:] | unknown[0]]
+        covariance[ratios, ratios] += _UNKNOWN**2 * (1 + reports[i].values[ratios - ends[i]] ** 2)
     names = pd.Index([name for report in reports for name in report.names])
     values = np.concatenate([report.values for report in reports])
     return Coefficients(pd.Series(values, names), pd.DataFrame(covariance, names, names))
@@ -62,9 +69,10 @@ def index_table(estimate: Estimate) -> pd.DataFrame:
         theta = estimate.own(i)
         covariance = estimate.own_covariance(i)
         columns = []
+        unknown = involved(unidentified(estimate, i))
         for standardised in (False, True):
             alpha, jacobian = term.weights(theta, standardised)
-            columns += [alpha, errors(jacobian, covariance)]
+            columns += [alpha, np.maximum(errors(jacobian, covariance), _UNKNOWN * unknown)]
         z = columns[2] / columns[3]
         blocks.append(np.array([*columns, z, two_sided(z)]).T)
         labels += [term.label] * len(z)

@@ -1,4 +1,4 @@
-"""Find the groups whose response never leaves a bound, such as a level with no events."""
+"""Find the rows and groups whose response never leaves a bound, as in a level with no events."""
 
 from functools import partial
 
@@ -7,8 +7,12 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source
+from gplsiam.fitting.edges import LINKS_THAT_REACH_BOUNDS
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.predictor import with_errors
 from gplsiam.terms.base import Group
+
+_LARGE_ERROR = 5.0  # on the scale of a log or a logit
 
 
 def groups_without_events(estimate: Estimate, source: Source) -> list[int]:
@@ -19,6 +23,21 @@ def groups_without_events(estimate: Estimate, source: Source) -> list[int]:
     sizes = {group.key: group.code + 1 for group in groups.values()}
     counts = source.reduce(partial(_at_bounds, sizes, estimate.family.bounds))
     return [i for i, group in groups.items() if _is_at_a_bound(group, counts[group.key])]
+
+
+def are_edges_settled(estimate: Estimate, source: Source) -> bool:
+    """Tell whether the means at a bound are only those of far rows on a well estimated curve.
+
+    Under separation the standard error of η dwarfs η itself.
+    """
+    if estimate.family.link.name in LINKS_THAT_REACH_BOUNDS or not estimate.converged:
+        return False
+    return not source.reduce(partial(_count_unsettled, estimate))
+
+
+def _count_unsettled(estimate: Estimate, frame: Frame, _: int) -> int:
+    eta, se = with_errors(estimate, frame.counted())
+    return int(np.count_nonzero(se > np.maximum(np.abs(eta), _LARGE_ERROR)))
 
 
 def _is_at_a_bound(group: Group, counts: Array) -> bool:

@@ -30,7 +30,7 @@ def predict(
         if not (names := [term.label for term in predictor.index_terms(estimate).values()]):
             raise GPLSIAMError("The model has no si() term, so it has no index to predict.")
         return source.table(lambda frame, _: predictor.indices(estimate, frame), names)
-    _warn_of_rows(estimate, source, blank)
+    source = _checked(estimate, source, blank)
     if which == "terms":
         names = predictor.part_names(estimate) + ["offset"] * has_offset
         return source.table(partial(_where_estimable, predictor.parts, estimate, blank), names)
@@ -51,16 +51,29 @@ def _where_estimable(
     return values
 
 
-def _warn_of_rows(estimate: Estimate, source: Source, blank: bool) -> None:
-    """Partitions are not counted, since their predictions stay lazy."""
-    if source.frame is None:
-        return
-    if count := int(predictor.not_estimable(estimate, source.frame).sum()):
-        warn(
+def _checked(estimate: Estimate, source: Source, blank: bool) -> Source:
+    """Warn at once of rows in memory, and of each partition when it is computed."""
+    return source.mapped(partial(_warn_of_frame, estimate, blank))
+
+
+def _warn_of_frame(estimate: Estimate, blank: bool, frame: Frame) -> Frame:
+    messages = []
+    if count := int(predictor.not_estimable(estimate, frame).sum()):
+        messages.append(
             f"The model cannot estimate the mean of {count_rows(count)}: they lie in a cell that "
             "had no training rows, or break a relation between columns that held in all of them. "
             + ("They are NaN." if blank else "Their predictions are arbitrary.")
         )
+    # Training rows, which alone have a response here, are in range unless their weight was zero.
+    count, labels = predictor.far_outside(estimate, frame) if "y" not in frame.columns else (0, [])
+    if count:
+        messages.append(
+            f"The prediction is an extrapolation for {count_rows(count)} far outside the training "
+            f"range of {'; '.join(labels)}. The data say nothing of the curve there."
+        )
+    if messages:
+        warn(" ".join(messages))
+    return frame
 
 
 class Prediction:
@@ -69,8 +82,7 @@ class Prediction:
     def __init__(self, estimate: Estimate, rows: Callable[[bool], Source]) -> None:
         self._estimate = estimate
         self._rows = rows
-        self._source = rows(False)
-        _warn_of_rows(estimate, self._source, blank=True)
+        self._source = _checked(estimate, rows(False), blank=True)
 
     def summary_frame(self, alpha: float = 0.05, obs: bool = False) -> Any:
         """Return the mean, its standard error and its interval for each row.

@@ -14,6 +14,8 @@ from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
 
+_FAR_OUTSIDE = 0.5  # of the training range; new rows of the same kind hardly ever lie so far out
+
 
 @dataclass(frozen=True)
 class Evaluated:
@@ -69,6 +71,24 @@ def not_estimable(estimate: Estimate, frame: Frame) -> Array:
     for rows in cut(estimate.design, frame) if linear.aliases is not None else ():
         marked[rows] = linear.not_estimable(frame.take(rows))
     return marked
+
+
+def far_outside(estimate: Estimate, frame: Frame) -> tuple[int, list[str]]:
+    """Count the rows far beyond the training range of some smooth, and name those smooths."""
+    count = 0
+    labels = []
+    for rows in cut(estimate.design, frame):
+        chunk = Chunk(estimate.design, frame.take(rows), smooths(estimate))
+        marked = np.zeros(chunk.frame.n, bool)
+        for i, data, _, own, multiplier in chunk.pieces:
+            term = estimate.terms[i]
+            assert isinstance(term, Smooth)
+            far = term.excess(data, estimate.own(i)) > _FAR_OUTSIDE
+            far &= not term.is_zero if multiplier is None else multiplier != 0
+            marked[slice(None) if own is None else own] |= far
+            labels += [term.label] * bool(far.any())
+        count += int(marked.sum())
+    return count, list(dict.fromkeys(labels))
 
 
 def linear_term(estimate: Estimate) -> LinearTerm:

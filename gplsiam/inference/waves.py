@@ -18,6 +18,7 @@ from gplsiam.data.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate
 from gplsiam.linalg.sphere import lattice, unit
+from gplsiam.search.waves import newton_step
 from gplsiam.terms.smooth import Smooth
 
 # In radians per standard deviation of the index. Faster waves are left to larger samples, where
@@ -49,6 +50,7 @@ def promising_waves(null: Estimate, source: Source, term: Smooth, direction: Arr
         return along_fit
     parts = source.reduce(partial(_row_scores, null, term))
     z, scores = (np.concatenate(each, axis=-1) for each in zip(*parts))
+    scores = unit(scores[None])[0]
     starts = np.vstack([along_fit, _ball(z, scores)])
     heights = np.abs(_waves(starts, z) @ scores)
     found = starts[np.argsort(-heights, kind="stable")[:_CLIMBERS]]
@@ -111,9 +113,7 @@ def _waves(waves: Array, z: Array) -> Array:
 
 
 def _climb(waves: Array, z: Array, scores: Array) -> Array:
-    """Take a Newton step on log |Σ s exp(iω'z)|, whose Hessian at a peak is about -I."""
-    terms = np.exp(1j * waves @ z) * scores
-    steps = -(terms @ z.T / (terms.sum(axis=1, keepdims=True) + TINY)).imag
+    steps = newton_step(waves, z, scores)[0]
     steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True) / _LONGEST_STEP, 1)
     moved = waves + steps
     lengths = np.linalg.norm(moved, axis=1, keepdims=True)

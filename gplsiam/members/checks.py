@@ -1,17 +1,14 @@
 """Residuals, and checks of the fit."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from gplsiam.errors import GPLSIAMError, check_whole, warn
-from gplsiam.inference import checks, diagnostics, roc
+from gplsiam.inference import checks, diagnostics, influence, roc
 from gplsiam.inference.residuals import quantile_residuals, residuals, why_not_quantile
 from gplsiam.members.statistics import FitStatistics
-
-if TYPE_CHECKING:
-    pass
 
 
 class Checks(FitStatistics):
@@ -62,6 +59,18 @@ class Checks(FitStatistics):
         robust = self.cov_type != "nonrobust"
         response = self._record.response
         return checks.check(self._estimate, self._rows, response, spread if known else 1.0, robust)
+
+    def influence(self) -> Any:
+        """Return how much each training row decides the fit, from one step without it.
+
+        Returns
+        -------
+        DataFrame
+            `leverage`, which adds up to `edf_total`; `cooks_distance`; and for each index
+            `turn:<label>`, the degrees by which its direction would turn, in whitened covariates.
+        """
+        compute = partial(influence.row_influence, self._estimate)
+        return self._rows.table(compute, influence.column_names(self._estimate))
 
     def roc(self) -> roc.ROC:
         """Return a binomial fit's ROC curve on its training rows, with `auc` and `threshold`."""

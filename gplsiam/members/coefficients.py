@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,6 @@ from gplsiam.inference import coefficients as coefs
 from gplsiam.inference import hypotheses
 from gplsiam.inference.equal_indices import angle_covariance, equal_indices
 from gplsiam.members.fitted import Fitted
-
-if TYPE_CHECKING:
-    pass
 
 
 class Coefficients(Fitted):

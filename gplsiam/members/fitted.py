@@ -1,13 +1,11 @@
 """What every member of the results reads: the record of the fit, and its rows."""
 
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
+from gplsiam.notes import findings
 from gplsiam.record import Record, Statistics
-
-if TYPE_CHECKING:
-    pass
 
 
 class Fitted:
@@ -21,6 +19,7 @@ class Fitted:
             vars(self).update(
                 _likelihood=statistics.likelihood,
                 null_deviance=statistics.null_deviance,
+                notes=record.notes,
                 _tests=statistics.smooth_tests,
                 _angle_covariance=statistics.angle_covariance,
             )
@@ -36,8 +35,12 @@ class Fitted:
         self.edf_total = float(estimate.edf.sum())
         self.converged = estimate.converged
         self.n_iter = estimate.n_iter
-        self.notes = record.notes
         self.dropped = record.dropped
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """The notes under the summary."""
+        return (*self._record.notes, *findings(self._estimate, self._rows, self._record.response))
 
     @property
     def _rows(self) -> Source:

@@ -1,7 +1,7 @@
 """Predictions at the training rows or at new ones."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from gplsiam.data.loading import load_new, load_to_predict
 from gplsiam.data.source import Source
@@ -9,9 +9,6 @@ from gplsiam.errors import GPLSIAMError, check_choice
 from gplsiam.inference import predictor
 from gplsiam.inference.prediction import Prediction, predict
 from gplsiam.members.fitted import Fitted
-
-if TYPE_CHECKING:
-    pass
 
 
 class Predictions(Fitted):

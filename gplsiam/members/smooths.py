@@ -1,7 +1,7 @@
 """The size, the test and the curve of each smooth."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -11,9 +11,6 @@ from gplsiam.inference import bands, predictor
 from gplsiam.inference import coefficients as coefs
 from gplsiam.inference.smooth_tests import smooth_tests
 from gplsiam.members.fitted import Fitted
-
-if TYPE_CHECKING:
-    pass
 
 
 class Smooths(Fitted):

@@ -1,15 +1,11 @@
 """The likelihood and what follows from it."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gplsiam.inference.likelihood import Likelihood, likelihood, null_deviance
 from gplsiam.members.fitted import Fitted
-
-if TYPE_CHECKING:
-    pass
 
 
 class FitStatistics(Fitted):

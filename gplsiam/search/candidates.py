@@ -1,7 +1,7 @@
 """Propose directions: the first ones, and rivals to those of a finished fit."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from gplsiam._typing import TINY, Array
 from gplsiam.linalg.sphere import lattice, unit
 from gplsiam.search.residuals import Residuals
 from gplsiam.search.scanner import Scanner
+from gplsiam.search.waves import wave_directions
 
 # Two directions whose indices correlate above this are the same.
 SAME = 0.95
@@ -25,6 +26,13 @@ _HOPEFUL = 0.6  # the share of the present gain from which a direction in a plan
 _NOISE_GAIN = 45.0
 _NOISE_GAIN_PER_COVARIATE = 5.0
 MARGIN = 12.0
+_CLIMBERS = 8
+_CLIMBING_STEPS = 6
+_CLEAR = 4.0  # times the gain of noise: a curve that explains so much is no accident
+_FEWEST_FOR_WAVES = 5  # covariates; with fewer, the lattice covers the sphere
+_WAVES_PER_COVARIATE = 50
+_FEWEST_WAVES = 32
+_WAVE_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,38 @@ def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[i
     return directions
 
 
+def thorough_directions(
+    residuals: Residuals, given: Mapping[int, Array], order: Sequence[int], k: int
+) -> dict[int, Array]:
+    """Backfit as `first_directions` does, in some order, with a wide search at each turn."""
+    directions = dict(given)
+    residuals = replace(residuals, values=residuals.values.copy())
+    curves = {i: view.curve for i, view in residuals.views.items()}
+    for i in [*given, *order, *order]:
+        view = residuals.views[i]
+        scanner = residuals.scanner(view, k)
+        partial = residuals.seen_by(view) + curves[i]
+        if i not in given:
+            hints = scanner.hints(partial)
+            present = [directions[i][None]] if i in directions else []
+            candidates = np.concatenate([*present, hints, _waves(scanner, partial, hints)])
+            starts = _distinct(candidates, scanner.gains(candidates, partial), _CLIMBERS)
+            found, gains = scanner.climb(candidates[starts], partial, _CLIMBING_STEPS)
+            directions[i] = found[gains.argmax()]
+        binned = scanner.bin(directions[i][None])
+        curve = scanner.curve(binned, scanner.fit(binned, partial)[1], 0)
+        residuals.values[view.rows] -= (curve - curves[i]) * view.multiplier
+        curves[i] = curve
+    return directions
+
+
+def _waves(scanner: Scanner, residual: Array, hints: Array) -> Array:
+    d = hints.shape[1]
+    count = min(_WAVES_PER_COVARIATE * d, max(_WAVE_CELLS // len(residual), _FEWEST_WAVES))
+    scores = scanner.weights * scanner.centre(residual)
+    return wave_directions(scanner.data[:-1], scores, hints[1:], count)
+
+
 def rescan(residuals: Residuals, i: int, direction: Array, axes: Array, scale: float) -> Scan:
     """Look again at one index's partial residuals, as hard as its fit leaves room for doubt."""
     view = residuals.thinned(i, _NARROW_ROWS)
@@ -107,6 +147,10 @@ def _search_widely(
     candidates = [direction[None], hints, lattice(d, size) @ hints[1:]]
     if d > 2:
         candidates += [scanner.hints(left)[1:], _sparse(axes)]
+    noise = (_NOISE_GAIN + _NOISE_GAIN_PER_COVARIATE * d) * scale
+    is_clear = scanner.weights @ scanner.centre(curve) ** 2 > _CLEAR * noise
+    if d >= _FEWEST_FOR_WAVES and not is_clear:
+        candidates.append(_waves(scanner, partial, hints))
     stacked = np.concatenate(candidates)
     gains = scanner.gains(stacked, partial)
     present = gains[0]
@@ -118,7 +162,9 @@ def _search_widely(
     gains = gains[list(dict.fromkeys(starts))]
     if d > 2:
         found, gains = scanner.climb(found, partial, 4)
-        found, gains = scanner.climb(found[_distinct(found, gains, 8)], partial, 6)
+        found, gains = scanner.climb(
+            found[_distinct(found, gains, _CLIMBERS)], partial, _CLIMBING_STEPS
+        )
     elif (hopeful := (np.abs(found @ direction) < SAME) & (gains > _HOPEFUL * present)).any():
         found[hopeful], gains[hopeful] = scanner.climb(found[hopeful], partial, 3)
     leads = (gains - present) / scale
@@ -127,7 +173,6 @@ def _search_widely(
         for j in _distinct(found, gains, 4)
         if leads[j] > (-MARGIN if abs(found[j] @ direction) < SAME else MARGIN)
     ]
-    noise = (_NOISE_GAIN + _NOISE_GAIN_PER_COVARIATE * d) * scale
     if not chosen and d > 2:
         # Where indices share covariates, the right direction may pay only once the others move.
         missed, gain = scanner.climb(scanner.hints(left), left, 3)

@@ -3,16 +3,24 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from gplsiam._typing import Array
 from gplsiam.fitting import knots
 from gplsiam.fitting.problem import Point, Problem
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
-from gplsiam.search.candidates import SAME, Rival, first_directions, rescan
+from gplsiam.search.candidates import SAME, Rival, first_directions, rescan, thorough_directions
 from gplsiam.search.pairs import pair_rivals
 from gplsiam.search.residuals import after_fit, before_fit
 
 _MOST_ROUNDS = 5
+# An index of this many angles is searched afresh if it has few rows for each, or ends up vague.
+_WIDE = 8
+_ROWS_PER_ANGLE = 20
+_VAGUE = 0.15  # radians
+_MOST_RESTARTED_CELLS = 60_000  # rows × angles; with more rows, traps are rare and restarts slow
+_RESTART_SIZES = (8, 6, 11)  # of the scanned curves; stiff ones are slow to fit noise
 _ALREADY_TRIED = 0.99  # the correlation between two starts that lead to the same fit
 _BENT = 1.05  # edf
 _LEADS = (15.0, 4.0)  # rivals that share a fit are tried in two sets: the sure, then the likely
@@ -39,7 +47,48 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
     """
     design = solver.rows.design
     unknown = [i for i in design.moving if i not in given]
-    best = _fit(solver, first_directions(before_fit(solver, probe, problem), given))
+    first = first_directions(before_fit(solver, probe, problem), given)
+    best, fits, lines = _challenge(solver, _fit(solver, first), unknown)
+    if _may_be_trapped(best, unknown):
+        flat = before_fit(solver, probe, problem)
+        for turn, k in enumerate(_RESTART_SIZES):
+            order = np.roll(unknown, turn).tolist()
+            restart = _fit(solver, thorough_directions(flat, given, order, k))
+            if _is_same(restart, best) and _rank(restart) > _rank(best) - _BETTER:
+                continue
+            rival, more, rival_lines = _challenge(solver, restart, unknown)
+            fits += more
+            if _rank(rival) < _rank(best) - _BETTER:
+                best = rival
+                lines = rival_lines
+    straightened = _straighten(solver, best, lines)
+    return Found(straightened, _contested(straightened, fits, unknown))
+
+
+def _may_be_trapped(best: Solution, unknown: list[int]) -> bool:
+    """With few rows for many weights, wrong directions fit noise so well that none yields alone."""
+    design = best.problem.design
+    wide = [i for i in unknown if design.moving[i].n_angles >= _WIDE]
+    if not wide or len(unknown) > _MOST_SINGLE_TRIALS:
+        return False
+    n_angles = sum(design.moving[i].n_angles for i in wide)
+    if best.n < _ROWS_PER_ANGLE * n_angles:
+        return True
+    errors = best.angle_errors()
+    is_vague = any(errors[i] > _VAGUE and best.curve_edf(i) > _BENT for i in wide)
+    return is_vague and best.n * n_angles < _MOST_RESTARTED_CELLS
+
+
+def _is_same(first: Solution, second: Solution) -> bool:
+    ours, theirs = (fit.problem.design.directions(fit.point.theta) for fit in (first, second))
+    return all(abs(ours[i] @ theirs[i]) > _ALREADY_TRIED for i in ours)
+
+
+def _challenge(
+    solver: Solver, best: Solution, unknown: list[int]
+) -> tuple[Solution, list[Solution], dict[int, Array]]:
+    """Try rivals while they win. Return the best fit, all fits, and lines worth a try."""
+    design = solver.rows.design
     fits = [best]
     tried = {i: list[Array]() for i in unknown}
     for _ in range(_MOST_ROUNDS):
@@ -68,9 +117,7 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
                 best = fits[-1]
         if _rank(best) > _rank(incumbent) - _WORTH_ANOTHER_ROUND:
             break
-    lines = {i: scan.line for i, scan in scans.items() if scan.line is not None}
-    straightened = _straighten(solver, best, lines)
-    return Found(straightened, _contested(straightened, fits, unknown))
+    return best, fits, {i: scan.line for i, scan in scans.items() if scan.line is not None}
 
 
 def _fit(

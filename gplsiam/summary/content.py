@@ -13,7 +13,7 @@ def summarise(results: Any, record: Record, alpha: float) -> Summary:
     """Lay out a `GPLSIAMResults` and its record."""
     critical_value(alpha)
     sections = [_linear(results, record, alpha), _indices(results, record), _smooths(results)]
-    notes = list(record.notes)
+    notes = list(results.notes)
     notes += [
         f"{label}: variance {_number(variance)}, standard deviation {_number(variance**0.5)}."
         for label, variance in results.random_variances.items()

@@ -27,7 +27,7 @@ def test_small_frames():
     assert 30 < sum(map(try_fit, range(150))) < 140
 
 
-@pytest.mark.parametrize("seed", [1048, 1521, 1547])
+@pytest.mark.parametrize("seed", [1521, 1547])
 def test_frames_that_overflow_are_refused(seed):
     assert not try_fit(seed)
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gplsiam import GPLSIAMError, gam
+from gplsiam import GPLSIAMError, GPLSIAMWarning, gam
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,8 @@ def test_errors_name_the_cause(data, formula, change, message):
 @pytest.mark.parametrize("column", ["x", "a"])
 def test_beyond_the_range_the_curve_is_straight_and_the_interval_widens(fit, column):
     rows = pd.DataFrame({"g": "p", "x": 0.0, "a": 0.0, "b": 0.0, "c": 0.0}, index=range(4))
-    table = fit.get_prediction(rows.assign(**{column: [10, 20, 30, 40]})).summary_frame()
+    with pytest.warns(GPLSIAMWarning, match="far outside"):
+        table = fit.get_prediction(rows.assign(**{column: [10, 20, 30, 40]})).summary_frame()
     assert_allclose(np.diff(table["mean"], 2), 0, atol=1e-9)
     assert (np.diff(table["mean_se"]) > 0).all()
 
