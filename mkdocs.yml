@@ -29,6 +29,7 @@ nav:
   - Families: families.md
   - Reading the summary: summary.md
   - Prediction and plots: prediction.md
+  - Effects: effects.md
   - Tests and checks: checking.md
   - Coming from mgcv, gplsim or statsmodels: coming-from.md
   - Large data: large-data.md

@@ -17,7 +17,6 @@ from scipy import interpolate, special, stats
 from benchmarks.common import in_parallel, report
 from gplsiam import GPLSIAMResults, datasets, gam
 
-Z = special.ndtri(0.975)
 ALPHA = np.array([1, -1, 0.5]) / 1.5
 
 
@@ -29,13 +28,13 @@ def covered(band: Mapping, truth: np.ndarray) -> np.ndarray:
 def weights_covered(res: GPLSIAMResults, label: str, alpha: np.ndarray) -> np.ndarray:
     """Mark the weights of one index whose interval holds the truth."""
     table = res.index_coefs.loc[label]
-    return ((table["coef"] - alpha).abs() <= Z * table["se"]).to_numpy()
+    return covered(table, alpha).to_numpy()
 
 
 def run_scenario(scenario: str, n: int, seed: int) -> list[dict]:
-    """Judge the intervals of each index in one replicate of the paper's scenarios."""
+    """Judge the intervals of each index in one replicate of the paper's scenarios, at default k."""
     data, truth = datasets.simulate(scenario, n, seed)
-    res, rows = gam(truth.formula, data, truth.family), []
+    res, rows = gam(truth.formula.replace(", k=10", ""), data, truth.family), []
     fitted = res.predict(which="index")
     for label, alpha in truth.alpha.items():
         u, curve = truth.index[label].to_numpy(), truth.curves[label].to_numpy()

@@ -13,6 +13,7 @@ from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import display
 from gplsiam.inference import collinearity
+from gplsiam.inference.checks import cramped
 from gplsiam.inference.decisive import decisive_rows
 from gplsiam.inference.events import groups_without_events
 from gplsiam.inference.predictor import index_terms, linear_term
@@ -107,6 +108,11 @@ def findings(estimate: Estimate, source: Source, response: Response) -> list[str
         notes.append(
             f"A few rows decide the direction of {estimate.terms[i].label}: "
             f"{_row_names(source, positions)}. Check them, and see influence()."
+        )
+    if labels := [estimate.terms[i].label for i in cramped(estimate, source, response)]:
+        notes.append(
+            f"k looks too small for {'; '.join(labels)}: a finer basis fits better, so bands may "
+            "miss the curve. Try twice that k."
         )
     return notes
 

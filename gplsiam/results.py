@@ -89,4 +89,9 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
         statistics = Statistics(
             self._likelihood, self.null_deviance, self._tests, self._angle_covariance
         )
-        storage.write(path, replace(self._record, notes=self.notes), statistics, source)
+        storage.write(
+            path,
+            replace(self._record, estimate=self._widened, notes=self.notes),
+            statistics,
+            source,
+        )

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from gplsiam._typing import Array
 from gplsiam.bases.bspline import BSplines
 from gplsiam.bases.uneven import following
@@ -25,6 +27,12 @@ class Axis:
         """Return the axis with knots that suit a sample, which includes both ends."""
         splines = following(self.splines, values)
         return self if splines is self.splines else Axis(splines, self.low, self.high)
+
+    def grid(self, n: int) -> Array:
+        """Return `n` values from `low` to `high`, as dense as the knots are."""
+        if not self.splines.unevenness:
+            return np.linspace(self.low, self.high, n)
+        return self.low + (self.splines.spread(n) - self.splines.data_range[0]) / self.rate
 
     def position(self, x: Array) -> Array:
         """Return the position among the knots."""

@@ -79,9 +79,9 @@ class UnevenBSplines(BSplines):
         return np.asarray(super().excess(t) / np.minimum(widths, 1))
 
     def spread(self, count: int) -> Array:
-        steps = np.linspace(0, self.intervals, count)
-        positions = np.interp(steps, np.arange(self.intervals + 1), self.knots)
-        return np.asarray(np.clip(positions, *self.data_range))
+        steps = np.arange(self.intervals + 1)
+        ends = np.interp(self.data_range, self.knots, steps)
+        return np.asarray(np.interp(np.linspace(ends[0], ends[1], count), steps, self.knots))
 
     def unpenalized(self) -> Array:
         # The coefficients of a straight line are the means of the knots (Greville's abscissae).

@@ -7,6 +7,8 @@ from typing import Any
 from gplsiam._typing import Array
 from gplsiam.data.clusters import add_clusters
 from gplsiam.data.encoder import Encoder
+from gplsiam.data.frame import Frame
+from gplsiam.data.inputs import read_inputs
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.reader import make_reader
 from gplsiam.data.readings import Reading
@@ -121,7 +123,11 @@ def load_training(
         encoder = learn(seen)
         kept = values.kept
         index = table.index if kept is None else table.index[kept]
-        source = MemorySource(encoder.encode(values, encoder.everything()), index)
+        source = MemorySource(
+            encoder.encode(values, encoder.everything()),
+            index,
+            inputs=read_inputs(encoder, table, kept),
+        )
     factors = {source: seen.censuses[key(role, source)].factor for role, source in predictors}
     contrasts = {source: factor.contrasts for source, factor in factors.items() if factor}
     return Training(encoder, source, seen.dropped, contrasts, kept, seen.filled)
@@ -178,6 +184,17 @@ def load_new(
     table = Table(data)
     frame, kept = encoder.read(table, wanted, beside)
     return MemorySource(frame, table.index, kept)
+
+
+def with_inputs(rows: Source, encoder: Encoder, data: Any) -> Source:
+    """Add the columns behind expressions to the training rows, or to those read from `data`."""
+    if not isinstance(rows, MemorySource):
+        from gplsiam.data.partitions import DaskSource
+
+        assert isinstance(rows, DaskSource)
+        return rows.with_inputs(encoder)
+    inputs = rows.inputs if data is None else read_inputs(encoder, Table(data), rows.kept)
+    return replace(rows, frame=Frame(rows.frame.n, rows.frame.columns | inputs))
 
 
 def with_clusters(training: Training, data: Any, groups: Any) -> Source:

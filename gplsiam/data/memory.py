@@ -1,7 +1,7 @@
 """Rows held in memory."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -17,11 +17,15 @@ _PART_ROWS = 65_536
 
 @dataclass(frozen=True)
 class MemorySource:
-    """A frame and its index. With `kept`, the frame fills those positions of a longer index."""
+    """A frame and its index. With `kept`, the frame fills those positions of a longer index.
+
+    `inputs` holds the columns behind the model's expressions, for the rows of the frame.
+    """
 
     frame: Frame
     index: Any = None
     kept: Array | None = None
+    inputs: dict[str, Any] = field(default_factory=dict)
 
     def _parts(self) -> Iterator[tuple[slice, Frame]]:
         for start in range(0, self.frame.n, _PART_ROWS):

@@ -6,12 +6,14 @@ from functools import partial, reduce
 from typing import Any
 
 import dask
+import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.clusters import add_clusters
 from gplsiam.data.encoder import Encoder
 from gplsiam.data.frame import Frame
+from gplsiam.data.inputs import read_inputs
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.reader import Reader
 from gplsiam.data.source import T, merge
@@ -60,6 +62,12 @@ class DaskSource:
         other._load = partial(_load_joined, self._load, encoder)
         return other
 
+    def with_inputs(self, encoder: Encoder) -> "DaskSource":
+        """Return the same rows with the columns behind the model's expressions."""
+        other = copy.copy(self)
+        other._load = partial(_load_inputs, self._load, encoder)
+        return other
+
     def table(self, function: Callable[[Frame, int], Array], names: Sequence[Any]) -> Any:
         meta = pd.DataFrame(columns=list(names), index=self._data._meta.index, dtype=float)
         load = self._load
@@ -103,6 +111,16 @@ def _load_joined(
     if extra.n != own.frame.n:
         raise GPLSIAMError("The two models leave out different rows. Drop missing values first.")
     return own.mapped(lambda frame: Frame(frame.n, extra.columns | frame.columns))
+
+
+def _load_inputs(
+    load: Callable[[Any], MemorySource], encoder: Encoder, part: pd.DataFrame
+) -> MemorySource:
+    own = load(part.reset_index(drop=True))
+    inputs = read_inputs(
+        encoder, Table(part), np.asarray(own.index) if own.kept is None else own.kept
+    )
+    return own.mapped(lambda frame: Frame(frame.n, frame.columns | inputs))
 
 
 def _numbered(function: Callable[[Frame, int], T], partition: int) -> Callable[[Frame, int], T]:

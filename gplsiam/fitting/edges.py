@@ -7,7 +7,7 @@ from gplsiam.fitting.problem import Point
 NEAR_EDGE = 1e-4  # of the overall mean's distance from the bound
 _ON_EDGE = 1e-11
 _DRIFT = 0.05  # in η over one iteration; under separation it is about 1
-LINKS_THAT_REACH_BOUNDS = ("identity", "sqrt")
+_LINKS_THAT_REACH_BOUNDS = ("identity", "sqrt")
 
 
 def edge_gap(point: Point, mean: float) -> float:
@@ -27,5 +27,5 @@ def runs_to_edge(before: Point, point: Point, mean: float) -> bool:
         return False
     drift = max(before.sums.low - point.sums.low, point.sums.high - before.sums.high)
     return bool(
-        drift > _DRIFT or gap < _ON_EDGE or point.family.link.name in LINKS_THAT_REACH_BOUNDS
+        drift > _DRIFT or gap < _ON_EDGE or point.family.link.name in _LINKS_THAT_REACH_BOUNDS
     )

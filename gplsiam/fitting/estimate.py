@@ -1,6 +1,6 @@
 """A finished fit, free of the rows it came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -28,6 +28,12 @@ class Estimate:
         The diagonals of F and 2F - FF, where F maps unpenalized estimates to penalized ones.
     sp : array
         Each penalty's λ, on the paper's scale.
+    linear_totals : array or None
+        The linear columns, summed with the prior weights.
+    excess : (free, any) array or None
+        R, where RR' is what the uncertainty of λ and of the directions adds to `covariance`.
+    direction_draws : dict
+        For each index in doubt, by position, draws of its whitened direction as rows.
     """
 
     terms: tuple[Term, ...]
@@ -44,6 +50,9 @@ class Estimate:
     n: int
     converged: bool
     n_iter: int
+    linear_totals: Array | None = None
+    excess: Array | None = None
+    direction_draws: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
@@ -79,6 +88,7 @@ class Estimate:
             solution.n,
             bool(solution.converged),
             solution.n_iter,
+            point.sums.totals[design.raw[0]],
         )
 
     @cached_property
@@ -89,6 +99,24 @@ class Estimate:
     def raw_covariance(self) -> Array:
         """The covariance of θ."""
         return self.to_raw(self.to_raw(self.covariance).T)
+
+    @property
+    def excess_root(self) -> Array:
+        """`excess`, with no columns if there is none."""
+        return np.zeros((self.design.n_free, 0)) if self.excess is None else self.excess
+
+    @cached_property
+    def raw_excess(self) -> Array:
+        """`excess` for θ."""
+        return self.to_raw(self.excess_root)
+
+    def errors(self, variance: Array, excess: Array) -> tuple[Array, Array]:
+        """Return the standard error to report, and the one for intervals, from the two variances.
+
+        With no index, what is reported is the error given λ, which other programs report too.
+        """
+        wide = np.sqrt(np.maximum(variance + excess, 0))
+        return wide if self.design.moving else np.sqrt(np.maximum(variance, 0)), wide
 
     @property
     def penalty(self) -> Penalty:
@@ -117,3 +145,8 @@ class Estimate:
         """Return the covariance of one term's raw parameters."""
         free = self.design.free[i]
         return self.constraints[i] @ self.covariance[free, free] @ self.constraints[i].T
+
+    def own_excess(self, i: int) -> Array:
+        """Return what the uncertainty of λ and of the directions adds to `own_covariance`."""
+        root = self.raw_excess[self.design.raw[i]]
+        return np.asarray(root @ root.T)

@@ -1,5 +1,6 @@
 """Fitted curves with confidence bands, on a grid or at given rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,8 +14,9 @@ from gplsiam.data.sampling import subsample
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference import bias
 from gplsiam.inference.coefficients import critical_value, errors
-from gplsiam.inference.predictor import smooths
+from gplsiam.inference.predictor import linear_term, smooths
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
@@ -32,6 +34,7 @@ class Band:
     simultaneous: bool = False
     derivative: bool = False
     seed: int = 0
+    intercept: bool = False
 
 
 def find_smooths(estimate: Estimate, label: str) -> list[int]:
@@ -66,9 +69,11 @@ def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bo
     theta = estimate.own(i)
     matrix = term.matrix(data, theta, band.derivative)
     slopes, loadings = term.scatter(matrix, theta)
-    root = covariance_root(estimate.own_covariance(i))
-    along = matrix.T @ root
-    across = average * loadings.T @ root
+    gradients, maps = _gradients(estimate, i, matrix, band)
+    excess = maps @ estimate.excess_root
+    root = covariance_root(maps @ estimate.covariance @ maps.T + excess @ excess.T)
+    along = gradients @ root
+    across = average * loadings.T @ root[:-1]
     variances = (along**2).sum(axis=1) + slopes**2 * (across**2).sum() + TINY
     random = np.random.default_rng(band.seed)
     largest = []
@@ -87,8 +92,8 @@ def on_grid(estimate: Estimate, i: int, n: int, band: Band) -> pd.DataFrame:
     if band.simultaneous:
         points = term.grid(theta, 200 if len(term.axis_names(theta)) == 1 else 40)
         factor = _simultaneous(estimate, i, points, band, average=True)
-    values = _band(estimate, i, term.grid(theta, n), factor, band.derivative, average=True)
-    return _name_coordinates(term, pd.DataFrame(values, columns=_columns(term, theta)))
+    values = _band(estimate, i, term.grid(theta, n), factor, band, average=True)
+    return name_coordinates(term, pd.DataFrame(values, columns=_columns(term, theta)))
 
 
 def at_rows(estimate: Estimate, i: int, source: Source, band: Band) -> Any:
@@ -99,40 +104,76 @@ def at_rows(estimate: Estimate, i: int, source: Source, band: Band) -> Any:
         rate = _MOST_SIMULATED_ROWS / source.reduce(lambda frame, _: frame.n)
         points = term.bind(subsample(source, rate, band.seed))[1]
         factor = _simultaneous(estimate, i, points, band, average=False)
-    compute = partial(_rows_band, estimate, i, factor, band.derivative)
+    compute = partial(_rows_band, estimate, i, factor, band)
     table = source.table(compute, _columns(term, estimate.own(i)))
-    return table if source.frame is None else _name_coordinates(term, table)
+    return table if source.frame is None else name_coordinates(term, table)
 
 
 def _columns(term: Smooth, theta: Array) -> list[str]:
     return [*["x", "x2"][: len(term.axis_names(theta))], "fit", "se", "lower", "upper"]
 
 
+def blocks(frame: Frame) -> Iterator[Frame]:
+    """Cut rows into blocks whose columns fit in memory."""
+    return (frame.take(slice(j, j + _BLOCK_ROWS)) for j in range(0, frame.n, _BLOCK_ROWS))
+
+
+def scatter_variances(estimate: Estimate, i: int, matrix: Array) -> Array:
+    """Return the variance and the excess that rows with one value of an index add by differing."""
+    slopes, loadings = smooths(estimate)[i].scatter(matrix, estimate.own(i))
+    covariances = (estimate.own_covariance(i), estimate.own_excess(i))
+    return np.outer([np.vdot(loadings, each @ loadings) for each in covariances], slopes**2)
+
+
 def _rows_band(
-    estimate: Estimate, i: int, factor: float, derivative: bool, frame: Frame, _: int
+    estimate: Estimate, i: int, factor: float, band: Band, frame: Frame, _: int
 ) -> Array:
-    blocks = (frame.take(slice(j, j + _BLOCK_ROWS)) for j in range(0, frame.n, _BLOCK_ROWS))
-    bound = (estimate.terms[i].bind(block)[1] for block in blocks)
-    return np.vstack([_band(estimate, i, data, factor, derivative, False) for data in bound])
+    bound = (estimate.terms[i].bind(block)[1] for block in blocks(frame))
+    return np.vstack([_band(estimate, i, data, factor, band, False) for data in bound])
 
 
-def _band(
-    estimate: Estimate, i: int, data: Any, factor: float, derivative: bool, average: bool
-) -> Array:
+def _band(estimate: Estimate, i: int, data: Any, factor: float, band: Band, average: bool) -> Array:
     term = smooths(estimate)[i]
     theta = estimate.own(i)
-    covariance = estimate.own_covariance(i)
-    matrix = term.matrix(data, theta, derivative)
+    matrix = term.matrix(data, theta, band.derivative)
     fit = theta[: term.k] @ matrix[: term.k]
-    se = errors(matrix.T, covariance)
+    gradients, maps = _gradients(estimate, i, matrix, band)
+    variances = np.array(
+        [
+            errors(gradients, maps @ estimate.covariance @ maps.T) ** 2,
+            ((gradients @ (maps @ estimate.excess_root)) ** 2).sum(axis=1),
+        ]
+    )
     if average:
-        slopes, loadings = term.scatter(matrix, theta)
-        se = np.sqrt(se**2 + slopes**2 * np.vdot(loadings, covariance @ loadings))
-    coordinates = term.coordinates(data, theta)
-    return np.array([*coordinates, fit, se, fit - factor * se, fit + factor * se]).T
+        variances += scatter_variances(estimate, i, matrix)
+    reported, se = estimate.errors(*variances)
+    variance, margin = bias.allowance(estimate, i, matrix) if band.simultaneous else (0.0, 0.0)
+    reach = factor * np.sqrt(se**2 + variance)
+    limits = [fit - reach + np.minimum(margin, 0), fit + reach + np.maximum(margin, 0)]
+    return np.array([*term.coordinates(data, theta), fit, reported, *limits]).T
 
 
-def _name_coordinates(term: Smooth, table: pd.DataFrame) -> pd.DataFrame:
+def _gradients(estimate: Estimate, i: int, matrix: Array, band: Band) -> tuple[Array, Array]:
+    """Return G and M, where GM takes ψ to the curve, and with `intercept` the mean level too."""
+    maps = np.zeros((len(matrix) + 1, estimate.design.n_free))
+    maps[:-1, estimate.design.free[i]] = estimate.constraints[i]
+    if band.intercept and not band.derivative:
+        maps[-1, estimate.design.free[0]] = _linear_means(estimate)
+    return np.vstack([matrix, np.ones(matrix.shape[1])]).T, maps
+
+
+def _linear_means(estimate: Estimate) -> Array:
+    """Return the mean of each linear column, which makes the level the same under any coding."""
+    constant = linear_term(estimate).constant()
+    if constant is None:
+        raise GPLSIAMError("intercept=True needs a model with an intercept.")
+    own = estimate.design.free[0]
+    totals = estimate.linear_totals
+    totals = estimate.information[own, own] @ constant if totals is None else totals
+    return np.asarray(totals / (totals @ constant))
+
+
+def name_coordinates(term: Smooth, table: pd.DataFrame) -> pd.DataFrame:
     """Show dates as dates and levels by name."""
     if isinstance(term, RandomEffect):
         table["x"] = table["x"].map(dict(enumerate(term.levels)))

@@ -14,8 +14,10 @@ from gplsiam.data.source import Source
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
+from gplsiam.fitting.smoothing import LEAST_DF_RESID
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.coefficients import curve_edf, smooth_sizes
+from gplsiam.inference.likelihood import likelihood
 from gplsiam.inference.predictor import smooths
 from gplsiam.inference.score import of_term, score_tests
 from gplsiam.linalg.dense import inverse_root
@@ -23,6 +25,8 @@ from gplsiam.terms.smooth import Smooth
 
 _SMALL_P = 0.01
 _HIGH_CONCURVITY = 0.8
+_FULL = 0.7  # the share of its basis from which a curve may be held back by k
+_SPARE = 0.5  # degrees of freedom beyond the basis, which a larger one must take
 _MOST_FEATURES = 400
 
 
@@ -71,10 +75,9 @@ class Check:
         return f"{self.table.to_html(float_format='{:.3f}'.format)}<p>{notes}</p>"
 
 
-def check(
-    estimate: Estimate, source: Source, response: Response, dispersion: float, robust: bool
-) -> Check:
-    """Check every smooth. `dispersion` is what the residuals show, over the model's scale."""
+def check(estimate: Estimate, source: Source, response: Response, robust: bool) -> Check:
+    """Check every smooth."""
+    dispersion = _dispersion(estimate, source, response)
     table = smooth_sizes(estimate)[["k", "edf"]]
     room = np.array([term.basis.shape[1] for term in smooths(estimate).values()])
     doubled = _edf_if_doubled(estimate, source, response)
@@ -86,10 +89,32 @@ def check(
     table = table.assign(
         edf_2k=doubled,
         k_pvalue=pvalues,
-        k_too_small=(doubled > room + 0.5) | ((pvalues < _SMALL_P) & ~unused),
+        k_too_small=(doubled > room + _SPARE) | ((pvalues < _SMALL_P) & ~unused),
         concurvity=_concurvity(estimate),
     )
     return Check(table, estimate.converged, estimate.n_iter)
+
+
+def cramped(estimate: Estimate, source: Source, response: Response) -> list[int]:
+    """Return the smooths that would take more degrees of freedom than their basis has."""
+    terms = smooths(estimate)
+    room = np.array([term.basis.shape[1] for term in terms.values()])
+    is_penalized = np.array(
+        [None in term.sp and not term.is_random for term in terms.values()], bool
+    )
+    is_full = is_penalized & (curve_edf(estimate).to_numpy() > _FULL * room)
+    if not is_full.any():
+        return []
+    doubled = _edf_if_doubled(estimate, source, response)
+    return [i for i, own in zip(terms, is_full & (doubled > room + _SPARE)) if own]
+
+
+def _dispersion(estimate: Estimate, source: Source, response: Response) -> float:
+    """Return the spread that the residuals show, over a scale that the family fixes."""
+    if not estimate.family.scale or response.binary:
+        return 1.0
+    pearson = likelihood(estimate, source, response).pearson_chi2
+    return pearson / max(estimate.df_resid, LEAST_DF_RESID) / estimate.scale
 
 
 def _edf_if_doubled(estimate: Estimate, source: Source, response: Response) -> Array:

@@ -13,8 +13,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.collinearity import involved, unidentified
 from gplsiam.inference.predictor import index_terms, smooths
 
-_UNKNOWN = 1.0  # the standard error of a weight that could be anywhere from -1 to 1
-_INDEX_COLUMNS = ["coef", "se", "std_coef", "std_se", "z", "pvalue"]
+UNKNOWN = 1.0  # the standard error of a weight that could be anywhere from -1 to 1
 
 
 def critical_value(alpha: float) -> float:
@@ -54,33 +53,10 @@ def coefficients(estimate: Estimate) -> Coefficients:
     for i, term in index_terms(estimate).items():
         unknown = involved(unidentified(estimate, i))
         ratios = np.arange(ends[i] - term.n_angles, ends[i])[unknown[1:] | unknown[0]]
-        covariance[ratios, ratios] += _UNKNOWN**2 * (1 + reports[i].values[ratios - ends[i]] ** 2)
+        covariance[ratios, ratios] += UNKNOWN**2 * (1 + reports[i].values[ratios - ends[i]] ** 2)
     names = pd.Index([name for report in reports for name in report.names])
     values = np.concatenate([report.values for report in reports])
     return Coefficients(pd.Series(values, names), pd.DataFrame(covariance, names, names))
-
-
-def index_table(estimate: Estimate) -> pd.DataFrame:
-    """Return each index's unit-norm weights, in the data's units and standardised."""
-    labels = []
-    covariates = []
-    blocks = [np.zeros((0, len(_INDEX_COLUMNS)))]
-    for i, term in index_terms(estimate).items():
-        theta = estimate.own(i)
-        covariance = estimate.own_covariance(i)
-        columns = []
-        unknown = involved(unidentified(estimate, i))
-        for standardised in (False, True):
-            alpha, jacobian = term.weights(theta, standardised)
-            columns += [alpha, np.maximum(errors(jacobian, covariance), _UNKNOWN * unknown)]
-        z = columns[2] / columns[3]
-        blocks.append(np.array([*columns, z, two_sided(z)]).T)
-        labels += [term.label] * len(z)
-        covariates += [variable.name for variable in term.variables]
-    # Levels in the order of the formula keep the index sorted, so pandas looks it up quietly.
-    (outer, terms), (inner, names) = (pd.Index(x).factorize() for x in (labels, covariates))
-    index = pd.MultiIndex([terms, names], [outer, inner], names=["term", "covariate"])
-    return pd.DataFrame(np.vstack(blocks), index, _INDEX_COLUMNS)
 
 
 def curve_edf(estimate: Estimate) -> pd.Series:

@@ -7,12 +7,11 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source
-from gplsiam.fitting.edges import LINKS_THAT_REACH_BOUNDS
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import with_errors
 from gplsiam.terms.base import Group
 
-_LARGE_ERROR = 5.0  # on the scale of a log or a logit
+_DWARFING = 4.0  # a fit that stops on its way to infinity has errors some 20 times its η
 
 
 def groups_without_events(estimate: Estimate, source: Source) -> list[int]:
@@ -30,14 +29,17 @@ def are_edges_settled(estimate: Estimate, source: Source) -> bool:
 
     Under separation the standard error of η dwarfs η itself.
     """
-    if estimate.family.link.name in LINKS_THAT_REACH_BOUNDS or not estimate.converged:
+    bounds = np.array([bound for bound in estimate.family.bounds if np.isfinite(bound)])
+    with np.errstate(all="ignore"):
+        is_within_reach = np.isfinite(estimate.family.link(bounds)).any()
+    if is_within_reach or not estimate.converged:
         return False
     return not source.reduce(partial(_count_unsettled, estimate))
 
 
 def _count_unsettled(estimate: Estimate, frame: Frame, _: int) -> int:
-    eta, se = with_errors(estimate, frame.counted())
-    return int(np.count_nonzero(se > np.maximum(np.abs(eta), _LARGE_ERROR)))
+    eta, se, _errors = with_errors(estimate, frame.counted())
+    return int(np.count_nonzero(se > _DWARFING * np.maximum(np.abs(eta), 1)))
 
 
 def _is_at_a_bound(group: Group, counts: Array) -> bool:

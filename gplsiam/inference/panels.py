@@ -31,8 +31,7 @@ def panels(
     estimate: Estimate,
     labels: str | Sequence[str] | None,
     source: Source | None,
-    alpha: float,
-    simultaneous: bool,
+    band: bands.Band,
 ) -> list[Panel]:
     """Return a panel for each smooth that `labels` name, or for all."""
     terms = smooths(estimate)
@@ -47,9 +46,7 @@ def panels(
     for i in chosen:
         term = terms[i]
         names = terms[i].axis_names(estimate.own(i))
-        grid = bands.on_grid(
-            estimate, i, 200 if len(names) == 1 else 50, bands.Band(alpha, simultaneous)
-        )
+        grid = bands.on_grid(estimate, i, 200 if len(names) == 1 else 50, band)
         rows = None
         if frame is not None:
             own, residuals = own_rows(estimate, i, frame)

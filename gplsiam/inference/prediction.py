@@ -16,6 +16,8 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import predictor
 from gplsiam.inference.coefficients import critical_value
 
+_MARGIN = 1e-12
+_LARGEST_MEAN = 1e15  # beyond, whole numbers are no longer exact
 _MEAN_COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
 
 
@@ -30,7 +32,7 @@ def predict(
         if not (names := [term.label for term in predictor.index_terms(estimate).values()]):
             raise GPLSIAMError("The model has no si() term, so it has no index to predict.")
         return source.table(lambda frame, _: predictor.indices(estimate, frame), names)
-    source = _checked(estimate, source, blank)
+    source = checked(estimate, source, blank)
     if which == "terms":
         names = predictor.part_names(estimate) + ["offset"] * has_offset
         return source.table(partial(_where_estimable, predictor.parts, estimate, blank), names)
@@ -51,7 +53,7 @@ def _where_estimable(
     return values
 
 
-def _checked(estimate: Estimate, source: Source, blank: bool) -> Source:
+def checked(estimate: Estimate, source: Source, blank: bool) -> Source:
     """Warn at once of rows in memory, and of each partition when it is computed."""
     return source.mapped(partial(_warn_of_frame, estimate, blank))
 
@@ -82,7 +84,7 @@ class Prediction:
     def __init__(self, estimate: Estimate, rows: Callable[[bool], Source]) -> None:
         self._estimate = estimate
         self._rows = rows
-        self._source = _checked(estimate, rows(False), blank=True)
+        self._source = checked(estimate, rows(False), blank=True)
 
     def summary_frame(self, alpha: float = 0.05, obs: bool = False) -> Any:
         """Return the mean, its standard error and its interval for each row.
@@ -131,16 +133,22 @@ class Prediction:
 def _intervals(estimate: Estimate, frame: Frame, z: float, obs: bool) -> Array:
     family = estimate.family
     link = estimate.family.link
-    eta, se = predictor.with_errors(estimate, frame)
+    eta, reported, se = predictor.with_errors(estimate, frame)
     with np.errstate(divide="ignore", over="ignore"):
         mu = family.mean(eta)
-        mean_se = se * np.abs(link.slope(eta, mu))
-        columns = [mu, mean_se, *_mean_range(family, eta, z * se)]
+        slope = np.abs(link.slope(eta, mu))
+        columns = [mu, reported * slope, *_mean_range(family, eta, z * se)]
     if obs:
         weights = frame.columns.get("trials", frame.weights)
         weights = np.where(weights > 0, weights, 1.0)
-        columns += _observation_range(estimate, eta, se, mean_se, weights, z)
+        columns += _observation_range(estimate, eta, se, se * slope, weights, z)
     return np.array(columns).T
+
+
+def inside_bounds(family: Family, mu: Array) -> Array:
+    """Return means at which the family's distribution can be evaluated."""
+    least, most = family.bounds
+    return mu if least else np.clip(mu, _MARGIN, min(most - _MARGIN, _LARGEST_MEAN))
 
 
 def _mean_range(family: Family, eta: Array, reach: Array) -> list[Array]:
@@ -162,11 +170,9 @@ def _observation_range(
     The shares follow the two standard deviations, which is exact for a normal response.
     """
     family = estimate.family
-    (least, most) = estimate.family.bounds
-    inside = (least + 1e-12, min(most - 1e-12, 1e15)) if least == 0 else (least, most)
     with np.errstate(divide="ignore", over="ignore"):
-        mu = np.clip(family.link.mean(eta), *inside)
+        mu = inside_bounds(family, family.link.mean(eta))
         angle = np.arctan2(mean_se, np.sqrt(estimate.scale * family.variance(mu) / weights))
-        means = np.clip(_mean_range(family, eta, z * np.sin(angle) * se), *inside)
+        means = inside_bounds(family, np.array(_mean_range(family, eta, z * np.sin(angle) * se)))
     levels = special.ndtr(np.outer([-z, z], np.cos(angle)))
     return [family.quantile(*pair, weights, estimate.scale) for pair in zip(levels, means)]

@@ -52,16 +52,26 @@ def mean(estimate: Estimate, frame: Frame) -> Array:
     return estimate.family.mean(linear_predictor(estimate, frame))
 
 
-def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
-    """Return η and its standard error."""
+def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array]:
+    """Return η, the standard error to report, and the one for intervals."""
     eta = np.empty(frame.n)
     variance = np.empty(frame.n)
+    excess = np.zeros(frame.n)
     for each in evaluate(estimate, frame):
         columns = each.chunk.columns
         covariance = estimate.raw_covariance[columns[:, None], columns]
         eta[each.rows] = each.eta
         variance[each.rows] = np.einsum("ij,ij->j", covariance @ each.matrix, each.matrix)
-    return eta, np.sqrt(np.maximum(variance, 0))
+        excess[each.rows] = ((estimate.raw_excess[columns].T @ each.matrix) ** 2).sum(axis=0)
+    return eta, *estimate.errors(variance, excess)
+
+
+def model_score(estimate: Estimate, frame: Frame, _: int) -> Array:
+    """Return M'Wz, in raw coordinates."""
+    score = np.zeros(estimate.design.width)
+    for each in evaluate(estimate, frame.counted()):
+        score[each.chunk.columns] += each.matrix @ each.working(estimate).scores
+    return score
 
 
 def not_estimable(estimate: Estimate, frame: Frame) -> Array:

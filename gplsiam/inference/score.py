@@ -14,7 +14,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source, merge
 from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.predictor import evaluate
+from gplsiam.inference.predictor import evaluate, model_score
 from gplsiam.inference.sandwich import ClusterSums
 from gplsiam.linalg.system import System
 from gplsiam.terms.base import Group, Term
@@ -116,16 +116,9 @@ def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> t
             null.information, penalty + null.design.angle_ridge(null.scale)
         ).inverse
         # The score is read from the rows, since a fit that ends at a kink leaves it above zero.
-        score = null.to_free(source.reduce(partial(_model_score, null)))
+        score = null.to_free(source.reduce(partial(model_score, null)))
         step = inverse @ (score - penalty.times(null.design.coefficients(null.theta)))
     return null.to_raw(null.to_raw(inverse).T), null.to_raw(step)
-
-
-def _model_score(null: Estimate, frame: Frame, _: int) -> Array:
-    score = np.zeros(null.design.width)
-    for each in evaluate(null, frame.counted()):
-        score[each.chunk.columns] += each.matrix @ each.working(null).scores
-    return score
 
 
 def _weighted(

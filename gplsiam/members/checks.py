@@ -54,11 +54,7 @@ class Checks(FitStatistics):
 
     def check(self) -> checks.Check:
         """Check the size of each basis, concurvity and convergence."""
-        spread = self.pearson_chi2 / max(self.df_resid, 0.5) / self.scale
-        known = self._estimate.family.scale and not self._record.response.binary
-        robust = self.cov_type != "nonrobust"
-        response = self._record.response
-        return checks.check(self._estimate, self._rows, response, spread if known else 1.0, robust)
+        return checks.check(self._estimate, self._rows, self._record.response, self._is_robust)
 
     def influence(self) -> Any:
         """Return how much each training row decides the fit, from one step without it.

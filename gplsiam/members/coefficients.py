@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.inference import coefficients as coefs
-from gplsiam.inference import hypotheses
+from gplsiam.inference import hypotheses, weights
 from gplsiam.inference.equal_indices import angle_covariance, equal_indices
 from gplsiam.members.fitted import Fitted
 
@@ -53,9 +53,15 @@ class Coefficients(Fitted):
         """The weights of each index, by label and covariate.
 
         `coef` and `se` are in the data's units, with unit norm and the first weight positive.
-        `std_coef` and `std_se` are for standardised covariates, and give `z` and `pvalue`.
+        `lower` and `upper` are a 95% interval for `coef` that stays on the sphere. `std_coef` and
+        `std_se` are for standardised covariates, and `share` is each one's part in the sum of their
+        sizes. `z` and `pvalue` test that the covariate has no part in the index.
         """
-        return coefs.index_table(self._estimate)
+        return self._index_table[weights.COLUMNS].copy()
+
+    @cached_property
+    def _index_table(self) -> pd.DataFrame:
+        return weights.index_table(self._widened)
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear hypotheses about `params`, one by one.

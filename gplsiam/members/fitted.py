@@ -4,6 +4,8 @@ from functools import cached_property
 
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.averaging.widen import widened
 from gplsiam.notes import findings
 from gplsiam.record import Record, Statistics
 
@@ -19,6 +21,7 @@ class Fitted:
             vars(self).update(
                 _likelihood=statistics.likelihood,
                 null_deviance=statistics.null_deviance,
+                _widened=estimate,
                 notes=record.notes,
                 _tests=statistics.smooth_tests,
                 _angle_covariance=statistics.angle_covariance,
@@ -26,6 +29,7 @@ class Fitted:
         self.formula = record.formula
         self.method = record.method
         self.cov_type = record.cov_type
+        self._is_robust = record.cov_type != "nonrobust"
         self.family = estimate.family.name
         self.link = str(estimate.family.link)
         self.family_params = estimate.family.params
@@ -40,7 +44,15 @@ class Fitted:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """The notes under the summary."""
-        return (*self._record.notes, *findings(self._estimate, self._rows, self._record.response))
+        return (
+            *self._record.notes,
+            *findings(self._estimate, self._rows, self._record.response),
+        )
+
+    @cached_property
+    def _widened(self) -> Estimate:
+        """The estimate for intervals. A saved one has been widened, or predates that."""
+        return widened(self._estimate, self._rows)
 
     @property
     def _rows(self) -> Source:

@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from gplsiam.inference import predictor
+from gplsiam.inference import predictor, weights
+from gplsiam.inference.bands import Band
+from gplsiam.inference.gradients import Scale
 from gplsiam.inference.residuals import why_not_quantile
 from gplsiam.members.checks import Checks
 from gplsiam.members.coefficients import Coefficients
+from gplsiam.members.effects import Effects, Which
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Plots(Coefficients, Checks):
+class Plots(Coefficients, Checks, Effects):
     def plot(
         self,
         terms: str | Sequence[str] | None = None,
@@ -21,6 +24,7 @@ class Plots(Coefficients, Checks):
         rug: bool = True,
         alpha: float = 0.05,
         simultaneous: bool = False,
+        intercept: bool = False,
         ax: Any = None,
     ) -> "Figure":
         """Draw a panel for each smooth, from `smooth_estimates`.
@@ -37,6 +41,8 @@ class Plots(Coefficients, Checks):
             One less the level of the bands.
         simultaneous : bool
             Draw bands that cover a whole curve at once.
+        intercept : bool
+            Include the error of the intercept in the bands.
         ax : Axes or sequence of Axes, optional
             One for each panel.
         """
@@ -44,9 +50,40 @@ class Plots(Coefficients, Checks):
         from gplsiam.plots.smooths import plot_smooths
 
         source = self._rows if residuals else self._source if rug else None
-        return plot_smooths(
-            panels(self._estimate, terms, source, alpha, simultaneous), residuals, rug, ax
+        band = Band(alpha, simultaneous, intercept=intercept)
+        return plot_smooths(panels(self._widened, terms, source, band), band, residuals, rug, ax)
+
+    def plot_effect(
+        self,
+        variable: str,
+        other: str | None = None,
+        *,
+        at: Any = None,
+        reference: Any = None,
+        by: str | None = None,
+        which: Which = "linear",
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        data: Any = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw the table of `effect` on the variable's own axis, or for two as contours.
+
+        Parameters
+        ----------
+        variable, other : str
+            One column of the data, or two.
+        at, reference, by, which, exponentiate, alpha, data
+            As for `effect`.
+        ax : Axes, optional
+        """
+        from gplsiam.plots.effects import plot_effect
+
+        names = [variable] if other is None else [variable, other]
+        table = self.effect(
+            names, at, reference, by, which=which, exponentiate=exponentiate, alpha=alpha, data=data
         )
+        return plot_effect(table, by, Scale(which, exponentiate, alpha), self.link, ax)
 
     def plot_index(
         self, *, standardised: bool = True, alpha: float = 0.05, ax: Any = None
@@ -65,7 +102,9 @@ class Plots(Coefficients, Checks):
         from gplsiam.plots.weights import plot_weights
 
         calls = {t.label: t.call_label for t in predictor.index_terms(self._estimate).values()}
-        return plot_weights(self.index_coefs, calls, standardised, alpha, ax)
+        return plot_weights(
+            weights.index_table(self._widened, alpha), calls, standardised, alpha, ax
+        )
 
     def plot_diagnostics(
         self, *, seed: int = 0, replicates: int | None = None, ax: Any = None

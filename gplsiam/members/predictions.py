@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 from gplsiam.data.loading import load_new, load_to_predict
 from gplsiam.data.source import Source
-from gplsiam.errors import GPLSIAMError, check_choice
-from gplsiam.inference import predictor
+from gplsiam.errors import GPLSIAMError, check_choice, check_whole
+from gplsiam.inference import predictor, simulation
 from gplsiam.inference.prediction import Prediction, predict
 from gplsiam.members.fitted import Fitted
 
@@ -29,7 +29,7 @@ class Predictions(Fitted):
         Parameters
         ----------
         data : DataFrame, optional
-            A row with a missing value gives NaN. Beyond the training range a curve is straight.
+            A row with a missing value gives NaN. Rows far outside the training range warn.
         which : str
             The `"mean"`, the `"linear"` predictor, the `"terms"` that add up to it, or the value
             of each `"index"`.
@@ -71,7 +71,42 @@ class Predictions(Fitted):
         -------
         Prediction
         """
-        return Prediction(self._estimate, partial(self._new_rows, data, offset, weights))
+        return Prediction(self._widened, partial(self._new_rows, data, offset, weights))
+
+    def sample(
+        self,
+        n: int,
+        data: Any = None,
+        which: Literal["mean", "linear", "response"] = "mean",
+        seed: int = 0,
+        *,
+        offset: Any = None,
+        weights: Any = None,
+    ) -> Any:
+        """Draw from the posterior of the predictions, or simulate new responses.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        data : DataFrame, optional
+            By default the training rows.
+        which : str
+            The `"mean"`, the `"linear"` predictor, or a `"response"` about each drawn mean.
+        seed : int
+        offset, weights
+            As for `get_prediction`.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `data`, with a column for each draw.
+        """
+        check_whole("n", n, 1)
+        check_whole("seed", seed, 0)
+        check_choice("which", which, ("mean", "linear", "response"))
+        rows = self._new_rows(data, offset, weights, which == "response")
+        return simulation.sample(self._widened, rows, n, which, seed)
 
     def _new_rows(self, data: Any, offset: Any, weights: Any, weighted: bool) -> Source:
         if data is not None:

@@ -34,8 +34,7 @@ class Smooths(Fitted):
 
     @cached_property
     def _tests(self) -> Any:
-        robust = self.cov_type != "nonrobust"
-        return smooth_tests(self._estimate, self._rows, self._record.response, robust)
+        return smooth_tests(self._estimate, self._rows, self._record.response, self._is_robust)
 
     @property
     def smooth_table(self) -> pd.DataFrame:
@@ -56,8 +55,9 @@ class Smooths(Fitted):
         derivative: bool = False,
         *,
         seed: int = 0,
+        intercept: bool = False,
     ) -> Any:
-        """Return a curve with its band, which includes the uncertainty in the direction.
+        """Return a curve with its band, which allows for the estimated λ and direction.
 
         Parameters
         ----------
@@ -75,6 +75,8 @@ class Smooths(Fitted):
             Return the slope of the curve.
         seed : int
             For the simulation behind a simultaneous band.
+        intercept : bool
+            Include the error of the intercept, so that the band never narrows to zero.
 
         Returns
         -------
@@ -83,9 +85,9 @@ class Smooths(Fitted):
         """
         check_whole("n", n, 2)
         check_whole("seed", seed, 0)
-        estimate = self._estimate
+        estimate = self._widened
         i = bands.find_smooth(self._estimate, label)
-        band = bands.Band(alpha, simultaneous, derivative, seed)
+        band = bands.Band(alpha, simultaneous, derivative, seed, intercept)
         if data is None:
             return bands.on_grid(estimate, i, n, band)
         source = load_new(data, self._record.encoder, predictor.smooths(estimate)[i].variables)

@@ -6,6 +6,7 @@ import sys
 import textwrap
 from typing import Any
 
+import matplotlib.dates as dates
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,6 +16,8 @@ from gplsiam.errors import GPLSIAMError
 
 INK = "#1f5f99"
 GREY = "#555555"
+_LONG_TAIL = 40  # a range this many times that of the grid's central 30%
+_TICKS = 6
 
 
 def canvas(count: int, given: Any, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
@@ -61,3 +64,37 @@ def title(label: str, width: int = 44) -> str:
     if len(label) > 2 * width:
         label = re.sub(r"^(si\(.+?), .+, ", r"\1, …, ", label)
     return plain(label, width)
+
+
+def show_dates(axis: Any, values: Any) -> None:
+    """Give an axis short labels if its values are dates."""
+    if values.dtype.kind == "M":
+        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def name_band(ax: Axes, alpha: float, kind: str) -> None:
+    """Say in a corner what the band or the bars are."""
+    text = f"{100 * (1 - alpha):g}% {kind}"
+    ax.text(0.02, 0.99, text, transform=ax.transAxes, va="top", fontsize="x-small", color=GREY)
+
+
+def follow_grid(ax: Axes, name: str, grid: Any) -> None:
+    """Give the "x" or "y" axis a log-like scale if a long tail would hide most of a grid."""
+    if grid.dtype.kind != "f":
+        return
+    low, lower, middle, upper, high = np.quantile(grid, [0, 0.25, 0.4, 0.55, 1])
+    spread = upper - lower
+    if not high - low > _LONG_TAIL * spread > 0:
+        return
+    functions = (
+        lambda x: np.arcsinh((x - middle) / spread),
+        lambda t: middle + spread * np.sinh(t),
+    )
+    getattr(ax, f"set_{name}scale")("function", functions=functions)
+    places = np.linspace(functions[0](low), functions[0](high), _TICKS)
+    # Each tick is rounded as far as its distance from the next allows.
+    digits = -np.floor(np.log10(spread * np.cosh(places) * (places[1] - places[0]) / 2))
+    ticks = sorted({round(x, int(d)) + 0.0 for x, d in zip(functions[1](places), digits)})
+    getattr(ax, f"set_{name}ticks")(ticks, [f"{tick:g}" for tick in ticks])
+    getattr(ax, f"set_{name}lim")(low, high)

@@ -4,22 +4,24 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib.dates as dates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
+from gplsiam.inference.bands import Band
 from gplsiam.inference.panels import Panel
-from gplsiam.plots.canvas import GREY, INK, canvas, plain, title
+from gplsiam.plots.canvas import GREY, INK, canvas, follow_grid, name_band, plain, show_dates, title
 
 _MOST_TICKS = 1_000
 _MOST_POINTS = 5_000
 _MOST_NAMED_LEVELS = 25
 
 
-def plot_smooths(panels: Sequence[Panel], residuals: bool, rug: bool, ax: Any) -> Figure:
+def plot_smooths(
+    panels: Sequence[Panel], band: Band, residuals: bool, rug: bool, ax: Any
+) -> Figure:
     """Draw each panel. The groups of one call share their vertical or colour scale."""
     lines = max((title(panel.label) + _x_label(panel)).count("\n") for panel in panels)
     figure, axes = canvas(len(panels), ax, (4.2, 3.2 + 0.17 * lines))
@@ -35,6 +37,9 @@ def plot_smooths(panels: Sequence[Panel], residuals: bool, rug: bool, ax: Any) -
             _effects(own, panel)
         else:
             _curve(own, panel, residuals, rug)
+        kind = "simultaneous" if band.simultaneous else "pointwise"
+        kind += " intervals" if panel.is_random else " band"
+        name_band(own, band.alpha, kind + ", with the intercept" * band.intercept)
         own.set_ylim(_limits(siblings, residuals))
     return figure
 
@@ -54,7 +59,7 @@ def _limits(panels: Sequence[Panel], residuals: bool) -> tuple[float, float]:
             least, low, high, most = np.quantile(each.rows["partial"], [0, 0.01, 0.99, 1])
             ends += [max(least, 2 * low - high), min(most, 2 * high - low)]
     span = max(ends) - min(ends) or 1.0
-    return min(ends) - 0.1 * span, max(ends) + 0.05 * span
+    return min(ends) - 0.1 * span, max(ends) + 0.1 * span
 
 
 def _curve(ax: Axes, panel: Panel, residuals: bool, rug: bool) -> None:
@@ -75,13 +80,8 @@ def _curve(ax: Axes, panel: Panel, residuals: bool, rug: bool) -> None:
             ticks, 0, 0.03, GREY, linewidth=0.5, alpha=0.5, transform=ax.get_xaxis_transform()
         )
     ax.set_xlabel(_x_label(panel))
-    _show_dates(ax.xaxis, grid["x"])
-
-
-def _show_dates(axis: Any, values: Any) -> None:
-    if values.dtype.kind == "M":
-        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
-        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    show_dates(ax.xaxis, grid["x"])
+    follow_grid(ax, "x", grid["x"])
 
 
 def _surface(ax: Axes, panel: Panel, rug: bool, reach: float) -> None:
@@ -95,8 +95,10 @@ def _surface(ax: Axes, panel: Panel, rug: bool, reach: float) -> None:
         shown = panel.rows.iloc[:: len(panel.rows) // _MOST_TICKS + 1]
         ax.scatter(shown["x"], shown["x2"], 2, "black", alpha=0.3, linewidths=0)
     ax.set(xlabel=plain(panel.axis_names[0]), ylabel=plain(panel.axis_names[1], 30))
-    _show_dates(ax.xaxis, panel.grid["x"])
-    _show_dates(ax.yaxis, panel.grid["x2"])
+    show_dates(ax.xaxis, panel.grid["x"])
+    show_dates(ax.yaxis, panel.grid["x2"])
+    follow_grid(ax, "x", panel.grid["x"])
+    follow_grid(ax, "y", panel.grid["x2"])
 
 
 def _effects(ax: Axes, panel: Panel) -> None:

@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from gplsiam.errors import GPLSIAMError
-from gplsiam.inference.coefficients import critical_value
 from gplsiam.plots.canvas import GREY, INK, canvas, plain, title
 
 _MOST_IN_LEGEND = 10
@@ -20,9 +19,8 @@ def plot_weights(
     """Draw `index_coefs`, a panel for each call. `calls` gives the call of each label."""
     if not calls:
         raise GPLSIAMError("The model has no si() term, so there are no weights to plot.")
-    z = critical_value(alpha)
     quantity = "Standardised weight" if standardised else "Weight"
-    coef, se = ("std_coef", "std_se") if standardised else ("coef", "se")
+    columns = [("std_" if standardised else "") + name for name in ("coef", "lower", "upper")]
     groups = {call: [label for label in calls if calls[label] == call] for call in calls.values()}
     lines = max(
         len(table.loc[own[0]]) * (1 + 0.4 * min(len(own) - 1, 9)) for own in groups.values()
@@ -36,7 +34,8 @@ def plot_weights(
             few = 1 < len(labels) <= _MOST_IN_LEGEND
             y = np.arange(len(names)) + 0.6 * ((i + 0.5) / len(labels) - 0.5)
             style: Any = {"color": f"C{i}" if few else INK, "fmt": "o", "markersize": 4}
-            handles.append(own.errorbar(rows[coef], y, xerr=z * rows[se], **style))
+            coef, *limits = rows[columns].to_numpy().T
+            handles.append(own.errorbar(coef, y, xerr=np.abs(limits - coef), **style))
         own.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
         own.set_yticks(range(len(names)), [plain(name, 26) for name in names])
         own.set(ylim=(len(names) - 0.5, -0.5), xlim=(-1.1, 1.1), xticks=[-1, -0.5, 0, 0.5, 1])

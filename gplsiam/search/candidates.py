@@ -45,10 +45,11 @@ class Rival:
 
 @dataclass(frozen=True)
 class Scan:
-    """An index's rivals and, if its bends might be mere noise, the direction of a straight line."""
+    """An index's rivals, the direction of a straight line, and whether its bends might be noise."""
 
     rivals: list[Rival]
     line: Array | None = None
+    may_be_straight: bool = False
 
 
 def _narrow_set(hints: Array) -> Array:
@@ -180,7 +181,7 @@ def _search_widely(
         chosen += [Rival(best, 0.0)] * bool(gain.max() > noise and abs(best @ direction) < SAME)
     along = scanner.centre(hints[0] @ scanner.data[:-1])
     line_gain = (scanner.weights * along @ partial) ** 2 / (scanner.weights @ along**2 + TINY)
-    return Scan(chosen, hints[0] if present - line_gain < noise else None)
+    return Scan(chosen, hints[0], bool(present - line_gain < noise))
 
 
 def _sparse(axes: Array) -> Array:

@@ -7,12 +7,14 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.fitting import knots
+from gplsiam.fitting.design import Design
 from gplsiam.fitting.problem import Point, Problem
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.search.candidates import SAME, Rival, first_directions, rescan, thorough_directions
 from gplsiam.search.pairs import pair_rivals
 from gplsiam.search.residuals import after_fit, before_fit
+from gplsiam.terms.smooth import Smooth
 
 _MOST_ROUNDS = 5
 # An index of this many angles is searched afresh if it has few rows for each, or ends up vague.
@@ -117,7 +119,25 @@ def _challenge(
                 best = fits[-1]
         if _rank(best) > _rank(incumbent) - _WORTH_ANOTHER_ROUND:
             break
-    return best, fits, {i: scan.line for i, scan in scans.items() if scan.line is not None}
+    # Beside another index of its covariates, a line can pass for a curve that both have a part in.
+    lines = {
+        i: scan.line
+        for i, scan in scans.items()
+        if scan.line is not None and (scan.may_be_straight or _shares_covariates(design, i))
+    }
+    return best, fits, lines
+
+
+def _shares_covariates(design: Design, i: int) -> bool:
+    term = design.terms[i]
+    assert isinstance(term, Smooth)
+    return any(
+        isinstance(other, Smooth)
+        and other.group == term.group
+        and set(other.variables) & set(term.variables)
+        for j, other in design.moving.items()
+        if j != i
+    )
 
 
 def _fit(

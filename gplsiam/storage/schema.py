@@ -39,7 +39,7 @@ _FIELDS = {
     "likelihood": "llf deviance pearson_chi2",
     "response": "n total_weight mean variance whole binary checksums",
     "estimate": "terms family theta constraints information bayesian covariance edf test_edf sp "
-    "scale n converged n_iter",
+    "scale n converged n_iter linear_totals excess direction_draws",
     "link": "name power",
     "family:negative_binomial": "link theta fixed",
     "family:tweedie": "link p fixed dispersion",
@@ -48,7 +48,7 @@ _FIELDS = {
     "expressions": "readings scope kinds quantities weights",
     "expression": "source columns state dtypes plain portable keeps_gaps check dialect",
     "variable": "role source levels fields is_date is_ordered",
-    "rows": "frame index kept",
+    "rows": "frame index kept inputs",
     "columns": "n columns",
     "linear": f"{_TERM} blocks kept first_added rotation aliases alias_slack",
     "block": "label codings multiplier",

@@ -26,8 +26,8 @@ def summarise(results: Any, record: Record, alpha: float) -> Summary:
         )
     if index_terms(record.estimate):
         notes.append(
-            "Index weights have unit norm; z tests those of standardised covariates. A ratio is "
-            "a weight over the first. An index's p-value allows for the search."
+            "Index weights have unit norm; z tests that a covariate has no part in the index. A "
+            "ratio is a weight over the first. An index's p-value allows for the search."
         )
     if any(len(term.sp) > 1 for term in smooths(record.estimate).values()):
         notes.append("For te(), sp is the geometric mean over the two margins.")

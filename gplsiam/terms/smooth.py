@@ -206,6 +206,10 @@ class Smooth(Term):
         """Return data for `n` points along each coordinate, over the training range."""
         raise NotImplementedError
 
+    def data_at(self, theta: Array, coordinates: Array) -> Any:
+        """Return data for some coordinates, of shape (coordinates, points)."""
+        return coordinates
+
     def coordinates(self, data: Any, theta: Array) -> Array:
         """Return the coordinates of some rows, of shape (coordinates, rows)."""
         return np.asarray(data)

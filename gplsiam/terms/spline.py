@@ -62,7 +62,7 @@ class SplineTerm(Smooth):
         return self.axis.splines.excess(self.axis.position(data[0]))
 
     def grid(self, theta: Array, n: int) -> Any:
-        return np.linspace(self.axis.low, self.axis.high, n)[None]
+        return self.axis.grid(n)[None]
 
     def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
         dense = self.axis.splines.dense(self.axis.position(data[0]), int(derivative))

@@ -87,7 +87,7 @@ class TensorTerm(Smooth):
         scatter(rows[:, None] * self.axes[1].splines.k + columns, left[:, None] * right, out)
 
     def grid(self, theta: Array, n: int) -> Any:
-        lines = (np.linspace(axis.low, axis.high, n) for axis in self.axes)
+        lines = (axis.grid(n) for axis in self.axes)
         return np.array([plane.ravel() for plane in np.meshgrid(*lines, indexing="ij")])
 
 

@@ -98,3 +98,36 @@ def test_a_legend_keeps_names_that_start_with_an_underscore(data):
     figure = gam("y ~ si(a, b, by=_g)", data.rename(columns={"g": "_g"})).plot_index()
     texts = figure.axes[0].get_legend().get_texts()
     assert [text.get_text() for text in texts] == ["_g[p]", "_g[q]", "_g[r]"]
+
+
+def texts(figure):
+    return [text.get_text() for ax in figure.axes for text in ax.texts]
+
+
+def test_each_panel_names_its_band(fit):
+    assert texts(fit.plot()) == ["95% pointwise band"] * 2
+    named = texts(fit.plot("s(x)", simultaneous=True, intercept=True, alpha=0.1))
+    assert named == ["90% simultaneous band, with the intercept"]
+
+
+def test_an_effect_is_drawn_from_its_table(fit):
+    figure = fit.plot_effect("a", by="g", which="mean")
+    table = fit.effect("a", by="g", which="mean")
+    assert_allclose(
+        figure.axes[0].lines[1].get_xydata(), table[table["g"] == "q"][["a", "estimate"]]
+    )
+    assert texts(figure) == ["95% pointwise band"] and figure.axes[0].get_xlabel() == "a"
+    levels = fit.plot_effect("g", exponentiate=True).axes[0]
+    assert [label.get_text() for label in levels.get_xticklabels()] == list("pqr")
+    assert len(fit.plot_effect("g", "x").axes[0].get_legend().get_texts()) == 3
+    surface = fit.plot_effect("a", "b")
+    assert len(surface.axes) == 2 and surface.axes[0].get_ylabel() == "b"
+
+
+def test_a_far_outlier_does_not_hide_the_curve(data):
+    data.loc[0, "x"] = 9999
+    res = gam("y ~ s(x)", data)
+    for figure in (res.plot(), res.plot_effect("x")):
+        ax = figure.axes[0]
+        left, right = (ax.transData + ax.transAxes.inverted()).transform([[-2, 0], [2, 0]])[:, 0]
+        assert right - left > 0.15

@@ -286,10 +286,17 @@ class IndexTerm(Smooth, MovingTerm):
     def grid(self, theta: Array, n: int) -> Any:
         """Return the average row at each value of the index."""
         line = theta[self.line]
-        t = np.linspace(*(self.ends or self.splines.data_range), n)[
-            :: 1 if self.rate(theta) > 0 else -1
-        ]
+        t = self.splines.spread(n)
+        if self.ends:
+            t = np.clip(t, *self.ends)
+            t[[0, -1]] = self.ends
+        t = t[:: 1 if self.rate(theta) > 0 else -1]
         return np.vstack([np.outer(line[:-1] / (line[:-1] @ line[:-1]), t - line[-1]), np.ones(n)])
+
+    def data_at(self, theta: Array, coordinates: Array) -> Any:
+        a = theta[self.line][:-1]
+        along = (coordinates[0] - self.weights(theta)[0] @ self.mean) * self.rate(theta)
+        return np.vstack([np.outer(a / (a @ a), along), np.ones(len(along))])
 
     def excess(self, data: Any, theta: Array) -> Array:
         t = theta[self.line] @ data

@@ -1,0 +1,89 @@
+"""Change a column of the training rows wherever it enters the model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.encoder import Encoder
+from gplsiam.data.frame import Frame
+from gplsiam.data.inputs import input_key
+from gplsiam.data.table import Table
+from gplsiam.data.variables import Variable
+from gplsiam.errors import GPLSIAMError, listing, suggestion
+from gplsiam.formula.spelling import display
+
+
+class Change:
+    """The model's variables that read some columns, and the other columns that those need."""
+
+    def __init__(self, encoder: Encoder, names: Sequence[str]) -> None:
+        self._encoder = encoder
+        self.names = list(names)
+        known = encoder.columns()
+        for name in names:
+            if not isinstance(name, str) or name not in known:
+                raise GPLSIAMError(
+                    f"{name!r} is not a column that the model's terms use; those are "
+                    f"{listing(sorted(known), 20)}." + suggestion(name, known)
+                )
+        everything = encoder.variables | {offset.key: offset for offset in encoder.offsets}
+        self.variables = {
+            key: variable
+            for key, variable in everything.items()
+            if self._reads(variable) & {*names}
+        }
+        self.others = sorted(set().union(*map(self._reads, self.variables.values())) - {*names})
+
+    def _reads(self, variable: Variable) -> set[str]:
+        return set(map(display, self._encoder.reader.columns([variable.source])))
+
+    def plain(self, name: str) -> Variable | None:
+        """Return a variable that is the column itself, as levels if it is ever read so."""
+        found = [each for each in self.variables.values() if each.name == name]
+        return max(found, key=lambda each: each.levels is not None, default=None)
+
+    def is_discrete(self, name: str) -> bool:
+        """Tell whether the model knows the column only by its levels."""
+        own = [each for each in self.variables.values() if name in self._reads(each)]
+        # `x > 0` and `cut(x)` have levels, but x itself may take any value.
+        wrapped = (name, f"C({name}", f"factor({name}", f"as_factor({name}", f"as.factor({name}")
+        return any(each.levels and each.name.split(",")[0].rstrip(")") in wrapped for each in own)
+
+    def present(self, frame: Frame, name: str) -> pd.Series:
+        """Return a column's values in some rows, as the user had them."""
+        if input_key(name) in frame.columns:
+            return pd.Series(frame[input_key(name)])
+        variable = self.plain(name)
+        if variable is None:
+            raise GPLSIAMError(
+                f"The model was saved without its column {name!r}. Pass the rows as data=."
+            )
+        values = frame[variable.key]
+        if variable.levels:
+            return pd.Series(pd.Categorical.from_codes(values, pd.Index(variable.levels)))
+        if variable.is_date:
+            return pd.Series(pd.to_datetime((values * 86_400_000).round(), unit="ms"))
+        return pd.Series(values)
+
+    def applied(self, frame: Frame, values: Mapping[str, Any]) -> Frame:
+        """Return the rows with each column set to a value, or to a Series of one for each row."""
+        others = {name: self.present(frame, name) for name in self.others}
+        is_constant = not others and not any(isinstance(v, pd.Series) for v in values.values())
+        table = pd.DataFrame(others | dict(values), index=range(1 if is_constant else frame.n))
+        new, kept = self._encoder.read(Table(table), self.variables, {})
+        if kept is not None and new.n < len(table):
+            shown = ", ".join(
+                f"{k} = {v}" for k, v in values.items() if not isinstance(v, pd.Series)
+            )
+            raise GPLSIAMError(f"The model's terms have no value at {shown or 'the changed rows'}.")
+        columns: dict[str, Array] = {
+            key: np.broadcast_to(new[key], (frame.n, *new[key].shape[1:])) for key in self.variables
+        }
+        for offset in self._encoder.offsets:
+            if offset.key in columns:
+                before = columns.get("offset", frame.offset)
+                columns["offset"] = before + columns[offset.key] - frame[offset.key]
+        return Frame(frame.n, frame.columns | columns)

@@ -1,0 +1,100 @@
+"""The rows of one index, as the average over its directions needs them."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame, concatenate
+from gplsiam.data.source import Source
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.averaging.block import Block
+from gplsiam.inference.predictor import evaluate, index_terms
+from gplsiam.linalg.dense import covariance_root
+from gplsiam.linalg.penalty import Penalty
+from gplsiam.linalg.system import System
+
+_MOST_ROWS = 4_000
+_STABILISER = 1e-3  # of the penalty, which stays when the fit's own shrinkage is undone
+
+
+@dataclass(frozen=True)
+class IndexRows:
+    """All but `z` and `prior_weights` are times the roots of the working weights.
+
+    Attributes
+    ----------
+    z : (covariates, rows) array
+    roots : (rows,) array
+        Those roots, times the term's multiplier.
+    columns : (rows, free) array
+        The index's own columns, angles included.
+    others : (rows, any) array
+        Q, such that QQ' is the hat matrix of the other terms alone.
+    """
+
+    z: Array
+    roots: Array
+    prior_weights: Array
+    curve: Array
+    partial_residuals: Array
+    columns: Array
+    others: Array
+
+
+def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> IndexRows:
+    """Gather the rows. If they are many, a sample with their total weight stands in for them."""
+    term = index_terms(estimate)[i]
+    n = term.group.n if term.group else estimate.n
+    frame = concatenate(source.reduce(partial(_sample, estimate, i, _MOST_ROWS / n)))
+    matrix, used, residuals, roots, frame = _weighted(estimate, frame)
+    matrix *= (n / frame.n) ** 0.5
+    roots *= (n / frame.n) ** 0.5 * (frame[term.multiplier] if term.multiplier else 1)
+    raw = estimate.design.raw[i]
+    own = matrix[(raw.start <= used) & (used < raw.stop)].T
+    columns = own @ estimate.constraints[i]
+    curve = own[:, : term.k] @ estimate.own(i)[: term.k]
+    others = _others(estimate, block, matrix, used)
+    if n > _MOST_ROWS:
+        # A sample's noise would count n / rows times. It gets the noise that the fit has seen: the
+        # residuals whose score balances the penalty.
+        left = columns - others @ (others.T @ columns)
+        penalty = estimate.penalty.on(block.own)
+        ridge = Penalty.ridge(
+            _STABILISER * np.minimum(penalty.diagonal, block.information.diagonal())
+        )
+        pull = penalty.times(estimate.design.coefficients(estimate.theta)[block.own])
+        residuals = left @ System.factor(columns.T @ left, ridge).solve(pull)
+    z = term.bind(frame)[1][:-1]
+    return IndexRows(z, roots, frame.weights, curve, residuals + curve, columns, others)
+
+
+def _sample(estimate: Estimate, i: int, rate: float, frame: Frame, number: int) -> list[Frame]:
+    is_drawn = np.random.default_rng(number).random(frame.n) < rate
+    is_own = index_terms(estimate)[i].covers(frame)
+    return [frame.take(np.flatnonzero(is_drawn & is_own)).counted()]
+
+
+def _weighted(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array, Array, Frame]:
+    """Return the weighted raw columns in use, their numbers, residuals, roots, and their rows."""
+    chunks = list(evaluate(estimate, frame))
+    used = np.unique(np.concatenate([each.chunk.columns for each in chunks]))
+    workings = [each.working(estimate) for each in chunks]
+    blocks = [np.zeros((len(used), each.chunk.frame.n)) for each in chunks]
+    for block, each, working in zip(blocks, chunks, workings):
+        block[np.searchsorted(used, each.chunk.columns)] = working.weigh(each.matrix)
+    residuals = np.concatenate([working.residuals for working in workings])
+    roots = np.concatenate([working.roots for working in workings])
+    return np.hstack(blocks), used, residuals, roots, concatenate([c.chunk.frame for c in chunks])
+
+
+def _others(estimate: Estimate, block: Block, matrix: Array, used: Array) -> Array:
+    # Given the index's own coefficients, the others have the covariance V - V₀V₀₀⁻¹V₀'.
+    given = estimate.bayesian - block.followers @ estimate.bayesian[block.own]
+    given[block.own] = given[:, block.own] = 0
+    raw = estimate.to_raw(estimate.to_raw(given)[used].T)[used] / estimate.scale
+    others = matrix.T @ covariance_root(raw)
+    # A hat matrix has no eigenvalue above 1, but that of a sample may.
+    values, axes = np.linalg.eigh(others.T @ others)
+    return np.asarray(others @ axes / np.sqrt(np.maximum(values, 1)))

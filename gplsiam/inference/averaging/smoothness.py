@@ -1,0 +1,56 @@
+"""Average a term's coefficients over its smoothing parameters, in the fit's working model."""
+
+import numpy as np
+from scipy import special
+
+from gplsiam._typing import Array
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.averaging.block import Block, rho_grid
+from gplsiam.linalg.system import System
+
+# The variance of log λ is about 2 / (penalized edf). From the first of these on it matters little,
+# and from the second it is left out.
+_DOUBTFUL_EDF = 3.0
+_SETTLED_EDF = 5.0
+_PRIOR_POWER = 0.5  # flat in the size 1 / √ρ of the bends, as Gelman (2006) advises
+_WIDEST = 300  # coefficients; each value of λ takes a factorisation
+
+
+def doubt(estimate: Estimate, i: int) -> float:
+    """Return how much of the averaging over λ a term needs, from 0 to 1."""
+    design = estimate.design
+    own = design.curves[i]
+    if design.penalties.is_fixed[design.sp_slices[i]].all() or own.stop - own.start > _WIDEST:
+        return 0.0
+    edf = estimate.edf[own] @ design.penalties.covered[own]
+    return float(np.clip((_SETTLED_EDF - edf) / (_SETTLED_EDF - _DOUBTFUL_EDF), 0, 1))
+
+
+def excess(estimate: Estimate, i: int, score: Array) -> Array:
+    """Return the root of the covariance that a term's λ adds, given the unpenalized `score`."""
+    design = estimate.design
+    block = Block.of(estimate, i)
+    own = block.own
+    psi = design.coefficients(estimate.theta)[own]
+    right = score[own] + block.information @ psi
+    ridge = design.angle_ridge(estimate.scale).on(own)
+    roots = []
+    for j in range(len(estimate.sp))[design.sp_slices[i]]:
+        if design.penalties.is_fixed[j]:
+            continue
+        rho = estimate.sp * estimate.scale
+        varied = design.penalties.combined(np.arange(len(rho)) == j).on(own)
+        grid, logs = rho_grid(
+            estimate.information.diagonal()[own], varied.diagonal, rho[j], _PRIOR_POWER
+        )
+        moments = []
+        for at, rho[j] in enumerate(grid):
+            penalty = design.penalties.combined(rho).on(own)
+            system = System.factor(block.information, penalty + ridge)
+            mean = system.solve(right)
+            # 2 log marginal likelihood = c'H⁻¹c / scale - log |H| + log |S|₊
+            occam = system.log_determinant - penalty.log_determinant
+            logs[at] += (right @ mean / estimate.scale - occam) / 2
+            moments.append(estimate.scale * system.inverse + np.outer(mean - psi, mean - psi))
+        roots.append(block.excess(np.tensordot(special.softmax(logs), moments, 1)))
+    return np.asarray(np.hstack(roots) * doubt(estimate, i) ** 0.5)

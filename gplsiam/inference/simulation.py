@@ -1,0 +1,48 @@
+"""Draws from the posterior of the predictions, and of new responses."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.source import Source
+from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.prediction import checked, inside_bounds
+from gplsiam.inference.predictor import evaluate, not_estimable
+from gplsiam.linalg.dense import covariance_root
+
+
+def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int) -> Any:
+    """Return a column for each draw of the coefficients, which all rows share."""
+    family = estimate.family
+    if which == "response" and not family.has_distribution:
+        raise GPLSIAMError(
+            f"The {family.name} family has no distribution to draw a response from. Use a full "
+            "family, such as 'nb' for overdispersed counts."
+        )
+    root = np.hstack([estimate.to_raw(covariance_root(estimate.covariance)), estimate.raw_excess])
+    changes = root @ np.random.default_rng(seed).standard_normal((root.shape[1], n))
+    compute = partial(_draws, estimate, changes, which, seed)
+    return checked(estimate, source, blank=True).table(compute, range(n))
+
+
+def _draws(
+    estimate: Estimate, changes: Array, which: str, seed: int, frame: Frame, number: int
+) -> Array:
+    family = estimate.family
+    draws = np.empty((frame.n, changes.shape[1]))
+    for each in evaluate(estimate, frame):
+        draws[each.rows] = each.eta[:, None] + each.matrix.T @ changes[each.chunk.columns]
+    if which != "linear":
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            draws = inside_bounds(family, family.link.mean(draws))
+    if which == "response":
+        weights = frame.columns.get("trials", frame.weights)
+        weights = np.repeat(np.where(weights > 0, weights, 1.0), draws.shape[1])
+        levels = np.random.default_rng([seed, 1, number]).random(draws.size)
+        draws = family.quantile(levels, draws.ravel(), weights, estimate.scale).reshape(draws.shape)
+    draws[not_estimable(estimate, frame)] = np.nan
+    return draws
