@@ -11,6 +11,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import with_errors
 from gplsiam.terms.base import Group
 
+_FINITE = 5.0  # a link that is infinite at a bound gives a larger η there, even once it is clipped
 _DWARFING = 4.0  # a fit that stops on its way to infinity has errors some 20 times its η
 
 
@@ -31,7 +32,7 @@ def are_edges_settled(estimate: Estimate, source: Source) -> bool:
     """
     bounds = np.array([bound for bound in estimate.family.bounds if np.isfinite(bound)])
     with np.errstate(all="ignore"):
-        is_within_reach = np.isfinite(estimate.family.link(bounds)).any()
+        is_within_reach = (np.abs(estimate.family.link(bounds)) < _FINITE).any()
     if is_within_reach or not estimate.converged:
         return False
     return not source.reduce(partial(_count_unsettled, estimate))

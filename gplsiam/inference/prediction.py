@@ -141,7 +141,7 @@ def _intervals(estimate: Estimate, frame: Frame, z: float, obs: bool) -> Array:
     if obs:
         weights = frame.columns.get("trials", frame.weights)
         weights = np.where(weights > 0, weights, 1.0)
-        columns += _observation_range(estimate, eta, se, se * slope, weights, z)
+        columns += _observation_range(estimate, eta, reported, reported * slope, weights, z)
     return np.array(columns).T
 
 
