@@ -89,6 +89,17 @@ def try_fit(seed: int) -> bool:
         res.summary(), res.check()
         assert np.isfinite([*res.params, *res.bse, *res.edf, res.deviance, res.scale]).all()
         assert np.isfinite(res.fittedvalues).all()
+        assert np.isfinite(res.index_coefs).all(axis=None) and np.isfinite(res.influence()).all(
+            axis=None
+        )
+        assert res.get_prediction().summary_frame().notna().all(axis=None)
+        for label in res.edf.index:
+            assert (
+                res.smooth_estimates(label, n=5, simultaneous=seed % 5 == 0).notna().all(axis=None)
+            )
+        res.sample(2)
+        for name in sorted(res._record.encoder.columns())[:1]:
+            res.effect(name)
         return True
     return False
 
