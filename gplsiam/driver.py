@@ -23,6 +23,7 @@ from gplsiam.paper.algorithm import solve_as_published
 from gplsiam.search.directions import Found, search
 from gplsiam.search.subsample import finish, pilot_solver
 from gplsiam.terms.base import Term
+from gplsiam.terms.index.term import IndexTerm
 
 _WIDEST_FOR_ONE_THREAD = 600  # raw parameters; beyond, the solves are large enough for threads
 
@@ -97,6 +98,7 @@ def fit(
 def _require_rows(solver: Solver) -> None:
     design = solver.rows.design
     unpenalized = design.n_free - np.count_nonzero(design.penalties.covered)
+    unpenalized -= sum(t.n_angles for t in design.terms if isinstance(t, IndexTerm) and t.penalty)
     if solver.n < unpenalized + (solver.family.scale is None or len(solver.family.free) > 0):
         raise GPLSIAMError(
             f"There are too few rows: {count_rows(solver.n)} for {unpenalized} unpenalized "

@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 
 from gplsiam import driver
 from gplsiam._typing import Array
+from gplsiam.data.covariates import spell_out
 from gplsiam.data.loading import Training, is_dask, load_training, with_clusters
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
@@ -21,6 +22,7 @@ from gplsiam.formula.spelling import display
 from gplsiam.inference.events import are_edges_settled
 from gplsiam.inference.sandwich import with_sandwich
 from gplsiam.notes import doubts, remarks
+from gplsiam.paper.index import require_published
 from gplsiam.record import Record
 from gplsiam.results import GPLSIAMResults
 from gplsiam.search.starts import read_starts
@@ -118,9 +120,10 @@ class GPLSIAM:
                 f"A binomial response cannot be the sum {display(parsed.response)}. For counts "
                 "write cbind(successes, failures)."
             )
+        parsed, data, lags = spell_out(parsed, data, scope)
         plans = plan_smooths(parsed, scope)
         training = load_training(
-            data, parsed, predictors(parsed, plans), scope, weights, offset, missing
+            data, parsed, predictors(parsed, plans), scope, weights, offset, missing, lags
         )
         encoder = training.encoder
         source = training.source
@@ -180,6 +183,8 @@ class GPLSIAM:
         >>> model.fit(start={"u": [1, 2, -1, 0.5, -1.5]}, cov_type="HC1").cov_type
         'HC1'
         """
+        if method == "paper":
+            require_published(self._terms)
         terms = self._terms if method == "paper" else self._terms_following_rows()
         control = self._control(method, read_starts(terms, start), seed, maxiter, tol, progress)
         check_choice("cov_type", cov_type, ("nonrobust", "HC0", "HC1", "cluster"))

@@ -11,6 +11,7 @@ from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.inference.predictor import evaluate, index_terms, linear_term, smooths
 from gplsiam.record import Record
+from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
 # A column counts as inside a model that leaves less than this share of its variance: a spline
@@ -126,9 +127,29 @@ def _holds(outer: Smooth, inner: Smooth) -> bool:
         return False
     if inner.group and (not outer.group or outer.group.key != inner.group.key):
         return False
+    if not _is_no_stricter(outer, inner):
+        return False
     if outer.is_random or inner.is_random:
         return outer.is_random and inner.is_random and sources[0] == sources[1]
     return len(sources[1]) == 1 or bool(outer.n_angles) == bool(inner.n_angles)
+
+
+def _is_no_stricter(outer: Smooth, inner: Smooth) -> bool:
+    """Tell whether `outer` allows the shapes, signs and quantile groups that `inner` may have."""
+    if not set(outer.shape) <= set(inner.shape):
+        return False
+    cuts = [getattr(term, "cuts", None) for term in (outer, inner)]
+    if (cuts[0] is None) != (cuts[1] is None):
+        return False
+    if not isinstance(outer, IndexTerm) or not isinstance(inner, IndexTerm):
+        return True
+    places = [outer.variables.index(variable) for variable in inner.variables]
+    if outer.cuts and inner.cuts:
+        pairs = zip((outer.cuts[j] for j in places), inner.cuts)
+        if not all(np.array_equal(*pair) for pair in pairs):
+            return False
+    signs = outer.signs[places]
+    return any(((signs == 0) | (signs == side * inner.signs)).all() for side in (1, -1))
 
 
 def _is_fixed_in(large: Record, term: Smooth) -> bool:

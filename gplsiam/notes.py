@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from gplsiam._typing import Array
+from gplsiam.bases.shapes import trend
 from gplsiam.data.loading import Training
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.rowwise import minds_gaps
@@ -16,11 +17,13 @@ from gplsiam.inference import collinearity
 from gplsiam.inference.checks import cramped
 from gplsiam.inference.decisive import decisive_rows
 from gplsiam.inference.events import groups_without_events
-from gplsiam.inference.predictor import index_terms, linear_term
+from gplsiam.inference.predictor import index_terms, linear_term, smooths
+from gplsiam.terms.index.term import IndexTerm
 
 # With fewer rows for each weight, the search for wide indices often ends in a local optimum.
 _WIDE = 6
 _FEWEST_ROWS_PER_WEIGHT = 10
+_NO_EDF = 1e-3
 
 
 def doubts(outcome: Outcome) -> list[str]:
@@ -46,7 +49,8 @@ def remarks(training: Training, response: Response, outcome: Outcome) -> list[st
     variable = training.encoder.response
     notes = []
     if training.dropped:
-        notes.append(f"Left out for missing values: {count_rows(training.dropped)}.")
+        cause = "missing values" + " or too short a history" * bool(training.encoder.reader.lags)
+        notes.append(f"Left out for {cause}: {count_rows(training.dropped)}.")
     for source, count in training.filled.items():
         if not minds_gaps(source):
             notes.append(
@@ -76,13 +80,14 @@ def remarks(training: Training, response: Response, outcome: Outcome) -> list[st
             f"The response never varies in the group of {_labels(outcome, eventless)}, so its "
             "curve is arbitrary and has no test."
         )
+    notes += _on_structure(estimate)
     if outcome.weak:
         notes.append(f"The direction is weakly determined in {_labels(outcome, outcome.weak)}.")
     if outcome.contested:
         notes.append(
             f"Another direction fits about as well in {_labels(outcome, outcome.contested)}."
         )
-    widths = [len(term.variables) for term in index_terms(estimate).values()]
+    widths = [len(term.variables) for term in index_terms(estimate).values() if not term.penalty]
     weights = sum(width for width in widths if width >= _WIDE)
     if estimate.n < _FEWEST_ROWS_PER_WEIGHT * weights:
         notes.append(
@@ -90,6 +95,29 @@ def remarks(training: Training, response: Response, outcome: Outcome) -> list[st
             "direction may have been missed."
         )
     return notes
+
+
+def _on_structure(estimate: Estimate) -> list[str]:
+    notes = []
+    for i, term in smooths(estimate).items():
+        said = [f"the curve is {' and '.join(term.shape)}"] if term.shape else []
+        if isinstance(term, IndexTerm):
+            count = len(term.variables)
+            zeros = int(term.zeros(estimate.own(i)).sum())
+            edf = estimate.edf[estimate.design.angles[i]].sum()
+            said += ["the covariates are quantile groups"] * (term.cuts is not None)
+            said += [f"the weights have a {term.penalty} penalty"] * bool(term.penalty)
+            said += [f"{zeros} of {count} weights are zero, and have no z"] * bool(zeros)
+            said += [f"the direction has {edf:.1f} edf"] * bool(term.penalty or zeros)
+        if said:
+            notes.append(f"{term.label}: {'; '.join(said)}.")
+        if trend(term.shape) and not term.is_zero and _is_flat(estimate, i):
+            notes.append(f"{term.label} is flat: the data do not support that shape.")
+    return notes
+
+
+def _is_flat(estimate: Estimate, i: int) -> bool:
+    return bool(estimate.edf[estimate.design.curves[i]].sum() < _NO_EDF)
 
 
 def findings(estimate: Estimate, source: Source, response: Response) -> list[str]:

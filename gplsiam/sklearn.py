@@ -87,10 +87,10 @@ class _Estimator(BaseEstimator):
         )
         return self
 
-    def _predict(self, X: Any, which: Any = "mean") -> Array:
+    def _predict(self, X: Any) -> Array:
         check_is_fitted(self, "results_")
         # A fold that lacks a cell must still be scored, so such rows only give a warning.
-        values = np.array(self.results_._predict(self._frame(X, reset=False), which, None, False))
+        values = np.array(self.results_._predict_every_row(self._frame(X, reset=False)))
         if np.isnan(values).any():
             raise GPLSIAMError("X has NaN in a column that the formula uses. Impute it first.")
         return values

@@ -46,6 +46,8 @@ class BSplines:
 
     # How far the knots follow the rows, from 0 to 1.
     unevenness: float = field(default=0.0, kw_only=True)
+    # Whether even uneven knots leave the curve straight beyond them, as a convex one must be.
+    keeps_slope: bool = field(default=False, kw_only=True)
 
     @property
     def intervals(self) -> int:
@@ -103,6 +105,10 @@ class BSplines:
     def spread(self, count: int) -> Array:
         """Return positions over the data range, with as many in each knot interval."""
         return np.linspace(*self.data_range, count, endpoint=not self.cyclic)
+
+    def abscissae(self) -> Array:
+        """Return the coefficients of a rising straight line."""
+        return np.arange(self.k, dtype=float)
 
     def unpenalized(self) -> Array:
         """Return the coefficients, as columns, of the polynomials that have no penalty."""

@@ -1,7 +1,7 @@
 """B-splines on knots that follow the rows, with a penalty and an extrapolation to match."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -68,6 +68,8 @@ class UnevenBSplines(BSplines):
             reach = _LEVELLING * np.diff(inner)[cell[far]] / self.unevenness**2
             level = np.tanh((t - clipped)[far] / reach)
             factors = [reach * level, 1 - level**2, -2 * level * (1 - level**2) / reach]
+            if self.keeps_slope:
+                factors = [(t - clipped)[far], 1, 0]
             slopes = _polynomial(pieces[:, :, far], offset[far], 1)
             for order, value in zip(orders, values):
                 value[:, far] = (order == 0) * value[:, far] + factors[order] * slopes
@@ -83,9 +85,12 @@ class UnevenBSplines(BSplines):
         ends = np.interp(self.data_range, self.knots, steps)
         return np.asarray(np.interp(np.linspace(ends[0], ends[1], count), steps, self.knots))
 
+    def abscissae(self) -> Array:
+        # They are in proportion to the means of the knots (Greville's abscissae).
+        return np.convolve(self._all_knots[1:-1], np.ones(self.degree), "valid")
+
     def unpenalized(self) -> Array:
-        # The coefficients of a straight line are the means of the knots (Greville's abscissae).
-        line = np.convolve(self._all_knots[1:-1], np.ones(self.degree), "valid")
+        line = self.abscissae()
         scaled = 2 * (line - line[0]) / (line[-1] - line[0]) - 1
         return np.asarray(np.polynomial.legendre.legvander(scaled, self.diff - 1))
 
@@ -109,23 +114,28 @@ class UnevenBSplines(BSplines):
         positions = np.linspace(0, self.intervals, k - self.degree + 1)
         inner = np.interp(positions, np.arange(self.intervals + 1), self.knots)
         inner *= (k - self.degree) / self.intervals
-        return UnevenBSplines(
-            k, self.degree, self.diff, knots=tuple(inner.tolist()), unevenness=self.unevenness
-        )
+        return replace(self, k=k, knots=tuple(inner.tolist()))
 
 
 def following(splines: BSplines, values: Array) -> BSplines:
     """Return B-splines of the same size that suit some values, whose range is `data_range`."""
     even = splines
     if isinstance(splines, UnevenBSplines):
-        even = BSplines(splines.k, splines.degree, splines.diff)
+        even = BSplines(splines.k, splines.degree, splines.diff, keeps_slope=splines.keeps_slope)
     values = knots.distinct(values)
     unevenness = 0.0 if splines.cyclic or len(values) < 3 else knots.unevenness(values)
     if not unevenness:
         return even
     shares = (knots.place(values, even.intervals, unevenness) - values[0]) / np.ptp(values)
     inner = tuple((shares * even.intervals).tolist())
-    return UnevenBSplines(even.k, even.degree, even.diff, knots=inner, unevenness=unevenness)
+    return UnevenBSplines(
+        even.k,
+        even.degree,
+        even.diff,
+        knots=inner,
+        unevenness=unevenness,
+        keeps_slope=even.keeps_slope,
+    )
 
 
 def _polynomial(pieces: Array, offset: Array, order: int) -> Array:

@@ -23,27 +23,38 @@ class Change:
         self._encoder = encoder
         self.names = list(names)
         known = encoder.columns()
+        lags = encoder.reader.lags
         for name in names:
-            if not isinstance(name, str) or name not in known:
+            if not isinstance(name, str) or name not in known | {lag.name for lag in lags}:
                 raise GPLSIAMError(
                     f"{name!r} is not a column that the model's terms use; those are "
                     f"{listing(sorted(known), 20)}." + suggestion(name, known)
                 )
         everything = encoder.variables | {offset.key: offset for offset in encoder.offsets}
-        self.variables = {
-            key: variable
-            for key, variable in everything.items()
-            if self._reads(variable) & {*names}
+        read = set().union(*map(self._reads, everything.values()))
+        # A column changes at every lag.
+        self.copies = {
+            name: [name] * (name in read) + [lag.name for lag in lags if lag.column == name]
+            for name in names
         }
-        self.others = sorted(set().union(*map(self._reads, self.variables.values())) - {*names})
+        changed = set().union(*self.copies.values())
+        self.variables = {
+            key: variable for key, variable in everything.items() if self._reads(variable) & changed
+        }
+        self.others = sorted(set().union(*map(self._reads, self.variables.values())) - changed)
 
     def _reads(self, variable: Variable) -> set[str]:
         return set(map(display, self._encoder.reader.columns([variable.source])))
 
     def plain(self, name: str) -> Variable | None:
         """Return a variable that is the column itself, as levels if it is ever read so."""
+        name = self._latest(name)
         found = [each for each in self.variables.values() if each.name == name]
         return max(found, key=lambda each: each.levels is not None, default=None)
+
+    def _latest(self, name: str) -> str:
+        """Return the column itself if the model reads it, and else its lag 0."""
+        return self.copies[name][0] if name in self.copies else name
 
     def is_discrete(self, name: str) -> bool:
         """Tell whether the model knows the column only by its levels."""
@@ -54,6 +65,7 @@ class Change:
 
     def present(self, frame: Frame, name: str) -> pd.Series:
         """Return a column's values in some rows, as the user had them."""
+        name = self._latest(name)
         if input_key(name) in frame.columns:
             return pd.Series(frame[input_key(name)])
         variable = self.plain(name)
@@ -69,15 +81,16 @@ class Change:
         return pd.Series(values)
 
     def applied(self, frame: Frame, values: Mapping[str, Any]) -> Frame:
-        """Return the rows with each column set to a value, or to a Series of one for each row."""
-        others = {name: self.present(frame, name) for name in self.others}
-        is_constant = not others and not any(isinstance(v, pd.Series) for v in values.values())
-        table = pd.DataFrame(others | dict(values), index=range(1 if is_constant else frame.n))
+        """Return the rows with each column set to a value, or to a function of what it was."""
+        columns_now = {name: self.present(frame, name) for name in self.others}
+        for name, value in values.items():
+            for copy in self.copies[name]:
+                columns_now[copy] = value(self.present(frame, copy)) if callable(value) else value
+        is_constant = not any(isinstance(each, pd.Series) for each in columns_now.values())
+        table = pd.DataFrame(columns_now, index=range(1 if is_constant else frame.n))
         new, kept = self._encoder.read(Table(table), self.variables, {})
         if kept is not None and new.n < len(table):
-            shown = ", ".join(
-                f"{k} = {v}" for k, v in values.items() if not isinstance(v, pd.Series)
-            )
+            shown = ", ".join(f"{k} = {v}" for k, v in values.items() if not callable(v))
             raise GPLSIAMError(f"The model's terms have no value at {shown or 'the changed rows'}.")
         columns: dict[str, Array] = {
             key: np.broadcast_to(new[key], (frame.n, *new[key].shape[1:])) for key in self.variables

@@ -47,7 +47,7 @@ class Encoder:
     def columns(self) -> set[str]:
         """Return the names of the columns that the terms read."""
         sources = (variable.source for variable in self.variables.values())
-        return {display(name) for name in self.reader.columns(sources)}
+        return {self.reader.origin(display(name)) for name in self.reader.columns(sources)}
 
     def encode(self, values: Values, wanted: Mapping[str, Variable]) -> Frame:
         """Encode evaluated expressions, and assemble response, weights and offset."""

@@ -214,6 +214,11 @@ def evaluate(
 
 
 def _unknown(what: str, name: str, source: str, known: list[str]) -> GPLSIAMError:
+    if (what, name) == ("function", "lags"):
+        return GPLSIAMError(
+            f"In {display(source)}: lags() must be a covariate of an index, as in si(lags(x, 7)). "
+            "Put any expression inside it."
+        )
     return GPLSIAMError(
         f"Unknown {what} {display(name)!r} in {display(source)}.{suggestion(name, known)}"
     )

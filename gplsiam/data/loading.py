@@ -9,6 +9,7 @@ from gplsiam.data.clusters import add_clusters
 from gplsiam.data.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.data.inputs import read_inputs
+from gplsiam.data.lags import Lag, with_lags
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.reader import make_reader
 from gplsiam.data.readings import Reading
@@ -77,6 +78,7 @@ def load_training(
     weights: Any,
     offset: Any,
     missing: str,
+    lags: tuple[Lag, ...] = (),
 ) -> Training:
     """Evaluate all expressions under one row mask, decide how each is read, and encode."""
     beside: dict[str, Any] = {}
@@ -90,12 +92,14 @@ def load_training(
     table = Table(data._meta if is_dask(data) else data)
     reader, beside = make_reader(sources, table, scope, beside)
     quantities = tuple(source for role, source in uses if role in ("number", "response"))
-    reader = replace(reader, quantities=quantities, weights=weights_source)
+    reader = replace(reader, quantities=quantities, weights=weights_source, lags=lags)
+    for each in sources if lags else ():
+        reader.readings[each].keeps_gaps = bool(reader.lags_of([each]))
     # A response that was not observed is not one that failed a comparison.
     reader.readings[formula.response].keeps_gaps = not minds_gaps(formula.response)
 
     def learn(seen: Tally) -> Encoder:
-        _check_rows(seen, missing)
+        _check_rows(seen, missing, lags)
         reader.close_gaps(seen.filled)
         read = {key(*use): decide(*use, seen.censuses[key(*use)], seen.complete) for use in uses}
         return Encoder(
@@ -134,9 +138,12 @@ def load_training(
 
 
 def load_to_predict(
-    data: Any, encoder: Encoder, offset: Any, weights: Any, weighted: bool
+    data: Any, encoder: Encoder, offset: Any, weights: Any, weighted: bool, steady: bool = False
 ) -> Source:
-    """Encode new data with its offset and, if `weighted`, its weights or numbers of trials."""
+    """Encode new data with its offset and, if `weighted`, its weights or numbers of trials.
+
+    With `steady`, each series is taken to have had its first values all along.
+    """
     beside: dict[str, Any] = {}
     offsets = list(encoder.offsets)
     if offset is not None:
@@ -164,7 +171,7 @@ def load_to_predict(
         kinds=encoder.reader.kinds | dict.fromkeys(new, "number"),
     )
     encoder = replace(encoder, reader=reader, offsets=tuple(offsets), weights=own)
-    return load_new(data, encoder, [*encoder.variables.values(), *added, *extra], beside)
+    return load_new(data, encoder, [*encoder.variables.values(), *added, *extra], beside, steady)
 
 
 def load_new(
@@ -172,10 +179,12 @@ def load_new(
     encoder: Encoder,
     variables: Iterable[Variable],
     beside: Mapping[str, Any] | None = None,
+    steady: bool = False,
 ) -> Source:
     """Encode new data. Row-wise results keep its index, with NaN where a value is missing."""
     wanted = {variable.key: variable for variable in variables}
     beside = beside or {}
+    data = _with_lags_of(data, encoder, wanted.values(), steady)
     if is_dask(data):
         from gplsiam.data import partitions
 
@@ -186,6 +195,13 @@ def load_new(
     return MemorySource(frame, table.index, kept)
 
 
+def _with_lags_of(
+    data: Any, encoder: Encoder, variables: Iterable[Variable], steady: bool = False
+) -> Any:
+    lags = encoder.reader.lags_of(variable.source for variable in variables)
+    return with_lags(data if is_dask(data) else Table(data).data, lags, steady) if lags else data
+
+
 def with_inputs(rows: Source, encoder: Encoder, data: Any) -> Source:
     """Add the columns behind expressions to the training rows, or to those read from `data`."""
     if not isinstance(rows, MemorySource):
@@ -193,7 +209,10 @@ def with_inputs(rows: Source, encoder: Encoder, data: Any) -> Source:
 
         assert isinstance(rows, DaskSource)
         return rows.with_inputs(encoder)
-    inputs = rows.inputs if data is None else read_inputs(encoder, Table(data), rows.kept)
+    inputs = rows.inputs
+    if data is not None:
+        lagged = _with_lags_of(data, encoder, encoder.variables.values(), steady=True)
+        inputs = read_inputs(encoder, Table(lagged), rows.kept)
     return replace(rows, frame=Frame(rows.frame.n, rows.frame.columns | inputs))
 
 
@@ -224,9 +243,12 @@ def column_or_array(given: Any, name: str, beside: dict[str, Any]) -> str | None
     return name
 
 
-def _check_rows(seen: Tally, missing: str) -> None:
-    where = ", ".join(f"{name!r} in {count_rows(n)}" for name, n in seen.missing.items())
-    if seen.dropped and seen.missing and missing == "raise":
+def _check_rows(seen: Tally, missing: str, lags: Sequence[Lag]) -> None:
+    # Lag 0 shows all that is missing; the gaps of the others are just the start of a series.
+    names = {lag.name: None if lag.steps else lag.column for lag in lags}
+    gaps = {name: n for own, n in seen.missing.items() if (name := names.get(own, own))}
+    where = ", ".join(f"{name!r} in {count_rows(n)}" for name, n in gaps.items())
+    if seen.dropped and gaps and missing == "raise":
         raise GPLSIAMError(
             f"Values are missing: {where}. Fill them, or leave those rows out by missing='drop'."
         )

@@ -13,6 +13,7 @@ from gplsiam.data.capture import snapshot
 from gplsiam.data.columns import Column, as_column, as_quantity
 from gplsiam.data.expressions import captured, compiled, written_name
 from gplsiam.data.functions import DEFAULTS
+from gplsiam.data.lags import Lag
 from gplsiam.data.named import modules_by_name, modules_found
 from gplsiam.data.readings import Reading, depends_on_others
 from gplsiam.data.table import Table
@@ -38,6 +39,7 @@ class Reader:
     kinds : whether each column held numbers, dates or text in training.
     quantities : the columns that must be numbers or dates, so that `" 3"` is 3.
     weights : the source of the prior weights. A row of weight zero need not be finite.
+    lags : the columns that are computed from earlier rows, before anything is read.
     """
 
     readings: dict[str, Reading]
@@ -45,6 +47,7 @@ class Reader:
     kinds: dict[str, str] = field(default_factory=dict)
     quantities: tuple[str, ...] = ()
     weights: str | None = None
+    lags: tuple[Lag, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"scope": modules_by_name(self.scope)}
@@ -109,6 +112,15 @@ class Reader:
         """Return the identifiers of the columns that some expressions read."""
         names = (name for source in sources for name in self.readings[source].columns)
         return list(dict.fromkeys(names))
+
+    def origin(self, name: str) -> str:
+        """Return the user's column behind a lag, or else the name itself."""
+        return next((lag.column for lag in self.lags if lag.name == name), name)
+
+    def lags_of(self, sources: Iterable[str]) -> list[Lag]:
+        """Return the lags that some expressions read."""
+        names = set(map(display, self.columns(sources))) if self.lags else set()
+        return [lag for lag in self.lags if lag.name in names]
 
     def close_gaps(self, filled: Collection[str]) -> None:
         """Make `x > 0` missing for a missing x in new rows, unless training `filled` such rows."""

@@ -1,5 +1,6 @@
 """Find the columns of the user's table, whatever its library."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -71,6 +72,11 @@ class Table:
                         f"{start} The header {other[:60]!r} is separated by {word}; read the "
                         f"file with sep={separator!r} (and decimal=',' for decimal commas)."
                     )
+        if matrix := re.fullmatch(r"(.+)\[[^][]+]", name):
+            return GPLSIAMError(
+                f"{start} It is a column of the matrix {matrix[1]}; pass the rows as a dict with "
+                f"that in it, such as {{{matrix[1]!r}: matrix, **frame}}."
+            )
         if name in self.index.names:
             return GPLSIAMError(f"{start} It is in the index; call data.reset_index().")
         top = self.data.head(10)
@@ -84,6 +90,36 @@ class Table:
         return GPLSIAMError(start + (nearest or f" Its columns are {listing(self.names, 12)}."))
 
 
+def with_columns(data: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """Return a frame with some arrays as its last columns, in place of any of their names."""
+    kept = data.drop(columns=[name for name in columns if name in data.columns])
+    return pd.concat([kept, pd.DataFrame(columns, index=data.index)], axis=1)
+
+
+def matrix_columns(name: str, matrix: Any) -> dict[str, Any]:
+    """Return the columns of an array or a frame as `name[0]` or `name[label]`, and so on."""
+    if not isinstance(matrix, pd.DataFrame):
+        return {f"{name}[{j}]": column for j, column in enumerate(np.asarray(matrix).T)}
+    if not matrix.columns.is_unique:
+        raise GPLSIAMError(f"{name} has several columns of one name; rename them.")
+    return {f"{name}[{label}]": column for label, column in matrix.items()}
+
+
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, np.ndarray | pd.DataFrame) and value.ndim == 2
+
+
+def _matrices_as_columns(data: Mapping[Any, Any]) -> dict[Any, Any]:
+    """A frame's columns also answer to their own names, where no other column has those."""
+    columns: dict[Any, Any] = {}
+    for name, value in data.items():
+        columns |= matrix_columns(name, value) if _is_matrix(value) else {name: value}
+    for value in data.values():
+        if isinstance(value, pd.DataFrame) and not isinstance(value.columns, pd.RangeIndex):
+            columns |= {label: own for label, own in value.items() if label not in columns}
+    return columns
+
+
 def _to_pandas(data: Any) -> pd.DataFrame:
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         data = {column.name: _from_polars(column) for column in data.get_columns()}
@@ -93,6 +129,8 @@ def _to_pandas(data: Any) -> pd.DataFrame:
         data = data.to_pandas()
     if isinstance(data, Mapping) and not any(np.ndim(value) for value in data.values()):
         data = {name: [value] for name, value in data.items()}
+    if isinstance(data, Mapping) and any(map(_is_matrix, data.values())):
+        data = _matrices_as_columns(data)
     if not (isinstance(data, Mapping | pd.DataFrame) or getattr(_dtype(data), "names", None)):
         raise GPLSIAMError(
             f"data must be a data frame or a dict of arrays, not {type(data).__name__}."

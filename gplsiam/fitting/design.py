@@ -1,6 +1,7 @@
 """The terms of a model side by side: where each one's parameters and penalties lie."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from gplsiam._typing import Array
 from gplsiam.linalg.penalty import Penalties, Penalty
+from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.base import MovingTerm, Term
 
 _MOST_DENSE = 250  # raw parameters; with more, a sparse constraint is the faster one
@@ -58,6 +60,35 @@ class Design:
         fixed_sp = np.array([sp for term in terms for sp in term.sp], dtype=float)
         self.penalties = Penalties(diagonals, fixed_sp)
         self.sort_keys = tuple(dict.fromkeys(key for term in terms for key in term.sort_keys))
+        self.is_restricted = any(term.is_restricted for term in terms)
+
+    @cached_property
+    def _weight_roots(self) -> dict[int, Array]:
+        roots = {i: term.weight_root() for i, term in self.moving.items()}
+        return {i: root for i, root in roots.items() if root is not None}
+
+    def weight_penalty(self, theta: Array) -> float:
+        """Return the sum of the penalties on weights."""
+        roots = self._weight_roots.items()
+        parts = (root @ self.moving[i].direction(theta[self.raw[i]]) for i, root in roots)
+        return float(sum(part @ part for part in parts))
+
+    def weight_derivatives(self, theta: Array) -> tuple[Penalty, Array]:
+        """Return half the Hessian of `weight_penalty`, if not negative, and half its gradient."""
+        gradient = np.zeros(self.n_free)
+        if not self._weight_roots:
+            return Penalty.ridge(np.zeros(self.n_free)), gradient
+        hessian = np.zeros((self.n_free, self.n_free))
+        for i, root in self._weight_roots.items():
+            angles = self.angles[i]
+            direction = self.moving[i].direction(theta[self.raw[i]])
+            along = root @ direction
+            across = root @ tangent_basis(direction)
+            gradient[angles] = along @ across
+            # On the sphere the Hessian is T'ST - (a'Sa) I: a turn also gives up some of a.
+            _, singular, axes = np.linalg.svd(across, full_matrices=False)
+            hessian[angles, angles] = axes.T * np.maximum(singular**2 - along @ along, 0) @ axes
+        return Penalty.of_matrix(hessian), gradient
 
     def angle_ridge(self, scale: float) -> Penalty:
         """Return a faint penalty on turning, which is part of every system."""
@@ -67,7 +98,7 @@ class Design:
         """Return θ for flat curves along the given directions."""
         theta = np.zeros(self.width)
         for i, term in self.moving.items():
-            theta[self.raw[i]] = term.aim(directions[i])
+            theta[self.raw[i]] = term.aim(term.admissible(directions[i]))
         return theta
 
     def directions(self, theta: Array) -> dict[int, Array]:

@@ -34,6 +34,8 @@ class Estimate:
         R, where RR' is what the uncertainty of λ and of the directions adds to `covariance`.
     direction_draws : dict
         For each index in doubt, by position, draws of its whitened direction as rows.
+    bound : (free, free) array or None
+        `bayesian`, given that what lies on a bound stays there. Intervals do not assume that.
     """
 
     terms: tuple[Term, ...]
@@ -53,6 +55,7 @@ class Estimate:
     linear_totals: Array | None = None
     excess: Array | None = None
     direction_draws: dict[int, Array] = field(default_factory=dict)
+    bound: Array | None = None
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
@@ -63,14 +66,24 @@ class Estimate:
         penalties = design.penalties
         blocks = [problem.constraint[raw, free] for raw, free in zip(design.raw, design.free)]
         covariance = solution.system.inverse * solution.scale
-        influence = solution.system.inverse @ problem.information
+        bound = None
+        if problem.restrictions:
+            bound = solution.bound_system.inverse * solution.scale
+            covariance = (
+                problem.open_system(solution.penalty, solution.scale).inverse * solution.scale
+            )
+        influence = solution.bound_system.inverse @ problem.information
         # Rounding and damping would leave an unpenalized column a little short of one.
         exact = ~design.penalties.covered & (design.is_angle == 0)
+        for term, free in zip(design.terms, design.free):
+            exact[free] &= not term.is_restricted
         edf = np.where(exact, 1.0, influence.diagonal())
         test_edf = np.where(exact, 1.0, 2 * edf - np.einsum("ij,ji->i", influence, influence))
         terms = list(design.terms)
         for i, term in design.moving.items():
-            terms[i] = term.finished(point.theta[design.raw[i]], point.anchors[i])
+            raw = design.raw[i]
+            sums = point.sums.totals[raw], point.sums.information[raw, raw]
+            terms[i] = term.finished(point.theta[raw], point.anchors[i], *sums)
         return cls(
             tuple(terms),
             point.family,
@@ -89,6 +102,7 @@ class Estimate:
             bool(solution.converged),
             solution.n_iter,
             point.sums.totals[design.raw[0]],
+            bound=bound,
         )
 
     @cached_property
@@ -122,6 +136,16 @@ class Estimate:
     def penalty(self) -> Penalty:
         """What is added to `information`."""
         return self.design.penalties.combined(self.scale * self.sp)
+
+    @cached_property
+    def angle_penalty(self) -> Penalty:
+        """What is added to `information` for the directions."""
+        return self.design.angle_ridge(self.scale) + self.design.weight_derivatives(self.theta)[0]
+
+    def gradient(self, score: Array, penalty: Penalty) -> Array:
+        """Return the score less the pull of a penalty on the curves, and of those on weights."""
+        gradient = score - penalty.times(self.design.coefficients(self.theta))
+        return np.asarray(gradient - self.design.weight_derivatives(self.theta)[1])
 
     @property
     def df_resid(self) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 from gplsiam._typing import TINY, Array
 from gplsiam.families.base import Family
 from gplsiam.fitting.design import Design
+from gplsiam.fitting.restrictions import Restrictions
 from gplsiam.fitting.sums import Sums
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
@@ -36,6 +37,8 @@ class Problem:
         How a step of zero moves θ, which restores the centring of the curves.
     least_scale : float
         The scale at the level of rounding errors.
+    restrictions : Restrictions or None
+        Bounds on Δ, and penalties on weights.
     """
 
     design: Design
@@ -46,15 +49,24 @@ class Problem:
     score: Array
     rss: float
     least_scale: float
+    restrictions: Restrictions | None = None
+
+    def open_system(self, penalty: Penalty, scale: float) -> System:
+        """Factor the normal equations under a penalty, with no weight held."""
+        penalty += Penalty.ridge(_DAMPING * self.information.diagonal())
+        if self.restrictions:
+            penalty += self.restrictions.curvature
+        return System.factor(self.information, penalty + self.design.angle_ridge(scale))
 
     def system(self, penalty: Penalty, scale: float) -> System:
-        """Factor the normal equations under a penalty."""
-        damping = Penalty.ridge(_DAMPING * self.information.diagonal())
-        return System.factor(self.information, damping + penalty + self.design.angle_ridge(scale))
+        """Return the normal equations in which weights at zero stay there."""
+        system = self.open_system(penalty, scale)
+        return system.holding(self.restrictions.resting) if self.restrictions else system
 
     def gradient(self, penalty: Penalty) -> Array:
         """Return the penalized score."""
-        return self.score - penalty.times(self.coefficients)
+        gradient = self.score - penalty.times(self.coefficients)
+        return gradient - self.restrictions.pull if self.restrictions else gradient
 
     def moved(self, theta: Array, step: Array) -> Array:
         """Return θ after a free step."""
@@ -80,4 +92,7 @@ def linearise(design: Design, point: Point, n: int) -> Problem:
         rss=sums.pearson - shift @ (sums.score + shifted_score),
         least_scale=_SQUARED_ROUNDING * (values @ sums.information @ values + sums.pearson) / n
         + TINY,
+        restrictions=Restrictions.at(design, point.theta, constraint)
+        if design.is_restricted
+        else None,
     )

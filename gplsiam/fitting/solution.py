@@ -7,8 +7,10 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.fitting.problem import Point, Problem
+from gplsiam.fitting.weight_problem import selection_cost
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
+from gplsiam.terms.index.term import IndexTerm
 
 _VAGUE = 0.3  # the root mean squared error of a direction, in radians
 # The χ² that a search gains from pure noise, for each angle and each degree of freedom of a curve.
@@ -35,8 +37,17 @@ class Solution:
 
     @cached_property
     def system(self) -> System:
-        """The normal equations, whose inverse is the covariance of ψ over the scale."""
+        """The normal equations, in which weights at zero stay there."""
         return self.problem.system(self.penalty, self.scale)
+
+    @cached_property
+    def bound_system(self) -> System:
+        """`system`, in which a curve also stays flat or straight where its shape binds."""
+        if not self.problem.restrictions:
+            return self.system
+        shapes = self.problem.restrictions.shapes
+        step = self.system.solve(self.problem.gradient(self.penalty))
+        return self.system.holding(shapes.rows[shapes.nearest(self.system, step)[1]])
 
     @cached_property
     def criterion(self) -> float:
@@ -51,14 +62,42 @@ class Solution:
             precisions[angles] = (problem.design.moving[i].n_angles + 1) * self.scale
         prior = self.penalty + Penalty.ridge(precisions)
         # Occam's factor: log |H| - log |S|₊.
-        occam = problem.system(prior, self.scale).log_determinant - prior.log_determinant
-        roughness = self.penalty(problem.coefficients)
+        system = problem.open_system(prior, self.scale)
+        occam = system.log_determinant - prior.log_determinant
+        if problem.restrictions:
+            occam += self._occam_of_structure(system, precisions)
+        roughness = self.penalty(problem.coefficients) + problem.design.weight_penalty(
+            self.point.theta
+        )
         n_flat = problem.design.n_free - prior.rank
         if self.point.family.scale is None:
             total = max(sums.loss + roughness, self.n * problem.least_scale)
             return float((self.n - n_flat) * np.log(total) + occam)
         misfit = sums.loss if sums.stencil is None else -2 * sums.stencil[0, 0]
         return float(misfit + roughness / self.scale + occam - n_flat * np.log(self.scale))
+
+    def _occam_of_structure(self, system: System, precisions: Array) -> float:
+        """Return what penalties on weights, and weights at zero, add to Occam's factor."""
+        restrictions = self.problem.restrictions
+        design = self.problem.design
+        assert restrictions is not None
+        angles = np.flatnonzero(design.is_angle)
+        prior = System.factor(np.diag(precisions[angles]), restrictions.curvature.on(angles))
+        occam = np.log(precisions[angles]).sum() - prior.log_determinant
+        # Under GΔ = 0, log |H| gains log |GH⁻¹G'|, and so does the prior's.
+        rows = restrictions.resting
+        occam += np.linalg.slogdet(system.inverse_form(rows))[1]
+        occam -= np.linalg.slogdet(prior.inverse_form(rows[:, angles]))[1]
+        for i, term in design.moving.items():
+            if isinstance(term, IndexTerm) and term.penalty == "lasso":
+                zeros = term.zeros(self.point.theta[design.raw[i]])
+                occam += selection_cost(int((~zeros).sum()), len(zeros), self.n)
+        return float(occam)
+
+    def angle_edf(self, i: int) -> float:
+        """Return the degrees of freedom of one direction."""
+        own = self.problem.design.angles[i]
+        return float(np.vdot(self.system.inverse[own], self.problem.information[own]))
 
     def curve_edf(self, i: int) -> float:
         """Return the degrees of freedom of one term, without those of its direction."""
@@ -71,7 +110,9 @@ class Solution:
         own = self.problem.design.curves[i]
         psi = self.problem.coefficients[own]
         signal = psi @ self.problem.information[own, own] @ psi / self.scale
-        chance = _CHANCE_PER_ANGLE * design.moving[i].n_angles + _CHANCE_PER_EDF * self.curve_edf(i)
+        term = design.moving[i]
+        n_angles = self.angle_edf(i) if term.is_restricted else term.n_angles
+        chance = _CHANCE_PER_ANGLE * n_angles + _CHANCE_PER_EDF * self.curve_edf(i)
         return bool(self.angle_errors()[i] > _VAGUE or signal < chance)
 
     def angle_errors(self) -> dict[int, float]:

@@ -24,7 +24,7 @@ from gplsiam.fitting.smoothing import (
     typical_rho,
 )
 from gplsiam.fitting.solution import Solution
-from gplsiam.fitting.steps import choose_step, damp_oscillation
+from gplsiam.fitting.steps import choose_step, damp_oscillation, first_step
 from gplsiam.fitting.sums import Request
 from gplsiam.fitting.working import Start
 from gplsiam.terms.base import Term
@@ -118,7 +118,8 @@ class Solver:
         rho = np.maximum(_STARTING_SHARE_OF_RHO * typical_rho(problem), limits.low)
         scale = self.family.scale or problem.rss / self.n
         smoothed = self._smooth(problem, point, rho, scale, limits, _UPDATES_AT_START)
-        moved = self.evaluate(problem.moved(point.theta, smoothed.step), {}, self.family)
+        step = first_step(problem, smoothed.system, smoothed.step)
+        moved = self.evaluate(problem.moved(point.theta, step), {}, self.family)
         if not moved.sums.is_in_range:
             moved = self._constant_mean(directions, smoothed)
         return self.iterate(moved, smoothed.rho, smoothed.scale, limits)
@@ -149,8 +150,11 @@ class Solver:
             family, family_decrement = update_parameters(
                 point.family, point.sums.stencil, smoothed.edf / self.n
             )
+            # However small, a step that makes a weight exactly zero is taken, and taken whole.
+            lands = bool(problem.restrictions and problem.restrictions.changes_zeros(step))
             converged = (
                 smoothed.settled
+                and not lands
                 and decrement < self.tol
                 and family_decrement < _LOOSER_FOR_PARAMETERS * self.tol
             )
@@ -166,17 +170,23 @@ class Solver:
                 break
             is_slow = decrement > _SLOW * previous_decrement or point.sums.curvature is not None
             curvature = bool(design.moving) and iteration >= _CURVATURE_FROM and is_slow
-            if iteration >= _KINKS_FROM:
+            if iteration >= _KINKS_FROM and not lands:
                 step = damp_oscillation(problem, step, previous_step)
             previous_point = point
             previous_decrement = decrement
             previous_step = step
             point = self._line_search(problem, point, smoothed, step, family, curvature)
-        if point.family.scale is None:
-            df_resid = max(self.n - smoothed.edf, LEAST_DF_RESID)
-            scale = max(point.sums.pearson / df_resid, problem.least_scale)
         at_edge = runs_to_edge(previous_point, point, self.mean)
-        return Solution(point, problem, rho, scale, self.n, converged, iteration, at_edge)
+        solution = Solution(point, problem, rho, scale, self.n, converged, iteration, at_edge)
+        if point.family.scale is not None:
+            return solution
+        edf = (
+            solution.bound_system.trace(problem.information)
+            if design.is_restricted
+            else smoothed.edf
+        )
+        df_resid = max(self.n - edf, LEAST_DF_RESID)
+        return replace(solution, scale=max(point.sums.pearson / df_resid, problem.least_scale))
 
     def _smooth(
         self, problem: Problem, point: Point, rho: Array, scale: float, limits: Limits, updates: int
@@ -188,7 +198,8 @@ class Solver:
         """Start at the overall mean, for links under which a first step can leave the range."""
         point = self.start(directions, "mean")
         problem = linearise(self.rows.design, point, self.n)
-        step = problem.system(smoothed.penalty, smoothed.scale).solve(problem.score)
+        system = problem.system(smoothed.penalty, smoothed.scale)
+        step = first_step(problem, system, system.solve(problem.score))
         point = self.evaluate(problem.moved(point.theta, step), {}, self.family)
         if not point.sums.is_in_range:
             raise GPLSIAMError(
@@ -210,7 +221,8 @@ class Solver:
         """Halve the step until the penalized loss, at fixed λ and family, does not rise."""
         psi = problem.coefficients
         previous_family = None if family is point.family else point.family
-        allowed = point.sums.loss + smoothed.penalty(psi)
+        on_weights = problem.design.weight_penalty
+        allowed = point.sums.loss + smoothed.penalty(psi) + on_weights(point.theta)
         allowed += _ABSOLUTE_SLACK * smoothed.scale + _RELATIVE_SLACK * abs(allowed)
         move = problem.moved(point.theta, step) - point.theta
         anchors = point.anchors
@@ -218,7 +230,8 @@ class Solver:
             step_size = 0.5**halvings
             theta = point.theta + step_size * move
             trial = self.evaluate(theta, anchors, family, previous_family, curvature)
-            if trial.sums.comparable_loss + smoothed.penalty(psi + step_size * step) <= allowed:
+            penalty = smoothed.penalty(psi + step_size * step) + on_weights(trial.theta)
+            if trial.sums.comparable_loss + penalty <= allowed:
                 return trial
             # Even a refused step shows which rows may take over a boundary.
             anchors = trial.anchors

@@ -19,21 +19,53 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
     """Return the free step, allowing for curvature if the point has it, and for `kinks`."""
     system = smoothed.system
     step = smoothed.step
-    if not problem.design.moving:
+    if not problem.design.moving and not problem.restrictions:
         return step
     gradient = problem.gradient(smoothed.penalty)
+    if problem.restrictions:
+        system = _free_system(problem, smoothed.penalty, smoothed.scale)
+        step = _allowed(problem, system, system.solve(gradient))[0]
+    if not problem.design.moving:
+        return step
     if (ridge := _levenberg_ridge(problem, system, step)) is not None:
-        system = problem.system(smoothed.penalty + ridge, smoothed.scale)
+        system = _free_system(problem, smoothed.penalty + ridge, smoothed.scale)
         step = system.solve(gradient)
     elif point.sums.curvature is not None:
         # Observed information = expected - Σ score × ∂²η/∂ψ². Scoring crawls where a curve is weak.
         curvature = problem.constraint.T @ point.sums.curvature @ problem.constraint
         system = system.less(curvature, _FLATTEST)
         step = system.solve(gradient)
-    if kinks:
+    if problem.restrictions:
+        step, binding = _allowed(problem, system, system.solve(gradient))
+        if kinks:
+            step = _stop_at_kinks(problem, point, system.holding(binding), step)
+            step = _allowed(problem, system, step)[0]
+    elif kinks:
         step = _stop_at_kinks(problem, point, system, step)
     longest = max(step[angles] @ step[angles] for angles in problem.design.angles.values()) ** 0.5
     return step if longest <= _LONGEST_TURN else step * (_LONGEST_TURN / longest)
+
+
+def first_step(problem: Problem, system: System, step: Array) -> Array:
+    """Return an allowed step from flat curves, which as yet say nothing of their directions."""
+    if not problem.restrictions:
+        return step
+    system = system.holding(np.eye(len(step))[problem.design.is_angle > 0])
+    return problem.restrictions.shapes.nearest(system, system.solve(problem.score))[0]
+
+
+def _free_system(problem: Problem, penalty: Penalty, scale: float) -> System:
+    """Return the system in which a weight may leave its bound."""
+    system = problem.open_system(penalty, scale)
+    return system.holding(problem.restrictions.held) if problem.restrictions else system
+
+
+def _allowed(problem: Problem, system: System, step: Array) -> tuple[Array, Array]:
+    """Return the nearest step within the bounds, and the rows of those that bind it."""
+    assert problem.restrictions is not None
+    bounds = problem.restrictions.bounds
+    step, binds = bounds.nearest(system, step)
+    return step, bounds.rows[binds]
 
 
 def damp_oscillation(problem: Problem, step: Array, last_step: Array) -> Array:

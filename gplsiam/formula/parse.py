@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal
 
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.grammar import BAR, Product, products
@@ -18,10 +18,19 @@ _SPECIAL = re.compile(r"(?<![\w.])(s|si|te|ti|t2|offset)\s*\(")
 
 
 @dataclass(frozen=True)
+class Run:
+    """Neighbours among the covariates of a call: written singly, as a list, or as lags."""
+
+    kind: Literal["single", "list", "lags"]
+    size: int
+
+
+@dataclass(frozen=True)
 class SmoothCall:
     """One `s()`, `si()` or `te()` as written.
 
     Expressions are held as aliased source. So are the `options`, until the terms are planned.
+    Once lists and lags are spelt out in `variables`, `written` keeps them as they were.
     """
 
     text: str
@@ -29,6 +38,8 @@ class SmoothCall:
     variables: tuple[str, ...]
     by: str | None
     options: dict[str, Any]
+    written: tuple[str, ...] = ()
+    runs: tuple[Run, ...] = ()
 
     def error(self, message: str) -> GPLSIAMError:
         """Make an error that quotes the call."""

@@ -30,7 +30,7 @@ def allowance(estimate: Estimate, i: int, matrix: Array) -> tuple[Array, Array]:
         return np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1])
     block = Block.of(estimate, i)
     rho = _LIGHTER * estimate.scale * estimate.sp
-    penalty = design.penalties.combined(rho) + design.angle_ridge(estimate.scale)
+    penalty = design.penalties.combined(rho) + estimate.angle_penalty
     lighter = System.factor(block.information, penalty.on(block.own))
     lifted = (1 - _LIGHTER) * estimate.penalty.times(design.coefficients(estimate.theta))[block.own]
     columns = matrix.T @ estimate.constraints[i]

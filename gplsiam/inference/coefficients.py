@@ -52,7 +52,8 @@ def coefficients(estimate: Estimate) -> Coefficients:
     ends = np.cumsum([len(report.names) for report in reports])
     for i, term in index_terms(estimate).items():
         unknown = involved(unidentified(estimate, i))
-        ratios = np.arange(ends[i] - term.n_angles, ends[i])[unknown[1:] | unknown[0]]
+        affected = unknown if term.structure else unknown[1:] | unknown[0]
+        ratios = np.arange(ends[i] - len(affected), ends[i])[affected]
         covariance[ratios, ratios] += UNKNOWN**2 * (1 + reports[i].values[ratios - ends[i]] ** 2)
     names = pd.Index([name for report in reports for name in report.names])
     values = np.concatenate([report.values for report in reports])

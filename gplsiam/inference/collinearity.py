@@ -19,6 +19,8 @@ _INVOLVED = 0.1  # of the largest loading
 def unidentified(estimate: Estimate, i: int) -> Array:
     """Return the combinations of standardised covariates, as rows, whose weight is unknown."""
     term = index_terms(estimate)[i]
+    if term.penalty:
+        return np.zeros((0, len(term.sd)))
     covariance = term.axes() @ term.axes().T
     sd = np.sqrt(covariance.diagonal())
     variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))

@@ -1,6 +1,7 @@
 """The mean change over some rows when columns are set to other values."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -71,7 +72,16 @@ def effect(
     result = pd.concat([table for *_, table in tables], ignore_index=True)
     references = {level: point if len(names) > 1 else point[names[0]] for level, point, _ in tables}
     result.attrs["reference"] = references if by else references[None]
-    return _checked(result)
+    return checked(result)
+
+
+def reference_value(
+    estimate: Estimate, encoder: Encoder, rows: Source, name: str, reference: Any
+) -> Any:
+    """Return the value that `effect` would measure from."""
+    points = Points(Change(encoder, [name]), rows, estimate.n)
+    at = points.reference(None)
+    return effect(estimate, encoder, rows, [name], at, reference, None, Scale()).attrs["reference"]
 
 
 def index_effect(
@@ -84,7 +94,7 @@ def index_effect(
         raise GPLSIAMError(f"{label or 'The model'} has no index. For one covariate, use effect().")
     means = []
     for i in chosen:
-        names = [variable.name for variable in indices[i].variables]
+        names = list(dict.fromkeys(encoder.reader.origin(v.name) for v in indices[i].variables))
         is_plain = encoder.columns().issuperset(names) and not any(
             v.is_date for v in indices[i].variables
         )
@@ -92,14 +102,15 @@ def index_effect(
         total, count = rows.reduce(partial(_raised, estimate, i, change, scale))
         means.append(total / count if count else total * np.nan)
     labels = pd.Index([indices[i].label for i in chosen], name="term")
-    return _checked(
+    return checked(
         pd.DataFrame(
             gradients.intervals(estimate, np.array(means), scale), labels, gradients.COLUMNS
         )
     )
 
 
-def _checked(table: pd.DataFrame) -> pd.DataFrame:
+def checked(table: pd.DataFrame) -> pd.DataFrame:
+    """Warn of effects that cannot be estimated."""
     if table["estimate"].isna().any():
         warn("Some effects are NaN: they need a cell, or a group, that has no rows.")
     return table
@@ -179,12 +190,19 @@ def _raised(
     frame = frame.take(np.flatnonzero(term.covers(frame)))
     if not frame.n:
         return np.zeros(1 + estimate.design.width), 0
-    if change is None:
+    changed = estimate
+    raised = frame
+    if term.cuts is not None:
+        # Lowering the centre raises every group by one, the highest too.
+        terms = [*estimate.terms[:i], replace(term, mean=term.mean - 1), *estimate.terms[i + 1 :]]
+        changed = replace(estimate, terms=tuple(terms))
+    elif change is None:
         raised = Frame(frame.n, frame.columns | {v.key: frame[v.key] + 1 for v in term.variables})
     else:
-        raised = change.applied(
-            frame, {v.name: pd.Series(frame[v.key] + 1) for v in term.variables}
-        )
-    return gradients.summed(estimate, raised, scale) - gradients.summed(
-        estimate, frame, scale
-    ), frame.n
+        raised = change.applied(frame, dict.fromkeys(change.names, _one_more))
+    before = gradients.summed(estimate, frame, scale)
+    return gradients.summed(changed, raised, scale) - before, frame.n
+
+
+def _one_more(values: pd.Series) -> pd.Series:
+    return values.astype(float) + 1

@@ -67,13 +67,18 @@ def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
 
 
 def summed(
-    estimate: Estimate, frame: Frame, scale: Scale, only: Iterable[int] | None = None
+    estimate: Estimate,
+    frame: Frame,
+    scale: Scale,
+    only: Iterable[int] | None = None,
+    weighted: bool = False,
 ) -> Array:
     """Return the sum of `at_rows`. On the link scale, `only` some terms need be counted."""
     total = np.zeros(1 + estimate.design.width)
-    for _, values, columns, matrix in _chunks(estimate, frame, scale, only):
-        total[0] += values.sum()
-        total[1 + columns] += matrix.sum(axis=1)
+    weights = frame.weights if weighted else np.ones(frame.n)
+    for rows, values, columns, matrix in _chunks(estimate, frame, scale, only):
+        total[0] += values @ weights[rows]
+        total[1 + columns] += matrix @ weights[rows]
     return total
 
 

@@ -1,17 +1,20 @@
 """Score tests for any effect of an index's covariates, which allow for the search."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.inference import waves
 from gplsiam.inference.predictor import evaluate, smooths
-from gplsiam.inference.score import Scores, of_term, score_tests
+from gplsiam.inference.score import Scores, of_term, score_tests, strongest
+from gplsiam.linalg.sphere import unit
+from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
 # Beside curves of the same covariates, waves near their axes are spanned and find nothing. Their
@@ -20,15 +23,24 @@ _WAVE_SHARE_BESIDE_CURVES = 0.15
 _MOST_PRODUCTS = 120  # beyond this a quadratic test has little power, and a sum of squares more
 _ROWS_PER_PRODUCT = 10  # with fewer the χ² approximation fails
 _PRODUCT_REACH = 3.0  # standard deviations; a few far rows would spoil that approximation too
+_ROWS_PER_SLOPE = 3
+_LIKELY = 5  # combinations of many penalized covariates that are tested in full
+_LASSO_SHARE = 4.0  # a lasso expects single covariates to stand out
 
 
 def index_scores(
-    null: Estimate, source: Source, term: Smooth, direction: Array, robust: bool
+    null: Estimate, source: Source, term: IndexTerm, direction: Array, robust: bool
 ) -> list[Scores]:
     """Return the tests of a plane, a quadratic surface and waves, at a fit without the index.
 
     The fitted `direction` only helps to find the highest wave.
     """
+    if (narrow := _narrowed(term)) is not None:
+        along = narrow.whitening @ term.axes() @ direction
+        return [
+            *index_scores(null, source, narrow, unit(along[None] + TINY**0.25)[0], robust),
+            *_sparse_scores(null, source, term, robust),
+        ]
     n = term.group.n if term.group else null.n
     with one_blas_thread():
         frequencies = waves.promising_waves(null, source, term, direction)
@@ -44,9 +56,41 @@ def index_scores(
     return [plane, surface, at_waves]
 
 
-def index_shares(null: Estimate, term: Smooth) -> list[float]:
+def index_shares(null: Estimate, term: IndexTerm) -> list[float]:
     """Return the share of the level that each of `index_scores` has."""
-    return [1.0, 1.0, _WAVE_SHARE_BESIDE_CURVES if _overlapping(null, term) else 1.0]
+    shares = [1.0, 1.0, _WAVE_SHARE_BESIDE_CURVES if _overlapping(null, term) else 1.0]
+    if _narrowed(term) is None or term.penalty == "smooth":
+        return shares
+    return [*shares, 1.0, 1.0, _LASSO_SHARE if term.penalty == "lasso" else 1.0]
+
+
+def _narrowed(term: IndexTerm) -> IndexTerm | None:
+    """Return an index of the few combinations that a penalty favours, if it has many more.
+
+    They do not depend on the response, so the test keeps its size however many weights there are.
+    """
+    if not term.penalty or term.n_angles < _LIKELY:
+        return None
+    return replace(term, whitening=term.likely_directions(_LIKELY) @ term.whitening, structure=None)
+
+
+def _sparse_scores(null: Estimate, source: Source, term: IndexTerm, robust: bool) -> list[Scores]:
+    """Return tests of a plane in all covariates, and of the best square and best line of one."""
+    if term.penalty == "smooth":
+        return []
+    n = term.group.n if term.group else null.n
+    has_plane = term.n_angles < n / _ROWS_PER_SLOPE
+    features = partial(_single_features, unit(term.axes()), has_plane)
+    with one_blas_thread():
+        plane, *singles = score_tests(
+            null, source, of_term(term, features), term.group, robust, _overlapping(null, term)
+        )
+    return [plane, *map(strongest, singles)]
+
+
+def _single_features(axes: Array, has_plane: bool, data: Array) -> list[Array]:
+    z = np.clip(axes @ data[:-1], -_PRODUCT_REACH, _PRODUCT_REACH)[:, None]
+    return [data[None] if has_plane else np.zeros((1, 1, data.shape[1])), z**2, z]
 
 
 def _overlapping(null: Estimate, term: Smooth) -> list[int]:

@@ -29,7 +29,8 @@ class Deletions:
 
 def deletions(estimate: Estimate, frame: Frame) -> Iterator[Deletions]:
     """Yield the effect of leaving out each row, chunk by chunk."""
-    inverse = estimate.to_raw(estimate.bayesian / estimate.scale)
+    covariance = estimate.bayesian if estimate.bound is None else estimate.bound
+    inverse = estimate.to_raw(covariance / estimate.scale)
     raw_inverse = estimate.to_raw(inverse.T)
     for each in evaluate(estimate, frame):
         working = each.working(estimate)

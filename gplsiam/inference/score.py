@@ -68,6 +68,13 @@ def join(tests: Sequence[Scores], shares: Sequence[float] | None = None) -> tupl
     return float(statistics[strongest]), -math.expm1(-times[strongest] * weights.sum())
 
 
+def strongest(tests: Scores) -> Scores:
+    """Return the strongest of a stack of tests, with Šidák's p-value."""
+    best = np.lexsort((-tests.statistics, tests.pvalues))[:1]
+    pvalues = -np.expm1(len(tests.df) * np.log1p(-np.minimum(tests.pvalues[best], 1 - 1e-16)))
+    return Scores(tests.statistics[best], tests.df[best], pvalues)
+
+
 def score_tests(
     null: Estimate,
     source: Source,
@@ -107,17 +114,15 @@ def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> t
     """Return the inverse information, and the step in θ, with some penalties all but lifted."""
     inverse = null.bayesian / null.scale
     step = np.zeros(null.design.n_free)
-    if overlapping:
+    if overlapping or null.design.is_restricted:
         penalty = null.penalty
         for i in overlapping:
             own = null.design.curves[i]
             penalty = penalty.capped(own, _STABILISER * null.information.diagonal()[own].mean())
-        inverse = System.factor(
-            null.information, penalty + null.design.angle_ridge(null.scale)
-        ).inverse
-        # The score is read from the rows, since a fit that ends at a kink leaves it above zero.
+        inverse = System.factor(null.information, penalty + null.angle_penalty).inverse
+        # The score is read from the rows, since a fit that ends at a kink or a bound leaves some.
         score = null.to_free(source.reduce(partial(model_score, null)))
-        step = inverse @ (score - penalty.times(null.design.coefficients(null.theta)))
+        step = inverse @ null.gradient(score, penalty)
     return null.to_raw(null.to_raw(inverse).T), null.to_raw(step)
 
 

@@ -46,8 +46,8 @@ def smooth_tests(estimate: Estimate, source: Source, response: Response, robust:
                 tests.append(_NO_TEST)
             else:
                 direction = indices[i].direction(estimate.own(i))
-                scores = index_scores(null, source, term, direction, robust)
-                tests.append(join(scores, index_shares(null, term)))
+                scores = index_scores(null, source, indices[i], direction, robust)
+                tests.append(join(scores, index_shares(null, indices[i])))
     return np.array(tests).reshape(-1, 2)
 
 
@@ -114,7 +114,7 @@ def variance_test(estimate: Estimate, i: int) -> Test:
     own = estimate.design.curves[i]
     information = estimate.information
     others = np.delete(np.arange(len(information)), own)
-    penalty = estimate.penalty + estimate.design.angle_ridge(estimate.scale)
+    penalty = estimate.penalty + estimate.angle_penalty
     rest = System.factor(information[others[:, None], others], penalty.on(others))
     # The information on the effects, once the other terms have taken their part.
     precision = information[own, own] - rest.inverse_form(information[own, others])

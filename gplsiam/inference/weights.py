@@ -38,7 +38,7 @@ def _describe(estimate: Estimate, i: int, alpha: float) -> Array:
     term = index_terms(estimate)[i]
     theta = estimate.own(i)
     unknown = involved(unidentified(estimate, i))
-    normal = _normal_draws(estimate, i)
+    normal = np.zeros(0) if term.penalty else _normal_draws(estimate, i)
     draws = estimate.direction_draws.get(i, normal)
     columns = []
     limits = []
@@ -46,7 +46,11 @@ def _describe(estimate: Estimate, i: int, alpha: float) -> Array:
         weights, jacobian = term.weights(theta, standardised)
         se = errors(jacobian, estimate.own_covariance(i))
         columns += [weights, np.maximum(se, UNKNOWN * unknown)]
-        ends = _interval(estimate, i, draws, standardised, alpha)
+        if term.penalty:
+            wide = errors(jacobian, estimate.own_covariance(i) + estimate.own_excess(i))
+            ends = np.clip(weights + np.outer([-1, 1], critical_value(alpha) * wide), -1, 1)
+        else:
+            ends = _interval(estimate, i, draws, standardised, alpha)
         limits.append(np.where(unknown, [[-1], [1]], ends))
     z = _wald(estimate, i) * np.sign(term.rate(theta))
     bends = estimate.edf[estimate.design.curves[i]] @ term.penalties.any(axis=0)
@@ -64,6 +68,10 @@ def _describe(estimate: Estimate, i: int, alpha: float) -> Array:
         np.where(is_kept, [np.minimum(low, 0), np.maximum(high, 0)], [low, high])
         for low, high in limits
     ]
+    # A weight at zero was not free to vary, so it has no z, and with a sign just one limit.
+    z = np.where(term.zeros(theta), np.nan, z)
+    allowed = [np.where(term.signs > 0, 0, -1), np.where(term.signs < 0, 0, 1)]
+    limits = [np.clip(ends, *allowed) for ends in limits]
     share = np.abs(columns[2]) / np.abs(columns[2]).sum()
     return np.array([*columns, z, two_sided(z), *limits[0], share, *limits[1]]).T
 
@@ -85,7 +93,10 @@ def _wald(estimate: Estimate, i: int) -> Array:
         weights, height
     )
     free = estimate.design.free[i]
-    return np.asarray(weights / errors(jacobian, estimate.covariance[free, free]))
+    covariance = estimate.covariance[free, free]
+    if term.penalty in ("ridge", "smooth"):
+        covariance = covariance + estimate.excess_root[free] @ estimate.excess_root[free].T
+    return np.asarray(weights / errors(jacobian, covariance))
 
 
 def _normal_draws(estimate: Estimate, i: int) -> Array:

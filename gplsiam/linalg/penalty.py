@@ -1,7 +1,7 @@
 """Quadratic penalties on the free coefficients ψ.
 
-Terms choose their coefficients so that each penalty is a diagonal matrix, which makes every
-operation here cheap. Only this module relies on that.
+Terms choose their coefficients so that each penalty on a curve is a diagonal matrix, which makes
+every operation here cheap. Only this module relies on that.
 """
 
 from dataclasses import dataclass
@@ -14,48 +14,59 @@ from gplsiam._typing import TINY, Array
 
 @dataclass(frozen=True)
 class Penalty:
-    """ψ'Sψ, for a positive semi-definite S."""
+    """ψ'Sψ, for a positive semi-definite S: a diagonal matrix, plus any `dense` one."""
 
     diagonal: Array
+    dense: Array | None = None
 
     @classmethod
     def ridge(cls, strengths: Array) -> "Penalty":
         """Return the penalty Σ strengthⱼ ψⱼ²."""
         return cls(strengths)
 
+    @classmethod
+    def of_matrix(cls, matrix: Array) -> "Penalty":
+        return cls(np.zeros(len(matrix)), matrix)
+
     def __add__(self, other: "Penalty") -> "Penalty":
-        return Penalty(self.diagonal + other.diagonal)
+        if self.dense is None or other.dense is None:
+            dense = other.dense if self.dense is None else self.dense
+        else:
+            dense = self.dense + other.dense
+        return Penalty(self.diagonal + other.diagonal, dense)
 
     def __call__(self, psi: Array) -> float:
-        return float(self.diagonal @ psi**2)
+        return float(self.diagonal @ psi**2 if self.dense is None else psi @ self.times(psi))
 
     def times(self, psi: Array) -> Array:
         """Return Sψ."""
-        return self.diagonal * psi
+        return self.diagonal * psi if self.dense is None else self.diagonal * psi + self.dense @ psi
 
     def added_to(self, matrix: Array) -> Array:
         """Return matrix + S."""
-        total = matrix.copy()
+        total = matrix.copy() if self.dense is None else np.add(matrix, self.dense, order="C")
         total.reshape(-1)[:: len(total) + 1] += self.diagonal
         return total
 
     def on(self, coefficients: Array | slice) -> "Penalty":
         """Return the penalty of some coefficients, with the others held at zero."""
-        return Penalty(self.diagonal[coefficients])
+        dense = None if self.dense is None else self.dense[coefficients][:, coefficients]
+        return Penalty(self.diagonal[coefficients], dense)
 
     def capped(self, coefficients: slice, most: float) -> "Penalty":
-        """Return the penalty with no eigenvalue above `most` in one term's block."""
+        """Return the penalty with no eigenvalue above `most` in one curve's block."""
         diagonal = self.diagonal.copy()
         diagonal[coefficients] = np.minimum(diagonal[coefficients], most)
-        return Penalty(diagonal)
+        return Penalty(diagonal, self.dense)
 
     @property
     def rank(self) -> int:
+        """That of the diagonal part."""
         return int(np.count_nonzero(self.diagonal))
 
     @property
     def log_determinant(self) -> float:
-        """The log of the product of the positive eigenvalues."""
+        """The log of the product of the diagonal part's positive eigenvalues."""
         return float(np.log(self.diagonal[self.diagonal > 0]).sum())
 
 

@@ -9,6 +9,8 @@ from gplsiam._typing import Array
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.penalty import Penalty
 
+_HELD = 1e-7  # the share of a row's length that must be new
+
 
 @dataclass(frozen=True)
 class System:
@@ -42,6 +44,21 @@ class System:
         """Return rows H⁻¹ rows'."""
         halves = rows @ self.root.T
         return halves @ halves.T
+
+    def holding(self, rows: Array) -> "System":
+        """Return the system whose solutions Δ all have rows Δ = 0."""
+        halves = self.root @ rows.T
+        lengths = np.linalg.norm(halves, axis=0)
+        # A row that an earlier call holds already has no length but for rounding.
+        moves = lengths > _HELD * np.linalg.norm(np.abs(self.root) @ np.abs(rows.T), axis=0)
+        moves &= lengths > _HELD**2 * np.abs(self.root).max(initial=0) * np.abs(rows).max(
+            1, initial=0
+        )
+        if not moves.any():
+            return self
+        vectors, singular, _ = np.linalg.svd(halves[:, moves] / lengths[moves], full_matrices=False)
+        vectors = vectors[:, singular > _HELD]
+        return System(self.root - vectors @ (vectors.T @ self.root))
 
     def less(self, matrix: Array, least_share: float) -> "System":
         """Return the system of H - matrix, made at least `least_share` H along every axis."""

@@ -6,10 +6,11 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from gplsiam.data.loading import OFFSET, load_new, load_to_predict, with_inputs
+from gplsiam.data.loading import OFFSET, is_dask, load_new, load_to_predict, with_inputs
 from gplsiam.data.source import Source
+from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_whole
-from gplsiam.inference import contrasts, differences, effects, predictor
+from gplsiam.inference import attribution, contrasts, differences, effects, predictor
 from gplsiam.inference.gradients import Scale
 from gplsiam.inference.prediction import checked
 from gplsiam.members.fitted import Fitted
@@ -35,7 +36,8 @@ class Effects(Fitted):
         ----------
         data : DataFrame
         reference : DataFrame
-            One row, or one for each row of `data`, matched by position.
+            One row, or one for each row of `data`, matched by position. With `lags`, a single row
+            stands for a series that never changes.
         average : bool
             Return one row, the mean of the differences.
         which : str
@@ -73,7 +75,7 @@ class Effects(Fitted):
     ) -> pd.DataFrame:
         """Return the mean change over the training rows when a column is set to some values.
 
-        The column changes wherever it enters: in every term, expression and offset.
+        The column changes wherever it enters: in every term, expression and offset, at every lag.
 
         Parameters
         ----------
@@ -124,6 +126,8 @@ class Effects(Fitted):
     ) -> pd.DataFrame:
         """Return the mean change when every covariate of an index rises by one unit.
 
+        With `q=`, the unit is one quantile group.
+
         Parameters
         ----------
         label : str, optional
@@ -139,6 +143,41 @@ class Effects(Fitted):
         scale = Scale(which, exponentiate, alpha)
         rows = self._rows_to_change(data, scale)
         return effects.index_effect(self._widened, self._record.encoder, rows, label, scale)
+
+    def attributable(
+        self,
+        variable: str,
+        reference: Any,
+        between: tuple[float | None, float | None] | None = None,
+        *,
+        alpha: float = 0.05,
+        data: Any = None,
+    ) -> pd.DataFrame:
+        """Return the events that are due to a variable differing from a reference value.
+
+        They are the expected events less those expected with the variable at the reference, in
+        every term and at every lag.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data.
+        reference : value or "minimum"
+            The one used is in the result's `attrs["reference"]`.
+        between : (low, high), optional
+            Count only what values in this range cause, such as `(None, 20)` for cold.
+        alpha, data
+            As for `effect`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `lower` and `upper` of the `fraction` and the `number` of events.
+        """
+        rows = self._rows_to_change(data, Scale("mean"), weighted=True)
+        return attribution.attributable(
+            self._widened, self._record.encoder, rows, variable, reference, between, alpha
+        )
 
     def smooth_difference(
         self,
@@ -181,15 +220,18 @@ class Effects(Fitted):
             self._widened, pair, load_new(data, self._record.encoder, variables), scale
         )
 
-    def _other_rows(self, data: Any, scale: Scale, offset: Any = None) -> Source:
+    def _other_rows(
+        self, data: Any, scale: Scale, offset: Any = None, weighted: bool = False
+    ) -> Source:
         encoder = self._record.encoder
         if offset is None and not scale.is_mean:
             offsets = tuple(each for each in encoder.offsets if each.source != OFFSET)
             encoder = replace(encoder, offsets=offsets)
-        return load_to_predict(data, encoder, offset, None, False)
+        steady = bool(encoder.reader.lags) and not is_dask(data) and len(Table(data)) == 1
+        return load_to_predict(data, encoder, offset, None, weighted, steady)
 
-    def _rows_to_change(self, data: Any, scale: Scale) -> Source:
-        rows = self._rows if data is None else self._other_rows(data, scale)
+    def _rows_to_change(self, data: Any, scale: Scale, weighted: bool = False) -> Source:
+        rows = self._rows if data is None else self._other_rows(data, scale, None, weighted)
         if rows.frame is not None and not rows.frame.n:
             raise GPLSIAMError("There is no complete row to average over.")
         return with_inputs(rows, self._record.encoder, data)

@@ -90,10 +90,13 @@ class Plots(Coefficients, Checks, Effects):
     ) -> "Figure":
         """Draw the weights of each index with their intervals, from `index_coefs`.
 
+        Lags and smooth weights are drawn as a curve with a band. Of many others, the largest are.
+
         Parameters
         ----------
         standardised : bool
             Draw the weights of standardised covariates, which can be compared with each other.
+            Smooth weights keep the data's units.
         alpha : float
             One less the level of the intervals.
         ax : Axes or sequence of Axes, optional
@@ -101,10 +104,9 @@ class Plots(Coefficients, Checks, Effects):
         """
         from gplsiam.plots.weights import plot_weights
 
-        calls = {t.label: t.call_label for t in predictor.index_terms(self._estimate).values()}
-        return plot_weights(
-            weights.index_table(self._widened, alpha), calls, standardised, alpha, ax
-        )
+        terms = list(predictor.index_terms(self._estimate).values())
+        table = weights.index_table(self._widened, alpha)
+        return plot_weights(table, terms, standardised, alpha, ax)
 
     def plot_diagnostics(
         self, *, seed: int = 0, replicates: int | None = None, ax: Any = None

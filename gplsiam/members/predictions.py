@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from gplsiam.data.loading import load_new, load_to_predict
 from gplsiam.data.source import Source
-from gplsiam.errors import GPLSIAMError, check_choice, check_whole
+from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.inference import predictor, simulation
 from gplsiam.inference.prediction import Prediction, predict
 from gplsiam.members.fitted import Fitted
@@ -29,7 +29,8 @@ class Predictions(Fitted):
         Parameters
         ----------
         data : DataFrame, optional
-            A row with a missing value gives NaN. Rows far outside the training range warn.
+            A row with a missing value, or without the earlier rows that `lags` needs, gives NaN.
+            Rows far outside the training range warn.
         which : str
             The `"mean"`, the `"linear"` predictor, the `"terms"` that add up to it, or the value
             of each `"index"`.
@@ -41,16 +42,24 @@ class Predictions(Fitted):
         Series or DataFrame
             On the index of `data`.
         """
-        return self._predict(data, which, offset, blank=True)
-
-    def _predict(self, data: Any, which: str, offset: Any, blank: bool) -> Any:
         check_choice("which", which, ("mean", "linear", "terms", "index"))
         if which == "index" and data is not None:
             indices = predictor.index_terms(self._estimate).values()
             source = load_new(data, self._record.encoder, [v for t in indices for v in t.variables])
         else:
             source = self._new_rows(data, offset, None, False)
-        return predict(self._estimate, source, which, bool(self._record.encoder.offsets), blank)
+        return predict(self._estimate, source, which, bool(self._record.encoder.offsets))
+
+    def _predict_every_row(self, data: Any) -> Any:
+        """Return means with a warning in place of NaN, for rows that must all be scored."""
+        encoder = self._record.encoder
+        if lags := encoder.reader.lags:
+            warn(
+                f"The first {max(lag.steps for lag in lags)} rows of each series lack a full "
+                "history, so their first values stand in for earlier ones."
+            )
+        source = load_to_predict(data, encoder, None, None, False, steady=True)
+        return predict(self._estimate, source, "mean", bool(encoder.offsets), blank=False)
 
     def get_prediction(
         self, data: Any = None, *, offset: Any = None, weights: Any = None

@@ -1,11 +1,14 @@
 """The index as the paper differentiates it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError
+from gplsiam.terms.base import Term
 from gplsiam.terms.index.term import IndexTerm
 
 
@@ -40,3 +43,13 @@ class PaperIndex(IndexTerm):
 
     def with_true_derivative(self) -> IndexTerm:
         return IndexTerm(**vars(self))
+
+
+def require_published(terms: Iterable[Term]) -> None:
+    """Refuse what the paper's algorithm has no step for."""
+    for term in terms:
+        if term.is_restricted or (isinstance(term, IndexTerm) and term.structure):
+            raise GPLSIAMError(
+                f"method='paper' cannot fit {term.label}: it has no shape=, sign=, orient= or "
+                "penalty on weights. Use the default method."
+            )

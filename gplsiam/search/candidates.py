@@ -98,7 +98,7 @@ def thorough_directions(
             hints = scanner.hints(partial)
             present = [directions[i][None]] if i in directions else []
             candidates = np.concatenate([*present, hints, _waves(scanner, partial, hints)])
-            starts = _distinct(candidates, scanner.gains(candidates, partial), _CLIMBERS)
+            starts = distinct(candidates, scanner.gains(candidates, partial), _CLIMBERS)
             found, gains = scanner.climb(candidates[starts], partial, _CLIMBING_STEPS)
             directions[i] = found[gains.argmax()]
         binned = scanner.bin(directions[i][None])
@@ -106,6 +106,29 @@ def thorough_directions(
         residuals.values[view.rows] -= (curve - curves[i]) * view.multiplier
         curves[i] = curve
     return directions
+
+
+def peaks(scanner: Scanner, residual: Array) -> Array:
+    """Return the directions, as rows, at which climbs from the best of many candidates end."""
+    hints = scanner.hints(residual)
+    d = hints.shape[1]
+    if d == 1:
+        return hints[:1]
+    candidates = [hints, lattice(d, _lattice_size(d, len(residual))) @ hints[1:]]
+    if d >= _FEWEST_FOR_WAVES:
+        candidates.append(_waves(scanner, residual, hints))
+    stacked = np.concatenate(candidates)
+    starts = distinct(stacked, scanner.gains(stacked, residual), _CLIMBERS)
+    return scanner.climb(stacked[starts], residual, _CLIMBING_STEPS)[0]
+
+
+def noise_gain(d: int) -> float:
+    """Return what a search among `d` covariates may gain from noise, in units of the scale."""
+    return _NOISE_GAIN + _NOISE_GAIN_PER_COVARIATE * d
+
+
+def _lattice_size(d: int, n: int) -> int:
+    return int(min(12 * 6 ** (d - 2), 2048, max(_WIDE_CELLS // n, 128)))
 
 
 def _waves(scanner: Scanner, residual: Array, hints: Array) -> Array:
@@ -144,11 +167,10 @@ def _search_widely(
     partial = left + curve
     d = len(direction)
     hints = scanner.hints(partial)
-    size = min(12 * 6 ** (d - 2), 2048, max(_WIDE_CELLS // len(left), 128))
-    candidates = [direction[None], hints, lattice(d, size) @ hints[1:]]
+    candidates = [direction[None], hints, lattice(d, _lattice_size(d, len(left))) @ hints[1:]]
     if d > 2:
         candidates += [scanner.hints(left)[1:], _sparse(axes)]
-    noise = (_NOISE_GAIN + _NOISE_GAIN_PER_COVARIATE * d) * scale
+    noise = noise_gain(d) * scale
     is_clear = scanner.weights @ scanner.centre(curve) ** 2 > _CLEAR * noise
     if d >= _FEWEST_FOR_WAVES and not is_clear:
         candidates.append(_waves(scanner, partial, hints))
@@ -158,20 +180,20 @@ def _search_widely(
     overlap = (stacked @ direction) ** 2
     # The second ranking finds what the present direction misses, not what it shares.
     count = min(2 * (d - 1) ** 2, 16)
-    starts = _distinct(stacked, gains, count) + _distinct(stacked, gains - overlap * present, count)
+    starts = distinct(stacked, gains, count) + distinct(stacked, gains - overlap * present, count)
     found = stacked[list(dict.fromkeys(starts))]
     gains = gains[list(dict.fromkeys(starts))]
     if d > 2:
         found, gains = scanner.climb(found, partial, 4)
         found, gains = scanner.climb(
-            found[_distinct(found, gains, _CLIMBERS)], partial, _CLIMBING_STEPS
+            found[distinct(found, gains, _CLIMBERS)], partial, _CLIMBING_STEPS
         )
     elif (hopeful := (np.abs(found @ direction) < SAME) & (gains > _HOPEFUL * present)).any():
         found[hopeful], gains[hopeful] = scanner.climb(found[hopeful], partial, 3)
     leads = (gains - present) / scale
     chosen = [
         Rival(found[j], leads[j])
-        for j in _distinct(found, gains, 4)
+        for j in distinct(found, gains, 4)
         if leads[j] > (-MARGIN if abs(found[j] @ direction) < SAME else MARGIN)
     ]
     if not chosen and d > 2:
@@ -190,7 +212,7 @@ def _sparse(axes: Array) -> Array:
     return unit(np.concatenate([axes, axes[first] + axes[second], axes[first] - axes[second]]))
 
 
-def _distinct(directions: Array, scores: Array, count: int) -> list[int]:
+def distinct(directions: Array, scores: Array, count: int) -> list[int]:
     """Return the positions of the best directions, no two of them the same."""
     scores = scores.copy()
     chosen = list[int]()

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting import knots
+from gplsiam.bases.shapes import trend
+from gplsiam.fitting import knots, tuning
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.problem import Point, Problem
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
+from gplsiam.search import structured
 from gplsiam.search.candidates import SAME, Rival, first_directions, rescan, thorough_directions
 from gplsiam.search.pairs import pair_rivals
 from gplsiam.search.residuals import after_fit, before_fit
+from gplsiam.terms.base import MovingTerm
+from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
 _MOST_ROUNDS = 5
@@ -49,12 +53,17 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
     """
     design = solver.rows.design
     unknown = [i for i in design.moving if i not in given]
-    first = first_directions(before_fit(solver, probe, problem), given)
+    flat = before_fit(solver, probe, problem)
+    given = {i: _oriented(design.moving[i], direction) for i, direction in given.items()} | {
+        i: structured.best_direction(flat, i, term)
+        for i, term in _structured(design, unknown).items()
+    }
+    first = first_directions(flat, given)
     best, fits, lines = _challenge(solver, _fit(solver, first), unknown)
     if _may_be_trapped(best, unknown):
         flat = before_fit(solver, probe, problem)
         for turn, k in enumerate(_RESTART_SIZES):
-            order = np.roll(unknown, turn).tolist()
+            order = np.roll([i for i in unknown if i not in given], turn).tolist()
             restart = _fit(solver, thorough_directions(flat, given, order, k))
             if _is_same(restart, best) and _rank(restart) > _rank(best) - _BETTER:
                 continue
@@ -67,10 +76,26 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
     return Found(straightened, _contested(straightened, fits, unknown))
 
 
+def _structured(design: Design, among: Collection[int]) -> dict[int, IndexTerm]:
+    """Return the indices that not every direction suits."""
+    terms = {i: design.terms[i] for i in among}
+    return {
+        i: term
+        for i, term in terms.items()
+        if isinstance(term, IndexTerm) and (term.penalty or term.has_signs or trend(term.shape))
+    }
+
+
+def _oriented(term: MovingTerm, direction: Array) -> Array:
+    """Return a start or its opposite, whichever the term's signs allow more of."""
+    return max((direction, -direction), key=lambda each: term.admissible(each) @ each)
+
+
 def _may_be_trapped(best: Solution, unknown: list[int]) -> bool:
     """With few rows for many weights, wrong directions fit noise so well that none yields alone."""
     design = best.problem.design
-    wide = [i for i in unknown if design.moving[i].n_angles >= _WIDE]
+    plain = set(unknown) - set(_structured(design, unknown))
+    wide = [i for i in plain if design.moving[i].n_angles >= _WIDE]
     if not wide or len(unknown) > _MOST_SINGLE_TRIALS:
         return False
     n_angles = sum(design.moving[i].n_angles for i in wide)
@@ -92,6 +117,7 @@ def _challenge(
     """Try rivals while they win. Return the best fit, all fits, and lines worth a try."""
     design = solver.rows.design
     fits = [best]
+    special = _structured(design, unknown)
     tried = {i: list[Array]() for i in unknown}
     for _ in range(_MOST_ROUNDS):
         incumbent = best
@@ -100,7 +126,10 @@ def _challenge(
         # Overdispersion would otherwise make every direction look promising.
         scale = max(best.scale, best.point.sums.pearson / solver.n * _noisy(best))
         scans = {
-            i: rescan(residuals, i, present[i], design.moving[i].axes(), scale) for i in unknown
+            i: structured.rescan(residuals, i, special[i], present[i], scale)
+            if i in special
+            else rescan(residuals, i, present[i], design.moving[i].axes(), scale)
+            for i in unknown
         }
         challengers = {
             i: [
@@ -110,7 +139,7 @@ def _challenge(
             ]
             for i, scan in scans.items()
         }
-        pairs = pair_rivals(residuals, {i: present[i] for i in unknown}, scale)
+        pairs = pair_rivals(residuals, {i: present[i] for i in unknown if i not in special}, scale)
         for change in [*_trials(challengers), *pairs]:
             for i, direction in change.items():
                 tried[i].append(direction)
@@ -143,7 +172,7 @@ def _shares_covariates(design: Design, i: int) -> bool:
 def _fit(
     solver: Solver, directions: Mapping[int, Array], straight: Collection[int] = ()
 ) -> Solution:
-    return knots.refine(solver, knots.solve(solver, directions, straight), straight)
+    return tuning.refine(solver, knots.solve(solver, directions, straight), straight)
 
 
 def _straighten(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> Solution:

@@ -8,7 +8,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.sampling import subsample
-from gplsiam.fitting import knots
+from gplsiam.fitting import knots, tuning
 from gplsiam.fitting.identify import probe
 from gplsiam.fitting.rows import Rows
 from gplsiam.fitting.solver import Solver
@@ -54,4 +54,4 @@ def finish(
             return found
     rough = found.solution
     solution = knots.resume(full.with_terms(rough.problem.design.terms), rough)
-    return replace(found, solution=knots.refine(full, solution))
+    return replace(found, solution=tuning.refine(full, solution))

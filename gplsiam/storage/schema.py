@@ -13,6 +13,7 @@ from gplsiam.bases.uneven import UnevenBSplines
 from gplsiam.data.contrasts import Block, Coding
 from gplsiam.data.encoder import Encoder
 from gplsiam.data.frame import Frame
+from gplsiam.data.lags import Lag
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.reader import Reader
 from gplsiam.data.readings import Reading
@@ -21,16 +22,18 @@ from gplsiam.families.links import Link
 from gplsiam.families.registry import FAMILIES
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.parse import Run
 from gplsiam.inference.likelihood import Likelihood
 from gplsiam.paper.index import PaperIndex
 from gplsiam.record import Record, Statistics
 from gplsiam.terms.base import Group
+from gplsiam.terms.index.structure import Structure
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.registry import SMOOTHS
 
 _TERM = "label basis penalties sp group multiplier"
-_SMOOTH = f"{_TERM} call_label variables centred"
-_INDEX = f"{_SMOOTH} splines mean whitening sd pivots ends"
+_SMOOTH = f"{_TERM} call_label variables centred shape"
+_INDEX = f"{_SMOOTH} splines mean whitening sd pivots ends cuts runs structure"
 
 # The fields of each kind of record, as `name`, or `name=attribute` where the two differ.
 _FIELDS = {
@@ -39,13 +42,16 @@ _FIELDS = {
     "likelihood": "llf deviance pearson_chi2",
     "response": "n total_weight mean variance whole binary checksums",
     "estimate": "terms family theta constraints information bayesian covariance edf test_edf sp "
-    "scale n converged n_iter linear_totals excess direction_draws",
+    "scale n converged n_iter linear_totals excess direction_draws bound",
     "link": "name power",
     "family:negative_binomial": "link theta fixed",
     "family:tweedie": "link p fixed dispersion",
     "family:beta": "link phi fixed",
     "encoding": "reader variables response weights offsets offset_argument",
-    "expressions": "readings scope kinds quantities weights",
+    "expressions": "readings scope kinds quantities weights lags",
+    "lag": "column steps by",
+    "run": "kind_of_run=kind size",
+    "structure": "signs penalty root rising strength selected orientation",
     "expression": "source columns state dtypes plain portable keeps_gaps check dialect",
     "variable": "role source levels fields is_date is_ordered",
     "rows": "frame index kept inputs",
@@ -54,8 +60,8 @@ _FIELDS = {
     "block": "label codings multiplier",
     "coding": "key names dummies matrix",
     "group": "key code n",
-    "bsplines": "k degree diff cyclic unevenness",
-    "uneven_bsplines": "k degree diff cyclic unevenness knots",
+    "bsplines": "k degree diff cyclic unevenness keeps_slope",
+    "uneven_bsplines": "k degree diff cyclic unevenness keeps_slope knots",
     "axis": "splines low high",
     "smooth:s": f"{_SMOOTH} axis",
     "smooth:s:re": _SMOOTH,
@@ -73,6 +79,9 @@ _CLASSES: dict[str, type] = {
     "encoding": Encoder,
     "expressions": Reader,
     "expression": Reading,
+    "lag": Lag,
+    "run": Run,
+    "structure": Structure,
     "variable": Variable,
     "rows": MemorySource,
     "columns": Frame,

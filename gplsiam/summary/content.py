@@ -3,16 +3,28 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from gplsiam.inference.coefficients import critical_value
 from gplsiam.inference.predictor import index_terms, linear_term, smooths
+from gplsiam.inference.weights import index_table
 from gplsiam.record import Record
 from gplsiam.summary.render import Section, Summary
+from gplsiam.terms.index.term import IndexTerm
+
+_MOST_WEIGHTS = 24  # of one index that are all listed
+_MOST_FREE_WEIGHTS = 40
+_CHOSEN_WEIGHTS = 15
 
 
 def summarise(results: Any, record: Record, alpha: float) -> Summary:
     """Lay out a `GPLSIAMResults` and its record."""
     critical_value(alpha)
-    sections = [_linear(results, record, alpha), _indices(results, record), _smooths(results)]
+    sections = [
+        _linear(results, record, alpha),
+        _indices(results, record, alpha),
+        _smooths(results),
+    ]
     notes = list(results.notes)
     notes += [
         f"{label}: variance {_number(variance)}, standard deviation {_number(variance**0.5)}."
@@ -24,10 +36,11 @@ def summarise(results: Any, record: Record, alpha: float) -> Summary:
             f"No test could be computed for {'; '.join(untested)}: its rows hold no information "
             "beyond the other terms, or the model without it cannot be fitted."
         )
-    if index_terms(record.estimate):
+    if indices := index_terms(record.estimate).values():
+        on_ratios = "A ratio is a weight over the first. " * (not any(t.structure for t in indices))
         notes.append(
-            "Index weights have unit norm; z tests that a covariate has no part in the index. A "
-            "ratio is a weight over the first. An index's p-value allows for the search."
+            "Index weights have unit norm; z tests that a covariate has no part in the index. "
+            f"{on_ratios}An index's p-value allows for the search."
         )
     if any(len(term.sp) > 1 for term in smooths(record.estimate).values()):
         notes.append("For te(), sp is the geometric mean over the two margins.")
@@ -91,27 +104,57 @@ def _linear(results: Any, record: Record, alpha: float) -> Section:
         [name, _number(coef), _number(se), _statistic(z), _pvalue(p), _number(low), _number(high)]
         for name, coef, se, z, p, low, high in zip(linear_term(record.estimate).names(), *columns)
     ]
-    headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    headers = ["coef", "std err", "z", "P>|z|", *_limit_headers(alpha)]
     return Section("Linear coefficients", headers, rows)
 
 
-def _indices(results: Any, record: Record) -> Section:
-    weights = results.index_coefs.itertuples()
-    params = results.params
-    bse = results.bse
+def _limit_headers(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _indices(results: Any, record: Record, alpha: float) -> Section:
+    table = results.index_coefs if alpha == 0.05 else index_table(results._widened, alpha)
+    terms = index_terms(record.estimate).values()
+    # Ratios to the first weight mean nothing where that may be zero; limits take their place.
+    has_ratios = not any(term.structure for term in terms)
     rows = []
-    for term in index_terms(record.estimate).values():
+    for term in terms:
+        own = table.loc[term.label]
+        last = (
+            _ratios(results, term)
+            if has_ratios
+            else own[["lower", "upper"]].map(_number).to_numpy()
+        )
+        shown = _shown(own, term)
         rows.append([term.label])
-        # Each term's ratios end its run of coefficients.
-        last = params.index.get_indexer_for([f"{term.label}.{term.variables[-1].name}"])[-1]
-        for j, (variable, row) in enumerate(zip(term.variables, weights)):
-            at = last - term.n_angles + j
-            ratio = [_number(params.iloc[at]), _number(bse.iloc[at])] if j else ["1", ""]
+        for j, row in zip(shown, own.iloc[shown].itertuples()):
             tests = [_statistic(row.z), _pvalue(row.pvalue)]
-            rows.append([f"  {variable.name}", _number(row.coef), _number(row.se), *tests, *ratio])
-    return Section(
-        "Index coefficients", ["coef", "std err", "z", "P>|z|", "ratio", "ratio se"], rows
-    )
+            rows.append([f"  {row.Index}", _number(row.coef), _number(row.se), *tests, *last[j]])
+        if hidden := len(own) - len(shown):
+            rows.append([f"  ... and {hidden} more in index_coefs"])
+    headers = ["ratio", "ratio se"] if has_ratios else _limit_headers(alpha)
+    return Section("Index coefficients", ["coef", "std err", "z", "P>|z|", *headers], rows)
+
+
+def _ratios(results: Any, term: IndexTerm) -> list[list[str]]:
+    # Each term's ratios end its run of coefficients.
+    params = results.params
+    end = params.index.get_indexer_for([f"{term.label}.{term.variables[-1].name}"])[-1] + 1
+    own = slice(end - term.n_angles, end)
+    pairs = zip(params.iloc[own], results.bse.iloc[own])
+    return [["1", ""], *([_number(ratio), _number(se)] for ratio, se in pairs)]
+
+
+def _shown(weights: Any, term: IndexTerm) -> list[int]:
+    """Return the positions of all weights if they are few, or else of some that tell the most."""
+    count = len(weights)
+    if count <= _MOST_WEIGHTS or (count <= _MOST_FREE_WEIGHTS and not term.structure):
+        return list(range(count))
+    if term.penalty == "smooth":
+        return np.linspace(0, count - 1, _CHOSEN_WEIGHTS).round().astype(int).tolist()
+    shares = weights["share"].to_numpy()
+    largest = np.argsort(-shares, kind="stable")[:_CHOSEN_WEIGHTS]
+    return sorted(largest[shares[largest] > 0].tolist())
 
 
 def _smooths(results: Any) -> Section:

@@ -6,7 +6,7 @@ such as plain B-splines. Its *free* parameters ψ are identifiable and make ever
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +30,14 @@ class Kink:
     rows: Array
     gaps: Array
     rescaling: Array
+
+
+class Bounds(NamedTuple):
+    """Rows A on the raw parameters: Aθ stays as it is for `held`, and Aθ ≥ 0 for the others."""
+
+    held: Array
+    signs: Array
+    shapes: Array
 
 
 @dataclass(frozen=True)
@@ -108,6 +116,16 @@ class Term:
         """Return the term for the default solver, which is itself but for the paper's index."""
         return self
 
+    @property
+    def is_restricted(self) -> bool:
+        """Whether the term has `bounds`, or a penalty on its weights."""
+        return False
+
+    def bounds(self, theta: Array) -> Bounds:
+        """Return what limits a step from θ."""
+        none = np.zeros((0, self.width))
+        return Bounds(none, none, none)
+
     def free(self, theta: Array) -> Array:
         """Return the free coefficients of `basis`."""
         return theta[: len(self.basis)] @ self.basis
@@ -148,9 +166,17 @@ class MovingTerm(Term):
         """Return the term with knots that suit a direction; itself if they are and stay even."""
         raise NotImplementedError
 
-    def finished(self, theta: Array, anchors: Any) -> Self:
-        """Return the term with what it should remember of the fitted rows."""
+    def finished(self, theta: Array, anchors: Any, totals: Array, information: Array) -> Self:
+        """Return the term with what it should remember of the fitted rows and their sums."""
         raise NotImplementedError
+
+    def admissible(self, direction: Array) -> Array:
+        """Return the nearest direction that the term allows."""
+        return direction
+
+    def weight_root(self) -> Array | None:
+        """Return R, if the unit direction a has the penalty |Ra|²."""
+        return None
 
     def angles_to(self, theta: Array, direction: Array) -> Array:
         """Return the free angles that turn θ towards a direction."""

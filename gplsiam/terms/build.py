@@ -17,6 +17,7 @@ from gplsiam.formula.limits import check_coefficients
 from gplsiam.formula.parse import Formula, SmoothCall
 from gplsiam.formula.spelling import display
 from gplsiam.terms.base import Group, Term
+from gplsiam.terms.index.quantiles import grouped, learn_cuts
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.moments import Moments, moments_by_group
 from gplsiam.terms.options import Options
@@ -49,7 +50,9 @@ def plan_smooths(formula: Formula, scope: Mapping[str, Any]) -> list[Plan]:
         else:
             kind = SMOOTHS[function]
         options = kind.check(call)
-        label = options.name or f"{function}({', '.join(map(display, call.variables))})"
+        label = (
+            options.name or f"{function}({', '.join(map(display, call.written or call.variables))})"
+        )
         plans.append(Plan(call, kind, options, label))
     return plans
 
@@ -87,15 +90,20 @@ def build_terms(
     written = expand(formula.linear, variables, contrasts)
     added = _main_effects(formula, variables, [each for each in by if each and each.levels])
 
+    cuts = [_cuts(plan, source) for plan in plans]
+
     def survey(part: Frame, _: int) -> dict[int, dict[int, Moments]]:
         part = part.counted()
         groups = [each.key if each and each.levels else None for each in by]
-        return {i: moments_by_group(part, plan.keys, groups[i]) for i, plan in enumerate(plans)}
+        return {
+            i: moments_by_group(grouped(part, plan.keys, cuts[i]), plan.keys, groups[i])
+            for i, plan in enumerate(plans)
+        }
 
     moments = source.reduce(survey) if plans else {}
     notes: list[str] = []
     settings = [
-        (plan.kind, setting)
+        (plan.kind, replace(setting, cuts=cuts[i]))
         for i, plan in enumerate(plans)
         for setting in _settings(plan, variables, by[i], moments[i], len(plans), notes)
     ]
@@ -110,6 +118,11 @@ def build_terms(
         seen.add(term.label)
     samples = {i: setting.moments.sample for i, (_, setting) in enumerate(settings, 1)}
     return terms, samples, list(dict.fromkeys(notes))
+
+
+def _cuts(plan: Plan, source: Source) -> tuple[Array, ...] | None:
+    q = plan.options.weights.q if plan.options.weights else None
+    return learn_cuts(source, plan.keys, q) if q else None
 
 
 def _with_references(

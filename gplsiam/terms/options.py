@@ -7,9 +7,10 @@ from typing import Any, cast
 
 import numpy as np
 
+from gplsiam.bases.shapes import SHAPES
 from gplsiam.errors import listing, suggestion
 from gplsiam.formula.limits import MAX_K
-from gplsiam.formula.parse import SmoothCall
+from gplsiam.formula.parse import Run, SmoothCall
 
 SPLINE_OPTIONS = ("k", "degree", "diff", "m", "bs", "period", "sp", "fx", "name")
 _MAX_ORDER = 7
@@ -33,6 +34,18 @@ class Margin:
 
 
 @dataclass(frozen=True)
+class WeightOptions:
+    """The checked options on an index's weights. `smoothed` marks the `runs` that may be."""
+
+    signs: tuple[int, ...]
+    q: int | None
+    penalty: str | None
+    rising: bool
+    runs: tuple[Run, ...]
+    smoothed: tuple[bool, ...]
+
+
+@dataclass(frozen=True)
 class Options:
     """The checked options of one call, with a margin and a λ (or None) for each dimension."""
 
@@ -40,6 +53,8 @@ class Options:
     sp: tuple[float | None, ...]
     name: str | None
     notes: tuple[str, ...]
+    shape: tuple[str, ...] = ()
+    weights: WeightOptions | None = None
 
 
 def read_options(call: SmoothCall, allowed: Collection[str], dimensions: int) -> Options:
@@ -74,7 +89,24 @@ def read_options(call: SmoothCall, allowed: Collection[str], dimensions: int) ->
         if bs is not None and _BASES[bs] != bs
     ]
     sp = tuple(0.0 if fx else _smoothing(call, value) for value in each["sp"])
-    return Options(tuple(margins), sp, name, tuple(notes))
+    return Options(
+        tuple(margins), sp, name, tuple(notes), _shape(call, given.get("shape"), margins)
+    )
+
+
+def _shape(call: SmoothCall, given: Any, margins: list[Margin]) -> tuple[str, ...]:
+    shapes = [] if given is None else list(given) if _is_sequence(given) else [given]
+    for shape in shapes:
+        if not isinstance(shape, str) or shape not in SHAPES:
+            raise call.error(
+                f"shape= must be one of {listing(SHAPES)}, not {shape!r}."
+                + suggestion(shape, SHAPES)
+            )
+    if len({SHAPES[shape][0] for shape in shapes}) < len(shapes):
+        raise call.error(f"shape= cannot be all of {listing(shapes)}.")
+    if shapes and margins[0].cyclic:
+        raise call.error(f"a cyclic curve returns to its start, so shape= cannot be {shapes[0]!r}.")
+    return tuple(sorted(map(str, shapes)))
 
 
 def _is_sequence(value: Any) -> bool:
@@ -102,19 +134,19 @@ def _margin(call: SmoothCall, given: dict[str, Any], dimensions: int) -> Margin:
             "belongs in s(), as in s(g, bs='re')."
         )
     cyclic = _BASES[bs] == "cp"
-    degree = _whole(call, "degree", given["degree"], 1, _MAX_ORDER) or 3
-    diff = _whole(call, "diff", given["diff"], 1, _MAX_ORDER) or 2
+    degree = whole(call, "degree", given["degree"], 1, _MAX_ORDER) or 3
+    diff = whole(call, "diff", given["diff"], 1, _MAX_ORDER) or 2
     if (m := given["m"]) is not None:
         orders = list(m) if _is_sequence(m) else [m]
         if len(orders) not in (1, 2) or any(order is None for order in orders):
             raise call.error("m= takes one or two whole numbers, as in m=c(2, 2).")
-        diff = _whole(call, "m", orders[-1], 1, _MAX_ORDER)
+        diff = whole(call, "m", orders[-1], 1, _MAX_ORDER)
         # For mgcv's other bases m is the order of the penalty alone.
         if bs in ("ps", "cp"):
-            degree = _whole(call, "m", orders[0], 0, _MAX_ORDER - 1) + 1
+            degree = whole(call, "m", orders[0], 0, _MAX_ORDER - 1) + 1
     # k = -1 is mgcv's way to ask for the default.
     asked = None if isinstance(given["k"], numbers.Real) and given["k"] == -1 else given["k"]
-    k = _whole(call, "k", asked, max(degree, diff, 2) + 1, MAX_K) or None
+    k = whole(call, "k", asked, max(degree, diff, 2) + 1, MAX_K) or None
     period = _period(call, given["period"]) if cyclic and given["period"] is not None else None
     return Margin(k, degree, diff, cyclic, period)
 
@@ -127,7 +159,7 @@ def _is_number(value: Any) -> bool:
     )
 
 
-def _whole(call: SmoothCall, option: str, value: Any, low: int, high: int) -> int:
+def whole(call: SmoothCall, option: str, value: Any, low: int, high: int) -> int:
     """Return a whole number in a range, or 0 for None."""
     if value is None:
         return 0

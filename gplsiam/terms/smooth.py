@@ -8,6 +8,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.bases.axis import Axis
 from gplsiam.bases.bspline import BSplines, eigenbasis
+from gplsiam.bases.shapes import shape_rows
 from gplsiam.data.frame import Frame
 from gplsiam.data.variables import Role, Variable
 from gplsiam.errors import GPLSIAMError, count_rows
@@ -22,7 +23,8 @@ class Setting:
     """All that one smooth, for one group, is built from. Building may append to `notes`.
 
     `moments` covers the group's rows and `pooled` those of all groups; `budget` is the largest
-    default number of coefficients that these rows can support.
+    default number of coefficients that these rows can support. With `cuts`, the moments are those
+    of quantile groups.
     """
 
     label: str
@@ -35,6 +37,7 @@ class Setting:
     multiplier: str | None
     budget: int
     notes: list[str]
+    cuts: tuple[Array, ...] | None = None
 
     def error(self, message: str) -> GPLSIAMError:
         """Make an error that names the term and its group."""
@@ -66,7 +69,8 @@ class Setting:
             self.notes.append(f"{self.label}: k is reduced from {default} to {k} for {cause}.")
         elif distinct < min(k, MANY_VALUES):
             self.notes.append(f"{self.label}: k={k} exceeds the {distinct} distinct values.")
-        return BSplines(k, margin.degree, margin.diff, margin.cyclic)
+        keeps_slope = bool({"convex", "concave"} & set(self.options.shape))
+        return BSplines(k, margin.degree, margin.diff, margin.cyclic, keeps_slope=keeps_slope)
 
     def axis(self, i: int, default: int, budget: int) -> Axis:
         """Return the B-splines of the i-th covariate, laid over its range or its period."""
@@ -100,6 +104,7 @@ class Setting:
             "group": self.group,
             "multiplier": self.multiplier,
             "centred": centred,
+            "shape": self.options.shape,
         }
 
 
@@ -110,6 +115,7 @@ class Smooth(Term):
     call_label: str
     variables: tuple[Variable, ...]
     centred: bool
+    shape: tuple[str, ...] = ()
 
     option_names: ClassVar[tuple[str, ...]] = SPLINE_OPTIONS
     is_random: ClassVar[bool] = False
@@ -153,6 +159,15 @@ class Smooth(Term):
         if not self.centred:
             return self.basis
         return self.basis - totals @ self.basis / (totals.sum() or 1.0)
+
+    @property
+    def is_restricted(self) -> bool:
+        return bool(self.shape) and not self.is_zero
+
+    def _shape_bounds(self, splines: BSplines) -> Array:
+        if not self.shape or self.is_zero:
+            return np.zeros((0, self.width))
+        return np.pad(shape_rows(splines, self.shape), ((0, 0), (0, self.width - self.k)))
 
     def without(self, dropped: Array) -> tuple[Self, str]:
         term, name = super().without(dropped)

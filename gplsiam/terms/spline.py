@@ -10,7 +10,8 @@ from gplsiam.bases.axis import Axis
 from gplsiam.bases.bspline import eigenbasis, scatter
 from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
-from gplsiam.terms.options import Options
+from gplsiam.terms.base import Bounds
+from gplsiam.terms.options import SPLINE_OPTIONS, Options
 from gplsiam.terms.smooth import Setting, Smooth
 
 DEFAULT_K = 20
@@ -19,6 +20,8 @@ DEFAULT_K = 20
 @dataclass(frozen=True, kw_only=True)
 class SplineTerm(Smooth):
     axis: Axis
+
+    option_names = (*SPLINE_OPTIONS, "shape")
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
@@ -46,6 +49,9 @@ class SplineTerm(Smooth):
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
         which, (values,) = self.axis.splines.local(self.axis.position(data[0]), (0,), inside)
         scatter(which, values, out)
+
+    def bounds(self, theta: Array) -> Bounds:
+        return super().bounds(theta)._replace(shapes=self._shape_bounds(self.axis.splines))
 
     def following(self, sample: Array) -> Self:
         axis = self.axis.following(sample[0])

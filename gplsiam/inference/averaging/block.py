@@ -35,7 +35,11 @@ class Block:
 
     @classmethod
     def of(cls, estimate: Estimate, i: int) -> "Block":
-        own = estimate.design.free[i]
+        """Return the block of one term."""
+        return cls.at(estimate, estimate.design.free[i])
+
+    @classmethod
+    def at(cls, estimate: Estimate, own: slice) -> "Block":
         root = inverse_root(estimate.bayesian[own, own])
         followers = estimate.bayesian[:, own] @ root.T @ root
         followers[own] = np.eye(len(root))

@@ -32,8 +32,11 @@ def excess(estimate: Estimate, i: int, score: Array) -> Array:
     block = Block.of(estimate, i)
     own = block.own
     psi = design.coefficients(estimate.theta)[own]
-    right = score[own] + block.information @ psi
-    ridge = design.angle_ridge(estimate.scale).on(own)
+    # What bounds and penalties on weights leave of a score is allowed for elsewhere.
+    is_restricted = estimate.terms[i].is_restricted
+    pull = estimate.penalty.on(own).times(psi) if is_restricted else score[own]
+    right = pull + block.information @ psi
+    ridge = estimate.angle_penalty.on(own)
     roots = []
     for j in range(len(estimate.sp))[design.sp_slices[i]]:
         if design.penalties.is_fixed[j]:

@@ -14,35 +14,47 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.bases.bspline import BSplines, eigenbasis, scatter
+from gplsiam.bases.shapes import shape_rows, trend
 from gplsiam.bases.uneven import following
 from gplsiam.data.frame import Frame
-from gplsiam.formula.parse import SmoothCall
-from gplsiam.linalg.dense import dependent_columns
+from gplsiam.formula.parse import Run, SmoothCall
+from gplsiam.linalg.constraint import Constraint
+from gplsiam.linalg.dense import dependent_columns, inverse_root
 from gplsiam.linalg.sphere import tangent_basis
-from gplsiam.terms.base import Kink, MovingTerm, Report
+from gplsiam.linalg.system import System
+from gplsiam.terms.base import Bounds, Kink, Report
 from gplsiam.terms.index.boundaries import End, Extremes, advance
+from gplsiam.terms.index.options import INDEX_OPTIONS, with_weight_options
+from gplsiam.terms.index.quantiles import grouped
+from gplsiam.terms.index.structure import Structure
+from gplsiam.terms.index.weights import Weights
 from gplsiam.terms.index.whitening import COLLINEAR, robust_whitening, whitening_of
-from gplsiam.terms.options import Options
-from gplsiam.terms.smooth import Setting, Smooth
+from gplsiam.terms.options import SPLINE_OPTIONS, Options
+from gplsiam.terms.smooth import Setting
 from gplsiam.terms.spline import DEFAULT_K
 
 _POINTS_PER_SPLINE = 5  # at which a curve is copied to other knots
+_WHITENING_RIDGE = 1e-3  # penalized weights may have collinear covariates, or more than rows
+_FEWEST_ROWS = 5  # beyond one for each free weight
+_PENALIZED_AS = 10  # so many free weights, in the rows that they need
 
 
 @dataclass(frozen=True, kw_only=True)
-class IndexTerm(Smooth, MovingTerm):
-    """z = `whitening` @ (x - `mean`); `sd` standardises x over all groups, for reporting.
+class IndexTerm(Weights):
+    """A curve on an index.
 
     For uneven knots, `pivots` are the least and greatest value of the whitened index when the
-    knots were placed, and `ends` the positions of the extreme rows when the fit ended.
+    knots were placed, and `ends` the positions of the extreme rows when the fit ended. With `cuts`,
+    x holds quantile groups. `runs` tells which covariates were given together.
     """
 
     splines: BSplines
-    mean: Array
-    whitening: Array
-    sd: Array
     pivots: tuple[float, float] = (0.0, 0.0)
     ends: tuple[float, float] | None = None
+    cuts: tuple[Array, ...] | None = None
+    runs: tuple[Run, ...] = ()
+
+    option_names = (*SPLINE_OPTIONS, "shape", *INDEX_OPTIONS)
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
@@ -51,7 +63,7 @@ class IndexTerm(Smooth, MovingTerm):
             raise call.error("an index has no period, so it cannot be cyclic.")
         if options.margins[0].degree < 2:
             raise call.error("an index needs a curve with a slope everywhere: degree=2 or more.")
-        return options
+        return with_weight_options(call, options)
 
     @classmethod
     def size(cls, setting: Setting) -> int:
@@ -62,57 +74,61 @@ class IndexTerm(Smooth, MovingTerm):
     def build(cls, setting: Setting) -> Self:
         moments = setting.moments
         names = [variable.name for variable in setting.variables]
-        setting.require_rows(len(names) + 5)
+        options = setting.options.weights
+        assert options is not None
+        ridge = _WHITENING_RIDGE if options.penalty else 0.0
+        setting.require_rows(_FEWEST_ROWS + min(len(names), _PENALIZED_AS if ridge else len(names)))
         sd = np.sqrt(moments.scatter.diagonal() / moments.n)
         for name, spread, mean in zip(names, sd, moments.mean):
             if spread <= 1e-14 * abs(mean) + 1e-100:
                 raise setting.error(f"{name} is constant, so it has no weight. Remove it.")
         correlation = moments.scatter / moments.n / np.outer(sd, sd)
-        if len(dependent := dependent_columns(correlation, COLLINEAR)):
+        if not ridge and len(dependent := dependent_columns(correlation, COLLINEAR)):
             raise setting.error(
                 f"{names[dependent[0]]} is collinear with {', '.join(names[: dependent[0]])}, so "
-                "their weights cannot be told apart. Remove one."
+                "their weights cannot be told apart. Remove one, or add a penalty=."
             )
         distinct = math.prod(map(len, moments.distinct))
         margin = setting.options.margins[0]
         splines = setting.basis(margin, DEFAULT_K, distinct, "the index", setting.budget)
         vectors, penalty = eigenbasis(splines)
+        pooled_sd = np.sqrt(setting.pooled.scatter.diagonal() / setting.pooled.n)
         return cls(
             splines=splines,
             mean=moments.mean,
-            whitening=whitening_of(moments.scatter / moments.n),
-            sd=np.sqrt(setting.pooled.scatter.diagonal() / setting.pooled.n),
+            whitening=whitening_of(moments.scatter / moments.n, ridge),
+            sd=pooled_sd,
+            cuts=setting.cuts,
+            runs=options.runs,
+            structure=Structure.of(options, pooled_sd, bool(trend(setting.options.shape))),
             **setting.fields(vectors, penalty[None], centre=True),
         )
 
     @property
     def width(self) -> int:
-        return len(self.basis) + len(self.mean) + 1
+        return len(self.basis) + len(self.whitening) + 1
 
     @property
     def n_angles(self) -> int:
-        return len(self.mean) - 1
-
-    @property
-    def line(self) -> slice:
-        """Where the raw parameters hold (a, b)."""
-        return slice(len(self.basis), len(self.basis) + len(self.mean) + 1)
+        return len(self.whitening) - 1
 
     def doubled(self) -> Self:
         splines = self.splines.with_size(2 * self.k)
         return replace(replace(self, sp=(None,))._with_splines(splines), splines=splines, ends=None)
 
     def following(self, sample: Array) -> Self:
-        robust = robust_whitening(sample)
+        robust = robust_whitening(sample, _WHITENING_RIDGE if self.penalty else 0.0)
         return self if robust is None else replace(self, mean=robust[0], whitening=robust[1])
 
     # Columns.
 
     def bind(self, frame: Frame) -> tuple[Array, Any]:
+        if self.cuts is not None:
+            frame = grouped(frame, [variable.key for variable in self.variables], self.cuts)
         centred = np.empty((len(self.mean), frame.n))
         for row, variable, mean in zip(centred, self.variables, self.mean):
             np.subtract(frame[variable.key], mean, out=row)
-        data = np.empty((len(self.mean) + 1, frame.n))
+        data = np.empty((len(self.whitening) + 1, frame.n))
         np.matmul(self.whitening, centred, out=data[:-1])
         data[-1] = 1
         return np.arange(self.width), data
@@ -155,12 +171,8 @@ class IndexTerm(Smooth, MovingTerm):
         theta[self.line][:-1] = direction
         return theta
 
-    def direction(self, theta: Array) -> Array:
-        a = theta[self.line][:-1]
-        return a / math.sqrt(a @ a)
-
-    def axes(self) -> Array:
-        return np.linalg.inv(self.whitening)
+    def bounds(self, theta: Array) -> Bounds:
+        return super().bounds(theta)._replace(shapes=self._shape_bounds(self.splines))
 
     def extremes(self, data: Any, theta: Array) -> Extremes:
         t = theta[self.line] @ data
@@ -195,11 +207,17 @@ class IndexTerm(Smooth, MovingTerm):
         pivots = (float(values.min()), float(values.max()))
         return replace(self._with_splines(splines), splines=splines, pivots=pivots, ends=None)
 
-    def finished(self, theta: Array, anchors: Any) -> Self:
+    def finished(self, theta: Array, anchors: Any, totals: Array, information: Array) -> Self:
+        term = self
+        if self.structure and self.structure.rising:
+            # The column of b is the slope f', and the B-splines add up to one.
+            slope = information[-1, : self.k].sum() if self.multiplier else totals[-1]
+            structure = replace(self.structure, orientation=math.copysign(1, slope))
+            term = replace(self, structure=structure)
         if not self.splines.unevenness:
-            return self
+            return term
         low, high = (float(theta[self.line] @ end.row) for end in anchors)
-        return replace(self, ends=(low, high))
+        return replace(term, ends=(low, high))
 
     def angles_to(self, theta: Array, direction: Array) -> Array:
         return np.asarray(direction @ tangent_basis(theta[self.line][:-1]))
@@ -212,7 +230,12 @@ class IndexTerm(Smooth, MovingTerm):
         # Level beyond the old range: a steep end could otherwise run off to absurd means.
         old_t = np.clip((t - line[-1]) * stretch + old_line[-1], *old.splines.data_range)
         curve = before[: self.k] @ old.splines.dense(old_t)
-        coefficients = np.linalg.lstsq(self.splines.dense(t).T, curve)[0]
+        columns = self.splines.dense(t)
+        coefficients = np.linalg.lstsq(columns.T, curve)[0]
+        if self.shape:
+            rows = shape_rows(self.splines, self.shape)
+            system = System(inverse_root(columns @ columns.T))
+            coefficients = Constraint(rows, np.zeros(len(rows))).nearest(system, coefficients)[0]
         return np.concatenate([coefficients, after[self.k :]])
 
     def kinks(self, theta: Array, anchors: Any) -> list[Kink]:
@@ -242,28 +265,23 @@ class IndexTerm(Smooth, MovingTerm):
         matrix[line, : self.k] = matrix[: self.k, line].T
         return matrix
 
-    # Reporting, in the data's units and with the first weight positive.
-
-    def weights(self, theta: Array, standardised: bool = False) -> tuple[Array, Array]:
-        """Return the unit-norm α and its Jacobian in the raw parameters."""
-        to_data = self.whitening.T * (self.sd[:, None] if standardised else 1.0)
-        raw = to_data @ theta[self.line][:-1]
-        length = math.copysign(float(np.linalg.norm(raw)), raw[0])
-        alpha = raw / length
-        jacobian = np.zeros((len(alpha), self.width))
-        jacobian[:, self.line][:, :-1] = (to_data - np.outer(alpha, alpha @ to_data)) / length
-        return alpha, jacobian
-
-    def rate(self, theta: Array) -> float:
-        """Return knot intervals per unit of the reported index; negative if it is mirrored."""
-        raw = self.whitening.T @ theta[self.line][:-1]
-        return math.copysign(float(np.linalg.norm(raw)), raw[0])
+    # Reporting, in the data's units.
 
     def report(self, theta: Array) -> Report:
-        """Return γ̃, mirrored if need be, and the paper's α̃ = α[1:] / α[0]."""
+        """Return γ̃, mirrored if need be, and the paper's α̃ = α[1:] / α[0].
+
+        With a structure, α[0] may be zero, so α itself takes the place of α̃.
+        """
         curve = super().report(theta)
         if self.rate(theta) < 0:
             curve.jacobian[:, : self.k] = curve.jacobian[:, : self.k][:, ::-1].copy()
+        if self.structure:
+            alpha, jacobian = self.weights(theta)
+            return Report(
+                curve.names + [f"{self.label}.{variable.name}" for variable in self.variables],
+                np.concatenate([curve.jacobian @ theta, alpha]),
+                np.vstack([curve.jacobian, jacobian]),
+            )
         raw = self.whitening.T @ theta[self.line][:-1]
         first = raw[0] or 1e-16 * self.rate(theta)
         ratios = raw[1:] / first
@@ -280,8 +298,9 @@ class IndexTerm(Smooth, MovingTerm):
         parts = [
             f"{'−' if weight < 0 else '+'} {abs(weight):.3g} {variable.name}"
             for weight, variable in zip(self.weights(theta)[0], self.variables)
+            if weight or not self.structure
         ]
-        return [" ".join(parts)[2:]]
+        return [" ".join(parts).removeprefix("+ ")]
 
     def grid(self, theta: Array, n: int) -> Any:
         """Return the average row at each value of the index."""

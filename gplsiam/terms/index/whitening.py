@@ -12,13 +12,17 @@ _DECAY = 4  # a weight falls so fast that a row's part in the covariance falls t
 COLLINEAR = 1e-10  # the share of a covariate's variance that the others leave unexplained
 
 
-def whitening_of(covariance: Array) -> Array:
-    """Return the triangular matrix that takes covariates to uncorrelated ones of variance 1."""
+def whitening_of(covariance: Array, ridge: float = 0.0) -> Array:
+    """Return the triangular matrix that takes covariates to uncorrelated ones of variance 1.
+
+    `ridge` is added to their correlations, which need then not be regular.
+    """
     sd = np.sqrt(covariance.diagonal())
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance / np.outer(sd, sd))) / sd)
+    correlation = covariance / np.outer(sd, sd) + ridge * np.eye(len(sd))
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(correlation)) / sd)
 
 
-def robust_whitening(sample: Array) -> tuple[Array, Array] | None:
+def robust_whitening(sample: Array, ridge: float = 0.0) -> tuple[Array, Array] | None:
     """Return a mean and a whitening with far rows weighted down, or None if there are none."""
     n = sample.shape[1]
     ordered = np.sort(sample, axis=1)
@@ -37,6 +41,6 @@ def robust_whitening(sample: Array) -> tuple[Array, Array] | None:
     mean = sample @ weights / weights.sum()
     centred = sample - mean[:, None]
     covariance = (centred * weights) @ centred.T / weights.sum()
-    if len(dependent_columns(covariance, COLLINEAR)):
+    if not ridge and len(dependent_columns(covariance, COLLINEAR)):
         return None
-    return mean, whitening_of(covariance)
+    return mean, whitening_of(covariance, ridge)

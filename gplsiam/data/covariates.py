@@ -1,0 +1,199 @@
+"""Spell out the covariates of an index that are given as a list, as a matrix or as lags."""
+
+import ast
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam.data.expressions import compiled, evaluate_option
+from gplsiam.data.lags import Lag, with_lags
+from gplsiam.data.loading import is_dask
+from gplsiam.data.table import Table, matrix_columns, with_columns
+from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.limits import MAX_COEFFICIENTS
+from gplsiam.formula.parse import Formula, Run, SmoothCall
+from gplsiam.formula.spelling import alias, display, syntax_tree
+
+
+def spell_out(
+    formula: Formula, data: Any, scope: Mapping[str, Any]
+) -> tuple[Formula, Any, tuple[Lag, ...]]:
+    """Return the formula with one expression for each covariate, data that has them, and lags."""
+    if not any(map(_may_hold_several, formula.smooths)):
+        return formula, data, ()
+    speller = _Speller(data, scope)
+    formula = replace(formula, smooths=tuple(map(speller.call, formula.smooths)))
+    lags = tuple(speller.lags)
+    data = with_columns(data, speller.added) if speller.added else data
+    return formula, with_lags(data, lags), lags
+
+
+def _may_hold_several(call: SmoothCall) -> bool:
+    return call.function == "si" or any(each.startswith("*") for each in call.variables)
+
+
+class _Speller:
+    """Collects the columns that must be `added` to the data, and the `lags` to compute."""
+
+    def __init__(self, data: Any, scope: Mapping[str, Any]) -> None:
+        self._is_lazy = is_dask(data)
+        self._table = Table(data._meta if self._is_lazy else data)
+        self._scope = scope
+        self.added: dict[str, Any] = {}
+        self.lags: dict[Lag, None] = {}
+
+    def call(self, call: SmoothCall) -> SmoothCall:
+        if not _may_hold_several(call):
+            return call
+        sources: list[str] = []
+        runs: list[Run] = []
+        for written in call.variables:
+            try:
+                kind, own = self._argument(written)
+            except GPLSIAMError as error:
+                raise call.error(str(error)) from None
+            sources += own
+            if kind == "single" and runs and runs[-1].kind == "single":
+                runs[-1] = Run(kind, runs[-1].size + 1)
+            else:
+                runs.append(Run(kind, len(own)))
+        if len(set(sources)) < len(sources):
+            twice = next(each for each in sources if sources.count(each) > 1)
+            raise call.error(f"{display(twice)} is given twice; remove one.")
+        return replace(call, variables=tuple(sources), written=call.variables, runs=tuple(runs))
+
+    def _argument(self, source: str) -> tuple[Any, list[str]]:
+        if display(source) in self._table.names:
+            return "single", [source]
+        if source.startswith("*"):
+            source = source[1:]
+            if (sources := self._several(source, evaluate_option(source, self._scope))) is None:
+                raise GPLSIAMError(f"*{display(source)} must be a list of column names.")
+            return "list", sources
+        if source.startswith("lags(") and not callable(self._scope.get("lags")):
+            return "lags", self._lagged(syntax_tree(source))
+        if own := [name for name in self._table.names if name.startswith(f"{display(source)}[")]:
+            return "list", list(map(alias, own))
+        sources = self._several(source, self._callers_value(source))
+        return ("single", [source]) if sources is None else ("list", sources)
+
+    def _callers_value(self, source: str) -> Any:
+        """Return the value of an expression that reads no column, or None."""
+        if any(display(name) in self._table.names for name in compiled(source).values):
+            return None
+        try:
+            return evaluate_option(source, self._scope)
+        except GPLSIAMError:
+            return None  # the reader words this better
+
+    def _several(self, source: str, value: Any) -> list[str] | None:
+        """Return the columns that a matrix or a list of names stands for, or None for neither."""
+        if isinstance(value, np.ndarray | pd.DataFrame) and value.ndim == 2:
+            names = self._matrix(display(source), value)
+        elif np.iterable(value) and not isinstance(value, str):
+            names = list(value)
+            # A Series or a long array of text is a column, which the reader will refuse.
+            if not all(isinstance(name, str) for name in names) or isinstance(value, pd.Series):
+                return None
+            for name in names:
+                self._table.column(name)
+        else:
+            return None
+        if not names:
+            raise GPLSIAMError(f"{display(source)} is empty.")
+        return [alias(str(name)) for name in names]
+
+    def _matrix(self, name: str, matrix: Any) -> list[str]:
+        if matrix.shape[1] > MAX_COEFFICIENTS:
+            raise GPLSIAMError(f"{name} has more than the limit of {MAX_COEFFICIENTS:,} columns.")
+        columns = {
+            key: self._aligned(name, own) for key, own in matrix_columns(name, matrix).items()
+        }
+        # A frame's columns keep their names, unless the data has other values under those.
+        if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
+            plain = dict(zip(map(str, matrix.columns), columns.values()))
+            if all(self._is_free_for(*pair) for pair in plain.items()):
+                columns = plain
+        self.added |= {
+            key: own.array for key, own in columns.items() if key not in self._table.names
+        }
+        return list(columns)
+
+    def _is_free_for(self, name: str, values: pd.Series) -> bool:
+        if name in self.added:
+            return bool(values.array.equals(self.added[name]))
+        return name not in self._table.names or values.equals(self._table.column(name))
+
+    def _aligned(self, name: str, values: Any) -> pd.Series:
+        if self._is_lazy:
+            raise GPLSIAMError(
+                f"With a Dask DataFrame, {name} cannot be matched to the rows. Make it columns of "
+                "the data, and list their names: si(*names)."
+            )
+        return self._table.aligned(values, f"Each column of {name}")
+
+    def _lagged(self, call: ast.expr) -> list[str]:
+        """Return the expression of `lags(x, n, by=)` once for each lag of its columns."""
+        usage = "Write lags(x, n) for lags 0 to n of x, or lags(x, n, by=g) within groups."
+        if not isinstance(call, ast.Call) or ast.unparse(call.func) != "lags":
+            raise GPLSIAMError(f"lags() cannot be part of an expression. {usage}")
+        given = dict(zip(("x", "n", "by"), call.args)) | {k.arg: k.value for k in call.keywords}
+        is_plain = len(given) == len(call.args) + len(call.keywords)
+        if not is_plain or not {"x", "n"} <= given.keys() <= {"x", "n", "by"}:
+            raise GPLSIAMError(usage)
+        count = evaluate_option(ast.unparse(given["n"]), self._scope)
+        is_number = isinstance(count, numbers.Real) and not isinstance(count, bool)
+        if not is_number or count % 1 or not 1 <= count <= MAX_COEFFICIENTS:
+            raise GPLSIAMError(
+                f"the longest lag must be a whole number from 1 to {MAX_COEFFICIENTS:,}, not "
+                f"{count!r}."
+            )
+        by = self._groups(given.get("by"))
+        source = ast.unparse(given["x"])
+        columns = [name for name in compiled(source).values if self._is_column(name)]
+        if not columns:
+            raise self._table.not_found(display(source))
+        sources = []
+        for steps in range(int(count) + 1):
+            own = {name: Lag(display(name), steps, by) for name in columns}
+            self.lags |= dict.fromkeys(own.values())
+            sources.append(_renamed(source, {name: alias(lag.name) for name, lag in own.items()}))
+        return sources
+
+    def _groups(self, node: ast.expr | None) -> tuple[str, ...]:
+        if node is None or ast.unparse(node) == "None":
+            return ()
+        is_wrapped = isinstance(node, ast.Call) and ast.unparse(node.func) in ("c", "C", "factor")
+        names = [
+            ast.unparse(each) for each in getattr(node, "args" if is_wrapped else "elts", [node])
+        ]
+        for name in names:
+            if not name.isidentifier():
+                raise GPLSIAMError(
+                    f"by= in lags() takes columns without quotes, not {display(name)}."
+                )
+            if not self._is_column(name):
+                raise self._table.not_found(display(name))
+        return tuple(map(display, names))
+
+    def _is_column(self, identifier: str) -> bool:
+        """Tell a column of the data, or make one of the caller's vector."""
+        name = display(identifier)
+        value: Any = self._scope.get(identifier)
+        is_vector = isinstance(value, np.ndarray | pd.Series | list) and np.ndim(value) == 1
+        if name not in self._table.names and is_vector and len(value) == len(self._table):
+            self.added[name] = self._aligned(name, value).array
+        return name in self._table.names or name in self.added
+
+
+def _renamed(source: str, names: Mapping[str, str]) -> str:
+    tree = syntax_tree(source)
+    functions = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and id(node) not in functions:
+            node.id = names.get(node.id, node.id)
+    return ast.unparse(tree)

@@ -1,0 +1,49 @@
+"""What an interval must add for bounds that bind, and for the strength of a penalty on weights."""
+
+import numpy as np
+from scipy import special
+
+from gplsiam._typing import TINY, Array
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.weight_problem import RidgePath, weight_problem
+from gplsiam.inference.averaging.block import Block
+from gplsiam.inference.predictor import index_terms
+from gplsiam.linalg.sphere import tangent_basis
+from gplsiam.linalg.system import System
+
+_PRIOR_POWER = 0.5  # as for the λ of a curve
+_STRAIGHT = 30.0  # times the ρ that halves the gentlest penalized component
+
+
+def released(estimate: Estimate, i: int, score: Array) -> Array:
+    """Return, as one column, the step that the fit would take if a term's bounds were lifted.
+
+    Bounds that bind are as likely to hold an estimate away from the truth as near it: the sum of
+    many weights that may not be negative is too large. So an interval reaches the free fit too.
+    """
+    own = estimate.design.free[i]
+    gradient = estimate.gradient(score, estimate.penalty)[own]
+    return np.asarray(estimate.bayesian[:, own] @ gradient[:, None] / estimate.scale)
+
+
+def strength_excess(estimate: Estimate, i: int, score: Array) -> Array:
+    """Return the root of what averaging over the strength of a ridge or smooth penalty adds."""
+    term = index_terms(estimate)[i]
+    assert term.structure is not None
+    system = System.factor(estimate.information, estimate.penalty + estimate.angle_penalty)
+    scores = (score, estimate.gradient(score, estimate.penalty))
+    problem = weight_problem(
+        estimate.design, i, estimate.theta, estimate.information, system, scores, estimate.scale
+    )
+    path = RidgePath.of(problem, term.structure.root @ term.whitening.T)
+    logs = path.log_likelihoods - _PRIOR_POWER * np.log(path.rho)
+    chances = special.softmax(np.where(path.rho <= _STRAIGHT * path.gentlest, logs, -np.inf))
+    # The linear model shrinks the height of the curve as well, which the fit does not.
+    direction = term.direction(estimate.own(i))
+    kept = float(np.clip(chances @ path.means @ direction, TINY**0.1, 1))
+    tangents = tangent_basis(direction)
+    means = path.means @ tangents
+    axes = path.axes @ tangents
+    variances = estimate.scale * chances @ (1 / path.precisions)
+    moments = (means.T * chances) @ means + (axes.T * variances) @ axes
+    return Block.at(estimate, estimate.design.angles[i]).excess(moments / kept)
