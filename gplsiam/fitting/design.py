@@ -14,8 +14,10 @@ from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.base import MovingTerm, Term
 
 _MOST_DENSE = 250  # raw parameters; with more, a sparse constraint is the faster one
+_DENSE_SHARE = 0.3  # unless one wide index fills this much of it
 # The precision, per squared radian, that keeps the direction of a flat curve from being singular.
 _ANGLE_PRECISION = 0.1
+_NO_PENALTY = 1e-24  # of its curvature: a penalty on weights that are zero but for rounding
 
 
 def _slices(sizes: Sequence[int]) -> list[slice]:
@@ -86,8 +88,10 @@ class Design:
             across = root @ tangent_basis(direction)
             gradient[angles] = along @ across
             # On the sphere the Hessian is T'ST - (a'Sa) I: a turn also gives up some of a.
-            _, singular, axes = np.linalg.svd(across, full_matrices=False)
-            hessian[angles, angles] = axes.T * np.maximum(singular**2 - along @ along, 0) @ axes
+            hessian[angles, angles] = across.T @ across
+            if along @ along > _NO_PENALTY * np.vdot(across, across):
+                _, singular, axes = np.linalg.svd(across, full_matrices=False)
+                hessian[angles, angles] = axes.T * np.maximum(singular**2 - along @ along, 0) @ axes
         return Penalty.of_matrix(hessian), gradient
 
     def angle_ridge(self, scale: float) -> Penalty:
@@ -118,7 +122,7 @@ class Design:
             term.constraint(theta[raw], totals[raw], anchors.get(i))
             for i, (term, raw) in enumerate(zip(self.terms, self.raw))
         ]
-        if self.width > _MOST_DENSE:
+        if self.width > _MOST_DENSE and sum(b.size for b in blocks) < _DENSE_SHARE * self.width**2:
             return sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
         matrix = np.zeros((self.width, self.n_free))
         for block, raw, free in zip(blocks, self.raw, self.free):

@@ -14,10 +14,11 @@ from gplsiam.linalg.constraint import nonnegative_minimum
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.terms.index.term import IndexTerm
 
-_PATH_POINTS = 30
+_PATH_POINTS = 20
 _LAST_THRESHOLD = 0.2  # standard errors; no weight that enters below would be kept
 _MOST_ROW_SHARE = 0.3  # with more weights for each row, a fit of noise looks like signal
-_PATIENCE = 25  # weights beyond twice the best set, after which the path ends
+_PATIENCE = 15  # weights beyond twice the best set, after which the path ends
+_LOOKAHEAD = 4
 _RIDGE = 1e-9  # of a correlation matrix
 _MISSED = 3.0  # standard errors: the size of a weight that may well have been left out
 
@@ -33,7 +34,7 @@ def selected(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm
     axes = axes * units[:, None]
     gram = axes @ problem.information @ axes.T / problem.scale + _RIDGE * np.eye(len(axes))
     right = axes @ problem.right / problem.scale
-    kept = _best_set(gram, right, signs, n)
+    kept = _best_set(gram, right, signs, n, term.structure.selected)
     coefficients = np.linalg.solve(gram[kept[:, None], kept], right[kept])
     if len(kept) == 1:
         coefficients[0] = signs[kept[0]] or np.copysign(1, coefficients[0])
@@ -42,11 +43,11 @@ def selected(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm
     explained = np.linalg.solve(gram[kept[:, None], kept], gram[kept]) * gram[kept]
     errors = units / np.sqrt(np.maximum(1 - explained.sum(axis=0), _RIDGE))
     root = np.diag(1 / (_MISSED * errors))[~is_kept]
-    structure = replace(term.structure, selected=is_kept, root=root, strength=problem.scale)
+    structure = replace(term.structure, selected=is_kept, roots=(root,), strength=problem.scale)
     return replace(term, structure=structure), direction / np.linalg.norm(direction)
 
 
-def _best_set(gram: Array, right: Array, signs: Array, n: int) -> Array:
+def _best_set(gram: Array, right: Array, signs: Array, n: int, present: Array | None) -> Array:
     among = len(right)
     rising = np.flatnonzero(signs >= 0)
     falling = np.flatnonzero(signs <= 0)
@@ -56,10 +57,13 @@ def _best_set(gram: Array, right: Array, signs: Array, n: int) -> Array:
     pulls = right[columns] * sides
     best = columns[[pulls.argmax()]]
     least = extended_bic(max(pulls.max(), 0) ** 2, 1, among, n)
+    if present is not None:
+        other = _pruned(gram, right, signs, np.flatnonzero(present), n)
+        least, best = min((least, best), other, key=lambda each: each[0])
     previous = best
     for threshold in np.geomspace(max(pulls.max(), 1), _LAST_THRESHOLD, _PATH_POINTS)[1:]:
         active = np.unique(columns[nonnegative_minimum(root, pulls - threshold) > 0])
-        if len(active) > min(_MOST_ROW_SHARE * n, 2 * len(best) + _PATIENCE) and len(previous) > 1:
+        if len(active) > min(_MOST_ROW_SHARE * n, 2 * len(best) + _PATIENCE):
             break
         if len(active) and not np.array_equal(active, previous):
             previous = active
@@ -67,7 +71,24 @@ def _best_set(gram: Array, right: Array, signs: Array, n: int) -> Array:
             if criterion < least:
                 least = criterion
                 best = pruned
-    return best
+    # The path is slow to admit a covariate whose effect a correlated one masks.
+    while True:
+        criterion, pruned = _pruned(gram, right, signs, _extended(gram, right, best), n)
+        if not criterion < least - _RIDGE * abs(least):
+            return best
+        least = criterion
+        best = pruned
+
+
+def _extended(gram: Array, right: Array, kept: Array) -> Array:
+    """Add the few weights that gain most, one after another."""
+    for _ in range(min(_LOOKAHEAD, len(right) - len(kept))):
+        slopes = np.linalg.solve(gram[kept[:, None], kept], gram[kept])
+        left = np.maximum(gram.diagonal() - (slopes * gram[kept]).sum(axis=0), _RIDGE)
+        gains = (right - right[kept] @ slopes) ** 2 / left
+        gains[kept] = -1
+        kept = np.sort(np.append(kept, gains.argmax()))
+    return kept
 
 
 def _pruned(gram: Array, right: Array, signs: Array, kept: Array, n: int) -> tuple[float, Array]:

@@ -51,17 +51,17 @@ class Problem:
     least_scale: float
     restrictions: Restrictions | None = None
 
-    def open_system(self, penalty: Penalty, scale: float) -> System:
-        """Factor the normal equations under a penalty, with no weight held."""
+    def open_system(self, penalty: Penalty, scale: float, within: Array | None = None) -> System:
+        """Factor the normal equations under a penalty, for all steps or for those `within`."""
         penalty += Penalty.ridge(_DAMPING * self.information.diagonal())
         if self.restrictions:
             penalty += self.restrictions.curvature
-        return System.factor(self.information, penalty + self.design.angle_ridge(scale))
+        return System.factor(self.information, penalty + self.design.angle_ridge(scale), within)
 
     def system(self, penalty: Penalty, scale: float) -> System:
         """Return the normal equations in which weights at zero stay there."""
-        system = self.open_system(penalty, scale)
-        return system.holding(self.restrictions.resting) if self.restrictions else system
+        within = self.restrictions.resting_steps if self.restrictions else None
+        return self.open_system(penalty, scale, within)
 
     def gradient(self, penalty: Penalty) -> Array:
         """Return the penalized score."""

@@ -1,6 +1,7 @@
 """What signs, shapes and penalties on weights make of the working problem at one point."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,27 @@ class Restrictions:
         """`held`, and the weights that lie on their bounds."""
         return np.vstack([self.held, self.signs.rows[self.signs.slack < ZERO]])
 
+    @cached_property
+    def open_steps(self) -> Array | None:
+        """Columns that span the steps which keep `held`, or None for all steps."""
+        return _null_space(self.held)
+
+    @cached_property
+    def resting_steps(self) -> Array | None:
+        """The same for `resting`."""
+        return self.open_steps if len(self.resting) == len(self.held) else _null_space(self.resting)
+
     def changes_zeros(self, step: Array) -> bool:
         """Tell whether a step takes a weight onto its bound."""
         after = self.signs.slack + self.signs.rows @ step
         return bool(((after < ZERO) & (self.signs.slack >= ZERO)).any())
+
+
+def _null_space(rows: Array) -> Array | None:
+    """Leave the coefficients that no row touches as they are, since their scales may differ."""
+    if not len(rows):
+        return None
+    touched = rows.any(axis=0)
+    within = np.zeros((len(touched), touched.sum() - len(rows)))
+    within[touched] = np.linalg.qr(rows[:, touched].T, mode="complete")[0][:, len(rows) :]
+    return np.hstack([np.eye(len(touched))[:, ~touched], within])

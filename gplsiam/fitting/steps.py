@@ -56,8 +56,8 @@ def first_step(problem: Problem, system: System, step: Array) -> Array:
 
 def _free_system(problem: Problem, penalty: Penalty, scale: float) -> System:
     """Return the system in which a weight may leave its bound."""
-    system = problem.open_system(penalty, scale)
-    return system.holding(problem.restrictions.held) if problem.restrictions else system
+    within = problem.restrictions.open_steps if problem.restrictions else None
+    return problem.open_system(penalty, scale, within)
 
 
 def _allowed(problem: Problem, system: System, step: Array) -> tuple[Array, Array]:

@@ -15,13 +15,16 @@ from gplsiam.fitting.lasso import selected
 from gplsiam.fitting.smoothing import LEAST_DF_RESID
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.tempering import tempered
 from gplsiam.fitting.weight_problem import WeightProblem, shrunk, weight_problem
 from gplsiam.terms.base import Term
+from gplsiam.terms.index.structure import Structure
 from gplsiam.terms.index.term import IndexTerm
 
 _MOST_ROUNDS = 12
 _SAME_STRENGTH = 0.15  # in log ρ, which the data fix to about ±1
 _SAME_EDF = 0.02
+_WORSE = 10.0  # in the criterion, which near a tie need not agree with the BIC
 
 
 def tuned(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm, Array]:
@@ -41,7 +44,9 @@ def refine(solver: Solver, solution: Solution, straight: Collection[int] = ()) -
         for i, term in design.moving.items():
             if isinstance(term, IndexTerm) and term.penalty:
                 n = min(term.group.n if term.group else solver.n, solver.n)
-                new, direction = tuned(term, _problem(solution, i), n)
+                new, direction = tuned(
+                    term, _problem(solver.with_terms(design.terms), solution, i, n), n
+                )
                 if _is_new(solution, i, term, new, tried):
                     terms[i] = new
                     directions[i] = direction if direction.any() else directions[i]
@@ -52,10 +57,19 @@ def refine(solver: Solver, solution: Solution, straight: Collection[int] = ()) -
         solution = knots.solve(solver.with_terms(terms), directions, straight)
         solution = knots.refine(solver, solution, straight)
         solution = replace(solution, n_iter=before.n_iter + solution.n_iter)
+        # A set of weights is proposed by a linear approximation, which can mislead.
+        was_chosen = (_structure(design.terms[i]).selected is not None for i in changed)
+        if all(was_chosen) and solution.criterion > before.criterion + _WORSE:
+            return before
     return solution
 
 
-def _problem(solution: Solution, i: int) -> WeightProblem:
+def _structure(term: Term) -> Structure:
+    assert isinstance(term, IndexTerm) and term.structure is not None
+    return term.structure
+
+
+def _problem(solver: Solver, solution: Solution, i: int, n: int) -> WeightProblem:
     problem = solution.problem
     point = solution.point
     scale = solution.scale
@@ -63,9 +77,13 @@ def _problem(solution: Solution, i: int) -> WeightProblem:
         # Overdispersion would otherwise pass for detail in the weights.
         df_resid = max(solution.n - solution.system.trace(problem.information), LEAST_DF_RESID)
         scale = max(scale, point.sums.pearson / df_resid)
+    system = solution.system
+    if (capped := tempered(solver, point, i, n)) is not None:
+        problem = capped
+        system = capped.system(solution.penalty, solution.scale)
     scores = (problem.score, problem.gradient(solution.penalty))
     return weight_problem(
-        problem.design, i, point.theta, problem.information, solution.system, scores, scale
+        problem.design, i, point.theta, problem.information, system, scores, scale
     )
 
 
@@ -78,6 +96,9 @@ def _is_new(
         is_new = choice not in tried
         tried.add(choice)
         return is_new
+    tried.add((i, bytes([old.structure.choice])))
+    if old.structure.is_tuned and old.structure.choice != new.structure.choice:
+        return (i, bytes([new.structure.choice])) not in tried
     if not old.structure.strength or not new.structure.strength:
         return old.structure.strength != new.structure.strength
     # Each component keeps the share s of its size, and ds / d log ρ = -s (1 - s).

@@ -57,6 +57,11 @@ def weight_problem(
     cross = columns.T @ information
     profiled = cross @ columns - rest.inverse_form(cross)
     score = columns.T @ scores[0] - cross @ rest.solve(scores[1])
+    # A turn also stretches the index between its end rows, which would pass for a change of height.
+    slopes = np.append(0, profiled[0, 1:] / (abs(profiled[0, 0]) + TINY))
+    unmixing = np.eye(len(slopes)) - np.outer(slopes, np.eye(len(slopes))[0])
+    profiled = unmixing @ profiled @ unmixing.T
+    score = unmixing @ score
     direction = term.direction(theta[design.raw[i]])
     axes = np.column_stack([direction, tangent_basis(direction)])
     return WeightProblem(axes @ profiled @ axes.T, axes @ (profiled[:, 0] + score), scale)
@@ -107,14 +112,21 @@ class RidgePath:
         return np.asarray(self.rights / self.precisions @ self.axes)
 
 
+def ridge_paths(term: IndexTerm, problem: WeightProblem) -> list[RidgePath]:
+    """Return the path of each penalty among which a term chooses."""
+    assert term.structure is not None
+    return [RidgePath.of(problem, root @ term.whitening.T) for root in term.structure.roots]
+
+
 def shrunk(term: IndexTerm, problem: WeightProblem) -> tuple[IndexTerm, Array]:
     """Return the term with the most likely strength of its penalty, and the direction it gives."""
     assert term.structure is not None
-    root = term.structure.root @ term.whitening.T
-    path = RidgePath.of(problem, root)
-    best = int(path.log_likelihoods.argmax())
-    rho = path.rho[best]
-    v = path.means[best]
+    paths = ridge_paths(term, problem)
+    choice = int(np.argmax([path.log_likelihoods.max() for path in paths]))
+    best = int(paths[choice].log_likelihoods.argmax())
+    rho = paths[choice].rho[best]
+    v = paths[choice].means[best]
+    root = term.structure.roots[choice] @ term.whitening.T
     if term.structure.signs.any():
         data_root = covariance_root(problem.information).T
         v = signed_minimum(term, np.vstack([data_root, rho**0.5 * root]), problem.right)
@@ -124,7 +136,9 @@ def shrunk(term: IndexTerm, problem: WeightProblem) -> tuple[IndexTerm, Array]:
     direction = v / length
     height = problem.right @ direction / (direction @ problem.information @ direction + TINY)
     strength = float(rho * length * height)
-    return replace(term, structure=replace(term.structure, strength=strength)), direction
+    return replace(
+        term, structure=replace(term.structure, strength=strength, choice=choice)
+    ), direction
 
 
 def signed_minimum(term: IndexTerm, root: Array, right: Array) -> Array:

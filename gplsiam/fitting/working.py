@@ -34,6 +34,10 @@ class WorkingRows:
         """The working residuals (y - μ) dη/dμ."""
         return self.scores / (self.weights + TINY)
 
+    def times(self, factors: Array) -> "WorkingRows":
+        """Return the rows with their weights times the squares of some factors."""
+        return WorkingRows(self.roots * factors, self.residuals * factors)
+
     def weigh(self, columns: Array, out: Array | None = None) -> Array:
         """Return columns, with the rows on the last axis, on the scale of `residuals`."""
         return np.asarray(np.multiply(columns, self.roots, out=out))

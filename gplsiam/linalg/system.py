@@ -19,9 +19,12 @@ class System:
     root: Array
 
     @classmethod
-    def factor(cls, information: Array, penalty: Penalty) -> "System":
-        """Factor information + penalty."""
-        return cls(inverse_root(penalty.added_to(information)))
+    def factor(cls, information: Array, penalty: Penalty, within: Array | None = None) -> "System":
+        """Factor information + penalty, for solutions in the span of the columns `within`."""
+        matrix = penalty.added_to(information)
+        if within is None:
+            return cls(inverse_root(matrix))
+        return cls(inverse_root(within.T @ matrix @ within) @ within.T)
 
     @cached_property
     def inverse(self) -> Array:

@@ -51,7 +51,7 @@ _FIELDS = {
     "expressions": "readings scope kinds quantities weights lags",
     "lag": "column steps by",
     "run": "kind_of_run=kind size",
-    "structure": "signs penalty root rising strength selected orientation",
+    "structure": "signs penalty roots rising choice strength selected orientation",
     "expression": "source columns state dtypes plain portable keeps_gaps check dialect",
     "variable": "role source levels fields is_date is_ordered",
     "rows": "frame index kept inputs",

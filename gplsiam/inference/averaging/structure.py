@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.weight_problem import RidgePath, weight_problem
+from gplsiam.fitting.weight_problem import RidgePath, ridge_paths, weight_problem
 from gplsiam.inference.averaging.block import Block
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.sphere import tangent_basis
@@ -13,6 +13,7 @@ from gplsiam.linalg.system import System
 
 _PRIOR_POWER = 0.5  # as for the λ of a curve
 _STRAIGHT = 30.0  # times the ρ that halves the gentlest penalized component
+_LEAST_KEPT = 0.1  # of the height; with less, there is no signal and any direction will do
 
 
 def released(estimate: Estimate, i: int, score: Array) -> Array:
@@ -35,15 +36,25 @@ def strength_excess(estimate: Estimate, i: int, score: Array) -> Array:
     problem = weight_problem(
         estimate.design, i, estimate.theta, estimate.information, system, scores, estimate.scale
     )
-    path = RidgePath.of(problem, term.structure.root @ term.whitening.T)
-    logs = path.log_likelihoods - _PRIOR_POWER * np.log(path.rho)
-    chances = special.softmax(np.where(path.rho <= _STRAIGHT * path.gentlest, logs, -np.inf))
-    # The linear model shrinks the height of the curve as well, which the fit does not.
+    paths = ridge_paths(term, problem)
+    chances = special.softmax([_log_posterior(path) for path in paths])
     direction = term.direction(estimate.own(i))
-    kept = float(np.clip(chances @ path.means @ direction, TINY**0.1, 1))
     tangents = tangent_basis(direction)
-    means = path.means @ tangents
-    axes = path.axes @ tangents
-    variances = estimate.scale * chances @ (1 / path.precisions)
-    moments = (means.T * chances) @ means + (axes.T * variances) @ axes
-    return Block.at(estimate, estimate.design.angles[i]).excess(moments / kept)
+    moments = np.zeros((term.n_angles, term.n_angles))
+    kept = 0.0
+    for path, own in zip(paths, chances):
+        means = path.means @ tangents
+        axes = path.axes @ tangents
+        variances = estimate.scale * own @ (1 / path.precisions)
+        moments += (means.T * own) @ means + (axes.T * variances) @ axes
+        kept += own @ path.means @ direction
+    # The linear model shrinks the height of the curve as well, which the fit does not.
+    moments /= np.clip(kept, _LEAST_KEPT, 1)
+    return Block.at(estimate, estimate.design.angles[i]).excess(moments)
+
+
+def _log_posterior(path: RidgePath) -> Array:
+    """Return that of each ρ, under a prior that is the same at the best ρ of every path."""
+    best = min(path.rho[path.log_likelihoods.argmax()], path.gentlest)
+    logs = path.log_likelihoods - _PRIOR_POWER * np.log(path.rho / best)
+    return np.where(path.rho <= _STRAIGHT * path.gentlest, logs, -np.inf)

@@ -14,6 +14,11 @@ from gplsiam.formula.parse import Run
 from gplsiam.terms.options import WeightOptions
 
 ZERO = 1e-9  # of the length of the standardised weights; a smaller one is on its bound
+# The lag at which the weights start to fade, as a share of the longest. The first is all but none.
+_HORIZONS = (4.0, 1.0, 0.7, 0.5, 0.35, 0.25, 0.18, 0.125)
+_FADING = 100.0  # the root of the penalty on the weight at the horizon, where a bend has about 20
+_FADING_POWER = 4
+_FADED = 1e5  # a weight under this penalty is zero to all purposes
 
 
 @dataclass(frozen=True)
@@ -25,9 +30,10 @@ class Structure:
     signs : (covariates,) array
         1, -1, or 0 for a free weight.
     penalty : "ridge", "smooth", "lasso" or None
-    root : (any, covariates) array
-        D with S = D'D. For the lasso, a faint prior on the weights that it left out, which keeps
-        their intervals finite.
+    roots : tuple of (any, covariates) arrays
+        Each is a D with S = D'D, and the fit takes the one at `choice`. Lags have several, under
+        which the weights fade ever sooner. The lasso has a faint prior on the weights that it left
+        out, which keeps their intervals finite.
     strength : float or None
         The ρ that multiplies S; None until it is estimated.
     selected : (covariates,) array or None
@@ -38,8 +44,9 @@ class Structure:
 
     signs: Array
     penalty: str | None
-    root: Array
+    roots: tuple[Array, ...]
     rising: bool
+    choice: int = 0
     strength: float | None = None
     selected: Array | None = None
     orientation: float = 0.0
@@ -51,13 +58,18 @@ class Structure:
         is_oriented = is_monotone or bool(signs.any())
         if not (is_oriented or options.penalty or options.rising):
             return None
-        root = np.zeros((0, len(sd)))
+        roots: tuple[Array, ...] = ()
         if options.penalty == "ridge":
-            root = _ridge_root(signs) * sd
+            roots = (_ridge_root(signs) * sd,)
         elif options.penalty == "smooth":
-            root = _smooth_root(options, sd)
+            has_lags = any(
+                r.kind == "lags" and own for r, own in zip(options.runs, options.smoothed)
+            )
+            roots = tuple(
+                _smooth_root(options, sd, h) for h in _HORIZONS[: None if has_lags else 1]
+            )
         rising = options.rising and not is_oriented
-        return cls(signs, options.penalty, root, rising, orientation=float(is_oriented))
+        return cls(signs, options.penalty, roots, rising, orientation=float(is_oriented))
 
     @property
     def is_tuned(self) -> bool:
@@ -73,13 +85,20 @@ def _ridge_root(signs: Array) -> Array:
     return np.vstack([contrasts, np.eye(len(signs))[signs == 0]])
 
 
-def _smooth_root(options: WeightOptions, sd: Array) -> Array:
+def _smooth_root(options: WeightOptions, sd: Array, horizon: float) -> Array:
     spreads = np.split(sd, np.cumsum([run.size for run in options.runs])[:-1])
     blocks = [
-        _bends(run) * spread.mean() if is_smoothed else np.zeros((0, run.size))
+        _run_root(run, horizon) * spread.mean() if is_smoothed else np.zeros((0, run.size))
         for run, spread, is_smoothed in zip(options.runs, spreads, options.smoothed)
     ]
     return np.asarray(block_diag(*blocks))
+
+
+def _run_root(run: Run, horizon: float) -> Array:
+    if run.kind != "lags":
+        return _bends(run)
+    fading = np.minimum(_FADING * (np.linspace(0, 1, run.size) / horizon) ** _FADING_POWER, _FADED)
+    return np.asarray(np.linalg.qr(np.vstack([_bends(run), np.diag(fading)]), mode="r"))
 
 
 def _bends(run: Run) -> Array:

@@ -36,6 +36,7 @@ from gplsiam.terms.spline import DEFAULT_K
 _POINTS_PER_SPLINE = 5  # at which a curve is copied to other knots
 _WHITENING_RIDGE = 1e-3  # penalized weights may have collinear covariates, or more than rows
 _FEWEST_ROWS = 5  # beyond one for each free weight
+_MOST_NAMED = 8  # weights in the title of an axis
 _PENALIZED_AS = 10  # so many free weights, in the rows that they need
 
 
@@ -295,6 +296,8 @@ class IndexTerm(Weights):
         )
 
     def axis_names(self, theta: Array) -> list[str]:
+        if np.count_nonzero(self.weights(theta)[0]) > _MOST_NAMED and self.structure:
+            return [f"Index of {len(self.variables)} covariates"]
         parts = [
             f"{'−' if weight < 0 else '+'} {abs(weight):.3g} {variable.name}"
             for weight, variable in zip(self.weights(theta)[0], self.variables)

@@ -102,7 +102,8 @@ class Weights(Smooth, MovingTerm):
     def weight_root(self) -> Array | None:
         if not self.structure or not self.structure.strength:
             return None
-        return np.asarray(self.structure.strength**0.5 * self.structure.root @ self.whitening.T)
+        root = self.structure.roots[self.structure.choice]
+        return np.asarray(self.structure.strength**0.5 * root @ self.whitening.T)
 
     def edges(self) -> Array:
         """Return rows whose sums with non-negative factors are the directions that signs allow."""
@@ -127,5 +128,5 @@ class Weights(Smooth, MovingTerm):
     def likely_directions(self, count: int) -> Array:
         """Return orthonormal rows along which the penalty is least; they ignore the response."""
         assert self.structure is not None
-        root = np.diag(self.sd) if self.penalty == "lasso" else self.structure.root
+        root = np.diag(self.sd) if self.penalty == "lasso" else self.structure.roots[0]
         return np.asarray(np.linalg.svd(root @ self.whitening.T)[2][::-1][:count])
