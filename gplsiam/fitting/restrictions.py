@@ -74,7 +74,7 @@ def _null_space(rows: Array) -> Array | None:
     """Leave the coefficients that no row touches as they are, since their scales may differ."""
     if not len(rows):
         return None
-    touched = rows.any(axis=0)
+    touched = np.asarray(rows.any(axis=0))
     within = np.zeros((len(touched), touched.sum() - len(rows)))
     within[touched] = np.linalg.qr(rows[:, touched].T, mode="complete")[0][:, len(rows) :]
     return np.hstack([np.eye(len(touched))[:, ~touched], within])

@@ -7,6 +7,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source
+from gplsiam.fitting.edges import NEAR_EDGE
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import with_errors
 from gplsiam.terms.base import Group
@@ -28,19 +29,24 @@ def groups_without_events(estimate: Estimate, source: Source) -> list[int]:
 def are_edges_settled(estimate: Estimate, source: Source) -> bool:
     """Tell whether the means at a bound are only those of far rows on a well estimated curve.
 
-    Under separation the standard error of η dwarfs η itself.
+    Under separation the standard error of η dwarfs η itself, or, if a penalty holds the curve
+    back, most rows are at a bound.
     """
     bounds = np.array([bound for bound in estimate.family.bounds if np.isfinite(bound)])
     with np.errstate(all="ignore"):
         is_within_reach = (np.abs(estimate.family.link(bounds)) < _FINITE).any()
     if is_within_reach or not estimate.converged:
         return False
-    return not source.reduce(partial(_count_unsettled, estimate))
+    dwarfed, at_bounds = source.reduce(partial(_count_unsettled, estimate, bounds))
+    return bool(not dwarfed and at_bounds < estimate.n / 2)
 
 
-def _count_unsettled(estimate: Estimate, frame: Frame, _: int) -> int:
+def _count_unsettled(estimate: Estimate, bounds: Array, frame: Frame, _: int) -> Array:
     eta, se, _errors = with_errors(estimate, frame.counted())
-    return int(np.count_nonzero(se > _DWARFING * np.maximum(np.abs(eta), 1)))
+    is_dwarfed = se > _DWARFING * np.maximum(np.abs(eta), 1)
+    gaps = np.abs(estimate.family.link.mean(eta) - bounds[:, None])
+    is_at_bound = (gaps < NEAR_EDGE).any(axis=0)
+    return np.array([is_dwarfed.sum(), is_at_bound.sum()])
 
 
 def _is_at_a_bound(group: Group, counts: Array) -> bool:
