@@ -76,6 +76,7 @@ class RidgePath:
     axes: Array
     precisions: Array  # (values of ρ, axes)
     rights: Array
+    n_penalized: int
 
     @classmethod
     def of(cls, problem: WeightProblem, root: Array) -> "RidgePath":
@@ -99,12 +100,17 @@ class RidgePath:
         # 2 log marginal likelihood = c'H⁻¹c / scale - log |H| + log |ρS|₊
         explained = (rights**2 / precisions).sum(axis=1) / problem.scale
         occam = np.log1p(values / rho[:, None]).sum(axis=1)
-        return cls(rho, (explained - occam) / 2, axes, precisions, rights)
+        return cls(rho, (explained - occam) / 2, axes, precisions, rights, len(values))
 
     @property
     def gentlest(self) -> float:
         """The ρ that halves the penalized component that the data know best."""
         return float(self.rho[0] / _STIFFEST)
+
+    def precisions_at(self, share: float) -> Array:
+        """Return `precisions` under a share of each ρ."""
+        is_penalized = np.arange(len(self.axes)) < self.n_penalized
+        return np.asarray(self.precisions - (1 - share) * np.outer(self.rho, is_penalized))
 
     @property
     def means(self) -> Array:

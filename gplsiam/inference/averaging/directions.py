@@ -95,7 +95,8 @@ def average(estimate: Estimate, source: Source, i: int) -> tuple[Array, Array]:
 
 def _sample(estimate: Estimate, i: int, rows: IndexRows, profile: Profile) -> tuple[Array, Array]:
     """Return directions, as rows, and their posterior weights."""
-    fitted = index_terms(estimate)[i].direction(estimate.own(i))
+    term = index_terms(estimate)[i]
+    fitted = term.direction(estimate.own(i))
     angles = estimate.design.angles[i]
     variances, axes = np.linalg.eigh(estimate.covariance[angles, angles])
     axes = axes.T @ tangent_basis(fitted).T
@@ -115,6 +116,8 @@ def _sample(estimate: Estimate, i: int, rows: IndexRows, profile: Profile) -> tu
         logs = np.vstack([profile.fit(batch).log_likelihoods for batch in batches])
         # A uniform prior on the sphere has the density (1 + |x|²)^(-d/2) on the tangent plane.
         prior = -len(fitted) / 2 * np.log1p((new**2).sum(axis=1))
+        if (root := term.weight_root()) is not None:
+            prior -= ((unit(fitted + new @ axes) @ root.T) ** 2).sum(axis=1) / (2 * estimate.scale)
         tangents = np.vstack([tangents, new])
         targets = np.append(targets, special.logsumexp(logs, axis=1) + prior)
         # Each draw counts as one from the mixture of all proposals (Cornuet and others, 2012).

@@ -13,6 +13,9 @@ from gplsiam.linalg.system import System
 
 _PRIOR_POWER = 0.5  # as for the λ of a curve
 _STRAIGHT = 30.0  # times the ρ that halves the gentlest penalized component
+# A ridge's own intervals hold on average, and miss the largest weights, which are those that people
+# read. So they are taken under this share of its strength: a prior that is twice as wide.
+_RIDGE_SHARE = 0.25
 _LEAST_KEPT = 0.1  # of the height; with less, there is no signal and any direction will do
 
 
@@ -42,10 +45,11 @@ def strength_excess(estimate: Estimate, i: int, score: Array) -> Array:
     tangents = tangent_basis(direction)
     moments = np.zeros((term.n_angles, term.n_angles))
     kept = 0.0
+    share = _RIDGE_SHARE if term.penalty == "ridge" else 1.0
     for path, own in zip(paths, chances):
         means = path.means @ tangents
         axes = path.axes @ tangents
-        variances = estimate.scale * own @ (1 / path.precisions)
+        variances = estimate.scale * own @ (1 / path.precisions_at(share))
         moments += (means.T * own) @ means + (axes.T * variances) @ axes
         kept += own @ path.means @ direction
     # The linear model shrinks the height of the curve as well, which the fit does not.

@@ -11,6 +11,9 @@ from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.inference.averaging import directions, smoothness, structure
 from gplsiam.inference.events import groups_without_events
 from gplsiam.inference.predictor import index_terms, model_score, smooths
+from gplsiam.terms.index.term import IndexTerm
+
+_MOST_SAMPLED_ANGLES = 60  # of a ridge; no sample could cover a larger sphere
 
 
 def widened(estimate: Estimate, source: Source) -> Estimate:
@@ -20,10 +23,13 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
     covariances that they add are summed.
     """
     indices = index_terms(estimate)
-    # A penalty keeps many weights from being vague, and no sample could cover their sphere.
-    vague = [i for i, t in indices.items() if not t.penalty and directions.is_in_doubt(estimate, i)]
+    vague = [
+        i for i, t in indices.items() if _can_sample(t) and directions.is_in_doubt(estimate, i)
+    ]
     stiff = [i for i in smooths(estimate) if i not in vague and smoothness.doubt(estimate, i)]
-    bound = [i for i, term in smooths(estimate).items() if i not in vague and term.is_restricted]
+    bound = [i for i, term in smooths(estimate).items() if term.is_restricted]
+    # Draws of a direction already ignore its bounds.
+    bound = [i for i in bound if i not in vague or indices[i].penalty]
     if not vague and not stiff and not bound:
         return estimate
     arbitrary = groups_without_events(estimate, source)
@@ -39,6 +45,12 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
                 roots.append(structure.strength_excess(estimate, i, score))
         for i in vague:
             if i not in arbitrary:
-                root, draws[i] = directions.average(estimate, source, i)
+                root, drawn = directions.average(estimate, source, i)
                 roots.append(root)
+                # The draws take a penalty's strength as known, so its weights go by `excess`.
+                draws |= {} if indices[i].penalty else {i: drawn}
     return replace(estimate, excess=np.hstack(roots), direction_draws=draws)
+
+
+def _can_sample(term: IndexTerm) -> bool:
+    return not term.penalty or (term.penalty == "ridge" and term.n_angles <= _MOST_SAMPLED_ANGLES)
