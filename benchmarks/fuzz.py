@@ -26,7 +26,9 @@ TERMS = [
     "x", "g", "0", "a:g", "g*w", "C(g, contr.sum)", "poly(a, 2)", "scale(b)", "offset(a)", "s(x)",
     "s(x, k=5, fx=True)", "s(a, by=g)", "s(b, by=x)", "si(a, b)", "si(a, b, x, k=6)", "s(w, sp=1)",
     "si(a, b, by=g)", "si(x, w, by=a)", "te(a, b)", "s(g, bs='re')", "s(x, g, bs='re')",
-    "s(x, bs='cp', period=(0, 1))",
+    "s(x, bs='cp', period=(0, 1))", "si(a, b, x, sign=1)", "si(a, b, x, w, penalty='lasso')",
+    "si(a, b, q=3, penalty='ridge', orient='rising')", "si(lags(x, 3, by=g))",
+    "s(b, shape='increasing')", "si(x, b, shape='concave', sign=c(0, -1))",
 ]  # fmt: skip
 _RANDOM = np.random.default_rng(0)
 DATA = pd.DataFrame(_RANDOM.random((60, 6)), columns=["y", "x", "a", "b", "Solar.R", "é"]).assign(
@@ -89,10 +91,12 @@ def try_fit(seed: int) -> bool:
         res.summary(), res.check()
         assert np.isfinite([*res.params, *res.bse, *res.edf, res.deviance, res.scale]).all()
         assert np.isfinite(res.fittedvalues).all()
-        assert np.isfinite(res.index_coefs).all(axis=None) and np.isfinite(res.influence()).all(
-            axis=None
-        )
-        assert res.get_prediction().summary_frame().notna().all(axis=None)
+        assert np.isfinite(res.index_coefs.drop(columns=["z", "pvalue"])).all(axis=None)
+        assert np.isfinite(res.index_coefs.query("coef != 0")).all(axis=None)
+        assert np.isfinite(res.influence()).all(axis=None)
+        # A row of weight zero may lie in a cell that cannot be estimated.
+        gaps = res.get_prediction().summary_frame().isna().any(axis=1)
+        assert gaps.sum() <= len(gaps) - res.nobs
         for label in res.edf.index:
             assert (
                 res.smooth_estimates(label, n=5, simultaneous=seed % 5 == 0).notna().all(axis=None)

@@ -28,6 +28,7 @@ _VAGUE = 0.15  # radians
 _MOST_RESTARTED_CELLS = 60_000  # rows × angles; with more rows, traps are rare and restarts slow
 _RESTART_SIZES = (8, 6, 11)  # of the scanned curves; stiff ones are slow to fit noise
 _ALREADY_TRIED = 0.99  # the correlation between two starts that lead to the same fit
+_ROUGH = 0.65  # of the edf that a curve can have
 _BENT = 1.05  # edf
 _LEADS = (15.0, 4.0)  # rivals that share a fit are tried in two sets: the sure, then the likely
 _MOST_SINGLE_TRIALS = 6  # with more indices than this, all their rivals are tried in one fit
@@ -92,18 +93,36 @@ def _oriented(term: MovingTerm, direction: Array) -> Array:
 
 
 def _may_be_trapped(best: Solution, unknown: list[int]) -> bool:
+    design = best.problem.design
+    if len(unknown) > _MOST_SINGLE_TRIALS:
+        return False
+    plain = set(unknown) - set(_structured(design, unknown))
+    return _is_crowded(best, plain) or _is_entangled(best, plain)
+
+
+def _is_crowded(best: Solution, among: Collection[int]) -> bool:
     """With few rows for many weights, wrong directions fit noise so well that none yields alone."""
     design = best.problem.design
-    plain = set(unknown) - set(_structured(design, unknown))
-    wide = [i for i in plain if design.moving[i].n_angles >= _WIDE]
-    if not wide or len(unknown) > _MOST_SINGLE_TRIALS:
-        return False
+    wide = [i for i in among if design.moving[i].n_angles >= _WIDE]
     n_angles = sum(design.moving[i].n_angles for i in wide)
     if best.n < _ROWS_PER_ANGLE * n_angles:
         return True
-    errors = best.angle_errors()
-    is_vague = any(errors[i] > _VAGUE and best.curve_edf(i) > _BENT for i in wide)
-    return is_vague and best.n * n_angles < _MOST_RESTARTED_CELLS
+    return any(_is_vague(best, i) for i in wide) and best.n * n_angles < _MOST_RESTARTED_CELLS
+
+
+def _is_entangled(best: Solution, among: Collection[int]) -> bool:
+    """Two wrong indices of the same covariates make up for each other with rough curves."""
+    design = best.problem.design
+    return any(
+        _is_vague(best, i)
+        or best.curve_edf(i) > _ROUGH * len(best.problem.coefficients[design.curves[i]])
+        for i in among
+        if design.moving[i].n_angles > 1 and _shares_covariates(design, i)
+    )
+
+
+def _is_vague(best: Solution, i: int) -> bool:
+    return best.angle_errors()[i] > _VAGUE and best.curve_edf(i) > _BENT
 
 
 def _is_same(first: Solution, second: Solution) -> bool:

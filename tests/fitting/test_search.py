@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks import random_problems
 from benchmarks.random_problems import draw
 from gplsiam import GPLSIAMError, datasets, gam
 from gplsiam.search import subsample
@@ -119,3 +120,8 @@ def test_a_search_on_a_subsample_ends_at_the_exact_fit(make, monkeypatch, respon
     assert sampled.converged and whole.converged
     table = whole.get_prediction().summary_frame()
     assert_allclose((sampled.fittedvalues - table["mean"]) / table["mean_se"], 0, atol=0.05)
+
+
+@pytest.mark.parametrize("seed", [204231, 204658])
+def test_two_indices_that_make_up_for_each_other_are_searched_afresh(seed):
+    assert random_problems.run(seed)["gap"] < 1

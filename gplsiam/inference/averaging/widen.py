@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from gplsiam._typing import Array
 from gplsiam.data.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.runtime import one_blas_thread
@@ -34,7 +35,7 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
         return estimate
     arbitrary = groups_without_events(estimate, source)
     roots = [np.zeros((estimate.design.n_free, 0))]
-    draws = {}
+    draws: dict[int, Array] = {}
     with one_blas_thread():
         if stiff or bound:
             score = estimate.to_free(source.reduce(partial(model_score, estimate)))
