@@ -12,12 +12,14 @@ from gplsiam.linalg.constraint import nonnegative_minimum
 from gplsiam.linalg.dense import covariance_root, inverse_root
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.linalg.system import System
+from gplsiam.terms.index.structure import ZERO
 from gplsiam.terms.index.term import IndexTerm
 
 _GRID_POINTS = 400
 _STIFFEST = 1e3  # times the ρ that halves the gentlest penalized component
 _WIDEST_RANGE = 1e15
 _LOOSEST = 1e-2  # of the ρ that halves the roughest one
+_SHARES_UNDER_SIGNS = np.array([1, 0.3, 0.1, 0.03])
 _RIDGE = 1e-10  # keeps a sum of two singular matrices regular
 
 
@@ -134,8 +136,7 @@ def shrunk(term: IndexTerm, problem: WeightProblem) -> tuple[IndexTerm, Array]:
     v = paths[choice].means[best]
     root = term.structure.roots[choice] @ term.whitening.T
     if term.structure.signs.any():
-        data_root = covariance_root(problem.information).T
-        v = signed_minimum(term, np.vstack([data_root, rho**0.5 * root]), problem.right)
+        rho, v = _least_risky(term, problem, root, rho)
     if not (length := float(np.linalg.norm(v))) > TINY**0.5:
         return replace(term, structure=replace(term.structure, strength=0.0)), v
     # A ridge also lowers the curve, which the solver will not do. This ρ turns the direction alike.
@@ -145,6 +146,36 @@ def shrunk(term: IndexTerm, problem: WeightProblem) -> tuple[IndexTerm, Array]:
     return replace(
         term, structure=replace(term.structure, strength=strength, choice=choice)
     ), direction
+
+
+def _least_risky(
+    term: IndexTerm, problem: WeightProblem, root: Array, likeliest: float
+) -> tuple[float, Array]:
+    """Return the ρ, at most the `likeliest`, with the least Cp under the signs, and its v.
+
+    The likelihood ignores the bounds, which already remove much of the noise.
+    """
+    data_root = covariance_root(problem.information).T
+    fits = []
+    for rho in likeliest * _SHARES_UNDER_SIGNS:
+        v = signed_minimum(term, np.vstack([data_root, rho**0.5 * root]), problem.right)
+        fits.append((_risk(term, problem, rho**0.5 * root, v), float(rho), v))
+    return min(fits, key=lambda fit: fit[0])[1:]
+
+
+def _risk(term: IndexTerm, problem: WeightProblem, root: Array, v: Array) -> float:
+    """Return Mallows' Cp of v's direction, with its height fitted afresh."""
+    if not v.any():
+        return 0.0
+    sizes = np.abs(term.sd * (v @ term.whitening))
+    face = term.axes()[(term.signs == 0) | (sizes > ZERO * np.linalg.norm(sizes))]
+    pull = problem.information @ v
+    height = problem.right @ v / (pull @ v + TINY)
+    # The height has one degree of freedom, and enlarges what the penalty leaves of the others.
+    across = face @ (problem.information - np.outer(pull, pull) / (pull @ v + TINY)) @ face.T
+    hessian = face @ (problem.information + root.T @ root) @ face.T
+    df = 1 + height * np.linalg.lstsq(hessian, across)[0].trace()
+    return float(2 * df - height * (problem.right @ v) / problem.scale)
 
 
 def signed_minimum(term: IndexTerm, root: Array, right: Array) -> Array:

@@ -188,7 +188,7 @@ def test_anova_sees_a_sign_as_part_of_the_model(data):
     small = gam("y ~ x0", data)
     large = gam("y ~ x0 + si(x1, x2, x5, sign=1, penalty='ridge')", data)
     assert anova(small, large)["pvalue"].iloc[1] < 1e-6
-    with pytest.raises(GPLSIAMError, match="nested|contain"):
+    with pytest.raises(GPLSIAMError, match=r"nested|contain"):
         anova(gam("y ~ si(x0, x3)", data), gam("y ~ si(x0, x3, x5, sign=1)", data))
 
 
