@@ -26,6 +26,7 @@ plugins:
 nav:
   - Start: index.md
   - Formulas: formulas.md
+  - Indices with structure: structure.md
   - Families: families.md
   - Reading the summary: summary.md
   - Prediction and plots: prediction.md

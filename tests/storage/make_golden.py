@@ -20,6 +20,10 @@ MODELS = {
         {"family": "binomial", "link": "probit", "method": "paper", "cov_type": "HC1"},
     ),
     "tweedie": ("amount ~ x + s(x, k=5)", {"family": "tweedie", "weights": "w"}),
+    "structure": (
+        "count ~ s(hour, k=5, shape='convex') + si(a, b, v, sign=1, q=4, penalty='ridge', k=5)",
+        {"family": "poisson"},
+    ),
     "beta": ("fraction ~ bs(x, df=4)", {"family": "beta"}),
 }
 

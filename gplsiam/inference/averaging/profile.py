@@ -133,7 +133,9 @@ class Profile:
         rho = self._grid[(chances[:, :-1] < random.random((len(directions), 1))).sum(axis=1)]
         precisions = curves.precisions + rho[:, None]
         noise = random.standard_normal((len(directions), self._table.shape[1])) * self._scale**0.5
-        line_noise = np.linalg.cholesky(curves.line_covariances) @ noise[:, : self._n_free, None]
+        # Rounding can leave a line that other terms span with a negative variance.
+        variances, axes = np.linalg.eigh(curves.line_covariances)
+        line_noise = axes * np.sqrt(np.abs(variances))[:, None] @ noise[:, : self._n_free, None]
         drawn = []
         # Opposite draws cancel each other's error in the mean.
         for sign in (-1, 1):
