@@ -27,7 +27,7 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
     ----------
     *results : GPLSIAMResults
         Two or more, from the smallest model to the largest. Each must contain the one before, and
-        have the same rows, weights, offset and family.
+        have the same rows, weights, offset, family, `rho=` and `dispersion=`.
 
     Returns
     -------
@@ -61,11 +61,16 @@ def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> comparison.Compari
     rows = nesting.shared_rows(small._record, small._source, large._record, large._source)
     hosts = nesting.require_nested(small._record, large._record, rows)
     estimates = small._estimate, large._estimate
+    likelihoods = small._likelihood, large._likelihood
+    if nesting.estimate_their_noise(small._record, large._record):
+        null = nesting.under_noise_of(small._record, rows)
+        estimates = null[0], large._estimate
+        likelihoods = null[1], large._likelihood
     if comparison.new_indices(*estimates):
         return comparison.by_scores(*estimates, hosts, rows)
-    if large.edf_total < small.edf_total - 1 and large.deviance > small.deviance:
+    if large.edf_total < small.edf_total - 1 and large.deviance > likelihoods[0].deviance:
         raise GPLSIAMError("anova needs the smallest model first; reorder the fits.")
-    return comparison.by_deviance(*estimates, (small._likelihood, large._likelihood))
+    return comparison.by_deviance(*estimates, likelihoods)
 
 
 def load(

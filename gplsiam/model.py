@@ -5,32 +5,31 @@ import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, Self
 
 from gplsiam import driver
-from gplsiam._typing import Array
-from gplsiam.data.covariates import spell_out
-from gplsiam.data.loading import Training, is_dask, load_training, with_clusters
+from gplsiam.data.dependence import in_series, with_clusters
+from gplsiam.data.loading import Training, is_dask
+from gplsiam.data.series import Series
+from gplsiam.data.source import Source
 from gplsiam.data.table import Table
+from gplsiam.equations import Equation, parse_formulas, read_data
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.families.base import Family
 from gplsiam.families.registry import as_family
 from gplsiam.families.response import Response, describe_response
 from gplsiam.fitting.runtime import one_blas_thread
-from gplsiam.formula.parse import parse
-from gplsiam.formula.spelling import display
-from gplsiam.inference.events import are_edges_settled
-from gplsiam.inference.sandwich import with_sandwich
-from gplsiam.notes import doubts, remarks
+from gplsiam.noise.alternation import Rho, fit_in_turn
+from gplsiam.noise.correlation import check_rho
+from gplsiam.noise.scale import require_scale
 from gplsiam.paper.index import require_published
-from gplsiam.record import Record
+from gplsiam.recording import check_covariance, record_of
 from gplsiam.results import GPLSIAMResults
 from gplsiam.search.starts import read_starts
-from gplsiam.terms.base import Term
-from gplsiam.terms.build import build_terms, plan_smooths, predictors
 
 Method = Literal["scoring", "paper"]
-CovType = Literal["nonrobust", "HC0", "HC1", "cluster"]
+CovType = Literal["nonrobust", "HC0", "HC1", "HAC", "cluster"]
 
 # The default maxiter and tol of each method.
 _DEFAULTS = {"scoring": (100, 1e-5), "paper": (500, 1e-6)}
@@ -58,9 +57,10 @@ class GPLSIAM:
     _data: Any
     _training: Training
     _response: Response
-    _terms: tuple[Term, ...]
-    _samples: Mapping[int, Array]
-    _notes: tuple[str, ...]
+    _mean: Equation
+    _scale: Equation | None
+    _rho: Rho
+    _series: Series | None
 
     @classmethod
     def from_formula(
@@ -74,6 +74,9 @@ class GPLSIAM:
         missing: Literal["drop", "raise"] = "drop",
         *,
         context: Mapping[str, Any] | None = None,
+        rho: Rho = None,
+        ar_start: Any = None,
+        dispersion: str | None = None,
     ) -> Self:
         """Read a formula and its data.
 
@@ -97,6 +100,12 @@ class GPLSIAM:
             `"drop"` the rows that lack a value that the model uses, or `"raise"` an error.
         context : mapping, optional
             Variables and functions for the formula; by default the caller's.
+        rho : float or "estimate", optional
+            AR(1) errors in row order: the correlation of neighbouring working residuals.
+        ar_start : str or array, optional
+            True in each row that starts a series. So does a row after one that is left out.
+        dispersion : str, optional
+            A formula for the log of the scale, such as `"~ s(x) + si(a, b)"`.
 
         Returns
         -------
@@ -114,27 +123,18 @@ class GPLSIAM:
         scope = caller_scope() if context is None else context
         chosen = as_family(family, link)
         data = data if is_dask(data) else Table(data).data
-        parsed = parse(formula, [str(name) for name in data.columns.tolist()])
-        if parsed.adds_columns and chosen.takes_trials:
-            raise GPLSIAMError(
-                f"A binomial response cannot be the sum {display(parsed.response)}. For counts "
-                "write cbind(successes, failures)."
-            )
-        parsed, data, lags = spell_out(parsed, data, scope)
-        plans = plan_smooths(parsed, scope)
-        training = load_training(
-            data, parsed, predictors(parsed, plans), scope, weights, offset, missing, lags
-        )
-        encoder = training.encoder
-        source = training.source
+        check_rho(rho, ar_start)
+        formulas = parse_formulas(formula, dispersion, data, chosen)
+        written, data, training = read_data(formulas, data, scope, weights, offset, missing)
         with one_blas_thread():
-            response = describe_response(source, encoder.response, chosen)
-            terms, samples, notes = build_terms(
-                parsed, plans, encoder.variables, training.contrasts, source
-            )
-        return cls(
-            parsed.text, chosen, data, training, response, tuple(terms), samples, tuple(notes)
-        )
+            response = describe_response(training.source, training.encoder.response, chosen)
+            if dispersion is not None:
+                require_scale(chosen, response)
+            mean = written[0].equation(training)
+            scale = written[1].equation(training, is_scale=True) if written[1:] else None
+        series = None if rho is None else Series(ar_start)
+        training = in_series(training, data, series) if series else training
+        return cls(mean.formula, chosen, data, training, response, mean, scale, rho, series)
 
     def fit(
         self,
@@ -147,6 +147,7 @@ class GPLSIAM:
         progress: bool | None = None,
         cov_type: CovType = "nonrobust",
         groups: Any = None,
+        maxlags: int | None = None,
     ) -> GPLSIAMResults:
         """Estimate the model.
 
@@ -167,9 +168,12 @@ class GPLSIAM:
         progress : bool, optional
             Show a progress bar. By default only long fits do, in terminals and notebooks.
         cov_type : str
-            `"nonrobust"` for the Bayesian covariance, or a sandwich: `"HC0"`, `"HC1"`, `"cluster"`.
+            `"nonrobust"` for the Bayesian covariance, or a sandwich: `"HC0"`, `"HC1"`, `"cluster"`,
+            or `"HAC"` for rows that depend on their neighbours.
         groups : str or array, optional
             Each row's cluster, for `cov_type="cluster"`.
+        maxlags : int, optional
+            How far dependence reaches, for `cov_type="HAC"`. By default the residuals decide.
 
         Returns
         -------
@@ -183,62 +187,55 @@ class GPLSIAM:
         >>> model.fit(start={"u": [1, 2, -1, 0.5, -1.5]}, cov_type="HC1").cov_type
         'HC1'
         """
+        control = _control(method, seed, maxiter, tol, progress)
         if method == "paper":
-            require_published(self._terms)
-        terms = self._terms if method == "paper" else self._terms_following_rows()
-        control = self._control(method, read_starts(terms, start), seed, maxiter, tol, progress)
-        check_choice("cov_type", cov_type, ("nonrobust", "HC0", "HC1", "cluster"))
-        if (cov_type == "cluster") != (groups is not None):
-            raise GPLSIAMError("cov_type='cluster' and groups= go together; give both or neither.")
+            require_published(self._mean.terms)
+            if self._series or self._scale:
+                raise GPLSIAMError("method='paper' takes neither rho= nor dispersion=.")
+        check_covariance(cov_type, groups, maxlags, self._response.n)
         training = self._training
-        source = training.source if groups is None else with_clusters(training, self._data, groups)
-        outcome = driver.fit(terms, training.source, self._family, self._response, control)
-        estimate = outcome.estimate
-        if outcome.at_edge and are_edges_settled(estimate, training.source):
-            outcome = replace(outcome, at_edge=False)
-        warnings = doubts(outcome)
-        notes = [*warnings, *self._notes, *remarks(training, self._response, outcome)]
-        if cov_type != "nonrobust":
-            estimate, on_sandwich = with_sandwich(estimate, source, cov_type)
-            notes += on_sandwich
-        if warnings:
-            warn(" ".join(warnings))
-        record = Record(
-            self.formula,
-            training.encoder,
-            self._response,
-            estimate,
-            method,
-            cov_type,
-            outcome.dropped,
-            tuple(notes),
+        source = training.source
+        if groups is not None:
+            source = with_clusters(training, self._data, groups, self._series)
+        fit_mean = partial(_fit, self._mean, control, start)
+        own = self._scale
+        scale = (partial(_fit, own, control, None), own.encoder) if own else None
+        fit = fit_in_turn(fit_mean, source, self._family, self._response, self._rho, scale)
+        record, doubts = record_of(
+            fit, self._mean, self._scale, training, self._response, method, cov_type, maxlags
         )
-        return GPLSIAMResults(record, source)
-
-    def _terms_following_rows(self) -> tuple[Term, ...]:
-        smooths = (self._terms[i].following(sample) for i, sample in self._samples.items())
-        return (self._terms[0], *smooths)
-
-    def _control(
-        self,
-        method: str,
-        start: Mapping[int, Array],
-        seed: int,
-        maxiter: int | None,
-        tol: float | None,
-        progress: bool | None,
-    ) -> driver.Control:
-        check_choice("method", method, _DEFAULTS)
-        maxiter = _DEFAULTS[method][0] if maxiter is None else maxiter
-        tol = _DEFAULTS[method][1] if tol is None else tol
-        check_whole("maxiter", maxiter, 1)
-        check_whole("seed", seed, 0)
-        if not isinstance(tol, numbers.Real) or not tol > 0:
-            raise GPLSIAMError(f"tol must be a positive number, not {tol!r}.")
-        return driver.Control(method, start, seed, maxiter, tol, progress, self._samples)
+        if doubts:
+            warn(" ".join(doubts))
+        return GPLSIAMResults(record, fit.rows)
 
     def __repr__(self) -> str:
         return f"<GPLSIAM {self.formula!r}, {self._family.name}, {self._response.n:,} rows>"
+
+
+def _control(
+    method: str, seed: int, maxiter: int | None, tol: float | None, progress: bool | None
+) -> driver.Control:
+    check_choice("method", method, _DEFAULTS)
+    maxiter = _DEFAULTS[method][0] if maxiter is None else maxiter
+    tol = _DEFAULTS[method][1] if tol is None else tol
+    check_whole("maxiter", maxiter, 1)
+    check_whole("seed", seed, 0)
+    if not isinstance(tol, numbers.Real) or not tol > 0:
+        raise GPLSIAMError(f"tol must be a positive number, not {tol!r}.")
+    return driver.Control(method, {}, seed, maxiter, tol, progress, {})
+
+
+def _fit(
+    equation: Equation,
+    control: driver.Control,
+    start: Mapping[str, Any] | None,
+    source: Source,
+    family: Family,
+    response: Response,
+) -> driver.Outcome:
+    terms = equation.terms if control.method == "paper" else equation.terms_following_rows()
+    control = replace(control, start=read_starts(terms, start), samples=equation.samples)
+    return driver.fit(terms, source, family, response, control)
 
 
 def gam(
@@ -251,6 +248,9 @@ def gam(
     missing: Literal["drop", "raise"] = "drop",
     *,
     context: Mapping[str, Any] | None = None,
+    rho: Rho = None,
+    ar_start: Any = None,
+    dispersion: str | None = None,
     **options: Any,
 ) -> GPLSIAMResults:
     """Read a formula and fit it in one call, as in mgcv.
@@ -271,6 +271,11 @@ def gam(
     missing : str
         `"drop"` or `"raise"`.
     context : mapping, optional
+    rho : float or "estimate", optional
+        AR(1) errors in row order.
+    ar_start : str or array, optional
+    dispersion : str, optional
+        A formula for the log of the scale.
     **options
         As for `GPLSIAM.fit`: `method`, `start`, `seed`, `cov_type` and so on.
 
@@ -286,11 +291,29 @@ def gam(
     >>> res.index_coefs.loc["si(z1, z2)", "coef"].round(1).tolist()
     [0.6, -0.8]
     """
-    known = ("method", "start", "seed", *(GPLSIAM.fit.__kwdefaults__ or ()))
+    known = (
+        "method",
+        "start",
+        "seed",
+        *(GPLSIAM.fit.__kwdefaults__ or ()),
+        "rho",
+        "ar_start",
+        "dispersion",
+    )
     for name in options:
         check_choice("An option of gam", name, known)
     scope = caller_scope() if context is None else context
     model = GPLSIAM.from_formula(
-        formula, data, family, link, weights, offset, missing, context=scope
+        formula,
+        data,
+        family,
+        link,
+        weights,
+        offset,
+        missing,
+        context=scope,
+        rho=rho,
+        ar_start=ar_start,
+        dispersion=dispersion,
     )
     return model.fit(**options)

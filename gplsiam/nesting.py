@@ -9,6 +9,9 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.refit import refit
+from gplsiam.inference.likelihood import Likelihood, likelihood
 from gplsiam.inference.predictor import evaluate, index_terms, linear_term, smooths
 from gplsiam.record import Record
 from gplsiam.terms.index.term import IndexTerm
@@ -40,6 +43,32 @@ def shared_rows(
     theirs = large.encoder.variables
     # Under one key the two fits may number their levels differently.
     return rows if all(theirs.get(key, ours[key]) == ours[key] for key in ours) else None
+
+
+def estimate_their_noise(small: Record, large: Record) -> bool:
+    """Tell whether each fit has its own estimate of one model of the noise. Refuse two models."""
+    models = {
+        (
+            "estimate" if each.rho_error else each.rho or 0,
+            each.dispersion and each.dispersion.formula,
+        )
+        for each in (small, large)
+    }
+    if len(models) > 1:
+        raise GPLSIAMError(
+            "anova needs the same rho= and dispersion= in each fit. Compare these by aic, or see "
+            "rho_se and dispersion.smooth_table."
+        )
+    return bool(large.rho_error or large.dispersion)
+
+
+def under_noise_of(small: Record, rows: Source | None) -> tuple[Estimate, Likelihood]:
+    """Refit the smaller model to rows that hold the larger one's correlation and scale."""
+    if rows is None:
+        raise GPLSIAMError("With estimated rho= or dispersion=, anova needs the training rows.")
+    old = small.estimate
+    new = refit(old.terms, old.design.directions(old.theta), rows, old.family, small.response)
+    return new, likelihood(new, rows, small.response)
 
 
 def _joined_lazily(small: Record, large: Record, large_rows: Source | None) -> Source | None:

@@ -10,6 +10,7 @@ from gplsiam.data.rowwise import minds_gaps
 from gplsiam.data.source import Source
 from gplsiam.driver import Outcome
 from gplsiam.errors import count_rows
+from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import display
@@ -43,9 +44,8 @@ def doubts(outcome: Outcome) -> list[str]:
     return found
 
 
-def remarks(training: Training, response: Response, outcome: Outcome) -> list[str]:
-    """Return the notes on the data, on what was added or dropped, and on the directions."""
-    estimate = outcome.estimate
+def on_data(training: Training, response: Response, family: Family) -> list[str]:
+    """Return the notes on the rows and the response."""
     variable = training.encoder.response
     notes = []
     if training.dropped:
@@ -62,8 +62,15 @@ def remarks(training: Training, response: Response, outcome: Outcome) -> list[st
     if not response.whole:
         notes.append(
             f"{variable.name} times the weight is not a whole count in every row, as the "
-            f"{estimate.family.name} family assumes. Check the weights, or use a quasi family."
+            f"{family.name} family assumes. Check the weights, or use a quasi family."
         )
+    return notes
+
+
+def on_fit(outcome: Outcome, source: Source) -> list[str]:
+    """Return the notes on what was added or dropped, and on the directions."""
+    estimate = outcome.estimate
+    notes = []
     linear = linear_term(estimate)
     added = [owner for owner, at in zip(linear.owners(), linear.kept) if at >= linear.first_added]
     if added:
@@ -75,7 +82,7 @@ def remarks(training: Training, response: Response, outcome: Outcome) -> list[st
             "An interaction lost columns, as it does when a cell has no rows. Its coefficients "
             "then depend on the order of the levels, and an empty cell cannot be predicted."
         )
-    if outcome.at_edge and (eventless := groups_without_events(estimate, training.source)):
+    if outcome.at_edge and (eventless := groups_without_events(estimate, source)):
         notes.append(
             f"The response never varies in the group of {_labels(outcome, eventless)}, so its "
             "curve is arbitrary and has no test."

@@ -11,7 +11,7 @@ from gplsiam.inference.likelihood import Likelihood
 
 @dataclass(frozen=True)
 class Record:
-    """A fit with all it takes to read new data."""
+    """A fit with all it takes to read new data. `dispersion` is the fit of its scale."""
 
     formula: str
     encoder: Encoder
@@ -21,6 +21,10 @@ class Record:
     cov_type: str
     dropped: tuple[str, ...]
     notes: tuple[str, ...]
+    maxlags: int = 0
+    rho: float | None = None
+    rho_error: float | None = None
+    dispersion: "Record | None" = None
 
 
 @dataclass(frozen=True)
@@ -31,3 +35,4 @@ class Statistics:
     null_deviance: float
     smooth_tests: Array
     angle_covariance: Array
+    dispersion: "Statistics | None" = None

@@ -10,7 +10,7 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.members.plots import Plots
 from gplsiam.members.predictions import Predictions
 from gplsiam.members.smooths import Smooths
-from gplsiam.record import Statistics
+from gplsiam.record import Record, Statistics
 
 if TYPE_CHECKING:
     from gplsiam.summary import Summary
@@ -27,7 +27,8 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
     family_params : dict
         θ, p or φ of the negative binomial, Tweedie or beta family.
     scale : float
-        The dispersion, which is the paper's 1/φ.
+        The dispersion, which is the paper's 1/φ. With a `dispersion` model, see
+        `predict(which="scale")` instead.
     nobs : int
         The number of rows with positive weight.
     edf_total, df_resid : float
@@ -86,12 +87,14 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
         if include_data and self._rows.frame is None:
             raise GPLSIAMError("The rows of a Dask DataFrame cannot be saved with the model.")
         source = self._source if in_memory and include_data in (None, True) else None
-        statistics = Statistics(
-            self._likelihood, self.null_deviance, self._tests, self._angle_covariance
+        storage.write(path, *self._completed(), source)
+
+    def _completed(self) -> tuple[Record, Statistics]:
+        """Return all that is otherwise computed on first use."""
+        of_scale = self.dispersion._completed() if self.dispersion else (None, None)
+        record = replace(
+            self._record, estimate=self._widened, notes=self.notes, dispersion=of_scale[0]
         )
-        storage.write(
-            path,
-            replace(self._record, estimate=self._widened, notes=self.notes),
-            statistics,
-            source,
+        return record, Statistics(
+            self._likelihood, self.null_deviance, self._tests, self._angle_covariance, of_scale[1]
         )

@@ -17,8 +17,8 @@ from gplsiam import demo
 ROOT = Path(gplsiam.__file__).parent
 # Each may import only from those before it.
 LAYERS = """_typing _version errors linalg formula data families bases terms fitting search paper
-    driver inference plots record nesting notes summary storage members results model api datasets
-    __init__ sklearn demo""".split()  # noqa: SIM905
+    driver inference noise plots record nesting notes equations recording summary storage members
+    results model api datasets __init__ sklearn demo""".split()  # noqa: SIM905
 # What 0.1.0 made public, with the arguments of each function in their order.
 RELEASED = json.loads((Path(__file__).parent / "released_names.json").read_text())
 

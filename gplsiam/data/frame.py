@@ -12,7 +12,8 @@ from gplsiam._typing import Array
 class Frame:
     """Floats and level codes by key, with no missing values.
 
-    The keys "y", "weights", "trials" and "offset" are present only where the model has them.
+    The keys "y", "weights", "trials", "offset" and "scale" are present only where the model has
+    them. `series.py` describes those of correlated rows.
     """
 
     n: int
@@ -28,6 +29,16 @@ class Frame:
     @property
     def offset(self) -> Array:
         return self.columns["offset"] if "offset" in self.columns else np.zeros(self.n)
+
+    @property
+    def scale(self) -> Array:
+        """What a model of the scale gives each row."""
+        return self.columns["scale"] if "scale" in self.columns else np.ones(self.n)
+
+    @property
+    def precisions(self) -> Array:
+        """What divides the variance: the weights, over any `scale`."""
+        return self.weights / self.scale if "scale" in self.columns else self.weights
 
     def take(self, rows: Array | slice) -> "Frame":
         """Return the rows at some positions, or in a slice."""

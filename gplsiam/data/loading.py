@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gplsiam._typing import Array
-from gplsiam.data.clusters import add_clusters
 from gplsiam.data.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.data.inputs import read_inputs
@@ -214,23 +213,6 @@ def with_inputs(rows: Source, encoder: Encoder, data: Any) -> Source:
         lagged = _with_lags_of(data, encoder, encoder.variables.values(), steady=True)
         inputs = read_inputs(encoder, Table(lagged), rows.kept)
     return replace(rows, frame=Frame(rows.frame.n, rows.frame.columns | inputs))
-
-
-def with_clusters(training: Training, data: Any, groups: Any) -> Source:
-    """Return the training rows with a number for each row's cluster, under the key "cluster"."""
-    frame = training.source.frame
-    if frame is None:
-        from gplsiam.data import partitions
-
-        if not isinstance(groups, str):
-            partitions.refuse_arrays({alias("groups="): groups})
-        encoder = training.encoder
-        return partitions.DaskSource(data, encoder, encoder.everything(), False, groups)
-    table = Table(data)
-    if len(table) != frame.n + training.dropped:
-        raise GPLSIAMError("The data changed length after the model was made; make it again.")
-    index = table.index if training.kept is None else table.index[training.kept]
-    return MemorySource(add_clusters(frame, table, groups, training.kept), index)
 
 
 def column_or_array(given: Any, name: str, beside: dict[str, Any]) -> str | None:

@@ -16,6 +16,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.inputs import read_inputs
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.reader import Reader
+from gplsiam.data.series import Series, with_predecessors
 from gplsiam.data.source import T, merge
 from gplsiam.data.table import Table
 from gplsiam.data.values import Values
@@ -24,6 +25,7 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.spelling import display
 
 _FAN_IN = 8
+_BORROWED = "borrowed from the partition before"
 
 
 class DaskSource:
@@ -41,11 +43,15 @@ class DaskSource:
         wanted: Mapping[str, Variable],
         pad: bool,
         clusters: str | None = None,
+        series: Series | None = None,
     ) -> None:
         sources = [each.source for each in wanted.values()]
-        self._data = select(data, encoder.reader, sources, [clusters] if clusters else [])
+        also = [name for name in (clusters, series and series.ar_start) if name]
+        self._data = select(data, encoder.reader, sources, also)
+        if series:
+            self._data = _with_rows_before(self._data)
         self._load: Callable[[pd.DataFrame], MemorySource] = partial(
-            _load, encoder, dict(wanted), pad, clusters
+            _load, encoder, dict(wanted), pad, clusters, series
         )
 
     def reduce(self, function: Callable[[Frame, int], T]) -> T:
@@ -86,15 +92,36 @@ def _load(
     wanted: Mapping[str, Variable],
     pad: bool,
     clusters: str | None,
+    series: Series | None,
     part: pd.DataFrame,
 ) -> MemorySource:
     table = Table(part)
     frame, kept = encoder.read(table, wanted, {}, "new" if pad else "again")
     if clusters:
         frame = add_clusters(frame, table, clusters, kept)
+    if series:
+        frame = with_predecessors(frame, table, series.ar_start, kept)
+        kept = np.arange(frame.n) if kept is None else kept
+        own = np.flatnonzero(~part[_BORROWED].to_numpy(bool)[kept])
+        return MemorySource(frame.take(own), part.index[kept[own]])
     if pad or kept is None:
         return MemorySource(frame, part.index, kept)
     return MemorySource(frame, part.index[kept])
+
+
+def _with_rows_before(data: Any) -> Any:
+    """Start each partition with the row before it, marked as borrowed."""
+    before = [None]
+    for last in gather(data, lambda part, _: [part.iloc[-1:]]):
+        before.append(last if len(last) else before[-1])
+
+    def task(part: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
+        row = before[partition_info["number"]]
+        whole = part if row is None or not len(part) else pd.concat([row, part])
+        return whole.assign(**{_BORROWED: np.arange(len(whole)) < len(whole) - len(part)})
+
+    meta = data._meta.assign(**{_BORROWED: False})
+    return data.map_partitions(task, meta=meta, enforce_metadata=False)
 
 
 def _load_changed(

@@ -1,6 +1,6 @@
 """The protocol of a family, with defaults for the exponential family."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ class Family:
     """
 
     link: Link
+    known_scale: float | None = field(default=None, kw_only=True)
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]] = POSITIVE_LINKS  # the default comes first
@@ -39,7 +40,12 @@ class Family:
     @property
     def scale(self) -> float | None:
         """The scale 1/φ, or None where the Pearson estimate is used."""
-        return None
+        return self.known_scale
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether the scale is a parameter of the family."""
+        return self.scale == self.known_scale
 
     def mean(self, eta: Array) -> Array:
         """Return μ, moved back inside a bound that it reaches only by rounding.
@@ -81,7 +87,7 @@ class Family:
 
     # The likelihood and the distribution.
 
-    def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
+    def log_density(self, y: Array, mu: Array, weights: Array, scale: Any) -> Array:
         """Return each row's log-likelihood."""
         raise NotImplementedError
 

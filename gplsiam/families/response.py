@@ -30,9 +30,12 @@ class Response:
     checksums: tuple[float, ...] = ()
 
 
-def describe_response(source: Source, variable: Variable, family: Family) -> Response:
+def describe_response(
+    source: Source, variable: Variable, family: Family, is_checked: bool = True
+) -> Response:
     """Summarise the response; refuse one that the family cannot describe."""
-    _check_form(variable, family)
+    if is_checked:
+        _check_form(variable, family)
 
     def summarise(part: Frame, _: int) -> list[tuple[Any, ...]]:
         part = part.counted()

@@ -41,6 +41,10 @@ class Tweedie(Family):
     def scale(self) -> float:
         return self.dispersion
 
+    @property
+    def has_scale(self) -> bool:
+        return True
+
     def variance(self, mu: Array) -> Array:
         return mu**self.p
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
+from gplsiam.data.series import leading, paired
 from gplsiam.fitting.design import Design
 
 # A chunk's matrix should stay in the processor's cache, yet outweigh the cost of a NumPy call.
@@ -30,12 +31,18 @@ class Piece(NamedTuple):
 
 
 class Chunk:
-    """Some rows, bound to the terms that touch them. `columns` lists the raw columns in use."""
+    """Some rows, bound to the terms that touch them. `columns` lists the raw columns in use.
+
+    In a paired frame, the predecessors come after the `own` rows, and have `weights` of zero.
+    """
 
     def __init__(self, design: Design, frame: Frame, only: Iterable[int] | None = None) -> None:
         self.design = design
         self.frame = frame
+        self.own = leading(frame)
         self.weights = frame.weights
+        if self.own.stop < frame.n:
+            self.weights = self.weights * (np.arange(frame.n) < self.own.stop)
         self.offset = frame.offset
         self.pieces: list[Piece] = []
         self._matrix: Array | None = None
@@ -86,14 +93,19 @@ class Chunk:
         return (theta * self.design.is_value)[self.columns]
 
 
-def cut(design: Design, frame: Frame, counted: bool = False) -> list[Selection]:
-    """Return the rows of each chunk, with groups kept together; `counted` skips zero weights."""
+def cut(
+    design: Design, frame: Frame, counted: bool = False, in_order: bool = False
+) -> list[Selection]:
+    """Return the rows of each chunk; `counted` skips zero weights.
+
+    Groups are kept together, unless the rows must stay `in_order`.
+    """
     order: Array | None = None
     if counted and "weights" in frame.columns and not frame.weights.all():
         order = np.flatnonzero(frame.weights)
     n = frame.n if order is None else len(order)
     stops = [n]
-    if design.sort_keys and n > 2 * _SMALL_GROUP:
+    if design.sort_keys and not in_order and n > 2 * _SMALL_GROUP:
         keys = [frame[key] if order is None else frame[key][order] for key in design.sort_keys]
         ranks = np.lexsort(keys[::-1]).astype(np.min_scalar_type(-n))
         order = ranks if order is None else order[ranks]
@@ -119,5 +131,5 @@ def _group_ends(changes: Array, n: int) -> list[int]:
 def chunks(
     design: Design, frame: Frame, cuts: Iterable[Selection], only: Iterable[int] | None = None
 ) -> Iterator[Chunk]:
-    """Bind each selection of rows in turn."""
-    return (Chunk(design, frame.take(rows), only) for rows in cuts)
+    """Bind each selection of rows in turn, with their predecessors if they are correlated."""
+    return (Chunk(design, paired(frame.take(rows)), only) for rows in cuts)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from gplsiam.data.frame import Frame
+from gplsiam.data.series import on_both
 from gplsiam.data.source import Source
 from gplsiam.families.base import Family
 from gplsiam.families.response import Response
@@ -29,7 +30,7 @@ def level_to_remove(terms: Sequence[Term], family: Family, response: Response) -
 
 def shifted(source: Source, level: float) -> Source:
     """Return the rows with `level` subtracted from the response."""
-    return source.mapped(partial(_shift, level))
+    return source.mapped(partial(on_both, partial(_shift, level)))
 
 
 def restored(estimate: Estimate, level: float) -> Estimate:

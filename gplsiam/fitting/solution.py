@@ -70,11 +70,13 @@ class Solution:
             self.point.theta
         )
         n_flat = problem.design.n_free - prior.rank
+        dependence = sums.dependence or 0.0
         if self.point.family.scale is None:
-            total = max(sums.loss + roughness, self.n * problem.least_scale)
+            total = max(sums.loss + dependence + roughness, self.n * problem.least_scale)
             return float((self.n - n_flat) * np.log(total) + occam)
-        misfit = sums.loss if sums.stencil is None else -2 * sums.stencil[0, 0]
-        return float(misfit + roughness / self.scale + occam - n_flat * np.log(self.scale))
+        misfit = sums.loss / self.scale if sums.stencil is None else -2 * sums.stencil[0, 0]
+        misfit += (dependence + roughness) / self.scale
+        return float(misfit + occam - n_flat * np.log(self.scale))
 
     def _occam_of_structure(self, system: System, precisions: Array) -> float:
         """Return what penalties on weights, and weights at zero, add to Occam's factor."""

@@ -82,23 +82,28 @@ class Solver:
         theta: Array,
         anchors: Mapping[int, Any],
         family: Family,
-        previous_family: Family | None = None,
+        previous: Point | None = None,
         curvature: bool = False,
     ) -> Point:
-        """Settle the boundaries at θ and add up the rows."""
-        return self.add_up(*self.rows.settle(theta, anchors), family, previous_family, curvature)
+        """Settle the boundaries at θ and add up the rows, comparably with a `previous` point."""
+        return self.add_up(*self.rows.settle(theta, anchors), family, previous, curvature)
 
     def add_up(
         self,
         theta: Array,
         anchors: dict[int, Any],
         family: Family,
-        previous_family: Family | None = None,
+        previous: Point | None = None,
         curvature: bool = False,
     ) -> Point:
         """Add up the rows at a θ whose boundaries are settled."""
         request = Request(
-            self.rows.design, theta, family, previous_family=previous_family, curvature=curvature
+            self.rows.design,
+            theta,
+            family,
+            previous_family=previous.family if previous and previous.family is not family else None,
+            curvature=curvature,
+            previous_theta=previous.theta if previous else None,
         )
         return Point(theta, anchors, family, self.rows.reduce(request))
 
@@ -220,16 +225,15 @@ class Solver:
     ) -> Point:
         """Halve the step until the penalized loss, at fixed λ and family, does not rise."""
         psi = problem.coefficients
-        previous_family = None if family is point.family else point.family
         on_weights = problem.design.weight_penalty
-        allowed = point.sums.loss + smoothed.penalty(psi) + on_weights(point.theta)
+        allowed = point.sums.objective + smoothed.penalty(psi) + on_weights(point.theta)
         allowed += _ABSOLUTE_SLACK * smoothed.scale + _RELATIVE_SLACK * abs(allowed)
         move = problem.moved(point.theta, step) - point.theta
         anchors = point.anchors
         for halvings in range(_MOST_HALVINGS):
             step_size = 0.5**halvings
             theta = point.theta + step_size * move
-            trial = self.evaluate(theta, anchors, family, previous_family, curvature)
+            trial = self.evaluate(theta, anchors, family, point, curvature)
             penalty = smoothed.penalty(psi + step_size * step) + on_weights(trial.theta)
             if trial.sums.comparable_loss + penalty <= allowed:
                 return trial

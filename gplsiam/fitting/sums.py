@@ -26,6 +26,9 @@ class Sums:
         The columns of M, summed with the prior weights.
     loss, comparable_loss : float
         Under the family and under the previous one; infinite if some mean is out of range.
+    dependence : float or None
+        What the correlation of the rows adds to `loss`. For such rows `comparable_loss` is instead
+        `pearson`, with the variances of the last pass.
     low, high : float
         The range of η.
     curvature : (width, width) array or None
@@ -42,6 +45,7 @@ class Sums:
     high: float = -np.inf
     curvature: Array | None = None
     stencil: Array | None = None
+    dependence: float | None = None
 
     @classmethod
     def empty(cls, width: int) -> "Sums":
@@ -66,6 +70,11 @@ class Sums:
     def is_in_range(self) -> bool:
         return bool(self.loss < np.inf)
 
+    @property
+    def objective(self) -> float:
+        """What the `comparable_loss` of the next pass must not exceed."""
+        return self.loss if self.dependence is None else self.pearson
+
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(
             self.products + other.products,
@@ -76,11 +85,12 @@ class Sums:
             max(self.high, other.high),
             merge(self.curvature, other.curvature),
             merge(self.stencil, other.stencil),
+            merge(self.dependence, other.dependence),
         )
 
     def add_products(self, chunk: Chunk, matrix: Array, working: WorkingRows) -> None:
         """Add a chunk's weighted cross-products and column totals."""
-        weighted = np.empty((len(matrix) + 1, chunk.frame.n))
+        weighted = np.empty((len(matrix) + 1, len(working.residuals)))
         working.weigh(matrix, out=weighted[:-1])
         weighted[-1] = working.residuals
         if len(weighted) == len(self.products):
@@ -98,6 +108,7 @@ class Request:
 
     With `start`, the means come from the data or from their overall `mean` and not from θ, whose
     curves must be flat. `previous_family` is that of the last pass, if its parameters differed.
+    `previous_theta` is that of the last pass too; correlated rows need it.
     """
 
     design: Design
@@ -107,6 +118,7 @@ class Request:
     mean: float = 0.0
     previous_family: Family | None = None
     curvature: bool = False
+    previous_theta: Array | None = None
 
     def __call__(self, batch: Iterable[Chunk]) -> Sums:
         width = self.design.width
@@ -122,6 +134,10 @@ class Request:
 
     def _add(self, chunk: Chunk, sums: Sums) -> None:
         model = WorkingModel(self.family)
+        is_paired = "pairing" in chunk.frame.columns
+        held = None
+        if is_paired and self.previous_theta is not None:
+            held = chunk.values(self.previous_theta) @ chunk.matrix(self.previous_theta)
         matrix = chunk.matrix(self.theta)
         if self.start:
             working = model.at_start(chunk.frame, self.start, self.mean)
@@ -132,26 +148,35 @@ class Request:
             if not sums.is_in_range:
                 return
             working = model.at(chunk.frame, eta, mu)
+            if is_paired:
+                sums.dependence = merge(sums.dependence, model.dependence(chunk.frame, mu, working))
+            if held is not None:
+                previous = WorkingModel(self.previous_family or self.family)
+                sums.comparable_loss += previous.misfit(chunk.frame, held + chunk.offset, mu)
         sums.add_products(chunk, matrix, working)
         if sums.curvature is not None:
             self._add_curvature(chunk, working.scores, sums.curvature)
 
     def _add_loss(self, chunk: Chunk, eta: Array, mu: Array, sums: Sums) -> None:
         family = self.family
-        y = chunk.frame["y"]
         low = eta.min()
         high = eta.max()
         sums.low = min(sums.low, low)
         sums.high = max(sums.high, high)
-        loss = chunk.weights @ family.loss(y, mu) if _in_range(family, low, high, mu) else np.inf
+        is_in_range = _in_range(family, low, high, mu)
+        y = chunk.frame["y"][chunk.own]
+        weights = chunk.frame.precisions[chunk.own]
+        mu = mu[chunk.own]
+        loss = weights @ family.loss(y, mu) if is_in_range else np.inf
         if not loss < np.inf:
             sums.loss = sums.comparable_loss = np.inf
             return
         sums.loss += loss
-        previous = self.previous_family
-        sums.comparable_loss += chunk.weights @ previous.loss(y, mu) if previous else loss
+        if "pairing" not in chunk.frame.columns:
+            previous = self.previous_family
+            sums.comparable_loss += weights @ previous.loss(y, mu) if previous else loss
         if len(family.free):
-            sums.stencil = merge(sums.stencil, likelihood_on_stencil(family, y, mu, chunk.weights))
+            sums.stencil = merge(sums.stencil, likelihood_on_stencil(family, y, mu, weights))
 
     def _add_curvature(self, chunk: Chunk, scores: Array, out: Array) -> None:
         for i, data, _, rows, multiplier in chunk.moving:

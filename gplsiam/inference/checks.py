@@ -17,8 +17,10 @@ from gplsiam.fitting.refit import refit
 from gplsiam.fitting.smoothing import LEAST_DF_RESID
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.coefficients import curve_edf, smooth_sizes
+from gplsiam.inference.diagnostics import thinned
 from gplsiam.inference.likelihood import likelihood
-from gplsiam.inference.predictor import smooths
+from gplsiam.inference.meat import Sandwich
+from gplsiam.inference.predictor import smooth_parts, smooths
 from gplsiam.inference.score import of_term, score_tests
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.terms.smooth import Smooth
@@ -27,6 +29,8 @@ _SMALL_P = 0.01
 _HIGH_CONCURVITY = 0.8
 _FULL = 0.7  # the share of its basis from which a curve may be held back by k
 _SPARE = 0.5  # degrees of freedom beyond the basis, which a larger one must take
+# Very many rows show the least flaw of any basis. One below this share of the curve does no harm.
+_LEAST_MOVE = 0.02
 _MOST_FEATURES = 400
 
 
@@ -39,15 +43,19 @@ class Check:
     table : DataFrame
         By label: `k` and `edf`; `edf_2k`, the edf in a refit with twice the basis; `k_pvalue`, of a
         score test of that finer basis; `k_too_small`, if `edf_2k` is more than the present basis
-        can hold, or is over half of that with `k_pvalue` < 0.01; and `concurvity`, the share of
+        can hold, or is over half of that with `k_pvalue` < 0.01, and the refit moves the curve by
+        over 2% of its size; and `concurvity`, the share of
         the fitted curve that the other terms could take over.
     converged : bool
     n_iter : int
+    on_residuals : tuple of str
+        The summary's notes on autocorrelation, uneven spread and overdispersion.
     """
 
     table: pd.DataFrame
     converged: bool
     n_iter: int
+    on_residuals: tuple[str, ...] = ()
 
     @property
     def notes(self) -> list[str]:
@@ -57,14 +65,15 @@ class Check:
         for label, row in self.table.iterrows():
             if row["k_too_small"]:
                 notes.append(f"{label}: k={row['k']} looks too small; try twice that.")
-            elif row["k_pvalue"] < _SMALL_P:
+            elif row["k_pvalue"] < _SMALL_P and not row["edf_2k"] >= (row["k"] - 1) / 2:
                 notes.append(
                     f"{label}: k is large enough, but the residuals are uneven along it. "
                     "Look for outliers or unequal variances."
                 )
             if row["concurvity"] > _HIGH_CONCURVITY:
                 notes.append(f"{label}: other terms could take over most of this curve.")
-        return notes + ["No smooth shows a problem."] * (len(notes) == 1 and len(self.table) > 0)
+        notes += ["No smooth shows a problem."] * (len(notes) == 1 and len(self.table) > 0)
+        return [*notes, *self.on_residuals]
 
     def __repr__(self) -> str:
         table = [self.table.to_string(float_format="{:.3f}".format), ""] * (len(self.table) > 0)
@@ -75,21 +84,22 @@ class Check:
         return f"{self.table.to_html(float_format='{:.3f}'.format)}<p>{notes}</p>"
 
 
-def check(estimate: Estimate, source: Source, response: Response, robust: bool) -> Check:
+def check(estimate: Estimate, source: Source, response: Response, robust: Sandwich | None) -> Check:
     """Check every smooth."""
     dispersion = _dispersion(estimate, source, response)
     table = smooth_sizes(estimate)[["k", "edf"]]
     room = np.array([term.basis.shape[1] for term in smooths(estimate).values()])
-    doubled = _edf_if_doubled(estimate, source, response)
+    doubled, moves = _if_doubled(estimate, source, response)
     pvalues = np.array(
         [_basis_test(estimate, i, source, dispersion, robust) for i in smooths(estimate)]
     )
     # A pattern that a refit does not take up comes from outliers or the like, and not from k.
     unused = doubled < room / 2
+    is_short = (doubled > room + _SPARE) | ((pvalues < _SMALL_P) & ~unused)
     table = table.assign(
         edf_2k=doubled,
         k_pvalue=pvalues,
-        k_too_small=(doubled > room + _SPARE) | ((pvalues < _SMALL_P) & ~unused),
+        k_too_small=is_short & ~(moves < _LEAST_MOVE),
         concurvity=_concurvity(estimate),
     )
     return Check(table, estimate.converged, estimate.n_iter)
@@ -105,8 +115,9 @@ def cramped(estimate: Estimate, source: Source, response: Response) -> list[int]
     is_full = is_penalized & (curve_edf(estimate).to_numpy() > _FULL * room)
     if not is_full.any():
         return []
-    doubled = _edf_if_doubled(estimate, source, response)
-    return [i for i, own in zip(terms, is_full & (doubled > room + _SPARE)) if own]
+    doubled, moves = _if_doubled(estimate, source, response)
+    is_short = is_full & (doubled > room + _SPARE) & (moves >= _LEAST_MOVE)
+    return [i for i, own in zip(terms, is_short) if own]
 
 
 def _dispersion(estimate: Estimate, source: Source, response: Response) -> float:
@@ -117,8 +128,11 @@ def _dispersion(estimate: Estimate, source: Source, response: Response) -> float
     return pearson / max(estimate.df_resid, LEAST_DF_RESID) / estimate.scale
 
 
-def _edf_if_doubled(estimate: Estimate, source: Source, response: Response) -> Array:
-    """Refit with larger bases. NaN for a term that has no larger form, or a model too large."""
+def _if_doubled(estimate: Estimate, source: Source, response: Response) -> tuple[Array, Array]:
+    """Refit with larger bases. Return each edf, and each curve's move as a share of its size.
+
+    They are NaN for a term that has no larger form, or a model too large.
+    """
     terms = smooths(estimate)
     larger = {
         i: term.doubled()
@@ -127,15 +141,19 @@ def _edf_if_doubled(estimate: Estimate, source: Source, response: Response) -> A
     }
     larger = {i: term for i, term in larger.items() if term is not terms[i]}
     if not larger or 2 * estimate.design.n_free > MAX_COEFFICIENTS:
-        return np.full(len(terms), np.nan)
+        return np.full(len(terms), np.nan), np.full(len(terms), np.nan)
     changed = [larger.get(i, term) for i, term in enumerate(estimate.terms)]
     directions = estimate.design.directions(estimate.theta)
-    edf = curve_edf(refit(changed, directions, source, estimate.family, response))
-    return np.where([i in larger for i in terms], edf, np.nan)
+    finer = refit(changed, directions, source, estimate.family, response)
+    rows = thinned(source, estimate.n, seed=0)
+    before, after = (smooth_parts(each, rows) for each in (estimate, finer))
+    moves = (after - before).std(axis=0) / (after.std(axis=0) + TINY)
+    has_larger = [i in larger for i in terms]
+    return np.where(has_larger, curve_edf(finer), np.nan), np.where(has_larger, moves, np.nan)
 
 
 def _basis_test(
-    estimate: Estimate, i: int, source: Source, dispersion: float, robust: bool
+    estimate: Estimate, i: int, source: Source, dispersion: float, robust: Sandwich | None
 ) -> float:
     """Test the B-splines of a basis with twice as many functions."""
     term = smooths(estimate)[i]

@@ -53,6 +53,7 @@ def by_deviance(
         drop = 2 * (fits[1].llf - fits[0].llf)
     else:
         drop = (fits[0].deviance - fits[1].deviance) / large.scale
+        drop += (fits[0].dependence - fits[1].dependence) / large.scale
     drop = max(drop, 0.0)
     # With a small fraction of a degree of freedom, any drop at all would look significant.
     rank = max(df, 1.0)
@@ -92,7 +93,7 @@ def by_scores(
         # Where the smaller fit's curve is clear, a wholly new direction is a long shot.
         share = _LONG_SHOT if inner and _is_clear(small, inner) else 1.0
         for term in terms:
-            tests += index_scores(small, source, term, directions[term.label], robust=False)
+            tests += index_scores(small, source, term, directions[term.label], robust=None)
             shares += [share * own / len(terms) for own in index_shares(small, term)]
     others = [each for each in _other_additions(small, large, source) if len(each.df)]
     df = float(large.test_edf.sum() - small.test_edf.sum())
@@ -131,7 +132,7 @@ def _local_tests(
 ) -> list[Scores]:
     """Test the ways in which an index can leave the smaller fit by a little."""
     if inner:
-        return score_tests(small, source, partial(_turns, small, terms, inner), None, False, inner)
+        return score_tests(small, source, partial(_turns, small, terms, inner), None, None, inner)
     lines = [_line_of_fit(small, term, source) for term in terms]
     if not any(line.any() for line in lines):
         return []

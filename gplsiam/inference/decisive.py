@@ -11,6 +11,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
+from gplsiam.data.series import predecessors
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
@@ -114,4 +115,6 @@ def _turn_without(
 
 def _without(estimate: Estimate, i: int, fingerprints: Array, frame: Frame) -> Frame:
     is_kept = ~np.isin(_fingerprints(estimate, i, frame), fingerprints)
+    if "correlation" in frame.columns:
+        is_kept &= ~np.isin(_fingerprints(estimate, i, predecessors(frame)), fingerprints)
     return Frame(frame.n, frame.columns | {"weights": frame.weights * is_kept})

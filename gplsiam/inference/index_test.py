@@ -11,6 +11,7 @@ from gplsiam.data.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.inference import waves
+from gplsiam.inference.meat import Sandwich
 from gplsiam.inference.predictor import evaluate, smooths
 from gplsiam.inference.score import Scores, of_term, score_tests, strongest
 from gplsiam.linalg.sphere import unit
@@ -29,7 +30,7 @@ _LASSO_SHARE = 4.0  # a lasso expects single covariates to stand out
 
 
 def index_scores(
-    null: Estimate, source: Source, term: IndexTerm, direction: Array, robust: bool
+    null: Estimate, source: Source, term: IndexTerm, direction: Array, robust: Sandwich | None
 ) -> list[Scores]:
     """Return the tests of a plane, a quadratic surface and waves, at a fit without the index.
 
@@ -74,7 +75,9 @@ def _narrowed(term: IndexTerm) -> IndexTerm | None:
     return replace(term, whitening=term.likely_directions(_LIKELY) @ term.whitening, structure=None)
 
 
-def _sparse_scores(null: Estimate, source: Source, term: IndexTerm, robust: bool) -> list[Scores]:
+def _sparse_scores(
+    null: Estimate, source: Source, term: IndexTerm, robust: Sandwich | None
+) -> list[Scores]:
     """Return tests of a plane in all covariates, and of the best square and best line of one."""
     if term.penalty == "smooth":
         return []

@@ -9,7 +9,7 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.chunks import Selection
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.predictor import evaluate, index_terms
+from gplsiam.inference.predictor import evaluate_pairs, index_terms
 
 _MOST_LEVERAGE = 1 - 1e-6  # a row with more has a coefficient of its own, and no residual
 
@@ -32,7 +32,7 @@ def deletions(estimate: Estimate, frame: Frame) -> Iterator[Deletions]:
     covariance = estimate.bayesian if estimate.bound is None else estimate.bound
     inverse = estimate.to_raw(covariance / estimate.scale)
     raw_inverse = estimate.to_raw(inverse.T)
-    for each in evaluate(estimate, frame):
+    for each in evaluate_pairs(estimate, frame):
         working = each.working(estimate)
         used = each.chunk.columns
         columns = working.weigh(each.matrix)

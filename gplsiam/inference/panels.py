@@ -1,7 +1,7 @@
 """Gather what `plot()` draws for each smooth."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -25,6 +25,16 @@ class Panel:
     is_random: bool
     grid: pd.DataFrame
     rows: pd.DataFrame | None
+    quantity: str = "Effect on the link scale"
+
+    def of_scale(self) -> "Panel":
+        """Return the panel as that of a dispersion model."""
+        return replace(
+            self,
+            label=f"Dispersion: {self.label}",
+            call_label=f"Dispersion: {self.call_label}",
+            quantity="Effect on the log of the scale",
+        )
 
 
 def panels(

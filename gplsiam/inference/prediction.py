@@ -140,7 +140,7 @@ def _intervals(estimate: Estimate, frame: Frame, z: float, obs: bool) -> Array:
         columns = [mu, reported * slope, *_mean_range(family, eta, z * se)]
     if obs:
         weights = frame.columns.get("trials", frame.weights)
-        weights = np.where(weights > 0, weights, 1.0)
+        weights = np.where(weights > 0, weights, 1.0) / frame.scale
         columns += _observation_range(estimate, eta, reported, reported * slope, weights, z)
     return np.array(columns).T
 

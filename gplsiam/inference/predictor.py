@@ -7,6 +7,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
+from gplsiam.data.series import paired
 from gplsiam.fitting.chunks import Chunk, Selection, cut
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.working import WorkingModel, WorkingRows
@@ -33,10 +34,19 @@ class Evaluated:
 
 def evaluate(estimate: Estimate, frame: Frame) -> Iterator[Evaluated]:
     """Evaluate the model chunk by chunk."""
-    for rows in cut(estimate.design, frame):
-        chunk = Chunk(estimate.design, frame.take(rows))
-        matrix = chunk.matrix(estimate.theta, inside=False)
-        yield Evaluated(rows, chunk, matrix, chunk.values(estimate.theta) @ matrix + chunk.offset)
+    return (_evaluated(estimate, rows, frame.take(rows)) for rows in cut(estimate.design, frame))
+
+
+def evaluate_pairs(estimate: Estimate, frame: Frame, in_order: bool = False) -> Iterator[Evaluated]:
+    """Evaluate correlated rows with their predecessors, so that the working rows are whitened."""
+    cuts = cut(estimate.design, frame, in_order=in_order)
+    return (_evaluated(estimate, rows, paired(frame.take(rows))) for rows in cuts)
+
+
+def _evaluated(estimate: Estimate, rows: Selection, frame: Frame) -> Evaluated:
+    chunk = Chunk(estimate.design, frame)
+    matrix = chunk.matrix(estimate.theta, inside=False)
+    return Evaluated(rows, chunk, matrix, chunk.values(estimate.theta) @ matrix + chunk.offset)
 
 
 def linear_predictor(estimate: Estimate, frame: Frame) -> Array:
@@ -69,7 +79,7 @@ def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array]:
 def model_score(estimate: Estimate, frame: Frame, _: int) -> Array:
     """Return M'Wz, in raw coordinates."""
     score = np.zeros(estimate.design.width)
-    for each in evaluate(estimate, frame.counted()):
+    for each in evaluate_pairs(estimate, frame.counted()):
         score[each.chunk.columns] += each.matrix @ each.working(estimate).scores
     return score
 
@@ -132,6 +142,12 @@ def parts(estimate: Estimate, frame: Frame) -> Array:
             out[first + i, each.rows] = values[place] @ each.matrix[place]
     out[len(names) :] = frame.offset
     return out.T
+
+
+def smooth_parts(estimate: Estimate, frame: Frame) -> Array:
+    """Return the columns of `parts` that belong to the smooths."""
+    end = len(part_names(estimate))
+    return parts(estimate, frame)[:, end - len(smooths(estimate)) : end]
 
 
 def smooths(estimate: Estimate) -> dict[int, Smooth]:

@@ -53,7 +53,7 @@ def quantile_residuals(
     frame = frame.counted()
     y = frame["y"]
     mu = mean(estimate, frame)
-    weights = frame.weights
+    weights = frame.precisions
     values = _deviance_residuals(family, y, mu, weights)[:, None] / estimate.scale**0.5
     if exact:
         with np.errstate(all="ignore"):

@@ -1,48 +1,33 @@
-"""Covariances that do not rely on the family's variance, or on independence within clusters."""
+"""Covariances that do not rely on the family's variance, or on independent rows."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.source import Source
+from gplsiam.data.source import Source, merge
 from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.events import groups_without_events
-from gplsiam.inference.predictor import evaluate, linear_term
+from gplsiam.inference.meat import ClusterSums, SerialSums
+from gplsiam.inference.predictor import evaluate_pairs, linear_term
 from gplsiam.linalg.dense import inverse_root
 
 _FEW_CLUSTERS = 10
+_LARGEST_CORRELATION = 0.97
 # Meat below this share of what the model expects is zero but for the fit's tolerance.
 _COLLAPSED = 1e-4
 
 
-@dataclass(frozen=True)
-class ClusterSums:
-    """Rows of values, summed within each cluster. They add up."""
-
-    clusters: Array
-    sums: Array
-
-    @classmethod
-    def of(cls, clusters: Array, values: Array) -> "ClusterSums":
-        distinct, codes = np.unique(clusters, return_inverse=True)
-        ones = np.ones(len(codes))
-        shape = (len(distinct), len(codes))
-        return cls(
-            distinct, sparse.csr_array((ones, (codes, np.arange(len(codes)))), shape) @ values
-        )
-
-    def __add__(self, other: "ClusterSums") -> "ClusterSums":
-        clusters = np.concatenate([self.clusters, other.clusters])
-        return self.of(clusters, np.vstack([self.sums, other.sums]))
-
-
-def with_sandwich(estimate: Estimate, source: Source, cov_type: str) -> tuple[Estimate, list[str]]:
-    """Return the estimate with an "HC0", "HC1" or "cluster" covariance, and notes on it.
+def with_sandwich(
+    estimate: Estimate, source: Source, cov_type: str, maxlags: int = 0
+) -> tuple[Estimate, list[str]]:
+    """Return the estimate with an "HC0", "HC1", "HAC" or "cluster" covariance, and notes on it.
 
     The sandwich replaces the sampling part of the Bayesian covariance. The part that allows for
     smoothing bias stays, or bands would cover too little.
@@ -62,6 +47,9 @@ def with_sandwich(estimate: Estimate, source: Source, cov_type: str) -> tuple[Es
         for i, raw in enumerate(estimate.design.raw[1:], 1):
             if np.count_nonzero(scores[:, raw].any(axis=1)) == 1:
                 unmeasured.append(i)
+    elif cov_type == "HAC":
+        meat = source.reduce(partial(_serial_products, estimate, maxlags)).meat
+        notes.append(f"Standard errors allow for dependence between rows up to {maxlags:,} apart.")
     else:
         meat = source.reduce(partial(_score_products, estimate))
         meat *= n / df_resid if cov_type == "HC1" else 1
@@ -75,6 +63,13 @@ def with_sandwich(estimate: Estimate, source: Source, cov_type: str) -> tuple[Es
     excess = meat - estimate.scale * estimate.information
     bread = estimate.bayesian / estimate.scale
     return replace(estimate, covariance=estimate.bayesian + bread @ excess @ bread), notes
+
+
+def default_maxlags(correlation: float, n: int) -> int:
+    """Return Andrews' (1991) lags for AR(1) scores, and at least Newey and West's (1994)."""
+    rho = min(abs(correlation), _LARGEST_CORRELATION)
+    andrews = 1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * n) ** (1 / 3)
+    return int(min(max(andrews, 4 * (n / 100) ** (2 / 9)), n / 4))
 
 
 def _fill_unmeasured(estimate: Estimate, meat: Array, terms: list[int]) -> list[str]:
@@ -105,22 +100,36 @@ def _fill_unmeasured(estimate: Estimate, meat: Array, terms: list[int]) -> list[
     return names
 
 
+def _row_scores(
+    estimate: Estimate, frame: Frame, in_order: bool = False
+) -> Iterator[tuple[Chunk, Array]]:
+    for each in evaluate_pairs(estimate, frame.counted(), in_order):
+        working = each.working(estimate)
+        yield each.chunk, working.weigh(each.matrix) * working.residuals
+
+
 def _score_products(estimate: Estimate, frame: Frame, _: int) -> Array:
     meat = np.zeros((estimate.design.width,) * 2)
-    for each in evaluate(estimate, frame.counted()):
-        scores = each.matrix * each.working(estimate).scores
-        columns = each.chunk.columns
-        meat[columns[:, None], columns] += scores @ scores.T
+    for chunk, scores in _row_scores(estimate, frame):
+        meat[chunk.columns[:, None], chunk.columns] += scores @ scores.T
     return meat
+
+
+def _serial_products(estimate: Estimate, maxlags: int, frame: Frame, _: int) -> Any:
+    sums = None
+    for chunk, scores in _row_scores(estimate, frame, in_order=True):
+        wide = np.zeros((estimate.design.width, scores.shape[1]))
+        wide[chunk.columns] = scores
+        sums = merge(sums, SerialSums.of(wide, maxlags))
+    return sums
 
 
 def _cluster_scores(estimate: Estimate, frame: Frame, _: int) -> ClusterSums:
     clusters = [np.zeros(0, np.uint64)]
     blocks = [np.zeros((0, estimate.design.width))]
-    for each in evaluate(estimate, frame.counted()):
-        scores = each.matrix * each.working(estimate).scores
-        own = ClusterSums.of(each.chunk.frame["cluster"], scores.T)
+    for chunk, scores in _row_scores(estimate, frame):
+        own = ClusterSums.of(chunk.frame["cluster"][chunk.own], scores.T)
         clusters.append(own.clusters)
         blocks.append(np.zeros((len(own.clusters), estimate.design.width)))
-        blocks[-1][:, each.chunk.columns] = own.sums
+        blocks[-1][:, chunk.columns] = own.sums
     return ClusterSums.of(np.concatenate(clusters), np.vstack(blocks))

@@ -11,11 +11,12 @@ from scipy import special
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
+from gplsiam.data.series import touching
 from gplsiam.data.source import Source, merge
 from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.predictor import evaluate, model_score
-from gplsiam.inference.sandwich import ClusterSums
+from gplsiam.inference.meat import Sandwich
+from gplsiam.inference.predictor import evaluate_pairs, model_score
 from gplsiam.linalg.system import System
 from gplsiam.terms.base import Group, Term
 
@@ -80,7 +81,7 @@ def score_tests(
     source: Source,
     features: Features,
     group: Group | None,
-    robust: bool = False,
+    robust: Sandwich | None = None,
     overlapping: Sequence[int] = (),
 ) -> list[Scores]:
     """Test features, on the rows of `group` or on all, against a fit with its Bayesian covariance.
@@ -96,12 +97,9 @@ def score_tests(
     scores = [score - cross @ unspent for score, _, cross in stacks]
     variances = [null.scale * (gram - cross @ s.mT) for (_, gram, cross), s in zip(stacks, slopes)]
     if robust:
-        measured = source.reduce(partial(_measure, null, group, features, slopes))
+        measured = source.reduce(partial(_measure, null, group, features, slopes, robust))
         for variance, (expected, products) in zip(variances, measured.values()):
-            if isinstance(products, ClusterSums):
-                sums = products.sums.T.reshape(*variance.shape[:2], -1)
-                products = sums @ sums.mT
-            variance += products - null.scale * expected
+            variance += products.meat - null.scale * expected
     df_resid = None if null.family.scale or robust else null.df_resid
     least = null.scale * (_NEARLY_SPANNED if overlapping else _SPANNED)
     return [
@@ -127,15 +125,19 @@ def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> t
 
 
 def _weighted(
-    null: Estimate, group: Group | None, features: Features, frame: Frame
+    null: Estimate, group: Group | None, features: Features, frame: Frame, in_order: bool = False
 ) -> Iterator[tuple[Chunk, Array, Array, list[Array]]]:
     """Yield each chunk with its residuals, and its model matrix and features times root weights."""
     frame = frame.counted()
     if group:
-        frame = frame.take(np.flatnonzero(frame[group.key] == group.code))
-    for each in evaluate(null, frame):
+        frame = touching(frame, lambda rows: rows[group.key] == group.code)
+    for each in evaluate_pairs(null, frame, in_order):
         working = each.working(null)
-        stacks = [working.weigh(stack) for stack in features(each.chunk.frame)]
+        own = each.chunk.frame
+        stacks = features(own)
+        if group and working.correlation is not None:
+            stacks = [stack * (own[group.key] == group.code) for stack in stacks]
+        stacks = [working.weigh(stack) for stack in stacks]
         yield each.chunk, working.residuals, working.weigh(each.matrix), stacks
 
 
@@ -160,20 +162,18 @@ def _measure(
     group: Group | None,
     features: Features,
     slopes: list[Array],
+    robust: Sandwich,
     frame: Frame,
     _: int,
 ) -> dict[int, Any]:
     """Add up what the model leaves of each feature, squared, and the same for its scores."""
     sums: dict[int, Any] = {}
-    for chunk, residual, matrix, stacks in _weighted(null, group, features, frame):
+    pieces = _weighted(null, group, features, frame, in_order=robust.maxlags > 0)
+    for chunk, residual, matrix, stacks in pieces:
+        clusters = chunk.frame["cluster"][chunk.own] if "cluster" in frame.columns else None
         for j, (stack, slope) in enumerate(zip(stacks, slopes)):
             left = stack - slope[:, :, chunk.columns] @ matrix
-            scores = left * residual
-            products: Any = scores @ scores.mT
-            if "cluster" in frame.columns:
-                products = ClusterSums.of(
-                    chunk.frame["cluster"], scores.reshape(-1, len(residual)).T
-                )
+            products = robust.products(left * residual, clusters)
             sums[j] = merge(sums.get(j), (left @ left.mT, products))
     return sums
 

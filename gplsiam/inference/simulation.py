@@ -41,7 +41,7 @@ def _draws(
             draws = inside_bounds(family, family.link.mean(draws))
     if which == "response":
         weights = frame.columns.get("trials", frame.weights)
-        weights = np.repeat(np.where(weights > 0, weights, 1.0), draws.shape[1])
+        weights = np.repeat(np.where(weights > 0, weights, 1.0) / frame.scale, draws.shape[1])
         levels = np.random.default_rng([seed, 1, number]).random(draws.size)
         draws = family.quantile(levels, draws.ravel(), weights, estimate.scale).reshape(draws.shape)
     draws[not_estimable(estimate, frame)] = np.nan

@@ -14,6 +14,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.inference.events import groups_without_events
 from gplsiam.inference.index_test import index_scores, index_shares
+from gplsiam.inference.meat import Sandwich
 from gplsiam.inference.predictor import index_terms, smooths
 from gplsiam.inference.score import join
 from gplsiam.linalg.dense import covariance_root
@@ -26,7 +27,9 @@ _NO_TEST = (np.nan, np.nan)
 _MOST_NULL_FITS = 8  # with more indices, the groups of one call share a null fit
 
 
-def smooth_tests(estimate: Estimate, source: Source, response: Response, robust: bool) -> Array:
+def smooth_tests(
+    estimate: Estimate, source: Source, response: Response, robust: Sandwich | None
+) -> Array:
     """Return a statistic and a p-value for each smooth, as rows."""
     indices = index_terms(estimate)
     untestable = groups_without_events(estimate, source)
@@ -120,8 +123,13 @@ def variance_test(estimate: Estimate, i: int) -> Test:
     precision = information[own, own] - rest.inverse_form(information[own, others])
     effects = estimate.terms[i].free(estimate.own(i))
     score = precision @ effects + penalty.on(own).times(effects)
-    first = np.trace(precision)
-    second = np.vdot(precision, precision)
+    # A sandwich may add to the variance of the score. It cannot take away, since the fit has
+    # absorbed the very residuals that would measure it.
+    penalized = penalty.on(own).added_to(precision)
+    added = penalized @ (estimate.covariance - estimate.bayesian)[own, own] @ penalized
+    variance = precision + added / estimate.scale if added.trace() > 0 else precision
+    first = np.trace(variance)
+    second = np.vdot(variance, variance)
     if first < 1e-8 * np.trace(information[own, own]):
         return np.nan, np.nan
     statistic = float(score @ score / estimate.scale * first / second)

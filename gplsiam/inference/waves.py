@@ -14,9 +14,10 @@ from scipy import special
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
+from gplsiam.data.series import touching
 from gplsiam.data.source import Source
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.predictor import evaluate
+from gplsiam.inference.predictor import evaluate_pairs
 from gplsiam.linalg.sphere import lattice, unit
 from gplsiam.search.waves import newton_step
 from gplsiam.terms.smooth import Smooth
@@ -86,9 +87,9 @@ def _unit_ball(dimensions: Array | int) -> Array:
 def _row_scores(null: Estimate, term: Smooth, frame: Frame, _: int) -> list[tuple[Array, Array]]:
     frame = frame.counted()
     parts = []
-    for each in evaluate(null, frame.take(np.flatnonzero(term.covers(frame)))):
+    for each in evaluate_pairs(null, touching(frame, term.covers)):
         own = each.chunk.frame
-        scores = each.working(null).scores
+        scores = each.working(null).scores * term.covers(own)
         if term.multiplier:
             scores *= own[term.multiplier]
         parts.append((bounded(term.bind(own)[1]), scores))

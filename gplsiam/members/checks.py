@@ -1,5 +1,6 @@
 """Residuals, and checks of the fit."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -53,8 +54,9 @@ class Checks(FitStatistics):
         return reason is None
 
     def check(self) -> checks.Check:
-        """Check the size of each basis, concurvity and convergence."""
-        return checks.check(self._estimate, self._rows, self._record.response, self._is_robust)
+        """Check the size of each basis, concurvity, convergence and the residuals."""
+        found = checks.check(self._estimate, self._rows, self._record.response, self._sandwich)
+        return replace(found, on_residuals=tuple(self._notes_on_residuals))
 
     def influence(self) -> Any:
         """Return how much each training row decides the fit, from one step without it.

@@ -6,6 +6,8 @@ from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.widen import widened
+from gplsiam.inference.meat import Sandwich
+from gplsiam.noise.notes import on_residuals
 from gplsiam.notes import findings
 from gplsiam.record import Record, Statistics
 
@@ -16,6 +18,7 @@ class Fitted:
     ) -> None:
         self._record = record
         self._source = source
+        self._saved = statistics
         self._estimate = estimate = record.estimate
         if statistics is not None:
             vars(self).update(
@@ -29,7 +32,7 @@ class Fitted:
         self.formula = record.formula
         self.method = record.method
         self.cov_type = record.cov_type
-        self._is_robust = record.cov_type != "nonrobust"
+        self._sandwich = None if record.cov_type == "nonrobust" else Sandwich(record.maxlags)
         self.family = estimate.family.name
         self.link = str(estimate.family.link)
         self.family_params = estimate.family.params
@@ -47,6 +50,14 @@ class Fitted:
         return (
             *self._record.notes,
             *findings(self._estimate, self._rows, self._record.response),
+            *self._notes_on_residuals,
+        )
+
+    @cached_property
+    def _notes_on_residuals(self) -> list[str]:
+        record = self._record
+        return on_residuals(
+            self._estimate, record.encoder, self._rows, record.response, record.cov_type
         )
 
     @cached_property

@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING, Any
 from gplsiam.inference import predictor, weights
 from gplsiam.inference.bands import Band
 from gplsiam.inference.gradients import Scale
+from gplsiam.inference.panels import Panel, panels
 from gplsiam.inference.residuals import why_not_quantile
 from gplsiam.members.checks import Checks
 from gplsiam.members.coefficients import Coefficients
 from gplsiam.members.effects import Effects, Which
+from gplsiam.members.noise import NoiseModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Plots(Coefficients, Checks, Effects):
+class Plots(Coefficients, Checks, Effects, NoiseModel):
     def plot(
         self,
         terms: str | Sequence[str] | None = None,
@@ -32,7 +34,8 @@ class Plots(Coefficients, Checks, Effects):
         Parameters
         ----------
         terms : str or list of str, optional
-            The labels to draw; a label without its group draws all groups.
+            The labels to draw; a label without its group draws all groups. By default all, and
+            those of a `dispersion` model after them.
         residuals : bool
             Add partial residuals.
         rug : bool
@@ -46,12 +49,19 @@ class Plots(Coefficients, Checks, Effects):
         ax : Axes or sequence of Axes, optional
             One for each panel.
         """
-        from gplsiam.inference.panels import panels
         from gplsiam.plots.smooths import plot_smooths
 
-        source = self._rows if residuals else self._source if rug else None
         band = Band(alpha, simultaneous, intercept=intercept)
-        return plot_smooths(panels(self._widened, terms, source, band), band, residuals, rug, ax)
+        scale = self.dispersion if terms is None else None
+        if scale is None or not predictor.smooths(scale._estimate):
+            return plot_smooths(self._panels(terms, band, residuals, rug), band, residuals, rug, ax)
+        found = self._panels(None, band, residuals, rug) if self._estimate.terms[1:] else []
+        found += [each.of_scale() for each in scale._panels(None, band, residuals, rug)]
+        return plot_smooths(found, band, residuals, rug, ax)
+
+    def _panels(self, terms: Any, band: Band, residuals: bool, rug: bool) -> list[Panel]:
+        source = self._rows if residuals else self._source if rug else None
+        return panels(self._widened, terms, source, band)
 
     def plot_effect(
         self,
@@ -113,16 +123,20 @@ class Plots(Coefficients, Checks, Effects):
     ) -> "Figure":
         """Draw quantile residuals against fitted values and row order, and their worm plot.
 
+        A fourth panel shows `autocorrelation()`.
+
         Parameters
         ----------
         seed : int
             For the randomization of discrete responses.
         replicates : int, optional
             As for `diagnostics`. Several replicates are drawn as a density.
-        ax : sequence of three Axes, optional
+        ax : sequence of Axes, optional
+            Four, or three to leave out the last panel.
         """
         from gplsiam.plots.residuals import plot_residuals
 
         exact = why_not_quantile(self._estimate.family, self._record.response) is None
         kind = "Quantile residual" if exact else "Deviance residual"
-        return plot_residuals(self.diagnostics(seed, replicates), kind, self.nobs, ax)
+        table = self.diagnostics(seed, replicates)
+        return plot_residuals(table, self.autocorrelation(), kind, self.nobs, ax)

@@ -3,15 +3,19 @@
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
 from gplsiam.data.loading import load_new, load_to_predict
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.inference import predictor, simulation
 from gplsiam.inference.prediction import Prediction, predict
-from gplsiam.members.fitted import Fitted
+from gplsiam.members.noise import NoiseModel
 
 
-class Predictions(Fitted):
+class Predictions(NoiseModel):
     @property
     def fittedvalues(self) -> Any:
         """The fitted means."""
@@ -20,7 +24,7 @@ class Predictions(Fitted):
     def predict(
         self,
         data: Any = None,
-        which: Literal["mean", "linear", "terms", "index"] = "mean",
+        which: Literal["mean", "linear", "terms", "index", "scale"] = "mean",
         *,
         offset: Any = None,
     ) -> Any:
@@ -32,8 +36,8 @@ class Predictions(Fitted):
             A row with a missing value, or without the earlier rows that `lags` needs, gives NaN.
             Rows far outside the training range warn.
         which : str
-            The `"mean"`, the `"linear"` predictor, the `"terms"` that add up to it, or the value
-            of each `"index"`.
+            The `"mean"`, the `"linear"` predictor, the `"terms"` that add up to it, the value of
+            each `"index"`, or the `"scale"`, which for a Gaussian response is its variance.
         offset : str or array, optional
             The new rows' offset, if the model got `offset=`. Needed if that was an array.
 
@@ -42,7 +46,12 @@ class Predictions(Fitted):
         Series or DataFrame
             On the index of `data`.
         """
-        check_choice("which", which, ("mean", "linear", "terms", "index"))
+        check_choice("which", which, ("mean", "linear", "terms", "index", "scale"))
+        if which == "scale":
+            if self.dispersion:
+                return self.dispersion.predict(data) * self.scale
+            rows = self._new_rows(data, offset, None, False)
+            return rows.series(partial(_constant, self.scale))
         if which == "index" and data is not None:
             indices = predictor.index_terms(self._estimate).values()
             source = load_new(data, self._record.encoder, [v for t in indices for v in t.variables])
@@ -118,8 +127,15 @@ class Predictions(Fitted):
         return simulation.sample(self._widened, rows, n, which, seed)
 
     def _new_rows(self, data: Any, offset: Any, weights: Any, weighted: bool) -> Source:
+        if data is not None and weighted:
+            rows = load_to_predict(data, self._encoder_of_both, offset, weights, weighted)
+            return self._with_scale(rows)
         if data is not None:
             return load_to_predict(data, self._record.encoder, offset, weights, weighted)
         if offset is not None or weights is not None:
             raise GPLSIAMError("offset= and weights= describe new rows, so they need data=.")
         return self._rows
+
+
+def _constant(value: float, frame: Frame, _: int) -> Array:
+    return np.full(frame.n, value)

@@ -34,7 +34,7 @@ class Smooths(Fitted):
 
     @cached_property
     def _tests(self) -> Any:
-        return smooth_tests(self._estimate, self._rows, self._record.response, self._is_robust)
+        return smooth_tests(self._estimate, self._rows, self._record.response, self._sandwich)
 
     @property
     def smooth_table(self) -> pd.DataFrame:

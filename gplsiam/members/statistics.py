@@ -20,7 +20,7 @@ class FitStatistics(Fitted):
 
     @property
     def deviance(self) -> float:
-        """The deviance, not divided by the scale."""
+        """The deviance, not divided by the scale unless that has a model."""
         return self._likelihood.deviance
 
     @property
@@ -38,11 +38,19 @@ class FitStatistics(Fitted):
 
     @property
     def aic(self) -> float:
-        """-2 `llf` + 2 df, where df is `edf_total` plus any estimated θ, p or φ."""
-        return -2 * self.llf + 2 * (self.edf_total + self._estimate.family.n_estimated)
+        """-2 `llf` + 2 df, where df is `edf_total` plus any estimated θ, p, φ or ρ.
+
+        A `dispersion` model adds its edf beyond the one of a constant scale.
+        """
+        return -2 * self.llf + 2 * self._df
 
     @property
     def bic(self) -> float:
         """-2 `llf` + log(`nobs`) df, with df as in `aic`."""
-        df = self.edf_total + self._estimate.family.n_estimated
-        return -2 * self.llf + float(np.log(self.nobs)) * df
+        return -2 * self.llf + float(np.log(self.nobs)) * self._df
+
+    @property
+    def _df(self) -> float:
+        record = self._record
+        df = self.edf_total + self._estimate.family.n_estimated + (record.rho_error is not None)
+        return df + float(record.dispersion.estimate.edf.sum()) - 1 if record.dispersion else df

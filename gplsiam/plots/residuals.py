@@ -1,4 +1,4 @@
-"""Draw the three residual panels."""
+"""Draw the residual panels."""
 
 from typing import Any
 
@@ -18,9 +18,14 @@ _CELLS = 160
 _LONELY_POINTS = 100
 
 
-def plot_residuals(table: pd.DataFrame, kind: str, n_fitted: int, ax: Any) -> Figure:
+def plot_residuals(
+    table: pd.DataFrame, correlations: pd.DataFrame, kind: str, n_fitted: int, ax: Any
+) -> Figure:
     """Draw the table of `diagnostics`: as points, or as a density if it has replicates."""
-    figure, (fitted, order, worm) = canvas(3, ax, (3.9, 3.3))
+    count = 3 if ax is not None and np.size(np.array(ax, dtype=object)) == 3 else 4
+    figure, (fitted, order, worm, *last) = canvas(count, ax, (3.9, 3.3))
+    for own in last:
+        _autocorrelations(own, correlations)
     replicates = int(table["replicate"].max()) + 1
     n = len(table) // replicates
     draw = _points if replicates == 1 else _density
@@ -42,6 +47,16 @@ def plot_residuals(table: pd.DataFrame, kind: str, n_fitted: int, ax: Any) -> Fi
         own.axhline(0, color=GREY, linewidth=0.6)
         own.set_title(title, fontsize="medium")
     return figure
+
+
+def _autocorrelations(ax: Axes, table: pd.DataFrame) -> None:
+    lags = table.index.to_numpy()
+    ax.vlines(lags, 0, table["autocorrelation"], color=INK, linewidth=2)
+    ax.plot(lags, np.outer(table["limit"], [1, -1]), color=GREY, linewidth=0.9, linestyle="--")
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.set(xlabel="Lag, in rows", ylabel="Autocorrelation")
+    ax.set_title("Autocorrelation, 95% limits", fontsize="medium")
 
 
 def _points(ax: Axes, x: Array, y: Array) -> None:

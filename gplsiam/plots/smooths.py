@@ -32,7 +32,7 @@ def plot_smooths(
             _surface(own, panel, rug, max(each.grid["fit"].abs().max() for each in siblings))
             continue
         own.axhline(0, color=GREY, linewidth=0.5, linestyle=":")
-        own.set_ylabel("Effect on the link scale")
+        own.set_ylabel(panel.quantity)
         if panel.is_random:
             _effects(own, panel)
         else:

@@ -61,6 +61,11 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
     }
     first = first_directions(flat, given)
     best, fits, lines = _challenge(solver, _fit(solver, first), unknown)
+    if best.point.sums.dependence is not None:
+        # A scan of whitened rows underrates the rivals among covariates that change slowly.
+        best, more, other_lines = _challenge(solver, best, unknown, is_whitened=False)
+        fits += more
+        lines = other_lines | lines
     if _may_be_trapped(best, unknown):
         flat = before_fit(solver, probe, problem)
         for turn, k in enumerate(_RESTART_SIZES):
@@ -131,7 +136,7 @@ def _is_same(first: Solution, second: Solution) -> bool:
 
 
 def _challenge(
-    solver: Solver, best: Solution, unknown: list[int]
+    solver: Solver, best: Solution, unknown: list[int], is_whitened: bool = True
 ) -> tuple[Solution, list[Solution], dict[int, Array]]:
     """Try rivals while they win. Return the best fit, all fits, and lines worth a try."""
     design = solver.rows.design
@@ -140,7 +145,7 @@ def _challenge(
     tried = {i: list[Array]() for i in unknown}
     for _ in range(_MOST_ROUNDS):
         incumbent = best
-        residuals = after_fit(solver.with_terms(best.problem.design.terms), best.point)
+        residuals = after_fit(solver.with_terms(best.problem.design.terms), best.point, is_whitened)
         present = design.directions(best.point.theta)
         # Overdispersion would otherwise make every direction look promising.
         scale = max(best.scale, best.point.sums.pearson / solver.n * _noisy(best))

@@ -77,9 +77,9 @@ def before_fit(solver: Solver, point: Point, problem: Problem) -> Residuals:
     return _collect(solver, problem.moved(point.theta, step), point.family, is_start=True)
 
 
-def after_fit(solver: Solver, point: Point) -> Residuals:
-    """Return the working residuals of a fit."""
-    return _collect(solver, point.theta, point.family, is_start=False)
+def after_fit(solver: Solver, point: Point, is_whitened: bool = True) -> Residuals:
+    """Return the working residuals of a fit: in a series given their neighbours, or as they are."""
+    return _collect(solver, point.theta, point.family, False, is_whitened)
 
 
 def _each_chunk(solver: Solver) -> Iterator[Chunk]:
@@ -89,7 +89,9 @@ def _each_chunk(solver: Solver) -> Iterator[Chunk]:
     return iter(rows.cached or chunks(rows.design, frame, cut(rows.design, frame, counted=True)))
 
 
-def _collect(solver: Solver, theta: Array, family: Family, is_start: bool) -> Residuals:
+def _collect(
+    solver: Solver, theta: Array, family: Family, is_start: bool, is_whitened: bool = True
+) -> Residuals:
     model = WorkingModel(family)
     weights = []
     values = []
@@ -101,10 +103,11 @@ def _collect(solver: Solver, theta: Array, family: Family, is_start: bool) -> Re
         coefficients = chunk.values(theta)
         eta = coefficients @ matrix
         if is_start:
-            working = model.at_start(chunk.frame, "data", solver.mean)
-            working = WorkingRows(working.roots, working.residuals - working.weigh(eta))
+            working = model.at_start(chunk.frame, "data", solver.mean).less(eta)
         else:
             working = model.at(chunk.frame, eta + chunk.offset)
+        if not is_whitened:
+            working = WorkingRows(working.roots * (chunk.weights > 0), working.pearson)
         weights.append(working.weights)
         values.append(working.on_link_scale)
         for i, data, place, rows, multiplier in chunk.moving:

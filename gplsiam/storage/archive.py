@@ -33,14 +33,18 @@ def write(
 ) -> None:
     """Write beside the target and then rename, so that a failure leaves any old file whole."""
     losses: list[str] = []
-    encoder = replace(record.encoder, reader=vetted_reader(record.encoder.reader, losses))
+    reader = vetted_reader(record.encoder.reader, losses)
+    record = replace(record, encoder=replace(record.encoder, reader=reader))
+    if scale := record.dispersion:
+        scale = replace(scale, encoder=replace(scale.encoder, reader=reader))
+        record = replace(record, dispersion=scale)
     rows = vetted_rows(source, losses) if isinstance(source, MemorySource) else None
     writer = Writer()
     document = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
         "written_by": __version__,
-        "fit": writer.encode(replace(record, encoder=encoder)),
+        "fit": writer.encode(record),
         "statistics": writer.encode(statistics),
         "rows": writer.encode(rows),
     }

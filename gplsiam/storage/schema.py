@@ -18,6 +18,7 @@ from gplsiam.data.memory import MemorySource
 from gplsiam.data.reader import Reader
 from gplsiam.data.readings import Reading
 from gplsiam.data.variables import Variable
+from gplsiam.families.dispersion import Dispersion
 from gplsiam.families.links import Link
 from gplsiam.families.registry import FAMILIES
 from gplsiam.families.response import Response
@@ -37,9 +38,10 @@ _INDEX = f"{_SMOOTH} splines mean whitening sd pivots ends cuts runs structure"
 
 # The fields of each kind of record, as `name`, or `name=attribute` where the two differ.
 _FIELDS = {
-    "fit": "formula encoder response estimate method cov_type dropped notes",
-    "statistics": "likelihood null_deviance smooth_tests angle_covariance",
-    "likelihood": "llf deviance pearson_chi2",
+    "fit": "formula encoder response estimate method cov_type dropped notes maxlags rho rho_error "
+    "dispersion",
+    "statistics": "likelihood null_deviance smooth_tests angle_covariance dispersion",
+    "likelihood": "llf deviance pearson_chi2 dependence",
     "response": "n total_weight mean variance whole binary checksums",
     "estimate": "terms family theta constraints information bayesian covariance edf test_edf sp "
     "scale n converged n_iter linear_totals excess direction_draws bound",
@@ -76,6 +78,7 @@ _CLASSES: dict[str, type] = {
     "response": Response,
     "estimate": Estimate,
     "link": Link,
+    "dispersion_family": Dispersion,
     "encoding": Encoder,
     "expressions": Reader,
     "expression": Reading,

@@ -1,6 +1,7 @@
 """What the summary says."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ def summarise(results: Any, record: Record, alpha: float) -> Summary:
         _smooths(results),
     ]
     notes = list(results.notes)
+    if record.dispersion:
+        sections += _of_scale(results.dispersion, record.dispersion, alpha)
+        notes.append(f"The scale has its own model: {record.dispersion.formula}.")
+        notes += [f"Dispersion: {note}" for note in results.dispersion.notes]
     notes += [
         f"{label}: variance {_number(variance)}, standard deviation {_number(variance**0.5)}."
         for label, variance in results.random_variances.items()
@@ -46,6 +51,16 @@ def summarise(results: Any, record: Record, alpha: float) -> Summary:
         notes.append("For te(), sp is the geometric mean over the two margins.")
     sections = [section for section in sections if section.rows]
     return Summary("GPLSIAM Results", results.formula, _header(results, record), sections, notes)
+
+
+def _of_scale(results: Any, record: Record, alpha: float) -> list[Section]:
+    sections = [
+        _linear(results, record, alpha),
+        _indices(results, record, alpha),
+        _smooths(results),
+    ]
+    titles = ("Dispersion: linear", "Dispersion: indices", "Dispersion: smooths")
+    return [replace(section, title=title) for section, title in zip(sections, titles)]
 
 
 def _number(value: float) -> str:
@@ -75,11 +90,13 @@ def _header(results: Any, record: Record) -> list[tuple[str, str]]:
     """Return the entries of the header, to be read down two columns."""
     null = results.null_deviance
     how = "estimated" if record.estimate.family.n_estimated else "fixed"
+    error = "fixed" if record.rho_error is None else f"se {record.rho_error:.3f}"
     return [
         ("Family", results.family),
         ("Link", results.link),
         *((name, f"{_number(value)} ({how})") for name, value in results.family_params.items()),
-        ("Scale", _number(results.scale)),
+        ("Scale", "modelled" if record.dispersion else _number(results.scale)),
+        *([("AR(1) rho", f"{record.rho:.3f} ({error})")] if record.rho is not None else []),
         ("Method", results.method),
         ("Converged", f"{'yes' if results.converged else 'NO'}, {results.n_iter} iterations"),
         ("Covariance", results.cov_type),

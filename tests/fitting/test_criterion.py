@@ -15,12 +15,12 @@ from gplsiam.fitting.solver import Solver
 def test_the_criterion_is_the_reml_score_of_a_mixed_model(data):
     data["site"] = np.arange(len(data)) % 12
     model = GPLSIAM.from_formula("y ~ x + s(site, bs='re')", data.eval("y = y + 0.05 * site"))
-    rows = Rows(Design(model._terms), model._training.source)
+    rows = Rows(Design(model._mean.terms), model._training.source)
     frame = model._training.source.frame
     fixed, same_site = np.c_[np.ones(300), data["x"]], np.equal.outer(*[data["site"].values] * 2)
 
     def gap(sp):
-        terms = GPLSIAM.from_formula(f"y ~ x + s(site, bs='re', sp={sp})", data)._terms
+        terms = GPLSIAM.from_formula(f"y ~ x + s(site, bs='re', sp={sp})", data)._mean.terms
         solver = Solver(rows.with_terms(terms), model._family, 300, frame["y"].mean(), 100, 1e-9)
         solution = solver.solve({})
         precision = np.linalg.inv(np.eye(300) + same_site / solution.rho[0])

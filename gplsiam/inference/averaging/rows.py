@@ -7,10 +7,11 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, concatenate
+from gplsiam.data.series import touching
 from gplsiam.data.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.block import Block
-from gplsiam.inference.predictor import evaluate, index_terms
+from gplsiam.inference.predictor import evaluate_pairs, index_terms
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
@@ -48,9 +49,10 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
     term = index_terms(estimate)[i]
     n = term.group.n if term.group else estimate.n
     frame = concatenate(source.reduce(partial(_sample, estimate, i, _MOST_ROWS / n)))
-    matrix, used, residuals, roots, frame = _weighted(estimate, frame)
-    matrix *= (n / frame.n) ** 0.5
-    roots *= (n / frame.n) ** 0.5 * (frame[term.multiplier] if term.multiplier else 1)
+    growth = (n / np.count_nonzero(term.covers(frame))) ** 0.5
+    matrix, used, residuals, roots, frame = _weighted(estimate, i, frame)
+    matrix *= growth
+    roots *= growth * (frame[term.multiplier] if term.multiplier else 1)
     raw = estimate.design.raw[i]
     own = matrix[(raw.start <= used) & (used < raw.stop)].T
     columns = own @ estimate.constraints[i]
@@ -72,21 +74,40 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
 
 def _sample(estimate: Estimate, i: int, rate: float, frame: Frame, number: int) -> list[Frame]:
     is_drawn = np.random.default_rng(number).random(frame.n) < rate
-    is_own = index_terms(estimate)[i].covers(frame)
-    return [frame.take(np.flatnonzero(is_drawn & is_own)).counted()]
+    return [
+        touching(frame.take(np.flatnonzero(is_drawn)).counted(), index_terms(estimate)[i].covers)
+    ]
 
 
-def _weighted(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array, Array, Frame]:
-    """Return the weighted raw columns in use, their numbers, residuals, roots, and their rows."""
-    chunks = list(evaluate(estimate, frame))
+def _weighted(estimate: Estimate, i: int, frame: Frame) -> tuple[Array, Array, Array, Array, Frame]:
+    """Return the weighted raw columns in use, their numbers, residuals, roots, and their rows.
+
+    Correlated rows and their predecessors pass for independent rows with the same scores, and
+    with weights that give the index as much information as it has.
+    """
+    chunks = list(evaluate_pairs(estimate, frame))
     used = np.unique(np.concatenate([each.chunk.columns for each in chunks]))
     workings = [each.working(estimate) for each in chunks]
     blocks = [np.zeros((len(used), each.chunk.frame.n)) for each in chunks]
-    for block, each, working in zip(blocks, chunks, workings):
-        block[np.searchsorted(used, each.chunk.columns)] = working.weigh(each.matrix)
-    residuals = np.concatenate([working.residuals for working in workings])
-    roots = np.concatenate([working.roots for working in workings])
-    return np.hstack(blocks), used, residuals, roots, concatenate([c.chunk.frame for c in chunks])
+    for block, each in zip(blocks, chunks):
+        block[np.searchsorted(used, each.chunk.columns)] = each.matrix
+    matrix = np.hstack(blocks)
+    roots = np.concatenate([working.slopes for working in workings])
+    rows = concatenate([each.chunk.frame for each in chunks])
+    if "pairing" not in rows.columns:
+        residuals = np.concatenate([working.residuals for working in workings])
+        return matrix * roots, used, residuals, roots, rows
+    raw = estimate.design.raw[i]
+    own = (raw.start <= used) & (used < raw.stop)
+    spread = covariance_root(estimate.own_covariance(i)).T
+    exact = sum(((w.weigh(spread @ b[own])) ** 2).sum() for w, b in zip(workings, blocks))
+    factor = (exact / ((spread @ matrix[own] * roots) ** 2).sum()) ** 0.5
+    residuals = np.concatenate([np.tile(working.residuals, 2) for working in workings]) / factor
+    weights = np.concatenate([each.chunk.weights for each in chunks])
+    kept = np.flatnonzero(index_terms(estimate)[i].covers(rows) & (roots != 0))
+    rows = Frame(rows.n, rows.columns | {"weights": weights}).take(kept)
+    roots = factor * roots[kept]
+    return matrix[:, kept] * roots, used, residuals[kept], roots, rows
 
 
 def _others(estimate: Estimate, block: Block, matrix: Array, used: Array) -> Array:

@@ -1,0 +1,96 @@
+"""Read the formulas of the mean and of the scale, with one set of rows for both."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gplsiam._typing import Array
+from gplsiam.data.covariates import spell_out
+from gplsiam.data.encoder import Encoder
+from gplsiam.data.lags import Lag
+from gplsiam.data.loading import Training, load_training
+from gplsiam.data.variables import key
+from gplsiam.errors import GPLSIAMError
+from gplsiam.families.base import Family
+from gplsiam.formula.parse import Formula, parse
+from gplsiam.formula.spelling import display
+from gplsiam.terms.base import Term
+from gplsiam.terms.build import Plan, build_terms, plan_smooths, predictors
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One predictor, ready to fit. `samples` holds some rows of each smooth's covariates."""
+
+    formula: str
+    encoder: Encoder
+    terms: tuple[Term, ...]
+    samples: Mapping[int, Array]
+    notes: tuple[str, ...]
+
+    def terms_following_rows(self) -> tuple[Term, ...]:
+        """Return the terms with knots that suit rough covariates."""
+        smooths = (self.terms[i].following(sample) for i, sample in self.samples.items())
+        return (self.terms[0], *smooths)
+
+
+@dataclass(frozen=True)
+class Written:
+    """A formula with its checked smooths, before the data are read."""
+
+    formula: Formula
+    plans: Sequence[Plan]
+
+    def equation(self, training: Training, is_scale: bool = False) -> Equation:
+        """Build the terms, and an encoder that reads only what they need."""
+        encoder = training.encoder
+        keys = [key(*use) for use in predictors(self.formula, self.plans)]
+        own = replace(encoder, variables={each: encoder.variables[each] for each in keys})
+        if is_scale:
+            offsets = tuple(encoder.variables[key("number", s)] for s in self.formula.offsets)
+            own = replace(own, weights=None, offsets=offsets, offset_argument=False)
+        terms, samples, notes = build_terms(
+            self.formula, self.plans, own.variables, training.contrasts, training.source
+        )
+        return Equation(self.formula.text, own, tuple(terms), samples, tuple(notes))
+
+
+def parse_formulas(formula: str, dispersion: Any, data: Any, family: Family) -> list[Formula]:
+    """Return the formula of the mean, and any of the scale."""
+    columns = [str(name) for name in data.columns.tolist()]
+    mean = parse(formula, columns)
+    if mean.adds_columns and family.takes_trials:
+        raise GPLSIAMError(
+            f"A binomial response cannot be the sum {display(mean.response)}. For counts "
+            "write cbind(successes, failures)."
+        )
+    if dispersion is None:
+        return [mean]
+    if not isinstance(dispersion, str) or not dispersion.lstrip().startswith("~"):
+        raise GPLSIAMError(
+            f"dispersion= takes a formula with no left side, such as '~ s(x)', not {dispersion!r}."
+        )
+    scale = parse(f"log_scale {dispersion}", columns)
+    return [mean, replace(scale, response=mean.response)]
+
+
+def read_data(
+    formulas: Sequence[Formula],
+    data: Any,
+    scope: Mapping[str, Any],
+    weights: Any,
+    offset: Any,
+    missing: str,
+) -> tuple[list[Written], Any, Training]:
+    """Return the checked formulas, the data with any columns that they add, and its rows."""
+    written = []
+    lags: dict[Lag, None] = {}
+    for formula in formulas:
+        formula, data, own_lags = spell_out(formula, data, scope)
+        lags |= dict.fromkeys(own_lags)
+        written.append(Written(formula, plan_smooths(formula, scope)))
+    uses = [use for each in written for use in predictors(each.formula, each.plans)]
+    uses += [("number", source) for each in written[1:] for source in each.formula.offsets]
+    uses = list(dict.fromkeys(uses))
+    mean = written[0].formula
+    return written, data, load_training(data, mean, uses, scope, weights, offset, missing, (*lags,))

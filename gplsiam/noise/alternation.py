@@ -1,0 +1,141 @@
+"""Fit the mean given the noise, and the noise given the residuals, until neither moves.
+
+Mean and noise are orthogonal parameters, so a few rounds do, and the errors of each may take the
+other as known.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.encoder import Encoder
+from gplsiam.data.frame import Frame
+from gplsiam.data.series import with_correlation
+from gplsiam.data.source import Source
+from gplsiam.driver import Outcome
+from gplsiam.errors import GPLSIAMError
+from gplsiam.families.base import Family
+from gplsiam.families.dispersion import CHI_SQUARE_SCALE, Dispersion
+from gplsiam.families.links import Link
+from gplsiam.families.response import Response, describe_response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.runtime import one_blas_thread
+from gplsiam.fitting.smoothing import LEAST_DF_RESID
+from gplsiam.inference.predictor import linear_predictor
+from gplsiam.noise import correlation
+from gplsiam.noise.scale import squared_residuals, with_scale
+
+Fit = Callable[[Source, Family, Response], Outcome]
+Rho = float | Literal["estimate"] | None
+
+_MOST_ROUNDS = 25
+# Squared moves of a round, in standard errors. A search can swing between two nearly equal fits for
+# good, so after some rounds a larger move is let pass.
+_SETTLED = 2e-3
+_PATIENCE = 6
+_SETTLED_ENOUGH = 1.0
+_MOST_ACCELERATION = 6.0
+
+
+@dataclass(frozen=True)
+class ScaleFit:
+    """The model of the scale, and the squared residuals that it was fitted to."""
+
+    outcome: Outcome
+    response: Response
+
+
+@dataclass(frozen=True)
+class NoisyFit:
+    """A fit of the mean, with `rows` that hold its correlation and scale."""
+
+    outcome: Outcome
+    rows: Source
+    rho: float | None
+    rho_error: float | None
+    scale: ScaleFit | None
+
+
+def fit_in_turn(
+    fit_mean: Fit,
+    source: Source,
+    family: Family,
+    response: Response,
+    rho: Rho,
+    scale_model: tuple[Fit, Encoder] | None,
+) -> NoisyFit:
+    """Fit with a correlation that is given, estimated or absent, and any model of the scale."""
+    links = correlation.count_links(source)[0] if rho is not None else 0
+    if rho and not links:
+        raise GPLSIAMError(
+            "rho= needs neighbouring rows, but every row starts a series or follows one that was "
+            "left out. Check ar_start=, the weights and the missing values."
+        )
+    present = correlation.first_rho(source, response.mean) if rho == "estimate" else rho
+    scale: ScaleFit | None = None
+    history: list[tuple[float, float]] = []
+    spread = CHI_SQUARE_SCALE
+    for count in range(1, _MOST_ROUNDS + 1):
+        rows = source if present is None else source.mapped(partial(with_correlation, present))
+        if scale and scale_model:
+            rows = with_scale(scale.outcome.estimate, scale_model[1], rows)
+            family = replace(family, known_scale=1.0)
+        fit = NoisyFit(fit_mean(rows, family, response), rows, present, None, scale)
+        move = 0.0
+        if rho == "estimate" and present is not None:
+            error = correlation.rho_error(present, links, response.n)
+            fit = replace(fit, rho_error=error)
+            with one_blas_thread():
+                history.append((present, correlation.next_rho(fit.outcome.estimate, rows)))
+            target = _accelerated(history)
+            move += ((target - present) / error) ** 2
+            present = target
+        if scale_model:
+            scale, scale_move, spread = _refit_scale(fit, *scale_model, spread)
+            move += scale_move
+        if move < (_SETTLED if count < _PATIENCE else _SETTLED_ENOUGH):
+            return fit
+    unsettled = replace(fit.outcome.estimate, converged=False)
+    return replace(fit, outcome=replace(fit.outcome, estimate=unsettled))
+
+
+def _accelerated(history: list[tuple[float, float]]) -> float:
+    """Return where the secant through the last two updates of ρ says that they would end."""
+    rho, update = history[-1]
+    if len(history) < 2 or history[-2][0] == rho:
+        return update
+    rate = (update - history[-2][1]) / (rho - history[-2][0])
+    factor = 1 / max(1 - rate, 1 / _MOST_ACCELERATION)
+    # At most halfway to ±1, where the information changes fast.
+    low, high = (update - 1) / 2, (update + 1) / 2
+    target = np.clip(rho + factor * (update - rho), low, high)
+    return float(np.clip(target, -correlation.LARGEST_RHO, correlation.LARGEST_RHO))
+
+
+def _refit_scale(
+    fit: NoisyFit, fit_scale: Fit, encoder: Encoder, spread: float
+) -> tuple[ScaleFit, float, float]:
+    """Return the new fit of the scale, its squared move, and the variance of its squares.
+
+    Tails heavier than the family's make that variance larger, and the scale less certain.
+    """
+    family = Dispersion(Link("log"), known_scale=spread)
+    with one_blas_thread():
+        rows = squared_residuals(fit.outcome.estimate, encoder, fit.rows)
+        response = describe_response(rows, encoder.response, family, is_checked=False)
+        outcome = fit_scale(rows, family, response)
+        old = fit.scale.outcome.estimate if fit.scale else None
+        move, pearson = rows.reduce(partial(_move_and_pearson, outcome.estimate, old))
+    measured = max(pearson / max(outcome.estimate.df_resid, LEAST_DF_RESID), CHI_SQUARE_SCALE)
+    return ScaleFit(outcome, response), float(move / spread), float(measured)
+
+
+def _move_and_pearson(new: Estimate, old: Estimate | None, frame: Frame, _: int) -> Array:
+    frame = frame.counted()
+    eta = linear_predictor(new, frame)
+    move = np.inf if old is None else frame.weights @ (eta - linear_predictor(old, frame)) ** 2
+    return np.array([move, frame.weights @ (frame["y"] / np.exp(eta) - 1) ** 2])

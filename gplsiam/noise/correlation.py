@@ -1,0 +1,83 @@
+"""Estimate the correlation of neighbouring working residuals."""
+
+import math
+import numbers
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.series import predecessors, with_correlation
+from gplsiam.data.source import Source
+from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.predictor import evaluate_pairs
+
+LARGEST_RHO = 0.999
+_LARGEST_FIRST_RHO = 0.8
+_ANY_RHO = 0.5  # makes `evaluate_pairs` pair the rows
+
+
+def check_rho(rho: Any, ar_start: Any) -> None:
+    """Refuse a `rho=` that is no correlation, and an `ar_start=` that would be ignored."""
+    if rho is None and ar_start is not None:
+        raise GPLSIAMError("ar_start= marks the series for rho=; give a number, or 'estimate'.")
+    is_number = isinstance(rho, numbers.Real) and not isinstance(rho, bool)
+    is_word = isinstance(rho, str) and rho == "estimate"
+    if not (rho is None or is_word or (is_number and abs(rho) < 1)):
+        raise GPLSIAMError(
+            f"rho must be a correlation strictly between -1 and 1, or 'estimate'; it is {rho!r}."
+        )
+
+
+def count_links(source: Source) -> tuple[int, int]:
+    """Return how many rows continue a series, and how many would but for a gap."""
+    return source.reduce(lambda part, _: (int(part["follows"].sum()), int(part["after_gap"].sum())))
+
+
+def first_rho(source: Source, mean: float) -> float:
+    """Return the correlation of the response itself, which is as a rule too large.
+
+    From zero, a curve of time would take up the correlation and leave none to be found.
+    """
+
+    def products(part: Frame, _: int) -> tuple[float, float]:
+        own = (part["y"] - mean) * part["follows"]
+        before = (predecessors(part)["y"] - mean) * part["follows"]
+        return float(2 * own @ before), float(own @ own + before @ before)
+
+    cross, total = source.reduce(products)
+    return float(np.clip(cross / (total + TINY), -_LARGEST_FIRST_RHO, _LARGEST_FIRST_RHO))
+
+
+def next_rho(estimate: Estimate, source: Source) -> float:
+    """Return 2 Σ E(rᵢ rᵢ₋₁) / Σ E(rᵢ² + rᵢ₋₁²), which is an EM step towards REML.
+
+    The expectation adds what the fit took from the residuals: mᵢ'V mⱼ.
+    """
+    cross, total = source.reduce(partial(_expected_products, estimate))
+    return float(np.clip(cross / (total + TINY), -LARGEST_RHO, LARGEST_RHO))
+
+
+def _expected_products(estimate: Estimate, frame: Frame, _: int) -> Array:
+    covariance = estimate.bayesian if estimate.bound is None else estimate.bound
+    covariance = estimate.to_raw(estimate.to_raw(covariance).T)
+    linked = with_correlation(_ANY_RHO, frame.take(np.flatnonzero(frame["follows"])))
+    sums = np.zeros(2)
+    for each in evaluate_pairs(estimate, linked):
+        working = each.working(estimate)
+        used = each.chunk.columns
+        columns = each.matrix * working.roots
+        left = np.vstack([covariance[used[:, None], used] @ columns, working.pearson])
+        right = np.vstack([columns, working.pearson])
+        n = each.chunk.frame.n // 2
+        sums += 2 * np.vdot(left[:, :n], right[:, n:]), np.vdot(left, right)
+    return sums
+
+
+def rho_error(rho: float, links: int, n: int) -> float:
+    """Return the standard error of ρ from the information, with the scale unknown."""
+    information = links * (1 + rho**2 - 2 * rho**2 * links / n) / (1 - rho**2) ** 2
+    return 1 / math.sqrt(information)

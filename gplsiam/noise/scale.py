@@ -1,0 +1,89 @@
+"""Turn the rows of a fit into those of the model for its scale, and back."""
+
+from functools import partial
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.encoder import Encoder
+from gplsiam.data.frame import Frame
+from gplsiam.data.series import on_both
+from gplsiam.data.source import Source
+from gplsiam.errors import GPLSIAMError
+from gplsiam.families.base import Family
+from gplsiam.families.dispersion import squares
+from gplsiam.families.response import Response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.predictor import evaluate, mean
+
+_MOST_LEVERAGE = 0.999
+_LEAST_SQUARE = 1e-8  # of the scale; a residual of exactly zero has no log
+
+
+def require_scale(family: Family, response: Response) -> None:
+    """Refuse a response whose scale cannot vary."""
+    if not family.has_scale:
+        raise GPLSIAMError(
+            f"dispersion= models the scale, which the {family.name} family fixes. Use gaussian, "
+            "gamma, inverse_gaussian or tweedie; for counts, quasipoisson or quasibinomial."
+        )
+    if family.takes_trials and response.binary:
+        raise GPLSIAMError("The mean of a 0/1 response fixes its spread; leave out dispersion=.")
+
+
+def with_scale(scale_fit: Estimate, encoder: Encoder, source: Source) -> Source:
+    """Return the rows with their "scale", from its own model and that model's encoder."""
+    return source.mapped(partial(on_both, partial(_add_scale, scale_fit, encoder)))
+
+
+def _add_scale(scale_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
+    return Frame(frame.n, frame.columns | {"scale": mean(scale_fit, _covariates(encoder, frame))})
+
+
+def _covariates(encoder: Encoder, frame: Frame) -> Frame:
+    """Return the rows with the offset of the scale, and without what belongs to the mean."""
+    others = ("y", "weights", "trials", "offset", "scale")
+    columns = {key: own for key, own in frame.columns.items() if key not in others}
+    if encoder.offsets:
+        columns["offset"] = np.sum([frame[offset.key] for offset in encoder.offsets], axis=0)
+    return Frame(frame.n, columns)
+
+
+def squared_residuals(mean_fit: Estimate, encoder: Encoder, source: Source) -> Source:
+    """Return the rows to which the scale is fitted, given the fit of the mean and its rows."""
+    return source.mapped(partial(_squared_series, mean_fit, encoder))
+
+
+def _squared_series(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
+    frame = on_both(partial(_squared, mean_fit, encoder), frame)
+    if "correlation" not in frame.columns:
+        return frame
+    # The squares of two normal values with the correlation ρ have the correlation ρ².
+    return Frame(frame.n, frame.columns | {"correlation": frame["correlation"] ** 2})
+
+
+def _squared(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
+    """A fit leaves the share 1 - leverage of a row's variance; allowing for that gives REML."""
+    counted = frame.counted()
+    mu, leverage = _means_and_leverages(mean_fit, counted)
+    scale = mean_fit.scale * counted.scale
+    values, shares = squares(mean_fit.family, counted["y"], mu, counted.weights, scale)
+    left = 1 - np.minimum(leverage, _MOST_LEVERAGE)
+    y = np.ones(frame.n)
+    weights = np.zeros(frame.n)
+    y[frame.weights > 0] = np.maximum(values / left, _LEAST_SQUARE * scale)
+    weights[frame.weights > 0] = shares * left
+    return Frame(frame.n, _covariates(encoder, frame).columns | {"y": y, "weights": weights})
+
+
+def _means_and_leverages(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
+    covariance = estimate.bayesian if estimate.bound is None else estimate.bound
+    inverse = estimate.to_raw(estimate.to_raw(covariance).T) / estimate.scale
+    mu = np.empty(frame.n)
+    leverage = np.empty(frame.n)
+    for each in evaluate(estimate, frame):
+        used = each.chunk.columns
+        columns = each.working(estimate).weigh(each.matrix)
+        mu[each.rows] = estimate.family.mean(each.eta)
+        leverage[each.rows] = np.einsum("ij,ij->j", inverse[used[:, None], used] @ columns, columns)
+    return mu, leverage
