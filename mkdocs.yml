@@ -31,6 +31,7 @@ nav:
   - Reading the summary: summary.md
   - Prediction and plots: prediction.md
   - Effects: effects.md
+  - Dependent and uneven noise: noise.md
   - Tests and checks: checking.md
   - Coming from mgcv, gplsim or statsmodels: coming-from.md
   - Large data: large-data.md

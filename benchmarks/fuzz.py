@@ -26,7 +26,11 @@ TERMS = [
     "x", "g", "0", "a:g", "g*w", "C(g, contr.sum)", "poly(a, 2)", "scale(b)", "offset(a)", "s(x)",
     "s(x, k=5, fx=True)", "s(a, by=g)", "s(b, by=x)", "si(a, b)", "si(a, b, x, k=6)", "s(w, sp=1)",
     "si(a, b, by=g)", "si(x, w, by=a)", "te(a, b)", "s(g, bs='re')", "s(x, g, bs='re')",
-    "s(x, bs='cp', period=(0, 1))", "si(a, b, x, sign=1)", "si(a, b, x, w, penalty='lasso')",
+    "s(x, bs='cp', period=(0, 1))",
+]  # fmt: skip
+# Tests name seeds of the list above, so it stays as it is.
+FURTHER_TERMS = [
+    "si(a, b, x, sign=1)", "si(a, b, x, w, penalty='lasso')",
     "si(a, b, q=3, penalty='ridge', orient='rising')", "si(lags(x, 3, by=g))",
     "s(b, shape='increasing')", "si(x, b, shape='concave', sign=c(0, -1))",
 ]  # fmt: skip
@@ -56,7 +60,9 @@ def try_formula(text: str) -> bool:
     return False
 
 
-def random_fit(seed: int) -> tuple[str, pd.DataFrame, str, str, str | None]:
+def random_fit(
+    seed: int, terms: list[str] = TERMS
+) -> tuple[str, pd.DataFrame, str, str, str | None]:
     """Return the arguments of `gam` for a small and often degenerate frame."""
     rng = np.random.default_rng(seed)
     n = int(rng.choice([1, 3, 8, 15, 30, 30, 80, 80]))
@@ -80,14 +86,14 @@ def random_fit(seed: int) -> tuple[str, pd.DataFrame, str, str, str | None]:
         y = rng.beta(0.5, 0.5, n) if family == "beta" else rng.random(n) < rng.random()
     elif family != "gaussian":
         y = np.abs(y).round() if FAMILIES[family].reaches_bounds else np.abs(y)
-    formula = "y ~ " + " + ".join(rng.choice(TERMS, rng.integers(1, 4), replace=False))
+    formula = "y ~ " + " + ".join(rng.choice(terms, rng.integers(1, 4), replace=False))
     return formula, data.assign(y=y), family, link, "w" if rng.random() < 0.3 else None
 
 
-def try_fit(seed: int) -> bool:
+def try_fit(seed: int, terms: list[str] = TERMS) -> bool:
     """Return whether a random frame was fitted."""
     with _strict():
-        res = gam(*random_fit(seed))
+        res = gam(*random_fit(seed, terms))
         res.summary(), res.check()
         assert np.isfinite([*res.params, *res.bse, *res.edf, res.deviance, res.scale]).all()
         assert np.isfinite(res.fittedvalues).all()
@@ -118,14 +124,17 @@ def _strict():
 
 def _batch(kind: str, seeds: range) -> tuple[Counter, dict]:
     counts, faults = Counter(), {}
+    terms = TERMS + FURTHER_TERMS
     for seed in seeds:
         try:
-            counts[try_fit(seed) if kind == "frames" else try_formula(random_formula(seed))] += 1
+            counts[
+                try_fit(seed, terms) if kind == "frames" else try_formula(random_formula(seed))
+            ] += 1
         except Exception as error:
             counts["fault"] += 1
             frames = traceback.extract_tb(error.__traceback__)
             last = [frame for frame in frames if "site-packages" not in frame.filename][-1]
-            case = random_fit(seed)[::2] if kind == "frames" else random_formula(seed)
+            case = random_fit(seed, terms)[::2] if kind == "frames" else random_formula(seed)
             faults[f"{last.name}:{last.lineno} {type(error).__name__}"] = seed, case, str(error)
     return counts, faults
 

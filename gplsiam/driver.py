@@ -28,6 +28,10 @@ from gplsiam.terms.index.term import IndexTerm
 _WIDEST_FOR_ONE_THREAD = 600  # raw parameters; beyond, the solves are large enough for threads
 
 
+class DivergenceError(GPLSIAMError):
+    """The equations of correlated rows have no solution."""
+
+
 @dataclass(frozen=True)
 class Control:
     """The options of a fit. `start` holds directions in whitened coordinates, by term.
@@ -89,6 +93,11 @@ def fit(
             if pilot is not full:
                 found = finish(full, pilot, found, control.start, control.seed)
         solution = found.solution
+        if solution.point.sums.has_diverged and not solution.converged:
+            raise DivergenceError(
+                f"The fit diverges under this rho: a {family.name} response with such uneven means "
+                "cannot be so strongly correlated. Use a smaller rho, or only cov_type='HAC'."
+            )
         weak = tuple(i for i in design.moving if solution.is_weak(i))
         return Outcome(
             Estimate.of(solution), tuple(dropped), weak, found.contested, solution.at_edge

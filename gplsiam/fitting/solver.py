@@ -171,7 +171,7 @@ class Solver:
             scale = smoothed.scale
             if converged and not self._worth_polishing(point, decrement, previous_decrement):
                 break
-            if iteration == self.maxiter:
+            if iteration == self.maxiter or point.sums.has_diverged:
                 break
             is_slow = decrement > _SLOW * previous_decrement or point.sums.curvature is not None
             curvature = bool(design.moving) and iteration >= _CURVATURE_FROM and is_slow

@@ -13,6 +13,8 @@ from gplsiam.fitting.design import Design
 from gplsiam.fitting.family_parameters import likelihood_on_stencil
 from gplsiam.fitting.working import Start, WorkingModel, WorkingRows
 
+_DIVERGED = 1e4  # Pearson's statistic over the deviance
+
 
 @dataclass
 class Sums:
@@ -74,6 +76,13 @@ class Sums:
     def objective(self) -> float:
         """What the `comparable_loss` of the next pass must not exceed."""
         return self.loss if self.dependence is None else self.pearson
+
+    @property
+    def has_diverged(self) -> bool:
+        """Whether correlated rows have driven some means to a bound that their responses deny."""
+        if self.dependence is None:
+            return False
+        return self.pearson > _DIVERGED * (abs(self.loss) + abs(self.dependence))
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(

@@ -16,7 +16,7 @@ from gplsiam.data.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.data.series import with_correlation
 from gplsiam.data.source import Source
-from gplsiam.driver import Outcome
+from gplsiam.driver import DivergenceError, Outcome
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 from gplsiam.families.dispersion import CHI_SQUARE_SCALE, Dispersion
@@ -75,7 +75,7 @@ def fit_in_turn(
             "rho= needs neighbouring rows, but every row starts a series or follows one that was "
             "left out. Check ar_start=, the weights and the missing values."
         )
-    present = correlation.first_rho(source, response.mean) if rho == "estimate" else rho
+    present = correlation.first_rho(source, response.mean, family) if rho == "estimate" else rho
     scale: ScaleFit | None = None
     history: list[tuple[float, float]] = []
     spread = CHI_SQUARE_SCALE
@@ -84,7 +84,13 @@ def fit_in_turn(
         if scale and scale_model:
             rows = with_scale(scale.outcome.estimate, scale_model[1], rows)
             family = replace(family, known_scale=1.0)
-        fit = NoisyFit(fit_mean(rows, family, response), rows, present, None, scale)
+        try:
+            fit = NoisyFit(fit_mean(rows, family, response), rows, present, None, scale)
+        except DivergenceError:
+            if rho != "estimate" or present is None or count > _PATIENCE:
+                raise
+            present = (present + (history[-1][0] if history else 0)) / 2
+            continue
         move = 0.0
         if rho == "estimate" and present is not None:
             error = correlation.rho_error(present, links, response.n)

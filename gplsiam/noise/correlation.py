@@ -12,11 +12,13 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.series import predecessors, with_correlation
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
+from gplsiam.families.base import Family
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate_pairs
 
 LARGEST_RHO = 0.999
 _LARGEST_FIRST_RHO = 0.8
+_LARGEST_FIRST_RHO_OF_EVENTS = 0.3  # rows whose chances differ cannot be strongly correlated
 _ANY_RHO = 0.5  # makes `evaluate_pairs` pair the rows
 
 
@@ -37,7 +39,7 @@ def count_links(source: Source) -> tuple[int, int]:
     return source.reduce(lambda part, _: (int(part["follows"].sum()), int(part["after_gap"].sum())))
 
 
-def first_rho(source: Source, mean: float) -> float:
+def first_rho(source: Source, mean: float, family: Family) -> float:
     """Return the correlation of the response itself, which is as a rule too large.
 
     From zero, a curve of time would take up the correlation and leave none to be found.
@@ -49,7 +51,8 @@ def first_rho(source: Source, mean: float) -> float:
         return float(2 * own @ before), float(own @ own + before @ before)
 
     cross, total = source.reduce(products)
-    return float(np.clip(cross / (total + TINY), -_LARGEST_FIRST_RHO, _LARGEST_FIRST_RHO))
+    largest = _LARGEST_FIRST_RHO_OF_EVENTS if family.takes_trials else _LARGEST_FIRST_RHO
+    return float(np.clip(cross / (total + TINY), -largest, largest))
 
 
 def next_rho(estimate: Estimate, source: Source) -> float:

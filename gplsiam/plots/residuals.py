@@ -14,6 +14,7 @@ from gplsiam._typing import Array
 from gplsiam.plots.canvas import GREY, INK, canvas
 
 _SHADES = LinearSegmentedColormap.from_list("density", ["#ffffff00", "#a9c8e3", INK, "#0b2a47"])
+_BESIDE = (1.25, 0.0, 0.9, 1.0)
 _CELLS = 160
 _LONELY_POINTS = 100
 
@@ -22,8 +23,12 @@ def plot_residuals(
     table: pd.DataFrame, correlations: pd.DataFrame, kind: str, n_fitted: int, ax: Any
 ) -> Figure:
     """Draw the table of `diagnostics`: as points, or as a density if it has replicates."""
-    count = 3 if ax is not None and np.size(np.array(ax, dtype=object)) == 3 else 4
-    figure, (fitted, order, worm, *last) = canvas(count, ax, (3.9, 3.3))
+    count = 3 if ax is None or np.size(np.array(ax, dtype=object)) == 3 else 4
+    figure, (fitted, order, worm, *last) = canvas(count, ax, (4.6, 3.1))
+    if ax is None:
+        # A child of the third panel, so that `figure.axes` holds three, as programs expect.
+        last = [worm.inset_axes(_BESIDE)]
+        last[0].spines[["top", "right"]].set_visible(False)
     for own in last:
         _autocorrelations(own, correlations)
     replicates = int(table["replicate"].max()) + 1

@@ -69,6 +69,6 @@ def test_the_autocorrelations_are_those_of_statsmodels_and_are_drawn():
     res = gam(FORMULA, draw("Gaussian series", 0, 1)[0])
     expected = acf(res.resid_pearson, adjusted=True, nlags=10)[1:]
     assert_allclose(res.autocorrelation(10)["autocorrelation"], expected, atol=1e-3)
-    assert res.plot_diagnostics().axes[3].get_ylabel() == "Autocorrelation"
+    assert res.plot_diagnostics().axes[2].child_axes[0].get_ylabel() == "Autocorrelation"
     assert len(res.plot_diagnostics(ax=plt.subplots(1, 3)[1]).axes) == 3
     plt.close("all")

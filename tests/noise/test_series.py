@@ -206,3 +206,10 @@ def test_the_tests_of_smooths_use_the_sandwich():
 def test_bad_options_are_named(data, options, message):
     with pytest.raises(GPLSIAMError, match=message):
         gam("y ~ x", data, **options)
+
+
+def test_a_rho_that_events_cannot_have_is_named(bike):
+    formula = "hdemand ~ s(hr) + s(yday, k=6) + hum"
+    with pytest.raises(GPLSIAMError, match="diverges under this rho"):
+        gam(formula, bike[:4000], "binomial", rho=0.75)
+    assert gam(formula, bike[:4000], "binomial", rho="estimate").converged

@@ -24,6 +24,7 @@ MODELS = {
         "count ~ s(hour, k=5, shape='convex') + si(a, b, v, sign=1, q=4, penalty='ridge', k=5)",
         {"family": "poisson"},
     ),
+    "noise": ("normal ~ x + s(a, k=5)", {"rho": "estimate", "dispersion": "~ s(b, k=5)"}),
     "beta": ("fraction ~ bs(x, df=4)", {"family": "beta"}),
 }
 
