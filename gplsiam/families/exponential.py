@@ -30,7 +30,7 @@ class Gaussian(Family):
         return -0.5 * (weights * (y - mu) ** 2 / scale + np.log(2 * np.pi * scale / weights))
 
     def likelihood_scale(self, deviance: float, n: int, total_weight: float) -> float:
-        return self.scale or deviance / n
+        return deviance / n
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
         return stats.norm(mu, np.sqrt(scale / weights))

@@ -148,6 +148,14 @@ class Estimate:
         return np.asarray(gradient - self.design.weight_derivatives(self.theta)[1])
 
     @property
+    def noise_scale(self) -> float:
+        """The scale of an observation, before any "scale" of its row.
+
+        Beside a model of the scale that is 1, and `scale` allows for that model's own error.
+        """
+        return 1.0 if self.scale == self.family.known_scale else self.scale
+
+    @property
     def df_resid(self) -> float:
         return self.n - float(self.edf.sum())
 

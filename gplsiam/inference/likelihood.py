@@ -41,7 +41,7 @@ def likelihood(estimate: Estimate, source: Source, response: Response) -> Likeli
     llf = np.nan
     if family.has_distribution:
         scale = family.likelihood_scale(deviance + dependence, response.n, response.total_weight)
-        scale = max(scale, 1e-300)
+        scale = estimate.noise_scale if family.known_scale else max(scale, 1e-300)
         llf = source.reduce(partial(_log_likelihood, estimate, scale))
         llf -= (dependence / scale + log_determinant) / 2
     return Likelihood(float(llf), float(deviance), float(pearson), float(dependence))

@@ -172,7 +172,7 @@ def _observation_range(
     family = estimate.family
     with np.errstate(divide="ignore", over="ignore"):
         mu = inside_bounds(family, family.link.mean(eta))
-        angle = np.arctan2(mean_se, np.sqrt(estimate.scale * family.variance(mu) / weights))
+        angle = np.arctan2(mean_se, np.sqrt(estimate.noise_scale * family.variance(mu) / weights))
         means = inside_bounds(family, np.array(_mean_range(family, eta, z * np.sin(angle) * se)))
     levels = special.ndtr(np.outer([-z, z], np.cos(angle)))
-    return [family.quantile(*pair, weights, estimate.scale) for pair in zip(levels, means)]
+    return [family.quantile(*pair, weights, estimate.noise_scale) for pair in zip(levels, means)]

@@ -54,10 +54,10 @@ def quantile_residuals(
     y = frame["y"]
     mu = mean(estimate, frame)
     weights = frame.precisions
-    values = _deviance_residuals(family, y, mu, weights)[:, None] / estimate.scale**0.5
+    values = _deviance_residuals(family, y, mu, weights)[:, None] / estimate.noise_scale**0.5
     if exact:
         with np.errstate(all="ignore"):
-            tails = family.tails(y, mu, weights, estimate.scale)
+            tails = family.tails(y, mu, weights, estimate.noise_scale)
             below, equal, above = (np.reshape(each, (-1, 1)) for each in tails)
             share = np.random.default_rng([seed, number]).random((replicates, frame.n)).T
             lower = below + share * equal

@@ -43,6 +43,8 @@ def _draws(
         weights = frame.columns.get("trials", frame.weights)
         weights = np.repeat(np.where(weights > 0, weights, 1.0) / frame.scale, draws.shape[1])
         levels = np.random.default_rng([seed, 1, number]).random(draws.size)
-        draws = family.quantile(levels, draws.ravel(), weights, estimate.scale).reshape(draws.shape)
+        draws = family.quantile(levels, draws.ravel(), weights, estimate.noise_scale).reshape(
+            draws.shape
+        )
     draws[not_estimable(estimate, frame)] = np.nan
     return draws

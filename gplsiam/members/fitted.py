@@ -36,7 +36,7 @@ class Fitted:
         self.family = estimate.family.name
         self.link = str(estimate.family.link)
         self.family_params = estimate.family.params
-        self.scale = estimate.scale
+        self.scale = estimate.noise_scale if record.dispersion else estimate.scale
         self.nobs = estimate.n
         self.df_resid = estimate.df_resid
         self.edf_total = float(estimate.edf.sum())

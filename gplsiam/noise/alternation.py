@@ -1,7 +1,7 @@
 """Fit the mean given the noise, and the noise given the residuals, until neither moves.
 
-Mean and noise are orthogonal parameters, so a few rounds do, and the errors of each may take the
-other as known.
+Mean and noise are orthogonal parameters, so a few rounds do, and the errors of each hardly depend
+on the other.
 """
 
 from collections.abc import Callable
@@ -83,7 +83,7 @@ def fit_in_turn(
         rows = source if present is None else source.mapped(partial(with_correlation, present))
         if scale and scale_model:
             rows = with_scale(scale.outcome.estimate, scale_model[1], rows)
-            family = replace(family, known_scale=1.0)
+            family = replace(family, known_scale=_inflation(scale.outcome.estimate))
         try:
             fit = NoisyFit(fit_mean(rows, family, response), rows, present, None, scale)
         except DivergenceError:
@@ -107,6 +107,14 @@ def fit_in_turn(
             return fit
     unsettled = replace(fit.outcome.estimate, converged=False)
     return replace(fit, outcome=replace(fit.outcome, estimate=unsettled))
+
+
+def _inflation(scale_fit: Estimate) -> float:
+    """Return the factor by which estimated weights raise the variance of the mean's estimates.
+
+    As in Kenward and Roger (1997), it is 1 plus twice the mean variance of the log of a weight.
+    """
+    return 1 + 2 * scale_fit.scale * max(float(scale_fit.edf.sum()) - 1, 0) / scale_fit.n
 
 
 def _accelerated(history: list[tuple[float, float]]) -> float:

@@ -66,7 +66,7 @@ def _squared(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
     """A fit leaves the share 1 - leverage of a row's variance; allowing for that gives REML."""
     counted = frame.counted()
     mu, leverage = _means_and_leverages(mean_fit, counted)
-    scale = mean_fit.scale * counted.scale
+    scale = mean_fit.noise_scale * counted.scale
     values, shares = squares(mean_fit.family, counted["y"], mu, counted.weights, scale)
     left = 1 - np.minimum(leverage, _MOST_LEVERAGE)
     y = np.ones(frame.n)

@@ -14,7 +14,7 @@ from gplsiam._typing import Array
 from gplsiam.plots.canvas import GREY, INK, canvas
 
 _SHADES = LinearSegmentedColormap.from_list("density", ["#ffffff00", "#a9c8e3", INK, "#0b2a47"])
-_BESIDE = (1.25, 0.0, 0.9, 1.0)
+_BESIDE = (1.3, 0.0, 0.85, 1.0)
 _CELLS = 160
 _LONELY_POINTS = 100
 
@@ -28,6 +28,7 @@ def plot_residuals(
     if ax is None:
         # A child of the third panel, so that `figure.axes` holds three, as programs expect.
         last = [worm.inset_axes(_BESIDE)]
+        figure.set_layout_engine("constrained", rect=(0, 0, 0.96, 1))
         last[0].spines[["top", "right"]].set_visible(False)
     for own in last:
         _autocorrelations(own, correlations)

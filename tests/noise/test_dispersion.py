@@ -44,7 +44,7 @@ def test_a_factor_gives_each_group_its_sample_variance(data):
     res = gam("y ~ g", data, dispersion="~ g")
     groups = data.groupby("g")["y"]
     assert_allclose(res.predict(which="scale"), groups.transform("var"), rtol=1e-3)
-    assert res.bse.iloc[1] == pytest.approx((groups.var() / groups.size()).sum() ** 0.5, rel=1e-3)
+    assert res.bse.iloc[1] == pytest.approx((groups.var() / groups.size()).sum() ** 0.5, rel=5e-3)
 
 
 def test_an_offset_of_the_scale_is_a_weight(data):
