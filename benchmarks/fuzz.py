@@ -32,7 +32,9 @@ TERMS = [
 FURTHER_TERMS = [
     "si(a, b, x, sign=1)", "si(a, b, x, w, penalty='lasso')",
     "si(a, b, q=3, penalty='ridge', orient='rising')", "si(lags(x, 3, by=g))",
-    "s(b, shape='increasing')", "si(x, b, shape='concave', sign=c(0, -1))",
+    "s(b, shape='increasing')", "si(x, b, shape='concave', sign=c(0, -1))", "s(a, b)",
+    "ti(x, a, k=3)", "t2(a, b, k=3)", "s(x, g, bs='fs', k=4)", "s(a, g, bs='sz', k=4)",
+    "s(a, b, bs='gp', k=8, by=g, id=1)", "s(b, bs='cs', pc=0)", "te(x, g, bs=c('cc', 're'))",
 ]  # fmt: skip
 _RANDOM = np.random.default_rng(0)
 DATA = pd.DataFrame(_RANDOM.random((60, 6)), columns=["y", "x", "a", "b", "Solar.R", "é"]).assign(

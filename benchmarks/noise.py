@@ -80,7 +80,9 @@ def alarms(res) -> dict:
 
 def wrong_model(case: str, seed: int) -> dict:
     warnings.simplefilter("ignore")
-    return {"case": case} | alarms(gam("y ~ si(a, b, c)", draw(case, seed, 0)[0], CASES[case][0]))
+    return {"case": case} | alarms(
+        gam("y ~ s(x) + si(a, b, c)", draw(case, seed, 0)[0], CASES[case][0])
+    )
 
 
 def sound_fit(n: int, seed: int) -> dict:

@@ -11,12 +11,14 @@ import pandas as pd
 from gplsiam import nesting, storage
 from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.inference import comparison
+from gplsiam.inference.hypotheses import chi_square
+from gplsiam.inference.predictor import linear_term
 from gplsiam.model import caller_scope
 from gplsiam.results import GPLSIAMResults
 
 
 def anova(*results: GPLSIAMResults) -> pd.DataFrame:
-    """Compare nested fits of the same rows, each with the one before.
+    """Compare nested fits of the same rows, each with the one before; or test one fit's terms.
 
     The test is by deviance (`chi2`, or `F` if the scale is estimated) and is approximate for
     penalized terms. Where the larger fit has an index that the smaller lacks, its direction was
@@ -26,13 +28,15 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
     Parameters
     ----------
     *results : GPLSIAMResults
-        Two or more, from the smallest model to the largest. Each must contain the one before, and
-        have the same rows, weights, offset, family, `rho=` and `dispersion=`.
+        One, or several from the smallest model to the largest. Each must contain the one before,
+        and have the same rows, weights, offset, family, `rho=` and `dispersion=`.
 
     Returns
     -------
     DataFrame
         A row for each fit: `df_resid`, `deviance`, `aic`, `df_diff`, `test`, `statistic`, `pvalue`.
+        For one fit, a row for each term: its `kind`, `df`, `statistic` and `pvalue`. A linear term
+        has the Wald χ² that its coefficients are zero, and a smooth the test of `smooth_table`.
 
     Examples
     --------
@@ -43,8 +47,10 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
     >>> bool(anova(small, large)["pvalue"].iloc[-1] < 0.001)
     True
     """
-    if len(results) < 2 or not all(isinstance(each, GPLSIAMResults) for each in results):
-        raise GPLSIAMError("anova takes two or more fitted models. For one, see its smooth_table.")
+    if not results or not all(isinstance(each, GPLSIAMResults) for each in results):
+        raise GPLSIAMError("anova takes one or more fitted models.")
+    if len(results) == 1:
+        return _term_tests(results[0])
     if any(each.cov_type != "nonrobust" for each in results):
         warn("anova trusts the likelihood and ignores cov_type; wald_test uses the sandwich.")
     tests = [comparison.Comparison("", np.nan, np.nan, np.nan)]
@@ -55,6 +61,20 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
     columns["df_diff"] = [test.df for test in tests]
     columns |= {name: [getattr(t, name) for t in tests] for name in ("test", "statistic", "pvalue")}
     return pd.DataFrame(columns)
+
+
+def _term_tests(results: GPLSIAMResults) -> pd.DataFrame:
+    owners = np.array(linear_term(results._estimate).owners(), str)
+    params = results.params.to_numpy()
+    covariance = results.cov_params().to_numpy()
+    rows = {}
+    for label in dict.fromkeys(owners[owners != "Intercept"].tolist()):
+        own = np.flatnonzero(owners == label)
+        test = chi_square(params[own], covariance[own[:, None], own])
+        rows[label] = ("linear", float(len(own)), float(test.statistic), float(test.pvalue))
+    for row in results.smooth_table.itertuples():
+        rows[row.Index] = ("smooth", row.edf, row.statistic, row.pvalue)
+    return pd.DataFrame.from_dict(rows, "index", columns=["kind", "df", "statistic", "pvalue"])
 
 
 def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> comparison.Comparison:

@@ -1,8 +1,11 @@
 """Read the formulas of the mean and of the scale, with one set of rows for both."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.covariates import spell_out
@@ -35,11 +38,39 @@ class Equation:
 
 
 @dataclass(frozen=True)
+class Smoothing:
+    """The options of a model that concern all its smooths."""
+
+    select: bool
+    gamma: float
+    knots: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, select: Any, gamma: Any, knots: Any) -> "Smoothing":
+        """Check what the user gave."""
+        if not isinstance(select, bool | np.bool_):
+            raise GPLSIAMError(f"select must be True or False, not {select!r}.")
+        if not isinstance(gamma, numbers.Real) or not 0 < float(gamma) < np.inf:
+            raise GPLSIAMError(f"gamma must be a positive number, not {gamma!r}.")
+        try:
+            given = {} if knots is None else knots
+            arrays = {str(name): np.asarray(own, float) for name, own in given.items()}
+        except (AttributeError, TypeError, ValueError):
+            arrays = {"": np.zeros(0)}
+        if not all(
+            x.ndim == 1 and np.isfinite(x).all() and len(set(x)) > 1 for x in arrays.values()
+        ):
+            raise GPLSIAMError("knots= takes two or more numbers by name, as in {'hour': [0, 24]}.")
+        return cls(bool(select), float(gamma), arrays)
+
+
+@dataclass(frozen=True)
 class Written:
     """A formula with its checked smooths, before the data are read."""
 
     formula: Formula
     plans: Sequence[Plan]
+    smoothing: Smoothing
 
     def equation(self, training: Training, is_scale: bool = False) -> Equation:
         """Build the terms, and an encoder that reads only what they need."""
@@ -52,6 +83,13 @@ class Written:
         terms, samples, notes = build_terms(
             self.formula, self.plans, own.variables, training.contrasts, training.source
         )
+        if self.smoothing.select:
+            terms[1:] = [replace(term, is_selectable=True) for term in terms[1:]]
+        terms[0] = replace(terms[0], gamma=self.smoothing.gamma)
+        calls = [plan.call for plan in self.plans if plan.call.function != "si"]
+        used = {display(source) for call in calls for source in call.variables}
+        if not is_scale and (unused := [name for name in self.smoothing.knots if name not in used]):
+            notes.append(f"No smooth of the mean takes the knots= of {', '.join(unused)}.")
         return Equation(self.formula.text, own, tuple(terms), samples, tuple(notes))
 
 
@@ -81,6 +119,7 @@ def read_data(
     weights: Any,
     offset: Any,
     missing: str,
+    smoothing: Smoothing,
 ) -> tuple[list[Written], Any, Training]:
     """Return the checked formulas, the data with any columns that they add, and its rows."""
     written = []
@@ -88,7 +127,7 @@ def read_data(
     for formula in formulas:
         formula, data, own_lags = spell_out(formula, data, scope)
         lags |= dict.fromkeys(own_lags)
-        written.append(Written(formula, plan_smooths(formula, scope)))
+        written.append(Written(formula, plan_smooths(formula, scope, smoothing.knots), smoothing))
     uses = [use for each in written for use in predictors(each.formula, each.plans)]
     uses += [("number", source) for each in written[1:] for source in each.formula.offsets]
     uses = list(dict.fromkeys(uses))

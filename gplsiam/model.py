@@ -1,5 +1,6 @@
 """The model and `gam`: where a formula meets its data."""
 
+import inspect
 import numbers
 import sys
 from collections import ChainMap
@@ -14,7 +15,7 @@ from gplsiam.data.loading import Training, is_dask
 from gplsiam.data.series import Series
 from gplsiam.data.source import Source
 from gplsiam.data.table import Table
-from gplsiam.equations import Equation, parse_formulas, read_data
+from gplsiam.equations import Equation, Smoothing, parse_formulas, read_data
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.families.base import Family
 from gplsiam.families.registry import as_family
@@ -28,7 +29,7 @@ from gplsiam.recording import check_covariance, record_of
 from gplsiam.results import GPLSIAMResults
 from gplsiam.search.starts import read_starts
 
-Method = Literal["scoring", "paper"]
+Method = Literal["scoring", "paper", "REML", "fREML"]
 CovType = Literal["nonrobust", "HC0", "HC1", "HAC", "cluster"]
 
 # The default maxiter and tol of each method.
@@ -77,6 +78,9 @@ class GPLSIAM:
         rho: Rho = None,
         ar_start: Any = None,
         dispersion: str | None = None,
+        select: bool = False,
+        gamma: float = 1.0,
+        knots: Mapping[str, Any] | None = None,
     ) -> Self:
         """Read a formula and its data.
 
@@ -106,6 +110,12 @@ class GPLSIAM:
             True in each row that starts a series. So does a row after one that is left out.
         dispersion : str, optional
             A formula for the log of the scale, such as `"~ s(x) + si(a, b)"`.
+        select : bool
+            Penalize the straight part of each smooth too, so that a smooth or an index can vanish.
+        gamma : float
+            Above 1, smooth more, as if there were only 1 / `gamma` as many rows.
+        knots : mapping, optional
+            By covariate, the two ends of a cyclic smooth, or the knots of another.
 
         Returns
         -------
@@ -125,7 +135,10 @@ class GPLSIAM:
         data = data if is_dask(data) else Table(data).data
         check_rho(rho, ar_start)
         formulas = parse_formulas(formula, dispersion, data, chosen)
-        written, data, training = read_data(formulas, data, scope, weights, offset, missing)
+        smoothing = Smoothing.of(select, gamma, knots)
+        written, data, training = read_data(
+            formulas, data, scope, weights, offset, missing, smoothing
+        )
         with one_blas_thread():
             response = describe_response(training.source, training.encoder.response, chosen)
             if dispersion is not None:
@@ -154,7 +167,7 @@ class GPLSIAM:
         Parameters
         ----------
         method : str
-            `"scoring"`, or `"paper"` for the algorithm as published.
+            `"scoring"` (also `"REML"` or `"fREML"`), or `"paper"` for the algorithm as published.
         start : mapping, optional
             From an index's label to its starting weights, in the data's units. Such an index
             climbs from there, with no search.
@@ -187,11 +200,16 @@ class GPLSIAM:
         >>> model.fit(start={"u": [1, 2, -1, 0.5, -1.5]}, cov_type="HC1").cov_type
         'HC1'
         """
+        if method in ("ML", "GCV.Cp", "GACV.Cp", "P-REML", "P-ML", "NCV"):
+            raise GPLSIAMError(f"method={method!r} is not offered. The nearest is 'REML'.")
+        method = "scoring" if method in ("REML", "fREML") else method
         control = _control(method, seed, maxiter, tol, progress)
         if method == "paper":
             require_published(self._mean.terms)
             if self._series or self._scale:
                 raise GPLSIAMError("method='paper' takes neither rho= nor dispersion=.")
+            if any(t.tie or t.is_selectable or t.gamma != 1 for t in self._mean.terms):
+                raise GPLSIAMError("method='paper' takes none of id=, select= and gamma=.")
         check_covariance(cov_type, groups, maxlags, self._response.n)
         training = self._training
         source = training.source
@@ -251,6 +269,9 @@ def gam(
     rho: Rho = None,
     ar_start: Any = None,
     dispersion: str | None = None,
+    select: bool = False,
+    gamma: float = 1.0,
+    knots: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> GPLSIAMResults:
     """Read a formula and fit it in one call, as in mgcv.
@@ -276,6 +297,9 @@ def gam(
     ar_start : str or array, optional
     dispersion : str, optional
         A formula for the log of the scale.
+    select : bool
+    gamma : float
+    knots : mapping, optional
     **options
         As for `GPLSIAM.fit`: `method`, `start`, `seed`, `cov_type` and so on.
 
@@ -291,15 +315,8 @@ def gam(
     >>> res.index_coefs.loc["si(z1, z2)", "coef"].round(1).tolist()
     [0.6, -0.8]
     """
-    known = (
-        "method",
-        "start",
-        "seed",
-        *(GPLSIAM.fit.__kwdefaults__ or ()),
-        "rho",
-        "ar_start",
-        "dispersion",
-    )
+    known = list(inspect.signature(GPLSIAM.fit).parameters)[1:]
+    known += GPLSIAM.from_formula.__kwdefaults__ or ()
     for name in options:
         check_choice("An option of gam", name, known)
     scope = caller_scope() if context is None else context
@@ -315,5 +332,8 @@ def gam(
         rho=rho,
         ar_start=ar_start,
         dispersion=dispersion,
+        select=select,
+        gamma=gamma,
+        knots=knots,
     )
     return model.fit(**options)

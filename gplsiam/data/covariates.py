@@ -23,7 +23,7 @@ def spell_out(
     formula: Formula, data: Any, scope: Mapping[str, Any]
 ) -> tuple[Formula, Any, tuple[Lag, ...]]:
     """Return the formula with one expression for each covariate, data that has them, and lags."""
-    if not any(map(_may_hold_several, formula.smooths)):
+    if not formula.smooths:
         return formula, data, ()
     speller = _Speller(data, scope)
     formula = replace(formula, smooths=tuple(map(speller.call, formula.smooths)))
@@ -48,7 +48,7 @@ class _Speller:
 
     def call(self, call: SmoothCall) -> SmoothCall:
         if not _may_hold_several(call):
-            return call
+            return self._summed(call)
         sources: list[str] = []
         runs: list[Run] = []
         for written in call.variables:
@@ -65,6 +65,28 @@ class _Speller:
             twice = next(each for each in sources if sources.count(each) > 1)
             raise call.error(f"{display(twice)} is given twice; remove one.")
         return replace(call, variables=tuple(sources), written=call.variables, runs=tuple(runs))
+
+    def _summed(self, call: SmoothCall) -> SmoothCall:
+        """Spell out the matrices of a smooth that is summed over their columns, and of its by=."""
+        written = [*call.variables, *([call.by] if call.by else [])]
+        if any(source.startswith("lags(") for source in written):
+            return call
+        try:
+            arguments = [self._argument(source) for source in written]
+        except GPLSIAMError as error:
+            raise call.error(str(error)) from None
+        if all(kind == "single" for kind, _ in arguments):
+            return call
+        if len({len(own) for _, own in arguments}) > 1:
+            raise call.error("if one argument is a matrix, all must be, with as many columns.")
+        sources = tuple(source for _, own in arguments for source in own)
+        runs = (Run("summed", len(arguments[0][1])),) * (1 + bool(call.by))
+        name = f"{call.function}({', '.join(map(display, call.variables))})"
+        name += f":{display(call.by)}" if call.by else ""
+        options = {"name": repr(name)} | call.options
+        return replace(
+            call, variables=sources, by=None, options=options, written=call.variables, runs=runs
+        )
 
     def _argument(self, source: str) -> tuple[Any, list[str]]:
         if display(source) in self._table.names:

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,6 +14,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.functions import DEFAULTS, RESERVED
 from gplsiam.data.operators import as_float, compare, operate
+from gplsiam.data.option_names import OPTION_NAMES
 from gplsiam.data.transforms import apply_transform, is_transform
 from gplsiam.errors import GPLSIAMError, suggestion
 from gplsiam.formula.spelling import display, syntax_tree
@@ -165,6 +167,7 @@ def function_named(name: str, scope: Mapping[str, Any], dialect: Dialect = DIALE
 
 def evaluate_option(source: str, scope: Mapping[str, Any]) -> Any:
     """Evaluate an expression that reads no column, such as the `K` of `k=K`."""
+    scope = ChainMap(scope, OPTION_NAMES)  # type: ignore[arg-type]
     return evaluate(source, {}, captured(source, scope, {}), {})
 
 

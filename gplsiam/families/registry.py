@@ -1,6 +1,5 @@
 """Find a family from its name or from a statsmodels family."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from gplsiam.families.base import Family
 from gplsiam.families.beta import Beta
 from gplsiam.families.links import as_link
 from gplsiam.families.negative_binomial import NegativeBinomial
+from gplsiam.families.spelling import read_family
 from gplsiam.families.tweedie import Tweedie
 
 FAMILIES: dict[str, type[Family]] = {
@@ -32,12 +32,13 @@ FAMILIES: dict[str, type[Family]] = {
 _ALIASES = {
     "nb": "negative_binomial",
     "negativebinomial": "negative_binomial",
+    "negbin": "negative_binomial",
+    "negative.binomial": "negative_binomial",
     "tw": "tweedie",
     "betar": "beta",
     "inversegaussian": "inverse_gaussian",
     "inverse.gaussian": "inverse_gaussian",
 }
-_CALL = re.compile(r"\s*([\w.]+)\s*\(\s*(?:(?:(\w+)\s*=\s*)?(-?\d*\.?\d+(?:e[-+]?\d+)?)\s*)?\)\s*")
 
 
 def as_family(family: Any, link: Any = None) -> Family:
@@ -69,10 +70,9 @@ def _as_family(family: Any, link: Any) -> Family:
         link = family.link if link is None else link
         value = 1 / family.alpha if hasattr(family, "alpha") else getattr(family, "var_power", None)
         family = type(family).__name__
-    elif isinstance(family, str) and (call := _CALL.fullmatch(family.lower())):
-        family = call[1]
-        keyword = call[2]
-        value = call[3] and float(call[3])
+    elif isinstance(family, str):
+        family, spelt_link, keyword, value = read_family(family)
+        link = spelt_link if link is None else link
     name = _ALIASES.get(family.lower(), family.lower()) if isinstance(family, str) else family
     check_choice("family", name, FAMILIES)
     kind: Any = FAMILIES[name]

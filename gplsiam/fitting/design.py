@@ -36,6 +36,7 @@ class Design:
     is_value : (width,) array
         1 for the raw parameters that multiply a column in η, and 0 for the others.
     penalties : Penalties
+        The terms' own, and then those that `select=` adds, whose places are in `selectors`.
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
@@ -60,9 +61,26 @@ class Design:
         for angles in self.angles.values():
             self.is_angle[angles] = 1
         fixed_sp = np.array([sp for term in terms for sp in term.sp], dtype=float)
-        self.penalties = Penalties(diagonals, fixed_sp)
+        self.selectors: dict[int, int] = {}
+        self.penalties = self._penalties(diagonals, fixed_sp)
         self.sort_keys = tuple(dict.fromkeys(key for term in terms for key in term.sort_keys))
         self.is_restricted = any(term.is_restricted for term in terms)
+
+    def _penalties(self, diagonals: Array, fixed_sp: Array) -> Penalties:
+        names = [
+            (term.tie or i, j) for i, term in enumerate(self.terms) for j in range(len(term.sp))
+        ]
+        for i, term in enumerate(self.terms):
+            if term.is_selectable and term.sp and not term.penalties.any(axis=0).all():
+                row = np.zeros(self.n_free)
+                row[self.curves[i]] = ~term.penalties.any(axis=0)
+                self.selectors[i] = len(diagonals)
+                diagonals = np.vstack([diagonals, row])
+                fixed_sp = np.append(fixed_sp, np.nan)
+                names.append((term.tie or i, -1))
+        places = {name: j for j, name in enumerate(names)}
+        ties = np.array([places[name] for name in names]) if len(places) < len(names) else None
+        return Penalties(diagonals, fixed_sp, ties, self.terms[0].gamma)
 
     @cached_property
     def _weight_roots(self) -> dict[int, Array]:

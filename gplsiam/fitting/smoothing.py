@@ -83,13 +83,18 @@ def typical_rho(problem: Problem) -> Array:
 
 
 def rho_limits(problem: Problem, straight: Collection[int] = ()) -> Limits:
-    """Return bounds beyond which ρ makes no difference; `straight` terms stay at the upper one."""
+    """Return bounds beyond which ρ makes no difference; `straight` terms stay at the upper one.
+
+    The complement ~i of a position holds that term's straight line at zero too.
+    """
     typical = typical_rho(problem)
     softest = problem.design.penalties.least_eigenvalues()
     limits = Limits(typical / _RHO_RANGE, _RHO_RANGE * typical / softest)
     for i in straight:
-        own = problem.design.sp_slices[i]
+        own = problem.design.sp_slices[max(i, ~i)]
         limits.low[own] = limits.high[own]
+        if i < 0:
+            limits.low[problem.design.selectors[~i]] = limits.high[problem.design.selectors[~i]]
     return limits
 
 
@@ -137,14 +142,16 @@ def _log_change(
     # Penalized edf = tr(S⁺ρⱼSⱼ) - tr(H⁻¹ρⱼSⱼ): the rank, less what the penalty takes away.
     rank, rank_slope = penalties.ranks(rho)
     shrunk = rho * penalties.traces(system.inverse)
-    edf = np.maximum(rank - shrunk, _LEAST_EDF)
-    pulls = rho[:, None] * penalties.times(psi)
-    roughness = pulls @ psi + _LEAST_ROUGHNESS * scale
-    gap = np.log(edf * scale / roughness)
-    # Fellner-Schall takes the slope of the gap in log ρ as -1. Near a straight line it is near 0.
     edf_slope = rank_slope + rho**2 * penalties.squared_traces(system.inverse) - shrunk
-    roughness_slope = 1 - 2 * (pulls @ system.inverse * pulls).sum(axis=1) / roughness
-    slope = np.maximum(roughness_slope - edf_slope / edf, _LEAST_SLOPE)
+    edf = np.maximum(penalties.pooled(rank - shrunk), _LEAST_EDF)
+    shrunk = penalties.pooled(shrunk)
+    pulls = rho[:, None] * penalties.times(psi)
+    roughness = penalties.pooled(pulls @ psi) + _LEAST_ROUGHNESS * scale
+    gap = np.log(edf * scale * penalties.gamma / roughness)
+    # Fellner-Schall takes the slope of the gap in log ρ as -1. Near a straight line it is near 0.
+    given_back = penalties.pooled((pulls @ system.inverse * pulls).sum(axis=1))
+    slope = 1 - 2 * given_back / roughness - penalties.pooled(edf_slope) / edf
+    slope = np.maximum(slope, _LEAST_SLOPE)
     change = np.minimum(np.maximum(gap / slope, -_LONGEST_STEP), _LONGEST_STEP)
     # There is no point in going on where no degrees of freedom are left to lose, or to gain.
     return np.asarray(change * (np.where(change > 0, edf, shrunk) > _NEGLIGIBLE_EDF))

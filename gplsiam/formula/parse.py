@@ -13,15 +13,17 @@ from gplsiam.formula.r_operators import as_python
 from gplsiam.formula.spelling import alias, canonical, display, syntax_tree, unpadded
 from gplsiam.formula.tokens import Bracket, Token, join, two_sides
 
-_SMOOTHS = ("s", "si", "te")
+_SMOOTHS = ("s", "si", "te", "ti", "t2")
 _SPECIAL = re.compile(r"(?<![\w.])(s|si|te|ti|t2|offset)\s*\(")
 
 
 @dataclass(frozen=True)
 class Run:
-    """Neighbours among the covariates of a call: written singly, as a list, or as lags."""
+    """Neighbours among the covariates of a call: written singly, as a list, as lags or as a matrix
+    that a smooth is summed over.
+    """
 
-    kind: Literal["single", "list", "lags"]
+    kind: Literal["single", "list", "lags", "summed"]
     size: int
 
 
@@ -119,8 +121,6 @@ def _special_call(source: str) -> ast.Call | None:
     for node in ast.walk(tree):
         if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
             continue
-        if node.func.id in ("ti", "t2"):
-            raise GPLSIAMError(f"In {display(source)}: {node.func.id}() is not offered; use te().")
         if node.func.id in (*_SMOOTHS, "offset") and node is not tree:
             raise GPLSIAMError(
                 f"In {display(source)}: {node.func.id}() must be a term of its own, not part of "
@@ -154,4 +154,6 @@ def _smooth(call: ast.Call) -> SmoothCall:
     by = sources.pop("by", "None")
     options = {str(name): source for name, source in sources.items()}
     function = ast.unparse(call.func)
-    return SmoothCall(text, function, variables, None if by == "None" else by, options)
+    return SmoothCall(
+        text, function, variables, None if by in ("None", "NULL", "NA") else by, options
+    )

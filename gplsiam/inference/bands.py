@@ -110,7 +110,12 @@ def at_rows(estimate: Estimate, i: int, source: Source, band: Band) -> Any:
 
 
 def _columns(term: Smooth, theta: Array) -> list[str]:
-    return [*["x", "x2"][: len(term.axis_names(theta))], "fit", "se", "lower", "upper"]
+    return [*coordinate_names(len(term.axis_names(theta))), "fit", "se", "lower", "upper"]
+
+
+def coordinate_names(count: int) -> list[str]:
+    """Return `x`, `x2`, `x3` and so on."""
+    return ["x", *(f"x{j}" for j in range(2, count + 1))]
 
 
 def blocks(frame: Frame) -> Iterator[Frame]:
@@ -178,7 +183,9 @@ def name_coordinates(term: Smooth, table: pd.DataFrame) -> pd.DataFrame:
     if isinstance(term, RandomEffect):
         table["x"] = table["x"].map(dict(enumerate(term.levels)))
     elif not term.n_angles:
-        for name, variable in zip(("x", "x2"), term.variables):
-            if variable.is_date:
+        for name, variable in zip(coordinate_names(len(term.variables)), term.variables):
+            if variable.levels:
+                table[name] = table[name].map(dict(enumerate(variable.levels)))
+            elif variable.is_date:
                 table[name] = pd.to_datetime((table[name] * 86_400_000).round(), unit="ms")
     return table

@@ -158,7 +158,8 @@ def _basis_test(
     """Test the B-splines of a basis with twice as many functions."""
     term = smooths(estimate)[i]
     theta = estimate.own(i)
-    if term.is_random or term.is_zero:
+    has_levels = any(variable.levels for variable in term.variables)
+    if has_levels or term.is_zero or (len(term.variables) > 2 and not term.n_angles):
         return np.nan
     ends = term.coordinates(term.grid(theta, 2), theta)
     k = max(round(min(2 * term.k, _MOST_FEATURES) ** (1 / len(ends))), 5)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
@@ -36,7 +36,7 @@ def on_grid(estimate: Estimate, pair: tuple[int, int], n: int, scale: Scale) -> 
     ]
     low = np.max([grid.min(axis=1, keepdims=True) for grid in grids], axis=0)
     high = np.min([grid.max(axis=1, keepdims=True) for grid in grids], axis=0)
-    if (low >= high).any():
+    if (low >= high)[terms[0].drawn_axes].any():
         raise GPLSIAMError(
             f"The ranges of {terms[0].label} and {terms[1].label} do not overlap. To compare them "
             "at some rows, pass data=."
@@ -45,11 +45,11 @@ def on_grid(estimate: Estimate, pair: tuple[int, int], n: int, scale: Scale) -> 
     coordinates = (
         grids[0]
         if terms[0].is_random
-        else low + own / own.max(axis=1, keepdims=True) * (high - low)
+        else low + own / (own.max(axis=1, keepdims=True) + TINY) * (high - low)
     )
     data = [term.data_at(estimate.own(i), coordinates) for term, i in zip(terms, pair)]
     values = _difference(estimate, pair, data, scale, average=True)
-    names = [*["x", "x2"][: len(coordinates)], *gradients.COLUMNS]
+    names = [*bands.coordinate_names(len(coordinates)), *gradients.COLUMNS]
     return bands.name_coordinates(
         terms[0], pd.DataFrame(np.hstack([coordinates.T, values]), columns=names)
     )

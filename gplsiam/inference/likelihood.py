@@ -22,12 +22,16 @@ from gplsiam.terms.linear import LinearTerm
 
 @dataclass(frozen=True)
 class Likelihood:
-    """`llf` is NaN for a quasi family. `dependence` is what correlation adds to the deviance."""
+    """`llf` is NaN for a quasi family. `dependence` is what correlation adds to the deviance.
+
+    `squares` is the weighted sum of the squared response residuals, about their mean.
+    """
 
     llf: float
     deviance: float
     pearson_chi2: float
     dependence: float = 0.0
+    squares: float = np.nan
 
 
 def likelihood(estimate: Estimate, source: Source, response: Response) -> Likelihood:
@@ -37,14 +41,16 @@ def likelihood(estimate: Estimate, source: Source, response: Response) -> Likeli
     response.
     """
     family = estimate.family
-    deviance, pearson, dependence, log_determinant = source.reduce(partial(_deviance, estimate))
+    sums = source.reduce(partial(_deviance, estimate))
+    deviance, pearson, dependence, log_determinant, residuals, squares = sums
     llf = np.nan
     if family.has_distribution:
         scale = family.likelihood_scale(deviance + dependence, response.n, response.total_weight)
         scale = estimate.noise_scale if family.known_scale else max(scale, 1e-300)
         llf = source.reduce(partial(_log_likelihood, estimate, scale))
         llf -= (dependence / scale + log_determinant) / 2
-    return Likelihood(float(llf), float(deviance), float(pearson), float(dependence))
+    squares -= residuals**2 / response.n
+    return Likelihood(*map(float, (llf, deviance, pearson, dependence, squares)))
 
 
 def null_deviance(estimate: Estimate, source: Source, response: Response, offset: bool) -> float:
@@ -64,10 +70,10 @@ def null_deviance(estimate: Estimate, source: Source, response: Response, offset
 
 
 def _deviance(estimate: Estimate, frame: Frame, _: int) -> Array:
-    """Return the deviance, Pearson's statistic, `dependence`, and log |correlation matrix|."""
+    """Return the deviance, Pearson's statistic, `dependence`, log |correlation|, Σ √w r, Σ w r²."""
     frame = frame.counted()
     family = estimate.family
-    sums = np.zeros(4)
+    sums = np.zeros(6)
     for each in evaluate_pairs(estimate, frame):
         rows = each.chunk.frame
         mu = family.mean(each.eta)
@@ -75,6 +81,8 @@ def _deviance(estimate: Estimate, frame: Frame, _: int) -> Array:
         weights = each.chunk.weights / rows.scale
         sums[0] += weights @ np.maximum(family.deviance(y, mu), 0)
         sums[1] += weights @ ((y - mu) ** 2 / family.variance(mu))
+        weighted = np.sqrt(each.chunk.weights) * (y - mu)
+        sums[4:] += weighted.sum(), weighted @ weighted
         if "pairing" in rows.columns:
             sums[2] += WorkingModel(family).dependence(rows, mu, each.working(estimate))
             sums[3] += np.log1p(-(rows["pairing"][each.chunk.own] ** 2)).sum()

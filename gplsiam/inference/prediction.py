@@ -81,7 +81,10 @@ def _warn_of_frame(estimate: Estimate, blank: bool, frame: Frame) -> Frame:
 class Prediction:
     """Predictions with their uncertainty, as `get_prediction` returns them."""
 
-    def __init__(self, estimate: Estimate, rows: Callable[[bool], Source]) -> None:
+    def __init__(
+        self, estimate: Estimate, rows: Callable[[bool], Source], is_linear: bool = False
+    ) -> None:
+        self._is_linear = is_linear
         self._estimate = estimate
         self._rows = rows
         self._source = checked(estimate, rows(False), blank=True)
@@ -101,9 +104,11 @@ class Prediction:
         -------
         DataFrame
             `mean`, `mean_se`, `mean_ci_lower`, `mean_ci_upper` and, with `obs`, `obs_ci_lower`
-            and `obs_ci_upper`.
+            and `obs_ci_upper`. With `which="linear"`, the first four are on the link scale.
         """
         family = self._estimate.family
+        if self._is_linear and obs:
+            raise GPLSIAMError("An observation has no interval on the link scale; use the mean.")
         if obs and not family.has_distribution:
             raise GPLSIAMError(
                 f"The {family.name} family has no distribution, so it gives no interval for a new "
@@ -111,6 +116,8 @@ class Prediction:
             )
         names = _MEAN_COLUMNS + ["obs_ci_lower", "obs_ci_upper"] * bool(obs)
         intervals = partial(_intervals, z=critical_value(alpha), obs=obs)
+        if self._is_linear:
+            intervals = partial(_link_intervals, z=critical_value(alpha))
         compute = partial(_where_estimable, intervals, self._estimate, True)
         return (self._rows(True) if obs else self._source).table(compute, names)
 
@@ -128,6 +135,11 @@ class Prediction:
     def se_mean(self) -> Any:
         """The standard error of each mean, by the delta method."""
         return self.summary_frame()["mean_se"]
+
+
+def _link_intervals(estimate: Estimate, frame: Frame, z: float) -> Array:
+    eta, reported, se = predictor.with_errors(estimate, frame)
+    return np.array([eta, reported, eta - z * se, eta + z * se]).T
 
 
 def _intervals(estimate: Estimate, frame: Frame, z: float, obs: bool) -> Array:

@@ -81,10 +81,20 @@ class Penalties:
     diagonals : (penalties, free) array
     fixed_sp : (penalties,) array
         λ where the user fixed it, else NaN.
+    ties : (penalties,) array
+        Penalties with the same number share their λ.
+    gamma : float
+        How much more than REML to smooth.
     """
 
     diagonals: Array
     fixed_sp: Array
+    ties: Array | None = None
+    gamma: float = 1.0
+
+    def pooled(self, values: Array) -> Array:
+        """Return, for each penalty, the sum of the values over all that share its λ."""
+        return values if self.ties is None else np.bincount(self.ties, values)[self.ties]
 
     @cached_property
     def is_fixed(self) -> Array:
@@ -118,8 +128,9 @@ class Penalties:
 
     def balancing(self, information: Array) -> Array:
         """Return the ρ at which each penalty weighs as much as the data on its coefficients."""
-        weight = (self.diagonals > 0) @ information.diagonal()
-        return np.maximum(weight, TINY**0.5) / np.maximum(self.diagonals.sum(axis=1), TINY**0.5)
+        weight = self.pooled((self.diagonals > 0) @ information.diagonal())
+        size = self.pooled(self.diagonals.sum(axis=1))
+        return np.maximum(weight, TINY**0.5) / np.maximum(size, TINY**0.5)
 
     def least_eigenvalues(self) -> Array:
         """Return the smallest positive eigenvalue, or 1 if that is less."""

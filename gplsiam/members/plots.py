@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from gplsiam.inference import predictor, weights
 from gplsiam.inference.bands import Band
 from gplsiam.inference.gradients import Scale
-from gplsiam.inference.panels import Panel, panels
+from gplsiam.inference.panels import Panel, linear_panels, panels
 from gplsiam.inference.residuals import why_not_quantile
 from gplsiam.members.checks import Checks
 from gplsiam.members.coefficients import Coefficients
@@ -27,6 +27,7 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         alpha: float = 0.05,
         simultaneous: bool = False,
         intercept: bool = False,
+        all_terms: bool = False,
         ax: Any = None,
     ) -> "Figure":
         """Draw a panel for each smooth, from `smooth_estimates`.
@@ -46,18 +47,22 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
             Draw bands that cover a whole curve at once.
         intercept : bool
             Include the error of the intercept in the bands.
+        all_terms : bool
+            Add a panel for each linear term that is no interaction.
         ax : Axes or sequence of Axes, optional
             One for each panel.
         """
         from gplsiam.plots.smooths import plot_smooths
 
         band = Band(alpha, simultaneous, intercept=intercept)
-        scale = self.dispersion if terms is None else None
-        if scale is None or not predictor.smooths(scale._estimate):
-            return plot_smooths(self._panels(terms, band, residuals, rug), band, residuals, rug, ax)
-        found = self._panels(None, band, residuals, rug) if self._estimate.terms[1:] else []
-        found += [each.of_scale() for each in scale._panels(None, band, residuals, rug)]
-        return plot_smooths(found, band, residuals, rug, ax)
+        added = []
+        if all_terms:
+            added += linear_panels(self._widened, self._record.encoder, self._rows, alpha)
+        if terms is None and (scale := self.dispersion) and scale._estimate.terms[1:]:
+            added += [each.of_scale() for each in scale._panels(None, band, residuals, rug)]
+        has_own = terms is not None or self._estimate.terms[1:] or not added
+        own = self._panels(terms, band, residuals, rug) if has_own else []
+        return plot_smooths([*own, *added], band, residuals, rug, ax)
 
     def _panels(self, terms: Any, band: Band, residuals: bool, rug: bool) -> list[Panel]:
         source = self._rows if residuals else self._source if rug else None

@@ -10,8 +10,17 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.loading import load_new, load_to_predict
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
+from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import predictor, simulation
 from gplsiam.inference.prediction import Prediction, predict
+from gplsiam.inference.selection import (
+    Labels,
+    design_matrix,
+    design_names,
+    encoder_for,
+    kept_labels,
+    only,
+)
 from gplsiam.members.noise import NoiseModel
 
 
@@ -24,9 +33,11 @@ class Predictions(NoiseModel):
     def predict(
         self,
         data: Any = None,
-        which: Literal["mean", "linear", "terms", "index", "scale"] = "mean",
+        which: Literal["mean", "linear", "terms", "index", "scale", "design"] = "mean",
         *,
         offset: Any = None,
+        terms: Labels = None,
+        exclude: Labels = None,
     ) -> Any:
         """Predict at new rows, or at the training rows.
 
@@ -37,27 +48,38 @@ class Predictions(NoiseModel):
             Rows far outside the training range warn.
         which : str
             The `"mean"`, the `"linear"` predictor, the `"terms"` that add up to it, the value of
-            each `"index"`, or the `"scale"`, which for a Gaussian response is its variance.
+            each `"index"`, or the `"scale"`, which for a Gaussian response is its variance. The
+            `"design"` matrix times `params`, plus any offset, is the linear predictor.
         offset : str or array, optional
             The new rows' offset, if the model got `offset=`. Needed if that was an array.
+        terms, exclude : str or list of str, optional
+            The labels of the terms to keep, or to set to zero. An excluded smooth needs no data.
 
         Returns
         -------
         Series or DataFrame
             On the index of `data`.
         """
-        check_choice("which", which, ("mean", "linear", "terms", "index", "scale"))
+        check_choice("which", which, ("mean", "linear", "terms", "index", "scale", "design"))
         if which == "scale":
             if self.dispersion:
-                return self.dispersion.predict(data) * self.scale
-            rows = self._new_rows(data, offset, None, False)
+                return self.dispersion.predict(data, terms=terms, exclude=exclude) * self.scale
+            rows = self._new_rows(self._estimate, data, offset, None, False)
             return rows.series(partial(_constant, self.scale))
+        estimate = only(self._estimate, terms, exclude)
         if which == "index" and data is not None:
-            indices = predictor.index_terms(self._estimate).values()
+            indices = predictor.index_terms(estimate).values()
             source = load_new(data, self._record.encoder, [v for t in indices for v in t.variables])
         else:
-            source = self._new_rows(data, offset, None, False)
-        return predict(self._estimate, source, which, bool(self._record.encoder.offsets))
+            source = self._new_rows(estimate, data, offset, None, False)
+        if which == "design":
+            compute = partial(design_matrix, self._estimate, estimate)
+            return source.table(compute, design_names(self._estimate))
+        values = predict(estimate, source, which, bool(self._record.encoder.offsets))
+        if which == "terms" and estimate is not self._estimate:
+            gone = set(values.columns) - kept_labels(self._estimate, terms, exclude) - {"offset"}
+            return values.drop(columns=sorted(gone))
+        return values
 
     def _predict_every_row(self, data: Any) -> Any:
         """Return means with a warning in place of NaN, for rows that must all be scored."""
@@ -71,7 +93,14 @@ class Predictions(NoiseModel):
         return predict(self._estimate, source, "mean", bool(encoder.offsets), blank=False)
 
     def get_prediction(
-        self, data: Any = None, *, offset: Any = None, weights: Any = None
+        self,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        weights: Any = None,
+        which: Literal["mean", "linear"] = "mean",
+        terms: Labels = None,
+        exclude: Labels = None,
     ) -> Prediction:
         """Predict with intervals; call `summary_frame()` on the result.
 
@@ -84,12 +113,19 @@ class Predictions(NoiseModel):
         weights : str or array, optional
             The new rows' weights or numbers of trials, for the interval of an observation. By
             default they are read from `data` as in training.
+        which : str
+            The `"mean"`, or the `"linear"` predictor with errors on the link scale.
+        terms, exclude
+            As for `predict`.
 
         Returns
         -------
         Prediction
         """
-        return Prediction(self._widened, partial(self._new_rows, data, offset, weights))
+        check_choice("which", which, ("mean", "linear"))
+        estimate = only(self._widened, terms, exclude)
+        rows = partial(self._new_rows, estimate, data, offset, weights)
+        return Prediction(estimate, rows, which == "linear")
 
     def sample(
         self,
@@ -123,15 +159,20 @@ class Predictions(NoiseModel):
         check_whole("n", n, 1)
         check_whole("seed", seed, 0)
         check_choice("which", which, ("mean", "linear", "response"))
-        rows = self._new_rows(data, offset, weights, which == "response")
+        rows = self._new_rows(self._estimate, data, offset, weights, which == "response")
         return simulation.sample(self._widened, rows, n, which, seed)
 
-    def _new_rows(self, data: Any, offset: Any, weights: Any, weighted: bool) -> Source:
+    def _new_rows(
+        self, estimate: Estimate, data: Any, offset: Any, weights: Any, weighted: bool
+    ) -> Source:
         if data is not None and weighted:
             rows = load_to_predict(data, self._encoder_of_both, offset, weights, weighted)
             return self._with_scale(rows)
         if data is not None:
-            return load_to_predict(data, self._record.encoder, offset, weights, weighted)
+            encoder = self._record.encoder
+            if len(estimate.terms) < len(self._estimate.terms):
+                encoder = encoder_for(estimate, encoder)
+            return load_to_predict(data, encoder, offset, weights, weighted)
         if offset is not None or weights is not None:
             raise GPLSIAMError("offset= and weights= describe new rows, so they need data=.")
         return self._rows

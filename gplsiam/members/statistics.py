@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gplsiam.fitting.smoothing import LEAST_DF_RESID
 from gplsiam.inference.likelihood import Likelihood, likelihood, null_deviance
 from gplsiam.members.fitted import Fitted
 
@@ -35,6 +36,13 @@ class FitStatistics(Fitted):
         return null_deviance(
             self._estimate, self._rows, record.response, bool(record.encoder.offsets)
         )
+
+    @property
+    def rsquared_adj(self) -> float:
+        """One less the variance of the response residuals over that of the response."""
+        response = self._record.response
+        total = response.variance * response.total_weight / (response.n - 1)
+        return 1 - self._likelihood.squares / max(self.df_resid, LEAST_DF_RESID) / total
 
     @property
     def aic(self) -> float:

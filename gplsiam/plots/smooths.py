@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.spatial import KDTree
 from scipy.special import ndtri
 
+from gplsiam._typing import Array
 from gplsiam.inference.bands import Band
 from gplsiam.inference.panels import Panel
 from gplsiam.plots.canvas import GREY, INK, canvas, follow_grid, name_band, plain, show_dates, title
@@ -17,6 +20,8 @@ from gplsiam.plots.canvas import GREY, INK, canvas, follow_grid, name_band, plai
 _MOST_TICKS = 1_000
 _MOST_POINTS = 5_000
 _MOST_NAMED_LEVELS = 25
+_MOST_BANDS = 6
+_TOO_FAR = 0.1  # of the map's sides
 
 
 def plot_smooths(
@@ -27,7 +32,11 @@ def plot_smooths(
     figure, axes = canvas(len(panels), ax, (4.2, 3.2 + 0.17 * lines))
     for panel, own in zip(panels, axes):
         siblings = [each for each in panels if each.call_label == panel.call_label]
-        own.set_title(f"{title(panel.label)}\nedf {panel.edf:.2f}", fontsize="medium")
+        held = plain(f", at {panel.held}") if panel.held else ""
+        own.set_title(f"{title(panel.label)}\nedf {panel.edf:.2f}{held}", fontsize="medium")
+        if panel.by_level:
+            _curves_by_level(own, panel, band)
+            continue
         if len(panel.axis_names) == 2:
             _surface(own, panel, rug, max(each.grid["fit"].abs().max() for each in siblings))
             continue
@@ -87,6 +96,8 @@ def _curve(ax: Axes, panel: Panel, residuals: bool, rug: bool) -> None:
 def _surface(ax: Axes, panel: Panel, rug: bool, reach: float) -> None:
     side = round(len(panel.grid) ** 0.5)
     x, y, fit = (panel.grid[name].to_numpy().reshape(side, side) for name in ("x", "x2", "fit"))
+    if panel.is_map and panel.rows is not None:
+        fit = np.ma.masked_where(_is_far(panel.grid, panel.rows).reshape(side, side), fit)
     levels = MaxNLocator(14, symmetric=True).tick_values(-reach - 1e-12, reach + 1e-12)
     filled = ax.contourf(x, y, fit, levels, cmap="RdBu_r")
     ax.contour(x, y, fit, levels, colors=GREY, linewidths=0.3, linestyles="solid")
@@ -99,6 +110,29 @@ def _surface(ax: Axes, panel: Panel, rug: bool, reach: float) -> None:
     show_dates(ax.yaxis, panel.grid["x2"])
     follow_grid(ax, "x", panel.grid["x"])
     follow_grid(ax, "y", panel.grid["x2"])
+
+
+def _is_far(grid: pd.DataFrame, rows: pd.DataFrame) -> Array:
+    """Mark the points of a map that no row is near."""
+    both = pd.concat([grid[["x", "x2"]], rows[["x", "x2"]]]).apply(pd.to_numeric).to_numpy(float)
+    both = both / np.ptp(both[: len(grid)], axis=0)
+    return np.asarray(KDTree(both[len(grid) :]).query(both[: len(grid)])[0] > _TOO_FAR)
+
+
+def _curves_by_level(ax: Axes, panel: Panel, band: Band) -> None:
+    """A few levels get bands and a legend."""
+    groups = panel.grid.groupby("x2", sort=False)
+    few = len(groups) <= _MOST_BANDS
+    for j, (level, own) in enumerate(groups):
+        colour = f"C{j}" if few else INK
+        ax.plot(own["x"], own["fit"], color=colour, alpha=1 if few else 0.4, label=plain(level))
+        if few:
+            ax.fill_between(own["x"], own["lower"], own["upper"], color=colour, alpha=0.12, lw=0)
+    if few:
+        ax.legend(frameon=False, fontsize="small", loc="lower right")
+        name_band(ax, band.alpha, "simultaneous bands" if band.simultaneous else "pointwise bands")
+    ax.set(xlabel=plain(panel.axis_names[0]), ylabel=panel.quantity)
+    show_dates(ax.xaxis, panel.grid["x"])
 
 
 def _effects(ax: Axes, panel: Panel) -> None:

@@ -200,7 +200,10 @@ def _fit(
 
 
 def _straighten(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> Solution:
-    """Replace a curve by a straight line unless it wins by more than a search gains from noise."""
+    """Replace a curve by a straight line unless it wins by more than a search gains from noise.
+
+    Under `select=`, replace an index by nothing in the same way.
+    """
     design = solver.rows.design
     straight = list[int]()
     bent = [
@@ -208,8 +211,10 @@ def _straighten(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> S
         for i in lines
         if best.curve_edf(i) > _BENT and not design.penalties.is_fixed[design.sp_slices[i]].all()
     ]
-    for trial in [[i] for i in bent] if len(bent) <= _MOST_SINGLE_TRIALS else [bent]:
-        directions = design.directions(best.point.theta) | {i: lines[i] for i in trial}
+    trials = [[i] for i in bent] if len(bent) <= _MOST_SINGLE_TRIALS else [bent]
+    trials += [[~i] for i in design.moving if i in design.selectors and best.is_weak(i)]
+    for trial in trials:
+        directions = design.directions(best.point.theta) | {i: lines[i] for i in trial if i >= 0}
         fit = _fit(solver, directions, straight + trial)
         if _rank(fit) < _rank(best) + _CHANCE * len(trial):
             best = fit

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from gplsiam.bases.axis import Axis
 from gplsiam.bases.bspline import BSplines
+from gplsiam.bases.radial import Kernel, Radial
 from gplsiam.bases.uneven import UnevenBSplines
 from gplsiam.data.contrasts import Block, Coding
 from gplsiam.data.encoder import Encoder
@@ -30,10 +31,11 @@ from gplsiam.record import Record, Statistics
 from gplsiam.terms.base import Group
 from gplsiam.terms.index.structure import Structure
 from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.product.margins import Factor
 from gplsiam.terms.registry import SMOOTHS
 
-_TERM = "label basis penalties sp group multiplier"
-_SMOOTH = f"{_TERM} call_label variables centred shape"
+_TERM = "label basis penalties sp group multiplier tie is_selectable gamma"
+_SMOOTH = f"{_TERM} call_label variables centred shape pc"
 _INDEX = f"{_SMOOTH} splines mean whitening sd pivots ends cuts runs structure"
 
 # The fields of each kind of record, as `name`, or `name=attribute` where the two differ.
@@ -41,7 +43,7 @@ _FIELDS = {
     "fit": "formula encoder response estimate method cov_type dropped notes maxlags rho rho_error "
     "dispersion",
     "statistics": "likelihood null_deviance smooth_tests angle_covariance dispersion",
-    "likelihood": "llf deviance pearson_chi2 dependence",
+    "likelihood": "llf deviance pearson_chi2 dependence squares",
     "response": "n total_weight mean variance whole binary checksums",
     "estimate": "terms family theta constraints information bayesian covariance edf test_edf sp "
     "scale n converged n_iter linear_totals excess direction_draws bound",
@@ -69,6 +71,11 @@ _FIELDS = {
     "smooth:s:re": _SMOOTH,
     "smooth:si": _INDEX,
     "smooth:te": f"{_SMOOTH} axes dual unpenalized",
+    "smooth:product": f"{_SMOOTH} margins spans form",
+    "smooth:summed": f"{_SMOOTH} margins spans form names count",
+    "margin": "places basis transform penalty has_constant",
+    "radial": "kernel origin unit centres weights",
+    "kernel": "name degree exponent form reach",
     "paper_index": _INDEX,
 }
 _CLASSES: dict[str, type] = {
@@ -95,6 +102,9 @@ _CLASSES: dict[str, type] = {
     "bsplines": BSplines,
     "uneven_bsplines": UnevenBSplines,
     "axis": Axis,
+    "margin": Factor,
+    "radial": Radial,
+    "kernel": Kernel,
     "paper_index": PaperIndex,
 }
 

@@ -48,7 +48,7 @@ def summarise(results: Any, record: Record, alpha: float) -> Summary:
             f"{on_ratios}An index's p-value allows for the search."
         )
     if any(len(term.sp) > 1 for term in smooths(record.estimate).values()):
-        notes.append("For te(), sp is the geometric mean over the two margins.")
+        notes.append("For a term with several penalties, such as te(), sp is their geometric mean.")
     sections = [section for section in sections if section.rows]
     return Summary("GPLSIAM Results", results.formula, _header(results, record), sections, notes)
 

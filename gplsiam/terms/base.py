@@ -63,6 +63,12 @@ class Term:
         For each penalty, its fixed λ or None.
     group, multiplier
         The rows to which the term applies, and the key of a column that multiplies it.
+    tie : str or None
+        Terms with the same one share their λ.
+    is_selectable : bool
+        Whether what `penalties` leave free has a penalty too, so that the term can vanish.
+    gamma : float
+        How much more than REML to smooth. The first term's holds for the model.
     """
 
     label: str
@@ -71,6 +77,9 @@ class Term:
     sp: tuple[float | None, ...] = ()
     group: Group | None = None
     multiplier: str | None = None
+    tie: str | None = None
+    is_selectable: bool = False
+    gamma: float = 1.0
 
     @property
     def width(self) -> int:

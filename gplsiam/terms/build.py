@@ -18,10 +18,10 @@ from gplsiam.formula.parse import Formula, SmoothCall
 from gplsiam.formula.spelling import display
 from gplsiam.terms.base import Group, Term
 from gplsiam.terms.index.quantiles import grouped, learn_cuts
+from gplsiam.terms.kinds import kind_of
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.moments import Moments, moments_by_group
 from gplsiam.terms.options import Options
-from gplsiam.terms.registry import SMOOTHS
 from gplsiam.terms.smooth import Setting, Smooth
 
 
@@ -39,16 +39,14 @@ class Plan:
         return [key(self.kind.role(self.call), source) for source in self.call.variables]
 
 
-def plan_smooths(formula: Formula, scope: Mapping[str, Any]) -> list[Plan]:
+def plan_smooths(
+    formula: Formula, scope: Mapping[str, Any], knots: Mapping[str, Any] | None = None
+) -> list[Plan]:
     """Find the kind of each smooth and check its options, which may name the caller's variables."""
     plans = []
     for written in formula.smooths:
-        call = _with_option_values(written, scope)
+        kind, call = kind_of(_with_option_values(written, scope), knots or {})
         function = "s" if call.function == "si" and len(call.variables) == 1 else call.function
-        if kind := SMOOTHS.get(f"{function}:{call.options.get('bs')}"):
-            call = replace(call, options=call.options | {"bs": None})
-        else:
-            kind = SMOOTHS[function]
         options = kind.check(call)
         label = (
             options.name or f"{function}({', '.join(map(display, call.written or call.variables))})"
@@ -116,8 +114,19 @@ def build_terms(
         if term.label in seen:
             raise GPLSIAMError(f"Two terms have the label {term.label}; give one a name=.")
         seen.add(term.label)
+    _check_ties(terms)
     samples = {i: setting.moments.sample for i, (_, setting) in enumerate(settings, 1)}
     return terms, samples, list(dict.fromkeys(notes))
+
+
+def _check_ties(terms: Sequence[Term]) -> None:
+    first: dict[str, Term] = {}
+    for term in terms:
+        if term.tie and term.basis.size and term.sp != first.setdefault(term.tie, term).sp:
+            raise GPLSIAMError(
+                f"{first[term.tie].label} and {term.label} have one id=, so they need as many "
+                "penalties, and the same sp=."
+            )
 
 
 def _cuts(plan: Plan, source: Source) -> tuple[Array, ...] | None:

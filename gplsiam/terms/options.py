@@ -11,11 +11,13 @@ from gplsiam.bases.shapes import SHAPES
 from gplsiam.errors import listing, suggestion
 from gplsiam.formula.limits import MAX_K
 from gplsiam.formula.parse import Run, SmoothCall
+from gplsiam.formula.spelling import display
 
 SPLINE_OPTIONS = ("k", "degree", "diff", "m", "bs", "period", "sp", "fx", "name")
+CURVE_OPTIONS = (*SPLINE_OPTIONS, "id", "pc")
 _MAX_ORDER = 7
 # mgcv's bases, and the P-spline that stands in for each.
-_BASES = {"ps": "ps", "tp": "ps", "cr": "ps", "cp": "cp", "cc": "cp"}
+P_SPLINE_BASES = {"ps": "ps", "tp": "ps", "cr": "ps", "cp": "cp", "cc": "cp"}
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,14 @@ class Options:
     notes: tuple[str, ...]
     shape: tuple[str, ...] = ()
     weights: WeightOptions | None = None
+    tie: str | None = None
+    pc: tuple[float, ...] = ()
 
 
 def read_options(call: SmoothCall, allowed: Collection[str], dimensions: int) -> Options:
     """Check and convert the options of a call."""
     given = {name: value for name, value in call.options.items() if value is not None}
-    for option in call.options:
+    for option in given:
         if option not in allowed:
             raise call.error(
                 f"unknown option {option}=; this term takes {', '.join(['by', *allowed])}."
@@ -84,18 +88,32 @@ def read_options(call: SmoothCall, allowed: Collection[str], dimensions: int) ->
     if "period" in given and not any(margin.period for margin in margins):
         raise call.error("period= needs a cyclic basis: add bs='cp'.")
     notes = [
-        f"bs='{bs}' is fitted as a {'cyclic ' * (_BASES[bs] == 'cp')}P-spline of the same k."
+        f"bs='{bs}' is fitted as a {'cyclic ' * (bs == 'cc')}P-spline of the same k."
         for bs in dict.fromkeys(each["bs"])
-        if bs is not None and _BASES[bs] != bs
+        if bs is not None and P_SPLINE_BASES[bs] != bs
     ]
+    if any(margin.degree < 3 for margin in margins) and not {"degree", "m"} & set(given):
+        notes.append("so small a k is fitted as three quadratic B-splines.")
     sp = tuple(0.0 if fx else _smoothing(call, value) for value in each["sp"])
-    return Options(
-        tuple(margins), sp, name, tuple(notes), _shape(call, given.get("shape"), margins)
-    )
+    shape = _shape(call, given.get("shape"), margins)
+    tie = str(given["id"]) if "id" in given else None
+    return Options(tuple(margins), sp, name, tuple(notes), shape, tie=tie, pc=_point(call))
+
+
+def _point(call: SmoothCall) -> tuple[float, ...]:
+    """Return the point at which pc= makes the smooth zero."""
+    if (given := call.options.get("pc")) is None:
+        return ()
+    if isinstance(given, dict):
+        given = [given.get(display(source)) for source in call.variables]
+    values: Any = list(given) if is_sequence(given) else [given]
+    if len(values) != len(call.variables) or not all(map(_is_number, values)):
+        raise call.error("pc= needs one number for each covariate.")
+    return tuple(map(float, values))
 
 
 def _shape(call: SmoothCall, given: Any, margins: list[Margin]) -> tuple[str, ...]:
-    shapes = [] if given is None else list(given) if _is_sequence(given) else [given]
+    shapes = [] if given is None else list(given) if is_sequence(given) else [given]
     for shape in shapes:
         if not isinstance(shape, str) or shape not in SHAPES:
             raise call.error(
@@ -109,17 +127,17 @@ def _shape(call: SmoothCall, given: Any, margins: list[Margin]) -> tuple[str, ..
     return tuple(sorted(map(str, shapes)))
 
 
-def _is_sequence(value: Any) -> bool:
+def is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
 def _each(call: SmoothCall, option: str, value: Any, dimensions: int) -> list[Any]:
     """Return an option's value for each dimension."""
-    is_pair = _is_sequence(value) and (
+    is_pair = is_sequence(value) and (
         (option == "m" and dimensions == 1)
-        or (option == "period" and not any(_is_sequence(part) for part in value))
+        or (option == "period" and not any(is_sequence(part) for part in value))
     )
-    if is_pair or not _is_sequence(value):
+    if is_pair or not is_sequence(value):
         return [value] * dimensions
     if len(value) not in (1, dimensions):
         raise call.error(f"{option}= has {len(value)} values where {dimensions} or one is needed.")
@@ -128,16 +146,16 @@ def _each(call: SmoothCall, option: str, value: Any, dimensions: int) -> list[An
 
 def _margin(call: SmoothCall, given: dict[str, Any], dimensions: int) -> Margin:
     bs = given["bs"] if given["bs"] is not None else "ps"
-    if not isinstance(bs, str) or bs not in _BASES:
+    if not isinstance(bs, str) or bs not in P_SPLINE_BASES:
         raise call.error(
-            f"bs={bs!r} is not offered here; choose from {listing(_BASES)}. A random effect "
-            "belongs in s(), as in s(g, bs='re')."
+            f"bs={bs!r} is not offered here; choose from {listing(P_SPLINE_BASES)}. A random "
+            "effect belongs in s(), as in s(g, bs='re')."
         )
-    cyclic = _BASES[bs] == "cp"
+    cyclic = P_SPLINE_BASES[bs] == "cp"
     degree = whole(call, "degree", given["degree"], 1, _MAX_ORDER) or 3
     diff = whole(call, "diff", given["diff"], 1, _MAX_ORDER) or 2
     if (m := given["m"]) is not None:
-        orders = list(m) if _is_sequence(m) else [m]
+        orders = list(m) if is_sequence(m) else [m]
         if len(orders) not in (1, 2) or any(order is None for order in orders):
             raise call.error("m= takes one or two whole numbers, as in m=c(2, 2).")
         diff = whole(call, "m", orders[-1], 1, _MAX_ORDER)
@@ -146,6 +164,9 @@ def _margin(call: SmoothCall, given: dict[str, Any], dimensions: int) -> Margin:
             degree = whole(call, "m", orders[0], 0, _MAX_ORDER - 1) + 1
     # k = -1 is mgcv's way to ask for the default.
     asked = None if isinstance(given["k"], numbers.Real) and given["k"] == -1 else given["k"]
+    if _is_number(asked) and asked in (1, 2, 3) and given["degree"] is None and degree == 3:
+        asked = 3
+        degree = 2
     k = whole(call, "k", asked, max(degree, diff, 2) + 1, MAX_K) or None
     period = _period(call, given["period"]) if cyclic and given["period"] is not None else None
     return Margin(k, degree, diff, cyclic, period)
@@ -171,13 +192,15 @@ def whole(call: SmoothCall, option: str, value: Any, low: int, high: int) -> int
 
 
 def _smoothing(call: SmoothCall, value: Any) -> float | None:
+    if _is_number(value) and value == -1:
+        return None  # mgcv's way to ask for an estimate
     if value is not None and not (_is_number(value) and value >= 0):
         raise call.error(f"sp= must be a finite number, zero or more, not {value!r}.")
     return None if value is None else float(value)
 
 
 def _period(call: SmoothCall, value: Any) -> tuple[float, float]:
-    is_pair = _is_sequence(value) and len(value) == 2 and all(map(_is_number, value))
+    is_pair = is_sequence(value) and len(value) == 2 and all(map(_is_number, value))
     if not is_pair or value[0] >= value[1]:
         raise call.error(f"period= must be (start, end) with start < end, not {value!r}.")
     return float(value[0]), float(value[1])

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.variables import Role, Variable
 from gplsiam.formula.parse import SmoothCall
+from gplsiam.terms.options import Options
 from gplsiam.terms.smooth import Setting, Smooth
 
 
@@ -22,8 +23,13 @@ class RandomEffect(Smooth):
     columns of the chunk.
     """
 
-    option_names = ("bs", "sp", "name")
+    option_names = ("bs", "sp", "name", "id")
     is_random = True
+
+    @classmethod
+    def check(cls, call: SmoothCall) -> Options:
+        # As in mgcv, the levels decide the size.
+        return super().check(replace(call, options=call.options | {"k": None}))
 
     @classmethod
     def role(cls, call: SmoothCall) -> Role:

@@ -92,7 +92,9 @@ class Setting:
 
     def fields(self, vectors: Array, penalties: Array, centre: bool) -> dict[str, Any]:
         """Return the fields of a `Smooth` whose first vector, if it is centred, is the constant."""
-        centred = centre and self.multiplier is None
+        centred = centre and (self.multiplier is None or bool(self.options.pc))
+        if self.options.pc and not centred:
+            raise self.error("this term has no constant to fix by pc=.")
         on = [value != 0 for value in self.options.sp]
         return {
             "label": self.label,
@@ -105,17 +107,23 @@ class Setting:
             "multiplier": self.multiplier,
             "centred": centred,
             "shape": self.options.shape,
+            "tie": self.options.tie,
+            "pc": self.options.pc,
         }
 
 
 @dataclass(frozen=True, kw_only=True)
 class Smooth(Term):
-    """A penalized term. `call_label` is shared by the terms of one call's groups."""
+    """A penalized term. `call_label` is shared by the terms of one call's groups.
+
+    A `centred` term is zero on average over its rows, or else at the point `pc`.
+    """
 
     call_label: str
     variables: tuple[Variable, ...]
     centred: bool
     shape: tuple[str, ...] = ()
+    pc: tuple[float, ...] = ()
 
     option_names: ClassVar[tuple[str, ...]] = SPLINE_OPTIONS
     is_random: ClassVar[bool] = False
@@ -158,7 +166,11 @@ class Smooth(Term):
         # B-splines add up to one, so a constant is subtracted by subtracting it from each of them.
         if not self.centred:
             return self.basis
+        totals = self._at_pc(theta) if self.pc else totals
         return self.basis - totals @ self.basis / (totals.sum() or 1.0)
+
+    def _at_pc(self, theta: Array) -> Array:
+        return self.matrix(np.array(self.pc)[:, None], theta)[:, 0]
 
     @property
     def is_restricted(self) -> bool:
@@ -216,6 +228,16 @@ class Smooth(Term):
     def axis_names(self, theta: Array) -> list[str]:
         """Return a title for each coordinate."""
         return [variable.name for variable in self.variables]
+
+    @property
+    def drawn_axes(self) -> list[int]:
+        """The coordinates along which `grid` varies."""
+        return [0]
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether the term is a map, whose coordinates have one unit."""
+        return False
 
     def grid(self, theta: Array, n: int) -> Any:
         """Return data for `n` points along each coordinate, over the training range."""

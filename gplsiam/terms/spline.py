@@ -9,9 +9,8 @@ from gplsiam._typing import Array
 from gplsiam.bases.axis import Axis
 from gplsiam.bases.bspline import eigenbasis, scatter
 from gplsiam.data.frame import Frame
-from gplsiam.formula.parse import SmoothCall
 from gplsiam.terms.base import Bounds
-from gplsiam.terms.options import SPLINE_OPTIONS, Options
+from gplsiam.terms.options import CURVE_OPTIONS
 from gplsiam.terms.smooth import Setting, Smooth
 
 DEFAULT_K = 20
@@ -21,16 +20,7 @@ DEFAULT_K = 20
 class SplineTerm(Smooth):
     axis: Axis
 
-    option_names = (*SPLINE_OPTIONS, "shape")
-
-    @classmethod
-    def check(cls, call: SmoothCall) -> Options:
-        if len(call.variables) > 1:
-            raise call.error(
-                "s() takes one covariate. For an index of several write si(a, b); for a surface, "
-                "te(a, b); for a curve per group, s(x, by=g)."
-            )
-        return super().check(call)
+    option_names = (*CURVE_OPTIONS, "shape")
 
     @classmethod
     def size(cls, setting: Setting) -> int:

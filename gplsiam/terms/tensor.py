@@ -11,7 +11,7 @@ from gplsiam.bases.axis import Axis
 from gplsiam.bases.bspline import eigenbasis, scatter
 from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
-from gplsiam.terms.options import Options, read_options
+from gplsiam.terms.options import CURVE_OPTIONS, Options, read_options
 from gplsiam.terms.smooth import Setting, Smooth
 
 DEFAULT_K = 5
@@ -29,10 +29,10 @@ class TensorTerm(Smooth):
     dual: Array
     unpenalized: tuple[int, ...] = ()
 
+    option_names = CURVE_OPTIONS
+
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
-        if len(call.variables) != 2:
-            raise call.error("te() takes two covariates. For one write s(x); for more, si().")
         return read_options(call, cls.option_names, 2)
 
     @classmethod
@@ -85,6 +85,10 @@ class TensorTerm(Smooth):
             axis.splines.local(axis.position(x), (0,), inside) for axis, x in zip(self.axes, data)
         )
         scatter(rows[:, None] * self.axes[1].splines.k + columns, left[:, None] * right, out)
+
+    @property
+    def drawn_axes(self) -> list[int]:
+        return [0, 1]
 
     def grid(self, theta: Array, n: int) -> Any:
         lines = (axis.grid(n) for axis in self.axes)

@@ -25,6 +25,10 @@ MODELS = {
         {"family": "poisson"},
     ),
     "noise": ("normal ~ x + s(a, k=5)", {"rho": "estimate", "dispersion": "~ s(b, k=5)"}),
+    "products": (
+        "normal ~ s(a, b, k=8) + ti(x, hour, bs=c('cr', 'cc'), k=4) + s(v, g, bs='fs', k=3)",
+        {"select": True, "knots": {"hour": [0, 24]}},
+    ),
     "beta": ("fraction ~ bs(x, df=4)", {"family": "beta"}),
 }
 

@@ -55,7 +55,7 @@ class IndexTerm(Weights):
     cuts: tuple[Array, ...] | None = None
     runs: tuple[Run, ...] = ()
 
-    option_names = (*SPLINE_OPTIONS, "shape", *INDEX_OPTIONS)
+    option_names = (*SPLINE_OPTIONS, "id", "shape", *INDEX_OPTIONS)
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:

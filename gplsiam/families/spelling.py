@@ -1,0 +1,75 @@
+"""Read a family that is written as a call, as in R: `Gamma(link = "log")`, `nb(theta=2)`."""
+
+import ast
+import re
+from typing import Any, NamedTuple
+
+from gplsiam.errors import GPLSIAMError
+
+_CALL = re.compile(r"\s*(?:\w+::)?([\w.]+)\s*\((.*)\)\s*", re.DOTALL)
+# Where R's default is not ours. Only R's own spelling of the name asks for it.
+_R_LINKS = {"Gamma": "inverse", "inverse.gaussian": "inverse_squared"}
+_SEARCH_BOUNDS = ("a", "b", "eps")  # of tw() and betar(); ours are fixed
+_POWERS = {0: "log", 0.5: "sqrt", 1: "identity"}
+_NEAREST = {
+    "quasi": "'quasipoisson', 'quasibinomial' or 'tweedie'",
+    "gaulss": "'gaussian' with dispersion=",
+    "gammals": "'gamma' with dispersion=",
+    "twlss": "'tweedie' with dispersion=",
+    "scat": "'gaussian' with cov_type='HC1'",
+    "zip": "'nb'",
+    "ziplss": "'nb'",
+    "ocat": "'binomial', at each threshold",
+    "multinom": "'binomial', for each category",
+    "cox.ph": "'poisson', on split follow-up times with an offset",
+}
+
+
+class Spelt(NamedTuple):
+    """A family's name, its link, and a parameter's `keyword` and `value`; all but one optional."""
+
+    name: str
+    link: Any = None
+    keyword: str | None = None
+    value: float | None = None
+
+
+def read_family(text: str) -> Spelt:
+    """Take a name or a call apart."""
+    match = _CALL.fullmatch(text)
+    name = match[1] if match else text
+    if nearest := _NEAREST.get(name.lower()):
+        raise GPLSIAMError(f"The family {name} is not offered. The nearest is {nearest}.")
+    if not match:
+        return Spelt(name)
+    spelt = Spelt(name, _R_LINKS.get(name))
+    for keyword, value in _arguments(text, match[2]):
+        if keyword == "link" or (keyword is None and isinstance(value, str)):
+            spelt = spelt._replace(link=value)
+        elif value is not None and keyword not in _SEARCH_BOUNDS:
+            if isinstance(value, str) or spelt.value is not None:
+                raise GPLSIAMError(f"Cannot read the family {text!r}: it takes one number.")
+            spelt = spelt._replace(keyword=keyword and keyword.lower(), value=float(value))
+    if name == "tw" and spelt.keyword == "theta":
+        spelt = spelt._replace(keyword="p")
+    return spelt
+
+
+def _arguments(text: str, inside: str) -> list[tuple[str | None, Any]]:
+    try:
+        call: Any = ast.parse(f"f({inside})", mode="eval").body
+        pairs = [*((None, node) for node in call.args), *((k.arg, k.value) for k in call.keywords)]
+        return [(keyword, _value(node)) for keyword, node in pairs]
+    except (SyntaxError, ValueError, AttributeError, LookupError, TypeError):
+        raise GPLSIAMError(
+            f"Cannot read the family {text!r}. Write it as in 'Gamma(link=\"log\")' or 'nb(2)'."
+        ) from None
+
+
+def _value(node: Any) -> Any:
+    if isinstance(node, ast.Name):
+        return None if node.id == "NULL" else node.id
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "power":
+        return _POWERS[ast.literal_eval(node.args[0])]
+    value = ast.literal_eval(node)
+    return value if isinstance(value, str) else float(value)

@@ -1,0 +1,1 @@
+"""Smooths that are products of margins: isotropic ones, tensors, and curves by a factor."""

@@ -1,0 +1,27 @@
+"""The diagonal penalties of each form of product, from those of its margins."""
+
+import itertools
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from gplsiam._typing import Array
+
+
+def product_penalties(form: str, margins: Sequence[Array]) -> Array:
+    """Return the diagonals, as rows, for columns in the order of a Kronecker product."""
+    ones = [np.ones(len(own)) for own in margins]
+    if form == "t2":
+        # One for each block in which just some margins bend (Wood, Scheipl and Faraway 2013).
+        choices = itertools.product(*([own, 1.0 * (own == 0)] for own in margins))
+        factors = [list(choice) for choice in choices][:-1]
+    elif form in ("fs", "sz"):
+        factors = [[margins[0], *ones[1:]]]
+        if form == "fs" and len(margins) > 1:
+            # The levels' intercepts, slopes and so on are random too, each with its own variance.
+            factors += [[own, *ones[1:]] for own in np.eye(len(margins[0]))[margins[0] == 0]]
+    else:
+        factors = [[*ones[:j], own, *ones[j + 1 :]] for j, own in enumerate(margins)]
+    diagonals = np.array([reduce(np.kron, own) for own in factors])
+    return np.asarray(diagonals[diagonals.any(axis=1)])

@@ -1,0 +1,94 @@
+"""`s(M, by=L)` with matrices: Σⱼ Lᵢⱼ f(Mᵢⱼ), one smooth summed over their columns."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.formula.parse import SmoothCall
+from gplsiam.formula.spelling import display
+from gplsiam.terms.moments import moments_by_group
+from gplsiam.terms.options import Options
+from gplsiam.terms.product.options import ProductOptions, read_product
+from gplsiam.terms.product.term import ProductTerm
+from gplsiam.terms.smooth import Setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class SummedTerm(ProductTerm):
+    """`variables` holds the `count` columns of each matrix in `names`, and then any of L.
+
+    Data with one row for each name stand for f itself, as on a grid.
+    """
+
+    names: tuple[str, ...] = ()
+    count: int = 1
+
+    @classmethod
+    def check(cls, call: SmoothCall) -> Options:
+        return read_product(replace(call, variables=call.written))
+
+    @classmethod
+    def size(cls, setting: Setting) -> int:
+        return ProductTerm.size(_of_entries(setting))
+
+    @classmethod
+    def build(cls, setting: Setting) -> Self:
+        call = _call(setting)
+        count = call.runs[0].size
+        entries = _of_entries(setting)
+        # If each row's factors have one sum, a constant in f is the intercept over again.
+        sums = setting.moments.sample[len(call.written) * count :].sum(axis=0)
+        if not np.allclose(sums, sums[0], rtol=1e-9, atol=0) or (sums[0] == 0 and call.runs[1:]):
+            entries = replace(entries, multiplier="the sums")
+        names = tuple(map(display, call.written))
+        term = super().build(entries)
+        return replace(term, variables=setting.variables, multiplier=None, names=names, count=count)
+
+    def _entries(self, data: Array) -> Array:
+        """Return the matrices' entries, of shape (count, names, rows)."""
+        d = len(self.names)
+        return (
+            data[None]
+            if len(data) == d
+            else data[: d * self.count].reshape(d, self.count, -1).swapaxes(0, 1)
+        )
+
+    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+        factors = data[len(self.names) * self.count :]
+        own = np.empty(out.shape)
+        for j, entries in enumerate(self._entries(data)):
+            super().fill(entries, theta, own)
+            out += own * factors[j] if len(factors) else own
+
+    def excess(self, data: Any, theta: Array) -> Array:
+        return np.asarray(
+            np.max([ProductTerm.excess(self, x, theta) for x in self._entries(data)], 0)
+        )
+
+    def axis_names(self, theta: Array) -> list[str]:
+        return list(self.names)
+
+    def coordinates(self, data: Any, theta: Array) -> Array:
+        return np.asarray(self._entries(data).mean(axis=0))
+
+
+def _call(setting: Setting) -> SmoothCall:
+    assert isinstance(setting.options, ProductOptions)
+    call: SmoothCall = setting.options.call
+    return call
+
+
+def _of_entries(setting: Setting) -> Setting:
+    """Return the setting of f, in which each entry of the matrices is a row."""
+    call = _call(setting)
+    count = call.runs[0].size
+    stacks = setting.moments.sample[: len(call.written) * count].reshape(len(call.written), -1)
+    frame = Frame(stacks.shape[1], dict(zip(call.written, stacks)))
+    moments = replace(moments_by_group(frame, call.written, None)[0], n=setting.moments.n)
+    variables = tuple(
+        replace(v, source=s) for v, s in zip(setting.variables[::count], call.written)
+    )
+    return replace(setting, variables=variables, moments=moments, pooled=moments)
