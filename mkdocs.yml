@@ -33,7 +33,7 @@ nav:
   - Effects: effects.md
   - Dependent and uneven noise: noise.md
   - Tests and checks: checking.md
-  - Coming from mgcv, gplsim or statsmodels: coming-from.md
+  - Coming from mgcv, gratia or statsmodels: coming-from.md
   - Large data: large-data.md
   - scikit-learn: sklearn.md
   - Saved models: saving.md

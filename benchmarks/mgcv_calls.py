@@ -142,19 +142,26 @@ def in_mgcv(data: dict) -> pd.DataFrame:
         return run_r("mgcv_calls.R", f"{folder}/data.csv", f"{folder}/calls.json")
 
 
-def vanishes(seed: int) -> tuple[bool, bool]:
-    """Tell whether a smooth and an index of pure noise end below 0.5 edf."""
+def noise(seed: int) -> pd.DataFrame:
     random = np.random.default_rng([seed, 47])
     data = pd.DataFrame(random.random((400, 5)), columns=list("xzabc"))
-    data["y"] = random.normal(np.sin(5 * data["x"]))
-    return tuple(gam("y ~ s(x) + s(z) + si(a, b, c)", data, select=True).edf.iloc[1:] < 0.5)
+    return data.assign(y=random.normal(np.sin(5 * data["x"])), seed=seed)
+
+
+def vanishes(seed: int) -> tuple[bool, bool]:
+    """Tell whether a smooth and an index of pure noise end below 0.5 edf."""
+    return tuple(gam("y ~ s(x) + s(z) + si(a, b, c)", noise(seed), select=True).edf.iloc[1:] < 0.5)
 
 
 def vanishes_in_mgcv(runs: int) -> float:
-    code = f"""suppressMessages(library(mgcv)); set.seed(1); cat(mean(replicate({runs}, {{
-        x <- runif(400); z <- runif(400); y <- rnorm(400, sin(5 * x))
-        sum(gam(y ~ s(x) + s(z), method = "REML", select = TRUE)$edf[11:19]) < 0.5 }})))"""
-    return float(subprocess.run(["Rscript", "-e", code], check=True, capture_output=True).stdout)
+    """Return how often the smooth does, on the same data."""
+    with tempfile.TemporaryDirectory() as folder:
+        pd.concat(map(noise, range(runs))).to_csv(f"{folder}/noise.csv", index=False)
+        code = f"""suppressMessages(library(mgcv)); d <- read.csv("{folder}/noise.csv")
+            cat(mean(sapply(split(d, d$seed), function(own) sum(gam(y ~ s(x) + s(z), data = own,
+            method = "REML", select = TRUE)$edf[11:19]) < 0.5)))"""
+        done = subprocess.run(["Rscript", "-e", code], check=True, capture_output=True)
+    return float(done.stdout)
 
 
 def main() -> None:

@@ -22,6 +22,7 @@ from gplsiam.linalg.dense import overflow_as_error
 from gplsiam.paper.algorithm import solve_as_published
 from gplsiam.search.directions import Found, search
 from gplsiam.search.subsample import finish, pilot_solver
+from gplsiam.search.vanishing import without_faint_curves
 from gplsiam.terms.base import Term
 from gplsiam.terms.index.term import IndexTerm
 
@@ -92,7 +93,7 @@ def fit(
             found = search(pilot, control.start, point, problem)
             if pilot is not full:
                 found = finish(full, pilot, found, control.start, control.seed)
-        solution = found.solution
+        solution = without_faint_curves(full, found).solution
         if solution.point.sums.has_diverged and not solution.converged:
             raise DivergenceError(
                 f"The fit diverges under this rho: a {family.name} response with such uneven means "

@@ -41,10 +41,14 @@ _CHANCE = 3.0  # by how much a curve beats a straight line in about 5% of fits t
 
 @dataclass(frozen=True)
 class Found:
-    """The best fit, and the indices for which another direction fits about as well."""
+    """The best fit, and the indices for which another direction fits about as well.
+
+    `straight` lists the terms that are held, as in `rho_limits`.
+    """
 
     solution: Solution
     contested: tuple[int, ...] = ()
+    straight: tuple[int, ...] = ()
 
 
 def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Problem) -> Found:
@@ -78,8 +82,8 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
             if _rank(rival) < _rank(best) - _BETTER:
                 best = rival
                 lines = rival_lines
-    straightened = _straighten(solver, best, lines)
-    return Found(straightened, _contested(straightened, fits, unknown))
+    best, straight = _straighten(solver, best, lines)
+    return Found(best, _contested(best, fits, unknown), straight)
 
 
 def _structured(design: Design, among: Collection[int]) -> dict[int, IndexTerm]:
@@ -199,7 +203,9 @@ def _fit(
     return tuning.refine(solver, knots.solve(solver, directions, straight), straight)
 
 
-def _straighten(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> Solution:
+def _straighten(
+    solver: Solver, best: Solution, lines: Mapping[int, Array]
+) -> tuple[Solution, tuple[int, ...]]:
     """Replace a curve by a straight line unless it wins by more than a search gains from noise.
 
     Under `select=`, replace an index by nothing in the same way.
@@ -219,7 +225,7 @@ def _straighten(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> S
         if _rank(fit) < _rank(best) + _CHANCE * len(trial):
             best = fit
             straight = straight + trial
-    return best
+    return best, tuple(straight)
 
 
 def _noisy(solution: Solution) -> bool:

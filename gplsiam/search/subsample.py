@@ -50,8 +50,8 @@ def finish(
     if is_doubtful and pilot.n < full.n:
         pilot = pilot_solver(full, seed, _SIZE_IN_DOUBT)
         found = search(pilot, given, *probe(pilot))
-        if pilot is full:
-            return found
+    if pilot.n == full.n:
+        return found
     rough = found.solution
     solution = knots.resume(full.with_terms(rough.problem.design.terms), rough)
-    return replace(found, solution=tuning.refine(full, solution))
+    return replace(found, solution=tuning.refine(full, solution), straight=())

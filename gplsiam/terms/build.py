@@ -1,7 +1,7 @@
 """Make the terms of a formula from the training data."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -22,6 +22,7 @@ from gplsiam.terms.kinds import kind_of
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.moments import Moments, moments_by_group
 from gplsiam.terms.options import Options
+from gplsiam.terms.references import with_references, without_twins
 from gplsiam.terms.smooth import Setting, Smooth
 
 
@@ -108,7 +109,8 @@ def build_terms(
     _check_size([*written, *added], settings)
     linear = LinearTerm.of(written, added)
     smooths = [kind.build(setting) for kind, setting in settings]
-    terms: list[Term] = [linear, *_with_references(smooths, variables, notes)]
+    smooths = without_twins(smooths, [setting for _, setting in settings], variables, notes)
+    terms: list[Term] = [linear, *with_references(smooths, variables, notes)]
     seen = {block.label for block in linear.blocks}
     for term in terms[1:]:
         if term.label in seen:
@@ -132,28 +134,6 @@ def _check_ties(terms: Sequence[Term]) -> None:
 def _cuts(plan: Plan, source: Source) -> tuple[Array, ...] | None:
     q = plan.options.weights.q if plan.options.weights else None
     return learn_cuts(source, plan.keys, q) if q else None
-
-
-def _with_references(
-    smooths: Sequence[Smooth], variables: Mapping[str, Variable], notes: list[str]
-) -> Iterator[Smooth]:
-    """Beside `s(x)`, the first level of an ordered `by` is the reference, as in mgcv."""
-    common = {
-        frozenset(term.variables): term.label
-        for term in smooths
-        if not (term.group or term.multiplier or term.n_angles or term.is_random)
-    }
-    for term in smooths:
-        is_first = term.group and term.group.code == 0 and variables[term.group.key].is_ordered
-        main = common.get(frozenset(term.variables))
-        if is_first and main and not term.n_angles:
-            notes.append(
-                f"{term.label} is the reference and is zero: its curve is {main}, and the other "
-                "levels show their difference from that."
-            )
-            yield term.zeroed()
-        else:
-            yield term
 
 
 def _bare(source: str) -> str:

@@ -88,7 +88,7 @@ def test_progress(data, capsys, monkeypatch, progress, terminal, quiet_for, show
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "REML"}, "method must be one of 'scoring', 'paper'"),
+        ({"method": "newton"}, "method must be one of 'scoring', 'paper'"),
         ({"maxiter": 0}, "maxiter"),
         ({"tol": -1}, "tol"),
         ({"seed": "a"}, "seed"),

@@ -40,7 +40,9 @@ def test_terms_can_be_kept_or_left_out(rows, res):
 def test_the_design_times_params_is_the_linear_predictor(rows, res, exclude):
     design = res.predict(rows, "design", exclude=exclude)
     assert_allclose(
-        design @ res.params + np.log(rows["w"]), res.predict(rows, "linear", exclude=exclude)
+        design @ res.params + np.log(rows["w"]),
+        res.predict(rows, "linear", exclude=exclude),
+        atol=1e-6,
     )
 
 

@@ -72,8 +72,8 @@ def test_an_unseen_level_has_no_curve_of_its_own(data):
 
 def test_a_sum_over_columns_recovers_its_function(columns):
     res = gam("y ~ s(P, by=S) + s(a)", columns)
-    curve = res.smooth_estimates("s(P):S", n=12)
-    assert (0.06 * np.sin(4 * curve["x"])).between(curve["lower"], curve["upper"]).mean() > 0.8
+    curve = res.smooth_estimates("s(P):S", n=12, simultaneous=True)
+    assert (0.06 * np.sin(4 * curve["x"])).between(curve["lower"], curve["upper"]).all()
     new = {name: own[:5] for name, own in columns.items()}
     assert_allclose(res.predict(new), res.fittedvalues[:5])
 
@@ -96,10 +96,17 @@ def test_two_sides_of_a_threshold_converge(data, indicator):
     assert res.converged and res.deviance == pytest.approx(expected.deviance, abs=2)
 
 
+def test_three_sides_converge(data):
+    sides = ("b < 0.3", "(b >= 0.3) & (b < 0.6)", "b >= 0.6")
+    res = gam("y ~ " + " + ".join(f"s(a, by=I({side}))" for side in sides), data)
+    expected = gam("y ~ s(a, by=side)", data.assign(side=np.digitize(data["b"], [0.3, 0.6])))
+    assert_allclose(res.fittedvalues, expected.fittedvalues, atol=1e-3)
+
+
 NEW_TERMS = [
     ("s(lon, lat, k=12, by=g)", "y", "gaussian"),
     ("ti(lon, lat, hour, d=c(2, 1), k=c(6, 4), bs=c('gp', 'cc'))", "count", "poisson"),
-    ("t2(lon, hour, k=4, by=c)", "amount", "gamma"),
+    ("t2(lon, hour, k=4, bs=c('cr', 'cc'), by=c)", "amount", "gamma"),
     ("s(site, lon, bs='fs', k=4)", "spread", "nb"),
     ("s(lon, g, bs='sz', k=4) + s(lon, bs='ts')", "event", "binomial"),
 ]
@@ -167,6 +174,7 @@ def test_families_are_read_as_r_spells_them(data, spelling, family, link, parame
         ("s(a, id=1) + te(b, c, id=1)", {}, "one id="),
         ("s(a, b, pc=1)", {}, "pc="),
         ("s(a)", {"knots": [0, 1]}, "knots="),
+        ("ti(a, b)", {"knots": {"a": [0, 1]}}, "over 2 knots"),
         ("s(a)", {"gamma": 0}, "gamma"),
         ("s(a)", {"method": "GCV.Cp"}, "nearest is 'REML'"),
         ("s(a)", {"family": "gaulss()"}, "dispersion="),

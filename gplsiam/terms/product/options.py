@@ -171,6 +171,10 @@ def _spec(
     if 0 < k <= polynomials:
         notes.append(f"k is raised from {k} to {polynomials + 1}, the least for this basis.")
     size = max(k or default, polynomials + 1)
+    if knots is not None and knots.shape[1] <= polynomials:
+        raise call.error(
+            f"bs={bs!r} needs over {polynomials} knots. Two knots are the ends of bs='cc' or 'ps'."
+        )
     if bs in ("cr", "cs") and knots is not None:
         size = knots.shape[1]
     drops = bs in ("tp", "ts") and orders[1:2] == [0]
