@@ -66,7 +66,7 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
 def _term_tests(results: GPLSIAMResults) -> pd.DataFrame:
     owners = np.array(linear_term(results._estimate).owners(), str)
     params = results.params.to_numpy()
-    covariance = results.cov_params().to_numpy()
+    covariance = results._coefficients.covariance
     rows = {}
     for label in dict.fromkeys(owners[owners != "Intercept"].tolist()):
         own = np.flatnonzero(owners == label)

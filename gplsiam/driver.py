@@ -70,7 +70,7 @@ def fit(
         return replace(outcome, estimate=restored(outcome.estimate, level))
     design = Design(terms)
     family = family.initialised(response.mean, response.variance)
-    threads = one_blas_thread() if design.width <= _WIDEST_FOR_ONE_THREAD else nullcontext()
+    threads = one_blas_thread() if design.cells <= _WIDEST_FOR_ONE_THREAD**2 else nullcontext()
     with threads, progress_bar(control.progress) as tick, overflow_as_error():
         rows = Rows(design, source, tick)
         full = Solver(

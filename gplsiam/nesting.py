@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
@@ -13,6 +14,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.inference.likelihood import Likelihood, likelihood
 from gplsiam.inference.predictor import evaluate, index_terms, linear_term, smooths
+from gplsiam.linalg.mixed import Mixed
 from gplsiam.record import Record
 from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.smooth import Smooth
@@ -211,10 +213,19 @@ def _products(small: Record, large: Record, taken: set[str], frame: Frame, _: in
     linear = linear_term(small.estimate)
     design = large.estimate.design
     start = linear.width + 1
-    products = np.zeros((start + design.width,) * 2)
+    # The columns of many random levels cannot stand in for a fixed one.
+    is_dense = np.repeat(
+        [not sparse.issparse(t.basis) for t in design.terms], [t.width for t in design.terms]
+    )
+    places = np.cumsum(is_dense) - 1
+    products = np.zeros((start + is_dense.sum(),) * 2)
     indices = index_terms(large.estimate)
     for each in evaluate(large.estimate, frame.counted()):
-        matrix = each.matrix.copy()
+        is_used = is_dense[each.chunk.columns]
+        matrix = each.matrix
+        if isinstance(matrix, Mixed):
+            below = matrix.sparse.tocsr()[np.flatnonzero(is_used[len(matrix.dense) :])]
+            matrix = np.vstack([matrix.dense, below.toarray()])
         for i, data, place, own_rows, multiplier in each.chunk.moving:
             matrix[place] = 0
             if indices[i].call_name not in taken:
@@ -223,7 +234,9 @@ def _products(small: Record, large: Record, taken: set[str], frame: Frame, _: in
                 matrix[place][: len(plane), slice(None) if own_rows is None else own_rows] = plane
         positions, values = linear.plain(each.chunk.frame)
         stacked = np.vstack([values, np.ones(len(each.eta)), matrix])
-        columns = np.concatenate([positions, [linear.width], start + each.chunk.columns])
+        columns = np.concatenate(
+            [positions, [linear.width], start + places[each.chunk.columns[is_used]]]
+        )
         products[columns[:, None], columns] += stacked @ stacked.T
     return products
 

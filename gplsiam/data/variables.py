@@ -10,7 +10,12 @@ from gplsiam.data import levels as lv
 from gplsiam.data.functions import AsFactor
 from gplsiam.data.values import Value
 from gplsiam.errors import GPLSIAMError, listing, suggestion
-from gplsiam.formula.limits import MAX_COEFFICIENTS, MAX_GROUPS, check_coefficients
+from gplsiam.formula.limits import (
+    MAX_ALL_COEFFICIENTS,
+    MAX_COEFFICIENTS,
+    MAX_GROUPS,
+    check_coefficients,
+)
 from gplsiam.formula.spelling import display
 
 # number: must be numeric. linear, response, slope: levels if text, else numbers.
@@ -65,9 +70,10 @@ def take_census(role: Role, source: str, value: Value) -> Census:
         used = np.flatnonzero(np.bincount(codes))
         if labelled or len(used) <= _MOST_WHOLE_GROUPS:
             # Beyond the limit the count is all that matters.
-            levels = frozenset(map(lv.as_level, values[used[: MAX_COEFFICIENTS + 2]]))
+            most = MAX_ALL_COEFFICIENTS if role in ("effect", "slope") else MAX_COEFFICIENTS
+            levels = frozenset(map(lv.as_level, values[used[: most + 2]]))
         if column.declared:
-            order = tuple(map(lv.as_level, values[: 100 * MAX_COEFFICIENTS]))
+            order = tuple(map(lv.as_level, values[: 2 * MAX_ALL_COEFFICIENTS]))
     kind = "labels" if labelled and not numeric else column.kind
     plain_text = column.kind == "text" and not column.declared
     is_ordered = column.declared and bool(column.values.ordered)
@@ -107,7 +113,8 @@ class Variable:
             return np.array(values[:, 0] if single else values, dtype=float)
         codes, found = lv.factorize(value.column)
         position = {level: code for code, level in enumerate(self.levels)}
-        lookup = np.array([position.get(lv.as_level(level), -1) for level in found], np.int16)
+        dtype = np.int16 if len(self.levels) < 2**15 else np.int32
+        lookup: Array = np.array([position.get(lv.as_level(level), -1) for level in found], dtype)
         encoded = lookup[codes]
         if self.role not in ("effect", "slope") and (unseen := encoded < 0).any():
             level = lv.as_level(found[codes[unseen.argmax()]])
@@ -137,6 +144,11 @@ def decide(role: Role, source: str, census: Census, n: int) -> Variable:
                 "groups, or use a random effect: s(g, bs='re')."
             )
         levels = tuple(int(x) if isinstance(x, float) and x.is_integer() else x for x in levels)
+    elif role in ("effect", "slope"):
+        if len(levels) > MAX_ALL_COEFFICIENTS:
+            raise GPLSIAMError(
+                f"{display(source)} has more than the limit of {MAX_ALL_COEFFICIENTS:,} levels."
+            )
     elif role != "response":
         check_coefficients(len(levels), f"the levels of {display(source)}")
     return Variable(role, source, levels, is_ordered=census.is_ordered)

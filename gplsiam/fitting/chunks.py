@@ -5,11 +5,14 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.series import leading, paired
 from gplsiam.fitting.design import Design
+from gplsiam.linalg.mixed import Mixed, from_entries
+from gplsiam.terms.base import Term
 
 # A chunk's matrix should stay in the processor's cache, yet outweigh the cost of a NumPy call.
 _CELLS = 200_000
@@ -33,7 +36,8 @@ class Piece(NamedTuple):
 class Chunk:
     """Some rows, bound to the terms that touch them. `columns` lists the raw columns in use.
 
-    In a paired frame, the predecessors come after the `own` rows, and have `weights` of zero.
+    In a paired frame, the predecessors come after the `own` rows, and have `weights` of zero. The
+    pieces of sparse terms come last, and make the matrix a `Mixed` one.
     """
 
     def __init__(self, design: Design, frame: Frame, only: Iterable[int] | None = None) -> None:
@@ -46,34 +50,32 @@ class Chunk:
         self.offset = frame.offset
         self.pieces: list[Piece] = []
         self._matrix: Array | None = None
+        self._sparse: Any = None
         columns = [np.zeros(0, np.intp)]
+        parts = []
         start = 0
-        counts: dict[str, Array] = {}
-        for i in range(len(design.terms)) if only is None else only:
+        chosen = range(len(design.terms)) if only is None else only
+        for i, rows, own in _covered(design, frame, chosen):
             term = design.terms[i]
-            rows = None
-            own = frame
-            if group := term.group:
-                if group.key not in counts:
-                    counts[group.key] = np.bincount(frame[group.key])
-                if group.code >= len(counts[group.key]) or not counts[group.key][group.code]:
-                    continue
-                if counts[group.key][group.code] < frame.n:
-                    rows = np.flatnonzero(frame[group.key] == group.code)
-                    own = frame.take(rows)
             active, data = term.bind(own)
             multiplier = own[term.multiplier] if term.multiplier else None
+            if term.is_sparse:
+                active, part = _sparse_part(term, data, rows, multiplier, frame.n)
+                parts.append(part)
             self.pieces.append(Piece(i, data, slice(start, start + len(active)), rows, multiplier))
             columns.append(active + design.raw[i].start)
             start += len(active)
         self.columns = np.concatenate(columns)
         self.moving = [piece for piece in self.pieces if piece.position in design.moving]
+        self._dense = self.pieces[: len(self.pieces) - len(parts)]
+        if parts:
+            self._sparse = sparse.vstack(parts, format="csc") if parts[1:] else parts[0]
 
-    def matrix(self, theta: Array, inside: bool = True) -> Array:
+    def matrix(self, theta: Array, inside: bool = True) -> Matrix:
         """Return ∂η/∂θ, of shape (columns, rows). Later calls rewrite only what moves."""
         if self._matrix is None:
-            self._matrix = np.zeros((len(self.columns), self.frame.n))
-            pieces = self.pieces
+            pieces = self._dense
+            self._matrix = np.zeros((pieces[-1].place.stop if pieces else 0, self.frame.n))
         else:
             pieces = self.moving
             for piece in pieces:
@@ -86,11 +88,41 @@ class Chunk:
                 block *= multiplier
             if rows is not None:
                 out[:, rows] = block
-        return self._matrix
+        return self._matrix if self._sparse is None else Mixed(self._matrix, self._sparse)
 
     def values(self, theta: Array) -> Array:
         """Return the coefficients that turn `matrix` into η less the offset."""
-        return (theta * self.design.is_value)[self.columns]
+        return theta[self.columns] * self.design.is_value[self.columns]
+
+
+def _covered(
+    design: Design, frame: Frame, chosen: Iterable[int]
+) -> Iterator[tuple[int, Array | None, Frame]]:
+    """Yield each term that touches the rows, sparse ones last, with its rows unless it has all."""
+    counts: dict[str, Array] = {}
+    for i in sorted(chosen, key=design.is_sparse_term.__getitem__):
+        if not (group := design.terms[i].group):
+            yield i, None, frame
+            continue
+        if group.key not in counts:
+            counts[group.key] = np.bincount(frame[group.key])
+        count = counts[group.key][group.code] if group.code < len(counts[group.key]) else 0
+        if count and count == frame.n:
+            yield i, None, frame
+        elif count:
+            rows = np.flatnonzero(frame[group.key] == group.code)
+            yield i, rows, frame.take(rows)
+
+
+def _sparse_part(
+    term: Term, data: Any, rows: Array | None, multiplier: Array | None, n: int
+) -> tuple[Array, Any]:
+    """Return the raw columns in use, and the sparse matrix of those."""
+    which, values = term.entries(data)
+    active, places = np.unique(which, return_inverse=True)
+    values = values if multiplier is None else values * multiplier
+    part = from_entries(places.reshape(which.shape), values, len(active))
+    return active, part if rows is None else part @ sparse.eye_array(n, format="csr")[rows]
 
 
 def cut(
@@ -111,8 +143,7 @@ def cut(
         order = ranks if order is None else order[ranks]
         changes = np.logical_or.reduce([np.diff(key[ranks]) != 0 for key in keys])
         stops = _group_ends(np.flatnonzero(changes) + 1, n)
-    shared = sum(term.width for term in design.terms if not term.group or not term.group.code)
-    size = min(max(_CELLS // max(shared, 1), _FEWEST_ROWS), _MOST_ROWS)
+    size = min(max(_CELLS // max(design.row_width, 1), _FEWEST_ROWS), _MOST_ROWS)
     slices = []
     for start, stop in zip([0, *stops], stops):
         count = -((start - stop) // size)

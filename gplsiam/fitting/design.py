@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
+from gplsiam.linalg.blocks import block_diagonal
+from gplsiam.linalg.bordered import Bordered
+from gplsiam.linalg.mixed import MOST_DENSE, as_dense
 from gplsiam.linalg.penalty import Penalties, Penalty
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.base import MovingTerm, Term
+from gplsiam.terms.linear import LinearTerm
 
 _MOST_DENSE = 250  # raw parameters; with more, a sparse constraint is the faster one
 _DENSE_SHARE = 0.3  # unless one wide index fills this much of it
@@ -37,6 +41,12 @@ class Design:
         1 for the raw parameters that multiply a column in η, and 0 for the others.
     penalties : Penalties
         The terms' own, and then those that `select=` adds, whose places are in `selectors`.
+    is_blocked : bool
+        Whether levels and groups have so many coefficients that they are eliminated in blocks.
+    raw_sets, sets : (width,) and (free,) arrays
+        If so, the set of each parameter, as in `Bordered`.
+    row_width : int
+        About how many dense columns a chunk has.
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
@@ -56,7 +66,7 @@ class Design:
         self.is_angle = np.zeros(self.n_free)
         diagonals = np.zeros((self.sp_slices[-1].stop, self.n_free))
         for term, raw, free, own in zip(terms, self.raw, self.curves, self.sp_slices):
-            self.is_value[raw.start : raw.start + len(term.basis)] = 1
+            self.is_value[raw.start : raw.start + term.basis.shape[0]] = 1
             diagonals[own, free] = term.penalties
         for angles in self.angles.values():
             self.is_angle[angles] = 1
@@ -65,6 +75,55 @@ class Design:
         self.penalties = self._penalties(diagonals, fixed_sp)
         self.sort_keys = tuple(dict.fromkeys(key for term in terms for key in term.sort_keys))
         self.is_restricted = any(term.is_restricted for term in terms)
+        self.raw_sets, self.sets = self._sets()
+        self.is_blocked = bool(self.sets.any())
+        self.is_sparse_term = [term.is_sparse for term in terms]
+        self.is_sparse = self.is_blocked or any(self.is_sparse_term)
+        dense = (term for term in terms if not term.is_sparse)
+        self.row_width = sum(term.width for term in dense if not term.group or not term.group.code)
+
+    @property
+    def cells(self) -> int:
+        """The size of the dense part of the information."""
+        return self.width * int(np.count_nonzero(self.raw_sets == 0))
+
+    def _sets(self) -> tuple[Array, Array]:
+        raw = np.zeros(self.width, np.intp)
+        free = np.zeros(self.n_free, np.intp)
+        if self.n_free <= MOST_DENSE:
+            return raw, free
+        numbers: dict[str, int] = {}
+        for i, term in enumerate(self.terms):
+            # Constraints act on the dense part, and hold every direction at the first step.
+            is_bound = self.is_restricted and (term.is_restricted or i in self.moving)
+            if term.set_name and not is_bound:
+                number = numbers.setdefault(term.set_name, len(numbers) + 1)
+                raw[self.raw[i]] = free[self.free[i]] = number
+        if np.count_nonzero(free) <= MOST_DENSE:
+            return 0 * raw, 0 * free
+        linear = self.terms[0]
+        if isinstance(linear, LinearTerm) and any(term.group for term in self.terms):
+            own = linear.dummy_sets()
+            raw[self.raw[0]] = free[self.free[0]] = np.where(own > 0, own + len(numbers), 0)
+        return raw, free
+
+    def on_diagonal(
+        self, blocks: Mapping[int, Array], places: Mapping[int, slice] | list[slice]
+    ) -> Matrix:
+        """Return the matrix, in raw or in free parameters, that holds some terms' square blocks."""
+        size = self.width if places is self.raw else self.n_free
+        matrix: Matrix = (
+            sparse.lil_array((size, size)) if self.is_blocked else np.zeros((size, size))
+        )
+        for i, block in blocks.items():
+            matrix[places[i], places[i]] = block
+        return matrix.tocsr() if sparse.issparse(matrix) else matrix
+
+    def to_free(self, information: Matrix, constraint: Matrix) -> Matrix:
+        """Return C' information C."""
+        if isinstance(information, Bordered):
+            return information.mapped(constraint, self.sets)
+        return constraint.T @ information @ constraint
 
     def _penalties(self, diagonals: Array, fixed_sp: Array) -> Penalties:
         names = [
@@ -98,7 +157,7 @@ class Design:
         gradient = np.zeros(self.n_free)
         if not self._weight_roots:
             return Penalty.ridge(np.zeros(self.n_free)), gradient
-        hessian = np.zeros((self.n_free, self.n_free))
+        hessians = {}
         for i, root in self._weight_roots.items():
             angles = self.angles[i]
             direction = self.moving[i].direction(theta[self.raw[i]])
@@ -106,11 +165,11 @@ class Design:
             across = root @ tangent_basis(direction)
             gradient[angles] = along @ across
             # On the sphere the Hessian is T'ST - (a'Sa) I: a turn also gives up some of a.
-            hessian[angles, angles] = across.T @ across
+            hessians[i] = across.T @ across
             if along @ along > _NO_PENALTY * np.vdot(across, across):
                 _, singular, axes = np.linalg.svd(across, full_matrices=False)
-                hessian[angles, angles] = axes.T * np.maximum(singular**2 - along @ along, 0) @ axes
-        return Penalty.of_matrix(hessian), gradient
+                hessians[i] = axes.T * np.maximum(singular**2 - along @ along, 0) @ axes
+        return Penalty.of_matrix(self.on_diagonal(hessians, self.angles)), gradient
 
     def angle_ridge(self, scale: float) -> Penalty:
         """Return a faint penalty on turning, which is part of every system."""
@@ -140,9 +199,12 @@ class Design:
             term.constraint(theta[raw], totals[raw], anchors.get(i))
             for i, (term, raw) in enumerate(zip(self.terms, self.raw))
         ]
-        if self.width > _MOST_DENSE and sum(b.size for b in blocks) < _DENSE_SHARE * self.width**2:
-            return sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
+        is_thin = (
+            self.width > _MOST_DENSE and sum(b.size for b in blocks) < _DENSE_SHARE * self.width**2
+        )
+        if is_thin or self.is_blocked:
+            return block_diagonal(blocks)
         matrix = np.zeros((self.width, self.n_free))
         for block, raw, free in zip(blocks, self.raw, self.free):
-            matrix[raw, free] = block
+            matrix[raw, free] = as_dense(block)
         return matrix

@@ -5,11 +5,15 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.families.base import Family
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.solution import Solution
+from gplsiam.linalg.blocks import block_diagonal
+from gplsiam.linalg.low_rank import LowRank
+from gplsiam.linalg.mixed import as_dense
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.terms.base import Term
 
@@ -24,6 +28,7 @@ class Estimate:
         For each term, the map from its free to its raw parameters.
     information, bayesian, covariance : (free, free) arrays
         M'WM without the scale, the Bayesian covariance, and the one in use: it or a sandwich.
+        With many levels, the first is `Bordered` and the others are `LowRank`.
     edf, test_edf : (free,) arrays
         The diagonals of F and 2F - FF, where F maps unpenalized estimates to penalized ones.
     sp : array
@@ -41,10 +46,10 @@ class Estimate:
     terms: tuple[Term, ...]
     family: Family
     theta: Array
-    constraints: tuple[Array, ...]
-    information: Array
-    bayesian: Array
-    covariance: Array
+    constraints: tuple[Matrix, ...]
+    information: Matrix
+    bayesian: Matrix
+    covariance: Matrix
     edf: Array
     test_edf: Array
     sp: Array
@@ -55,7 +60,7 @@ class Estimate:
     linear_totals: Array | None = None
     excess: Array | None = None
     direction_draws: dict[int, Array] = field(default_factory=dict)
-    bound: Array | None = None
+    bound: Matrix = None
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
@@ -64,7 +69,10 @@ class Estimate:
         point = solution.point
         design = problem.design
         penalties = design.penalties
-        blocks = [problem.constraint[raw, free] for raw, free in zip(design.raw, design.free)]
+        blocks = [
+            term.basis if sparse.issparse(term.basis) else problem.constraint[raw, free]
+            for term, raw, free in zip(design.terms, design.raw, design.free)
+        ]
         covariance = solution.system.inverse * solution.scale
         bound = None
         if problem.restrictions:
@@ -72,13 +80,13 @@ class Estimate:
             covariance = (
                 problem.open_system(solution.penalty, solution.scale).inverse * solution.scale
             )
-        influence = solution.bound_system.inverse @ problem.information
+        once, twice = solution.bound_system.influence(problem.information)
         # Rounding and damping would leave an unpenalized column a little short of one.
         exact = ~design.penalties.covered & (design.is_angle == 0)
         for term, free in zip(design.terms, design.free):
             exact[free] &= not term.is_restricted
-        edf = np.where(exact, 1.0, influence.diagonal())
-        test_edf = np.where(exact, 1.0, 2 * edf - np.einsum("ij,ji->i", influence, influence))
+        edf = np.where(exact, 1.0, once)
+        test_edf = np.where(exact, 1.0, 2 * edf - twice)
         terms = list(design.terms)
         for i, term in design.moving.items():
             raw = design.raw[i]
@@ -89,7 +97,8 @@ class Estimate:
             point.family,
             point.theta,
             tuple(
-                each.copy() if isinstance(each, np.ndarray) else each.toarray() for each in blocks
+                each if sparse.issparse(term.basis) else as_dense(each).copy()
+                for each, term in zip(blocks, terms)
             ),
             problem.information,
             covariance,
@@ -110,9 +119,25 @@ class Estimate:
         return Design(self.terms)
 
     @cached_property
-    def raw_covariance(self) -> Array:
+    def raw_covariance(self) -> Matrix:
         """The covariance of θ."""
-        return self.to_raw(self.to_raw(self.covariance).T)
+        return self.raw_form(self.covariance)
+
+    @cached_property
+    def raw_bayesian(self) -> Matrix:
+        is_same = self.bayesian is self.covariance
+        return self.raw_covariance if is_same else self.raw_form(self.bayesian)
+
+    @cached_property
+    def raw_inverse(self) -> Matrix:
+        """H⁻¹ for θ, given any bounds that bind: what leverages are made of."""
+        return (self.raw_bayesian if self.bound is None else self.raw_form(self.bound)) / self.scale
+
+    def raw_form(self, matrix: Matrix) -> Matrix:
+        """Return C matrix C', for a symmetric matrix."""
+        if isinstance(matrix, LowRank):
+            return matrix.mapped(block_diagonal(self.constraints))
+        return self.to_raw(self.to_raw(matrix).T)
 
     @property
     def excess_root(self) -> Array:

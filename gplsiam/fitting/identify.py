@@ -118,7 +118,7 @@ def _plain_information(rows: Rows, family: Family) -> Array:
 
 
 def _plain_sums(design: Design, theta: Array, batch: Iterable[Chunk]) -> Sums:
-    sums = Sums.empty(design.width)
+    sums = Sums.empty(design)
     for chunk in batch:
         ones = np.ones(chunk.frame.n)
         sums.add_products(chunk, chunk.matrix(theta), WorkingRows(ones, ones))

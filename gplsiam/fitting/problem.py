@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.families.base import Family
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.restrictions import Restrictions
 from gplsiam.fitting.sums import Sums
+from gplsiam.linalg.elimination import AnySystem, factor
 from gplsiam.linalg.penalty import Penalty
-from gplsiam.linalg.system import System
 
 _DAMPING = 1e-11  # a share of each column's information, to outweigh rounding in the factor
 _SQUARED_ROUNDING = 1e-22  # of a sum of squares: the relative error of a long sum, squared
@@ -45,20 +45,20 @@ class Problem:
     constraint: Any
     coefficients: Array
     shift: Array
-    information: Array
+    information: Matrix
     score: Array
     rss: float
     least_scale: float
     restrictions: Restrictions | None = None
 
-    def open_system(self, penalty: Penalty, scale: float, within: Array | None = None) -> System:
+    def open_system(self, penalty: Penalty, scale: float, within: Matrix = None) -> AnySystem:
         """Factor the normal equations under a penalty, for all steps or for those `within`."""
         penalty += Penalty.ridge(_DAMPING * self.information.diagonal())
         if self.restrictions:
             penalty += self.restrictions.curvature
-        return System.factor(self.information, penalty + self.design.angle_ridge(scale), within)
+        return factor(self.information, penalty + self.design.angle_ridge(scale), within)
 
-    def system(self, penalty: Penalty, scale: float) -> System:
+    def system(self, penalty: Penalty, scale: float) -> AnySystem:
         """Return the normal equations in which weights at zero stay there."""
         within = self.restrictions.resting_steps if self.restrictions else None
         return self.open_system(penalty, scale, within)
@@ -87,7 +87,7 @@ def linearise(design: Design, point: Point, n: int) -> Problem:
         constraint,
         coefficients,
         shift,
-        information=constraint.T @ sums.information @ constraint,
+        information=design.to_free(sums.information, constraint),
         score=constraint.T @ shifted_score,
         rss=sums.pearson - shift @ (sums.score + shifted_score),
         least_scale=_SQUARED_ROUNDING * (values @ sums.information @ values + sums.pearson) / n

@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.fitting.design import Design
 from gplsiam.linalg.constraint import Constraint
+from gplsiam.linalg.mixed import identity
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.terms.index.structure import ZERO
 
@@ -55,12 +57,12 @@ class Restrictions:
         return np.vstack([self.held, self.signs.rows[self.signs.slack < ZERO]])
 
     @cached_property
-    def open_steps(self) -> Array | None:
+    def open_steps(self) -> Matrix:
         """Columns that span the steps which keep `held`, or None for all steps."""
         return _null_space(self.held)
 
     @cached_property
-    def resting_steps(self) -> Array | None:
+    def resting_steps(self) -> Matrix:
         """The same for `resting`."""
         return self.open_steps if len(self.resting) == len(self.held) else _null_space(self.resting)
 
@@ -70,11 +72,14 @@ class Restrictions:
         return bool(((after < ZERO) & (self.signs.slack >= ZERO)).any())
 
 
-def _null_space(rows: Array) -> Array | None:
+def _null_space(rows: Array) -> Matrix:
     """Leave the coefficients that no row touches as they are, since their scales may differ."""
     if not len(rows):
         return None
     touched = np.asarray(rows.any(axis=0))
     within = np.zeros((len(touched), touched.sum() - len(rows)))
     within[touched] = np.linalg.qr(rows[:, touched].T, mode="complete")[0][:, len(rows) :]
-    return np.hstack([np.eye(len(touched))[:, ~touched], within])
+    others = identity(len(touched))[:, np.flatnonzero(~touched)]
+    if sparse.issparse(others):
+        return sparse.hstack([others, sparse.csr_array(within)], format="csr")
+    return np.hstack([others, within])

@@ -16,9 +16,10 @@ from gplsiam.terms.base import Term
 # Bound chunks are kept between passes up to these sizes, which is 80 MB.
 _MOST_CACHED_ROWS = 60_000
 _MOST_CACHED_CELLS = 10_000_000
+_GROUPS_IN_A_CHUNK = 4
 _BATCHES = 16  # a fixed number keeps sums the same to the last bit on any number of cores
 _FEWEST_THREADED_ROWS = 30_000  # with fewer, threads spend their time waiting for Python
-_MOST_THREADED_WIDTH = 600  # with more columns, BLAS has the cores
+_MOST_THREADED_CELLS = 360_000  # of the sums, which each batch holds a copy of
 
 
 class Rows:
@@ -33,7 +34,7 @@ class Rows:
         self.cached: list[Chunk] | None = None
         if (frame := source.frame) is not None:
             self._cuts = cut(design, frame, counted=True)
-            if frame.n <= _MOST_CACHED_ROWS and frame.n * design.width <= _MOST_CACHED_CELLS:
+            if frame.n <= _MOST_CACHED_ROWS and frame.n * _width(design) <= _MOST_CACHED_CELLS:
                 self.cached = list(chunks(design, frame, self._cuts))
 
     def with_terms(self, terms: Sequence[Term]) -> "Rows":
@@ -50,7 +51,7 @@ class Rows:
             result = function(self.cached)
         elif frame is None:
             result = self.source.reduce(partial(_on_part, design, function, only))
-        elif frame.n < _FEWEST_THREADED_ROWS or design.width > _MOST_THREADED_WIDTH:
+        elif frame.n < _FEWEST_THREADED_ROWS or design.cells > _MOST_THREADED_CELLS:
             result = function(chunks(design, frame, self._cuts, only))
         else:
             batches = [
@@ -73,6 +74,11 @@ class Rows:
             raw = design.raw[i]
             theta[raw], moved[i] = term.settle(theta[raw], extremes[i], anchors.get(i))
         return theta, moved
+
+
+def _width(design: Design) -> int:
+    """Small groups share a chunk, so it may have the columns of several."""
+    return min(design.width, _GROUPS_IN_A_CHUNK * design.row_width)
 
 
 def _cores() -> int:

@@ -12,8 +12,8 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.fitting.problem import Problem
+from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.penalty import Penalties, Penalty
-from gplsiam.linalg.system import System
 
 LEAST_DF_RESID = 0.5  # keeps the scale finite when a fit all but interpolates
 
@@ -46,7 +46,7 @@ class Smoothed:
     rho: Array
     scale: float
     penalty: Penalty
-    system: System
+    system: AnySystem
     step: Array
     edf: float
     settled: bool
@@ -136,13 +136,14 @@ def _scale_after(problem: Problem, step: Array, df_resid: float, is_turning: boo
 
 
 def _log_change(
-    penalties: Penalties, rho: Array, system: System, psi: Array, scale: float
+    penalties: Penalties, rho: Array, system: AnySystem, psi: Array, scale: float
 ) -> Array:
     """Return the step in log ρ towards penalized edf = ρ ψ'Sψ / scale, for each penalty."""
     # Penalized edf = tr(S⁺ρⱼSⱼ) - tr(H⁻¹ρⱼSⱼ): the rank, less what the penalty takes away.
     rank, rank_slope = penalties.ranks(rho)
-    shrunk = rho * penalties.traces(system.inverse)
-    edf_slope = rank_slope + rho**2 * penalties.squared_traces(system.inverse) - shrunk
+    traces, squared_traces = penalties.trace_pairs(system.inverse)
+    shrunk = rho * traces
+    edf_slope = rank_slope + rho**2 * squared_traces - shrunk
     edf = np.maximum(penalties.pooled(rank - shrunk), _LEAST_EDF)
     shrunk = penalties.pooled(shrunk)
     pulls = rho[:, None] * penalties.times(psi)

@@ -8,6 +8,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.fitting.problem import Point, Problem
 from gplsiam.fitting.weight_problem import selection_cost
+from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
 from gplsiam.terms.index.term import IndexTerm
@@ -36,12 +37,12 @@ class Solution:
         return self.problem.design.penalties.combined(self.rho)
 
     @cached_property
-    def system(self) -> System:
+    def system(self) -> AnySystem:
         """The normal equations, in which weights at zero stay there."""
         return self.problem.system(self.penalty, self.scale)
 
     @cached_property
-    def bound_system(self) -> System:
+    def bound_system(self) -> AnySystem:
         """`system`, in which a curve also stays flat or straight where its shape binds."""
         if not self.problem.restrictions:
             return self.system
@@ -78,7 +79,7 @@ class Solution:
         misfit += (dependence + roughness) / self.scale
         return float(misfit + occam - n_flat * np.log(self.scale))
 
-    def _occam_of_structure(self, system: System, precisions: Array) -> float:
+    def _occam_of_structure(self, system: AnySystem, precisions: Array) -> float:
         """Return what penalties on weights, and weights at zero, add to Occam's factor."""
         restrictions = self.problem.restrictions
         design = self.problem.design
@@ -119,5 +120,10 @@ class Solution:
 
     def angle_errors(self) -> dict[int, float]:
         """Return the root mean squared error of each direction, in radians."""
-        variances = self.system.inverse.diagonal() * self.scale
-        return {i: variances[own].sum() ** 0.5 for i, own in self.problem.design.angles.items()}
+        return self._angle_errors
+
+    @cached_property
+    def _angle_errors(self) -> dict[int, float]:
+        inverse = self.system.inverse
+        angles = self.problem.design.angles.items()
+        return {i: (inverse[own, own].trace() * self.scale) ** 0.5 for i, own in angles}

@@ -5,8 +5,8 @@ import numpy as np
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.problem import Point, Problem
 from gplsiam.fitting.smoothing import Smoothed
+from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.penalty import Penalty
-from gplsiam.linalg.system import System
 
 _LONGEST_TURN = 0.5  # radians
 _FLATTEST = 0.15  # the least curvature allowed, as a share of the expected one
@@ -32,7 +32,8 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
         step = system.solve(gradient)
     elif point.sums.curvature is not None:
         # Observed information = expected - Σ score × ∂²η/∂ψ². Scoring crawls where a curve is weak.
-        curvature = problem.constraint.T @ point.sums.curvature @ problem.constraint
+        raw = problem.design.on_diagonal(point.sums.curvature, problem.design.raw)
+        curvature = problem.constraint.T @ raw @ problem.constraint
         system = system.less(curvature, _FLATTEST)
         step = system.solve(gradient)
     if problem.restrictions:
@@ -46,21 +47,22 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
     return step if longest <= _LONGEST_TURN else step * (_LONGEST_TURN / longest)
 
 
-def first_step(problem: Problem, system: System, step: Array) -> Array:
+def first_step(problem: Problem, system: AnySystem, step: Array) -> Array:
     """Return an allowed step from flat curves, which as yet say nothing of their directions."""
     if not problem.restrictions:
         return step
-    system = system.holding(np.eye(len(step))[problem.design.is_angle > 0])
+    angles = np.flatnonzero(problem.design.is_angle)
+    system = system.holding(1.0 * (angles[:, None] == np.arange(len(step))))
     return problem.restrictions.shapes.nearest(system, system.solve(problem.score))[0]
 
 
-def _free_system(problem: Problem, penalty: Penalty, scale: float) -> System:
+def _free_system(problem: Problem, penalty: Penalty, scale: float) -> AnySystem:
     """Return the system in which a weight may leave its bound."""
     within = problem.restrictions.open_steps if problem.restrictions else None
     return problem.open_system(penalty, scale, within)
 
 
-def _allowed(problem: Problem, system: System, step: Array) -> tuple[Array, Array]:
+def _allowed(problem: Problem, system: AnySystem, step: Array) -> tuple[Array, Array]:
     """Return the nearest step within the bounds, and the rows of those that bind it."""
     assert problem.restrictions is not None
     bounds = problem.restrictions.bounds
@@ -79,7 +81,7 @@ def damp_oscillation(problem: Problem, step: Array, last_step: Array) -> Array:
     return step
 
 
-def _levenberg_ridge(problem: Problem, system: System, step: Array) -> Penalty | None:
+def _levenberg_ridge(problem: Problem, system: AnySystem, step: Array) -> Penalty | None:
     """Return a ridge that reins in each index that would turn too far, leaving the rest free."""
     strengths = None
     for angles in problem.design.angles.values():
@@ -93,7 +95,7 @@ def _levenberg_ridge(problem: Problem, system: System, step: Array) -> Penalty |
     return None if strengths is None else Penalty.ridge(strengths)
 
 
-def _stop_at_kinks(problem: Problem, point: Point, system: System, step: Array) -> Array:
+def _stop_at_kinks(problem: Problem, point: Point, system: AnySystem, step: Array) -> Array:
     """Minimise the quadratic plus force × max(rows Δ + gaps) for each kink that pushes back."""
     design = problem.design
     move = problem.moved(point.theta, step) - point.theta

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.data.source import merge
 from gplsiam.families.base import Family
 from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.family_parameters import likelihood_on_stencil
 from gplsiam.fitting.working import Start, WorkingModel, WorkingRows
+from gplsiam.linalg.bordered import Accumulator, principal
+from gplsiam.linalg.mixed import Mixed
 
 _DIVERGED = 1e4  # Pearson's statistic over the deviance
 
@@ -33,28 +36,35 @@ class Sums:
         `pearson`, with the variances of the last pass.
     low, high : float
         The range of η.
-    curvature : (width, width) array or None
-        Σ score × ∂²η/∂θ².
+    curvature : dict or None
+        Σ score × ∂²η/∂θ², for each moving term.
     stencil : array or None
         What `update_parameters` needs.
     """
 
-    products: Array
+    products: Matrix
     totals: Array
     loss: float = 0.0
     comparable_loss: float = 0.0
     low: float = np.inf
     high: float = -np.inf
-    curvature: Array | None = None
+    curvature: dict[int, Array] | None = None
     stencil: Array | None = None
     dependence: float | None = None
 
-    @classmethod
-    def empty(cls, width: int) -> "Sums":
-        return cls(np.zeros((width + 1, width + 1)), np.zeros(width))
+    @staticmethod
+    def empty(design: Design) -> "Sums":
+        width = design.width
+        if design.is_sparse:
+            return SparseSums(Accumulator.empty(np.append(design.raw_sets, 0)), np.zeros(width))
+        return Sums(np.zeros((width + 1, width + 1)), np.zeros(width))
 
     @property
-    def information(self) -> Array:
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.products.trace()))
+
+    @property
+    def information(self) -> Matrix:
         """M'WM."""
         return self.products[:-1, :-1]
 
@@ -85,7 +95,7 @@ class Sums:
         return self.pearson > _DIVERGED * (abs(self.loss) + abs(self.dependence))
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
+        return type(self)(
             self.products + other.products,
             self.totals + other.totals,
             self.loss + other.loss,
@@ -111,6 +121,34 @@ class Sums:
             self.totals[chunk.columns] += matrix @ chunk.weights
 
 
+class SparseSums(Sums):
+    """The `products` are an `Accumulator`, whose last column is that of z."""
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.products.border.sum()))
+
+    @cached_property
+    def information(self) -> Matrix:
+        return principal(self.products.total(), np.arange(len(self.totals)))
+
+    @property
+    def score(self) -> Array:
+        return np.asarray(self.products.border[:-1, -1])
+
+    @property
+    def pearson(self) -> float:
+        return float(self.products.border[-1, -1])
+
+    def add_products(self, chunk: Chunk, matrix: Matrix, working: WorkingRows) -> None:
+        weighted = working.weigh(matrix)
+        is_mixed = isinstance(weighted, Mixed)
+        dense = np.vstack([weighted.dense if is_mixed else weighted, working.residuals])
+        columns = np.insert(chunk.columns, len(dense) - 1, len(self.totals))
+        self.products.add(columns, Mixed(dense, weighted.sparse) if is_mixed else dense)
+        self.totals[chunk.columns] += matrix @ chunk.weights
+
+
 @dataclass(frozen=True)
 class Request:
     """One pass to make.
@@ -130,14 +168,13 @@ class Request:
     previous_theta: Array | None = None
 
     def __call__(self, batch: Iterable[Chunk]) -> Sums:
-        width = self.design.width
-        sums = Sums.empty(width)
+        sums = Sums.empty(self.design)
         if self.curvature:
-            sums.curvature = np.zeros((width, width))
+            sums.curvature = {}
         with np.errstate(all="ignore"):
             for chunk in batch:
                 self._add(chunk, sums)
-            if self.start or not np.isfinite(sums.products.trace()):
+            if self.start or not sums.is_finite:
                 sums.loss = sums.comparable_loss = np.inf
         return sums
 
@@ -187,12 +224,12 @@ class Request:
         if len(family.free):
             sums.stencil = merge(sums.stencil, likelihood_on_stencil(family, y, mu, weights))
 
-    def _add_curvature(self, chunk: Chunk, scores: Array, out: Array) -> None:
+    def _add_curvature(self, chunk: Chunk, scores: Array, out: dict[int, Array]) -> None:
         for i, data, _, rows, multiplier in chunk.moving:
             raw = self.design.raw[i]
             own = scores if rows is None else scores[rows]
             own = own if multiplier is None else own * multiplier
-            out[raw, raw] += self.design.moving[i].curvature(data, self.theta[raw], own)
+            out[i] = merge(out.get(i), self.design.moving[i].curvature(data, self.theta[raw], own))
 
 
 def _in_range(family: Family, low: float, high: float, mu: Array) -> bool:

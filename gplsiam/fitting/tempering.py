@@ -13,6 +13,7 @@ import numpy as np
 
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.chunks import Chunk
+from gplsiam.fitting.design import Design
 from gplsiam.fitting.problem import Point, Problem, linearise
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.sums import Sums
@@ -49,7 +50,7 @@ def tempered(solver: Solver, point: Point, i: int, n: int) -> Problem | None:
     is_enough = totals**2 >= wanted * squares
     if not is_enough.any() or is_enough[0] or not (cap := caps[is_enough.argmax()]):
         return None
-    sums = solver.rows.reduce(partial(_capped_sums, point, i, cap))
+    sums = solver.rows.reduce(partial(_capped_sums, design, point, i, cap))
     return linearise(design, replace(point, sums=sums), solver.n)
 
 
@@ -70,8 +71,8 @@ def _loads(point: Point, i: int, count: int, batch: Iterable[Chunk]) -> _Loads:
     return found
 
 
-def _capped_sums(point: Point, i: int, cap: float, batch: Iterable[Chunk]) -> Sums:
-    sums = Sums.empty(len(point.theta))
+def _capped_sums(design: Design, point: Point, i: int, cap: float, batch: Iterable[Chunk]) -> Sums:
+    sums = Sums.empty(design)
     for chunk in batch:
         matrix, working, loads = _evaluate(point, i, chunk)
         factors = np.sqrt(np.minimum(cap / (loads + TINY), 1))

@@ -10,8 +10,8 @@ from gplsiam._typing import TINY, Array
 from gplsiam.fitting.design import Design
 from gplsiam.linalg.constraint import nonnegative_minimum
 from gplsiam.linalg.dense import covariance_root, inverse_root
+from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.sphere import tangent_basis
-from gplsiam.linalg.system import System
 from gplsiam.terms.index.structure import ZERO
 from gplsiam.terms.index.term import IndexTerm
 
@@ -41,7 +41,7 @@ def weight_problem(
     i: int,
     theta: Array,
     information: Array,
-    system: System,
+    system: AnySystem,
     scores: tuple[Array, Array],
     scale: float,
 ) -> WeightProblem:

@@ -6,10 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.series import leading
 from gplsiam.families.base import Family
+from gplsiam.linalg.mixed import Mixed
 
 # Before there is a fit, the means are taken from the data or from their overall mean.
 Start = Literal["data", "mean"]
@@ -39,8 +40,12 @@ class WorkingRows:
         """The working residuals, independent and with the scale as their variance."""
         return self.whiten(self.pearson)
 
-    def weigh(self, columns: Array, out: Array | None = None) -> Array:
+    def weigh(self, columns: Matrix, out: Array | None = None) -> Matrix:
         """Return columns, with the rows on the last axis, on the scale of `residuals`."""
+        if isinstance(columns, Mixed):
+            both = columns * self.slopes
+            n = len(self.residuals)
+            return both if self.correlation is None else both[:, :n] + both[:, n:]
         if self.correlation is None:
             return np.asarray(np.multiply(columns, self.roots, out=out))
         n = len(self.correlation)

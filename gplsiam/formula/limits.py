@@ -5,8 +5,11 @@ from gplsiam.errors import GPLSIAMError
 MAX_CHARACTERS = 100_000
 MAX_DEPTH = 50
 MAX_K = 1_000
-MAX_GROUPS = 200
-MAX_COEFFICIENTS = 5_000
+MAX_GROUPS = 500
+MAX_COEFFICIENTS = 5_000  # beside those of the one factor whose levels have the most
+MAX_PER_LEVEL = 400  # with more, a level's coefficients count among those
+MAX_ALL_COEFFICIENTS = 1_000_000
+MAX_CELLS = 200_000_000  # all coefficients times the dense ones, which is 1.6 GB
 
 
 def check_coefficients(count: float, largest: str) -> None:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.sampling import subsample
 from gplsiam.data.source import Source
@@ -16,6 +17,7 @@ from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import bias
 from gplsiam.inference.coefficients import critical_value, errors
+from gplsiam.inference.level_bands import largest_errors, level_variances
 from gplsiam.inference.predictor import linear_term, smooths
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.terms.random_effect import RandomEffect
@@ -23,6 +25,7 @@ from gplsiam.terms.smooth import Smooth
 
 _DRAWS = 5_000
 _BLOCK_ROWS = 8_192
+_BLOCK_CELLS = 4_000_000
 _MOST_SIMULATED_ROWS = 4_000
 
 
@@ -35,6 +38,10 @@ class Band:
     derivative: bool = False
     seed: int = 0
     intercept: bool = False
+
+    @property
+    def has_level(self) -> bool:
+        return self.intercept and not self.derivative
 
 
 def find_smooths(estimate: Estimate, label: str) -> list[int]:
@@ -68,6 +75,9 @@ def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bo
     term = smooths(estimate)[i]
     theta = estimate.own(i)
     matrix = term.matrix(data, theta, band.derivative)
+    if sparse.issparse(matrix):
+        means = _linear_means(estimate) if band.has_level else None
+        return _quantile(largest_errors(estimate, i, matrix, means, band.seed), band)
     slopes, loadings = term.scatter(matrix, theta)
     gradients, maps = _gradients(estimate, i, matrix, band)
     excess = maps @ estimate.excess_root
@@ -81,6 +91,10 @@ def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bo
         draws = random.standard_normal((root.shape[1], 500))
         squares = (along @ draws) ** 2 + np.outer(slopes**2, ((across @ draws) ** 2).sum(axis=0))
         largest.append((squares / variances[:, None]).max(axis=0, initial=0))
+    return _quantile(np.array(largest), band)
+
+
+def _quantile(largest: Array, band: Band) -> float:
     return max(float(np.quantile(largest, 1 - band.alpha)) ** 0.5, critical_value(band.alpha))
 
 
@@ -118,14 +132,17 @@ def coordinate_names(count: int) -> list[str]:
     return ["x", *(f"x{j}" for j in range(2, count + 1))]
 
 
-def blocks(frame: Frame) -> Iterator[Frame]:
-    """Cut rows into blocks whose columns fit in memory."""
-    return (frame.take(slice(j, j + _BLOCK_ROWS)) for j in range(0, frame.n, _BLOCK_ROWS))
+def blocks(frame: Frame, width: int = 1) -> Iterator[Frame]:
+    """Cut rows into blocks whose `width` columns fit in memory."""
+    size = min(_BLOCK_ROWS, _BLOCK_CELLS // width + 1)
+    return (frame.take(slice(j, j + size)) for j in range(0, frame.n, size))
 
 
 def scatter_variances(estimate: Estimate, i: int, matrix: Array) -> Array:
     """Return the variance and the excess that rows with one value of an index add by differing."""
     slopes, loadings = smooths(estimate)[i].scatter(matrix, estimate.own(i))
+    if not loadings.size:
+        return np.zeros((2, len(slopes)))
     covariances = (estimate.own_covariance(i), estimate.own_excess(i))
     return np.outer([np.vdot(loadings, each @ loadings) for each in covariances], slopes**2)
 
@@ -142,27 +159,30 @@ def _band(estimate: Estimate, i: int, data: Any, factor: float, band: Band, aver
     theta = estimate.own(i)
     matrix = term.matrix(data, theta, band.derivative)
     fit = theta[: term.k] @ matrix[: term.k]
-    gradients, maps = _gradients(estimate, i, matrix, band)
-    variances = np.array(
-        [
-            errors(gradients, maps @ estimate.covariance @ maps.T) ** 2,
-            ((gradients @ (maps @ estimate.excess_root)) ** 2).sum(axis=1),
-        ]
-    )
-    if average:
-        variances += scatter_variances(estimate, i, matrix)
-    reported, se = estimate.errors(*variances)
-    variance, margin = bias.allowance(estimate, i, matrix) if band.simultaneous else (0.0, 0.0)
+    reported, se = estimate.errors(*_variances(estimate, i, matrix, band, average))
+    is_biased = band.simultaneous and not sparse.issparse(matrix)
+    variance, margin = bias.allowance(estimate, i, matrix) if is_biased else (0.0, 0.0)
     reach = factor * np.sqrt(se**2 + variance)
     limits = [fit - reach + np.minimum(margin, 0), fit + reach + np.maximum(margin, 0)]
     return np.array([*term.coordinates(data, theta), fit, reported, *limits]).T
+
+
+def _variances(estimate: Estimate, i: int, matrix: Matrix, band: Band, average: bool) -> Array:
+    """Return the variance at each point, and what doubt about λ and the directions adds."""
+    if sparse.issparse(matrix):
+        means = _linear_means(estimate) if band.has_level else None
+        return level_variances(estimate, i, matrix, means)
+    gradients, maps = _gradients(estimate, i, matrix, band)
+    variance = errors(gradients, maps @ estimate.covariance @ maps.T) ** 2
+    excess = ((gradients @ (maps @ estimate.excess_root)) ** 2).sum(axis=1)
+    return np.array([variance, excess]) + (scatter_variances(estimate, i, matrix) if average else 0)
 
 
 def _gradients(estimate: Estimate, i: int, matrix: Array, band: Band) -> tuple[Array, Array]:
     """Return G and M, where GM takes ψ to the curve, and with `intercept` the mean level too."""
     maps = np.zeros((len(matrix) + 1, estimate.design.n_free))
     maps[:-1, estimate.design.free[i]] = estimate.constraints[i]
-    if band.intercept and not band.derivative:
+    if band.has_level:
         maps[-1, estimate.design.free[0]] = _linear_means(estimate)
     return np.vstack([matrix, np.ones(matrix.shape[1])]).T, maps
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from gplsiam._typing import TINY, Array
 from gplsiam.bases.bspline import BSplines
@@ -23,6 +23,8 @@ from gplsiam.inference.meat import Sandwich
 from gplsiam.inference.predictor import smooth_parts, smooths
 from gplsiam.inference.score import of_term, score_tests
 from gplsiam.linalg.dense import inverse_root
+from gplsiam.linalg.elimination import factor
+from gplsiam.linalg.penalty import Penalty
 from gplsiam.terms.smooth import Smooth
 
 _SMALL_P = 0.01
@@ -32,6 +34,7 @@ _SPARE = 0.5  # degrees of freedom beyond the basis, which a larger one must tak
 # Very many rows show the least flaw of any basis. One below this share of the curve does no harm.
 _LEAST_MOVE = 0.02
 _MOST_FEATURES = 400
+_FAINT = 1e-9  # of the information, as a ridge
 
 
 @dataclass(frozen=True, repr=False)
@@ -140,7 +143,7 @@ def _if_doubled(estimate: Estimate, source: Source, response: Response) -> tuple
         if term.k <= _MOST_FEATURES and not term.is_zero
     }
     larger = {i: term for i, term in larger.items() if term is not terms[i]}
-    if not larger or 2 * estimate.design.n_free > MAX_COEFFICIENTS:
+    if not larger or 2 * np.count_nonzero(estimate.design.sets == 0) > MAX_COEFFICIENTS:
         return np.full(len(terms), np.nan), np.full(len(terms), np.nan)
     changed = [larger.get(i, term) for i, term in enumerate(estimate.terms)]
     directions = estimate.design.directions(estimate.theta)
@@ -185,17 +188,18 @@ def _finer(
 
 
 def _concurvity(estimate: Estimate) -> list[float]:
-    sd = np.sqrt(np.abs(estimate.information.diagonal()) + TINY)
+    information = estimate.information
+    sizes = np.abs(information.diagonal()) + TINY**0.5
     # Columns for the directions are no rivals to a curve.
-    correlation = estimate.information / np.outer(sd, sd)
-    root = inverse_root(correlation + np.diag(1e-9 + 1e9 * estimate.design.is_angle))
+    ridge = Penalty.ridge(sizes * (_FAINT + estimate.design.is_angle / _FAINT))
+    inverse = factor(information, ridge).inverse
     shares = []
     for i, term in smooths(estimate).items():
-        if term.is_zero:
+        if term.is_zero or sparse.issparse(term.basis):
             shares.append(np.nan)
             continue
         own = estimate.design.curves[i]
-        psi = term.free(estimate.own(i)) * sd[own]
-        alone = np.sum((inverse_root(root[:, own].T @ root[:, own]) @ psi) ** 2)
-        shares.append(float(np.clip(1 - alone / (psi @ correlation[own, own] @ psi + TINY), 0, 1)))
+        psi = term.free(estimate.own(i))
+        alone = np.sum((inverse_root(inverse[own, own]) @ psi) ** 2)
+        shares.append(float(np.clip(1 - alone / (psi @ information[own, own] @ psi + TINY), 0, 1)))
     return shares

@@ -1,17 +1,19 @@
 """Coefficients, index weights and smoothing parameters as users see them."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.collinearity import involved, unidentified
 from gplsiam.inference.predictor import index_terms, smooths
+from gplsiam.linalg.blocks import block_diagonal
+from gplsiam.linalg.low_rank import LowRank
 
 UNKNOWN = 1.0  # the standard error of a weight that could be anywhere from -1 to 1
 
@@ -28,7 +30,7 @@ def two_sided(z: Array) -> Array:
     return 2 * special.ndtr(-np.abs(z))
 
 
-def errors(jacobian: Array, covariance: Array) -> Array:
+def errors(jacobian: Array, covariance: Matrix) -> Array:
     """Return the standard error of each row's linear function."""
     return np.sqrt(np.maximum(np.einsum("ij,ij->i", jacobian @ covariance, jacobian), TINY))
 
@@ -38,7 +40,7 @@ class Coefficients:
     """The paper's ψ and its covariance."""
 
     params: pd.Series
-    covariance: pd.DataFrame
+    covariance: Matrix
 
 
 def coefficients(estimate: Estimate) -> Coefficients:
@@ -46,18 +48,26 @@ def coefficients(estimate: Estimate) -> Coefficients:
     reports = [term.report(estimate.own(i)) for i, term in enumerate(estimate.terms)]
     maps = [report.jacobian @ block for report, block in zip(reports, estimate.constraints)]
     covariance = estimate.covariance
-    for _ in range(2):
-        pairs = zip(maps, estimate.design.free)
-        covariance = np.concatenate([block @ covariance[free] for block, free in pairs]).T
+    if isinstance(covariance, LowRank):
+        covariance = covariance.mapped(block_diagonal(maps))
+    else:
+        for _ in range(2):
+            pairs = zip(maps, estimate.design.free)
+            covariance = np.concatenate([block @ covariance[free] for block, free in pairs]).T
+    added = np.zeros(len(covariance))
     ends = np.cumsum([len(report.names) for report in reports])
     for i, term in index_terms(estimate).items():
         unknown = involved(unidentified(estimate, i))
         affected = unknown if term.structure else unknown[1:] | unknown[0]
         ratios = np.arange(ends[i] - len(affected), ends[i])[affected]
-        covariance[ratios, ratios] += UNKNOWN**2 * (1 + reports[i].values[ratios - ends[i]] ** 2)
+        added[ratios] = UNKNOWN**2 * (1 + reports[i].values[ratios - ends[i]] ** 2)
+    if isinstance(covariance, LowRank):
+        covariance = replace(covariance, local=covariance.local + sparse.diags_array(added))
+    else:
+        covariance[np.diag_indices(len(added))] += added
     names = pd.Index([name for report in reports for name in report.names])
     values = np.concatenate([report.values for report in reports])
-    return Coefficients(pd.Series(values, names), pd.DataFrame(covariance, names, names))
+    return Coefficients(pd.Series(values, names), covariance)
 
 
 def curve_edf(estimate: Estimate) -> pd.Series:

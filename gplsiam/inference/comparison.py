@@ -17,7 +17,7 @@ from gplsiam.inference.index_test import index_scores, index_shares
 from gplsiam.inference.likelihood import Likelihood
 from gplsiam.inference.predictor import index_terms, linear_predictor, linear_term, smooths
 from gplsiam.inference.score import Scores, join, score_tests
-from gplsiam.inference.smooth_tests import curve_test, variance_test
+from gplsiam.inference.smooth_tests import curve_test, plain_test
 from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
@@ -204,7 +204,7 @@ def _other_additions(small: Estimate, large: Estimate, source: Source) -> list[S
     old = {_identity(term) for term in smooths(small).values()}
     for i, term in smooths(large).items():
         if not term.n_angles and not term.is_zero and _identity(term) not in old:
-            statistic, pvalue = variance_test(large, i) if term.is_random else curve_test(large, i)
+            statistic, pvalue = plain_test(large, i)
             if not np.isnan(pvalue):
                 tests.append(Scores(np.array([statistic]), np.ones(1), np.array([pvalue])))
     return tests

@@ -14,6 +14,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import bands, gradients
 from gplsiam.inference.gradients import Scale
 from gplsiam.inference.predictor import smooths
+from gplsiam.linalg.mixed import as_dense
 
 
 def find_pair(estimate: Estimate, first: str, second: str) -> tuple[int, int]:
@@ -64,7 +65,7 @@ def _at_frame(
     estimate: Estimate, pair: tuple[int, int], scale: Scale, frame: Frame, _: int
 ) -> Array:
     tables = []
-    for block in bands.blocks(frame):
+    for block in bands.blocks(frame, estimate.design.width):
         data = [estimate.terms[i].bind(block)[1] for i in pair]
         tables.append(_difference(estimate, pair, data, scale, average=False))
     return np.vstack(tables)
@@ -78,7 +79,7 @@ def _difference(
     for sign, i, own in zip((1, -1), pair, data):
         term = smooths(estimate)[i]
         theta = estimate.own(i)
-        matrix = term.matrix(own, theta)
+        matrix = as_dense(term.matrix(own, theta))
         quantities[:, 0] += sign * theta[: term.k] @ matrix[: term.k]
         quantities[:, 1:][:, estimate.design.raw[i]] = sign * matrix.T
         if average:

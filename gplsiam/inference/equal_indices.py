@@ -17,6 +17,8 @@ from gplsiam.inference.hypotheses import chi_square
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.sphere import tangent_basis
 
+_MOST_TOGETHER = 2_000  # coefficients
+
 
 def angle_covariance(estimate: Estimate, source: Source) -> Array:
     """Return the covariance of all directions, with the observed information as its bread.
@@ -31,11 +33,23 @@ def angle_covariance(estimate: Estimate, source: Source) -> Array:
     request = Request(design, estimate.theta, estimate.family, curvature=True)
     curvature = Rows(design, source).reduce(request).curvature
     assert curvature is not None
-    free = estimate.to_free(estimate.to_free(curvature).T)
-    identity = np.eye(design.n_free)
-    observed_over_expected = identity - free @ estimate.bayesian / estimate.scale
-    bread = np.linalg.solve(observed_over_expected, identity[:, design.is_angle > 0])
-    return bread.T @ estimate.covariance @ bread
+    # Very many groups are taken one by one; their curves are all but independent.
+    is_few = sum(term.width for term in design.moving.values()) <= _MOST_TOGETHER
+    breads = []
+    for chosen in [list(design.moving)] if is_few else [[i] for i in design.moving]:
+        own = np.r_[tuple(design.free[i] for i in chosen)]
+        maps = (estimate.constraints[i] for i in chosen)
+        free = block_diag(*(m.T @ curvature[i] @ m for m, i in zip(maps, chosen)))
+        identity = np.eye(len(own))
+        observed_over_expected = (
+            identity - free @ estimate.bayesian[own[:, None], own] / estimate.scale
+        )
+        breads.append(
+            np.linalg.solve(observed_over_expected, identity[:, design.is_angle[own] > 0])
+        )
+    bread = np.zeros((design.n_free, int(design.is_angle.sum())))
+    bread[np.r_[tuple(design.free[i] for i in design.moving)]] = block_diag(*breads)
+    return np.asarray(bread.T @ estimate.covariance @ bread)
 
 
 def equal_indices(estimate: Estimate, covariance: Array, labels: str | Sequence[str] | None) -> Any:

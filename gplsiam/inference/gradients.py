@@ -12,6 +12,7 @@ from gplsiam.fitting.chunks import Chunk, Selection, cut
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.coefficients import critical_value
 from gplsiam.inference.predictor import linear_term
+from gplsiam.linalg.mixed import as_dense
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 
@@ -62,7 +63,7 @@ def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
     for rows, values, columns, matrix in _chunks(estimate, frame, scale, None):
         places = np.arange(frame.n)[rows]
         out[places, 0] = values
-        out[places[:, None], 1 + columns] = matrix.T
+        out[places[:, None], 1 + columns] = as_dense(matrix).T
     return out
 
 

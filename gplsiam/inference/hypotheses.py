@@ -17,7 +17,7 @@ def t_test(coefficients: Coefficients, hypotheses: Any) -> Any:
 
     matrix, target = _restrictions(coefficients.params, hypotheses)
     effect = matrix @ coefficients.params.to_numpy()
-    sd = errors(matrix, coefficients.covariance.to_numpy())
+    sd = errors(matrix, coefficients.covariance)
     return ContrastResults(
         effect=effect, statistic=(effect - target) / sd, sd=sd, distribution="norm"
     )
@@ -27,7 +27,7 @@ def wald_test(coefficients: Coefficients, hypotheses: Any) -> Any:
     """Return the joint χ² test of R ψ = q."""
     matrix, target = _restrictions(coefficients.params, hypotheses)
     gap = matrix @ coefficients.params.to_numpy() - target
-    return chi_square(gap, matrix @ coefficients.covariance.to_numpy() @ matrix.T)
+    return chi_square(gap, matrix @ coefficients.covariance @ matrix.T)
 
 
 def chi_square(gap: Array, covariance: Array) -> Any:

@@ -10,6 +10,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.fitting.chunks import Selection
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate_pairs, index_terms
+from gplsiam.linalg.low_rank import row_forms
 
 _MOST_LEVERAGE = 1 - 1e-6  # a row with more has a coefficient of its own, and no residual
 
@@ -30,14 +31,15 @@ class Deletions:
 def deletions(estimate: Estimate, frame: Frame) -> Iterator[Deletions]:
     """Yield the effect of leaving out each row, chunk by chunk."""
     covariance = estimate.bayesian if estimate.bound is None else estimate.bound
-    inverse = estimate.to_raw(covariance / estimate.scale)
-    raw_inverse = estimate.to_raw(inverse.T)
+    design = estimate.design
+    on_angles = estimate.to_raw(covariance[:, np.flatnonzero(design.is_angle)] / estimate.scale)
+    ends = np.cumsum([term.n_angles for term in design.moving.values()])
     for each in evaluate_pairs(estimate, frame):
         working = each.working(estimate)
         used = each.chunk.columns
         columns = working.weigh(each.matrix)
-        leverage = np.einsum("ij,ij->j", raw_inverse[used[:, None], used] @ columns, columns)
-        turns = {i: inverse[used, own].T @ columns for i, own in estimate.design.angles.items()}
+        leverage = row_forms(estimate.raw_inverse, used, columns)
+        turns = dict(zip(design.moving, np.split(on_angles[used].T @ columns, ends[:-1])))
         yield Deletions(each.rows, np.minimum(leverage, _MOST_LEVERAGE), working.residuals, turns)
 
 

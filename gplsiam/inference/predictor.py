@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.series import paired
 from gplsiam.fitting.chunks import Chunk, Selection, cut
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.working import WorkingModel, WorkingRows
+from gplsiam.linalg.low_rank import row_forms
 from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
@@ -24,7 +25,7 @@ class Evaluated:
 
     rows: Selection
     chunk: Chunk
-    matrix: Array
+    matrix: Matrix
     eta: Array
 
     def working(self, estimate: Estimate) -> WorkingRows:
@@ -69,9 +70,8 @@ def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array]:
     excess = np.zeros(frame.n)
     for each in evaluate(estimate, frame):
         columns = each.chunk.columns
-        covariance = estimate.raw_covariance[columns[:, None], columns]
         eta[each.rows] = each.eta
-        variance[each.rows] = np.einsum("ij,ij->j", covariance @ each.matrix, each.matrix)
+        variance[each.rows] = row_forms(estimate.raw_covariance, columns, each.matrix)
         excess[each.rows] = ((estimate.raw_excess[columns].T @ each.matrix) ** 2).sum(axis=0)
     return eta, *estimate.errors(variance, excess)
 

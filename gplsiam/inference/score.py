@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.series import touching
 from gplsiam.data.source import Source, merge
@@ -17,7 +17,8 @@ from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.meat import Sandwich
 from gplsiam.inference.predictor import evaluate_pairs, model_score
-from gplsiam.linalg.system import System
+from gplsiam.linalg.elimination import factor
+from gplsiam.linalg.mixed import cross as cross_product
 from gplsiam.terms.base import Group, Term
 
 # The penalty that stays, as a share of the information, for B-splines that cover no rows.
@@ -108,7 +109,7 @@ def score_tests(
     ]
 
 
-def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> tuple[Array, Array]:
+def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> tuple[Matrix, Array]:
     """Return the inverse information, and the step in θ, with some penalties all but lifted."""
     inverse = null.bayesian / null.scale
     step = np.zeros(null.design.n_free)
@@ -117,11 +118,11 @@ def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> t
         for i in overlapping:
             own = null.design.curves[i]
             penalty = penalty.capped(own, _STABILISER * null.information.diagonal()[own].mean())
-        inverse = System.factor(null.information, penalty + null.angle_penalty).inverse
+        inverse = factor(null.information, penalty + null.angle_penalty).inverse
         # The score is read from the rows, since a fit that ends at a kink or a bound leaves some.
         score = null.to_free(source.reduce(partial(model_score, null)))
         step = inverse @ null.gradient(score, penalty)
-    return null.to_raw(null.to_raw(inverse).T), null.to_raw(step)
+    return null.raw_form(inverse), null.to_raw(step)
 
 
 def _weighted(
@@ -145,15 +146,17 @@ def _add_up(
     null: Estimate, group: Group | None, features: Features, frame: Frame, _: int
 ) -> dict[int, Any]:
     sums: dict[int, Any] = {}
+    width = null.design.width
     for chunk, residual, matrix, stacks in _weighted(null, group, features, frame):
         for j, stack in enumerate(stacks):
             flat = stack.reshape(-1, len(residual))
             shape = stack.shape[:2]
-            cross = np.zeros((*shape, null.design.width))
-            cross[:, :, chunk.columns] = (flat @ matrix.T).reshape(*shape, -1)
-            sums[j] = merge(
-                sums.get(j), ((flat @ residual).reshape(shape), stack @ stack.mT, cross)
-            )
+            if j not in sums:
+                sums[j] = tuple(np.zeros((*shape, *last)) for last in ((), shape[1:], (width,)))
+            scores, gram, cross = sums[j]
+            scores += (flat @ residual).reshape(shape)
+            gram += stack @ stack.mT
+            cross[:, :, chunk.columns] += cross_product(flat, matrix).reshape(*shape, -1)
     return sums
 
 

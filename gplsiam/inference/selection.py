@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from gplsiam._typing import Array
 from gplsiam.data.encoder import Encoder
@@ -11,6 +12,8 @@ from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate, linear_term, part_names, smooths
+from gplsiam.linalg.low_rank import take
+from gplsiam.linalg.mixed import as_dense
 
 Labels = str | Sequence[str] | None
 
@@ -34,7 +37,7 @@ def only(estimate: Estimate, terms: Labels, exclude: Labels) -> Estimate:
         terms=(linear, *(estimate.terms[i] for i in others)),
         theta=np.concatenate([masking @ estimate.own(0), *map(estimate.own, others)]),
         constraints=(masking @ estimate.constraints[0], *(estimate.constraints[i] for i in others)),
-        covariance=estimate.covariance[free[:, None], free],
+        covariance=take(estimate.covariance, free),
         excess=estimate.excess_root[free],
     )
 
@@ -83,13 +86,15 @@ def design_matrix(whole: Estimate, part: Estimate, frame: Frame, _: int) -> Arra
     """Return X, with η = X `params` + offset for the `part` of a fit. Weights have zeros."""
     raw = np.zeros((frame.n, part.design.width))
     for each in evaluate(part, frame):
-        raw[np.ix_(np.arange(frame.n)[each.rows], each.chunk.columns)] = each.matrix.T
+        raw[np.ix_(np.arange(frame.n)[each.rows], each.chunk.columns)] = as_dense(each.matrix).T
     places = {term.label: j for j, term in enumerate(part.terms)}
     blocks = []
     for i, term in enumerate(whole.terms):
         report = term.report(whole.own(i))
         block = np.zeros((frame.n, len(report.names)))
-        if (j := places.get(term.label)) is not None:
+        if (j := places.get(term.label)) is not None and sparse.issparse(term.basis):
+            block = raw[:, part.design.raw[j]]
+        elif j is not None:
             curve = slice(term.basis.shape[1])
             to_shown = report.jacobian @ whole.constraints[i][:, curve]
             columns = raw[:, part.design.raw[j]] @ part.constraints[j][:, curve]

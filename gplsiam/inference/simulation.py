@@ -13,6 +13,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.prediction import checked, inside_bounds
 from gplsiam.inference.predictor import evaluate, not_estimable
 from gplsiam.linalg.dense import covariance_root
+from gplsiam.linalg.low_rank import LowRank
 
 
 def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int) -> Any:
@@ -23,10 +24,19 @@ def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int) ->
             f"The {family.name} family has no distribution to draw a response from. Use a full "
             "family, such as 'nb' for overdispersed counts."
         )
-    root = np.hstack([estimate.to_raw(covariance_root(estimate.covariance)), estimate.raw_excess])
-    changes = root @ np.random.default_rng(seed).standard_normal((root.shape[1], n))
+    changes = coefficient_draws(estimate, np.random.default_rng(seed), n)
     compute = partial(_draws, estimate, changes, which, seed)
     return checked(estimate, source, blank=True).table(compute, range(n))
+
+
+def coefficient_draws(estimate: Estimate, random: np.random.Generator, n: int) -> Array:
+    """Return draws of θ less its estimate, as columns."""
+    root = estimate.raw_excess
+    if isinstance(estimate.covariance, LowRank):
+        changes = estimate.to_raw(estimate.covariance.draws(random, n))
+        return np.asarray(changes + root @ random.standard_normal((root.shape[1], n)))
+    root = np.hstack([estimate.to_raw(covariance_root(estimate.covariance)), root])
+    return np.asarray(root @ random.standard_normal((root.shape[1], n)))
 
 
 def _draws(
@@ -35,7 +45,7 @@ def _draws(
     family = estimate.family
     draws = np.empty((frame.n, changes.shape[1]))
     for each in evaluate(estimate, frame):
-        draws[each.rows] = each.eta[:, None] + each.matrix.T @ changes[each.chunk.columns]
+        draws[each.rows] = each.eta[:, None] + (changes[each.chunk.columns].T @ each.matrix).T
     if which != "linear":
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             draws = inside_bounds(family, family.link.mean(draws))

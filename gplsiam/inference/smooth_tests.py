@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from gplsiam._typing import Array
 from gplsiam.data.source import Source
@@ -17,13 +17,16 @@ from gplsiam.inference.index_test import index_scores, index_shares
 from gplsiam.inference.meat import Sandwich
 from gplsiam.inference.predictor import index_terms, smooths
 from gplsiam.inference.score import join
+from gplsiam.linalg.bordered import Bordered, principal
 from gplsiam.linalg.dense import covariance_root
-from gplsiam.linalg.system import System
+from gplsiam.linalg.elimination import factor
+from gplsiam.linalg.low_rank import LowRank
 from gplsiam.terms.smooth import Smooth
 
 Test = tuple[float, float]  # a statistic and its p-value
 
 _NO_TEST = (np.nan, np.nan)
+_SPANNED = 1e-8  # the share of its information below which other terms span a random effect
 _MOST_NULL_FITS = 8  # with more indices, the groups of one call share a null fit
 
 
@@ -39,7 +42,7 @@ def smooth_tests(
         if i in untestable or term.is_zero:
             tests.append(_NO_TEST)
         elif i not in indices:
-            tests.append(variance_test(estimate, i) if term.is_random else curve_test(estimate, i))
+            tests.append(plain_test(estimate, i))
         else:
             gone = _left_out_together(indices, i)
             if gone not in nulls:
@@ -86,6 +89,14 @@ def _tail(statistic: float, df: float, estimate: Estimate) -> float:
     return float(special.chdtrc(df, statistic))
 
 
+def plain_test(estimate: Estimate, i: int) -> Test:
+    """Test a smooth that has no direction."""
+    term = smooths(estimate)[i]
+    if sparse.issparse(term.basis) and isinstance(estimate.information, Bordered):
+        return _sparse_variance_test(estimate, i)
+    return variance_test(estimate, i) if term.is_random else curve_test(estimate, i)
+
+
 def curve_test(estimate: Estimate, i: int) -> Test:
     """Wood's (2013) Wald test, whose rank is the curve's degrees of freedom and may be fractional.
 
@@ -118,7 +129,7 @@ def variance_test(estimate: Estimate, i: int) -> Test:
     information = estimate.information
     others = np.delete(np.arange(len(information)), own)
     penalty = estimate.penalty + estimate.angle_penalty
-    rest = System.factor(information[others[:, None], others], penalty.on(others))
+    rest = factor(principal(information, others), penalty.on(others))
     # The information on the effects, once the other terms have taken their part.
     precision = information[own, own] - rest.inverse_form(information[own, others])
     effects = estimate.terms[i].free(estimate.own(i))
@@ -126,11 +137,32 @@ def variance_test(estimate: Estimate, i: int) -> Test:
     # A sandwich may add to the variance of the score. It cannot take away, since the fit has
     # absorbed the very residuals that would measure it.
     penalized = penalty.on(own).added_to(precision)
-    added = penalized @ (estimate.covariance - estimate.bayesian)[own, own] @ penalized
+    added = penalized @ (estimate.covariance[own, own] - estimate.bayesian[own, own]) @ penalized
     variance = precision + added / estimate.scale if added.trace() > 0 else precision
     first = np.trace(variance)
     second = np.vdot(variance, variance)
-    if first < 1e-8 * np.trace(information[own, own]):
+    if first < _SPANNED * np.trace(information[own, own]):
         return np.nan, np.nan
     statistic = float(score @ score / estimate.scale * first / second)
+    return statistic, _tail(statistic, first**2 / second, estimate)
+
+
+def _sparse_variance_test(estimate: Estimate, i: int) -> Test:
+    """The same for many levels. Curves of levels count each function by its prior variance."""
+    information = estimate.information
+    own = np.arange(len(information))[estimate.design.curves[i]]
+    others = np.delete(np.arange(len(information)), own)
+    penalty = estimate.penalty + estimate.angle_penalty
+    rest = LowRank.of(factor(principal(information, others), penalty.on(others)).inverse)
+    taken = rest.mapped(information.sparse_part(own, others))
+    local = information.rest[own][:, own] - taken.local
+    precision = LowRank(local.tocsr(), taken.loadings, -taken.core)
+    term = estimate.terms[i]
+    effects = term.free(estimate.own(i))
+    score = precision @ effects + penalty.on(own).times(effects)
+    weights = 1 / np.maximum(term.penalties.sum(axis=0), 1)
+    first, second = precision.traces(weights)
+    if first < _SPANNED * (weights @ information.diagonal()[own]):
+        return np.nan, np.nan
+    statistic = float(weights @ score**2 / estimate.scale * first / second)
     return statistic, _tail(statistic, first**2 / second, estimate)

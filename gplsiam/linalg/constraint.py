@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gplsiam._typing import TINY, Array
-from gplsiam.linalg.system import System
+from gplsiam.linalg.elimination import AnySystem
 
 _MOOT = 1e-12  # of the longest column: a row that the system does not let move
 _ITERATIONS_PER_COLUMN = 30  # SciPy's default of 3 can stop short on nearly parallel columns
@@ -41,12 +41,12 @@ class Constraint:
     def __add__(self, other: "Constraint") -> "Constraint":
         return Constraint(np.vstack([self.rows, other.rows]), np.append(self.slack, other.slack))
 
-    def nearest(self, system: System, step: Array) -> tuple[Array, Array]:
+    def nearest(self, system: AnySystem, step: Array) -> tuple[Array, Array]:
         """Return the allowed step nearest to `step` in the system's metric, and the rows that bind.
 
         If `step` minimises a quadratic with that Hessian, this one does so under the constraint.
         """
         # The dual problem: minimise ½ ν'GH⁻¹G'ν + (G step + slack)'ν over ν ≥ 0.
-        halves = system.root @ self.rows.T
+        halves = system.halves(self.rows)
         multipliers = nonnegative_minimum(halves, -(self.rows @ step + self.slack))
-        return step + system.root.T @ (halves @ multipliers), multipliers > 0
+        return step + system.solve(multipliers @ self.rows), multipliers > 0

@@ -8,16 +8,21 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import TINY, Array, Matrix
+from gplsiam.linalg.low_rank import LowRank
+from gplsiam.linalg.mixed import as_dense
+
+_FEW = 64  # coefficients of a penalty, for which a block of the inverse is written out
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """ψ'Sψ, for a positive semi-definite S: a diagonal matrix, plus any `dense` one."""
+    """ψ'Sψ, for a positive semi-definite S: a diagonal matrix, plus any `dense` block."""
 
     diagonal: Array
-    dense: Array | None = None
+    dense: Matrix = None
 
     @classmethod
     def ridge(cls, strengths: Array) -> "Penalty":
@@ -25,8 +30,8 @@ class Penalty:
         return cls(strengths)
 
     @classmethod
-    def of_matrix(cls, matrix: Array) -> "Penalty":
-        return cls(np.zeros(len(matrix)), matrix)
+    def of_matrix(cls, matrix: Matrix) -> "Penalty":
+        return cls(np.zeros(matrix.shape[0]), matrix)
 
     def __add__(self, other: "Penalty") -> "Penalty":
         if self.dense is None or other.dense is None:
@@ -44,7 +49,9 @@ class Penalty:
 
     def added_to(self, matrix: Array) -> Array:
         """Return matrix + S."""
-        total = matrix.copy() if self.dense is None else np.add(matrix, self.dense, order="C")
+        total = matrix.copy()
+        if self.dense is not None:
+            total += as_dense(self.dense)
         total.reshape(-1)[:: len(total) + 1] += self.diagonal
         return total
 
@@ -113,13 +120,30 @@ class Penalties:
         """Return Sⱼψ."""
         return self.diagonals * psi
 
-    def traces(self, matrix: Array) -> Array:
+    def traces(self, matrix: Matrix) -> Array:
         """Return tr(SⱼA)."""
         return self.diagonals @ matrix.diagonal()
 
-    def squared_traces(self, matrix: Array) -> Array:
-        """Return tr(SⱼASⱼA), for a symmetric A."""
-        return np.asarray((self.diagonals @ (matrix * matrix) * self.diagonals).sum(axis=1))
+    def trace_pairs(self, matrix: Matrix) -> tuple[Array, Array]:
+        """Return tr(SⱼA) and tr(SⱼASⱼA), for a symmetric A."""
+        near = matrix.sampled(*self._pairs) if isinstance(matrix, LowRank) else matrix
+        first = self.traces(near)
+        second = (self.diagonals @ (near * near) * self.diagonals).sum(axis=1)
+        if isinstance(matrix, LowRank):
+            for j in np.flatnonzero(self._is_large):
+                first[j], second[j] = matrix.traces(self.diagonals[j])
+        return first, second
+
+    @cached_property
+    def _is_large(self) -> Array:
+        return np.asarray(np.count_nonzero(self.diagonals, axis=1) > _FEW)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        """The pairs of coefficients that share a small penalty."""
+        small = sparse.csr_array(self.diagonals[~self._is_large] > 0)
+        rows, columns = (small.T @ small).nonzero()
+        return rows, columns
 
     def ranks(self, rho: Array) -> tuple[Array, Array]:
         """Return tr(S⁺ρⱼSⱼ) and its derivative in log ρⱼ: the rank and 0, unless they overlap."""

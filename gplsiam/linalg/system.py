@@ -1,11 +1,11 @@
-"""The penalized normal equations: how they are stored, factored and solved."""
+"""The penalized normal equations, dense. `elimination.py` has those of many levels."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.penalty import Penalty
 
@@ -19,7 +19,7 @@ class System:
     root: Array
 
     @classmethod
-    def factor(cls, information: Array, penalty: Penalty, within: Array | None = None) -> "System":
+    def factor(cls, information: Array, penalty: Penalty, within: Matrix = None) -> "System":
         """Factor information + penalty, for solutions in the span of the columns `within`."""
         matrix = penalty.added_to(information)
         if within is None:
@@ -39,18 +39,27 @@ class System:
         """Return H⁻¹ right."""
         return self.root.T @ (self.root @ right)
 
-    def trace(self, matrix: Array) -> float:
-        """Return tr(H⁻¹ matrix), for a symmetric matrix."""
-        return float(np.vdot(self.inverse, matrix))
+    def trace(self, information: Array) -> float:
+        """Return the trace of F = H⁻¹ information, for the information that was factored."""
+        return float(np.vdot(self.inverse, information))
+
+    def influence(self, information: Array) -> tuple[Array, Array]:
+        """Return the diagonals of F and of FF."""
+        matrix = self.inverse @ information
+        return matrix.diagonal(), np.einsum("ij,ji->i", matrix, matrix)
+
+    def halves(self, rows: Array) -> Array:
+        """Return some A with A'A = rows H⁻¹ rows'."""
+        return self.root @ rows.T
 
     def inverse_form(self, rows: Array) -> Array:
         """Return rows H⁻¹ rows'."""
-        halves = rows @ self.root.T
-        return halves @ halves.T
+        halves = self.halves(rows)
+        return halves.T @ halves
 
     def holding(self, rows: Array) -> "System":
         """Return the system whose solutions Δ all have rows Δ = 0."""
-        halves = self.root @ rows.T
+        halves = self.halves(rows)
         lengths = np.linalg.norm(halves, axis=0)
         # A row that an earlier call holds already has no length but for rounding.
         moves = lengths > _HELD * np.linalg.norm(np.abs(self.root) @ np.abs(rows.T), axis=0)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gplsiam.errors import GPLSIAMError, listing
+from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference import coefficients as coefs
 from gplsiam.inference import hypotheses, weights
 from gplsiam.inference.equal_indices import angle_covariance, equal_indices
@@ -23,15 +25,28 @@ class Coefficients(Fitted):
         """The paper's ψ: linear coefficients, then each smooth's `<label>.1`, ... and its α̃."""
         return self._coefficients.params.copy()
 
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance of `params`."""
-        return self._coefficients.covariance.copy()
+    def cov_params(self, column: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Return the covariance of `params`, or of those that `column` names; at most 5,000."""
+        names = self._coefficients.params.index
+        places = np.arange(len(names))
+        if column is not None:
+            wanted = [column] if isinstance(column, str) else list(column)
+            if unknown := [name for name in wanted if name not in names]:
+                raise GPLSIAMError(f"params has no {listing(unknown)}.")
+            places = names.get_indexer_for(wanted)
+        if len(places) > MAX_COEFFICIENTS:
+            raise GPLSIAMError(
+                f"The covariance of {len(places):,} coefficients is too large to write out. Name "
+                f"up to {MAX_COEFFICIENTS:,} of them in column=, or use bse, t_test or contrast."
+            )
+        matrix = self._coefficients.covariance[places[:, None], places]
+        return pd.DataFrame(matrix, names[places], names[places])
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        covariance = self._coefficients.covariance
-        return pd.Series(np.sqrt(np.maximum(np.diag(covariance), 1e-300)), covariance.index)
+        variances = self._coefficients.covariance.diagonal()
+        return pd.Series(np.sqrt(np.maximum(variances, 1e-300)), self._coefficients.params.index)
 
     @property
     def tvalues(self) -> pd.Series:

@@ -15,6 +15,7 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate_pairs
+from gplsiam.linalg.low_rank import row_forms
 
 LARGEST_RHO = 0.999
 _LARGEST_FIRST_RHO = 0.8
@@ -65,18 +66,16 @@ def next_rho(estimate: Estimate, source: Source) -> float:
 
 
 def _expected_products(estimate: Estimate, frame: Frame, _: int) -> Array:
-    covariance = estimate.bayesian if estimate.bound is None else estimate.bound
-    covariance = estimate.to_raw(estimate.to_raw(covariance).T)
     linked = with_correlation(_ANY_RHO, frame.take(np.flatnonzero(frame["follows"])))
     sums = np.zeros(2)
     for each in evaluate_pairs(estimate, linked):
         working = each.working(estimate)
-        used = each.chunk.columns
         columns = each.matrix * working.roots
-        left = np.vstack([covariance[used[:, None], used] @ columns, working.pearson])
-        right = np.vstack([columns, working.pearson])
+        forms = partial(row_forms, estimate.raw_inverse, each.chunk.columns)
         n = each.chunk.frame.n // 2
-        sums += 2 * np.vdot(left[:, :n], right[:, n:]), np.vdot(left, right)
+        taken = np.array([2 * forms(columns[:, :n], columns[:, n:]).sum(), forms(columns).sum()])
+        left = working.pearson
+        sums += estimate.scale * taken + (2 * left[:n] @ left[n:], left @ left)
     return sums
 
 

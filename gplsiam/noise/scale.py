@@ -15,6 +15,7 @@ from gplsiam.families.dispersion import squares
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate, mean
+from gplsiam.linalg.low_rank import row_forms
 
 _MOST_LEVERAGE = 0.999
 _LEAST_SQUARE = 1e-8  # of the scale; a residual of exactly zero has no log
@@ -77,13 +78,10 @@ def _squared(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
 
 
 def _means_and_leverages(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
-    covariance = estimate.bayesian if estimate.bound is None else estimate.bound
-    inverse = estimate.to_raw(estimate.to_raw(covariance).T) / estimate.scale
     mu = np.empty(frame.n)
     leverage = np.empty(frame.n)
     for each in evaluate(estimate, frame):
-        used = each.chunk.columns
         columns = each.working(estimate).weigh(each.matrix)
         mu[each.rows] = estimate.family.mean(each.eta)
-        leverage[each.rows] = np.einsum("ij,ij->j", inverse[used[:, None], used] @ columns, columns)
+        leverage[each.rows] = row_forms(estimate.raw_inverse, each.chunk.columns, columns)
     return mu, leverage

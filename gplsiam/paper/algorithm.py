@@ -18,8 +18,8 @@ from gplsiam.fitting.edges import edge_gap
 from gplsiam.fitting.problem import Point, linearise
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
+from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.penalty import Penalty
-from gplsiam.linalg.system import System
 from gplsiam.paper.index import PaperIndex
 from gplsiam.terms.index.term import IndexTerm
 
@@ -91,7 +91,7 @@ def _run(
         if problem is None:
             return
         penalty = penalties.combined(scale * sp)
-        system = System.factor(problem.information, penalty + _ridge(design.n_free))  # (b.1)
+        system = factor(problem.information, penalty + _ridge(design.n_free))  # (b.1)
         step = system.solve(problem.gradient(penalty))  # (b.2)
         theta = point.theta + design.is_value * (problem.moved(point.theta, step) - point.theta)
         for i, term in indices.items():
@@ -159,7 +159,7 @@ def _fit_alone(solver: Solver, point: Point, i: int) -> Array:
     for _ in range(_START_ITERATIONS):
         problem = linearise(design, point, solver.n)
         step = np.zeros(design.n_free)
-        system = System.factor(problem.information[own, own], _ridge(own.stop - own.start))
+        system = factor(problem.information[own, own], _ridge(own.stop - own.start))
         step[own] = system.solve(problem.score[own])
         if step @ problem.score < _CURVE_TOLERANCE * abs(point.sums.loss):
             break

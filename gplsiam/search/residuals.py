@@ -13,7 +13,8 @@ from gplsiam.fitting.problem import Point, Problem
 from gplsiam.fitting.smoothing import typical_rho
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.working import WorkingModel, WorkingRows
-from gplsiam.linalg.system import System
+from gplsiam.linalg.bordered import principal
+from gplsiam.linalg.elimination import factor
 from gplsiam.search.scanner import Scanner
 
 _LIGHT_SMOOTHING = 0.1  # of the typical ρ, so that plain smooths take what is theirs
@@ -71,7 +72,7 @@ def before_fit(solver: Solver, point: Point, problem: Problem) -> Residuals:
     for i in design.moving:
         static[design.free[i]] = False
     penalty = design.penalties.combined(_LIGHT_SMOOTHING * typical_rho(problem))
-    system = System.factor(problem.information[static][:, static], penalty.on(static))
+    system = factor(principal(problem.information, np.flatnonzero(static)), penalty.on(static))
     step = np.zeros(design.n_free)
     step[static] = system.solve(problem.score[static])
     return _collect(solver, problem.moved(point.theta, step), point.family, is_start=True)

@@ -13,10 +13,14 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 from dateutil import tz
+from scipy import sparse
 
 
 def take_apart(value: Any) -> tuple[Any, ...] | None:
     """Return a key of `BUILDERS` and its arguments, or None for a value of no known type."""
+    if sparse.issparse(value):
+        rows = value.tocsr()
+        return "sparse", rows.data, rows.indices, rows.indptr, rows.shape
     if isinstance(value, pd.MultiIndex):
         codes = [np.asarray(each) for each in value.codes]
         return "MultiIndex", list(value.levels), codes, list(value.names)
@@ -131,7 +135,14 @@ def _datetime(text: str, zone: Any, fold: int) -> datetime.datetime:
     return datetime.datetime.fromisoformat(text).replace(tzinfo=zone, fold=fold)
 
 
+def _sparse(data: Any, indices: Any, starts: Any, shape: tuple[int, int]) -> Any:
+    matrix = sparse.csr_array((data, indices, starts), shape)
+    matrix.check_format()
+    return matrix
+
+
 BUILDERS: dict[str, Callable[..., Any]] = {
+    "sparse": _sparse,
     "MultiIndex": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     "RangeIndex": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "Index": _index,

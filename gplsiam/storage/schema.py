@@ -26,6 +26,9 @@ from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.parse import Run
 from gplsiam.inference.likelihood import Likelihood
+from gplsiam.linalg.bordered import Bordered
+from gplsiam.linalg.low_rank import LowRank
+from gplsiam.linalg.mixed import Mixed
 from gplsiam.paper.index import PaperIndex
 from gplsiam.record import Record, Statistics
 from gplsiam.terms.base import Group
@@ -47,6 +50,9 @@ _FIELDS = {
     "response": "n total_weight mean variance whole binary checksums",
     "estimate": "terms family theta constraints information bayesian covariance edf test_edf sp "
     "scale n converged n_iter linear_totals excess direction_draws bound",
+    "bordered": "sets border rest",
+    "low_rank": "local loadings core",
+    "mixed": "dense sparse",
     "link": "name power",
     "family:negative_binomial": "link theta fixed",
     "family:tweedie": "link p fixed dispersion",
@@ -84,6 +90,9 @@ _CLASSES: dict[str, type] = {
     "likelihood": Likelihood,
     "response": Response,
     "estimate": Estimate,
+    "bordered": Bordered,
+    "low_rank": LowRank,
+    "mixed": Mixed,
     "link": Link,
     "dispersion_family": Dispersion,
     "encoding": Encoder,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 
 
@@ -46,7 +46,7 @@ class Report:
 
     names: list[str]
     values: Array
-    jacobian: Array
+    jacobian: Matrix
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +56,8 @@ class Term:
     Attributes
     ----------
     basis : (raw, free) array
-        Raw coefficients of each free coefficient, before centring.
+        Raw coefficients of each free coefficient, before centring. For many levels it is a sparse
+        identity.
     penalties : (penalties, free) array
         The diagonal of each penalty.
     sp : tuple
@@ -72,7 +73,7 @@ class Term:
     """
 
     label: str
-    basis: Array
+    basis: Matrix
     penalties: Array
     sp: tuple[float | None, ...] = ()
     group: Group | None = None
@@ -84,7 +85,7 @@ class Term:
     @property
     def width(self) -> int:
         """The number of raw parameters."""
-        return len(self.basis)
+        return int(self.basis.shape[0])
 
     @property
     def n_angles(self) -> int:
@@ -95,6 +96,20 @@ class Term:
     def sort_keys(self) -> tuple[str, ...]:
         """Keys of level codes by which to sort rows, so that a chunk needs few columns."""
         return (self.group.key,) if self.group else ()
+
+    @property
+    def set_name(self) -> str | None:
+        """If each row needs only its own level's parameters, a name shared by one call's terms."""
+        return None
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a row has so few non-zero columns that `entries` stands in for `fill`."""
+        return False
+
+    def entries(self, data: Any) -> tuple[Array, Array]:
+        """Return each row's non-zero columns and their values, both of shape (entries, rows)."""
+        raise NotImplementedError
 
     def bind(self, frame: Frame) -> tuple[Array, Any]:
         """Return the raw columns that may be non-zero on some rows, and data for `fill`."""
@@ -137,7 +152,7 @@ class Term:
 
     def free(self, theta: Array) -> Array:
         """Return the free coefficients of `basis`."""
-        return theta[: len(self.basis)] @ self.basis
+        return theta[: self.basis.shape[0]] @ self.basis
 
     def report(self, theta: Array) -> Report:
         """Return the coefficients to show."""

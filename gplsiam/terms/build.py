@@ -13,7 +13,6 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source, merge
 from gplsiam.data.variables import Role, Variable, key
 from gplsiam.errors import GPLSIAMError
-from gplsiam.formula.limits import check_coefficients
 from gplsiam.formula.parse import Formula, SmoothCall
 from gplsiam.formula.spelling import display
 from gplsiam.terms.base import Group, Term
@@ -23,6 +22,7 @@ from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.moments import Moments, moments_by_group
 from gplsiam.terms.options import Options
 from gplsiam.terms.references import with_references, without_twins
+from gplsiam.terms.size import check_size
 from gplsiam.terms.smooth import Setting, Smooth
 
 
@@ -106,7 +106,7 @@ def build_terms(
         for i, plan in enumerate(plans)
         for setting in _settings(plan, variables, by[i], moments[i], len(plans), notes)
     ]
-    _check_size([*written, *added], settings)
+    check_size([*written, *added], settings)
     linear = LinearTerm.of(written, added)
     smooths = [kind.build(setting) for kind, setting in settings]
     smooths = without_twins(smooths, [setting for _, setting in settings], variables, notes)
@@ -193,14 +193,3 @@ def _settings(
             raise GPLSIAMError(f"In {label}: this group has no rows with positive weight.")
         settings.append(setting(label, moments[code], Group(by.key, code, moments[code].n), None))
     return settings
-
-
-def _check_size(blocks: Sequence[Block], settings: Sequence[tuple[type[Smooth], Setting]]) -> None:
-    sizes: dict[str, int] = {}
-    for block in blocks:
-        sizes[block.label] = sizes.get(block.label, 0) + block.width
-    for kind, setting in settings:
-        sizes[setting.call_label] = sizes.get(setting.call_label, 0) + kind.size(setting)
-    if not settings and not sum(sizes.values()):
-        raise GPLSIAMError("The formula has no terms to fit; write at least 'y ~ 1'.")
-    check_coefficients(sum(sizes.values()), max(sizes, key=sizes.__getitem__))

@@ -62,6 +62,15 @@ class LinearTerm(Term):
             c.key for c in codings if c.dummies is not None and len(c.names) > _MANY_DUMMIES
         )
 
+    def dummy_sets(self) -> Array:
+        """Number the blocks that have a column for each of many levels; other columns get 0."""
+        is_many = [
+            self.rotation is None and any(c.key in self.sort_keys for c in block.codings)
+            for block in self.blocks
+        ]
+        numbers = np.cumsum(is_many, dtype=int) * np.array(is_many, int)
+        return np.repeat(numbers, [block.width for block in self.blocks])[self.kept]
+
     def names(self) -> list[str]:
         """Return the names of the columns in the model."""
         names = [name for block in self.blocks for name in block.names()]

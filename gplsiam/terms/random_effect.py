@@ -7,20 +7,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.variables import Role, Variable
 from gplsiam.formula.parse import SmoothCall
+from gplsiam.linalg.mixed import identity
 from gplsiam.terms.options import Options
-from gplsiam.terms.smooth import Setting, Smooth
+from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
 
 
 @dataclass(frozen=True, kw_only=True)
 class RandomEffect(Smooth):
     """The variance of the effects is 1/λ. Numeric variables multiply them, giving slopes.
 
-    Its data are the codes of the levels (-1 if unseen), the slope, and each row's place among the
-    columns of the chunk.
+    Its data are the codes of the levels (-1 if unseen) and the slope.
     """
 
     option_names = ("bs", "sp", "name", "id")
@@ -40,13 +40,17 @@ class RandomEffect(Smooth):
         return math.prod(len(each.levels) for each in setting.variables if each.levels)
 
     @classmethod
+    def factors(cls, setting: Setting) -> list[Variable]:
+        return [each for each in setting.variables if each.levels]
+
+    @classmethod
     def build(cls, setting: Setting) -> Self:
         size = cls.size(setting)
         if not any(each.levels for each in setting.variables):
             raise setting.error("mark the variable that holds the groups: s(x, C(g), bs='re').")
         if size < 2:
             raise setting.error("a random effect needs at least two levels.")
-        return cls(**setting.fields(np.eye(size), np.ones((1, size)), centre=False))
+        return cls(**setting.fields(identity(size), np.ones((1, size)), centre=False))
 
     @property
     def _factors(self) -> list[Variable]:
@@ -59,8 +63,12 @@ class RandomEffect(Smooth):
         return [each[0] if len(each) == 1 else ":".join(map(str, each)) for each in combined]
 
     @property
-    def sort_keys(self) -> tuple[str, ...]:
-        return (*super().sort_keys, *(factor.key for factor in self._factors))
+    def set_name(self) -> str:
+        return self.call_name
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.width > MOST_FILLED // 2
 
     def bind(self, frame: Frame) -> tuple[Array, Any]:
         codes = np.zeros(frame.n, np.intp)
@@ -72,11 +80,16 @@ class RandomEffect(Smooth):
                 seen &= frame[variable.key] >= 0
             else:
                 slope = slope * frame[variable.key]
-        columns, places = np.unique(codes * seen, return_inverse=True)
-        return columns, np.array([np.where(seen, codes, -1), slope * seen, places])
+        return np.arange(self.width), np.array([np.where(seen, codes, -1), slope * seen])
+
+    def entries(self, data: Any) -> tuple[Array, Array]:
+        return np.maximum(data[:1], 0).astype(np.intp), data[1:] if len(data) > 1 else 1.0 * (
+            data >= 0
+        )
 
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
-        out[data[2].astype(np.intp), np.arange(data.shape[1])] = data[1]
+        which, values = self.entries(data)
+        out[which, np.arange(data.shape[1])] = values
 
     def axis_names(self, theta: Array) -> list[str]:
         return [":".join(factor.name for factor in self._factors)]
@@ -87,7 +100,5 @@ class RandomEffect(Smooth):
     def coordinates(self, data: Any, theta: Array) -> Array:
         return np.asarray(data[:1])
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
-        if derivative:
-            return super().matrix(data, theta, derivative)
-        return (np.arange(self.width)[:, None] == data[0]).astype(float)
+    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+        return super().matrix(data[:1], theta, derivative)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.bases.axis import Axis
 from gplsiam.bases.bspline import BSplines, eigenbasis
 from gplsiam.bases.shapes import shape_rows
@@ -13,9 +14,12 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.variables import Role, Variable
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import SmoothCall
+from gplsiam.linalg.mixed import from_entries, identity
 from gplsiam.terms.base import Group, Report, Term
 from gplsiam.terms.moments import MANY_VALUES, Moments
 from gplsiam.terms.options import SPLINE_OPTIONS, Margin, Options, read_options
+
+MOST_FILLED = 120  # columns of a term; with more, only the non-zero entries are built
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ class Setting:
             self.notes.append(f"{self.call_label}: {name} leaves the period and is wrapped.")
         return Axis(splines, *(margin.period or (low, high)))
 
-    def fields(self, vectors: Array, penalties: Array, centre: bool) -> dict[str, Any]:
+    def fields(self, vectors: Matrix, penalties: Array, centre: bool) -> dict[str, Any]:
         """Return the fields of a `Smooth` whose first vector, if it is centred, is the constant."""
         centred = centre and (self.multiplier is None or bool(self.options.pc))
         if self.options.pc and not centred:
@@ -100,7 +104,7 @@ class Setting:
             "label": self.label,
             "call_label": self.call_label,
             "variables": self.variables,
-            "basis": vectors[:, centred:],
+            "basis": vectors[:, 1:] if centred else vectors,
             "penalties": penalties[on, centred:],
             "sp": tuple(value for value in self.options.sp if value != 0),
             "group": self.group,
@@ -153,6 +157,15 @@ class Smooth(Term):
         """`call_label` with the `by`, which tells `s(x)` from `s(x, by=g)`."""
         return f"{self.call_label} {self.group.key if self.group else self.multiplier or ''}"
 
+    @classmethod
+    def factors(cls, setting: Setting) -> list[Variable]:
+        """Return the variables whose levels each have coefficients of their own."""
+        return []
+
+    @property
+    def set_name(self) -> str | None:
+        return self.call_name if self.group else None
+
     def covers(self, frame: Frame) -> Array:
         """Mark the rows of the term's group."""
         return frame[self.group.key] == self.group.code if self.group else np.ones(frame.n, bool)
@@ -160,7 +173,7 @@ class Smooth(Term):
     @property
     def k(self) -> int:
         """The number of basis functions before the constraint."""
-        return len(self.basis)
+        return int(self.basis.shape[0])
 
     def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
         # B-splines add up to one, so a constant is subtracted by subtracting it from each of them.
@@ -188,10 +201,15 @@ class Smooth(Term):
 
     def report(self, theta: Array) -> Report:
         """Return the paper's γ̃: coefficients of centred B-splines, the last fixed at zero."""
+        if sparse.issparse(self.basis):
+            return self._reported(identity(self.width), theta)
         jacobian = np.eye(self.k - self.centred, self.width)
         if self.centred:
             jacobian[:, self.k - 1] = -1
-        names = [f"{self.label}.{i + 1}" for i in range(len(jacobian))]
+        return self._reported(jacobian, theta)
+
+    def _reported(self, jacobian: Matrix, theta: Array) -> Report:
+        names = [f"{self.label}.{i + 1}" for i in range(jacobian.shape[0])]
         return Report(names, jacobian @ theta, jacobian)
 
     def zeroed(self) -> Self:
@@ -251,10 +269,12 @@ class Smooth(Term):
         """Return the coordinates of some rows, of shape (coordinates, rows)."""
         return np.asarray(data)
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
-        """Return ∂f/∂θ, or the same for the slope of f, of shape (width, rows)."""
+    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+        """Return ∂f/∂θ, or that of its slope, of shape (width, rows); sparse if `basis` is."""
         if derivative:
             raise GPLSIAMError(f"{self.label} has no derivative: it is not a curve.")
+        if sparse.issparse(self.basis):
+            return from_entries(*self.entries(data), self.width)
         out = np.zeros((self.width, data.shape[1]))
         self.fill(data, theta, out)
         return out

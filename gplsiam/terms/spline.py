@@ -11,7 +11,7 @@ from gplsiam.bases.bspline import eigenbasis, scatter
 from gplsiam.data.frame import Frame
 from gplsiam.terms.base import Bounds
 from gplsiam.terms.options import CURVE_OPTIONS
-from gplsiam.terms.smooth import Setting, Smooth
+from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
 
 DEFAULT_K = 20
 
@@ -39,6 +39,14 @@ class SplineTerm(Smooth):
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
         which, (values,) = self.axis.splines.local(self.axis.position(data[0]), (0,), inside)
         scatter(which, values, out)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.width > MOST_FILLED
+
+    def entries(self, data: Any) -> tuple[Array, Array]:
+        which, (values,) = self.axis.splines.local(self.axis.position(data[0]), (0,), False)
+        return which, values
 
     def bounds(self, theta: Array) -> Bounds:
         return super().bounds(theta)._replace(shapes=self._shape_bounds(self.axis.splines))

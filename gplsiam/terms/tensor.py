@@ -12,7 +12,7 @@ from gplsiam.bases.bspline import eigenbasis, scatter
 from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.terms.options import CURVE_OPTIONS, Options, read_options
-from gplsiam.terms.smooth import Setting, Smooth
+from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
 
 DEFAULT_K = 5
 
@@ -81,10 +81,19 @@ class TensorTerm(Smooth):
         return np.arange(self.width), np.array([frame[each.key] for each in self.variables])
 
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+        scatter(*self.entries(data, inside), out)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.width > 2 * MOST_FILLED
+
+    def entries(self, data: Any, inside: bool = False) -> tuple[Array, Array]:
         (rows, (left,)), (columns, (right,)) = (
             axis.splines.local(axis.position(x), (0,), inside) for axis, x in zip(self.axes, data)
         )
-        scatter(rows[:, None] * self.axes[1].splines.k + columns, left[:, None] * right, out)
+        shape = (len(left) * len(right), data.shape[1])
+        which = rows[:, None] * self.axes[1].splines.k + columns
+        return which.reshape(shape), (left[:, None] * right).reshape(shape)
 
     @property
     def drawn_axes(self) -> list[int]:

@@ -43,7 +43,7 @@ class Block:
         root = inverse_root(estimate.bayesian[own, own])
         followers = estimate.bayesian[:, own] @ root.T @ root
         followers[own] = np.eye(len(root))
-        information = estimate.information[own] @ followers
+        information = estimate.information[own, :] @ followers
         return cls(own, root, followers, (information + information.T) / 2)
 
     def excess(self, moments: Array, allowed: float = 1.0) -> Array:

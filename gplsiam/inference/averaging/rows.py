@@ -13,10 +13,12 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.block import Block
 from gplsiam.inference.predictor import evaluate_pairs, index_terms
 from gplsiam.linalg.dense import covariance_root
+from gplsiam.linalg.mixed import Mixed
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
 
 _MOST_ROWS = 4_000
+_LEAST_SHARE = 1e-6
 _STABILISER = 1e-3  # of the penalty, which stays when the fit's own shrinkage is undone
 
 
@@ -57,7 +59,15 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
     own = matrix[(raw.start <= used) & (used < raw.stop)].T
     columns = own @ estimate.constraints[i]
     curve = own[:, : term.k] @ estimate.own(i)[: term.k]
-    others = _others(estimate, block, matrix, used)
+    others = _others(estimate, i, block, matrix, used)
+    if estimate.design.is_sparse:
+        # The sparse columns are not among the others. They take their share of every row's weight.
+        left = columns - others @ (others.T @ columns)
+        spread = estimate.bayesian[block.own, block.own]
+        share = np.vdot(spread, block.information) / np.vdot(spread, columns.T @ left)
+        factor = float(np.clip(share, _LEAST_SHARE, 1)) ** 0.5
+        roots, columns, curve = (factor * each for each in (roots, columns, curve))
+        residuals = residuals / factor
     if n > _MOST_ROWS:
         # A sample's noise would count n / rows times. It gets the noise that the fit has seen: the
         # residuals whose score balances the penalty.
@@ -80,17 +90,21 @@ def _sample(estimate: Estimate, i: int, rate: float, frame: Frame, number: int) 
 
 
 def _weighted(estimate: Estimate, i: int, frame: Frame) -> tuple[Array, Array, Array, Array, Frame]:
-    """Return the weighted raw columns in use, their numbers, residuals, roots, and their rows.
+    """Return the weighted dense columns in use, their numbers, residuals, roots, and their rows.
 
     Correlated rows and their predecessors pass for independent rows with the same scores, and
     with weights that give the index as much information as it has.
     """
     chunks = list(evaluate_pairs(estimate, frame))
-    used = np.unique(np.concatenate([each.chunk.columns for each in chunks]))
+    dense = [
+        each.matrix.dense if isinstance(each.matrix, Mixed) else each.matrix for each in chunks
+    ]
+    columns = [each.chunk.columns[: len(own)] for each, own in zip(chunks, dense)]
+    used = np.unique(np.concatenate(columns))
     workings = [each.working(estimate) for each in chunks]
     blocks = [np.zeros((len(used), each.chunk.frame.n)) for each in chunks]
-    for block, each in zip(blocks, chunks):
-        block[np.searchsorted(used, each.chunk.columns)] = each.matrix
+    for block, places, values in zip(blocks, columns, dense):
+        block[np.searchsorted(used, places)] = values
     matrix = np.hstack(blocks)
     roots = np.concatenate([working.slopes for working in workings])
     rows = concatenate([each.chunk.frame for each in chunks])
@@ -110,11 +124,13 @@ def _weighted(estimate: Estimate, i: int, frame: Frame) -> tuple[Array, Array, A
     return matrix[:, kept] * roots, used, residuals[kept], roots, rows
 
 
-def _others(estimate: Estimate, block: Block, matrix: Array, used: Array) -> Array:
+def _others(estimate: Estimate, i: int, block: Block, matrix: Array, used: Array) -> Array:
     # Given the index's own coefficients, the others have the covariance V - V₀V₀₀⁻¹V₀'.
-    given = estimate.bayesian - block.followers @ estimate.bayesian[block.own]
-    given[block.own] = given[:, block.own] = 0
-    raw = estimate.to_raw(estimate.to_raw(given)[used].T)[used] / estimate.scale
+    shared = estimate.to_raw(estimate.bayesian[:, block.own])[used] @ block.root.T
+    raw = estimate.raw_bayesian[used[:, None], used] - shared @ shared.T
+    is_own = (estimate.design.raw[i].start <= used) & (used < estimate.design.raw[i].stop)
+    raw[is_own] = raw[:, is_own] = 0
+    raw /= estimate.scale
     others = matrix.T @ covariance_root(raw)
     # A hat matrix has no eigenvalue above 1, but that of a sample may.
     values, axes = np.linalg.eigh(others.T @ others)

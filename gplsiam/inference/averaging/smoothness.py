@@ -6,6 +6,7 @@ from scipy import special
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.block import Block, rho_grid
+from gplsiam.linalg.penalty import Penalties
 from gplsiam.linalg.system import System
 
 # The variance of log λ is about 2 / (penalized edf). From the first of these on it matters little,
@@ -37,18 +38,19 @@ def excess(estimate: Estimate, i: int, score: Array) -> Array:
     pull = estimate.penalty.on(own).times(psi) if is_restricted else score[own]
     right = pull + block.information @ psi
     ridge = estimate.angle_penalty.on(own)
+    places = np.flatnonzero(design.penalties.diagonals[:, own].any(axis=1))
+    penalties = Penalties(
+        design.penalties.diagonals[places, own], design.penalties.fixed_sp[places]
+    )
     roots = []
-    for j in range(len(estimate.sp))[design.sp_slices[i]]:
-        if design.penalties.is_fixed[j]:
-            continue
-        rho = estimate.sp * estimate.scale
-        varied = design.penalties.combined(np.arange(len(rho)) == j).on(own)
+    for j in np.flatnonzero(~penalties.is_fixed & (places < design.sp_slices[i].stop)):
+        rho = estimate.sp[places] * estimate.scale
         grid, logs = rho_grid(
-            estimate.information.diagonal()[own], varied.diagonal, rho[j], _PRIOR_POWER
+            estimate.information.diagonal()[own], penalties.diagonals[j], rho[j], _PRIOR_POWER
         )
         moments = []
         for at, rho[j] in enumerate(grid):
-            penalty = design.penalties.combined(rho).on(own)
+            penalty = penalties.combined(rho)
             system = System.factor(block.information, penalty + ridge)
             mean = system.solve(right)
             # 2 log marginal likelihood = c'H⁻¹c / scale - log |H| + log |S|₊

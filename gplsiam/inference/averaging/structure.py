@@ -8,8 +8,8 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.weight_problem import RidgePath, ridge_paths, weight_problem
 from gplsiam.inference.averaging.block import Block
 from gplsiam.inference.predictor import index_terms
+from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.sphere import tangent_basis
-from gplsiam.linalg.system import System
 
 _PRIOR_POWER = 0.5  # as for the λ of a curve
 _STRAIGHT = 30.0  # times the ρ that halves the gentlest penalized component
@@ -34,7 +34,7 @@ def strength_excess(estimate: Estimate, i: int, score: Array) -> Array:
     """Return the root of what averaging over the strength of a ridge or smooth penalty adds."""
     term = index_terms(estimate)[i]
     assert term.structure is not None
-    system = System.factor(estimate.information, estimate.penalty + estimate.angle_penalty)
+    system = factor(estimate.information, estimate.penalty + estimate.angle_penalty)
     scores = (score, estimate.gradient(score, estimate.penalty))
     problem = weight_problem(
         estimate.design, i, estimate.theta, estimate.information, system, scores, estimate.scale

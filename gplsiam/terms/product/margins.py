@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.bases.axis import Axis
 from gplsiam.bases.bspline import eigenbasis
 from gplsiam.bases.radial import Radial
+from gplsiam.linalg.mixed import identity
 from gplsiam.terms.product.options import MarginSpec
 from gplsiam.terms.smooth import Setting
 
@@ -29,7 +30,7 @@ class Factor:
 
     places: tuple[int, ...]
     basis: Axis | Radial | None
-    transform: Array
+    transform: Matrix
     penalty: Array
     has_constant: bool
 
@@ -39,6 +40,18 @@ class Factor:
         if self.basis is None:
             return np.asarray(self.transform.T[:, x[0].astype(np.intp)] * (x[0] >= 0))
         return np.asarray(self.transform.T @ _raw(self.basis, x))
+
+    @property
+    def is_levels(self) -> bool:
+        """Whether each function marks one level."""
+        return self.basis is None and self.transform.shape[0] == self.transform.shape[1]
+
+    def entries(self, data: Array) -> tuple[Array, Array]:
+        """Return the functions that may be non-zero in each row, and their values."""
+        if not self.is_levels:
+            return np.arange(len(self.penalty))[:, None], self.columns(data)
+        codes = data[list(self.places)]
+        return np.maximum(codes, 0).astype(np.intp), codes >= 0
 
     def less(self, dropped: slice) -> "Factor":
         """Return the margin without some of its functions."""
@@ -87,7 +100,7 @@ def _levels(spec: MarginSpec, count: int) -> Factor:
     """Deviations that sum to zero have no penalty of their own; random levels have."""
     if spec.bs == "sz":
         return Factor(spec.places, None, linalg.helmert(count).T, np.zeros(count - 1), False)
-    return Factor(spec.places, None, np.eye(count), np.ones(count), False)
+    return Factor(spec.places, None, identity(count), np.ones(count), False)
 
 
 def _axis(spec: MarginSpec, setting: Setting, x: Array) -> Axis:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
+from gplsiam.data.variables import Variable
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.formula.spelling import display
 from gplsiam.terms.moments import moments_by_group
@@ -33,6 +34,10 @@ class SummedTerm(ProductTerm):
     @classmethod
     def size(cls, setting: Setting) -> int:
         return ProductTerm.size(_of_entries(setting))
+
+    @classmethod
+    def factors(cls, setting: Setting) -> list[Variable]:
+        return []
 
     @classmethod
     def build(cls, setting: Setting) -> Self:

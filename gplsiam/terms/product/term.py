@@ -6,17 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.bases.axis import Axis
 from gplsiam.data.frame import Frame
-from gplsiam.data.variables import Role
+from gplsiam.data.variables import Role, Variable
 from gplsiam.formula.parse import SmoothCall
+from gplsiam.linalg.mixed import identity
 from gplsiam.terms.base import Report
 from gplsiam.terms.options import Options, is_sequence
 from gplsiam.terms.product.margins import Factor, build_margin
 from gplsiam.terms.product.options import MarginSpec, ProductOptions, margin_specs, read_product
 from gplsiam.terms.product.penalties import product_penalties
-from gplsiam.terms.smooth import Setting, Smooth
+from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
 
 _FEWEST_ROWS = 5
 _SLOPE_STEP = 1e-5  # of the range
@@ -54,6 +55,11 @@ class ProductTerm(Smooth):
         return math.prod(s.k or len(setting.variables[s.places[0]].levels or "1") for s in specs)
 
     @classmethod
+    def factors(cls, setting: Setting) -> list[Variable]:
+        specs = cls._specs(setting, [])
+        return [setting.variables[s.places[0]] for s in specs if s.bs in ("re", "fs")]
+
+    @classmethod
     def build(cls, setting: Setting) -> Self:
         options = setting.options
         assert isinstance(options, ProductOptions)
@@ -70,8 +76,9 @@ class ProductTerm(Smooth):
         if len(options.sp) not in (1, len(penalties)):
             raise setting.error(f"sp= has {len(options.sp)} values for {len(penalties)} penalties.")
         sp = options.sp * (len(penalties) // len(options.sp))
+        eye = identity if any(margin.is_levels for margin in margins) else np.eye
         fields = replace(setting, options=replace(options, sp=sp)).fields(
-            np.eye(penalties.shape[1]), penalties, all(margin.has_constant for margin in margins)
+            eye(penalties.shape[1]), penalties, all(margin.has_constant for margin in margins)
         )
         spans = np.quantile(setting.moments.sample, [0, 0.5, 1], axis=1, method="nearest").T
         for margin in margins:
@@ -89,6 +96,28 @@ class ProductTerm(Smooth):
             columns = (columns[:, None] * own).reshape(len(columns) * len(own), -1)
         out[:] = columns
 
+    @property
+    def _has_levels(self) -> bool:
+        return any(margin.is_levels for margin in self.margins)
+
+    @property
+    def set_name(self) -> str | None:
+        return self.call_name if self._has_levels else super().set_name
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.width > MOST_FILLED and self._has_levels
+
+    def entries(self, data: Any) -> tuple[Array, Array]:
+        which = np.zeros((1, data.shape[1]), np.intp)
+        values = np.ones(which.shape)
+        for margin in self.margins:
+            places, own = margin.entries(data)
+            shape = (len(values) * len(own), data.shape[1])
+            which = (which[:, None] * len(margin.penalty) + places).reshape(shape)
+            values = (values[:, None] * own).reshape(shape)
+        return which, values
+
     def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
         if not self.centred:
             return self.basis
@@ -98,9 +127,8 @@ class ProductTerm(Smooth):
         return matrix
 
     def report(self, theta: Array) -> Report:
-        jacobian = np.eye(self.width)[self.centred :]
-        names = [f"{self.label}.{i + 1}" for i in range(len(jacobian))]
-        return Report(names, jacobian @ theta, jacobian)
+        eye = identity if self._has_levels else np.eye
+        return self._reported(eye(self.width)[int(self.centred) :], theta)
 
     @property
     def is_isotropic(self) -> bool:
@@ -128,7 +156,7 @@ class ProductTerm(Smooth):
         """The first two numeric variables, or the only one and a factor."""
         return sorted(range(len(self.spans)), key=lambda j: bool(self.variables[j].levels))[:2]
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
+    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
         numeric = [
             j for j, variable in enumerate(self.variables[: len(data)]) if not variable.levels
         ]
@@ -137,4 +165,4 @@ class ProductTerm(Smooth):
         step = np.zeros((len(data), 1))
         step[numeric] = _SLOPE_STEP * np.ptp(self.spans[numeric])
         above, below = (self.matrix(data + sign * step, theta) for sign in (1, -1))
-        return np.asarray((above - below) / (2 * step.sum()))
+        return (above - below) / (2 * step.sum())
