@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from gplsiam._typing import Array
 from gplsiam.data.source import Source
@@ -17,16 +17,12 @@ from gplsiam.inference.index_test import index_scores, index_shares
 from gplsiam.inference.meat import Sandwich
 from gplsiam.inference.predictor import index_terms, smooths
 from gplsiam.inference.score import join
-from gplsiam.linalg.bordered import Bordered, principal
+from gplsiam.inference.variance_tests import Test, sparse_variance_test, tail, variance_test
+from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root
-from gplsiam.linalg.elimination import factor
-from gplsiam.linalg.low_rank import LowRank
 from gplsiam.terms.smooth import Smooth
 
-Test = tuple[float, float]  # a statistic and its p-value
-
 _NO_TEST = (np.nan, np.nan)
-_SPANNED = 1e-8  # the share of its information below which other terms span a random effect
 _MOST_NULL_FITS = 8  # with more indices, the groups of one call share a null fit
 
 
@@ -83,17 +79,11 @@ def fit_without(
     return refit([estimate.terms[i] for i in kept], directions, source, estimate.family, response)
 
 
-def _tail(statistic: float, df: float, estimate: Estimate) -> float:
-    if estimate.family.scale is None:
-        return float(special.fdtrc(df, max(estimate.df_resid, 0.5), statistic / df))
-    return float(special.chdtrc(df, statistic))
-
-
 def plain_test(estimate: Estimate, i: int) -> Test:
     """Test a smooth that has no direction."""
     term = smooths(estimate)[i]
     if sparse.issparse(term.basis) and isinstance(estimate.information, Bordered):
-        return _sparse_variance_test(estimate, i)
+        return sparse_variance_test(estimate, i)
     return variance_test(estimate, i) if term.is_random else curve_test(estimate, i)
 
 
@@ -119,50 +109,5 @@ def curve_test(estimate: Estimate, i: int) -> Test:
         statistic += part * z[whole] ** 2
         cross = abs(math.sqrt(2 * part * (1 - part)) * z[whole - 1] * z[whole])
     # The sign of an eigenvector is arbitrary, so the two signs of the cross term are averaged.
-    tails = [_tail(max(statistic + sign * cross, 0), rank, estimate) for sign in (-1, 1)]
+    tails = [tail(max(statistic + sign * cross, 0), rank, estimate) for sign in (-1, 1)]
     return float(statistic), sum(tails) / 2
-
-
-def variance_test(estimate: Estimate, i: int) -> Test:
-    """The score test that a random effect has no variance, in the working model of the fit."""
-    own = estimate.design.curves[i]
-    information = estimate.information
-    others = np.delete(np.arange(len(information)), own)
-    penalty = estimate.penalty + estimate.angle_penalty
-    rest = factor(principal(information, others), penalty.on(others))
-    # The information on the effects, once the other terms have taken their part.
-    precision = information[own, own] - rest.inverse_form(information[own, others])
-    effects = estimate.terms[i].free(estimate.own(i))
-    score = precision @ effects + penalty.on(own).times(effects)
-    # A sandwich may add to the variance of the score. It cannot take away, since the fit has
-    # absorbed the very residuals that would measure it.
-    penalized = penalty.on(own).added_to(precision)
-    added = penalized @ (estimate.covariance[own, own] - estimate.bayesian[own, own]) @ penalized
-    variance = precision + added / estimate.scale if added.trace() > 0 else precision
-    first = np.trace(variance)
-    second = np.vdot(variance, variance)
-    if first < _SPANNED * np.trace(information[own, own]):
-        return np.nan, np.nan
-    statistic = float(score @ score / estimate.scale * first / second)
-    return statistic, _tail(statistic, first**2 / second, estimate)
-
-
-def _sparse_variance_test(estimate: Estimate, i: int) -> Test:
-    """The same for many levels. Curves of levels count each function by its prior variance."""
-    information = estimate.information
-    own = np.arange(len(information))[estimate.design.curves[i]]
-    others = np.delete(np.arange(len(information)), own)
-    penalty = estimate.penalty + estimate.angle_penalty
-    rest = LowRank.of(factor(principal(information, others), penalty.on(others)).inverse)
-    taken = rest.mapped(information.sparse_part(own, others))
-    local = information.rest[own][:, own] - taken.local
-    precision = LowRank(local.tocsr(), taken.loadings, -taken.core)
-    term = estimate.terms[i]
-    effects = term.free(estimate.own(i))
-    score = precision @ effects + penalty.on(own).times(effects)
-    weights = 1 / np.maximum(term.penalties.sum(axis=0), 1)
-    first, second = precision.traces(weights)
-    if first < _SPANNED * (weights @ information.diagonal()[own]):
-        return np.nan, np.nan
-    statistic = float(weights @ score**2 / estimate.scale * first / second)
-    return statistic, _tail(statistic, first**2 / second, estimate)

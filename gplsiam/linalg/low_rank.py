@@ -26,15 +26,6 @@ class LowRank:
 
     __array_ufunc__ = None
 
-    @classmethod
-    def of(cls, matrix: Matrix) -> "LowRank":
-        """Return an array in this form too."""
-        if isinstance(matrix, LowRank):
-            return matrix
-        n = len(matrix)
-        loadings = Mixed(np.eye(n), sparse.csr_array((0, n)))
-        return cls(sparse.csr_array((n, n)), loadings, matrix)
-
     def __len__(self) -> int:
         return int(self.local.shape[0])
 

@@ -75,7 +75,7 @@ MODELS = [
     ("y ~ x + si(a, b, c, penalty='ridge') + s(id, bs='re')", {"select": True}),
     ("y ~ a + s(x, C(school), bs='fs', k=5)", {}),
     ("y ~ si(a, b, k=8) + s(x, by=site, k=10)", {}),
-    ("y ~ s(x) + si(a, b, by=site, k=8, sp=1)", {}),
+    ("y ~ s(x) + si(a, b, by=site, k=9, sp=1)", {}),
     ("y ~ s(x, k=130) + te(a, b, k=16) + s(rater, bs='re', by=c)", {}),
 ]
 
@@ -146,7 +146,7 @@ def test_a_sandwich_of_the_shared_terms_is_that_of_all(data, monkeypatch):
     monkeypatch.setattr("gplsiam.inference.sandwich.MAX_COEFFICIENTS", 100)
     res = gam(f"y ~ c + {RE}", data, **options)
     assert_allclose(res.bse[:17], expected[:17], rtol=1e-6)
-    assert "errors of single levels" in " ".join(res.summary().notes)
+    assert "errors of single levels" in " ".join(res.notes)
     with pytest.raises(GPLSIAMError, match="leave out cov_type"):
         gam("y ~ s(x, by=site, k=10)", data, cov_type="HC1")
 

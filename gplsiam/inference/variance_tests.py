@@ -1,0 +1,84 @@
+"""Score tests that the effects or curves of some levels have no variance."""
+
+
+import numpy as np
+from scipy import sparse, special
+
+from gplsiam._typing import Array
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.linalg.bordered import MOST_COUPLED, Bordered, principal
+from gplsiam.linalg.elimination import BlockSystem, factor
+from gplsiam.linalg.low_rank import LowRank
+from gplsiam.linalg.mixed import Mixed, as_dense
+from gplsiam.linalg.penalty import Penalty
+from gplsiam.linalg.system import System
+
+Test = tuple[float, float]  # a statistic and its p-value
+
+_SPANNED = 1e-8  # the share of its information below which other terms span a random effect
+
+
+def tail(statistic: float, df: float, estimate: Estimate) -> float:
+    """Return the p-value of a χ², or if the scale is estimated of the F that goes with it."""
+    if estimate.family.scale is None:
+        return float(special.fdtrc(df, max(estimate.df_resid, 0.5), statistic / df))
+    return float(special.chdtrc(df, statistic))
+
+
+def variance_test(estimate: Estimate, i: int) -> Test:
+    """The score test that a random effect has no variance, in the working model of the fit."""
+    own = estimate.design.curves[i]
+    information = estimate.information
+    others = np.delete(np.arange(len(information)), own)
+    penalty = estimate.penalty + estimate.angle_penalty
+    rest = factor(principal(information, others), penalty.on(others))
+    # The information on the effects, once the other terms have taken their part.
+    precision = information[own, own] - rest.inverse_form(information[own, others])
+    effects = estimate.terms[i].free(estimate.own(i))
+    score = precision @ effects + penalty.on(own).times(effects)
+    # A sandwich may add to the variance of the score. It cannot take away, since the fit has
+    # absorbed the very residuals that would measure it.
+    penalized = penalty.on(own).added_to(precision)
+    added = penalized @ (estimate.covariance[own, own] - estimate.bayesian[own, own]) @ penalized
+    variance = precision + added / estimate.scale if added.trace() > 0 else precision
+    first = np.trace(variance)
+    second = np.vdot(variance, variance)
+    if first < _SPANNED * np.trace(information[own, own]):
+        return np.nan, np.nan
+    statistic = float(score @ score / estimate.scale * first / second)
+    return statistic, tail(statistic, first**2 / second, estimate)
+
+
+def sparse_variance_test(estimate: Estimate, i: int) -> Test:
+    """The same for many levels. Curves of levels count each function by its prior variance."""
+    information = estimate.information
+    own = np.arange(len(information))[estimate.design.curves[i]]
+    others = np.delete(np.arange(len(information)), own)
+    penalty = estimate.penalty + estimate.angle_penalty
+    taken = _taken_by_others(information, own, others, penalty.on(others))
+    local = information.rest[own][:, own] - taken.local
+    precision = LowRank(local.tocsr(), taken.loadings, -taken.core)
+    term = estimate.terms[i]
+    effects = term.free(estimate.own(i))
+    score = precision @ effects + penalty.on(own).times(effects)
+    weights = 1 / np.maximum(term.penalties.sum(axis=0), 1)
+    first, second = precision.traces(weights)
+    if first < _SPANNED * (weights @ information.diagonal()[own]):
+        return np.nan, np.nan
+    statistic = float(weights @ score**2 / estimate.scale * first / second)
+    return statistic, tail(statistic, first**2 / second, estimate)
+
+
+def _taken_by_others(information: Bordered, own: Array, others: Array, penalty: Penalty) -> LowRank:
+    """Return B H⁻¹ B', with H the others' penalized information and B their coupling."""
+    coupling = information.sparse_part(others, own).tocsr()
+    rest = principal(information, others)
+    is_local = information.sets[others] > 0
+    # Eliminating a crossed factor would link all the levels that share one of its own.
+    fill = min((np.diff(coupling.indptr)[is_local].astype(float) ** 2).sum(), len(own) ** 2)
+    if isinstance(rest, Bordered) and (fill < len(others) ** 2 or len(others) > MOST_COUPLED):
+        return BlockSystem.factor(rest, penalty).inverse.mapped(coupling.T)
+    order = np.argsort(is_local, kind="stable")
+    inverse = System.factor(as_dense(rest), penalty).inverse[order[:, None], order]
+    loadings = Mixed(coupling[~is_local].toarray(), coupling[is_local])
+    return LowRank(sparse.csr_array((len(own),) * 2), loadings, inverse)
