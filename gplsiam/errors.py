@@ -4,7 +4,7 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from types import FrameType
 
@@ -61,3 +61,8 @@ def check_whole(what: str, value: object, least: int) -> None:
     """Refuse an option's value unless it is a whole number of at least `least`."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise GPLSIAMError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+
+
+def some(labels: Sequence[str], most: int = 6) -> str:
+    """Join the first few labels of terms for a note, and count the rest."""
+    return "; ".join(labels[:most]) + f" and {len(labels) - most} more" * (len(labels) > most)

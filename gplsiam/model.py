@@ -230,6 +230,12 @@ class GPLSIAM:
         return f"<GPLSIAM {self.formula!r}, {self._family.name}, {self._response.n:,} rows>"
 
 
+_OPTIONS = [
+    *list(inspect.signature(GPLSIAM.fit).parameters)[1:],
+    *(GPLSIAM.from_formula.__kwdefaults__ or ()),
+]
+
+
 def _control(
     method: str, seed: int, maxiter: int | None, tol: float | None, progress: bool | None
 ) -> driver.Control:
@@ -315,10 +321,8 @@ def gam(
     >>> res.index_coefs.loc["si(z1, z2)", "coef"].round(1).tolist()
     [0.6, -0.8]
     """
-    known = list(inspect.signature(GPLSIAM.fit).parameters)[1:]
-    known += GPLSIAM.from_formula.__kwdefaults__ or ()
     for name in options:
-        check_choice("An option of gam", name, known)
+        check_choice("An option of gam", name, _OPTIONS)
     scope = caller_scope() if context is None else context
     model = GPLSIAM.from_formula(
         formula,

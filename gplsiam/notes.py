@@ -9,7 +9,7 @@ from gplsiam.data.memory import MemorySource
 from gplsiam.data.rowwise import minds_gaps
 from gplsiam.data.source import Source
 from gplsiam.driver import Outcome
-from gplsiam.errors import count_rows
+from gplsiam.errors import count_rows, some
 from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
@@ -108,7 +108,7 @@ def _on_structure(estimate: Estimate) -> list[str]:
     notes = []
     for i, term in smooths(estimate).items():
         said = [f"the curve is {' and '.join(term.shape)}"] if term.shape else []
-        if isinstance(term, IndexTerm):
+        if isinstance(term, IndexTerm) and (term.structure or term.cuts):
             count = len(term.variables)
             zeros = int(term.zeros(estimate.own(i)).sum())
             edf = estimate.edf[estimate.design.angles[i]].sum()
@@ -146,7 +146,7 @@ def findings(estimate: Estimate, source: Source, response: Response) -> list[str
         )
     if labels := [estimate.terms[i].label for i in cramped(estimate, source, response)]:
         notes.append(
-            f"k looks too small for {'; '.join(labels)}: a finer basis fits better, so bands may "
+            f"k looks too small for {some(labels)}: a finer basis fits better, so bands may "
             "miss the curve. Try twice that k."
         )
     return notes
@@ -161,4 +161,4 @@ def _row_names(source: Source, positions: Array) -> str:
 
 
 def _labels(outcome: Outcome, positions: Iterable[int]) -> str:
-    return "; ".join(outcome.estimate.terms[i].label for i in positions)
+    return some([outcome.estimate.terms[i].label for i in positions])

@@ -32,6 +32,12 @@ def _pieces(degree: int, order: int) -> Array:
     return table
 
 
+@lru_cache
+def _windows(intervals: int, count: int) -> Array:
+    """Return the B-splines that cover each interval, as columns."""
+    return np.arange(count)[:, None] + np.arange(intervals)
+
+
 @dataclass(frozen=True)
 class BSplines:
     """`k` B-splines of a position t that runs from 0 to `intervals`, with knots at the integers.
@@ -67,17 +73,10 @@ class BSplines:
         beyond = None
         if self.cyclic:
             t = t % self.k
-        elif not inside:
+        elif not inside and (t.min(initial=0) < 0 or t.max(initial=0) >= self.intervals):
             clipped = np.clip(t, 0, self.intervals)
             t, beyond = clipped, t - clipped
-        cell = t.astype(np.intp)
-        if self.cyclic or not inside:
-            np.minimum(cell, self.intervals - 1, out=cell)
-        powers = np.empty((self.degree + 1, len(t)))
-        powers[0] = 1
-        np.subtract(t, cell, out=powers[1])
-        for power in range(2, self.degree + 1):
-            np.multiply(powers[power - 1], powers[1], out=powers[power])
+        cell, powers = self._cells(t, self.cyclic or beyond is not None)
         values = [_pieces(self.degree, order) @ powers for order in orders]
         if beyond is not None and beyond.any():
             for order, value in zip(orders, values):
@@ -87,6 +86,38 @@ class BSplines:
                     value *= beyond == 0
         which = cell + np.arange(self.degree + 1)[:, None]
         return which % self.k if self.cyclic else which, values
+
+    def _cells(self, t: Array, may_reach_end: bool) -> tuple[Array, Array]:
+        """Return each position's interval, and the powers of its place within that."""
+        cell = t.astype(np.intp)
+        if may_reach_end:
+            np.minimum(cell, self.intervals - 1, out=cell)
+        powers = np.empty((self.degree + 1, len(t)))
+        powers[0] = 1
+        np.subtract(t, cell, out=powers[1])
+        for power in range(2, self.degree + 1):
+            np.multiply(powers[power - 1], powers[1], out=powers[power])
+        return cell, powers
+
+    def fill_inside(self, t: Array, coefficients: Array, out: Array) -> Array:
+        """Write the B-splines at training rows into the zeros `out`; return a curve's slopes."""
+        cell, powers = self._cells(t, False)
+        count = self.degree + 1
+        windows = coefficients[_windows(self.intervals, count)]
+        by_cell = (_pieces(self.degree, 1).T @ windows)[:-1]
+        slopes = np.einsum("ij,ij->j", by_cell.take(cell, axis=1), powers[:-1])
+        n = len(t)
+        cell *= n
+        cell += np.arange(n)
+        flat = out.reshape(-1)
+        for j, values in enumerate(_pieces(self.degree, 0) @ powers):
+            flat[j * n :][cell] = values
+        return np.asarray(slopes)
+
+    def curve(self, t: Array, coefficients: Array) -> Array:
+        """Return the values of a curve."""
+        which, (values,) = self.local(t, (0,), inside=False)
+        return np.asarray(np.einsum("ij,ij->j", values, coefficients.take(which)))
 
     def dense(self, t: Array, order: int = 0) -> Array:
         """Return all B-splines, or a derivative of them, as an array of shape (k, n)."""

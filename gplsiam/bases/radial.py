@@ -8,9 +8,8 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from scipy import linalg, special
-from scipy.sparse.linalg import eigsh
-from scipy.spatial.distance import cdist
 
 from gplsiam._typing import TINY, Array
 
@@ -75,7 +74,7 @@ class Radial:
         unit = float(np.sqrt(centres.var(axis=1).sum()))
         basis = cls(kernel, origin, unit, np.zeros((0, 0)), np.zeros((0, 0)))
         points = basis._points(centres)
-        squares = cdist(points, points, "sqeuclidean")
+        squares = scipy.spatial.distance.cdist(points, points, "sqeuclidean")
         if kernel.name == "process":
             reach = kernel.reach / unit if kernel.reach else float(squares.max()) ** 0.5
             kernel = replace(kernel, reach=reach)
@@ -112,7 +111,8 @@ class Radial:
         points = self._points(x)
         blocks = np.array_split(points, 1 + len(points) * len(self.centres) // _CELLS)
         bends = [
-            self.weights.T @ self.kernel(cdist(self.centres, block, "sqeuclidean"))
+            self.weights.T
+            @ self.kernel(scipy.spatial.distance.cdist(self.centres, block, "sqeuclidean"))
             for block in blocks
         ]
         return np.vstack([self._polynomials(points), np.hstack(bends)])
@@ -122,7 +122,7 @@ def _leading(matrix: Array, count: int) -> tuple[Array, Array]:
     """Return the eigenvalues of largest size, and their vectors with reproducible signs."""
     start = np.cos(np.arange(len(matrix)) ** 2.0)
     if len(matrix) > _LANCZOS_FROM * max(count, 20):
-        values, vectors = eigsh(matrix, count, v0=start, tol=1e-10)
+        values, vectors = scipy.sparse.linalg.eigsh(matrix, count, v0=start, tol=1e-10)
     else:
         values, vectors = linalg.eigh(matrix)
     kept = np.argsort(-np.abs(values), kind="stable")[:count]

@@ -57,7 +57,7 @@ class Training:
 
 def is_dask(data: Any) -> bool:
     """Tell a Dask DataFrame without importing Dask."""
-    return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
+    return hasattr(type(data), "__dask_graph__") and hasattr(data, "columns")
 
 
 def tally(values: Values, n_rows: int, uses: Uses) -> tuple[Any, ...]:

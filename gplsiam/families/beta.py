@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from gplsiam._typing import Array
 from gplsiam.families.base import Family
@@ -59,7 +60,7 @@ class Beta(Family):
         return -0.5 * weights * self.loss(y, mu)
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
-        return stats.beta(mu * self.phi, (1 - mu) * self.phi)
+        return scipy.stats.beta(mu * self.phi, (1 - mu) * self.phi)
 
     @property
     def free(self) -> Array:

@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from gplsiam._typing import Array
 from gplsiam.families.base import UNIT_LINKS, Family, y_log_ratio
@@ -33,7 +34,7 @@ class Gaussian(Family):
         return deviance / n
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
-        return stats.norm(mu, np.sqrt(scale / weights))
+        return scipy.stats.norm(mu, np.sqrt(scale / weights))
 
 
 class Gamma(Family):
@@ -51,7 +52,7 @@ class Gamma(Family):
         return weights * (np.log(x) / scale - x - np.log(y) - special.gammaln(1 / scale))
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
-        return stats.gamma(weights / scale, scale=mu * scale / weights)
+        return scipy.stats.gamma(weights / scale, scale=mu * scale / weights)
 
 
 class InverseGaussian(Family):
@@ -72,7 +73,7 @@ class InverseGaussian(Family):
         return -0.5 * weights * (self.deviance(y, mu) / scale + logs)
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
-        return stats.invgauss(mu * scale / weights, scale=weights / scale)
+        return scipy.stats.invgauss(mu * scale / weights, scale=weights / scale)
 
 
 class QuasiPoisson(Family):
@@ -104,7 +105,7 @@ class Poisson(QuasiPoisson):
         return weights * (y * np.log(mu) - mu - special.gammaln(y + 1))
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
-        return stats.poisson(mu * weights)
+        return scipy.stats.poisson(mu * weights)
 
 
 class QuasiBinomial(Family):
@@ -144,4 +145,4 @@ class Binomial(QuasiBinomial):
         return np.asarray(ways * weights / trials)
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
-        return stats.binom(np.round(weights), mu)
+        return scipy.stats.binom(np.round(weights), mu)

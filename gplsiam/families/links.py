@@ -1,29 +1,29 @@
-"""statsmodels' links, kept from overflowing."""
+"""statsmodels' links, kept from overflowing. The three usual ones are written out for speed."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod.families import links
 
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError, check_choice
 
 # Each link's class, and the range of η in which its inverse stays inside the range of the mean.
-_LINKS: dict[str, tuple[type, float, float]] = {
-    "identity": (links.Identity, -np.inf, np.inf),
-    "log": (links.Log, -200.0, 200.0),
-    "logit": (links.Logit, -30.0, 30.0),
-    "probit": (links.Probit, -7.4, 7.4),
-    "cloglog": (links.CLogLog, -30.0, 3.4),
-    "loglog": (links.LogLog, -3.4, 30.0),
-    "cauchy": (links.Cauchy, -1e12, 1e12),
-    "inverse": (links.InversePower, -np.inf, np.inf),
-    "inverse_squared": (links.InverseSquared, 1e-200, np.inf),
-    "sqrt": (links.Sqrt, 0.0, np.inf),
-    "power": (links.Power, 1e-200, np.inf),
+_LINKS: dict[str, tuple[str, float, float]] = {
+    "identity": ("Identity", -np.inf, np.inf),
+    "log": ("Log", -200.0, 200.0),
+    "logit": ("Logit", -30.0, 30.0),
+    "probit": ("Probit", -7.4, 7.4),
+    "cloglog": ("CLogLog", -30.0, 3.4),
+    "loglog": ("LogLog", -3.4, 30.0),
+    "cauchy": ("Cauchy", -1e12, 1e12),
+    "inverse": ("InversePower", -np.inf, np.inf),
+    "inverse_squared": ("InverseSquared", 1e-200, np.inf),
+    "sqrt": ("Sqrt", 0.0, np.inf),
+    "power": ("Power", 1e-200, np.inf),
 }
+_EPSILON = np.finfo(float).eps
 _ALIASES = {"cauchit": "cauchy", "1/mu^2": "inverse_squared", "inverse_power": "inverse"}
 _POWERS = {1: "identity", -1: "inverse", -2: "inverse_squared", 0.5: "sqrt", 0: "log"}
 
@@ -37,19 +37,32 @@ class Link:
 
     @cached_property
     def _link(self) -> Any:
-        kind = _LINKS[self.name][0]
+        kind = getattr(_statsmodels_links(), _LINKS[self.name][0])
         return kind() if self.power is None else kind(self.power)
 
     def __call__(self, mu: Array) -> Array:
         """Return η = g(μ)."""
+        if self.name == "identity":
+            return mu + 0.0
+        if self.name == "logit":
+            mu = np.clip(mu, _EPSILON, 1 - _EPSILON)
+            return np.asarray(np.log(mu / (1 - mu)))
         return np.log(mu) if self.name == "log" else np.asarray(self._link(mu))
 
     def mean(self, eta: Array) -> Array:
         """Return μ, the inverse link of η."""
+        if self.name == "identity":
+            return eta + 0.0
+        if self.name == "log":
+            return np.asarray(np.exp(self._clip(eta)))
+        if self.name == "logit":
+            return np.asarray(1 / (1 + np.exp(-self._clip(eta))))
         return np.asarray(self._link.inverse(self._clip(eta)))
 
     def slope(self, eta: Array, mu: Array) -> Array:
         """Return dμ/dη."""
+        if self.name == "identity":
+            return np.ones_like(mu)
         if self.name == "log":
             return mu
         if self.name == "logit":
@@ -69,8 +82,17 @@ class Link:
         return self.name if self.power is None else f"power {self.power:g}"
 
 
+def _statsmodels_links() -> Any:
+    from statsmodels.genmod.families import links
+
+    return links
+
+
 def as_link(link: Any) -> Link:
     """Convert a name, or a statsmodels link or link class."""
+    if isinstance(link, str):
+        return _named(link)
+    links = _statsmodels_links()
     if isinstance(link, type) and issubclass(link, links.Link):
         link = link()
     found = _as_link(link)
@@ -87,6 +109,7 @@ def as_link(link: Any) -> Link:
 
 
 def _as_link(link: Any) -> Link:
+    links = _statsmodels_links()
     if isinstance(link, links.Power):
         named = _POWERS.get(link.power)
         return Link(named) if named else Link("power", float(link.power))
@@ -95,6 +118,10 @@ def _as_link(link: Any) -> Link:
         if not type(link).__module__.startswith("statsmodels"):
             raise GPLSIAMError(f"The custom link {type(link).__name__} is not supported.")
         link = type(link).__name__
+    return _named(link)
+
+
+def _named(link: Any) -> Link:
     name = _ALIASES.get(link.lower(), link.lower()) if isinstance(link, str) else link
     check_choice("link", name, [known for known in _LINKS if known != "power"])
     return Link(name)

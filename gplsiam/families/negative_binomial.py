@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from gplsiam._typing import Array
 from gplsiam.families.base import y_log_ratio
@@ -35,7 +36,7 @@ class NegativeBinomial(Poisson):
         return weights * (ways + y * np.log(mu / theta) - (y + theta) * np.log1p(mu / theta))
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
-        return stats.nbinom(self.theta * weights, self.theta / (self.theta + mu))
+        return scipy.stats.nbinom(self.theta * weights, self.theta / (self.theta + mu))
 
     @property
     def free(self) -> Array:

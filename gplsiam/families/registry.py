@@ -1,9 +1,9 @@
 """Find a family from its name or from a statsmodels family."""
 
+import sys
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod.families import family as statsmodels_family
 
 from gplsiam.errors import GPLSIAMError, check_choice, listing
 from gplsiam.families import exponential
@@ -44,9 +44,15 @@ _ALIASES = {
 def as_family(family: Any, link: Any = None) -> Family:
     """Convert "poisson", "nb(theta=2)" or a statsmodels family, which is left unchanged."""
     found = _as_family(family, link)
-    if isinstance(family, statsmodels_family.Family):
+    if _is_from_statsmodels(type(family)):
         _check_variance(family, found)
     return found
+
+
+def _is_from_statsmodels(kind: type) -> bool:
+    """Whoever has one of its families has imported it."""
+    module = sys.modules.get("statsmodels.genmod.families.family")
+    return module is not None and issubclass(kind, module.Family)
 
 
 def _check_variance(given: Any, found: Family) -> None:
@@ -62,11 +68,11 @@ def _check_variance(given: Any, found: Family) -> None:
 
 
 def _as_family(family: Any, link: Any) -> Family:
-    if isinstance(family, type) and issubclass(family, statsmodels_family.Family):
+    if isinstance(family, type) and _is_from_statsmodels(family):
         family = family.__name__
     keyword = None
     value = None
-    if isinstance(family, statsmodels_family.Family):
+    if _is_from_statsmodels(type(family)):
         link = family.link if link is None else link
         value = 1 / family.alpha if hasattr(family, "alpha") else getattr(family, "var_power", None)
         family = type(family).__name__

@@ -95,6 +95,25 @@ class Chunk:
         return theta[self.columns] * self.design.is_value[self.columns]
 
 
+def predictor_of(design: Design, frame: Frame, theta: Array) -> Array:
+    """Return η, with no matrix of all the columns."""
+    eta = frame.offset.astype(float)
+    for i, rows, own in _covered(design, frame, range(len(design.terms))):
+        term = design.terms[i]
+        active, data = term.bind(own)
+        values = term.values(data, theta[design.raw[i]], active)
+        values = values * own[term.multiplier] if term.multiplier else values
+        eta[slice(None) if rows is None else rows] += values
+    return eta
+
+
+def extremes_of(design: Design, theta: Array, frame: Frame, _: int) -> dict[int, Any]:
+    """Return the extreme rows of each index, with no chunks bound."""
+    frame = paired(frame.counted())
+    covered = _covered(design, frame, design.moving) if frame.n else ()
+    return {i: design.moving[i].extremes_of(own, theta[design.raw[i]]) for i, _, own in covered}
+
+
 def _covered(
     design: Design, frame: Frame, chosen: Iterable[int]
 ) -> Iterator[tuple[int, Array | None, Frame]]:

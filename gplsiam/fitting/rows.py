@@ -9,7 +9,7 @@ from typing import Any
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source, T, merge
-from gplsiam.fitting.chunks import Chunk, chunks, cut
+from gplsiam.fitting.chunks import Chunk, chunks, cut, extremes_of
 from gplsiam.fitting.design import Design
 from gplsiam.terms.base import Term
 
@@ -67,7 +67,10 @@ class Rows:
         design = self.design
         if not design.moving:
             return theta, {}
-        extremes = self.reduce(partial(_extremes, design, theta), list(design.moving))
+        if self.cached is None and not any(term.group for term in design.moving.values()):
+            extremes = self.source.reduce(partial(extremes_of, design, theta))
+        else:
+            extremes = self.reduce(partial(_extremes, design, theta), list(design.moving))
         theta = theta.copy()
         moved = {}
         for i, term in design.moving.items():

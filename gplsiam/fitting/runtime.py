@@ -12,34 +12,29 @@ from threadpoolctl import ThreadpoolController
 
 _QUIET_SECONDS = 2.0
 _lock = threading.Lock()
-# One entry for each fit under way; the first holds the limits to restore after the last.
-_limiters: list[Any] = []
+# One entry for each fit under way; the first holds the thread counts to restore after the last.
+_limited: list[list[tuple[Any, int]]] = []
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread: on small matrices, waking others costs more than it saves."""
     with _lock:
-        _limiters.append(None if _limiters else _controller().limit(limits=1))
-        _let_any_thread_restore()
+        counts = [] if _limited else [(each, each.get_num_threads()) for each in _libraries()]
+        _limited.append([(library, count) for library, count in counts if count != 1])
+        for library, _ in _limited[-1]:
+            library.set_num_threads(1)
     try:
         yield
     finally:
         with _lock:
-            if (limiter := _limiters.pop()) is not None:
-                limiter.restore_original_limits()
-                _let_any_thread_restore()
-
-
-def _let_any_thread_restore() -> None:
-    """threadpoolctl 3.8 ignores other threads until the one that set a limit leaves a `with`."""
-    with _controller().limit(limits=None):
-        pass
+            for library, count in _limited.pop():
+                library.set_num_threads(count)
 
 
 @contextmanager

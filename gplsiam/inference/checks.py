@@ -22,6 +22,7 @@ from gplsiam.inference.likelihood import likelihood
 from gplsiam.inference.meat import Sandwich
 from gplsiam.inference.predictor import smooth_parts, smooths
 from gplsiam.inference.score import of_term, score_tests
+from gplsiam.inference.screens import Curve, may_be_cramped
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.penalty import Penalty
@@ -112,12 +113,15 @@ def cramped(estimate: Estimate, source: Source, response: Response) -> list[int]
     """Return the smooths that would take more degrees of freedom than their basis has."""
     terms = smooths(estimate)
     room = np.array([term.basis.shape[1] for term in terms.values()])
-    is_penalized = np.array(
-        [None in term.sp and not term.is_random for term in terms.values()], bool
-    )
-    is_full = is_penalized & (curve_edf(estimate).to_numpy() > _FULL * room)
-    if not is_full.any():
+    full = {
+        i: term
+        for i, term in terms.items()
+        if isinstance(term, Curve) and None in term.sp and term.k <= _MOST_FEATURES
+        if estimate.edf[estimate.design.curves[i]].sum() > _FULL * term.basis.shape[1]
+    }
+    if not full or not may_be_cramped(estimate, source, full):
         return []
+    is_full = np.array([i in full for i in terms])
     doubled, moves = _if_doubled(estimate, source, response)
     is_short = is_full & (doubled > room + _SPARE) & (moves >= _LEAST_MOVE)
     return [i for i, own in zip(terms, is_short) if own]

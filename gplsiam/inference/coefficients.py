@@ -1,7 +1,9 @@
 """Coefficients, index weights and smoothing parameters as users see them."""
 
+import math
 import numbers
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from gplsiam.inference.collinearity import involved, unidentified
 from gplsiam.inference.predictor import index_terms, smooths
 from gplsiam.linalg.blocks import block_diagonal
 from gplsiam.linalg.low_rank import LowRank
+from gplsiam.terms.smooth import Smooth
 
 UNKNOWN = 1.0  # the standard error of a weight that could be anywhere from -1 to 1
 
@@ -37,10 +40,20 @@ def errors(jacobian: Array, covariance: Matrix) -> Array:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The paper's ψ and its covariance."""
+    """The paper's ψ and its covariance. Each term's run of them stops before its one of `ends`."""
 
-    params: pd.Series
+    names: list[str]
+    values: Array
     covariance: Matrix
+    ends: Array
+
+    @cached_property
+    def params(self) -> pd.Series:
+        return pd.Series(self.values, pd.Index(self.names))
+
+    @cached_property
+    def errors(self) -> Array:
+        return np.asarray(np.sqrt(np.maximum(self.covariance.diagonal(), TINY)))
 
 
 def coefficients(estimate: Estimate) -> Coefficients:
@@ -65,9 +78,9 @@ def coefficients(estimate: Estimate) -> Coefficients:
         covariance = replace(covariance, local=covariance.local + sparse.diags_array(added))
     else:
         covariance[np.diag_indices(len(added))] += added
-    names = pd.Index([name for report in reports for name in report.names])
+    names = [name for report in reports for name in report.names]
     values = np.concatenate([report.values for report in reports])
-    return Coefficients(pd.Series(values, names), covariance)
+    return Coefficients(names, values, covariance, ends)
 
 
 def curve_edf(estimate: Estimate) -> pd.Series:
@@ -89,9 +102,17 @@ def smoothing_parameters(estimate: Estimate) -> pd.Series:
     return pd.Series(found, dtype=float, name="sp")
 
 
+def size_of(estimate: Estimate, i: int) -> tuple[float, int, float]:
+    """Return one smooth's edf, k and λ; several λ give their geometric mean."""
+    term = estimate.terms[i]
+    assert isinstance(term, Smooth)
+    sp = term.sp_by_margin(estimate.sp[estimate.design.sp_slices[i]])
+    edf = float(estimate.edf[estimate.design.curves[i]].sum())
+    return edf, term.k, float(math.prod(sp) ** (1 / len(sp)))
+
+
 def smooth_sizes(estimate: Estimate) -> pd.DataFrame:
-    """Return `edf`, `k` and `sp` by label; several λ give their geometric mean."""
+    """Return `size_of` each smooth, by label."""
     terms = smooths(estimate)
-    sp = [term.sp_by_margin(estimate.sp[estimate.design.sp_slices[i]]) for i, term in terms.items()]
-    means = [float(np.prod(own) ** (1 / len(own))) for own in sp]
-    return curve_edf(estimate).to_frame().assign(k=[term.k for term in terms.values()], sp=means)
+    table = pd.DataFrame([size_of(estimate, i) for i in terms], columns=["edf", "k", "sp"])
+    return table.set_axis(curve_edf(estimate).index).astype({"edf": float, "k": int, "sp": float})

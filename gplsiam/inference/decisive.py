@@ -19,6 +19,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.inference.influence import deletions
 from gplsiam.inference.predictor import index_terms
+from gplsiam.inference.screens import few_rows_may_decide
 from gplsiam.linalg.dense import inverse_root
 
 _FEW = 10
@@ -56,7 +57,7 @@ class _Suspects:
 
 def decisive_rows(estimate: Estimate, source: Source, response: Response) -> dict[int, Array]:
     """Return, for each index that a few rows decide, the positions of those rows."""
-    if not estimate.design.moving:
+    if not estimate.design.moving or not few_rows_may_decide(estimate, source, _DECISIVE_TURN):
         return {}
     suspects = source.reduce(partial(_suspects, estimate))
     found = {}

@@ -8,7 +8,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.contrasts import Block
 from gplsiam.data.frame import Frame
-from gplsiam.data.series import with_correlation
+from gplsiam.data.series import leading, paired, with_correlation
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
@@ -16,7 +16,7 @@ from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.fitting.working import WorkingModel
-from gplsiam.inference.predictor import evaluate_pairs, linear_term, mean
+from gplsiam.inference.predictor import linear_predictor, linear_term
 from gplsiam.terms.linear import LinearTerm
 
 
@@ -41,14 +41,18 @@ def likelihood(estimate: Estimate, source: Source, response: Response) -> Likeli
     response.
     """
     family = estimate.family
-    sums = source.reduce(partial(_deviance, estimate))
-    deviance, pearson, dependence, log_determinant, residuals, squares = sums
-    llf = np.nan
-    if family.has_distribution:
-        scale = family.likelihood_scale(deviance + dependence, response.n, response.total_weight)
-        scale = estimate.noise_scale if family.known_scale else max(scale, 1e-300)
-        llf = source.reduce(partial(_log_likelihood, estimate, scale))
-        llf -= (dependence / scale + log_determinant) / 2
+    # Where the scale is known, one pass serves for all.
+    scale = estimate.noise_scale if family.known_scale else family.scale
+    sums = source.reduce(partial(_sums, estimate, scale if family.has_distribution else None))
+    deviance, pearson, dependence, log_determinant, residuals, squares, llf = sums
+    if not family.has_distribution:
+        llf = np.nan
+    else:
+        final = family.likelihood_scale(deviance + dependence, response.n, response.total_weight)
+        final = estimate.noise_scale if family.known_scale else max(final, 1e-300)
+        if final != scale:
+            llf = source.reduce(partial(_sums, estimate, final))[-1]
+        llf -= (dependence / final + log_determinant) / 2
     squares -= residuals**2 / response.n
     return Likelihood(*map(float, (llf, deviance, pearson, dependence, squares)))
 
@@ -66,26 +70,35 @@ def null_deviance(estimate: Estimate, source: Source, response: Response, offset
         null = refit([LinearTerm.of([Block("Intercept", ())])], {}, source, family, response)
     except GPLSIAMError:
         return np.nan  # with this offset, no intercept keeps the means in range
-    return float(source.reduce(partial(_deviance, null))[0])
+    return float(source.reduce(partial(_sums, null, None))[0])
 
 
-def _deviance(estimate: Estimate, frame: Frame, _: int) -> Array:
-    """Return the deviance, Pearson's statistic, `dependence`, log |correlation|, Σ √w r, Σ w r²."""
-    frame = frame.counted()
+def _sums(estimate: Estimate, scale: float | None, frame: Frame, _: int) -> Array:
+    """Return the deviance, Pearson's statistic, `dependence`, log |correlation|, Σ √w r and Σ w r².
+
+    Last is the log-likelihood of independent rows, if a `scale` is given.
+    """
     family = estimate.family
-    sums = np.zeros(6)
-    for each in evaluate_pairs(estimate, frame):
-        rows = each.chunk.frame
-        mu = family.mean(each.eta)
-        y = rows["y"]
-        weights = each.chunk.weights / rows.scale
-        sums[0] += weights @ np.maximum(family.deviance(y, mu), 0)
-        sums[1] += weights @ ((y - mu) ** 2 / family.variance(mu))
-        weighted = np.sqrt(each.chunk.weights) * (y - mu)
-        sums[4:] += weighted.sum(), weighted @ weighted
-        if "pairing" in rows.columns:
-            sums[2] += WorkingModel(family).dependence(rows, mu, each.working(estimate))
-            sums[3] += np.log1p(-(rows["pairing"][each.chunk.own] ** 2)).sum()
+    rows = frame.counted()
+    both = paired(rows)
+    eta = linear_predictor(estimate, both)
+    means = family.mean(eta)
+    mu = means[leading(both)]
+    y = rows["y"]
+    weights = rows.weights
+    sums = np.zeros(7)
+    sums[0] = rows.precisions @ np.maximum(family.deviance(y, mu), 0)
+    weighted = np.sqrt(weights) * (y - mu)
+    sums[1] = (weighted**2 / (family.variance(mu) * rows.scale)).sum()
+    if "pairing" in both.columns:
+        model = WorkingModel(family)
+        sums[2] = model.dependence(both, means, model.at(both, eta, means))
+        sums[3] = np.log1p(-(both["pairing"][leading(both)] ** 2)).sum()
+    sums[4:6] = weighted.sum(), weighted @ weighted
+    if scale is not None:
+        own = scale * rows.scale if "scale" in rows.columns else scale
+        constant = family.constant(y, weights, rows.columns.get("trials", weights))
+        sums[6] = np.sum(family.log_density(y, mu, weights, own) + constant)
     return sums
 
 
@@ -94,13 +107,3 @@ def _constant_deviance(family: Family, value: float | None, frame: Frame, _: int
     with np.errstate(all="ignore"):
         mu = family.link.mean(frame.offset) if value is None else np.full(frame.n, value)
         return float(frame.precisions @ family.deviance(frame["y"], mu))
-
-
-def _log_likelihood(estimate: Estimate, scale: float, frame: Frame, _: int) -> float:
-    frame = frame.counted()
-    family = estimate.family
-    y = frame["y"]
-    weights = frame.weights
-    own = scale * frame.scale if "scale" in frame.columns else scale
-    density = family.log_density(y, mean(estimate, frame), weights, own)
-    return np.sum(density + family.constant(y, weights, frame.columns.get("trials", weights)))

@@ -8,7 +8,7 @@ import numpy as np
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.series import paired
-from gplsiam.fitting.chunks import Chunk, Selection, cut
+from gplsiam.fitting.chunks import Chunk, Selection, cut, predictor_of
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.working import WorkingModel, WorkingRows
 from gplsiam.linalg.low_rank import row_forms
@@ -53,8 +53,8 @@ def _evaluated(estimate: Estimate, rows: Selection, frame: Frame) -> Evaluated:
 def linear_predictor(estimate: Estimate, frame: Frame) -> Array:
     """Return η."""
     eta = np.empty(frame.n)
-    for each in evaluate(estimate, frame):
-        eta[each.rows] = each.eta
+    for rows in cut(estimate.design, frame):
+        eta[rows] = predictor_of(estimate.design, frame.take(rows), estimate.theta)
     return eta
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
@@ -15,7 +15,7 @@ from gplsiam.fitting.refit import refit
 from gplsiam.inference.events import groups_without_events
 from gplsiam.inference.index_test import index_scores, index_shares
 from gplsiam.inference.meat import Sandwich
-from gplsiam.inference.predictor import index_terms, smooths
+from gplsiam.inference.predictor import index_terms, linear_term, smooths
 from gplsiam.inference.score import join
 from gplsiam.inference.variance_tests import Test, sparse_variance_test, tail, variance_test
 from gplsiam.linalg.bordered import Bordered
@@ -23,6 +23,9 @@ from gplsiam.linalg.dense import covariance_root
 from gplsiam.terms.smooth import Smooth
 
 _NO_TEST = (np.nan, np.nan)
+_OVERWHELMING = 1e-10
+_WALD_MARGIN = 2.0  # far in its tail, a Wald statistic may be too large by about this factor
+_LARGEST_EXPONENT = 700.0
 _MOST_NULL_FITS = 8  # with more indices, the groups of one call share a null fit
 
 
@@ -39,6 +42,8 @@ def smooth_tests(
             tests.append(_NO_TEST)
         elif i not in indices:
             tests.append(plain_test(estimate, i))
+        elif not robust and (clear := _beyond_any_search(estimate, i)):
+            tests.append(clear)
         else:
             gone = _left_out_together(indices, i)
             if gone not in nulls:
@@ -51,6 +56,34 @@ def smooth_tests(
                 scores = index_scores(null, source, indices[i], direction, robust)
                 tests.append(join(scores, index_shares(null, indices[i])))
     return np.array(tests).reshape(-1, 2)
+
+
+def _beyond_any_search(estimate: Estimate, i: int) -> Test | None:
+    """Return the Wald test of an index if no search could explain it, which saves a null fit.
+
+    Its p-value is a bound: that of an unpenalized curve, times the number of directions that give
+    distinct curves, which is below (k √χ²) for each angle.
+    """
+    term = index_terms(estimate)[i]
+    if term.is_restricted or not estimate.converged or _shares_covariates(estimate, i):
+        return None
+    statistic = curve_test(estimate, i)[0]
+    if not statistic > term.k:
+        return None
+    searched = math.exp(min(term.n_angles * math.log(term.k * statistic**0.5), _LARGEST_EXPONENT))
+    if searched * (tail(statistic / _WALD_MARGIN, term.k, estimate) + TINY) > _OVERWHELMING:
+        return None
+    return statistic, searched * tail(statistic, term.k, estimate)
+
+
+def _shares_covariates(estimate: Estimate, i: int) -> bool:
+    term = index_terms(estimate)[i]
+    keys = {coding.key for block in linear_term(estimate).blocks for coding in block.codings}
+    sources = {key.partition(":")[2] for key in keys}
+    for other in smooths(estimate).values():
+        if other.call_name != term.call_name or (other is not term and other.group == term.group):
+            sources |= {variable.source for variable in other.variables}
+    return any(variable.source in sources for variable in term.variables)
 
 
 def _left_out_together(indices: Mapping[int, Smooth], i: int) -> tuple[int, ...]:

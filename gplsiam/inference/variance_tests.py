@@ -1,6 +1,5 @@
 """Score tests that the effects or curves of some levels have no variance."""
 
-
 import numpy as np
 from scipy import sparse, special
 

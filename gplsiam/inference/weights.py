@@ -25,7 +25,7 @@ def index_table(estimate: Estimate, alpha: float = 0.05) -> pd.DataFrame:
     critical_value(alpha)
     terms = index_terms(estimate)
     names = COLUMNS + STANDARDISED_LIMITS
-    blocks = [np.zeros((0, len(names))), *(_describe(estimate, i, alpha) for i in terms)]
+    blocks = [np.zeros((0, len(names))), *(describe(estimate, i, alpha) for i in terms)]
     labels = [term.label for term in terms.values() for _ in term.variables]
     covariates = [variable.name for term in terms.values() for variable in term.variables]
     # Levels in the order of the formula keep the index sorted, so pandas looks it up quietly.
@@ -34,7 +34,33 @@ def index_table(estimate: Estimate, alpha: float = 0.05) -> pd.DataFrame:
     return pd.DataFrame(np.vstack(blocks), index, names)
 
 
-def _describe(estimate: Estimate, i: int, alpha: float) -> Array:
+def tests(estimate: Estimate, i: int) -> Array:
+    """Return `coef`, `se`, `z` and `pvalue` of one index, as columns. They take no intervals."""
+    term = index_terms(estimate)[i]
+    weights, jacobian = term.weights(estimate.own(i))
+    se = errors(jacobian, estimate.own_covariance(i))
+    se = np.maximum(se, UNKNOWN * involved(unidentified(estimate, i)))
+    z = np.where(term.zeros(estimate.own(i)), np.nan, _z(estimate, i))
+    return np.array([weights, se, z, two_sided(z)]).T
+
+
+def _z(estimate: Estimate, i: int) -> Array:
+    term = index_terms(estimate)[i]
+    z = _wald(estimate, i) * np.sign(term.rate(estimate.own(i)))
+    if i not in estimate.direction_draws:
+        return np.asarray(z)
+    # The delta method takes a noisy curve's slope as known, and so understates the spread.
+    wide, narrow = (
+        np.ptp(np.quantile(each @ term.whitening, _CENTRAL, axis=0), axis=0)
+        for each in (estimate.direction_draws[i], _normal_draws(estimate, i))
+    )
+    bends = estimate.edf[estimate.design.curves[i]] @ term.penalties.any(axis=0)
+    is_bent = bends > _STRAIGHT or not term.sp
+    return np.asarray(z / np.maximum(is_bent * wide / (narrow + TINY), _CHOSEN_SHAPE))
+
+
+def describe(estimate: Estimate, i: int, alpha: float) -> Array:
+    """Return one index's rows of `index_table`."""
     term = index_terms(estimate)[i]
     theta = estimate.own(i)
     unknown = involved(unidentified(estimate, i))
@@ -52,16 +78,7 @@ def _describe(estimate: Estimate, i: int, alpha: float) -> Array:
         else:
             ends = _interval(estimate, i, draws, standardised, alpha)
         limits.append(np.where(unknown, [[-1], [1]], ends))
-    z = _wald(estimate, i) * np.sign(term.rate(theta))
-    bends = estimate.edf[estimate.design.curves[i]] @ term.penalties.any(axis=0)
-    if draws is not normal:
-        # The delta method takes a noisy curve's slope as known, and so understates the spread.
-        wide, narrow = (
-            np.ptp(np.quantile(each @ term.whitening, _CENTRAL, axis=0), axis=0)
-            for each in (draws, normal)
-        )
-        is_bent = bends > _STRAIGHT or not term.sp
-        z /= np.maximum(is_bent * wide / (narrow + TINY), _CHOSEN_SHAPE)
+    z = _z(estimate, i)
     # An interval holds zero whenever the test does.
     is_kept = two_sided(z) > alpha
     limits = [

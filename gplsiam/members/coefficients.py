@@ -45,8 +45,7 @@ class Coefficients(Fitted):
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        variances = self._coefficients.covariance.diagonal()
-        return pd.Series(np.sqrt(np.maximum(variances, 1e-300)), self._coefficients.params.index)
+        return pd.Series(self._coefficients.errors, self._coefficients.params.index, copy=True)
 
     @property
     def tvalues(self) -> pd.Series:

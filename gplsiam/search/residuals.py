@@ -43,8 +43,14 @@ class Residuals:
         """A number for each row that depends on neither row order nor the covariates' units."""
         keys = self.values / (np.abs(self.values).mean() + TINY)
         for view in self.views.values():
-            keys[view.rows] += np.einsum("ij,ij->j", view.data, view.data)
+            keys[slice(None) if len(view.rows) == len(keys) else view.rows] += np.einsum(
+                "ij,ij->j", view.data, view.data
+            )
         return keys
+
+    @cached_property
+    def _order(self) -> Array:
+        return self._keys.argsort()
 
     def thinned(self, i: int, most: int) -> View:
         """Return one view on at most `most` rows."""
@@ -52,7 +58,8 @@ class Residuals:
         n = len(self.views[i].rows)
         if n <= most:
             return view
-        kept = self._keys[view.rows].argsort()[(2 * np.arange(most) + 1) * n // (2 * most)]
+        order = self._order if n == len(self.values) else self._keys[view.rows].argsort()
+        kept = order[(2 * np.arange(most) + 1) * n // (2 * most)]
         data = view.data.take(kept, axis=1)
         return View(view.rows[kept], data, view.multiplier[kept], view.curve[kept])
 

@@ -122,6 +122,15 @@ class Term:
         """
         raise NotImplementedError
 
+    def values(self, data: Any, theta: Array, active: Array) -> Array:
+        """Return the term's part of η, given both results of `bind`."""
+        if self.is_sparse:
+            which, values = self.entries(data)
+            return np.asarray((theta[which] * values).sum(axis=0))
+        out = np.zeros((len(active), data.shape[1]))
+        self.fill(data, theta, out)
+        return np.asarray(theta[active] @ out)
+
     def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
         """Return the (raw, free) map, given the weighted sums of the raw columns."""
         return self.basis
@@ -181,6 +190,10 @@ class MovingTerm(Term):
     def extremes(self, data: Any, theta: Array) -> Any:
         """Return what `settle` needs from some rows; results of chunks add up."""
         raise NotImplementedError
+
+    def extremes_of(self, frame: Frame, theta: Array) -> Any:
+        """Return `extremes` for rows that are not bound yet."""
+        return self.extremes(self.bind(frame)[1], theta)
 
     def settle(self, theta: Array, extremes: Any, anchors: Any) -> tuple[Array, Any]:
         """Move the boundaries onto the extreme rows; return the new θ and anchors."""

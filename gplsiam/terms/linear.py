@@ -154,6 +154,9 @@ class LinearTerm(Term):
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
         out[:] = data
 
+    def values(self, data: Any, theta: Array, active: Array) -> Array:
+        return np.asarray(theta[active] @ data)
+
     def free(self, theta: Array) -> Array:
         return theta
 

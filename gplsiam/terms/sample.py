@@ -24,8 +24,16 @@ def thin(values: Array) -> Array:
     hashes = ((bits ^ (bits >> _HALF)) * _MIXERS[0]).sum(axis=0)
     hashes = (hashes ^ (hashes >> _HALF)) * _MIXERS[1]
     rows = np.flatnonzero(hashes < np.uint64(min(_SURPLUS * _SIZE / n, 0.99) * 2.0**64))
-    chosen = rows[np.unique(hashes[rows], return_index=True)[1]]
+    chosen = _first_of_each(hashes, rows)
     if len(chosen) < _SIZE:
-        chosen = np.unique(hashes, return_index=True)[1]
-    extremes = [values.argmin(axis=1), values.argmax(axis=1)]
-    return np.ascontiguousarray(values[:, np.unique(np.concatenate([chosen[:_SIZE], *extremes]))])
+        chosen = _first_of_each(hashes, np.arange(n))
+    is_kept = np.zeros(n, bool)
+    is_kept[chosen[:_SIZE]] = is_kept[values.argmin(axis=1)] = is_kept[values.argmax(axis=1)] = True
+    return np.asarray(values.take(np.flatnonzero(is_kept), axis=1))
+
+
+def _first_of_each(hashes: Array, rows: Array) -> Array:
+    """Return one of the rows with each hash, in the order of the hashes."""
+    rows = rows[hashes[rows].argsort()]
+    ordered = hashes[rows]
+    return np.asarray(rows[np.append(True, ordered[1:] != ordered[:-1])[: len(rows)]])

@@ -7,7 +7,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.bases.axis import Axis
-from gplsiam.bases.bspline import eigenbasis, scatter
+from gplsiam.bases.bspline import BSplines, eigenbasis, scatter
 from gplsiam.data.frame import Frame
 from gplsiam.terms.base import Bounds
 from gplsiam.terms.options import CURVE_OPTIONS
@@ -47,6 +47,17 @@ class SplineTerm(Smooth):
     def entries(self, data: Any) -> tuple[Array, Array]:
         which, (values,) = self.axis.splines.local(self.axis.position(data[0]), (0,), False)
         return which, values
+
+    def values(self, data: Any, theta: Array, active: Array) -> Array:
+        return self.splines.curve(self.position(data, theta), theta)
+
+    @property
+    def splines(self) -> BSplines:
+        return self.axis.splines
+
+    def position(self, data: Any, theta: Array) -> Array:
+        """Return the rows' positions among the knots."""
+        return self.axis.position(data[0])
 
     def bounds(self, theta: Array) -> Bounds:
         return super().bounds(theta)._replace(shapes=self._shape_bounds(self.axis.splines))

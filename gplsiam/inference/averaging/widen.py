@@ -24,9 +24,7 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
     covariances that they add are summed.
     """
     indices = index_terms(estimate)
-    vague = [
-        i for i, t in indices.items() if _can_sample(t) and directions.is_in_doubt(estimate, i)
-    ]
+    vague = vague_indices(estimate)
     stiff = [i for i in smooths(estimate) if i not in vague and smoothness.doubt(estimate, i)]
     bound = [i for i, term in smooths(estimate).items() if term.is_restricted]
     # Draws of a direction already ignore its bounds.
@@ -51,6 +49,12 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
                 # The draws take a penalty's strength as known, so its weights go by `excess`.
                 draws |= {} if indices[i].penalty else {i: drawn}
     return replace(estimate, excess=np.hstack(roots), direction_draws=draws)
+
+
+def vague_indices(estimate: Estimate) -> list[int]:
+    """Return the indices whose direction is drawn, and not left to the delta method."""
+    terms = index_terms(estimate).items()
+    return [i for i, term in terms if _can_sample(term) and directions.is_in_doubt(estimate, i)]
 
 
 def _can_sample(term: IndexTerm) -> bool:

@@ -135,7 +135,18 @@ class IndexTerm(Weights):
         return np.arange(self.width), data
 
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
-        self._fill(data, theta, out, (0, 1), inside)
+        if inside and not self.splines.unevenness:
+            slopes = self.splines.fill_inside(theta[self.line] @ data, theta, out)
+            np.multiply(slopes, data, out=out[self.line])
+        else:
+            self._fill(data, theta, out, (0, 1), inside)
+
+    def values(self, data: Any, theta: Array, active: Array) -> Array:
+        return self.splines.curve(self.position(data, theta), theta)
+
+    def position(self, data: Any, theta: Array) -> Array:
+        """Return the rows' positions among the knots."""
+        return np.asarray(theta[self.line] @ data)
 
     def _fill(
         self, data: Array, theta: Array, out: Array, orders: tuple[int, int], inside: bool
@@ -180,6 +191,16 @@ class IndexTerm(Weights):
         low = t.argmin()
         high = t.argmax()
         return Extremes(t[low], t[high], data[:, low].copy(), data[:, high].copy())
+
+    def extremes_of(self, frame: Frame, theta: Array) -> Extremes:
+        if self.cuts is not None:
+            return super().extremes_of(frame, theta)
+        # Only two rows need be whitened.
+        weights = theta[self.line][:-1] @ self.whitening
+        t = np.zeros(frame.n)
+        for weight, variable, mean in zip(weights, self.variables, self.mean):
+            t += weight * (frame[variable.key] - mean)
+        return self.extremes(self.bind(frame.take(np.array([t.argmin(), t.argmax()])))[1], theta)
 
     def settle(self, theta: Array, extremes: Any, anchors: Any) -> tuple[Array, tuple[End, End]]:
         first, last = self.splines.data_range

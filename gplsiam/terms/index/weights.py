@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Weights(Smooth, MovingTerm):
     sd: Array
     structure: Structure | None = None
 
-    @property
+    @cached_property
     def line(self) -> slice:
         """Where the raw parameters hold (a, b)."""
         return slice(len(self.basis), len(self.basis) + len(self.whitening) + 1)

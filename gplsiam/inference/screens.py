@@ -1,0 +1,113 @@
+"""Quick looks that acquit most fits, and so spare the summary its refits and long passes."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from gplsiam._typing import TINY, Array
+from gplsiam.bases.bspline import eigenbasis
+from gplsiam.data.frame import Frame
+from gplsiam.data.memory import MemorySource
+from gplsiam.data.source import Source
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.sums import Request
+from gplsiam.fitting.working import WorkingModel
+from gplsiam.inference.bands import blocks
+from gplsiam.inference.diagnostics import thinned
+from gplsiam.inference.predictor import linear_predictor
+from gplsiam.linalg.dense import inverse_root
+from gplsiam.terms.index.term import IndexTerm
+from gplsiam.terms.spline import SplineTerm
+
+Curve = SplineTerm | IndexTerm
+
+_MANY_ROWS = 60_000  # from here on, a sample is looked at first
+# Both are lower than the limits of the refit, since the look holds all other terms as they are.
+_LEAST_MOVE = 0.014
+_SPARE = -0.5
+_LOG_RHO = np.linspace(-14, 6, 81)  # about that at which penalty and data weigh the same
+_MOST_IMBALANCE = 2.0  # between a sample's information on a direction and that of all rows
+
+
+def may_be_cramped(estimate: Estimate, source: Source, curves: Mapping[int, Curve]) -> bool:
+    """Tell whether twice the basis might fit some curve better than its own can."""
+    if estimate.n > _MANY_ROWS:
+        sums = _finer_sums(estimate, curves, thinned(source, estimate.n, seed=0), 0)
+        curves = {
+            i: term
+            for i, term in curves.items()
+            if i not in sums or _finer_fit(term, sums[i], estimate.scale)[1] > _LEAST_MOVE
+        }
+    sums = source.reduce(partial(_finer_sums, estimate, curves)) if curves else {}
+    fits = {i: _finer_fit(curves[i], own, estimate.scale) for i, own in sums.items()}
+    return any(
+        edf > curves[i].basis.shape[1] + _SPARE and move > _LEAST_MOVE
+        for i, (edf, move) in fits.items()
+    )
+
+
+def _finer_sums(
+    estimate: Estimate, curves: Mapping[int, Curve], frame: Frame, _: int
+) -> dict[int, Array]:
+    """Return [B f r]'W[B f r], for the finer B-splines, the curve and the working residuals."""
+    sums: dict[int, Array] = {}
+    for block in blocks(frame.counted()):
+        working = WorkingModel(estimate.family).at(block, linear_predictor(estimate, block))
+        for i, term in curves.items():
+            if not len(rows := np.flatnonzero(term.covers(block))):
+                continue
+            own = block.take(rows) if term.group else block
+            t = term.position(term.bind(own)[1], estimate.own(i))
+            finer = term.splines.with_size(2 * term.k)
+            columns = finer.dense(t * finer.intervals / term.splines.intervals)
+            columns = np.vstack([columns, term.splines.curve(t, estimate.own(i)), t])
+            columns *= working.roots[rows] * (own[term.multiplier] if term.multiplier else 1)
+            columns[-1] = working.pearson[rows]
+            sums[i] = sums.get(i, 0) + columns @ columns.T
+    return sums
+
+
+def _finer_fit(term: Curve, sums: Array, scale: float) -> tuple[float, float]:
+    """Return the edf of the finer curve at its best λ, and its move as a share of the curve."""
+    vectors, penalty = eigenbasis(term.splines.with_size(2 * term.k))
+    gram = vectors.T @ sums[:-2, :-2] @ vectors
+    balance = gram.trace() / penalty.sum()
+    # On these axes the information is diag(shares), and the penalty diag(1 - shares) / balance.
+    root = inverse_root(gram + np.diag(balance * penalty))
+    shares, axes = np.linalg.eigh(root @ gram @ root.T)
+    shares = np.clip(shares, 0, 1)
+    on_curve, on_rest = (axes.T @ root @ vectors.T @ sums[:-2, -2:]).T
+    right = on_curve + on_rest
+    precisions = shares + np.exp(_LOG_RHO)[:, None] * (1 - shares)
+    occam = np.log(precisions).sum(axis=1) - np.count_nonzero(penalty) * _LOG_RHO
+    best = precisions[((right**2 / precisions).sum(axis=1) / scale - occam).argmax()]
+    fitted = right / best
+    squared_move = shares @ fitted**2 - 2 * fitted @ on_curve + sums[-2, -2]
+    size = sums[-2, -2] - (vectors[:, 0] @ sums[:-2, -2]) ** 2 / (gram[0, 0] + TINY)
+    return float((shares / best).sum() - term.centred), float(
+        abs(squared_move / (size + TINY)) ** 0.5
+    )
+
+
+def few_rows_may_decide(estimate: Estimate, source: Source, turn: float) -> bool:
+    """Among many rows, a few cannot turn an index so far if a sample fixes it in the same place."""
+    if estimate.n <= _MANY_ROWS:
+        return True
+    design = estimate.design
+    sample = thinned(source, estimate.n, seed=0)
+    growth = estimate.n / sample.n
+    request = Request(design, estimate.theta, estimate.family)
+    sums = Rows(design, MemorySource(sample)).reduce(request)
+    gradient = estimate.gradient(estimate.to_free(growth * sums.score), estimate.penalty)
+    step = estimate.bayesian @ gradient / estimate.scale
+    for i, term in design.moving.items():
+        angles = design.angles[i]
+        to_raw = estimate.constraints[i][:, -term.n_angles :]
+        to_raw = to_raw @ inverse_root(estimate.information[angles, angles]).T
+        seen = to_raw.T @ sums.information[design.raw[i], design.raw[i]] @ to_raw
+        imbalance = np.abs(np.log(np.maximum(growth * np.linalg.eigvalsh(seen), TINY))).max()
+        if imbalance > np.log(_MOST_IMBALANCE) or np.linalg.norm(step[angles]) > turn / 2:
+            return True
+    return False
