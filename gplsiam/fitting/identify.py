@@ -24,6 +24,7 @@ from gplsiam.terms.smooth import Smooth
 # Shares of a column's square that the others leave unexplained.
 _ILL_CONDITIONED = 1e-6
 _ALIASED = 1e-10  # about all that cross-products can tell
+_EMPTY = 1e-13  # of the largest square in its smooth
 _ALIASED_BY_QR = 1e-25
 
 
@@ -100,7 +101,15 @@ def _dependent(design: Design, information: Array, tolerance: float) -> Array:
     order = order[(design.penalties.covered + design.is_angle)[order] == 0]
     if not len(order):
         return order
-    return order[dependent_columns(information[order[:, None], order], tolerance)]
+    gram = information[order[:, None], order]
+    # Centring leaves only rounding errors of a constant column, and those resemble no other column.
+    sizes = information.diagonal()
+    largest = np.zeros(design.n_free)
+    for curve in design.curves[1:]:
+        largest[curve] = sizes[curve].max(initial=0)
+    is_empty = sizes[order] < _EMPTY * largest[order]
+    gram[is_empty] = gram[:, is_empty] = 0
+    return order[dependent_columns(gram, tolerance)]
 
 
 def _natural(label: str) -> list[str | int]:

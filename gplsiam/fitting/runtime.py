@@ -12,29 +12,37 @@ from threadpoolctl import ThreadpoolController
 
 _QUIET_SECONDS = 2.0
 _lock = threading.Lock()
-# One entry for each fit under way; the first holds the thread counts to restore after the last.
-_limited: list[list[tuple[Any, int]]] = []
+# One entry for each fit under way; the first holds the limits to restore after the last.
+_limiters: list[Any] = []
 
 
 @cache
-def _libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread: on small matrices, waking others costs more than it saves."""
     with _lock:
-        counts = [] if _limited else [(each, each.get_num_threads()) for each in _libraries()]
-        _limited.append([(library, count) for library, count in counts if count != 1])
-        for library, _ in _limited[-1]:
-            library.set_num_threads(1)
+        if _limiters or all(each.num_threads == 1 for each in _controller().lib_controllers):
+            _limiters.append(None)
+        else:
+            _limiters.append(_controller().limit(limits=1))
+            _let_any_thread_restore()
     try:
         yield
     finally:
         with _lock:
-            for library, count in _limited.pop():
-                library.set_num_threads(count)
+            if (limiter := _limiters.pop()) is not None:
+                limiter.restore_original_limits()
+                _let_any_thread_restore()
+
+
+def _let_any_thread_restore() -> None:
+    """threadpoolctl 3.8 ignores other threads until the one that set a limit leaves a `with`."""
+    with _controller().limit(limits=None):
+        pass
 
 
 @contextmanager

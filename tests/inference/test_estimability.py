@@ -71,7 +71,7 @@ def test_a_huge_level_changes_only_the_intercept(data, terms):
 
 def test_a_test_that_cannot_be_computed_is_nan(data):
     data["count"] = np.random.default_rng(0).poisson((data["w"] * (4 + 0.5 * data["a"])) ** 2)
-    res = gam("count ~ 0 + si(a, b, by=as.numeric(w))", data, "poisson", "sqrt")
+    res = gam("count ~ 0 + si(a, b, by=as.numeric(w))", data, "poisson", "sqrt", cov_type="HC0")
     assert res.smooth_table["pvalue"].isna().all() and "No test could be" in str(res.summary())
 
 

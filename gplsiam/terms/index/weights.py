@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -23,10 +22,11 @@ class Weights(Smooth, MovingTerm):
     sd: Array
     structure: Structure | None = None
 
-    @cached_property
+    @property
     def line(self) -> slice:
         """Where the raw parameters hold (a, b)."""
-        return slice(len(self.basis), len(self.basis) + len(self.whitening) + 1)
+        k = len(self.basis)
+        return slice(k, k + len(self.whitening) + 1)
 
     @property
     def penalty(self) -> str | None:
