@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam import nesting, storage
 from gplsiam.errors import GPLSIAMError, warn
-from gplsiam.inference import comparison
 from gplsiam.inference.hypotheses import chi_square
 from gplsiam.inference.predictor import linear_term
 from gplsiam.model import caller_scope
@@ -53,7 +51,9 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
         return _term_tests(results[0])
     if any(each.cov_type != "nonrobust" for each in results):
         warn("anova trusts the likelihood and ignores cov_type; wald_test uses the sandwich.")
-    tests = [comparison.Comparison("", np.nan, np.nan, np.nan)]
+    from gplsiam.inference.comparison import Comparison
+
+    tests = [Comparison("", np.nan, np.nan, np.nan)]
     tests += [_compare(small, large) for small, large in pairwise(results)]
     columns = {
         name: [getattr(each, name) for each in results] for name in ("df_resid", "deviance", "aic")
@@ -77,7 +77,10 @@ def _term_tests(results: GPLSIAMResults) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", columns=["kind", "df", "statistic", "pvalue"])
 
 
-def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> comparison.Comparison:
+def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> Any:
+    from gplsiam import nesting
+    from gplsiam.inference import comparison
+
     rows = nesting.shared_rows(small._record, small._source, large._record, large._source)
     hosts = nesting.require_nested(small._record, large._record, rows)
     estimates = small._estimate, large._estimate
@@ -122,5 +125,7 @@ def load(
     ...     load(f"{folder}/wave.gplsiam").aic == res.aic
     True
     """
+    from gplsiam import storage
+
     record, statistics, source = storage.read(path, caller_scope() if context is None else context)
     return GPLSIAMResults(record, source, statistics)

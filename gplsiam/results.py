@@ -5,7 +5,6 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
-from gplsiam import storage
 from gplsiam.errors import GPLSIAMError
 from gplsiam.members.plots import Plots
 from gplsiam.members.predictions import Predictions
@@ -83,6 +82,8 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
             Store the training rows, which residuals, rugs and `check()` need. By default they are
             stored if they are in memory. Summaries and predictions work without them.
         """
+        from gplsiam import storage
+
         in_memory = self._source is not None and self._source.frame is not None
         if include_data and self._rows.frame is None:
             raise GPLSIAMError("The rows of a Dask DataFrame cannot be saved with the model.")

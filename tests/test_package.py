@@ -24,7 +24,7 @@ RELEASED = json.loads((Path(__file__).parent / "released_names.json").read_text(
 
 
 def test_import_stays_light():
-    heavy = "{'matplotlib', 'sklearn', 'dask', 'statsmodels.api'}"
+    heavy = "{'matplotlib', 'sklearn', 'dask', 'statsmodels', 'scipy.stats', 'scipy.special'}"
     code = f"import sys, gplsiam; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
-from scipy import linalg, special
+from scipy import linalg
 
 from gplsiam._typing import TINY, Array
 
@@ -37,7 +37,7 @@ class Kernel:
         """Return the kernel at squared distances."""
         if self.name == "sphere":
             # Between unit vectors, the squared chord is 4 sin²(angle / 2).
-            return np.asarray(special.spence(np.minimum(squares / 4, 1)) + 1 - np.pi**2 / 6)
+            return np.asarray(scipy.special.spence(np.minimum(squares / 4, 1)) + 1 - np.pi**2 / 6)
         if self.name == "process":
             return self._correlation(np.sqrt(squares) / self.reach)
         half = self.exponent / 2

@@ -54,6 +54,8 @@ def train(reader: Reader, data: Any, sources: Collection[str]) -> None:
 
 def _head(share: int, part: pd.DataFrame, _: int) -> list[pd.DataFrame]:
     """Return some of a partition's rows, the complete ones first."""
+    if not part.iloc[:share].isna().any(axis=None):
+        return [part.iloc[:share].copy()]
     order = part.isna().any(axis=1).to_numpy().argsort(kind="stable")
     return [part.iloc[order[:share]].copy()]
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import dask
@@ -54,8 +54,12 @@ class DaskSource:
             _load, encoder, dict(wanted), pad, clusters, series
         )
 
+    @cached_property
+    def _parts(self) -> list[Any]:
+        return list(self._data.to_delayed())
+
     def reduce(self, function: Callable[[Frame, int], T]) -> T:
-        return gather(self._data, partial(_reduce_part, self._load, function))
+        return _gather(self._parts, partial(_reduce_part, self._load, function))
 
     def mapped(self, change: Callable[[Frame], Frame]) -> "DaskSource":
         other = copy.copy(self)
@@ -164,9 +168,13 @@ def _reduce_part(
 
 def gather(data: Any, task: Callable[[pd.DataFrame, int], Any]) -> Any:
     """Run a task on every partition and merge the results in a tree, in partition order."""
+    return _gather(data.to_delayed(), task)
+
+
+def _gather(parts: Sequence[Any], task: Callable[[pd.DataFrame, int], Any]) -> Any:
     run = dask.delayed(task)
     combine = dask.delayed(lambda *parts: reduce(merge, parts))
-    level = [run(part, number) for number, part in enumerate(data.to_delayed())]
+    level = [run(part, number) for number, part in enumerate(parts)]
     while len(level) > 1:
         level = [combine(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
     return level[0].compute()

@@ -185,6 +185,9 @@ class Reader:
         n = len(column.values)
         if column.is_categorical or column.values.dtype.kind != "f":
             return np.zeros(n, bool)
+        is_bounded = column.missing is None and column.values.size
+        if is_bounded and max(column.values.max(), -column.values.min()) < _LARGEST:
+            return np.zeros(n, bool)
         bad = (np.abs(column.values) >= _LARGEST).reshape(n, -1).any(axis=1)
         reading = self.readings[source]
         if column.missing is None or reading.is_column:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.errors import check_choice, check_whole
@@ -287,7 +287,7 @@ def _respond(spec: _Scenario, eta: Array, random: np.random.Generator) -> tuple[
     if spec.family == "gaussian":
         return eta, random.normal(eta, spec.noise)
     if spec.family == "binomial":
-        return expit(eta), random.binomial(1, expit(eta))
+        return scipy.special.expit(eta), random.binomial(1, scipy.special.expit(eta))
     mean = np.exp(eta)
     if spec.family == "gamma":
         return mean, random.gamma(spec.noise**-2, mean * spec.noise**2)

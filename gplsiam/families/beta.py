@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 import scipy
-from scipy import special
 
 from gplsiam._typing import Array
 from gplsiam.families.base import Family
@@ -35,22 +34,24 @@ class Beta(Family):
     def loss(self, y: Array, mu: Array) -> Array:
         a = mu * self.phi
         b = (1 - mu) * self.phi
-        return 2 * (special.betaln(a, b) - (a - 1) * np.log(y) - (b - 1) * np.log1p(-y))
+        return 2 * (scipy.special.betaln(a, b) - (a - 1) * np.log(y) - (b - 1) * np.log1p(-y))
 
     def deviance(self, y: Array, mu: Array) -> Array:
         # The mean that fits y best is not y itself, but lies between y and 1/2.
-        logit = special.logit((self.phi * y + 0.1) / (self.phi + 0.2))
+        logit = scipy.special.logit((self.phi * y + 0.1) / (self.phi + 0.2))
         for _ in range(12):
-            best = special.expit(logit)
+            best = scipy.special.expit(logit)
             root, residual = self.scoring(y, best, np.ones(1))
             logit += np.clip(residual / (root * best * (1 - best)), -1, 1)
-        return np.maximum(self.loss(y, mu) - self.loss(y, special.expit(logit)), 0)
+        return np.maximum(self.loss(y, mu) - self.loss(y, scipy.special.expit(logit)), 0)
 
     def scoring(self, y: Array, mu: Array, weights: Array) -> tuple[Array, Array]:
         a = mu * self.phi
         b = (1 - mu) * self.phi
-        spread = np.sqrt(special.zeta(2, a) + special.zeta(2, b))
-        residual = (special.logit(y) - special.digamma(a) + special.digamma(b)) / spread
+        spread = np.sqrt(scipy.special.zeta(2, a) + scipy.special.zeta(2, b))
+        residual = (
+            scipy.special.logit(y) - scipy.special.digamma(a) + scipy.special.digamma(b)
+        ) / spread
         return np.sqrt(weights) * self.phi * spread, np.sqrt(weights) * residual
 
     def start(self, y: Array, weights: Array, mean: float) -> Array:

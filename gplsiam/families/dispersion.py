@@ -1,7 +1,7 @@
 """The family in which a model for the scale is fitted, and the response that it is fitted to."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.families.base import Family
@@ -36,8 +36,8 @@ def squares(
     if isinstance(family, Gamma):
         # The unit deviance has the mean 2 (log ν - ψ(ν)) and the variance 4 (ψ'(ν) - 1 / ν).
         shape = np.minimum(weights / scale, _NORMAL_SHAPE)
-        expected = 2 * shape * (np.log(shape) - special.digamma(shape))
-        share = 2 * shape * (shape * special.polygamma(1, shape) - 1)
+        expected = 2 * shape * (np.log(shape) - scipy.special.digamma(shape))
+        share = 2 * shape * (shape * scipy.special.polygamma(1, shape) - 1)
         return scale + (weights * family.deviance(y, mu) - scale * expected) / share, share
     # A squared Pearson residual has the variance φ² (2 + φ (V'² + V V'') / (w V)).
     step = _STEP * np.minimum(mu - family.bounds[0], family.bounds[1] - mu)

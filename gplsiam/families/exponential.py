@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy
-from scipy import special
 
 from gplsiam._typing import Array
 from gplsiam.families.base import UNIT_LINKS, Family, y_log_ratio
@@ -49,7 +48,7 @@ class Gamma(Family):
 
     def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
         x = y / (mu * scale)
-        return weights * (np.log(x) / scale - x - np.log(y) - special.gammaln(1 / scale))
+        return weights * (np.log(x) / scale - x - np.log(y) - scipy.special.gammaln(1 / scale))
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
         return scipy.stats.gamma(weights / scale, scale=mu * scale / weights)
@@ -102,7 +101,7 @@ class Poisson(QuasiPoisson):
         return 1.0
 
     def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
-        return weights * (y * np.log(mu) - mu - special.gammaln(y + 1))
+        return weights * (y * np.log(mu) - mu - scipy.special.gammaln(y + 1))
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
         return scipy.stats.poisson(mu * weights)
@@ -141,7 +140,7 @@ class Binomial(QuasiBinomial):
         return weights * (y * np.log(mu) + (1 - y) * np.log1p(-mu))
 
     def constant(self, y: Array, weights: Array, trials: Array) -> Array:
-        ways = -np.log1p(trials) - special.betaln(trials * y + 1, trials * (1 - y) + 1)
+        ways = -np.log1p(trials) - scipy.special.betaln(trials * y + 1, trials * (1 - y) + 1)
         return np.asarray(ways * weights / trials)
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:

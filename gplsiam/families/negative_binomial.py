@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 import scipy
-from scipy import special
 
 from gplsiam._typing import Array
 from gplsiam.families.base import y_log_ratio
@@ -32,7 +31,7 @@ class NegativeBinomial(Poisson):
 
     def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
         theta = self.theta
-        ways = -np.log(y + theta) - special.betaln(theta, y + 1)
+        ways = -np.log(y + theta) - scipy.special.betaln(theta, y + 1)
         return weights * (ways + y * np.log(mu / theta) - (y + theta) * np.log1p(mu / theta))
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.families.base import Family
@@ -72,7 +72,11 @@ class Tweedie(Family):
         peak = np.exp((log_base - shape * np.log(shape)) / (1 + shape))
         spread = np.sqrt(peak / (1 + shape))
         counts, stride = _counts(peak, spread, 0.8 * spread, 16)
-        terms = counts * log_base - special.gammaln(counts + 1) - special.gammaln(counts * shape)
+        terms = (
+            counts * log_base
+            - scipy.special.gammaln(counts + 1)
+            - scipy.special.gammaln(counts * shape)
+        )
         top = terms.max(axis=0)
         series = top + np.log(np.exp(terms - top).sum(axis=0) * stride)
         result[positive] += series - x - np.log(y[positive])
@@ -87,10 +91,10 @@ class Tweedie(Family):
         peak = (rate * (x / shape) ** shape) ** (1 / (1 + shape))
         spread = np.sqrt(np.maximum(rate, peak))
         counts, stride = _counts(peak, spread, 0.5 * np.sqrt(peak / (1 + shape)), 40)
-        chance = stride * np.exp(counts * np.log(rate) - rate - special.gammaln(counts + 1))
+        chance = stride * np.exp(counts * np.log(rate) - rate - scipy.special.gammaln(counts + 1))
         zero = np.exp(-rate)
-        lower = zero + (chance * special.gammainc(counts * shape, x)).sum(axis=0)
-        upper = (chance * special.gammaincc(counts * shape, x)).sum(axis=0)
+        lower = zero + (chance * scipy.special.gammainc(counts * shape, x)).sum(axis=0)
+        upper = (chance * scipy.special.gammaincc(counts * shape, x)).sum(axis=0)
         below = np.where(y == 0, 0.0, np.where(y < mu, lower, 1 - upper))
         above = np.where(y == 0, -np.expm1(-rate), np.where(y < mu, 1 - lower, upper))
         return below, np.where(y == 0, zero, 0.0), above
@@ -108,11 +112,15 @@ class Tweedie(Family):
 
     @property
     def free(self) -> Array:
-        power = [] if self.fixed else [special.logit(self.p - 1)]
+        power = [] if self.fixed else [scipy.special.logit(self.p - 1)]
         return np.array([np.log(self.dispersion), *power])
 
     def with_free(self, free: Array) -> Self:
-        p = self.p if self.fixed else float(np.clip(1 + special.expit(free[1]), *_POWER_RANGE))
+        p = (
+            self.p
+            if self.fixed
+            else float(np.clip(1 + scipy.special.expit(free[1]), *_POWER_RANGE))
+        )
         return replace(self, p=p, dispersion=float(np.exp(free[0])))
 
     def initialised(self, mean: float, variance: float) -> Self:

@@ -55,7 +55,7 @@ class Chunk:
         parts = []
         start = 0
         chosen = range(len(design.terms)) if only is None else only
-        for i, rows, own in _covered(design, frame, chosen):
+        for i, rows, own in covered(design, frame, chosen):
             term = design.terms[i]
             active, data = term.bind(own)
             multiplier = own[term.multiplier] if term.multiplier else None
@@ -98,7 +98,7 @@ class Chunk:
 def predictor_of(design: Design, frame: Frame, theta: Array) -> Array:
     """Return η, with no matrix of all the columns."""
     eta = frame.offset.astype(float)
-    for i, rows, own in _covered(design, frame, range(len(design.terms))):
+    for i, rows, own in covered(design, frame, range(len(design.terms))):
         term = design.terms[i]
         active, data = term.bind(own)
         values = term.values(data, theta[design.raw[i]], active)
@@ -110,11 +110,11 @@ def predictor_of(design: Design, frame: Frame, theta: Array) -> Array:
 def extremes_of(design: Design, theta: Array, frame: Frame, _: int) -> dict[int, Any]:
     """Return the extreme rows of each index, with no chunks bound."""
     frame = paired(frame.counted())
-    covered = _covered(design, frame, design.moving) if frame.n else ()
-    return {i: design.moving[i].extremes_of(own, theta[design.raw[i]]) for i, _, own in covered}
+    found = covered(design, frame, design.moving) if frame.n else ()
+    return {i: design.moving[i].extremes_of(own, theta[design.raw[i]]) for i, _, own in found}
 
 
-def _covered(
+def covered(
     design: Design, frame: Frame, chosen: Iterable[int]
 ) -> Iterator[tuple[int, Array | None, Frame]]:
     """Yield each term that touches the rows, sparse ones last, with its rows unless it has all."""

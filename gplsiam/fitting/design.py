@@ -123,7 +123,14 @@ class Design:
         """Return C' information C."""
         if isinstance(information, Bordered):
             return information.mapped(constraint, self.sets)
-        return constraint.T @ information @ constraint
+        if not self.is_sparse:
+            return constraint.T @ information @ constraint
+        for _ in range(2):
+            parts = zip(self.terms, self.raw, self.free)
+            information = np.vstack(
+                [t.to_free(as_dense(constraint[r, f]), information[r]) for t, r, f in parts]
+            ).T
+        return information
 
     def _penalties(self, diagonals: Array, fixed_sp: Array) -> Penalties:
         names = [

@@ -186,13 +186,13 @@ class Estimate:
 
     def to_raw(self, matrix: Array) -> Array:
         """Return C @ matrix, for the block-diagonal constraint C."""
-        pairs = zip(self.constraints, self.design.free)
-        return np.concatenate([block @ matrix[free] for block, free in pairs])
+        parts = zip(self.terms, self.constraints, self.design.free)
+        return np.concatenate([term.to_raw(block, matrix[free]) for term, block, free in parts])
 
     def to_free(self, matrix: Array) -> Array:
         """Return C' @ matrix."""
-        pairs = zip(self.constraints, self.design.raw)
-        return np.concatenate([block.T @ matrix[raw] for block, raw in pairs])
+        parts = zip(self.terms, self.constraints, self.design.raw)
+        return np.concatenate([term.to_free(block, matrix[raw]) for term, block, raw in parts])
 
     def own(self, i: int) -> Array:
         """Return one term's raw parameters."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.design import Design
@@ -190,7 +190,9 @@ def selection_cost(kept: int, among: int, n: int) -> float:
     It is the extra term of Chen and Chen's (2008) extended BIC, in full once there are as many
     covariates as rows, and else down to a half.
     """
-    choices = special.gammaln(among + 1) - special.gammaln([kept + 1, among - kept + 1]).sum()
+    choices = (
+        scipy.special.gammaln(among + 1) - scipy.special.gammaln([kept + 1, among - kept + 1]).sum()
+    )
     return float(2 * min(max(among / n, 0.5), 1) * choices)
 
 

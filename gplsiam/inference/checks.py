@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from gplsiam._typing import TINY, Array
 from gplsiam.bases.bspline import BSplines
@@ -175,7 +176,7 @@ def _basis_test(
     if not len(scores.df):
         return 1.0
     if dispersion > 1 and not robust:
-        return float(special.chdtrc(scores.df[0], scores.statistics[0] / dispersion))
+        return float(scipy.special.chdtrc(scores.df[0], scores.statistics[0] / dispersion))
     return float(scores.pvalues[0])
 
 

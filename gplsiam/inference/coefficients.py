@@ -7,15 +7,18 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.collinearity import involved, unidentified
-from gplsiam.inference.predictor import index_terms, smooths
+from gplsiam.inference.predictor import smooths
 from gplsiam.linalg.blocks import block_diagonal
 from gplsiam.linalg.low_rank import LowRank
+from gplsiam.terms.base import Report
+from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
 UNKNOWN = 1.0  # the standard error of a weight that could be anywhere from -1 to 1
@@ -25,12 +28,12 @@ def critical_value(alpha: float) -> float:
     """Return the normal quantile of a two-sided interval."""
     if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
         raise GPLSIAMError(f"alpha must lie between 0 and 1, as 0.05 does; it is {alpha!r}.")
-    return -float(special.ndtri(alpha / 2))
+    return -float(scipy.special.ndtri(alpha / 2))
 
 
 def two_sided(z: Array) -> Array:
     """Return the p-values of z statistics."""
-    return 2 * special.ndtr(-np.abs(z))
+    return 2 * scipy.special.ndtr(-np.abs(z))
 
 
 def errors(jacobian: Array, covariance: Matrix) -> Array:
@@ -40,47 +43,51 @@ def errors(jacobian: Array, covariance: Matrix) -> Array:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The paper's ψ and its covariance. Each term's run of them stops before its one of `ends`."""
+    """The paper's ψ, and its covariance by the delta method."""
 
-    names: list[str]
-    values: Array
-    covariance: Matrix
-    ends: Array
+    estimate: Estimate
+
+    @cached_property
+    def _reports(self) -> list[Report]:
+        return [term.report(self.estimate.own(i)) for i, term in enumerate(self.estimate.terms)]
 
     @cached_property
     def params(self) -> pd.Series:
-        return pd.Series(self.values, pd.Index(self.names))
+        names = [name for report in self._reports for name in report.names]
+        return pd.Series(np.concatenate([report.values for report in self._reports]), names)
 
     @cached_property
-    def errors(self) -> Array:
-        return np.asarray(np.sqrt(np.maximum(self.covariance.diagonal(), TINY)))
-
-
-def coefficients(estimate: Estimate) -> Coefficients:
-    """Report every term, and carry the covariance over by the delta method."""
-    reports = [term.report(estimate.own(i)) for i, term in enumerate(estimate.terms)]
-    maps = [report.jacobian @ block for report, block in zip(reports, estimate.constraints)]
-    covariance = estimate.covariance
-    if isinstance(covariance, LowRank):
-        covariance = covariance.mapped(block_diagonal(maps))
-    else:
+    def covariance(self) -> Matrix:
+        estimate = self.estimate
+        maps = [own.jacobian @ block for own, block in zip(self._reports, estimate.constraints)]
+        added = np.concatenate([_unknown(estimate, *each) for each in enumerate(self._reports)])
+        covariance = estimate.covariance
+        if isinstance(covariance, LowRank):
+            covariance = covariance.mapped(block_diagonal(maps))
+            return replace(covariance, local=covariance.local + sparse.diags_array(added))
         for _ in range(2):
             pairs = zip(maps, estimate.design.free)
             covariance = np.concatenate([block @ covariance[free] for block, free in pairs]).T
-    added = np.zeros(len(covariance))
-    ends = np.cumsum([len(report.names) for report in reports])
-    for i, term in index_terms(estimate).items():
+        covariance[np.diag_indices(len(added))] += added
+        return covariance
+
+
+def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
+    """Return one term's part of ψ, and its standard errors."""
+    report = estimate.terms[i].report(estimate.own(i))
+    se = errors(report.jacobian, estimate.own_covariance(i))
+    return report, np.sqrt(se**2 + _unknown(estimate, i, report))
+
+
+def _unknown(estimate: Estimate, i: int, report: Report) -> Array:
+    """Return the variance to add for the weights of nearly collinear covariates."""
+    added = np.zeros(len(report.values))
+    if isinstance(term := estimate.terms[i], IndexTerm):
         unknown = involved(unidentified(estimate, i))
         affected = unknown if term.structure else unknown[1:] | unknown[0]
-        ratios = np.arange(ends[i] - len(affected), ends[i])[affected]
-        added[ratios] = UNKNOWN**2 * (1 + reports[i].values[ratios - ends[i]] ** 2)
-    if isinstance(covariance, LowRank):
-        covariance = replace(covariance, local=covariance.local + sparse.diags_array(added))
-    else:
-        covariance[np.diag_indices(len(added))] += added
-    names = [name for report in reports for name in report.names]
-    values = np.concatenate([report.values for report in reports])
-    return Coefficients(names, values, covariance, ends)
+        ratios = np.arange(-len(affected), 0)[affected]
+        added[ratios] = UNKNOWN**2 * (1 + report.values[ratios] ** 2)
+    return added
 
 
 def curve_edf(estimate: Estimate) -> pd.Series:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
@@ -58,9 +58,9 @@ def by_deviance(
     # With a small fraction of a degree of freedom, any drop at all would look significant.
     rank = max(df, 1.0)
     if large.family.scale is None:
-        pvalue = special.fdtrc(rank, max(large.df_resid, 0.5), drop / rank)
+        pvalue = scipy.special.fdtrc(rank, max(large.df_resid, 0.5), drop / rank)
         return Comparison("F", df, drop / rank, float(pvalue))
-    return Comparison("chi2", df, drop, float(special.chdtrc(rank, drop)))
+    return Comparison("chi2", df, drop, float(scipy.special.chdtrc(rank, drop)))
 
 
 def by_scores(

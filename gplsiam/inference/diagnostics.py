@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, concatenate
@@ -37,7 +37,7 @@ def residual_table(
     """Return `replicate`, `row`, `fitted`, `residual` and the normal `quantile` of its rank."""
     values: Array = quantile_residuals(estimate, exact, seed, replicates, frame, 0).T
     quantiles = np.empty(values.shape)
-    ordered = ndtri((np.arange(frame.n) + 0.5) / frame.n)
+    ordered = scipy.special.ndtri((np.arange(frame.n) + 0.5) / frame.n)
     np.put_along_axis(quantiles, values.argsort(axis=1), ordered[None], axis=1)
     columns = {
         "replicate": np.repeat(np.arange(replicates), frame.n),

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame, concatenate
@@ -112,7 +112,9 @@ class Noise:
         binnings["the fitted mean"] = _quartiles(eta)
         squares = self.residuals**2 / (1 - self.leverage)
         # Fligner and Killeen's scores, whose test holds for any distribution.
-        scores = special.ndtri((1 + pd.Series(squares).rank().to_numpy() / (len(squares) + 1)) / 2)
+        scores = scipy.special.ndtri(
+            (1 + pd.Series(squares).rank().to_numpy() / (len(squares) + 1)) / 2
+        )
         found = {name: _compare_bins(own, squares, scores) for name, own in binnings.items()}
         clear = {name: own for name, own in found.items() if own[0] < _CHANCE / len(found)}
         name = max(clear, key=lambda name: clear[name][1], default=None)
@@ -146,4 +148,8 @@ def _compare_bins(bins: Array, squares: Array, scores: Array) -> tuple[float, fl
     logs = np.log(means) / 2
     errors = (np.bincount(codes, squares**2) / counts / means**2 - 1) / (4 * counts)
     variance = shares @ (logs - shares @ logs) ** 2 - 2 * shares @ errors
-    return float(special.chdtrc(len(counts) - 1, statistic)), float(variance), np.exp(np.ptp(logs))
+    return (
+        float(scipy.special.chdtrc(len(counts) - 1, statistic)),
+        float(variance),
+        np.exp(np.ptp(logs)),
+    )

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
@@ -186,5 +186,5 @@ def _observation_range(
         mu = inside_bounds(family, family.link.mean(eta))
         angle = np.arctan2(mean_se, np.sqrt(estimate.noise_scale * family.variance(mu) / weights))
         means = inside_bounds(family, np.array(_mean_range(family, eta, z * np.sin(angle) * se)))
-    levels = special.ndtr(np.outer([-z, z], np.cos(angle)))
+    levels = scipy.special.ndtr(np.outer([-z, z], np.cos(angle)))
     return [family.quantile(*pair, weights, estimate.noise_scale) for pair in zip(levels, means)]

@@ -1,7 +1,7 @@
 """Residuals of every kind, for the rows of one frame."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
@@ -62,7 +62,7 @@ def quantile_residuals(
             share = np.random.default_rng([seed, number]).random((replicates, frame.n)).T
             lower = below + share * equal
             upper = above + (1 - share) * equal
-            normal = special.ndtri(np.minimum(lower, upper)) * np.where(lower < upper, 1, -1)
+            normal = scipy.special.ndtri(np.minimum(lower, upper)) * np.where(lower < upper, 1, -1)
         values = np.where(np.isfinite(normal), normal, values)
     out[counted] = values
     return out

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
@@ -192,7 +192,7 @@ def _test(score: Array, variance: Array, least: Array, df_resid: float | None) -
     statistics = statistics[usable]
     df = df[usable]
     if df_resid is None:
-        return Scores(statistics, df, special.chdtrc(df, statistics))
+        return Scores(statistics, df, scipy.special.chdtrc(df, statistics))
     # The statistic is part of the sum of squares that estimates the scale.
     rest = np.maximum(1 - statistics / df_resid, 0)
-    return Scores(statistics, df, special.betainc((df_resid - df) / 2, df / 2, rest))
+    return Scores(statistics, df, scipy.special.betainc((df_resid - df) / 2, df / 2, rest))

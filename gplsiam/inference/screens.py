@@ -10,13 +10,12 @@ from gplsiam.bases.bspline import eigenbasis
 from gplsiam.data.frame import Frame
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.source import Source
+from gplsiam.fitting.chunks import covered, cut, predictor_of
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.rows import Rows
 from gplsiam.fitting.sums import Request
 from gplsiam.fitting.working import WorkingModel
-from gplsiam.inference.bands import blocks
 from gplsiam.inference.diagnostics import thinned
-from gplsiam.inference.predictor import linear_predictor
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.spline import SplineTerm
@@ -53,12 +52,13 @@ def _finer_sums(
 ) -> dict[int, Array]:
     """Return [B f r]'W[B f r], for the finer B-splines, the curve and the working residuals."""
     sums: dict[int, Array] = {}
-    for block in blocks(frame.counted()):
-        working = WorkingModel(estimate.family).at(block, linear_predictor(estimate, block))
-        for i, term in curves.items():
-            if not len(rows := np.flatnonzero(term.covers(block))):
-                continue
-            own = block.take(rows) if term.group else block
+    design = estimate.design
+    for block in map(frame.take, cut(design, frame, counted=True)):
+        eta = predictor_of(design, block, estimate.theta)
+        working = WorkingModel(estimate.family).at(block, eta)
+        for i, places, own in covered(design, block, curves):
+            term = curves[i]
+            rows = slice(None) if places is None else places
             t = term.position(term.bind(own)[1], estimate.own(i))
             finer = term.splines.with_size(2 * term.k)
             columns = finer.dense(t * finer.intervals / term.splines.intervals)

@@ -23,6 +23,8 @@ from gplsiam.linalg.dense import covariance_root
 from gplsiam.terms.smooth import Smooth
 
 _NO_TEST = (np.nan, np.nan)
+_MOST_TESTED = 500  # coefficients, unless the curve has many degrees of freedom
+_TESTED_PER_EDF = 3
 _OVERWHELMING = 1e-10
 _WALD_MARGIN = 2.0  # far in its tail, a Wald statistic may be too large by about this factor
 _LARGEST_EXPONENT = 700.0
@@ -125,15 +127,20 @@ def curve_test(estimate: Estimate, i: int) -> Test:
 
     Its null distribution has the mean and variance of χ² at that rank, which stands in for it.
     """
-    own = estimate.design.curves[i]
-    root = covariance_root(estimate.information[own, own]).T
-    values, vectors = np.linalg.eigh(root @ estimate.covariance[own, own] @ root.T)
+    curve = estimate.design.curves[i]
+    test_edf = float(estimate.test_edf[curve].sum())
+    # The test looks only at the smoothest functions, which lie among the least shrunk.
+    count = max(_MOST_TESTED, round(_TESTED_PER_EDF * test_edf))
+    chosen = np.sort(np.argsort(-estimate.edf[curve], kind="stable")[:count])
+    own = np.ix_(curve.start + chosen, curve.start + chosen)
+    root = covariance_root(estimate.information[own]).T
+    values, vectors = np.linalg.eigh(root @ estimate.covariance[own] @ root.T)
     usable = values > 1e-12 * values.max(initial=0)
-    fitted = root @ estimate.terms[i].free(estimate.own(i))
+    fitted = root @ estimate.terms[i].free(estimate.own(i))[chosen]
     z = (fitted @ vectors[:, usable] / np.sqrt(values[usable]))[::-1]
     if not len(z):
         return np.nan, np.nan
-    rank = min(max(float(estimate.test_edf[own].sum()), 1.0), len(z))
+    rank = min(max(test_edf, 1.0), len(z))
     whole = int(rank)
     part = rank % 1
     statistic = z[:whole] @ z[:whole]

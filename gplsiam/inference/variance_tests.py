@@ -1,7 +1,8 @@
 """Score tests that the effects or curves of some levels have no variance."""
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
@@ -20,8 +21,8 @@ _SPANNED = 1e-8  # the share of its information below which other terms span a r
 def tail(statistic: float, df: float, estimate: Estimate) -> float:
     """Return the p-value of a χ², or if the scale is estimated of the F that goes with it."""
     if estimate.family.scale is None:
-        return float(special.fdtrc(df, max(estimate.df_resid, 0.5), statistic / df))
-    return float(special.chdtrc(df, statistic))
+        return float(scipy.special.fdtrc(df, max(estimate.df_resid, 0.5), statistic / df))
+    return float(scipy.special.chdtrc(df, statistic))
 
 
 def variance_test(estimate: Estimate, i: int) -> Test:

@@ -10,7 +10,7 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
@@ -73,15 +73,17 @@ def pvalue_of_peak(least_pvalue: float, dimensions: int, stretch: float) -> floa
         return 1.0  # among the roots of the Hermite polynomials, where the formula says nothing
     # E(χ) = Σ L_j He_j(h) exp(-h²/2) / (2π)^(j/2), with L_j the intrinsic volumes of the ball.
     j = np.arange(dimensions + 1)
-    volumes = special.comb(dimensions, j) * _unit_ball(dimensions) / _unit_ball(dimensions - j)
+    volumes = (
+        scipy.special.comb(dimensions, j) * _unit_ball(dimensions) / _unit_ball(dimensions - j)
+    )
     radius = HIGHEST_FREQUENCY * stretch / math.sqrt(2 * math.pi)
-    count = volumes * radius**j @ special.eval_hermitenorm(j, height) * least_pvalue
+    count = volumes * radius**j @ scipy.special.eval_hermitenorm(j, height) * least_pvalue
     # ω and -ω are the same wave. Separate peaks come as a Poisson count.
     return -math.expm1(-max(count / 2, least_pvalue))
 
 
 def _unit_ball(dimensions: Array | int) -> Array:
-    return np.asarray(np.pi ** (dimensions / 2) / special.gamma(dimensions / 2 + 1))
+    return np.asarray(np.pi ** (dimensions / 2) / scipy.special.gamma(dimensions / 2 + 1))
 
 
 def _row_scores(null: Estimate, term: Smooth, frame: Frame, _: int) -> list[tuple[Array, Array]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
@@ -121,7 +121,7 @@ def _normal_draws(estimate: Estimate, i: int) -> Array:
     fitted = index_terms(estimate)[i].direction(estimate.own(i))
     angles = estimate.design.angles[i]
     root = tangent_basis(fitted) @ covariance_root(estimate.covariance[angles, angles])
-    normal = special.ndtri(even_points(len(fitted))[:, : root.shape[1]])
+    normal = scipy.special.ndtri(even_points(len(fitted))[:, : root.shape[1]])
     return unit(fitted + normal @ root.T)
 
 

@@ -4,7 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import TINY, Array
 
@@ -42,4 +42,4 @@ def lattice(dimensions: int, size: int) -> Array:
     primes = [p for p in range(2, 12 * dimensions) if all(p % q for q in range(2, int(p**0.5) + 1))]
     points = steps * np.sqrt(primes[:dimensions]) % 1
     points[:, 0] = 0.5 + 0.5 * steps[:, 0] / size
-    return unit(special.ndtri(points))
+    return unit(scipy.special.ndtri(points))

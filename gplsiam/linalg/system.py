@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.penalty import Penalty
 
+_LARGE = 500  # coefficients, from which a product of triangles repays its copying
 _HELD = 1e-7  # the share of a row's length that must be new
 
 
@@ -17,18 +19,22 @@ class System:
     """H = M'WM + S, held as a dense B with B'B = H⁻¹."""
 
     root: Array
+    is_triangular: bool = False
 
     @classmethod
     def factor(cls, information: Array, penalty: Penalty, within: Matrix = None) -> "System":
         """Factor information + penalty, for solutions in the span of the columns `within`."""
         matrix = penalty.added_to(information)
         if within is None:
-            return cls(inverse_root(matrix))
+            return cls(inverse_root(matrix), True)
         return cls(inverse_root(within.T @ matrix @ within) @ within.T)
 
     @cached_property
     def inverse(self) -> Array:
-        return self.root.T @ self.root
+        if not self.is_triangular or len(self.root) < _LARGE:
+            return self.root.T @ self.root
+        lower = lapack.dlauum(self.root, lower=True)[0]
+        return np.asarray(lower + np.tril(lower, -1).T)
 
     @property
     def log_determinant(self) -> float:

@@ -18,7 +18,7 @@ from gplsiam.members.fitted import Fitted
 class Coefficients(Fitted):
     @cached_property
     def _coefficients(self) -> coefs.Coefficients:
-        return coefs.coefficients(self._estimate)
+        return coefs.Coefficients(self._estimate)
 
     @property
     def params(self) -> pd.Series:
@@ -39,13 +39,14 @@ class Coefficients(Fitted):
                 f"The covariance of {len(places):,} coefficients is too large to write out. Name "
                 f"up to {MAX_COEFFICIENTS:,} of them in column=, or use bse, t_test or contrast."
             )
-        matrix = self._coefficients.covariance[places[:, None], places]
-        return pd.DataFrame(matrix, names[places], names[places])
+        chosen = names if column is None else names[places]
+        return pd.DataFrame(self._coefficients.covariance[places[:, None], places], chosen, chosen)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        return pd.Series(self._coefficients.errors, self._coefficients.params.index, copy=True)
+        variances = self._coefficients.covariance.diagonal()
+        return pd.Series(np.sqrt(np.maximum(variances, 1e-300)), self._coefficients.params.index)
 
     @property
     def tvalues(self) -> pd.Series:

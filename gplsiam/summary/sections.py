@@ -11,7 +11,7 @@ from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import weights
 from gplsiam.inference.averaging.widen import vague_indices
-from gplsiam.inference.coefficients import Coefficients, critical_value, size_of, two_sided
+from gplsiam.inference.coefficients import critical_value, of_term, size_of, two_sided
 from gplsiam.inference.predictor import index_terms, linear_term, smooths
 from gplsiam.summary.numbers import show_number, show_pvalue, show_statistic
 from gplsiam.summary.render import Section
@@ -29,7 +29,7 @@ _LIMITS = [weights.COLUMNS.index(name) for name in ("lower", "upper")]
 def sections_of(results: Any, estimate: Estimate, alpha: float) -> list[Section]:
     """Return the three tables of one predictor."""
     return [
-        _linear(results._coefficients, estimate, alpha),
+        _linear(estimate, alpha),
         _indices(results, estimate, alpha),
         _smooths(results._tests, estimate),
     ]
@@ -43,19 +43,20 @@ def _tested(coef: float, se: float, z: float, pvalue: float) -> list[str]:
     return [show_number(coef), show_number(se), show_statistic(z), show_pvalue(pvalue)]
 
 
-def _linear(coefficients: Coefficients, estimate: Estimate, alpha: float) -> Section:
+def _linear(estimate: Estimate, alpha: float) -> Section:
     owners = linear_term(estimate).owners()
     factor = critical_value(alpha)
+    report, errors = of_term(estimate, 0)
     rows = []
     for owner, run in groupby(range(len(owners)), owners.__getitem__):
         places = list(run)
         shown = places if len(places) <= _MOST_LEVELS else places[:_CHOSEN_LEVELS]
         for j in shown:
-            coef = coefficients.values[j]
-            se = coefficients.errors[j]
+            coef = report.values[j]
+            se = errors[j]
             limits = map(show_number, (coef - factor * se, coef + factor * se))
             tested = _tested(coef, se, coef / se, float(two_sided(coef / se)))
-            rows.append([coefficients.names[j], *tested, *limits])
+            rows.append([report.names[j], *tested, *limits])
         if hidden := len(places) - len(shown):
             rows.append([f"... and {hidden:,} more of {owner} in params"])
     headers = ["coef", "std err", "z", "P>|z|", *_limit_headers(alpha)]
@@ -85,7 +86,7 @@ def _indices(results: Any, estimate: Estimate, alpha: float) -> Section:
         term = terms[i]
         tests = weights.tests(estimate, i)
         if has_ratios:
-            last = _ratios(results._coefficients, i, term)
+            last = _ratios(estimate, i)
         else:
             limits = weights.describe(estimate, i, alpha)[:, _LIMITS]
             last = [list(map(show_number, own)) for own in limits]
@@ -100,10 +101,11 @@ def _indices(results: Any, estimate: Estimate, alpha: float) -> Section:
     return Section("Index coefficients", ["coef", "std err", "z", "P>|z|", *headers], rows)
 
 
-def _ratios(coefficients: Coefficients, i: int, term: IndexTerm) -> list[list[str]]:
-    # Each term's ratios end its run of coefficients.
-    own = slice(coefficients.ends[i] - term.n_angles, coefficients.ends[i])
-    pairs = zip(coefficients.values[own], coefficients.errors[own])
+def _ratios(estimate: Estimate, i: int) -> list[list[str]]:
+    # A term's ratios end its run of coefficients.
+    own = slice(-estimate.terms[i].n_angles, None)
+    report, errors = of_term(estimate, i)
+    pairs = zip(report.values[own], errors[own])
     return [["1", ""], *([show_number(ratio), show_number(se)] for ratio, se in pairs)]
 
 

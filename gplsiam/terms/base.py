@@ -135,6 +135,14 @@ class Term:
         """Return the (raw, free) map, given the weighted sums of the raw columns."""
         return self.basis
 
+    def to_raw(self, constraint: Matrix, matrix: Array) -> Array:
+        """Return `constraint` @ `matrix`, for the term's own constraint."""
+        return np.asarray(constraint @ matrix)
+
+    def to_free(self, constraint: Matrix, matrix: Array) -> Array:
+        """Return `constraint`' @ `matrix`."""
+        return np.asarray(constraint.T @ matrix)
+
     def without(self, dropped: Array) -> tuple[Self, str]:
         """Return the term less some free coefficients, and a name for what is gone."""
         keep = np.delete(np.arange(self.basis.shape[1]), dropped)

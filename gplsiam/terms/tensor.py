@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.bases.axis import Axis
 from gplsiam.bases.bspline import eigenbasis, scatter
 from gplsiam.data.frame import Frame
@@ -73,6 +74,32 @@ class TensorTerm(Smooth):
     def free(self, theta: Array) -> Array:
         return self.dual @ theta
 
+    def to_raw(self, constraint: Matrix, matrix: Array) -> Array:
+        if not self._is_kronecker(matrix):
+            return super().to_raw(constraint, matrix)
+        padded = np.pad(matrix, ((int(self.centred), 0), (0, 0)))
+        left, right = (eigenbasis(axis.splines, True)[0] for axis in self.axes)
+        # Centring subtracts the same row from all rows of the basis.
+        return _kronecker(left, right, padded) + (constraint[0] - self.basis[0]) @ matrix
+
+    def to_free(self, constraint: Matrix, matrix: Array) -> Array:
+        if not self._is_kronecker(matrix):
+            return super().to_free(constraint, matrix)
+        left, right = (eigenbasis(axis.splines, True)[0] for axis in self.axes)
+        product = _kronecker(left.T, right.T, matrix)[int(self.centred) :]
+        return product + np.outer(constraint[0] - self.basis[0], matrix.sum(axis=0))
+
+    def _is_kronecker(self, matrix: Array) -> bool:
+        """Tell whether a large product can be taken margin by margin."""
+        is_whole = self.basis.shape[1] + self.centred == self.width
+        return self.is_sparse and matrix.ndim == 2 and is_whole and self._has_todays_vectors
+
+    @cached_property
+    def _has_todays_vectors(self) -> bool:
+        """Those of a saved model may have other signs."""
+        left, right = (eigenbasis(axis.splines, True)[0] for axis in self.axes)
+        return np.allclose(np.kron(left[0], right[1])[self.centred :], self.basis[1], 1e-9, 0)
+
     def without(self, dropped: Array) -> tuple[Self, str]:
         term, name = super().without(dropped)
         return replace(term, dual=np.delete(self.dual, dropped, 0)), name
@@ -109,3 +136,9 @@ def _product_basis(axes: tuple[Axis, ...]) -> tuple[Array, Array, Array]:
     (left, across), (right, along) = (eigenbasis(axis.splines, True) for axis in axes)
     penalties = np.array([np.repeat(across, len(along)), np.tile(along, len(across))])
     return np.kron(left, right), penalties, np.kron(np.linalg.inv(left), np.linalg.inv(right))
+
+
+def _kronecker(left: Array, right: Array, matrix: Array) -> Array:
+    """Return kron(left, right) @ matrix."""
+    inner = right @ matrix.reshape(len(left), len(right), -1)
+    return np.asarray(left @ inner.reshape(len(left), -1)).reshape(matrix.shape)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.source import Source
@@ -42,8 +42,8 @@ class _Proposal:
     scatter: Array
 
     def draw(self, points: Array) -> Array:
-        radii = np.sqrt(_DEGREES / special.chdtri(_DEGREES, points[:, :1]))
-        normal = special.ndtri(points[:, 1:]) @ np.linalg.cholesky(self.scatter).T
+        radii = np.sqrt(_DEGREES / scipy.special.chdtri(_DEGREES, points[:, :1]))
+        normal = scipy.special.ndtri(points[:, 1:]) @ np.linalg.cholesky(self.scatter).T
         return np.asarray(self.mean + radii * normal)
 
     def log_density(self, tangents: Array) -> Array:
@@ -119,7 +119,7 @@ def _sample(estimate: Estimate, i: int, rows: IndexRows, profile: Profile) -> tu
         if (root := term.weight_root()) is not None:
             prior -= ((unit(fitted + new @ axes) @ root.T) ** 2).sum(axis=1) / (2 * estimate.scale)
         tangents = np.vstack([tangents, new])
-        targets = np.append(targets, special.logsumexp(logs, axis=1) + prior)
+        targets = np.append(targets, scipy.special.logsumexp(logs, axis=1) + prior)
         # Each draw counts as one from the mixture of all proposals (Cornuet and others, 2012).
         mixture = np.logaddexp.reduce([each.log_density(tangents) for each in proposals])
         weights = _flattened(targets - mixture)
@@ -128,10 +128,10 @@ def _sample(estimate: Estimate, i: int, rows: IndexRows, profile: Profile) -> tu
 
 
 def _flattened(log_weights: Array) -> Array:
-    weights = special.softmax(log_weights)
+    weights = scipy.special.softmax(log_weights)
     while weights @ weights > 1 / _FEWEST_EFFECTIVE:
         log_weights = 0.8 * log_weights
-        weights = special.softmax(log_weights)
+        weights = scipy.special.softmax(log_weights)
     return np.asarray(weights)
 
 

@@ -6,7 +6,8 @@ The working weights are those of the fit, and the other terms enter linearly.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
@@ -129,7 +130,7 @@ class Profile:
     def draw(self, directions: Array, random: np.random.Generator) -> tuple[Array, float]:
         """Return two curves along each direction, at the rows, and their typical ρ."""
         curves = self.fit(directions)
-        chances = special.softmax(curves.log_likelihoods, axis=1).cumsum(axis=1)
+        chances = scipy.special.softmax(curves.log_likelihoods, axis=1).cumsum(axis=1)
         rho = self._grid[(chances[:, :-1] < random.random((len(directions), 1))).sum(axis=1)]
         precisions = curves.precisions + rho[:, None]
         noise = random.standard_normal((len(directions), self._table.shape[1])) * self._scale**0.5

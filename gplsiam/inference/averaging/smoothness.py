@@ -1,7 +1,7 @@
 """Average a term's coefficients over its smoothing parameters, in the fit's working model."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
@@ -57,5 +57,5 @@ def excess(estimate: Estimate, i: int, score: Array) -> Array:
             occam = system.log_determinant - penalty.log_determinant
             logs[at] += (right @ mean / estimate.scale - occam) / 2
             moments.append(estimate.scale * system.inverse + np.outer(mean - psi, mean - psi))
-        roots.append(block.excess(np.tensordot(special.softmax(logs), moments, 1)))
+        roots.append(block.excess(np.tensordot(scipy.special.softmax(logs), moments, 1)))
     return np.asarray(np.hstack(roots) * doubt(estimate, i) ** 0.5)

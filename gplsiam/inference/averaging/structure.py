@@ -1,7 +1,7 @@
 """What an interval must add for bounds that bind, and for the strength of a penalty on weights."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
@@ -40,7 +40,7 @@ def strength_excess(estimate: Estimate, i: int, score: Array) -> Array:
         estimate.design, i, estimate.theta, estimate.information, system, scores, estimate.scale
     )
     paths = ridge_paths(term, problem)
-    chances = special.softmax([_log_posterior(path) for path in paths])
+    chances = scipy.special.softmax([_log_posterior(path) for path in paths])
     direction = term.direction(estimate.own(i))
     tangents = tangent_basis(direction)
     moments = np.zeros((term.n_angles, term.n_angles))
