@@ -16,7 +16,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.identify import identify, is_clear, probe
 from gplsiam.fitting.level import level_to_remove, restored, shifted
 from gplsiam.fitting.rows import Rows
-from gplsiam.fitting.runtime import one_blas_thread, progress_bar
+from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.fitting.solver import Solver
 from gplsiam.linalg.dense import overflow_as_error
 from gplsiam.paper.algorithm import solve_as_published
@@ -45,7 +45,6 @@ class Control:
     seed: int
     maxiter: int
     tol: float
-    progress: bool | None
     samples: Mapping[int, Array]
 
 
@@ -71,8 +70,8 @@ def fit(
     design = Design(terms)
     family = family.initialised(response.mean, response.variance)
     threads = one_blas_thread() if design.cells <= _WIDEST_FOR_ONE_THREAD**2 else nullcontext()
-    with threads, progress_bar(control.progress) as tick, overflow_as_error():
-        rows = Rows(design, source, tick)
+    with threads, overflow_as_error():
+        rows = Rows(design, source)
         full = Solver(
             rows, family, response.n, response.mean, control.maxiter, control.tol, control.samples
         )

@@ -20,6 +20,7 @@ from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.families.base import Family
 from gplsiam.families.registry import as_family
 from gplsiam.families.response import Response, describe_response
+from gplsiam.fitting.progress import progress_bar
 from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.noise.alternation import Rho, fit_in_turn
 from gplsiam.noise.correlation import check_rho
@@ -203,7 +204,7 @@ class GPLSIAM:
         if method in ("ML", "GCV.Cp", "GACV.Cp", "P-REML", "P-ML", "NCV"):
             raise GPLSIAMError(f"method={method!r} is not offered. The nearest is 'REML'.")
         method = "scoring" if method in ("REML", "fREML") else method
-        control = _control(method, seed, maxiter, tol, progress)
+        control = _control(method, seed, maxiter, tol)
         if method == "paper":
             require_published(self._mean.terms)
             if self._series or self._scale:
@@ -218,13 +219,14 @@ class GPLSIAM:
         fit_mean = partial(_fit, self._mean, control, start)
         own = self._scale
         scale = (partial(_fit, own, control, None), own.encoder) if own else None
-        fit = fit_in_turn(fit_mean, source, self._family, self._response, self._rho, scale)
-        record, doubts = record_of(
-            fit, self._mean, self._scale, training, self._response, method, cov_type, maxlags
-        )
+        with progress_bar(progress):
+            fit = fit_in_turn(fit_mean, source, self._family, self._response, self._rho, scale)
+            record, doubts = record_of(
+                fit, self._mean, self._scale, training, self._response, method, cov_type, maxlags
+            )
         if doubts:
             warn(" ".join(doubts))
-        return GPLSIAMResults(record, fit.rows)
+        return GPLSIAMResults(record, fit.rows, is_quiet=progress is False)
 
     def __repr__(self) -> str:
         return f"<GPLSIAM {self.formula!r}, {self._family.name}, {self._response.n:,} rows>"
@@ -236,9 +238,7 @@ _OPTIONS = [
 ]
 
 
-def _control(
-    method: str, seed: int, maxiter: int | None, tol: float | None, progress: bool | None
-) -> driver.Control:
+def _control(method: str, seed: int, maxiter: int | None, tol: float | None) -> driver.Control:
     check_choice("method", method, _DEFAULTS)
     maxiter = _DEFAULTS[method][0] if maxiter is None else maxiter
     tol = _DEFAULTS[method][1] if tol is None else tol
@@ -246,7 +246,7 @@ def _control(
     check_whole("seed", seed, 0)
     if not isinstance(tol, numbers.Real) or not tol > 0:
         raise GPLSIAMError(f"tol must be a positive number, not {tol!r}.")
-    return driver.Control(method, {}, seed, maxiter, tol, progress, {})
+    return driver.Control(method, {}, seed, maxiter, tol, {})
 
 
 def _fit(
@@ -324,20 +324,21 @@ def gam(
     for name in options:
         check_choice("An option of gam", name, _OPTIONS)
     scope = caller_scope() if context is None else context
-    model = GPLSIAM.from_formula(
-        formula,
-        data,
-        family,
-        link,
-        weights,
-        offset,
-        missing,
-        context=scope,
-        rho=rho,
-        ar_start=ar_start,
-        dispersion=dispersion,
-        select=select,
-        gamma=gamma,
-        knots=knots,
-    )
-    return model.fit(**options)
+    with progress_bar(options.get("progress")):
+        model = GPLSIAM.from_formula(
+            formula,
+            data,
+            family,
+            link,
+            weights,
+            offset,
+            missing,
+            context=scope,
+            rho=rho,
+            ar_start=ar_start,
+            dispersion=dispersion,
+            select=select,
+            gamma=gamma,
+            knots=knots,
+        )
+        return model.fit(**options)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
 from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.progress import progress_bar
 from gplsiam.members.plots import Plots
 from gplsiam.members.predictions import Predictions
 from gplsiam.members.smooths import Smooths
@@ -70,7 +71,8 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
         """
         from gplsiam.summary import summarise
 
-        return summarise(self, self._record, alpha)
+        with progress_bar(False if self._is_quiet else None, "Summarising"):
+            return summarise(self, self._record, alpha)
 
     def save(self, path: str | os.PathLike[str], include_data: bool | None = None) -> None:
         """Write the model to one file, which `gplsiam.load` reads in this and later versions.

@@ -104,9 +104,10 @@ def _load(
     if clusters:
         frame = add_clusters(frame, table, clusters, kept)
     if series:
-        frame = with_predecessors(frame, table, series.ar_start, kept)
+        is_borrowed = part[_BORROWED].to_numpy(bool)
+        frame = with_predecessors(frame, table, series.ar_start, kept, is_borrowed.any())
         kept = np.arange(frame.n) if kept is None else kept
-        own = np.flatnonzero(~part[_BORROWED].to_numpy(bool)[kept])
+        own = np.flatnonzero(~is_borrowed[kept])
         return MemorySource(frame.take(own), part.index[kept[own]])
     if pad or kept is None:
         return MemorySource(frame, part.index, kept)

@@ -33,12 +33,21 @@ class Series:
     ar_start: Any
 
 
-def with_predecessors(frame: Frame, table: Table, ar_start: Any, kept: Array | None) -> Frame:
-    """Link the `kept` rows of a table. A row that is left out or has no weight breaks a series."""
+def with_predecessors(
+    frame: Frame, table: Table, ar_start: Any, kept: Array | None, is_continued: bool = False
+) -> Frame:
+    """Link the `kept` rows of a table. A row that is left out or has no weight breaks a series.
+
+    The table `is_continued` if its first row is the last of an earlier one.
+    """
     positions = np.arange(frame.n) if kept is None else kept
-    may_follow = ~_starts(table, ar_start)[positions] & (positions > 0) & (frame.weights > 0)
+    counts = frame.weights > 0
+    # A row may follow if an earlier row of its series counts.
+    series = np.cumsum(_starts(table, ar_start))[positions]
+    latest = np.maximum.accumulate(np.r_[0 if is_continued else -1, np.where(counts, series, -1)])
+    may_follow = (latest[:-1] == series) & (positions > 0) & counts
     is_next = np.zeros(frame.n, bool)
-    is_next[1:] = (np.diff(positions) == 1) & (frame.weights[:-1] > 0)
+    is_next[1:] = (np.diff(positions) == 1) & counts[:-1]
     follows = may_follow & is_next
     before = frame.take(np.arange(frame.n) - follows)
     flags = {"follows": follows.astype(float), "after_gap": (may_follow & ~is_next).astype(float)}

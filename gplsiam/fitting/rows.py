@@ -11,6 +11,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source, T, merge
 from gplsiam.fitting.chunks import Chunk, chunks, cut, extremes_of
 from gplsiam.fitting.design import Design
+from gplsiam.fitting.progress import count_pass
 from gplsiam.terms.base import Term
 
 # Bound chunks are kept between passes up to these sizes, which is 80 MB.
@@ -23,14 +24,11 @@ _MOST_THREADED_CELLS = 360_000  # of the sums, which each batch holds a copy of
 
 
 class Rows:
-    """The rows with positive weight, as chunks. `tick` is called after each pass."""
+    """The rows with positive weight, as chunks."""
 
-    def __init__(
-        self, design: Design, source: Source, tick: Callable[[], None] = lambda: None
-    ) -> None:
+    def __init__(self, design: Design, source: Source) -> None:
         self.design = design
         self.source = source
-        self.tick = tick
         self.cached: list[Chunk] | None = None
         if (frame := source.frame) is not None:
             self._cuts = cut(design, frame, counted=True)
@@ -39,7 +37,7 @@ class Rows:
 
     def with_terms(self, terms: Sequence[Term]) -> "Rows":
         """Return the same rows, bound to other terms."""
-        return Rows(Design(terms), self.source, self.tick)
+        return Rows(Design(terms), self.source)
 
     def reduce(
         self, function: Callable[[Iterable[Chunk]], T], only: Iterable[int] | None = None
@@ -59,7 +57,7 @@ class Rows:
             ]
             with ThreadPoolExecutor(min(_cores(), _BATCHES)) as pool:
                 result = reduce(merge, pool.map(function, batches))
-        self.tick()
+        count_pass()
         return result
 
     def settle(self, theta: Array, anchors: Mapping[int, Any]) -> tuple[Array, dict[int, Any]]:

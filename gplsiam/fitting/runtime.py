@@ -1,16 +1,13 @@
-"""What surrounds a fit: a limit on BLAS threads, and a progress bar if it takes long."""
+"""A limit on BLAS threads while any fit is under way."""
 
-import sys
 import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_QUIET_SECONDS = 2.0
 _lock = threading.Lock()
 # One entry for each fit under way; the first holds the limits to restore after the last.
 _limiters: list[Any] = []
@@ -43,31 +40,3 @@ def _let_any_thread_restore() -> None:
     """threadpoolctl 3.8 ignores other threads until the one that set a limit leaves a `with`."""
     with _controller().limit(limits=None):
         pass
-
-
-@contextmanager
-def progress_bar(progress: bool | None) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each pass. None shows long fits to a person only."""
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if not (watched if progress is None else progress):
-        yield lambda: None
-        return
-    due = time.monotonic() + (0 if progress else _QUIET_SECONDS)
-    bar = None
-    passes = 0
-
-    def tick() -> None:
-        nonlocal bar, passes
-        passes += 1
-        if bar is not None:
-            bar.update()
-        elif time.monotonic() >= due:
-            from tqdm import tqdm
-
-            bar = tqdm(desc="Fitting", unit=" passes", initial=passes, leave=False)
-
-    try:
-        yield tick
-    finally:
-        if bar is not None:
-            bar.close()

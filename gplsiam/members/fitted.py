@@ -14,8 +14,13 @@ from gplsiam.record import Record, Statistics
 
 class Fitted:
     def __init__(
-        self, record: Record, source: Source | None, statistics: Statistics | None = None
+        self,
+        record: Record,
+        source: Source | None,
+        statistics: Statistics | None = None,
+        is_quiet: bool = False,
     ) -> None:
+        self._is_quiet = is_quiet
         self._record = record
         self._source = source
         self._saved = statistics

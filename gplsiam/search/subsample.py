@@ -39,7 +39,7 @@ def pilot_solver(full: Solver, seed: int, size: int = _FIRST_SIZE) -> Solver:
         group_rates[key] = least / np.array([own[code] for code in sorted(own)])
     rate = 1.0 if full.n <= _MOST_ROWS_SEARCHED else size / full.n
     sample = subsample(source, rate, seed, group_rates)
-    return replace(full, rows=Rows(design, MemorySource(sample), full.rows.tick), n=sample.n)
+    return replace(full, rows=Rows(design, MemorySource(sample)), n=sample.n)
 
 
 def finish(

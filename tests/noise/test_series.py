@@ -101,6 +101,15 @@ def test_a_row_that_is_left_out_breaks_the_series(data):
         assert any("starts anew" in note for note in res.notes)
 
 
+def test_rows_lost_at_the_head_of_a_series_are_no_gap(data):
+    place = np.arange(len(data)) % 100
+    headless = data.assign(x=data["x"].mask(place < 3), start=place == 0)
+    res = gam("y ~ x", headless, rho=0.6, ar_start="start")
+    assert not any("starts anew" in note for note in res.notes)
+    res = gam("y ~ x", headless, rho=0.6)
+    assert any(f"starts anew in {(place == 0).sum() - 1} rows" in note for note in res.notes)
+
+
 def test_rho_zero_is_independence(data):
     plain, zero = (gam("y ~ s(x) + si(a, b, c)", data, rho=rho) for rho in (None, 0))
     pd.testing.assert_frame_equal(plain.smooth_table, zero.smooth_table)
