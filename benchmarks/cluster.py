@@ -1,7 +1,6 @@
 """Fit Poisson I from Parquet on two local Dask workers of 1 GB each, and then in memory (Unix)."""
 
 import argparse
-import resource
 import tempfile
 import time
 
@@ -9,15 +8,10 @@ import dask.dataframe as dd
 import pandas as pd
 from distributed import Client, LocalCluster
 
-from benchmarks.common import report
+from benchmarks.common import peak_megabytes, report
 from gplsiam import datasets, gam
 
 PARTITION_ROWS = 500_000
-
-
-def peak_megabytes() -> float:
-    """Return the largest resident memory of this process so far, as Linux counts it."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def main() -> None:

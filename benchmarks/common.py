@@ -22,15 +22,24 @@ def in_parallel(function: Callable, jobs: Sequence[tuple], title: str | None = N
     return list(tqdm(results, title, len(jobs), leave=False, disable=None))
 
 
+def once(call: Callable[[], object]) -> float:
+    """Return the seconds of one call."""
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
 def median_time(call: Callable[[], object], repeats: int) -> float:
     """Return the median of warm calls, in seconds."""
     call()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+    return float(np.median([once(call) for _ in range(repeats)]))
+
+
+def peak_megabytes() -> float:
+    """Return the largest resident memory of this process so far, as Linux counts it."""
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def peak_memory(call: Callable[[], object]) -> int:

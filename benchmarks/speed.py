@@ -1,26 +1,32 @@
 """Time our whole call against mgcv, which is given the true indices. Needs R with mgcv."""
 
 import argparse
+import subprocess
+import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
-from benchmarks.common import median_time, peak_memory, report, run_r
+from benchmarks.common import median_time, once, report, run_r
 from benchmarks.real_models import BIKE
 from gplsiam import datasets, gam
 
 ROUNDS = 5
 
 
-def cross_product_time(n: int, width: int) -> float:
-    """Return the time of one M'M of this size, on one thread."""
-    rows = min(n, 8192)
-    block = np.random.default_rng(0).random((width, rows))
-    with threadpool_limits(1):
-        return median_time(lambda: block @ block.T, 21) * n / rows
+def import_times() -> dict:
+    """Time fresh processes in turn, less the start of Python itself."""
+    codes = ("pass", "import gplsiam", "import pandas, scipy.linalg, formulaic")
+    times = [
+        [once(partial(subprocess.run, [sys.executable, "-c", code], check=True)) for code in codes]
+        for _ in range(3 * ROUNDS)
+    ]
+    bare, ours, theirs = np.median(times, axis=0)
+    ours, theirs = ours - bare, theirs - bare
+    return {"gplsiam, s": ours, "three libraries, s": theirs, "ratio": ours / theirs}
 
 
 def compare(
@@ -34,23 +40,30 @@ def compare(
     def ours() -> pd.DataFrame:
         return gam(*model, progress=False).cov_params()
 
+    def summarised() -> str:
+        return str(gam(*model, progress=False).summary())
+
     with tempfile.TemporaryDirectory() as folder:
         given.to_csv(path := Path(folder) / "data.csv", index=False)
         arguments = (path, formula, model[2], repeats, *fitters)
         # The sides take turns, so that a slow spell of the machine does not hit just one.
         rounds = [
-            (run_r("yardstick.R", *arguments)["seconds"].min(), median_time(ours, repeats))
-            for _ in range(ROUNDS)
+            (
+                run_r("yardstick.R", *arguments)["seconds"].min(),
+                median_time(ours, repeats),
+                median_time(summarised, repeats),
+            )
+            for _ in range(ROUNDS if n < 100_000 else 3)
         ]
-    theirs, seconds = np.median(rounds, axis=0)
+    theirs, fit, whole = np.median(rounds, axis=0)
     return {
         "model": name,
         "n": f"{n:,}",
-        "ours, ms": 1e3 * seconds,
         "mgcv, ms": 1e3 * theirs,
-        "ratio": seconds / theirs,
-        "peak MB": peak_memory(ours) / 1e6,
-        "cross-products": round(seconds / cross_product_time(n, len(ours()))),
+        "fit, ms": 1e3 * fit,
+        "ratio": fit / theirs,
+        "with summary, ms": 1e3 * whole,
+        "ratio with summary": whole / theirs,
     }
 
 
@@ -83,8 +96,9 @@ def main() -> None:
     cells = [scenario(name, n) for name in datasets.SCENARIOS[:3] for n in (200, 800, 3200)]
     others = [bike()] + ([] if small else [scenario("poisson1", 10**6)])
     report("speed", pd.DataFrame(cells + others))
-    mean = np.exp(np.log([cell["ratio"] for cell in cells]).mean())
-    print(f"Geometric mean over the nine cells: {mean:.2f}")
+    means = np.exp(np.log(pd.DataFrame(cells)[["ratio", "ratio with summary"]]).mean())
+    print(f"Geometric means over the nine cells:\n{means.round(2).to_string()}")
+    report("import", pd.DataFrame([import_times()]))
 
 
 if __name__ == "__main__":

@@ -10,12 +10,19 @@ from gplsiam.data.source import Source
 
 
 def subsample(
-    source: Source, rate: float, seed: int, group_rates: Mapping[str, Array] | None = None
+    source: Source,
+    rate: float,
+    seed: int,
+    group_rates: Mapping[str, Array] | None = None,
+    clusters: tuple[str, Array] | None = None,
 ) -> Frame:
-    """Keep each counted row with probability `rate`, or its group's rate if that is higher."""
+    """Keep each counted row with probability `rate`, or its group's rate if that is higher.
+
+    `clusters` holds a key, and for each of its levels a factor on the `rate`.
+    """
 
     def draw(part: Frame, number: int) -> list[Frame]:
-        chance: Array | float = rate
+        chance: Array | float = rate * clusters[1][part[clusters[0]]] if clusters else rate
         for key, rates in (group_rates or {}).items():
             chance = np.maximum(chance, rates[part[key]])
         lots = np.random.default_rng([seed, number]).random(part.n)

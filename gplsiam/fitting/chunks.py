@@ -1,6 +1,6 @@
 """Cut rows into chunks, and build the columns that are not zero on a chunk."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -54,7 +54,7 @@ class Chunk:
         columns = [np.zeros(0, np.intp)]
         parts = []
         start = 0
-        chosen = range(len(design.terms)) if only is None else only
+        chosen = range(len(design.terms)) if only is None else set(only)
         for i, rows, own in covered(design, frame, chosen):
             term = design.terms[i]
             active, data = term.bind(own)
@@ -115,20 +115,25 @@ def extremes_of(design: Design, theta: Array, frame: Frame, _: int) -> dict[int,
 
 
 def covered(
-    design: Design, frame: Frame, chosen: Iterable[int]
+    design: Design, frame: Frame, chosen: Container[int]
 ) -> Iterator[tuple[int, Array | None, Frame]]:
     """Yield each term that touches the rows, sparse ones last, with its rows unless it has all."""
-    counts: dict[str, Array] = {}
-    for i in sorted(chosen, key=design.is_sparse_term.__getitem__):
-        if not (group := design.terms[i].group):
+    common, grouped = design.by_group
+    present = list(common)
+    needed = (
+        key
+        for key, own in grouped.items()
+        if any(i in chosen for each in own.values() for i in each)
+    )
+    counts = {key: np.bincount(frame[key]) for key in needed}
+    for key, own in counts.items():
+        present += [i for code in np.flatnonzero(own).tolist() for i in grouped[key].get(code, ())]
+    present = sorted(i for i in present if i in chosen)
+    for i in sorted(present, key=design.is_sparse_term.__getitem__):
+        group = design.terms[i].group
+        if not group or counts[group.key][group.code] == frame.n:
             yield i, None, frame
-            continue
-        if group.key not in counts:
-            counts[group.key] = np.bincount(frame[group.key])
-        count = counts[group.key][group.code] if group.code < len(counts[group.key]) else 0
-        if count and count == frame.n:
-            yield i, None, frame
-        elif count:
+        else:
             rows = np.flatnonzero(frame[group.key] == group.code)
             yield i, rows, frame.take(rows)
 
@@ -156,13 +161,15 @@ def cut(
         order = np.flatnonzero(frame.weights)
     n = frame.n if order is None else len(order)
     stops = [n]
+    width = design.row_width
     if design.sort_keys and not in_order and n > 2 * _SMALL_GROUP:
         keys = [frame[key] if order is None else frame[key][order] for key in design.sort_keys]
         ranks = np.lexsort(keys[::-1]).astype(np.min_scalar_type(-n))
         order = ranks if order is None else order[ranks]
         changes = np.logical_or.reduce([np.diff(key[ranks]) != 0 for key in keys])
         stops = _group_ends(np.flatnonzero(changes) + 1, n)
-    size = min(max(_CELLS // max(design.row_width, 1), _FEWEST_ROWS), _MOST_ROWS)
+        width = design.sorted_row_width
+    size = min(max(_CELLS // max(width, 1), _FEWEST_ROWS), _MOST_ROWS)
     slices = []
     for start, stop in zip([0, *stops], stops):
         count = -((start - stop) // size)

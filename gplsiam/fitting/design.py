@@ -82,6 +82,31 @@ class Design:
         dense = (term for term in terms if not term.is_sparse)
         self.row_width = sum(term.width for term in dense if not term.group or not term.group.code)
 
+    @cached_property
+    def sorted_row_width(self) -> int:
+        """`row_width` for rows in the order of `sort_keys`, which meet few levels of the first."""
+        linear = self.terms[0]
+        if (
+            not isinstance(linear, LinearTerm)
+            or linear.rotation is not None
+            or not linear.sort_keys
+        ):
+            return self.row_width
+        alone = (b for b in linear.blocks if [c.key for c in b.codings] == [self.sort_keys[0]])
+        return max(self.row_width - sum(block.width - 1 for block in alone), 1)
+
+    @cached_property
+    def by_group(self) -> tuple[list[int], dict[str, dict[int, list[int]]]]:
+        """The positions of the terms of all rows, and of the others by group key and code."""
+        common = []
+        grouped: dict[str, dict[int, list[int]]] = {}
+        for i, term in enumerate(self.terms):
+            if term.group:
+                grouped.setdefault(term.group.key, {}).setdefault(term.group.code, []).append(i)
+            else:
+                common.append(i)
+        return common, grouped
+
     @property
     def cells(self) -> int:
         """The size of the dense part of the information."""
@@ -112,12 +137,15 @@ class Design:
     ) -> Matrix:
         """Return the matrix, in raw or in free parameters, that holds some terms' square blocks."""
         size = self.width if places is self.raw else self.n_free
-        matrix: Matrix = (
-            sparse.lil_array((size, size)) if self.is_blocked else np.zeros((size, size))
-        )
+        if self.is_blocked:
+            chosen = [np.arange(places[i].start, places[i].stop) for i in blocks]
+            at = np.concatenate([np.zeros(0, np.intp), *chosen])
+            packed = block_diagonal([np.zeros((0, 0)), *blocks.values()]).tocoo()
+            return sparse.csr_array((packed.data, (at[packed.row], at[packed.col])), (size, size))
+        matrix = np.zeros((size, size))
         for i, block in blocks.items():
             matrix[places[i], places[i]] = block
-        return matrix.tocsr() if sparse.issparse(matrix) else matrix
+        return matrix
 
     def to_free(self, information: Matrix, constraint: Matrix) -> Matrix:
         """Return C' information C."""

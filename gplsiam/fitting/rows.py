@@ -20,6 +20,7 @@ _MOST_CACHED_CELLS = 10_000_000
 _GROUPS_IN_A_CHUNK = 4
 _BATCHES = 16  # a fixed number keeps sums the same to the last bit on any number of cores
 _FEWEST_THREADED_ROWS = 30_000  # with fewer, threads spend their time waiting for Python
+_LEAST_THREADED_CHUNK = 60_000  # cells, for the same reason
 _MOST_THREADED_CELLS = 360_000  # of the sums, which each batch holds a copy of
 
 
@@ -49,7 +50,7 @@ class Rows:
             result = function(self.cached)
         elif frame is None:
             result = self.source.reduce(partial(_on_part, design, function, only))
-        elif frame.n < _FEWEST_THREADED_ROWS or design.cells > _MOST_THREADED_CELLS:
+        elif not self._is_worth_threads(frame.n):
             result = function(chunks(design, frame, self._cuts, only))
         else:
             batches = [
@@ -59,6 +60,12 @@ class Rows:
                 result = reduce(merge, pool.map(function, batches))
         count_pass()
         return result
+
+    def _is_worth_threads(self, n: int) -> bool:
+        design = self.design
+        if n < _FEWEST_THREADED_ROWS or design.cells > _MOST_THREADED_CELLS:
+            return False
+        return n / len(self._cuts) * design.sorted_row_width >= _LEAST_THREADED_CHUNK
 
     def settle(self, theta: Array, anchors: Mapping[int, Any]) -> tuple[Array, dict[int, Any]]:
         """Move each index's boundaries onto its extreme rows; return the new θ and anchors."""

@@ -146,11 +146,10 @@ def _log_change(
     edf_slope = rank_slope + rho**2 * squared_traces - shrunk
     edf = np.maximum(penalties.pooled(rank - shrunk), _LEAST_EDF)
     shrunk = penalties.pooled(shrunk)
-    pulls = rho[:, None] * penalties.times(psi)
-    roughness = penalties.pooled(pulls @ psi) + _LEAST_ROUGHNESS * scale
+    roughness = penalties.pooled(rho * penalties.sizes(psi)) + _LEAST_ROUGHNESS * scale
     gap = np.log(edf * scale * penalties.gamma / roughness)
     # Fellner-Schall takes the slope of the gap in log ρ as -1. Near a straight line it is near 0.
-    given_back = penalties.pooled((pulls @ system.inverse * pulls).sum(axis=1))
+    given_back = penalties.pooled(rho**2 * penalties.pull_forms(psi, system.inverse))
     slope = 1 - 2 * given_back / roughness - penalties.pooled(edf_slope) / edf
     slope = np.maximum(slope, _LEAST_SLOPE)
     change = np.minimum(np.maximum(gap / slope, -_LONGEST_STEP), _LONGEST_STEP)

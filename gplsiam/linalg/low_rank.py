@@ -88,6 +88,12 @@ class LowRank:
         values += self.local[rows, columns] if len(rows) else 0
         return sparse.csr_array((values, (rows, columns)), self.local.shape)
 
+    def quadratic_forms(self, rows: Any) -> Array:
+        """Return r'Vr for each row of a sparse matrix."""
+        loaded = self.loadings @ rows.T
+        local = (rows * (rows @ self.local)).sum(axis=1)
+        return np.asarray(local + forms(self.core, loaded, loaded))
+
     def traces(self, weights: Array) -> tuple[float, float]:
         """Return tr(WV) and tr(WVWV), for the diagonal W of some weights."""
         weighted = self.loadings * weights

@@ -15,6 +15,7 @@ from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense
 
 _FEW = 64  # coefficients of a penalty, for which a block of the inverse is written out
+_MANY = 30  # penalties
 
 
 @dataclass(frozen=True)
@@ -114,21 +115,33 @@ class Penalties:
 
     def combined(self, rho: Array) -> Penalty:
         """Return S = Σ ρⱼSⱼ."""
-        return Penalty(rho @ self.diagonals)
+        return Penalty(rho @ self._rows)
 
-    def times(self, psi: Array) -> Array:
-        """Return Sⱼψ."""
-        return self.diagonals * psi
+    @cached_property
+    def _rows(self) -> Matrix:
+        """The `diagonals`, sparse if they are many, as with a penalty for each group."""
+        return sparse.csr_array(self.diagonals) if len(self.diagonals) > _MANY else self.diagonals
+
+    def sizes(self, psi: Array) -> Array:
+        """Return ψ'Sⱼψ."""
+        return self._rows @ psi**2
+
+    def pull_forms(self, psi: Array, matrix: Matrix) -> Array:
+        """Return ψ'SⱼASⱼψ, for a symmetric A."""
+        pulls = self._rows * psi
+        if isinstance(matrix, LowRank) and sparse.issparse(pulls):
+            return matrix.quadratic_forms(pulls.tocsr())
+        return (pulls * (pulls @ matrix)).sum(axis=1)
 
     def traces(self, matrix: Matrix) -> Array:
         """Return tr(SⱼA)."""
-        return self.diagonals @ matrix.diagonal()
+        return self._rows @ matrix.diagonal()
 
     def trace_pairs(self, matrix: Matrix) -> tuple[Array, Array]:
         """Return tr(SⱼA) and tr(SⱼASⱼA), for a symmetric A."""
         near = matrix.sampled(*self._pairs) if isinstance(matrix, LowRank) else matrix
         first = self.traces(near)
-        second = (self.diagonals @ (near * near) * self.diagonals).sum(axis=1)
+        second = (self._rows * (self._rows @ (near * near))).sum(axis=1)
         if isinstance(matrix, LowRank):
             for j in np.flatnonzero(self._is_large):
                 first[j], second[j] = matrix.traces(self.diagonals[j])
@@ -147,8 +160,17 @@ class Penalties:
 
     def ranks(self, rho: Array) -> tuple[Array, Array]:
         """Return tr(S⁺ρⱼSⱼ) and its derivative in log ρⱼ: the rank and 0, unless they overlap."""
-        shares = rho[:, None] * self.diagonals / (rho @ self.diagonals + TINY)
-        return shares.sum(axis=1), (shares * (1 - shares)).sum(axis=1)
+        if self._own_ranks is not None:
+            return self._own_ranks, np.zeros(len(rho))
+        shares = self._rows * rho[:, None] * (1 / (rho @ self._rows + TINY))
+        ranks = shares.sum(axis=1)
+        return ranks, ranks - (shares * shares).sum(axis=1)
+
+    @cached_property
+    def _own_ranks(self) -> Array | None:
+        """The ranks, if no two penalties overlap."""
+        ranks = np.count_nonzero(self.diagonals, axis=1)
+        return ranks.astype(float) if ranks.sum() == self.covered.sum() else None
 
     def balancing(self, information: Array) -> Array:
         """Return the ρ at which each penalty weighs as much as the data on its coefficients."""

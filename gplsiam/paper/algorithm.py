@@ -102,7 +102,7 @@ def _run(
         if not point.sums.is_in_range:
             return
         problem = linearise(design, point, n)
-        roughness = penalties.times(problem.coefficients) @ problem.coefficients
+        roughness = penalties.sizes(problem.coefficients)
         edf = penalties.ranks(sp)[0] - scale * sp * penalties.traces(system.inverse)  # (c)
         sp = np.where(estimated, edf / (roughness + TINY), sp)
         df_resid = n - system.trace(problem.information)  # (d)
@@ -112,7 +112,7 @@ def _run(
             return  # (e)
         likelihood = solver.rows.reduce(partial(_likelihood, point.theta, point.family, scale))
         previous = objective
-        objective = likelihood - 0.5 * sp @ roughness  # (f)
+        objective = likelihood - 0.5 * float(sp @ roughness)  # (f)
         change = (
             abs(objective - previous) / (abs(previous) + _ADDED_TO_OBJECTIVE)
             if previous < np.inf

@@ -13,6 +13,7 @@ from gplsiam.fitting.identify import probe
 from gplsiam.fitting.rows import Rows
 from gplsiam.fitting.solver import Solver
 from gplsiam.search.directions import Found, search
+from gplsiam.terms.smooth import Smooth
 
 _MOST_ROWS_SEARCHED = 40_000  # up to here a subsample would save less than it costs
 _FIRST_SIZE = 16_000
@@ -20,6 +21,7 @@ _SIZE_IN_DOUBT = 200_000
 # Even a rare group keeps this share of the sample's size, unless the sample then grows too much.
 _GROUP_SHARE = 0.125
 _MOST_GROWTH = 8
+_ROWS_PER_LEVEL = 6
 _SETTLED = 0.1  # the root mean squared error, in radians, up to which a sample settles a direction
 
 
@@ -38,8 +40,22 @@ def pilot_solver(full: Solver, seed: int, size: int = _FIRST_SIZE) -> Solver:
         least = size * min(_GROUP_SHARE, _MOST_GROWTH / len(own))
         group_rates[key] = least / np.array([own[code] for code in sorted(own)])
     rate = 1.0 if full.n <= _MOST_ROWS_SEARCHED else size / full.n
-    sample = subsample(source, rate, seed, group_rates)
+    sample = subsample(source, rate, seed, group_rates, _whole_levels(full, rate, seed))
     return replace(full, rows=Rows(design, MemorySource(sample)), n=sample.n)
+
+
+def _whole_levels(full: Solver, rate: float, seed: int) -> tuple[str, Array] | None:
+    """Choose some levels of a large random factor to take all of a sample's rows.
+
+    With a row or two for each level, its variance cannot be told from the noise, and fits crawl.
+    """
+    terms = (term for term in full.rows.design.terms if isinstance(term, Smooth))
+    factors = [(len(v.levels), v.key) for term in terms for v in term.variables if v.levels]
+    count, key = max(factors, default=(1, ""))
+    share = rate * max(full.n / count / _ROWS_PER_LEVEL, 1)
+    if share >= 1:
+        return None
+    return key, (np.random.default_rng(seed).random(count) < share) / share
 
 
 def finish(

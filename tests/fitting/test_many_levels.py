@@ -11,7 +11,10 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from gplsiam import GPLSIAMError, anova, gam, load
+from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.solver import Solver
 from gplsiam.linalg.bordered import Bordered
+from gplsiam.search.subsample import pilot_solver
 
 
 def cohort(n, levels, seed=0):
@@ -177,3 +180,13 @@ def test_levels_that_a_series_links_are_refused(monkeypatch, data):
     monkeypatch.setattr("gplsiam.linalg.bordered.MOST_COUPLED", 300)
     with pytest.raises(GPLSIAMError, match="ar_start"):
         gam("y ~ s(id, bs='re')", data, rho=0.3)
+
+
+def test_the_search_samples_whole_levels():
+    data = cohort(90_000, 15_000)
+    res = gam(f"y ~ {RE}", data)
+    solver = Solver(Rows(res._estimate.design, res._rows), res._estimate.family, 90_000, 0, 9, 1)
+    (key,) = (each.key for each in res._estimate.terms[-1].variables)
+    counts = np.bincount(pilot_solver(solver, seed=0).rows.source.frame[key])
+    assert counts[counts > 0].mean() > 5 and counts.sum() == pytest.approx(16_000, rel=0.1)
+    assert_allclose(res.index_coefs["coef"], np.array([3, 2]) / 13**0.5, atol=0.005)

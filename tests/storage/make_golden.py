@@ -29,6 +29,7 @@ MODELS = {
         "normal ~ s(a, b, k=8) + ti(x, hour, bs=c('cr', 'cc'), k=4) + s(v, g, bs='fs', k=3)",
         {"select": True, "knots": {"hour": [0, 24]}},
     ),
+    "levels": ("normal ~ s(x, k=5) + s(C(round(a * 30)), C(round(b * 15)), bs='re')", {}),
     "beta": ("fraction ~ bs(x, df=4)", {"family": "beta"}),
 }
 
