@@ -23,7 +23,7 @@ from gplsiam.inference.likelihood import likelihood
 from gplsiam.inference.meat import Sandwich
 from gplsiam.inference.predictor import smooth_parts, smooths
 from gplsiam.inference.score import of_term, score_tests
-from gplsiam.inference.screens import Curve, may_be_cramped
+from gplsiam.inference.screens import LEAST_MOVE, SPARE, Curve, clearly_cramped
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.penalty import Penalty
@@ -32,9 +32,6 @@ from gplsiam.terms.smooth import Smooth
 _SMALL_P = 0.01
 _HIGH_CONCURVITY = 0.8
 _FULL = 0.7  # the share of its basis from which a curve may be held back by k
-_SPARE = 0.5  # degrees of freedom beyond the basis, which a larger one must take
-# Very many rows show the least flaw of any basis. One below this share of the curve does no harm.
-_LEAST_MOVE = 0.02
 _MOST_FEATURES = 400
 _FAINT = 1e-9  # of the information, as a ridge
 
@@ -100,11 +97,11 @@ def check(estimate: Estimate, source: Source, response: Response, robust: Sandwi
     )
     # A pattern that a refit does not take up comes from outliers or the like, and not from k.
     unused = doubled < room / 2
-    is_short = (doubled > room + _SPARE) | ((pvalues < _SMALL_P) & ~unused)
+    is_short = (doubled > room + SPARE) | ((pvalues < _SMALL_P) & ~unused)
     table = table.assign(
         edf_2k=doubled,
         k_pvalue=pvalues,
-        k_too_small=is_short & ~(moves < _LEAST_MOVE),
+        k_too_small=is_short & ~(moves < LEAST_MOVE),
         concurvity=_concurvity(estimate),
     )
     return Check(table, estimate.converged, estimate.n_iter)
@@ -120,11 +117,11 @@ def cramped(estimate: Estimate, source: Source, response: Response) -> list[int]
         if isinstance(term, Curve) and None in term.sp and term.k <= _MOST_FEATURES
         if estimate.edf[estimate.design.curves[i]].sum() > _FULL * term.basis.shape[1]
     }
-    if not full or not may_be_cramped(estimate, source, full):
-        return []
+    if (clear := clearly_cramped(estimate, source, full) if full else []) is not None:
+        return clear
     is_full = np.array([i in full for i in terms])
     doubled, moves = _if_doubled(estimate, source, response)
-    is_short = is_full & (doubled > room + _SPARE) & (moves >= _LEAST_MOVE)
+    is_short = is_full & (doubled > room + SPARE) & (moves >= LEAST_MOVE)
     return [i for i, own in zip(terms, is_short) if own]
 
 

@@ -115,10 +115,13 @@ class Noise:
         scores = scipy.special.ndtri(
             (1 + pd.Series(squares).rank().to_numpy() / (len(squares) + 1)) / 2
         )
-        found = {name: _compare_bins(own, squares, scores) for name, own in binnings.items()}
-        clear = {name: own for name, own in found.items() if own[0] < _CHANCE / len(found)}
-        name = max(clear, key=lambda name: clear[name][1], default=None)
-        return (name, clear[name][2]) if name and clear[name][1] > _LEAST_SPREAD**2 else None
+        clear = {
+            name: _spreads(own, squares)
+            for name, own in binnings.items()
+            if _pvalue_of_bins(own, scores) < _CHANCE / len(binnings)
+        }
+        name = max(clear, key=lambda name: clear[name][0], default=None)
+        return (name, clear[name][1]) if name and clear[name][0] > _LEAST_SPREAD**2 else None
 
 
 def _runs(step: int, frame: Frame, number: int) -> list[Frame]:
@@ -128,28 +131,31 @@ def _runs(step: int, frame: Frame, number: int) -> list[Frame]:
 
 
 def _quartiles(values: Array) -> Array:
-    cuts = np.unique(np.quantile(values, np.arange(1, _BINS) / _BINS))
-    return np.asarray(
-        np.searchsorted(cuts, values) + (values == cuts[-1]) * (cuts[-1] == values.max())
-    )
+    ordered = np.sort(values)
+    cuts = ordered[np.arange(1, _BINS) * (len(values) - 1) // _BINS]
+    return np.asarray(cuts.searchsorted(values) + (values == cuts[-1]) * (cuts[-1] == ordered[-1]))
 
 
-def _compare_bins(bins: Array, squares: Array, scores: Array) -> tuple[float, float, float]:
-    """Return a p-value, the variance of the log spread beyond chance, and the largest ratio."""
+def _pvalue_of_bins(bins: Array, scores: Array) -> float:
+    """Test that the scores have the same mean in all bins that hold enough rows."""
+    counts = np.bincount(bins)
+    is_used = counts >= _FEWEST_IN_BIN
+    if is_used.sum() < 2:
+        return 1.0
+    used = scores[is_used[bins]]
+    gaps = np.bincount(bins, scores)[is_used] / counts[is_used] - used.mean()
+    statistic = counts[is_used] @ gaps**2 / (used.var() + TINY)
+    return float(scipy.special.chdtrc(len(gaps) - 1, statistic))
+
+
+def _spreads(bins: Array, squares: Array) -> tuple[float, float]:
+    """Return the variance of the log spread beyond chance, and the largest ratio of spreads."""
     is_used = np.bincount(bins)[bins] >= _FEWEST_IN_BIN
     codes, counts = np.unique(bins[is_used], return_inverse=True, return_counts=True)[1:]
-    if len(counts) < 2:
-        return 1.0, 0.0, 1.0
-    scores = scores[is_used] - scores[is_used].mean()
     squares = squares[is_used] / (squares[is_used].mean() + TINY)
-    statistic = (np.bincount(codes, scores) ** 2 / counts).sum() / (scores.var() + TINY)
     means = np.maximum(np.bincount(codes, squares) / counts, TINY**0.25)
     shares = counts / counts.sum()
     logs = np.log(means) / 2
     errors = (np.bincount(codes, squares**2) / counts / means**2 - 1) / (4 * counts)
     variance = shares @ (logs - shares @ logs) ** 2 - 2 * shares @ errors
-    return (
-        float(scipy.special.chdtrc(len(counts) - 1, statistic)),
-        float(variance),
-        np.exp(np.ptp(logs)),
-    )
+    return float(variance), np.exp(np.ptp(logs))

@@ -1,4 +1,4 @@
-"""Quick looks that acquit most fits, and so spare the summary its refits and long passes."""
+"""Quick looks that settle most fits, and so spare the summary its refits and long passes."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -23,28 +23,38 @@ from gplsiam.terms.spline import SplineTerm
 Curve = SplineTerm | IndexTerm
 
 _MANY_ROWS = 60_000  # from here on, a sample is looked at first
-# Both are lower than the limits of the refit, since the look holds all other terms as they are.
-_LEAST_MOVE = 0.014
-_SPARE = -0.5
+# The look holds all other terms as they are, so near these limits it leaves the verdict to a refit.
+SPARE = 0.5  # degrees of freedom beyond the basis, which a larger one must take
+# Very many rows show the least flaw of any basis. One below this share of the curve does no harm.
+LEAST_MOVE = 0.02
+_EDF_DOUBT = 0.4
+_MOVE_DOUBT = 1.2  # as a factor
+_HARMLESS_IN_SAMPLE = 0.7 * LEAST_MOVE
 _LOG_RHO = np.linspace(-14, 6, 81)  # about that at which penalty and data weigh the same
 _MOST_IMBALANCE = 2.0  # between a sample's information on a direction and that of all rows
 
 
-def may_be_cramped(estimate: Estimate, source: Source, curves: Mapping[int, Curve]) -> bool:
-    """Tell whether twice the basis might fit some curve better than its own can."""
+def clearly_cramped(
+    estimate: Estimate, source: Source, curves: Mapping[int, Curve]
+) -> list[int] | None:
+    """Return the curves that need a larger basis, or None if only a refit can tell."""
     if estimate.n > _MANY_ROWS:
         sums = _finer_sums(estimate, curves, thinned(source, estimate.n, seed=0), 0)
         curves = {
             i: term
             for i, term in curves.items()
-            if i not in sums or _finer_fit(term, sums[i], estimate.scale)[1] > _LEAST_MOVE
+            if i not in sums or _finer_fit(term, sums[i], estimate.scale)[1] > _HARMLESS_IN_SAMPLE
         }
     sums = source.reduce(partial(_finer_sums, estimate, curves)) if curves else {}
-    fits = {i: _finer_fit(curves[i], own, estimate.scale) for i, own in sums.items()}
-    return any(
-        edf > curves[i].basis.shape[1] + _SPARE and move > _LEAST_MOVE
-        for i, (edf, move) in fits.items()
-    )
+    found = []
+    for i, own in sums.items():
+        edf, move = _finer_fit(curves[i], own, estimate.scale)
+        excess = edf - curves[i].basis.shape[1] - SPARE
+        if excess > _EDF_DOUBT and move > LEAST_MOVE * _MOVE_DOUBT:
+            found.append(i)
+        elif excess > -_EDF_DOUBT and move > LEAST_MOVE / _MOVE_DOUBT:
+            return None
+    return sorted(found)
 
 
 def _finer_sums(
