@@ -184,9 +184,6 @@ def curves(options: argparse.Namespace) -> None:
 
 
 def real(_: argparse.Namespace) -> None:
-    formula = ROUGH_MODELS["metals"][0]
-    errors = [held_out_error(each, read("metals")) for each in (formula, "y ~ mage35")]
-    print("Metals, held-out error: {:.3f}; with no metals: {:.3f}".format(*errors))
     formula, family = ROUGH_MODELS["nhanes_nutrients"]
     start = time.perf_counter()
     res = gam(formula, read("nhanes_nutrients"), family)

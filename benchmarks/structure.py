@@ -1,18 +1,18 @@
 """Indices with structure: real mixtures and lags, and simulations of each option."""
 
 import argparse
-import os
 import time
 import warnings
+from functools import partial
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 from sklearn.linear_model import RidgeCV
 
-from benchmarks.common import in_parallel, report
+from benchmarks.common import in_parallel, median_time, report
+from benchmarks.real_models import read
 from gplsiam import gam
 
 CHICAGO = "death ~ dow + s(time, k=100) + s(temp) + si(lags(temp, 21))"
@@ -31,30 +31,12 @@ def correlated(random: np.random.Generator, n: int, d: int, rho: float) -> pd.Da
 
 
 def real() -> None:
-    folder = Path(os.environ["GPLSIAM_DATA"])
-    data = pd.read_csv(folder / "wqs_data.csv")
+    data = read("wqs_data")
     context = {"names": list(data.columns[:34])}
-    rows = []
-    for y, options in product(("yLBX", "ybinLBX"), ("sign=1", "sign=1, penalty='ridge'")):
-        formula = f"{y} ~ sex + si(*names, q=10, {options})"
-        family = "gaussian" if y == "yLBX" else "binomial"
-        start = time.perf_counter()
-        folds = [np.arange(len(data)) % 5 == k for k in range(5)]
-        fits = [gam(formula, data[~fold], family, context=context) for fold in folds]
-        seconds = (time.perf_counter() - start) / 5
-        mu = pd.concat(fit.predict(data[fold]) for fit, fold in zip(fits, folds)).sort_index()
-        loss = (data[y] - mu) ** 2 if y == "yLBX" else -2 * np.log(mu.where(data[y] == 1, 1 - mu))
-        rows.append({"y": y, "options": options, "CV": f"{loss.mean():.4f}", "seconds": seconds})
-    report("mixtures", pd.DataFrame(rows))
+    signed = partial(gam, "yLBX ~ sex + si(*names, q=10, sign=1)", data, context=context)
+    print(f"Mixture: {median_time(signed, 3):.2f} s")
     print(gam("yLBX ~ sex + si(*names, q=10)", data, context=context).index_effect())
-
-    data = pd.read_csv(folder / "chicago_daily.csv")
-    fold = (data["time"] - 1) // 7 % 5
-    fits = [gam(CHICAGO, data, "quasipoisson", weights=1.0 * (fold != k)) for k in range(5)]
-    mu = pd.concat(fit.predict(data)[fold == k] for k, fit in enumerate(fits))
-    deviance = 2 * (data["death"] * np.log(data["death"] / mu) - data["death"] + mu)
-    print("Chicago, CV:", deviance[~data["date"].between("1995-07-13", "1995-07-19")].mean())
-    res = gam(CHICAGO, data, "quasipoisson")
+    res = gam(CHICAGO, read("chicago_daily"), "quasipoisson")
     print(res.effect("temp", -15, 20, exponentiate=True))
 
 

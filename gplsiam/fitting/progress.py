@@ -34,8 +34,9 @@ class _Bar:
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(desc=self._title, unit=" passes", leave=False)
+            self._bar = tqdm(desc=self._title, unit=" passes", initial=self.passes, leave=False)
             self._bar.start_t = self._start
+            self._bar.initial = 0
         self._bar.n = self.passes
         self._bar.refresh()
 

@@ -26,6 +26,7 @@ _NO_TEST = (np.nan, np.nan)
 _MOST_TESTED = 500  # coefficients, unless the curve has many degrees of freedom
 _TESTED_PER_EDF = 3
 _OVERWHELMING = 1e-10
+_SMALL_P = 0.01
 _WALD_MARGIN = 2.0  # far in its tail, a Wald statistic may be too large by about this factor
 _LARGEST_EXPONENT = 700.0
 _MOST_NULL_FITS = 8  # with more indices, the groups of one call share a null fit
@@ -76,6 +77,18 @@ def _beyond_any_search(estimate: Estimate, i: int) -> Test | None:
     if searched * (tail(statistic / _WALD_MARGIN, term.k, estimate) + TINY) > _OVERWHELMING:
         return None
     return statistic, searched * tail(statistic, term.k, estimate)
+
+
+def may_be_hidden(estimate: Estimate, i: int, pvalue: float) -> bool:
+    """Tell whether a sandwich's score test finds nothing where the fitted curve looks certain.
+
+    In the null fit the sandwich takes the effect itself for noise, so it misses one that lies in a
+    few rows or spells. But a curve through a few wild rows looks just as certain.
+    """
+    if not pvalue > _SMALL_P:
+        return False
+    term = index_terms(estimate)[i]
+    return tail(curve_test(estimate, i)[0], term.k + term.n_angles, estimate) < _OVERWHELMING
 
 
 def _shares_covariates(estimate: Estimate, i: int) -> bool:

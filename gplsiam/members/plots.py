@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from gplsiam.families.dispersion import Dispersion
 from gplsiam.inference import predictor, weights
 from gplsiam.inference.bands import Band
 from gplsiam.inference.gradients import Scale
@@ -90,7 +91,8 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
             One column of the data, or two.
         at, reference, by, which, exponentiate, alpha, data
             As for `effect`.
-        ax : Axes, optional
+        ax : Axes or sequence of Axes, optional
+            One; or for more than six groups, one for each.
         """
         from gplsiam.plots.effects import plot_effect
 
@@ -98,7 +100,8 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         table = self.effect(
             names, at, reference, by, which=which, exponentiate=exponentiate, alpha=alpha, data=data
         )
-        return plot_effect(table, by, Scale(which, exponentiate, alpha), self.link, ax)
+        of = "scale" if isinstance(self._estimate.family, Dispersion) else "mean"
+        return plot_effect(table, by, Scale(which, exponentiate, alpha), self.link, of, ax)
 
     def plot_index(
         self, *, standardised: bool = True, alpha: float = 0.05, ax: Any = None

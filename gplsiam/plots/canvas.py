@@ -1,9 +1,7 @@
 """Axes to draw on, and the look that all figures share."""
 
 import math
-import re
 import sys
-import textwrap
 from typing import Any
 
 import matplotlib.dates as dates
@@ -18,6 +16,7 @@ INK = "#1f5f99"
 GREY = "#555555"
 _LONG_TAIL = 40  # a range this many times that of the grid's central 30%
 _TICKS = 6
+_LONG_NUMBERS = 50  # times their range
 
 
 def canvas(count: int, given: Any, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
@@ -49,21 +48,6 @@ def _show_once(figure: Figure) -> None:
 
     if ipython is not None:
         ipython.events.callbacks["post_execute"].insert(0, before_flush)
-
-
-def plain(text: object, width: int = 44, most_lines: int = 4) -> str:
-    """Wrap a label, and keep matplotlib from reading dollar signs as mathematics."""
-    lines = textwrap.wrap(
-        str(text), width, max_lines=most_lines, placeholder=" …", break_on_hyphens=False
-    )
-    return "\n".join(lines).replace("$", r"\$").replace("\xa0", " ")
-
-
-def title(label: str, width: int = 44) -> str:
-    """Wrap a term's label. A long index keeps its first and last covariates, and its group."""
-    if len(label) > 2 * width:
-        label = re.sub(r"^(si\(.+?), .+, ", r"\1, …, ", label)
-    return plain(label, width)
 
 
 def show_dates(axis: Any, values: Any) -> None:
@@ -98,3 +82,9 @@ def follow_grid(ax: Axes, name: str, grid: Any) -> None:
     ticks = sorted({round(x, int(d)) + 0.0 for x, d in zip(functions[1](places), digits)})
     getattr(ax, f"set_{name}ticks")(ticks, [f"{tick:g}" for tick in ticks])
     getattr(ax, f"set_{name}lim")(low, high)
+
+
+def thin_ticks(ax: Axes, grid: Any) -> None:
+    """Give the horizontal axis fewer ticks if their numbers are long, like coordinates."""
+    if grid.dtype.kind == "f" and np.ptp(grid) < np.abs(grid).max() / _LONG_NUMBERS:
+        ax.locator_params(axis="x", nbins=3)

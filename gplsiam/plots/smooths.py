@@ -1,6 +1,5 @@
 """Draw curves, surfaces and random effects."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,16 @@ from scipy.special import ndtri
 from gplsiam._typing import Array
 from gplsiam.inference.bands import Band
 from gplsiam.inference.panels import Panel
-from gplsiam.plots.canvas import GREY, INK, canvas, follow_grid, name_band, plain, show_dates, title
+from gplsiam.plots.canvas import GREY, INK, canvas, follow_grid, name_band, show_dates, thin_ticks
+from gplsiam.plots.labels import (
+    index_label,
+    legend_beside,
+    name_levels,
+    plain,
+    room_for_legend,
+    room_for_levels,
+    title,
+)
 
 _MOST_TICKS = 1_000
 _MOST_POINTS = 5_000
@@ -28,12 +36,11 @@ def plot_smooths(
     panels: Sequence[Panel], band: Band, residuals: bool, rug: bool, ax: Any
 ) -> Figure:
     """Draw each panel. The groups of one call share their vertical or colour scale."""
-    lines = max((title(panel.label) + _x_label(panel)).count("\n") for panel in panels)
-    figure, axes = canvas(len(panels), ax, (4.2, 3.2 + 0.17 * lines))
+    width = 4.2 + max(room_for_legend(own) if own else 0 for own in map(_in_legend, panels))
+    figure, axes = canvas(len(panels), ax, (width, 3.2 + max(map(_room_for_text, panels))))
     for panel, own in zip(panels, axes):
         siblings = [each for each in panels if each.call_label == panel.call_label]
-        held = plain(f", at {panel.held}") if panel.held else ""
-        own.set_title(f"{title(panel.label)}\nedf {panel.edf:.2f}{held}", fontsize="medium")
+        own.set_title(_title(panel), fontsize="medium")
         if panel.by_level:
             _curves_by_level(own, panel, band)
             continue
@@ -53,9 +60,24 @@ def plot_smooths(
     return figure
 
 
-def _x_label(panel: Panel) -> str:
-    """Wrap an index's formula so that each weight stays on one line with its covariate."""
-    return plain(re.sub(r"(?<=[\d+−]) (?![+−])", "\xa0", panel.axis_names[0]), most_lines=12)
+def _title(panel: Panel) -> str:
+    held = f", at {panel.held}" if panel.held else ""
+    return f"{title(panel.label, panel.call_label)}\n{plain(f'edf {panel.edf:.2f}{held}')}"
+
+
+def _named_levels(panel: Panel) -> list[Any]:
+    is_named = panel.is_random and not panel.by_level and len(panel.grid) <= _MOST_NAMED_LEVELS
+    return list(panel.grid["x"]) if is_named else []
+
+
+def _in_legend(panel: Panel) -> list[Any]:
+    levels = list(panel.grid["x2"].unique()) if panel.by_level else []
+    return levels if len(levels) <= _MOST_BANDS else []
+
+
+def _room_for_text(panel: Panel) -> float:
+    lines = (_title(panel) + index_label(panel.axis_names[0])).count("\n") - 1
+    return 0.17 * lines + room_for_levels(_named_levels(panel))
 
 
 def _limits(panels: Sequence[Panel], residuals: bool) -> tuple[float, float]:
@@ -88,7 +110,8 @@ def _curve(ax: Axes, panel: Panel, residuals: bool, rug: bool) -> None:
         ax.vlines(
             ticks, 0, 0.03, GREY, linewidth=0.5, alpha=0.5, transform=ax.get_xaxis_transform()
         )
-    ax.set_xlabel(_x_label(panel))
+    ax.set_xlabel(index_label(panel.axis_names[0]))
+    thin_ticks(ax, grid["x"])
     show_dates(ax.xaxis, grid["x"])
     follow_grid(ax, "x", grid["x"])
 
@@ -106,6 +129,7 @@ def _surface(ax: Axes, panel: Panel, rug: bool, reach: float) -> None:
         shown = panel.rows.iloc[:: len(panel.rows) // _MOST_TICKS + 1]
         ax.scatter(shown["x"], shown["x2"], 2, "black", alpha=0.3, linewidths=0)
     ax.set(xlabel=plain(panel.axis_names[0]), ylabel=plain(panel.axis_names[1], 30))
+    thin_ticks(ax, panel.grid["x"])
     show_dates(ax.xaxis, panel.grid["x"])
     show_dates(ax.yaxis, panel.grid["x2"])
     follow_grid(ax, "x", panel.grid["x"])
@@ -123,13 +147,14 @@ def _curves_by_level(ax: Axes, panel: Panel, band: Band) -> None:
     """A few levels get bands and a legend."""
     groups = panel.grid.groupby("x2", sort=False)
     few = len(groups) <= _MOST_BANDS
-    for j, (level, own) in enumerate(groups):
+    for j, (_, own) in enumerate(groups):
         colour = f"C{j}" if few else INK
-        ax.plot(own["x"], own["fit"], color=colour, alpha=1 if few else 0.4, label=plain(level))
+        ax.plot(own["x"], own["fit"], color=colour, alpha=1 if few else 0.4)
         if few:
             ax.fill_between(own["x"], own["lower"], own["upper"], color=colour, alpha=0.12, lw=0)
     if few:
-        ax.legend(frameon=False, fontsize="small", loc="lower right")
+        legend_beside(ax, list(ax.lines), _in_legend(panel))
+        ax.margins(y=0.1)
         name_band(ax, band.alpha, "simultaneous bands" if band.simultaneous else "pointwise bands")
     ax.set(xlabel=plain(panel.axis_names[0]), ylabel=panel.quantity)
     show_dates(ax.xaxis, panel.grid["x"])
@@ -144,9 +169,7 @@ def _effects(ax: Axes, panel: Panel) -> None:
     ax.vlines(x, grid["lower"], grid["upper"], INK, alpha=0.6 if few else 0.25, linewidth=1)
     ax.plot(x, grid["fit"], "o", color=INK, markersize=4 if few else 2)
     if few:
-        names = [plain(level, 20) for level in grid["x"]]
-        crowded = len(names) * (max(map(len, names)) + 1) > 44
-        ax.set_xticks(x, names, rotation=90 * crowded, fontsize="small")
+        name_levels(ax, list(grid["x"]))
     ax.set_xlabel(
         plain(panel.axis_names[0] if few else f"Normal quantile, by {panel.axis_names[0]}")
     )

@@ -5,15 +5,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gplsiam.errors import GPLSIAMError
-from gplsiam.plots.canvas import GREY, INK, canvas, name_band, plain, title
+from gplsiam.plots.canvas import GREY, INK, canvas, name_band
+from gplsiam.plots.labels import (
+    LETTER,
+    LONGEST_NAME,
+    legend_beside,
+    one_line,
+    plain,
+    room_for_legend,
+    title,
+)
 from gplsiam.terms.index.term import IndexTerm
 
-_MOST_IN_LEGEND = 10
+_MOST_IN_LEGEND = 20
+_NAME_IN_GIVEN_AXES = 30  # letters
 _MOST_NAMED = 40  # weights in a panel; of more, only the largest are drawn
 _LARGEST = 25
 _CURVE_LINES = 7  # the height of a curve's panel, in lines of names
@@ -29,24 +40,24 @@ def plot_weights(
     calls: dict[str, list[IndexTerm]] = {}
     for term in terms:
         calls.setdefault(term.call_name, []).append(term)
-    figure, axes = canvas(len(calls), ax, (5.0, 1.7 + 0.27 * max(map(_lines, calls.values()))))
+    sizes = np.array([_size(groups) for groups in calls.values()])
+    figure, axes = canvas(len(calls), ax, tuple(sizes.max(axis=0)))
+    longest = LONGEST_NAME if ax is None else _NAME_IN_GIVEN_AXES
     for groups, own in zip(calls.values(), axes):
         first = groups[0]
         call = first.call_label
-        tables = {term.label[len(call) + 1 :]: table.loc[term.label] for term in groups}
+        tables = dict(zip(_group_names(groups), (table.loc[term.label] for term in groups)))
         if _is_ordered(first):
             handles = _draw_curves(own, tables, first, alpha)
         else:
-            handles = _draw_points(own, tables, standardised, alpha)
-        own.set_title(title(call, 36), fontsize="medium")
+            handles = _draw_points(own, tables, standardised, alpha, longest)
+        own.set_title(title(call, call, 36), fontsize="medium")
         if 1 < len(handles) <= _MOST_IN_LEGEND:
-            place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-            legend = own.legend(
-                handles.values(), ["-"] * len(handles), frameon=False, fontsize="small", **place
+            legend_beside(own, list(handles.values()), handles)
+        elif len(handles) > 1:
+            own.set_xlabel(
+                f"{own.get_xlabel()}\n{len(handles)} groups, in the order of index_coefs"
             )
-            # Set afterwards, since matplotlib leaves out a label that starts with an underscore.
-            for text, label in zip(legend.get_texts(), handles):
-                text.set_text(plain(label, 20))
     return figure
 
 
@@ -54,19 +65,34 @@ def _is_ordered(term: IndexTerm) -> bool:
     return term.penalty == "smooth" or {run.kind for run in term.runs} == {"lags"}
 
 
-def _lines(groups: Sequence[IndexTerm]) -> float:
-    count = len(groups[0].variables)
-    if _is_ordered(groups[0]):
-        return _CURVE_LINES
-    return (count if count <= _MOST_NAMED else _LARGEST) * (1 + 0.4 * min(len(groups) - 1, 9))
+def _size(groups: Sequence[IndexTerm]) -> tuple[float, float]:
+    """Return the inches of one call's panel, with its names and its legend."""
+    first = groups[0]
+    count = len(first.variables)
+    lines: float = _CURVE_LINES
+    width = 5.0
+    if not _is_ordered(first):
+        lines = (count if count <= _MOST_NAMED else _LARGEST) * (1 + 0.4 * min(len(groups) - 1, 9))
+        width = max(width, 3.6 + LETTER * max(map(len, one_line(v.name for v in first.variables))))
+    if 1 < len(groups) <= _MOST_IN_LEGEND:
+        lines = max(lines, 0.7 * len(groups))
+        width += room_for_legend(_group_names(groups))
+    heading = title(first.call_label, first.call_label, 36).count("\n")
+    return width, 1.7 + 0.27 * lines + 0.17 * heading
 
 
-def _colour(i: int, count: int) -> str:
-    return f"C{i}" if 1 < count <= _MOST_IN_LEGEND else INK
+def _group_names(groups: Sequence[IndexTerm]) -> list[str]:
+    return [term.label[len(term.call_label) + 1 :] for term in groups]
+
+
+def _colour(i: int, count: int) -> Any:
+    if not 1 < count <= _MOST_IN_LEGEND:
+        return INK
+    return f"C{i}" if count <= _MOST_IN_LEGEND // 2 else colormaps["tab20"](i)
 
 
 def _draw_points(
-    ax: Axes, tables: dict[str, pd.DataFrame], standardised: bool, alpha: float
+    ax: Axes, tables: dict[str, pd.DataFrame], standardised: bool, alpha: float, longest: int
 ) -> dict[str, Any]:
     shares = pd.concat([rows["share"] for rows in tables.values()], axis=1).max(axis=1)
     names = list(shares.index if len(shares) <= _MOST_NAMED else shares.nlargest(_LARGEST).index)
@@ -78,7 +104,7 @@ def _draw_points(
         coef, *limits = rows.loc[names, columns].to_numpy().T
         handles[label] = ax.errorbar(coef, y, xerr=np.abs(limits - coef), **style)
     ax.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
-    ax.set_yticks(range(len(names)), [plain(name, 26) for name in names])
+    ax.set_yticks(range(len(names)), one_line(names, longest))
     ax.set(ylim=(len(names) - 0.5, -0.5), xlim=(-1.1, 1.1), xticks=[-1, -0.5, 0, 0.5, 1])
     quantity = "Standardised weight" if standardised else "Weight"
     ax.set_xlabel(f"{quantity}, {100 * (1 - alpha):g}% interval")

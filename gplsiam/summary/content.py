@@ -4,9 +4,12 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from gplsiam._typing import Array
 from gplsiam.errors import some
+from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.coefficients import critical_value, size_of
 from gplsiam.inference.predictor import index_terms, smooths
+from gplsiam.inference.smooth_tests import may_be_hidden
 from gplsiam.record import Record
 from gplsiam.summary.numbers import show_number, show_total
 from gplsiam.summary.render import Section, Summary
@@ -36,6 +39,8 @@ def summarise(results: Any, record: Record, alpha: float) -> Summary:
             f"No test could be computed for {some(untested)}: its rows hold no information "
             "beyond the other terms, or the model without it cannot be fitted."
         )
+    if record.cov_type != "nonrobust":
+        notes += _on_hidden(estimate, results._tests[:, 1])
     if indices := index_terms(record.estimate).values():
         on_ratios = "A ratio is a weight over the first. " * (not any(t.structure for t in indices))
         notes.append(
@@ -46,6 +51,16 @@ def summarise(results: Any, record: Record, alpha: float) -> Summary:
         notes.append("For a term with several penalties, such as te(), sp is their geometric mean.")
     sections = [section for section in sections if section.rows]
     return Summary("GPLSIAM Results", results.formula, _header(results, record), sections, notes)
+
+
+def _on_hidden(estimate: Estimate, pvalues: Array) -> list[str]:
+    terms = index_terms(estimate).items()
+    hidden = [term.label for i, term in terms if may_be_hidden(estimate, i, pvalues[i - 1])]
+    return [
+        f"The curve of {some(hidden)} looks clear, but rests on too few rows, spells or clusters "
+        "for a sandwich's test to tell it from noise. A model of the noise (rho=, dispersion= or a "
+        "random effect) has more power."
+    ] * bool(hidden)
 
 
 def _of_scale(results: Any, record: Record, alpha: float) -> list[Section]:

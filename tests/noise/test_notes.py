@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.stattools import acf
@@ -72,3 +73,14 @@ def test_the_autocorrelations_are_those_of_statsmodels_and_are_drawn():
     assert res.plot_diagnostics().axes[2].child_axes[0].get_ylabel() == "Autocorrelation"
     assert len(res.plot_diagnostics(ax=plt.subplots(1, 3)[1]).axes) == 3
     plt.close("all")
+
+
+def test_a_sandwich_says_when_it_may_miss_an_effect_that_comes_in_spells():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.normal(size=(300, 3)), columns=list("abe")).ewm(alpha=0.3).mean()
+    index = data["a"] + data["b"]
+    data["y"] = np.maximum(index - index.quantile(0.85), 0) * 20 + data["e"]
+    res = gam("y ~ si(a, b)", data, cov_type="HAC", maxlags=10)
+    assert res.smooth_table["pvalue"].item() > 0.01 and "looks clear" in str(res.summary())
+    assert gam("y ~ si(a, b)", data, rho="estimate").smooth_table["pvalue"].item() < 1e-10
+    assert "looks clear" not in str(gam("e ~ si(a, b)", data, cov_type="HAC").summary())

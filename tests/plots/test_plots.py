@@ -131,3 +131,41 @@ def test_a_far_outlier_does_not_hide_the_curve(data):
         ax = figure.axes[0]
         left, right = (ax.transData + ax.transAxes.inverted()).transform([[-2, 0], [2, 0]])[:, 0]
         assert right - left > 0.15
+
+
+def overlaps(figure):
+    """Return the texts that meet another, or leave the figure."""
+    figure.draw_without_rendering()
+    shown = []
+    for ax in figure.axes:
+        shown += [ax.title, ax.xaxis.label, ax.yaxis.label, *ax.texts]
+        shown += ax.get_legend().get_texts() if ax.get_legend() else []
+        for axis in (ax.xaxis, ax.yaxis):
+            low, high = sorted(axis.get_view_interval())
+            ticks = zip(axis.get_ticklocs(), axis.get_ticklabels())
+            shown += [text for at, text in ticks if low <= at <= high]
+    shown = [text for text in shown if text.get_text()]
+    boxes = [text.get_window_extent().padded(-1) for text in shown]
+    return [
+        text.get_text()
+        for text, box in zip(shown, boxes)
+        if box.count_overlaps(boxes) > 1 or figure.bbox.count_contains(box.corners()) < 4
+    ]
+
+
+def test_long_names_many_weights_and_many_groups_do_not_overlap():
+    random = np.random.default_rng(0)
+    names = [f"urinary_concentration_of_metabolite_{i:02}_ug_per_litre" for i in range(40)]
+    data = pd.DataFrame(random.normal(size=(2000, 40)), columns=names)
+    x, g = names[0], "recruitment_centre"
+    data[g] = [f"University Hospital of District {i % 20:02}" for i in range(2000)]
+    data["arm"] = ["the usual care of the hospital", "the new treatment"] * 1000
+    data["y"] = random.normal(data[names].sum(axis=1) / 6, 0.5)
+    wide = gam(f"y ~ s({g}, bs='re') + si({', '.join(names)})", data)
+    grouped = gam(f"y ~ si({x}, {names[1]}, by={g}, sp=1e6)", data)
+    figures = [wide.plot(), wide.plot_index(), grouped.plot(), grouped.plot_index()]
+    figures += [grouped.plot_effect(x, by=g), wide.plot_effect(g), wide.plot_effect(x, names[1])]
+    figures += [gam(f"y ~ s({x}, by=arm)", data).plot_effect(x, by="arm")]
+    assert [overlaps(figure) for figure in figures] == [[]] * len(figures)
+    assert len({ax.get_title().partition("edf")[0] for ax in figures[2].axes}) == 20
+    assert [text.get_text() for text in figures[1].axes[0].get_yticklabels()] == names
