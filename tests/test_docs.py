@@ -66,5 +66,6 @@ def test_examples(page, tmp_path, real_data):
     ]
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+    assert sum("print(" in each for each in blocks(page, "python")) == len(blocks(page, "text"))
     for shown in blocks(page, "text"):
         assert shown.strip() and is_printed(shown, run.stdout), run.stdout
