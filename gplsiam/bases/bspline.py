@@ -166,6 +166,12 @@ def scatter(which: Array, values: Array, out: Array) -> None:
     out.reshape(-1)[which] = values
 
 
+def value_metric(basis: BSplines) -> Array:
+    """Return the map from coefficients to a curve's values at k equal steps, if that is sound."""
+    sampled = basis.dense(basis.spread(basis.k)).T
+    return sampled if np.linalg.cond(sampled) < _WORST_CONDITION else np.eye(basis.k)
+
+
 @lru_cache(maxsize=32)
 def eigenbasis(basis: BSplines, on_values: bool = False) -> tuple[Array, Array]:
     """Return coefficient vectors, as columns, that make the penalty diagonal, and that diagonal.
@@ -173,10 +179,7 @@ def eigenbasis(basis: BSplines, on_values: bool = False) -> tuple[Array, Array]:
     The unpenalized ones come first: constant, straight line, and so on. The columns are
     orthonormal as coefficients or, with `on_values`, as curves sampled at k equal steps.
     """
-    metric = np.eye(basis.k)
-    if on_values:
-        sampled = basis.dense(basis.spread(basis.k)).T
-        metric = sampled if np.linalg.cond(sampled) < _WORST_CONDITION else metric
+    metric = value_metric(basis) if on_values else np.eye(basis.k)
     null = basis.unpenalized()
     n_null = null.shape[1]
     vectors = np.linalg.solve(metric, np.linalg.qr(metric @ null, mode="complete")[0])

@@ -1,6 +1,7 @@
 """Cut rows into chunks, and build the columns that are not zero on a chunk."""
 
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from scipy import sparse
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.series import leading, paired
+from gplsiam.data.source import Source, T, merge
 from gplsiam.fitting.design import Design
 from gplsiam.linalg.mixed import Mixed, from_entries
 from gplsiam.terms.base import Term
@@ -169,6 +171,11 @@ def cut(
         changes = np.logical_or.reduce([np.diff(key[ranks]) != 0 for key in keys])
         stops = _group_ends(np.flatnonzero(changes) + 1, n)
         width = design.sorted_row_width
+    elif design.level_key and not in_order:
+        # Rows in the order of their levels write to neighbouring places, which is much faster.
+        codes = frame[design.level_key] if order is None else frame[design.level_key][order]
+        ranks = np.argsort(codes, kind="stable").astype(np.min_scalar_type(-n))
+        order = ranks if order is None else order[ranks]
     size = min(max(_CELLS // max(width, 1), _FEWEST_ROWS), _MOST_ROWS)
     slices = []
     for start, stop in zip([0, *stops], stops):
@@ -183,6 +190,15 @@ def _group_ends(changes: Array, n: int) -> list[int]:
     while (i := np.searchsorted(changes, ends[-1] + _SMALL_GROUP)) < len(changes):
         ends.append(int(changes[i]))
     return [*ends[1:], n]
+
+
+def reduce_by_group(design: Design, source: Source, function: Callable[[Frame, int], T]) -> T:
+    """`source.reduce` over the counted rows. In memory, each part then meets few `by` groups."""
+    frame = source.frame
+    if frame is None or not design.by_group[1]:
+        return source.reduce(function)
+    parts = map(frame.take, cut(design, frame, counted=True))
+    return reduce(merge, (function(part, number) for number, part in enumerate(parts)))
 
 
 def chunks(

@@ -17,6 +17,7 @@ from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.base import MovingTerm, Term
 from gplsiam.terms.linear import LinearTerm
 
+_MANY_LEVELS = 5_000  # whose sums no longer fit in the processor's cache
 _MOST_DENSE = 250  # raw parameters; with more, a sparse constraint is the faster one
 _DENSE_SHARE = 0.3  # unless one wide index fills this much of it
 # The precision, per squared radian, that keeps the direction of a flat curve from being singular.
@@ -96,6 +97,13 @@ class Design:
         return max(self.row_width - sum(block.width - 1 for block in alone), 1)
 
     @cached_property
+    def level_key(self) -> str | None:
+        """The key of the codes of a smooth's factor, if it has very many levels."""
+        factors = (v for term in self.terms for v in getattr(term, "variables", ()) if v.levels)
+        count, key = max(((len(each.levels), each.key) for each in factors), default=(0, None))
+        return key if count > _MANY_LEVELS else None
+
+    @cached_property
     def by_group(self) -> tuple[list[int], dict[str, dict[int, list[int]]]]:
         """The positions of the terms of all rows, and of the others by group key and code."""
         common = []
@@ -153,12 +161,14 @@ class Design:
             return information.mapped(constraint, self.sets)
         if not self.is_sparse:
             return constraint.T @ information @ constraint
-        for _ in range(2):
+
+        def half(matrix: Array) -> Array:
             parts = zip(self.terms, self.raw, self.free)
-            information = np.vstack(
-                [t.to_free(as_dense(constraint[r, f]), information[r]) for t, r, f in parts]
-            ).T
-        return information
+            return np.vstack(
+                [t.to_free(as_dense(constraint[r, f]), matrix[r]) for t, r, f in parts]
+            )
+
+        return half(half(information).T)
 
     def _penalties(self, diagonals: Array, fixed_sp: Array) -> Penalties:
         names = [

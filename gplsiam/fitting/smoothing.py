@@ -31,6 +31,8 @@ _LEFT_BY_ROUNDING = 1e-14
 _LEAST_EDF = 1e-12
 _LEAST_ROUGHNESS = 1e-100
 
+Forms = tuple[Array, Array, Array]  # tr(H⁻¹Sⱼ), tr(H⁻¹SⱼH⁻¹Sⱼ) and ψ'SⱼH⁻¹Sⱼψ
+
 
 class Limits(NamedTuple):
     """The bounds of each ρ."""
@@ -104,7 +106,6 @@ def smooth(
     """Solve the problem, updating ρ up to `updates` times. With `n`, estimate the scale too."""
     penalties = problem.design.penalties
     fixed = penalties.is_fixed
-    is_turning = bool(problem.design.moving and problem.coefficients.any())
     for remaining in range(updates, -1, -1):
         rho = np.where(fixed, penalties.fixed_sp * scale, rho)
         penalty = penalties.combined(rho)
@@ -113,35 +114,45 @@ def smooth(
         edf = system.trace(problem.information)
         previous_scale = scale
         if n is not None:
-            scale = _scale_after(problem, step, n - edf, is_turning)
+            scale = scale_after(problem, step, n - edf)
         # The scale matters to the solution only through a fixed λ.
         settled = abs(scale / previous_scale - 1) < _NEGLIGIBLE_SCALE_CHANGE or not fixed.any()
         target = rho
         if not fixed.all():
-            change = _log_change(penalties, rho, system, problem.coefficients + step, scale)
-            target = np.minimum(np.maximum(rho * np.exp(change), limits.low), limits.high)
-            is_still = fixed | (np.abs(target - rho) < _NEGLIGIBLE_STEP * rho)
-            settled = settled and bool(is_still.all())
+            psi = problem.coefficients + step
+            inverse = system.inverse
+            forms = (*penalties.trace_pairs(inverse), penalties.pull_forms(psi, inverse))
+            target, is_still = next_rho(penalties, rho, forms, psi, scale, limits)
+            settled = settled and is_still
         if settled or not remaining:
             break
         rho = target
     return Smoothed(rho, scale, penalty, system, step, edf, settled)
 
 
-def _scale_after(problem: Problem, step: Array, df_resid: float, is_turning: bool) -> float:
+def scale_after(problem: Problem, step: Array, df_resid: float) -> float:
     """Return Pearson's estimate of the scale, as it will be after a step."""
+    is_turning = bool(problem.design.moving and problem.coefficients.any())
     rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
     rss = max(rss, problem.rss * (_LEFT_BY_A_TURN if is_turning else _LEFT_BY_ROUNDING))
     return float(max(rss / max(df_resid, LEAST_DF_RESID), problem.least_scale))
 
 
-def _log_change(
-    penalties: Penalties, rho: Array, system: AnySystem, psi: Array, scale: float
-) -> Array:
+def next_rho(
+    penalties: Penalties, rho: Array, forms: Forms, psi: Array, scale: float, limits: Limits
+) -> tuple[Array, bool]:
+    """Return the updated ρ, and whether that is as good as unchanged."""
+    target = rho * np.exp(_log_change(penalties, rho, forms, psi, scale))
+    target = np.minimum(np.maximum(target, limits.low), limits.high)
+    is_still = penalties.is_fixed | (np.abs(target - rho) < _NEGLIGIBLE_STEP * rho)
+    return target, bool(is_still.all())
+
+
+def _log_change(penalties: Penalties, rho: Array, forms: Forms, psi: Array, scale: float) -> Array:
     """Return the step in log ρ towards penalized edf = ρ ψ'Sψ / scale, for each penalty."""
     # Penalized edf = tr(S⁺ρⱼSⱼ) - tr(H⁻¹ρⱼSⱼ): the rank, less what the penalty takes away.
     rank, rank_slope = penalties.ranks(rho)
-    traces, squared_traces = penalties.trace_pairs(system.inverse)
+    traces, squared_traces, pull_forms = forms
     shrunk = rho * traces
     edf_slope = rank_slope + rho**2 * squared_traces - shrunk
     edf = np.maximum(penalties.pooled(rank - shrunk), _LEAST_EDF)
@@ -149,7 +160,7 @@ def _log_change(
     roughness = penalties.pooled(rho * penalties.sizes(psi)) + _LEAST_ROUGHNESS * scale
     gap = np.log(edf * scale * penalties.gamma / roughness)
     # Fellner-Schall takes the slope of the gap in log ρ as -1. Near a straight line it is near 0.
-    given_back = penalties.pooled(rho**2 * penalties.pull_forms(psi, system.inverse))
+    given_back = penalties.pooled(rho**2 * pull_forms)
     slope = 1 - 2 * given_back / roughness - penalties.pooled(edf_slope) / edf
     slope = np.maximum(slope, _LEAST_SLOPE)
     change = np.minimum(np.maximum(gap / slope, -_LONGEST_STEP), _LONGEST_STEP)

@@ -31,6 +31,7 @@ class Solution:
     converged: bool
     n_iter: int
     at_edge: bool = False
+    factored: AnySystem | None = None  # the `system`, if it is at hand
 
     @cached_property
     def penalty(self) -> Penalty:
@@ -39,7 +40,7 @@ class Solution:
     @cached_property
     def system(self) -> AnySystem:
         """The normal equations, in which weights at zero stay there."""
-        return self.problem.system(self.penalty, self.scale)
+        return self.factored or self.problem.system(self.penalty, self.scale)
 
     @cached_property
     def bound_system(self) -> AnySystem:

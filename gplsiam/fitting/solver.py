@@ -26,6 +26,7 @@ from gplsiam.fitting.smoothing import (
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.steps import choose_step, damp_oscillation, first_step
 from gplsiam.fitting.sums import Request
+from gplsiam.fitting.wide_term import Plan, warm_start
 from gplsiam.fitting.working import Start
 from gplsiam.terms.base import Term
 
@@ -122,7 +123,7 @@ class Solver:
         limits = rho_limits(problem, straight)
         rho = np.maximum(_STARTING_SHARE_OF_RHO * typical_rho(problem), limits.low)
         scale = self.family.scale or problem.rss / self.n
-        smoothed = self._smooth(problem, point, rho, scale, limits, _UPDATES_AT_START)
+        smoothed = self._smooth(problem, point, rho, scale, limits, 0)
         step = first_step(problem, smoothed.system, smoothed.step)
         moved = self.evaluate(problem.moved(point.theta, step), {}, self.family)
         if not moved.sums.is_in_range:
@@ -147,7 +148,7 @@ class Solver:
             problem = linearise(design, point, self.n)
             limits = limits or rho_limits(problem, straight)
             near = region.limits(rho, limits) if iteration >= _TRUST_REGION_FROM else limits
-            smoothed = self._smooth(problem, point, rho, scale, near, _UPDATES_PER_PASS)
+            smoothed = self._smooth(problem, point, rho, scale, near, iteration)
             step = choose_step(problem, point, smoothed, kinks=iteration >= _KINKS_FROM)
             # The Newton decrement Δ'HΔ / scale is the step's squared length in standard errors.
             pull = problem.information @ step + smoothed.penalty.times(step)
@@ -182,7 +183,9 @@ class Solver:
             previous_step = step
             point = self._line_search(problem, point, smoothed, step, family, curvature)
         at_edge = runs_to_edge(previous_point, point, self.mean)
-        solution = Solution(point, problem, rho, scale, self.n, converged, iteration, at_edge)
+        # Only through directions do the equations depend on the scale, which changes once more.
+        kept = None if design.moving else smoothed.system
+        solution = Solution(point, problem, rho, scale, self.n, converged, iteration, at_edge, kept)
         if point.family.scale is not None:
             return solution
         edf = (
@@ -194,10 +197,13 @@ class Solver:
         return replace(solution, scale=max(point.sums.pearson / df_resid, problem.least_scale))
 
     def _smooth(
-        self, problem: Problem, point: Point, rho: Array, scale: float, limits: Limits, updates: int
+        self, problem: Problem, point: Point, rho: Array, scale: float, limits: Limits, passes: int
     ) -> Smoothed:
-        known = point.family.scale
-        return smooth(problem, rho, known or scale, limits, None if known else self.n, updates)
+        n = None if point.family.scale else self.n
+        updates = _UPDATES_PER_PASS if passes else _UPDATES_AT_START
+        plan = Plan(rho, point.family.scale or scale, updates)
+        rho, scale, updates = warm_start(problem, point, plan, limits, n, passes)
+        return smooth(problem, rho, scale, limits, n, updates)
 
     def _constant_mean(self, directions: Mapping[int, Array], smoothed: Smoothed) -> Point:
         """Start at the overall mean, for links under which a first step can leave the range."""

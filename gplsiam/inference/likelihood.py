@@ -13,6 +13,7 @@ from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 from gplsiam.families.response import Response
+from gplsiam.fitting.chunks import reduce_by_group
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.fitting.working import WorkingModel
@@ -43,7 +44,8 @@ def likelihood(estimate: Estimate, source: Source, response: Response) -> Likeli
     family = estimate.family
     # Where the scale is known, one pass serves for all.
     scale = estimate.noise_scale if family.known_scale else family.scale
-    sums = source.reduce(partial(_sums, estimate, scale if family.has_distribution else None))
+    add_up = partial(reduce_by_group, estimate.design, source)
+    sums = add_up(partial(_sums, estimate, scale if family.has_distribution else None))
     deviance, pearson, dependence, log_determinant, residuals, squares, llf = sums
     if not family.has_distribution:
         llf = np.nan
@@ -51,7 +53,7 @@ def likelihood(estimate: Estimate, source: Source, response: Response) -> Likeli
         final = family.likelihood_scale(deviance + dependence, response.n, response.total_weight)
         final = estimate.noise_scale if family.known_scale else max(final, 1e-300)
         if final != scale:
-            llf = source.reduce(partial(_sums, estimate, final))[-1]
+            llf = add_up(partial(_sums, estimate, final))[-1]
         llf -= (dependence / final + log_determinant) / 2
     squares -= residuals**2 / response.n
     return Likelihood(*map(float, (llf, deviance, pearson, dependence, squares)))

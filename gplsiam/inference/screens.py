@@ -10,7 +10,7 @@ from gplsiam.bases.bspline import eigenbasis
 from gplsiam.data.frame import Frame
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.source import Source
-from gplsiam.fitting.chunks import covered, cut, predictor_of
+from gplsiam.fitting.chunks import covered, cut, predictor_of, reduce_by_group
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.rows import Rows
 from gplsiam.fitting.sums import Request
@@ -45,7 +45,8 @@ def clearly_cramped(
             for i, term in curves.items()
             if i not in sums or _finer_fit(term, sums[i], estimate.scale)[1] > _HARMLESS_IN_SAMPLE
         }
-    sums = source.reduce(partial(_finer_sums, estimate, curves)) if curves else {}
+    finer = partial(_finer_sums, estimate, curves)
+    sums = reduce_by_group(estimate.design, source, finer) if curves else {}
     found = []
     for i, own in sums.items():
         edf, move = _finer_fit(curves[i], own, estimate.scale)

@@ -126,6 +126,10 @@ class Penalties:
         """Return ψ'Sⱼψ."""
         return self._rows @ psi**2
 
+    def pulls(self, psi: Array) -> Array:
+        """Return Sⱼψ."""
+        return self.diagonals * psi
+
     def pull_forms(self, psi: Array, matrix: Matrix) -> Array:
         """Return ψ'SⱼASⱼψ, for a symmetric A."""
         pulls = self._rows * psi
@@ -174,12 +178,10 @@ class Penalties:
 
     def balancing(self, information: Array) -> Array:
         """Return the ρ at which each penalty weighs as much as the data on its coefficients."""
-        weight = self.pooled((self.diagonals > 0) @ information.diagonal())
+        weight = self.pooled((self._rows > 0) @ information.diagonal())
         size = self.pooled(self.diagonals.sum(axis=1))
         return np.maximum(weight, TINY**0.5) / np.maximum(size, TINY**0.5)
 
     def least_eigenvalues(self) -> Array:
         """Return the smallest positive eigenvalue, or 1 if that is less."""
-        return np.asarray(
-            np.where(self.diagonals > 0, self.diagonals, 1.0).min(axis=1, initial=1.0)
-        )
+        return np.asarray(self.diagonals.min(axis=1, initial=1.0, where=self.diagonals > 0))

@@ -20,13 +20,15 @@ class System:
 
     root: Array
     is_triangular: bool = False
+    ridge: Array | None = None  # the diagonal of S, if H is large and S no more than that
 
     @classmethod
     def factor(cls, information: Array, penalty: Penalty, within: Matrix = None) -> "System":
         """Factor information + penalty, for solutions in the span of the columns `within`."""
         matrix = penalty.added_to(information)
         if within is None:
-            return cls(inverse_root(matrix), True)
+            is_plain = penalty.dense is None and len(matrix) >= _LARGE
+            return cls(inverse_root(matrix), True, penalty.diagonal if is_plain else None)
         return cls(inverse_root(within.T @ matrix @ within) @ within.T)
 
     @cached_property
@@ -34,7 +36,9 @@ class System:
         if not self.is_triangular or len(self.root) < _LARGE:
             return self.root.T @ self.root
         lower = lapack.dlauum(self.root, lower=True)[0]
-        return np.asarray(lower + np.tril(lower, -1).T)
+        whole = np.add(lower.T, lower, order="C")
+        np.fill_diagonal(whole, lower.diagonal())
+        return np.asarray(whole)
 
     @property
     def log_determinant(self) -> float:
@@ -51,8 +55,12 @@ class System:
 
     def influence(self, information: Array) -> tuple[Array, Array]:
         """Return the diagonals of F and of FF."""
-        matrix = self.inverse @ information
-        return matrix.diagonal(), np.einsum("ij,ji->i", matrix, matrix)
+        if self.ridge is None:
+            matrix = self.inverse @ information
+        else:
+            matrix = self.inverse * -self.ridge  # F = I - H⁻¹S
+            np.fill_diagonal(matrix, 1 + matrix.diagonal())
+        return matrix.diagonal().copy(), np.einsum("ij,ji->i", matrix, matrix)
 
     def halves(self, rows: Array) -> Array:
         """Return some A with A'A = rows H⁻¹ rows'."""

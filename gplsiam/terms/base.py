@@ -32,6 +32,13 @@ class Kink:
     rescaling: Array
 
 
+class BandedForm(NamedTuple):
+    """A term's sparse penalties on its raw parameters, and the map from those to its free ones."""
+
+    penalties: list[Matrix]
+    dual: Array
+
+
 class Bounds(NamedTuple):
     """Rows A on the raw parameters: Aθ stays as it is for `held`, and Aθ ≥ 0 for the others."""
 
@@ -134,6 +141,10 @@ class Term:
     def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
         """Return the (raw, free) map, given the weighted sums of the raw columns."""
         return self.basis
+
+    def banded_form(self) -> BandedForm | None:
+        """Return the penalties in raw parameters, for a term in which they may be banded."""
+        return None
 
     def to_raw(self, constraint: Matrix, matrix: Array) -> Array:
         """Return `constraint` @ `matrix`, for the term's own constraint."""

@@ -182,6 +182,11 @@ class Smooth(Term):
         totals = self._at_pc(theta) if self.pc else totals
         return self.basis - totals @ self.basis / (totals.sum() or 1.0)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether no coefficient was dropped as aliased."""
+        return bool(self.basis.shape[1] + self.centred == self.width)
+
     def _at_pc(self, theta: Array) -> Array:
         return self.matrix(np.array(self.pc)[:, None], theta)[:, 0]
 

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from gplsiam._typing import Array
 from gplsiam.bases.axis import Axis
 from gplsiam.bases.bspline import BSplines, eigenbasis, scatter
 from gplsiam.data.frame import Frame
-from gplsiam.terms.base import Bounds
+from gplsiam.terms.base import BandedForm, Bounds
 from gplsiam.terms.options import CURVE_OPTIONS
 from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
 
@@ -47,6 +48,12 @@ class SplineTerm(Smooth):
     def entries(self, data: Any) -> tuple[Array, Array]:
         which, (values,) = self.axis.splines.local(self.axis.position(data[0]), (0,), False)
         return which, values
+
+    def banded_form(self) -> BandedForm | None:
+        if self.pc or not self.is_whole or self.splines.unevenness:
+            return None
+        root = sparse.csr_array(self.splines.penalty_root())
+        return BandedForm([root.T @ root] * len(self.sp), self.basis.T)
 
     def values(self, data: Any, theta: Array, active: Array) -> Array:
         return self.splines.curve(self.position(data, theta), theta)

@@ -6,12 +6,14 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.bases.axis import Axis
-from gplsiam.bases.bspline import eigenbasis, scatter
+from gplsiam.bases.bspline import eigenbasis, scatter, value_metric
 from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
+from gplsiam.terms.base import BandedForm
 from gplsiam.terms.options import CURVE_OPTIONS, Options, read_options
 from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
 
@@ -74,6 +76,15 @@ class TensorTerm(Smooth):
     def free(self, theta: Array) -> Array:
         return self.dual @ theta
 
+    def banded_form(self) -> BandedForm | None:
+        margins = [axis.splines for axis in self.axes]
+        if self.pc or not self.is_whole or any(each.unevenness for each in margins):
+            return None
+        rough = [_square(each.penalty_root()) for each in margins]
+        even = [_square(value_metric(each)) for each in margins]
+        both = [sparse.kron(rough[0], even[1]), sparse.kron(even[0], rough[1])]
+        return BandedForm([both[j] for j in range(2) if j not in self.unpenalized], self.dual)
+
     def to_raw(self, constraint: Matrix, matrix: Array) -> Array:
         if not self._is_kronecker(matrix):
             return super().to_raw(constraint, matrix)
@@ -91,8 +102,7 @@ class TensorTerm(Smooth):
 
     def _is_kronecker(self, matrix: Array) -> bool:
         """Tell whether a large product can be taken margin by margin."""
-        is_whole = self.basis.shape[1] + self.centred == self.width
-        return self.is_sparse and matrix.ndim == 2 and is_whole and self._has_todays_vectors
+        return self.is_sparse and matrix.ndim == 2 and self.is_whole and self._has_todays_vectors
 
     @cached_property
     def _has_todays_vectors(self) -> bool:
@@ -136,6 +146,10 @@ def _product_basis(axes: tuple[Axis, ...]) -> tuple[Array, Array, Array]:
     (left, across), (right, along) = (eigenbasis(axis.splines, True) for axis in axes)
     penalties = np.array([np.repeat(across, len(along)), np.tile(along, len(across))])
     return np.kron(left, right), penalties, np.kron(np.linalg.inv(left), np.linalg.inv(right))
+
+
+def _square(root: Array) -> Matrix:
+    return sparse.csr_array(root.T @ root)
 
 
 def _kronecker(left: Array, right: Array, matrix: Array) -> Array:
