@@ -25,7 +25,8 @@ def main(arguments: list[str] | None = None) -> None:
         "folder", nargs="?", default="gplsiam-demo", type=Path, help="for the figures"
     )
     folder = parser.parse_args(arguments).folder
-    results = gam(FORMULA, star98.load_pandas().data, family="quasibinomial")
+    # The districts scatter unevenly, so the errors come from a sandwich.
+    results = gam(FORMULA, star98.load_pandas().data, family="quasibinomial", cov_type="HC1")
     print(INTRODUCTION, results.summary(), sep="\n")
     plt.switch_backend("agg")
     figures = {"smooths": results.plot(residuals=True), "index": results.plot_index()}
