@@ -95,16 +95,17 @@ def random_fit(
 def try_fit(seed: int, terms: list[str] = TERMS) -> bool:
     """Return whether a random frame was fitted."""
     with _strict():
-        res = gam(*random_fit(seed, terms))
+        formula, data, family, link, weights = random_fit(seed, terms)
+        res = gam(formula, data, family, link, weights)
         res.summary(), res.check()
         assert np.isfinite([*res.params, *res.bse, *res.edf, res.deviance, res.scale]).all()
-        assert np.isfinite(res.fittedvalues).all()
         assert np.isfinite(res.index_coefs.drop(columns=["z", "pvalue"])).all(axis=None)
         assert np.isfinite(res.index_coefs.query("coef != 0")).all(axis=None)
         assert np.isfinite(res.influence()).all(axis=None)
         # A row of weight zero may lie in a cell that cannot be estimated.
         gaps = res.get_prediction().summary_frame().isna().any(axis=1)
-        assert gaps.sum() <= len(gaps) - res.nobs
+        assert not gaps.any() or (weights and (data[weights][gaps.index[gaps]] == 0).all())
+        assert np.isfinite(res.fittedvalues[~gaps]).all()
         for label in res.edf.index:
             assert (
                 res.smooth_estimates(label, n=5, simultaneous=seed % 5 == 0).notna().all(axis=None)
