@@ -18,6 +18,14 @@ def test_shows_each_part_and_no_spline_coefficient(fit):
     assert len(fit.summary().tables) == 4 and "g[T.q]" in fit.summary().as_csv()
 
 
+def test_weights_are_printed_as_in_their_table(fit):
+    lines = str(fit.summary()).splitlines()
+    rows = {cells[0]: cells[1:] for cells in map(str.split, lines) if cells}
+    for name in "abc":
+        weight = fit.index_coefs.loc["si(a, b, c)"].loc[name]
+        assert rows[name][:3] == [f"{weight.coef:.4f}", f"{weight.se:.4f}", f"{weight.z:.2f}"]
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 def test_fits_in_80_columns(data, unit):
     name = "a_rather_long_name_" * 5

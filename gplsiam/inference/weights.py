@@ -38,10 +38,14 @@ def tests(estimate: Estimate, i: int) -> Array:
     """Return `coef`, `se`, `z` and `pvalue` of one index, as columns. They take no intervals."""
     term = index_terms(estimate)[i]
     weights, jacobian = term.weights(estimate.own(i))
-    se = errors(jacobian, estimate.own_covariance(i))
-    se = np.maximum(se, UNKNOWN * involved(unidentified(estimate, i)))
+    se = _errors(estimate, i, jacobian, involved(unidentified(estimate, i)))
     z = np.where(term.zeros(estimate.own(i)), np.nan, _z(estimate, i))
     return np.array([weights, se, z, two_sided(z)]).T
+
+
+def _errors(estimate: Estimate, i: int, jacobian: Array, unknown: Array) -> Array:
+    """Return the weights' standard errors, with a floor for nearly collinear covariates."""
+    return np.asarray(np.maximum(errors(jacobian, estimate.own_covariance(i)), UNKNOWN * unknown))
 
 
 def _z(estimate: Estimate, i: int) -> Array:
@@ -70,8 +74,7 @@ def describe(estimate: Estimate, i: int, alpha: float) -> Array:
     limits = []
     for standardised in (False, True):
         weights, jacobian = term.weights(theta, standardised)
-        se = errors(jacobian, estimate.own_covariance(i))
-        columns += [weights, np.maximum(se, UNKNOWN * unknown)]
+        columns += [weights, _errors(estimate, i, jacobian, unknown)]
         if term.penalty:
             wide = errors(jacobian, estimate.own_covariance(i) + estimate.own_excess(i))
             ends = np.clip(weights + np.outer([-1, 1], critical_value(alpha) * wide), -1, 1)
