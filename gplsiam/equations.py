@@ -12,6 +12,8 @@ from gplsiam.data.covariates import spell_out
 from gplsiam.data.encoder import Encoder
 from gplsiam.data.lags import Lag
 from gplsiam.data.loading import Training, load_training
+from gplsiam.data.ordering import on_timeline
+from gplsiam.data.timeline import Timeline
 from gplsiam.data.variables import key
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
@@ -72,7 +74,9 @@ class Written:
     plans: Sequence[Plan]
     smoothing: Smoothing
 
-    def equation(self, training: Training, is_scale: bool = False) -> Equation:
+    def equation(
+        self, training: Training, is_scale: bool = False, counts_trials: bool = False
+    ) -> Equation:
         """Build the terms, and an encoder that reads only what they need."""
         encoder = training.encoder
         keys = [key(*use) for use in predictors(self.formula, self.plans)]
@@ -81,7 +85,12 @@ class Written:
             offsets = tuple(encoder.variables[key("number", s)] for s in self.formula.offsets)
             own = replace(own, weights=None, offsets=offsets, offset_argument=False)
         terms, samples, notes = build_terms(
-            self.formula, self.plans, own.variables, training.contrasts, training.source
+            self.formula,
+            self.plans,
+            own.variables,
+            training.contrasts,
+            training.source,
+            counts_trials,
         )
         if self.smoothing.select:
             terms[1:] = [replace(term, is_selectable=True) for term in terms[1:]]
@@ -120,16 +129,20 @@ def read_data(
     offset: Any,
     missing: str,
     smoothing: Smoothing,
+    declared: Timeline | None,
+    is_correlated: bool,
 ) -> tuple[list[Written], Any, Training]:
     """Return the checked formulas, the data with any columns that they add, and its rows."""
     written = []
-    lags: dict[Lag, None] = {}
+    lags: tuple[Lag, ...] = ()
     for formula in formulas:
         formula, data, own_lags = spell_out(formula, data, scope)
-        lags |= dict.fromkeys(own_lags)
+        lags = tuple(dict.fromkeys([*lags, *own_lags]))
         written.append(Written(formula, plan_smooths(formula, scope, smoothing.knots), smoothing))
+    data, timeline, doubts = on_timeline(data, declared, lags, is_correlated)
     uses = [use for each in written for use in predictors(each.formula, each.plans)]
     uses += [("number", source) for each in written[1:] for source in each.formula.offsets]
     uses = list(dict.fromkeys(uses))
     mean = written[0].formula
-    return written, data, load_training(data, mean, uses, scope, weights, offset, missing, (*lags,))
+    training = load_training(data, mean, uses, scope, weights, offset, missing, lags, timeline)
+    return written, data, replace(training, doubts=tuple(doubts))

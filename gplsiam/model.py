@@ -4,7 +4,7 @@ import inspect
 import numbers
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, Self
@@ -12,14 +12,16 @@ from typing import Any, Literal, Self
 from gplsiam import driver
 from gplsiam.data.dependence import in_series, with_clusters
 from gplsiam.data.loading import Training, is_dask
+from gplsiam.data.ordering import doubts_on_order
 from gplsiam.data.series import Series
 from gplsiam.data.source import Source
 from gplsiam.data.table import Table
+from gplsiam.data.timeline import Timeline
 from gplsiam.equations import Equation, Smoothing, parse_formulas, read_data
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.families.base import Family
 from gplsiam.families.registry import as_family
-from gplsiam.families.response import Response, describe_response
+from gplsiam.families.response import Response, as_observed, describe_response
 from gplsiam.fitting.progress import progress_bar
 from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.noise.alternation import Rho, fit_in_turn
@@ -82,6 +84,8 @@ class GPLSIAM:
         select: bool = False,
         gamma: float = 1.0,
         knots: Mapping[str, Any] | None = None,
+        time: str | None = None,
+        series: str | Sequence[str] | None = None,
     ) -> Self:
         """Read a formula and its data.
 
@@ -106,7 +110,7 @@ class GPLSIAM:
         context : mapping, optional
             Variables and functions for the formula; by default the caller's.
         rho : float or "estimate", optional
-            AR(1) errors in row order: the correlation of neighbouring working residuals.
+            AR(1) errors: the correlation of neighbouring working residuals.
         ar_start : str or array, optional
             True in each row that starts a series. So does a row after one that is left out.
         dispersion : str, optional
@@ -117,6 +121,11 @@ class GPLSIAM:
             Above 1, smooth more, as if there were only 1 / `gamma` as many rows.
         knots : mapping, optional
             By covariate, the two ends of a cyclic smooth, or the knots of another.
+        time : str, optional
+            The column of evenly spaced dates or numbers that lags, `rho`, HAC errors and
+            autocorrelations follow. An absent step is a gap. By default row order counts.
+        series : str or list of str, optional
+            The columns that tell one series from another.
 
         Returns
         -------
@@ -137,18 +146,21 @@ class GPLSIAM:
         check_rho(rho, ar_start)
         formulas = parse_formulas(formula, dispersion, data, chosen)
         smoothing = Smoothing.of(select, gamma, knots)
+        timeline = Timeline.of(time, series)
         written, data, training = read_data(
-            formulas, data, scope, weights, offset, missing, smoothing
+            formulas, data, scope, weights, offset, missing, smoothing, timeline, rho is not None
         )
         with one_blas_thread():
-            response = describe_response(training.source, training.encoder.response, chosen)
+            observed = as_observed(training.source, chosen)
+            response = describe_response(observed, training.encoder.response, chosen)
             if dispersion is not None:
                 require_scale(chosen, response)
-            mean = written[0].equation(training)
+            chosen = chosen.for_response(response.integer, response.total_weight != response.n)
+            mean = written[0].equation(training, counts_trials=chosen.takes_trials)
             scale = written[1].equation(training, is_scale=True) if written[1:] else None
-        series = None if rho is None else Series(ar_start)
-        training = in_series(training, data, series) if series else training
-        return cls(mean.formula, chosen, data, training, response, mean, scale, rho, series)
+        links = None if rho is None else Series(ar_start)
+        training = in_series(training, data, links) if links else training
+        return cls(mean.formula, chosen, data, training, response, mean, scale, rho, links)
 
     def fit(
         self,
@@ -183,7 +195,8 @@ class GPLSIAM:
             Show a progress bar. By default only long fits do, in terminals and notebooks.
         cov_type : str
             `"nonrobust"` for the Bayesian covariance, or a sandwich: `"HC0"`, `"HC1"`, `"cluster"`,
-            or `"HAC"` for rows that depend on their neighbours.
+            or `"HAC"` for rows that depend on their neighbours. Its bread is the expected
+            information, as in R; that of statsmodels is the observed one.
         groups : str or array, optional
             Each row's cluster, for `cov_type="cluster"`.
         maxlags : int, optional
@@ -213,9 +226,14 @@ class GPLSIAM:
                 raise GPLSIAMError("method='paper' takes none of id=, select= and gamma=.")
         check_covariance(cov_type, groups, maxlags, self._response.n)
         training = self._training
+        ar_start = self._series and self._series.ar_start
+        links_errors = self._series is not None or cov_type == "HAC"
+        on_order = doubts_on_order(self._data, training.encoder, ar_start, links_errors)
+        training = replace(training, doubts=(*training.doubts, *on_order))
         source = training.source
         if groups is not None:
             source = with_clusters(training, self._data, groups, self._series)
+        source = as_observed(source, self._family)
         fit_mean = partial(_fit, self._mean, control, start)
         own = self._scale
         scale = (partial(_fit, own, control, None), own.encoder) if own else None
@@ -278,6 +296,8 @@ def gam(
     select: bool = False,
     gamma: float = 1.0,
     knots: Mapping[str, Any] | None = None,
+    time: str | None = None,
+    series: str | Sequence[str] | None = None,
     **options: Any,
 ) -> GPLSIAMResults:
     """Read a formula and fit it in one call, as in mgcv.
@@ -299,13 +319,16 @@ def gam(
         `"drop"` or `"raise"`.
     context : mapping, optional
     rho : float or "estimate", optional
-        AR(1) errors in row order.
+        AR(1) errors.
     ar_start : str or array, optional
     dispersion : str, optional
         A formula for the log of the scale.
     select : bool
     gamma : float
     knots : mapping, optional
+    time : str, optional
+        The column that orders the rows, for lags, `rho` and HAC errors.
+    series : str or list of str, optional
     **options
         As for `GPLSIAM.fit`: `method`, `start`, `seed`, `cov_type` and so on.
 
@@ -340,5 +363,7 @@ def gam(
             select=select,
             gamma=gamma,
             knots=knots,
+            time=time,
+            series=series,
         )
         return model.fit(**options)

@@ -8,6 +8,7 @@ from scipy import sparse
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.memory import MemorySource
+from gplsiam.data.series import own_columns
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
@@ -133,7 +134,7 @@ def _joined_in_memory(small: MemorySource, large: MemorySource) -> MemorySource 
         tables = [table[order] for table, order in zip(tables, orders)]
         if not np.allclose(tables[0], tables[1], rtol=1e-9, atol=0):
             raise _other_rows("")
-        frames = [frame.take(order) for frame, order in zip(frames, orders)]
+        frames[0] = frames[0].take(orders[0][np.argsort(orders[1])])
         if (tables[0][1:] == tables[0][:-1]).all(axis=1).any():
             return None  # the same rows, but which is which cannot be told
     return MemorySource(Frame(frames[1].n, frames[0].columns | frames[1].columns))
@@ -141,7 +142,7 @@ def _joined_in_memory(small: MemorySource, large: MemorySource) -> MemorySource 
 
 def _by_expression(frame: Frame) -> dict[str, Array]:
     """Return the numeric columns, whatever their role. Level codes depend on the levels' order."""
-    numeric = {key: own for key, own in frame.columns.items() if own.dtype.kind == "f"}
+    numeric = {key: own for key, own in own_columns(frame).columns.items() if own.dtype.kind == "f"}
     found = {key.partition(":")[2]: own for key, own in numeric.items() if ":" in key}
     return found | {"=y": frame["y"], "=weights": frame.weights, "=offset": frame.offset}
 

@@ -8,6 +8,7 @@ from gplsiam.data.loading import Training
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.rowwise import minds_gaps
 from gplsiam.data.source import Source
+from gplsiam.data.timeline import Timeline
 from gplsiam.driver import Outcome
 from gplsiam.errors import count_rows, some
 from gplsiam.families.base import Family
@@ -51,6 +52,8 @@ def on_data(training: Training, response: Response, family: Family) -> list[str]
     if training.dropped:
         cause = "missing values" + " or too short a history" * bool(training.encoder.reader.lags)
         notes.append(f"Left out for {cause}: {count_rows(training.dropped)}.")
+    if timeline := training.encoder.reader.timeline:
+        notes.append(_on_timeline(timeline))
     for source, count in training.filled.items():
         if not minds_gaps(source):
             notes.append(
@@ -59,12 +62,23 @@ def on_data(training: Training, response: Response, family: Family) -> list[str]
             )
     if variable.levels:
         notes.append(f"The event is {variable.name} = {variable.levels[1]!r}.")
-    if not response.whole:
+    if weighting := getattr(family, "weighting", None):
+        meaning = "the mean of so many counts" if weighting == "mean" else "a count seen so often"
+        notes.append(f"For theta, the weights say that {variable.name} is {meaning}.")
+    if not response.whole and weighting != "repeats":
         notes.append(
             f"{variable.name} times the weight is not a whole count in every row, as the "
             f"{family.name} family assumes. Check the weights, or use a quasi family."
         )
     return notes
+
+
+def _on_timeline(timeline: Timeline) -> str:
+    order = (
+        f"{timeline.time} in steps of {timeline.step_in_words}" if timeline.time else "row order"
+    )
+    within = f", within each {' and '.join(timeline.series)}" * bool(timeline.series)
+    return f"The series follow {order}{within}."
 
 
 def on_fit(outcome: Outcome, source: Source) -> list[str]:
@@ -155,7 +169,7 @@ def findings(estimate: Estimate, source: Source, response: Response) -> list[str
 def _row_names(source: Source, positions: Array) -> str:
     if isinstance(source, MemorySource):
         return (
-            "row" + "s" * (len(positions) > 1) + " " + ", ".join(map(str, source.index[positions]))
+            "row" + "s" * (len(positions) > 1) + " " + ", ".join(map(str, source.labels(positions)))
         )
     return f"those at positions {', '.join(map(str, positions))} among the fitted rows"
 

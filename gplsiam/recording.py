@@ -7,11 +7,11 @@ from gplsiam.data.loading import Training
 from gplsiam.equations import Equation
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, count_rows
 from gplsiam.families.response import Response
+from gplsiam.inference.autocorrelation import autocorrelations
 from gplsiam.inference.events import are_edges_settled
-from gplsiam.inference.noise_checks import Noise
 from gplsiam.inference.sandwich import default_maxlags, with_sandwich
 from gplsiam.noise.alternation import NoisyFit, ScaleFit
-from gplsiam.noise.notes import on_series
+from gplsiam.noise.notes import on_series, on_thin_scales
 from gplsiam.noise.scale import squared_residuals
 from gplsiam.notes import doubts, on_data, on_fit
 from gplsiam.record import Record
@@ -46,11 +46,12 @@ def record_of(
     if outcome.at_edge and are_edges_settled(estimate, fit.rows):
         outcome = replace(outcome, at_edge=False)
     warnings = doubts(outcome)
-    notes = [*warnings, *mean.notes, *on_data(training, response, estimate.family)]
+    notes = [*warnings, *training.doubts, *mean.notes]
+    notes += on_data(training, response, estimate.family)
     notes += on_fit(outcome, fit.rows)
     notes += [] if fit.rho is None else on_series(fit.rows, fit.rho)
     if cov_type == "HAC" and maxlags is None:
-        correlations = Noise.of(estimate, fit.rows).autocorrelations(1)["autocorrelation"]
+        correlations = autocorrelations(estimate, fit.rows, 1)["autocorrelation"]
         maxlags = default_maxlags(float(correlations.sum()), response.n)
     if cov_type != "nonrobust":
         estimate, on_sandwich = with_sandwich(estimate, fit.rows, cov_type, maxlags or 0)
@@ -71,6 +72,9 @@ def record_of(
     if scale and fit.scale:
         warnings += [f"Dispersion: {each}" for each in doubts(fit.scale.outcome)]
         record = replace(record, dispersion=_scale_record(record, fit, fit.scale, scale))
+        if unsure := on_thin_scales(fit.scale.outcome.estimate):
+            warnings += unsure
+            record = replace(record, notes=(*record.notes, *unsure))
     return record, warnings
 
 

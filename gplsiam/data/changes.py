@@ -10,10 +10,31 @@ from gplsiam._typing import Array
 from gplsiam.data.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.data.inputs import input_key
+from gplsiam.data.lags import Lag
 from gplsiam.data.table import Table
 from gplsiam.data.variables import Variable
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.formula.spelling import display
+
+
+def column_of(encoder: Encoder, frame: Frame, name: str) -> pd.Series:
+    """Return one of the user's columns in some rows, from their inputs or else from a variable."""
+    if input_key(name) in frame.columns:
+        return pd.Series(frame[input_key(name)])
+    found = [each for each in encoder.everything().values() if each.name == name]
+    found = [each for each in found if each.key in frame.columns]
+    if not found:
+        raise GPLSIAMError(
+            f"The rows at hand have no column {name!r}. Pass rows that have it as data=."
+            + suggestion(name, encoder.columns() - {name})
+        )
+    variable = max(found, key=lambda each: each.levels is not None)
+    values = frame[variable.key]
+    if variable.levels:
+        return pd.Series(pd.Categorical.from_codes(values, pd.Index(variable.levels)))
+    if variable.is_date:
+        return pd.Series(pd.to_datetime((values * 86_400_000).round(), unit="ms"))
+    return pd.Series(values)
 
 
 class Change:
@@ -24,8 +45,11 @@ class Change:
         self.names = list(names)
         known = encoder.columns()
         lags = encoder.reader.lags
+        # One lag may be named without its by=.
+        short = {Lag(lag.column, lag.steps).name: lag.name for lag in lags}
+        short |= {lag.name: lag.name for lag in lags}
         for name in names:
-            if not isinstance(name, str) or name not in known | {lag.name for lag in lags}:
+            if not isinstance(name, str) or name not in known | short.keys():
                 raise GPLSIAMError(
                     f"{name!r} is not a column that the model's terms use; those are "
                     f"{listing(sorted(known), 20)}." + suggestion(name, known)
@@ -34,7 +58,8 @@ class Change:
         read = set().union(*map(self._reads, everything.values()))
         # A column changes at every lag.
         self.copies = {
-            name: [name] * (name in read) + [lag.name for lag in lags if lag.column == name]
+            name: [own for own in [short.get(name, name)] if own in read]
+            + [lag.name for lag in lags if lag.column == name]
             for name in names
         }
         changed = set().union(*self.copies.values())
@@ -65,20 +90,7 @@ class Change:
 
     def present(self, frame: Frame, name: str) -> pd.Series:
         """Return a column's values in some rows, as the user had them."""
-        name = self._latest(name)
-        if input_key(name) in frame.columns:
-            return pd.Series(frame[input_key(name)])
-        variable = self.plain(name)
-        if variable is None:
-            raise GPLSIAMError(
-                f"The model was saved without its column {name!r}. Pass the rows as data=."
-            )
-        values = frame[variable.key]
-        if variable.levels:
-            return pd.Series(pd.Categorical.from_codes(values, pd.Index(variable.levels)))
-        if variable.is_date:
-            return pd.Series(pd.to_datetime((values * 86_400_000).round(), unit="ms"))
-        return pd.Series(values)
+        return column_of(self._encoder, frame, self._latest(name))
 
     def applied(self, frame: Frame, values: Mapping[str, Any]) -> Frame:
         """Return the rows with each column set to a value, or to a function of what it was."""
@@ -95,8 +107,11 @@ class Change:
         columns: dict[str, Array] = {
             key: np.broadcast_to(new[key], (frame.n, *new[key].shape[1:])) for key in self.variables
         }
-        for offset in self._encoder.offsets:
-            if offset.key in columns:
-                before = columns.get("offset", frame.offset)
-                columns["offset"] = before + columns[offset.key] - frame[offset.key]
-        return Frame(frame.n, frame.columns | columns)
+        return with_values(self._encoder, frame, columns)
+
+
+def with_values(encoder: Encoder, frame: Frame, values: Mapping[str, Array]) -> Frame:
+    """Return the rows with other values under some keys, and with the offset that follows."""
+    moves = [values[each.key] - frame[each.key] for each in encoder.offsets if each.key in values]
+    offset = {"offset": sum(moves, frame.offset)} if moves else {}
+    return Frame(frame.n, frame.columns | dict(values) | offset)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.data.expressions import compiled, evaluate_option
-from gplsiam.data.lags import Lag, with_lags
+from gplsiam.data.lags import Lag
 from gplsiam.data.loading import is_dask
 from gplsiam.data.table import Table, matrix_columns, with_columns
 from gplsiam.errors import GPLSIAMError
@@ -22,14 +22,13 @@ from gplsiam.formula.spelling import alias, display, syntax_tree
 def spell_out(
     formula: Formula, data: Any, scope: Mapping[str, Any]
 ) -> tuple[Formula, Any, tuple[Lag, ...]]:
-    """Return the formula with one expression for each covariate, data that has them, and lags."""
+    """Return the formula with one expression for each covariate, the data, and its lags."""
     if not formula.smooths:
         return formula, data, ()
     speller = _Speller(data, scope)
     formula = replace(formula, smooths=tuple(map(speller.call, formula.smooths)))
-    lags = tuple(speller.lags)
     data = with_columns(data, speller.added) if speller.added else data
-    return formula, with_lags(data, lags), lags
+    return formula, data, tuple(speller.lags)
 
 
 def _may_hold_several(call: SmoothCall) -> bool:

@@ -13,7 +13,7 @@ from formulaic.transforms import TRANSFORMS
 
 from gplsiam._typing import Array
 from gplsiam.data.operators import as_float
-from gplsiam.data.partitions import gather, select
+from gplsiam.data.partitions import gather, select, stacked
 from gplsiam.data.reader import Reader
 from gplsiam.data.readings import Reading
 from gplsiam.data.table import Table
@@ -23,6 +23,9 @@ from gplsiam.formula.spelling import display
 _HEAD_ROWS = 5_000
 _FEWEST_HEAD_ROWS = 50  # from each partition
 _TRANSFORM_CALL = re.compile(r"\b(?:center|scale|standardize|poly|bs|cr|cs|cc)\(")
+
+
+_LOOP = re.compile(r"\b(?:for|lambda)\b")
 
 
 class _Reached(BaseException):
@@ -44,7 +47,7 @@ def train(reader: Reader, data: Any, sources: Collection[str]) -> None:
         reading = reader.readings[source]
         function, args, kwargs = _first_transform(reader, reading, head)
         standardises = function in (TRANSFORMS["center"], TRANSFORMS["scale"])
-        is_alone = len(_TRANSFORM_CALL.findall(source)) == 1
+        is_alone = len(_TRANSFORM_CALL.findall(source)) == 1 and not _LOOP.search(source)
         if standardises and is_alone and len(args) == 1 and not kwargs and np.ndim(args[0]) == 1:
             _learn_moments(reader, reading, data, modelled, head, function)
         else:
@@ -62,7 +65,7 @@ def _head(share: int, part: pd.DataFrame, _: int) -> list[pd.DataFrame]:
 
 def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
     """Stack partitions. Where each has categories of its own, they become the sorted union."""
-    joined = pd.concat([part for part in parts if len(part)] or parts[:1])
+    joined = stacked(parts)
     for j, name in enumerate(joined.columns):
         dtypes = [part.dtypes.iloc[j] for part in parts]
         is_categorical = all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes)

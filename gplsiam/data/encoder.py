@@ -10,10 +10,13 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.reader import Purpose, Reader
 from gplsiam.data.table import Table
+from gplsiam.data.timeline import PLACE
 from gplsiam.data.values import Values
 from gplsiam.data.variables import Variable
 from gplsiam.errors import GPLSIAMError, count_rows
-from gplsiam.formula.spelling import display
+from gplsiam.formula.spelling import alias, display
+
+PLACES = Variable("number", alias(PLACE))
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Encoder:
     def everything(self) -> dict[str, Variable]:
         """Return all variables that a fit needs."""
         extra = [self.response, *self.offsets, *([self.weights] if self.weights else [])]
+        extra += [PLACES] if self.reader.timeline else []
         return self.variables | {variable.key: variable for variable in extra}
 
     def columns(self) -> set[str]:
@@ -66,6 +70,8 @@ class Encoder:
             columns["offset"] = sum(others, first)
         if self.weights and self.weights.key in columns:
             columns["weights"] = _non_negative(columns[self.weights.key], self.weights, "weights")
+        if PLACES.key in columns:
+            columns["place"] = columns.pop(PLACES.key)
         if self.response.key in columns:
             self._add_response(columns)
         return Frame(values.n, columns)
@@ -87,3 +93,13 @@ def _non_negative(values: Array, variable: Variable, what: str) -> Array:
             f"{variable.name} is negative in {count_rows(count)}, but {what} must be zero or more."
         )
     return values
+
+
+def behind_expressions(encoder: Encoder) -> list[str]:
+    """Return the names of the columns that the model reads only through an expression."""
+    readings = (
+        encoder.reader.readings[v.source] for v in (*encoder.variables.values(), *encoder.offsets)
+    )
+    return sorted(
+        {display(name) for each in readings if not each.is_column for name in each.columns}
+    )

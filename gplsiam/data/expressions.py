@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections import ChainMap
+from collections import ChainMap, Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -20,7 +20,9 @@ from gplsiam.errors import GPLSIAMError, suggestion
 from gplsiam.formula.spelling import display, syntax_tree
 
 # What the stateful transforms of one expression have learned, by the number of their call.
+# One that is made again, as in a loop, has `_REPEAT` added to its number each time.
 State = dict[int, dict[str, Any]]
+_REPEAT = 1_000_000
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -30,6 +32,8 @@ _OPERATORS: dict[type, str] = {
     ast.FloorDiv: "floordiv",
     ast.Mod: "mod",
     ast.Pow: "pow",
+    ast.BitAnd: "and_",
+    ast.BitOr: "or_",
     ast.USub: "neg",
     ast.UAdd: "pos",
 }
@@ -185,9 +189,15 @@ def evaluate(
     Stateful transforms reuse what `state` holds, or else learn into it from the marked `rows`.
     """
 
+    made: Counter[int] = Counter()
+    is_trained = bool(state)
+
     def call(number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if is_transform(function):
-            own = state.setdefault(number, {})
+            again = number + _REPEAT * made[number]
+            made[number] += 1
+            # A model that was saved with one state for all such calls keeps it.
+            own = state.setdefault(number if is_trained and again not in state else again, {})
             return transform(function, args, kwargs, own, rows, display(source))
         if isinstance(function, np.ufunc) and dialect is DIALECT:
             if len(args) > function.nin or "out" in kwargs:

@@ -12,8 +12,8 @@ from gplsiam._typing import Array
 class Frame:
     """Floats and level codes by key, with no missing values.
 
-    The keys "y", "weights", "trials", "offset" and "scale" are present only where the model has
-    them. `series.py` describes those of correlated rows.
+    The keys "y", "weights", "trials", "offset", "scale" and "place" are present only where the
+    model has them. `series.py` describes those of correlated rows.
     """
 
     n: int
@@ -58,3 +58,16 @@ def concatenate(frames: Sequence[Frame]) -> Frame:
     """Stack frames that have the same keys."""
     columns = {key: np.concatenate([frame[key] for frame in frames]) for key in frames[0].columns}
     return Frame(sum(frame.n for frame in frames), columns)
+
+
+def numbered(frame: Frame) -> Frame:
+    """Return the rows with their positions under the key "row"."""
+    return Frame(frame.n, frame.columns | {"row": np.arange(frame.n)})
+
+
+def stacked_parts(parts: Sequence[tuple[int, Frame]]) -> Frame:
+    """Stack rows of `numbered` parts, each after its full length, and count "row" through all."""
+    starts = np.cumsum([0, *(length for length, _ in parts)])
+    return concatenate(
+        [Frame(f.n, f.columns | {"row": f["row"] + start}) for (_, f), start in zip(parts, starts)]
+    )

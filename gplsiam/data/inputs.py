@@ -1,11 +1,10 @@
 """Keep the columns behind expressions, which an effect needs in order to evaluate them anew."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from gplsiam._typing import Array
-from gplsiam.data.encoder import Encoder
 from gplsiam.data.table import Table
-from gplsiam.formula.spelling import display
 
 
 def input_key(name: str) -> str:
@@ -13,14 +12,10 @@ def input_key(name: str) -> str:
     return f"input:{name}"
 
 
-def read_inputs(encoder: Encoder, table: Table, kept: Array | None) -> dict[str, Any]:
-    """Return copies of those columns in the kept rows, as pandas or NumPy arrays by key."""
-    readings = (
-        encoder.reader.readings[v.source] for v in (*encoder.variables.values(), *encoder.offsets)
-    )
-    names = {display(name) for each in readings if not each.is_column for name in each.columns}
+def read_inputs(table: Table, names: Iterable[str], kept: Array | None) -> dict[str, Any]:
+    """Return copies of the columns that a table has, in the kept rows, as arrays by key."""
     inputs = {}
-    for name in sorted(names & set(table.names)):
+    for name in (name for name in names if name in table.names):
         column = table.column(name)
         column = column.copy() if kept is None else column.iloc[kept]
         is_numpy = not hasattr(column.dtype, "na_value")

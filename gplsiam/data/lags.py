@@ -10,12 +10,13 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.table import Table, with_columns
+from gplsiam.data.timeline import APART, PLACE, check_series_names, series_codes
 from gplsiam.errors import GPLSIAMError, count_rows, listing, warn
 
 
 @dataclass(frozen=True)
 class Lag:
-    """The value of `column`, `steps` rows earlier among the rows that agree in the columns `by`."""
+    """The value of `column`, `steps` earlier on the timeline or in the rows that share `by`."""
 
     column: str
     steps: int
@@ -30,7 +31,8 @@ class Lag:
 def with_lags(data: Any, lags: Sequence[Lag], steady: bool = False) -> Any:
     """Return a pandas or Dask frame with a column for each lag, missing where the series is short.
 
-    With `steady`, a series is taken to have had its first value all along.
+    With `steady`, the earliest value at hand stands in for those before it. A frame with the
+    column `PLACE` is on a timeline.
     """
     if not lags:
         return data
@@ -42,6 +44,7 @@ def with_lags(data: Any, lags: Sequence[Lag], steady: bool = False) -> Any:
 
     table = Table(data._meta)
     needed = dict.fromkeys(name for lag in lags for name in (lag.column, *lag.by))
+    needed |= {PLACE: None} if PLACE in table.names else {}
     narrow = data[[table.column(name).name for name in needed]]
     tails, lengths = gather(narrow, partial(_tail_and_lengths, lags))
     _check_lengths(lags, lengths)
@@ -63,13 +66,15 @@ def _longest(lags: Iterable[Lag]) -> dict[tuple[str, ...], Lag]:
     return {lag.by: lag for lag in sorted(lags, key=lambda lag: lag.steps)}
 
 
-def _series(table: Table, by: Sequence[str]) -> Array:
-    """Number each row's series; -1 marks a row whose group is missing."""
-    codes = np.zeros(len(table), np.int64)
-    for name in by:
-        own, levels = pd.factorize(table.column(name))
-        codes = np.where((own < 0) | (codes < 0), -1, codes * len(levels) + own)
-    return codes
+def _places(table: Table, by: Sequence[str]) -> Array:
+    """Return each row's place, or NaN if it has none."""
+    if PLACE in table.names:
+        return np.asarray(table.column(PLACE), float)
+    codes = series_codes(table, by)
+    order = np.argsort(codes, kind="stable")
+    places = np.empty(len(codes))
+    places[order] = np.where(np.diff(codes[order], prepend=-2) == 0, 1, APART).cumsum()
+    return np.where(codes < 0, np.nan, places)
 
 
 def _lagged(
@@ -81,14 +86,14 @@ def _lagged(
     own = slice(len(whole) - len(part), None)
     columns = {}
     for by in _longest(lags):
-        series = _series(whole, by)
-        order = np.argsort(series, kind="stable")
-        places = np.argsort(order)[own]
-        firsts = np.searchsorted(series[order], series[own])
+        places = _places(whole, by)
+        order = np.argsort(places, kind="stable")
+        ordered = places[order]
         for lag in (lag for lag in lags if lag.by == by):
-            earlier = places - lag.steps
-            is_known = (series[own] >= 0) & (steady | (earlier >= firsts))
-            rows = np.where(is_known, order[np.maximum(earlier, firsts)], -1)
+            wanted = places[own] - lag.steps
+            nearest = order[np.minimum(ordered.searchsorted(wanted), len(order) - 1)]
+            is_known = np.isfinite(wanted) if steady else places[nearest] == wanted
+            rows = np.where(is_known, nearest, -1)
             columns[lag.name] = _with_room_for_gaps(whole.column(lag.column)).take(
                 rows, allow_fill=True
             )
@@ -106,7 +111,7 @@ def _tail(lags: Sequence[Lag], part: pd.DataFrame) -> pd.DataFrame:
     """Return the rows that later ones can reach back to."""
     kept = np.zeros(len(part), bool)
     for by, lag in _longest(lags).items():
-        series = pd.Series(_series(Table(part), by))
+        series = pd.Series(series_codes(Table(part), by)).mask(np.isnan(_places(Table(part), by)))
         kept |= (series.groupby(series).cumcount(ascending=False) < lag.steps).to_numpy()
     return part[kept]
 
@@ -141,3 +146,15 @@ def _check_lengths(lags: Sequence[Lag], lengths: dict[Any, dict[Any, int]]) -> N
                 f"lags({lag.column}, {lag.steps}) reaches back farther than the series of "
                 f"{', '.join(by)} = {listing(names)}, so none of its rows can be used."
             )
+
+
+def doubts_on_groups(table: Table, lags: Sequence[Lag]) -> list[str]:
+    """Check the groups of lags that have no timeline; say if some rows belong to none."""
+    names = list(dict.fromkeys(name for lag in lags for name in lag.by))
+    check_series_names(table, names)
+    return [
+        f"{name} is missing in {count_rows(count)}, so the lags of later rows step over them. "
+        "Fill it, or give time=."
+        for name in names
+        if (count := int(table.column(name).isna().sum()))
+    ]

@@ -1,25 +1,26 @@
 """Load training data, learning how to encode it, and load new data the same way."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from gplsiam._typing import Array
-from gplsiam.data.encoder import Encoder
-from gplsiam.data.frame import Frame
+from gplsiam.data.encoder import PLACES, Encoder, behind_expressions
 from gplsiam.data.inputs import read_inputs
 from gplsiam.data.lags import Lag, with_lags
 from gplsiam.data.memory import MemorySource
+from gplsiam.data.ordering import with_places
 from gplsiam.data.reader import make_reader
 from gplsiam.data.readings import Reading
 from gplsiam.data.rowwise import minds_gaps
 from gplsiam.data.source import Source
-from gplsiam.data.table import Table
+from gplsiam.data.table import Table, with_columns
+from gplsiam.data.timeline import PLACE, Timeline
 from gplsiam.data.values import Values
 from gplsiam.data.variables import Census, Role, Variable, decide, key, take_census
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import Formula
-from gplsiam.formula.spelling import alias
+from gplsiam.formula.spelling import alias, display
 
 # The names under which arrays given beside the data are read.
 WEIGHTS = alias("weights=")
@@ -43,8 +44,8 @@ class Tally:
 class Training:
     """Encoded training data.
 
-    `contrasts` holds what each `C()` asked for, and `kept` the positions of the complete rows of a
-    table in memory, if some are not. `filled` is as in `Values`.
+    `contrasts` holds what each `C()` asked for, and `kept` the position of each row in a table in
+    memory, if some were left out or moved. `filled` is as in `Values`.
     """
 
     encoder: Encoder
@@ -53,6 +54,7 @@ class Training:
     contrasts: dict[str, Any]
     kept: Array | None
     filled: dict[str, int]
+    doubts: tuple[str, ...] = ()
 
 
 def is_dask(data: Any) -> bool:
@@ -78,6 +80,7 @@ def load_training(
     offset: Any,
     missing: str,
     lags: tuple[Lag, ...] = (),
+    timeline: Timeline | None = None,
 ) -> Training:
     """Evaluate all expressions under one row mask, decide how each is read, and encode."""
     beside: dict[str, Any] = {}
@@ -86,12 +89,15 @@ def load_training(
     offsets = [*formula.offsets, *([offset_source] if offset_source else [])]
     uses: list[tuple[Role, str]] = [("response", formula.response), *predictors]
     uses += [("number", source) for source in [*offsets, weights_source] if source]
+    uses += [("number", PLACES.source)] if timeline else []
     sources = dict.fromkeys(source for _, source in uses)
 
     table = Table(data._meta if is_dask(data) else data)
     reader, beside = make_reader(sources, table, scope, beside)
     quantities = tuple(source for role, source in uses if role in ("number", "response"))
-    reader = replace(reader, quantities=quantities, weights=weights_source, lags=lags)
+    reader = replace(
+        reader, quantities=quantities, weights=weights_source, lags=lags, timeline=timeline
+    )
     for each in sources if lags else ():
         reader.readings[each].keeps_gaps = bool(reader.lags_of([each]))
     # A response that was not observed is not one that failed a comparison.
@@ -129,19 +135,28 @@ def load_training(
         source = MemorySource(
             encoder.encode(values, encoder.everything()),
             index,
-            inputs=read_inputs(encoder, table, kept),
-        )
+            inputs=read_inputs(table, behind_expressions(encoder), kept),
+            origin=(Table(table.data.copy(deep=False)), kept),
+        ).in_order()
+        kept = source.origin[1] if source.origin else kept
     factors = {source: seen.censuses[key(role, source)].factor for role, source in predictors}
     contrasts = {source: factor.contrasts for source, factor in factors.items() if factor}
     return Training(encoder, source, seen.dropped, contrasts, kept, seen.filled)
 
 
 def load_to_predict(
-    data: Any, encoder: Encoder, offset: Any, weights: Any, weighted: bool, steady: bool = False
+    data: Any,
+    encoder: Encoder,
+    offset: Any,
+    weights: Any,
+    weighted: bool,
+    steady: bool = False,
+    placed: bool = False,
 ) -> Source:
     """Encode new data with its offset and, if `weighted`, its weights or numbers of trials.
 
-    With `steady`, each series is taken to have had its first values all along.
+    With `steady`, each series is taken to have had its first values all along. `placed` rows
+    are in the order of the timeline, if the model has one.
     """
     beside: dict[str, Any] = {}
     offsets = list(encoder.offsets)
@@ -170,7 +185,16 @@ def load_to_predict(
         kinds=encoder.reader.kinds | dict.fromkeys(new, "number"),
     )
     encoder = replace(encoder, reader=reader, offsets=tuple(offsets), weights=own)
+    extra += [PLACES] if placed and reader.timeline else []
     return load_new(data, encoder, [*encoder.variables.values(), *added, *extra], beside, steady)
+
+
+def has_weights(data: Any, encoder: Encoder) -> bool:
+    """Tell whether new data hold the columns of the model's weights and numbers of trials."""
+    variables = [encoder.weights, encoder.response if len(encoder.response.fields) == 2 else None]
+    names = encoder.reader.columns(each.source for each in variables if each)
+    present = Table(data._meta if is_dask(data) else data).names
+    return all(display(name) in present for name in names)
 
 
 def load_new(
@@ -191,28 +215,21 @@ def load_new(
         return partitions.DaskSource(data, encoder, wanted, pad=True)
     table = Table(data)
     frame, kept = encoder.read(table, wanted, beside)
-    return MemorySource(frame, table.index, kept)
+    return MemorySource(frame, table.index, kept, origin=(table, kept)).in_order()
 
 
 def _with_lags_of(
-    data: Any, encoder: Encoder, variables: Iterable[Variable], steady: bool = False
+    data: Any, encoder: Encoder, variables: Collection[Variable], steady: bool = False
 ) -> Any:
+    """Add the lags that some variables read, and the places of the rows if those are needed."""
     lags = encoder.reader.lags_of(variable.source for variable in variables)
-    return with_lags(data if is_dask(data) else Table(data).data, lags, steady) if lags else data
-
-
-def with_inputs(rows: Source, encoder: Encoder, data: Any) -> Source:
-    """Add the columns behind expressions to the training rows, or to those read from `data`."""
-    if not isinstance(rows, MemorySource):
-        from gplsiam.data.partitions import DaskSource
-
-        assert isinstance(rows, DaskSource)
-        return rows.with_inputs(encoder)
-    inputs = rows.inputs
-    if data is not None:
-        lagged = _with_lags_of(data, encoder, encoder.variables.values(), steady=True)
-        inputs = read_inputs(encoder, Table(lagged), rows.kept)
-    return replace(rows, frame=Frame(rows.frame.n, rows.frame.columns | inputs))
+    if not lags and PLACES not in variables:
+        return data
+    data = data if is_dask(data) else Table(data).data
+    is_alone = not is_dask(data) and len(data) == 1
+    if timeline := encoder.reader.timeline:
+        data = with_columns(data, {PLACE: [0.0]}) if is_alone else with_places(data, timeline)
+    return with_lags(data, lags, steady)
 
 
 def column_or_array(given: Any, name: str, beside: dict[str, Any]) -> str | None:
@@ -229,6 +246,11 @@ def _check_rows(seen: Tally, missing: str, lags: Sequence[Lag]) -> None:
     # Lag 0 shows all that is missing; the gaps of the others are just the start of a series.
     names = {lag.name: None if lag.steps else lag.column for lag in lags}
     gaps = {name: n for own, n in seen.missing.items() if (name := names.get(own, own))}
+    if seen.dropped and not seen.complete and not gaps and lags:
+        raise GPLSIAMError(
+            "No rows are left to fit: each lacks an earlier step that lags() needs. Use fewer "
+            "lags, or number the times so that they have no gaps."
+        )
     where = ", ".join(f"{name!r} in {count_rows(n)}" for name, n in gaps.items())
     if seen.dropped and gaps and missing == "raise":
         raise GPLSIAMError(

@@ -21,6 +21,8 @@ def operate(name: str, *operands: Any) -> Any:
     function = getattr(operator, name)
     values = [np.array(each) if isinstance(each, Vector) else each for each in operands]
     kinds = {_kind(value) for value in values}
+    if name in ("and_", "or_"):
+        return function(*(map(_as_truth, values) if kinds <= set("biuf") else operands))
     if name == "mul" and kinds == {"b"}:
         return function(*values)
     values = [as_count(value) for value in values]
@@ -45,6 +47,11 @@ def compare(name: str, left: Any, right: Any) -> Any:
     result = result.astype("boolean")
     result[unknown] = pd.NA
     return result
+
+
+def _as_truth(value: Any) -> Any:
+    """As in R, any number but zero is true."""
+    return value if _kind(value) == "b" else compare("ne", value, 0)
 
 
 def as_count(value: Any) -> Any:

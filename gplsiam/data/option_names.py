@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_ROUNDING = 1e-10  # of a step: seq(0, 0.3, 0.1) reaches its end
+
 
 def _list(*values: Any, **named: Any) -> Any:
     """R's `list`, which is also Python's for one iterable that is no list of numbers."""
@@ -14,9 +16,12 @@ def _list(*values: Any, **named: Any) -> Any:
     return named or list(values)
 
 
-def _seq(start: float, to: float | None = None, by: float = 1, length: int | None = None) -> Any:
+def _seq(start: float, to: float | None = None, by: float = 0, length: int | None = None) -> Any:
     start, to = (1, start) if to is None else (start, to)
-    return np.linspace(start, to, length) if length else np.arange(start, to + by / 2, by)
+    if length:
+        return np.linspace(start, to, length)
+    by = by or (1 if to >= start else -1)
+    return start + by * np.arange(int((to - start) / by + _ROUNDING) + 1, dtype=float)
 
 
 OPTION_NAMES: dict[str, Any] = {

@@ -1,11 +1,13 @@
 """Rows in the partitions of a Dask DataFrame. Imported only when one is given."""
 
 import copy
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
 import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,7 @@ from gplsiam.data.reader import Reader
 from gplsiam.data.series import Series, with_predecessors
 from gplsiam.data.source import T, merge
 from gplsiam.data.table import Table
+from gplsiam.data.timeline import PLACE
 from gplsiam.data.values import Values
 from gplsiam.data.variables import Variable
 from gplsiam.errors import GPLSIAMError
@@ -47,12 +50,18 @@ class DaskSource:
     ) -> None:
         sources = [each.source for each in wanted.values()]
         also = [name for name in (clusters, series and series.ar_start) if name]
-        self._data = select(data, encoder.reader, sources, also)
-        if series:
-            self._data = _with_rows_before(self._data)
+        self._whole = data
+        self._is_linked = series is not None
+        self._select(list(select(data, encoder.reader, sources, also).columns))
         self._load: Callable[[pd.DataFrame], MemorySource] = partial(
             _load, encoder, dict(wanted), pad, clusters, series
         )
+
+    def _select(self, labels: list[Any]) -> None:
+        self._labels = labels
+        self._data = self._whole[labels]
+        self._data = _with_rows_before(self._data) if self._is_linked else self._data
+        vars(self).pop("_parts", None)
 
     @cached_property
     def _parts(self) -> list[Any]:
@@ -72,10 +81,12 @@ class DaskSource:
         other._load = partial(_load_joined, self._load, encoder)
         return other
 
-    def with_inputs(self, encoder: Encoder) -> "DaskSource":
-        """Return the same rows with the columns behind the model's expressions."""
+    def with_inputs(self, names: Sequence[str]) -> "DaskSource":
         other = copy.copy(self)
-        other._load = partial(_load_inputs, self._load, encoder)
+        labels = Table(self._whole._meta).names
+        if added := [labels[n] for n in names if n in labels and labels[n] not in self._labels]:
+            other._select([*self._labels, *dict.fromkeys(added)])
+        other._load = partial(_load_inputs, self._load, names)
         return other
 
     def table(self, function: Callable[[Frame, int], Array], names: Sequence[Any]) -> Any:
@@ -105,7 +116,8 @@ def _load(
         frame = add_clusters(frame, table, clusters, kept)
     if series:
         is_borrowed = part[_BORROWED].to_numpy(bool)
-        frame = with_predecessors(frame, table, series.ar_start, kept, is_borrowed.any())
+        before = part[PLACE].iloc[0] if is_borrowed.any() and PLACE in part else None
+        frame = with_predecessors(frame, table, series.ar_start, kept, is_borrowed.any(), before)
         kept = np.arange(frame.n) if kept is None else kept
         own = np.flatnonzero(~is_borrowed[kept])
         return MemorySource(frame.take(own), part.index[kept[own]])
@@ -146,13 +158,12 @@ def _load_joined(
 
 
 def _load_inputs(
-    load: Callable[[Any], MemorySource], encoder: Encoder, part: pd.DataFrame
+    load: Callable[[Any], MemorySource], names: Sequence[str], part: pd.DataFrame
 ) -> MemorySource:
     own = load(part.reset_index(drop=True))
-    inputs = read_inputs(
-        encoder, Table(part), np.asarray(own.index) if own.kept is None else own.kept
-    )
-    return own.mapped(lambda frame: Frame(frame.n, frame.columns | inputs))
+    inputs = read_inputs(Table(part), names, np.asarray(own.labels(np.arange(own.frame.n))))
+    own = own.mapped(lambda frame: Frame(frame.n, frame.columns | inputs))
+    return replace(own, index=part.index[own.index])
 
 
 def _numbered(function: Callable[[Frame, int], T], partition: int) -> Callable[[Frame, int], T]:
@@ -198,6 +209,30 @@ def refuse_arrays(beside: Mapping[str, Any]) -> None:
         raise GPLSIAMError(
             f"With a Dask DataFrame, {display(next(iter(beside)))} must name a column of it."
         )
+
+
+def gather_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
+    """Return a few whole columns."""
+    table = Table(data._meta)
+    narrow = data[[table.column(name).name for name in dict.fromkeys(names)]]
+    return stacked(gather(narrow, lambda part, _: [part]))
+
+
+def stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Stack partitions. An empty one may have other dtypes, and is left out."""
+    return pd.concat([part for part in parts if len(part)] or parts[:1])
+
+
+def sorted_by(data: Any, name: str, values: Array) -> Any:
+    """Return the frame with one more column, in its order. The workers keep a sorted one."""
+    lengths = gather(data[list(data.columns[:1])], lambda part, _: [len(part)])
+    pieces = np.split(values, np.cumsum(lengths)[:-1])
+    added = dask.delayed(lambda part, own: part.assign(**{name: own}))
+    parts = [added(part, own) for part, own in zip(data.to_delayed(), pieces)]
+    data = dd.from_delayed(parts, meta=data._meta.assign(**{name: 0.0}), verify_meta=False)
+    if (np.diff(values[np.isfinite(values)]) > 0).all():
+        return data
+    return data.sort_values(name).persist()
 
 
 def survey(

@@ -17,6 +17,7 @@ from gplsiam.data.lags import Lag
 from gplsiam.data.named import modules_by_name, modules_found
 from gplsiam.data.readings import Reading, depends_on_others
 from gplsiam.data.table import Table
+from gplsiam.data.timeline import Timeline
 from gplsiam.data.values import Value, Values
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.spelling import alias, display
@@ -40,6 +41,7 @@ class Reader:
     quantities : the columns that must be numbers or dates, so that `" 3"` is 3.
     weights : the source of the prior weights. A row of weight zero need not be finite.
     lags : the columns that are computed from earlier rows, before anything is read.
+    timeline : the order of the rows, unless that is the table's.
     """
 
     readings: dict[str, Reading]
@@ -48,6 +50,7 @@ class Reader:
     quantities: tuple[str, ...] = ()
     weights: str | None = None
     lags: tuple[Lag, ...] = ()
+    timeline: Timeline | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"scope": modules_by_name(self.scope)}

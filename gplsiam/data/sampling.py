@@ -1,6 +1,6 @@
 """Draw a subsample from any source."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,18 +13,17 @@ def subsample(
     source: Source,
     rate: float,
     seed: int,
-    group_rates: Mapping[str, Array] | None = None,
+    floor: Callable[[Frame], Array] | None = None,
     clusters: tuple[str, Array] | None = None,
 ) -> Frame:
-    """Keep each counted row with probability `rate`, or its group's rate if that is higher.
+    """Keep each counted row with probability `rate`, or its `floor` if that is higher.
 
     `clusters` holds a key, and for each of its levels a factor on the `rate`.
     """
 
     def draw(part: Frame, number: int) -> list[Frame]:
         chance: Array | float = rate * clusters[1][part[clusters[0]]] if clusters else rate
-        for key, rates in (group_rates or {}).items():
-            chance = np.maximum(chance, rates[part[key]])
+        chance = np.maximum(chance, floor(part)) if floor else chance
         lots = np.random.default_rng([seed, number]).random(part.n)
         return [part.take(np.flatnonzero(lots < chance)).counted()]
 

@@ -6,7 +6,8 @@ So a row and its predecessor stay together however rows are sorted, sampled or c
 | --- | --- |
 | "previous:<key>" | That column in the row before; a row that starts a series repeats itself. |
 | "follows" | 1 if the row continues a series, else 0. |
-| "after_gap" | 1 if it would, but for a row that was left out. |
+| "after_gap" | 1 if it would, but for a row that is absent or was left out. |
+| "starts" | 1 where `ar_start=` begins a series. |
 | "correlation" | Its correlation with the row before. Without this key rows are independent. |
 | "pairing" | The same, in a frame that `paired` has made. |
 """
@@ -21,6 +22,7 @@ from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.frame import Frame
 from gplsiam.data.table import Table
+from gplsiam.data.timeline import APART
 from gplsiam.errors import GPLSIAMError, count_rows
 
 _PREVIOUS = "previous:"
@@ -34,27 +36,42 @@ class Series:
 
 
 def with_predecessors(
-    frame: Frame, table: Table, ar_start: Any, kept: Array | None, is_continued: bool = False
+    frame: Frame,
+    table: Table,
+    ar_start: Any,
+    kept: Array | None,
+    is_continued: bool = False,
+    first_place: float | None = None,
 ) -> Frame:
     """Link the `kept` rows of a table. A row that is left out or has no weight breaks a series.
 
-    The table `is_continued` if its first row is the last of an earlier one.
+    The table `is_continued` if its first row, at `first_place`, is the last of an earlier one.
     """
     positions = np.arange(frame.n) if kept is None else kept
+    places = frame.columns.get("place", positions)
     counts = frame.weights > 0
+    is_start = starts(table, ar_start)
+    marked = (
+        is_start[positions].cumsum() if "place" in frame.columns else is_start.cumsum()[positions]
+    )
+    first = places[:1] if first_place is None else first_place
+    series = marked + (np.diff(places, prepend=first) >= APART).cumsum()
+
     # A row may follow if an earlier row of its series counts.
-    series = np.cumsum(_starts(table, ar_start))[positions]
     latest = np.maximum.accumulate(np.r_[0 if is_continued else -1, np.where(counts, series, -1)])
-    may_follow = (latest[:-1] == series) & (positions > 0) & counts
+    may_follow = (latest[:-1] == series) & counts & ((positions > 0) | (not is_continued))
     is_next = np.zeros(frame.n, bool)
-    is_next[1:] = (np.diff(positions) == 1) & counts[:-1]
+    is_next[1:] = (np.diff(places) == 1) & counts[:-1]
     follows = may_follow & is_next
     before = frame.take(np.arange(frame.n) - follows)
     flags = {"follows": follows.astype(float), "after_gap": (may_follow & ~is_next).astype(float)}
+    if ar_start is not None:
+        flags["starts"] = 1.0 * (counts & ~may_follow)
     return _joined(Frame(frame.n, frame.columns | flags), before)
 
 
-def _starts(table: Table, ar_start: Any) -> Array:
+def starts(table: Table, ar_start: Any) -> Array:
+    """Mark the rows in which `ar_start=` begins a series."""
     if ar_start is None:
         return np.zeros(len(table), bool)
     is_name = isinstance(ar_start, str)
@@ -66,7 +83,7 @@ def _starts(table: Table, ar_start: Any) -> Array:
     if values.dtype.kind not in "biuf" or not np.isin(values, (0, 1)).all():
         raise GPLSIAMError(
             "ar_start= must be true in the first row of each series, and false elsewhere. For "
-            "series named in a column, write data['id'] != data['id'].shift()."
+            "series named in a column, use series='id'."
         )
     return values.astype(bool)
 
@@ -75,6 +92,13 @@ def with_correlation(rho: float, frame: Frame) -> Frame:
     """Return linked rows in which neighbours have the correlation `rho`."""
     columns = {key: own for key, own in frame.columns.items() if key != "correlation"}
     return Frame(frame.n, columns | ({"correlation": rho * frame["follows"]} if rho else {}))
+
+
+def continues(frame: Frame) -> Array:
+    """Mark the rows that come one step after the row before them."""
+    if "follows" in frame.columns:
+        return frame["follows"] > 0
+    return np.diff(frame.columns.get("place", np.arange(frame.n)), prepend=-APART) == 1
 
 
 def own_columns(frame: Frame) -> Frame:

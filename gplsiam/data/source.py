@@ -24,6 +24,9 @@ class Source(Protocol):
     def mapped(self, change: Callable[[Frame], Frame]) -> "Source":
         """Return the same rows with some columns changed or added."""
 
+    def with_inputs(self, names: Sequence[str]) -> "Source":
+        """Return the same rows with those of the user's columns that are at hand, as they were."""
+
     def table(self, function: Callable[[Frame, int], Array], names: Sequence[Any]) -> Any:
         """Return the function's (rows, names) arrays as one frame on the data's index."""
 

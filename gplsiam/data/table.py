@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.formula.spelling import unpadded
 
@@ -35,7 +36,7 @@ class Table:
             raise self.not_found(name)
         if self._labels.count(self.names[name]) > 1:
             raise GPLSIAMError(f"The data has several columns named {name!r}; rename one.")
-        return self.data[self.names[name]]
+        return _as_pandas(self.data[self.names[name]])
 
     def aligned(self, values: Any, name: str) -> pd.Series:
         """Put values that were given beside the table on its index."""
@@ -53,9 +54,15 @@ class Table:
                 f"{shape}."
             )
         if isinstance(values, pd.Series):
-            return values.set_axis(self.index)
-        keeps_dtype = isinstance(values, pd.Index | pd.api.extensions.ExtensionArray)
-        return pd.Series(values if keeps_dtype else np.asarray(values), self.index)
+            return _as_pandas(values.set_axis(self.index))
+        if type(values).__module__.startswith("polars"):
+            values = _from_polars(values)
+        elif type(values).__module__.startswith("pyarrow"):
+            values = values.to_pandas().array
+        # NumPy would drop a mask, and turn a missing value among text into "nan".
+        keeps_form = pd.Index | pd.api.extensions.ExtensionArray | np.ma.MaskedArray | list | tuple
+        values = values if isinstance(values, keeps_form) else np.asarray(values)
+        return _as_pandas(pd.Series(values, self.index))
 
     def not_found(self, name: str) -> GPLSIAMError:
         """Explain a missing column, with the usual causes in files read from spreadsheets."""
@@ -99,10 +106,27 @@ def with_columns(data: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame
 def matrix_columns(name: str, matrix: Any) -> dict[str, Any]:
     """Return the columns of an array or a frame as `name[0]` or `name[label]`, and so on."""
     if not isinstance(matrix, pd.DataFrame):
-        return {f"{name}[{j}]": column for j, column in enumerate(np.asarray(matrix).T)}
+        return {f"{name}[{j}]": column for j, column in enumerate(unmasked(matrix).T)}
     if not matrix.columns.is_unique:
         raise GPLSIAMError(f"{name} has several columns of one name; rename them.")
     return {f"{name}[{label}]": column for label, column in matrix.items()}
+
+
+def unmasked(values: Any) -> Array:
+    """Return an array with NaN where it was masked."""
+    if np.ma.is_masked(values):
+        return np.asarray(
+            values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+        )
+    return np.asarray(values)
+
+
+def _as_pandas(series: pd.Series) -> pd.Series:
+    """Return an Arrow dictionary as the categorical that it stands for."""
+    if not hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):
+        return series
+    categorical = series.array.__arrow_array__().to_pandas().array
+    return pd.Series(categorical, series.index, name=series.name)
 
 
 def _is_matrix(value: Any) -> bool:

@@ -34,6 +34,8 @@ def apply_transform(
     if function in _EXPANDING:
         for size in (*args[1:2], kwargs.get("df"), kwargs.get("degree")):
             check_coefficients(float(size) if isinstance(size, int | np.integer) else 0, label)
+        if np.ndim(kwargs.get("knots", 0)) == 1 and not state:
+            kwargs = {**kwargs, "knots": sorted(kwargs["knots"])}
     data = as_float(args[0] if args else None)
     if getattr(getattr(data, "dtype", None), "kind", "") != "f" or not np.ndim(data):
         return function(*args, **kwargs, _state=state)

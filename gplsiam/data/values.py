@@ -9,6 +9,7 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.columns import Column, as_column
 from gplsiam.data.functions import AsFactor
+from gplsiam.data.table import unmasked
 from gplsiam.errors import GPLSIAMError
 
 
@@ -68,6 +69,8 @@ def as_value(result: Any, name: str, index: pd.Index) -> Value:
     fields = getattr(metadata, "column_names", None)
     if metadata is not None:
         result = result.__wrapped__
+    if isinstance(result, np.ma.MaskedArray):
+        result = unmasked(result)
     if isinstance(result, pd.Series | pd.DataFrame):
         result = _aligned(result, name, index)
     try:

@@ -36,6 +36,7 @@ class Family:
     takes_trials: ClassVar[bool] = False  # whether y may be two labels or cbind()
     parameter: ClassVar[str | None] = None  # the field that a user may fix
     parameter_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    settings: ClassVar[tuple[str, ...]] = ()  # other fields that a call such as tw(a=1.2) may set
 
     @property
     def scale(self) -> float | None:
@@ -85,6 +86,14 @@ class Family:
         low, high = self.bounds
         return (y < low) | (y > high) if self.reaches_bounds else (y <= low) | (y >= high)
 
+    def observed(self, y: Array) -> Array:
+        """Return the response as it is fitted."""
+        return y
+
+    def for_response(self, is_integer: bool, is_weighted: bool) -> Self:
+        """Return the family as it suits a response that is, or is not, whole and weighted."""
+        return self
+
     # The likelihood and the distribution.
 
     def log_density(self, y: Array, mu: Array, weights: Array, scale: Any) -> Array:
@@ -127,6 +136,10 @@ class Family:
 
     def with_free(self, free: Array) -> Self:
         """Return the family at other values of `free`, moved inside their bounds."""
+        return self
+
+    def unbounded(self) -> Self:
+        """Return the family without the bounds that the user put on `free`."""
         return self
 
     def initialised(self, mean: float, variance: float) -> Self:

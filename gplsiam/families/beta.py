@@ -7,15 +7,20 @@ import numpy as np
 import scipy
 
 from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 
 
 @dataclass(frozen=True)
 class Beta(Family):
-    """Prior weights multiply the log-likelihood and leave the distribution of a row as it is."""
+    """Prior weights multiply the log-likelihood and leave the distribution of a row as it is.
+
+    The response is moved into [`eps`, 1 - `eps`].
+    """
 
     phi: float = 1.0
     fixed: bool = False
+    eps: float = 0.0
 
     name = "beta"
     links = ("logit", "probit", "cloglog", "loglog", "cauchy")
@@ -23,6 +28,14 @@ class Beta(Family):
     support = "strictly between 0 and 1"
     mean_is_average = False
     parameter = "phi"
+    settings = ("eps",)
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.eps < 0.5:
+            raise GPLSIAMError(f"The beta family needs 0 <= eps < 0.5, not {self.eps:g}.")
+
+    def observed(self, y: Array) -> Array:
+        return np.where((y >= 0) & (y <= 1), np.clip(y, self.eps, 1 - self.eps), y)
 
     @property
     def scale(self) -> float:

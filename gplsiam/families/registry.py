@@ -72,12 +72,13 @@ def _as_family(family: Any, link: Any) -> Family:
         family = family.__name__
     keyword = None
     value = None
+    settings: tuple[tuple[str, float], ...] = ()
     if _is_from_statsmodels(type(family)):
         link = family.link if link is None else link
         value = 1 / family.alpha if hasattr(family, "alpha") else getattr(family, "var_power", None)
         family = type(family).__name__
     elif isinstance(family, str):
-        family, spelt_link, keyword, value = read_family(family)
+        family, spelt_link, keyword, value, settings = read_family(family)
         link = spelt_link if link is None else link
     name = _ALIASES.get(family.lower(), family.lower()) if isinstance(family, str) else family
     check_choice("family", name, FAMILIES)
@@ -87,8 +88,10 @@ def _as_family(family: Any, link: Any) -> Family:
         raise GPLSIAMError(
             f"The {name} family does not take the {chosen} link; it takes {listing(kind.links)}."
         )
+    if unknown := [key for key, _ in settings if key not in kind.settings]:
+        raise GPLSIAMError(f"The {name} family takes no {unknown[0]}=.")
     if value is None:
-        return kind(chosen)
+        return kind(chosen, **dict(settings))
     if kind.parameter is None or keyword not in (None, kind.parameter):
         takes = f"only {kind.parameter}=" if kind.parameter else "no parameter"
         raise GPLSIAMError(f"The {name} family takes {takes}.")
@@ -97,4 +100,4 @@ def _as_family(family: Any, link: Any) -> Family:
         raise GPLSIAMError(
             f"The {name} family needs {low:g} < {kind.parameter} < {high:g}, not {value:g}."
         )
-    return kind(chosen, float(value), fixed=True)
+    return kind(chosen, float(value), fixed=True, **dict(settings))

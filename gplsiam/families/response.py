@@ -1,12 +1,14 @@
 """Check a response against its family, and summarise it."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gplsiam.data.frame import Frame
 from gplsiam.data.levels import text_error
+from gplsiam.data.series import on_both
 from gplsiam.data.source import Source
 from gplsiam.data.variables import Variable
 from gplsiam.errors import GPLSIAMError, count_rows, listing
@@ -17,7 +19,8 @@ from gplsiam.families.base import Family
 class Response:
     """The response over the `n` rows with positive weight.
 
-    `whole` says that y × weight is a whole number in every row, as a count must be.
+    `whole` says that y × weight is a whole number in every row, as a count must be, and `integer`
+    that y itself is.
     `checksums` tell whether two fits have the same rows, weights and offset, in any order.
     """
 
@@ -28,6 +31,7 @@ class Response:
     whole: bool
     binary: bool
     checksums: tuple[float, ...] = ()
+    integer: bool = False
 
 
 def describe_response(
@@ -61,6 +65,7 @@ def describe_response(
                 bad,
                 fraction,
                 inner,
+                np.count_nonzero(y % 1),
                 *_checksums(part),
             )
         ]
@@ -68,7 +73,7 @@ def describe_response(
     parts = source.reduce(summarise)
     if not parts:
         raise GPLSIAMError("No rows are left to fit: all weights (or numbers of trials) are zero.")
-    n, total, means, squares, lows, highs, bad, fraction, inner, *sums = np.array(parts).T
+    n, total, means, squares, lows, highs, bad, fraction, inner, broken, *sums = np.array(parts).T
     low = lows.min()
     high = highs.max()
     if bad.any():
@@ -86,7 +91,25 @@ def describe_response(
         )
     whole = bool(fraction.max() < 1e-3)
     checksums = tuple(float(each.sum()) for each in sums)
-    return Response(int(n.sum()), total.sum(), mean, variance, whole, not inner.any(), checksums)
+    return Response(
+        int(n.sum()),
+        total.sum(),
+        mean,
+        variance,
+        whole,
+        not inner.any(),
+        checksums,
+        not broken.any(),
+    )
+
+
+def as_observed(source: Source, family: Family) -> Source:
+    """Return the rows with the response as the family fits it."""
+    return source.mapped(partial(on_both, partial(_observed, family)))
+
+
+def _observed(family: Family, frame: Frame) -> Frame:
+    return Frame(frame.n, frame.columns | {"y": family.observed(frame["y"])})
 
 
 def _checksums(part: Frame) -> list[Any]:

@@ -9,7 +9,7 @@ from gplsiam.errors import GPLSIAMError
 _CALL = re.compile(r"\s*(?:\w+::)?([\w.]+)\s*\((.*)\)\s*", re.DOTALL)
 # Where R's default is not ours. Only R's own spelling of the name asks for it.
 _R_LINKS = {"Gamma": "inverse", "inverse.gaussian": "inverse_squared"}
-_SEARCH_BOUNDS = ("a", "b", "eps")  # of tw() and betar(); ours are fixed
+_SETTINGS = ("a", "b", "eps")  # of tw() and betar()
 _POWERS = {0: "log", 0.5: "sqrt", 1: "identity"}
 _NEAREST = {
     "quasi": "'quasipoisson', 'quasibinomial' or 'tweedie'",
@@ -26,12 +26,13 @@ _NEAREST = {
 
 
 class Spelt(NamedTuple):
-    """A family's name, its link, and a parameter's `keyword` and `value`; all but one optional."""
+    """A family's name, its link, and a parameter's `keyword` and `value`, and other settings."""
 
     name: str
     link: Any = None
     keyword: str | None = None
     value: float | None = None
+    settings: tuple[tuple[str, float], ...] = ()
 
 
 def read_family(text: str) -> Spelt:
@@ -46,7 +47,9 @@ def read_family(text: str) -> Spelt:
     for keyword, value in _arguments(text, match[2]):
         if keyword == "link" or (keyword is None and isinstance(value, str)):
             spelt = spelt._replace(link=value)
-        elif value is not None and keyword not in _SEARCH_BOUNDS:
+        elif keyword in _SETTINGS and isinstance(value, float):
+            spelt = spelt._replace(settings=(*spelt.settings, (str(keyword), value)))
+        elif value is not None:
             if isinstance(value, str) or spelt.value is not None:
                 raise GPLSIAMError(f"Cannot read the family {text!r}: it takes one number.")
             spelt = spelt._replace(keyword=keyword and keyword.lower(), value=float(value))

@@ -7,9 +7,8 @@ import numpy as np
 import scipy
 
 from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
-
-_POWER_RANGE = (1.01, 1.99)
 
 
 def _counts(centre: Array, spread: Array, resolution: Array, reach: int) -> tuple[Array, Array]:
@@ -25,17 +24,29 @@ def _counts(centre: Array, spread: Array, resolution: Array, reach: int) -> tupl
 
 @dataclass(frozen=True)
 class Tweedie(Family):
-    """The scale is estimated with `p` by likelihood, since the distribution depends on both."""
+    """The scale is estimated with `p` by likelihood, since the distribution depends on both.
+
+    An estimated `p` stays between `a` and `b`.
+    """
 
     p: float = 1.5
     fixed: bool = False
     dispersion: float = 1.0
+    a: float = 1.01
+    b: float = 1.99
 
     name = "tweedie"
     support = "zero or more"
     reaches_bounds = True
     parameter = "p"
     parameter_range = (1.0, 2.0)
+    settings = ("a", "b")
+
+    def __post_init__(self) -> None:
+        if not 1 < self.a < self.b < 2:
+            raise GPLSIAMError(
+                f"The bounds of p need 1 < a < b < 2, not {self.a:g} and {self.b:g}."
+            )
 
     @property
     def scale(self) -> float:
@@ -119,12 +130,16 @@ class Tweedie(Family):
         p = (
             self.p
             if self.fixed
-            else float(np.clip(1 + scipy.special.expit(free[1]), *_POWER_RANGE))
+            else float(np.clip(1 + scipy.special.expit(free[1]), self.a, self.b))
         )
         return replace(self, p=p, dispersion=float(np.exp(free[0])))
 
+    def unbounded(self) -> Self:
+        return replace(self, a=Tweedie.a, b=Tweedie.b)
+
     def initialised(self, mean: float, variance: float) -> Self:
-        return replace(self, dispersion=variance / mean**self.p)
+        p = self.p if self.fixed else min(max(self.p, self.a), self.b)
+        return replace(self, p=p, dispersion=variance / mean**p)
 
     @property
     def n_estimated(self) -> int:

@@ -22,7 +22,7 @@ def likelihood_on_stencil(family: Family, y: Array, mu: Array, weights: Array) -
     """Return the log-likelihood and the summed log information on a stencil, as two rows."""
     columns = []
     for shift in _stencil(len(family.free)):
-        near = family.with_free(family.free + shift)
+        near = family.unbounded().with_free(family.free + shift)
         scale = near.scale or 1.0
         information = near.scoring(y, mu, weights)[0] ** 2 / scale
         columns.append([near.log_density(y, mu, weights, scale).sum(), np.log(information).sum()])
@@ -48,7 +48,12 @@ def update_parameters(
     hessian = np.diag(up + down)
     for value, i, j in zip(values[2 * size + 1 :], *np.tril_indices(size, -1)):
         hessian[i, j] = hessian[j, i] = value - up[i] - up[j]
-    curvatures, axes = np.linalg.eigh(hessian / _SPACING**2)
+
+    # A parameter that presses on its bound stays there, and the others move without it.
+    nudged = family.with_free(family.free + _SPACING * np.sign(gradient)).free
+    is_free = np.abs(nudged - family.free) > _SPACING / 100
+    gradient *= is_free
+    curvatures, axes = np.linalg.eigh(hessian * np.outer(is_free, is_free) / _SPACING**2)
     step = axes @ (gradient @ axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
     moved = family.with_free(family.free + step / max(1, np.abs(step).max() / _LONGEST_STEP))
     return moved, abs(float(gradient @ (moved.free - family.free)))

@@ -35,6 +35,7 @@ def products(tokens: list[Token], available: Sequence[str]) -> tuple[Product, ..
     """Return the terms. `available` lists the columns for which `.` stands."""
     numbers: dict[str, int] = {}
     text = "_response_ ~ " + _masked(tokens, numbers)
+    text += " - 1" * (_intercept(tokens) is False)
     sources = list(numbers)
 
     def unmask(masked: str) -> str:
@@ -54,6 +55,19 @@ def products(tokens: list[Token], available: Sequence[str]) -> tuple[Product, ..
         raise GPLSIAMError(f"Cannot read the formula: {reason}") from None
     found = map(_product, parts.rhs)
     return tuple(Product(tuple(map(unmask, each.factors)), each.multiplier) for each in found)
+
+
+def _intercept(tokens: list[Token]) -> bool | None:
+    """Return the last word on the intercept. As in R, one inside brackets counts too."""
+    wanted = None
+    terms = [token for token in tokens if token != " "]
+    for before, token, after in zip(["+", *terms], terms, [*terms[1:], "+"]):
+        if isinstance(token, Bracket) and token.opening == "(" and before in ("+", "*"):
+            inner = _intercept(token.inside)
+            wanted = wanted if inner is None else inner
+        elif token in ("0", "1") and before in ("+", "-") and after in ("+", "-"):
+            wanted = (token == "1") == (before == "+")
+    return wanted
 
 
 def _masked(tokens: list[Token], numbers: dict[str, int], subtracted: bool = False) -> str:

@@ -104,10 +104,21 @@ def on_grid(estimate: Estimate, i: int, n: int, band: Band) -> pd.DataFrame:
     theta = estimate.own(i)
     factor = critical_value(band.alpha)
     if band.simultaneous:
-        points = term.grid(theta, 200 if len(term.axis_names(theta)) == 1 else 40)
+        points = grid_of(estimate, i, 200 if len(term.axis_names(theta)) == 1 else 40)
         factor = _simultaneous(estimate, i, points, band, average=True)
-    values = _band(estimate, i, term.grid(theta, n), factor, band, average=True)
+    values = _band(estimate, i, grid_of(estimate, i, n), factor, band, average=True)
     return name_coordinates(term, pd.DataFrame(values, columns=_columns(term, theta)))
+
+
+def grid_of(estimate: Estimate, i: int, n: int) -> Any:
+    """Return a term's grid, less the random levels that have no rows in its group."""
+    term = smooths(estimate)[i]
+    points = term.grid(estimate.own(i), n)
+    if not term.group or not term.has_levels:
+        return points
+    information = estimate.information.diagonal()[estimate.design.free[i]]
+    is_informed = abs(estimate.constraints[i]) @ information > 0
+    return points[:, is_informed @ abs(term.matrix(points, estimate.own(i))) > 0]
 
 
 def at_rows(estimate: Estimate, i: int, source: Source, band: Band) -> Any:

@@ -26,7 +26,9 @@ def allowance(estimate: Estimate, i: int, matrix: Array) -> tuple[Array, Array]:
     curve = design.curves[i]
     # A straight line has no penalty to lighten; the average over λ has widened its band.
     share = min(float(estimate.edf[curve] @ design.penalties.covered[curve]), 1.0)
-    if smooths(estimate)[i].is_random or share <= 0:
+    # The curves of random levels are drawn from their prior, so their bias averages out.
+    term = smooths(estimate)[i]
+    if term.is_random or term.has_levels or share <= 0:
         return np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1])
     block = Block.of(estimate, i)
     rho = _LIGHTER * estimate.scale * estimate.sp

@@ -24,6 +24,7 @@ from gplsiam.terms.smooth import Smooth
 # A curve whose Wald χ² exceeds this, for each covariate, is clear enough to show a small turn.
 _CLEAR_SIGNAL = 25.0
 _LONG_SHOT = 0.01  # the weight of a test that should count only when it is overwhelming
+_SMOOTHEST = (3, 8)  # functions for each covariate of an added smooth: a bend, and a few waves
 _REACH = 3.0  # standard deviations; powers of an index are held level beyond
 
 
@@ -187,7 +188,7 @@ def _bends(terms: Sequence[IndexTerm], lines: Sequence[Array], frame: Frame) -> 
     return [_by_group(terms, frame, powers)]
 
 
-def _by_group(terms: Sequence[IndexTerm], frame: Frame, columns: Sequence[Array]) -> Array:
+def _by_group(terms: Sequence[Smooth], frame: Frame, columns: Sequence[Array]) -> Array:
     """Return one joint test of each group's columns on its own rows."""
     stack = np.concatenate([own * term.covers(frame) for term, own in zip(terms, columns)])
     multiplier = terms[0].multiplier
@@ -195,19 +196,49 @@ def _by_group(terms: Sequence[IndexTerm], frame: Frame, columns: Sequence[Array]
 
 
 def _other_additions(small: Estimate, large: Estimate, source: Source) -> list[Scores]:
-    """Test added linear columns by their scores, and added smooths as the summary does."""
+    """Test the linear columns and the smooths without an index that the larger fit adds."""
     tests = []
     known = set(linear_term(small).names())
     added = np.flatnonzero([name not in known for name in linear_term(large).names()])
     if len(added):
         tests += score_tests(small, source, partial(_linear_columns, large, added), None)
     old = {_identity(term) for term in smooths(small).values()}
+    calls: dict[str, list[int]] = {}
     for i, term in smooths(large).items():
         if not term.n_angles and not term.is_zero and _identity(term) not in old:
-            statistic, pvalue = plain_test(large, i)
-            if not np.isnan(pvalue):
-                tests.append(Scores(np.array([statistic]), np.ones(1), np.array([pvalue])))
+            calls.setdefault(term.call_name, []).append(i)
+    for positions in calls.values():
+        tests += _curve_tests(small, large, positions, source)
     return tests
+
+
+def _curve_tests(
+    small: Estimate, large: Estimate, positions: Sequence[int], source: Source
+) -> list[Scores]:
+    """Test the smooths of one call, beyond what the smaller fit makes of their covariates."""
+    terms = [smooths(large)[i] for i in positions]
+    if terms[0].has_levels:
+        found = (plain_test(large, i) for i in positions)
+        return [Scores(*np.array([[s], [1], [p]])) for s, p in found if not np.isnan(p)]
+    sources = {variable.source for variable in terms[0].variables}
+    rivals = [
+        i
+        for i, term in smooths(small).items()
+        if not term.has_levels and {variable.source for variable in term.variables} <= sources
+    ]
+    return score_tests(small, source, partial(_smoothest, large, positions), None, None, rivals)
+
+
+def _smoothest(large: Estimate, positions: Sequence[int], frame: Frame) -> list[Array]:
+    """Return the few, and the several, functions of each group's basis that are penalized least."""
+    terms = [smooths(large)[i] for i in positions]
+    columns = []
+    for i, term in zip(positions, terms):
+        order = np.argsort(term.penalties.sum(axis=0), kind="stable")
+        vectors = large.constraints[i][:, order[: _SMOOTHEST[-1] * len(term.variables)]]
+        columns.append(vectors.T @ term.matrix(term.bind(frame)[1], large.own(i)))
+    size = len(terms[0].variables)
+    return [_by_group(terms, frame, [own[: k * size] for own in columns]) for k in _SMOOTHEST]
 
 
 def _linear_columns(large: Estimate, chosen: Array, frame: Frame) -> list[Array]:

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy
 
 from gplsiam._typing import Array
-from gplsiam.data.frame import Frame, concatenate
+from gplsiam.data.frame import Frame, numbered, stacked_parts
 from gplsiam.data.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import mean, smooths
@@ -18,17 +18,12 @@ MOST_ROWS = 20_000
 
 def thinned(source: Source, n: int, seed: int) -> Frame:
     """Return about `MOST_ROWS` random rows, or all, with their positions under the key "row"."""
-    parts = source.reduce(partial(_thin, MOST_ROWS / n, seed))
-    starts = np.cumsum([0, *(size for size, _ in parts)])
-    return concatenate(
-        [Frame(f.n, f.columns | {"row": f["row"] + start}) for (_, f), start in zip(parts, starts)]
-    )
+    return stacked_parts(source.reduce(partial(_thin, MOST_ROWS / n, seed)))
 
 
 def _thin(rate: float, seed: int, frame: Frame, number: int) -> list[tuple[int, Frame]]:
     rows = np.flatnonzero(np.random.default_rng([seed, number]).random(frame.n) < rate)
-    kept = frame.take(rows)
-    return [(frame.n, Frame(kept.n, kept.columns | {"row": rows}).counted())]
+    return [(frame.n, numbered(frame).take(rows).counted())]
 
 
 def residual_table(

@@ -84,4 +84,4 @@ def _difference(
         quantities[:, 1:][:, estimate.design.raw[i]] = sign * matrix.T
         if average:
             added += bands.scatter_variances(estimate, i, matrix)
-    return gradients.intervals(estimate, quantities, scale, (added[0], added[1]))
+    return gradients.intervals(estimate, quantities, scale, added)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError, check_choice
 from gplsiam.fitting.chunks import Chunk, Selection, cut
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.coefficients import critical_value
+from gplsiam.inference.coefficients import critical_value, two_sided
 from gplsiam.inference.predictor import linear_term
 from gplsiam.linalg.mixed import as_dense
 
@@ -24,6 +24,7 @@ class Scale:
     which: str = "linear"
     exponentiate: bool = False
     alpha: float = 0.05
+    ratio: bool = False
 
     def __post_init__(self) -> None:
         check_choice("which", self.which, ("linear", "link", "mean"))
@@ -31,7 +32,12 @@ class Scale:
         if self.exponentiate and self.is_mean:
             raise GPLSIAMError(
                 "exponentiate=True turns a difference on the link scale into a ratio, so it cannot "
-                "go with which='mean'."
+                "go with which='mean'. For a ratio of means, use ratio=True."
+            )
+        if self.ratio and not self.is_mean:
+            raise GPLSIAMError(
+                "ratio=True divides two means, so it needs which='mean'. On the link scale, use "
+                "exponentiate=True."
             )
 
     @property
@@ -68,35 +74,41 @@ def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
 
 
 def summed(
-    estimate: Estimate,
-    frame: Frame,
-    scale: Scale,
-    only: Iterable[int] | None = None,
-    weighted: bool = False,
+    estimate: Estimate, frame: Frame, scale: Scale, weights: Array, only: Iterable[int] | None
 ) -> Array:
-    """Return the sum of `at_rows`. On the link scale, `only` some terms need be counted."""
-    total = np.zeros(1 + estimate.design.width)
-    weights = frame.weights if weighted else np.ones(frame.n)
+    """Return the sum of `at_rows` under each column of weights.
+
+    On the link scale, `only` some terms need be counted.
+    """
+    totals = np.zeros((1 + estimate.design.width, weights.shape[1]))
     for rows, values, columns, matrix in _chunks(estimate, frame, scale, only):
-        total[0] += values @ weights[rows]
-        total[1 + columns] += matrix @ weights[rows]
-    return total
+        is_unknown = np.isnan(values)
+        totals[0] += np.where(is_unknown, 0, values) @ weights[rows]
+        totals[0, weights[rows][is_unknown].any(axis=0)] = np.nan
+        totals[1 + columns] += matrix @ weights[rows]
+    return totals.T
 
 
 def intervals(
-    estimate: Estimate, quantities: Array, scale: Scale, added: tuple[Array, Array] | None = None
+    estimate: Estimate, quantities: Array, scale: Scale, added: Array | None = None
 ) -> Array:
     """Return the `COLUMNS` of rows as in `at_rows`, with any `added` variance and excess."""
     values = quantities[:, 0]
-    gradients = quantities[:, 1:]
-    variance = np.einsum("ij,ij->i", gradients @ estimate.raw_covariance, gradients)
-    excess = ((gradients @ estimate.raw_excess) ** 2).sum(axis=1)
-    if added is not None:
-        variance += added[0]
-        excess += added[1]
-    reported, se = estimate.errors(variance, excess)
+    reported, se = _errors(estimate, quantities, added)
     reach = critical_value(scale.alpha) * se
     shown = np.array([values, values - reach, values + reach])
     with np.errstate(over="ignore"):
-        shown = np.exp(shown) if scale.exponentiate else shown
+        shown = np.exp(shown) if scale.exponentiate or scale.ratio else shown
     return np.array([shown[0], np.where(np.isnan(values), np.nan, reported), *shown[1:]]).T
+
+
+def pvalues(estimate: Estimate, quantities: Array) -> Array:
+    """Test that each quantity is zero. The test agrees with its interval."""
+    return two_sided(quantities[:, 0] / (_errors(estimate, quantities, None)[1] + TINY))
+
+
+def _errors(estimate: Estimate, quantities: Array, added: Array | None) -> tuple[Array, Array]:
+    gradients = quantities[:, 1:]
+    variance = np.einsum("ij,ij->i", gradients @ estimate.raw_covariance, gradients)
+    excess = ((gradients @ estimate.raw_excess) ** 2).sum(axis=1)
+    return estimate.errors(*(np.array([variance, excess]) + (0 if added is None else added)))

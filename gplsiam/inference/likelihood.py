@@ -25,7 +25,7 @@ from gplsiam.terms.linear import LinearTerm
 class Likelihood:
     """`llf` is NaN for a quasi family. `dependence` is what correlation adds to the deviance.
 
-    `squares` is the weighted sum of the squared response residuals, about their mean.
+    `squares` is the weighted sum of the squared response residuals, about their weighted mean.
     """
 
     llf: float
@@ -55,7 +55,7 @@ def likelihood(estimate: Estimate, source: Source, response: Response) -> Likeli
         if final != scale:
             llf = add_up(partial(_sums, estimate, final))[-1]
         llf -= (dependence / final + log_determinant) / 2
-    squares -= residuals**2 / response.n
+    squares -= residuals**2 / response.total_weight
     return Likelihood(*map(float, (llf, deviance, pearson, dependence, squares)))
 
 
@@ -76,7 +76,7 @@ def null_deviance(estimate: Estimate, source: Source, response: Response, offset
 
 
 def _sums(estimate: Estimate, scale: float | None, frame: Frame, _: int) -> Array:
-    """Return the deviance, Pearson's statistic, `dependence`, log |correlation|, Σ √w r and Σ w r².
+    """Return the deviance, Pearson's statistic, `dependence`, log |correlation|, Σ w r and Σ w r².
 
     Last is the log-likelihood of independent rows, if a `scale` is given.
     """
@@ -96,7 +96,7 @@ def _sums(estimate: Estimate, scale: float | None, frame: Frame, _: int) -> Arra
         model = WorkingModel(family)
         sums[2] = model.dependence(both, means, model.at(both, eta, means))
         sums[3] = np.log1p(-(both["pairing"][leading(both)] ** 2)).sum()
-    sums[4:6] = weighted.sum(), weighted @ weighted
+    sums[4:6] = weights @ (y - mu), weighted @ weighted
     if scale is not None:
         own = scale * rows.scale if "scale" in rows.columns else scale
         constant = family.constant(y, weights, rows.columns.get("trials", weights))

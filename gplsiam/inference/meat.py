@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
 
 
 @dataclass(frozen=True)
@@ -15,11 +16,11 @@ class Sandwich:
 
     maxlags: int = 0
 
-    def products(self, scores: Array, clusters: Array | None) -> Any:
+    def products(self, scores: Array, rows: Frame) -> Any:
         """Return the sums for some rows in order, from scores of shape (..., columns, rows)."""
-        if clusters is not None:
-            return ClusterSums.of(clusters, np.moveaxis(scores, -1, 0))
-        return SerialSums.of(scores, self.maxlags)
+        if "cluster" in rows.columns:
+            return ClusterSums.of(rows["cluster"], np.moveaxis(scores, -1, 0))
+        return SerialSums.of(scores, self.maxlags, rows)
 
 
 @dataclass(frozen=True)
@@ -49,25 +50,42 @@ class ClusterSums:
 
 @dataclass(frozen=True)
 class SerialSums:
-    """Newey and West's Σ (1 - |i - j| / (lags + 1))₊ sᵢ sⱼ', and the rows at both ends."""
+    """Newey and West's Σ (1 - |i - j| / (lags + 1))₊ sᵢ sⱼ', and the steps at both ends.
+
+    A step that has no row has a score of zero, and `lags` such steps part two series. `span` holds
+    the first and the last place, if the rows have places.
+    """
 
     lags: int
     meat: Array
     head: Array
     tail: Array
+    span: tuple[float, float] | None
 
     @classmethod
-    def of(cls, scores: Array, lags: int) -> "SerialSums":
-        return cls(lags, _bartlett(scores, lags), *_ends(scores, scores, lags))
+    def of(cls, scores: Array, lags: int, rows: Frame) -> "SerialSums":
+        empty = lags * rows.columns.get("starts", np.zeros(rows.n))
+        span = None
+        if "place" in rows.columns:
+            span = rows["place"][0], rows["place"][-1]
+            empty = np.maximum(empty, np.diff(rows["place"], prepend=span[0]) - 1)
+        if (empty := np.minimum(empty, lags).astype(np.intp)).any():
+            steps = np.zeros((*scores.shape[:-1], rows.n + empty.sum()))
+            steps[..., np.arange(rows.n) + empty.cumsum()] = scores
+            scores = steps
+        return cls(lags, _bartlett(scores, lags), *_ends(scores, scores, lags), span)
 
     def __add__(self, later: "SerialSums") -> "SerialSums":
-        seam = np.concatenate([self.tail, later.head], axis=-1)
+        empty = min(later.span[0] - self.span[1] - 1, self.lags) if self.span and later.span else 0
+        gap = np.zeros((*self.head.shape[:-1], int(empty)))
+        seam = np.concatenate([self.tail, gap, later.head], axis=-1)
         across = _bartlett(seam, self.lags)
         across -= _bartlett(self.tail, self.lags) + _bartlett(later.head, self.lags)
-        heads = np.concatenate([self.head, later.head], axis=-1)
-        tails = np.concatenate([self.tail, later.tail], axis=-1)
+        heads = np.concatenate([self.head, gap, later.head], axis=-1)
+        tails = np.concatenate([self.tail, gap, later.tail], axis=-1)
+        span = self.span and later.span and (self.span[0], later.span[1])
         meat = self.meat + later.meat + across
-        return SerialSums(self.lags, meat, *_ends(heads, tails, self.lags))
+        return SerialSums(self.lags, meat, *_ends(heads, tails, self.lags), span)
 
 
 def _ends(first: Array, last: Array, count: int) -> tuple[Array, Array]:

@@ -13,12 +13,13 @@ import pandas as pd
 import scipy
 
 from gplsiam._typing import TINY, Array
-from gplsiam.data.frame import Frame, concatenate
+from gplsiam.data.frame import Frame, numbered
 from gplsiam.data.source import Source
 from gplsiam.data.variables import Variable
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.runtime import one_blas_thread
 from gplsiam.inference import predictor
+from gplsiam.inference.autocorrelation import in_sequence, lagged_products
 from gplsiam.inference.influence import deletions
 
 _MOST_ROWS = 30_000
@@ -47,8 +48,8 @@ class Noise:
 
     @classmethod
     def of(cls, estimate: Estimate, source: Source) -> "Noise":
-        """Take all rows, or of many, evenly spaced runs."""
-        rows = concatenate(source.reduce(partial(_runs, -(-estimate.n // _MOST_ROWS))))
+        """Take all rows, or of many, runs that are scattered over them."""
+        rows = in_sequence(source.reduce(partial(_runs, _MOST_ROWS / estimate.n)))
         residuals = np.empty(rows.n)
         leverage = np.empty(rows.n)
         with one_blas_thread():
@@ -57,25 +58,9 @@ class Noise:
                 leverage[each.rows] = each.leverage
         return cls(estimate, rows, rows["place"], residuals, leverage)
 
-    def _products(self, lag: int) -> Array:
-        """Return the products of standardised residuals that are so many rows apart."""
-        reach = _REACH * self.residuals.std()
-        values = np.clip(self.residuals, -reach, reach)
-        values = (values - values.mean()) / (values.std() + TINY)
-        return np.asarray(
-            (values[lag:] * values[:-lag])[self.places[lag:] - self.places[:-lag] == lag]
-        )
-
-    def autocorrelations(self, lags: int) -> pd.DataFrame:
-        """Return them by lag, with the `limit` that independent rows pass one time in twenty."""
-        products = [self._products(lag) for lag in range(1, lags + 1)]
-        rows = [(own.mean(), 1.96 / len(own) ** 0.5) for own in products if len(own)]
-        index = pd.RangeIndex(1, len(rows) + 1, name="lag")
-        return pd.DataFrame(rows, index, ["autocorrelation", "limit"], dtype=float)
-
     def serial_correlation(self) -> float | None:
         """Return the correlation of neighbouring rows, if it matters."""
-        products = self._products(1)
+        products = lagged_products(self.residuals, self.places, 1)
         steps = np.diff(self.rows["y"])
         rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
         if not len(products) or min(rises, falls) <= _SORTED * max(rises, falls):
@@ -124,10 +109,10 @@ class Noise:
         return (name, clear[name][1]) if name and clear[name][0] > _LEAST_SPREAD**2 else None
 
 
-def _runs(step: int, frame: Frame, number: int) -> list[Frame]:
-    places = np.flatnonzero(np.arange(frame.n) // _RUN % step == 0)
-    rows = frame.take(places)
-    return [Frame(rows.n, rows.columns | {"place": places + (number << 24)}).counted()]
+def _runs(rate: float, frame: Frame, number: int) -> list[tuple[int, Frame]]:
+    # Multiples of an irrational number keep step with no period of the rows.
+    lots = (np.arange(frame.n) // _RUN + number) * np.e % 1
+    return [(frame.n, numbered(frame).take(np.flatnonzero(lots < rate)).counted())]
 
 
 def _quartiles(values: Array) -> Array:

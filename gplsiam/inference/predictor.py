@@ -160,6 +160,17 @@ def index_terms(estimate: Estimate) -> dict[int, IndexTerm]:
     return {i: term for i, term in enumerate(estimate.terms) if isinstance(term, IndexTerm)}
 
 
+def keys_of_terms(estimate: Estimate) -> list[tuple[int, set[str]]]:
+    """Return the keys that each block of the linear term, and each smooth, reads."""
+    found = [
+        (0, {coding.key for coding in block.codings}) for block in linear_term(estimate).blocks
+    ]
+    for i, term in smooths(estimate).items():
+        by = term.group.key if term.group else term.multiplier
+        found.append((i, {variable.key for variable in term.variables} | ({by} if by else set())))
+    return found
+
+
 def indices(estimate: Estimate, frame: Frame) -> Array:
     """Return α'z for each index at every row, whatever its group."""
     terms = index_terms(estimate).items()

@@ -166,10 +166,10 @@ def _score_products(estimate: Estimate, frame: Frame, _: int) -> Array:
 
 def _serial_products(estimate: Estimate, maxlags: int, frame: Frame, _: int) -> Any:
     sums = None
-    for _chunk, columns, scores in _row_scores(estimate, frame, in_order=True):
+    for chunk, columns, scores in _row_scores(estimate, frame, in_order=True):
         wide = np.zeros((_width(estimate), scores.shape[1]))
         wide[columns] = as_dense(scores)
-        sums = merge(sums, SerialSums.of(wide, maxlags))
+        sums = merge(sums, SerialSums.of(wide, maxlags, chunk.frame.take(chunk.own)))
     return sums
 
 

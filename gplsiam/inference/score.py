@@ -173,10 +173,10 @@ def _measure(
     sums: dict[int, Any] = {}
     pieces = _weighted(null, group, features, frame, in_order=robust.maxlags > 0)
     for chunk, residual, matrix, stacks in pieces:
-        clusters = chunk.frame["cluster"][chunk.own] if "cluster" in frame.columns else None
+        own = chunk.frame.take(chunk.own)
         for j, (stack, slope) in enumerate(zip(stacks, slopes)):
             left = stack - slope[:, :, chunk.columns] @ matrix
-            products = robust.products(left * residual, clusters)
+            products = robust.products(left * residual, own)
             sums[j] = merge(sums.get(j), (left @ left.mT, products))
     return sums
 

@@ -11,7 +11,7 @@ from gplsiam.data.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.predictor import evaluate, linear_term, part_names, smooths
+from gplsiam.inference.predictor import evaluate, keys_of_terms, linear_term, part_names, smooths
 from gplsiam.linalg.low_rank import take
 from gplsiam.linalg.mixed import as_dense
 
@@ -69,10 +69,7 @@ def _named(estimate: Estimate, labels: str | Sequence[str]) -> set[str]:
 
 def encoder_for(estimate: Estimate, encoder: Encoder) -> Encoder:
     """Return an encoder that reads no variable which only a smooth that is gone needed."""
-    keys = {coding.key for block in linear_term(estimate).blocks for coding in block.codings}
-    for term in smooths(estimate).values():
-        keys |= {variable.key for variable in term.variables}
-        keys |= {term.group.key if term.group else term.multiplier or ""}
+    keys = set().union(*(own for _, own in keys_of_terms(estimate)))
     return replace(encoder, variables={k: v for k, v in encoder.variables.items() if k in keys})
 
 

@@ -4,9 +4,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
+from gplsiam.data.series import continues
 from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
@@ -16,8 +18,11 @@ from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.low_rank import LowRank
 
 
-def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int) -> Any:
-    """Return a column for each draw of the coefficients, which all rows share."""
+def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int, rho: float) -> Any:
+    """Return a column for each draw of the coefficients, which all rows share.
+
+    Responses are joined by a normal copula in which neighbours have the correlation `rho`.
+    """
     family = estimate.family
     if which == "response" and not family.has_distribution:
         raise GPLSIAMError(
@@ -25,7 +30,7 @@ def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int) ->
             "family, such as 'nb' for overdispersed counts."
         )
     changes = coefficient_draws(estimate, np.random.default_rng(seed), n)
-    compute = partial(_draws, estimate, changes, which, seed)
+    compute = partial(_draws, estimate, changes, which, seed, rho)
     return checked(estimate, source, blank=True).table(compute, range(n))
 
 
@@ -40,7 +45,7 @@ def coefficient_draws(estimate: Estimate, random: np.random.Generator, n: int) -
 
 
 def _draws(
-    estimate: Estimate, changes: Array, which: str, seed: int, frame: Frame, number: int
+    estimate: Estimate, changes: Array, which: str, seed: int, rho: float, frame: Frame, number: int
 ) -> Array:
     family = estimate.family
     draws = np.empty((frame.n, changes.shape[1]))
@@ -53,8 +58,18 @@ def _draws(
         weights = frame.columns.get("trials", frame.weights)
         weights = np.repeat(np.where(weights > 0, weights, 1.0) / frame.scale, draws.shape[1])
         levels = np.random.default_rng([seed, 1, number]).random(draws.size)
+        if rho:
+            levels = _in_series(levels.reshape(draws.shape), rho * continues(frame)).ravel()
         draws = family.quantile(levels, draws.ravel(), weights, estimate.noise_scale).reshape(
             draws.shape
         )
     draws[not_estimable(estimate, frame)] = np.nan
     return draws
+
+
+def _in_series(levels: Array, correlation: Array) -> Array:
+    """Return uniform values whose normal scores follow zᵢ = ρᵢ zᵢ₋₁ + √(1 - ρᵢ²) εᵢ."""
+    correlation = np.append(0, correlation[1:])
+    shocks = scipy.special.ndtri(levels) * np.sqrt(1 - correlation**2)[:, None]
+    bands = np.array([np.ones(len(levels)), -np.roll(correlation, -1)])
+    return np.asarray(scipy.special.ndtr(scipy.linalg.solve_banded((1, 0), bands, shocks)))

@@ -1,16 +1,19 @@
 """Contrasts and effects: the numbers that go in an abstract."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
 
-from gplsiam.data.loading import OFFSET, is_dask, load_new, load_to_predict, with_inputs
+from gplsiam.data.encoder import behind_expressions
+from gplsiam.data.loading import OFFSET, has_weights, is_dask, load_new, load_to_predict
 from gplsiam.data.source import Source
 from gplsiam.data.table import Table
-from gplsiam.errors import GPLSIAMError, check_whole
-from gplsiam.inference import attribution, contrasts, differences, effects, predictor
+from gplsiam.errors import GPLSIAMError, check_whole, count_rows, warn
+from gplsiam.inference import differences, predictor
+from gplsiam.inference.effects import attribution, columns, mixtures, pairs, populations
+from gplsiam.inference.effects.averages import Population
 from gplsiam.inference.gradients import Scale
 from gplsiam.inference.prediction import checked
 from gplsiam.members.fitted import Fitted
@@ -29,6 +32,8 @@ class Effects(Fitted):
         exponentiate: bool = False,
         alpha: float = 0.05,
         offset: Any = None,
+        weights: Any = None,
+        ratio: bool = False,
     ) -> Any:
         """Return the prediction of each row of `data` minus that of `reference`.
 
@@ -48,18 +53,29 @@ class Effects(Fitted):
             One less the level of the intervals.
         offset : str or array, optional
             As for `predict`, for both sides. An offset that was an array cancels on the link scale.
+        weights : str or array, optional
+            How much each row counts in the mean. By default a binomial row counts for its trials,
+            and any other row once.
+        ratio : bool
+            With `which="mean"`, divide the two means, as for a marginal risk ratio. `se` is that
+            of the log.
 
         Returns
         -------
         DataFrame
             `estimate`, `se`, `lower` and `upper`.
         """
-        scale = Scale(which, exponentiate, alpha)
-        rows, base = (
-            checked(self._estimate, self._other_rows(each, scale, offset), blank=True)
-            for each in (data, reference)
+        scale = Scale(which, exponentiate, alpha, ratio)
+        if weights is not None and not average:
+            raise GPLSIAMError("weights= belongs to the mean over rows, so it needs average=True.")
+        base = self._other_rows(reference, scale, offset)
+        rows = (
+            self._weighted(data, scale, weights, offset)
+            if average
+            else self._other_rows(data, scale, offset)
         )
-        return contrasts.contrast(self._widened, rows, base, scale, average)
+        rows, base = (checked(self._estimate, each, blank=True) for each in (rows, base))
+        return pairs.contrast(self._widened, rows, base, scale, average)
 
     def effect(
         self,
@@ -72,6 +88,10 @@ class Effects(Fitted):
         exponentiate: bool = False,
         alpha: float = 0.05,
         data: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        ratio: bool = False,
+        difference: bool = False,
     ) -> pd.DataFrame:
         """Return the mean change over the training rows when a column is set to some values.
 
@@ -88,10 +108,12 @@ class Effects(Fitted):
             used is in the result's `attrs["reference"]`.
         by : str, optional
             Average within each level of this column.
-        which, exponentiate, alpha
+        which, exponentiate, alpha, weights, offset, ratio
             As for `contrast`.
         data : DataFrame, optional
             Average over these rows instead.
+        difference : bool
+            With `by`, give each later group's effect minus the first's, and its `pvalue`.
 
         Returns
         -------
@@ -109,11 +131,35 @@ class Effects(Fitted):
         names: list[Any] = list(variable) if isinstance(variable, list | tuple) else [variable]
         if not names or len(set(map(str, names))) < len(names):
             raise GPLSIAMError("variable must name a column, or several different ones.")
-        scale = Scale(which, exponentiate, alpha)
-        rows = None if data is None and self._source is None else self._rows_to_change(data, scale)
-        return effects.effect(
-            self._widened, self._record.encoder, rows, names, at, reference, by, scale
+        scale = Scale(which, exponentiate, alpha, ratio)
+        has_rows = any(each is not None for each in (data, self._source, by, weights, offset))
+        population = self._population(data, scale, weights, offset, by) if has_rows else None
+        encoder = self._record.encoder
+        return columns.effect(
+            self._widened, encoder, population, names, at, reference, scale, difference
         )
+
+    def slope(
+        self,
+        variable: str,
+        by: str | None = None,
+        *,
+        which: Which = "linear",
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        data: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        difference: bool = False,
+    ) -> pd.DataFrame:
+        """Return the mean derivative in a column, wherever it enters. That in a date is per day.
+
+        The arguments, and the result's columns, are as for `effect`.
+        """
+        scale = Scale(which, exponentiate, alpha)
+        population = self._population(data, scale, weights, offset, by)
+        encoder = self._record.encoder
+        return columns.slope(self._widened, encoder, population, variable, scale, difference)
 
     def index_effect(
         self,
@@ -123,26 +169,53 @@ class Effects(Fitted):
         exponentiate: bool = False,
         alpha: float = 0.05,
         data: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        ratio: bool = False,
+        difference: bool = False,
+        step: float | Literal["iqr", "sd"] | Mapping[str, float] | None = None,
+        quantiles: Sequence[float] | None = None,
+        reference: float | None = None,
     ) -> pd.DataFrame:
-        """Return the mean change when every covariate of an index rises by one unit.
-
-        With `q=`, the unit is one quantile group.
+        """Return the mean change when all covariates of an index rise together.
 
         Parameters
         ----------
         label : str, optional
             As in `edf`; without its group, all groups. By default every index.
-        which, exponentiate, alpha, data
+        which, exponentiate, alpha, data, weights, offset, ratio
             As for `effect`.
+        difference : bool
+            Give each later group's effect minus the first's, and its `pvalue`.
+        step : number, "iqr", "sd" or mapping, optional
+            Each covariate rises by so many of its units, which with `q=` are quantile groups; by
+            its interquartile range or standard deviation; or by its own step. By default by one.
+        quantiles : list of float, optional
+            Instead, set all covariates to the same quantile, for each of these levels.
+        reference : float, optional
+            The level that those are measured from; by default 0.5.
 
         Returns
         -------
         DataFrame
-            `estimate`, `se`, `lower` and `upper` by label, each over the rows of its group.
+            Any `quantile`, then `estimate`, `se`, `lower` and `upper` by label, each over the rows
+            of its group.
         """
-        scale = Scale(which, exponentiate, alpha)
-        rows = self._rows_to_change(data, scale)
-        return effects.index_effect(self._widened, self._record.encoder, rows, label, scale)
+        if quantiles is None and reference is not None:
+            raise GPLSIAMError("reference= is the level that quantiles= are measured from.")
+        if quantiles is not None and step is not None:
+            raise GPLSIAMError("Give either step= or quantiles=, not both.")
+        scale = Scale(which, exponentiate, alpha, ratio)
+        return mixtures.index_effect(
+            self._widened,
+            self._record.encoder,
+            self._population(data, scale, weights, offset),
+            label,
+            scale,
+            1.0 if step is None else step,
+            None if quantiles is None else (quantiles, 0.5 if reference is None else reference),
+            difference,
+        )
 
     def attributable(
         self,
@@ -152,6 +225,9 @@ class Effects(Fitted):
         *,
         alpha: float = 0.05,
         data: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """Return the events that are due to a variable differing from a reference value.
 
@@ -166,17 +242,21 @@ class Effects(Fitted):
             The one used is in the result's `attrs["reference"]`.
         between : (low, high), optional
             Count only what values in this range cause, such as `(None, 20)` for cold.
-        alpha, data
+        alpha, data, offset
             As for `effect`.
+        weights : str or array, optional
+            What multiplies each row's mean to give its events; by default the model's weights.
+        by : str, optional
+            Count within each level of this column. The numbers add up to that of all rows.
 
         Returns
         -------
         DataFrame
             `estimate`, `se`, `lower` and `upper` of the `fraction` and the `number` of events.
         """
-        rows = self._rows_to_change(data, Scale("mean"), weighted=True)
+        population = self._population(data, Scale("mean"), weights, offset, by, is_total=True)
         return attribution.attributable(
-            self._widened, self._record.encoder, rows, variable, reference, between, alpha
+            self._widened, self._record.encoder, population, variable, reference, between, alpha
         )
 
     def smooth_difference(
@@ -230,8 +310,40 @@ class Effects(Fitted):
         steady = bool(encoder.reader.lags) and not is_dask(data) and len(Table(data)) == 1
         return load_to_predict(data, encoder, offset, None, weighted, steady)
 
-    def _rows_to_change(self, data: Any, scale: Scale, weighted: bool = False) -> Source:
-        rows = self._rows if data is None else self._other_rows(data, scale, None, weighted)
+    def _weighted(
+        self, data: Any, scale: Scale, weights: Any, offset: Any, is_total: bool = False
+    ) -> Source:
+        """Return the rows to average over. The model's weights count in a total, and as trials."""
+        encoder = self._record.encoder
+        has_own = weights is None and (is_total or self._estimate.family.takes_trials)
+        if data is None:
+            if offset is not None:
+                raise GPLSIAMError("offset= describes new rows, so it needs data=.")
+            return populations.weighted(self._rows, encoder, weights, has_own)
+        has_own = has_own and (is_total or has_weights(data, encoder))
+        rows = self._other_rows(data, scale, offset, has_own)
+        return populations.weighted(rows, encoder, weights, has_own)
+
+    def _population(
+        self,
+        data: Any,
+        scale: Scale,
+        weights: Any,
+        offset: Any,
+        by: str | None = None,
+        is_total: bool = False,
+    ) -> Population:
+        encoder = self._record.encoder
+        rows = self._weighted(data, scale, weights, offset, is_total)
         if rows.frame is not None and not rows.frame.n:
             raise GPLSIAMError("There is no complete row to average over.")
-        return with_inputs(rows, self._record.encoder, data)
+        if data is not None and encoder.reader.lags:
+            n = rows.reduce(lambda frame, _: frame.n)
+            lost = len(data if is_dask(data) else Table(data)) - n
+            if lost and n < self.nobs:
+                warn(
+                    f"Left out of data= for a missing value, or too short a history for the lags: "
+                    f"{count_rows(lost)}. For parts of the training rows, use by= or weights=."
+                )
+        rows = rows.with_inputs(behind_expressions(encoder))
+        return populations.grouped(Population(rows), encoder, by)

@@ -9,7 +9,7 @@ import pandas as pd
 from gplsiam.data.encoder import Encoder
 from gplsiam.data.source import Source
 from gplsiam.errors import check_whole
-from gplsiam.inference.noise_checks import Noise
+from gplsiam.inference.autocorrelation import autocorrelations
 from gplsiam.members.fitted import Fitted
 from gplsiam.noise.scale import squared_residuals, with_scale
 
@@ -34,7 +34,7 @@ class NoiseModel(Fitted):
         return type(self)(record, rows, self._saved and self._saved.dispersion)
 
     def autocorrelation(self, lags: int = 30) -> pd.DataFrame:
-        """Return the autocorrelations of the Pearson residuals in row order, less any `rho`.
+        """Return the autocorrelations of the Pearson residuals within each series, less any `rho`.
 
         Parameters
         ----------
@@ -45,10 +45,10 @@ class NoiseModel(Fitted):
         -------
         DataFrame
             By `lag`: the `autocorrelation`, and the `limit` that independent rows pass one time in
-            twenty. Above 30,000 rows, runs of 500 stand for all.
+            twenty.
         """
         check_whole("lags", lags, 1)
-        return Noise.of(self._estimate, self._rows).autocorrelations(lags)
+        return autocorrelations(self._estimate, self._rows, lags)
 
     @property
     def _encoder_of_both(self) -> Encoder:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from gplsiam.families.dispersion import Dispersion
-from gplsiam.inference import predictor, weights
+from gplsiam.inference import predictor
 from gplsiam.inference.bands import Band
 from gplsiam.inference.gradients import Scale
 from gplsiam.inference.panels import Panel, linear_panels, panels
 from gplsiam.inference.residuals import why_not_quantile
+from gplsiam.inference.weights import index_table
 from gplsiam.members.checks import Checks
 from gplsiam.members.coefficients import Coefficients
 from gplsiam.members.effects import Effects, Which
@@ -82,6 +83,9 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         alpha: float = 0.05,
         data: Any = None,
         ax: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        ratio: bool = False,
     ) -> "Figure":
         """Draw the table of `effect` on the variable's own axis, or for two as contours.
 
@@ -89,7 +93,7 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         ----------
         variable, other : str
             One column of the data, or two.
-        at, reference, by, which, exponentiate, alpha, data
+        at, reference, by, which, exponentiate, alpha, data, weights, offset, ratio
             As for `effect`.
         ax : Axes or sequence of Axes, optional
             One; or for more than six groups, one for each.
@@ -98,10 +102,20 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
 
         names = [variable] if other is None else [variable, other]
         table = self.effect(
-            names, at, reference, by, which=which, exponentiate=exponentiate, alpha=alpha, data=data
+            names,
+            at,
+            reference,
+            by,
+            which=which,
+            exponentiate=exponentiate,
+            alpha=alpha,
+            data=data,
+            weights=weights,
+            offset=offset,
+            ratio=ratio,
         )
         of = "scale" if isinstance(self._estimate.family, Dispersion) else "mean"
-        return plot_effect(table, by, Scale(which, exponentiate, alpha), self.link, of, ax)
+        return plot_effect(table, by, Scale(which, exponentiate, alpha, ratio), self.link, of, ax)
 
     def plot_index(
         self, *, standardised: bool = True, alpha: float = 0.05, ax: Any = None
@@ -123,7 +137,7 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         from gplsiam.plots.weights import plot_weights
 
         terms = list(predictor.index_terms(self._estimate).values())
-        table = weights.index_table(self._widened, alpha)
+        table = index_table(self._widened, alpha)
         return plot_weights(table, terms, standardised, alpha, ax)
 
     def plot_diagnostics(

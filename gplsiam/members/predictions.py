@@ -61,6 +61,8 @@ class Predictions(NoiseModel):
             On the index of `data`.
         """
         check_choice("which", which, ("mean", "linear", "terms", "index", "scale", "design"))
+        if offset is not None and (which == "index" or (which == "scale" and self.dispersion)):
+            warn(f"offset= belongs to the mean, and is not used for which={which!r}.")
         if which == "scale":
             if self.dispersion:
                 return self.dispersion.predict(data, terms=terms, exclude=exclude) * self.scale
@@ -146,7 +148,8 @@ class Predictions(NoiseModel):
         data : DataFrame, optional
             By default the training rows.
         which : str
-            The `"mean"`, the `"linear"` predictor, or a `"response"` about each drawn mean.
+            The `"mean"`, the `"linear"` predictor, or a `"response"` about each drawn mean. Under
+            `rho`, the responses of a series are correlated.
         seed : int
         offset, weights
             As for `get_prediction`.
@@ -159,14 +162,26 @@ class Predictions(NoiseModel):
         check_whole("n", n, 1)
         check_whole("seed", seed, 0)
         check_choice("which", which, ("mean", "linear", "response"))
-        rows = self._new_rows(self._estimate, data, offset, weights, which == "response")
-        return simulation.sample(self._widened, rows, n, which, seed)
+        is_response = which == "response"
+        if weights is not None and not is_response:
+            warn("weights= only changes the draws of which='response', and is not used.")
+        is_placed = is_response and bool(self.rho)
+        rows = self._new_rows(self._estimate, data, offset, weights, is_response, is_placed)
+        return simulation.sample(self._widened, rows, n, which, seed, self.rho)
 
     def _new_rows(
-        self, estimate: Estimate, data: Any, offset: Any, weights: Any, weighted: bool
+        self,
+        estimate: Estimate,
+        data: Any,
+        offset: Any,
+        weights: Any,
+        weighted: bool,
+        placed: bool = False,
     ) -> Source:
         if data is not None and weighted:
-            rows = load_to_predict(data, self._encoder_of_both, offset, weights, weighted)
+            rows = load_to_predict(
+                data, self._encoder_of_both, offset, weights, weighted, placed=placed
+            )
             return self._with_scale(rows)
         if data is not None:
             encoder = self._record.encoder

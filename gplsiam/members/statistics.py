@@ -26,7 +26,7 @@ class FitStatistics(Fitted):
 
     @property
     def pearson_chi2(self) -> float:
-        """The sum of the squared Pearson residuals."""
+        """The sum of the squared Pearson residuals, each over its scale under `dispersion`."""
         return self._likelihood.pearson_chi2
 
     @cached_property

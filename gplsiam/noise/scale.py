@@ -72,7 +72,9 @@ def _squared(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
     left = 1 - np.minimum(leverage, _MOST_LEVERAGE)
     y = np.ones(frame.n)
     weights = np.zeros(frame.n)
-    y[frame.weights > 0] = np.maximum(values / left, _LEAST_SQUARE * scale)
+    # A row that the mean goes through says nothing of its scale, which therefore stays.
+    values = np.where(leverage < _MOST_LEVERAGE, values / left, scale)
+    y[frame.weights > 0] = np.maximum(values, _LEAST_SQUARE * scale)
     weights[frame.weights > 0] = shares * left
     return Frame(frame.n, _covariates(encoder, frame).columns | {"y": y, "weights": weights})
 

@@ -2,17 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.sampling import subsample
 from gplsiam.fitting import knots, tuning
+from gplsiam.fitting.chunks import covered
+from gplsiam.fitting.design import Design
 from gplsiam.fitting.identify import probe
 from gplsiam.fitting.rows import Rows
 from gplsiam.fitting.solver import Solver
 from gplsiam.search.directions import Found, search
+from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
 _MOST_ROWS_SEARCHED = 40_000  # up to here a subsample would save less than it costs
@@ -22,11 +27,13 @@ _SIZE_IN_DOUBT = 200_000
 _GROUP_SHARE = 0.125
 _MOST_GROWTH = 8
 _ROWS_PER_LEVEL = 6
+_ROWS_PER_RARE_VALUE = 100
 _SETTLED = 0.1  # the root mean squared error, in radians, up to which a sample settles a direction
 
 
-def pilot_solver(full: Solver, seed: int, size: int = _FIRST_SIZE) -> Solver:
+def pilot_solver(full: Solver, seed: int, size: int | None = None) -> Solver:
     """Return a solver for rows in memory that are few enough to search on."""
+    size = size or _FIRST_SIZE
     design = full.rows.design
     source = full.rows.source
     if not design.moving or (source.frame and full.n <= max(size, _MOST_ROWS_SEARCHED)):
@@ -40,8 +47,25 @@ def pilot_solver(full: Solver, seed: int, size: int = _FIRST_SIZE) -> Solver:
         least = size * min(_GROUP_SHARE, _MOST_GROWTH / len(own))
         group_rates[key] = least / np.array([own[code] for code in sorted(own)])
     rate = 1.0 if full.n <= _MOST_ROWS_SEARCHED else size / full.n
-    sample = subsample(source, rate, seed, group_rates, _whole_levels(full, rate, seed))
+    floor = partial(_least_chances, design, full.n, group_rates)
+    sample = subsample(source, rate, seed, floor, _whole_levels(full, rate, seed))
     return replace(full, rows=Rows(design, MemorySource(sample)), n=sample.n)
+
+
+def _least_chances(design: Design, n: int, group_rates: Mapping[str, Array], frame: Frame) -> Array:
+    """Return the chance that each row needs, so that no group and no rare value goes unseen."""
+    chances = np.zeros(frame.n)
+    for key, rates in group_rates.items():
+        chances = np.maximum(chances, rates[frame[key]])
+    for i, rows, own in covered(design, frame, design.moving):
+        term = design.moving[i]
+        # The leverages of the rows that share a rare value add up to 1.
+        assert isinstance(term, IndexTerm)
+        standardised = term.axes() / term.sd[:, None] @ term.bind(own)[1][:-1]
+        leverages = (standardised**2).max(axis=0) / n
+        places = slice(None) if rows is None else rows
+        chances[places] = np.maximum(chances[places], _ROWS_PER_RARE_VALUE * leverages)
+    return chances
 
 
 def _whole_levels(full: Solver, rate: float, seed: int) -> tuple[str, Array] | None:

@@ -1,4 +1,4 @@
-"""The records of a saved model, and their fields: format 2.
+"""The records of a saved model, and their fields: format 3.
 
 The names here are the file format. A class or an attribute can be renamed freely, as long as this
 table maps it to the same name. A field that is added needs a default, so that older files open.
@@ -18,6 +18,7 @@ from gplsiam.data.lags import Lag
 from gplsiam.data.memory import MemorySource
 from gplsiam.data.reader import Reader
 from gplsiam.data.readings import Reading
+from gplsiam.data.timeline import Timeline
 from gplsiam.data.variables import Variable
 from gplsiam.families.dispersion import Dispersion
 from gplsiam.families.links import Link
@@ -47,18 +48,19 @@ _FIELDS = {
     "dispersion",
     "statistics": "likelihood null_deviance smooth_tests angle_covariance dispersion",
     "likelihood": "llf deviance pearson_chi2 dependence squares",
-    "response": "n total_weight mean variance whole binary checksums",
+    "response": "n total_weight mean variance whole binary checksums integer",
     "estimate": "terms family theta constraints information bayesian covariance edf test_edf sp "
     "scale n converged n_iter linear_totals excess direction_draws bound",
     "bordered": "sets border rest",
     "low_rank": "local loadings core",
     "mixed": "dense sparse",
     "link": "name power",
-    "family:negative_binomial": "link theta fixed",
-    "family:tweedie": "link p fixed dispersion",
-    "family:beta": "link phi fixed",
+    "family:negative_binomial": "link theta fixed weighting",
+    "family:tweedie": "link p fixed dispersion a b",
+    "family:beta": "link phi fixed eps",
     "encoding": "reader variables response weights offsets offset_argument",
-    "expressions": "readings scope kinds quantities weights lags",
+    "expressions": "readings scope kinds quantities weights lags timeline",
+    "timeline": "time series clock step",
     "lag": "column steps by",
     "run": "kind_of_run=kind size",
     "structure": "signs penalty roots rising choice strength selected orientation",
@@ -99,6 +101,7 @@ _CLASSES: dict[str, type] = {
     "expressions": Reader,
     "expression": Reading,
     "lag": Lag,
+    "timeline": Timeline,
     "run": Run,
     "structure": Structure,
     "variable": Variable,

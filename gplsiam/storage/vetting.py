@@ -35,7 +35,8 @@ def vetted_reader(reader: Reader, losses: list[str]) -> Reader:
 def vetted_rows(rows: MemorySource, losses: list[str]) -> MemorySource:
     """Return the training rows as they can be stored, or refuse an index that cannot be."""
     # Without one of these, `effect` asks for the rows; nothing else reads them.
-    rows = replace(rows, inputs={key: each for key, each in rows.inputs.items() if _survives(each)})
+    inputs = {key: each for key, each in rows.inputs.items() if _survives(each)}
+    rows = replace(rows, inputs=inputs, origin=None)
     index = rows.index
     if _survives(index):
         return rows

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.contrasts import Block, coding, expand
 from gplsiam.data.expressions import compiled, evaluate_option
 from gplsiam.data.frame import Frame
@@ -24,6 +24,10 @@ from gplsiam.terms.options import Options
 from gplsiam.terms.references import with_references, without_twins
 from gplsiam.terms.size import check_size
 from gplsiam.terms.smooth import Setting, Smooth
+
+# The share of a covariate's variance between two groups whose means are 0.3 deviations apart.
+_IMBALANCE = 0.022
+_CHANCE_REACH = 3.0  # standard deviations of a χ², and as much again for its skew
 
 
 @dataclass(frozen=True)
@@ -83,13 +87,14 @@ def build_terms(
     variables: Mapping[str, Variable],
     contrasts: Mapping[str, Any],
     source: Source,
+    counts_trials: bool,
 ) -> tuple[list[Term], dict[int, Array], list[str]]:
     """Return the linear term and the smooths, a sample of each smooth's rows, and notes."""
     by = [variables[key("by", plan.call.by)] if plan.call.by else None for plan in plans]
     written = expand(formula.linear, variables, contrasts)
     added = _main_effects(formula, variables, [each for each in by if each and each.levels])
 
-    cuts = [_cuts(plan, source) for plan in plans]
+    cuts = [_cuts(plan, source, counts_trials) for plan in plans]
 
     def survey(part: Frame, _: int) -> dict[int, dict[int, Moments]]:
         part = part.counted()
@@ -117,7 +122,7 @@ def build_terms(
             raise GPLSIAMError(f"Two terms have the label {term.label}; give one a name=.")
         seen.add(term.label)
     _check_ties(terms)
-    samples = {i: setting.moments.sample for i, (_, setting) in enumerate(settings, 1)}
+    samples = {i: setting.span.sample for i, (_, setting) in enumerate(settings, 1)}
     return terms, samples, list(dict.fromkeys(notes))
 
 
@@ -131,9 +136,9 @@ def _check_ties(terms: Sequence[Term]) -> None:
             )
 
 
-def _cuts(plan: Plan, source: Source) -> tuple[Array, ...] | None:
+def _cuts(plan: Plan, source: Source, counts_trials: bool) -> tuple[Array, ...] | None:
     q = plan.options.weights.q if plan.options.weights else None
-    return learn_cuts(source, plan.keys, q) if q else None
+    return learn_cuts(source, plan.keys, q, counts_trials) if q else None
 
 
 def _bare(source: str) -> str:
@@ -174,7 +179,8 @@ def _settings(
     own = tuple(variables[name] for name in plan.keys)
 
     def setting(label: str, rows: Moments, group: Group | None, multiplier: str | None) -> Setting:
-        budget = rows.n // max(4, 2 * n_smooths)
+        is_shared = plan.options.tie and not plan.options.weights
+        budget = (pooled if is_shared else rows).n // max(4, 2 * n_smooths)
         return Setting(
             label, plan.label, plan.options, own, rows, pooled, group, multiplier, budget, notes
         )
@@ -186,6 +192,12 @@ def _settings(
         notes.append(f"by={name} is read as a number that multiplies the curve.")
         return [setting(f"{plan.label}:{name}", pooled, None, by.key)]
     notes.append(f"by={name} is read as {len(by.levels)} groups, each with its own curve.")
+    if _differ(list(moments.values()), pooled) and not plan.kind.is_random:
+        notes.append(
+            f"The groups of {name} differ in the covariates of {plan.label}, and each curve is "
+            f"centred on its own rows. So the coefficients of {name} are crude differences; "
+            f"effect({name!r}) gives adjusted ones."
+        )
     settings = []
     for code, level in enumerate(by.levels):
         label = f"{plan.label}:{name}[{level}]"
@@ -193,3 +205,12 @@ def _settings(
             raise GPLSIAMError(f"In {label}: this group has no rows with positive weight.")
         settings.append(setting(label, moments[code], Group(by.key, code, moments[code].n), None))
     return settings
+
+
+def _differ(groups: Sequence[Moments], pooled: Moments) -> bool:
+    """Tell whether groups explain more of some covariate than chance does, and enough to matter."""
+    between = sum(own.n * (own.mean - pooled.mean) ** 2 for own in groups)
+    shares = between / (pooled.scatter.diagonal() + TINY)
+    df = len(groups) - 1
+    chance = (df + _CHANCE_REACH * (2 * df) ** 0.5 + _CHANCE_REACH) / pooled.n
+    return bool(shares.max() > chance + _IMBALANCE)

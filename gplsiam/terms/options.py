@@ -94,6 +94,9 @@ def read_options(call: SmoothCall, allowed: Collection[str], dimensions: int) ->
     ]
     if any(margin.degree < 3 for margin in margins) and not {"degree", "m"} & set(given):
         notes.append("so small a k is fitted as three quadratic B-splines.")
+    ignoring = {"cr", "cc", *([None] if dimensions > 1 else [])}
+    if any(m is not None and bs in ignoring for m, bs in zip(each["m"], each["bs"])):
+        notes.append("m= sets the order of the penalty here, where mgcv's 'cr' and 'cc' ignore it.")
     sp = tuple(0.0 if fx else _smoothing(call, value) for value in each["sp"])
     shape = _shape(call, given.get("shape"), margins)
     tie = str(given["id"]) if "id" in given else None

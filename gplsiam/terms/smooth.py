@@ -47,6 +47,11 @@ class Setting:
         """Make an error that names the term and its group."""
         return GPLSIAMError(f"In {self.label}: {message}")
 
+    @property
+    def span(self) -> Moments:
+        """The rows that a basis must cover. Groups that share a λ share a basis, as in mgcv."""
+        return self.pooled if self.options.tie and not self.options.weights else self.moments
+
     def require_rows(self, needed: int) -> None:
         """Refuse a term, or a group, with too few rows."""
         if self.moments.n < needed:
@@ -80,9 +85,9 @@ class Setting:
         """Return the B-splines of the i-th covariate, laid over its range or its period."""
         margin = self.options.margins[i]
         name = self.variables[i].name
-        splines = self.basis(margin, default, len(self.moments.distinct[i]), name, budget)
+        splines = self.basis(margin, default, len(self.span.distinct[i]), name, budget)
         is_shared = margin.cyclic and margin.period is None
-        moments = self.pooled if is_shared else self.moments
+        moments = self.pooled if is_shared else self.span
         low = float(moments.low[i])
         high = float(moments.high[i])
         if is_shared:
@@ -91,7 +96,12 @@ class Setting:
                 f"{low:g} is the same point as {high:g}."
             )
         elif margin.period and (low < margin.period[0] or high > margin.period[1]):
-            self.notes.append(f"{self.call_label}: {name} leaves the period and is wrapped.")
+            fate = (
+                "the period and is wrapped"
+                if margin.cyclic
+                else "its knots; the curve runs straight there"
+            )
+            self.notes.append(f"{self.call_label}: {name} leaves {fate}.")
         return Axis(splines, *(margin.period or (low, high)))
 
     def fields(self, vectors: Matrix, penalties: Array, centre: bool) -> dict[str, Any]:
@@ -169,6 +179,11 @@ class Smooth(Term):
     def covers(self, frame: Frame) -> Array:
         """Mark the rows of the term's group."""
         return frame[self.group.key] == self.group.code if self.group else np.ones(frame.n, bool)
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether each level of a factor has random coefficients of its own."""
+        return self.is_random
 
     @property
     def k(self) -> int:

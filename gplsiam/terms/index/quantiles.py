@@ -8,32 +8,40 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.source import Source
+from gplsiam.linalg.quantiles import quantiles
 
 _MOST_GATHERED = 20_000_000  # values at a time
 
 
-def learn_cuts(source: Source, keys: Sequence[str], q: int) -> tuple[Array, ...]:
-    """Return the cuts between the groups of each column. Groups that ties leave empty merge."""
+def learn_cuts(
+    source: Source, keys: Sequence[str], q: int, counts_trials: bool
+) -> tuple[Array, ...]:
+    """Return the cuts between the groups of each column. A row may count once for each trial."""
     size = max(_MOST_GATHERED // source.reduce(lambda frame, _: frame.n), 1)
     cuts = []
     for start in range(0, len(keys), size):
-        for values in np.hstack(source.reduce(partial(_columns, keys[start : start + size]))):
-            edges = np.unique(np.quantile(values, np.linspace(0, 1, q + 1)))
-            # A column that is mostly one value still gets two groups.
-            cuts.append(
-                edges[1:-1] if len(edges) > 2 else np.unique(values)[:-1][_split(values, edges)]
-            )
+        weights, *columns = np.hstack(source.reduce(partial(_columns, keys[start : start + size])))
+        cuts += [_cuts(values, weights if counts_trials else None, q) for values in columns]
     return tuple(cuts)
 
 
-def _split(values: Array, edges: Array) -> slice:
-    """Cut just above the least value if it is the common one, and else just below the greatest."""
-    return slice(1) if np.median(values) == edges[0] else slice(-1, None)
+def _cuts(values: Array, counts: Array | None, q: int) -> Array:
+    """A value so common that it fills a group, as non-detects may, is a group of its own."""
+    edges, repeats = np.unique(
+        quantiles(values, np.linspace(0, 1, q + 1), counts), return_counts=True
+    )
+    distinct = np.unique(values)
+    tied = edges[repeats > 1]
+    below = distinct[np.maximum(distinct.searchsorted(tied) - 1, 0)][tied > distinct[0]]
+    cuts = np.unique(np.concatenate([edges[1:-1], tied, below]))
+    # Of two cuts with no value between them, the upper one is kept.
+    sizes = distinct.searchsorted(cuts, side="right")
+    return np.asarray(cuts[np.diff(sizes, append=len(distinct)) > 0])
 
 
 def _columns(keys: Sequence[str], frame: Frame, _: int) -> list[Array]:
     frame = frame.counted()
-    return [np.array([frame[key] for key in keys])]
+    return [np.array([frame.weights, *(frame[key] for key in keys)])]
 
 
 def grouped(frame: Frame, keys: Sequence[str], cuts: Sequence[Array] | None) -> Frame:

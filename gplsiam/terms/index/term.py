@@ -89,6 +89,11 @@ class IndexTerm(Weights):
                 f"{names[dependent[0]]} is collinear with {', '.join(names[: dependent[0]])}, so "
                 "their weights cannot be told apart. Remove one, or add a penalty=."
             )
+        for name, cuts in zip(names, setting.cuts or ()):
+            if options.q and len(cuts) + 1 != options.q:
+                setting.notes.append(
+                    f"{setting.call_label}: ties leave {name} with {len(cuts) + 1} groups."
+                )
         distinct = math.prod(map(len, moments.distinct))
         margin = setting.options.margins[0]
         splines = setting.basis(margin, DEFAULT_K, distinct, "the index", setting.budget)
@@ -118,8 +123,11 @@ class IndexTerm(Weights):
         return replace(replace(self, sp=(None,))._with_splines(splines), splines=splines, ends=None)
 
     def following(self, sample: Array) -> Self:
-        robust = robust_whitening(sample, _WHITENING_RIDGE if self.penalty else 0.0)
-        return self if robust is None else replace(self, mean=robust[0], whitening=robust[1])
+        ridge = _WHITENING_RIDGE if self.penalty else 0.0
+        mean, whitening = robust_whitening(sample, self.mean, self.whitening, ridge)
+        return (
+            self if whitening is self.whitening else replace(self, mean=mean, whitening=whitening)
+        )
 
     # Columns.
 

@@ -22,8 +22,28 @@ def whitening_of(covariance: Array, ridge: float = 0.0) -> Array:
     return np.asarray(np.linalg.inv(np.linalg.cholesky(correlation)) / sd)
 
 
-def robust_whitening(sample: Array, ridge: float = 0.0) -> tuple[Array, Array] | None:
-    """Return a mean and a whitening with far rows weighted down, or None if there are none."""
+def robust_whitening(
+    sample: Array, mean: Array, whitening: Array, ridge: float = 0.0
+) -> tuple[Array, Array]:
+    """Return the mean and the whitening, changed if a few rows would otherwise decide them."""
+    sd, outlyingness = _spreads(sample)
+    if outlyingness.max() > 1:
+        weights = np.maximum(outlyingness, 1) ** -_DECAY
+        centre = sample @ weights / weights.sum()
+        centred = sample - centre[:, None]
+        covariance = (centred * weights) @ centred.T / weights.sum()
+        if ridge or not len(dependent_columns(covariance, COLLINEAR)):
+            mean, whitening = centre, whitening_of(covariance, ridge)
+
+    # A covariate that is nearly always the same has next to no variance. Scaled by that, almost
+    # any direction would throw its few other rows far out, and the knots with them.
+    axes = np.linalg.inv(whitening)
+    lacking = np.maximum((sd / _FAR) ** 2 - (axes**2).sum(axis=1), 0)
+    return mean, whitening_of(axes @ axes.T + np.diag(lacking)) if lacking.any() else whitening
+
+
+def _spreads(sample: Array) -> tuple[Array, Array]:
+    """Return each covariate's robust standard deviation, and each row's distance over `_FAR`."""
     n = sample.shape[1]
     ordered = np.sort(sample, axis=1)
     medians = (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
@@ -32,15 +52,4 @@ def robust_whitening(sample: Array, ridge: float = 0.0) -> tuple[Array, Array] |
     ties = n - np.count_nonzero(distances, axis=1)
     places = np.minimum(ties + (_QUANTILE * (n - 1 - ties)).astype(np.intp), n - 1)
     sd = np.sort(distances, axis=1)[np.arange(len(sample)), places] / _NORMAL_QUANTILE
-    if not sd.all():
-        return None
-    outlyingness = (distances / (_FAR * sd[:, None])).max(axis=0)
-    if outlyingness.max() <= 1:
-        return None
-    weights = np.maximum(outlyingness, 1) ** -_DECAY
-    mean = sample @ weights / weights.sum()
-    centred = sample - mean[:, None]
-    covariance = (centred * weights) @ centred.T / weights.sum()
-    if not ridge and len(dependent_columns(covariance, COLLINEAR)):
-        return None
-    return mean, whitening_of(covariance, ridge)
+    return sd, (distances / (_FAR * sd[:, None])).max(axis=0) if sd.all() else np.zeros(n)

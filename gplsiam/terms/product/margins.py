@@ -16,7 +16,9 @@ from gplsiam.terms.smooth import Setting
 # More centres than these hardly change the leading eigenvectors, and each costs time in every row.
 _CENTRES = (100, 600)  # for one covariate, and for more
 _CENTRES_PER_FUNCTION = 3
-_RIDGE = 1e-7  # keeps a function that is zero at all rows
+_DOMAIN_SHARE = 0.01  # of the weight of the rows
+_POINTS_PER_FUNCTION = 3
+_RIDGE = 1e-7  # keeps functions apart that rounding makes alike
 _SHRINKAGE = 0.1  # the penalty on a line in "ts" and "cs", over that on the gentlest bend
 _LEAST_PENALTY = 1e-14  # of the largest
 
@@ -67,6 +69,19 @@ def _raw(basis: Axis | Radial, x: Array) -> Array:
     return basis.splines.dense(basis.position(x[0])) if isinstance(basis, Axis) else basis.dense(x)
 
 
+def _weighted_columns(basis: Axis | Radial, x: Array, knots: Array | None) -> Array:
+    """Return the basis at the rows, and with a little weight all over its knots.
+
+    A function with no rows under it would otherwise have no size, and so a boundless penalty.
+    """
+    if isinstance(basis, Axis):
+        knots = basis.grid(_POINTS_PER_FUNCTION * basis.splines.k)[None]
+    if knots is None:
+        return _raw(basis, x)
+    weight = (_DOMAIN_SHARE * x.shape[1] / knots.shape[1]) ** 0.5
+    return np.hstack([_raw(basis, x), weight * _raw(basis, knots)])
+
+
 def build_margin(spec: MarginSpec, setting: Setting, sample: Array) -> Factor:
     """Make a margin that suits a sample of all the term's variables."""
     variables = [setting.variables[j] for j in spec.places]
@@ -86,7 +101,7 @@ def build_margin(spec: MarginSpec, setting: Setting, sample: Array) -> Factor:
     else:
         basis, penalty = _radial(spec, setting, x)
         start = np.eye(len(_raw(basis, x[:, :1])))
-    transform, diagonal = _diagonalised(start.T @ _raw(basis, x), penalty)
+    transform, diagonal = _diagonalised(start.T @ _weighted_columns(basis, x, spec.knots), penalty)
     n_free = len(diagonal) - len(penalty)
     margin = Factor(spec.places, basis, start @ transform, diagonal, True)
     if spec.bs in ("ts", "cs"):

@@ -203,6 +203,7 @@ def _spline_spec(
     # mgcv counts both ends of a cyclic cubic spline, which are one point.
     asked = {"bs": "ps" if bs == "ps" else "cp", "k": max(k - (bs == "cc"), 3)}
     asked |= {} if m is None or bs == "cc" else {"m": m}
+    notes += ["m= is not used by bs='cc', as in mgcv."] * (m is not None and bs == "cc")
     period = call.options.get("period")
     if period is not None and bs != "ps":
         is_listed = is_sequence(period) and any(map(is_sequence, period))
@@ -236,6 +237,8 @@ def _kernel(call: SmoothCall, bs: str, d: int, m: list[Any], notes: list[str]) -
         if m[0] is not None and (order, s) != (m[0], m[1] or 0):
             notes.append(f"m= is taken as c({order}, {s:g}), the nearest that is allowed.")
         return Kernel("power", order - 1, 2 * (order + s) - d)
+    if bs in ("cr", "cs") and m[0] is not None:
+        notes.append(f"m= is not used by bs={bs!r}, as in mgcv. For another order use bs='ps'.")
     order = 0 if bs in ("cr", "cs") else whole(call, "m", m[0], 0, 7)
     if 2 * order <= d:
         notes += [f"m={order} is too low for {d} covariates, so the default is used."] * bool(order)

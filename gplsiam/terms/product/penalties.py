@@ -14,8 +14,9 @@ def product_penalties(form: str, margins: Sequence[Array]) -> Array:
     ones = [np.ones(len(own)) for own in margins]
     if form == "t2":
         # One for each block in which just some margins bend (Wood, Scheipl and Faraway 2013).
-        choices = itertools.product(*([own, 1.0 * (own == 0)] for own in margins))
-        factors = [list(choice) for choice in choices][:-1]
+        # As in mgcv, the first margin changes fastest.
+        choices = itertools.product(*([own, 1.0 * (own == 0)] for own in margins[::-1]))
+        factors = [list(choice[::-1]) for choice in choices][:-1]
     elif form in ("fs", "sz"):
         factors = [[margins[0], *ones[1:]]]
         if form == "fs" and len(margins) > 1:

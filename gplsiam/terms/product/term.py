@@ -68,9 +68,10 @@ class ProductTerm(Smooth):
         specs = cls._specs(setting, notes)
         if options.form == "sz" and len(specs) > 1 and not options.tie:
             notes.append("all levels share one λ, as with id= in mgcv.")
+        if options.form in ("fs", "sz") and len(specs) == 1:
+            notes.append(_without_factor(setting, options.form))
         setting.notes.extend(f"{setting.call_label}: {note}" for note in notes)
-        # Terms that share a λ need the same basis.
-        sample = (setting.pooled if options.tie else setting.moments).sample
+        sample = setting.span.sample
         margins = tuple(build_margin(spec, setting, sample) for spec in specs)
         penalties = product_penalties(options.form, [margin.penalty for margin in margins])
         if len(options.sp) not in (1, len(penalties)):
@@ -97,16 +98,16 @@ class ProductTerm(Smooth):
         out[:] = columns
 
     @property
-    def _has_levels(self) -> bool:
+    def has_levels(self) -> bool:
         return any(margin.is_levels for margin in self.margins)
 
     @property
     def set_name(self) -> str | None:
-        return self.call_name if self._has_levels else super().set_name
+        return self.call_name if self.has_levels else super().set_name
 
     @property
     def is_sparse(self) -> bool:
-        return self.width > MOST_FILLED and self._has_levels
+        return self.width > MOST_FILLED and self.has_levels
 
     def entries(self, data: Any) -> tuple[Array, Array]:
         which = np.zeros((1, data.shape[1]), np.intp)
@@ -127,7 +128,7 @@ class ProductTerm(Smooth):
         return matrix
 
     def report(self, theta: Array) -> Report:
-        eye = identity if self._has_levels else np.eye
+        eye = identity if self.has_levels else np.eye
         return self._reported(eye(self.width)[int(self.centred) :], theta)
 
     @property
@@ -166,3 +167,14 @@ class ProductTerm(Smooth):
         step[numeric] = _SLOPE_STEP * np.ptp(self.spans[numeric])
         above, below = (self.matrix(data + sign * step, theta) for sign in (1, -1))
         return (above - below) / (2 * step.sum())
+
+
+def _without_factor(setting: Setting, form: str) -> str:
+    """Refuse numbered subjects, which would become a coordinate of a surface."""
+    for variable, values in zip(setting.variables[::-1], setting.moments.sample[::-1]):
+        if len(setting.variables) > 1 and not (values % 1).any():
+            raise setting.error(
+                f"bs={form!r} needs a factor. If {variable.name} numbers the levels, write "
+                f"C({variable.name})."
+            )
+    return f"bs={form!r} has no factor here, so this is a plain smooth, as in mgcv."

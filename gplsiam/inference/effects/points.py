@@ -8,27 +8,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gplsiam._typing import Array
 from gplsiam.bases import knots
 from gplsiam.data.changes import Change
-from gplsiam.data.frame import Frame
-from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError, warn
+from gplsiam.inference.effects.averages import Population
+from gplsiam.linalg.quantiles import quantiles
 
 Point = dict[str, Any]
 
 _POINTS = {1: 50, 2: 25}  # along each column, by their number
 _FINE_POINTS = 200  # on which a minimum is sought
-_MOST_DESCRIBED_ROWS = 1_000_000
 _FAR_OUTSIDE = 0.5  # of the range
 
 
 class Points:
     """The columns of a change, as they are spread over some rows, or over none."""
 
-    def __init__(self, change: Change, rows: Source | None, n: int) -> None:
+    def __init__(self, change: Change, population: Population | None) -> None:
         self._change = change
-        self._has_rows = rows is not None
-        self._values = cache(partial(_gather, change, rows, _MOST_DESCRIBED_ROWS / n))
+        self._has_rows = population is not None
+        self._weighted = cache(partial(_gather, change, population))
+
+    def _values(self, name: str) -> pd.Series:
+        return self._weighted(name)[0]
+
+    def _median(self, name: str) -> Any:
+        values, weights = self._weighted(name)
+        if values.dtype.kind == "M":
+            seconds = (values - values.min()).dt.total_seconds().to_numpy()
+            return values.min() + pd.Timedelta(seconds=float(quantiles(seconds, 0.5, weights)))
+        is_known = values.notna().to_numpy()
+        return float(quantiles(values[is_known].to_numpy(float), 0.5, weights[is_known]))
 
     def shown(self, at: Any) -> list[Point]:
         """Return every combination of the values `at`, or by default of a grid."""
@@ -39,9 +50,14 @@ class Points:
         }
         return [dict(zip(lists, values)) for values in itertools.product(*lists.values())]
 
-    def fine(self) -> list[Point]:
-        """Return a grid on which to look for the minimum."""
+    def bases(self, reference: Any) -> list[Point]:
+        """Return the reference, or for "minimum" a grid on which to look for it."""
         names = self._change.names
+        is_minimum = isinstance(reference, str) and reference == "minimum"
+        if not is_minimum or (
+            self._change.is_discrete(names[0]) and reference in self.levels(names[0])
+        ):
+            return [self.reference(reference)]
         if len(names) > 1:
             return self.shown(None)
         return [{names[0]: value} for value in self._grid(names[0], _FINE_POINTS)]
@@ -52,7 +68,7 @@ class Points:
         for name, value in self._by_name("reference", given).items():
             if value is None:
                 is_discrete = self._is_discrete(name)
-                value = self.levels(name)[0] if is_discrete else self._values(name).median()
+                value = self.levels(name)[0] if is_discrete else self._median(name)
             elif np.ndim(value):
                 raise GPLSIAMError(f"reference must be one value of {name}, not {value!r}.")
             point[name] = self._listed(name, value)[0]
@@ -117,14 +133,10 @@ class Points:
         return list(knots.place(values, size - 1, knots.unevenness(values)))
 
 
-def _gather(change: Change, rows: Source | None, rate: float, name: str) -> pd.Series:
-    if rows is None:
+def _gather(change: Change, population: Population | None, name: str) -> tuple[pd.Series, Array]:
+    if population is None:
         raise GPLSIAMError(
             f"This model was saved without its training rows, so it does not know how {name} is "
             "spread. Give at= and reference=, or pass rows as data=."
         )
-    return pd.concat(rows.reduce(partial(_column, change, name, rate)), ignore_index=True)
-
-
-def _column(change: Change, name: str, rate: float, frame: Frame, _: int) -> list[pd.Series]:
-    return [change.present(frame.counted(), name).iloc[:: int(1 / min(rate, 1))]]
+    return population.column(partial(change.present, name=name))

@@ -1,4 +1,4 @@
-"""Differences between the predictions of rows."""
+"""Differences between the predictions of rows and of their references."""
 
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from gplsiam.data.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import gradients
+from gplsiam.inference.effects.averages import Population, Scenario, averages, compared
 from gplsiam.inference.gradients import Scale
 
 _CELLS = 1_000_000  # rows × parameters at a time
@@ -26,12 +27,9 @@ def contrast(
     paired = _paired(rows, reference)
     if not average:
         return paired.table(partial(_by_row, estimate, scale), gradients.COLUMNS)
-    is_empty = paired.frame is not None and not paired.frame.n
-    found = None if is_empty else paired.reduce(partial(_total, estimate, scale))
-    if found is None:
-        raise GPLSIAMError("There is no complete row to average over.")
-    mean = (found[0] / found[1])[None]
-    return pd.DataFrame(gradients.intervals(estimate, mean, scale), columns=gradients.COLUMNS)
+    means = averages(estimate, Population(paired), [Scenario(), Scenario(_reference)], scale)[0]
+    effects = compared(means[:, 0], means[:, 1], scale)
+    return pd.DataFrame(gradients.intervals(estimate, effects, scale), columns=gradients.COLUMNS)
 
 
 def _paired(rows: Source, reference: Source) -> Source:
@@ -76,10 +74,5 @@ def _by_row(estimate: Estimate, scale: Scale, frame: Frame, _: int) -> Array:
         ours, theirs = (
             gradients.at_rows(estimate, each, scale) for each in (block, _reference(block))
         )
-        tables.append(gradients.intervals(estimate, ours - theirs, scale))
+        tables.append(gradients.intervals(estimate, compared(ours, theirs, scale), scale))
     return np.vstack(tables)
-
-
-def _total(estimate: Estimate, scale: Scale, frame: Frame, _: int) -> tuple[Array, int]:
-    ours, theirs = (gradients.summed(estimate, each, scale) for each in (frame, _reference(frame)))
-    return ours - theirs, frame.n

@@ -1,0 +1,222 @@
+"""Laws that every model obeys, tried on the models that `models.py` draws.
+
+python -m benchmarks.laws [count] [first seed]
+"""
+
+import contextlib
+import importlib
+import sys
+import tempfile
+import traceback
+import warnings
+from dataclasses import replace
+from unittest import mock
+
+import dask
+import numpy as np
+import pandas as pd
+import scipy
+
+from benchmarks.common import in_parallel, report
+from benchmarks.models import Model, draw
+from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, load
+
+# Two fits agree if they differ by less than this many standard errors. Each stops within about
+# 0.01 of its optimum, and λ is flat near a straight line.
+CLOSE = 0.15
+# Every size at which the package changes its way of working, lowered to below a drawn model's.
+THRESHOLDS = {
+    "data.memory": {"_PART_ROWS": 97},
+    "fitting.chunks": {"_FEWEST_ROWS": 64, "_MOST_ROWS": 128, "_SMALL_GROUP": 16},
+    "fitting.rows": {"_MOST_CACHED_ROWS": 50},
+    "fitting.design": {"MOST_DENSE": 20, "_MOST_DENSE": 10, "_MANY_LEVELS": 10},
+    "terms.random_effect": {"MOST_FILLED": 20},
+    "terms.product.term": {"MOST_FILLED": 20},
+    "search.subsample": {"_MOST_ROWS_SEARCHED": 150, "_FIRST_SIZE": 150},
+    "inference.screens": {"_MANY_ROWS": 100},
+}
+
+
+def computed(value):
+    return value.compute() if hasattr(value, "compute") else value
+
+
+def answers(res, model: Model) -> dict:
+    """Return what a reader of the results sees, as arrays on the rows in their first order."""
+    x, z = model.names["x"], model.names["z"]
+    rows = computed(res.get_prediction(which="linear").summary_frame()).sort_index()
+    levels = model.data[x].quantile([0.2, 0.7]).tolist()
+    effects = [res.effect(x, levels[:1], levels[1], which="mean")]
+    effects += [res.effect(z, [model.data[z].max()], model.data[z].min())]
+    return {"rows": rows, "effects": pd.concat(effects), "pvalues": res.smooth_table["pvalue"]}
+
+
+def assert_alike(found: dict, expected: dict, close: float = CLOSE) -> None:
+    """Compare estimates in standard errors, and errors and p-values on their own scales."""
+    for part, (value, se) in {"rows": ("mean", "mean_se"), "effects": ("estimate", "se")}.items():
+        ours, theirs = found[part], expected[part]
+        errors = theirs[se].to_numpy() + 1e-6
+        gaps = (ours[value].to_numpy() - theirs[value].to_numpy()) / errors
+        assert np.sqrt(np.mean(gaps**2)) < close, f"{part} differ by {np.abs(gaps).max():.2f} se"
+        ratio = np.abs(np.log((ours[se].to_numpy() + 1e-6) / errors)).mean()
+        assert ratio < close, f"the errors of {part} differ by {ratio:.0%}"
+    z = [
+        scipy.special.ndtri(np.clip(each["pvalues"].to_numpy(), 1e-3, 0.5))
+        for each in (found, expected)
+    ]
+    assert np.allclose(*z, atol=4 * close, equal_nan=True), f"p-values differ: z = {z}"
+
+
+def order_units_and_names_change_nothing(model: Model, res, expected: dict) -> None:
+    data = model.data.sample(frac=1, random_state=0)
+    # A square or a product with a flag keeps its span only if its origin stays.
+    data = data.assign(x=1e3 * data.x + 5e3, z=data.z / 50, a=7 * data.a - 3, b=data.b / 1e4)
+    names = {name: f"the {name}" for name in model.names}
+    other = replace(model, data=data.rename(columns=names), names=names)
+    assert_alike(answers(other.fit(), other), expected)
+
+
+def nothing_jumps_at_a_threshold(model: Model, res, expected: dict) -> None:
+    with contextlib.ExitStack() as patches:
+        for module, values in THRESHOLDS.items():
+            patches.enter_context(
+                mock.patch.multiple(importlib.import_module(f"gplsiam.{module}"), **values)
+            )
+        assert_alike(answers(model.fit(), model), expected)
+
+
+def every_source_equals_pandas(model: Model, res, expected: dict) -> None:
+    if model.source != "pandas":
+        with dask.config.set(scheduler="synchronous"):
+            assert_alike(answers(model.fit(model.source), model), expected)
+
+
+def grouped_trials_equal_single_ones(model: Model, res, expected: dict) -> None:
+    is_rowwise = model.is_series or "cov_type" in model.options
+    if model.family != "binomial" or is_rowwise:
+        return
+    rows = model.data.loc[model.data.index.repeat(model.data.w)]
+    is_event = rows.groupby(level=0).cumcount() < (rows.y * rows.w).round()
+    single = replace(model, data=rows.assign(y=(1.0 * is_event).mask(rows.y.isna()), w=1))
+    found = answers(single.fit(), replace(single, data=model.data))
+    found["rows"] = found["rows"].groupby(level=0).first()
+    assert_alike(found, expected | {"rows": expected["rows"].loc[found["rows"].index]})
+
+
+def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
+    data = model.data
+    rows = data.loc[res.fittedvalues.index]
+    prior = rows.w * 1.0 if "weights" in model.options else pd.Series(1.0, rows.index)
+    weights = prior if model.family == "binomial" else 1.0 * (prior > 0)
+
+    def mean(changed, which="mean", among=weights):
+        values = res.predict(changed, which)[rows.index]
+        return (values * among).sum() / among.sum()
+
+    def equal(table, definition):
+        np.testing.assert_allclose(table["estimate"], definition, rtol=1e-5, atol=1e-8)
+
+    high, low = data.assign(a=0.5), data.assign(a=-0.5)
+    equal(res.effect("a", [0.5], -0.5), mean(high, "linear") - mean(low, "linear"))
+    equal(res.effect("a", [0.5], -0.5, which="mean", ratio=True), mean(high) / mean(low))
+    shares = [weights * (rows.site == site) for site in ("north", "south")]
+    by_site = [mean(high, among=own) - mean(low, among=own) for own in shares]
+    equal(res.effect("a", [0.5], -0.5, "site", which="mean"), by_site)
+    equal(res.effect("a", [0.5], -0.5, "site", which="mean", difference=True), np.diff(by_site))
+    rise = [mean(data.assign(x=data.x + step)) for step in (1e-5, -1e-5)]
+    equal(res.slope("x", which="mean"), (rise[0] - rise[1]) / 2e-5)
+    if model.family != "gaussian":
+        actual, otherwise = mean(data, among=prior), mean(low, among=prior)
+        number = (actual - otherwise) * prior.sum()
+        equal(res.attributable("a", -0.5), [1 - otherwise / actual, number])
+    if "si(" in model.terms and "by={flag}" not in model.terms:
+        names = [name for name in "abc" if f"{{{name}}}" in model.terms]
+        steps = dict(zip(names, (0.3, -0.2, 0.1)))
+        moved = data.assign(**{name: data[name] + step for name, step in steps.items()})
+        equal(res.index_effect(step=steps, which="mean"), mean(moved) - mean(data))
+
+
+def members(res, model: Model) -> dict:
+    """Return every member's answer, or the error that it raises."""
+    new = model.data[:40]
+    calls = {
+        "summary": lambda: str(res.summary()),
+        "predict": lambda: res.predict(new).dropna(),
+        "terms": lambda: res.predict(which="terms"),
+        "observation": lambda: res.get_prediction(new[:9]).summary_frame(obs=True).dropna(),
+        "sample": lambda: res.sample(2, new[:9], "response").dropna(),
+        "contrast": lambda: res.contrast(new, new.assign(x=0.0), average=True),
+        "index_effect": lambda: res.index_effect(step="iqr"),
+        "weights": lambda: res.index_coefs.drop(columns=["z", "pvalue"]),
+        "bands": lambda: [
+            res.smooth_estimates(label, n=4).select_dtypes(float) for label in res.edf.index
+        ],
+        "residuals": lambda: res.resid_quantile().dropna(),
+        "autocorrelation": lambda: res.autocorrelation(3),
+        "influence": res.influence,
+        "terms tested": lambda: anova(res)["statistic"].dropna(),
+        "statistics": lambda: [res.deviance, res.pearson_chi2, res.rsquared_adj, res.null_deviance],
+        "coefficients": lambda: [res.params, res.bse, res.conf_int()],
+    }
+    found = {}
+    for name, call in calls.items():
+        try:
+            value = call()
+        except GPLSIAMError as error:
+            value = str(error)
+        parts = value if isinstance(value, list) else [value]
+        found[name] = (
+            value if isinstance(value, str) else np.concatenate([[], *map(np.ravel, parts)])
+        )
+    return found
+
+
+def members_are_finite_and_survive_saving(model: Model, res, expected: dict) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        res.save(f"{folder}/model")
+        loaded = members(load(f"{folder}/model"), model)
+    for name, value in members(res, model).items():
+        if isinstance(value, str):
+            assert loaded[name] == value, f"{name} differs after loading"
+        else:
+            assert np.isfinite(value).all(), f"{name} is not finite"
+            assert np.allclose(loaded[name], value, rtol=1e-9), f"{name} differs after loading"
+
+
+LAWS = (
+    order_units_and_names_change_nothing,
+    nothing_jumps_at_a_threshold,
+    every_source_equals_pandas,
+    grouped_trials_equal_single_ones,
+    effects_equal_their_definition,
+    members_are_finite_and_survive_saving,
+)
+
+
+def broken(seed: int) -> list[str]:
+    """Return a line for each law that the model of a seed breaks."""
+    model = draw(seed)
+    found = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        warnings.simplefilter("ignore", GPLSIAMWarning)
+        res = model.fit()
+        expected = answers(res, model)
+        for law in LAWS:
+            try:
+                law(model, res, expected)
+            except Exception as error:
+                where = traceback.extract_tb(error.__traceback__)[-1]
+                said = " ".join(str(error).split())[:200]
+                found.append(f"{seed} {law.__name__} ({where.name}): {said} :: {model}")
+    return found
+
+
+def main(count: int = 1000, first: int = 0) -> None:
+    found = in_parallel(broken, [(seed,) for seed in range(first, first + count)])
+    print(*(line for lines in found for line in lines), sep="\n")
+    report("laws", pd.DataFrame([{"models": count, "with a broken law": sum(map(bool, found))}]))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,166 @@
+"""A seeded generator of whole models: terms × options × family × weights × missing rows × source.
+
+A new feature joins one of the tables here, and `laws.py` then tries it beside all the others.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gplsiam import gam
+
+# In a term, each column stands in braces so that it can be renamed.
+LINEAR = ["{g}", "{z}", "{g} * {z}", "I({z}**2)", "scale({z})", "poly({z}, 2)", "{flag}:{z}"]
+SMOOTHS = [
+    "s({x}, k=6)",
+    "s({x}, k=5, by={g})",
+    "s({x}, k=5, by={g}, id=1)",
+    "s({x}, k=6, shape='increasing')",
+    "s({x}, k=5, fx=True)",
+    "s({x}, bs='ts', k=6)",
+    "s({x}, k=5) + s({hour}, bs='cp', period=(0, 24), k=6)",
+    "te({x}, {hour}, k=4)",
+    "s({x}, k=5) + ti({x}, {hour}, k=3)",
+    "s({x}, k=5) + s({id}, bs='re')",
+    "s({x}, k=5) + s({x}, {id}, bs='fs', k=3)",
+    "{x}",
+]
+INDICES = [
+    "si({a}, {b}, k=6)",
+    "si({a}, {b}, {c}, k=6)",
+    "si({a}, {b}, k=5, by={flag})",
+    "si({a}, {b}, {c}, k=6, sign=1)",
+    "si({a}, {b}, {c}, k=5, q=4)",
+    "si({a}, {b}, {c}, k=6, penalty='ridge')",
+    "si({a}, {b}, {c}, k=6, penalty='lasso')",
+    "si({a}, {b}, k=6, shape='increasing')",
+    "si(lags({a}, 2), {b}, k=6)",
+    "{a} + {b}",
+]
+# How to draw a response about a predictor η with prior weights w.
+FAMILIES = {
+    "gaussian": lambda r, eta, w: eta + r.normal(0, 0.4 / w**0.5),
+    "poisson": lambda r, eta, w: r.poisson(w * np.exp(1.5 + 0.6 * eta)) / w,
+    "quasipoisson": lambda r, eta, w: r.negative_binomial(20, 20 / (20 + np.exp(2 + 0.6 * eta))),
+    "nb": lambda r, eta, w: r.negative_binomial(8, 8 / (8 + np.exp(2 + 0.6 * eta))),
+    "gamma": lambda r, eta, w: r.gamma(12 * w, np.exp(0.6 * eta) / (12 * w)),
+    "inverse_gaussian": lambda r, eta, w: r.wald(np.exp(0.5 * eta), 20 * w),
+    "binomial": lambda r, eta, w: r.binomial(w, 1 / (1 + np.exp(-1.2 * eta))) / w,
+    "beta": lambda r, eta, w: r.beta(25 / (1 + np.exp(-eta)), 25 / (1 + np.exp(eta))),
+    "tweedie": lambda r, eta, w: r.gamma(3 * r.poisson(np.exp(2 + 0.6 * eta)), 0.1),
+}
+# Each option with its chance. Values that are text name columns in braces.
+OPTIONS = [
+    (0.12, {"rho": 0.3}),
+    (0.08, {"rho": "estimate"}),
+    (0.12, {"dispersion": "~ {z}"}),
+    (0.1, {"select": True}),
+    (0.1, {"gamma": 1.4}),
+    (0.15, {"offset": "{o}"}),
+    (0.1, {"cov_type": "HC1"}),
+    (0.1, {"cov_type": "HAC", "maxlags": 3}),
+    (0.1, {"cov_type": "cluster", "groups": "{id}"}),
+]
+HAS_SCALE = ("gaussian", "gamma", "inverse_gaussian", "quasipoisson")
+SOURCES = ("pandas", "pandas", "polars", "dict", "arrow", "pandas", "pandas", "dask")
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model and its data. `names` maps each column of the templates to its name in the data."""
+
+    terms: str
+    family: str
+    options: dict
+    data: pd.DataFrame
+    source: str
+    names: dict
+
+    def fit(self, source: str = "pandas"):
+        options = {
+            name: value.format(**self.names) if isinstance(value, str) else value
+            for name, value in self.options.items()
+        }
+        quoted = {
+            key: name if name.isidentifier() else f"`{name}`" for key, name in self.names.items()
+        }
+        if "dispersion" in options:
+            options["dispersion"] = self.options["dispersion"].format(**quoted)
+        formula = f"{{y}} ~ {self.terms}".format(**quoted)
+        return gam(formula, as_source(self.data, source), self.family, **options)
+
+    @property
+    def is_series(self) -> bool:
+        return "time" in self.options
+
+    def __repr__(self) -> str:
+        return f"{self.terms} | {self.family} {self.options} | {self.source}"
+
+
+def as_source(data: pd.DataFrame, source: str):
+    """Return a frame as another library holds it."""
+    if source == "dask":
+        import dask.dataframe as dd
+
+        return dd.from_pandas(data, npartitions=2, sort=False)
+    if source == "polars":
+        import polars
+
+        return polars.from_pandas(data)
+    if source == "arrow":
+        return data.convert_dtypes(convert_integer=False, dtype_backend="pyarrow")
+    return {name: data[name].to_numpy() for name in data} if source == "dict" else data
+
+
+def draw(seed: int) -> Model:
+    """Return the model of a seed."""
+    random = np.random.default_rng([seed, 2203])
+    family = random.choice(list(FAMILIES), p=_family_chances())
+    terms = " + ".join(random.choice(pool) for pool in (LINEAR, SMOOTHS, INDICES))
+    options = {}
+    for chance, option in OPTIONS:
+        if random.random() < chance and not option.keys() & options.keys():
+            options |= option
+    if family not in HAS_SCALE:
+        options.pop("dispersion", None)
+    if "lags" in terms or "rho" in options or options.get("cov_type") == "HAC":
+        options |= {"time": "{date}", "series": "{site}"}
+    if family == "binomial" or random.random() < 0.3:
+        options["weights"] = "{w}"
+
+    data = _covariates(random, int(random.integers(200, 320)))
+    if "weights" not in options:
+        data["w"] = 1
+    eta = 1.3 * np.tanh(data.a + 0.7 * data.b) + np.sin(1.2 * data.x) + 0.3 * data.z
+    eta += 0.4 * (data.g == "q") + data.o * ("offset" in options)
+    data["y"] = FAMILIES[family](random, eta.to_numpy(), data.w.to_numpy()).astype(float)
+    if random.random() < 0.4:
+        for name in ("y", "x", "a", "g"):
+            data[name] = data[name].mask(random.random(len(data)) < 0.015)
+        data.loc[random.random(len(data)) < 0.02, "w"] = 0
+    names = {name: name for name in data}
+    return Model(terms, str(family), options, data, str(random.choice(SOURCES)), names)
+
+
+def _family_chances() -> np.ndarray:
+    """The slow families, whose own parameters take most of a fit, come less often."""
+    weights = np.array([0.3 if name in ("tweedie", "beta") else 1 for name in FAMILIES])
+    return weights / weights.sum()
+
+
+def _covariates(random: np.random.Generator, n: int) -> pd.DataFrame:
+    data = pd.DataFrame(random.uniform(-1.5, 1.5, (n, 5)), columns=list("xzabc"))
+    days = np.concatenate(
+        [np.sort(random.choice(size + 4, size, False)) for size in (n // 2, n - n // 2)]
+    )
+    return data.assign(
+        g=random.choice(["p", "q", "r"], n),
+        flag=random.random(n) < 0.5,
+        id=[f"i{i}" for i in random.integers(0, 24, n)],
+        hour=random.uniform(0, 24, n),
+        site=np.repeat(["north", "south"], [n // 2, n - n // 2]),
+        date=pd.Timestamp("2020-02-01") + pd.to_timedelta(days, "D"),
+        w=random.integers(3, 9, n),
+        o=random.uniform(0, 0.3, n),
+    )

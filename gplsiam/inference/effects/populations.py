@@ -1,0 +1,89 @@
+"""Choose the rows over which an effect is averaged, their weights, and their groups."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam.data.changes import column_of
+from gplsiam.data.columns import as_column
+from gplsiam.data.encoder import Encoder
+from gplsiam.data.frame import Frame
+from gplsiam.data.memory import MemorySource
+from gplsiam.data.source import Source
+from gplsiam.data.table import Table
+from gplsiam.errors import GPLSIAMError
+from gplsiam.inference.effects.averages import Population
+
+_MOST_GROUPS = 200
+
+
+def weighted(rows: Source, encoder: Encoder, weights: Any, has_own: bool) -> Source:
+    """Return the rows with the `weights` given, or with their own if those count, or else alike."""
+    if weights is None:
+        return rows if has_own else rows.mapped(_alike)
+    if isinstance(weights, str):
+        read = partial(column_of, encoder, name=weights)
+        return rows.with_inputs([weights]).mapped(partial(_reweighted, read))
+    if not isinstance(rows, MemorySource):
+        raise GPLSIAMError("With a Dask DataFrame, weights= must name a column of it.")
+    table, places = Table(pd.DataFrame(index=rows.index)), rows.kept
+    if rows.origin and len(weights) == len(rows.origin[0]):
+        table, places = rows.origin
+    given = table.aligned(weights, "weights=")
+    return rows.mapped(
+        partial(_reweighted, lambda _: given if places is None else given.iloc[places])
+    )
+
+
+def grouped(population: Population, encoder: Encoder, by: Any) -> Population:
+    """Return the population with a group for each value of a column."""
+    if by is None:
+        return population
+    if not isinstance(by, str):
+        raise GPLSIAMError(f"by= takes the name of one column, not {by!r}.")
+    population = replace(population, rows=population.rows.with_inputs([by]))
+    read = partial(column_of, encoder, name=by)
+    seen = population.column(read)[0].dropna().drop_duplicates()
+    coded = (each.levels for each in encoder.variables.values() if each.name == by and each.levels)
+    levels = [level for level in next(coded, seen.sort_values()) if level in set(seen)] or list(
+        seen.sort_values()
+    )
+    if len(levels) > _MOST_GROUPS:
+        raise GPLSIAMError(
+            f"by={by!r} has {len(levels):,} values, where groups are needed. For two numeric "
+            "variables, give both as the variable."
+        )
+    return Population(population.rows.mapped(partial(_with_members, read, levels)), by, levels)
+
+
+def merged(keys: Sequence[str], frame: Frame) -> Frame:
+    """Return one row, with their total weight, for all that agree in some codes and their group."""
+    frame = frame.counted()
+    codes = [frame[key] for key in (*keys, "member") if key in frame.columns]
+    if not frame.n or any(each.dtype.kind == "f" for each in codes):
+        return frame
+    cells = np.zeros(frame.n, np.int64)
+    for each in codes:
+        cells = pd.factorize(cells * (int(each.max()) + 2) + each + 1)[0]
+    rows = frame.take(np.unique(cells, return_index=True)[1])
+    return Frame(rows.n, rows.columns | {"weights": np.bincount(cells, frame.weights)})
+
+
+def _alike(frame: Frame) -> Frame:
+    return Frame(frame.n, frame.columns | {"weights": 1.0 * (frame.weights > 0)})
+
+
+def _reweighted(read: Callable[[Frame], pd.Series], frame: Frame) -> Frame:
+    column = as_column(read(frame), "weights=")
+    if column.kind != "number" or column.absent.any() or not (np.asarray(column.values) >= 0).all():
+        raise GPLSIAMError("weights= must be a number, zero or more, in every row.")
+    return Frame(frame.n, frame.columns | {"weights": np.asarray(column.values, float)})
+
+
+def _with_members(read: Callable[[Frame], pd.Series], levels: Sequence[Any], frame: Frame) -> Frame:
+    members = pd.Index(levels, dtype=object).get_indexer(read(frame).astype(object))
+    return Frame(frame.n, frame.columns | {"member": members})
