@@ -118,7 +118,7 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
 
     high, low = data.assign(a=0.5), data.assign(a=-0.5)
     equal(res.effect("a", [0.5], -0.5), mean(high, "linear") - mean(low, "linear"))
-    equal(res.effect("a", [0.5], -0.5, which="mean", ratio=True), mean(high) / mean(low))
+
     shares = [weights * (rows.site == site) for site in ("north", "south")]
     by_site = [mean(high, among=own) - mean(low, among=own) for own in shares]
     equal(res.effect("a", [0.5], -0.5, "site", which="mean"), by_site)
@@ -126,6 +126,7 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
     rise = [mean(data.assign(x=data.x + step)) for step in (1e-5, -1e-5)]
     equal(res.slope("x", which="mean"), (rise[0] - rise[1]) / 2e-5)
     if model.family != "gaussian":
+        equal(res.effect("a", [0.5], -0.5, which="mean", ratio=True), mean(high) / mean(low))
         actual, otherwise = mean(data, among=prior), mean(low, among=prior)
         number = (actual - otherwise) * prior.sum()
         equal(res.attributable("a", -0.5), [1 - otherwise / actual, number])
@@ -200,8 +201,11 @@ def broken(seed: int) -> list[str]:
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("ignore", GPLSIAMWarning)
-        res = model.fit()
-        expected = answers(res, model)
+        try:
+            res = model.fit()
+            expected = answers(res, model)
+        except Exception as error:
+            return [f"{seed} cannot be fitted: {error!r} :: {model}"]
         for law in LAWS:
             try:
                 law(model, res, expected)

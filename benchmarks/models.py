@@ -11,7 +11,7 @@ import pandas as pd
 from gplsiam import gam
 
 # In a term, each column stands in braces so that it can be renamed.
-LINEAR = ["{g}", "{z}", "{g} * {z}", "I({z}**2)", "scale({z})", "poly({z}, 2)", "{flag}:{z}"]
+LINEAR = ["{g} + {z}", "{z}", "{g} * {z}", "I({z}**2)", "scale({z})", "poly({z}, 2)", "{flag}:{z}"]
 SMOOTHS = [
     "s({x}, k=6)",
     "s({x}, k=5, by={g})",

@@ -25,7 +25,7 @@ def column_of(encoder: Encoder, frame: Frame, name: str) -> pd.Series:
     found = [each for each in found if each.key in frame.columns]
     if not found:
         raise GPLSIAMError(
-            f"The rows at hand have no column {name!r}. Pass rows that have it as data=."
+            f"{name!r} is not a column of the rows at hand. Pass rows that have it as data=."
             + suggestion(name, encoder.columns() - {name})
         )
     variable = max(found, key=lambda each: each.levels is not None)

@@ -227,7 +227,13 @@ def _with_lags_of(
         return data
     data = data if is_dask(data) else Table(data).data
     is_alone = not is_dask(data) and len(data) == 1
-    if timeline := encoder.reader.timeline:
+    timeline = encoder.reader.timeline
+    if timeline and timeline.time is None and PLACES not in variables:
+        # Row order within each series is all that counts, so the rows can stay where they are.
+        own = {replace(lag, by=timeline.series): lag for lag in lags}
+        names = {lag.name: named.name for lag, named in own.items()}
+        return with_lags(data, list(own), steady).rename(columns=names)
+    if timeline:
         data = with_columns(data, {PLACE: [0.0]}) if is_alone else with_places(data, timeline)
     return with_lags(data, lags, steady)
 

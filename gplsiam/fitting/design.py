@@ -22,6 +22,7 @@ _MOST_DENSE = 250  # raw parameters; with more, a sparse constraint is the faste
 _DENSE_SHARE = 0.3  # unless one wide index fills this much of it
 # The precision, per squared radian, that keeps the direction of a flat curve from being singular.
 _ANGLE_PRECISION = 0.1
+_LINE_SHARE = 0.1  # of the penalty on the gentlest bend, as in mgcv's shrinkage bases
 _NO_PENALTY = 1e-24  # of its curvature: a penalty on weights that are zero but for rounding
 
 
@@ -175,7 +176,13 @@ class Design:
             (term.tie or i, j) for i, term in enumerate(self.terms) for j in range(len(term.sp))
         ]
         for i, term in enumerate(self.terms):
-            if term.is_selectable and term.sp and not term.penalties.any(axis=0).all():
+            if not (term.is_selectable and term.sp) or term.penalties.any(axis=0).all():
+                continue
+            if getattr(term, "shape", ()):
+                # A curve of a given shape cannot bend without its line, so one λ serves both.
+                own = diagonals[self.sp_slices[i].start, self.curves[i]]
+                own[:] = np.maximum(own, _LINE_SHARE * own[own > 0].min())
+            else:
                 row = np.zeros(self.n_free)
                 row[self.curves[i]] = ~term.penalties.any(axis=0)
                 self.selectors[i] = len(diagonals)

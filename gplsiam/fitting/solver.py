@@ -25,6 +25,7 @@ from gplsiam.fitting.smoothing import (
 )
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.steps import choose_step, damp_oscillation, first_step
+from gplsiam.fitting.straight_lines import rho_off_the_line
 from gplsiam.fitting.sums import Request
 from gplsiam.fitting.wide_term import Plan, warm_start
 from gplsiam.fitting.working import Start
@@ -39,6 +40,7 @@ _TRUST_REGION_FROM = 8
 _STARTING_SHARE_OF_RHO = 0.03
 _UPDATES_AT_START = 3
 _UPDATES_PER_PASS = 2
+_MOST_ESCAPES = 2  # from a straight line; a fit that keeps coming back to it stays there
 _MOST_HALVINGS = 30
 _SLOW = 0.05  # a Newton decrement that falls no lower than this share of the last one
 _STALLED = 0.9
@@ -144,6 +146,7 @@ class Solver:
         previous_decrement = np.inf
         previous_step = np.zeros(design.n_free)
         region = TrustRegion(len(rho))
+        escapes = _MOST_ESCAPES
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
             limits = limits or rho_limits(problem, straight)
@@ -170,6 +173,12 @@ class Solver:
                 region.record(np.log(smoothed.rho / rho), decrement)
             rho = smoothed.rho
             scale = smoothed.scale
+            if (
+                converged
+                and escapes
+                and (bent := rho_off_the_line(problem, smoothed, limits)) is not None
+            ):
+                rho, converged, escapes = bent, False, escapes - 1
             if converged and not self._worth_polishing(point, decrement, previous_decrement):
                 break
             if iteration == self.maxiter or point.sums.has_diverged:

@@ -82,7 +82,7 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
             if _rank(rival) < _rank(best) - _BETTER:
                 best = rival
                 lines = rival_lines
-    best, straight = _straighten(solver, best, lines)
+    best, straight = straighten(solver, best, lines)
     return Found(best, _contested(best, fits, unknown), straight)
 
 
@@ -203,7 +203,7 @@ def _fit(
     return tuning.refine(solver, knots.solve(solver, directions, straight), straight)
 
 
-def _straighten(
+def straighten(
     solver: Solver, best: Solution, lines: Mapping[int, Array]
 ) -> tuple[Solution, tuple[int, ...]]:
     """Replace a curve by a straight line unless it wins by more than a search gains from noise.
@@ -215,6 +215,7 @@ def _straighten(
     bent = [
         i
         for i in lines
+        if _owes_to_search(best, i, lines[i])
         if best.curve_edf(i) > _BENT and not design.penalties.is_fixed[design.sp_slices[i]].all()
     ]
     trials = [[i] for i in bent] if len(bent) <= _MOST_SINGLE_TRIALS else [bent]
@@ -226,6 +227,13 @@ def _straighten(
             best = fit
             straight = straight + trial
     return best, tuple(straight)
+
+
+def _owes_to_search(best: Solution, i: int, line: Array) -> bool:
+    """A clear curve along the line's own direction gained nothing by chance, so its λ decides."""
+    design = best.problem.design
+    is_along = abs(design.directions(best.point.theta)[i] @ line) > SAME
+    return not is_along or best.is_weak(i) or _shares_covariates(design, i)
 
 
 def _noisy(solution: Solution) -> bool:

@@ -16,7 +16,7 @@ from gplsiam.fitting.design import Design
 from gplsiam.fitting.identify import probe
 from gplsiam.fitting.rows import Rows
 from gplsiam.fitting.solver import Solver
-from gplsiam.search.directions import Found, search
+from gplsiam.search.directions import Found, search, straighten
 from gplsiam.terms.index.term import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
@@ -94,4 +94,8 @@ def finish(
         return found
     rough = found.solution
     solution = knots.resume(full.with_terms(rough.problem.design.terms), rough)
-    return replace(found, solution=tuning.refine(full, solution), straight=())
+    solution = tuning.refine(full, solution)
+    directions = solution.problem.design.directions(solution.point.theta)
+    lines = {i: own for i, own in directions.items() if solution.is_weak(i)}
+    solution, straight = straighten(full, solution, lines)
+    return replace(found, solution=solution, straight=straight)

@@ -132,7 +132,8 @@ def test_an_index_effect_of_a_line_is_the_sum_of_the_slopes(data):
     test = gam("y ~ g + a + b", data).t_test("a + b = 0")
     table = gam("y ~ g + si(a, b, sp=1e12)", data).index_effect("si(a, b)")
     assert_allclose(table[["estimate", "se"]].iloc[0], [test.effect[0], test.sd.item()], rtol=1e-3)
-    assert len(gam("y ~ si(a, np.exp(b / 9), by=g)", data).index_effect()) == 3
+    with pytest.warns(GPLSIAMWarning, match="beyond the range"):
+        assert len(gam("y ~ si(a, np.exp(b / 9), by=g)", data).index_effect()) == 3
 
 
 @pytest.mark.parametrize("terms", ["s(x, by=g)", "si(a, b, by=g)", "te(a, b, by=g)"])

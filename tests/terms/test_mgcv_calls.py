@@ -121,8 +121,9 @@ def test_new_terms_work_beside_an_index_saved_and_on_dask(data, terms, y, family
     assert len(res.plot(residuals=True, all_terms=True).axes) >= len(res.edf)
     plt.close("all")
     moved = [res.predict(rows.dropna().query("w > 0").assign(lon=at), "linear") for at in (10, 0)]
+    trials = rows.dropna().query("w > 0")["w"] if family == "binomial" else None
     assert res.effect("lon", [10], 0)["estimate"].item() == pytest.approx(
-        (moved[0] - moved[1]).mean()
+        np.average(moved[0] - moved[1], weights=trials)
     )
     res.save(tmp_path / "model")
     loaded = load(tmp_path / "model")
