@@ -21,10 +21,7 @@ _LEAST_GAIN = 0.1  # in twice the log; less is within the error of the working p
 def rho_off_the_line(problem: Problem, smoothed: Smoothed, limits: Limits) -> Array | None:
     """Return ρ with each such curve at its higher peak, or None if there is no such curve."""
     penalties = problem.design.penalties
-    inverse = smoothed.system.inverse
-    edf = penalties.pooled(
-        penalties.ranks(smoothed.rho)[0] - smoothed.rho * penalties.traces(inverse)
-    )
+    edf = penalties.edf(smoothed.rho, smoothed.system.inverse)
     is_stuck = (edf < _STRAIGHT) & ~penalties.is_fixed & (limits.low < limits.high)
     ties = np.arange(len(edf)) if penalties.ties is None else penalties.ties
     rho = smoothed.rho.copy()

@@ -141,6 +141,10 @@ class Penalties:
         """Return tr(SⱼA)."""
         return self._rows @ matrix.diagonal()
 
+    def edf(self, rho: Array, inverse: Matrix) -> Array:
+        """Return the degrees of freedom that each λ leaves to what it penalizes."""
+        return self.pooled(self.ranks(rho)[0] - rho * self.traces(inverse))
+
     def trace_pairs(self, matrix: Matrix) -> tuple[Array, Array]:
         """Return tr(SⱼA) and tr(SⱼASⱼA), for a symmetric A."""
         near = matrix.sampled(*self._pairs) if isinstance(matrix, LowRank) else matrix

@@ -15,6 +15,7 @@ from gplsiam.fitting.chunks import covered
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.identify import probe
 from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.search.directions import Found, search, straighten
 from gplsiam.terms.index.term import IndexTerm
@@ -27,6 +28,7 @@ _SIZE_IN_DOUBT = 200_000
 _GROUP_SHARE = 0.125
 _MOST_GROWTH = 8
 _ROWS_PER_LEVEL = 6
+_FAINT_EDF = 1.0
 _ROWS_PER_RARE_VALUE = 100
 _SETTLED = 0.1  # the root mean squared error, in radians, up to which a sample settles a direction
 
@@ -93,9 +95,20 @@ def finish(
     if pilot.n == full.n:
         return found
     rough = found.solution
-    solution = knots.resume(full.with_terms(rough.problem.design.terms), rough)
+    design = rough.problem.design
+    if _has_faint_bends(rough):
+        # λ has several peaks there, and the sample's need not be the one that all rows lead to.
+        solution = knots.solve(full.with_terms(design.terms), design.directions(rough.point.theta))
+    else:
+        solution = knots.resume(full.with_terms(design.terms), rough)
     solution = tuning.refine(full, solution)
     directions = solution.problem.design.directions(solution.point.theta)
     lines = {i: own for i, own in directions.items() if solution.is_weak(i)}
     solution, straight = straighten(full, solution, lines)
     return replace(found, solution=solution, straight=straight)
+
+
+def _has_faint_bends(solution: Solution) -> bool:
+    penalties = solution.problem.design.penalties
+    edf = penalties.edf(solution.rho, solution.system.inverse)
+    return bool((edf < _FAINT_EDF)[~penalties.is_fixed].any())
