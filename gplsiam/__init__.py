@@ -5,7 +5,7 @@ from gplsiam._version import __version__
 from gplsiam.api import anova, load
 from gplsiam.errors import GPLSIAMError, GPLSIAMWarning
 from gplsiam.model import GPLSIAM, gam
-from gplsiam.results import GPLSIAMResults
+from gplsiam.results.fitted_model import GPLSIAMResults
 
 __all__ = [
     "GPLSIAM",

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.errors import GPLSIAMError, warn
-from gplsiam.inference.hypotheses import chi_square
 from gplsiam.inference.predictor import linear_term
+from gplsiam.inference.testing.hypotheses import chi_square
 from gplsiam.model import caller_scope
-from gplsiam.results import GPLSIAMResults
+from gplsiam.results.fitted_model import GPLSIAMResults
 
 
 def anova(*results: GPLSIAMResults) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
         return _term_tests(results[0])
     if any(each.cov_type != "nonrobust" for each in results):
         warn("anova trusts the likelihood and ignores cov_type; wald_test uses the sandwich.")
-    from gplsiam.inference.comparison import Comparison
+    from gplsiam.inference.testing.comparison import Comparison
 
     tests = [Comparison("", np.nan, np.nan, np.nan)]
     tests += [_compare(small, large) for small, large in pairwise(results)]
@@ -78,8 +78,8 @@ def _term_tests(results: GPLSIAMResults) -> pd.DataFrame:
 
 
 def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> Any:
-    from gplsiam import nesting
-    from gplsiam.inference import comparison
+    from gplsiam.inference.testing import comparison
+    from gplsiam.results import nesting
 
     rows = nesting.shared_rows(small._record, small._source, large._record, large._source)
     hosts = nesting.require_nested(small._record, large._record, rows)

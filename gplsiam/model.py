@@ -9,28 +9,28 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, Self
 
-from gplsiam import driver
 from gplsiam.data.dependence import in_series, with_clusters
 from gplsiam.data.loading import Training, is_dask
-from gplsiam.data.ordering import doubts_on_order
-from gplsiam.data.series import Series
-from gplsiam.data.source import Source
+from gplsiam.data.series.ordering import doubts_on_order
+from gplsiam.data.series.predecessors import Series
+from gplsiam.data.series.timeline import Timeline
+from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
-from gplsiam.data.timeline import Timeline
-from gplsiam.equations import Equation, Smoothing, parse_formulas, read_data
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
 from gplsiam.families.base import Family
 from gplsiam.families.registry import as_family
 from gplsiam.families.response import Response, as_observed, describe_response
-from gplsiam.fitting.progress import progress_bar
-from gplsiam.fitting.runtime import one_blas_thread
+from gplsiam.fitting.passes.progress import progress_bar
+from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.noise.alternation import Rho, fit_in_turn
 from gplsiam.noise.correlation import check_rho
 from gplsiam.noise.scale import require_scale
-from gplsiam.paper.index import require_published
-from gplsiam.recording import check_covariance, record_of
-from gplsiam.results import GPLSIAMResults
+from gplsiam.paper.published_index import require_published
+from gplsiam.results.fitted_model import GPLSIAMResults
+from gplsiam.results.recording import check_covariance, record_of
+from gplsiam.search import driver
 from gplsiam.search.starts import read_starts
+from gplsiam.specification.equations import Equation, Smoothing, parse_formulas, read_data
 
 Method = Literal["scoring", "paper", "REML", "fREML"]
 CovType = Literal["nonrobust", "HC0", "HC1", "HAC", "cluster"]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
-from gplsiam.data.named import modules_by_name, modules_found
+from gplsiam.data.expressions.named import modules_by_name, modules_found
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.formula.tokens import right_side

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam.data.expressions import compiled, evaluate_option
-from gplsiam.data.lags import Lag
+from gplsiam.data.expressions.evaluation import compiled, evaluate_option
 from gplsiam.data.loading import is_dask
+from gplsiam.data.series.lags import Lag
 from gplsiam.data.table import Table, matrix_columns, with_columns
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.limits import MAX_COEFFICIENTS

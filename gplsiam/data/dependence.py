@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from gplsiam.data.clusters import add_clusters
 from gplsiam.data.loading import Training
-from gplsiam.data.memory import MemorySource
-from gplsiam.data.series import Series, with_predecessors
-from gplsiam.data.source import Source
+from gplsiam.data.series.predecessors import Series, with_predecessors
+from gplsiam.data.sources.clusters import add_clusters
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.spelling import alias
@@ -34,7 +34,7 @@ def with_clusters(training: Training, data: Any, groups: Any, series: Series | N
 
 
 def _partitions(training: Training, data: Any, groups: Any, series: Series | None) -> Source:
-    from gplsiam.data import partitions
+    from gplsiam.data.sources import partitions
 
     for name, given in {"groups=": groups, "ar_start=": series and series.ar_start}.items():
         if given is not None and not isinstance(given, str):

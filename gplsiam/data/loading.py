@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gplsiam._typing import Array
-from gplsiam.data.encoder import PLACES, Encoder, behind_expressions
-from gplsiam.data.inputs import read_inputs
-from gplsiam.data.lags import Lag, with_lags
-from gplsiam.data.memory import MemorySource
-from gplsiam.data.ordering import with_places
-from gplsiam.data.reader import make_reader
-from gplsiam.data.readings import Reading
-from gplsiam.data.rowwise import minds_gaps
-from gplsiam.data.source import Source
+from gplsiam.data.encoding.encoder import PLACES, Encoder, behind_expressions
+from gplsiam.data.encoding.reader import make_reader
+from gplsiam.data.encoding.variables import Census, Role, Variable, decide, key, take_census
+from gplsiam.data.expressions.reading import Reading
+from gplsiam.data.expressions.rowwise import minds_gaps
+from gplsiam.data.expressions.values import Values
+from gplsiam.data.series.lags import Lag, with_lags
+from gplsiam.data.series.ordering import with_places
+from gplsiam.data.series.timeline import PLACE, Timeline
+from gplsiam.data.sources.inputs import read_inputs
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table, with_columns
-from gplsiam.data.timeline import PLACE, Timeline
-from gplsiam.data.values import Values
-from gplsiam.data.variables import Census, Role, Variable, decide, key, take_census
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import Formula
 from gplsiam.formula.spelling import alias, display
@@ -119,7 +119,7 @@ def load_training(
     source: Source
     kept = None
     if is_dask(data):
-        from gplsiam.data import dask_training, partitions
+        from gplsiam.data.sources import dask_training, partitions
 
         partitions.refuse_arrays(beside)
         dask_training.train(reader, data, sources)
@@ -209,7 +209,7 @@ def load_new(
     beside = beside or {}
     data = _with_lags_of(data, encoder, wanted.values(), steady)
     if is_dask(data):
-        from gplsiam.data import partitions
+        from gplsiam.data.sources import partitions
 
         partitions.refuse_arrays(beside)
         return partitions.DaskSource(data, encoder, wanted, pad=True)

@@ -11,7 +11,7 @@ from gplsiam.families.base import Family
 from gplsiam.families.beta import Beta
 from gplsiam.families.links import as_link
 from gplsiam.families.negative_binomial import NegativeBinomial
-from gplsiam.families.spelling import read_family
+from gplsiam.families.r_spelling import read_family
 from gplsiam.families.tweedie import Tweedie
 
 FAMILIES: dict[str, type[Family]] = {

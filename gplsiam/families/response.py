@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from gplsiam.data.encoding.levels import text_error
+from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
-from gplsiam.data.levels import text_error
-from gplsiam.data.series import on_both
-from gplsiam.data.source import Source
-from gplsiam.data.variables import Variable
+from gplsiam.data.series.predecessors import on_both
+from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows, listing
 from gplsiam.families.base import Family
 

@@ -14,8 +14,8 @@ from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.mixed import MOST_DENSE, as_dense
 from gplsiam.linalg.penalty import Penalties, Penalty
 from gplsiam.linalg.sphere import tangent_basis
-from gplsiam.terms.base import MovingTerm, Term
 from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.term import MovingTerm, Term
 
 _MANY_LEVELS = 5_000  # whose sums no longer fit in the processor's cache
 _MOST_DENSE = 250  # raw parameters; with more, a sparse constraint is the faster one

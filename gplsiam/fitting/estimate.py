@@ -15,7 +15,7 @@ from gplsiam.linalg.blocks import block_diagonal
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense
 from gplsiam.linalg.penalty import Penalty
-from gplsiam.terms.base import Term
+from gplsiam.terms.term import Term
 
 
 @dataclass(frozen=True)

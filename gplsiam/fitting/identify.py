@@ -9,17 +9,17 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.families.base import Family
-from gplsiam.fitting.chunks import Chunk
 from gplsiam.fitting.design import Design
-from gplsiam.fitting.problem import Point, Problem, linearise
-from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.passes.chunks import Chunk
+from gplsiam.fitting.passes.rows import Rows
+from gplsiam.fitting.passes.sums import Sums
 from gplsiam.fitting.solver import Solver
-from gplsiam.fitting.sums import Sums
-from gplsiam.fitting.working import WorkingRows
+from gplsiam.fitting.steps.problem import Point, Problem, linearise
+from gplsiam.likelihoods.working import WorkingRows
 from gplsiam.linalg.dense import dependent_columns
-from gplsiam.terms.base import Term
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.term import Term
 
 # Shares of a column's square that the others leave unexplained.
 _ILL_CONDITIONED = 1e-6

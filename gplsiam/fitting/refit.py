@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from gplsiam._typing import Array
-from gplsiam.data.source import Source
+from gplsiam.data.sources.source import Source
 from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.level import level_to_remove, restored, shifted
-from gplsiam.fitting.rows import Rows
-from gplsiam.fitting.runtime import one_blas_thread
+from gplsiam.fitting.large_mean import level_to_remove, restored, shifted
+from gplsiam.fitting.passes.rows import Rows
+from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.fitting.solver import Solver
 from gplsiam.linalg.dense import overflow_as_error
-from gplsiam.terms.base import Term
+from gplsiam.terms.term import Term
 
 # A test moves by about the square of what is left of the step, so a rough fit will do.
 _TOLERANCE = 1e-3

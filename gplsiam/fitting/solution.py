@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting.problem import Point, Problem
-from gplsiam.fitting.weight_problem import selection_cost
+from gplsiam.fitting.penalties.weight_problem import selection_cost
+from gplsiam.fitting.steps.problem import Point, Problem
 from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
-from gplsiam.terms.index.term import IndexTerm
+from gplsiam.terms.index_curve import IndexTerm
 
 _VAGUE = 0.3  # the root mean squared error of a direction, in radians
 # The χ² that a search gains from pure noise, for each angle and each degree of freedom of a curve.

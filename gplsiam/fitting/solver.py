@@ -10,11 +10,9 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
-from gplsiam.fitting.edges import NEAR_EDGE, edge_gap, runs_to_edge
-from gplsiam.fitting.family_parameters import update_parameters
-from gplsiam.fitting.problem import Point, Problem, linearise
-from gplsiam.fitting.rows import Rows
-from gplsiam.fitting.smoothing import (
+from gplsiam.fitting.passes.rows import Rows
+from gplsiam.fitting.passes.sums import Request
+from gplsiam.fitting.penalties.smoothing import (
     LEAST_DF_RESID,
     Limits,
     Smoothed,
@@ -23,13 +21,15 @@ from gplsiam.fitting.smoothing import (
     smooth,
     typical_rho,
 )
+from gplsiam.fitting.penalties.straight_lines import rho_off_the_line
+from gplsiam.fitting.penalties.wide_term import Plan, warm_start
 from gplsiam.fitting.solution import Solution
-from gplsiam.fitting.steps import choose_step, damp_oscillation, first_step
-from gplsiam.fitting.straight_lines import rho_off_the_line
-from gplsiam.fitting.sums import Request
-from gplsiam.fitting.wide_term import Plan, warm_start
-from gplsiam.fitting.working import Start
-from gplsiam.terms.base import Term
+from gplsiam.fitting.steps.edges import NEAR_EDGE, edge_gap, runs_to_edge
+from gplsiam.fitting.steps.family_parameters import update_parameters
+from gplsiam.fitting.steps.problem import Point, Problem, linearise
+from gplsiam.fitting.steps.step import choose_step, damp_oscillation, first_step
+from gplsiam.likelihoods.working import Start
+from gplsiam.terms.term import Term
 
 # Most fits end before these iterations, at which the costlier safeguards begin.
 _KINKS_FROM = 3

@@ -7,12 +7,12 @@ import numpy as np
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
-from gplsiam.data.series import paired
-from gplsiam.fitting.chunks import Chunk, Selection, cut, predictor_of
+from gplsiam.data.series.predecessors import paired
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.working import WorkingModel, WorkingRows
+from gplsiam.fitting.passes.chunks import Chunk, Selection, cut, predictor_of
+from gplsiam.likelihoods.working import WorkingModel, WorkingRows
 from gplsiam.linalg.low_rank import row_forms
-from gplsiam.terms.index.term import IndexTerm
+from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
 

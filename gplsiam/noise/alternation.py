@@ -12,22 +12,22 @@ from typing import Literal
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.data.encoder import Encoder
+from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
-from gplsiam.data.series import with_correlation
-from gplsiam.data.source import Source
-from gplsiam.driver import DivergenceError, Outcome
+from gplsiam.data.series.predecessors import with_correlation
+from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
-from gplsiam.families.dispersion import CHI_SQUARE_SCALE, Dispersion
 from gplsiam.families.links import Link
 from gplsiam.families.response import Response, describe_response
+from gplsiam.families.squared_residuals import CHI_SQUARE_SCALE, Dispersion
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.runtime import one_blas_thread
-from gplsiam.fitting.smoothing import LEAST_DF_RESID
+from gplsiam.fitting.passes.runtime import one_blas_thread
+from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
 from gplsiam.inference.predictor import linear_predictor
 from gplsiam.noise import correlation
 from gplsiam.noise.scale import squared_residuals, with_scale
+from gplsiam.search.driver import DivergenceError, Outcome
 
 Fit = Callable[[Source, Family, Response], Outcome]
 Rho = float | Literal["estimate"] | None

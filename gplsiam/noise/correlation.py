@@ -9,8 +9,8 @@ import numpy as np
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.series import predecessors, with_correlation
-from gplsiam.data.source import Source
+from gplsiam.data.series.predecessors import predecessors, with_correlation
+from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 from gplsiam.fitting.estimate import Estimate

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.data.encoder import Encoder
+from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
-from gplsiam.data.series import on_both
-from gplsiam.data.source import Source
+from gplsiam.data.series.predecessors import on_both
+from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
-from gplsiam.families.dispersion import squares
 from gplsiam.families.response import Response
+from gplsiam.families.squared_residuals import squares
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate, mean
 from gplsiam.linalg.low_rank import row_forms

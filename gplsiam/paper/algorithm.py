@@ -13,15 +13,15 @@ import numpy as np
 from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
-from gplsiam.fitting.chunks import Chunk
-from gplsiam.fitting.edges import edge_gap
-from gplsiam.fitting.problem import Point, linearise
+from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.steps.edges import edge_gap
+from gplsiam.fitting.steps.problem import Point, linearise
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.penalty import Penalty
-from gplsiam.paper.index import PaperIndex
-from gplsiam.terms.index.term import IndexTerm
+from gplsiam.paper.published_index import PaperIndex
+from gplsiam.terms.index_curve import IndexTerm
 
 # The paper's own constants.
 _RIDGE = 1e-7

@@ -7,7 +7,7 @@ import numpy as np
 
 from gplsiam._typing import TINY, Array
 from gplsiam.linalg.sphere import lattice, unit
-from gplsiam.search.residuals import Residuals
+from gplsiam.search.partial_residuals import Residuals
 from gplsiam.search.scanner import Scanner
 from gplsiam.search.waves import wave_directions
 

@@ -6,19 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.bases.shapes import trend
-from gplsiam.fitting import knots, tuning
+from gplsiam.fitting import knot_placement
 from gplsiam.fitting.design import Design
-from gplsiam.fitting.problem import Point, Problem
+from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.steps.problem import Point, Problem
 from gplsiam.search import structured
 from gplsiam.search.candidates import SAME, Rival, first_directions, rescan, thorough_directions
-from gplsiam.search.pairs import pair_rivals
-from gplsiam.search.residuals import after_fit, before_fit
-from gplsiam.terms.base import MovingTerm
-from gplsiam.terms.index.term import IndexTerm
+from gplsiam.search.index_pairs import pair_rivals
+from gplsiam.search.partial_residuals import after_fit, before_fit
+from gplsiam.terms.bases.shapes import trend
+from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.term import MovingTerm
 
 _MOST_ROUNDS = 5
 # An index of this many angles is searched afresh if it has few rows for each, or ends up vague.
@@ -200,7 +201,7 @@ def _shares_covariates(design: Design, i: int) -> bool:
 def _fit(
     solver: Solver, directions: Mapping[int, Array], straight: Collection[int] = ()
 ) -> Solution:
-    return tuning.refine(solver, knots.solve(solver, directions, straight), straight)
+    return tuning.refine(solver, knot_placement.solve(solver, directions, straight), straight)
 
 
 def straighten(

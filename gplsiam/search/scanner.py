@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from gplsiam._typing import TINY, Array
-from gplsiam.bases.bspline import BSplines
 from gplsiam.linalg.sphere import unit
+from gplsiam.terms.bases.bspline import BSplines
 
 _BINS = 48
 _REACH = 3.3  # standard deviations; rows beyond share the end bins, and cannot stretch the others

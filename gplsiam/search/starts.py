@@ -8,8 +8,8 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError, listing, suggestion
-from gplsiam.terms.base import Term
-from gplsiam.terms.index.term import IndexTerm
+from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.term import Term
 
 
 def read_starts(terms: Sequence[Term], start: Mapping[str, Any] | None) -> dict[int, Array]:

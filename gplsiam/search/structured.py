@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from gplsiam._typing import TINY, Array
-from gplsiam.bases.shapes import trend
-from gplsiam.fitting.tuning import tuned
-from gplsiam.fitting.weight_problem import WeightProblem, signed_minimum
+from gplsiam.fitting.penalties.tuning import tuned
+from gplsiam.fitting.penalties.weight_problem import WeightProblem, signed_minimum
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.sphere import unit
 from gplsiam.search.candidates import MARGIN, SAME, Rival, Scan, distinct, noise_gain, peaks
-from gplsiam.search.residuals import Residuals
+from gplsiam.search.partial_residuals import Residuals
 from gplsiam.search.scanner import Scanner
-from gplsiam.terms.index.term import IndexTerm
+from gplsiam.terms.bases.shapes import trend
+from gplsiam.terms.index_curve import IndexTerm
 
 _K = 10
 _MOST_CELLS = 4_000_000  # rows × covariates

@@ -8,17 +8,18 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.memory import MemorySource
-from gplsiam.data.sampling import subsample
-from gplsiam.fitting import knots, tuning
-from gplsiam.fitting.chunks import covered
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.sources.sampling import subsample
+from gplsiam.fitting import knot_placement
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.identify import probe
-from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.passes.chunks import covered
+from gplsiam.fitting.passes.rows import Rows
+from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.search.directions import Found, search, straighten
-from gplsiam.terms.index.term import IndexTerm
+from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
 _MOST_ROWS_SEARCHED = 40_000  # up to here a subsample would save less than it costs
@@ -98,9 +99,11 @@ def finish(
     design = rough.problem.design
     if _has_faint_bends(rough):
         # λ has several peaks there, and the sample's need not be the one that all rows lead to.
-        solution = knots.solve(full.with_terms(design.terms), design.directions(rough.point.theta))
+        solution = knot_placement.solve(
+            full.with_terms(design.terms), design.directions(rough.point.theta)
+        )
     else:
-        solution = knots.resume(full.with_terms(design.terms), rough)
+        solution = knot_placement.resume(full.with_terms(design.terms), rough)
     solution = tuning.refine(full, solution)
     directions = solution.problem.design.directions(solution.point.theta)
     lines = {i: own for i, own in directions.items() if solution.is_weak(i)}

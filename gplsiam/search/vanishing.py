@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gplsiam.fitting import knots
+from gplsiam.fitting import knot_placement
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.linalg.dense import inverse_root
@@ -23,7 +23,7 @@ def without_faint_curves(solver: Solver, found: Found) -> Found:
     if not faint:
         return found
     straight = (*found.straight, *faint)
-    refitted = knots.resume(solver.with_terms(design.terms), solution, straight)
+    refitted = knot_placement.resume(solver.with_terms(design.terms), solution, straight)
     refitted = replace(refitted, n_iter=solution.n_iter + refitted.n_iter)
     return replace(found, solution=refitted, straight=straight)
 

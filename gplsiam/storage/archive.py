@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from gplsiam._version import __version__
-from gplsiam.data.memory import MemorySource
-from gplsiam.data.source import Source
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, warn
-from gplsiam.record import Record, Statistics
 from gplsiam.storage.codec import Loader, Writer
 from gplsiam.storage.migrations import MIGRATIONS
+from gplsiam.storage.record import Record, Statistics
 from gplsiam.storage.vetting import vetted_reader, vetted_rows
 
 FORMAT = "gplsiam-model"

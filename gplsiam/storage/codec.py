@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.data.capture import Absent, snapshot
-from gplsiam.data.named import Named, by_name
+from gplsiam.data.expressions.capture import Absent, snapshot
+from gplsiam.data.expressions.named import Named, by_name
 from gplsiam.errors import GPLSIAMError
-from gplsiam.storage.parts import BUILDERS, take_apart
 from gplsiam.storage.schema import record_kinds
+from gplsiam.storage.value_parts import BUILDERS, take_apart
 
 _CONTAINERS: dict[str, type] = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}
 

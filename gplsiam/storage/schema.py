@@ -7,36 +7,36 @@ table maps it to the same name. A field that is added needs a default, so that o
 import dataclasses
 from dataclasses import dataclass
 
-from gplsiam.bases.axis import Axis
-from gplsiam.bases.bspline import BSplines
-from gplsiam.bases.radial import Kernel, Radial
-from gplsiam.bases.uneven import UnevenBSplines
-from gplsiam.data.contrasts import Block, Coding
-from gplsiam.data.encoder import Encoder
+from gplsiam.data.encoding.contrasts import Block, Coding
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.encoding.reader import Reader
+from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.expressions.reading import Reading
 from gplsiam.data.frame import Frame
-from gplsiam.data.lags import Lag
-from gplsiam.data.memory import MemorySource
-from gplsiam.data.reader import Reader
-from gplsiam.data.readings import Reading
-from gplsiam.data.timeline import Timeline
-from gplsiam.data.variables import Variable
-from gplsiam.families.dispersion import Dispersion
+from gplsiam.data.series.lags import Lag
+from gplsiam.data.series.timeline import Timeline
+from gplsiam.data.sources.memory import MemorySource
 from gplsiam.families.links import Link
 from gplsiam.families.registry import FAMILIES
 from gplsiam.families.response import Response
+from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.parse import Run
-from gplsiam.inference.likelihood import Likelihood
+from gplsiam.inference.fit_totals import Likelihood
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import Mixed
-from gplsiam.paper.index import PaperIndex
-from gplsiam.record import Record, Statistics
-from gplsiam.terms.base import Group
-from gplsiam.terms.index.structure import Structure
+from gplsiam.paper.published_index import PaperIndex
+from gplsiam.storage.record import Record, Statistics
+from gplsiam.terms.bases.axis import Axis
+from gplsiam.terms.bases.bspline import BSplines
+from gplsiam.terms.bases.radial import Kernel, Radial
+from gplsiam.terms.bases.uneven import UnevenBSplines
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.product.margins import Factor
 from gplsiam.terms.registry import SMOOTHS
+from gplsiam.terms.term import Group
+from gplsiam.terms.variables.structure import Structure
 
 _TERM = "label basis penalties sp group multiplier tie is_selectable gamma"
 _SMOOTH = f"{_TERM} call_label variables centred shape pc"

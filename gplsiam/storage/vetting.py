@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam.data.capture import Absent
-from gplsiam.data.memory import MemorySource
-from gplsiam.data.reader import Reader
-from gplsiam.data.readings import Reading
+from gplsiam.data.encoding.reader import Reader
+from gplsiam.data.expressions.capture import Absent
+from gplsiam.data.expressions.reading import Reading
+from gplsiam.data.sources.memory import MemorySource
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.spelling import display
 from gplsiam.storage.codec import Loader, Writer
-from gplsiam.storage.parts import take_apart
+from gplsiam.storage.value_parts import take_apart
 
 
 def vetted_reader(reader: Reader, losses: list[str]) -> Reader:

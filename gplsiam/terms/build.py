@@ -7,23 +7,23 @@ from functools import reduce
 from typing import Any
 
 from gplsiam._typing import TINY, Array
-from gplsiam.data.contrasts import Block, coding, expand
-from gplsiam.data.expressions import compiled, evaluate_option
+from gplsiam.data.encoding.contrasts import Block, coding, expand
+from gplsiam.data.encoding.variables import Role, Variable, key
+from gplsiam.data.expressions.evaluation import compiled, evaluate_option
 from gplsiam.data.frame import Frame
-from gplsiam.data.source import Source, merge
-from gplsiam.data.variables import Role, Variable, key
+from gplsiam.data.sources.source import Source, merge
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.parse import Formula, SmoothCall
 from gplsiam.formula.spelling import display
-from gplsiam.terms.base import Group, Term
-from gplsiam.terms.index.quantiles import grouped, learn_cuts
+from gplsiam.terms.call_options import Options
 from gplsiam.terms.kinds import kind_of
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.moments import Moments, moments_by_group
-from gplsiam.terms.options import Options
 from gplsiam.terms.references import with_references, without_twins
-from gplsiam.terms.size import check_size
+from gplsiam.terms.size_limits import check_size
 from gplsiam.terms.smooth import Setting, Smooth
+from gplsiam.terms.term import Group, Term
+from gplsiam.terms.variables.quantile_groups import grouped, learn_cuts
 
 # The share of a covariate's variance between two groups whose means are 0.3 deviations apart.
 _IMBALANCE = 0.022

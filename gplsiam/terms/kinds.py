@@ -8,7 +8,7 @@ import numpy as np
 
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.formula.spelling import display
-from gplsiam.terms.options import P_SPLINE_BASES, is_sequence
+from gplsiam.terms.call_options import P_SPLINE_BASES, is_sequence
 from gplsiam.terms.registry import SMOOTHS
 from gplsiam.terms.smooth import Smooth
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from gplsiam._typing import Array
-from gplsiam.data.contrasts import Block
+from gplsiam.data.encoding.contrasts import Block
 from gplsiam.data.frame import Frame
-from gplsiam.terms.base import Report, Term
+from gplsiam.terms.term import Report, Term
 
 _MANY_DUMMIES = 16
 _ALIAS_ROUNDING = 1e-11  # of the size of the terms in a relation, with room for a long sum

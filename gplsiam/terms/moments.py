@@ -7,7 +7,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.terms.sample import thin
+from gplsiam.terms.row_sample import thin
 
 # Distinct values are counted up to this many; more make no difference to a default k.
 MANY_VALUES = 21

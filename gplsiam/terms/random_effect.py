@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from gplsiam._typing import Array, Matrix
+from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.data.frame import Frame
-from gplsiam.data.variables import Role, Variable
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.mixed import identity
-from gplsiam.terms.options import Options
+from gplsiam.terms.call_options import Options
 from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
 
 

@@ -5,8 +5,8 @@ from functools import reduce
 
 import numpy as np
 
-from gplsiam.data.source import merge
-from gplsiam.data.variables import Variable
+from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.sources.source import merge
 from gplsiam.terms.smooth import Setting, Smooth
 
 

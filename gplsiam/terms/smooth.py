@@ -7,17 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
-from gplsiam.bases.axis import Axis
-from gplsiam.bases.bspline import BSplines, eigenbasis
-from gplsiam.bases.shapes import shape_rows
+from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.data.frame import Frame
-from gplsiam.data.variables import Role, Variable
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.mixed import from_entries, identity
-from gplsiam.terms.base import Group, Report, Term
+from gplsiam.terms.bases.axis import Axis
+from gplsiam.terms.bases.bspline import BSplines, eigenbasis
+from gplsiam.terms.bases.shapes import shape_rows
+from gplsiam.terms.call_options import SPLINE_OPTIONS, Margin, Options, read_options
 from gplsiam.terms.moments import MANY_VALUES, Moments
-from gplsiam.terms.options import SPLINE_OPTIONS, Margin, Options, read_options
+from gplsiam.terms.term import Group, Report, Term
 
 MOST_FILLED = 120  # columns of a term; with more, only the non-zero entries are built
 

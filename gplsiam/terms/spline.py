@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import Array
-from gplsiam.bases.axis import Axis
-from gplsiam.bases.bspline import BSplines, eigenbasis, scatter
 from gplsiam.data.frame import Frame
-from gplsiam.terms.base import BandedForm, Bounds
-from gplsiam.terms.options import CURVE_OPTIONS
+from gplsiam.terms.bases.axis import Axis
+from gplsiam.terms.bases.bspline import BSplines, eigenbasis, scatter
+from gplsiam.terms.call_options import CURVE_OPTIONS
 from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
+from gplsiam.terms.term import BandedForm, Bounds
 
 DEFAULT_K = 20
 

@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from gplsiam import GPLSIAMError, gam, load
-from gplsiam.fitting import rows
+from gplsiam.fitting.passes import rows
 
 FORMULA = "count ~ g + scale(c) + poly(o, 2) + s(x) + si(a, b, by=g) + offset(log(w))"
 

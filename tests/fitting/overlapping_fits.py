@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info
 
 from gplsiam import datasets, gam
-from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.passes.rows import Rows
 
 FORMULAS = ["y ~ x", "y ~ s(x)", "y ~ si(z1, z2)", "y ~ si(z1, z2) + si(z3, z4, z5)"]
 

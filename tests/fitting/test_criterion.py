@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 from gplsiam import GPLSIAM, gam
 from gplsiam.fitting.design import Design
-from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.solver import Solver
 
 

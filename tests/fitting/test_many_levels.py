@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from gplsiam import GPLSIAMError, anova, gam, load
-from gplsiam.fitting.rows import Rows
+from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.solver import Solver
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.search.subsample import pilot_solver
@@ -146,7 +146,7 @@ def test_forty_thousand_levels_need_no_matrix_of_their_size(tmp_path):
 def test_a_sandwich_of_the_shared_terms_is_that_of_all(data, monkeypatch):
     options = {"cov_type": "cluster", "groups": "id"}
     expected = gam(f"y ~ c + {RE}", data, **options).bse
-    monkeypatch.setattr("gplsiam.inference.sandwich.MAX_COEFFICIENTS", 100)
+    monkeypatch.setattr("gplsiam.inference.covariance.sandwich.MAX_COEFFICIENTS", 100)
     res = gam(f"y ~ c + {RE}", data, **options)
     assert_allclose(res.bse[:17], expected[:17], rtol=1e-6)
     assert "errors of single levels" in " ".join(res.notes)

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gplsiam import GPLSIAMError, GPLSIAMWarning, datasets, gam
-from gplsiam.fitting import rows
-from gplsiam.fitting.progress import progress_bar
+from gplsiam.fitting.passes import rows
+from gplsiam.fitting.passes.progress import progress_bar
 
 
 @pytest.mark.parametrize("method", ["scoring", "paper"])
@@ -81,14 +81,14 @@ def test_blas_has_one_thread_in_overlapping_fits_and_is_restored():
     ],
 )
 def test_progress(data, capsys, monkeypatch, progress, terminal, quiet_for, shown):
-    monkeypatch.setattr("gplsiam.fitting.progress._QUIET_SECONDS", quiet_for)
+    monkeypatch.setattr("gplsiam.fitting.passes.progress._QUIET_SECONDS", quiet_for)
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     gam("y ~ s(x)", data, progress=progress)
     assert ("Fitting" in capsys.readouterr().err) == shown
 
 
 def test_progress_shows_before_a_long_pass_ends(capsys, monkeypatch):
-    monkeypatch.setattr("gplsiam.fitting.progress._QUIET_SECONDS", 0.01)
+    monkeypatch.setattr("gplsiam.fitting.passes.progress._QUIET_SECONDS", 0.01)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     printed = ""
     with progress_bar(None):
@@ -101,7 +101,7 @@ def test_progress_shows_before_a_long_pass_ends(capsys, monkeypatch):
 
 @pytest.mark.parametrize(("progress", "shown"), [(None, True), (False, False)])
 def test_a_long_summary_shows_progress(data, capsys, monkeypatch, progress, shown):
-    monkeypatch.setattr("gplsiam.fitting.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("gplsiam.fitting.passes.progress._QUIET_SECONDS", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     gam("y ~ s(x)", data, progress=progress).summary()
     assert ("Summarising" in capsys.readouterr().err) == shown

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from gplsiam import gam
-from gplsiam.fitting import solver, wide_term
+from gplsiam.fitting import solver
+from gplsiam.fitting.penalties import wide_term
 
 MODELS = [
     ("y ~ te(a, b, k=16)", "gaussian"),

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gplsiam import gam
-from gplsiam.inference.score import score_tests
+from gplsiam.inference.testing.score import score_tests
 
 
 def test_a_gaussian_score_test_is_the_f_test(data):

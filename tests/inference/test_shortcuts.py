@@ -22,7 +22,9 @@ def is_cramped(res):
 def test_the_look_at_k_agrees_with_the_refit(monkeypatch, n):
     cases = [rows(n, 0, waves=waves) for waves in (1, 1.5, 2, 2.5, 3, 4)]
     quick = [is_cramped(gam("y ~ s(x, k=10) + si(a, b)", data)) for data in cases]
-    monkeypatch.setattr("gplsiam.inference.checks.clearly_cramped", lambda *_: None)
+    monkeypatch.setattr(
+        "gplsiam.inference.diagnostics.basis_checks.clearly_cramped", lambda *_: None
+    )
     assert quick == [is_cramped(gam("y ~ s(x, k=10) + si(a, b)", data)) for data in cases]
     assert any(quick) and not all(quick)
 
@@ -43,7 +45,9 @@ def test_only_an_overwhelming_index_goes_without_a_null_fit(monkeypatch):
         return pd.DataFrame(gam("y ~ s(x) + si(a, b)", data).smooth_table.iloc[1] for data in cases)
 
     quick = tests()
-    monkeypatch.setattr("gplsiam.inference.smooth_tests._beyond_any_search", lambda *_: None)
+    monkeypatch.setattr(
+        "gplsiam.inference.testing.smooth_tests._beyond_any_search", lambda *_: None
+    )
     full = tests()
     is_spared = quick["statistic"] != full["statistic"]
     assert is_spared.iloc[-1] and not is_spared.iloc[:3].any()

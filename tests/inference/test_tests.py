@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, datasets, gam
-from gplsiam.inference.waves import HIGHEST_FREQUENCY, pvalue_of_peak
+from gplsiam.inference.testing.wave_test import HIGHEST_FREQUENCY, pvalue_of_peak
 
 
 def test_noise_is_rarely_significant(make):

@@ -8,7 +8,7 @@ from scipy import special
 
 from benchmarks import weak
 from gplsiam import GPLSIAMError, datasets, gam
-from gplsiam.inference.averaging import directions
+from gplsiam.inference.averaging import over_directions
 
 
 @pytest.mark.parametrize("scenario", ["weak", "bowl"])
@@ -36,7 +36,7 @@ def test_intervals_stay_on_the_sphere_and_reach_its_pole(data):
 
 
 def test_a_strong_signal_costs_no_sampling_and_keeps_the_delta_method(fit, monkeypatch, data):
-    monkeypatch.delattr(directions, "average")
+    monkeypatch.delattr(over_directions, "average")
     table = gam(fit.formula, data).index_coefs
     assert_allclose(table["upper"] - table["lower"], 2 * 1.96 * table["se"], rtol=0.08)
 

@@ -13,7 +13,7 @@ from scipy import linalg, optimize
 
 from benchmarks.noise import ALPHA, draw, series
 from gplsiam import GPLSIAMError, anova, gam, load
-from gplsiam.fitting import chunks
+from gplsiam.fitting.passes import chunks
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
-from gplsiam.bases.bspline import BSplines, eigenbasis
+from gplsiam.terms.bases.bspline import BSplines, eigenbasis
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 5])

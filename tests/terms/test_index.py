@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 from gplsiam import gam
-from gplsiam.fitting.chunks import Chunk
+from gplsiam.fitting.passes.chunks import Chunk
 
 
 def centred_curve(z, alpha, gamma):

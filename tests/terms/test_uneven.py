@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
-from gplsiam.bases.bspline import BSplines, eigenbasis
-from gplsiam.bases.uneven import UnevenBSplines, following
+from gplsiam.terms.bases.bspline import BSplines, eigenbasis
+from gplsiam.terms.bases.uneven import UnevenBSplines, following
 
 RANDOM = np.random.default_rng(0)
 SKEWED = np.exp(2 * RANDOM.normal(size=400))

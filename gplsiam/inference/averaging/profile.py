@@ -12,7 +12,7 @@ from scipy import sparse
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.block import rho_grid
-from gplsiam.inference.averaging.rows import IndexRows
+from gplsiam.inference.averaging.index_rows import IndexRows
 from gplsiam.inference.predictor import index_terms
 
 _BINS = 96  # a curve that is in doubt changes within one by far less than the noise

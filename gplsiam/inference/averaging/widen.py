@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.data.source import Source
+from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.runtime import one_blas_thread
-from gplsiam.inference.averaging import directions, smoothness, structure
-from gplsiam.inference.events import groups_without_events
+from gplsiam.fitting.passes.runtime import one_blas_thread
+from gplsiam.inference.averaging import over_directions, over_strength, smoothness
+from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.predictor import index_terms, model_score, smooths
-from gplsiam.terms.index.term import IndexTerm
+from gplsiam.terms.index_curve import IndexTerm
 
 _MOST_SAMPLED_ANGLES = 60  # of a ridge; no sample could cover a larger sphere
 
@@ -39,12 +39,12 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
             score = estimate.to_free(source.reduce(partial(model_score, estimate)))
             roots += [smoothness.excess(estimate, i, score) for i in stiff if i not in arbitrary]
         for i in bound:
-            roots.append(structure.released(estimate, i, score))
+            roots.append(over_strength.released(estimate, i, score))
             if i in indices and indices[i].penalty in ("ridge", "smooth"):
-                roots.append(structure.strength_excess(estimate, i, score))
+                roots.append(over_strength.strength_excess(estimate, i, score))
         for i in vague:
             if i not in arbitrary:
-                root, drawn = directions.average(estimate, source, i)
+                root, drawn = over_directions.average(estimate, source, i)
                 roots.append(root)
                 # The draws take a penalty's strength as known, so its weights go by `excess`.
                 draws |= {} if indices[i].penalty else {i: drawn}
@@ -54,7 +54,9 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
 def vague_indices(estimate: Estimate) -> list[int]:
     """Return the indices whose direction is drawn, and not left to the delta method."""
     terms = index_terms(estimate).items()
-    return [i for i, term in terms if _can_sample(term) and directions.is_in_doubt(estimate, i)]
+    return [
+        i for i, term in terms if _can_sample(term) and over_directions.is_in_doubt(estimate, i)
+    ]
 
 
 def _can_sample(term: IndexTerm) -> bool:

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam.data.changes import Change
-from gplsiam.data.encoder import Encoder
+from gplsiam.data.encoding.changes import Change
+from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference import gradients
+from gplsiam.inference.covariance import gradients
+from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects.averages import Population, Scenario, averages, compared, table_of
-from gplsiam.inference.effects.columns import effect
-from gplsiam.inference.effects.points import Points
-from gplsiam.inference.gradients import Scale
+from gplsiam.inference.effects.column_effects import effect
+from gplsiam.inference.effects.effect_values import Points
 
 
 def attributable(

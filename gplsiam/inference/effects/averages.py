@@ -18,12 +18,12 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.source import Source
+from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.runtime import one_blas_thread
-from gplsiam.inference import gradients
-from gplsiam.inference.gradients import Scale
+from gplsiam.fitting.passes.runtime import one_blas_thread
+from gplsiam.inference.covariance import gradients
+from gplsiam.inference.covariance.gradients import Scale
 
 
 class Scenario(NamedTuple):

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
-from gplsiam.data.changes import Change, with_values
-from gplsiam.data.encoder import Encoder
+from gplsiam.data.encoding.changes import Change, with_values
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
-from gplsiam.data.variables import Variable
 from gplsiam.errors import GPLSIAMError, check_choice, suggestion, warn
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import display
-from gplsiam.inference.bands import find_smooths
+from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects.averages import Population, Scenario, averages, compared, table_of
-from gplsiam.inference.effects.columns import raised
-from gplsiam.inference.gradients import Scale
+from gplsiam.inference.effects.column_effects import raised
+from gplsiam.inference.predictions.bands import find_smooths
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.quantiles import quantiles
 

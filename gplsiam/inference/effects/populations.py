@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam.data.changes import column_of
 from gplsiam.data.columns import as_column
-from gplsiam.data.encoder import Encoder
+from gplsiam.data.encoding.changes import column_of
+from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
-from gplsiam.data.memory import MemorySource
-from gplsiam.data.source import Source
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
 from gplsiam.inference.effects.averages import Population

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import linalg
 
 from gplsiam._typing import TINY, Array, Matrix
-from gplsiam.bases.axis import Axis
-from gplsiam.bases.bspline import eigenbasis
-from gplsiam.bases.radial import Radial
 from gplsiam.linalg.mixed import identity
-from gplsiam.terms.product.options import MarginSpec
+from gplsiam.terms.bases.axis import Axis
+from gplsiam.terms.bases.bspline import eigenbasis
+from gplsiam.terms.bases.radial import Radial
+from gplsiam.terms.product.margin_options import MarginSpec
 from gplsiam.terms.smooth import Setting
 
 # More centres than these hardly change the leading eigenvectors, and each costs time in every row.

@@ -6,14 +6,14 @@ from typing import Any, Self
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
-from gplsiam.data.variables import Variable
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.formula.spelling import display
+from gplsiam.terms.call_options import Options
 from gplsiam.terms.moments import moments_by_group
-from gplsiam.terms.options import Options
-from gplsiam.terms.product.options import ProductOptions, read_product
-from gplsiam.terms.product.term import ProductTerm
+from gplsiam.terms.product.margin_options import ProductOptions, read_product
+from gplsiam.terms.product.product import ProductTerm
 from gplsiam.terms.smooth import Setting
 
 

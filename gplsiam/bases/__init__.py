@@ -1,1 +1,0 @@
-"""Functions of a covariate from which curves are built, and where their knots go."""

@@ -1,0 +1,117 @@
+"""Change a column of the training rows wherever it enters the model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.frame import Frame
+from gplsiam.data.series.lags import Lag
+from gplsiam.data.sources.inputs import input_key
+from gplsiam.data.table import Table
+from gplsiam.errors import GPLSIAMError, listing, suggestion
+from gplsiam.formula.spelling import display
+
+
+def column_of(encoder: Encoder, frame: Frame, name: str) -> pd.Series:
+    """Return one of the user's columns in some rows, from their inputs or else from a variable."""
+    if input_key(name) in frame.columns:
+        return pd.Series(frame[input_key(name)])
+    found = [each for each in encoder.everything().values() if each.name == name]
+    found = [each for each in found if each.key in frame.columns]
+    if not found:
+        raise GPLSIAMError(
+            f"{name!r} is not a column of the rows at hand. Pass rows that have it as data=."
+            + suggestion(name, encoder.columns() - {name})
+        )
+    variable = max(found, key=lambda each: each.levels is not None)
+    values = frame[variable.key]
+    if variable.levels:
+        return pd.Series(pd.Categorical.from_codes(values, pd.Index(variable.levels)))
+    if variable.is_date:
+        return pd.Series(pd.to_datetime((values * 86_400_000).round(), unit="ms"))
+    return pd.Series(values)
+
+
+class Change:
+    """The model's variables that read some columns, and the other columns that those need."""
+
+    def __init__(self, encoder: Encoder, names: Sequence[str]) -> None:
+        self._encoder = encoder
+        self.names = list(names)
+        known = encoder.columns()
+        lags = encoder.reader.lags
+        # One lag may be named without its by=.
+        short = {Lag(lag.column, lag.steps).name: lag.name for lag in lags}
+        short |= {lag.name: lag.name for lag in lags}
+        for name in names:
+            if not isinstance(name, str) or name not in known | short.keys():
+                raise GPLSIAMError(
+                    f"{name!r} is not a column that the model's terms use; those are "
+                    f"{listing(sorted(known), 20)}." + suggestion(name, known)
+                )
+        everything = encoder.variables | {offset.key: offset for offset in encoder.offsets}
+        read = set().union(*map(self._reads, everything.values()))
+        # A column changes at every lag.
+        self.copies = {
+            name: [own for own in [short.get(name, name)] if own in read]
+            + [lag.name for lag in lags if lag.column == name]
+            for name in names
+        }
+        changed = set().union(*self.copies.values())
+        self.variables = {
+            key: variable for key, variable in everything.items() if self._reads(variable) & changed
+        }
+        self.others = sorted(set().union(*map(self._reads, self.variables.values())) - changed)
+
+    def _reads(self, variable: Variable) -> set[str]:
+        return set(map(display, self._encoder.reader.columns([variable.source])))
+
+    def plain(self, name: str) -> Variable | None:
+        """Return a variable that is the column itself, as levels if it is ever read so."""
+        name = self._latest(name)
+        found = [each for each in self.variables.values() if each.name == name]
+        return max(found, key=lambda each: each.levels is not None, default=None)
+
+    def _latest(self, name: str) -> str:
+        """Return the column itself if the model reads it, and else its lag 0."""
+        return self.copies[name][0] if name in self.copies else name
+
+    def is_discrete(self, name: str) -> bool:
+        """Tell whether the model knows the column only by its levels."""
+        own = [each for each in self.variables.values() if name in self._reads(each)]
+        # `x > 0` and `cut(x)` have levels, but x itself may take any value.
+        wrapped = (name, f"C({name}", f"factor({name}", f"as_factor({name}", f"as.factor({name}")
+        return any(each.levels and each.name.split(",")[0].rstrip(")") in wrapped for each in own)
+
+    def present(self, frame: Frame, name: str) -> pd.Series:
+        """Return a column's values in some rows, as the user had them."""
+        return column_of(self._encoder, frame, self._latest(name))
+
+    def applied(self, frame: Frame, values: Mapping[str, Any]) -> Frame:
+        """Return the rows with each column set to a value, or to a function of what it was."""
+        columns_now = {name: self.present(frame, name) for name in self.others}
+        for name, value in values.items():
+            for copy in self.copies[name]:
+                columns_now[copy] = value(self.present(frame, copy)) if callable(value) else value
+        is_constant = not any(isinstance(each, pd.Series) for each in columns_now.values())
+        table = pd.DataFrame(columns_now, index=range(1 if is_constant else frame.n))
+        new, kept = self._encoder.read(Table(table), self.variables, {})
+        if kept is not None and new.n < len(table):
+            shown = ", ".join(f"{k} = {v}" for k, v in values.items() if not callable(v))
+            raise GPLSIAMError(f"The model's terms have no value at {shown or 'the changed rows'}.")
+        columns: dict[str, Array] = {
+            key: np.broadcast_to(new[key], (frame.n, *new[key].shape[1:])) for key in self.variables
+        }
+        return with_values(self._encoder, frame, columns)
+
+
+def with_values(encoder: Encoder, frame: Frame, values: Mapping[str, Array]) -> Frame:
+    """Return the rows with other values under some keys, and with the offset that follows."""
+    moves = [values[each.key] - frame[each.key] for each in encoder.offsets if each.key in values]
+    offset = {"offset": sum(moves, frame.offset)} if moves else {}
+    return Frame(frame.n, frame.columns | dict(values) | offset)

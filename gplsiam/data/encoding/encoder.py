@@ -1,0 +1,105 @@
+"""Turn any table into the `Frame` of one model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.encoding.reader import Purpose, Reader
+from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.expressions.values import Values
+from gplsiam.data.frame import Frame
+from gplsiam.data.series.timeline import PLACE
+from gplsiam.data.table import Table
+from gplsiam.errors import GPLSIAMError, count_rows
+from gplsiam.formula.spelling import alias, display
+
+PLACES = Variable("number", alias(PLACE))
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """A reader, and the reading of each variable as learned from the training data."""
+
+    reader: Reader
+    variables: dict[str, Variable]
+    response: Variable
+    weights: Variable | None
+    offsets: tuple[Variable, ...]
+    offset_argument: bool  # whether the last offset came from offset=
+
+    def read(
+        self,
+        table: Table,
+        wanted: Mapping[str, Variable],
+        beside: Mapping[str, Any],
+        purpose: Purpose = "new",
+    ) -> tuple[Frame, Array | None]:
+        """Encode some variables of a table; also return the rows kept, or None for all."""
+        sources = dict.fromkeys(variable.source for variable in wanted.values())
+        values = self.reader.read(table, sources, beside, purpose)
+        return self.encode(values, wanted), values.kept
+
+    def everything(self) -> dict[str, Variable]:
+        """Return all variables that a fit needs."""
+        extra = [self.response, *self.offsets, *([self.weights] if self.weights else [])]
+        extra += [PLACES] if self.reader.timeline else []
+        return self.variables | {variable.key: variable for variable in extra}
+
+    def columns(self) -> set[str]:
+        """Return the names of the columns that the terms read."""
+        sources = (variable.source for variable in self.variables.values())
+        return {self.reader.origin(display(name)) for name in self.reader.columns(sources)}
+
+    def encode(self, values: Values, wanted: Mapping[str, Variable]) -> Frame:
+        """Encode evaluated expressions, and assemble response, weights and offset."""
+        columns: dict[str, Array] = {}
+        shared: dict[tuple[Any, ...], Array] = {}
+        for key, variable in wanted.items():
+            reading = (variable.source, variable.levels, variable.fields and variable.role)
+            if not values.n:
+                shape = (0, len(variable.fields)) if variable.fields else (0,)
+                shared[reading] = np.zeros(shape, float if variable.levels is None else np.int16)
+            elif reading not in shared:
+                shared[reading] = variable.encode(values.by_source[variable.source])
+            columns[key] = shared[reading]
+        if self.offsets and all(offset.key in columns for offset in self.offsets):
+            first, *others = (columns[offset.key] for offset in self.offsets)
+            columns["offset"] = sum(others, first)
+        if self.weights and self.weights.key in columns:
+            columns["weights"] = _non_negative(columns[self.weights.key], self.weights, "weights")
+        if PLACES.key in columns:
+            columns["place"] = columns.pop(PLACES.key)
+        if self.response.key in columns:
+            self._add_response(columns)
+        return Frame(values.n, columns)
+
+    def _add_response(self, columns: dict[str, Array]) -> None:
+        y = columns.pop(self.response.key).astype(float, copy=False)
+        if y.ndim == 2 and y.shape[1] > 1:
+            trials = _non_negative(y, self.response, "counts").sum(axis=1)
+            columns["trials"] = trials
+            columns["weights"] = trials * columns.get("weights", 1.0)
+            y = y[:, 0] / np.where(trials > 0, trials, 1.0)
+        columns["y"] = y.ravel()
+
+
+def _non_negative(values: Array, variable: Variable, what: str) -> Array:
+    if (negative := values < 0).any():
+        count = int(negative.reshape(len(values), -1).any(axis=1).sum())
+        raise GPLSIAMError(
+            f"{variable.name} is negative in {count_rows(count)}, but {what} must be zero or more."
+        )
+    return values
+
+
+def behind_expressions(encoder: Encoder) -> list[str]:
+    """Return the names of the columns that the model reads only through an expression."""
+    readings = (
+        encoder.reader.readings[v.source] for v in (*encoder.variables.values(), *encoder.offsets)
+    )
+    return sorted(
+        {display(name) for each in readings if not each.is_column for name in each.columns}
+    )

@@ -1,0 +1,1 @@
+"""Evaluate the Python expressions of a formula, and remember how, for any later table."""

@@ -1,0 +1,83 @@
+"""Keep the caller's values and functions as they were when the model was made."""
+
+import copy
+from dataclasses import dataclass
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any
+
+from gplsiam.data.expressions.named import by_name
+from gplsiam.data.expressions.transforms import is_transform
+from gplsiam.errors import GPLSIAMError
+
+_MOST_NESTED_FUNCTIONS = 5  # ends the walk through functions that call each other
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A notebook's function, with copies of the variables that it reads."""
+
+    original: FunctionType
+    frozen: FunctionType
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.frozen(*args, **kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only the original can be pickled, by its name.
+        return snapshot, (self.original,)
+
+
+@dataclass(frozen=True)
+class Absent:
+    """Stands in for something that a formula needs and the loader could not find."""
+
+    name: str
+
+    def __call__(self) -> Any:
+        raise GPLSIAMError(
+            f"The saved model does not hold {self.name!r}. Define or import it before load(), or "
+            "pass it in context=."
+        )
+
+
+def snapshot(value: Any, depth: int = 0) -> Any:
+    """Return a copy that later changes in the caller's variables do not reach."""
+    if isinstance(value, ModuleType | type) or (callable(value) and by_name(value)):
+        return value
+    if isinstance(value, FunctionType):
+        if depth > _MOST_NESTED_FUNCTIONS or is_transform(value):
+            return value
+        frozen = _frozen(value, depth)
+        return frozen if depth else Snapshot(value, frozen)
+    if isinstance(value, type({}.keys()) | type({}.values())):
+        return list(value)
+    try:
+        return copy.deepcopy(value)
+    except Exception:
+        # An open file or a lock cannot be copied. The reader's check values still guard it.
+        return value
+
+
+def _frozen(function: FunctionType, depth: int) -> FunctionType:
+    variables = function.__globals__
+    read = {name for name in _names(function.__code__) if name in variables}
+    own = {name: value for name, value in variables.items() if name.startswith("__")}
+    own |= {name: snapshot(variables[name], depth + 1) for name in read}
+    cells = tuple(_cell(cell, depth) for cell in function.__closure__ or ())
+    defaults = tuple(snapshot(value, depth + 1) for value in function.__defaults__ or ())
+    frozen = FunctionType(function.__code__, own, function.__name__, defaults, cells)
+    frozen.__kwdefaults__ = snapshot(function.__kwdefaults__, depth + 1)
+    vars(frozen).update(vars(function))
+    return frozen
+
+
+def _cell(cell: CellType, depth: int) -> CellType:
+    try:
+        return CellType(snapshot(cell.cell_contents, depth + 1))
+    except ValueError:  # not yet assigned
+        return cell
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return set(code.co_names).union(*inner)

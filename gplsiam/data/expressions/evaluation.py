@@ -1,0 +1,237 @@
+"""Compile and evaluate the Python expressions in a formula."""
+
+import ast
+import re
+from collections import ChainMap, Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.expressions.functions import DEFAULTS, RESERVED
+from gplsiam.data.expressions.operators import as_float, compare, operate
+from gplsiam.data.expressions.option_names import OPTION_NAMES
+from gplsiam.data.expressions.transforms import apply_transform, is_transform
+from gplsiam.errors import GPLSIAMError, suggestion
+from gplsiam.formula.spelling import display, syntax_tree
+
+# What the stateful transforms of one expression have learned, by the number of their call.
+# One that is made again, as in a loop, has `_REPEAT` added to its number each time.
+State = dict[int, dict[str, Any]]
+_REPEAT = 1_000_000
+
+_OPERATORS: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "sub",
+    ast.Mult: "mul",
+    ast.Div: "truediv",
+    ast.FloorDiv: "floordiv",
+    ast.Mod: "mod",
+    ast.Pow: "pow",
+    ast.BitAnd: "and_",
+    ast.BitOr: "or_",
+    ast.USub: "neg",
+    ast.UAdd: "pos",
+}
+_COMPARISONS: dict[type, str] = {
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+}
+# Inside R's own functions a comparison with a missing value is missing.
+_R_CALLS = ("ifelse", "factor", "as_numeric")
+# On integers these overflow or round to zero without a word.
+_NEED_FLOATS = (np.power, np.square, np.reciprocal)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a formula's operators and built-in names mean."""
+
+    reserved: Mapping[str, Any]
+    defaults: Mapping[str, Any]
+    operate: Callable[..., Any]
+    compare: Callable[..., Any]
+
+
+DIALECT = Dialect(RESERVED, DEFAULTS, operate, compare)
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """An expression's code, and the names that it reads as values and calls as functions."""
+
+    code: CodeType
+    values: tuple[str, ...]
+    functions: tuple[str, ...]
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Route calls and arithmetic through hooks, and keep `C(...)` apart from a column named `C`."""
+
+    def __init__(self) -> None:
+        self.values: dict[str, None] = {}
+        self.functions: dict[str, None] = {}
+        self.local: set[str] = set()
+        self.calls = 0
+        self.in_r_call = False
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if isinstance(node.ctx, ast.Load):
+            self.values[node.id] = None
+        else:
+            self.local.add(node.id)
+        return node
+
+    def visit_arg(self, node: ast.arg) -> ast.AST:
+        self.local.add(node.arg)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if name := _OPERATORS.get(type(node.op)):
+            return self._hook("_operate_", name, node.left, node.right)
+        return self.generic_visit(node)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if name := _OPERATORS.get(type(node.op)):
+            return self._hook("_operate_", name, node.operand)
+        return self.generic_visit(node)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        name = _COMPARISONS.get(type(node.ops[0]))
+        if name and self.in_r_call and len(node.ops) == 1:
+            return self._hook("_compare_", name, node.left, node.comparators[0])
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.calls += 1
+        number = ast.Constant(self.calls)
+        outside = self.in_r_call
+        if isinstance(node.func, ast.Name):
+            self.functions[node.func.id] = None
+            self.in_r_call |= node.func.id in _R_CALLS
+            function = ast.Name("_function_" + node.func.id, ast.Load())
+        else:
+            function = self.visit(node.func)
+        arguments = [number, function, *map(self.visit, node.args)]
+        keywords = [self.visit(keyword) for keyword in node.keywords]
+        self.in_r_call = outside
+        return ast.Call(ast.Name("_call_", ast.Load()), arguments, keywords)
+
+    def _hook(self, hook: str, name: str, *operands: ast.expr) -> ast.Call:
+        arguments = [ast.Constant(name), *map(self.visit, operands)]
+        return ast.Call(ast.Name(hook, ast.Load()), arguments, [])
+
+
+@lru_cache(maxsize=1024)
+def compiled(source: str) -> Compiled:
+    """Compile one expression."""
+    rewriter = _Rewriter()
+    try:
+        tree = ast.Expression(rewriter.visit(syntax_tree(source)))
+        code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+    except (SyntaxError, RecursionError, Warning) as error:
+        raise GPLSIAMError(f"Cannot read {display(source)[:200]!r}: {error}.") from None
+    values = tuple(name for name in rewriter.values if name not in rewriter.local)
+    return Compiled(code, values, tuple(rewriter.functions))
+
+
+def captured(source: str, scope: Mapping[str, Any], columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the caller's variables and functions that an expression needs."""
+    code = compiled(source)
+    found = {name: scope[name] for name in code.values if name not in columns and name in scope}
+    for name in code.functions:
+        function = scope.get(name)
+        # `from math import log` must not hide the `log` that takes a column and a base.
+        scalar_only = getattr(function, "__module__", None) == "math" and name in DEFAULTS
+        if name not in RESERVED and callable(function) and not scalar_only:
+            found[name] = function
+    return found
+
+
+def written_name(name: str, source: str) -> str:
+    """Return a name as the user wrote it, with any dotted tail (`Solar.R`)."""
+    match = re.search(rf"\b{re.escape(name)}\b(?:\.\w+)*", source)
+    return display(match[0] if match else name)
+
+
+def function_named(name: str, scope: Mapping[str, Any], dialect: Dialect = DIALECT) -> Any:
+    """Return what a name means where it is called, or None."""
+    if name in dialect.reserved:
+        return dialect.reserved[name]
+    return scope[name] if callable(scope.get(name)) else dialect.defaults.get(name)
+
+
+def evaluate_option(source: str, scope: Mapping[str, Any]) -> Any:
+    """Evaluate an expression that reads no column, such as the `K` of `k=K`."""
+    scope = ChainMap(scope, OPTION_NAMES)  # type: ignore[arg-type]
+    return evaluate(source, {}, captured(source, scope, {}), {})
+
+
+def evaluate(
+    source: str,
+    columns: Mapping[str, Any],
+    scope: Mapping[str, Any],
+    state: State,
+    rows: Array | None = None,
+    dialect: Dialect = DIALECT,
+    transform: Callable[..., Any] = apply_transform,
+) -> Any:
+    """Evaluate an expression.
+
+    Stateful transforms reuse what `state` holds, or else learn into it from the marked `rows`.
+    """
+
+    made: Counter[int] = Counter()
+    is_trained = bool(state)
+
+    def call(number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if is_transform(function):
+            again = number + _REPEAT * made[number]
+            made[number] += 1
+            # A model that was saved with one state for all such calls keeps it.
+            own = state.setdefault(number if is_trained and again not in state else again, {})
+            return transform(function, args, kwargs, own, rows, display(source))
+        if isinstance(function, np.ufunc) and dialect is DIALECT:
+            if len(args) > function.nin or "out" in kwargs:
+                raise ValueError(f"NumPy's {function.__name__} would overwrite its last argument")
+            if function in _NEED_FLOATS:
+                args = tuple(map(as_float, args))
+        return function(*args, **kwargs)
+
+    code = compiled(source)
+    names = {"_call_": call, "_operate_": dialect.operate, "_compare_": dialect.compare}
+    for name in code.values:
+        place = next((each for each in (columns, scope, dialect.defaults) if name in each), None)
+        if place is None:
+            raise _unknown("name", name, source, [*columns, *scope, *dialect.defaults])
+        names[name] = place[name]
+    for name in code.functions:
+        if (function := function_named(name, scope, dialect)) is None:
+            raise _unknown("function", name, source, [*dialect.reserved, *dialect.defaults])
+        names["_function_" + name] = function
+    try:
+        with np.errstate(all="ignore"):
+            return eval(code.code, names)
+    except Exception as error:
+        raise GPLSIAMError(
+            f"Cannot evaluate {display(source)}: {type(error).__name__}: {display(str(error))}"
+        ) from error
+
+
+def _unknown(what: str, name: str, source: str, known: list[str]) -> GPLSIAMError:
+    if (what, name) == ("function", "lags"):
+        return GPLSIAMError(
+            f"In {display(source)}: lags() must be a covariate of an index, as in si(lags(x, 7)). "
+            "Put any expression inside it."
+        )
+    return GPLSIAMError(
+        f"Unknown {what} {display(name)!r} in {display(source)}.{suggestion(name, known)}"
+    )

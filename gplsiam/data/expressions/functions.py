@@ -1,0 +1,165 @@
+"""The functions and constants that every formula can use. R's names mean what they do in R."""
+
+import builtins
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from gplsiam._typing import Array
+from gplsiam.data.columns import as_quantity
+from gplsiam.data.expressions.operators import Vector, as_float, operate
+from gplsiam.formula.spelling import R_FUNCTIONS
+
+
+@dataclass(frozen=True)
+class AsFactor:
+    """The value of `C(x)`: values to be read as levels."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Sequence[Any] | None = None
+
+
+def _factor(values: Any, levels: Sequence[Any] | None = None) -> AsFactor:
+    return AsFactor(values, levels=levels)
+
+
+def _as_numeric(values: Any) -> Any:
+    """A factor gives the places of its levels, from 1."""
+    if isinstance(values, AsFactor):
+        raise TypeError("as.numeric(factor(x)) depends on which rows are there; use a Categorical")
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        codes = pd.Series(values).cat.codes
+        return (codes + 1.0).mask(codes < 0)
+    return as_float(as_quantity(values) if isinstance(values, pd.Series) else values)
+
+
+def _combine(*values: Any) -> Vector:
+    nested = (value if isinstance(value, Vector) else [value] for value in values)
+    return Vector(item for items in nested for item in items)
+
+
+def _cbind(*columns: Any) -> Array:
+    return np.column_stack([np.asarray(as_float(column), dtype=float) for column in columns])
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    """Where the test is missing, so is the result."""
+    truth = np.asarray(as_float(test), dtype=float)
+    branches = [_branch(yes), _branch(no)]
+    if any(branch.dtype.kind in "OU" for branch in branches):
+        branches = [branch.astype(object) for branch in branches]
+    chosen = np.where(truth != 0, *branches)
+    if chosen.ndim != 1:
+        return chosen[()]
+    index = next((each.index for each in (test, yes, no) if isinstance(each, pd.Series)), None)
+    result = pd.Series(chosen, index)
+    if np.isnan(truth).any():
+        # A nullable dtype keeps whole numbers whole, whichever rows are missing.
+        result = result.convert_dtypes() if chosen.dtype.kind in "biu" else result
+        result = result.mask(np.broadcast_to(np.isnan(truth), len(result)))
+    return result if index is not None else result.array
+
+
+def _branch(value: Any) -> Array:
+    is_nullable = not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype)
+    return np.asarray(as_float(value) if is_nullable else value)
+
+
+def _is_element(values: Any, table: Any) -> Any:
+    wanted = list(table) if np.iterable(table) and not isinstance(table, str) else [table]
+    if isinstance(values, pd.Series):
+        return values.isin(wanted)
+    return pd.Series(values).isin(wanted).to_numpy()
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    natural = np.log(as_float(x))
+    return natural if base is None else natural / np.log(as_float(base))
+
+
+def _round(x: Any, digits: int | None = None) -> Any:
+    return np.round(x, digits or 0) if np.ndim(x) else round(x, digits)
+
+
+def _in_doubles(function: Callable[[Any], Any], x: Any) -> Any:
+    """Take one argument only: a second would be NumPy's `out=`."""
+    return function(as_float(x))
+
+
+def _exp10(x: Any) -> Any:
+    return 10.0 ** as_float(x)
+
+
+def _extreme(name: str, *values: Any, **options: Any) -> Any:
+    """Return the least or greatest of all values; NaN if one of a column's is missing."""
+    if not any(isinstance(value, pd.Series | np.ndarray) for value in values):
+        return vars(builtins)[name](*values, **options)
+    parts = [pd.Series(value) for value in values]
+    return getattr(pd.concat(parts), name)(skipna=False, **options)
+
+
+def _parallel(function: np.ufunc, *values: Any) -> Any:
+    return reduce(function, map(as_float, values))
+
+
+def identity(values: Any) -> Any:
+    """R's `I()`."""
+    return values
+
+
+_UNARY = {
+    name: partial(_in_doubles, vars(np)[name])
+    for name in (
+        *("exp", "exp2", "expm1", "log2", "log10", "log1p", "sqrt", "floor", "trunc", "sign"),
+        *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"),
+    )
+}
+
+# These keep their meaning whatever the caller has bound to the same name.
+RESERVED: dict[str, Any] = {
+    "C": AsFactor,
+    "factor": _factor,
+    "I": identity,
+    "c": _combine,
+    "cbind": _cbind,
+    R_FUNCTIONS["as.numeric"]: _as_numeric,
+    R_FUNCTIONS["is.na"]: pd.isna,
+    R_FUNCTIONS["is.element"]: _is_element,
+}
+
+# Each works row by row, on any of its arguments.
+ARITHMETIC: dict[str, Any] = {
+    **_UNARY,
+    "abs": abs,
+    "ceiling": partial(_in_doubles, np.ceil),
+    "exp10": _exp10,
+    "log": _log,
+    "pmax": partial(_parallel, np.maximum),
+    "pmin": partial(_parallel, np.minimum),
+    "pow": partial(operate, "pow"),
+    "round": _round,
+}
+
+DEFAULTS: dict[str, Any] = {
+    **{name: vars(builtins)[name] for name in ("bool", "float", "int", "len", "list")},
+    **{name: vars(builtins)[name] for name in ("range", "str")},
+    **{name: value for name, value in TRANSFORMS.items() if name not in RESERVED},
+    **ARITHMETIC,
+    "ifelse": _ifelse,
+    "max": partial(_extreme, "max"),
+    "min": partial(_extreme, "min"),
+    "pd": pd,
+    "pi": np.pi,
+    "TRUE": True,
+    "FALSE": False,
+    "T": True,
+    "F": False,
+    "NA": np.nan,
+    "Inf": np.inf,
+}

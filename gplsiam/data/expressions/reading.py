@@ -1,0 +1,240 @@
+"""How one expression is evaluated: the same way on every table, or not at all."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.columns import Column
+from gplsiam.data.encoding.levels import text_error
+from gplsiam.data.expressions import dialect1, dtypes, rowwise
+from gplsiam.data.expressions.capture import Absent
+from gplsiam.data.expressions.evaluation import State, compiled, evaluate
+from gplsiam.data.expressions.transforms import apply_transform
+from gplsiam.data.expressions.values import Value, as_value
+from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.spelling import display
+
+Inputs = Mapping[str, pd.Series]
+
+_CHECK_ROWS = 33
+
+
+@dataclass
+class Reading:
+    """One expression, with what training showed about it. Only training changes it.
+
+    Attributes
+    ----------
+    columns : the identifiers that it reads from the table.
+    state : what `center()` and the like learned.
+    dtypes : the dtype in which it saw each column.
+    plain : whether it fails on those dtypes, and so sees quantities as floats.
+    portable : false for the likes of `x - x.mean()`, whose value depends on the other rows.
+    keeps_gaps : whether a row that lacks one of its columns has no value, whatever it gives.
+    check : made-up inputs and their values, which show whether the caller's functions changed.
+    dialect : 1 for a model from a file of format 1.
+    """
+
+    source: str
+    columns: tuple[str, ...]
+    state: State = field(default_factory=dict)
+    dtypes: dict[str, Any] = field(default_factory=dict)
+    plain: bool = False
+    portable: bool = True
+    keeps_gaps: bool = False
+    check: tuple[dict[str, pd.Series], Array] | None = None
+    dialect: int = 2
+
+    @property
+    def is_column(self) -> bool:
+        return self.columns == (self.source,)
+
+    def value(
+        self,
+        series: Inputs,
+        columns: Mapping[str, Column],
+        index: pd.Index,
+        scope: Mapping[str, Any],
+        rows: Array | None,
+        learn: bool,
+    ) -> Value:
+        """Evaluate on every row. A stateful transform that has yet to learn does so from `rows`."""
+        complete = ~self.gaps(columns, len(index))
+        if self.dialect == 1:
+            return self._value_in_dialect_1(columns, complete, scope)
+        try:
+            return self._around_gaps(series, columns, index, scope, rows, complete)
+        except GPLSIAMError as error:
+            failure = error
+        if learn and not self.plain:
+            retry = replace(self, plain=True, state=copy.deepcopy(self.state))
+            try:
+                value = retry._around_gaps(series, columns, index, scope, rows, complete)
+                vars(self).update(vars(retry))
+                return value
+            except GPLSIAMError:
+                pass
+        raise self._explained(failure, columns)
+
+    def gaps(self, columns: Mapping[str, Column], n: int) -> Array:
+        """Mark the rows that lack one of the expression's columns."""
+        absent = (columns[name].absent for name in self.columns)
+        return np.logical_or.reduce([np.zeros(n, bool), *absent])
+
+    def inputs(self, series: Inputs, columns: Mapping[str, Column]) -> dict[str, pd.Series]:
+        """Return the columns as the expression sees them."""
+        found = {}
+        for name in self.columns:
+            if self.plain:
+                own = dtypes.plain_form(series[name], columns[name])
+            else:
+                own = dtypes.own_form(series[name], columns[name])
+            if name in self.dtypes:
+                own = dtypes.conform(own, self.dtypes[name], display(name), self.source)
+            found[name] = own
+        return found
+
+    def on(
+        self,
+        inputs: Inputs,
+        index: pd.Index,
+        scope: Mapping[str, Any],
+        rows: Array | None = None,
+        transform: Callable[..., Any] = apply_transform,
+    ) -> Value:
+        """Evaluate on prepared inputs, which are copied lest a function change them."""
+        copies = {name: series.copy() for name, series in inputs.items()}
+        result = evaluate(self.source, copies, scope, self.state, rows, transform=transform)
+        value = as_value(result, display(self.source), index)
+        return replace(value, forced_number=self.source.startswith("as_numeric("))
+
+    def is_rowwise(self, inputs: Inputs, value: Value, scope: Mapping[str, Any]) -> bool:
+        """Tell whether each row would have had its `value` without the others."""
+        if rowwise.is_proved_rowwise(self.source, self.columns, scope):
+            return True
+        if not inputs:
+            return False
+
+        def apart(part: Inputs) -> Array:
+            index = next(iter(part.values())).index
+            try:
+                return self.on(part, index, scope).array()
+            except GPLSIAMError:
+                complete = pd.DataFrame({k: v.notna().to_numpy() for k, v in part.items()}).all(
+                    axis=1
+                )
+                if not complete.any():
+                    return np.full((len(index), *whole.shape[1:]), np.nan)
+                own = {name: series[complete.to_numpy()] for name, series in part.items()}
+                found = self.on(own, index[complete.to_numpy()], scope)
+                return found.spread(complete.to_numpy()).array()
+
+        whole = value.array()
+        return rowwise.agrees_apart(apart, inputs, whole)
+
+    def remember(self, inputs: Inputs, scope: Mapping[str, Any]) -> None:
+        """Note the dtypes of training and, if the caller's objects take part, some check values."""
+        self.dtypes = {name: series.dtype for name, series in inputs.items()}
+        if not self.portable or all(map(pd.api.types.is_scalar, self._captured(scope))):
+            return
+        try:
+            made_up = {name: _made_up(inputs[name], j) for j, name in enumerate(self.columns)}
+            self.check = made_up, self.on(made_up, pd.RangeIndex(_CHECK_ROWS), scope).array()
+        except (ValueError, TypeError, IndexError):
+            self.check = None
+
+    def require_usable(self, scope: Mapping[str, Any]) -> None:
+        """Refuse new rows unless the expression means on them what it meant in training."""
+        if not self.portable:
+            raise depends_on_others(self.source)
+        for value in self._captured(scope):
+            if isinstance(value, Absent):
+                value()
+        if self.check is not None:
+            found = self.on(self.check[0], pd.RangeIndex(_CHECK_ROWS), scope).array()
+            if not rowwise.same_values(found, self.check[1]):
+                raise GPLSIAMError(
+                    f"{display(self.source)} no longer gives the values that the model was fitted "
+                    "to: a function or variable in it has changed. Restore it, or fit again."
+                )
+
+    def _captured(self, scope: Mapping[str, Any]) -> list[Any]:
+        code = compiled(self.source)
+        names = [*(name for name in code.values if name not in self.columns), *code.functions]
+        return [scope[name] for name in names if name in scope and scope[name] is not np]
+
+    def _around_gaps(
+        self,
+        series: Inputs,
+        columns: Mapping[str, Column],
+        index: pd.Index,
+        scope: Mapping[str, Any],
+        rows: Array | None,
+        complete: Array,
+    ) -> Value:
+        """Evaluate on all rows or, if gaps make that fail, on the complete ones."""
+        inputs = self.inputs(series, columns)
+        try:
+            value = self.on(inputs, index, scope, rows)
+        except GPLSIAMError:
+            if complete.all():
+                raise
+            if not complete.any():
+                return Value(Column(np.zeros(len(index)), ~complete))
+            inputs = {name: own[complete] for name, own in inputs.items()}
+            own_rows = None if rows is None else rows[complete]
+            return self.on(inputs, index[complete], scope, own_rows).spread(complete)
+        if self.keeps_gaps and not complete.all():
+            column = replace(value.column, missing=value.column.absent | ~complete)
+            return replace(value, column=column)
+        return value
+
+    def _value_in_dialect_1(
+        self, columns: Mapping[str, Column], complete: Array, scope: Mapping[str, Any]
+    ) -> Value:
+        if not complete.any():
+            return Value(Column(np.zeros(len(complete)), ~complete))
+        inputs = {
+            name: dialect1.input_of(columns[name].take(complete), self.source)
+            for name in self.columns
+        }
+        result = evaluate(self.source, inputs, scope, self.state, dialect=dialect1.DIALECT_1)
+        value = as_value(result, display(self.source), pd.RangeIndex(complete.sum()))
+        return value.spread(complete)
+
+    def _explained(self, error: GPLSIAMError, columns: Mapping[str, Column]) -> GPLSIAMError:
+        """Blame a column of text for a failed calculation."""
+        if isinstance(error.__cause__, TypeError):
+            for name in self.columns:
+                if columns[name].kind == "text":
+                    blamed = text_error(name, list(columns[name].values.categories), f"({error})")
+                    blamed.__cause__ = error
+                    return blamed
+        return error
+
+
+def depends_on_others(source: str) -> GPLSIAMError:
+    """Explain that an expression cannot be carried to other rows."""
+    return GPLSIAMError(
+        f"{display(source)} depends on the other rows of the table, so it would mean something "
+        "else on other rows. Use center() or scale(), or compute it as a column before fitting."
+    )
+
+
+def _made_up(series: pd.Series, seed: int) -> pd.Series:
+    """Return values over a column's range, or among its labels, that give no row away."""
+    present = series.dropna()
+    order = np.random.default_rng(seed).permutation(_CHECK_ROWS)
+    if series.dtype.kind in "iufmM":
+        low = present.min()
+        high = present.max()
+        steps = [low + (high - low) * (step / (_CHECK_ROWS - 1)) for step in order]
+        values = pd.Series(steps)
+        return (values.round() if series.dtype.kind in "iu" else values).astype(series.dtype)
+    labels = present.drop_duplicates()
+    return labels.iloc[order % len(labels)].reset_index(drop=True)

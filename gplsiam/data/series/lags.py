@@ -1,0 +1,160 @@
+"""Add earlier values of a column to a table, as columns of their own."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.series.timeline import APART, PLACE, check_series_names, series_codes
+from gplsiam.data.table import Table, with_columns
+from gplsiam.errors import GPLSIAMError, count_rows, listing, warn
+
+
+@dataclass(frozen=True)
+class Lag:
+    """The value of `column`, `steps` earlier on the timeline or in the rows that share `by`."""
+
+    column: str
+    steps: int
+    by: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        groups = self.by[0] if len(self.by) == 1 else f"c({', '.join(self.by)})"
+        return f"lag({self.column}, {self.steps}" + (f", by={groups})" if self.by else ")")
+
+
+def with_lags(data: Any, lags: Sequence[Lag], steady: bool = False) -> Any:
+    """Return a pandas or Dask frame with a column for each lag, missing where the series is short.
+
+    With `steady`, the earliest value at hand stands in for those before it. A frame with the
+    column `PLACE` is on a timeline.
+    """
+    if not lags:
+        return data
+    if isinstance(data, pd.DataFrame):
+        if len(data) and not steady:
+            _check_lengths(lags, _lengths(lags, data))
+        return _lagged(lags, None, data, steady)
+    from gplsiam.data.sources.partitions import gather
+
+    table = Table(data._meta)
+    needed = dict.fromkeys(name for lag in lags for name in (lag.column, *lag.by))
+    needed |= {PLACE: None} if PLACE in table.names else {}
+    narrow = data[[table.column(name).name for name in needed]]
+    tails, lengths = gather(narrow, partial(_tail_and_lengths, lags))
+    _check_lengths(lags, lengths)
+    # A partition continues the last rows of each series in all earlier ones.
+    histories = [tails[0][:0]]
+    for tail in tails[:-1]:
+        histories.append(
+            _tail(lags, pd.concat([histories[-1], tail]) if len(histories[-1]) else tail)
+        )
+
+    def task(part: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
+        return _lagged(lags, histories[partition_info["number"]], part)
+
+    return data.map_partitions(task, meta=_lagged(lags, None, data._meta), enforce_metadata=False)
+
+
+def _longest(lags: Iterable[Lag]) -> dict[tuple[str, ...], Lag]:
+    """Return the longest lag under each way of grouping the rows."""
+    return {lag.by: lag for lag in sorted(lags, key=lambda lag: lag.steps)}
+
+
+def _places(table: Table, by: Sequence[str]) -> Array:
+    """Return each row's place, or NaN if it has none."""
+    if PLACE in table.names:
+        return np.asarray(table.column(PLACE), float)
+    codes = series_codes(table, by)
+    order = np.argsort(codes, kind="stable")
+    places = np.empty(len(codes))
+    places[order] = np.where(np.diff(codes[order], prepend=-2) == 0, 1, APART).cumsum()
+    return np.where(codes < 0, np.nan, places)
+
+
+def _lagged(
+    lags: Sequence[Lag], history: pd.DataFrame | None, part: pd.DataFrame, steady: bool = False
+) -> pd.DataFrame:
+    whole = Table(part)
+    if history is not None and len(history) and len(part):
+        whole = Table(pd.concat([history, part[history.columns]]))
+    own = slice(len(whole) - len(part), None)
+    columns = {}
+    for by in _longest(lags):
+        places = _places(whole, by)
+        order = np.argsort(places, kind="stable")
+        ordered = places[order]
+        for lag in (lag for lag in lags if lag.by == by):
+            wanted = places[own] - lag.steps
+            nearest = order[np.minimum(ordered.searchsorted(wanted), len(order) - 1)]
+            is_known = np.isfinite(wanted) if steady else places[nearest] == wanted
+            rows = np.where(is_known, nearest, -1)
+            columns[lag.name] = _with_room_for_gaps(whole.column(lag.column)).take(
+                rows, allow_fill=True
+            )
+    return with_columns(part, columns)
+
+
+def _with_room_for_gaps(column: pd.Series) -> Any:
+    """Return the values in a dtype that is the same whether or not some go missing."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+        return column.astype("boolean" if column.dtype.kind == "b" else float).array
+    return column.array
+
+
+def _tail(lags: Sequence[Lag], part: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows that later ones can reach back to."""
+    kept = np.zeros(len(part), bool)
+    for by, lag in _longest(lags).items():
+        series = pd.Series(series_codes(Table(part), by)).mask(np.isnan(_places(Table(part), by)))
+        kept |= (series.groupby(series).cumcount(ascending=False) < lag.steps).to_numpy()
+    return part[kept]
+
+
+def _lengths(lags: Sequence[Lag], part: pd.DataFrame) -> dict[Any, dict[Any, int]]:
+    """Count the rows of each series, for each way of grouping them."""
+    table = Table(part)
+    lengths: dict[Any, dict[Any, int]] = {}
+    for by in _longest(lags):
+        groups = pd.DataFrame({name: table.column(name).array for name in by})
+        counts = groups.value_counts(sort=False) if by else {(): len(part)}
+        lengths[by] = {key: int(count) for key, count in counts.items() if count}
+    return lengths
+
+
+def _tail_and_lengths(lags: Sequence[Lag], part: pd.DataFrame, _: int) -> tuple[Any, ...]:
+    return [_tail(lags, part)], _lengths(lags, part)
+
+
+def _check_lengths(lags: Sequence[Lag], lengths: dict[Any, dict[Any, int]]) -> None:
+    for by, lag in _longest(lags).items():
+        longest = max(lengths[by].values(), default=0)
+        if longest <= lag.steps:
+            raise GPLSIAMError(
+                f"lags({lag.column}, {lag.steps}) reaches back farther than the "
+                f"{'longest ' * bool(by)}series, which has {count_rows(longest)}. A row needs the "
+                f"{lag.steps} before it: give those too, or use fewer lags."
+            )
+        if short := [key for key, count in lengths[by].items() if count <= lag.steps]:
+            names = [", ".join(map(str, key)) if isinstance(key, tuple) else key for key in short]
+            warn(
+                f"lags({lag.column}, {lag.steps}) reaches back farther than the series of "
+                f"{', '.join(by)} = {listing(names)}, so none of its rows can be used."
+            )
+
+
+def doubts_on_groups(table: Table, lags: Sequence[Lag]) -> list[str]:
+    """Check the groups of lags that have no timeline; say if some rows belong to none."""
+    names = list(dict.fromkeys(name for lag in lags for name in lag.by))
+    check_series_names(table, names)
+    return [
+        f"{name} is missing in {count_rows(count)}, so the lags of later rows step over them. "
+        "Fill it, or give time=."
+        for name in names
+        if (count := int(table.column(name).isna().sum()))
+    ]

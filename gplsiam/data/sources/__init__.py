@@ -1,0 +1,1 @@
+"""Rows in memory or in the partitions of Dask, behind one protocol."""

@@ -1,0 +1,80 @@
+"""Rows held in memory."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.inputs import input_key, read_inputs
+from gplsiam.data.sources.source import T, merge
+from gplsiam.data.table import Table
+
+_PART_ROWS = 65_536
+
+
+@dataclass(frozen=True)
+class MemorySource:
+    """A frame and its index. With `kept`, the frame's rows are at those positions of the index.
+
+    `inputs` holds the columns behind the model's expressions, for the rows of the frame. `origin`
+    is the user's table and the rows' positions in it; it is neither saved nor pickled.
+    """
+
+    frame: Frame
+    index: Any = None
+    kept: Array | None = None
+    inputs: dict[str, Any] = field(default_factory=dict)
+
+    origin: tuple[Table, Array | None] | None = field(default=None, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"origin": None}
+
+    def _parts(self) -> Iterator[tuple[slice, Frame]]:
+        for start in range(0, self.frame.n, _PART_ROWS):
+            rows = slice(start, start + _PART_ROWS)
+            yield rows, self.frame if self.frame.n <= _PART_ROWS else self.frame.take(rows)
+
+    def reduce(self, function: Callable[[Frame, int], T]) -> T:
+        results = (function(part, number) for number, (_, part) in enumerate(self._parts()))
+        return reduce(merge, results)
+
+    def in_order(self) -> "MemorySource":
+        """Return the rows in the order of any places. Row-wise results keep the table's order."""
+        if "place" not in self.frame.columns or (np.diff(self.frame["place"]) > 0).all():
+            return self
+        order = np.argsort(self.frame["place"])
+        inputs = {key: values[order] for key, values in self.inputs.items()}
+        kept = order if self.kept is None else self.kept[order]
+        origin = self.origin
+        if origin:
+            origin = origin[0], order if origin[1] is None else origin[1][order]
+        return MemorySource(self.frame.take(order), self.index, kept, inputs, origin)
+
+    def with_inputs(self, names: Sequence[str]) -> "MemorySource":
+        lacking = [name for name in names if input_key(name) not in self.inputs]
+        found = read_inputs(self.origin[0], lacking, self.origin[1]) if self.origin else {}
+        return self.mapped(lambda frame: Frame(frame.n, frame.columns | self.inputs | found))
+
+    def labels(self, rows: Array) -> Any:
+        """Return the index of some rows of the frame."""
+        return self.index[rows if self.kept is None else self.kept[rows]]
+
+    def mapped(self, change: Callable[[Frame], Frame]) -> "MemorySource":
+        return replace(self, frame=change(self.frame))
+
+    def table(self, function: Callable[[Frame, int], Array], names: Sequence[Any]) -> pd.DataFrame:
+        n = self.frame.n if self.kept is None else len(self.index)
+        values = np.full((n, len(names)), np.nan)
+        for number, (rows, part) in enumerate(self._parts()):
+            result = function(part, number).reshape(part.n, len(names))
+            values[rows if self.kept is None else self.kept[rows]] = result
+        return pd.DataFrame(values, index=self.index, columns=list(names), copy=False)
+
+    def series(self, function: Callable[[Frame, int], Array], name: str | None = None) -> pd.Series:
+        return self.table(function, [0])[0].rename(name)

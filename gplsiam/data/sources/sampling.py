@@ -1,0 +1,30 @@
+"""Draw a subsample from any source."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame, concatenate
+from gplsiam.data.sources.source import Source
+
+
+def subsample(
+    source: Source,
+    rate: float,
+    seed: int,
+    floor: Callable[[Frame], Array] | None = None,
+    clusters: tuple[str, Array] | None = None,
+) -> Frame:
+    """Keep each counted row with probability `rate`, or its `floor` if that is higher.
+
+    `clusters` holds a key, and for each of its levels a factor on the `rate`.
+    """
+
+    def draw(part: Frame, number: int) -> list[Frame]:
+        chance: Array | float = rate * clusters[1][part[clusters[0]]] if clusters else rate
+        chance = np.maximum(chance, floor(part)) if floor else chance
+        lots = np.random.default_rng([seed, number]).random(part.n)
+        return [part.take(np.flatnonzero(lots < chance)).counted()]
+
+    return concatenate(source.reduce(draw))

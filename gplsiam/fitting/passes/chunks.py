@@ -1,0 +1,208 @@
+"""Cut rows into chunks, and build the columns that are not zero on a chunk."""
+
+from collections.abc import Callable, Container, Iterable, Iterator
+from functools import reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gplsiam._typing import Array, Matrix
+from gplsiam.data.frame import Frame
+from gplsiam.data.series.predecessors import leading, paired
+from gplsiam.data.sources.source import Source, T, merge
+from gplsiam.fitting.design import Design
+from gplsiam.linalg.mixed import Mixed, from_entries
+from gplsiam.terms.term import Term
+
+# A chunk's matrix should stay in the processor's cache, yet outweigh the cost of a NumPy call.
+_CELLS = 200_000
+_FEWEST_ROWS = 1_024
+_MOST_ROWS = 8_192
+_SMALL_GROUP = 256  # groups with fewer rows share a chunk
+
+Selection = slice | Array
+
+
+class Piece(NamedTuple):
+    """One term on one chunk: its bound data, its rows of the matrix and the rows it covers."""
+
+    position: int
+    data: Any
+    place: slice
+    rows: Array | None
+    multiplier: Array | None
+
+
+class Chunk:
+    """Some rows, bound to the terms that touch them. `columns` lists the raw columns in use.
+
+    In a paired frame, the predecessors come after the `own` rows, and have `weights` of zero. The
+    pieces of sparse terms come last, and make the matrix a `Mixed` one.
+    """
+
+    def __init__(self, design: Design, frame: Frame, only: Iterable[int] | None = None) -> None:
+        self.design = design
+        self.frame = frame
+        self.own = leading(frame)
+        self.weights = frame.weights
+        if self.own.stop < frame.n:
+            self.weights = self.weights * (np.arange(frame.n) < self.own.stop)
+        self.offset = frame.offset
+        self.pieces: list[Piece] = []
+        self._matrix: Array | None = None
+        self._sparse: Any = None
+        columns = [np.zeros(0, np.intp)]
+        parts = []
+        start = 0
+        chosen = range(len(design.terms)) if only is None else set(only)
+        for i, rows, own in covered(design, frame, chosen):
+            term = design.terms[i]
+            active, data = term.bind(own)
+            multiplier = own[term.multiplier] if term.multiplier else None
+            if term.is_sparse:
+                active, part = _sparse_part(term, data, rows, multiplier, frame.n)
+                parts.append(part)
+            self.pieces.append(Piece(i, data, slice(start, start + len(active)), rows, multiplier))
+            columns.append(active + design.raw[i].start)
+            start += len(active)
+        self.columns = np.concatenate(columns)
+        self.moving = [piece for piece in self.pieces if piece.position in design.moving]
+        self._dense = self.pieces[: len(self.pieces) - len(parts)]
+        if parts:
+            self._sparse = sparse.vstack(parts, format="csc") if parts[1:] else parts[0]
+
+    def matrix(self, theta: Array, inside: bool = True) -> Matrix:
+        """Return ∂η/∂θ, of shape (columns, rows). Later calls rewrite only what moves."""
+        if self._matrix is None:
+            pieces = self._dense
+            self._matrix = np.zeros((pieces[-1].place.stop if pieces else 0, self.frame.n))
+        else:
+            pieces = self.moving
+            for piece in pieces:
+                self._matrix[piece.place] = 0
+        for i, data, place, rows, multiplier in pieces:
+            out = self._matrix[place]
+            block = out if rows is None else np.zeros((len(out), len(rows)))
+            self.design.terms[i].fill(data, theta[self.design.raw[i]], block, inside)
+            if multiplier is not None:
+                block *= multiplier
+            if rows is not None:
+                out[:, rows] = block
+        return self._matrix if self._sparse is None else Mixed(self._matrix, self._sparse)
+
+    def values(self, theta: Array) -> Array:
+        """Return the coefficients that turn `matrix` into η less the offset."""
+        return theta[self.columns] * self.design.is_value[self.columns]
+
+
+def predictor_of(design: Design, frame: Frame, theta: Array) -> Array:
+    """Return η, with no matrix of all the columns."""
+    eta = frame.offset.astype(float)
+    for i, rows, own in covered(design, frame, range(len(design.terms))):
+        term = design.terms[i]
+        active, data = term.bind(own)
+        values = term.values(data, theta[design.raw[i]], active)
+        values = values * own[term.multiplier] if term.multiplier else values
+        eta[slice(None) if rows is None else rows] += values
+    return eta
+
+
+def extremes_of(design: Design, theta: Array, frame: Frame, _: int) -> dict[int, Any]:
+    """Return the extreme rows of each index, with no chunks bound."""
+    frame = paired(frame.counted())
+    found = covered(design, frame, design.moving) if frame.n else ()
+    return {i: design.moving[i].extremes_of(own, theta[design.raw[i]]) for i, _, own in found}
+
+
+def covered(
+    design: Design, frame: Frame, chosen: Container[int]
+) -> Iterator[tuple[int, Array | None, Frame]]:
+    """Yield each term that touches the rows, sparse ones last, with its rows unless it has all."""
+    common, grouped = design.by_group
+    present = list(common)
+    needed = (
+        key
+        for key, own in grouped.items()
+        if any(i in chosen for each in own.values() for i in each)
+    )
+    counts = {key: np.bincount(frame[key]) for key in needed}
+    for key, own in counts.items():
+        present += [i for code in np.flatnonzero(own).tolist() for i in grouped[key].get(code, ())]
+    present = sorted(i for i in present if i in chosen)
+    for i in sorted(present, key=design.is_sparse_term.__getitem__):
+        group = design.terms[i].group
+        if not group or counts[group.key][group.code] == frame.n:
+            yield i, None, frame
+        else:
+            rows = np.flatnonzero(frame[group.key] == group.code)
+            yield i, rows, frame.take(rows)
+
+
+def _sparse_part(
+    term: Term, data: Any, rows: Array | None, multiplier: Array | None, n: int
+) -> tuple[Array, Any]:
+    """Return the raw columns in use, and the sparse matrix of those."""
+    which, values = term.entries(data)
+    active, places = np.unique(which, return_inverse=True)
+    values = values if multiplier is None else values * multiplier
+    part = from_entries(places.reshape(which.shape), values, len(active))
+    return active, part if rows is None else part @ sparse.eye_array(n, format="csr")[rows]
+
+
+def cut(
+    design: Design, frame: Frame, counted: bool = False, in_order: bool = False
+) -> list[Selection]:
+    """Return the rows of each chunk; `counted` skips zero weights.
+
+    Groups are kept together, unless the rows must stay `in_order`.
+    """
+    order: Array | None = None
+    if counted and "weights" in frame.columns and not frame.weights.all():
+        order = np.flatnonzero(frame.weights)
+    n = frame.n if order is None else len(order)
+    stops = [n]
+    width = design.row_width
+    if design.sort_keys and not in_order and n > 2 * _SMALL_GROUP:
+        keys = [frame[key] if order is None else frame[key][order] for key in design.sort_keys]
+        ranks = np.lexsort(keys[::-1]).astype(np.min_scalar_type(-n))
+        order = ranks if order is None else order[ranks]
+        changes = np.logical_or.reduce([np.diff(key[ranks]) != 0 for key in keys])
+        stops = _group_ends(np.flatnonzero(changes) + 1, n)
+        width = design.sorted_row_width
+    elif design.level_key and not in_order:
+        # Rows in the order of their levels write to neighbouring places, which is much faster.
+        codes = frame[design.level_key] if order is None else frame[design.level_key][order]
+        ranks = np.argsort(codes, kind="stable").astype(np.min_scalar_type(-n))
+        order = ranks if order is None else order[ranks]
+    size = min(max(_CELLS // max(width, 1), _FEWEST_ROWS), _MOST_ROWS)
+    slices = []
+    for start, stop in zip([0, *stops], stops):
+        count = -((start - stop) // size)
+        edges = [start + (stop - start) * i // max(count, 1) for i in range(count + 1)]
+        slices += [slice(*pair) for pair in pairwise(edges)]
+    return [each if order is None else order[each] for each in slices]
+
+
+def _group_ends(changes: Array, n: int) -> list[int]:
+    ends = [0]
+    while (i := np.searchsorted(changes, ends[-1] + _SMALL_GROUP)) < len(changes):
+        ends.append(int(changes[i]))
+    return [*ends[1:], n]
+
+
+def reduce_by_group(design: Design, source: Source, function: Callable[[Frame, int], T]) -> T:
+    """`source.reduce` over the counted rows. In memory, each part then meets few `by` groups."""
+    frame = source.frame
+    if frame is None or not design.by_group[1]:
+        return source.reduce(function)
+    parts = map(frame.take, cut(design, frame, counted=True))
+    return reduce(merge, (function(part, number) for number, part in enumerate(parts)))
+
+
+def chunks(
+    design: Design, frame: Frame, cuts: Iterable[Selection], only: Iterable[int] | None = None
+) -> Iterator[Chunk]:
+    """Bind each selection of rows in turn, with their predecessors if they are correlated."""
+    return (Chunk(design, paired(frame.take(rows)), only) for rows in cuts)

@@ -1,0 +1,105 @@
+"""Passes over the rows of any source: cached if they are few, threaded if they are many."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial, reduce
+from typing import Any
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.source import Source, T, merge
+from gplsiam.fitting.design import Design
+from gplsiam.fitting.passes.chunks import Chunk, chunks, cut, extremes_of
+from gplsiam.fitting.passes.progress import count_pass
+from gplsiam.terms.term import Term
+
+# Bound chunks are kept between passes up to these sizes, which is 80 MB.
+_MOST_CACHED_ROWS = 60_000
+_MOST_CACHED_CELLS = 10_000_000
+_GROUPS_IN_A_CHUNK = 4
+_BATCHES = 16  # a fixed number keeps sums the same to the last bit on any number of cores
+_FEWEST_THREADED_ROWS = 30_000  # with fewer, threads spend their time waiting for Python
+_LEAST_THREADED_CHUNK = 60_000  # cells, for the same reason
+_MOST_THREADED_CELLS = 360_000  # of the sums, which each batch holds a copy of
+
+
+class Rows:
+    """The rows with positive weight, as chunks."""
+
+    def __init__(self, design: Design, source: Source) -> None:
+        self.design = design
+        self.source = source
+        self.cached: list[Chunk] | None = None
+        if (frame := source.frame) is not None:
+            self._cuts = cut(design, frame, counted=True)
+            if frame.n <= _MOST_CACHED_ROWS and frame.n * _width(design) <= _MOST_CACHED_CELLS:
+                self.cached = list(chunks(design, frame, self._cuts))
+
+    def with_terms(self, terms: Sequence[Term]) -> "Rows":
+        """Return the same rows, bound to other terms."""
+        return Rows(Design(terms), self.source)
+
+    def reduce(
+        self, function: Callable[[Iterable[Chunk]], T], only: Iterable[int] | None = None
+    ) -> T:
+        """Merge the function's results on batches of chunks; it needs `only` these terms."""
+        design = self.design
+        frame = self.source.frame
+        if self.cached is not None:
+            result = function(self.cached)
+        elif frame is None:
+            result = self.source.reduce(partial(_on_part, design, function, only))
+        elif not self._is_worth_threads(frame.n):
+            result = function(chunks(design, frame, self._cuts, only))
+        else:
+            batches = [
+                chunks(design, frame, self._cuts[i::_BATCHES], only) for i in range(_BATCHES)
+            ]
+            with ThreadPoolExecutor(min(_cores(), _BATCHES)) as pool:
+                result = reduce(merge, pool.map(function, batches))
+        count_pass()
+        return result
+
+    def _is_worth_threads(self, n: int) -> bool:
+        design = self.design
+        if n < _FEWEST_THREADED_ROWS or design.cells > _MOST_THREADED_CELLS:
+            return False
+        return n / len(self._cuts) * design.sorted_row_width >= _LEAST_THREADED_CHUNK
+
+    def settle(self, theta: Array, anchors: Mapping[int, Any]) -> tuple[Array, dict[int, Any]]:
+        """Move each index's boundaries onto its extreme rows; return the new θ and anchors."""
+        design = self.design
+        if not design.moving:
+            return theta, {}
+        if self.cached is None and not any(term.group for term in design.moving.values()):
+            extremes = self.source.reduce(partial(extremes_of, design, theta))
+        else:
+            extremes = self.reduce(partial(_extremes, design, theta), list(design.moving))
+        theta = theta.copy()
+        moved = {}
+        for i, term in design.moving.items():
+            raw = design.raw[i]
+            theta[raw], moved[i] = term.settle(theta[raw], extremes[i], anchors.get(i))
+        return theta, moved
+
+
+def _width(design: Design) -> int:
+    """Small groups share a chunk, so it may have the columns of several."""
+    return min(design.width, _GROUPS_IN_A_CHUNK * design.row_width)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _on_part(design: Design, function: Any, only: Iterable[int] | None, part: Frame, _: int) -> Any:
+    return function(chunks(design, part, cut(design, part, counted=True), only))
+
+
+def _extremes(design: Design, theta: Array, batch: Iterable[Chunk]) -> dict[int, Any]:
+    found: dict[int, Any] = {}
+    for chunk in batch:
+        for i, data, *_ in chunk.moving:
+            found[i] = merge(found.get(i), design.moving[i].extremes(data, theta[design.raw[i]]))
+    return found

@@ -1,0 +1,1 @@
+"""How strongly to penalize: the λ of each curve, and the penalties on weights."""

@@ -1,0 +1,168 @@
+"""Choose the smoothing parameters of a working problem: Fellner-Schall with a Newton step length.
+
+Inside the solver a smoothing parameter is ρ = λ × scale, which multiplies the penalty when it is
+added to the unscaled information.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.fitting.steps.problem import Problem
+from gplsiam.linalg.elimination import AnySystem
+from gplsiam.linalg.penalty import Penalties, Penalty
+
+LEAST_DF_RESID = 0.5  # keeps the scale finite when a fit all but interpolates
+
+_LONGEST_STEP = 2.5  # in log ρ
+_NEGLIGIBLE_STEP = 2e-3  # in log ρ
+_NEGLIGIBLE_EDF = 3e-4
+_NEGLIGIBLE_SCALE_CHANGE = 1e-4
+_RHO_RANGE = 1e9  # so far from the balance, a curve is unpenalized or a polynomial to all purposes
+_LEAST_SLOPE = 0.02  # of the gap in log ρ: a Newton step is at most 50 plain ones
+# The least share of the present sum of squares that a step is believed to leave. A turn promises
+# more than it keeps, which would make curves too rough; other steps are exact but for rounding.
+_LEFT_BY_A_TURN = 0.5
+_LEFT_BY_ROUNDING = 1e-14
+# Floors that keep the logarithm finite for a curve that is exactly straight.
+_LEAST_EDF = 1e-12
+_LEAST_ROUGHNESS = 1e-100
+
+Forms = tuple[Array, Array, Array]  # tr(H⁻¹Sⱼ), tr(H⁻¹SⱼH⁻¹Sⱼ) and ψ'SⱼH⁻¹Sⱼψ
+
+
+class Limits(NamedTuple):
+    """The bounds of each ρ."""
+
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """A working problem solved at `rho`; `settled` says that an update would not change it."""
+
+    rho: Array
+    scale: float
+    penalty: Penalty
+    system: AnySystem
+    step: Array
+    edf: float
+    settled: bool
+
+
+class TrustRegion:
+    """Gives less and less room to a ρ that swings to and fro between iterations, as at a kink."""
+
+    _SHRINKAGE = 0.5  # of a move that reversed the last one
+    _GROWTH = 1.4  # after a move that did not
+    _RADIUS_PER_STEP = 0.04  # the least radius, for each standard error that the fit still moves
+
+    def __init__(self, count: int) -> None:
+        self._radius = np.full(count, _LONGEST_STEP)
+        self._last_move = np.zeros(count)
+
+    def limits(self, rho: Array, outer: Limits) -> Limits:
+        """Return the bounds for the next iteration."""
+        factor = np.exp(self._radius)
+        return Limits(np.maximum(outer.low, rho / factor), np.minimum(outer.high, rho * factor))
+
+    def record(self, move: Array, decrement: float) -> None:
+        """Note a move in log ρ, and the Newton decrement of the fit itself."""
+        grown = np.where(move != 0, self._GROWTH * self._radius, self._radius)
+        radius = np.where(move * self._last_move < 0, self._SHRINKAGE * np.abs(move), grown)
+        least = self._RADIUS_PER_STEP * max(decrement, 0) ** 0.5
+        self._radius = np.minimum(np.maximum(radius, least), _LONGEST_STEP)
+        self._last_move = np.where(move != 0, move, self._last_move)
+
+
+def typical_rho(problem: Problem) -> Array:
+    """Return the ρ at which each penalty weighs as much as the data."""
+    return problem.design.penalties.balancing(problem.information)
+
+
+def rho_limits(problem: Problem, straight: Collection[int] = ()) -> Limits:
+    """Return bounds beyond which ρ makes no difference; `straight` terms stay at the upper one.
+
+    The complement ~i of a position holds that term's straight line at zero too.
+    """
+    typical = typical_rho(problem)
+    softest = problem.design.penalties.least_eigenvalues()
+    limits = Limits(typical / _RHO_RANGE, _RHO_RANGE * typical / softest)
+    for i in straight:
+        own = problem.design.sp_slices[max(i, ~i)]
+        limits.low[own] = limits.high[own]
+        if i < 0:
+            limits.low[problem.design.selectors[~i]] = limits.high[problem.design.selectors[~i]]
+    return limits
+
+
+def smooth(
+    problem: Problem, rho: Array, scale: float, limits: Limits, n: int | None, updates: int
+) -> Smoothed:
+    """Solve the problem, updating ρ up to `updates` times. With `n`, estimate the scale too."""
+    penalties = problem.design.penalties
+    fixed = penalties.is_fixed
+    for remaining in range(updates, -1, -1):
+        rho = np.where(fixed, penalties.fixed_sp * scale, rho)
+        penalty = penalties.combined(rho)
+        system = problem.system(penalty, scale)
+        step = system.inverse @ problem.gradient(penalty)
+        edf = system.trace(problem.information)
+        previous_scale = scale
+        if n is not None:
+            scale = scale_after(problem, step, n - edf)
+        # The scale matters to the solution only through a fixed λ.
+        settled = abs(scale / previous_scale - 1) < _NEGLIGIBLE_SCALE_CHANGE or not fixed.any()
+        target = rho
+        if not fixed.all():
+            psi = problem.coefficients + step
+            inverse = system.inverse
+            forms = (*penalties.trace_pairs(inverse), penalties.pull_forms(psi, inverse))
+            target, is_still = next_rho(penalties, rho, forms, psi, scale, limits)
+            settled = settled and is_still
+        if settled or not remaining:
+            break
+        rho = target
+    return Smoothed(rho, scale, penalty, system, step, edf, settled)
+
+
+def scale_after(problem: Problem, step: Array, df_resid: float) -> float:
+    """Return Pearson's estimate of the scale, as it will be after a step."""
+    is_turning = bool(problem.design.moving and problem.coefficients.any())
+    rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
+    rss = max(rss, problem.rss * (_LEFT_BY_A_TURN if is_turning else _LEFT_BY_ROUNDING))
+    return float(max(rss / max(df_resid, LEAST_DF_RESID), problem.least_scale))
+
+
+def next_rho(
+    penalties: Penalties, rho: Array, forms: Forms, psi: Array, scale: float, limits: Limits
+) -> tuple[Array, bool]:
+    """Return the updated ρ, and whether that is as good as unchanged."""
+    target = rho * np.exp(_log_change(penalties, rho, forms, psi, scale))
+    target = np.minimum(np.maximum(target, limits.low), limits.high)
+    is_still = penalties.is_fixed | (np.abs(target - rho) < _NEGLIGIBLE_STEP * rho)
+    return target, bool(is_still.all())
+
+
+def _log_change(penalties: Penalties, rho: Array, forms: Forms, psi: Array, scale: float) -> Array:
+    """Return the step in log ρ towards penalized edf = ρ ψ'Sψ / scale, for each penalty."""
+    # Penalized edf = tr(S⁺ρⱼSⱼ) - tr(H⁻¹ρⱼSⱼ): the rank, less what the penalty takes away.
+    rank, rank_slope = penalties.ranks(rho)
+    traces, squared_traces, pull_forms = forms
+    shrunk = rho * traces
+    edf_slope = rank_slope + rho**2 * squared_traces - shrunk
+    edf = np.maximum(penalties.pooled(rank - shrunk), _LEAST_EDF)
+    shrunk = penalties.pooled(shrunk)
+    roughness = penalties.pooled(rho * penalties.sizes(psi)) + _LEAST_ROUGHNESS * scale
+    gap = np.log(edf * scale * penalties.gamma / roughness)
+    # Fellner-Schall takes the slope of the gap in log ρ as -1. Near a straight line it is near 0.
+    given_back = penalties.pooled(rho**2 * pull_forms)
+    slope = 1 - 2 * given_back / roughness - penalties.pooled(edf_slope) / edf
+    slope = np.maximum(slope, _LEAST_SLOPE)
+    change = np.minimum(np.maximum(gap / slope, -_LONGEST_STEP), _LONGEST_STEP)
+    # There is no point in going on where no degrees of freedom are left to lose, or to gain.
+    return np.asarray(change * (np.where(change > 0, edf, shrunk) > _NEGLIGIBLE_EDF))

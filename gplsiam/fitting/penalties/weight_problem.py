@@ -1,0 +1,201 @@
+"""An index's weights as the coefficients of a linear model, where penalties are easy to tune."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from gplsiam._typing import TINY, Array
+from gplsiam.fitting.design import Design
+from gplsiam.linalg.constraint import nonnegative_minimum
+from gplsiam.linalg.dense import covariance_root, inverse_root
+from gplsiam.linalg.elimination import AnySystem
+from gplsiam.linalg.sphere import tangent_basis
+from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.variables.structure import ZERO
+
+_GRID_POINTS = 400
+_STIFFEST = 1e3  # times the ρ that halves the gentlest penalized component
+_WIDEST_RANGE = 1e15
+_LOOSEST = 1e-2  # of the ρ that halves the roughest one
+_SHARES_UNDER_SIGNS = np.array([1, 0.3, 0.1, 0.03])
+_RIDGE = 1e-10  # keeps a sum of two singular matrices regular
+
+
+@dataclass(frozen=True)
+class WeightProblem:
+    """Minimise v'`information` v - 2 v'`right`, with noise of variance `scale`.
+
+    v is the whitened direction times the height of the curve, which is 1 at the present fit. For a
+    straight curve this is exactly the linear model.
+    """
+
+    information: Array
+    right: Array
+    scale: float
+
+
+def weight_problem(
+    design: Design,
+    i: int,
+    theta: Array,
+    information: Array,
+    system: AnySystem,
+    scores: tuple[Array, Array],
+    scale: float,
+) -> WeightProblem:
+    """Profile all else out of a fit's working problem, given its plain and its penalized score."""
+    term = design.moving[i]
+    own = design.curves[i]
+    psi = term.free(theta[design.raw[i]])
+    # The columns raise the curve, and turn it.
+    columns = np.zeros((design.n_free, 1 + term.n_angles))
+    columns[own, 0] = psi
+    columns[design.angles[i], 1:] = np.eye(term.n_angles)
+    held = columns.T.copy()
+    held[0, own] = information[own, own] @ psi
+    rest = system.holding(held)
+    cross = columns.T @ information
+    profiled = cross @ columns - rest.inverse_form(cross)
+    score = columns.T @ scores[0] - cross @ rest.solve(scores[1])
+    # A turn also stretches the index between its end rows, which would pass for a change of height.
+    slopes = np.append(0, profiled[0, 1:] / (abs(profiled[0, 0]) + TINY))
+    unmixing = np.eye(len(slopes)) - np.outer(slopes, np.eye(len(slopes))[0])
+    profiled = unmixing @ profiled @ unmixing.T
+    score = unmixing @ score
+    direction = term.direction(theta[design.raw[i]])
+    axes = np.column_stack([direction, tangent_basis(direction)])
+    return WeightProblem(axes @ profiled @ axes.T, axes @ (profiled[:, 0] + score), scale)
+
+
+@dataclass(frozen=True)
+class RidgePath:
+    """The problem under ρ v'Sv for many ρ. The rows of `axes` make both matrices diagonal."""
+
+    rho: Array
+    log_likelihoods: Array
+    axes: Array
+    precisions: Array  # (values of ρ, axes)
+    rights: Array
+    n_penalized: int
+
+    @classmethod
+    def of(cls, problem: WeightProblem, root: Array) -> "RidgePath":
+        """`root` is a D of full row rank with S = D'D."""
+        # In the coordinates w = Dv and null space of D, S is exactly an identity and zeros.
+        _, singular, rotation = np.linalg.svd(root)
+        bent = rotation[: len(root)] / singular[:, None]
+        free = rotation[len(root) :]
+        information = problem.information
+        floor = _RIDGE * abs(information.trace()) + TINY**0.5
+        free = inverse_root(free @ information @ free.T + floor * np.eye(len(free))) @ free
+        bent = bent - bent @ information @ free.T @ free
+        values, vectors = np.linalg.eigh(bent @ information @ bent.T)
+        highest = max(values[-1], TINY**0.5)
+        values = np.maximum(values, 0)
+        lowest = max(_LOOSEST * values[0], highest / _WIDEST_RANGE)
+        rho = np.geomspace(_STIFFEST * highest, lowest, _GRID_POINTS)
+        axes = np.vstack([vectors.T @ bent, free])
+        precisions = np.hstack([values + rho[:, None], np.ones((len(rho), len(free)))])
+        rights = axes @ problem.right
+        # 2 log marginal likelihood = c'H⁻¹c / scale - log |H| + log |ρS|₊
+        explained = (rights**2 / precisions).sum(axis=1) / problem.scale
+        occam = np.log1p(values / rho[:, None]).sum(axis=1)
+        return cls(rho, (explained - occam) / 2, axes, precisions, rights, len(values))
+
+    @property
+    def gentlest(self) -> float:
+        """The ρ that halves the penalized component that the data know best."""
+        return float(self.rho[0] / _STIFFEST)
+
+    def precisions_at(self, share: float) -> Array:
+        """Return `precisions` under a share of each ρ."""
+        is_penalized = np.arange(len(self.axes)) < self.n_penalized
+        return np.asarray(self.precisions - (1 - share) * np.outer(self.rho, is_penalized))
+
+    @property
+    def means(self) -> Array:
+        """v at each ρ, as rows."""
+        return np.asarray(self.rights / self.precisions @ self.axes)
+
+
+def ridge_paths(term: IndexTerm, problem: WeightProblem) -> list[RidgePath]:
+    """Return the path of each penalty among which a term chooses."""
+    assert term.structure is not None
+    return [RidgePath.of(problem, root @ term.whitening.T) for root in term.structure.roots]
+
+
+def shrunk(term: IndexTerm, problem: WeightProblem) -> tuple[IndexTerm, Array]:
+    """Return the term with the most likely strength of its penalty, and the direction it gives."""
+    assert term.structure is not None
+    paths = ridge_paths(term, problem)
+    choice = int(np.argmax([path.log_likelihoods.max() for path in paths]))
+    best = int(paths[choice].log_likelihoods.argmax())
+    rho = paths[choice].rho[best]
+    v = paths[choice].means[best]
+    root = term.structure.roots[choice] @ term.whitening.T
+    if term.structure.signs.any():
+        rho, v = _least_risky(term, problem, root, rho)
+    if not (length := float(np.linalg.norm(v))) > TINY**0.5:
+        return replace(term, structure=replace(term.structure, strength=0.0)), v
+    # A ridge also lowers the curve, which the solver will not do. This ρ turns the direction alike.
+    direction = v / length
+    height = problem.right @ direction / (direction @ problem.information @ direction + TINY)
+    strength = float(rho * length * height)
+    return replace(
+        term, structure=replace(term.structure, strength=strength, choice=choice)
+    ), direction
+
+
+def _least_risky(
+    term: IndexTerm, problem: WeightProblem, root: Array, likeliest: float
+) -> tuple[float, Array]:
+    """Return the ρ, at most the `likeliest`, with the least Cp under the signs, and its v.
+
+    The likelihood ignores the bounds, which already remove much of the noise.
+    """
+    data_root = covariance_root(problem.information).T
+    fits = []
+    for rho in likeliest * _SHARES_UNDER_SIGNS:
+        v = signed_minimum(term, np.vstack([data_root, rho**0.5 * root]), problem.right)
+        fits.append((_risk(term, problem, rho**0.5 * root, v), float(rho), v))
+    return min(fits, key=lambda fit: fit[0])[1:]
+
+
+def _risk(term: IndexTerm, problem: WeightProblem, root: Array, v: Array) -> float:
+    """Return Mallows' Cp of v's direction, with its height fitted afresh."""
+    if not v.any():
+        return 0.0
+    sizes = np.abs(term.sd * (v @ term.whitening))
+    face = term.axes()[(term.signs == 0) | (sizes > ZERO * np.linalg.norm(sizes))]
+    pull = problem.information @ v
+    height = problem.right @ v / (pull @ v + TINY)
+    # The height has one degree of freedom, and enlarges what the penalty leaves of the others.
+    across = face @ (problem.information - np.outer(pull, pull) / (pull @ v + TINY)) @ face.T
+    hessian = face @ (problem.information + root.T @ root) @ face.T
+    df = 1 + height * np.linalg.lstsq(hessian, across)[0].trace()
+    return float(2 * df - height * (problem.right @ v) / problem.scale)
+
+
+def signed_minimum(term: IndexTerm, root: Array, right: Array) -> Array:
+    """Return the v with the term's signs that minimises |root v|² - 2 v'right."""
+    edges = term.edges()
+    return np.asarray(nonnegative_minimum(root @ edges.T, edges @ right) @ edges)
+
+
+def selection_cost(kept: int, among: int, n: int) -> float:
+    """Return what choosing some weights adds to minus twice a log marginal likelihood.
+
+    It is the extra term of Chen and Chen's (2008) extended BIC, in full once there are as many
+    covariates as rows, and else down to a half.
+    """
+    choices = (
+        scipy.special.gammaln(among + 1) - scipy.special.gammaln([kept + 1, among - kept + 1]).sum()
+    )
+    return float(2 * min(max(among / n, 0.5), 1) * choices)
+
+
+def extended_bic(gain: float, kept: int, among: int, n: int) -> float:
+    """Return the criterion of a set of weights that gains so much χ²."""
+    return kept * math.log(n) + selection_cost(kept, among, n) - gain

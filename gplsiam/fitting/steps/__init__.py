@@ -1,0 +1,1 @@
+"""From the sums at one point to the next point."""

@@ -1,0 +1,143 @@
+"""Turn the solution of a working problem into a step that the directions can take."""
+
+import numpy as np
+
+from gplsiam._typing import TINY, Array
+from gplsiam.fitting.penalties.smoothing import Smoothed
+from gplsiam.fitting.steps.problem import Point, Problem
+from gplsiam.linalg.elimination import AnySystem
+from gplsiam.linalg.penalty import Penalty
+
+_LONGEST_TURN = 0.5  # radians
+_FLATTEST = 0.15  # the least curvature allowed, as a share of the expected one
+_OPPOSED = 0.6  # the squared cosine from which a step counts as undoing the last one
+_MOST_EXCHANGES = 200
+_LEVEL = 1e-9  # rows this close, in knot intervals, are equally high
+
+
+def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool) -> Array:
+    """Return the free step, allowing for curvature if the point has it, and for `kinks`."""
+    system = smoothed.system
+    step = smoothed.step
+    if not problem.design.moving and not problem.restrictions:
+        return step
+    gradient = problem.gradient(smoothed.penalty)
+    if problem.restrictions:
+        system = _free_system(problem, smoothed.penalty, smoothed.scale)
+        step = _allowed(problem, system, system.solve(gradient))[0]
+    if not problem.design.moving:
+        return step
+    if (ridge := _levenberg_ridge(problem, system, step)) is not None:
+        system = _free_system(problem, smoothed.penalty + ridge, smoothed.scale)
+        step = system.solve(gradient)
+    elif point.sums.curvature is not None:
+        # Observed information = expected - Σ score × ∂²η/∂ψ². Scoring crawls where a curve is weak.
+        raw = problem.design.on_diagonal(point.sums.curvature, problem.design.raw)
+        curvature = problem.constraint.T @ raw @ problem.constraint
+        system = system.less(curvature, _FLATTEST)
+        step = system.solve(gradient)
+    if problem.restrictions:
+        step, binding = _allowed(problem, system, system.solve(gradient))
+        if kinks:
+            step = _stop_at_kinks(problem, point, system.holding(binding), step)
+            step = _allowed(problem, system, step)[0]
+    elif kinks:
+        step = _stop_at_kinks(problem, point, system, step)
+    longest = max(step[angles] @ step[angles] for angles in problem.design.angles.values()) ** 0.5
+    return step if longest <= _LONGEST_TURN else step * (_LONGEST_TURN / longest)
+
+
+def first_step(problem: Problem, system: AnySystem, step: Array) -> Array:
+    """Return an allowed step from flat curves, which as yet say nothing of their directions."""
+    if not problem.restrictions:
+        return step
+    angles = np.flatnonzero(problem.design.is_angle)
+    system = system.holding(1.0 * (angles[:, None] == np.arange(len(step))))
+    return problem.restrictions.shapes.nearest(system, system.solve(problem.score))[0]
+
+
+def _free_system(problem: Problem, penalty: Penalty, scale: float) -> AnySystem:
+    """Return the system in which a weight may leave its bound."""
+    within = problem.restrictions.open_steps if problem.restrictions else None
+    return problem.open_system(penalty, scale, within)
+
+
+def _allowed(problem: Problem, system: AnySystem, step: Array) -> tuple[Array, Array]:
+    """Return the nearest step within the bounds, and the rows of those that bind it."""
+    assert problem.restrictions is not None
+    bounds = problem.restrictions.bounds
+    step, binds = bounds.nearest(system, step)
+    return step, bounds.rows[binds]
+
+
+def damp_oscillation(problem: Problem, step: Array, last_step: Array) -> Array:
+    """Shorten a step that undoes the last one, as scoring does where it misjudges the curvature."""
+    pull = problem.information @ last_step
+    overlap = step @ pull
+    last_square = last_step @ pull
+    if overlap < 0 and overlap**2 > _OPPOSED * last_square * (step @ problem.information @ step):
+        # Steps in the ratio r add up to step / (1 - r).
+        return step / (1 - max(overlap / last_square, -1))
+    return step
+
+
+def _levenberg_ridge(problem: Problem, system: AnySystem, step: Array) -> Penalty | None:
+    """Return a ridge that reins in each index that would turn too far, leaving the rest free."""
+    strengths = None
+    for angles in problem.design.angles.values():
+        turn = step[angles]
+        square = turn @ turn
+        if square > _LONGEST_TURN**2:
+            strengths = np.zeros(len(step)) if strengths is None else strengths
+            # One Newton step on 1 / |turn| = 1 / longest, as in Moré and Sorensen (1983).
+            variance = turn @ system.inverse[angles, angles] @ turn
+            strengths[angles] = (square**0.5 / _LONGEST_TURN - 1) * square / variance
+    return None if strengths is None else Penalty.ridge(strengths)
+
+
+def _stop_at_kinks(problem: Problem, point: Point, system: AnySystem, step: Array) -> Array:
+    """Minimise the quadratic plus force × max(rows Δ + gaps) for each kink that pushes back."""
+    design = problem.design
+    move = problem.moved(point.theta, step) - point.theta
+    # The larger of the forces before and after the step makes sure that the step goes downhill.
+    scores = np.array([point.sums.score, point.sums.score - point.sums.information @ move])
+    pushing = []
+    for i, term in design.moving.items():
+        raw = design.raw[i]
+        for kink in term.kinks(point.theta[raw], point.anchors[i]):
+            force = (-scores[:, raw] @ kink.rescaling).max()
+            if force > 0:
+                pushing.append((kink.rows @ problem.constraint[raw], kink.gaps, force))
+    if not pushing:
+        return step
+    rows, gaps, forces = zip(*pushing)
+    stacked = np.vstack(rows)
+    heights = stacked @ step + np.concatenate(gaps)
+    sizes = [len(each) for each in gaps]
+    multipliers = _solve_dual(system.inverse_form(stacked), heights, list(forces), sizes)
+    return step - system.solve(multipliers @ stacked)
+
+
+def _solve_dual(coupling: Array, heights: Array, forces: list[float], sizes: list[int]) -> Array:
+    """Share each force among its rows, by pairwise exchanges, until only the highest bear any."""
+    starts = np.cumsum([0, *sizes[:-1]])
+    multipliers = np.zeros(len(heights))
+    multipliers[starts] = forces
+    heights = heights - coupling @ multipliers
+    for _ in range(_MOST_EXCHANGES):
+        is_level = True
+        for start, size in zip(starts, sizes):
+            own = slice(start, start + size)
+            highest = start + heights[own].argmax()
+            lowest = start + np.where(multipliers[own] > 0, heights[own], np.inf).argmin()
+            gap = heights[highest] - heights[lowest]
+            if gap > _LEVEL:
+                pull = coupling[highest] - coupling[lowest]
+                amount = min(multipliers[lowest], gap / max(pull[highest] - pull[lowest], TINY))
+                multipliers[highest] += amount
+                multipliers[lowest] -= amount
+                heights -= amount * pull
+                is_level = False
+        if is_level:
+            break
+    return multipliers

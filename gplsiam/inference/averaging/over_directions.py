@@ -1,0 +1,165 @@
+"""Average an index over its direction and λ, by adaptive importance sampling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.sources.source import Source
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.averaging.block import Block
+from gplsiam.inference.averaging.index_rows import IndexRows, index_rows
+from gplsiam.inference.averaging.profile import Profile
+from gplsiam.inference.predictor import index_terms
+from gplsiam.linalg.dense import inverse_root
+from gplsiam.linalg.even_points import even_points
+from gplsiam.linalg.penalty import Penalty
+from gplsiam.linalg.sphere import tangent_basis, unit
+from gplsiam.linalg.system import System
+
+_CLEAR = 0.1  # radians of root mean squared error, below which the delta method is right
+_FAINT = 5.0  # χ² for each degree of freedom; the bends of such a curve fix no direction
+_ROUNDS = 3
+_PER_ROUND = 340
+_DEGREES = 5.0  # of the t distributions that propose; their long tails keep the weights bounded
+_FIRST_INFLATION = 1.5
+_LONGEST_TANGENT = 1.5  # for the moments that tune a proposal, since a tangent has none
+_FEWEST_EFFECTIVE = 40  # draws; with fewer, the weights are flattened towards the proposal
+_KEPT_DIRECTIONS = 600
+_DRAWN_CURVES = 200
+_CELLS = 500_000  # directions × rows at a time
+_LIGHTER = 0.03  # of the typical ρ: the penalty under which drawn curves are copied to the basis
+_UNSHRINKING = 1.9  # the posterior shows a doubtful bend at about half of its size
+_DAMPING = 1e-8
+
+
+@dataclass(frozen=True)
+class _Proposal:
+    """A multivariate t distribution on the tangent plane at the fitted direction."""
+
+    mean: Array
+    scatter: Array
+
+    def draw(self, points: Array) -> Array:
+        radii = np.sqrt(_DEGREES / scipy.special.chdtri(_DEGREES, points[:, :1]))
+        normal = scipy.special.ndtri(points[:, 1:]) @ np.linalg.cholesky(self.scatter).T
+        return np.asarray(self.mean + radii * normal)
+
+    def log_density(self, tangents: Array) -> Array:
+        root = inverse_root(self.scatter)
+        squares = (((tangents - self.mean) @ root.T) ** 2).sum(axis=1)
+        power = (_DEGREES + len(self.mean)) / 2
+        return np.asarray(np.log(root.diagonal()).sum() - power * np.log1p(squares / _DEGREES))
+
+    def tuned(self, tangents: Array, weights: Array) -> "_Proposal":
+        """Move towards the weighted moments, as far as the effective number of draws allows."""
+        lengths = np.linalg.norm(tangents, axis=1, keepdims=True)
+        near = tangents / np.maximum(lengths / _LONGEST_TANGENT, 1)
+        trust = 1 / (1 + 2 * (len(self.mean) + 1) * (weights @ weights))
+        mean = self.mean + trust * (weights @ near - self.mean)
+        scatter = ((near - mean).T * weights) @ (near - mean)
+        return _Proposal(mean, self.scatter + trust * (scatter - self.scatter))
+
+
+def is_in_doubt(estimate: Estimate, i: int) -> bool:
+    """Tell whether a direction is too vague, or its curve too faint, for the delta method."""
+    angles = estimate.design.angles[i]
+    own = estimate.design.curves[i]
+    variance = max(
+        np.trace(each[angles, angles]) for each in (estimate.covariance, estimate.bayesian)
+    )
+    psi = estimate.terms[i].free(estimate.own(i))
+    signal = psi @ estimate.information[own, own] @ psi / estimate.scale
+    return bool(
+        variance > _CLEAR**2 or signal < _FAINT * estimate.edf[estimate.design.free[i]].sum()
+    )
+
+
+def average(estimate: Estimate, source: Source, i: int) -> tuple[Array, Array]:
+    """Return the root of the covariance that the averaging adds, and draws of the direction."""
+    block = Block.of(estimate, i)
+    rows = index_rows(estimate, source, i, block)
+    angles = estimate.design.angles[i]
+    # Under a sandwich, the likelihood is flattened until it agrees about the direction's error.
+    ratios = np.linalg.solve(estimate.bayesian[angles, angles], estimate.covariance[angles, angles])
+    inflation = float(ratios.diagonal().mean())
+    profile = Profile(estimate, i, rows, estimate.scale * inflation)
+    directions, weights = _sample(estimate, i, rows, profile)
+    drawn = _resample(directions, weights, _DRAWN_CURVES)
+    curves, rho = profile.draw(drawn, np.random.default_rng(0))
+    fitted = index_terms(estimate)[i].direction(estimate.own(i))
+    moments = _moments(estimate, i, rows, curves, rho, float(np.mean(drawn @ fitted)))
+    return block.excess(moments, inflation), _resample(directions, weights, _KEPT_DIRECTIONS)
+
+
+def _sample(estimate: Estimate, i: int, rows: IndexRows, profile: Profile) -> tuple[Array, Array]:
+    """Return directions, as rows, and their posterior weights."""
+    term = index_terms(estimate)[i]
+    fitted = term.direction(estimate.own(i))
+    angles = estimate.design.angles[i]
+    variances, axes = np.linalg.eigh(estimate.covariance[angles, angles])
+    axes = axes.T @ tangent_basis(fitted).T
+    # With signs that the rows decide, the draws do not depend on the order of the covariates.
+    axes *= np.copysign(1, ((axes @ rows.z) ** 3).sum(axis=1) * ((fitted @ rows.z) ** 3).sum())[
+        :, None
+    ]
+    scatter = np.diag(np.minimum(_FIRST_INFLATION * variances, 1))
+    proposals = [_Proposal(np.zeros(len(axes)), scatter)]
+    tangents = np.zeros((0, len(axes)))
+    targets = np.zeros(0)
+    for points in np.split(even_points(len(fitted))[: _ROUNDS * _PER_ROUND], _ROUNDS):
+        new = proposals[-1].draw(points)
+        batches = np.array_split(
+            unit(fitted + new @ axes), 1 + len(new) * len(rows.roots) // _CELLS
+        )
+        logs = np.vstack([profile.fit(batch).log_likelihoods for batch in batches])
+        # A uniform prior on the sphere has the density (1 + |x|²)^(-d/2) on the tangent plane.
+        prior = -len(fitted) / 2 * np.log1p((new**2).sum(axis=1))
+        if (root := term.weight_root()) is not None:
+            prior -= ((unit(fitted + new @ axes) @ root.T) ** 2).sum(axis=1) / (2 * estimate.scale)
+        tangents = np.vstack([tangents, new])
+        targets = np.append(targets, scipy.special.logsumexp(logs, axis=1) + prior)
+        # Each draw counts as one from the mixture of all proposals (Cornuet and others, 2012).
+        mixture = np.logaddexp.reduce([each.log_density(tangents) for each in proposals])
+        weights = _flattened(targets - mixture)
+        proposals.append(proposals[-1].tuned(tangents, weights))
+    return unit(fitted + tangents @ axes), weights
+
+
+def _flattened(log_weights: Array) -> Array:
+    weights = scipy.special.softmax(log_weights)
+    while weights @ weights > 1 / _FEWEST_EFFECTIVE:
+        log_weights = 0.8 * log_weights
+        weights = scipy.special.softmax(log_weights)
+    return np.asarray(weights)
+
+
+def _resample(directions: Array, weights: Array, count: int) -> Array:
+    return directions[np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)]
+
+
+def _moments(
+    estimate: Estimate, i: int, rows: IndexRows, curves: Array, rho: float, agreement: float
+) -> Array:
+    """Return the second moments, about the fit, of the coefficients that best copy the curves.
+
+    `agreement` is the mean cosine between their directions and the fitted one.
+    """
+    own = estimate.design.free[i]
+    gaps = curves * rows.roots - rows.curve
+    # The mean gap has two parts. Along the fit it only shows that an average over directions is
+    # flatter than any one curve, which is no error. The rest is a bend that the fit lacks.
+    mean = gaps.mean(axis=0)
+    along = rows.curve * (mean @ rows.curve) / (rows.curve @ rows.curve + TINY)
+    # The vaguer a direction, the more of the spread lies in a few far draws, which would make a
+    # normal interval wider than its level needs.
+    gaps = (gaps - mean) * agreement**0.5 + _UNSHRINKING * (mean - along)
+    gram = rows.columns.T @ rows.columns
+    penalty = estimate.design.penalties.combined(np.full(len(estimate.sp), _LIGHTER * rho)).on(own)
+    system = System.factor(gram, penalty + Penalty.ridge(_DAMPING * gram.diagonal()))
+    changes = system.solve((gaps @ rows.columns).T)
+    moments = changes @ changes.T
+    # What the fit's columns cannot copy, such as a bend along another direction, is spread over
+    # what they can, so that the mean squared error over the rows is kept.
+    return np.asarray(moments * np.vdot(gaps, gaps) / (np.vdot(moments, gram) + TINY) / len(gaps))

@@ -1,0 +1,1 @@
+"""Covariances, and the errors and intervals that follow from them."""

@@ -1,0 +1,125 @@
+"""Coefficients, index weights and smoothing parameters as users see them."""
+
+import math
+import numbers
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy
+from scipy import sparse
+
+from gplsiam._typing import TINY, Array, Matrix
+from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance.collinearity import involved, unidentified
+from gplsiam.inference.predictor import smooths
+from gplsiam.linalg.blocks import block_diagonal
+from gplsiam.linalg.low_rank import LowRank
+from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.term import Report
+
+UNKNOWN = 1.0  # the standard error of a weight that could be anywhere from -1 to 1
+
+
+def critical_value(alpha: float) -> float:
+    """Return the normal quantile of a two-sided interval."""
+    if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
+        raise GPLSIAMError(f"alpha must lie between 0 and 1, as 0.05 does; it is {alpha!r}.")
+    return -float(scipy.special.ndtri(alpha / 2))
+
+
+def two_sided(z: Array) -> Array:
+    """Return the p-values of z statistics."""
+    return 2 * scipy.special.ndtr(-np.abs(z))
+
+
+def errors(jacobian: Array, covariance: Matrix) -> Array:
+    """Return the standard error of each row's linear function."""
+    return np.sqrt(np.maximum(np.einsum("ij,ij->i", jacobian @ covariance, jacobian), TINY))
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The paper's ψ, and its covariance by the delta method."""
+
+    estimate: Estimate
+
+    @cached_property
+    def _reports(self) -> list[Report]:
+        return [term.report(self.estimate.own(i)) for i, term in enumerate(self.estimate.terms)]
+
+    @cached_property
+    def params(self) -> pd.Series:
+        names = [name for report in self._reports for name in report.names]
+        return pd.Series(np.concatenate([report.values for report in self._reports]), names)
+
+    @cached_property
+    def covariance(self) -> Matrix:
+        estimate = self.estimate
+        maps = [own.jacobian @ block for own, block in zip(self._reports, estimate.constraints)]
+        added = np.concatenate([_unknown(estimate, *each) for each in enumerate(self._reports)])
+        covariance = estimate.covariance
+        if isinstance(covariance, LowRank):
+            covariance = covariance.mapped(block_diagonal(maps))
+            return replace(covariance, local=covariance.local + sparse.diags_array(added))
+        for _ in range(2):
+            pairs = zip(maps, estimate.design.free)
+            covariance = np.concatenate([block @ covariance[free] for block, free in pairs]).T
+        covariance[np.diag_indices(len(added))] += added
+        return covariance
+
+
+def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
+    """Return one term's part of ψ, and its standard errors."""
+    report = estimate.terms[i].report(estimate.own(i))
+    se = errors(report.jacobian, estimate.own_covariance(i))
+    return report, np.sqrt(se**2 + _unknown(estimate, i, report))
+
+
+def _unknown(estimate: Estimate, i: int, report: Report) -> Array:
+    """Return the variance to add for the weights of nearly collinear covariates."""
+    added = np.zeros(len(report.values))
+    if isinstance(term := estimate.terms[i], IndexTerm):
+        unknown = involved(unidentified(estimate, i))
+        affected = unknown if term.structure else unknown[1:] | unknown[0]
+        ratios = np.arange(-len(affected), 0)[affected]
+        added[ratios] = UNKNOWN**2 * (1 + report.values[ratios] ** 2)
+    return added
+
+
+def curve_edf(estimate: Estimate) -> pd.Series:
+    """Return each smooth's degrees of freedom, without those of its direction."""
+    terms = smooths(estimate).items()
+    return pd.Series(
+        {t.label: estimate.edf[estimate.design.curves[i]].sum() for i, t in terms},
+        dtype=float,
+        name="edf",
+    )
+
+
+def smoothing_parameters(estimate: Estimate) -> pd.Series:
+    """Return each λ; it is 0 for an unpenalized smooth."""
+    found: dict[str, float] = {}
+    for i, term in smooths(estimate).items():
+        own = term.sp_by_margin(estimate.sp[estimate.design.sp_slices[i]])
+        found |= {term.label + f"[{j}]" * (len(own) > 1): sp for j, sp in enumerate(own, 1)}
+    return pd.Series(found, dtype=float, name="sp")
+
+
+def size_of(estimate: Estimate, i: int) -> tuple[float, int, float]:
+    """Return one smooth's edf, k and λ; several λ give their geometric mean."""
+    term = estimate.terms[i]
+    assert isinstance(term, Smooth)
+    sp = term.sp_by_margin(estimate.sp[estimate.design.sp_slices[i]])
+    edf = float(estimate.edf[estimate.design.curves[i]].sum())
+    return edf, term.k, float(math.prod(sp) ** (1 / len(sp)))
+
+
+def smooth_sizes(estimate: Estimate) -> pd.DataFrame:
+    """Return `size_of` each smooth, by label."""
+    terms = smooths(estimate)
+    table = pd.DataFrame([size_of(estimate, i) for i in terms], columns=["edf", "k", "sp"])
+    return table.set_axis(curve_edf(estimate).index).astype({"edf": float, "k": int, "sp": float})

@@ -1,0 +1,156 @@
+"""The weights of each index, with intervals on the sphere and tests that each one is zero."""
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from gplsiam._typing import TINY, Array
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance.coefficients import UNKNOWN, critical_value, errors, two_sided
+from gplsiam.inference.covariance.collinearity import involved, unidentified
+from gplsiam.inference.predictor import index_terms
+from gplsiam.linalg.dense import covariance_root
+from gplsiam.linalg.even_points import even_points
+from gplsiam.linalg.sphere import tangent_basis, unit
+
+COLUMNS = ["coef", "se", "std_coef", "std_se", "z", "pvalue", "lower", "upper", "share"]
+STANDARDISED_LIMITS = ["std_lower", "std_upper"]
+_STRAIGHT = 0.05  # the edf of a curve's bends, below which it is a line
+_CHOSEN_SHAPE = 1.06  # even a line was chosen over curves, which inflates a weak z by about this
+_CENTRAL = (0.05, 0.95)  # the quantiles whose distance measures a spread, whatever the tails
+
+
+def index_table(estimate: Estimate, alpha: float = 0.05) -> pd.DataFrame:
+    """Return the `COLUMNS` and `STANDARDISED_LIMITS` of each weight, by label and covariate."""
+    critical_value(alpha)
+    terms = index_terms(estimate)
+    names = COLUMNS + STANDARDISED_LIMITS
+    blocks = [np.zeros((0, len(names))), *(describe(estimate, i, alpha) for i in terms)]
+    labels = [term.label for term in terms.values() for _ in term.variables]
+    covariates = [variable.name for term in terms.values() for variable in term.variables]
+    # Levels in the order of the formula keep the index sorted, so pandas looks it up quietly.
+    (outer, first), (inner, second) = (pd.Index(x).factorize() for x in (labels, covariates))
+    index = pd.MultiIndex([first, second], [outer, inner], names=["term", "covariate"])
+    return pd.DataFrame(np.vstack(blocks), index, names)
+
+
+def tests(estimate: Estimate, i: int) -> Array:
+    """Return `coef`, `se`, `z` and `pvalue` of one index, as columns. They take no intervals."""
+    term = index_terms(estimate)[i]
+    weights, jacobian = term.weights(estimate.own(i))
+    se = _errors(estimate, i, jacobian, involved(unidentified(estimate, i)))
+    z = np.where(term.zeros(estimate.own(i)), np.nan, _z(estimate, i))
+    return np.array([weights, se, z, two_sided(z)]).T
+
+
+def _errors(estimate: Estimate, i: int, jacobian: Array, unknown: Array) -> Array:
+    """Return the weights' standard errors, with a floor for nearly collinear covariates."""
+    return np.asarray(np.maximum(errors(jacobian, estimate.own_covariance(i)), UNKNOWN * unknown))
+
+
+def _z(estimate: Estimate, i: int) -> Array:
+    term = index_terms(estimate)[i]
+    z = _wald(estimate, i) * np.sign(term.rate(estimate.own(i)))
+    if i not in estimate.direction_draws:
+        return np.asarray(z)
+    # The delta method takes a noisy curve's slope as known, and so understates the spread.
+    wide, narrow = (
+        np.ptp(np.quantile(each @ term.whitening, _CENTRAL, axis=0), axis=0)
+        for each in (estimate.direction_draws[i], _normal_draws(estimate, i))
+    )
+    bends = estimate.edf[estimate.design.curves[i]] @ term.penalties.any(axis=0)
+    is_bent = bends > _STRAIGHT or not term.sp
+    return np.asarray(z / np.maximum(is_bent * wide / (narrow + TINY), _CHOSEN_SHAPE))
+
+
+def describe(estimate: Estimate, i: int, alpha: float) -> Array:
+    """Return one index's rows of `index_table`."""
+    term = index_terms(estimate)[i]
+    theta = estimate.own(i)
+    unknown = involved(unidentified(estimate, i))
+    normal = np.zeros(0) if term.penalty else _normal_draws(estimate, i)
+    draws = estimate.direction_draws.get(i, normal)
+    columns = []
+    limits = []
+    for standardised in (False, True):
+        weights, jacobian = term.weights(theta, standardised)
+        columns += [weights, _errors(estimate, i, jacobian, unknown)]
+        if term.penalty:
+            wide = errors(jacobian, estimate.own_covariance(i) + estimate.own_excess(i))
+            ends = np.clip(weights + np.outer([-1, 1], critical_value(alpha) * wide), -1, 1)
+        else:
+            ends = _interval(estimate, i, draws, standardised, alpha)
+        limits.append(np.where(unknown, [[-1], [1]], ends))
+    z = _z(estimate, i)
+    # An interval holds zero whenever the test does.
+    is_kept = two_sided(z) > alpha
+    limits = [
+        np.where(is_kept, [np.minimum(low, 0), np.maximum(high, 0)], [low, high])
+        for low, high in limits
+    ]
+    # A weight at zero was not free to vary, so it has no z, and with a sign just one limit.
+    z = np.where(term.zeros(theta), np.nan, z)
+    allowed = [np.where(term.signs > 0, 0, -1), np.where(term.signs < 0, 0, 1)]
+    limits = [np.clip(ends, *allowed) for ends in limits]
+    share = np.abs(columns[2]) / np.abs(columns[2]).sum()
+    return np.array([*columns, z, two_sided(z), *limits[0], share, *limits[1]]).T
+
+
+def _wald(estimate: Estimate, i: int) -> Array:
+    """Test each weight times the height of the curve, which for a line is a regression's slope.
+
+    A weight of unit norm cannot be tested so: near 1 it has no error, whatever the evidence.
+    """
+    term = index_terms(estimate)[i]
+    theta = estimate.own(i)
+    own = estimate.design.curves[i]
+    psi = term.free(theta)
+    # The height is the regression of a curve on the fitted one, and so is 1 at the fit.
+    height = estimate.information[own, own] @ psi
+    height = np.append(height / (height @ psi + TINY), np.zeros(term.n_angles))
+    weights = term.whitening.T @ theta[term.line][:-1]
+    jacobian = term.whitening.T @ estimate.constraints[i][term.line][:-1] + np.outer(
+        weights, height
+    )
+    free = estimate.design.free[i]
+    covariance = estimate.covariance[free, free]
+    if term.penalty in ("ridge", "smooth"):
+        covariance = covariance + estimate.excess_root[free] @ estimate.excess_root[free].T
+    return np.asarray(weights / errors(jacobian, covariance))
+
+
+def _normal_draws(estimate: Estimate, i: int) -> Array:
+    """Return directions whose tangents have the delta method's normal distribution."""
+    fitted = index_terms(estimate)[i].direction(estimate.own(i))
+    angles = estimate.design.angles[i]
+    root = tangent_basis(fitted) @ covariance_root(estimate.covariance[angles, angles])
+    normal = scipy.special.ndtri(even_points(len(fitted))[:, : root.shape[1]])
+    return unit(fitted + normal @ root.T)
+
+
+def _interval(estimate: Estimate, i: int, draws: Array, standardised: bool, alpha: float) -> Array:
+    """Return the limits of each weight, as two rows, from draws of the direction."""
+    term = index_terms(estimate)[i]
+    theta = estimate.own(i)
+    weights = term.weights(theta, standardised)[0]
+    to_data = term.whitening * (term.sd if standardised else 1.0) * np.sign(term.rate(theta))
+    drawn = unit(draws @ to_data)
+    # Noise in the other weights pulls each one towards zero: once in the fit, and again in the
+    # draws. So the longer arm, as an angle, serves both sides, and the outer one undoes the pull.
+    angle = np.arcsin(np.clip(weights, -1, 1))
+    quantiles = np.quantile(drawn, [alpha / 2, 1 - alpha / 2], axis=0)
+    arm = np.abs(np.arcsin(np.clip(quantiles, -1, 1)) - angle).max(axis=0)
+    pull = weights * (1 - np.abs(drawn @ weights).mean())
+    lower = np.maximum(np.sin(np.maximum(angle - arm, -np.pi / 2)) + np.minimum(pull, 0), -1)
+    upper = np.minimum(np.sin(np.minimum(angle + arm, np.pi / 2)) + np.maximum(pull, 0), 1)
+    # No draw reaches 1, though it is the truth if only one covariate matters. So it is included if
+    # that covariate's axis is no farther from the fit than most draws are.
+    fitted = term.direction(theta)
+    tangents = tangent_basis(fitted)
+    spread = draws @ tangents
+    precision = np.linalg.pinv(spread.T @ spread, hermitian=True)
+    axes = unit(term.axes())
+    distances = [((x @ precision) * x).sum(axis=1) for x in (axes @ tangents, spread)]
+    is_near = distances[0] <= np.quantile(distances[1], 1 - alpha)
+    ends = np.where(is_near, np.sign(axes @ fitted) * np.sign(term.rate(theta)), weights)
+    return np.array([np.minimum(lower, ends), np.maximum(upper, ends)])

@@ -1,0 +1,58 @@
+"""The autocorrelation of a fit's residuals, between rows of one series."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.frame import Frame, numbered, stacked_parts
+from gplsiam.data.series.timeline import APART
+from gplsiam.data.sources.source import Source
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.predictor import evaluate_pairs
+
+_REACH = 4.0  # standard deviations; a few outliers are no pattern
+_NORMAL_LIMIT = 1.96
+
+
+def autocorrelations(estimate: Estimate, source: Source, lags: int) -> pd.DataFrame:
+    """Return them by lag, with the `limit` that independent rows pass one time in twenty."""
+    rows = in_sequence(source.reduce(partial(_residuals, estimate)))
+    found = {}
+    for lag in range(1, lags + 1):
+        if len(products := lagged_products(rows["residual"], rows["place"], lag)):
+            found[lag] = (products.mean(), _NORMAL_LIMIT / len(products) ** 0.5)
+    index = pd.Index(list(found), dtype=int, name="lag")
+    return pd.DataFrame(list(found.values()), index, ["autocorrelation", "limit"], dtype=float)
+
+
+def lagged_products(residuals: Array, places: Array, lag: int) -> Array:
+    """Return the products of standardised residuals that are `lag` steps apart."""
+    reach = _REACH * residuals.std()
+    values = np.clip(residuals, -reach, reach)
+    values = (values - values.mean()) / (values.std() + TINY)
+    earlier = places.searchsorted(places - lag)
+    return np.asarray((values * values[earlier])[places[earlier] == places - lag])
+
+
+def in_sequence(parts: Sequence[tuple[int, Frame]]) -> Frame:
+    """Stack some rows of each part, with the "place" of each among all.
+
+    Each part comes after its full length, and its rows have their positions in it as "row".
+    """
+    rows = stacked_parts(parts)
+    places = rows.columns.get("place", rows["row"])
+    if "starts" in rows.columns:
+        places = places + APART * rows["starts"].cumsum()
+    return Frame(rows.n, rows.columns | {"place": places})
+
+
+def _residuals(estimate: Estimate, frame: Frame, _: int) -> list[tuple[int, Frame]]:
+    rows = numbered(frame).counted()
+    residuals = np.empty(rows.n)
+    for each in evaluate_pairs(estimate, rows):
+        residuals[each.rows] = each.working(estimate).residuals
+    kept = {key: rows[key] for key in ("row", "place", "starts") if key in rows.columns}
+    return [(frame.n, Frame(rows.n, kept | {"residual": residuals}))]

@@ -1,0 +1,121 @@
+"""Find the few rows that decide the direction of an index, if there are such.
+
+One scoring step shows which rows pull hardest. It cannot show how far the direction would go
+without them, since they may be what makes the optimum, so that takes a refit.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.series.predecessors import predecessors
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import GPLSIAMError
+from gplsiam.families.response import Response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.refit import refit
+from gplsiam.inference.diagnostics.influence import deletions
+from gplsiam.inference.diagnostics.quick_checks import few_rows_may_decide
+from gplsiam.inference.predictor import index_terms
+from gplsiam.linalg.dense import inverse_root
+
+_FEW = 10
+_LARGEST_SHARE = 0.02  # of an index's rows, beyond which they are not a few
+_SMALLER_SETS = (1, 2, 3, 5, 7)
+_NEARLY_ALL = 0.85  # of the turn without all of them, which the rows that are named must give
+_MOST_REFITTED = 4  # indices, so that a model with many groups does not take as many fits
+# The sum of the rows' squared pulls, in standard errors, that is worth a refit.
+_SUSPICIOUS = 4.0
+# A turn that matters, in radians and in the fit's own root mean squared errors. The worst rows of
+# sound data seldom reach both.
+_DECISIVE_TURN = np.radians(8.0)
+_DECISIVE_ERRORS = 3.0
+
+
+@dataclass(frozen=True)
+class _Suspects:
+    """The rows that pull hardest on a direction, among `n` rows in order. They add up."""
+
+    n: int
+    positions: Array
+    pulls: Array
+    fingerprints: Array
+
+    def __add__(self, other: "_Suspects") -> "_Suspects":
+        pulls = np.concatenate([self.pulls, other.pulls])
+        kept = np.argsort(-pulls, kind="stable")[:_FEW]
+        return _Suspects(
+            self.n + other.n,
+            np.concatenate([self.positions, other.positions + self.n])[kept],
+            pulls[kept],
+            np.concatenate([self.fingerprints, other.fingerprints])[kept],
+        )
+
+
+def decisive_rows(estimate: Estimate, source: Source, response: Response) -> dict[int, Array]:
+    """Return, for each index that a few rows decide, the positions of those rows."""
+    if not estimate.design.moving or not few_rows_may_decide(estimate, source, _DECISIVE_TURN):
+        return {}
+    suspects = source.reduce(partial(_suspects, estimate))
+    found = {}
+    for i in sorted(suspects, key=lambda i: -suspects[i].pulls.sum())[:_MOST_REFITTED]:
+        own = suspects[i]
+        group = estimate.terms[i].group
+        most = int(np.clip(_LARGEST_SHARE * (group.n if group else estimate.n), 1, len(own.pulls)))
+        turn = partial(_turn_without, estimate, source, response, i)
+        angles = estimate.design.angles[i]
+        error = np.trace(estimate.bayesian[angles, angles]) ** 0.5
+        needed = max(_DECISIVE_TURN, _DECISIVE_ERRORS * error)
+        if own.pulls[:most].sum() < _SUSPICIOUS or needed > np.pi / 2:
+            continue
+        if (largest := turn(own.fingerprints[:most])) > needed:
+            sizes = (size for size in _SMALLER_SETS if size < most)
+            enough = max(needed, _NEARLY_ALL * largest)
+            size = next((size for size in sizes if turn(own.fingerprints[:size]) > enough), most)
+            found[i] = np.sort(own.positions[:size])
+    return dict(sorted(found.items()))
+
+
+def _suspects(estimate: Estimate, frame: Frame, _: int) -> dict[int, _Suspects]:
+    roots = {i: inverse_root(estimate.bayesian[a, a]) for i, a in estimate.design.angles.items()}
+    pulls = {i: np.zeros(frame.n) for i in roots}
+    for each in deletions(estimate, frame):
+        # A row that the fit goes through has no residual, and pulls all the same.
+        size = np.maximum(each.residuals**2, estimate.scale) / (1 - each.leverage) ** 2
+        for i, root in roots.items():
+            pulls[i][each.rows] = ((root @ each.turns[i]) ** 2).sum(axis=0) * size
+    found = {}
+    for i, own in pulls.items():
+        top = np.argsort(-own, kind="stable")[:_FEW]
+        found[i] = _Suspects(frame.n, top, own[top], _fingerprints(estimate, i, frame.take(top)))
+    return found
+
+
+def _fingerprints(estimate: Estimate, i: int, frame: Frame) -> Array:
+    """Return a number for each row by which to find it again, in whichever part it lies."""
+    columns = [frame[variable.key] for variable in index_terms(estimate)[i].variables]
+    return np.asarray(sum(np.sin(j + column) for j, column in enumerate([frame["y"], *columns])))
+
+
+def _turn_without(
+    estimate: Estimate, source: Source, response: Response, i: int, fingerprints: Array
+) -> float:
+    directions = estimate.design.directions(estimate.theta)
+    rest = source.mapped(partial(_without, estimate, i, fingerprints))
+    fewer = replace(response, n=response.n - len(fingerprints))
+    try:
+        other = refit(estimate.terms, directions, rest, estimate.family, fewer)
+    except GPLSIAMError:
+        return 0.0
+    cosine = abs(directions[i] @ other.design.directions(other.theta)[i])
+    return float(np.arccos(np.minimum(cosine, 1)))
+
+
+def _without(estimate: Estimate, i: int, fingerprints: Array, frame: Frame) -> Frame:
+    is_kept = ~np.isin(_fingerprints(estimate, i, frame), fingerprints)
+    if "correlation" in frame.columns:
+        is_kept &= ~np.isin(_fingerprints(estimate, i, predecessors(frame)), fingerprints)
+    return Frame(frame.n, frame.columns | {"weights": frame.weights * is_kept})

@@ -1,0 +1,146 @@
+"""Measure how residuals depart from independent noise of the family's variance.
+
+A departure counts if it is both beyond chance and large enough to matter, so neither few rows nor
+many raise a false alarm.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.frame import Frame, numbered
+from gplsiam.data.sources.source import Source
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.passes.runtime import one_blas_thread
+from gplsiam.inference import predictor
+from gplsiam.inference.diagnostics.autocorrelation import in_sequence, lagged_products
+from gplsiam.inference.diagnostics.influence import deletions
+
+_MOST_ROWS = 30_000
+_RUN = 500  # of many rows, runs of this length are taken
+_REACH = 4.0  # standard deviations; a few outliers are no pattern
+_CLEAR_Z = 2.9
+_CHANCE = 0.004  # of a false alarm on the spread, over all covariates
+# What can make a standard error some 15% too small.
+_LEAST_CORRELATION = 0.15
+_LEAST_DISPERSION = 1.3
+_LEAST_SPREAD = 0.15  # the standard deviation, over the rows, of the log of the noise's
+_SORTED = 0.1  # steps of the response one way, over those the other way
+_BINS = 4
+_FEWEST_IN_BIN = 10
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Rows in order, with their `places`, whitened Pearson `residuals` and `leverage`."""
+
+    estimate: Estimate
+    rows: Frame
+    places: Array
+    residuals: Array
+    leverage: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate, source: Source) -> "Noise":
+        """Take all rows, or of many, runs that are scattered over them."""
+        rows = in_sequence(source.reduce(partial(_runs, _MOST_ROWS / estimate.n)))
+        residuals = np.empty(rows.n)
+        leverage = np.empty(rows.n)
+        with one_blas_thread():
+            for each in deletions(estimate, rows):
+                residuals[each.rows] = each.residuals
+                leverage[each.rows] = each.leverage
+        return cls(estimate, rows, rows["place"], residuals, leverage)
+
+    def serial_correlation(self) -> float | None:
+        """Return the correlation of neighbouring rows, if it matters."""
+        products = lagged_products(self.residuals, self.places, 1)
+        steps = np.diff(self.rows["y"])
+        rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+        if not len(products) or min(rises, falls) <= _SORTED * max(rises, falls):
+            return None
+        # A fit itself makes neighbours disagree, by up to their leverage.
+        excuse = 2 * self.leverage.mean() * (products.sum() < 0)
+        is_large = abs(products.mean()) > _LEAST_CORRELATION + excuse
+        is_clear = abs(products.sum()) - excuse * len(products) > _CLEAR_Z * np.linalg.norm(
+            products
+        )
+        return float(products.mean()) if is_large and is_clear else None
+
+    def overdispersion(self) -> float | None:
+        """Return the variance over that of a family with a fixed scale, if that matters."""
+        excess = self.residuals**2 - (1 - self.leverage)
+        dispersion = 1 + excess.sum() / (1 - self.leverage).sum()
+        # Capped, since the heavy tail of overdispersion would swell its own error.
+        capped = np.minimum(excess, _REACH**2)
+        is_clear = capped.sum() > _CLEAR_Z * np.sqrt(len(capped) * capped.var())
+        return float(dispersion) if dispersion > _LEAST_DISPERSION and is_clear else None
+
+    def uneven_spread(self, variables: Mapping[str, Variable]) -> tuple[str, float] | None:
+        """Return what the spread varies with most, and by what factor, if that matters."""
+        estimate = self.estimate
+        binnings = {
+            each.name: self.rows[key] if each.levels else _quartiles(self.rows[key])
+            for key, each in variables.items()
+            if self.rows[key].ndim == 1
+        }
+        labels = [term.label for term in predictor.index_terms(estimate).values()]
+        indices = predictor.indices(estimate, self.rows).T
+        binnings |= {label: _quartiles(values) for label, values in zip(labels, indices)}
+        eta = predictor.linear_predictor(estimate, self.rows)
+        binnings["the fitted mean"] = _quartiles(eta)
+        squares = self.residuals**2 / (1 - self.leverage)
+        # Fligner and Killeen's scores, whose test holds for any distribution.
+        scores = scipy.special.ndtri(
+            (1 + pd.Series(squares).rank().to_numpy() / (len(squares) + 1)) / 2
+        )
+        clear = {
+            name: _spreads(own, squares)
+            for name, own in binnings.items()
+            if _pvalue_of_bins(own, scores) < _CHANCE / len(binnings)
+        }
+        name = max(clear, key=lambda name: clear[name][0], default=None)
+        return (name, clear[name][1]) if name and clear[name][0] > _LEAST_SPREAD**2 else None
+
+
+def _runs(rate: float, frame: Frame, number: int) -> list[tuple[int, Frame]]:
+    # Multiples of an irrational number keep step with no period of the rows.
+    lots = (np.arange(frame.n) // _RUN + number) * np.e % 1
+    return [(frame.n, numbered(frame).take(np.flatnonzero(lots < rate)).counted())]
+
+
+def _quartiles(values: Array) -> Array:
+    ordered = np.sort(values)
+    cuts = ordered[np.arange(1, _BINS) * (len(values) - 1) // _BINS]
+    return np.asarray(cuts.searchsorted(values) + (values == cuts[-1]) * (cuts[-1] == ordered[-1]))
+
+
+def _pvalue_of_bins(bins: Array, scores: Array) -> float:
+    """Test that the scores have the same mean in all bins that hold enough rows."""
+    counts = np.bincount(bins)
+    is_used = counts >= _FEWEST_IN_BIN
+    if is_used.sum() < 2:
+        return 1.0
+    used = scores[is_used[bins]]
+    gaps = np.bincount(bins, scores)[is_used] / counts[is_used] - used.mean()
+    statistic = counts[is_used] @ gaps**2 / (used.var() + TINY)
+    return float(scipy.special.chdtrc(len(gaps) - 1, statistic))
+
+
+def _spreads(bins: Array, squares: Array) -> tuple[float, float]:
+    """Return the variance of the log spread beyond chance, and the largest ratio of spreads."""
+    is_used = np.bincount(bins)[bins] >= _FEWEST_IN_BIN
+    codes, counts = np.unique(bins[is_used], return_inverse=True, return_counts=True)[1:]
+    squares = squares[is_used] / (squares[is_used].mean() + TINY)
+    means = np.maximum(np.bincount(codes, squares) / counts, TINY**0.25)
+    shares = counts / counts.sum()
+    logs = np.log(means) / 2
+    errors = (np.bincount(codes, squares**2) / counts / means**2 - 1) / (4 * counts)
+    variance = shares @ (logs - shares @ logs) ** 2 - 2 * shares @ errors
+    return float(variance), np.exp(np.ptp(logs))

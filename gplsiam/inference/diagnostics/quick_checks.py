@@ -1,0 +1,124 @@
+"""Quick looks that settle most fits, and so spare the summary its refits and long passes."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.sources.source import Source
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.passes.chunks import covered, cut, predictor_of, reduce_by_group
+from gplsiam.fitting.passes.rows import Rows
+from gplsiam.fitting.passes.sums import Request
+from gplsiam.inference.diagnostics.residual_table import thinned
+from gplsiam.likelihoods.working import WorkingModel
+from gplsiam.linalg.dense import inverse_root
+from gplsiam.terms.bases.bspline import eigenbasis
+from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.spline import SplineTerm
+
+Curve = SplineTerm | IndexTerm
+
+_MANY_ROWS = 60_000  # from here on, a sample is looked at first
+# The look holds all other terms as they are, so near these limits it leaves the verdict to a refit.
+SPARE = 0.5  # degrees of freedom beyond the basis, which a larger one must take
+# Very many rows show the least flaw of any basis. One below this share of the curve does no harm.
+LEAST_MOVE = 0.02
+_EDF_DOUBT = 0.4
+_MOVE_DOUBT = 1.2  # as a factor
+_HARMLESS_IN_SAMPLE = 0.7 * LEAST_MOVE
+_LOG_RHO = np.linspace(-14, 6, 81)  # about that at which penalty and data weigh the same
+_MOST_IMBALANCE = 2.0  # between a sample's information on a direction and that of all rows
+
+
+def clearly_cramped(
+    estimate: Estimate, source: Source, curves: Mapping[int, Curve]
+) -> list[int] | None:
+    """Return the curves that need a larger basis, or None if only a refit can tell."""
+    if estimate.n > _MANY_ROWS:
+        sums = _finer_sums(estimate, curves, thinned(source, estimate.n, seed=0), 0)
+        curves = {
+            i: term
+            for i, term in curves.items()
+            if i not in sums or _finer_fit(term, sums[i], estimate.scale)[1] > _HARMLESS_IN_SAMPLE
+        }
+    finer = partial(_finer_sums, estimate, curves)
+    sums = reduce_by_group(estimate.design, source, finer) if curves else {}
+    found = []
+    for i, own in sums.items():
+        edf, move = _finer_fit(curves[i], own, estimate.scale)
+        excess = edf - curves[i].basis.shape[1] - SPARE
+        if excess > _EDF_DOUBT and move > LEAST_MOVE * _MOVE_DOUBT:
+            found.append(i)
+        elif excess > -_EDF_DOUBT and move > LEAST_MOVE / _MOVE_DOUBT:
+            return None
+    return sorted(found)
+
+
+def _finer_sums(
+    estimate: Estimate, curves: Mapping[int, Curve], frame: Frame, _: int
+) -> dict[int, Array]:
+    """Return [B f r]'W[B f r], for the finer B-splines, the curve and the working residuals."""
+    sums: dict[int, Array] = {}
+    design = estimate.design
+    for block in map(frame.take, cut(design, frame, counted=True)):
+        eta = predictor_of(design, block, estimate.theta)
+        working = WorkingModel(estimate.family).at(block, eta)
+        for i, places, own in covered(design, block, curves):
+            term = curves[i]
+            rows = slice(None) if places is None else places
+            t = term.position(term.bind(own)[1], estimate.own(i))
+            finer = term.splines.with_size(2 * term.k)
+            columns = finer.dense(t * finer.intervals / term.splines.intervals)
+            columns = np.vstack([columns, term.splines.curve(t, estimate.own(i)), t])
+            columns *= working.roots[rows] * (own[term.multiplier] if term.multiplier else 1)
+            columns[-1] = working.pearson[rows]
+            sums[i] = sums.get(i, 0) + columns @ columns.T
+    return sums
+
+
+def _finer_fit(term: Curve, sums: Array, scale: float) -> tuple[float, float]:
+    """Return the edf of the finer curve at its best λ, and its move as a share of the curve."""
+    vectors, penalty = eigenbasis(term.splines.with_size(2 * term.k))
+    gram = vectors.T @ sums[:-2, :-2] @ vectors
+    balance = gram.trace() / penalty.sum()
+    # On these axes the information is diag(shares), and the penalty diag(1 - shares) / balance.
+    root = inverse_root(gram + np.diag(balance * penalty))
+    shares, axes = np.linalg.eigh(root @ gram @ root.T)
+    shares = np.clip(shares, 0, 1)
+    on_curve, on_rest = (axes.T @ root @ vectors.T @ sums[:-2, -2:]).T
+    right = on_curve + on_rest
+    precisions = shares + np.exp(_LOG_RHO)[:, None] * (1 - shares)
+    occam = np.log(precisions).sum(axis=1) - np.count_nonzero(penalty) * _LOG_RHO
+    best = precisions[((right**2 / precisions).sum(axis=1) / scale - occam).argmax()]
+    fitted = right / best
+    squared_move = shares @ fitted**2 - 2 * fitted @ on_curve + sums[-2, -2]
+    size = sums[-2, -2] - (vectors[:, 0] @ sums[:-2, -2]) ** 2 / (gram[0, 0] + TINY)
+    return float((shares / best).sum() - term.centred), float(
+        abs(squared_move / (size + TINY)) ** 0.5
+    )
+
+
+def few_rows_may_decide(estimate: Estimate, source: Source, turn: float) -> bool:
+    """Among many rows, a few cannot turn an index so far if a sample fixes it in the same place."""
+    if estimate.n <= _MANY_ROWS:
+        return True
+    design = estimate.design
+    sample = thinned(source, estimate.n, seed=0)
+    growth = estimate.n / sample.n
+    request = Request(design, estimate.theta, estimate.family)
+    sums = Rows(design, MemorySource(sample)).reduce(request)
+    gradient = estimate.gradient(estimate.to_free(growth * sums.score), estimate.penalty)
+    step = estimate.bayesian @ gradient / estimate.scale
+    for i, term in design.moving.items():
+        angles = design.angles[i]
+        to_raw = estimate.constraints[i][:, -term.n_angles :]
+        to_raw = to_raw @ inverse_root(estimate.information[angles, angles]).T
+        seen = to_raw.T @ sums.information[design.raw[i], design.raw[i]] @ to_raw
+        imbalance = np.abs(np.log(np.maximum(growth * np.linalg.eigvalsh(seen), TINY))).max()
+        if imbalance > np.log(_MOST_IMBALANCE) or np.linalg.norm(step[angles]) > turn / 2:
+            return True
+    return False

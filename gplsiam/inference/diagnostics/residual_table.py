@@ -1,0 +1,55 @@
+"""Tables of rows behind the plots. Large fits are thinned, so that drawing stays quick."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame, numbered, stacked_parts
+from gplsiam.data.sources.source import Source
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.diagnostics.residuals import quantile_residuals, residuals
+from gplsiam.inference.predictor import mean, smooths
+
+MOST_ROWS = 20_000
+
+
+def thinned(source: Source, n: int, seed: int) -> Frame:
+    """Return about `MOST_ROWS` random rows, or all, with their positions under the key "row"."""
+    return stacked_parts(source.reduce(partial(_thin, MOST_ROWS / n, seed)))
+
+
+def _thin(rate: float, seed: int, frame: Frame, number: int) -> list[tuple[int, Frame]]:
+    rows = np.flatnonzero(np.random.default_rng([seed, number]).random(frame.n) < rate)
+    return [(frame.n, numbered(frame).take(rows).counted())]
+
+
+def residual_table(
+    estimate: Estimate, frame: Frame, exact: bool, seed: int, replicates: int
+) -> pd.DataFrame:
+    """Return `replicate`, `row`, `fitted`, `residual` and the normal `quantile` of its rank."""
+    values: Array = quantile_residuals(estimate, exact, seed, replicates, frame, 0).T
+    quantiles = np.empty(values.shape)
+    ordered = scipy.special.ndtri((np.arange(frame.n) + 0.5) / frame.n)
+    np.put_along_axis(quantiles, values.argsort(axis=1), ordered[None], axis=1)
+    columns = {
+        "replicate": np.repeat(np.arange(replicates), frame.n),
+        "row": np.tile(frame["row"], replicates),
+        "fitted": np.tile(mean(estimate, frame), replicates),
+        "residual": values.ravel(),
+        "quantile": quantiles.ravel(),
+    }
+    return pd.DataFrame(columns)
+
+
+def own_rows(estimate: Estimate, i: int, frame: Frame) -> tuple[Frame, Array]:
+    """Return the rows that a smooth covers, and their working residuals on the curve's scale."""
+    term = smooths(estimate)[i]
+    if term.group:
+        frame = frame.take(np.flatnonzero(frame[term.group.key] == term.group.code))
+    if term.multiplier:
+        frame = frame.take(np.flatnonzero(frame[term.multiplier]))
+    working = residuals(estimate, "working", frame)
+    return frame, working / frame[term.multiplier] if term.multiplier else working

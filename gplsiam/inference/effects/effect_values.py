@@ -1,0 +1,142 @@
+"""Choose the values at which an effect is shown, and the one that it is measured from."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.encoding.changes import Change
+from gplsiam.errors import GPLSIAMError, warn
+from gplsiam.inference.effects.averages import Population
+from gplsiam.linalg.quantiles import quantiles
+from gplsiam.terms.bases import knots
+
+Point = dict[str, Any]
+
+_POINTS = {1: 50, 2: 25}  # along each column, by their number
+_FINE_POINTS = 200  # on which a minimum is sought
+_FAR_OUTSIDE = 0.5  # of the range
+
+
+class Points:
+    """The columns of a change, as they are spread over some rows, or over none."""
+
+    def __init__(self, change: Change, population: Population | None) -> None:
+        self._change = change
+        self._has_rows = population is not None
+        self._weighted = cache(partial(_gather, change, population))
+
+    def _values(self, name: str) -> pd.Series:
+        return self._weighted(name)[0]
+
+    def _median(self, name: str) -> Any:
+        values, weights = self._weighted(name)
+        if values.dtype.kind == "M":
+            seconds = (values - values.min()).dt.total_seconds().to_numpy()
+            return values.min() + pd.Timedelta(seconds=float(quantiles(seconds, 0.5, weights)))
+        is_known = values.notna().to_numpy()
+        return float(quantiles(values[is_known].to_numpy(float), 0.5, weights[is_known]))
+
+    def shown(self, at: Any) -> list[Point]:
+        """Return every combination of the values `at`, or by default of a grid."""
+        size = _POINTS.get(len(self._change.names), _POINTS[2])
+        lists = {
+            name: self._grid(name, size) if values is None else self._listed(name, values)
+            for name, values in self._by_name("at", at).items()
+        }
+        return [dict(zip(lists, values)) for values in itertools.product(*lists.values())]
+
+    def bases(self, reference: Any) -> list[Point]:
+        """Return the reference, or for "minimum" a grid on which to look for it."""
+        names = self._change.names
+        is_minimum = isinstance(reference, str) and reference == "minimum"
+        if not is_minimum or (
+            self._change.is_discrete(names[0]) and reference in self.levels(names[0])
+        ):
+            return [self.reference(reference)]
+        if len(names) > 1:
+            return self.shown(None)
+        return [{names[0]: value} for value in self._grid(names[0], _FINE_POINTS)]
+
+    def reference(self, given: Any) -> Point:
+        """Return the values given, or by default the medians and the first levels."""
+        point = {}
+        for name, value in self._by_name("reference", given).items():
+            if value is None:
+                is_discrete = self._is_discrete(name)
+                value = self.levels(name)[0] if is_discrete else self._median(name)
+            elif np.ndim(value):
+                raise GPLSIAMError(f"reference must be one value of {name}, not {value!r}.")
+            point[name] = self._listed(name, value)[0]
+        return point
+
+    def levels(self, name: str) -> list[Any]:
+        """Return the distinct values of a column, in the model's order."""
+        variable = self._change.plain(name)
+        if variable is not None and variable.levels:
+            return list(variable.levels)
+        return list(self._values(name).dropna().drop_duplicates().sort_values())
+
+    def _by_name(self, what: str, given: Any) -> dict[str, Any]:
+        names = self._change.names
+        if isinstance(given, Mapping):
+            if extra := [name for name in given if name not in names]:
+                raise GPLSIAMError(f"{what} names {extra[0]!r}, which is not among {names}.")
+            return {name: given.get(name) for name in names}
+        if len(names) > 1 and given is not None:
+            raise GPLSIAMError(f"For several variables, {what} must be a dict by their names.")
+        return dict.fromkeys(names, given)
+
+    def _is_discrete(self, name: str) -> bool:
+        if self._change.is_discrete(name) or self._change.plain(name):
+            return self._change.is_discrete(name)
+        return self._values(name).dtype.kind not in "iufM"
+
+    def _listed(self, name: str, given: Any) -> list[Any]:
+        values = list(given) if np.ndim(given) else [given]
+        if not values or np.ndim(given) > 1 or pd.isna(pd.Series(values)).any():
+            raise GPLSIAMError(f"The values of {name} must be a list with none missing.")
+        if not self._has_rows or self._is_discrete(name):
+            return values
+        seen = self._values(name)
+        try:
+            wanted = pd.Series(
+                pd.to_datetime(values) if seen.dtype.kind == "M" else pd.to_numeric(values)
+            )
+            margin = _FAR_OUTSIDE * (seen.max() - seen.min())
+            is_far = (wanted < seen.min() - margin) | (wanted > seen.max() + margin)
+        except (TypeError, ValueError):
+            raise GPLSIAMError(
+                f"{name} holds values like {seen.iloc[0]}, not like {values[0]!r}."
+            ) from None
+        if is_far.any():
+            warn(
+                f"{name} = {wanted[is_far].iloc[0]} is far outside the range of the rows, "
+                f"{seen.min()} to {seen.max()}, so the effect there is an extrapolation."
+            )
+        return list(wanted)
+
+    def _grid(self, name: str, size: int) -> Sequence[Any]:
+        if self._is_discrete(name):
+            return self.levels(name)
+        seen = self._values(name).dropna()
+        if seen.dtype.kind == "M":
+            return list(pd.date_range(seen.min(), seen.max(), size))
+        values = knots.distinct(seen.to_numpy(float))
+        if len(values) <= 2:
+            return list(values)
+        # Points follow a long tail as knots do, or nearly all would lie where there are no rows.
+        return list(knots.place(values, size - 1, knots.unevenness(values)))
+
+
+def _gather(change: Change, population: Population | None, name: str) -> tuple[pd.Series, Array]:
+    if population is None:
+        raise GPLSIAMError(
+            f"This model was saved without its training rows, so it does not know how {name} is "
+            "spread. Give at= and reference=, or pass rows as data=."
+        )
+    return population.column(partial(change.present, name=name))

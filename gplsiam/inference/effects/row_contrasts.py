@@ -1,0 +1,78 @@
+"""Differences between the predictions of rows and of their references."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import GPLSIAMError, count_rows
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance import gradients
+from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.effects.averages import Population, Scenario, averages, compared
+
+_CELLS = 1_000_000  # rows × parameters at a time
+_REFERENCE = "reference:"
+
+
+def contrast(
+    estimate: Estimate, rows: Source, reference: Source, scale: Scale, average: bool
+) -> Any:
+    """Return each row minus its reference, or the mean of those differences."""
+    paired = _paired(rows, reference)
+    if not average:
+        return paired.table(partial(_by_row, estimate, scale), gradients.COLUMNS)
+    means = averages(estimate, Population(paired), [Scenario(), Scenario(_reference)], scale)[0]
+    effects = compared(means[:, 0], means[:, 1], scale)
+    return pd.DataFrame(gradients.intervals(estimate, effects, scale), columns=gradients.COLUMNS)
+
+
+def _paired(rows: Source, reference: Source) -> Source:
+    """Return the rows that are complete on both sides, each with its reference's columns."""
+    if not isinstance(reference, MemorySource):
+        raise GPLSIAMError("reference must be in memory. Use its .compute(), or give one row.")
+    if len(reference.index) == 1:
+        if not reference.frame.n:
+            raise GPLSIAMError("The reference row has a missing value.")
+        return rows.mapped(partial(_beside, reference.frame))
+    if not isinstance(rows, MemorySource) or len(rows.index) != len(reference.index):
+        size = f"has {count_rows(len(rows.index))}" if isinstance(rows, MemorySource) else "is lazy"
+        raise GPLSIAMError(
+            f"reference has {count_rows(len(reference.index))} and data {size}. Give one reference "
+            "row, or one for each row of data in memory."
+        )
+    ours, theirs = (np.arange(s.frame.n) if s.kept is None else s.kept for s in (rows, reference))
+    kept, first, second = np.intersect1d(ours, theirs, return_indices=True)
+    return MemorySource(
+        _beside(reference.frame.take(second), rows.frame.take(first)), rows.index, kept
+    )
+
+
+def _beside(reference: Frame, frame: Frame) -> Frame:
+    added = {
+        _REFERENCE + key: np.broadcast_to(values, (frame.n, *values.shape[1:]))
+        for key, values in reference.columns.items()
+    }
+    return Frame(frame.n, frame.columns | added)
+
+
+def _reference(frame: Frame) -> Frame:
+    keys = [key for key in frame.columns if key.startswith(_REFERENCE)]
+    return Frame(frame.n, {key.removeprefix(_REFERENCE): frame[key] for key in keys})
+
+
+def _by_row(estimate: Estimate, scale: Scale, frame: Frame, _: int) -> Array:
+    size = max(_CELLS // estimate.design.width, 1)
+    tables = []
+    for start in range(0, frame.n, size):
+        block = frame.take(slice(start, start + size))
+        ours, theirs = (
+            gradients.at_rows(estimate, each, scale) for each in (block, _reference(block))
+        )
+        tables.append(gradients.intervals(estimate, compared(ours, theirs, scale), scale))
+    return np.vstack(tables)

@@ -1,0 +1,1 @@
+"""Predictions, curves and draws, with their intervals."""

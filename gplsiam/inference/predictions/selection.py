@@ -1,0 +1,100 @@
+"""A fit with some terms set to zero, and the design matrix of what is left."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from gplsiam._typing import Array
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.frame import Frame
+from gplsiam.errors import GPLSIAMError, listing, suggestion
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.predictor import evaluate, keys_of_terms, linear_term, part_names, smooths
+from gplsiam.linalg.low_rank import take
+from gplsiam.linalg.mixed import as_dense
+
+Labels = str | Sequence[str] | None
+
+
+def only(estimate: Estimate, terms: Labels, exclude: Labels) -> Estimate:
+    """Return the fit with only the `terms` (all for None), less any to `exclude`.
+
+    It serves for predictions and their errors, and for nothing else.
+    """
+    if terms is None and exclude is None:
+        return estimate
+    kept = kept_labels(estimate, terms, exclude)
+    linear = linear_term(estimate)
+    to_shown = linear.report(estimate.own(0)).jacobian
+    is_kept = np.array([owner in kept for owner in linear.owners()], float)
+    masking = np.linalg.solve(to_shown, is_kept[:, None] * to_shown)
+    others = [i for i, term in smooths(estimate).items() if term.label in kept]
+    free = np.r_[tuple(estimate.design.free[i] for i in [0, *others])]
+    return replace(
+        estimate,
+        terms=(linear, *(estimate.terms[i] for i in others)),
+        theta=np.concatenate([masking @ estimate.own(0), *map(estimate.own, others)]),
+        constraints=(masking @ estimate.constraints[0], *(estimate.constraints[i] for i in others)),
+        covariance=take(estimate.covariance, free),
+        excess=estimate.excess_root[free],
+    )
+
+
+def kept_labels(estimate: Estimate, terms: Labels, exclude: Labels) -> set[str]:
+    """Return the labels of the parts that stay."""
+    kept = set(part_names(estimate)) if terms is None else _named(estimate, terms)
+    return kept - _named(estimate, exclude or [])
+
+
+def _named(estimate: Estimate, labels: str | Sequence[str]) -> set[str]:
+    """A call's label stands for all its groups, and spaces do not matter."""
+    known = part_names(estimate)
+    meanings = {name.replace(" ", ""): {name} for name in known}
+    for term in smooths(estimate).values():
+        if term.call_label not in known:
+            meanings.setdefault(term.call_label.replace(" ", ""), set()).add(term.label)
+    found: set[str] = set()
+    for label in [labels] if isinstance(labels, str) else labels:
+        bare = str(label).replace(" ", "").replace("(Intercept)", "Intercept")
+        if bare not in meanings:
+            raise GPLSIAMError(
+                f"No term has the label {label!r}; the model has {listing(known)}."
+                + suggestion(label, known)
+            )
+        found |= meanings[bare]
+    return found
+
+
+def encoder_for(estimate: Estimate, encoder: Encoder) -> Encoder:
+    """Return an encoder that reads no variable which only a smooth that is gone needed."""
+    keys = set().union(*(own for _, own in keys_of_terms(estimate)))
+    return replace(encoder, variables={k: v for k, v in encoder.variables.items() if k in keys})
+
+
+def design_names(estimate: Estimate) -> list[str]:
+    """Return the names in `params`."""
+    reports = (term.report(estimate.own(i)) for i, term in enumerate(estimate.terms))
+    return [name for report in reports for name in report.names]
+
+
+def design_matrix(whole: Estimate, part: Estimate, frame: Frame, _: int) -> Array:
+    """Return X, with η = X `params` + offset for the `part` of a fit. Weights have zeros."""
+    raw = np.zeros((frame.n, part.design.width))
+    for each in evaluate(part, frame):
+        raw[np.ix_(np.arange(frame.n)[each.rows], each.chunk.columns)] = as_dense(each.matrix).T
+    places = {term.label: j for j, term in enumerate(part.terms)}
+    blocks = []
+    for i, term in enumerate(whole.terms):
+        report = term.report(whole.own(i))
+        block = np.zeros((frame.n, len(report.names)))
+        if (j := places.get(term.label)) is not None and sparse.issparse(term.basis):
+            block = raw[:, part.design.raw[j]]
+        elif j is not None:
+            curve = slice(term.basis.shape[1])
+            to_shown = report.jacobian @ whole.constraints[i][:, curve]
+            columns = raw[:, part.design.raw[j]] @ part.constraints[j][:, curve]
+            block = columns @ (np.linalg.pinv(to_shown) if i else np.linalg.inv(to_shown))
+        blocks.append(block)
+    return np.hstack(blocks)

@@ -1,0 +1,1 @@
+"""Tests of terms, of hypotheses and of one fit against another."""

@@ -1,0 +1,198 @@
+"""Score tests: would some extra columns improve a fit?"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+
+from gplsiam._typing import Array, Matrix
+from gplsiam.data.frame import Frame
+from gplsiam.data.series.predecessors import touching
+from gplsiam.data.sources.source import Source, merge
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.passes.chunks import Chunk
+from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.predictor import evaluate_pairs, model_score
+from gplsiam.linalg.elimination import factor
+from gplsiam.linalg.mixed import cross as cross_product
+from gplsiam.terms.term import Group, Term
+
+# The penalty that stays, as a share of the information, for B-splines that cover no rows.
+_STABILISER = 1e-7
+# Shares of a feature's square below which the model spans it: by rounding, or as a spline does.
+_SPANNED = 1e-7
+_NEARLY_SPANNED = 1e-4
+
+# From some rows to stacks of columns, each of shape (tests, columns, rows).
+Features = Callable[[Frame], list[Array]]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The χ² statistics of a stack of tests, their degrees of freedom and their p-values."""
+
+    statistics: Array
+    df: Array
+    pvalues: Array
+
+
+def of_term(term: Term, features: Callable[[Array], list[Array]]) -> Features:
+    """Make features from a function of a term's bound data, times the term's multiplier."""
+    return partial(_of_term, term, features)
+
+
+def _of_term(term: Term, features: Callable[[Array], list[Array]], frame: Frame) -> list[Array]:
+    stacks = features(term.bind(frame)[1])
+    return [stack * frame[term.multiplier] for stack in stacks] if term.multiplier else stacks
+
+
+def join(tests: Sequence[Scores], shares: Sequence[float] | None = None) -> tuple[float, float]:
+    """Join single tests by Šidák's rule, which is exact if they are independent.
+
+    Return the statistic of the strongest test, and the joint p-value. Each test has its share of
+    the level, by default an equal one.
+    """
+    pairs = [
+        (each, share) for each, share in zip(tests, shares or [1.0] * len(tests)) if len(each.df)
+    ]
+    if not pairs:
+        return np.nan, np.nan
+    pvalues = np.array([each.pvalues[0] for each, _ in pairs])
+    statistics = np.array([each.statistics[0] for each, _ in pairs])
+    weights = np.array([share for _, share in pairs])
+    # -log(1 - p) / weight is exponential with rate `weight`, and so is the least with their sum.
+    times = -np.log1p(-np.minimum(pvalues, 1 - 1e-16)) / weights
+    strongest = np.lexsort((-statistics, times))[0]
+    return float(statistics[strongest]), -math.expm1(-times[strongest] * weights.sum())
+
+
+def strongest(tests: Scores) -> Scores:
+    """Return the strongest of a stack of tests, with Šidák's p-value."""
+    best = np.lexsort((-tests.statistics, tests.pvalues))[:1]
+    pvalues = -np.expm1(len(tests.df) * np.log1p(-np.minimum(tests.pvalues[best], 1 - 1e-16)))
+    return Scores(tests.statistics[best], tests.df[best], pvalues)
+
+
+def score_tests(
+    null: Estimate,
+    source: Source,
+    features: Features,
+    group: Group | None,
+    robust: Sandwich | None = None,
+    overlapping: Sequence[int] = (),
+) -> list[Scores]:
+    """Test features, on the rows of `group` or on all, against a fit with its Bayesian covariance.
+
+    With `robust`, the variance of each score is measured from the rows, or from their clusters if
+    the source has any, and not taken from the family. What the smooths at the positions
+    `overlapping` could fit of a feature without their penalty is left out of it: that part would
+    test their λ, and not the feature.
+    """
+    stacks = list(source.reduce(partial(_add_up, null, group, features)).values())
+    inverse, unspent = _projection(null, source, overlapping)
+    slopes = [cross @ inverse for _, _, cross in stacks]
+    scores = [score - cross @ unspent for score, _, cross in stacks]
+    variances = [null.scale * (gram - cross @ s.mT) for (_, gram, cross), s in zip(stacks, slopes)]
+    if robust:
+        measured = source.reduce(partial(_measure, null, group, features, slopes, robust))
+        for variance, (expected, products) in zip(variances, measured.values()):
+            variance += products.meat - null.scale * expected
+    df_resid = None if null.family.scale or robust else null.df_resid
+    least = null.scale * (_NEARLY_SPANNED if overlapping else _SPANNED)
+    return [
+        _test(score, variance, least * np.trace(gram, axis1=1, axis2=2), df_resid)
+        for score, (_, gram, _), variance in zip(scores, stacks, variances)
+    ]
+
+
+def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> tuple[Matrix, Array]:
+    """Return the inverse information, and the step in θ, with some penalties all but lifted."""
+    inverse = null.bayesian / null.scale
+    step = np.zeros(null.design.n_free)
+    if overlapping or null.design.is_restricted:
+        penalty = null.penalty
+        for i in overlapping:
+            own = null.design.curves[i]
+            penalty = penalty.capped(own, _STABILISER * null.information.diagonal()[own].mean())
+        inverse = factor(null.information, penalty + null.angle_penalty).inverse
+        # The score is read from the rows, since a fit that ends at a kink or a bound leaves some.
+        score = null.to_free(source.reduce(partial(model_score, null)))
+        step = inverse @ null.gradient(score, penalty)
+    return null.raw_form(inverse), null.to_raw(step)
+
+
+def _weighted(
+    null: Estimate, group: Group | None, features: Features, frame: Frame, in_order: bool = False
+) -> Iterator[tuple[Chunk, Array, Array, list[Array]]]:
+    """Yield each chunk with its residuals, and its model matrix and features times root weights."""
+    frame = frame.counted()
+    if group:
+        frame = touching(frame, lambda rows: rows[group.key] == group.code)
+    for each in evaluate_pairs(null, frame, in_order):
+        working = each.working(null)
+        own = each.chunk.frame
+        stacks = features(own)
+        if group and working.correlation is not None:
+            stacks = [stack * (own[group.key] == group.code) for stack in stacks]
+        stacks = [working.weigh(stack) for stack in stacks]
+        yield each.chunk, working.residuals, working.weigh(each.matrix), stacks
+
+
+def _add_up(
+    null: Estimate, group: Group | None, features: Features, frame: Frame, _: int
+) -> dict[int, Any]:
+    sums: dict[int, Any] = {}
+    width = null.design.width
+    for chunk, residual, matrix, stacks in _weighted(null, group, features, frame):
+        for j, stack in enumerate(stacks):
+            flat = stack.reshape(-1, len(residual))
+            shape = stack.shape[:2]
+            if j not in sums:
+                sums[j] = tuple(np.zeros((*shape, *last)) for last in ((), shape[1:], (width,)))
+            scores, gram, cross = sums[j]
+            scores += (flat @ residual).reshape(shape)
+            gram += stack @ stack.mT
+            cross[:, :, chunk.columns] += cross_product(flat, matrix).reshape(*shape, -1)
+    return sums
+
+
+def _measure(
+    null: Estimate,
+    group: Group | None,
+    features: Features,
+    slopes: list[Array],
+    robust: Sandwich,
+    frame: Frame,
+    _: int,
+) -> dict[int, Any]:
+    """Add up what the model leaves of each feature, squared, and the same for its scores."""
+    sums: dict[int, Any] = {}
+    pieces = _weighted(null, group, features, frame, in_order=robust.maxlags > 0)
+    for chunk, residual, matrix, stacks in pieces:
+        own = chunk.frame.take(chunk.own)
+        for j, (stack, slope) in enumerate(zip(stacks, slopes)):
+            left = stack - slope[:, :, chunk.columns] @ matrix
+            products = robust.products(left * residual, own)
+            sums[j] = merge(sums.get(j), (left @ left.mT, products))
+    return sums
+
+
+def _test(score: Array, variance: Array, least: Array, df_resid: float | None) -> Scores:
+    """Leave out what the model already spans. With `df_resid`, allow for an estimated scale."""
+    values, vectors = np.linalg.eigh(variance)
+    new = values > least[:, None]
+    squares = np.einsum("tij,ti->tj", vectors, score) ** 2
+    statistics = (squares / np.where(new, values, np.inf)).sum(axis=1)
+    df = new.sum(axis=1)
+    usable = (df > 0) & (df < (df_resid or np.inf))
+    statistics = statistics[usable]
+    df = df[usable]
+    if df_resid is None:
+        return Scores(statistics, df, scipy.special.chdtrc(df, statistics))
+    # The statistic is part of the sum of squares that estimates the scale.
+    rest = np.maximum(1 - statistics / df_resid, 0)
+    return Scores(statistics, df, scipy.special.betainc((df_resid - df) / 2, df / 2, rest))

@@ -1,0 +1,166 @@
+"""Test whether each smooth is zero."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import GPLSIAMError
+from gplsiam.families.response import Response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.refit import refit
+from gplsiam.inference.covariance.events import groups_without_events
+from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.predictor import index_terms, linear_term, smooths
+from gplsiam.inference.testing.index_test import index_scores, index_shares
+from gplsiam.inference.testing.score import join
+from gplsiam.inference.testing.variance_tests import Test, sparse_variance_test, tail, variance_test
+from gplsiam.linalg.bordered import Bordered
+from gplsiam.linalg.dense import covariance_root
+from gplsiam.terms.smooth import Smooth
+
+_NO_TEST = (np.nan, np.nan)
+_MOST_TESTED = 500  # coefficients, unless the curve has many degrees of freedom
+_TESTED_PER_EDF = 3
+_OVERWHELMING = 1e-10
+_SMALL_P = 0.01
+_WALD_MARGIN = 2.0  # far in its tail, a Wald statistic may be too large by about this factor
+_LARGEST_EXPONENT = 700.0
+_MOST_NULL_FITS = 8  # with more indices, the groups of one call share a null fit
+
+
+def smooth_tests(
+    estimate: Estimate, source: Source, response: Response, robust: Sandwich | None
+) -> Array:
+    """Return a statistic and a p-value for each smooth, as rows."""
+    indices = index_terms(estimate)
+    untestable = groups_without_events(estimate, source)
+    nulls: dict[tuple[int, ...], Estimate | None] = {}
+    tests = []
+    for i, term in smooths(estimate).items():
+        if i in untestable or term.is_zero:
+            tests.append(_NO_TEST)
+        elif i not in indices:
+            tests.append(plain_test(estimate, i))
+        elif not robust and (clear := _beyond_any_search(estimate, i)):
+            tests.append(clear)
+        else:
+            gone = _left_out_together(indices, i)
+            if gone not in nulls:
+                nulls = {gone: _null_fit(estimate, gone, source, response)}
+            null = nulls[gone]
+            if null is None:
+                tests.append(_NO_TEST)
+            else:
+                direction = indices[i].direction(estimate.own(i))
+                scores = index_scores(null, source, indices[i], direction, robust)
+                tests.append(join(scores, index_shares(null, indices[i])))
+    return np.array(tests).reshape(-1, 2)
+
+
+def _beyond_any_search(estimate: Estimate, i: int) -> Test | None:
+    """Return the Wald test of an index if no search could explain it, which saves a null fit.
+
+    Its p-value is a bound: that of an unpenalized curve, times the number of directions that give
+    distinct curves, which is below (k √χ²) for each angle.
+    """
+    term = index_terms(estimate)[i]
+    if term.is_restricted or not estimate.converged or _shares_covariates(estimate, i):
+        return None
+    statistic = curve_test(estimate, i)[0]
+    if not statistic > term.k:
+        return None
+    searched = math.exp(min(term.n_angles * math.log(term.k * statistic**0.5), _LARGEST_EXPONENT))
+    if searched * (tail(statistic / _WALD_MARGIN, term.k, estimate) + TINY) > _OVERWHELMING:
+        return None
+    return statistic, searched * tail(statistic, term.k, estimate)
+
+
+def may_be_hidden(estimate: Estimate, i: int, pvalue: float) -> bool:
+    """Tell whether a sandwich's score test finds nothing where the fitted curve looks certain.
+
+    In the null fit the sandwich takes the effect itself for noise, so it misses one that lies in a
+    few rows or spells. But a curve through a few wild rows looks just as certain.
+    """
+    if not pvalue > _SMALL_P:
+        return False
+    term = index_terms(estimate)[i]
+    return tail(curve_test(estimate, i)[0], term.k + term.n_angles, estimate) < _OVERWHELMING
+
+
+def _shares_covariates(estimate: Estimate, i: int) -> bool:
+    term = index_terms(estimate)[i]
+    keys = {coding.key for block in linear_term(estimate).blocks for coding in block.codings}
+    sources = {key.partition(":")[2] for key in keys}
+    for other in smooths(estimate).values():
+        if other.call_name != term.call_name or (other is not term and other.group == term.group):
+            sources |= {variable.source for variable in other.variables}
+    return any(variable.source in sources for variable in term.variables)
+
+
+def _left_out_together(indices: Mapping[int, Smooth], i: int) -> tuple[int, ...]:
+    if len(indices) <= _MOST_NULL_FITS:
+        return (i,)
+    return tuple(j for j, term in indices.items() if term.call_label == indices[i].call_label)
+
+
+def _null_fit(
+    estimate: Estimate, gone: tuple[int, ...], source: Source, response: Response
+) -> Estimate | None:
+    """Without the term there may be no valid model, as under a link that needs η > 0."""
+    try:
+        return fit_without(estimate, gone, source, response)
+    except GPLSIAMError:
+        return None
+
+
+def fit_without(
+    estimate: Estimate, gone: tuple[int, ...], source: Source, response: Response
+) -> Estimate:
+    """Fit the model less some terms, with the other indices starting where they are."""
+    kept = [i for i in range(len(estimate.terms)) if i not in gone]
+    old = estimate.design.directions(estimate.theta)
+    directions = {new: old[i] for new, i in enumerate(kept) if i in old}
+    return refit([estimate.terms[i] for i in kept], directions, source, estimate.family, response)
+
+
+def plain_test(estimate: Estimate, i: int) -> Test:
+    """Test a smooth that has no direction."""
+    term = smooths(estimate)[i]
+    if sparse.issparse(term.basis) and isinstance(estimate.information, Bordered):
+        return sparse_variance_test(estimate, i)
+    return variance_test(estimate, i) if term.is_random else curve_test(estimate, i)
+
+
+def curve_test(estimate: Estimate, i: int) -> Test:
+    """Wood's (2013) Wald test, whose rank is the curve's degrees of freedom and may be fractional.
+
+    Its null distribution has the mean and variance of χ² at that rank, which stands in for it.
+    """
+    curve = estimate.design.curves[i]
+    test_edf = float(estimate.test_edf[curve].sum())
+    # The test looks only at the smoothest functions, which lie among the least shrunk.
+    count = max(_MOST_TESTED, round(_TESTED_PER_EDF * test_edf))
+    chosen = np.sort(np.argsort(-estimate.edf[curve], kind="stable")[:count])
+    own = np.ix_(curve.start + chosen, curve.start + chosen)
+    root = covariance_root(estimate.information[own]).T
+    values, vectors = np.linalg.eigh(root @ estimate.covariance[own] @ root.T)
+    usable = values > 1e-12 * values.max(initial=0)
+    fitted = root @ estimate.terms[i].free(estimate.own(i))[chosen]
+    z = (fitted @ vectors[:, usable] / np.sqrt(values[usable]))[::-1]
+    if not len(z):
+        return np.nan, np.nan
+    rank = min(max(test_edf, 1.0), len(z))
+    whole = int(rank)
+    part = rank % 1
+    statistic = z[:whole] @ z[:whole]
+    cross = 0.0
+    if part:
+        statistic += part * z[whole] ** 2
+        cross = abs(math.sqrt(2 * part * (1 - part)) * z[whole - 1] * z[whole])
+    # The sign of an eigenvector is arbitrary, so the two signs of the cross term are averaged.
+    tails = [tail(max(statistic + sign * cross, 0), rank, estimate) for sign in (-1, 1)]
+    return float(statistic), sum(tails) / 2

@@ -1,0 +1,55 @@
+"""The index as the paper differentiates it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError
+from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.term import Term
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperIndex(IndexTerm):
+    """An index with the paper's T = diag(f' - mean(f')) Z J. Its last raw parameter is mean(f')."""
+
+    @property
+    def width(self) -> int:
+        return super().width + 1
+
+    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+        super().fill(data, theta, out, inside)
+        out[self.line] -= theta[-1] * data
+
+    def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
+        """The last columns move α̃, with the knots held still."""
+        (k, q) = self.basis.shape
+        alpha = self.weights(theta)[0]
+        jacobian = alpha[0] * (np.eye(len(alpha)) - np.outer(alpha, alpha))[:, 1:]
+        matrix = np.zeros((self.width, q + self.n_angles))
+        matrix[:k, :q] = self.basis - self.centred * (totals[:k] @ self.basis) / totals[:k].sum()
+        matrix[self.line, q:] = np.vstack([self.axes().T, self.mean]) @ jacobian * self.rate(theta)
+        return matrix
+
+    def turned(self, theta: Array, step: Array) -> Array:
+        """Return θ with `step` added to α̃."""
+        alpha = self.weights(theta)[0]
+        theta = theta.copy()
+        theta[self.line] = np.append(np.append(1, alpha[1:] / alpha[0] + step) @ self.axes(), 0)
+        return theta
+
+    def with_true_derivative(self) -> IndexTerm:
+        return IndexTerm(**vars(self))
+
+
+def require_published(terms: Iterable[Term]) -> None:
+    """Refuse what the paper's algorithm has no step for."""
+    for term in terms:
+        if term.is_restricted or (isinstance(term, IndexTerm) and term.structure):
+            raise GPLSIAMError(
+                f"method='paper' cannot fit {term.label}: it has no shape=, sign=, orient= or "
+                "penalty on weights. Use the default method."
+            )

@@ -1,0 +1,1 @@
+"""The notes under a summary."""

@@ -1,0 +1,178 @@
+"""Say in words how a model was read and what is doubtful about its fit."""
+
+from collections.abc import Iterable
+
+from gplsiam._typing import Array
+from gplsiam.data.expressions.rowwise import minds_gaps
+from gplsiam.data.loading import Training
+from gplsiam.data.series.timeline import Timeline
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import count_rows, some
+from gplsiam.families.base import Family
+from gplsiam.families.response import Response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.spelling import display
+from gplsiam.inference.covariance import collinearity
+from gplsiam.inference.covariance.events import groups_without_events
+from gplsiam.inference.diagnostics.basis_checks import cramped
+from gplsiam.inference.diagnostics.decisive import decisive_rows
+from gplsiam.inference.predictor import index_terms, linear_term, smooths
+from gplsiam.search.driver import Outcome
+from gplsiam.terms.bases.shapes import trend
+from gplsiam.terms.index_curve import IndexTerm
+
+# With fewer rows for each weight, the search for wide indices often ends in a local optimum.
+_WIDE = 6
+_FEWEST_ROWS_PER_WEIGHT = 10
+_NO_EDF = 1e-3
+
+
+def doubts(outcome: Outcome) -> list[str]:
+    """Return what deserves a warning as well as a note."""
+    estimate = outcome.estimate
+    found = []
+    if not estimate.converged:
+        found.append(
+            f"The fit did not converge in {estimate.n_iter} iterations, so its estimates may be "
+            "wrong. Raise maxiter, or simplify the model."
+        )
+    if outcome.at_edge:
+        found.append(
+            "Some fitted means are at the edge of their range, as with separation or a group of "
+            "zeros. Coefficients and standard errors that depend on those rows are unreliable."
+        )
+    return found
+
+
+def on_data(training: Training, response: Response, family: Family) -> list[str]:
+    """Return the notes on the rows and the response."""
+    variable = training.encoder.response
+    notes = []
+    if training.dropped:
+        cause = "missing values" + " or too short a history" * bool(training.encoder.reader.lags)
+        notes.append(f"Left out for {cause}: {count_rows(training.dropped)}.")
+    if timeline := training.encoder.reader.timeline:
+        notes.append(_on_timeline(timeline))
+    for source, count in training.filled.items():
+        if not minds_gaps(source):
+            notes.append(
+                f"{display(source)} has a value in {count_rows(count)} where a column in it is "
+                "missing, as in pandas, so they are kept. Drop them first if that is not meant."
+            )
+    if variable.levels:
+        notes.append(f"The event is {variable.name} = {variable.levels[1]!r}.")
+    if weighting := getattr(family, "weighting", None):
+        meaning = "the mean of so many counts" if weighting == "mean" else "a count seen so often"
+        notes.append(f"For theta, the weights say that {variable.name} is {meaning}.")
+    if not response.whole and weighting != "repeats":
+        notes.append(
+            f"{variable.name} times the weight is not a whole count in every row, as the "
+            f"{family.name} family assumes. Check the weights, or use a quasi family."
+        )
+    return notes
+
+
+def _on_timeline(timeline: Timeline) -> str:
+    order = (
+        f"{timeline.time} in steps of {timeline.step_in_words}" if timeline.time else "row order"
+    )
+    within = f", within each {' and '.join(timeline.series)}" * bool(timeline.series)
+    return f"The series follow {order}{within}."
+
+
+def on_fit(outcome: Outcome, source: Source) -> list[str]:
+    """Return the notes on what was added or dropped, and on the directions."""
+    estimate = outcome.estimate
+    notes = []
+    linear = linear_term(estimate)
+    added = [owner for owner, at in zip(linear.owners(), linear.kept) if at >= linear.first_added]
+    if added:
+        notes.append(f"Added as a main effect for by=: {', '.join(dict.fromkeys(added))}.")
+    if outcome.dropped:
+        notes.append(f"Dropped, since other terms already span it: {', '.join(outcome.dropped)}.")
+    if linear.aliases is not None and any(":" in name for name in outcome.dropped):
+        notes.append(
+            "An interaction lost columns, as it does when a cell has no rows. Its coefficients "
+            "then depend on the order of the levels, and an empty cell cannot be predicted."
+        )
+    if outcome.at_edge and (eventless := groups_without_events(estimate, source)):
+        notes.append(
+            f"The response never varies in the group of {_labels(outcome, eventless)}, so its "
+            "curve is arbitrary and has no test."
+        )
+    notes += _on_structure(estimate)
+    if outcome.weak:
+        notes.append(f"The direction is weakly determined in {_labels(outcome, outcome.weak)}.")
+    if outcome.contested:
+        notes.append(
+            f"Another direction fits about as well in {_labels(outcome, outcome.contested)}."
+        )
+    widths = [len(term.variables) for term in index_terms(estimate).values() if not term.penalty]
+    weights = sum(width for width in widths if width >= _WIDE)
+    if estimate.n < _FEWEST_ROWS_PER_WEIGHT * weights:
+        notes.append(
+            f"There are few rows ({estimate.n:,}) for {weights} index weights, so a better "
+            "direction may have been missed."
+        )
+    return notes
+
+
+def _on_structure(estimate: Estimate) -> list[str]:
+    notes = []
+    for i, term in smooths(estimate).items():
+        said = [f"the curve is {' and '.join(term.shape)}"] if term.shape else []
+        if isinstance(term, IndexTerm) and (term.structure or term.cuts):
+            count = len(term.variables)
+            zeros = int(term.zeros(estimate.own(i)).sum())
+            edf = estimate.edf[estimate.design.angles[i]].sum()
+            said += ["the covariates are quantile groups"] * (term.cuts is not None)
+            said += [f"the weights have a {term.penalty} penalty"] * bool(term.penalty)
+            said += [f"{zeros} of {count} weights are zero, and have no z"] * bool(zeros)
+            said += [f"the direction has {edf:.1f} edf"] * bool(term.penalty or zeros)
+        if said:
+            notes.append(f"{term.label}: {'; '.join(said)}.")
+        if trend(term.shape) and not term.is_zero and _is_flat(estimate, i):
+            notes.append(f"{term.label} is flat: the data do not support that shape.")
+    return notes
+
+
+def _is_flat(estimate: Estimate, i: int) -> bool:
+    return bool(estimate.edf[estimate.design.curves[i]].sum() < _NO_EDF)
+
+
+def findings(estimate: Estimate, source: Source, response: Response) -> list[str]:
+    """Return the notes that take another pass over the rows, and so wait until they are read."""
+    notes = []
+    for i, term in index_terms(estimate).items():
+        if len(combinations := collinearity.unidentified(estimate, i)):
+            more = len(combinations) - 1
+            notes.append(
+                f"In {term.label}, {collinearity.in_words(estimate, i, combinations[0])} is nearly "
+                f"constant, so the weight of that combination is not identified"
+                + f", nor that of {more} more" * bool(more)
+                + ". Remove one of these nearly collinear covariates."
+            )
+    for i, positions in decisive_rows(estimate, source, response).items():
+        notes.append(
+            f"A few rows decide the direction of {estimate.terms[i].label}: "
+            f"{_row_names(source, positions)}. Check them, and see influence()."
+        )
+    if labels := [estimate.terms[i].label for i in cramped(estimate, source, response)]:
+        notes.append(
+            f"k looks too small for {some(labels)}: a finer basis fits better, so bands may "
+            "miss the curve. Try twice that k."
+        )
+    return notes
+
+
+def _row_names(source: Source, positions: Array) -> str:
+    if isinstance(source, MemorySource):
+        return (
+            "row" + "s" * (len(positions) > 1) + " " + ", ".join(map(str, source.labels(positions)))
+        )
+    return f"those at positions {', '.join(map(str, positions))} among the fitted rows"
+
+
+def _labels(outcome: Outcome, positions: Iterable[int]) -> str:
+    return some([outcome.estimate.terms[i].label for i in positions])

@@ -1,0 +1,77 @@
+"""Say what is known of the noise, and what the residuals show that the model does not allow for."""
+
+import numpy as np
+
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import count_rows, some
+from gplsiam.families.response import Response
+from gplsiam.families.squared_residuals import Dispersion
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.diagnostics.noise_checks import Noise
+from gplsiam.inference.predictor import linear_term
+from gplsiam.noise.correlation import count_links
+
+_NEARLY_ONE = 0.98
+_FEWEST_DF = 2.5  # for a scale of its own; the log of a variance on m df has the variance 2 / m
+
+
+def on_series(source: Source, rho: float) -> list[str]:
+    """Return the notes on a fit with AR(1) errors."""
+    notes = []
+    if gaps := count_links(source)[1]:
+        notes.append(
+            f"The series starts anew in {count_rows(gaps)}, after one that is absent or left out."
+        )
+    if abs(rho) > _NEARLY_ONE:
+        notes.append("With rho so near ±1, the noise is hard to tell from slow terms of the mean.")
+    return notes
+
+
+def on_thin_scales(scale_fit: Estimate) -> list[str]:
+    """Name the levels in a model of the scale that have next to no residuals."""
+    linear = linear_term(scale_fit)
+    report = linear.report(scale_fit.own(0))
+    own = scale_fit.design.free[0]
+    variances = np.diag(report.jacobian @ scale_fit.bayesian[own, own] @ report.jacobian.T)
+    blocks = [block for block in linear.blocks if any(c.dummies is not None for c in block.codings)]
+    is_level = np.isin(linear.owners(), [block.label for block in blocks])
+    thin = np.array(report.names)[is_level & (variances > scale_fit.scale / _FEWEST_DF)].tolist()
+    return [
+        f"In dispersion=, {some(thin)} rests on a level with few rows or no residual, so that "
+        "scale is unknown and can mislead the mean. Merge such levels."
+    ] * bool(thin)
+
+
+def on_residuals(
+    estimate: Estimate, encoder: Encoder, source: Source, response: Response, cov_type: str
+) -> list[str]:
+    """Return a note, with the way out, for each pattern that makes the errors wrong."""
+    family = estimate.family
+    if cov_type in ("HAC", "cluster") or isinstance(family, Dispersion) or estimate.df_resid < 1:
+        return []
+    noise = Noise.of(estimate, source)
+    notes = []
+    if (correlation := noise.serial_correlation()) is not None:
+        is_modelled = "follows" in noise.rows.columns
+        order = "their series" if encoder.reader.timeline else "row order"
+        way_out = "Use rho='estimate' or" if not is_modelled else "Try another rho, or add"
+        notes.append(
+            f"The residuals are {'still ' * is_modelled}autocorrelated in {order} "
+            f"({correlation:.2f} at lag 1), so errors and p-values are wrong. {way_out} "
+            "cov_type='HAC'. If the rows are no series, a term or a random effect is missing."
+        )
+    if cov_type != "nonrobust" or (response.binary and family.takes_trials):
+        return notes
+    if family.has_scale and (spread := noise.uneven_spread(encoder.variables)):
+        notes.append(
+            f"The spread of the residuals varies with {spread[0]}, by a factor of {spread[1]:.1f}, "
+            "so errors and p-values are wrong. Model it with dispersion=, or use cov_type='HC1'."
+        )
+    if family.discrete and not family.n_estimated and (excess := noise.overdispersion()):
+        others = "'quasibinomial'" if family.takes_trials else "'nb' or 'quasipoisson'"
+        notes.append(
+            f"The counts are overdispersed: their variance is {excess:.1f} times the family's, so "
+            f"errors and p-values are too small. Use family={others}."
+        )
+    return notes

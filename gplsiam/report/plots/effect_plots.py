@@ -1,0 +1,147 @@
+"""Draw the effect of one variable, or of two."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gplsiam.errors import GPLSIAMError
+from gplsiam.inference.covariance.gradients import COLUMNS, Scale
+from gplsiam.report.plots.canvas import (
+    GREY,
+    INK,
+    canvas,
+    follow_grid,
+    name_band,
+    show_dates,
+    thin_ticks,
+)
+from gplsiam.report.plots.labels import (
+    legend_beside,
+    name_levels,
+    plain,
+    room_for_legend,
+    room_for_levels,
+)
+
+_MOST_LEVELS = 12  # a numeric variable with no more values is drawn as levels
+_MOST_TOGETHER = 6  # groups in one panel; more get a panel each
+_SIZE = (5.0, 3.8)
+_SMALL_SIZE = (3.6, 2.8)
+
+
+def plot_effect(
+    table: pd.DataFrame, by: str | None, scale: Scale, link: str, of: str, ax: Any
+) -> Figure:
+    """Draw the table of `effect`: a curve, points for levels, or contours. `of` names the mean."""
+    names = [name for name in table.columns if name not in COLUMNS]
+    continuous = [name for name in names if name != by and not _is_discrete(table[name])]
+    if len(names) > 2:
+        raise GPLSIAMError("A plot of two variables cannot also have by=.")
+    ratio = {"log": f"Ratio of {of}s", "logit": "Odds ratio"}.get(link, "exp(change)")
+    change = f"Change in the {of}" if scale.is_mean else "Change on the link scale"
+    label = ratio if scale.exponentiate else change
+    against = _against(table.attrs["reference"], by, names)
+    if len(continuous) == 2:
+        figure, (own,) = canvas(1, ax, (_SIZE[0], _SIZE[1] + 0.17 * against.count("\n")))
+        is_dashed = _contours(own, table, continuous, scale, label)
+        dashes = f"\nDashes: the {100 * (1 - scale.alpha):g}% band meets no change" * is_dashed
+        own.set_title(against + dashes, fontsize="medium")
+        return figure
+    x = continuous[0] if continuous else next(name for name in names if name != by)
+    group = next((name for name in names if name != x), None)
+    parts = {None: table} if group is None else dict(iter(table.groupby(group, sort=False)))
+    panels = {against: parts}
+    width, height = _SIZE
+    if len(parts) > _MOST_TOGETHER:
+        panels = {f"{plain(f'{group} = {k}')}\n{against}": {None: v} for k, v in parts.items()}
+        width, height = _SMALL_SIZE
+    elif group is not None:
+        width += room_for_legend([group, *parts])
+    height += 0.17 * max((heading + plain(x)).count("\n") for heading in panels)
+    if not continuous:
+        width = max(width, 1 + 0.17 * table[x].nunique())
+    height += 0 if continuous else room_for_levels(table[x].unique())
+    figure, axes = canvas(len(panels), ax, (width, height))
+    for (heading, own_parts), own in zip(panels.items(), axes):
+        handles = _curves(own, list(own_parts.values()), x, bool(continuous))
+        if None not in own_parts:
+            legend_beside(own, handles, own_parts, str(group))
+        if own is not axes[0]:
+            own.sharey(axes[0])
+        own.axhline(int(scale.exponentiate), color=GREY, linewidth=0.5, linestyle=":")
+        own.margins(y=0.1)
+        own.set(xlabel=plain(x), ylabel=label)
+        own.set_title(heading, fontsize="medium" if len(axes) == 1 else "small")
+        name_band(own, scale.alpha, "pointwise band" if continuous else "intervals")
+    return figure
+
+
+def _is_discrete(values: pd.Series) -> bool:
+    return (
+        values.dtype.kind not in "fM"
+        and (values.dtype.kind != "i" or values.nunique() <= _MOST_LEVELS)
+    ) or values.nunique() <= 2
+
+
+def _against(reference: Any, by: str | None, names: list[str]) -> str:
+    if by is not None:
+        if len(set(reference.values())) > 1:
+            return "Against each group's minimum"
+        reference = next(iter(reference.values()))
+    point = reference if isinstance(reference, dict) else {names[-1]: reference}
+    parts = (f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in point.items())
+    return plain("Against " + ", ".join(parts), most_lines=6)
+
+
+def _curves(ax: Axes, parts: list[pd.DataFrame], x: str, is_continuous: bool) -> list[Any]:
+    handles: list[Any] = []
+    for j, part in enumerate(parts):
+        colour = INK if len(parts) == 1 else f"C{j}"
+        if is_continuous:
+            part = part.sort_values(x)
+            ax.fill_between(
+                part[x], part["lower"], part["upper"], color=colour, alpha=0.22, linewidth=0
+            )
+            handles += ax.plot(part[x], part["estimate"], color=colour, linewidth=1.8)
+            thin_ticks(ax, part[x])
+            show_dates(ax.xaxis, part[x])
+            follow_grid(ax, "x", part[x])
+        else:
+            places = np.arange(len(part)) + 0.5 * ((j + 0.5) / len(parts) - 0.5)
+            ax.vlines(places, part["lower"], part["upper"], colour)
+            handles += ax.plot(places, part["estimate"], "o", color=colour, markersize=4)
+            name_levels(ax, list(part[x]))
+            ax.set_xlim(-0.5, len(part) - 0.5)
+    return handles
+
+
+def _contours(ax: Axes, table: pd.DataFrame, names: list[str], scale: Scale, label: str) -> bool:
+    """Return whether dashes were drawn."""
+    grid = table.pivot_table(
+        index=names[1], columns=names[0], values=["estimate", "lower", "upper"], dropna=False
+    )
+    heights = grid["estimate"]
+    x = heights.columns
+    y = heights.index
+    centre = int(scale.exponentiate)
+    levels = MaxNLocator(14).tick_values(np.nanmin(heights) - 1e-12, np.nanmax(heights) + 1e-12)
+    reach = np.abs(np.asarray(levels) - centre).max()
+    filled = ax.contourf(
+        x, y, heights, levels, cmap="RdBu_r", vmin=centre - reach, vmax=centre + reach
+    )
+    ax.figure.colorbar(filled, ax=ax, label=label)
+    # The margin is positive where the interval excludes no change.
+    margin = np.maximum(grid["lower"] - centre, centre - grid["upper"])
+    if is_dashed := bool(np.nanmin(margin) < 0 < np.nanmax(margin)):
+        ax.contour(x, y, margin, [0], colors="black", linewidths=0.8, linestyles="dashed")
+    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1], 30))
+    thin_ticks(ax, x.to_numpy())
+    show_dates(ax.xaxis, x)
+    show_dates(ax.yaxis, y)
+    follow_grid(ax, "x", x)
+    follow_grid(ax, "y", y)
+    return is_dashed

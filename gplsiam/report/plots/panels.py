@@ -1,0 +1,124 @@
+"""Gather what `plot()` draws for each smooth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance.coefficients import critical_value
+from gplsiam.inference.diagnostics.residual_table import own_rows, thinned
+from gplsiam.inference.predictions import bands
+from gplsiam.inference.predictions.selection import only
+from gplsiam.inference.predictor import linear_term, smooths, with_errors
+from gplsiam.terms.smooth import Smooth
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One smooth: its `grid`, and the same columns plus `partial` at some of its `rows`.
+
+    `held` names the variables that are not drawn, with their values. `by_level` says that `x2` is
+    a factor.
+    """
+
+    label: str
+    call_label: str
+    axis_names: list[str]
+    edf: float
+    is_random: bool
+    grid: pd.DataFrame
+    rows: pd.DataFrame | None
+    quantity: str = "Effect on the link scale"
+    held: str = ""
+    by_level: bool = False
+    is_map: bool = False
+
+    def of_scale(self) -> "Panel":
+        """Return the panel as that of a dispersion model."""
+        return replace(
+            self,
+            label=f"Dispersion: {self.label}",
+            call_label=f"Dispersion: {self.call_label}",
+            quantity="Effect on the log of the scale",
+        )
+
+
+def panels(
+    estimate: Estimate,
+    labels: str | Sequence[str] | None,
+    source: Source | None,
+    band: bands.Band,
+) -> list[Panel]:
+    """Return a panel for each smooth that `labels` name, or for all."""
+    terms = smooths(estimate)
+    chosen = list(terms)
+    if labels is not None:
+        labels = [labels] if isinstance(labels, str) else labels
+        chosen = [i for label in labels for i in bands.find_smooths(estimate, label)]
+    if not chosen:
+        raise GPLSIAMError("There is no smooth to plot; see conf_int() for linear terms.")
+    frame = None if source is None else thinned(source, estimate.n, seed=0)
+    found = []
+    for i in chosen:
+        term = terms[i]
+        names = terms[i].axis_names(estimate.own(i))
+        grid = bands.on_grid(estimate, i, 200 if len(names) == 1 else 50, band)
+        rows = None
+        if frame is not None:
+            own, residuals = own_rows(estimate, i, frame)
+            rows = bands.at_rows(estimate, i, MemorySource(own), bands.Band())
+            rows["partial"] = rows["fit"] + residuals
+        edf = float(estimate.edf[estimate.design.curves[i]].sum())
+        panel = Panel(term.label, term.call_label, names, edf, term.is_random, grid, rows)
+        found.append(_in_plane(panel, term) if len(names) > 1 else panel)
+    return found
+
+
+def _in_plane(panel: Panel, term: Smooth) -> Panel:
+    """Make the two drawn coordinates `x` and `x2`."""
+    columns = bands.coordinate_names(len(panel.axis_names))
+    drawn = term.drawn_axes
+    others = [j for j in range(len(columns)) if j not in drawn]
+    values = {panel.axis_names[j]: panel.grid[columns[j]].iloc[0] for j in others}
+    held = (f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items())
+    names = dict(zip((columns[j] for j in [*drawn, *others]), columns))
+    return replace(
+        panel,
+        axis_names=[panel.axis_names[j] for j in drawn],
+        grid=panel.grid.rename(columns=names),
+        rows=None if panel.rows is None else panel.rows.rename(columns=names),
+        held=", ".join(held),
+        by_level=bool(term.variables[drawn[1]].levels),
+        is_map=term.is_isotropic,
+    )
+
+
+def linear_panels(
+    estimate: Estimate, encoder: Encoder, source: Source, alpha: float
+) -> list[Panel]:
+    """Return a panel for each linear term of one variable, as `predict(which="terms")` has it."""
+    frame = thinned(source, estimate.n, seed=0)
+    found = []
+    linear = linear_term(estimate)
+    for block in linear.blocks:
+        if len(block.codings) != 1 or block.label not in linear.owners():
+            continue
+        variable = encoder.variables[block.codings[0].key]
+        x, places = np.unique(frame[variable.key].reshape(frame.n, -1)[:, 0], return_index=True)
+        rows = frame.take(places)
+        rows = Frame(rows.n, {key: own for key, own in rows.columns.items() if key != "offset"})
+        fit, _, se = with_errors(only(estimate, [block.label], None), rows)
+        reach = critical_value(alpha) * se
+        values = [variable.levels[code] for code in x] if variable.levels else x
+        grid = pd.DataFrame({"x": values, "fit": fit, "lower": fit - reach, "upper": fit + reach})
+        df = linear.owners().count(block.label)
+        name = variable.name + ", first column" * (len(variable.fields) > 1)
+        found.append(Panel(block.label, block.label, [name], df, bool(variable.levels), grid, None))
+    return found

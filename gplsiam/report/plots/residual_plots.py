@@ -1,0 +1,96 @@
+"""Draw the residual panels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import ndimage, special
+
+from gplsiam._typing import Array
+from gplsiam.report.plots.canvas import GREY, INK, canvas
+
+_SHADES = LinearSegmentedColormap.from_list("density", ["#ffffff00", "#a9c8e3", INK, "#0b2a47"])
+_BESIDE = (1.3, 0.0, 0.85, 1.0)
+_CELLS = 160
+_LONELY_POINTS = 100
+
+
+def plot_residuals(
+    table: pd.DataFrame, correlations: pd.DataFrame, kind: str, n_fitted: int, ax: Any
+) -> Figure:
+    """Draw the table of `diagnostics`: as points, or as a density if it has replicates."""
+    count = 3 if ax is None or np.size(np.array(ax, dtype=object)) == 3 else 4
+    figure, (fitted, order, worm, *last) = canvas(count, ax, (4.6, 3.1))
+    if ax is None:
+        # A child of the third panel, so that `figure.axes` holds three, as programs expect.
+        last = [worm.inset_axes(_BESIDE)]
+        figure.set_layout_engine("constrained", rect=(0, 0, 0.96, 1))
+        last[0].spines[["top", "right"]].set_visible(False)
+    for own in last:
+        _autocorrelations(own, correlations)
+    replicates = int(table["replicate"].max()) + 1
+    n = len(table) // replicates
+    draw = _points if replicates == 1 else _density
+    residual = table["residual"].to_numpy()
+    quantile = table["quantile"].to_numpy()
+    for own, column, name in ((fitted, "fitted", "Fitted value"), (order, "row", "Row")):
+        draw(own, table[column].to_numpy(float), residual)
+        own.set(xlabel=name, ylabel=kind)
+        own.xaxis.set_major_locator(MaxNLocator(5))
+    z = np.linspace(quantile.min(), quantile.max(), 200)
+    envelope = 1.96 * np.sqrt(special.ndtr(z) * special.ndtr(-z) / n * 2 * np.pi) * np.exp(z**2 / 2)
+    (_points if replicates == 1 else _worms)(worm, quantile, residual - quantile)
+    worm.plot(z, np.array([envelope, -envelope]).T, color=GREY, linewidth=0.9, linestyle="--")
+    reach = 1.1 * max(float(np.abs(residual - quantile).max()), 0.6 * envelope.max())
+    worm.set(xlabel="Normal quantile", ylabel="Deviation from normal", ylim=(-reach, reach))
+    share = f" ({n:,} random rows)" if n < n_fitted else ""
+    titles = ["Against fitted values", f"Against row order{share}", "Worm plot, 95% envelope"]
+    for own, title in zip((fitted, order, worm), titles):
+        own.axhline(0, color=GREY, linewidth=0.6)
+        own.set_title(title, fontsize="medium")
+    return figure
+
+
+def _autocorrelations(ax: Axes, table: pd.DataFrame) -> None:
+    lags = table.index.to_numpy()
+    ax.vlines(lags, 0, table["autocorrelation"], color=INK, linewidth=2)
+    ax.plot(lags, np.outer(table["limit"], [1, -1]), color=GREY, linewidth=0.9, linestyle="--")
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.set(xlabel="Lag, in rows", ylabel="Autocorrelation")
+    ax.set_title("Autocorrelation, 95% limits", fontsize="medium")
+
+
+def _points(ax: Axes, x: Array, y: Array) -> None:
+    opacity = float(np.clip(300 / len(x), 0.15, 0.7))
+    ax.scatter(x, y, 9 if len(x) < 2000 else 4, INK, alpha=opacity, linewidths=0, rasterized=True)
+
+
+def _worms(ax: Axes, x: Array, y: Array) -> None:
+    """Shade the shares of the replicates at each quantile: a blur would spill over the envelope."""
+    quantiles = np.unique(x)
+    worms = y[x.argsort()].reshape(len(quantiles), -1)
+    # Every rank in the tails is drawn, and fewer in the middle.
+    shown = np.unique(quantiles.searchsorted(np.linspace(quantiles[0], quantiles[-1], 400)))
+    for share in (1.0, 0.9, 0.7, 0.5, 0.25):
+        low, high = np.quantile(worms[shown], [0.5 - share / 2, 0.5 + share / 2], axis=1)
+        ax.fill_between(quantiles[shown], low, high, color=INK, alpha=0.25, linewidth=0)
+    # Large counts leave little to randomize, and the shading no width.
+    ax.plot(quantiles[shown], np.median(worms[shown], axis=1), color=INK, linewidth=1.2)
+
+
+def _density(ax: Axes, x: Array, y: Array) -> None:
+    """Shade a smoothed histogram, and mark the loneliest points so that outliers stay in sight."""
+    spans = [(v.min(), v.max(), 0.04 * np.ptp(v) or 0.5) for v in (x, y)]
+    (left, right), (low, high) = limits = [(a - pad, b + pad) for a, b, pad in spans]
+    across, up = (((v - a) / (b - a) * _CELLS).astype(int) for v, (a, b) in zip((x, y), limits))
+    counts = np.bincount(up * _CELLS + across, minlength=_CELLS**2).reshape(_CELLS, _CELLS)
+    density = ndimage.gaussian_filter(counts.astype(float), 2.0)
+    style: Any = {"cmap": _SHADES, "norm": PowerNorm(0.45), "interpolation": "bilinear"}
+    ax.imshow(density, origin="lower", extent=(left, right, low, high), aspect="auto", **style)
+    lonely = np.argsort(density[up, across])[:_LONELY_POINTS]
+    ax.scatter(x[lonely], y[lonely], 2, GREY, linewidths=0)

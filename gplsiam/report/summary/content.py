@@ -1,0 +1,97 @@
+"""What the summary says."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from gplsiam._typing import Array
+from gplsiam.errors import some
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance.coefficients import critical_value, size_of
+from gplsiam.inference.predictor import index_terms, smooths
+from gplsiam.inference.testing.smooth_tests import may_be_hidden
+from gplsiam.report.summary.numbers import show_number, show_total
+from gplsiam.report.summary.render import Section, Summary
+from gplsiam.report.summary.sections import sections_of
+from gplsiam.storage.record import Record
+
+
+def summarise(results: Any, record: Record, alpha: float) -> Summary:
+    """Lay out a `GPLSIAMResults` and its record."""
+    critical_value(alpha)
+    sections = sections_of(results, record.estimate, alpha)
+    notes = list(results.notes)
+    if record.dispersion:
+        sections += _of_scale(results.dispersion, record.dispersion, alpha)
+        notes.append(f"The scale has its own model: {record.dispersion.formula}.")
+        notes += [f"Dispersion: {note}" for note in results.dispersion.notes]
+    estimate = record.estimate
+    for i, term in smooths(estimate).items():
+        if term.is_random and not term.is_zero:
+            variance = 1 / sp if (sp := size_of(estimate, i)[2]) else math.inf
+            notes.append(
+                f"{term.label}: variance {show_number(variance)}, standard deviation "
+                f"{show_number(variance**0.5)}."
+            )
+    tests = zip(smooths(estimate).values(), results._tests[:, 1])
+    if untested := [term.label for term, p in tests if math.isnan(p) and not term.is_zero]:
+        notes.append(
+            f"No test could be computed for {some(untested)}: its rows hold no information "
+            "beyond the other terms, or the model without it cannot be fitted."
+        )
+    if record.cov_type != "nonrobust":
+        notes += _on_hidden(estimate, results._tests[:, 1])
+    if indices := index_terms(record.estimate).values():
+        on_ratios = "A ratio is a weight over the first. " * (not any(t.structure for t in indices))
+        notes.append(
+            "Index weights have unit norm; z tests that a covariate has no part in the index. "
+            f"{on_ratios}An index's p-value allows for the search."
+        )
+    if any(len(term.sp) > 1 for term in smooths(record.estimate).values()):
+        notes.append("For a term with several penalties, such as te(), sp is their geometric mean.")
+    sections = [section for section in sections if section.rows]
+    return Summary("GPLSIAM Results", results.formula, _header(results, record), sections, notes)
+
+
+def _on_hidden(estimate: Estimate, pvalues: Array) -> list[str]:
+    terms = index_terms(estimate).items()
+    hidden = [term.label for i, term in terms if may_be_hidden(estimate, i, pvalues[i - 1])]
+    return [
+        f"The curve of {some(hidden)} looks clear, but rests on too few rows, spells or clusters "
+        "for a sandwich's test to tell it from noise. A model of the noise (rho=, dispersion= or a "
+        "random effect) has more power."
+    ] * bool(hidden)
+
+
+def _of_scale(results: Any, record: Record, alpha: float) -> list[Section]:
+    sections = sections_of(results, record.estimate, alpha)
+    titles = ("Dispersion: linear", "Dispersion: indices", "Dispersion: smooths")
+    return [replace(section, title=title) for section, title in zip(sections, titles)]
+
+
+def _header(results: Any, record: Record) -> list[tuple[str, str]]:
+    """Return the entries of the header, to be read down two columns."""
+    null = results.null_deviance
+    how = "estimated" if record.estimate.family.n_estimated else "fixed"
+    error = "fixed" if record.rho_error is None else f"se {record.rho_error:.3f}"
+    return [
+        ("Family", results.family),
+        ("Link", results.link),
+        *((name, f"{show_number(value)} ({how})") for name, value in results.family_params.items()),
+        ("Scale", "modelled" if record.dispersion else show_number(results.scale)),
+        *([("AR(1) rho", f"{record.rho:.3f} ({error})")] if record.rho is not None else []),
+        ("Method", results.method),
+        ("Converged", f"{'yes' if results.converged else 'NO'}, {results.n_iter} iterations"),
+        ("Covariance", results.cov_type),
+        ("Observations", f"{results.nobs:,}"),
+        ("Total edf", show_total(results.edf_total)),
+        ("Residual df", show_total(results.df_resid)),
+        ("Log-likelihood", show_total(results.llf)),
+        ("Deviance", show_total(results.deviance)),
+        (
+            "Deviance explained",
+            f"{1 - results.deviance / null:.1%}" if 0 < null < math.inf else "-",
+        ),
+        ("AIC", show_total(results.aic)),
+        ("BIC", show_total(results.bic)),
+    ]

@@ -1,0 +1,134 @@
+"""The summary's tables of linear coefficients, index weights and smooths, each kept short."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.averaging.widen import vague_indices
+from gplsiam.inference.covariance import weight_table
+from gplsiam.inference.covariance.coefficients import critical_value, of_term, size_of, two_sided
+from gplsiam.inference.predictor import index_terms, linear_term, smooths
+from gplsiam.report.summary.numbers import show_number, show_pvalue, show_statistic
+from gplsiam.report.summary.render import Section
+from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.smooth import Smooth
+
+_MOST_WEIGHTS = 24  # of one index that are all listed
+_MOST_FREE_WEIGHTS = 40
+_CHOSEN_WEIGHTS = 15
+_MOST_LEVELS = 31  # groups of one call, or columns of one linear term, that are all listed
+_CHOSEN_LEVELS = 5
+_LIMITS = [weight_table.COLUMNS.index(name) for name in ("lower", "upper")]
+
+
+def sections_of(results: Any, estimate: Estimate, alpha: float) -> list[Section]:
+    """Return the three tables of one predictor."""
+    return [
+        _linear(estimate, alpha),
+        _indices(results, estimate, alpha),
+        _smooths(results._tests, estimate),
+    ]
+
+
+def _limit_headers(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _tested(coef: float, se: float, z: float, pvalue: float) -> list[str]:
+    return [show_number(coef), show_number(se), show_statistic(z), show_pvalue(pvalue)]
+
+
+def _linear(estimate: Estimate, alpha: float) -> Section:
+    owners = linear_term(estimate).owners()
+    factor = critical_value(alpha)
+    report, errors = of_term(estimate, 0)
+    rows = []
+    for owner, run in groupby(range(len(owners)), owners.__getitem__):
+        places = list(run)
+        shown = places if len(places) <= _MOST_LEVELS else places[:_CHOSEN_LEVELS]
+        for j in shown:
+            coef = report.values[j]
+            se = errors[j]
+            limits = map(show_number, (coef - factor * se, coef + factor * se))
+            tested = _tested(coef, se, coef / se, float(two_sided(coef / se)))
+            rows.append([report.names[j], *tested, *limits])
+        if hidden := len(places) - len(shown):
+            rows.append([f"... and {hidden:,} more of {owner} in params"])
+    headers = ["coef", "std err", "z", "P>|z|", *_limit_headers(alpha)]
+    return Section("Linear coefficients", headers, rows)
+
+
+def _listed(terms: Mapping[int, Smooth]) -> Iterator[tuple[int, int]]:
+    """Yield the position of each term to show, and the number of groups left out after it."""
+    counts = Counter(term.call_name for term in terms.values() if term.group)
+    for i, term in terms.items():
+        count = counts[term.call_name]
+        if not term.group or count <= _MOST_LEVELS:
+            yield i, 0
+        elif term.group.code < _CHOSEN_LEVELS:
+            yield i, (count - _CHOSEN_LEVELS) * (term.group.code == _CHOSEN_LEVELS - 1)
+
+
+def _indices(results: Any, estimate: Estimate, alpha: float) -> Section:
+    terms = index_terms(estimate)
+    listed = dict(_listed(terms))
+    # Ratios to the first weight mean nothing where that may be zero; limits take their place.
+    has_ratios = not any(term.structure for term in terms.values())
+    if not has_ratios or listed.keys() & vague_indices(estimate):
+        estimate = results._widened
+    rows = []
+    for i, hidden_groups in listed.items():
+        term = terms[i]
+        tests = weight_table.tests(estimate, i)
+        if has_ratios:
+            last = _ratios(estimate, i)
+        else:
+            limits = weight_table.describe(estimate, i, alpha)[:, _LIMITS]
+            last = [list(map(show_number, own)) for own in limits]
+        shown = _shown(term.weights(estimate.own(i), standardised=True)[0], term)
+        rows.append([term.label])
+        rows += [[f"  {term.variables[j].name}", *_tested(*tests[j]), *last[j]] for j in shown]
+        if hidden := len(tests) - len(shown):
+            rows.append([f"  ... and {hidden} more in index_coefs"])
+        if hidden_groups:
+            rows.append([f"... and {hidden_groups} more groups in index_coefs"])
+    headers = ["ratio", "ratio se"] if has_ratios else _limit_headers(alpha)
+    return Section("Index coefficients", ["coef", "std err", "z", "P>|z|", *headers], rows)
+
+
+def _ratios(estimate: Estimate, i: int) -> list[list[str]]:
+    # A term's ratios end its run of coefficients.
+    own = slice(-estimate.terms[i].n_angles, None)
+    report, errors = of_term(estimate, i)
+    pairs = zip(report.values[own], errors[own])
+    return [["1", ""], *([show_number(ratio), show_number(se)] for ratio, se in pairs)]
+
+
+def _shown(standardised: Array, term: IndexTerm) -> list[int]:
+    """Return the positions of all weights if they are few, or else of some that tell the most."""
+    count = len(standardised)
+    if count <= _MOST_WEIGHTS or (count <= _MOST_FREE_WEIGHTS and not term.structure):
+        return list(range(count))
+    if term.penalty == "smooth":
+        return np.linspace(0, count - 1, _CHOSEN_WEIGHTS).round().astype(int).tolist()
+    shares = np.abs(standardised)
+    largest = np.argsort(-shares, kind="stable")[:_CHOSEN_WEIGHTS]
+    return sorted(largest[shares[largest] > 0].tolist())
+
+
+def _smooths(tests: Array, estimate: Estimate) -> Section:
+    terms = smooths(estimate)
+    rows = []
+    for i, hidden_groups in _listed(terms):
+        edf, k, sp = size_of(estimate, i)
+        statistic, pvalue = tests[i - 1]
+        sizes = [f"{edf:.2f}", str(k), show_number(sp)]
+        rows.append([terms[i].label, *sizes, show_statistic(statistic), show_pvalue(pvalue)])
+        if hidden_groups:
+            rows.append([f"... and {hidden_groups} more groups in smooth_table"])
+    return Section("Smooth terms", ["edf", "k", "sp", "chi2", "p-value"], rows)

@@ -1,0 +1,98 @@
+"""Residuals, and checks of the fit."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from gplsiam.errors import GPLSIAMError, check_whole, warn
+from gplsiam.inference.diagnostics import basis_checks, influence, residual_table, roc
+from gplsiam.inference.diagnostics.residuals import quantile_residuals, residuals, why_not_quantile
+from gplsiam.results.statistic_members import FitStatistics
+
+
+class Checks(FitStatistics):
+    @property
+    def resid_response(self) -> Any:
+        """y - μ."""
+        return self._rows.series(partial(residuals, self._estimate, "response"))
+
+    @property
+    def resid_pearson(self) -> Any:
+        """The Pearson residuals, not divided by the root of the scale."""
+        return self._rows.series(partial(residuals, self._estimate, "pearson"))
+
+    @property
+    def resid_deviance(self) -> Any:
+        """The deviance residuals, not divided by the root of the scale."""
+        return self._rows.series(partial(residuals, self._estimate, "deviance"))
+
+    def resid_quantile(self, seed: int = 0, replicates: int | None = None) -> Any:
+        """Return quantile residuals, which are standard normal if the model is right.
+
+        They are randomized for a discrete response. A quasi family gives scaled deviance
+        residuals, with a warning.
+
+        Parameters
+        ----------
+        seed : int
+        replicates : int, optional
+            Return a frame with this many randomizations as columns, and not a series.
+        """
+        count = 1 if replicates is None else replicates
+        compute = partial(quantile_residuals, self._estimate, self._exact(seed, count), seed, count)
+        if replicates is None:
+            return self._rows.series(compute)
+        return self._rows.table(compute, range(count))
+
+    def _exact(self, seed: int, replicates: int) -> bool:
+        check_whole("seed", seed, 0)
+        check_whole("replicates", replicates, 1)
+        if reason := why_not_quantile(self._estimate.family, self._record.response):
+            warn(f"These are deviance residuals, not quantile residuals: {reason}.")
+        return reason is None
+
+    def check(self) -> basis_checks.Check:
+        """Check the size of each basis, concurvity, convergence and the residuals."""
+        found = basis_checks.check(
+            self._estimate, self._rows, self._record.response, self._sandwich
+        )
+        return replace(found, on_residuals=tuple(self._notes_on_residuals))
+
+    def influence(self) -> Any:
+        """Return how much each training row decides the fit, from one step without it.
+
+        Returns
+        -------
+        DataFrame
+            `leverage`, which adds up to `edf_total`; `cooks_distance`; and for each index
+            `turn:<label>`, the degrees by which its direction would turn, in whitened covariates.
+        """
+        compute = partial(influence.row_influence, self._estimate)
+        return self._rows.table(compute, influence.column_names(self._estimate))
+
+    def roc(self) -> roc.ROC:
+        """Return a binomial fit's ROC curve on its training rows, with `auc` and `threshold`."""
+        if not self._estimate.family.takes_trials:
+            raise GPLSIAMError(f"roc() needs a binomial fit; this one is {self.family}.")
+        return roc.roc(self._estimate, self._rows)
+
+    def diagnostics(self, seed: int = 0, replicates: int | None = None) -> pd.DataFrame:
+        """Return the table that `plot_diagnostics` draws, for at most about 20,000 random rows.
+
+        Parameters
+        ----------
+        seed : int
+        replicates : int, optional
+            By default 40 for a discrete response, else 1.
+
+        Returns
+        -------
+        DataFrame
+            `replicate`, `row`, `fitted`, the quantile `residual`, and its normal `quantile`.
+        """
+        exact = self._exact(seed, 1 if replicates is None else replicates)
+        replicates = replicates or (40 if exact and self._estimate.family.discrete else 1)
+        frame = residual_table.thinned(self._rows, self.nobs, seed)
+        return residual_table.residual_table(self._estimate, frame, exact, seed, replicates)

@@ -1,0 +1,118 @@
+"""Coefficients, index weights, and tests of hypotheses about them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam.errors import GPLSIAMError, listing
+from gplsiam.formula.limits import MAX_COEFFICIENTS
+from gplsiam.inference.covariance import coefficients as coefs
+from gplsiam.inference.covariance import weight_table
+from gplsiam.inference.testing import hypotheses
+from gplsiam.inference.testing.equal_indices import angle_covariance, equal_indices
+from gplsiam.results.state import Fitted
+
+
+class Coefficients(Fitted):
+    @cached_property
+    def _coefficients(self) -> coefs.Coefficients:
+        return coefs.Coefficients(self._estimate)
+
+    @property
+    def params(self) -> pd.Series:
+        """The paper's ψ: linear coefficients, then each smooth's `<label>.1`, ... and its α̃."""
+        return self._coefficients.params.copy()
+
+    def cov_params(self, column: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Return the covariance of `params`, or of those that `column` names; at most 5,000."""
+        names = self._coefficients.params.index
+        places = np.arange(len(names))
+        if column is not None:
+            wanted = [column] if isinstance(column, str) else list(column)
+            if unknown := [name for name in wanted if name not in names]:
+                raise GPLSIAMError(f"params has no {listing(unknown)}.")
+            places = names.get_indexer_for(wanted)
+        if len(places) > MAX_COEFFICIENTS:
+            raise GPLSIAMError(
+                f"The covariance of {len(places):,} coefficients is too large to write out. Name "
+                f"up to {MAX_COEFFICIENTS:,} of them in column=, or use bse, t_test or contrast."
+            )
+        chosen = names if column is None else names[places]
+        return pd.DataFrame(self._coefficients.covariance[places[:, None], places], chosen, chosen)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        variances = self._coefficients.covariance.diagonal()
+        return pd.Series(np.sqrt(np.maximum(variances, 1e-300)), self._coefficients.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics of `params`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `tvalues`, from the normal distribution."""
+        return coefs.two_sided(self.tvalues)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the limits of each coefficient's 1 - `alpha` interval, as columns 0 and 1."""
+        reach = coefs.critical_value(alpha) * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    @property
+    def index_coefs(self) -> pd.DataFrame:
+        """The weights of each index, by label and covariate.
+
+        `coef` and `se` are in the data's units, with unit norm and the first weight positive.
+        `lower` and `upper` are a 95% interval for `coef` that stays on the sphere. `std_coef` and
+        `std_se` are for standardised covariates, and `share` is each one's part in the sum of their
+        sizes. `z` and `pvalue` test that the covariate has no part in the index.
+        """
+        return self._index_table[weight_table.COLUMNS].copy()
+
+    @cached_property
+    def _index_table(self) -> pd.DataFrame:
+        return weight_table.index_table(self._widened)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses about `params`, one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, list, array or (array, array)
+            Such as `"a = b"` or `"a = 1, b = -1"`; or R, or (R, q), for R ψ = q.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.t_test(self._coefficients, r_matrix)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses about `params` jointly, by χ². They are given as for `t_test`."""
+        return hypotheses.wald_test(self._coefficients, r_matrix)
+
+    def test_equal_indices(self, term: str | Sequence[str] | None = None) -> Any:
+        """Test whether the groups of an index have the same weights, whatever their curves.
+
+        Parameters
+        ----------
+        term : str or list of str, optional
+            The label of an `si` with `by=`, without a group, or the labels to compare. By default
+            all of the model's indices.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With `statistic`, `pvalue` and `df_denom`, the degrees of freedom of χ².
+        """
+        return equal_indices(self._estimate, self._angle_covariance, term)
+
+    @cached_property
+    def _angle_covariance(self) -> Any:
+        return angle_covariance(self._estimate, self._rows)

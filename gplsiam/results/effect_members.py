@@ -1,0 +1,356 @@
+"""Contrasts and effects: the numbers that go in an abstract."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import pandas as pd
+
+from gplsiam.data.encoding.encoder import behind_expressions
+from gplsiam.data.loading import OFFSET, has_weights, is_dask, load_new, load_to_predict
+from gplsiam.data.sources.source import Source
+from gplsiam.data.table import Table
+from gplsiam.errors import GPLSIAMError, check_whole, count_rows, warn
+from gplsiam.inference import predictor
+from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.effects import (
+    attribution,
+    column_effects,
+    mixtures,
+    populations,
+    row_contrasts,
+)
+from gplsiam.inference.effects.averages import Population
+from gplsiam.inference.predictions import differences
+from gplsiam.inference.predictions.prediction import checked
+from gplsiam.results.state import Fitted
+
+Which = Literal["linear", "link", "mean"]
+
+
+class Effects(Fitted):
+    def contrast(
+        self,
+        data: Any,
+        reference: Any,
+        average: bool = False,
+        *,
+        which: Which = "linear",
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        offset: Any = None,
+        weights: Any = None,
+        ratio: bool = False,
+    ) -> Any:
+        """Return the prediction of each row of `data` minus that of `reference`.
+
+        Parameters
+        ----------
+        data : DataFrame
+        reference : DataFrame
+            One row, or one for each row of `data`, matched by position. With `lags`, a single row
+            stands for a series that never changes.
+        average : bool
+            Return one row, the mean of the differences.
+        which : str
+            Subtract on the scale of the link (`"linear"`) or of the `"mean"`.
+        exponentiate : bool
+            Turn the estimate and its limits into a rate or odds ratio. `se` stays that of its log.
+        alpha : float
+            One less the level of the intervals.
+        offset : str or array, optional
+            As for `predict`, for both sides. An offset that was an array cancels on the link scale.
+        weights : str or array, optional
+            How much each row counts in the mean. By default a binomial row counts for its trials,
+            and any other row once.
+        ratio : bool
+            With `which="mean"`, divide the two means, as for a marginal risk ratio. `se` is that
+            of the log.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `lower` and `upper`.
+        """
+        scale = Scale(which, exponentiate, alpha, ratio)
+        if weights is not None and not average:
+            raise GPLSIAMError("weights= belongs to the mean over rows, so it needs average=True.")
+        base = self._other_rows(reference, scale, offset)
+        rows = (
+            self._weighted(data, scale, weights, offset)
+            if average
+            else self._other_rows(data, scale, offset)
+        )
+        rows, base = (checked(self._estimate, each, blank=True) for each in (rows, base))
+        return row_contrasts.contrast(self._widened, rows, base, scale, average)
+
+    def effect(
+        self,
+        variable: str | Sequence[str],
+        at: Any = None,
+        reference: Any = None,
+        by: str | None = None,
+        *,
+        which: Which = "linear",
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        data: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        ratio: bool = False,
+        difference: bool = False,
+    ) -> pd.DataFrame:
+        """Return the mean change over the training rows when a column is set to some values.
+
+        The column changes wherever it enters: in every term, expression and offset, at every lag.
+
+        Parameters
+        ----------
+        variable : str or list of str
+            A column of the data, or several to set together.
+        at : value or list, optional
+            By default its levels, or a grid over its range. For several columns, a dict of those.
+        reference : value or "minimum", optional
+            What the change is measured from; by default the median, or the first level. The one
+            used is in the result's `attrs["reference"]`.
+        by : str, optional
+            Average within each level of this column.
+        which, exponentiate, alpha, weights, offset, ratio
+            As for `contrast`.
+        data : DataFrame, optional
+            Average over these rows instead.
+        difference : bool
+            With `by`, give each later group's effect minus the first's, and its `pvalue`.
+
+        Returns
+        -------
+        DataFrame
+            The values of `by` and `variable`, then `estimate`, `se`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> from gplsiam import datasets, gam
+        >>> data, truth = datasets.simulate("poisson1", n=3200, seed=0)
+        >>> res = gam(truth.formula, data, family="poisson")
+        >>> res.effect("x", at=1, reference=0, exponentiate=True)["estimate"].round(1).tolist()
+        [2.0]
+        """
+        names: list[Any] = list(variable) if isinstance(variable, list | tuple) else [variable]
+        if not names or len(set(map(str, names))) < len(names):
+            raise GPLSIAMError("variable must name a column, or several different ones.")
+        scale = Scale(which, exponentiate, alpha, ratio)
+        has_rows = any(each is not None for each in (data, self._source, by, weights, offset))
+        population = self._population(data, scale, weights, offset, by) if has_rows else None
+        encoder = self._record.encoder
+        return column_effects.effect(
+            self._widened, encoder, population, names, at, reference, scale, difference
+        )
+
+    def slope(
+        self,
+        variable: str,
+        by: str | None = None,
+        *,
+        which: Which = "linear",
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        data: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        difference: bool = False,
+    ) -> pd.DataFrame:
+        """Return the mean derivative in a column, wherever it enters. That in a date is per day.
+
+        The arguments, and the result's columns, are as for `effect`.
+        """
+        scale = Scale(which, exponentiate, alpha)
+        population = self._population(data, scale, weights, offset, by)
+        encoder = self._record.encoder
+        return column_effects.slope(self._widened, encoder, population, variable, scale, difference)
+
+    def index_effect(
+        self,
+        label: str | None = None,
+        *,
+        which: Which = "linear",
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        data: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        ratio: bool = False,
+        difference: bool = False,
+        step: float | Literal["iqr", "sd"] | Mapping[str, float] | None = None,
+        quantiles: Sequence[float] | None = None,
+        reference: float | None = None,
+    ) -> pd.DataFrame:
+        """Return the mean change when all covariates of an index rise together.
+
+        Parameters
+        ----------
+        label : str, optional
+            As in `edf`; without its group, all groups. By default every index.
+        which, exponentiate, alpha, data, weights, offset, ratio
+            As for `effect`.
+        difference : bool
+            Give each later group's effect minus the first's, and its `pvalue`.
+        step : number, "iqr", "sd" or mapping, optional
+            Each covariate rises by so many of its units, which with `q=` are quantile groups; by
+            its interquartile range or standard deviation; or by its own step. By default by one.
+        quantiles : list of float, optional
+            Instead, set all covariates to the same quantile, for each of these levels.
+        reference : float, optional
+            The level that those are measured from; by default 0.5.
+
+        Returns
+        -------
+        DataFrame
+            Any `quantile`, then `estimate`, `se`, `lower` and `upper` by label, each over the rows
+            of its group.
+        """
+        if quantiles is None and reference is not None:
+            raise GPLSIAMError("reference= is the level that quantiles= are measured from.")
+        if quantiles is not None and step is not None:
+            raise GPLSIAMError("Give either step= or quantiles=, not both.")
+        scale = Scale(which, exponentiate, alpha, ratio)
+        return mixtures.index_effect(
+            self._widened,
+            self._record.encoder,
+            self._population(data, scale, weights, offset),
+            label,
+            scale,
+            1.0 if step is None else step,
+            None if quantiles is None else (quantiles, 0.5 if reference is None else reference),
+            difference,
+        )
+
+    def attributable(
+        self,
+        variable: str,
+        reference: Any,
+        between: tuple[float | None, float | None] | None = None,
+        *,
+        alpha: float = 0.05,
+        data: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        by: str | None = None,
+    ) -> pd.DataFrame:
+        """Return the events that are due to a variable differing from a reference value.
+
+        They are the expected events less those expected with the variable at the reference, in
+        every term and at every lag.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data.
+        reference : value or "minimum"
+            The one used is in the result's `attrs["reference"]`.
+        between : (low, high), optional
+            Count only what values in this range cause, such as `(None, 20)` for cold.
+        alpha, data, offset
+            As for `effect`.
+        weights : str or array, optional
+            What multiplies each row's mean to give its events; by default the model's weights.
+        by : str, optional
+            Count within each level of this column. The numbers add up to that of all rows.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `lower` and `upper` of the `fraction` and the `number` of events.
+        """
+        population = self._population(data, Scale("mean"), weights, offset, by, is_total=True)
+        return attribution.attributable(
+            self._widened, self._record.encoder, population, variable, reference, between, alpha
+        )
+
+    def smooth_difference(
+        self,
+        label_a: str,
+        label_b: str,
+        data: Any = None,
+        n: int = 200,
+        *,
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Return one group's curve minus another's, with a pointwise band.
+
+        Both curves are centred, so the groups' main effects are not in it; `contrast` has those.
+
+        Parameters
+        ----------
+        label_a, label_b : str
+            As in `edf`.
+        data : DataFrame, optional
+            Compare at these rows, and not on a grid over the range that the curves share. Two
+            indices have different axes, so for them this is the plainer comparison.
+        n : int
+            Points on the grid.
+        exponentiate, alpha
+            As for `contrast`.
+
+        Returns
+        -------
+        DataFrame
+            `x` on a grid (and `x2` for `te`), then `estimate`, `se`, `lower` and `upper`.
+        """
+        check_whole("n", n, 2)
+        scale = Scale("linear", exponentiate, alpha)
+        pair = differences.find_pair(self._estimate, label_a, label_b)
+        if data is None:
+            return differences.on_grid(self._widened, pair, n, scale)
+        variables = predictor.smooths(self._estimate)[pair[0]].variables
+        return differences.at_rows(
+            self._widened, pair, load_new(data, self._record.encoder, variables), scale
+        )
+
+    def _other_rows(
+        self, data: Any, scale: Scale, offset: Any = None, weighted: bool = False
+    ) -> Source:
+        encoder = self._record.encoder
+        if offset is None and not scale.is_mean:
+            offsets = tuple(each for each in encoder.offsets if each.source != OFFSET)
+            encoder = replace(encoder, offsets=offsets)
+        steady = bool(encoder.reader.lags) and not is_dask(data) and len(Table(data)) == 1
+        return load_to_predict(data, encoder, offset, None, weighted, steady)
+
+    def _weighted(
+        self, data: Any, scale: Scale, weights: Any, offset: Any, is_total: bool = False
+    ) -> Source:
+        """Return the rows to average over. The model's weights count in a total, and as trials."""
+        encoder = self._record.encoder
+        has_own = weights is None and (is_total or self._estimate.family.takes_trials)
+        if data is None:
+            if offset is not None:
+                raise GPLSIAMError("offset= describes new rows, so it needs data=.")
+            return populations.weighted(self._rows, encoder, weights, has_own)
+        has_own = has_own and (is_total or has_weights(data, encoder))
+        rows = self._other_rows(data, scale, offset, has_own)
+        return populations.weighted(rows, encoder, weights, has_own)
+
+    def _population(
+        self,
+        data: Any,
+        scale: Scale,
+        weights: Any,
+        offset: Any,
+        by: str | None = None,
+        is_total: bool = False,
+    ) -> Population:
+        encoder = self._record.encoder
+        rows = self._weighted(data, scale, weights, offset, is_total)
+        if rows.frame is not None and not rows.frame.n:
+            raise GPLSIAMError("There is no complete row to average over.")
+        if data is not None and encoder.reader.lags:
+            n = rows.reduce(lambda frame, _: frame.n)
+            lost = len(data if is_dask(data) else Table(data)) - n
+            if lost and n < self.nobs:
+                warn(
+                    f"Left out of data= for a missing value, or too short a history for the lags: "
+                    f"{count_rows(lost)}. For parts of the training rows, use by= or weights=."
+                )
+        rows = rows.with_inputs(behind_expressions(encoder))
+        return populations.grouped(Population(rows), encoder, by)

@@ -1,0 +1,103 @@
+"""The fitted model as users see it. Most of its members are in `members/`, by topic."""
+
+import os
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import TYPE_CHECKING
+
+from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.passes.progress import progress_bar
+from gplsiam.results.plot_members import Plots
+from gplsiam.results.prediction_members import Predictions
+from gplsiam.results.smooth_members import Smooths
+from gplsiam.storage.record import Record, Statistics
+
+if TYPE_CHECKING:
+    from gplsiam.report.summary import Summary
+
+
+class GPLSIAMResults(Plots, Predictions, Smooths):
+    """A fitted model, as `gam`, `GPLSIAM.fit` and `load` return it.
+
+    Row-wise members are on the index of the rows that were fitted, and stay lazy for Dask data.
+
+    Attributes
+    ----------
+    formula, family, link, method, cov_type : str
+    family_params : dict
+        θ, p or φ of the negative binomial, Tweedie or beta family.
+    scale : float
+        The dispersion, which is the paper's 1/φ. With a `dispersion` model, see
+        `predict(which="scale")` instead.
+    nobs : int
+        The number of rows with positive weight.
+    edf_total, df_resid : float
+        The effective degrees of freedom, directions included, and `nobs` less those.
+    converged : bool
+    n_iter : int
+    dropped : tuple of str
+        What could not be identified.
+
+    Examples
+    --------
+    >>> from gplsiam import datasets, gam
+    >>> data, truth = datasets.simulate("poisson1", n=800, seed=0)
+    >>> res = gam("y ~ x + si(z1, z2) + si(z3, z4, z5)", data, family="poisson")
+    >>> round(float(res.params["x"]), 1)
+    0.7
+    >>> list(res.predict(data.head(), which="terms").columns)
+    ['Intercept', 'x', 'si(z1, z2)', 'si(z3, z4, z5)']
+    >>> list(res.get_prediction(data.head()).summary_frame().columns)
+    ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+    """
+
+    def __repr__(self) -> str:
+        return f"<GPLSIAMResults {self.formula!r}, {self.family}, {self.nobs:,} rows>"
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """The `formula`, `endog_names` and `exog_names`, where statsmodels' tools look for them."""
+        response = self._record.encoder.response.name
+        names = list(self.params.index)
+        return SimpleNamespace(formula=self.formula, endog_names=response, exog_names=names)
+
+    def summary(self, alpha: float = 0.05) -> "Summary":
+        """Return the summary: text when printed, HTML in a notebook, LaTeX from `as_latex()`.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+        """
+        from gplsiam.report.summary import summarise
+
+        with progress_bar(False if self._is_quiet else None, "Summarising"):
+            return summarise(self, self._record, alpha)
+
+    def save(self, path: str | os.PathLike[str], include_data: bool | None = None) -> None:
+        """Write the model to one file, which `gplsiam.load` reads in this and later versions.
+
+        Parameters
+        ----------
+        path : str or path
+        include_data : bool, optional
+            Store the training rows, which residuals, rugs and `check()` need. By default they are
+            stored if they are in memory. Summaries and predictions work without them.
+        """
+        from gplsiam import storage
+
+        in_memory = self._source is not None and self._source.frame is not None
+        if include_data and self._rows.frame is None:
+            raise GPLSIAMError("The rows of a Dask DataFrame cannot be saved with the model.")
+        source = self._source if in_memory and include_data in (None, True) else None
+        storage.write(path, *self._completed(), source)
+
+    def _completed(self) -> tuple[Record, Statistics]:
+        """Return all that is otherwise computed on first use."""
+        of_scale = self.dispersion._completed() if self.dispersion else (None, None)
+        record = replace(
+            self._record, estimate=self._widened, notes=self.notes, dispersion=of_scale[0]
+        )
+        return record, Statistics(
+            self._likelihood, self.null_deviance, self._tests, self._angle_covariance, of_scale[1]
+        )

@@ -1,0 +1,64 @@
+"""The correlation of the rows, and the model of their scale."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import pandas as pd
+
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import check_whole
+from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
+from gplsiam.noise.scale import squared_residuals, with_scale
+from gplsiam.results.state import Fitted
+
+
+class NoiseModel(Fitted):
+    @property
+    def rho(self) -> float:
+        """The correlation of neighbouring rows: as given or estimated, and else 0."""
+        return self._record.rho or 0.0
+
+    @property
+    def rho_se(self) -> float:
+        """The standard error of `rho`, which is 0 unless it was estimated."""
+        return self._record.rho_error or 0.0
+
+    @cached_property
+    def dispersion(self) -> Self | None:
+        """The model of the log of the scale, with tables, plots and effects of its own, or None."""
+        if (record := self._record.dispersion) is None:
+            return None
+        rows = self._source and squared_residuals(self._estimate, record.encoder, self._source)
+        return type(self)(record, rows, self._saved and self._saved.dispersion)
+
+    def autocorrelation(self, lags: int = 30) -> pd.DataFrame:
+        """Return the autocorrelations of the Pearson residuals within each series, less any `rho`.
+
+        Parameters
+        ----------
+        lags : int
+            The longest lag.
+
+        Returns
+        -------
+        DataFrame
+            By `lag`: the `autocorrelation`, and the `limit` that independent rows pass one time in
+            twenty.
+        """
+        check_whole("lags", lags, 1)
+        return autocorrelations(self._estimate, self._rows, lags)
+
+    @property
+    def _encoder_of_both(self) -> Encoder:
+        """An encoder for the variables of the mean and of the scale."""
+        encoder = self._record.encoder
+        if (record := self._record.dispersion) is None:
+            return encoder
+        offsets = {each.key: each for each in record.encoder.offsets}
+        return replace(encoder, variables=encoder.variables | record.encoder.variables | offsets)
+
+    def _with_scale(self, rows: Source) -> Source:
+        record = self._record.dispersion
+        return rows if record is None else with_scale(record.estimate, record.encoder, rows)

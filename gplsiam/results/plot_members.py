@@ -1,0 +1,164 @@
+"""Figures. matplotlib is imported on first use."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from gplsiam.families.squared_residuals import Dispersion
+from gplsiam.inference import predictor
+from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.covariance.weight_table import index_table
+from gplsiam.inference.diagnostics.residuals import why_not_quantile
+from gplsiam.inference.predictions.bands import Band
+from gplsiam.report.plots.panels import Panel, linear_panels, panels
+from gplsiam.results.check_members import Checks
+from gplsiam.results.coefficient_members import Coefficients
+from gplsiam.results.effect_members import Effects, Which
+from gplsiam.results.noise_members import NoiseModel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Plots(Coefficients, Checks, Effects, NoiseModel):
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        residuals: bool = False,
+        rug: bool = True,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        intercept: bool = False,
+        all_terms: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw a panel for each smooth, from `smooth_estimates`.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The labels to draw; a label without its group draws all groups. By default all, and
+            those of a `dispersion` model after them.
+        residuals : bool
+            Add partial residuals.
+        rug : bool
+            Mark where the rows lie.
+        alpha : float
+            One less the level of the bands.
+        simultaneous : bool
+            Draw bands that cover a whole curve at once.
+        intercept : bool
+            Include the error of the intercept in the bands.
+        all_terms : bool
+            Add a panel for each linear term that is no interaction.
+        ax : Axes or sequence of Axes, optional
+            One for each panel.
+        """
+        from gplsiam.report.plots.smooth_plots import plot_smooths
+
+        band = Band(alpha, simultaneous, intercept=intercept)
+        added = []
+        if all_terms:
+            added += linear_panels(self._widened, self._record.encoder, self._rows, alpha)
+        if terms is None and (scale := self.dispersion) and scale._estimate.terms[1:]:
+            added += [each.of_scale() for each in scale._panels(None, band, residuals, rug)]
+        has_own = terms is not None or self._estimate.terms[1:] or not added
+        own = self._panels(terms, band, residuals, rug) if has_own else []
+        return plot_smooths([*own, *added], band, residuals, rug, ax)
+
+    def _panels(self, terms: Any, band: Band, residuals: bool, rug: bool) -> list[Panel]:
+        source = self._rows if residuals else self._source if rug else None
+        return panels(self._widened, terms, source, band)
+
+    def plot_effect(
+        self,
+        variable: str,
+        other: str | None = None,
+        *,
+        at: Any = None,
+        reference: Any = None,
+        by: str | None = None,
+        which: Which = "linear",
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        data: Any = None,
+        ax: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        ratio: bool = False,
+    ) -> "Figure":
+        """Draw the table of `effect` on the variable's own axis, or for two as contours.
+
+        Parameters
+        ----------
+        variable, other : str
+            One column of the data, or two.
+        at, reference, by, which, exponentiate, alpha, data, weights, offset, ratio
+            As for `effect`.
+        ax : Axes or sequence of Axes, optional
+            One; or for more than six groups, one for each.
+        """
+        from gplsiam.report.plots.effect_plots import plot_effect
+
+        names = [variable] if other is None else [variable, other]
+        table = self.effect(
+            names,
+            at,
+            reference,
+            by,
+            which=which,
+            exponentiate=exponentiate,
+            alpha=alpha,
+            data=data,
+            weights=weights,
+            offset=offset,
+            ratio=ratio,
+        )
+        of = "scale" if isinstance(self._estimate.family, Dispersion) else "mean"
+        return plot_effect(table, by, Scale(which, exponentiate, alpha, ratio), self.link, of, ax)
+
+    def plot_index(
+        self, *, standardised: bool = True, alpha: float = 0.05, ax: Any = None
+    ) -> "Figure":
+        """Draw the weights of each index with their intervals, from `index_coefs`.
+
+        Lags and smooth weights are drawn as a curve with a band. Of many others, the largest are.
+
+        Parameters
+        ----------
+        standardised : bool
+            Draw the weights of standardised covariates, which can be compared with each other.
+            Smooth weights keep the data's units.
+        alpha : float
+            One less the level of the intervals.
+        ax : Axes or sequence of Axes, optional
+            One for each `si` in the formula; its groups share a panel.
+        """
+        from gplsiam.report.plots.weight_plots import plot_weights
+
+        terms = list(predictor.index_terms(self._estimate).values())
+        table = index_table(self._widened, alpha)
+        return plot_weights(table, terms, standardised, alpha, ax)
+
+    def plot_diagnostics(
+        self, *, seed: int = 0, replicates: int | None = None, ax: Any = None
+    ) -> "Figure":
+        """Draw quantile residuals against fitted values and row order, and their worm plot.
+
+        A fourth panel shows `autocorrelation()`.
+
+        Parameters
+        ----------
+        seed : int
+            For the randomization of discrete responses.
+        replicates : int, optional
+            As for `diagnostics`. Several replicates are drawn as a density.
+        ax : sequence of Axes, optional
+            Four, or three to leave out the last panel.
+        """
+        from gplsiam.report.plots.residual_plots import plot_residuals
+
+        exact = why_not_quantile(self._estimate.family, self._record.response) is None
+        kind = "Quantile residual" if exact else "Deviance residual"
+        table = self.diagnostics(seed, replicates)
+        return plot_residuals(table, self.autocorrelation(), kind, self.nobs, ax)

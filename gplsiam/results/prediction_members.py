@@ -1,0 +1,198 @@
+"""Predictions at the training rows or at new ones."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.loading import load_new, load_to_predict
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference import predictor
+from gplsiam.inference.predictions import simulation
+from gplsiam.inference.predictions.prediction import Prediction, predict
+from gplsiam.inference.predictions.selection import (
+    Labels,
+    design_matrix,
+    design_names,
+    encoder_for,
+    kept_labels,
+    only,
+)
+from gplsiam.results.noise_members import NoiseModel
+
+
+class Predictions(NoiseModel):
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted means."""
+        return self.predict()
+
+    def predict(
+        self,
+        data: Any = None,
+        which: Literal["mean", "linear", "terms", "index", "scale", "design"] = "mean",
+        *,
+        offset: Any = None,
+        terms: Labels = None,
+        exclude: Labels = None,
+    ) -> Any:
+        """Predict at new rows, or at the training rows.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            A row with a missing value, or without the earlier rows that `lags` needs, gives NaN.
+            Rows far outside the training range warn.
+        which : str
+            The `"mean"`, the `"linear"` predictor, the `"terms"` that add up to it, the value of
+            each `"index"`, or the `"scale"`, which for a Gaussian response is its variance. The
+            `"design"` matrix times `params`, plus any offset, is the linear predictor.
+        offset : str or array, optional
+            The new rows' offset, if the model got `offset=`. Needed if that was an array.
+        terms, exclude : str or list of str, optional
+            The labels of the terms to keep, or to set to zero. An excluded smooth needs no data.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of `data`.
+        """
+        check_choice("which", which, ("mean", "linear", "terms", "index", "scale", "design"))
+        if offset is not None and (which == "index" or (which == "scale" and self.dispersion)):
+            warn(f"offset= belongs to the mean, and is not used for which={which!r}.")
+        if which == "scale":
+            if self.dispersion:
+                return self.dispersion.predict(data, terms=terms, exclude=exclude) * self.scale
+            rows = self._new_rows(self._estimate, data, offset, None, False)
+            return rows.series(partial(_constant, self.scale))
+        estimate = only(self._estimate, terms, exclude)
+        if which == "index" and data is not None:
+            indices = predictor.index_terms(estimate).values()
+            source = load_new(data, self._record.encoder, [v for t in indices for v in t.variables])
+        else:
+            source = self._new_rows(estimate, data, offset, None, False)
+        if which == "design":
+            compute = partial(design_matrix, self._estimate, estimate)
+            return source.table(compute, design_names(self._estimate))
+        values = predict(estimate, source, which, bool(self._record.encoder.offsets))
+        if which == "terms" and estimate is not self._estimate:
+            gone = set(values.columns) - kept_labels(self._estimate, terms, exclude) - {"offset"}
+            return values.drop(columns=sorted(gone))
+        return values
+
+    def _predict_every_row(self, data: Any) -> Any:
+        """Return means with a warning in place of NaN, for rows that must all be scored."""
+        encoder = self._record.encoder
+        if lags := encoder.reader.lags:
+            warn(
+                f"The first {max(lag.steps for lag in lags)} rows of each series lack a full "
+                "history, so their first values stand in for earlier ones."
+            )
+        source = load_to_predict(data, encoder, None, None, False, steady=True)
+        return predict(self._estimate, source, "mean", bool(encoder.offsets), blank=False)
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        weights: Any = None,
+        which: Literal["mean", "linear"] = "mean",
+        terms: Labels = None,
+        exclude: Labels = None,
+    ) -> Prediction:
+        """Predict with intervals; call `summary_frame()` on the result.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            By default the training rows.
+        offset : str or array, optional
+            As for `predict`.
+        weights : str or array, optional
+            The new rows' weights or numbers of trials, for the interval of an observation. By
+            default they are read from `data` as in training.
+        which : str
+            The `"mean"`, or the `"linear"` predictor with errors on the link scale.
+        terms, exclude
+            As for `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        check_choice("which", which, ("mean", "linear"))
+        estimate = only(self._widened, terms, exclude)
+        rows = partial(self._new_rows, estimate, data, offset, weights)
+        return Prediction(estimate, rows, which == "linear")
+
+    def sample(
+        self,
+        n: int,
+        data: Any = None,
+        which: Literal["mean", "linear", "response"] = "mean",
+        seed: int = 0,
+        *,
+        offset: Any = None,
+        weights: Any = None,
+    ) -> Any:
+        """Draw from the posterior of the predictions, or simulate new responses.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        data : DataFrame, optional
+            By default the training rows.
+        which : str
+            The `"mean"`, the `"linear"` predictor, or a `"response"` about each drawn mean. Under
+            `rho`, the responses of a series are correlated.
+        seed : int
+        offset, weights
+            As for `get_prediction`.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `data`, with a column for each draw.
+        """
+        check_whole("n", n, 1)
+        check_whole("seed", seed, 0)
+        check_choice("which", which, ("mean", "linear", "response"))
+        is_response = which == "response"
+        if weights is not None and not is_response:
+            warn("weights= only changes the draws of which='response', and is not used.")
+        is_placed = is_response and bool(self.rho)
+        rows = self._new_rows(self._estimate, data, offset, weights, is_response, is_placed)
+        return simulation.sample(self._widened, rows, n, which, seed, self.rho)
+
+    def _new_rows(
+        self,
+        estimate: Estimate,
+        data: Any,
+        offset: Any,
+        weights: Any,
+        weighted: bool,
+        placed: bool = False,
+    ) -> Source:
+        if data is not None and weighted:
+            rows = load_to_predict(
+                data, self._encoder_of_both, offset, weights, weighted, placed=placed
+            )
+            return self._with_scale(rows)
+        if data is not None:
+            encoder = self._record.encoder
+            if len(estimate.terms) < len(self._estimate.terms):
+                encoder = encoder_for(estimate, encoder)
+            return load_to_predict(data, encoder, offset, weights, weighted)
+        if offset is not None or weights is not None:
+            raise GPLSIAMError("offset= and weights= describe new rows, so they need data=.")
+        return self._rows
+
+
+def _constant(value: float, frame: Frame, _: int) -> Array:
+    return np.full(frame.n, value)

@@ -1,0 +1,96 @@
+"""From a finished fit to its record: the covariance that was asked for, and the notes."""
+
+from dataclasses import replace
+from typing import Any
+
+from gplsiam.data.loading import Training
+from gplsiam.errors import GPLSIAMError, check_choice, check_whole, count_rows
+from gplsiam.families.response import Response
+from gplsiam.inference.covariance.events import are_edges_settled
+from gplsiam.inference.covariance.sandwich import default_maxlags, with_sandwich
+from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
+from gplsiam.noise.alternation import NoisyFit, ScaleFit
+from gplsiam.noise.scale import squared_residuals
+from gplsiam.report.notes.on_fit import doubts, on_data, on_fit
+from gplsiam.report.notes.on_noise import on_series, on_thin_scales
+from gplsiam.specification.equations import Equation
+from gplsiam.storage.record import Record
+
+
+def check_covariance(cov_type: str, groups: Any, maxlags: int | None, n: int) -> None:
+    """Refuse options of the covariance that do not go together."""
+    check_choice("cov_type", cov_type, ("nonrobust", "HC0", "HC1", "HAC", "cluster"))
+    if (cov_type == "cluster") != (groups is not None):
+        raise GPLSIAMError("cov_type='cluster' and groups= go together; give both or neither.")
+    if maxlags is not None:
+        if cov_type != "HAC":
+            raise GPLSIAMError("maxlags= belongs to cov_type='HAC'.")
+        check_whole("maxlags", maxlags, 0)
+        if maxlags >= n:
+            raise GPLSIAMError(f"maxlags={maxlags:,} reaches beyond the {count_rows(n)}.")
+
+
+def record_of(
+    fit: NoisyFit,
+    mean: Equation,
+    scale: Equation | None,
+    training: Training,
+    response: Response,
+    method: str,
+    cov_type: str,
+    maxlags: int | None,
+) -> tuple[Record, list[str]]:
+    """Return the record, and what deserves a warning."""
+    outcome = fit.outcome
+    estimate = outcome.estimate
+    if outcome.at_edge and are_edges_settled(estimate, fit.rows):
+        outcome = replace(outcome, at_edge=False)
+    warnings = doubts(outcome)
+    notes = [*warnings, *training.doubts, *mean.notes]
+    notes += on_data(training, response, estimate.family)
+    notes += on_fit(outcome, fit.rows)
+    notes += [] if fit.rho is None else on_series(fit.rows, fit.rho)
+    if cov_type == "HAC" and maxlags is None:
+        correlations = autocorrelations(estimate, fit.rows, 1)["autocorrelation"]
+        maxlags = default_maxlags(float(correlations.sum()), response.n)
+    if cov_type != "nonrobust":
+        estimate, on_sandwich = with_sandwich(estimate, fit.rows, cov_type, maxlags or 0)
+        notes += on_sandwich
+    record = Record(
+        mean.formula,
+        mean.encoder,
+        response,
+        estimate,
+        method,
+        cov_type,
+        outcome.dropped,
+        tuple(notes),
+        maxlags or 0,
+        None if fit.rho is None else float(fit.rho),
+        fit.rho_error,
+    )
+    if scale and fit.scale:
+        warnings += [f"Dispersion: {each}" for each in doubts(fit.scale.outcome)]
+        record = replace(record, dispersion=_scale_record(record, fit, fit.scale, scale))
+        if unsure := on_thin_scales(fit.scale.outcome.estimate):
+            warnings += unsure
+            record = replace(record, notes=(*record.notes, *unsure))
+    return record, warnings
+
+
+def _scale_record(of_mean: Record, fit: NoisyFit, own: ScaleFit, equation: Equation) -> Record:
+    estimate = own.outcome.estimate
+    rows = squared_residuals(of_mean.estimate, equation.encoder, fit.rows)
+    if of_mean.cov_type != "nonrobust":
+        estimate = with_sandwich(estimate, rows, of_mean.cov_type, of_mean.maxlags)[0]
+    return replace(
+        of_mean,
+        formula=equation.formula,
+        encoder=equation.encoder,
+        response=own.response,
+        estimate=estimate,
+        dropped=own.outcome.dropped,
+        notes=(*doubts(own.outcome), *equation.notes, *on_fit(own.outcome, rows)),
+        rho=None,
+        rho_error=None,
+    )

@@ -1,0 +1,64 @@
+"""The likelihood and what follows from it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
+from gplsiam.inference.fit_totals import Likelihood, likelihood, null_deviance
+from gplsiam.results.state import Fitted
+
+
+class FitStatistics(Fitted):
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return likelihood(self._estimate, self._rows, self._record.response)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood as in R's `glm`, without the penalty; NaN for a quasi family."""
+        return self._likelihood.llf
+
+    @property
+    def deviance(self) -> float:
+        """The deviance, not divided by the scale unless that has a model."""
+        return self._likelihood.deviance
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of the squared Pearson residuals, each over its scale under `dispersion`."""
+        return self._likelihood.pearson_chi2
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance of the intercept and the offset alone."""
+        record = self._record
+        return null_deviance(
+            self._estimate, self._rows, record.response, bool(record.encoder.offsets)
+        )
+
+    @property
+    def rsquared_adj(self) -> float:
+        """One less the variance of the response residuals over that of the response."""
+        response = self._record.response
+        total = response.variance * response.total_weight / (response.n - 1)
+        return 1 - self._likelihood.squares / max(self.df_resid, LEAST_DF_RESID) / total
+
+    @property
+    def aic(self) -> float:
+        """-2 `llf` + 2 df, where df is `edf_total` plus any estimated θ, p, φ or ρ.
+
+        A `dispersion` model adds its edf beyond the one of a constant scale.
+        """
+        return -2 * self.llf + 2 * self._df
+
+    @property
+    def bic(self) -> float:
+        """-2 `llf` + log(`nobs`) df, with df as in `aic`."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self._df
+
+    @property
+    def _df(self) -> float:
+        record = self._record
+        df = self.edf_total + self._estimate.family.n_estimated + (record.rho_error is not None)
+        return df + float(record.dispersion.estimate.edf.sum()) - 1 if record.dispersion else df

@@ -1,0 +1,115 @@
+"""From terms and rows to an estimate: identify, search on a subsample if need be, and solve."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import GPLSIAMError, count_rows
+from gplsiam.families.base import Family
+from gplsiam.families.response import Response
+from gplsiam.fitting.design import Design
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.identify import identify, is_clear, probe
+from gplsiam.fitting.large_mean import level_to_remove, restored, shifted
+from gplsiam.fitting.passes.rows import Rows
+from gplsiam.fitting.passes.runtime import one_blas_thread
+from gplsiam.fitting.solver import Solver
+from gplsiam.linalg.dense import overflow_as_error
+from gplsiam.paper.algorithm import solve_as_published
+from gplsiam.search.directions import Found, search
+from gplsiam.search.subsample import finish, pilot_solver
+from gplsiam.search.vanishing import without_faint_curves
+from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.term import Term
+
+_WIDEST_FOR_ONE_THREAD = 600  # raw parameters; beyond, the solves are large enough for threads
+
+
+class DivergenceError(GPLSIAMError):
+    """The equations of correlated rows have no solution."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """The options of a fit. `start` holds directions in whitened coordinates, by term.
+
+    `samples` holds some rows of each smooth's covariates, for knots to follow.
+    """
+
+    method: str
+    start: Mapping[int, Array]
+    seed: int
+    maxiter: int
+    tol: float
+    samples: Mapping[int, Array]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An estimate, the names of what was dropped, and the indices in doubt, by position."""
+
+    estimate: Estimate
+    dropped: tuple[str, ...]
+    weak: tuple[int, ...]
+    contested: tuple[int, ...]
+    at_edge: bool
+
+
+def fit(
+    terms: Sequence[Term], source: Source, family: Family, response: Response, control: Control
+) -> Outcome:
+    """Fit the terms to the rows of a source."""
+    if level := level_to_remove(terms, family, response):
+        centred = replace(response, mean=response.mean - level)
+        outcome = fit(terms, shifted(source, level), family, centred, control)
+        return replace(outcome, estimate=restored(outcome.estimate, level))
+    design = Design(terms)
+    family = family.initialised(response.mean, response.variance)
+    threads = one_blas_thread() if design.cells <= _WIDEST_FOR_ONE_THREAD**2 else nullcontext()
+    with threads, overflow_as_error():
+        rows = Rows(design, source)
+        full = Solver(
+            rows, family, response.n, response.mean, control.maxiter, control.tol, control.samples
+        )
+        pilot = pilot_solver(full, control.seed)
+        point, problem = probe(pilot)
+        dropped: list[str] = []
+        if not is_clear(design, problem.information):
+            terms, dropped = identify(rows, family)
+            full = full.with_terms(terms)
+            pilot = pilot_solver(full, control.seed)
+            point, problem = probe(pilot)
+        _require_rows(full)
+        if control.method == "paper":
+            found = Found(solve_as_published(full, control.start, control.seed))
+        elif not design.moving:
+            found = Found(full.solve({}, point))
+        else:
+            found = search(pilot, control.start, point, problem)
+            if pilot is not full:
+                found = finish(full, pilot, found, control.start, control.seed)
+        solution = without_faint_curves(full, found).solution
+        if solution.point.sums.has_diverged and not solution.converged:
+            raise DivergenceError(
+                f"The fit diverges under this rho: a {family.name} response with such uneven means "
+                "cannot be so strongly correlated. Use a smaller rho, or only cov_type='HAC'."
+            )
+        weak = tuple(i for i in design.moving if solution.is_weak(i))
+        return Outcome(
+            Estimate.of(solution), tuple(dropped), weak, found.contested, solution.at_edge
+        )
+
+
+def _require_rows(solver: Solver) -> None:
+    design = solver.rows.design
+    unpenalized = design.n_free - np.count_nonzero(design.penalties.covered)
+    unpenalized -= sum(t.n_angles for t in design.terms if isinstance(t, IndexTerm) and t.penalty)
+    if solver.n < unpenalized + (solver.family.scale is None or len(solver.family.free) > 0):
+        raise GPLSIAMError(
+            f"There are too few rows: {count_rows(solver.n)} for {unpenalized} unpenalized "
+            "coefficients leave none to estimate the error from. Use fewer terms."
+        )

@@ -1,0 +1,129 @@
+"""The working residuals that a direction search looks at, row by row."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gplsiam._typing import TINY, Array
+from gplsiam.families.base import Family
+from gplsiam.fitting.passes.chunks import Chunk, chunks, cut
+from gplsiam.fitting.penalties.smoothing import typical_rho
+from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.steps.problem import Point, Problem
+from gplsiam.likelihoods.working import WorkingModel, WorkingRows
+from gplsiam.linalg.bordered import principal
+from gplsiam.linalg.elimination import factor
+from gplsiam.search.scanner import Scanner
+
+_LIGHT_SMOOTHING = 0.1  # of the typical ρ, so that plain smooths take what is theirs
+
+
+@dataclass(frozen=True)
+class View:
+    """One index on the rows that it covers: where they are, its data and its present curve."""
+
+    rows: Array
+    data: Array
+    multiplier: Array
+    curve: Array
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Working weights and residuals of all rows, and a view for each index."""
+
+    weights: Array
+    values: Array
+    views: dict[int, View]
+
+    @cached_property
+    def _keys(self) -> Array:
+        """A number for each row that depends on neither row order nor the covariates' units."""
+        keys = self.values / (np.abs(self.values).mean() + TINY)
+        for view in self.views.values():
+            keys[slice(None) if len(view.rows) == len(keys) else view.rows] += np.einsum(
+                "ij,ij->j", view.data, view.data
+            )
+        return keys
+
+    @cached_property
+    def _order(self) -> Array:
+        return self._keys.argsort()
+
+    def thinned(self, i: int, most: int) -> View:
+        """Return one view on at most `most` rows."""
+        view = self.views[i]
+        n = len(self.views[i].rows)
+        if n <= most:
+            return view
+        order = self._order if n == len(self.values) else self._keys[view.rows].argsort()
+        kept = order[(2 * np.arange(most) + 1) * n // (2 * most)]
+        data = view.data.take(kept, axis=1)
+        return View(view.rows[kept], data, view.multiplier[kept], view.curve[kept])
+
+    def scanner(self, view: View, k: int) -> Scanner:
+        """Return a scanner over the rows of a view."""
+        return Scanner(view.data, self.weights[view.rows] * view.multiplier**2, k)
+
+    def seen_by(self, view: View) -> Array:
+        """Return the residuals on the scale of the view's curve."""
+        return self.values[view.rows] / np.where(view.multiplier == 0, np.inf, view.multiplier)
+
+
+def before_fit(solver: Solver, point: Point, problem: Problem) -> Residuals:
+    """Return what the terms without a direction leave of the starting working response."""
+    design = problem.design
+    static = np.ones(design.n_free, bool)
+    for i in design.moving:
+        static[design.free[i]] = False
+    penalty = design.penalties.combined(_LIGHT_SMOOTHING * typical_rho(problem))
+    system = factor(principal(problem.information, np.flatnonzero(static)), penalty.on(static))
+    step = np.zeros(design.n_free)
+    step[static] = system.solve(problem.score[static])
+    return _collect(solver, problem.moved(point.theta, step), point.family, is_start=True)
+
+
+def after_fit(solver: Solver, point: Point, is_whitened: bool = True) -> Residuals:
+    """Return the working residuals of a fit: in a series given their neighbours, or as they are."""
+    return _collect(solver, point.theta, point.family, False, is_whitened)
+
+
+def _each_chunk(solver: Solver) -> Iterator[Chunk]:
+    rows = solver.rows
+    frame = solver.rows.source.frame
+    assert frame is not None
+    return iter(rows.cached or chunks(rows.design, frame, cut(rows.design, frame, counted=True)))
+
+
+def _collect(
+    solver: Solver, theta: Array, family: Family, is_start: bool, is_whitened: bool = True
+) -> Residuals:
+    model = WorkingModel(family)
+    weights = []
+    values = []
+    start = 0
+    parts: dict[int, list[tuple[Array, ...]]] = {i: [] for i in solver.rows.design.moving}
+    for chunk in _each_chunk(solver):
+        n = chunk.frame.n
+        matrix = chunk.matrix(theta)
+        coefficients = chunk.values(theta)
+        eta = coefficients @ matrix
+        if is_start:
+            working = model.at_start(chunk.frame, "data", solver.mean).less(eta)
+        else:
+            working = model.at(chunk.frame, eta + chunk.offset)
+        if not is_whitened:
+            working = WorkingRows(working.roots * (chunk.weights > 0), working.pearson)
+        weights.append(working.weights)
+        values.append(working.on_link_scale)
+        for i, data, place, rows, multiplier in chunk.moving:
+            rows = np.arange(n) if rows is None else rows
+            multiplier = np.ones(len(rows)) if multiplier is None else multiplier
+            curve = (coefficients[place] @ matrix[place])[rows]
+            curve /= np.where(multiplier == 0, np.inf, multiplier)
+            parts[i].append((rows + start, data, multiplier, curve))
+        start += n
+    views = {i: View(*(np.concatenate(each, -1) for each in zip(*own))) for i, own in parts.items()}
+    return Residuals(np.concatenate(weights), np.concatenate(values), views)

@@ -1,0 +1,38 @@
+"""What a result holds apart from its training rows. This is what a saved file stores."""
+
+from dataclasses import dataclass
+
+from gplsiam._typing import Array
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.families.response import Response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.fit_totals import Likelihood
+
+
+@dataclass(frozen=True)
+class Record:
+    """A fit with all it takes to read new data. `dispersion` is the fit of its scale."""
+
+    formula: str
+    encoder: Encoder
+    response: Response
+    estimate: Estimate
+    method: str
+    cov_type: str
+    dropped: tuple[str, ...]
+    notes: tuple[str, ...]
+    maxlags: int = 0
+    rho: float | None = None
+    rho_error: float | None = None
+    dispersion: "Record | None" = None
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """What takes further passes over the rows, and so is computed on first use."""
+
+    likelihood: Likelihood
+    null_deviance: float
+    smooth_tests: Array
+    angle_covariance: Array
+    dispersion: "Statistics | None" = None

@@ -1,0 +1,1 @@
+"""B-splines and radial functions, and where their knots go."""

@@ -1,1 +1,0 @@
-"""`si(a, b, ...)`: a curve of an estimated index."""

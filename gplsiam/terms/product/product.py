@@ -1,0 +1,185 @@
+"""`s(a, b)`, `ti`, `t2`, `te` in general, and `bs="fs"` or `"sz"`: all products of the margins."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gplsiam._typing import Array, Matrix
+from gplsiam.data.encoding.variables import Role, Variable
+from gplsiam.data.frame import Frame
+from gplsiam.formula.parse import SmoothCall
+from gplsiam.linalg.mixed import identity
+from gplsiam.terms.bases.axis import Axis
+from gplsiam.terms.call_options import Options, is_sequence
+from gplsiam.terms.product.margin_options import (
+    MarginSpec,
+    ProductOptions,
+    margin_specs,
+    read_product,
+)
+from gplsiam.terms.product.margins import Factor, build_margin
+from gplsiam.terms.product.product_penalties import product_penalties
+from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
+from gplsiam.terms.term import Report
+
+_FEWEST_ROWS = 5
+_SLOPE_STEP = 1e-5  # of the range
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProductTerm(Smooth):
+    """The raw columns are the free ones, and if the term is centred a constant before them.
+
+    `spans` holds the least, the median and the greatest value of each variable, as columns.
+    """
+
+    margins: tuple[Factor, ...]
+    spans: Array
+    form: str
+
+    @classmethod
+    def check(cls, call: SmoothCall) -> Options:
+        return read_product(call)
+
+    @classmethod
+    def role(cls, call: SmoothCall) -> Role:
+        bs: Any = call.options.get("bs")
+        bases = list(bs) if is_sequence(bs) else [bs]
+        return "slope" if any(own in ("re", "fs", "sz") for own in bases) else "number"
+
+    @staticmethod
+    def _specs(setting: Setting, notes: list[str]) -> list[MarginSpec]:
+        assert isinstance(setting.options, ProductOptions)
+        return margin_specs(setting.options, [bool(v.levels) for v in setting.variables], notes)
+
+    @classmethod
+    def size(cls, setting: Setting) -> int:
+        specs = cls._specs(setting, [])
+        return math.prod(s.k or len(setting.variables[s.places[0]].levels or "1") for s in specs)
+
+    @classmethod
+    def factors(cls, setting: Setting) -> list[Variable]:
+        specs = cls._specs(setting, [])
+        return [setting.variables[s.places[0]] for s in specs if s.bs in ("re", "fs")]
+
+    @classmethod
+    def build(cls, setting: Setting) -> Self:
+        options = setting.options
+        assert isinstance(options, ProductOptions)
+        setting.require_rows(_FEWEST_ROWS)
+        notes: list[str] = []
+        specs = cls._specs(setting, notes)
+        if options.form == "sz" and len(specs) > 1 and not options.tie:
+            notes.append("all levels share one λ, as with id= in mgcv.")
+        if options.form in ("fs", "sz") and len(specs) == 1:
+            notes.append(_without_factor(setting, options.form))
+        setting.notes.extend(f"{setting.call_label}: {note}" for note in notes)
+        sample = setting.span.sample
+        margins = tuple(build_margin(spec, setting, sample) for spec in specs)
+        penalties = product_penalties(options.form, [margin.penalty for margin in margins])
+        if len(options.sp) not in (1, len(penalties)):
+            raise setting.error(f"sp= has {len(options.sp)} values for {len(penalties)} penalties.")
+        sp = options.sp * (len(penalties) // len(options.sp))
+        eye = identity if any(margin.is_levels for margin in margins) else np.eye
+        fields = replace(setting, options=replace(options, sp=sp)).fields(
+            eye(penalties.shape[1]), penalties, all(margin.has_constant for margin in margins)
+        )
+        spans = np.quantile(setting.moments.sample, [0, 0.5, 1], axis=1, method="nearest").T
+        for margin in margins:
+            if isinstance(margin.basis, Axis) and margin.basis.splines.cyclic:
+                spans[margin.places[0], [0, 2]] = margin.basis.low, margin.basis.high
+        return cls(margins=margins, spans=spans, form=options.form, **fields)
+
+    def bind(self, frame: Frame) -> tuple[Array, Any]:
+        return np.arange(self.width), np.array([frame[v.key] for v in self.variables], float)
+
+    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+        columns = np.ones((1, data.shape[1]))
+        for margin in self.margins:
+            own = margin.columns(data)
+            columns = (columns[:, None] * own).reshape(len(columns) * len(own), -1)
+        out[:] = columns
+
+    @property
+    def has_levels(self) -> bool:
+        return any(margin.is_levels for margin in self.margins)
+
+    @property
+    def set_name(self) -> str | None:
+        return self.call_name if self.has_levels else super().set_name
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.width > MOST_FILLED and self.has_levels
+
+    def entries(self, data: Any) -> tuple[Array, Array]:
+        which = np.zeros((1, data.shape[1]), np.intp)
+        values = np.ones(which.shape)
+        for margin in self.margins:
+            places, own = margin.entries(data)
+            shape = (len(values) * len(own), data.shape[1])
+            which = (which[:, None] * len(margin.penalty) + places).reshape(shape)
+            values = (values[:, None] * own).reshape(shape)
+        return which, values
+
+    def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
+        if not self.centred:
+            return self.basis
+        totals = self._at_pc(theta) if self.pc else totals
+        matrix = self.basis.copy()
+        matrix[0] -= totals @ self.basis / (totals[0] or 1.0)
+        return matrix
+
+    def report(self, theta: Array) -> Report:
+        eye = identity if self.has_levels else np.eye
+        return self._reported(eye(self.width)[int(self.centred) :], theta)
+
+    @property
+    def is_isotropic(self) -> bool:
+        return self.form == "s" and len(self.spans) > 1
+
+    def excess(self, data: Any, theta: Array) -> Array:
+        low, _, high = self.spans.T[:, :, None]
+        beyond = np.maximum(low - data, data - high) / np.where(high > low, high - low, 1)
+        for margin in self.margins:
+            is_cyclic = isinstance(margin.basis, Axis) and margin.basis.splines.cyclic
+            beyond[list(margin.places)] *= not (is_cyclic or margin.basis is None)
+        return np.asarray(np.maximum(beyond.max(axis=0), 0))
+
+    def grid(self, theta: Array, n: int) -> Any:
+        """Return a grid over `drawn_axes`, with any other variables at their medians."""
+        lines = [own[1:2] for own in self.spans]
+        for j in self.drawn_axes:
+            levels = self.variables[j].levels
+            low, _, high = self.spans[j]
+            lines[j] = np.arange(len(levels)) if levels else np.linspace(low, high, n)
+        return np.array([own.ravel() for own in np.meshgrid(*lines, indexing="ij")], float)
+
+    @property
+    def drawn_axes(self) -> list[int]:
+        """The first two numeric variables, or the only one and a factor."""
+        return sorted(range(len(self.spans)), key=lambda j: bool(self.variables[j].levels))[:2]
+
+    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+        numeric = [
+            j for j, variable in enumerate(self.variables[: len(data)]) if not variable.levels
+        ]
+        if not derivative or len(numeric) != 1:
+            return super().matrix(data, theta, derivative)
+        step = np.zeros((len(data), 1))
+        step[numeric] = _SLOPE_STEP * np.ptp(self.spans[numeric])
+        above, below = (self.matrix(data + sign * step, theta) for sign in (1, -1))
+        return (above - below) / (2 * step.sum())
+
+
+def _without_factor(setting: Setting, form: str) -> str:
+    """Refuse numbered subjects, which would become a coordinate of a surface."""
+    for variable, values in zip(setting.variables[::-1], setting.moments.sample[::-1]):
+        if len(setting.variables) > 1 and not (values % 1).any():
+            raise setting.error(
+                f"bs={form!r} needs a factor. If {variable.name} numbers the levels, write "
+                f"C({variable.name})."
+            )
+    return f"bs={form!r} has no factor here, so this is a plain smooth, as in mgcv."
