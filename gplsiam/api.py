@@ -83,15 +83,20 @@ def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> Any:
 
     rows = nesting.shared_rows(small._record, small._source, large._record, large._source)
     hosts = nesting.require_nested(small._record, large._record, rows)
-    estimates = small._estimate, large._estimate
-    likelihoods = small._likelihood, large._likelihood
+    estimates = small._joint, large._joint
+    likelihoods = small._totals, large._totals
     if nesting.estimate_their_noise(small._record, large._record):
         null = nesting.under_noise_of(small._record, rows)
-        estimates = null[0], large._estimate
-        likelihoods = null[1], large._likelihood
+        estimates = null[0], large._joint
+        likelihoods = null[1], large._totals
     if comparison.new_indices(*estimates):
         return comparison.by_scores(*estimates, hosts, rows)
-    if large.edf_total < small.edf_total - 1 and large.deviance > likelihoods[0].deviance:
+    is_narrower = large._joint.design.n_free < small._joint.design.n_free
+    if (
+        is_narrower
+        and large.edf_total < small.edf_total - 1
+        and large.deviance > likelihoods[0].deviance
+    ):
         raise GPLSIAMError("anova needs the smallest model first; reorder the fits.")
     return comparison.by_deviance(*estimates, likelihoods)
 

@@ -1,42 +1,42 @@
 """The model and `gam`: where a formula meets its data."""
 
 import inspect
-import numbers
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Literal, Self
 
 from gplsiam.data.dependence import in_series, with_clusters
-from gplsiam.data.loading import Training, is_dask
+from gplsiam.data.loading import Training
 from gplsiam.data.series.ordering import doubts_on_order
-from gplsiam.data.series.predecessors import Series
 from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
-from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
-from gplsiam.families.base import Family
+from gplsiam.errors import check_choice, warn
 from gplsiam.families.registry import as_family
 from gplsiam.families.response import Response, as_observed, describe_response
 from gplsiam.fitting.passes.progress import progress_bar
 from gplsiam.fitting.passes.runtime import one_blas_thread
-from gplsiam.noise.alternation import Rho, fit_in_turn
-from gplsiam.noise.correlation import check_rho
-from gplsiam.noise.scale import require_scale
-from gplsiam.paper.published_index import require_published
+from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.likelihoods.units import arranged
+from gplsiam.noise.alternation import fit_in_turn
 from gplsiam.results.fitted_model import GPLSIAMResults
-from gplsiam.results.recording import check_covariance, record_of
+from gplsiam.results.recording import record_of
 from gplsiam.search import driver
 from gplsiam.search.starts import read_starts
-from gplsiam.specification.equations import Equation, Smoothing, parse_formulas, read_data
-
-Method = Literal["scoring", "paper", "REML", "fREML"]
-CovType = Literal["nonrobust", "HC0", "HC1", "HAC", "cluster"]
-
-# The default maxiter and tol of each method.
-_DEFAULTS = {"scoring": (100, 1e-5), "paper": (500, 1e-6)}
+from gplsiam.specification.equations import Equation, parse_formulas, read_data
+from gplsiam.specification.options import (
+    Algorithm,
+    Covariance,
+    CovType,
+    Method,
+    NoiseOptions,
+    Rho,
+    RowOptions,
+    Smoothing,
+)
 
 
 def caller_scope() -> Mapping[str, Any]:
@@ -57,19 +57,18 @@ class GPLSIAM:
     """
 
     formula: str
-    _family: Family
-    _data: Any
+    _family: Likelihood
+    _table: Table
     _training: Training
     _response: Response
     _mean: Equation
     _scale: Equation | None
-    _rho: Rho
-    _series: Series | None
+    _noise: NoiseOptions
 
     @classmethod
     def from_formula(
         cls,
-        formula: str,
+        formula: str | Sequence[str],
         data: Any,
         family: Any = "gaussian",
         link: Any = None,
@@ -92,7 +91,8 @@ class GPLSIAM:
         Parameters
         ----------
         formula : str
-            Such as `"y ~ g + s(x) + si(a, b, by=g)"`. It is run as Python code.
+            Such as `"y ~ g + s(x) + si(a, b, by=g)"`. It is run as Python code. For a family
+            with several predictors, a list such as `["y ~ s(x)", "~ s(z)"]`.
         data : DataFrame
             From pandas, polars or Dask, or a dict of arrays.
         family : str or statsmodels family
@@ -139,28 +139,26 @@ class GPLSIAM:
         >>> model.fit().converged
         True
         """
-        check_choice("missing", missing, ("drop", "raise"))
         scope = caller_scope() if context is None else context
-        chosen = as_family(family, link)
-        data = data if is_dask(data) else Table(data).data
-        check_rho(rho, ar_start)
-        formulas = parse_formulas(formula, dispersion, data, chosen)
+        rows = RowOptions(weights, offset, missing)
         smoothing = Smoothing.of(select, gamma, knots)
-        timeline = Timeline.of(time, series)
-        written, data, training = read_data(
-            formulas, data, scope, weights, offset, missing, smoothing, timeline, rho is not None
-        )
+        noise = NoiseOptions(rho, ar_start, Timeline.of(time, series), dispersion)
+        chosen = as_family(family, link)
+        table = Table(data)
+        formulas = parse_formulas(formula, dispersion, table, chosen)
+        written, table, training = read_data(formulas, table, scope, chosen, rows, smoothing, noise)
+
         with one_blas_thread():
             observed = as_observed(training.source, chosen)
             response = describe_response(observed, training.encoder.response, chosen)
-            if dispersion is not None:
-                require_scale(chosen, response)
+            noise.check_family(chosen, response)
             chosen = chosen.for_response(response.integer, response.total_weight != response.n)
-            mean = written[0].equation(training, counts_trials=chosen.takes_trials)
-            scale = written[1].equation(training, is_scale=True) if written[1:] else None
-        links = None if rho is None else Series(ar_start)
-        training = in_series(training, data, links) if links else training
-        return cls(mean.formula, chosen, data, training, response, mean, scale, rho, links)
+            first = written[0].equation(training, chosen)
+            later = [each.equation(training, None) for each in written[1:]]
+        scale = later.pop() if dispersion is not None else None
+        mean = reduce(Equation.beside, later, first)
+        training = in_series(training, table, noise.linking) if noise.linking else training
+        return cls(mean.formula, chosen, table, training, response, mean, scale, noise)
 
     def fit(
         self,
@@ -214,37 +212,37 @@ class GPLSIAM:
         >>> model.fit(start={"u": [1, 2, -1, 0.5, -1.5]}, cov_type="HC1").cov_type
         'HC1'
         """
-        if method in ("ML", "GCV.Cp", "GACV.Cp", "P-REML", "P-ML", "NCV"):
-            raise GPLSIAMError(f"method={method!r} is not offered. The nearest is 'REML'.")
-        method = "scoring" if method in ("REML", "fREML") else method
-        control = _control(method, seed, maxiter, tol)
-        if method == "paper":
-            require_published(self._mean.terms)
-            if self._series or self._scale:
-                raise GPLSIAMError("method='paper' takes neither rho= nor dispersion=.")
-            if any(t.tie or t.is_selectable or t.gamma != 1 for t in self._mean.terms):
-                raise GPLSIAMError("method='paper' takes none of id=, select= and gamma=.")
-        check_covariance(cov_type, groups, maxlags, self._response.n)
-        training = self._training
-        ar_start = self._series and self._series.ar_start
-        links_errors = self._series is not None or cov_type == "HAC"
-        on_order = doubts_on_order(self._data, training.encoder, ar_start, links_errors)
-        training = replace(training, doubts=(*training.doubts, *on_order))
-        source = training.source
-        if groups is not None:
-            source = with_clusters(training, self._data, groups, self._series)
-        source = as_observed(source, self._family)
-        fit_mean = partial(_fit, self._mean, control, start)
+        algorithm = Algorithm.of(method, seed, maxiter, tol)
+        algorithm.check_model(self._mean.terms, self._family, self._noise)
+        covariance = Covariance(cov_type, groups, maxlags)
+        covariance.check_rows(self._response.n)
+        training, source = self._rows_for(covariance)
+
+        fit_mean = partial(_fit, self._mean, algorithm, start)
         own = self._scale
-        scale = (partial(_fit, own, control, None), own.encoder) if own else None
+        scale = (partial(_fit, own, algorithm, None), own.encoder) if own else None
         with progress_bar(progress):
-            fit = fit_in_turn(fit_mean, source, self._family, self._response, self._rho, scale)
+            fit = fit_in_turn(
+                fit_mean, source, self._family, self._response, self._noise.rho, scale
+            )
             record, doubts = record_of(
-                fit, self._mean, self._scale, training, self._response, method, cov_type, maxlags
+                fit, self._mean, self._scale, training, self._response, algorithm.method, covariance
             )
         if doubts:
             warn(" ".join(doubts))
         return GPLSIAMResults(record, fit.rows, is_quiet=progress is False)
+
+    def _rows_for(self, covariance: Covariance) -> tuple[Training, Source]:
+        """Return the training data with any doubts on its order, and the rows to fit."""
+        training, noise = self._training, self._noise
+        links_errors = noise.rho is not None or covariance.kind == "HAC"
+        on_order = doubts_on_order(self._table, training.encoder, noise.ar_start, links_errors)
+        source = training.source
+        if covariance.groups is not None:
+            source = with_clusters(training, self._table, covariance.groups, noise.linking)
+        source = as_observed(source, self._family).mapped(self._mean.encoder.with_later_offsets)
+        training = replace(training, doubts=(*training.doubts, *on_order))
+        return training, arranged(source, self._family.unit)
 
     def __repr__(self) -> str:
         return f"<GPLSIAM {self.formula!r}, {self._family.name}, {self._response.n:,} rows>"
@@ -256,32 +254,21 @@ _OPTIONS = [
 ]
 
 
-def _control(method: str, seed: int, maxiter: int | None, tol: float | None) -> driver.Control:
-    check_choice("method", method, _DEFAULTS)
-    maxiter = _DEFAULTS[method][0] if maxiter is None else maxiter
-    tol = _DEFAULTS[method][1] if tol is None else tol
-    check_whole("maxiter", maxiter, 1)
-    check_whole("seed", seed, 0)
-    if not isinstance(tol, numbers.Real) or not tol > 0:
-        raise GPLSIAMError(f"tol must be a positive number, not {tol!r}.")
-    return driver.Control(method, {}, seed, maxiter, tol, {})
-
-
 def _fit(
     equation: Equation,
-    control: driver.Control,
+    algorithm: Algorithm,
     start: Mapping[str, Any] | None,
     source: Source,
-    family: Family,
+    likelihood: Likelihood,
     response: Response,
 ) -> driver.Outcome:
-    terms = equation.terms if control.method == "paper" else equation.terms_following_rows()
-    control = replace(control, start=read_starts(terms, start), samples=equation.samples)
-    return driver.fit(terms, source, family, response, control)
+    terms = equation.terms if algorithm.method == "paper" else equation.terms_following_rows()
+    control = algorithm.control(read_starts(terms, start), equation.samples)
+    return driver.fit(terms, source, likelihood, response, control)
 
 
 def gam(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     family: Any = "gaussian",
     link: Any = None,

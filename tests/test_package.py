@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import inspect
 import json
 import pkgutil
@@ -16,9 +17,9 @@ from gplsiam import demo
 
 ROOT = Path(gplsiam.__file__).parent
 # Each may import only from those before it.
-LAYERS = """_typing _version errors linalg formula data families bases terms fitting search paper
-    driver inference noise plots record nesting notes equations recording summary storage members
-    results model api datasets __init__ sklearn demo""".split()  # noqa: SIM905
+LAYERS = """_typing _version errors linalg formula data likelihoods families terms fitting search
+    paper inference noise specification storage report results model api datasets __init__ sklearn
+    demo""".split()  # noqa: SIM905
 # What 0.1.0 made public, with the arguments of each function in their order.
 RELEASED = json.loads((Path(__file__).parent / "released_names.json").read_text())
 
@@ -37,6 +38,29 @@ def test_imports_run_one_way():
                 for name in node.names:
                     layer = f"{node.module}.{name.name}".split(".")[1]
                     assert LAYERS.index(layer if layer in LAYERS else "__init__") <= own, path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        ".".join(("gplsiam", *path.relative_to(ROOT).with_suffix("").parts)): path
+        for path in ROOT.rglob("*.py")
+    }
+    graph = {
+        module: {
+            name
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+            for name in {node.module, f"{node.module}.{alias.name}"} & modules.keys()
+        }
+        for module, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_file_names_do_not_repeat():
+    names = [path.name for path in ROOT.rglob("*.py")]
+    assert {name for name in names if names.count(name) > 1} == {"__init__.py", "registry.py"}
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.data.expressions.evaluation import compiled, evaluate_option
-from gplsiam.data.loading import is_dask
 from gplsiam.data.series.lags import Lag
-from gplsiam.data.table import Table, matrix_columns, with_columns
+from gplsiam.data.table import Table, matrix_columns
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.formula.parse import Formula, Run, SmoothCall
@@ -20,15 +19,15 @@ from gplsiam.formula.spelling import alias, display, syntax_tree
 
 
 def spell_out(
-    formula: Formula, data: Any, scope: Mapping[str, Any]
-) -> tuple[Formula, Any, tuple[Lag, ...]]:
+    formula: Formula, table: Table, scope: Mapping[str, Any]
+) -> tuple[Formula, Table, tuple[Lag, ...]]:
     """Return the formula with one expression for each covariate, the data, and its lags."""
     if not formula.smooths:
-        return formula, data, ()
-    speller = _Speller(data, scope)
+        return formula, table, ()
+    speller = _Speller(table, scope)
     formula = replace(formula, smooths=tuple(map(speller.call, formula.smooths)))
-    data = with_columns(data, speller.added) if speller.added else data
-    return formula, data, tuple(speller.lags)
+    table = table.with_columns(speller.added) if speller.added else table
+    return formula, table, tuple(speller.lags)
 
 
 def _may_hold_several(call: SmoothCall) -> bool:
@@ -38,9 +37,8 @@ def _may_hold_several(call: SmoothCall) -> bool:
 class _Speller:
     """Collects the columns that must be `added` to the data, and the `lags` to compute."""
 
-    def __init__(self, data: Any, scope: Mapping[str, Any]) -> None:
-        self._is_lazy = is_dask(data)
-        self._table = Table(data._meta if self._is_lazy else data)
+    def __init__(self, table: Table, scope: Mapping[str, Any]) -> None:
+        self._table = table
         self._scope = scope
         self.added: dict[str, Any] = {}
         self.lags: dict[Lag, None] = {}
@@ -150,7 +148,7 @@ class _Speller:
         return name not in self._table.names or values.equals(self._table.column(name))
 
     def _aligned(self, name: str, values: Any) -> pd.Series:
-        if self._is_lazy:
+        if self._table.is_lazy:
             raise GPLSIAMError(
                 f"With a Dask DataFrame, {name} cannot be matched to the rows. Make it columns of "
                 "the data, and list their names: si(*names)."

@@ -12,8 +12,8 @@ from gplsiam._typing import Array
 class Frame:
     """Floats and level codes by key, with no missing values.
 
-    The keys "y", "weights", "trials", "offset", "scale" and "place" are present only where the
-    model has them. `series.py` describes those of correlated rows.
+    The keys "y", "response", "weights", "trials", "offset", "scale", "place" and "unit" are present
+    only where the model has them. `predecessors.py` describes those of correlated rows.
     """
 
     n: int
@@ -71,3 +71,16 @@ def stacked_parts(parts: Sequence[tuple[int, Frame]]) -> Frame:
     return concatenate(
         [Frame(f.n, f.columns | {"row": f["row"] + start}) for (_, f), start in zip(parts, starts)]
     )
+
+
+def offset_key(predictor: int) -> str:
+    """Return the key of one predictor's offset."""
+    return f"offset {predictor}" if predictor else "offset"
+
+
+def part_edges(frame: Frame, size: int) -> list[int]:
+    """Return where to cut the rows into parts of about `size`, and never within a "unit"."""
+    edges = np.arange(0, frame.n, size)
+    if "unit" in frame.columns:
+        edges = np.unique(frame["unit"].searchsorted(frame["unit"][edges]))
+    return [*edges.tolist(), frame.n]

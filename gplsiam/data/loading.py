@@ -17,7 +17,7 @@ from gplsiam.data.series.timeline import PLACE, Timeline
 from gplsiam.data.sources.inputs import read_inputs
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
-from gplsiam.data.table import Table, with_columns
+from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import Formula
 from gplsiam.formula.spelling import alias, display
@@ -57,9 +57,17 @@ class Training:
     doubts: tuple[str, ...] = ()
 
 
-def is_dask(data: Any) -> bool:
-    """Tell a Dask DataFrame without importing Dask."""
-    return hasattr(type(data), "__dask_graph__") and hasattr(data, "columns")
+@dataclass(frozen=True)
+class Wanted:
+    """What to read: a formula's response and offsets, the `predictors`, and what goes with them."""
+
+    formula: Formula
+    predictors: Uses
+    weights: Any
+    offset: Any
+    lags: tuple[Lag, ...]
+    timeline: Timeline | None
+    has_matrix_response: bool
 
 
 def tally(values: Values, n_rows: int, uses: Uses) -> tuple[Any, ...]:
@@ -71,32 +79,22 @@ def tally(values: Values, n_rows: int, uses: Uses) -> tuple[Any, ...]:
     return values.n, n_rows - values.n, values.missing, values.filled, censuses
 
 
-def load_training(
-    data: Any,
-    formula: Formula,
-    predictors: Uses,
-    scope: Mapping[str, Any],
-    weights: Any,
-    offset: Any,
-    missing: str,
-    lags: tuple[Lag, ...] = (),
-    timeline: Timeline | None = None,
-) -> Training:
+def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missing: str) -> Training:
     """Evaluate all expressions under one row mask, decide how each is read, and encode."""
     beside: dict[str, Any] = {}
-    weights_source = column_or_array(weights, WEIGHTS, beside)
-    offset_source = column_or_array(offset, OFFSET, beside)
+    formula, predictors, lags = wanted.formula, wanted.predictors, wanted.lags
+    weights_source = column_or_array(wanted.weights, WEIGHTS, beside)
+    offset_source = column_or_array(wanted.offset, OFFSET, beside)
     offsets = [*formula.offsets, *([offset_source] if offset_source else [])]
     uses: list[tuple[Role, str]] = [("response", formula.response), *predictors]
     uses += [("number", source) for source in [*offsets, weights_source] if source]
-    uses += [("number", PLACES.source)] if timeline else []
+    uses += [("number", PLACES.source)] if wanted.timeline else []
     sources = dict.fromkeys(source for _, source in uses)
 
-    table = Table(data._meta if is_dask(data) else data)
     reader, beside = make_reader(sources, table, scope, beside)
     quantities = tuple(source for role, source in uses if role in ("number", "response"))
     reader = replace(
-        reader, quantities=quantities, weights=weights_source, lags=lags, timeline=timeline
+        reader, quantities=quantities, weights=weights_source, lags=lags, timeline=wanted.timeline
     )
     for each in sources if lags else ():
         reader.readings[each].keeps_gaps = bool(reader.lags_of([each]))
@@ -114,12 +112,15 @@ def load_training(
             read[key("number", weights_source)] if weights_source else None,
             tuple(read[key("number", source)] for source in offsets),
             offset_source is not None,
+            is_matrix=wanted.has_matrix_response,
         )
 
     source: Source
     kept = None
-    if is_dask(data):
+    if table.is_lazy:
         from gplsiam.data.sources import dask_training, partitions
+
+        data = table.whole
 
         partitions.refuse_arrays(beside)
         dask_training.train(reader, data, sources)
@@ -169,7 +170,7 @@ def load_to_predict(
             "The model's offset was an array, so new rows need theirs: pass offset=."
         )
     own = encoder.weights if weighted else None
-    extra = [encoder.response] if weighted and len(encoder.response.fields) == 2 else []
+    extra = [encoder.response] if weighted and encoder.has_trials else []
     if weighted and weights is not None:
         own = Variable("number", str(column_or_array(weights, WEIGHTS, beside)))
         extra = []
@@ -191,9 +192,9 @@ def load_to_predict(
 
 def has_weights(data: Any, encoder: Encoder) -> bool:
     """Tell whether new data hold the columns of the model's weights and numbers of trials."""
-    variables = [encoder.weights, encoder.response if len(encoder.response.fields) == 2 else None]
+    variables = [encoder.weights, encoder.response if encoder.has_trials else None]
     names = encoder.reader.columns(each.source for each in variables if each)
-    present = Table(data._meta if is_dask(data) else data).names
+    present = Table.of(data).names
     return all(display(name) in present for name in names)
 
 
@@ -207,35 +208,34 @@ def load_new(
     """Encode new data. Row-wise results keep its index, with NaN where a value is missing."""
     wanted = {variable.key: variable for variable in variables}
     beside = beside or {}
-    data = _with_lags_of(data, encoder, wanted.values(), steady)
-    if is_dask(data):
+    table = _with_lags_of(Table.of(data), encoder, wanted.values(), steady)
+    if table.is_lazy:
         from gplsiam.data.sources import partitions
 
         partitions.refuse_arrays(beside)
-        return partitions.DaskSource(data, encoder, wanted, pad=True)
-    table = Table(data)
+        return partitions.DaskSource(table.whole, encoder, wanted, pad=True)
     frame, kept = encoder.read(table, wanted, beside)
     return MemorySource(frame, table.index, kept, origin=(table, kept)).in_order()
 
 
 def _with_lags_of(
-    data: Any, encoder: Encoder, variables: Collection[Variable], steady: bool = False
-) -> Any:
+    table: Table, encoder: Encoder, variables: Collection[Variable], steady: bool
+) -> Table:
     """Add the lags that some variables read, and the places of the rows if those are needed."""
     lags = encoder.reader.lags_of(variable.source for variable in variables)
-    if not lags and PLACES not in variables:
-        return data
-    data = data if is_dask(data) else Table(data).data
-    is_alone = not is_dask(data) and len(data) == 1
     timeline = encoder.reader.timeline
+    if not lags and PLACES not in variables:
+        return table
     if timeline and timeline.time is None and PLACES not in variables:
         # Row order within each series is all that counts, so the rows can stay where they are.
         own = {replace(lag, by=timeline.series): lag for lag in lags}
         names = {lag.name: named.name for lag, named in own.items()}
-        return with_lags(data, list(own), steady).rename(columns=names)
-    if timeline:
-        data = with_columns(data, {PLACE: [0.0]}) if is_alone else with_places(data, timeline)
-    return with_lags(data, lags, steady)
+        return Table(with_lags(table, list(own), steady).whole.rename(columns=names))
+    if timeline and not table.is_lazy and len(table) == 1:
+        table = table.with_columns({PLACE: [0.0]})
+    elif timeline:
+        table = with_places(table, timeline)
+    return with_lags(table, lags, steady)
 
 
 def column_or_array(given: Any, name: str, beside: dict[str, Any]) -> str | None:

@@ -1,7 +1,7 @@
 """Find the columns of the user's table, whatever its library."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,20 @@ from gplsiam.formula.spelling import unpadded
 
 
 class Table:
-    """Named columns on an index: a pandas or polars frame, an Arrow table or a dict of arrays."""
+    """Named columns on an index: a pandas or polars frame, an Arrow table or a dict of arrays.
+
+    A Dask frame `is_lazy`. It is held as `whole`, and `data` has its columns and none of its rows.
+    """
+
+    @classmethod
+    def of(cls, data: Any) -> "Table":
+        """Return the table of what the user gave, which may be one already."""
+        return data if isinstance(data, cls) else cls(data)
 
     def __init__(self, data: Any) -> None:
-        self.data = data if isinstance(data, pd.DataFrame) else _to_pandas(data)
+        self.is_lazy = hasattr(type(data), "__dask_graph__") and hasattr(data, "columns")
+        self.whole = data if self.is_lazy or isinstance(data, pd.DataFrame) else _to_pandas(data)
+        self.data = self.whole._meta if self.is_lazy else self.whole
         self.index = self.data.index
         self._labels = self.data.columns.tolist()
         self.names = {str(label): label for label in self._labels}
@@ -37,6 +47,25 @@ class Table:
         if self._labels.count(self.names[name]) > 1:
             raise GPLSIAMError(f"The data has several columns named {name!r}; rename one.")
         return _as_pandas(self.data[self.names[name]])
+
+    def with_columns(self, columns: Mapping[str, Any]) -> "Table":
+        """Return a table in memory with more columns."""
+        return Table(with_columns(self.data, columns))
+
+    def gathered(self, names: Iterable[str]) -> "Table":
+        """Return a table in memory that has some of the columns, whole."""
+        if not self.is_lazy:
+            return self
+        from gplsiam.data.sources.gathering import gather, stacked
+
+        narrow = self.whole[[self.column(name).name for name in dict.fromkeys(names)]]
+        return Table(stacked(gather(narrow, lambda part, _: [part])))
+
+    def head(self, n: int) -> "Table":
+        """Return the first rows, in memory."""
+        if not self.is_lazy:
+            return Table(self.data.head(n))
+        return Table(self.whole.partitions[0].map_partitions(lambda part: part.head(n)).compute())
 
     def aligned(self, values: Any, name: str) -> pd.Series:
         """Put values that were given beside the table on its index."""

@@ -1,12 +1,22 @@
-"""The protocol of a family, with defaults for the exponential family."""
+"""A family: the likelihood of independent rows that each have one mean.
 
-from dataclasses import dataclass, field, replace
+With the link g, the variance function V and the prior weight w, a row has
+
+    W = w (dμ/dη)² / V(μ)    and    s = W (y - μ) dη/dμ
+
+(McCullagh and Nelder 1989, section 2.5).
+"""
+
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.families.links import Link
+from gplsiam.data.frame import Frame
+from gplsiam.errors import GPLSIAMError
+from gplsiam.likelihoods.likelihood import Likelihood, RowTotals, Start
+from gplsiam.likelihoods.working import Factored
 
 POSITIVE_LINKS = ("log", "identity", "inverse", "inverse_squared", "sqrt", "power")
 UNIT_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchy", "log", "identity")
@@ -15,38 +25,31 @@ _LAST_DIGIT = np.finfo(float).eps
 
 
 @dataclass(frozen=True)
-class Family:
+class Family(Likelihood):
     """A response distribution with its link. Arrays have one value for each row.
 
     `weights` are prior weights: they divide the variance. A subclass gives `variance`,
     `deviance` and, unless it is a quasi family, `log_density` and `distribution`.
     """
 
-    link: Link
-    known_scale: float | None = field(default=None, kw_only=True)
-
-    name: ClassVar[str]
-    links: ClassVar[tuple[str, ...]] = POSITIVE_LINKS  # the default comes first
-    bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)  # of the mean, open
-    support: ClassVar[str] = "positive"  # the range of y, in words
-    reaches_bounds: ClassVar[bool] = False  # whether y may equal a bound
+    links: ClassVar[tuple[str, ...]] = POSITIVE_LINKS
+    bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    support: ClassVar[str] = "positive"
+    is_factored: ClassVar[bool] = True
     has_distribution: ClassVar[bool] = True
-    discrete: ClassVar[bool] = False  # whether y × weight is a count
     mean_is_average: ClassVar[bool] = True  # whether the average of y estimates a constant mean
-    takes_trials: ClassVar[bool] = False  # whether y may be two labels or cbind()
-    parameter: ClassVar[str | None] = None  # the field that a user may fix
-    parameter_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
-    settings: ClassVar[tuple[str, ...]] = ()  # other fields that a call such as tw(a=1.2) may set
 
     @property
     def scale(self) -> float | None:
-        """The scale 1/φ, or None where the Pearson estimate is used."""
         return self.known_scale
 
     @property
     def has_scale(self) -> bool:
-        """Whether the scale is a parameter of the family."""
         return self.scale == self.known_scale
+
+    @property
+    def measures_dispersion(self) -> bool:
+        return not self.takes_trials
 
     def mean(self, eta: Array) -> Array:
         """Return μ, moved back inside a bound that it reaches only by rounding.
@@ -81,19 +84,6 @@ class Family:
         """Return means close to y, inside the bounds, to start from."""
         return y
 
-    def outside(self, y: Array) -> Array:
-        """Mark the values that the family cannot take."""
-        low, high = self.bounds
-        return (y < low) | (y > high) if self.reaches_bounds else (y <= low) | (y >= high)
-
-    def observed(self, y: Array) -> Array:
-        """Return the response as it is fitted."""
-        return y
-
-    def for_response(self, is_integer: bool, is_weighted: bool) -> Self:
-        """Return the family as it suits a response that is, or is not, whole and weighted."""
-        return self
-
     # The likelihood and the distribution.
 
     def log_density(self, y: Array, mu: Array, weights: Array, scale: Any) -> Array:
@@ -103,10 +93,6 @@ class Family:
     def constant(self, y: Array, weights: Array, trials: Array) -> Array | float:
         """Return the part of the log-likelihood that depends on the number of trials."""
         return 0.0
-
-    def likelihood_scale(self, deviance: float, n: int, total_weight: float) -> float:
-        """Return the scale at which R's `glm` evaluates the log-likelihood."""
-        return self.scale or deviance / total_weight
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
         """Return a SciPy-like distribution of y, or of y × weight if `discrete`."""
@@ -127,41 +113,76 @@ class Family:
         value = self.distribution(mu, weights, scale).ppf(level)
         return np.asarray(value / weights if self.discrete else value)
 
-    # Parameters beside the mean, such as the negative binomial's θ.
+    # What the solver sees.
 
-    @property
-    def free(self) -> Array:
-        """The parameters to estimate, on an unbounded scale."""
-        return np.zeros(0)
+    def at(self, block: Frame, eta: Array) -> Factored:
+        return self._working(block, block["y"], eta, self.mean(eta))
 
-    def with_free(self, free: Array) -> Self:
-        """Return the family at other values of `free`, moved inside their bounds."""
-        return self
+    def at_start(self, block: Frame, start: Start, mean: float) -> Factored:
+        y = block["y"] if start == "data" else np.full(block.n, mean)
+        mu = self.start(y, block.weights, mean)
+        eta = self.link(mu)
+        return self._working(block, y, eta, mu).less(block.offset - eta)
+
+    def value(self, block: Frame, eta: Array) -> float:
+        return self._value(block, eta, self.link.mean(eta))
+
+    def evaluate(self, block: Frame, eta: Array) -> tuple[float, Factored | None]:
+        mu = self.link.mean(eta)
+        value = self._value(block, eta, mu)
+        return value, self._working(block, block["y"], eta, mu) if value < np.inf else None
+
+    def _working(self, block: Frame, y: Array, eta: Array, mu: Array) -> Factored:
+        roots, pearson = self.scoring(y, mu, block.precisions)
+        return Factored(roots * self.link.slope(eta, mu), pearson)
+
+    def _value(self, block: Frame, eta: Array, mu: Array) -> float:
+        is_inside = self.bounds[0] < mu.min() and mu.max() < self.bounds[1]
+        if not (is_inside and self.link.allows(eta.min(), eta.max())):
+            return np.inf
+        value = float(block.precisions @ self.loss(block["y"], mu))
+        return value if value < np.inf else np.inf
+
+    def totals(self, block: Frame, eta: Array, scale: float | None) -> RowTotals:
+        y, mu, weights = block["y"], self.mean(eta), block.weights
+        llf = np.nan
+        if scale is not None and self.has_distribution:
+            own = scale * block.scale if "scale" in block.columns else scale
+            constant = self.constant(y, weights, block.columns.get("trials", weights))
+            llf = np.sum(self.log_density(y, mu, weights, own) + constant)
+        squares = weights * (y - mu) ** 2
+        return RowTotals(
+            llf,
+            deviance=float(block.precisions @ np.maximum(self.deviance(y, mu), 0)),
+            pearson=(squares / (self.variance(mu) * block.scale)).sum(),
+            residuals=weights @ (y - mu),
+            squares=squares.sum(),
+        )
+
+    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
+        y, mu, weights = block["y"], self.link.mean(eta), block.precisions
+        columns = []
+        for shift in shifts:
+            other = self.unbounded().with_free(self.free + shift)
+            scale = other.scale or 1.0
+            information = other.scoring(y, mu, weights)[0] ** 2 / scale
+            columns.append(
+                [other.log_density(y, mu, weights, scale).sum(), np.log(information).sum()]
+            )
+        return np.array(columns).T
 
     def unbounded(self) -> Self:
         """Return the family without the bounds that the user put on `free`."""
         return self
 
-    def initialised(self, mean: float, variance: float) -> Self:
-        """Return the family with rough values of `free` from the moments of y."""
-        return self
-
-    def frozen(self) -> Self:
-        """Return the family with its parameter fixed at the present value."""
-        fixed: Any = {"fixed": True} if self.parameter else {}
-        return replace(self, **fixed)
-
-    @property
-    def params(self) -> dict[str, float]:
-        """The parameters beside the mean and the scale, by name."""
-        return {self.parameter: getattr(self, self.parameter)} if self.parameter else {}
-
-    @property
-    def n_estimated(self) -> int:
-        """How many of `params` are estimated."""
-        return len(self.free)
-
 
 def y_log_ratio(y: Array, mu: Array) -> Array:
     """Return y log(y / μ), which is 0 at y = 0."""
     return y * np.log(np.maximum(y, 1e-200) / mu)
+
+
+def rowwise(likelihood: Likelihood, needed: str) -> Family:
+    """Return a likelihood as a family of independent rows, or say that it is none."""
+    if not isinstance(likelihood, Family):
+        raise GPLSIAMError(f"The {likelihood.name} family has no {needed}.")
+    return likelihood

@@ -7,14 +7,15 @@ import numpy as np
 
 from gplsiam.errors import GPLSIAMError, check_choice, listing
 from gplsiam.families import exponential
-from gplsiam.families.base import Family
+from gplsiam.families.base import Family, rowwise
 from gplsiam.families.beta import Beta
-from gplsiam.families.links import as_link
 from gplsiam.families.negative_binomial import NegativeBinomial
 from gplsiam.families.r_spelling import read_family
 from gplsiam.families.tweedie import Tweedie
+from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.likelihoods.links import as_link
 
-FAMILIES: dict[str, type[Family]] = {
+FAMILIES: dict[str, type[Likelihood]] = {
     kind.name: kind
     for kind in (
         exponential.Gaussian,
@@ -41,18 +42,18 @@ _ALIASES = {
 }
 
 
-def as_family(family: Any, link: Any = None) -> Family:
+def as_family(family: Any, link: Any = None) -> Likelihood:
     """Convert "poisson", "nb(theta=2)" or a statsmodels family, which is left unchanged."""
     found = _as_family(family, link)
     if _is_from_statsmodels(type(family)):
-        _check_variance(family, found)
+        _check_variance(family, rowwise(found, "variance function"))
     return found
 
 
 def _is_from_statsmodels(kind: type) -> bool:
     """Whoever has one of its families has imported it."""
     module = sys.modules.get("statsmodels.genmod.families.family")
-    return module is not None and issubclass(kind, module.Family)
+    return module is not None and issubclass(kind, module.Likelihood)
 
 
 def _check_variance(given: Any, found: Family) -> None:
@@ -67,7 +68,7 @@ def _check_variance(given: Any, found: Family) -> None:
         )
 
 
-def _as_family(family: Any, link: Any) -> Family:
+def _as_family(family: Any, link: Any) -> Likelihood:
     if isinstance(family, type) and _is_from_statsmodels(family):
         family = family.__name__
     keyword = None

@@ -12,7 +12,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import on_both
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows, listing
-from gplsiam.families.base import Family
+from gplsiam.likelihoods.likelihood import Likelihood
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Response:
 
 
 def describe_response(
-    source: Source, variable: Variable, family: Family, is_checked: bool = True
+    source: Source, variable: Variable, family: Likelihood, is_checked: bool = True
 ) -> Response:
     """Summarise the response; refuse one that the family cannot describe."""
     if is_checked:
@@ -103,12 +103,12 @@ def describe_response(
     )
 
 
-def as_observed(source: Source, family: Family) -> Source:
+def as_observed(source: Source, family: Likelihood) -> Source:
     """Return the rows with the response as the family fits it."""
     return source.mapped(partial(on_both, partial(_observed, family)))
 
 
-def _observed(family: Family, frame: Frame) -> Frame:
+def _observed(family: Likelihood, frame: Frame) -> Frame:
     return Frame(frame.n, frame.columns | {"y": family.observed(frame["y"])})
 
 
@@ -124,10 +124,15 @@ def _checksums(part: Frame) -> list[Any]:
     return [*sums, weights @ above, weights @ below, np.abs(y) @ (above + 2 * below)]
 
 
-def _check_form(variable: Variable, family: Family) -> None:
+def _check_form(variable: Variable, family: Likelihood) -> None:
     if variable.is_date:
         raise GPLSIAMError(f"The response {variable.name} holds dates; convert them to numbers.")
-    if len(variable.fields) > (2 if family.takes_trials else 1):
+    if family.response_columns > 1:
+        if len(variable.fields) != family.response_columns:
+            raise GPLSIAMError(
+                f"The {family.name} family needs a response of {family.response_columns} columns."
+            )
+    elif len(variable.fields) > (2 if family.takes_trials else 1):
         raise GPLSIAMError(
             f"The response {variable.name} has {len(variable.fields)} columns. Only a binomial "
             "response has more than one: cbind(successes, failures)."

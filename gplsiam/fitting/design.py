@@ -1,4 +1,11 @@
-"""The terms of a model side by side: where each one's parameters and penalties lie."""
+"""The terms and the learnt variables of a model side by side, and the chain rule that joins them.
+
+The free parameters ψ are each term's coefficients, and one block of angles for each learnt
+variable, which lies after the first term that reads it. Every term that reads a variable has raw
+columns ∂η/∂θ for it, and its constraint ∂θ/∂ψ leads from those to that one block:
+
+    ∂η/∂ψ = Σ over terms (∂η/∂θ) (∂θ/∂ψ).
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -15,7 +22,8 @@ from gplsiam.linalg.mixed import MOST_DENSE, as_dense
 from gplsiam.linalg.penalty import Penalties, Penalty
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.linear import LinearTerm
-from gplsiam.terms.term import MovingTerm, Term
+from gplsiam.terms.moving import MovingTerm
+from gplsiam.terms.term import Term
 
 _MANY_LEVELS = 5_000  # whose sums no longer fit in the processor's cache
 _MOST_DENSE = 250  # raw parameters; with more, a sparse constraint is the faster one
@@ -35,35 +43,49 @@ class Design:
 
     Attributes
     ----------
-    raw, free, curves, sp_slices : list of slice
-        Each term's raw parameters, free parameters, those less its angles, and penalties.
-    moving : dict
-        The terms that have a direction, by position; `angles` holds their free angles.
+    raw, curves, sp_slices : list of slice
+        Each term's raw parameters, its own free coefficients, and its penalties.
+    free : list of slice or array
+        The free parameters that each term depends on: its own, then the angles that it reads.
+    linear, moving, owners : dict
+        By position: the linear part of each predictor, the terms that read a learnt variable, and
+        the first term to read each. `owner_of` leads from the second to the third.
+    angles : dict
+        The block of each learnt variable, by the position of its owner.
     is_value : (width,) array
         1 for the raw parameters that multiply a column in η, and 0 for the others.
     penalties : Penalties
         The terms' own, and then those that `select=` adds, whose places are in `selectors`.
     is_blocked : bool
         Whether levels and groups have so many coefficients that they are eliminated in blocks.
+        They `may_block` only if the information ties no rows of two levels together.
     raw_sets, sets : (width,) and (free,) arrays
         If so, the set of each parameter, as in `Bordered`.
     row_width : int
         About how many dense columns a chunk has.
     """
 
-    def __init__(self, terms: Sequence[Term]) -> None:
+    def __init__(self, terms: Sequence[Term], may_block: bool = True) -> None:
         self.terms = tuple(terms)
+        self.may_block = may_block
+        self.linear = {i: term for i, term in enumerate(terms) if isinstance(term, LinearTerm)}
         self.moving = {i: term for i, term in enumerate(terms) if isinstance(term, MovingTerm)}
+        first: dict[object, int] = {}
+        self.owner_of = {i: first.setdefault(t.index.key or i, i) for i, t in self.moving.items()}
+        self.owners = {i: self.moving[i] for i in first.values()}
         self.raw = _slices([term.width for term in terms])
-        self.free = _slices([term.basis.shape[1] + term.n_angles for term in terms])
         self.sp_slices = _slices([len(term.sp) for term in terms])
-        self.curves = [slice(f.start, f.stop - t.n_angles) for t, f in zip(terms, self.free)]
-        self.angles = {
-            i: slice(self.free[i].stop - term.n_angles, self.free[i].stop)
-            for i, term in self.moving.items()
-        }
+        sizes = [t.basis.shape[1] + t.n_angles * (i in self.owners) for i, t in enumerate(terms)]
+        blocks = _slices(sizes)
+        self.curves = [slice(f.start, f.start + t.basis.shape[1]) for t, f in zip(terms, blocks)]
+        self.angles = {i: slice(self.curves[i].stop, blocks[i].stop) for i in self.owners}
+        self.free: list[Any] = list(blocks)
+        for i, owner in self.owner_of.items():
+            if i != owner:
+                self.free[i] = np.r_[self.curves[i], self.angles[owner]]
+        self.is_shared = len(self.owners) < len(self.moving)
         self.width = self.raw[-1].stop
-        self.n_free = self.free[-1].stop
+        self.n_free = blocks[-1].stop
         self.is_value = np.zeros(self.width)
         self.is_angle = np.zeros(self.n_free)
         diagonals = np.zeros((self.sp_slices[-1].stop, self.n_free))
@@ -124,13 +146,13 @@ class Design:
     def _sets(self) -> tuple[Array, Array]:
         raw = np.zeros(self.width, np.intp)
         free = np.zeros(self.n_free, np.intp)
-        if self.n_free <= MOST_DENSE:
+        if self.n_free <= MOST_DENSE or not self.may_block:
             return raw, free
         numbers: dict[str, int] = {}
         for i, term in enumerate(self.terms):
             # Constraints act on the dense part, and hold every direction at the first step.
             is_bound = self.is_restricted and (term.is_restricted or i in self.moving)
-            if term.set_name and not is_bound:
+            if term.set_name and not is_bound and not (self.is_shared and i in self.moving):
                 number = numbers.setdefault(term.set_name, len(numbers) + 1)
                 raw[self.raw[i]] = free[self.free[i]] = number
         if np.count_nonzero(free) <= MOST_DENSE:
@@ -160,7 +182,7 @@ class Design:
         """Return C' information C."""
         if isinstance(information, Bordered):
             return information.mapped(constraint, self.sets)
-        if not self.is_sparse:
+        if not self.is_sparse or self.is_shared:
             return constraint.T @ information @ constraint
 
         def half(matrix: Array) -> Array:
@@ -195,7 +217,7 @@ class Design:
 
     @cached_property
     def _weight_roots(self) -> dict[int, Array]:
-        roots = {i: term.weight_root() for i, term in self.moving.items()}
+        roots = {i: term.index.penalty_root() for i, term in self.owners.items()}
         return {i: root for i, root in roots.items() if root is not None}
 
     def weight_penalty(self, theta: Array) -> float:
@@ -231,12 +253,22 @@ class Design:
         """Return θ for flat curves along the given directions."""
         theta = np.zeros(self.width)
         for i, term in self.moving.items():
-            theta[self.raw[i]] = term.aim(term.admissible(directions[i]))
+            theta[self.raw[i]] = term.aim(term.index.admissible(directions[self.owner_of[i]]))
         return theta
 
     def directions(self, theta: Array) -> dict[int, Array]:
-        """Return the direction of each moving term."""
-        return {i: term.direction(theta[self.raw[i]]) for i, term in self.moving.items()}
+        """Return the direction of each learnt variable, by its owner."""
+        return {i: term.direction(theta[self.raw[i]]) for i, term in self.owners.items()}
+
+    def aligned(self, theta: Array) -> Array:
+        """Return θ with all readers of a variable along one direction, which a long step upsets."""
+        if not self.is_shared:
+            return theta
+        theta = theta.copy()
+        directions = self.directions(theta)
+        for i, term in self.moving.items():
+            theta[self.raw[i]] = term.along(theta[self.raw[i]], directions[self.owner_of[i]])
+        return theta
 
     def coefficients(self, theta: Array) -> Array:
         """Return the free parameters ψ, in which angles count from the present direction."""
@@ -246,7 +278,7 @@ class Design:
         return psi
 
     def constraint(self, theta: Array, totals: Array, anchors: Mapping[int, Any]) -> Any:
-        """Return the block-diagonal map from ψ to θ, sparse if it is large."""
+        """Return the map from ψ to θ, sparse if it is large."""
         blocks = [
             term.constraint(theta[raw], totals[raw], anchors.get(i))
             for i, (term, raw) in enumerate(zip(self.terms, self.raw))
@@ -255,8 +287,15 @@ class Design:
             self.width > _MOST_DENSE and sum(b.size for b in blocks) < _DENSE_SHARE * self.width**2
         )
         if is_thin or self.is_blocked:
-            return block_diagonal(blocks)
+            return self.joined(blocks)
         matrix = np.zeros((self.width, self.n_free))
         for block, raw, free in zip(blocks, self.raw, self.free):
             matrix[raw, free] = as_dense(block)
         return matrix
+
+    def joined(self, blocks: Sequence[Matrix]) -> Any:
+        """Stack maps from each term's `free` parameters into one sparse map from all of ψ."""
+        stacked = block_diagonal(blocks)
+        if not self.is_shared:
+            return stacked
+        return stacked @ sparse.eye_array(self.n_free, format="csr")[np.r_[tuple(self.free)]]

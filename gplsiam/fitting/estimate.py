@@ -1,6 +1,6 @@
 """A finished fit, free of the rows it came from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
-from gplsiam.families.base import Family
+from gplsiam.families.ar1 import correlated
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.solution import Solution
-from gplsiam.linalg.blocks import block_diagonal
+from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.low_rank import LowRank
-from gplsiam.linalg.mixed import as_dense
+from gplsiam.linalg.mixed import as_dense, square
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.terms.term import Term
 
@@ -35,16 +35,18 @@ class Estimate:
         Each penalty's λ, on the paper's scale.
     linear_totals : array or None
         The linear columns, summed with the prior weights.
-    excess : (free, any) array or None
+    widening : (free, any) array or None
         R, where RR' is what the uncertainty of λ and of the directions adds to `covariance`.
     direction_draws : dict
         For each index in doubt, by position, draws of its whitened direction as rows.
     bound : (free, free) array or None
         `bayesian`, given that what lies on a bound stays there. Intervals do not assume that.
+    rho : float
+        The correlation of neighbouring rows.
     """
 
     terms: tuple[Term, ...]
-    family: Family
+    family: Likelihood
     theta: Array
     constraints: tuple[Matrix, ...]
     information: Matrix
@@ -58,9 +60,10 @@ class Estimate:
     converged: bool
     n_iter: int
     linear_totals: Array | None = None
-    excess: Array | None = None
+    widening: Array | None = None
     direction_draws: dict[int, Array] = field(default_factory=dict)
     bound: Matrix = None
+    rho: float = 0.0
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
@@ -92,6 +95,8 @@ class Estimate:
             raw = design.raw[i]
             sums = point.sums.totals[raw], point.sums.information[raw, raw]
             terms[i] = term.finished(point.theta[raw], point.anchors[i], *sums)
+        for i, owner in design.owner_of.items():
+            terms[i] = replace(terms[i], index=terms[owner].index)  # type: ignore[call-arg, attr-defined]
         return cls(
             tuple(terms),
             point.family,
@@ -112,11 +117,17 @@ class Estimate:
             solution.n_iter,
             point.sums.totals[design.raw[0]],
             bound=bound,
+            rho=getattr(point.likelihood, "rho", 0.0),
         )
 
     @cached_property
     def design(self) -> Design:
-        return Design(self.terms)
+        return Design(self.terms, self.family.is_factored)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """What was fitted: the family, with any correlation."""
+        return correlated(self.family, self.rho)
 
     @cached_property
     def raw_covariance(self) -> Matrix:
@@ -136,25 +147,25 @@ class Estimate:
     def raw_form(self, matrix: Matrix) -> Matrix:
         """Return C matrix C', for a symmetric matrix."""
         if isinstance(matrix, LowRank):
-            return matrix.mapped(block_diagonal(self.constraints))
+            return matrix.mapped(self.design.joined(self.constraints))
         return self.to_raw(self.to_raw(matrix).T)
 
     @property
-    def excess_root(self) -> Array:
-        """`excess`, with no columns if there is none."""
-        return np.zeros((self.design.n_free, 0)) if self.excess is None else self.excess
+    def widening_root(self) -> Array:
+        """`widening`, with no columns if there is none."""
+        return np.zeros((self.design.n_free, 0)) if self.widening is None else self.widening
 
     @cached_property
-    def raw_excess(self) -> Array:
-        """`excess` for θ."""
-        return self.to_raw(self.excess_root)
+    def raw_widening(self) -> Array:
+        """`widening` for θ."""
+        return self.to_raw(self.widening_root)
 
-    def errors(self, variance: Array, excess: Array) -> tuple[Array, Array]:
+    def errors(self, variance: Array, widening: Array) -> tuple[Array, Array]:
         """Return the standard error to report, and the one for intervals, from the two variances.
 
         With no index, what is reported is the error given λ, which other programs report too.
         """
-        wide = np.sqrt(np.maximum(variance + excess, 0))
+        wide = np.sqrt(np.maximum(variance + widening, 0))
         return wide if self.design.moving else np.sqrt(np.maximum(variance, 0)), wide
 
     @property
@@ -185,14 +196,16 @@ class Estimate:
         return self.n - float(self.edf.sum())
 
     def to_raw(self, matrix: Array) -> Array:
-        """Return C @ matrix, for the block-diagonal constraint C."""
+        """Return C @ matrix, for the constraint C."""
         parts = zip(self.terms, self.constraints, self.design.free)
         return np.concatenate([term.to_raw(block, matrix[free]) for term, block, free in parts])
 
     def to_free(self, matrix: Array) -> Array:
         """Return C' @ matrix."""
-        parts = zip(self.terms, self.constraints, self.design.raw)
-        return np.concatenate([term.to_free(block, matrix[raw]) for term, block, raw in parts])
+        out = np.zeros((self.design.n_free, *matrix.shape[1:]))
+        for i, (term, block) in enumerate(zip(self.terms, self.constraints)):
+            out[self.design.free[i]] += term.to_free(block, matrix[self.design.raw[i]])
+        return out
 
     def own(self, i: int) -> Array:
         """Return one term's raw parameters."""
@@ -200,10 +213,10 @@ class Estimate:
 
     def own_covariance(self, i: int) -> Array:
         """Return the covariance of one term's raw parameters."""
-        free = self.design.free[i]
-        return self.constraints[i] @ self.covariance[free, free] @ self.constraints[i].T
+        own = square(self.covariance, self.design.free[i])
+        return self.constraints[i] @ own @ self.constraints[i].T
 
-    def own_excess(self, i: int) -> Array:
+    def own_widening(self, i: int) -> Array:
         """Return what the uncertainty of λ and of the directions adds to `own_covariance`."""
-        root = self.raw_excess[self.design.raw[i]]
+        root = self.raw_widening[self.design.raw[i]]
         return np.asarray(root @ root.T)

@@ -8,14 +8,13 @@ from functools import partial
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.families.base import Family
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Sums
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
-from gplsiam.likelihoods.working import WorkingRows
+from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.dense import dependent_columns
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
@@ -31,7 +30,7 @@ _ALIASED_BY_QR = 1e-25
 def generic_directions(design: Design) -> dict[int, Array]:
     """Return directions that bear no special relation to any covariate."""
     directions = {}
-    for i, term in design.moving.items():
+    for i, term in design.owners.items():
         direction = np.sin(np.arange(1, term.n_angles + 2) ** 2 * (i + 0.3))
         directions[i] = direction / np.linalg.norm(direction)
     return directions
@@ -48,7 +47,7 @@ def is_clear(design: Design, information: Array) -> bool:
     return not len(_dependent(design, information, _ILL_CONDITIONED))
 
 
-def identify(rows: Rows, family: Family) -> tuple[list[Term], list[str]]:
+def identify(rows: Rows, likelihood: Likelihood) -> tuple[list[Term], list[str]]:
     """Return the terms less their aliased columns, and a name for each thing dropped.
 
     Factors are kept first, then the straight lines of plain smooths, then other linear columns,
@@ -56,36 +55,35 @@ def identify(rows: Rows, family: Family) -> tuple[list[Term], list[str]]:
     """
     terms = list(rows.design.terms)
     dropped = []
-    linear = terms[0]
-    assert isinstance(linear, LinearTerm)
-    own = rows.design.free[0]
-    information = _plain_information(rows, family)
-    if linear.width and len(dependent_columns(information[own, own], _ILL_CONDITIONED)):
-        # Cross-products square the condition number, so only a QR factor can tell.
-        factor = rows.reduce(partial(_linear_factor, linear), [0]).matrix
-        aliased = _dependent_by_qr(factor)
-        linear, name = linear.with_aliases(factor, aliased).without(aliased)
-        factor = np.delete(factor, aliased, 1)
-        if len(dependent_columns(factor.T @ factor, _ILL_CONDITIONED)):
-            linear = linear.rotated(factor)
-        terms[0] = linear
-        dropped.append(name)
-        rows = rows.with_terms(terms)
-        information = _plain_information(rows, family)
+    information = _plain_information(rows, likelihood)
+    for i, linear in rows.design.linear.items():
+        own = rows.design.free[i]
+        if linear.width and len(dependent_columns(information[own, own], _ILL_CONDITIONED)):
+            # Cross-products square the condition number, so only a QR factor can tell.
+            factor = rows.reduce(partial(_linear_factor, linear), [i]).matrix
+            aliased = _dependent_by_qr(factor)
+            linear, name = linear.with_aliases(factor, aliased).without(aliased)
+            factor = np.delete(factor, aliased, 1)
+            if len(dependent_columns(factor.T @ factor, _ILL_CONDITIONED)):
+                linear = linear.rotated(factor)
+            terms[i] = linear
+            dropped.append(name)
+            rows = rows.with_terms(terms)
+            information = _plain_information(rows, likelihood)
+
     design = rows.design
     aliased = _dependent(design, information, _ALIASED)
-    for i, free in enumerate(design.free):
-        if len(mine := aliased[(free.start <= aliased) & (aliased < free.stop)]):
-            terms[i], name = terms[i].without(mine - free.start)
+    for i, curve in enumerate(design.curves):
+        if len(mine := aliased[(curve.start <= aliased) & (aliased < curve.stop)]):
+            terms[i], name = terms[i].without(mine - curve.start)
             dropped.append(name)
     return terms, [name for name in dropped if name]
 
 
 def _dependent(design: Design, information: Array, tolerance: float) -> Array:
     rank = np.zeros(design.n_free)
-    linear = design.terms[0]
-    assert isinstance(linear, LinearTerm)
-    rank[design.free[0]] = np.where(linear.is_factor(), -1, 1)
+    for i, linear in design.linear.items():
+        rank[design.free[i]] = np.where(linear.is_factor(), -1, 1)
     for i in design.moving:
         rank[design.free[i]] = 2
     # Groups are taken in the order of their labels, so the order of the levels decides nothing.
@@ -96,7 +94,7 @@ def _dependent(design: Design, information: Array, tolerance: float) -> Array:
             calls.setdefault(term.call_name, []).append(i)
     for own in calls.values():
         for j, i in enumerate(sorted(own, key=lambda i: _natural(design.terms[i].label))):
-            place[design.free[i]] = design.free[own[0]].start + j / len(own)
+            place[design.curves[i]] = design.curves[own[0]].start + j / len(own)
     order = np.lexsort((place, rank))
     order = order[(design.penalties.covered + design.is_angle)[order] == 0]
     if not len(order):
@@ -105,7 +103,7 @@ def _dependent(design: Design, information: Array, tolerance: float) -> Array:
     # Centring leaves only rounding errors of a constant column, and those resemble no other column.
     sizes = information.diagonal()
     largest = np.zeros(design.n_free)
-    for curve in design.curves[1:]:
+    for curve in (own for i, own in enumerate(design.curves) if i not in design.linear):
         largest[curve] = sizes[curve].max(initial=0)
     is_empty = sizes[order] < _EMPTY * largest[order]
     gram[is_empty] = gram[:, is_empty] = 0
@@ -118,19 +116,19 @@ def _natural(label: str) -> list[str | int]:
     return [int(part) if j % 2 else part for j, part in enumerate(parts)]
 
 
-def _plain_information(rows: Rows, family: Family) -> Array:
-    """Return the information under equal weights, which cannot hide or fake an aliased column."""
+def _plain_information(rows: Rows, likelihood: Likelihood) -> Array:
     design = rows.design
     theta, anchors = rows.settle(design.aim(generic_directions(design)), {})
-    sums = rows.reduce(partial(_plain_sums, design, theta))
-    return linearise(design, Point(theta, anchors, family, sums), 1).information
+    sums = rows.reduce(partial(_plain_sums, design, likelihood, theta))
+    return linearise(design, Point(theta, anchors, likelihood, sums), 1).information
 
 
-def _plain_sums(design: Design, theta: Array, batch: Iterable[Chunk]) -> Sums:
+def _plain_sums(
+    design: Design, likelihood: Likelihood, theta: Array, batch: Iterable[Chunk]
+) -> Sums:
     sums = Sums.empty(design)
     for chunk in batch:
-        ones = np.ones(chunk.frame.n)
-        sums.add_products(chunk, chunk.matrix(theta), WorkingRows(ones, ones))
+        sums.add_products(chunk, chunk.matrix(theta), likelihood.plain(chunk.frame))
     return sums
 
 
@@ -152,7 +150,7 @@ def _stack(matrices: Sequence[Array]) -> _Factor:
 def _linear_factor(linear: LinearTerm, batch: Iterable[Chunk]) -> _Factor:
     factor = _Factor(np.zeros((0, linear.width)))
     for chunk in batch:
-        positions, values = linear.plain(chunk.frame)
+        positions, values = linear.plain(chunk.rows)
         own = np.linalg.qr(values.T, mode="r")
         padded = np.zeros((len(own), linear.width))
         padded[:, positions] = own

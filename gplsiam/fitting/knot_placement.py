@@ -4,12 +4,13 @@ Even knots move with the extreme rows inside the solver. Uneven ones would be th
 far row, so they are held while it runs, and placed anew between runs until the direction rests.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.fitting.penalties.smoothing import FREE, Held
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point
@@ -19,14 +20,12 @@ _MOST_PLACEMENTS = 6
 _AT_REST = 0.01
 
 
-def solve(
-    solver: Solver, directions: Mapping[int, Array], straight: Collection[int] = ()
-) -> Solution:
+def solve(solver: Solver, directions: Mapping[int, Array], held: Held = FREE) -> Solution:
     """Fit from some directions, with the knots placed for them."""
-    return _placed(solver, directions, {}).solve(directions, straight=straight)
+    return _placed(solver, directions, {}).solve(directions, held=held)
 
 
-def refine(solver: Solver, solution: Solution, straight: Collection[int] = ()) -> Solution:
+def refine(solver: Solver, solution: Solution, held: Held = FREE) -> Solution:
     """Place the knots for the fitted directions and fit again, until that changes nothing."""
     for _ in range(_MOST_PLACEMENTS):
         design = solution.problem.design
@@ -36,14 +35,14 @@ def refine(solver: Solver, solution: Solution, straight: Collection[int] = ()) -
         if moved is present:
             break
         before = solution
-        solution = resume(moved, before, straight)
+        solution = resume(moved, before, held)
         solution = replace(solution, n_iter=before.n_iter + solution.n_iter)
         if _squared_turn(solution, directions) < _AT_REST:
             break
     return solution
 
 
-def resume(solver: Solver, solution: Solution, straight: Collection[int] = ()) -> Solution:
+def resume(solver: Solver, solution: Solution, held: Held = FREE) -> Solution:
     """Go on from a fit that had other knots, or other rows."""
     design = solver.rows.design
     old = solution.problem.design
@@ -52,26 +51,29 @@ def resume(solver: Solver, solution: Solution, straight: Collection[int] = ()) -
         for i, term in design.moving.items():
             raw = design.raw[i]
             theta[raw] = term.carry(old.moving[i], solution.point.theta[raw], theta[raw])
-        point: Point = solver.add_up(theta, anchors, solution.point.family)
+        point: Point = solver.add_up(theta, anchors, solution.point.likelihood)
         if point.sums.is_in_range:
-            return solver.iterate(point, solution.rho, solution.scale, straight=straight)
-    return solver.solve(old.directions(solution.point.theta), straight=straight)
+            return solver.iterate(point, solution.rho, solution.scale, held=held)
+    return solver.solve(old.directions(solution.point.theta), held=held)
 
 
 def _placed(
     solver: Solver, directions: Mapping[int, Array], anchors: Mapping[int, object]
 ) -> Solver:
-    terms = list(solver.rows.design.terms)
-    for i, term in solver.rows.design.moving.items():
+    design = solver.rows.design
+    terms = list(design.terms)
+    for i, term in design.moving.items():
         if i in solver.samples:
-            terms[i] = term.with_knots_for(directions[i], solver.samples[i], anchors.get(i))
+            terms[i] = term.with_knots_for(
+                directions[design.owner_of[i]], solver.samples[i], anchors.get(i)
+            )
     return solver.with_terms(terms)
 
 
 def _squared_turn(solution: Solution, start: Mapping[int, Array]) -> float:
     design = solution.problem.design
     largest = 0.0
-    for i, term in design.moving.items():
+    for i, term in design.owners.items():
         angles = design.angles[i]
         turn = term.angles_to(solution.point.theta[design.raw[i]], start[i])
         covariance = solution.system.inverse[angles, angles] * solution.scale

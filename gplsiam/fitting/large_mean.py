@@ -10,16 +10,16 @@ from functools import partial
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import on_both
 from gplsiam.data.sources.source import Source
-from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.term import Term
 
 _LARGE_LEVEL = 1e4  # in standard deviations; its square costs half the digits of a double
 
 
-def level_to_remove(terms: Sequence[Term], family: Family, response: Response) -> float:
+def level_to_remove(terms: Sequence[Term], family: Likelihood, response: Response) -> float:
     """Return the constant to subtract from the response, or 0."""
     linear = terms[0]
     assert isinstance(linear, LinearTerm)

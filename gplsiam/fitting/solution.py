@@ -72,12 +72,11 @@ class Solution:
             self.point.theta
         )
         n_flat = problem.design.n_free - prior.rank
-        dependence = sums.dependence or 0.0
         if self.point.family.scale is None:
-            total = max(sums.loss + dependence + roughness, self.n * problem.least_scale)
+            total = max(sums.loss + roughness, self.n * problem.least_scale)
             return float((self.n - n_flat) * np.log(total) + occam)
         misfit = sums.loss / self.scale if sums.stencil is None else -2 * sums.stencil[0, 0]
-        misfit += (dependence + roughness) / self.scale
+        misfit += roughness / self.scale
         return float(misfit + occam - n_flat * np.log(self.scale))
 
     def _occam_of_structure(self, system: AnySystem, precisions: Array) -> float:
@@ -92,8 +91,8 @@ class Solution:
         rows = restrictions.resting
         occam += np.linalg.slogdet(system.inverse_form(rows))[1]
         occam -= np.linalg.slogdet(prior.inverse_form(rows[:, angles]))[1]
-        for i, term in design.moving.items():
-            if isinstance(term, IndexTerm) and term.penalty == "lasso":
+        for i, term in design.owners.items():
+            if isinstance(term, IndexTerm) and term.index.penalty == "lasso":
                 zeros = term.zeros(self.point.theta[design.raw[i]])
                 occam += selection_cost(int((~zeros).sum()), len(zeros), self.n)
         return float(occam)

@@ -1,19 +1,31 @@
-"""The default solver: penalized Fisher scoring on the sphere, with step halving."""
+"""The default solver: penalized Fisher scoring on the sphere, with step halving.
+
+With M = ∂η/∂ψ, the score s, the information W and the penalty S, each iteration solves
+
+    (M'WM + S) Δ = M's - Sψ,
+
+updates λ on those same equations, and halves Δ until the penalized loss does not rise. Among ψ are
+the angles by which each index turns (Silva and Paula 2026, with the changes in docs/method.md).
+"""
 
 import operator
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
-from gplsiam.families.base import Family
+from gplsiam.families.response import Response
+from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Request
 from gplsiam.fitting.penalties.smoothing import (
+    FREE,
     LEAST_DF_RESID,
+    Held,
     Limits,
     Smoothed,
     TrustRegion,
@@ -28,7 +40,7 @@ from gplsiam.fitting.steps.edges import NEAR_EDGE, edge_gap, runs_to_edge
 from gplsiam.fitting.steps.family_parameters import update_parameters
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
 from gplsiam.fitting.steps.step import choose_step, damp_oscillation, first_step
-from gplsiam.likelihoods.working import Start
+from gplsiam.likelihoods.likelihood import Likelihood, Start
 from gplsiam.terms.term import Term
 
 # Most fits end before these iterations, at which the costlier safeguards begin.
@@ -60,12 +72,29 @@ class Solver:
     """
 
     rows: Rows
-    family: Family
+    likelihood: Likelihood
     n: int
     mean: float
     maxiter: int
     tol: float
     samples: Mapping[int, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        terms: Sequence[Term],
+        source: Source,
+        likelihood: Likelihood,
+        response: Response,
+        *limits: Any,
+    ) -> "Solver":
+        """Return a solver for some terms. `limits` are `maxiter`, `tol` and any `samples`."""
+        rows = Rows(Design(terms, likelihood.is_factored), source, likelihood.unit)
+        return cls(rows, likelihood, response.n, response.mean, *limits)
+
+    @property
+    def family(self) -> Likelihood:
+        return self.likelihood.family
 
     def with_terms(self, terms: Collection[Term]) -> "Solver":
         """Return a solver for other terms on the same rows."""
@@ -77,57 +106,48 @@ class Solver:
     def start(self, directions: Mapping[int, Array], start: Start = "data") -> Point:
         """Return flat curves along some directions, with sums at rough starting means."""
         theta, anchors = self.rows.settle(self.rows.design.aim(directions), {})
-        request = Request(self.rows.design, theta, self.family, start, self.mean)
-        return Point(theta, anchors, self.family, self.rows.reduce(request))
+        request = Request(self.rows.design, theta, self.likelihood, start, self.mean)
+        return Point(theta, anchors, self.likelihood, self.rows.reduce(request))
 
     def evaluate(
         self,
         theta: Array,
         anchors: Mapping[int, Any],
-        family: Family,
+        likelihood: Likelihood,
         previous: Point | None = None,
         curvature: bool = False,
     ) -> Point:
         """Settle the boundaries at θ and add up the rows, comparably with a `previous` point."""
-        return self.add_up(*self.rows.settle(theta, anchors), family, previous, curvature)
+        return self.add_up(*self.rows.settle(theta, anchors), likelihood, previous, curvature)
 
     def add_up(
         self,
         theta: Array,
         anchors: dict[int, Any],
-        family: Family,
+        likelihood: Likelihood,
         previous: Point | None = None,
         curvature: bool = False,
     ) -> Point:
         """Add up the rows at a θ whose boundaries are settled."""
-        request = Request(
-            self.rows.design,
-            theta,
-            family,
-            previous_family=previous.family if previous and previous.family is not family else None,
-            curvature=curvature,
-            previous_theta=previous.theta if previous else None,
-        )
-        return Point(theta, anchors, family, self.rows.reduce(request))
+        before = (previous.theta, previous.likelihood) if previous else None
+        request = Request(self.rows.design, theta, likelihood, curvature=curvature, previous=before)
+        return Point(theta, anchors, likelihood, self.rows.reduce(request))
 
     def solve(
         self,
         directions: Mapping[int, Array],
         first: Point | None = None,
-        straight: Collection[int] = (),
+        held: Held = FREE,
     ) -> Solution:
-        """Fit from some directions. `first` is their `start`, if it is at hand.
-
-        The terms at the positions `straight` are held at their largest smoothing parameter.
-        """
+        """Fit from some directions. `first` is their `start`, if it is at hand."""
         point = first or self.start(directions)
         problem = linearise(self.rows.design, point, self.n)
-        limits = rho_limits(problem, straight)
+        limits = rho_limits(problem, held)
         rho = np.maximum(_STARTING_SHARE_OF_RHO * typical_rho(problem), limits.low)
         scale = self.family.scale or problem.rss / self.n
         smoothed = self._smooth(problem, point, rho, scale, limits, 0)
         step = first_step(problem, smoothed.system, smoothed.step)
-        moved = self.evaluate(problem.moved(point.theta, step), {}, self.family)
+        moved = self.evaluate(problem.moved(point.theta, step), {}, self.likelihood)
         if not moved.sums.is_in_range:
             moved = self._constant_mean(directions, smoothed)
         return self.iterate(moved, smoothed.rho, smoothed.scale, limits)
@@ -138,7 +158,7 @@ class Solver:
         rho: Array,
         scale: float,
         limits: Limits | None = None,
-        straight: Collection[int] = (),
+        held: Held = FREE,
     ) -> Solution:
         """Take steps from a point at which the means are in range, until they are negligible."""
         design = self.rows.design
@@ -149,15 +169,15 @@ class Solver:
         escapes = _MOST_ESCAPES
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
-            limits = limits or rho_limits(problem, straight)
+            limits = limits or rho_limits(problem, held)
             near = region.limits(rho, limits) if iteration >= _TRUST_REGION_FROM else limits
             smoothed = self._smooth(problem, point, rho, scale, near, iteration)
             step = choose_step(problem, point, smoothed, kinks=iteration >= _KINKS_FROM)
             # The Newton decrement Δ'HΔ / scale is the step's squared length in standard errors.
             pull = problem.information @ step + smoothed.penalty.times(step)
             decrement = step @ pull / smoothed.scale
-            family, family_decrement = update_parameters(
-                point.family, point.sums.stencil, smoothed.edf / self.n
+            likelihood, family_decrement = update_parameters(
+                point.likelihood, point.sums.stencil, smoothed.edf / self.n
             )
             # However small, a step that makes a weight exactly zero is taken, and taken whole.
             lands = bool(problem.restrictions and problem.restrictions.changes_zeros(step))
@@ -190,7 +210,7 @@ class Solver:
             previous_point = point
             previous_decrement = decrement
             previous_step = step
-            point = self._line_search(problem, point, smoothed, step, family, curvature)
+            point = self._line_search(problem, point, smoothed, step, likelihood, curvature)
         at_edge = runs_to_edge(previous_point, point, self.mean)
         # Only through directions do the equations depend on the scale, which changes once more.
         kept = None if design.moving else smoothed.system
@@ -220,7 +240,7 @@ class Solver:
         problem = linearise(self.rows.design, point, self.n)
         system = problem.system(smoothed.penalty, smoothed.scale)
         step = first_step(problem, system, system.solve(problem.score))
-        point = self.evaluate(problem.moved(point.theta, step), {}, self.family)
+        point = self.evaluate(problem.moved(point.theta, step), {}, self.likelihood)
         if not point.sums.is_in_range:
             raise GPLSIAMError(
                 f"No coefficients were found that keep the mean in the range of the "
@@ -235,7 +255,7 @@ class Solver:
         point: Point,
         smoothed: Smoothed,
         step: Array,
-        family: Family,
+        likelihood: Likelihood,
         curvature: bool,
     ) -> Point:
         """Halve the step until the penalized loss, at fixed λ and family, does not rise."""
@@ -248,7 +268,7 @@ class Solver:
         for halvings in range(_MOST_HALVINGS):
             step_size = 0.5**halvings
             theta = point.theta + step_size * move
-            trial = self.evaluate(theta, anchors, family, point, curvature)
+            trial = self.evaluate(theta, anchors, likelihood, point, curvature)
             penalty = smoothed.penalty(psi + step_size * step) + on_weights(trial.theta)
             if trial.sums.comparable_loss + penalty <= allowed:
                 return trial

@@ -13,6 +13,7 @@ from gplsiam.formula.r_operators import as_python
 from gplsiam.formula.spelling import alias, canonical, display, syntax_tree, unpadded
 from gplsiam.formula.tokens import Bracket, Token, join, two_sides
 
+BETWEEN_FORMULAS = "; "  # where those of several predictors are shown as one
 _SMOOTHS = ("s", "si", "te", "ti", "t2")
 _SPECIAL = re.compile(r"(?<![\w.])(s|si|te|ti|t2|offset)\s*\(")
 

@@ -1,14 +1,13 @@
 """Deviances and the log-likelihood, as R's `glm` defines them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.contrasts import Block
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import leading, paired, with_correlation
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
@@ -16,13 +15,13 @@ from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import reduce_by_group
 from gplsiam.fitting.refit import refit
-from gplsiam.inference.predictor import linear_predictor, linear_term
-from gplsiam.likelihoods.working import WorkingModel
+from gplsiam.inference.predictor import linear_predictor
+from gplsiam.likelihoods.likelihood import Likelihood, RowTotals
 from gplsiam.terms.linear import LinearTerm
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class Totals:
     """`llf` is NaN for a quasi family. `dependence` is what correlation adds to the deviance.
 
     `squares` is the weighted sum of the squared response residuals, about their weighted mean.
@@ -35,77 +34,63 @@ class Likelihood:
     squares: float = np.nan
 
 
-def likelihood(estimate: Estimate, source: Source, response: Response) -> Likelihood:
-    """Add up the deviance, and then the log-likelihood at the scale that follows from it.
-
-    Correlation enters as a normal copula of the deviance residuals, which is exact for a normal
-    response.
-    """
+def totals(estimate: Estimate, source: Source, response: Response) -> Totals:
+    """Add up the deviance, and then the log-likelihood at the scale that follows from it."""
     family = estimate.family
     # Where the scale is known, one pass serves for all.
     scale = estimate.noise_scale if family.known_scale else family.scale
-    add_up = partial(reduce_by_group, estimate.design, source)
-    sums = add_up(partial(_sums, estimate, scale if family.has_distribution else None))
-    deviance, pearson, dependence, log_determinant, residuals, squares, llf = sums
-    if not family.has_distribution:
-        llf = np.nan
-    else:
-        final = family.likelihood_scale(deviance + dependence, response.n, response.total_weight)
-        final = estimate.noise_scale if family.known_scale else max(final, 1e-300)
-        if final != scale:
-            llf = add_up(partial(_sums, estimate, final))[-1]
-        llf -= (dependence / final + log_determinant) / 2
-    squares -= residuals**2 / response.total_weight
-    return Likelihood(*map(float, (llf, deviance, pearson, dependence, squares)))
+    sums = _add_up(estimate, source, scale)
+    final = family.likelihood_scale(
+        sums.deviance + sums.dependence, response.n, response.total_weight
+    )
+    final = estimate.noise_scale if family.known_scale else max(final, TINY)
+    llf = (
+        _add_up(estimate, source, final).llf
+        if final != scale and family.has_distribution
+        else sums.llf
+    )
+    llf -= (sums.dependence / final + sums.log_determinant) / 2
+    squares = sums.squares - sums.residuals**2 / response.total_weight
+    return Totals(*map(float, (llf, sums.deviance, sums.pearson, sums.dependence, squares)))
 
 
 def null_deviance(estimate: Estimate, source: Source, response: Response, offset: bool) -> float:
-    """Return the deviance of the intercept and the offset, whichever of them the model has."""
-    intercept = any(not block.codings for block in linear_term(estimate).blocks)
+    """Return the deviance of the intercepts and the offset, whichever of them the model has."""
     family = estimate.family.frozen()
-    source = source.mapped(partial(with_correlation, 0.0))
-    if intercept and not offset and family.mean_is_average and family.known_scale is None:
-        return float(source.reduce(partial(_constant_deviance, family, response.mean)))
-    if not intercept:
-        return float(source.reduce(partial(_constant_deviance, family, None)))
+    constant = LinearTerm.of([Block("Intercept", ())])
+    terms = [
+        replace(constant, predictor=term.predictor)
+        for term in estimate.design.linear.values()
+        if "Intercept" in term.owners()
+        or (family.has_intercept and not all(b.codings for b in term.blocks))
+    ]
+    if not terms:
+        return float(source.reduce(partial(_deviance_at, family, None)))
+    is_average = isinstance(family, Family) and family.mean_is_average
+    if is_average and not offset and family.known_scale is None:
+        return float(source.reduce(partial(_deviance_at, family, response.mean)))
     try:
-        null = refit([LinearTerm.of([Block("Intercept", ())])], {}, source, family, response)
+        null = refit(terms, {}, source, family, response)
     except GPLSIAMError:
         return np.nan  # with this offset, no intercept keeps the means in range
-    return float(source.reduce(partial(_sums, null, None))[0])
+    return float(_add_up(null, source, None).deviance)
 
 
-def _sums(estimate: Estimate, scale: float | None, frame: Frame, _: int) -> Array:
-    """Return the deviance, Pearson's statistic, `dependence`, log |correlation|, Σ w r and Σ w r².
-
-    Last is the log-likelihood of independent rows, if a `scale` is given.
-    """
-    family = estimate.family
-    rows = frame.counted()
-    both = paired(rows)
-    eta = linear_predictor(estimate, both)
-    means = family.mean(eta)
-    mu = means[leading(both)]
-    y = rows["y"]
-    weights = rows.weights
-    sums = np.zeros(7)
-    sums[0] = rows.precisions @ np.maximum(family.deviance(y, mu), 0)
-    weighted = np.sqrt(weights) * (y - mu)
-    sums[1] = (weighted**2 / (family.variance(mu) * rows.scale)).sum()
-    if "pairing" in both.columns:
-        model = WorkingModel(family)
-        sums[2] = model.dependence(both, means, model.at(both, eta, means))
-        sums[3] = np.log1p(-(both["pairing"][leading(both)] ** 2)).sum()
-    sums[4:6] = weights @ (y - mu), weighted @ weighted
-    if scale is not None:
-        own = scale * rows.scale if "scale" in rows.columns else scale
-        constant = family.constant(y, weights, rows.columns.get("trials", weights))
-        sums[6] = np.sum(family.log_density(y, mu, weights, own) + constant)
-    return sums
+def _add_up(estimate: Estimate, source: Source, scale: float | None) -> RowTotals:
+    return RowTotals(*reduce_by_group(estimate.design, source, partial(_totals, estimate, scale)))
 
 
-def _constant_deviance(family: Family, value: float | None, frame: Frame, _: int) -> float:
-    frame = frame.counted()
+def _totals(estimate: Estimate, scale: float | None, frame: Frame, _: int) -> Array:
+    block = estimate.likelihood.unit.block(frame.counted())
+    if not block.n:
+        return np.zeros(len(RowTotals._fields))
+    return np.array(estimate.likelihood.totals(block, linear_predictor(estimate, block), scale))
+
+
+def _deviance_at(family: Likelihood, mean: float | None, frame: Frame, _: int) -> float:
+    """Return the deviance at a constant mean, or else at the offset."""
+    block = family.unit.block(frame.counted())
     with np.errstate(all="ignore"):
-        mu = family.link.mean(frame.offset) if value is None else np.full(frame.n, value)
-        return float(frame.precisions @ family.deviance(frame["y"], mu))
+        if mean is None or not isinstance(family, Family):
+            return family.totals(block, block.offset, None).deviance if block.n else 0.0
+        return float(block.precisions @ family.deviance(block["y"], np.full(block.n, mean)))

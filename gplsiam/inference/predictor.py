@@ -1,16 +1,17 @@
 """The linear predictor on any rows: its value, its variance and its parts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from gplsiam._typing import Array, Matrix
+from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import paired
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut, predictor_of
-from gplsiam.likelihoods.working import WorkingModel, WorkingRows
+from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.likelihoods.working import Factored, Working
 from gplsiam.linalg.low_rank import row_forms
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.linear import LinearTerm
@@ -27,27 +28,46 @@ class Evaluated:
     chunk: Chunk
     matrix: Matrix
     eta: Array
+    likelihood: Likelihood | None
 
-    def working(self, estimate: Estimate) -> WorkingRows:
-        """Return the working weights and residuals."""
-        return WorkingModel(estimate.family).at(self.chunk.frame, self.eta)
+    @cached_property
+    def working(self) -> Working:
+        """The scores and the information, for the chunk of a likelihood's block."""
+        assert self.likelihood is not None
+        return self.likelihood.at(self.chunk.frame, self.eta)
+
+    @property
+    def residuals(self) -> Array:
+        """The rows' standardised residuals; for a family, Pearson's less any correlation."""
+        if isinstance(self.working, Factored):
+            return self.working.residuals
+        own = slice(self.chunk.rows.n)
+        return np.asarray(self.working.scores[own] / np.sqrt(self.working.diagonal[own] + TINY))
 
 
 def evaluate(estimate: Estimate, frame: Frame) -> Iterator[Evaluated]:
-    """Evaluate the model chunk by chunk."""
-    return (_evaluated(estimate, rows, frame.take(rows)) for rows in cut(estimate.design, frame))
+    """Evaluate the first predictor chunk by chunk."""
+    return (
+        _evaluated(estimate, rows, frame.take(rows), None) for rows in cut(estimate.design, frame)
+    )
 
 
-def evaluate_pairs(estimate: Estimate, frame: Frame, in_order: bool = False) -> Iterator[Evaluated]:
-    """Evaluate correlated rows with their predecessors, so that the working rows are whitened."""
+def evaluate_blocks(
+    estimate: Estimate, frame: Frame, in_order: bool = False, likelihood: Likelihood | None = None
+) -> Iterator[Evaluated]:
+    """Evaluate every slot of the blocks of a likelihood, by default the fit's own."""
     cuts = cut(estimate.design, frame, in_order=in_order)
-    return (_evaluated(estimate, rows, paired(frame.take(rows))) for rows in cuts)
+    likelihood = likelihood or estimate.likelihood
+    return (_evaluated(estimate, rows, frame.take(rows), likelihood) for rows in cuts)
 
 
-def _evaluated(estimate: Estimate, rows: Selection, frame: Frame) -> Evaluated:
-    chunk = Chunk(estimate.design, frame)
+def _evaluated(
+    estimate: Estimate, rows: Selection, frame: Frame, likelihood: Likelihood | None
+) -> Evaluated:
+    chunk = Chunk(estimate.design, frame, unit=likelihood.unit if likelihood else None)
     matrix = chunk.matrix(estimate.theta, inside=False)
-    return Evaluated(rows, chunk, matrix, chunk.values(estimate.theta) @ matrix + chunk.offset)
+    eta = chunk.values(estimate.theta) @ matrix + chunk.offset
+    return Evaluated(rows, chunk, matrix, eta, likelihood)
 
 
 def linear_predictor(estimate: Estimate, frame: Frame) -> Array:
@@ -67,20 +87,20 @@ def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array]:
     """Return η, the standard error to report, and the one for intervals."""
     eta = np.empty(frame.n)
     variance = np.empty(frame.n)
-    excess = np.zeros(frame.n)
+    widening = np.zeros(frame.n)
     for each in evaluate(estimate, frame):
         columns = each.chunk.columns
         eta[each.rows] = each.eta
         variance[each.rows] = row_forms(estimate.raw_covariance, columns, each.matrix)
-        excess[each.rows] = ((estimate.raw_excess[columns].T @ each.matrix) ** 2).sum(axis=0)
-    return eta, *estimate.errors(variance, excess)
+        widening[each.rows] = ((estimate.raw_widening[columns].T @ each.matrix) ** 2).sum(axis=0)
+    return eta, *estimate.errors(variance, widening)
 
 
 def model_score(estimate: Estimate, frame: Frame, _: int) -> Array:
     """Return M'Wz, in raw coordinates."""
     score = np.zeros(estimate.design.width)
-    for each in evaluate_pairs(estimate, frame.counted()):
-        score[each.chunk.columns] += each.matrix @ each.working(estimate).scores
+    for each in evaluate_blocks(estimate, frame.counted()):
+        score[each.chunk.columns] += each.matrix @ each.working.scores
     return score
 
 
@@ -103,7 +123,7 @@ def far_outside(estimate: Estimate, frame: Frame) -> tuple[int, list[str]]:
         for i, data, _, own, multiplier in chunk.pieces:
             term = estimate.terms[i]
             assert isinstance(term, Smooth)
-            far = term.excess(data, estimate.own(i)) > _FAR_OUTSIDE
+            far = term.overshoot(data, estimate.own(i)) > _FAR_OUTSIDE
             far &= not term.is_zero if multiplier is None else multiplier != 0
             marked[slice(None) if own is None else own] |= far
             labels += [term.label] * bool(far.any())
@@ -112,7 +132,7 @@ def far_outside(estimate: Estimate, frame: Frame) -> tuple[int, list[str]]:
 
 
 def linear_term(estimate: Estimate) -> LinearTerm:
-    """Return the linear part, which always comes first."""
+    """Return the linear part of the first predictor."""
     term = estimate.terms[0]
     assert isinstance(term, LinearTerm)
     return term
@@ -145,9 +165,17 @@ def parts(estimate: Estimate, frame: Frame) -> Array:
 
 
 def smooth_parts(estimate: Estimate, frame: Frame) -> Array:
-    """Return the columns of `parts` that belong to the smooths."""
-    end = len(part_names(estimate))
-    return parts(estimate, frame)[:, end - len(smooths(estimate)) : end]
+    """Return the value of each smooth, of whichever predictor, as columns."""
+    out = np.zeros((len(smooths(estimate)), frame.n))
+    for values, (i, term) in zip(out, smooths(estimate).items()):
+        rows = (
+            np.flatnonzero(replace(term, predictor=0).covers(frame)) if term.group else slice(None)
+        )
+        own = frame.take(rows)
+        active, data = term.bind(own)
+        values[rows] = term.values(data, estimate.own(i), active) if own.n else 0
+        values[rows] *= own[term.multiplier] if term.multiplier else 1
+    return out.T
 
 
 def smooths(estimate: Estimate) -> dict[int, Smooth]:
@@ -158,6 +186,11 @@ def smooths(estimate: Estimate) -> dict[int, Smooth]:
 def index_terms(estimate: Estimate) -> dict[int, IndexTerm]:
     """Return the indices by position."""
     return {i: term for i, term in enumerate(estimate.terms) if isinstance(term, IndexTerm)}
+
+
+def owned_indices(estimate: Estimate) -> dict[int, IndexTerm]:
+    """Return one term of each index, however many read it."""
+    return {i: term for i, term in index_terms(estimate).items() if i in estimate.design.owners}
 
 
 def keys_of_terms(estimate: Estimate) -> list[tuple[int, set[str]]]:
@@ -173,5 +206,5 @@ def keys_of_terms(estimate: Estimate) -> list[tuple[int, set[str]]]:
 
 def indices(estimate: Estimate, frame: Frame) -> Array:
     """Return α'z for each index at every row, whatever its group."""
-    terms = index_terms(estimate).items()
+    terms = owned_indices(estimate).items()
     return np.array([t.coordinates(t.bind(frame)[1], estimate.own(i))[0] for i, t in terms]).T

@@ -1,134 +1,130 @@
-"""The working model: how rows become the weighted least-squares problem of a scoring step."""
+"""A likelihood near some η: the score s of each slot, and products with the information W.
 
-from dataclasses import dataclass, replace
+A scoring step solves (X'WX + S) Δ = X's - Sψ. Both s and W are times the scale. W need have no
+square root and need not be written out. Matrices hold a slot in each column, as X' does.
+"""
+
+import copy
 from functools import cached_property
-from typing import Literal
+from typing import Self
 
 import numpy as np
 
 from gplsiam._typing import TINY, Array, Matrix
-from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import leading
-from gplsiam.families.base import Family
-from gplsiam.linalg.mixed import Mixed
-
-# Before there is a fit, the means are taken from the data or from their overall mean.
-Start = Literal["data", "mean"]
+from gplsiam.likelihoods.units import Predictors, Unit
+from gplsiam.linalg.mixed import Mixed, as_dense
 
 
-@dataclass(frozen=True)
-class WorkingRows:
-    """The `roots` of the working weights, and the working residuals times those roots.
+class Working:
+    """W is the `diagonal`, unless a subclass gives its own `times`."""
 
-    With a `correlation` for each of n rows, the other arrays hold those rows and then their
-    predecessors. `residuals` and `weigh` give n independent values, and the rest 2n.
-    """
+    def __init__(self, scores: Array, diagonal: Array, unit: Unit) -> None:
+        self.scores = scores
+        self.diagonal = diagonal
+        self.unit = unit
 
-    roots: Array
-    pearson: Array
-    correlation: Array | None = None
+    def times(self, columns: Matrix) -> Matrix:
+        """Return W v for each v along the last axis."""
+        return columns * self.diagonal
 
-    def whiten(self, values: Array) -> Array:
-        """Return (xᵢ - ρ xᵢ₋₁) / √(1 - ρ²) along the last axis."""
-        if (rho := self.correlation) is None:
-            return values
-        n = len(rho)
-        return np.asarray((values[..., :n] - rho * values[..., n:]) / np.sqrt(1 - rho * rho))
+    def row_scores(self, columns: Matrix) -> Matrix:
+        """Return each row's part in X's. A sandwich takes the parts of two rows as independent."""
+        return self.unit.by_row(columns * self.scores)
 
-    @cached_property
-    def residuals(self) -> Array:
-        """The working residuals, independent and with the scale as their variance."""
-        return self.whiten(self.pearson)
+    def products(self, matrix: Matrix) -> Array:
+        """Return [X z]'W[X z] for the working residuals z, with Wz = s."""
+        matrix = as_dense(matrix)
+        out = np.empty((len(matrix) + 1,) * 2)
+        gram = matrix @ self.times(matrix).T
+        out[:-1, :-1] = (gram + gram.T) / 2
+        out[-1, :-1] = out[:-1, -1] = matrix @ self.scores
+        out[-1, -1] = self.scores @ self.on_link_scale
+        return out
 
-    def weigh(self, columns: Matrix, out: Array | None = None) -> Matrix:
-        """Return columns, with the rows on the last axis, on the scale of `residuals`."""
-        if isinstance(columns, Mixed):
-            both = columns * self.slopes
-            n = len(self.residuals)
-            return both if self.correlation is None else both[:, :n] + both[:, n:]
-        if self.correlation is None:
-            return np.asarray(np.multiply(columns, self.roots, out=out))
-        n = len(self.correlation)
-        slopes = self.slopes
-        first = np.multiply(columns[..., :n], slopes[:n], out=out)
-        first += columns[..., n:] * slopes[n:]
-        return np.asarray(first)
+    def less(self, eta: Array) -> Self:
+        """Return the same approximation as it is after a move in η."""
+        moved = copy.copy(self)
+        moved.scores = self.scores - self.times(eta)
+        return moved
 
-    @property
-    def slopes(self) -> Array:
-        """How fast each η lowers the one of `residuals` that it enters."""
-        if (rho := self.correlation) is None:
-            return self.roots
-        return (
-            self.roots
-            * np.concatenate([np.ones(len(rho)), -rho])
-            / np.tile(1 - rho * rho, 2) ** 0.5
-        )
+    def scaled(self, factors: Array) -> "Working":
+        """Return the approximation with each slot's score and root of W times some factors."""
+        return Working(self.scores * factors**2, self.diagonal * factors**2, self.unit)
 
-    @property
-    def weights(self) -> Array:
-        """The diagonal of the information on η."""
-        return self.slopes**2
-
-    @property
-    def scores(self) -> Array:
-        """The derivative of the log-likelihood in each η, times the scale."""
-        residuals = self.residuals if self.correlation is None else np.tile(self.residuals, 2)
-        return self.slopes * residuals
+    def separate(self) -> "Working":
+        """Return the approximation of each row alone, if the likelihood has one."""
+        return self
 
     @property
     def on_link_scale(self) -> Array:
-        """The working residuals (y - μ) dη/dμ; in a series, given the neighbour's."""
-        return self.scores / (self.weights + TINY)
-
-    def times(self, factors: Array) -> "WorkingRows":
-        """Return the rows with their weights times the squares of some factors."""
-        return replace(self, roots=self.roots * factors, pearson=self.pearson * factors)
-
-    def less(self, eta: Array) -> "WorkingRows":
-        """Return the rows with some of the working residuals taken away."""
-        return replace(self, pearson=self.pearson - self.roots * eta)
+        """The working residuals; for a slot that W ties to others, given those."""
+        return self.scores / (self.diagonal + TINY)
 
 
-@dataclass(frozen=True)
-class WorkingModel:
-    """Rows with the variance that a family and any "scale" give them, correlated if paired."""
+class Coupled(Working):
+    """W is a small matrix for each row of several predictors: `blocks`, of shape (K, K, rows)."""
 
-    family: Family
+    def __init__(self, scores: Array, blocks: Array) -> None:
+        super().__init__(scores.ravel(), blocks.diagonal().T.ravel(), Predictors(len(blocks)))
+        self.blocks = blocks
 
-    def at(self, frame: Frame, eta: Array, mu: Array | None = None) -> WorkingRows:
-        """Return the working rows at a linear predictor, whose means may be at hand."""
-        mu = self.family.mean(eta) if mu is None else mu
-        return self._rows(frame, frame["y"], eta, mu)
+    def times(self, columns: Matrix) -> Matrix:
+        columns = as_dense(columns)
+        by_predictor = columns.reshape(*columns.shape[:-1], len(self.blocks), -1)
+        return np.einsum("jki,...ki->...ji", self.blocks, by_predictor).reshape(columns.shape)
 
-    def at_start(self, frame: Frame, start: Start, mean: float) -> WorkingRows:
-        """Return working rows whose residuals are the whole working response, less the offset."""
-        y = frame["y"] if start == "data" else np.full(frame.n, mean)
-        mu = self.family.start(y, frame.weights, mean)
-        eta = self.family.link(mu)
-        return self._rows(frame, y, eta, mu).less(frame.offset - eta)
 
-    def dependence(self, frame: Frame, mu: Array, working: WorkingRows) -> float:
-        """Return what whitening adds to the sum of the squared deviance residuals."""
-        if working.correlation is None:
-            return 0.0
-        y = frame["y"]
-        plain = np.sign(y - mu) * np.sqrt(frame.precisions * np.abs(self.family.deviance(y, mu)))
-        whitened = working.whiten(plain)
-        return float(whitened @ whitened - plain[leading(frame)] @ plain[leading(frame)])
+class Factored(Working):
+    """W = R'R, where R takes the slots of each row to one value, so that Rz are independent.
 
-    def misfit(self, frame: Frame, held: Array, mu: Array) -> float:
-        """Return Σ `residuals`² at the means `mu`, with the variances held at the predictor `held`.
+    `roots` are those of the working weights of the slots, and `pearson` the working residuals
+    times them. This is weighted least squares, which takes half the arithmetic and stays sparse.
+    """
 
-        Correlated working residuals have no likelihood, but a step goes downhill on this sum.
-        """
-        old = self.family.mean(held)
-        working = self.at(frame, held, old)
-        residuals = working.less((mu - old) / self.family.link.slope(held, old)).residuals
-        return float(residuals @ residuals)
+    unit = Unit()
 
-    def _rows(self, frame: Frame, y: Array, eta: Array, mu: Array) -> WorkingRows:
-        # w = prior weight × (dμ/dη)² / V(μ)
-        roots, pearson = self.family.scoring(y, mu, frame.precisions)
-        correlation = frame["pairing"][leading(frame)] if "pairing" in frame.columns else None
-        return WorkingRows(roots * self.family.link.slope(eta, mu), pearson, correlation)
+    def __init__(self, roots: Array, pearson: Array) -> None:
+        self.roots = roots
+        self.pearson = pearson
+
+    @property
+    def residuals(self) -> Array:
+        """Rz: independent, with the scale as their variance."""
+        return self.pearson
+
+    @property
+    def slopes(self) -> Array:
+        """The entry of R for each slot."""
+        return self.roots
+
+    def weigh(self, columns: Matrix, out: Array | None = None) -> Matrix:
+        """Return R v for each v along the last axis."""
+        if isinstance(columns, Mixed):
+            return columns * self.roots
+        return np.multiply(columns, self.roots, out=out)
+
+    @cached_property
+    def diagonal(self) -> Array:  # type: ignore[override]
+        return self.slopes**2
+
+    @cached_property
+    def scores(self) -> Array:  # type: ignore[override]
+        return self.slopes * np.tile(self.residuals, self.unit.runs)
+
+    def row_scores(self, columns: Matrix) -> Matrix:
+        return self.weigh(columns) * self.residuals
+
+    def products(self, matrix: Matrix) -> Array:
+        weighted = np.empty((len(matrix) + 1, len(self.residuals)))
+        self.weigh(as_dense(matrix), out=weighted[:-1])
+        weighted[-1] = self.residuals
+        return weighted @ weighted.T
+
+    def less(self, eta: Array) -> Self:
+        return self._with(self.roots, self.pearson - self.roots * eta)
+
+    def scaled(self, factors: Array) -> Self:
+        return self._with(self.roots * factors, self.pearson * factors)
+
+    def _with(self, roots: Array, pearson: Array) -> Self:
+        return type(self)(roots, pearson)

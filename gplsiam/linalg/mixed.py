@@ -79,6 +79,11 @@ def as_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
+def square(matrix: Matrix, places: slice | Array) -> Array:
+    """Return the dense block of a square matrix at some places."""
+    return matrix[places, places] if isinstance(places, slice) else matrix[places[:, None], places]
+
+
 def identity(size: int) -> Matrix:
     """Return an identity matrix, sparse if it is large."""
     return np.eye(size) if size <= MOST_DENSE else sparse.eye_array(size, format="csr")

@@ -14,23 +14,21 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import with_correlation
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
-from gplsiam.families.base import Family
-from gplsiam.families.links import Link
+from gplsiam.families.ar1 import correlated
 from gplsiam.families.response import Response, describe_response
-from gplsiam.families.squared_residuals import CHI_SQUARE_SCALE, Dispersion
+from gplsiam.families.squared_residuals import CHI_SQUARE_SCALE
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
 from gplsiam.inference.predictor import linear_predictor
+from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.noise import correlation
-from gplsiam.noise.scale import squared_residuals, with_scale
+from gplsiam.noise.scale import likelihood_of_squares, squared_residuals, with_scale
 from gplsiam.search.driver import DivergenceError, Outcome
 
-Fit = Callable[[Source, Family, Response], Outcome]
-Rho = float | Literal["estimate"] | None
+Fit = Callable[[Source, Likelihood, Response], Outcome]
 
 _MOST_ROUNDS = 25
 # Squared moves of a round, in standard errors. A search can swing between two nearly equal fits for
@@ -63,9 +61,9 @@ class NoisyFit:
 def fit_in_turn(
     fit_mean: Fit,
     source: Source,
-    family: Family,
+    family: Likelihood,
     response: Response,
-    rho: Rho,
+    rho: float | Literal["estimate"] | None,
     scale_model: tuple[Fit, Encoder] | None,
 ) -> NoisyFit:
     """Fit with a correlation that is given, estimated or absent, and any model of the scale."""
@@ -80,12 +78,14 @@ def fit_in_turn(
     history: list[tuple[float, float]] = []
     spread = CHI_SQUARE_SCALE
     for count in range(1, _MOST_ROUNDS + 1):
-        rows = source if present is None else source.mapped(partial(with_correlation, present))
+        rows = source
         if scale and scale_model:
             rows = with_scale(scale.outcome.estimate, scale_model[1], rows)
             family = replace(family, known_scale=_inflation(scale.outcome.estimate))
         try:
-            fit = NoisyFit(fit_mean(rows, family, response), rows, present, None, scale)
+            fit = NoisyFit(
+                fit_mean(rows, correlated(family, present), response), rows, present, None, scale
+            )
         except DivergenceError:
             if rho != "estimate" or present is None or count > _PATIENCE:
                 raise
@@ -137,11 +137,11 @@ def _refit_scale(
 
     Tails heavier than the family's make that variance larger, and the scale less certain.
     """
-    family = Dispersion(Link("log"), known_scale=spread)
+    likelihood = likelihood_of_squares(fit.outcome.estimate, spread)
     with one_blas_thread():
         rows = squared_residuals(fit.outcome.estimate, encoder, fit.rows)
-        response = describe_response(rows, encoder.response, family, is_checked=False)
-        outcome = fit_scale(rows, family, response)
+        response = describe_response(rows, encoder.response, likelihood.family, is_checked=False)
+        outcome = fit_scale(rows, likelihood, response)
         old = fit.scale.outcome.estimate if fit.scale else None
         move, pearson = rows.reduce(partial(_move_and_pearson, outcome.estimate, old))
     measured = max(pearson / max(outcome.estimate.df_resid, LEAST_DF_RESID), CHI_SQUARE_SCALE)

@@ -1,38 +1,29 @@
-"""Estimate the correlation of neighbouring working residuals."""
+"""Estimate the correlation ρ of neighbouring working residuals r, as REML would.
+
+ρ = 2 Σ E(rᵢ rᵢ₋₁) / Σ E(rᵢ² + rᵢ₋₁²), where the expectation over the coefficients adds what the
+fit took from the residuals: mᵢ'V mⱼ. It is an EM step (Dempster, Laird and Rubin 1977).
+"""
 
 import math
-import numbers
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import predecessors, with_correlation
+from gplsiam.data.series.predecessors import predecessors
 from gplsiam.data.sources.source import Source
-from gplsiam.errors import GPLSIAMError
-from gplsiam.families.base import Family
+from gplsiam.families.ar1 import correlated
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.predictor import evaluate_pairs
+from gplsiam.inference.predictor import evaluate_blocks
+from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.likelihoods.working import Factored
 from gplsiam.linalg.low_rank import row_forms
 
 LARGEST_RHO = 0.999
 _LARGEST_FIRST_RHO = 0.8
 _LARGEST_FIRST_RHO_OF_EVENTS = 0.3  # rows whose chances differ cannot be strongly correlated
-_ANY_RHO = 0.5  # makes `evaluate_pairs` pair the rows
-
-
-def check_rho(rho: Any, ar_start: Any) -> None:
-    """Refuse a `rho=` that is no correlation, and an `ar_start=` that would be ignored."""
-    if rho is None and ar_start is not None:
-        raise GPLSIAMError("ar_start= marks the series for rho=; give a number, or 'estimate'.")
-    is_number = isinstance(rho, numbers.Real) and not isinstance(rho, bool)
-    is_word = isinstance(rho, str) and rho == "estimate"
-    if not (rho is None or is_word or (is_number and abs(rho) < 1)):
-        raise GPLSIAMError(
-            f"rho must be a correlation strictly between -1 and 1, or 'estimate'; it is {rho!r}."
-        )
+_ANY_RHO = 0.5  # only the residuals of each row and of its predecessor are read
 
 
 def count_links(source: Source) -> tuple[int, int]:
@@ -40,7 +31,7 @@ def count_links(source: Source) -> tuple[int, int]:
     return source.reduce(lambda part, _: (int(part["follows"].sum()), int(part["after_gap"].sum())))
 
 
-def first_rho(source: Source, mean: float, family: Family) -> float:
+def first_rho(source: Source, mean: float, family: Likelihood) -> float:
     """Return the correlation of the response itself, which is as a rule too large.
 
     From zero, a curve of time would take up the correlation and leave none to be found.
@@ -57,19 +48,17 @@ def first_rho(source: Source, mean: float, family: Family) -> float:
 
 
 def next_rho(estimate: Estimate, source: Source) -> float:
-    """Return 2 Σ E(rᵢ rᵢ₋₁) / Σ E(rᵢ² + rᵢ₋₁²), which is an EM step towards REML.
-
-    The expectation adds what the fit took from the residuals: mᵢ'V mⱼ.
-    """
+    """Return ρ after one step."""
     cross, total = source.reduce(partial(_expected_products, estimate))
     return float(np.clip(cross / (total + TINY), -LARGEST_RHO, LARGEST_RHO))
 
 
 def _expected_products(estimate: Estimate, frame: Frame, _: int) -> Array:
-    linked = with_correlation(_ANY_RHO, frame.take(np.flatnonzero(frame["follows"])))
+    linked = frame.take(np.flatnonzero(frame["follows"]))
     sums = np.zeros(2)
-    for each in evaluate_pairs(estimate, linked):
-        working = each.working(estimate)
+    for each in evaluate_blocks(estimate, linked, likelihood=correlated(estimate.family, _ANY_RHO)):
+        working = each.working
+        assert isinstance(working, Factored)
         columns = each.matrix * working.roots
         forms = partial(row_forms, estimate.raw_inverse, each.chunk.columns)
         n = each.chunk.frame.n // 2

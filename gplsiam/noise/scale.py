@@ -9,27 +9,18 @@ from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import on_both
 from gplsiam.data.sources.source import Source
-from gplsiam.errors import GPLSIAMError
+from gplsiam.families.ar1 import correlated
 from gplsiam.families.base import Family
-from gplsiam.families.response import Response
-from gplsiam.families.squared_residuals import squares
+from gplsiam.families.squared_residuals import Dispersion, squares
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.predictor import evaluate, mean
+from gplsiam.inference.predictor import evaluate_blocks, mean
+from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.likelihoods.links import Link
+from gplsiam.likelihoods.working import Factored
 from gplsiam.linalg.low_rank import row_forms
 
 _MOST_LEVERAGE = 0.999
 _LEAST_SQUARE = 1e-8  # of the scale; a residual of exactly zero has no log
-
-
-def require_scale(family: Family, response: Response) -> None:
-    """Refuse a response whose scale cannot vary."""
-    if not family.has_scale:
-        raise GPLSIAMError(
-            f"dispersion= models the scale, which the {family.name} family fixes. Use gaussian, "
-            "gamma, inverse_gaussian or tweedie; for counts, quasipoisson or quasibinomial."
-        )
-    if family.takes_trials and response.binary:
-        raise GPLSIAMError("The mean of a 0/1 response fixes its spread; leave out dispersion=.")
 
 
 def with_scale(scale_fit: Estimate, encoder: Encoder, source: Source) -> Source:
@@ -52,15 +43,13 @@ def _covariates(encoder: Encoder, frame: Frame) -> Frame:
 
 def squared_residuals(mean_fit: Estimate, encoder: Encoder, source: Source) -> Source:
     """Return the rows to which the scale is fitted, given the fit of the mean and its rows."""
-    return source.mapped(partial(_squared_series, mean_fit, encoder))
+    return source.mapped(partial(on_both, partial(_squared, mean_fit, encoder)))
 
 
-def _squared_series(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
-    frame = on_both(partial(_squared, mean_fit, encoder), frame)
-    if "correlation" not in frame.columns:
-        return frame
+def likelihood_of_squares(mean_fit: Estimate, spread: float) -> Likelihood:
+    """Return the likelihood of `squared_residuals`, with the variance `spread` × mean²."""
     # The squares of two normal values with the correlation ρ have the correlation ρ².
-    return Frame(frame.n, frame.columns | {"correlation": frame["correlation"] ** 2})
+    return correlated(Dispersion(Link("log"), known_scale=spread), mean_fit.rho**2)
 
 
 def _squared(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
@@ -68,6 +57,7 @@ def _squared(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
     counted = frame.counted()
     mu, leverage = _means_and_leverages(mean_fit, counted)
     scale = mean_fit.noise_scale * counted.scale
+    assert isinstance(mean_fit.family, Family)
     values, shares = squares(mean_fit.family, counted["y"], mu, counted.weights, scale)
     left = 1 - np.minimum(leverage, _MOST_LEVERAGE)
     y = np.ones(frame.n)
@@ -82,8 +72,9 @@ def _squared(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
 def _means_and_leverages(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
     mu = np.empty(frame.n)
     leverage = np.empty(frame.n)
-    for each in evaluate(estimate, frame):
-        columns = each.working(estimate).weigh(each.matrix)
+    for each in evaluate_blocks(estimate, frame, likelihood=estimate.family):
+        assert isinstance(each.working, Factored)
+        columns = each.working.weigh(each.matrix)
         mu[each.rows] = estimate.family.mean(each.eta)
         leverage[each.rows] = row_forms(estimate.raw_inverse, each.chunk.columns, columns)
     return mu, leverage

@@ -12,7 +12,7 @@ import numpy as np
 
 from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
-from gplsiam.families.base import Family
+from gplsiam.families.base import Family, rowwise
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
@@ -110,7 +110,9 @@ def _run(
         firsts = [term.weights(theta[design.raw[i]])[0][0] for i, term in indices.items()]
         if not (min(firsts, default=1) >= _SMALLEST_FIRST_WEIGHT and (sp > 0).all() and scale > 0):
             return  # (e)
-        likelihood = solver.rows.reduce(partial(_likelihood, point.theta, point.family, scale))
+        likelihood = solver.rows.reduce(
+            partial(_likelihood, point.theta, rowwise(point.family, "published algorithm"), scale)
+        )
         previous = objective
         objective = likelihood - 0.5 * float(sp @ roughness)  # (f)
         change = (
@@ -134,7 +136,7 @@ def _draw(term: PaperIndex, random: np.random.Generator) -> Array:
         alpha /= np.linalg.norm(alpha)
         if alpha.max() < _LARGEST_STARTING_WEIGHT and alpha[0] > _SMALLEST_STARTING_FIRST_WEIGHT:
             break
-    return alpha @ term.axes()
+    return alpha @ term.index.axes()
 
 
 def _initial(solver: Solver, directions: Mapping[int, Array]) -> Point:
@@ -146,7 +148,7 @@ def _initial(solver: Solver, directions: Mapping[int, Array]) -> Point:
             solver.with_terms(design.terms[:1]), maxiter=_START_ITERATIONS, tol=_START_TOLERANCE
         )
         theta[design.raw[0]] = glm.solve({}).point.theta
-    base = solver.add_up(theta, anchors, solver.family)
+    base = solver.add_up(theta, anchors, solver.likelihood)
     if not base.sums.is_in_range:
         return base
     curves = sum(_fit_alone(solver, base, i) - theta for i in range(1, len(design.terms)))
@@ -166,7 +168,7 @@ def _fit_alone(solver: Solver, point: Point, i: int) -> Array:
         for halvings in range(10):
             theta = problem.moved(point.theta, step / 2**halvings)
             if (
-                trial := solver.add_up(theta, point.anchors, point.family)
+                trial := solver.add_up(theta, point.anchors, point.likelihood)
             ).sums.loss < point.sums.loss:
                 point = trial
                 break
@@ -187,7 +189,7 @@ def _rebuild(solver: Solver, theta: Array) -> Point:
             if isinstance(term, PaperIndex) and term.centred:
                 own[-1] += sums[-2] / sums[: term.k].sum()
                 own[: term.k] -= own[: term.k] @ sums[: term.k] / sums[: term.k].sum()
-    return solver.add_up(theta, anchors, solver.family)
+    return solver.add_up(theta, anchors, solver.likelihood)
 
 
 def _totals(theta: Array, batch: Iterable[Chunk]) -> Array:

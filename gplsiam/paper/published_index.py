@@ -31,14 +31,18 @@ class PaperIndex(IndexTerm):
         jacobian = alpha[0] * (np.eye(len(alpha)) - np.outer(alpha, alpha))[:, 1:]
         matrix = np.zeros((self.width, q + self.n_angles))
         matrix[:k, :q] = self.basis - self.centred * (totals[:k] @ self.basis) / totals[:k].sum()
-        matrix[self.line, q:] = np.vstack([self.axes().T, self.mean]) @ jacobian * self.rate(theta)
+        matrix[self.line, q:] = (
+            np.vstack([self.index.axes().T, self.index.mean]) @ jacobian * self.rate(theta)
+        )
         return matrix
 
     def turned(self, theta: Array, step: Array) -> Array:
         """Return θ with `step` added to α̃."""
         alpha = self.weights(theta)[0]
         theta = theta.copy()
-        theta[self.line] = np.append(np.append(1, alpha[1:] / alpha[0] + step) @ self.axes(), 0)
+        theta[self.line] = np.append(
+            np.append(1, alpha[1:] / alpha[0] + step) @ self.index.axes(), 0
+        )
         return theta
 
     def with_true_derivative(self) -> IndexTerm:
@@ -48,7 +52,7 @@ class PaperIndex(IndexTerm):
 def require_published(terms: Iterable[Term]) -> None:
     """Refuse what the paper's algorithm has no step for."""
     for term in terms:
-        if term.is_restricted or (isinstance(term, IndexTerm) and term.structure):
+        if term.is_restricted or (isinstance(term, IndexTerm) and term.index.structure):
             raise GPLSIAMError(
                 f"method='paper' cannot fit {term.label}: it has no shape=, sign=, orient= or "
                 "penalty on weights. Use the default method."

@@ -69,8 +69,8 @@ class Checks(FitStatistics):
             `leverage`, which adds up to `edf_total`; `cooks_distance`; and for each index
             `turn:<label>`, the degrees by which its direction would turn, in whitened covariates.
         """
-        compute = partial(influence.row_influence, self._estimate)
-        return self._rows.table(compute, influence.column_names(self._estimate))
+        compute = partial(influence.row_influence, self._joint)
+        return self._rows.table(compute, influence.column_names(self._joint))
 
     def roc(self) -> roc.ROC:
         """Return a binomial fit's ROC curve on its training rows, with `auc` and `threshold`."""

@@ -13,6 +13,7 @@ from gplsiam.inference.covariance import coefficients as coefs
 from gplsiam.inference.covariance import weight_table
 from gplsiam.inference.testing import hypotheses
 from gplsiam.inference.testing.equal_indices import angle_covariance, equal_indices
+from gplsiam.linalg.mixed import square
 from gplsiam.results.state import Fitted
 
 
@@ -115,4 +116,7 @@ class Coefficients(Fitted):
 
     @cached_property
     def _angle_covariance(self) -> Any:
+        if self._estimate is not self._joint:
+            angles = np.flatnonzero(self._estimate.design.is_angle)
+            return square(self._estimate.covariance, angles)
         return angle_covariance(self._estimate, self._rows)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from gplsiam.data.encoding.encoder import behind_expressions
-from gplsiam.data.loading import OFFSET, has_weights, is_dask, load_new, load_to_predict
+from gplsiam.data.loading import OFFSET, has_weights, load_new, load_to_predict
 from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_whole, count_rows, warn
@@ -314,7 +314,7 @@ class Effects(Fitted):
         if offset is None and not scale.is_mean:
             offsets = tuple(each for each in encoder.offsets if each.source != OFFSET)
             encoder = replace(encoder, offsets=offsets)
-        steady = bool(encoder.reader.lags) and not is_dask(data) and len(Table(data)) == 1
+        steady = bool(encoder.reader.lags) and len(data := Table.of(data)) == 1
         return load_to_predict(data, encoder, offset, None, weighted, steady)
 
     def _weighted(
@@ -346,7 +346,7 @@ class Effects(Fitted):
             raise GPLSIAMError("There is no complete row to average over.")
         if data is not None and encoder.reader.lags:
             n = rows.reduce(lambda frame, _: frame.n)
-            lost = len(data if is_dask(data) else Table(data)) - n
+            lost = len(Table.of(data).whole) - n
             if lost and n < self.nobs:
                 warn(
                     f"Left out of data= for a missing value, or too short a history for the lags: "

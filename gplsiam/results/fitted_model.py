@@ -96,8 +96,8 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
         """Return all that is otherwise computed on first use."""
         of_scale = self.dispersion._completed() if self.dispersion else (None, None)
         record = replace(
-            self._record, estimate=self._widened, notes=self.notes, dispersion=of_scale[0]
+            self._record, estimate=self._joint_widened, notes=self.notes, dispersion=of_scale[0]
         )
         return record, Statistics(
-            self._likelihood, self.null_deviance, self._tests, self._angle_covariance, of_scale[1]
+            self._totals, self.null_deviance, self._joint_tests, self._angle_covariance, of_scale[1]
         )

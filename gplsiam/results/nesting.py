@@ -13,7 +13,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
-from gplsiam.inference.fit_totals import Likelihood, likelihood
+from gplsiam.inference.fit_totals import Totals, totals
 from gplsiam.inference.predictor import evaluate, index_terms, linear_term, smooths
 from gplsiam.linalg.mixed import Mixed
 from gplsiam.storage.record import Record
@@ -65,13 +65,13 @@ def estimate_their_noise(small: Record, large: Record) -> bool:
     return bool(large.rho_error or large.dispersion)
 
 
-def under_noise_of(small: Record, rows: Source | None) -> tuple[Estimate, Likelihood]:
+def under_noise_of(small: Record, rows: Source | None) -> tuple[Estimate, Totals]:
     """Refit the smaller model to rows that hold the larger one's correlation and scale."""
     if rows is None:
         raise GPLSIAMError("With estimated rho= or dispersion=, anova needs the training rows.")
     old = small.estimate
-    new = refit(old.terms, old.design.directions(old.theta), rows, old.family, small.response)
-    return new, likelihood(new, rows, small.response)
+    new = refit(old.terms, old.design.directions(old.theta), rows, old.likelihood, small.response)
+    return new, totals(new, rows, small.response)
 
 
 def _joined_lazily(small: Record, large: Record, large_rows: Source | None) -> Source | None:
@@ -176,12 +176,12 @@ def _is_no_stricter(outer: Smooth, inner: Smooth) -> bool:
     if not isinstance(outer, IndexTerm) or not isinstance(inner, IndexTerm):
         return True
     places = [outer.variables.index(variable) for variable in inner.variables]
-    if outer.cuts and inner.cuts:
-        pairs = zip((outer.cuts[j] for j in places), inner.cuts)
+    if outer.index.cuts and inner.index.cuts:
+        pairs = zip((outer.index.cuts[j] for j in places), inner.index.cuts)
         if not all(np.array_equal(*pair) for pair in pairs):
             return False
-    signs = outer.signs[places]
-    return any(((signs == 0) | (signs == side * inner.signs)).all() for side in (1, -1))
+    signs = outer.index.signs[places]
+    return any(((signs == 0) | (signs == side * inner.index.signs)).all() for side in (1, -1))
 
 
 def _is_fixed_in(large: Record, term: Smooth) -> bool:

@@ -1,14 +1,16 @@
 """The correlation of the rows, and the model of their scale."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import pandas as pd
 
 from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.frame import Frame, offset_key
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import check_whole
+from gplsiam.formula.parse import BETWEEN_FORMULAS
 from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
 from gplsiam.noise.scale import squared_residuals, with_scale
 from gplsiam.results.state import Fitted
@@ -33,6 +35,27 @@ class NoiseModel(Fitted):
         rows = self._source and squared_residuals(self._estimate, record.encoder, self._source)
         return type(self)(record, rows, self._saved and self._saved.dispersion)
 
+    @cached_property
+    def predictors(self) -> tuple[Self, ...]:
+        """The results of each predictor: these first, then any others or that of `dispersion`."""
+        if self.dispersion or self._part:
+            return (self, self.dispersion) if self.dispersion else (self,)
+        record = self._record
+        formulas = record.formula.split(BETWEEN_FORMULAS)
+        others = []
+        for number, keys in enumerate(record.encoder.later_offsets, 1):
+            offsets = tuple(record.encoder.variables[key] for key in keys)
+            encoder = replace(record.encoder, offsets=offsets, offset_argument=False)
+            own = replace(record, formula=formulas[number], encoder=encoder)
+            rows = self._source and self._source.mapped(partial(_with_offset_of, number))
+            others.append(type(self)(own, rows, self._saved, part=(self, number)))
+        return (self, *others)
+
+    @property
+    def _later_predictors(self) -> dict[str, Self]:
+        names = [name for name, _ in self._joint.family.further_predictors] or ["dispersion"]
+        return dict(zip(names, self.predictors[1:]))
+
     def autocorrelation(self, lags: int = 30) -> pd.DataFrame:
         """Return the autocorrelations of the Pearson residuals within each series, less any `rho`.
 
@@ -48,7 +71,7 @@ class NoiseModel(Fitted):
             twenty.
         """
         check_whole("lags", lags, 1)
-        return autocorrelations(self._estimate, self._rows, lags)
+        return autocorrelations(self._joint, self._rows, lags)
 
     @property
     def _encoder_of_both(self) -> Encoder:
@@ -62,3 +85,9 @@ class NoiseModel(Fitted):
     def _with_scale(self, rows: Source) -> Source:
         record = self._record.dispersion
         return rows if record is None else with_scale(record.estimate, record.encoder, rows)
+
+
+def _with_offset_of(number: int, frame: Frame) -> Frame:
+    columns = {key: own for key, own in frame.columns.items() if key != "offset"}
+    own = frame.columns.get(offset_key(number))
+    return Frame(frame.n, columns | ({} if own is None else {"offset": own}))

@@ -1,13 +1,14 @@
 """Figures. matplotlib is imported on first use."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.weight_table import index_table
-from gplsiam.inference.diagnostics.residuals import why_not_quantile
+from gplsiam.inference.diagnostics.residuals import why_not_quantile, with_working_residuals
 from gplsiam.inference.predictions.bands import Band
 from gplsiam.report.plots.panels import Panel, linear_panels, panels
 from gplsiam.results.check_members import Checks
@@ -60,14 +61,19 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         added = []
         if all_terms:
             added += linear_panels(self._widened, self._record.encoder, self._rows, alpha)
-        if terms is None and (scale := self.dispersion) and scale._estimate.terms[1:]:
-            added += [each.of_scale() for each in scale._panels(None, band, residuals, rug)]
+        for name, other in self._later_predictors.items() if terms is None else ():
+            if other._estimate.terms[1:]:
+                own = other._panels(None, band, residuals, rug)
+                added += [each.of_predictor(name, other.link) for each in own]
         has_own = terms is not None or self._estimate.terms[1:] or not added
         own = self._panels(terms, band, residuals, rug) if has_own else []
         return plot_smooths([*own, *added], band, residuals, rug, ax)
 
     def _panels(self, terms: Any, band: Band, residuals: bool, rug: bool) -> list[Panel]:
-        source = self._rows if residuals else self._source if rug else None
+        source = self._source if rug else None
+        if residuals:
+            rows = self._part[0]._rows if self._part else self._rows
+            source = rows.mapped(partial(with_working_residuals, self._joint, self._number))
         return panels(self._widened, terms, source, band)
 
     def plot_effect(
@@ -136,7 +142,7 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         """
         from gplsiam.report.plots.weight_plots import plot_weights
 
-        terms = list(predictor.index_terms(self._estimate).values())
+        terms = list(predictor.owned_indices(self._estimate).values())
         table = index_table(self._widened, alpha)
         return plot_weights(table, terms, standardised, alpha, ax)
 

@@ -1,10 +1,8 @@
 """From a finished fit to its record: the covariance that was asked for, and the notes."""
 
 from dataclasses import replace
-from typing import Any
 
 from gplsiam.data.loading import Training
-from gplsiam.errors import GPLSIAMError, check_choice, check_whole, count_rows
 from gplsiam.families.response import Response
 from gplsiam.inference.covariance.events import are_edges_settled
 from gplsiam.inference.covariance.sandwich import default_maxlags, with_sandwich
@@ -14,20 +12,8 @@ from gplsiam.noise.scale import squared_residuals
 from gplsiam.report.notes.on_fit import doubts, on_data, on_fit
 from gplsiam.report.notes.on_noise import on_series, on_thin_scales
 from gplsiam.specification.equations import Equation
+from gplsiam.specification.options import Covariance
 from gplsiam.storage.record import Record
-
-
-def check_covariance(cov_type: str, groups: Any, maxlags: int | None, n: int) -> None:
-    """Refuse options of the covariance that do not go together."""
-    check_choice("cov_type", cov_type, ("nonrobust", "HC0", "HC1", "HAC", "cluster"))
-    if (cov_type == "cluster") != (groups is not None):
-        raise GPLSIAMError("cov_type='cluster' and groups= go together; give both or neither.")
-    if maxlags is not None:
-        if cov_type != "HAC":
-            raise GPLSIAMError("maxlags= belongs to cov_type='HAC'.")
-        check_whole("maxlags", maxlags, 0)
-        if maxlags >= n:
-            raise GPLSIAMError(f"maxlags={maxlags:,} reaches beyond the {count_rows(n)}.")
 
 
 def record_of(
@@ -37,10 +23,10 @@ def record_of(
     training: Training,
     response: Response,
     method: str,
-    cov_type: str,
-    maxlags: int | None,
+    covariance: Covariance,
 ) -> tuple[Record, list[str]]:
     """Return the record, and what deserves a warning."""
+    cov_type, maxlags = covariance.kind, covariance.maxlags
     outcome = fit.outcome
     estimate = outcome.estimate
     if outcome.at_edge and are_edges_settled(estimate, fit.rows):

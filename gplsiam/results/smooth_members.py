@@ -1,6 +1,5 @@
 """The size, the test and the curve of each smooth."""
 
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -10,7 +9,6 @@ from gplsiam.errors import check_whole
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance import coefficients as coefs
 from gplsiam.inference.predictions import bands
-from gplsiam.inference.testing.smooth_tests import smooth_tests
 from gplsiam.results.state import Fitted
 
 
@@ -32,10 +30,6 @@ class Smooths(Fitted):
             term.label for term in predictor.smooths(self._estimate).values() if term.is_random
         ]
         return (1 / self.sp[labels]).rename("variance")
-
-    @cached_property
-    def _tests(self) -> Any:
-        return smooth_tests(self._estimate, self._rows, self._record.response, self._sandwich)
 
     @property
     def smooth_table(self) -> pd.DataFrame:

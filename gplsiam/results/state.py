@@ -2,36 +2,48 @@
 
 from functools import cached_property
 
+import numpy as np
+
+from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.widen import widened
 from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.predictions.selection import of_predictor
+from gplsiam.inference.predictor import smooths
+from gplsiam.inference.testing.smooth_tests import smooth_tests
 from gplsiam.report.notes.on_fit import findings
 from gplsiam.report.notes.on_noise import on_residuals
 from gplsiam.storage.record import Record, Statistics
 
 
 class Fitted:
+    """`_joint` is the fit of all predictors, and `_estimate` that of the one on show."""
+
     def __init__(
         self,
         record: Record,
         source: Source | None,
         statistics: Statistics | None = None,
         is_quiet: bool = False,
+        part: "tuple[Fitted, int] | None" = None,
     ) -> None:
         self._is_quiet = is_quiet
         self._record = record
         self._source = source
         self._saved = statistics
-        self._estimate = estimate = record.estimate
+        self._part = part
+        self._number = part[1] if part else 0
+        self._joint = estimate = record.estimate
+        self._estimate = of_predictor(estimate, self._number)
         if statistics is not None:
             vars(self).update(
-                _likelihood=statistics.likelihood,
+                _totals=statistics.totals,
                 null_deviance=statistics.null_deviance,
-                _widened=estimate,
+                _joint_widened=estimate,
                 notes=record.notes,
-                _tests=statistics.smooth_tests,
+                _joint_tests=statistics.smooth_tests,
                 _angle_covariance=statistics.angle_covariance,
             )
         self.formula = record.formula
@@ -39,7 +51,7 @@ class Fitted:
         self.cov_type = record.cov_type
         self._sandwich = None if record.cov_type == "nonrobust" else Sandwich(record.maxlags)
         self.family = estimate.family.name
-        self.link = str(estimate.family.link)
+        self.link = str(self._estimate.family.link)
         self.family_params = estimate.family.params
         self.scale = estimate.noise_scale if record.dispersion else estimate.scale
         self.nobs = estimate.n
@@ -54,7 +66,7 @@ class Fitted:
         """The notes under the summary."""
         return (
             *self._record.notes,
-            *findings(self._estimate, self._rows, self._record.response),
+            *findings(self._joint, self._rows, self._record.response),
             *self._notes_on_residuals,
         )
 
@@ -62,13 +74,28 @@ class Fitted:
     def _notes_on_residuals(self) -> list[str]:
         record = self._record
         return on_residuals(
-            self._estimate, record.encoder, self._rows, record.response, record.cov_type
+            self._joint, record.encoder, self._rows, record.response, record.cov_type
         )
 
     @cached_property
-    def _widened(self) -> Estimate:
+    def _joint_widened(self) -> Estimate:
         """The estimate for intervals. A saved one has been widened, or predates that."""
-        return widened(self._estimate, self._rows)
+        return self._part[0]._joint_widened if self._part else widened(self._joint, self._rows)
+
+    @cached_property
+    def _widened(self) -> Estimate:
+        return of_predictor(self._joint_widened, self._number)
+
+    @cached_property
+    def _joint_tests(self) -> Array:
+        if self._part:
+            return self._part[0]._joint_tests
+        return smooth_tests(self._joint, self._rows, self._record.response, self._sandwich)
+
+    @property
+    def _tests(self) -> Array:
+        is_own = [term.predictor == self._number for term in smooths(self._joint).values()]
+        return self._joint_tests[np.array(is_own, bool)]
 
     @property
     def _rows(self) -> Source:

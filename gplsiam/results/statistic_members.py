@@ -5,44 +5,42 @@ from functools import cached_property
 import numpy as np
 
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
-from gplsiam.inference.fit_totals import Likelihood, likelihood, null_deviance
+from gplsiam.inference.fit_totals import Totals, null_deviance, totals
 from gplsiam.results.state import Fitted
 
 
 class FitStatistics(Fitted):
     @cached_property
-    def _likelihood(self) -> Likelihood:
-        return likelihood(self._estimate, self._rows, self._record.response)
+    def _totals(self) -> Totals:
+        return totals(self._joint, self._rows, self._record.response)
 
     @property
     def llf(self) -> float:
         """The log-likelihood as in R's `glm`, without the penalty; NaN for a quasi family."""
-        return self._likelihood.llf
+        return self._totals.llf
 
     @property
     def deviance(self) -> float:
         """The deviance, not divided by the scale unless that has a model."""
-        return self._likelihood.deviance
+        return self._totals.deviance
 
     @property
     def pearson_chi2(self) -> float:
         """The sum of the squared Pearson residuals, each over its scale under `dispersion`."""
-        return self._likelihood.pearson_chi2
+        return self._totals.pearson_chi2
 
     @cached_property
     def null_deviance(self) -> float:
         """The deviance of the intercept and the offset alone."""
         record = self._record
-        return null_deviance(
-            self._estimate, self._rows, record.response, bool(record.encoder.offsets)
-        )
+        return null_deviance(self._joint, self._rows, record.response, bool(record.encoder.offsets))
 
     @property
     def rsquared_adj(self) -> float:
         """One less the variance of the response residuals over that of the response."""
         response = self._record.response
         total = response.variance * response.total_weight / (response.n - 1)
-        return 1 - self._likelihood.squares / max(self.df_resid, LEAST_DF_RESID) / total
+        return 1 - self._totals.squares / max(self.df_resid, LEAST_DF_RESID) / total
 
     @property
     def aic(self) -> float:

@@ -9,6 +9,7 @@ from gplsiam._typing import Array
 from gplsiam.fitting import knot_placement
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.penalties import tuning
+from gplsiam.fitting.penalties.smoothing import FREE, Held
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem
@@ -18,8 +19,8 @@ from gplsiam.search.index_pairs import pair_rivals
 from gplsiam.search.partial_residuals import after_fit, before_fit
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Smooth
-from gplsiam.terms.term import MovingTerm
 
 _MOST_ROUNDS = 5
 # An index of this many angles is searched afresh if it has few rows for each, or ends up vague.
@@ -44,12 +45,12 @@ _CHANCE = 3.0  # by how much a curve beats a straight line in about 5% of fits t
 class Found:
     """The best fit, and the indices for which another direction fits about as well.
 
-    `straight` lists the terms that are held, as in `rho_limits`.
+    `held` lists the terms that are kept straight or at zero.
     """
 
     solution: Solution
     contested: tuple[int, ...] = ()
-    straight: tuple[int, ...] = ()
+    held: Held = FREE
 
 
 def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Problem) -> Found:
@@ -58,7 +59,7 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
     `probe` is any starting point, and `problem` its working problem.
     """
     design = solver.rows.design
-    unknown = [i for i in design.moving if i not in given]
+    unknown = [i for i in design.owners if i not in given]
     flat = before_fit(solver, probe, problem)
     given = {i: _oriented(design.moving[i], direction) for i, direction in given.items()} | {
         i: structured.best_direction(flat, i, term)
@@ -66,7 +67,7 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
     }
     first = first_directions(flat, given)
     best, fits, lines = _challenge(solver, _fit(solver, first), unknown)
-    if best.point.sums.dependence is not None:
+    if best.point.likelihood is not best.point.family:
         # A scan of whitened rows underrates the rivals among covariates that change slowly.
         best, more, other_lines = _challenge(solver, best, unknown, is_whitened=False)
         fits += more
@@ -83,8 +84,8 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
             if _rank(rival) < _rank(best) - _BETTER:
                 best = rival
                 lines = rival_lines
-    best, straight = straighten(solver, best, lines)
-    return Found(best, _contested(best, fits, unknown), straight)
+    best, held = straighten(solver, best, lines)
+    return Found(best, _contested(best, fits, unknown), held)
 
 
 def _structured(design: Design, among: Collection[int]) -> dict[int, IndexTerm]:
@@ -93,13 +94,14 @@ def _structured(design: Design, among: Collection[int]) -> dict[int, IndexTerm]:
     return {
         i: term
         for i, term in terms.items()
-        if isinstance(term, IndexTerm) and (term.penalty or term.has_signs or trend(term.shape))
+        if isinstance(term, IndexTerm)
+        and (term.index.penalty or term.index.has_signs or trend(term.shape))
     }
 
 
 def _oriented(term: MovingTerm, direction: Array) -> Array:
     """Return a start or its opposite, whichever the term's signs allow more of."""
-    return max((direction, -direction), key=lambda each: term.admissible(each) @ each)
+    return max((direction, -direction), key=lambda each: term.index.admissible(each) @ each)
 
 
 def _may_be_trapped(best: Solution, unknown: list[int]) -> bool:
@@ -153,11 +155,13 @@ def _challenge(
         residuals = after_fit(solver.with_terms(best.problem.design.terms), best.point, is_whitened)
         present = design.directions(best.point.theta)
         # Overdispersion would otherwise make every direction look promising.
-        scale = max(best.scale, best.point.sums.pearson / solver.n * _noisy(best))
+        scale = max(
+            best.scale, best.point.sums.pearson / solver.n * best.point.family.measures_dispersion
+        )
         scans = {
             i: structured.rescan(residuals, i, special[i], present[i], scale)
             if i in special
-            else rescan(residuals, i, present[i], design.moving[i].axes(), scale)
+            else rescan(residuals, i, present[i], design.moving[i].index.axes(), scale)
             for i in unknown
         }
         challengers = {
@@ -198,36 +202,32 @@ def _shares_covariates(design: Design, i: int) -> bool:
     )
 
 
-def _fit(
-    solver: Solver, directions: Mapping[int, Array], straight: Collection[int] = ()
-) -> Solution:
-    return tuning.refine(solver, knot_placement.solve(solver, directions, straight), straight)
+def _fit(solver: Solver, directions: Mapping[int, Array], held: Held = FREE) -> Solution:
+    return tuning.refine(solver, knot_placement.solve(solver, directions, held), held)
 
 
-def straighten(
-    solver: Solver, best: Solution, lines: Mapping[int, Array]
-) -> tuple[Solution, tuple[int, ...]]:
+def straighten(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> tuple[Solution, Held]:
     """Replace a curve by a straight line unless it wins by more than a search gains from noise.
 
     Under `select=`, replace an index by nothing in the same way.
     """
     design = solver.rows.design
-    straight = list[int]()
+    held = FREE
     bent = [
         i
         for i in lines
         if _owes_to_search(best, i, lines[i])
         if best.curve_edf(i) > _BENT and not design.penalties.is_fixed[design.sp_slices[i]].all()
     ]
-    trials = [[i] for i in bent] if len(bent) <= _MOST_SINGLE_TRIALS else [bent]
-    trials += [[~i] for i in design.moving if i in design.selectors and best.is_weak(i)]
+    trials = [Held((i,)) for i in bent] if len(bent) <= _MOST_SINGLE_TRIALS else [Held((*bent,))]
+    trials += [Held(zero=(i,)) for i in design.owners if i in design.selectors and best.is_weak(i)]
     for trial in trials:
-        directions = design.directions(best.point.theta) | {i: lines[i] for i in trial if i >= 0}
-        fit = _fit(solver, directions, straight + trial)
+        directions = design.directions(best.point.theta) | {i: lines[i] for i in trial.straight}
+        fit = _fit(solver, directions, held + trial)
         if _rank(fit) < _rank(best) + _CHANCE * len(trial):
             best = fit
-            straight = straight + trial
-    return best, tuple(straight)
+            held += trial
+    return best, held
 
 
 def _owes_to_search(best: Solution, i: int, line: Array) -> bool:
@@ -235,11 +235,6 @@ def _owes_to_search(best: Solution, i: int, line: Array) -> bool:
     design = best.problem.design
     is_along = abs(design.directions(best.point.theta)[i] @ line) > SAME
     return not is_along or best.is_weak(i) or _shares_covariates(design, i)
-
-
-def _noisy(solution: Solution) -> bool:
-    """Tell whether Pearson's statistic can measure dispersion; for 0/1 data it cannot."""
-    return not solution.point.family.takes_trials
 
 
 def _rank(solution: Solution) -> float:

@@ -1,6 +1,6 @@
 """From terms and rows to an estimate: identify, search on a subsample if need be, and solve."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,6 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
-from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.estimate import Estimate
@@ -17,9 +16,10 @@ from gplsiam.fitting.identify import identify, is_clear, probe
 from gplsiam.fitting.large_mean import level_to_remove, restored, shifted
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.runtime import one_blas_thread
+from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
+from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.dense import overflow_as_error
-from gplsiam.paper.algorithm import solve_as_published
 from gplsiam.search.directions import Found, search
 from gplsiam.search.subsample import finish, pilot_solver
 from gplsiam.search.vanishing import without_faint_curves
@@ -37,10 +37,11 @@ class DivergenceError(GPLSIAMError):
 class Control:
     """The options of a fit. `start` holds directions in whitened coordinates, by term.
 
-    `samples` holds some rows of each smooth's covariates, for knots to follow.
+    `published` is the paper's algorithm, if that is to take the place of the search and the
+    solver. `samples` holds some rows of each smooth's covariates, for knots to follow.
     """
 
-    method: str
+    published: Callable[[Solver, Mapping[int, Array], int], Solution] | None
     start: Mapping[int, Array]
     seed: int
     maxiter: int
@@ -60,32 +61,43 @@ class Outcome:
 
 
 def fit(
-    terms: Sequence[Term], source: Source, family: Family, response: Response, control: Control
+    terms: Sequence[Term],
+    source: Source,
+    likelihood: Likelihood,
+    response: Response,
+    control: Control,
 ) -> Outcome:
     """Fit the terms to the rows of a source."""
+    family = likelihood.family
     if level := level_to_remove(terms, family, response):
         centred = replace(response, mean=response.mean - level)
-        outcome = fit(terms, shifted(source, level), family, centred, control)
+        outcome = fit(terms, shifted(source, level), likelihood, centred, control)
         return replace(outcome, estimate=restored(outcome.estimate, level))
-    design = Design(terms)
-    family = family.initialised(response.mean, response.variance)
+    likelihood = likelihood.initialised(response.mean, response.variance)
+    design = Design(terms, likelihood.is_factored)
     threads = one_blas_thread() if design.cells <= _WIDEST_FOR_ONE_THREAD**2 else nullcontext()
     with threads, overflow_as_error():
-        rows = Rows(design, source)
+        rows = Rows(design, source, likelihood.unit)
         full = Solver(
-            rows, family, response.n, response.mean, control.maxiter, control.tol, control.samples
+            rows,
+            likelihood,
+            response.n,
+            response.mean,
+            control.maxiter,
+            control.tol,
+            control.samples,
         )
         pilot = pilot_solver(full, control.seed)
         point, problem = probe(pilot)
         dropped: list[str] = []
         if not is_clear(design, problem.information):
-            terms, dropped = identify(rows, family)
+            terms, dropped = identify(rows, likelihood)
             full = full.with_terms(terms)
             pilot = pilot_solver(full, control.seed)
             point, problem = probe(pilot)
         _require_rows(full)
-        if control.method == "paper":
-            found = Found(solve_as_published(full, control.start, control.seed))
+        if control.published:
+            found = Found(control.published(full, control.start, control.seed))
         elif not design.moving:
             found = Found(full.solve({}, point))
         else:
@@ -98,7 +110,7 @@ def fit(
                 f"The fit diverges under this rho: a {family.name} response with such uneven means "
                 "cannot be so strongly correlated. Use a smaller rho, or only cov_type='HAC'."
             )
-        weak = tuple(i for i in design.moving if solution.is_weak(i))
+        weak = tuple(i for i in design.owners if solution.is_weak(i))
         return Outcome(
             Estimate.of(solution), tuple(dropped), weak, found.contested, solution.at_edge
         )
@@ -107,7 +119,9 @@ def fit(
 def _require_rows(solver: Solver) -> None:
     design = solver.rows.design
     unpenalized = design.n_free - np.count_nonzero(design.penalties.covered)
-    unpenalized -= sum(t.n_angles for t in design.terms if isinstance(t, IndexTerm) and t.penalty)
+    unpenalized -= sum(
+        t.n_angles for t in design.terms if isinstance(t, IndexTerm) and t.index.penalty
+    )
     if solver.n < unpenalized + (solver.family.scale is None or len(solver.family.free) > 0):
         raise GPLSIAMError(
             f"There are too few rows: {count_rows(solver.n)} for {unpenalized} unpenalized "

@@ -1,18 +1,15 @@
 """The working residuals that a direction search looks at, row by row."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gplsiam._typing import TINY, Array
-from gplsiam.families.base import Family
-from gplsiam.fitting.passes.chunks import Chunk, chunks, cut
 from gplsiam.fitting.penalties.smoothing import typical_rho
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem
-from gplsiam.likelihoods.working import WorkingModel, WorkingRows
+from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.bordered import principal
 from gplsiam.linalg.elimination import factor
 from gplsiam.search.scanner import Scanner
@@ -82,43 +79,36 @@ def before_fit(solver: Solver, point: Point, problem: Problem) -> Residuals:
     system = factor(principal(problem.information, np.flatnonzero(static)), penalty.on(static))
     step = np.zeros(design.n_free)
     step[static] = system.solve(problem.score[static])
-    return _collect(solver, problem.moved(point.theta, step), point.family, is_start=True)
+    return _collect(solver, problem.moved(point.theta, step), point.likelihood, is_start=True)
 
 
 def after_fit(solver: Solver, point: Point, is_whitened: bool = True) -> Residuals:
     """Return the working residuals of a fit: in a series given their neighbours, or as they are."""
-    return _collect(solver, point.theta, point.family, False, is_whitened)
-
-
-def _each_chunk(solver: Solver) -> Iterator[Chunk]:
-    rows = solver.rows
-    frame = solver.rows.source.frame
-    assert frame is not None
-    return iter(rows.cached or chunks(rows.design, frame, cut(rows.design, frame, counted=True)))
+    return _collect(solver, point.theta, point.likelihood, False, is_whitened)
 
 
 def _collect(
-    solver: Solver, theta: Array, family: Family, is_start: bool, is_whitened: bool = True
+    solver: Solver, theta: Array, likelihood: Likelihood, is_start: bool, is_whitened: bool = True
 ) -> Residuals:
-    model = WorkingModel(family)
     weights = []
     values = []
     start = 0
-    parts: dict[int, list[tuple[Array, ...]]] = {i: [] for i in solver.rows.design.moving}
-    for chunk in _each_chunk(solver):
+    parts: dict[int, list[tuple[Array, ...]]] = {i: [] for i in solver.rows.design.owners}
+    for chunk in solver.rows.each_chunk():
         n = chunk.frame.n
         matrix = chunk.matrix(theta)
         coefficients = chunk.values(theta)
         eta = coefficients @ matrix
         if is_start:
-            working = model.at_start(chunk.frame, "data", solver.mean).less(eta)
+            working = likelihood.at_start(chunk.frame, "data", solver.mean).less(eta)
         else:
-            working = model.at(chunk.frame, eta + chunk.offset)
-        if not is_whitened:
-            working = WorkingRows(working.roots * (chunk.weights > 0), working.pearson)
-        weights.append(working.weights)
+            working = likelihood.at(chunk.frame, eta + chunk.offset)
+        working = working if is_whitened else working.separate()
+        weights.append(working.diagonal)
         values.append(working.on_link_scale)
-        for i, data, place, rows, multiplier in chunk.moving:
+        for i, data, place, rows, multiplier in (
+            piece for piece in chunk.moving if piece.position in parts
+        ):
             rows = np.arange(n) if rows is None else rows
             multiplier = np.ones(len(rows)) if multiplier is None else multiplier
             curve = (coefficients[place] @ matrix[place])[rows]

@@ -54,5 +54,5 @@ def _direction(term: IndexTerm, weights: Any) -> Array:
             f"The start of {term.label} must give a finite weight to each of {', '.join(names)}, "
             "and not all zero."
         )
-    direction = alpha.ravel() / np.abs(alpha).max() @ term.axes()
+    direction = alpha.ravel() / np.abs(alpha).max() @ term.index.axes()
     return direction / np.linalg.norm(direction)

@@ -65,8 +65,8 @@ def _candidates(
     space = _likely_space(term, scanner, z, partial, lines)
     small = replace(view, data=np.vstack([space @ view.data[:-1], view.data[-1]]))
     found = peaks(residuals.scanner(small, _K), partial) @ space
-    found = np.vstack([found, -found, term.even_direction()])
-    admissible = np.vstack([lines, *(term.admissible(each) for each in found)])
+    found = np.vstack([found, -found, term.index.even_direction()])
+    admissible = np.vstack([lines, *(term.index.admissible(each) for each in found)])
     directions = admissible if present is None else np.vstack([present, admissible])
     gains = scanner.gains(directions, partial)
     gains[directions @ slopes * trend(term.shape) < 0] = 0
@@ -77,13 +77,13 @@ def _candidates(
 def _lines(term: IndexTerm, problem: WeightProblem, n: int) -> Array:
     """Return the directions of a rising and a falling line, as the shape allows, the best first."""
     lines = []
-    for sign in [trend(term.shape)] if trend(term.shape) else [1, -1][: 1 + term.has_signs]:
+    for sign in [trend(term.shape)] if trend(term.shape) else [1, -1][: 1 + term.index.has_signs]:
         own = replace(problem, right=sign * problem.right)
-        if term.penalty:
+        if term.index.penalty:
             line = tuned(term, own, n)[1]
         else:
             line = signed_minimum(term, covariance_root(own.information).T, own.right)
-        lines.append(line if line.any() else term.even_direction())
+        lines.append(line if line.any() else term.index.even_direction())
     found = unit(np.array(lines))
     return np.asarray(found[np.argsort(-np.abs(found @ problem.right), kind="stable")])
 
@@ -92,19 +92,19 @@ def _likely_space(
     term: IndexTerm, scanner: Scanner, z: Array, partial: Array, lines: Array
 ) -> Array:
     """Return orthonormal rows that span the directions worth a search."""
-    if len(z) <= _SMALL or not term.penalty:
+    if len(z) <= _SMALL or not term.index.penalty:
         return np.eye(len(z))
-    if term.penalty == "smooth":
-        spanning = [term.likely_directions(_LIKELY)]
+    if term.index.penalty == "smooth":
+        spanning = [term.index.likely_directions(_LIKELY)]
     else:
-        axes = unit(term.axes())
+        axes = unit(term.index.axes())
         alone = np.argsort(-scanner.gains(axes, partial), kind="stable")[: _LIKELY // 2]
         bends = axes @ (z * scanner.weights * partial) @ z.T @ axes.T
-        if term.penalty == "lasso":
+        if term.index.penalty == "lasso":
             spanning = [axes[alone], axes[_sparse_bend(bends)]]
         else:
             strongest = np.linalg.eigh(bends)[1].T[[0, -1]]
-            spanning = [term.likely_directions(_LIKELY), strongest @ axes]
+            spanning = [term.index.likely_directions(_LIKELY), strongest @ axes]
     _, singular, rows = np.linalg.svd(np.vstack([lines, *spanning]), full_matrices=False)
     return np.asarray(rows[singular > 1e-6 * singular[0]])
 

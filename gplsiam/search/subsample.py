@@ -13,7 +13,6 @@ from gplsiam.data.sources.sampling import subsample
 from gplsiam.fitting import knot_placement
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.identify import probe
-from gplsiam.fitting.passes.chunks import covered
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
@@ -51,8 +50,10 @@ def pilot_solver(full: Solver, seed: int, size: int | None = None) -> Solver:
         group_rates[key] = least / np.array([own[code] for code in sorted(own)])
     rate = 1.0 if full.n <= _MOST_ROWS_SEARCHED else size / full.n
     floor = partial(_least_chances, design, full.n, group_rates)
-    sample = subsample(source, rate, seed, floor, _whole_levels(full, rate, seed))
-    return replace(full, rows=Rows(design, MemorySource(sample)), n=sample.n)
+    unit = full.rows.unit
+    levels = _whole_levels(full, rate, seed)
+    sample = subsample(source, rate, seed, floor, levels, not unit.is_divisible)
+    return replace(full, rows=Rows(design, MemorySource(sample), unit), n=sample.n)
 
 
 def _least_chances(design: Design, n: int, group_rates: Mapping[str, Array], frame: Frame) -> Array:
@@ -60,11 +61,12 @@ def _least_chances(design: Design, n: int, group_rates: Mapping[str, Array], fra
     chances = np.zeros(frame.n)
     for key, rates in group_rates.items():
         chances = np.maximum(chances, rates[frame[key]])
-    for i, rows, own in covered(design, frame, design.moving):
-        term = design.moving[i]
+    for term in design.owners.values():
+        rows = np.flatnonzero(replace(term, predictor=0).covers(frame)) if term.group else None
+        own = frame if rows is None else frame.take(rows)
         # The leverages of the rows that share a rare value add up to 1.
         assert isinstance(term, IndexTerm)
-        standardised = term.axes() / term.sd[:, None] @ term.bind(own)[1][:-1]
+        standardised = term.index.axes() / term.index.sd[:, None] @ term.bind(own)[1][:-1]
         leverages = (standardised**2).max(axis=0) / n
         places = slice(None) if rows is None else rows
         chances[places] = np.maximum(chances[places], _ROWS_PER_RARE_VALUE * leverages)
@@ -107,8 +109,8 @@ def finish(
     solution = tuning.refine(full, solution)
     directions = solution.problem.design.directions(solution.point.theta)
     lines = {i: own for i, own in directions.items() if solution.is_weak(i)}
-    solution, straight = straighten(full, solution, lines)
-    return replace(found, solution=solution, straight=straight)
+    solution, held = straighten(full, solution, lines)
+    return replace(found, solution=solution, held=held)
 
 
 def _has_faint_bends(solution: Solution) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gplsiam.fitting import knot_placement
+from gplsiam.fitting.penalties.smoothing import Held
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.linalg.dense import inverse_root
@@ -19,13 +20,13 @@ def without_faint_curves(solver: Solver, found: Found) -> Found:
     """Return the fit with such curves held at zero."""
     solution = found.solution
     design = solution.problem.design
-    faint = [~i for i in design.selectors if i not in design.moving and _is_faint(solution, i)]
+    faint = [i for i in design.selectors if i not in design.moving and _is_faint(solution, i)]
     if not faint:
         return found
-    straight = (*found.straight, *faint)
-    refitted = knot_placement.resume(solver.with_terms(design.terms), solution, straight)
+    held = found.held + Held(zero=tuple(faint))
+    refitted = knot_placement.resume(solver.with_terms(design.terms), solution, held)
     refitted = replace(refitted, n_iter=solution.n_iter + refitted.n_iter)
-    return replace(found, solution=refitted, straight=straight)
+    return replace(found, solution=refitted, held=held)
 
 
 def _is_faint(solution: Solution, i: int) -> bool:

@@ -34,6 +34,24 @@ def newton_step(waves: Array, z: Array, scores: Array) -> tuple[Array, Array]:
     return gradients / (heights[:, None] + _LEAST_HEIGHT), heights
 
 
+def climb(
+    waves: Array,
+    z: Array,
+    scores: Array,
+    count: int,
+    frequencies: tuple[float, float],
+    longest: float = np.inf,
+) -> tuple[Array, Array]:
+    """Take some steps within a range of frequencies. Return each ω and its last squared height."""
+    for _ in range(count):
+        steps, heights = newton_step(waves, z, scores)
+        waves = waves + steps / np.maximum(
+            np.linalg.norm(steps, axis=1, keepdims=True) / longest, 1
+        )
+        waves = unit(waves) * np.clip(np.linalg.norm(waves, axis=1, keepdims=True), *frequencies)
+    return waves, heights
+
+
 def wave_directions(z: Array, scores: Array, axes: Array, count: int) -> Array:
     """Return the directions of the highest peaks met from `count` starts, laid out on `axes`."""
     # Single precision makes the sines several times faster.
@@ -52,8 +70,5 @@ def wave_directions(z: Array, scores: Array, axes: Array, count: int) -> Array:
         waves = frequencies * unit(waves + steps)
     for finalists in (4 * _FINALISTS, _FINALISTS):
         best = best[np.argsort(-best_heights, kind="stable")[:finalists]]
-        for _ in range(_FREE_STEPS):
-            steps, best_heights = newton_step(best, z, scores)
-            best = best + steps
-            best = unit(best) * np.clip(np.linalg.norm(best, axis=1, keepdims=True), *_FREE_RANGE)
+        best, best_heights = climb(best, z, scores, _FREE_STEPS, _FREE_RANGE)
     return unit(best.astype(float))

@@ -1,31 +1,30 @@
-"""Read the formulas of the mean and of the scale, with one set of rows for both."""
+"""Read the formulas of all predictors, with one set of rows for them all."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.covariates import spell_out
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.variables import key
-from gplsiam.data.loading import Training, load_training
+from gplsiam.data.loading import Training, Wanted, load_training
 from gplsiam.data.series.lags import Lag
 from gplsiam.data.series.ordering import on_timeline
-from gplsiam.data.series.timeline import Timeline
+from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
-from gplsiam.families.base import Family
-from gplsiam.formula.parse import Formula, parse
+from gplsiam.formula.parse import BETWEEN_FORMULAS, Formula, parse
 from gplsiam.formula.spelling import display
+from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.specification.options import NoiseOptions, RowOptions, Smoothing, is_one_sided
 from gplsiam.terms.build import Plan, build_terms, plan_smooths, predictors
+from gplsiam.terms.linear import without_constant
 from gplsiam.terms.term import Term
 
 
 @dataclass(frozen=True)
 class Equation:
-    """One predictor, ready to fit. `samples` holds some rows of each smooth's covariates."""
+    """Terms that are fitted together. `samples` holds some rows of each smooth's covariates."""
 
     formula: str
     encoder: Encoder
@@ -35,35 +34,25 @@ class Equation:
 
     def terms_following_rows(self) -> tuple[Term, ...]:
         """Return the terms with knots that suit rough covariates."""
-        smooths = (self.terms[i].following(sample) for i, sample in self.samples.items())
-        return (self.terms[0], *smooths)
+        terms = enumerate(self.terms)
+        return tuple(t.following(self.samples[i]) if i in self.samples else t for i, t in terms)
 
-
-@dataclass(frozen=True)
-class Smoothing:
-    """The options of a model that concern all its smooths."""
-
-    select: bool
-    gamma: float
-    knots: Mapping[str, Array]
-
-    @classmethod
-    def of(cls, select: Any, gamma: Any, knots: Any) -> "Smoothing":
-        """Check what the user gave."""
-        if not isinstance(select, bool | np.bool_):
-            raise GPLSIAMError(f"select must be True or False, not {select!r}.")
-        if not isinstance(gamma, numbers.Real) or not 0 < float(gamma) < np.inf:
-            raise GPLSIAMError(f"gamma must be a positive number, not {gamma!r}.")
-        try:
-            given = {} if knots is None else knots
-            arrays = {str(name): np.asarray(own, float) for name, own in given.items()}
-        except (AttributeError, TypeError, ValueError):
-            arrays = {"": np.zeros(0)}
-        if not all(
-            x.ndim == 1 and np.isfinite(x).all() and len(set(x)) > 1 for x in arrays.values()
-        ):
-            raise GPLSIAMError("knots= takes two or more numbers by name, as in {'hour': [0, 24]}.")
-        return cls(bool(select), float(gamma), arrays)
+    def beside(self, other: "Equation") -> "Equation":
+        """Return the equation with another as its next predictor."""
+        number = self.terms[-1].predictor + 1
+        offsets = {each.key: each for each in other.encoder.offsets}
+        encoder = replace(
+            self.encoder,
+            variables=self.encoder.variables | other.encoder.variables | offsets,
+            later_offsets=(*self.encoder.later_offsets, tuple(offsets)),
+        )
+        return Equation(
+            f"{self.formula}{BETWEEN_FORMULAS}{other.formula}",
+            encoder,
+            (*self.terms, *(replace(term, predictor=number) for term in other.terms)),
+            {**self.samples, **{i + len(self.terms): own for i, own in other.samples.items()}},
+            (*self.notes, *other.notes),
+        )
 
 
 @dataclass(frozen=True)
@@ -74,16 +63,18 @@ class Written:
     plans: Sequence[Plan]
     smoothing: Smoothing
 
-    def equation(
-        self, training: Training, is_scale: bool = False, counts_trials: bool = False
-    ) -> Equation:
-        """Build the terms, and an encoder that reads only what they need."""
+    def equation(self, training: Training, family: Likelihood | None) -> Equation:
+        """Build the terms, and an encoder that reads only what they need.
+
+        The first predictor comes with its `family`.
+        """
         encoder = training.encoder
         keys = [key(*use) for use in predictors(self.formula, self.plans)]
         own = replace(encoder, variables={each: encoder.variables[each] for each in keys})
-        if is_scale:
+        if family is None:
             offsets = tuple(encoder.variables[key("number", s)] for s in self.formula.offsets)
             own = replace(own, weights=None, offsets=offsets, offset_argument=False)
+        counts_trials = bool(family and family.takes_trials)
         terms, samples, notes = build_terms(
             self.formula,
             self.plans,
@@ -92,57 +83,71 @@ class Written:
             training.source,
             counts_trials,
         )
+        if family and not family.has_intercept:
+            terms[0] = without_constant(terms[0])
         if self.smoothing.select:
             terms[1:] = [replace(term, is_selectable=True) for term in terms[1:]]
         terms[0] = replace(terms[0], gamma=self.smoothing.gamma)
+
         calls = [plan.call for plan in self.plans if plan.call.function != "si"]
         used = {display(source) for call in calls for source in call.variables}
-        if not is_scale and (unused := [name for name in self.smoothing.knots if name not in used]):
+        if family and (unused := [name for name in self.smoothing.knots if name not in used]):
             notes.append(f"No smooth of the mean takes the knots= of {', '.join(unused)}.")
         return Equation(self.formula.text, own, tuple(terms), samples, tuple(notes))
 
 
-def parse_formulas(formula: str, dispersion: Any, data: Any, family: Family) -> list[Formula]:
-    """Return the formula of the mean, and any of the scale."""
-    columns = [str(name) for name in data.columns.tolist()]
-    mean = parse(formula, columns)
+def parse_formulas(
+    formula: Any, dispersion: str | None, table: Table, family: Likelihood
+) -> list[Formula]:
+    """Return the formula of each predictor, and last any of the scale."""
+    columns = [str(name) for name in table.data.columns.tolist()]
+    first, *later = formula if isinstance(formula, list | tuple) and formula else [formula]
+    mean = parse(first, columns)
     if mean.adds_columns and family.takes_trials:
         raise GPLSIAMError(
             f"A binomial response cannot be the sum {display(mean.response)}. For counts "
             "write cbind(successes, failures)."
         )
-    if dispersion is None:
-        return [mean]
-    if not isinstance(dispersion, str) or not dispersion.lstrip().startswith("~"):
+    names = [name for name, _ in family.further_predictors]
+    if len(later) > len(names) or not all(map(is_one_sided, later)):
         raise GPLSIAMError(
-            f"dispersion= takes a formula with no left side, such as '~ s(x)', not {dispersion!r}."
+            f"The {family.name} family takes {1 + len(names)} formula{'s' * bool(names)}. Only "
+            "the first of a list has a left side, as in ['y ~ s(x)', '~ s(z)']."
         )
-    scale = parse(f"log_scale {dispersion}", columns)
-    return [mean, replace(scale, response=mean.response)]
+    others = dict(zip(names, [*later, *["~ 1"] * len(names)]))
+    others |= {} if dispersion is None else {"log_scale": dispersion}
+    parsed = (parse(f"{name} {text}", columns) for name, text in others.items())
+    return [mean, *(replace(each, response=mean.response) for each in parsed)]
 
 
 def read_data(
     formulas: Sequence[Formula],
-    data: Any,
+    table: Table,
     scope: Mapping[str, Any],
-    weights: Any,
-    offset: Any,
-    missing: str,
+    family: Likelihood,
+    rows: RowOptions,
     smoothing: Smoothing,
-    declared: Timeline | None,
-    is_correlated: bool,
-) -> tuple[list[Written], Any, Training]:
-    """Return the checked formulas, the data with any columns that they add, and its rows."""
+    noise: NoiseOptions,
+) -> tuple[list[Written], Table, Training]:
+    """Return the checked formulas, the table with any columns that they add, and its rows."""
     written = []
     lags: tuple[Lag, ...] = ()
     for formula in formulas:
-        formula, data, own_lags = spell_out(formula, data, scope)
+        formula, table, own_lags = spell_out(formula, table, scope)
         lags = tuple(dict.fromkeys([*lags, *own_lags]))
         written.append(Written(formula, plan_smooths(formula, scope, smoothing.knots), smoothing))
-    data, timeline, doubts = on_timeline(data, declared, lags, is_correlated)
+    table, timeline, doubts = on_timeline(table, noise.timeline, lags, noise.rho is not None)
+
     uses = [use for each in written for use in predictors(each.formula, each.plans)]
     uses += [("number", source) for each in written[1:] for source in each.formula.offsets]
-    uses = list(dict.fromkeys(uses))
-    mean = written[0].formula
-    training = load_training(data, mean, uses, scope, weights, offset, missing, lags, timeline)
-    return written, data, replace(training, doubts=tuple(doubts))
+    wanted = Wanted(
+        written[0].formula,
+        list(dict.fromkeys(uses)),
+        rows.weights,
+        rows.offset,
+        lags,
+        timeline,
+        family.response_columns > 1,
+    )
+    training = load_training(table, wanted, scope, rows.missing)
+    return written, table, replace(training, doubts=tuple(doubts))

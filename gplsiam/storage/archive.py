@@ -22,7 +22,7 @@ from gplsiam.storage.record import Record, Statistics
 from gplsiam.storage.vetting import vetted_reader, vetted_rows
 
 FORMAT = "gplsiam-model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 _MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError)

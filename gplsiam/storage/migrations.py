@@ -106,5 +106,26 @@ def _index_from_1(parts: list[Any]) -> list[Any]:
     return ["Index", ["typed", values, dtype], name, None]
 
 
+# Format 2 held these fields of an index in its term.
+_OF_INDEX = ("mean", "whitening", "sd", "structure", "cuts", "runs")
+
+
+def _from_2(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_from_2(part) for part in node]
+    if not isinstance(node, dict):
+        return node
+    node = {field: _from_2(value) for field, value in node.items()}
+    if "whitening" in node:
+        own = {field: node.pop(field) for field in _OF_INDEX if field in node}
+        node["index"] = {"kind": "index", "covariates": node["variables"]} | own
+    if node.get("kind") == "fit" and node.get("rho"):
+        # The correlation was held by the rows, and that of the squared residuals is its square.
+        node["estimate"]["rho"] = node["rho"]
+        if node.get("dispersion"):
+            node["dispersion"]["estimate"]["rho"] = node["rho"] ** 2
+    return node
+
+
 # By the version that each one reads.
-MIGRATIONS: dict[int, Callable[[Document], Document]] = {1: _from_1}
+MIGRATIONS: dict[int, Callable[[Document], Document]] = {1: _from_1, 2: _from_2}

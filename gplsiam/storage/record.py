@@ -6,7 +6,7 @@ from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.fit_totals import Likelihood
+from gplsiam.inference.fit_totals import Totals
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Record:
 class Statistics:
     """What takes further passes over the rows, and so is computed on first use."""
 
-    likelihood: Likelihood
+    totals: Totals
     null_deviance: float
     smooth_tests: Array
     angle_covariance: Array

@@ -16,13 +16,13 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.series.lags import Lag
 from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.sources.memory import MemorySource
-from gplsiam.families.links import Link
 from gplsiam.families.registry import FAMILIES
 from gplsiam.families.response import Response
 from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.parse import Run
-from gplsiam.inference.fit_totals import Likelihood
+from gplsiam.inference.fit_totals import Totals
+from gplsiam.likelihoods.links import Link
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import Mixed
@@ -36,21 +36,23 @@ from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.product.margins import Factor
 from gplsiam.terms.registry import SMOOTHS
 from gplsiam.terms.term import Group
+from gplsiam.terms.variables.index import Index
 from gplsiam.terms.variables.structure import Structure
 
-_TERM = "label basis penalties sp group multiplier tie is_selectable gamma"
+_TERM = "label basis penalties sp group multiplier tie is_selectable gamma predictor"
 _SMOOTH = f"{_TERM} call_label variables centred shape pc"
-_INDEX = f"{_SMOOTH} splines mean whitening sd pivots ends cuts runs structure"
+_INDEX = f"{_SMOOTH} index splines pivots ends"
 
 # The fields of each kind of record, as `name`, or `name=attribute` where the two differ.
 _FIELDS = {
     "fit": "formula encoder response estimate method cov_type dropped notes maxlags rho rho_error "
     "dispersion",
-    "statistics": "likelihood null_deviance smooth_tests angle_covariance dispersion",
+    "index": "covariates mean whitening sd structure cuts runs key",
+    "statistics": "likelihood=totals null_deviance smooth_tests angle_covariance dispersion",
     "likelihood": "llf deviance pearson_chi2 dependence squares",
     "response": "n total_weight mean variance whole binary checksums integer",
     "estimate": "terms family theta constraints information bayesian covariance edf test_edf sp "
-    "scale n converged n_iter linear_totals excess direction_draws bound",
+    "scale n converged n_iter linear_totals excess=widening direction_draws bound rho",
     "bordered": "sets border rest",
     "low_rank": "local loadings core",
     "mixed": "dense sparse",
@@ -58,7 +60,7 @@ _FIELDS = {
     "family:negative_binomial": "link theta fixed weighting",
     "family:tweedie": "link p fixed dispersion a b",
     "family:beta": "link phi fixed eps",
-    "encoding": "reader variables response weights offsets offset_argument",
+    "encoding": "reader variables response weights offsets offset_argument later_offsets is_matrix",
     "expressions": "readings scope kinds quantities weights lags timeline",
     "timeline": "time series clock step",
     "lag": "column steps by",
@@ -89,7 +91,7 @@ _FIELDS = {
 _CLASSES: dict[str, type] = {
     "fit": Record,
     "statistics": Statistics,
-    "likelihood": Likelihood,
+    "likelihood": Totals,
     "response": Response,
     "estimate": Estimate,
     "bordered": Bordered,
@@ -101,6 +103,7 @@ _CLASSES: dict[str, type] = {
     "expressions": Reader,
     "expression": Reading,
     "lag": Lag,
+    "index": Index,
     "timeline": Timeline,
     "run": Run,
     "structure": Structure,

@@ -180,3 +180,10 @@ class LinearTerm(Term):
     def report(self, theta: Array) -> Report:
         jacobian = self.basis if self.rotation is None else self.rotation
         return Report(self.names(), jacobian @ theta, jacobian)
+
+
+def without_constant(linear: Term) -> Term:
+    """Return the linear term less its intercept, or the first of dummies that add up to one."""
+    assert isinstance(linear, LinearTerm)
+    constant = linear.constant()
+    return linear if constant is None else linear.without(np.flatnonzero(constant)[:1])[0]

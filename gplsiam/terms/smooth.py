@@ -8,7 +8,6 @@ from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Role, Variable
-from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.mixed import from_entries, identity
@@ -176,10 +175,6 @@ class Smooth(Term):
     def set_name(self) -> str | None:
         return self.call_name if self.group else None
 
-    def covers(self, frame: Frame) -> Array:
-        """Mark the rows of the term's group."""
-        return frame[self.group.key] == self.group.code if self.group else np.ones(frame.n, bool)
-
     @property
     def has_levels(self) -> bool:
         """Whether each level of a factor has random coefficients of its own."""
@@ -257,7 +252,7 @@ class Smooth(Term):
         penalties = np.tile(penalty[skipped:], (len(self.sp), 1))
         return replace(self, basis=vectors[:, skipped:], penalties=penalties)
 
-    def excess(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Any, theta: Array) -> Array:
         """Return how far each row lies outside the training range, as a share of that range."""
         return np.zeros(data.shape[1])
 

@@ -80,8 +80,8 @@ class SplineTerm(Smooth):
         larger = replace(self, sp=(None,))._with_splines(splines)
         return replace(larger, axis=replace(self.axis, splines=splines))
 
-    def excess(self, data: Any, theta: Array) -> Array:
-        return self.axis.splines.excess(self.axis.position(data[0]))
+    def overshoot(self, data: Any, theta: Array) -> Array:
+        return self.axis.splines.overshoot(self.axis.position(data[0]))
 
     def grid(self, theta: Array, n: int) -> Any:
         return self.axis.grid(n)[None]

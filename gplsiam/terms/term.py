@@ -75,6 +75,8 @@ class Term:
         Terms with the same one share their λ.
     is_selectable : bool
         Whether what `penalties` leave free has a penalty too, so that the term can vanish.
+    predictor : int
+        The one to which the term belongs, where the likelihood has several.
     gamma : float
         How much more than REML to smooth. The first term's holds for the model.
     """
@@ -88,6 +90,12 @@ class Term:
     tie: str | None = None
     is_selectable: bool = False
     gamma: float = 1.0
+    predictor: int = 0
+
+    def covers(self, frame: Frame) -> Array:
+        """Mark the slots of the term's predictor and group."""
+        marked = frame.columns.get("predictor", np.zeros(frame.n, np.int8)) == self.predictor
+        return marked & (frame[self.group.key] == self.group.code) if self.group else marked
 
     @property
     def width(self) -> int:
@@ -184,68 +192,4 @@ class Term:
 
     def report(self, theta: Array) -> Report:
         """Return the coefficients to show."""
-        raise NotImplementedError
-
-
-class MovingTerm(Term):
-    """A term whose raw parameters after the first `len(basis)` hold a direction.
-
-    Its `bind` returns whitened covariates and a row of ones, of shape (d + 1, rows). Its *anchors*
-    are what it needs to remember of the rows at its boundaries.
-    """
-
-    def aim(self, direction: Array) -> Array:
-        """Return θ for a flat curve along a direction in whitened coordinates."""
-        raise NotImplementedError
-
-    def direction(self, theta: Array) -> Array:
-        """Return the unit direction in whitened coordinates."""
-        raise NotImplementedError
-
-    def axes(self) -> Array:
-        """Return the direction of each covariate alone, as rows."""
-        raise NotImplementedError
-
-    def extremes(self, data: Any, theta: Array) -> Any:
-        """Return what `settle` needs from some rows; results of chunks add up."""
-        raise NotImplementedError
-
-    def extremes_of(self, frame: Frame, theta: Array) -> Any:
-        """Return `extremes` for rows that are not bound yet."""
-        return self.extremes(self.bind(frame)[1], theta)
-
-    def settle(self, theta: Array, extremes: Any, anchors: Any) -> tuple[Array, Any]:
-        """Move the boundaries onto the extreme rows; return the new θ and anchors."""
-        raise NotImplementedError
-
-    def with_knots_for(self, direction: Array, sample: Array, anchors: Any) -> Self:
-        """Return the term with knots that suit a direction; itself if they are and stay even."""
-        raise NotImplementedError
-
-    def finished(self, theta: Array, anchors: Any, totals: Array, information: Array) -> Self:
-        """Return the term with what it should remember of the fitted rows and their sums."""
-        raise NotImplementedError
-
-    def admissible(self, direction: Array) -> Array:
-        """Return the nearest direction that the term allows."""
-        return direction
-
-    def weight_root(self) -> Array | None:
-        """Return R, if the unit direction a has the penalty |Ra|²."""
-        return None
-
-    def angles_to(self, theta: Array, direction: Array) -> Array:
-        """Return the free angles that turn θ towards a direction."""
-        raise NotImplementedError
-
-    def carry(self, old: Any, before: Array, after: Array) -> Array:
-        """Return `after` with the curve that the `old` term had at `before`, on other knots."""
-        raise NotImplementedError
-
-    def kinks(self, theta: Array, anchors: Any) -> list[Kink]:
-        """Return the kinks that a step might cross."""
-        raise NotImplementedError
-
-    def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
-        """Return the sum over rows of `scores` × ∂²η/∂θ²."""
         raise NotImplementedError

@@ -10,12 +10,13 @@ from gplsiam import GPLSIAM, gam
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.solver import Solver
+from gplsiam.likelihoods.units import Unit
 
 
 def test_the_criterion_is_the_reml_score_of_a_mixed_model(data):
     data["site"] = np.arange(len(data)) % 12
     model = GPLSIAM.from_formula("y ~ x + s(site, bs='re')", data.eval("y = y + 0.05 * site"))
-    rows = Rows(Design(model._mean.terms), model._training.source)
+    rows = Rows(Design(model._mean.terms), model._training.source, Unit())
     frame = model._training.source.frame
     fixed, same_site = np.c_[np.ones(300), data["x"]], np.equal.outer(*[data["site"].values] * 2)
 

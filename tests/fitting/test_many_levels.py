@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from gplsiam import GPLSIAMError, anova, gam, load
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.solver import Solver
+from gplsiam.likelihoods.units import Unit
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.search.subsample import pilot_solver
 
@@ -185,7 +186,9 @@ def test_levels_that_a_series_links_are_refused(monkeypatch, data):
 def test_the_search_samples_whole_levels():
     data = cohort(90_000, 15_000)
     res = gam(f"y ~ {RE}", data)
-    solver = Solver(Rows(res._estimate.design, res._rows), res._estimate.family, 90_000, 0, 9, 1)
+    solver = Solver(
+        Rows(res._estimate.design, res._rows, Unit()), res._estimate.family, 90_000, 0, 9, 1
+    )
     (key,) = (each.key for each in res._estimate.terms[-1].variables)
     counts = np.bincount(pilot_solver(solver, seed=0).rows.source.frame[key])
     assert counts[counts > 0].mean() > 5 and counts.sum() == pytest.approx(16_000, rel=0.1)

@@ -23,7 +23,7 @@ def test_the_look_at_k_agrees_with_the_refit(monkeypatch, n):
     cases = [rows(n, 0, waves=waves) for waves in (1, 1.5, 2, 2.5, 3, 4)]
     quick = [is_cramped(gam("y ~ s(x, k=10) + si(a, b)", data)) for data in cases]
     monkeypatch.setattr(
-        "gplsiam.inference.diagnostics.basis_checks.clearly_cramped", lambda *_: None
+        "gplsiam.inference.diagnostics.basis_checks.clearly_too_small", lambda *_: None
     )
     assert quick == [is_cramped(gam("y ~ s(x, k=10) + si(a, b)", data)) for data in cases]
     assert any(quick) and not all(quick)

@@ -10,7 +10,7 @@ from gplsiam._typing import Array
 from gplsiam.data.encoding.reader import Purpose, Reader
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.expressions.values import Values
-from gplsiam.data.frame import Frame
+from gplsiam.data.frame import Frame, offset_key
 from gplsiam.data.series.timeline import PLACE
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
@@ -29,6 +29,8 @@ class Encoder:
     weights: Variable | None
     offsets: tuple[Variable, ...]
     offset_argument: bool  # whether the last offset came from offset=
+    later_offsets: tuple[tuple[str, ...], ...] = ()  # the keys of those of each further predictor
+    is_matrix: bool = False  # whether a response of several columns is no count of trials
 
     def read(
         self,
@@ -47,6 +49,11 @@ class Encoder:
         extra = [self.response, *self.offsets, *([self.weights] if self.weights else [])]
         extra += [PLACES] if self.reader.timeline else []
         return self.variables | {variable.key: variable for variable in extra}
+
+    @property
+    def has_trials(self) -> bool:
+        """Whether the response is cbind(successes, failures)."""
+        return len(self.response.fields) == 2 and not self.is_matrix
 
     def columns(self) -> set[str]:
         """Return the names of the columns that the terms read."""
@@ -74,11 +81,23 @@ class Encoder:
             columns["place"] = columns.pop(PLACES.key)
         if self.response.key in columns:
             self._add_response(columns)
-        return Frame(values.n, columns)
+        return self.with_later_offsets(Frame(values.n, columns))
+
+    def with_later_offsets(self, frame: Frame) -> Frame:
+        """Add up the offsets of each predictor after the first, if the rows have them."""
+        sums = {
+            offset_key(number): np.sum([frame[key] for key in keys], axis=0)
+            for number, keys in enumerate(self.later_offsets, 1)
+            if keys and all(key in frame.columns for key in keys)
+        }
+        return Frame(frame.n, frame.columns | sums) if sums else frame
 
     def _add_response(self, columns: dict[str, Array]) -> None:
         y = columns.pop(self.response.key).astype(float, copy=False)
-        if y.ndim == 2 and y.shape[1] > 1:
+        if self.is_matrix and y.ndim == 2:
+            columns["response"] = y
+            y = y[:, -1]
+        elif y.ndim == 2 and y.shape[1] > 1:
             trials = _non_negative(y, self.response, "counts").sum(axis=1)
             columns["trials"] = trials
             columns["weights"] = trials * columns.get("weights", 1.0)

@@ -28,21 +28,21 @@ class Lag:
         return f"lag({self.column}, {self.steps}" + (f", by={groups})" if self.by else ")")
 
 
-def with_lags(data: Any, lags: Sequence[Lag], steady: bool = False) -> Any:
-    """Return a pandas or Dask frame with a column for each lag, missing where the series is short.
+def with_lags(table: Table, lags: Sequence[Lag], steady: bool = False) -> Table:
+    """Return the table with a column for each lag, missing where the series is short.
 
     With `steady`, the earliest value at hand stands in for those before it. A frame with the
     column `PLACE` is on a timeline.
     """
     if not lags:
-        return data
-    if isinstance(data, pd.DataFrame):
+        return table
+    data = table.whole
+    if not table.is_lazy:
         if len(data) and not steady:
             _check_lengths(lags, _lengths(lags, data))
-        return _lagged(lags, None, data, steady)
-    from gplsiam.data.sources.partitions import gather
+        return Table(_lagged(lags, None, data, steady))
+    from gplsiam.data.sources.gathering import gather
 
-    table = Table(data._meta)
     needed = dict.fromkeys(name for lag in lags for name in (lag.column, *lag.by))
     needed |= {PLACE: None} if PLACE in table.names else {}
     narrow = data[[table.column(name).name for name in needed]]
@@ -58,7 +58,8 @@ def with_lags(data: Any, lags: Sequence[Lag], steady: bool = False) -> Any:
     def task(part: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
         return _lagged(lags, histories[partition_info["number"]], part)
 
-    return data.map_partitions(task, meta=_lagged(lags, None, data._meta), enforce_metadata=False)
+    meta = _lagged(lags, None, table.data)
+    return Table(data.map_partitions(task, meta=meta, enforce_metadata=False))
 
 
 def _longest(lags: Iterable[Lag]) -> dict[tuple[str, ...], Lag]:

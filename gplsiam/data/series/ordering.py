@@ -1,6 +1,6 @@
 """Put the training rows on their timeline, or look for signs that row order is not time order."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.series.lags import Lag, doubts_on_groups, with_lags
 from gplsiam.data.series.predecessors import starts
 from gplsiam.data.series.timeline import PLACE, Timeline, series_codes
-from gplsiam.data.table import Table, with_columns
+from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
 
 _HEAD = 200  # rows that tell whether a numeric column may be a clock
@@ -24,9 +24,9 @@ _CLOCK_NAMES = ("t", "time", "date")
 
 
 def on_timeline(
-    data: Any, declared: Timeline | None, lags: Sequence[Lag], is_correlated: bool
-) -> tuple[Any, Timeline | None, list[str]]:
-    """Return the training frame with its places and lags, its timeline, and any doubts.
+    table: Table, declared: Timeline | None, lags: Sequence[Lag], is_correlated: bool
+) -> tuple[Table, Timeline | None, list[str]]:
+    """Return the training table with its places and lags, its timeline, and any doubts.
 
     The series that `lags(by=)` names are those of the errors too. Only for a model that
     `is_correlated` is a Dask frame sorted into them unasked.
@@ -34,16 +34,16 @@ def on_timeline(
     timeline = _with_series_of(lags, declared)
     doubts = []
     if declared is None and (groups := [name for lag in lags for name in lag.by]):
-        table = in_memory(data, groups)
-        doubts = doubts_on_groups(table, lags)
-        is_mixed = (np.diff(series_codes(table, groups)) < 0).any()
-        if doubts or (is_mixed and not is_correlated and not isinstance(data, pd.DataFrame)):
+        labels = table.gathered(groups)
+        doubts = doubts_on_groups(labels, lags)
+        is_mixed = (np.diff(series_codes(labels, groups)) < 0).any()
+        if doubts or (is_mixed and table.is_lazy and not is_correlated):
             timeline = None
     if timeline:
-        table = in_memory(data, timeline.columns)
-        timeline = timeline.learnt(table)
-        data = with_places(data, timeline, table)
-    return with_lags(data, lags), timeline, doubts
+        own = table.gathered(timeline.columns)
+        timeline = timeline.learnt(own)
+        table = with_places(table, timeline, own)
+    return with_lags(table, lags), timeline, doubts
 
 
 def _with_series_of(lags: Sequence[Lag], declared: Timeline | None) -> Timeline | None:
@@ -60,29 +60,20 @@ def _with_series_of(lags: Sequence[Lag], declared: Timeline | None) -> Timeline 
     return replace(declared, series=series)
 
 
-def in_memory(data: Any, names: Iterable[str]) -> Table:
-    """Return some columns of a pandas or Dask frame; those of the second are gathered."""
-    if isinstance(data, pd.DataFrame):
-        return Table(data)
-    from gplsiam.data.sources.partitions import gather_columns
+def with_places(table: Table, timeline: Timeline, own: Table | None = None) -> Table:
+    """Return the table with the column `PLACE`. A Dask frame is sorted by it.
 
-    return Table(gather_columns(data, names))
-
-
-def with_places(data: Any, timeline: Timeline, table: Table | None = None) -> Any:
-    """Return the frame with the column `PLACE`. A Dask frame is sorted by it.
-
-    `table` holds the timeline's columns, if they are at hand.
+    `own` holds the timeline's columns, if they are at hand.
     """
-    places = timeline.places(in_memory(data, timeline.columns) if table is None else table)
-    if isinstance(data, pd.DataFrame):
-        return with_columns(data, {PLACE: places})
-    from gplsiam.data.sources.partitions import sorted_by
+    places = timeline.places(table.gathered(timeline.columns) if own is None else own)
+    if not table.is_lazy:
+        return table.with_columns({PLACE: places})
+    from gplsiam.data.sources.gathering import sorted_by
 
-    return sorted_by(data, PLACE, places)
+    return Table(sorted_by(table.whole, PLACE, places))
 
 
-def doubts_on_order(data: Any, encoder: Encoder, ar_start: Any, links_errors: bool) -> list[str]:
+def doubts_on_order(table: Table, encoder: Encoder, ar_start: Any, links_errors: bool) -> list[str]:
     """Say if row order decides lags or errors, and yet does not look like the order of time."""
     timeline = encoder.reader.timeline
     groups = list(dict.fromkeys(name for lag in encoder.reader.lags for name in lag.by))
@@ -91,14 +82,14 @@ def doubts_on_order(data: Any, encoder: Encoder, ar_start: Any, links_errors: bo
     if links_errors and groups and not timeline and ar_start is None:
         return [f"The errors link rows of different series of {groups[0]}. Name it in series=."]
 
-    head = Table(data.head(_HEAD) if isinstance(data, pd.DataFrame) else _dask_head(data))
+    head = table.head(_HEAD)
     clocks = [
         name for name in sorted(encoder.columns() & set(head.names)) if _may_be_clock(head, name)
     ]
     if not clocks:
         return []
     series = timeline.series if timeline else groups
-    table = in_memory(data, [*clocks, *series, *([ar_start] if isinstance(ar_start, str) else [])])
+    table = table.gathered([*clocks, *series, *([ar_start] if isinstance(ar_start, str) else [])])
     codes = series_codes(table, series) if series else starts(table, ar_start).cumsum()
     for name in clocks:
         if finding := _disorder(table, name, codes):
@@ -107,10 +98,6 @@ def doubts_on_order(data: Any, encoder: Encoder, ar_start: Any, links_errors: bo
                 "series= if there are several, so that lags and errors follow the time."
             ]
     return []
-
-
-def _dask_head(data: Any) -> pd.DataFrame:
-    return data.partitions[0].map_partitions(lambda part: part.head(_HEAD)).compute()
 
 
 def _values(table: Table, name: str) -> tuple[Array, bool]:

@@ -8,8 +8,6 @@ So a row and its predecessor stay together however rows are sorted, sampled or c
 | "follows" | 1 if the row continues a series, else 0. |
 | "after_gap" | 1 if it would, but for a row that is absent or was left out. |
 | "starts" | 1 where `ar_start=` begins a series. |
-| "correlation" | Its correlation with the row before. Without this key rows are independent. |
-| "pairing" | The same, in a frame that `paired` has made. |
 """
 
 from collections.abc import Callable
@@ -29,7 +27,7 @@ _PREVIOUS = "previous:"
 
 
 @dataclass(frozen=True)
-class Series:
+class Linking:
     """Says that rows are to be linked. `ar_start` is None, a column's name or an array."""
 
     ar_start: Any
@@ -88,12 +86,6 @@ def starts(table: Table, ar_start: Any) -> Array:
     return values.astype(bool)
 
 
-def with_correlation(rho: float, frame: Frame) -> Frame:
-    """Return linked rows in which neighbours have the correlation `rho`."""
-    columns = {key: own for key, own in frame.columns.items() if key != "correlation"}
-    return Frame(frame.n, columns | ({"correlation": rho * frame["follows"]} if rho else {}))
-
-
 def continues(frame: Frame) -> Array:
     """Mark the rows that come one step after the row before them."""
     if "follows" in frame.columns:
@@ -121,26 +113,3 @@ def on_both(change: Callable[[Frame], Frame], frame: Frame) -> Frame:
     if "follows" not in frame.columns:
         return change(frame)
     return _joined(change(own_columns(frame)), change(predecessors(frame)))
-
-
-def paired(frame: Frame) -> Frame:
-    """Return correlated rows followed by their predecessors, and independent ones as they are."""
-    if "correlation" not in frame.columns:
-        return frame
-    before = predecessors(frame)
-    columns = {key: np.concatenate([frame[key], own]) for key, own in before.columns.items()}
-    columns["pairing"] = columns.pop("correlation")
-    return Frame(2 * frame.n, columns)
-
-
-def leading(frame: Frame) -> slice:
-    """Return the places of the rows themselves in a frame that may be `paired`."""
-    return slice(frame.n // 2 if "pairing" in frame.columns else frame.n)
-
-
-def touching(frame: Frame, marks: Callable[[Frame], Array]) -> Frame:
-    """Return the marked rows, and those that are correlated with a marked predecessor."""
-    is_marked = marks(frame)
-    if "correlation" in frame.columns:
-        is_marked = is_marked | marks(predecessors(frame))
-    return frame.take(np.flatnonzero(is_marked))

@@ -15,7 +15,8 @@ from gplsiam._typing import Array
 from gplsiam.data.encoding.reader import Reader
 from gplsiam.data.expressions.operators import as_float
 from gplsiam.data.expressions.reading import Reading
-from gplsiam.data.sources.partitions import gather, select, stacked
+from gplsiam.data.sources.gathering import gather, stacked
+from gplsiam.data.sources.partitions import select
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.spelling import display

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
-from gplsiam.data.frame import Frame
+from gplsiam.data.frame import Frame, part_edges
 from gplsiam.data.sources.inputs import input_key, read_inputs
 from gplsiam.data.sources.source import T, merge
 from gplsiam.data.table import Table
@@ -36,19 +37,19 @@ class MemorySource:
         return vars(self) | {"origin": None}
 
     def _parts(self) -> Iterator[tuple[slice, Frame]]:
-        for start in range(0, self.frame.n, _PART_ROWS):
-            rows = slice(start, start + _PART_ROWS)
-            yield rows, self.frame if self.frame.n <= _PART_ROWS else self.frame.take(rows)
+        for start, stop in pairwise(part_edges(self.frame, _PART_ROWS)):
+            rows = slice(start, stop)
+            yield rows, self.frame if stop - start == self.frame.n else self.frame.take(rows)
 
     def reduce(self, function: Callable[[Frame, int], T]) -> T:
         results = (function(part, number) for number, (_, part) in enumerate(self._parts()))
         return reduce(merge, results)
 
-    def in_order(self) -> "MemorySource":
-        """Return the rows in the order of any places. Row-wise results keep the table's order."""
-        if "place" not in self.frame.columns or (np.diff(self.frame["place"]) > 0).all():
+    def in_order(self, key: str = "place") -> "MemorySource":
+        """Sort the rows by a column, if they have it. Row-wise results keep the table's order."""
+        if key not in self.frame.columns or (np.diff(self.frame[key]) >= 0).all():
             return self
-        order = np.argsort(self.frame["place"])
+        order = np.argsort(self.frame[key], kind="stable")
         inputs = {key: values[order] for key, values in self.inputs.items()}
         kept = order if self.kept is None else self.kept[order]
         origin = self.origin

@@ -1,13 +1,11 @@
 """Rows in the partitions of a Dask DataFrame. Imported only when one is given."""
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any
 
-import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -17,17 +15,17 @@ from gplsiam.data.encoding.reader import Reader
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.expressions.values import Values
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import Series, with_predecessors
+from gplsiam.data.series.predecessors import Linking, with_predecessors
 from gplsiam.data.series.timeline import PLACE
 from gplsiam.data.sources.clusters import add_clusters
+from gplsiam.data.sources.gathering import gather, gather_parts
 from gplsiam.data.sources.inputs import read_inputs
 from gplsiam.data.sources.memory import MemorySource
-from gplsiam.data.sources.source import T, merge
+from gplsiam.data.sources.source import T
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.spelling import display
 
-_FAN_IN = 8
 _BORROWED = "borrowed from the partition before"
 
 
@@ -46,7 +44,7 @@ class DaskSource:
         wanted: Mapping[str, Variable],
         pad: bool,
         clusters: str | None = None,
-        series: Series | None = None,
+        series: Linking | None = None,
     ) -> None:
         sources = [each.source for each in wanted.values()]
         also = [name for name in (clusters, series and series.ar_start) if name]
@@ -68,7 +66,7 @@ class DaskSource:
         return list(self._data.to_delayed())
 
     def reduce(self, function: Callable[[Frame, int], T]) -> T:
-        return _gather(self._parts, partial(_reduce_part, self._load, function))
+        return gather_parts(self._parts, partial(_reduce_part, self._load, function))
 
     def mapped(self, change: Callable[[Frame], Frame]) -> "DaskSource":
         other = copy.copy(self)
@@ -107,7 +105,7 @@ def _load(
     wanted: Mapping[str, Variable],
     pad: bool,
     clusters: str | None,
-    series: Series | None,
+    series: Linking | None,
     part: pd.DataFrame,
 ) -> MemorySource:
     table = Table(part)
@@ -178,20 +176,6 @@ def _reduce_part(
     return source.reduce(_numbered(function, partition)) if source.frame.n else None
 
 
-def gather(data: Any, task: Callable[[pd.DataFrame, int], Any]) -> Any:
-    """Run a task on every partition and merge the results in a tree, in partition order."""
-    return _gather(data.to_delayed(), task)
-
-
-def _gather(parts: Sequence[Any], task: Callable[[pd.DataFrame, int], Any]) -> Any:
-    run = dask.delayed(task)
-    combine = dask.delayed(lambda *parts: reduce(merge, parts))
-    level = [run(part, number) for number, part in enumerate(parts)]
-    while len(level) > 1:
-        level = [combine(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
-    return level[0].compute()
-
-
 def select(data: Any, reader: Reader, sources: Collection[str], also: Sequence[str] = ()) -> Any:
     """Keep only the columns in use, so that Parquet files are read no wider than needed."""
     table = Table(data._meta)
@@ -209,30 +193,6 @@ def refuse_arrays(beside: Mapping[str, Any]) -> None:
         raise GPLSIAMError(
             f"With a Dask DataFrame, {display(next(iter(beside)))} must name a column of it."
         )
-
-
-def gather_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
-    """Return a few whole columns."""
-    table = Table(data._meta)
-    narrow = data[[table.column(name).name for name in dict.fromkeys(names)]]
-    return stacked(gather(narrow, lambda part, _: [part]))
-
-
-def stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    """Stack partitions. An empty one may have other dtypes, and is left out."""
-    return pd.concat([part for part in parts if len(part)] or parts[:1])
-
-
-def sorted_by(data: Any, name: str, values: Array) -> Any:
-    """Return the frame with one more column, in its order. The workers keep a sorted one."""
-    lengths = gather(data[list(data.columns[:1])], lambda part, _: [len(part)])
-    pieces = np.split(values, np.cumsum(lengths)[:-1])
-    added = dask.delayed(lambda part, own: part.assign(**{name: own}))
-    parts = [added(part, own) for part, own in zip(data.to_delayed(), pieces)]
-    data = dd.from_delayed(parts, meta=data._meta.assign(**{name: 0.0}), verify_meta=False)
-    if (np.diff(values[np.isfinite(values)]) > 0).all():
-        return data
-    return data.sort_values(name).persist()
 
 
 def survey(

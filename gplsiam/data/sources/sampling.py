@@ -15,6 +15,7 @@ def subsample(
     seed: int,
     floor: Callable[[Frame], Array] | None = None,
     clusters: tuple[str, Array] | None = None,
+    whole_units: bool = False,
 ) -> Frame:
     """Keep each counted row with probability `rate`, or its `floor` if that is higher.
 
@@ -25,6 +26,12 @@ def subsample(
         chance: Array | float = rate * clusters[1][part[clusters[0]]] if clusters else rate
         chance = np.maximum(chance, floor(part)) if floor else chance
         lots = np.random.default_rng([seed, number]).random(part.n)
-        return [part.take(np.flatnonzero(lots < chance)).counted()]
+        is_kept = lots < chance
+        if whole_units:
+            # A unit goes by the lot of its first row, and by the best chance among its rows.
+            starts = np.flatnonzero(np.diff(part["unit"], prepend=-1))
+            best = np.maximum.reduceat(np.broadcast_to(chance, part.n), starts)
+            is_kept = np.repeat(lots[starts] < best, np.diff(starts, append=part.n))
+        return [part.take(np.flatnonzero(is_kept)).counted()]
 
     return concatenate(source.reduce(draw))

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
-from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import leading, paired
+from gplsiam.data.frame import Frame, part_edges
 from gplsiam.data.sources.source import Source, T, merge
 from gplsiam.fitting.design import Design
+from gplsiam.likelihoods.units import Unit
 from gplsiam.linalg.mixed import Mixed, from_entries
 from gplsiam.terms.term import Term
 
@@ -36,19 +36,23 @@ class Piece(NamedTuple):
 
 
 class Chunk:
-    """Some rows, bound to the terms that touch them. `columns` lists the raw columns in use.
+    """The slots of some rows, bound to the terms that touch them.
 
-    In a paired frame, the predecessors come after the `own` rows, and have `weights` of zero. The
-    pieces of sparse terms come last, and make the matrix a `Mixed` one.
+    `frame` is the block that the `unit` makes of the rows, and `columns` lists the raw columns in
+    use. The pieces of sparse terms come last, and make the matrix a `Mixed` one.
     """
 
-    def __init__(self, design: Design, frame: Frame, only: Iterable[int] | None = None) -> None:
+    def __init__(
+        self,
+        design: Design,
+        rows: Frame,
+        only: Iterable[int] | None = None,
+        unit: Unit | None = None,
+    ) -> None:
         self.design = design
-        self.frame = frame
-        self.own = leading(frame)
-        self.weights = frame.weights
-        if self.own.stop < frame.n:
-            self.weights = self.weights * (np.arange(frame.n) < self.own.stop)
+        self.rows = rows
+        self.frame = frame = unit.block(rows) if unit else rows
+        self.weights = unit.prior_weights(frame) if unit else frame.weights
         self.offset = frame.offset
         self.pieces: list[Piece] = []
         self._matrix: Array | None = None
@@ -57,14 +61,14 @@ class Chunk:
         parts = []
         start = 0
         chosen = range(len(design.terms)) if only is None else set(only)
-        for i, rows, own in covered(design, frame, chosen):
+        for i, slots, own in covered(design, frame, chosen):
             term = design.terms[i]
             active, data = term.bind(own)
             multiplier = own[term.multiplier] if term.multiplier else None
             if term.is_sparse:
-                active, part = _sparse_part(term, data, rows, multiplier, frame.n)
+                active, part = _sparse_part(term, data, slots, multiplier, frame.n)
                 parts.append(part)
-            self.pieces.append(Piece(i, data, slice(start, start + len(active)), rows, multiplier))
+            self.pieces.append(Piece(i, data, slice(start, start + len(active)), slots, multiplier))
             columns.append(active + design.raw[i].start)
             start += len(active)
         self.columns = np.concatenate(columns)
@@ -109,9 +113,9 @@ def predictor_of(design: Design, frame: Frame, theta: Array) -> Array:
     return eta
 
 
-def extremes_of(design: Design, theta: Array, frame: Frame, _: int) -> dict[int, Any]:
+def extremes_of(design: Design, unit: Unit, theta: Array, frame: Frame, _: int) -> dict[int, Any]:
     """Return the extreme rows of each index, with no chunks bound."""
-    frame = paired(frame.counted())
+    frame = unit.block(frame.counted())
     found = covered(design, frame, design.moving) if frame.n else ()
     return {i: design.moving[i].extremes_of(own, theta[design.raw[i]]) for i, _, own in found}
 
@@ -132,11 +136,11 @@ def covered(
         present += [i for code in np.flatnonzero(own).tolist() for i in grouped[key].get(code, ())]
     present = sorted(i for i in present if i in chosen)
     for i in sorted(present, key=design.is_sparse_term.__getitem__):
-        group = design.terms[i].group
-        if not group or counts[group.key][group.code] == frame.n:
+        term = design.terms[i]
+        is_alone = not term.predictor and "predictor" not in frame.columns
+        if is_alone and (not term.group or counts[term.group.key][term.group.code] == frame.n):
             yield i, None, frame
-        else:
-            rows = np.flatnonzero(frame[group.key] == group.code)
+        elif len(rows := np.flatnonzero(term.covers(frame))):
             yield i, rows, frame.take(rows)
 
 
@@ -156,7 +160,7 @@ def cut(
 ) -> list[Selection]:
     """Return the rows of each chunk; `counted` skips zero weights.
 
-    Groups are kept together, unless the rows must stay `in_order`.
+    Units are never cut. Groups are kept together, unless the rows must stay `in_order`.
     """
     order: Array | None = None
     if counted and "weights" in frame.columns and not frame.weights.all():
@@ -164,6 +168,10 @@ def cut(
     n = frame.n if order is None else len(order)
     stops = [n]
     width = design.row_width
+    if "unit" in frame.columns:
+        units = Frame(n, {"unit": frame["unit"] if order is None else frame["unit"][order]})
+        slices = [slice(*pair) for pair in pairwise(part_edges(units, _chunk_size(width)))]
+        return [each if order is None else order[each] for each in slices]
     if design.sort_keys and not in_order and n > 2 * _SMALL_GROUP:
         keys = [frame[key] if order is None else frame[key][order] for key in design.sort_keys]
         ranks = np.lexsort(keys[::-1]).astype(np.min_scalar_type(-n))
@@ -176,13 +184,17 @@ def cut(
         codes = frame[design.level_key] if order is None else frame[design.level_key][order]
         ranks = np.argsort(codes, kind="stable").astype(np.min_scalar_type(-n))
         order = ranks if order is None else order[ranks]
-    size = min(max(_CELLS // max(width, 1), _FEWEST_ROWS), _MOST_ROWS)
+    size = _chunk_size(width)
     slices = []
     for start, stop in zip([0, *stops], stops):
         count = -((start - stop) // size)
         edges = [start + (stop - start) * i // max(count, 1) for i in range(count + 1)]
         slices += [slice(*pair) for pair in pairwise(edges)]
     return [each if order is None else order[each] for each in slices]
+
+
+def _chunk_size(width: int) -> int:
+    return min(max(_CELLS // max(width, 1), _FEWEST_ROWS), _MOST_ROWS)
 
 
 def _group_ends(changes: Array, n: int) -> list[int]:
@@ -202,7 +214,11 @@ def reduce_by_group(design: Design, source: Source, function: Callable[[Frame, i
 
 
 def chunks(
-    design: Design, frame: Frame, cuts: Iterable[Selection], only: Iterable[int] | None = None
+    design: Design,
+    unit: Unit,
+    frame: Frame,
+    cuts: Iterable[Selection],
+    only: Iterable[int] | None = None,
 ) -> Iterator[Chunk]:
-    """Bind each selection of rows in turn, with their predecessors if they are correlated."""
-    return (Chunk(design, paired(frame.take(rows)), only) for rows in cuts)
+    """Bind the block of each selection of rows in turn."""
+    return (Chunk(design, frame.take(rows), only, unit) for rows in cuts)

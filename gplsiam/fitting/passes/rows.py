@@ -12,6 +12,7 @@ from gplsiam.data.sources.source import Source, T, merge
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.chunks import Chunk, chunks, cut, extremes_of
 from gplsiam.fitting.passes.progress import count_pass
+from gplsiam.likelihoods.units import Unit
 from gplsiam.terms.term import Term
 
 # Bound chunks are kept between passes up to these sizes, which is 80 MB.
@@ -25,20 +26,26 @@ _MOST_THREADED_CELLS = 360_000  # of the sums, which each batch holds a copy of
 
 
 class Rows:
-    """The rows with positive weight, as chunks."""
+    """The rows with positive weight, as chunks of whole units."""
 
-    def __init__(self, design: Design, source: Source) -> None:
+    def __init__(self, design: Design, source: Source, unit: Unit) -> None:
+        self.unit = unit
         self.design = design
         self.source = source
         self.cached: list[Chunk] | None = None
         if (frame := source.frame) is not None:
             self._cuts = cut(design, frame, counted=True)
             if frame.n <= _MOST_CACHED_ROWS and frame.n * _width(design) <= _MOST_CACHED_CELLS:
-                self.cached = list(chunks(design, frame, self._cuts))
+                self.cached = list(chunks(design, unit, frame, self._cuts))
 
     def with_terms(self, terms: Sequence[Term]) -> "Rows":
         """Return the same rows, bound to other terms."""
-        return Rows(Design(terms), self.source)
+        return Rows(Design(terms, self.design.may_block), self.source, self.unit)
+
+    def each_chunk(self) -> Iterable[Chunk]:
+        """Return the chunks of rows that are in memory."""
+        assert self.source.frame is not None
+        return self.cached or chunks(self.design, self.unit, self.source.frame, self._cuts)
 
     def reduce(
         self, function: Callable[[Iterable[Chunk]], T], only: Iterable[int] | None = None
@@ -49,12 +56,13 @@ class Rows:
         if self.cached is not None:
             result = function(self.cached)
         elif frame is None:
-            result = self.source.reduce(partial(_on_part, design, function, only))
+            result = self.source.reduce(partial(_on_part, design, self.unit, function, only))
         elif not self._is_worth_threads(frame.n):
-            result = function(chunks(design, frame, self._cuts, only))
+            result = function(chunks(design, self.unit, frame, self._cuts, only))
         else:
             batches = [
-                chunks(design, frame, self._cuts[i::_BATCHES], only) for i in range(_BATCHES)
+                chunks(design, self.unit, frame, self._cuts[i::_BATCHES], only)
+                for i in range(_BATCHES)
             ]
             with ThreadPoolExecutor(min(_cores(), _BATCHES)) as pool:
                 result = reduce(merge, pool.map(function, batches))
@@ -72,8 +80,9 @@ class Rows:
         design = self.design
         if not design.moving:
             return theta, {}
+        theta = design.aligned(theta)
         if self.cached is None and not any(term.group for term in design.moving.values()):
-            extremes = self.source.reduce(partial(extremes_of, design, theta))
+            extremes = self.source.reduce(partial(extremes_of, design, self.unit, theta))
         else:
             extremes = self.reduce(partial(_extremes, design, theta), list(design.moving))
         theta = theta.copy()
@@ -93,8 +102,10 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _on_part(design: Design, function: Any, only: Iterable[int] | None, part: Frame, _: int) -> Any:
-    return function(chunks(design, part, cut(design, part, counted=True), only))
+def _on_part(
+    design: Design, unit: Unit, function: Any, only: Iterable[int] | None, part: Frame, _: int
+) -> Any:
+    return function(chunks(design, unit, part, cut(design, part, counted=True), only))
 
 
 def _extremes(design: Design, theta: Array, batch: Iterable[Chunk]) -> dict[int, Any]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.sources.source import merge
-from gplsiam.families.base import Family
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.chunks import Chunk
-from gplsiam.fitting.steps.family_parameters import likelihood_on_stencil
-from gplsiam.likelihoods.working import Start, WorkingModel, WorkingRows
+from gplsiam.fitting.steps.family_parameters import stencil
+from gplsiam.likelihoods.likelihood import Likelihood, Start
+from gplsiam.likelihoods.working import Factored, Working
 from gplsiam.linalg.bordered import Accumulator, principal
 from gplsiam.linalg.mixed import Mixed
 
@@ -30,10 +30,10 @@ class Sums:
     totals : (width,) array
         The columns of M, summed with the prior weights.
     loss, comparable_loss : float
-        Under the family and under the previous one; infinite if some mean is out of range.
-    dependence : float or None
-        What the correlation of the rows adds to `loss`. For such rows `comparable_loss` is instead
-        `pearson`, with the variances of the last pass.
+        The likelihood's value, and what a line search compares with the last pass's `objective`.
+        Both are infinite if some η is out of range.
+    has_value : bool
+        As for the likelihood.
     low, high : float
         The range of η.
     curvature : dict or None
@@ -50,12 +50,12 @@ class Sums:
     high: float = -np.inf
     curvature: dict[int, Array] | None = None
     stencil: Array | None = None
-    dependence: float | None = None
+    has_value: bool = True
 
     @staticmethod
     def empty(design: Design) -> "Sums":
         width = design.width
-        if design.is_sparse:
+        if design.is_sparse and design.may_block:
             return SparseSums(Accumulator.empty(np.append(design.raw_sets, 0)), np.zeros(width))
         return Sums(np.zeros((width + 1, width + 1)), np.zeros(width))
 
@@ -85,14 +85,12 @@ class Sums:
     @property
     def objective(self) -> float:
         """What the `comparable_loss` of the next pass must not exceed."""
-        return self.loss if self.dependence is None else self.pearson
+        return self.loss if self.has_value else self.pearson
 
     @property
     def has_diverged(self) -> bool:
-        """Whether correlated rows have driven some means to a bound that their responses deny."""
-        if self.dependence is None:
-            return False
-        return self.pearson > _DIVERGED * (abs(self.loss) + abs(self.dependence))
+        """Whether estimating equations have driven some means to a bound that their rows deny."""
+        return not self.has_value and self.pearson > _DIVERGED * abs(self.loss)
 
     def __add__(self, other: "Sums") -> "Sums":
         return type(self)(
@@ -104,20 +102,18 @@ class Sums:
             max(self.high, other.high),
             merge(self.curvature, other.curvature),
             merge(self.stencil, other.stencil),
-            merge(self.dependence, other.dependence),
+            self.has_value,
         )
 
-    def add_products(self, chunk: Chunk, matrix: Array, working: WorkingRows) -> None:
+    def add_products(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
         """Add a chunk's weighted cross-products and column totals."""
-        weighted = np.empty((len(matrix) + 1, len(working.residuals)))
-        working.weigh(matrix, out=weighted[:-1])
-        weighted[-1] = working.residuals
-        if len(weighted) == len(self.products):
-            self.products += weighted @ weighted.T
+        products = working.products(matrix)
+        if len(products) == len(self.products) and not isinstance(matrix, Mixed):
+            self.products += products
             self.totals += matrix @ chunk.weights
         else:
             columns = np.append(chunk.columns, -1)
-            self.products[columns[:, None], columns] += weighted @ weighted.T
+            self.products[columns[:, None], columns] += products
             self.totals[chunk.columns] += matrix @ chunk.weights
 
 
@@ -140,7 +136,8 @@ class SparseSums(Sums):
     def pearson(self) -> float:
         return float(self.products.border[-1, -1])
 
-    def add_products(self, chunk: Chunk, matrix: Matrix, working: WorkingRows) -> None:
+    def add_products(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
+        assert isinstance(working, Factored)
         weighted = working.weigh(matrix)
         is_mixed = isinstance(weighted, Mixed)
         dense = np.vstack([weighted.dense if is_mixed else weighted, working.residuals])
@@ -153,22 +150,21 @@ class SparseSums(Sums):
 class Request:
     """One pass to make.
 
-    With `start`, the means come from the data or from their overall `mean` and not from θ, whose
-    curves must be flat. `previous_family` is that of the last pass, if its parameters differed.
-    `previous_theta` is that of the last pass too; correlated rows need it.
+    With `start`, η comes from the data or from their overall `mean` and not from θ, whose curves
+    must be flat. `previous` holds the θ and the likelihood of the pass to be compared with.
     """
 
     design: Design
     theta: Array
-    family: Family
+    likelihood: Likelihood
     start: Start | None = None
     mean: float = 0.0
-    previous_family: Family | None = None
     curvature: bool = False
-    previous_theta: Array | None = None
+    previous: tuple[Array, Likelihood] | None = None
 
     def __call__(self, batch: Iterable[Chunk]) -> Sums:
         sums = Sums.empty(self.design)
+        sums.has_value = self.likelihood.has_value
         if self.curvature:
             sums.curvature = {}
         with np.errstate(all="ignore"):
@@ -179,50 +175,36 @@ class Request:
         return sums
 
     def _add(self, chunk: Chunk, sums: Sums) -> None:
-        model = WorkingModel(self.family)
-        is_paired = "pairing" in chunk.frame.columns
+        likelihood = self.likelihood
         held = None
-        if is_paired and self.previous_theta is not None:
-            held = chunk.values(self.previous_theta) @ chunk.matrix(self.previous_theta)
+        if self.previous and not likelihood.has_value:
+            held = chunk.values(self.previous[0]) @ chunk.matrix(self.previous[0]) + chunk.offset
         matrix = chunk.matrix(self.theta)
         if self.start:
-            working = model.at_start(chunk.frame, self.start, self.mean)
+            sums.add_products(
+                chunk, matrix, likelihood.at_start(chunk.frame, self.start, self.mean)
+            )
+            return
+
+        eta = chunk.values(self.theta) @ matrix + chunk.offset
+        sums.low = min(sums.low, eta.min())
+        sums.high = max(sums.high, eta.max())
+        loss, working = likelihood.evaluate(chunk.frame, eta)
+        sums.loss += loss
+        if working is None or not sums.is_in_range:
+            sums.loss = sums.comparable_loss = np.inf
+            return
+        before = self.previous[1] if self.previous else likelihood
+        if held is not None:
+            sums.comparable_loss += before.misfit(chunk.frame, held, eta)
         else:
-            eta = chunk.values(self.theta) @ matrix + chunk.offset
-            mu = self.family.link.mean(eta)
-            self._add_loss(chunk, eta, mu, sums)
-            if not sums.is_in_range:
-                return
-            working = model.at(chunk.frame, eta, mu)
-            if is_paired:
-                sums.dependence = merge(sums.dependence, model.dependence(chunk.frame, mu, working))
-            if held is not None:
-                previous = WorkingModel(self.previous_family or self.family)
-                sums.comparable_loss += previous.misfit(chunk.frame, held + chunk.offset, mu)
+            sums.comparable_loss += loss if before is likelihood else before.value(chunk.frame, eta)
+        if size := len(likelihood.free):
+            sums.stencil = merge(sums.stencil, likelihood.near(stencil(size), chunk.frame, eta))
+
         sums.add_products(chunk, matrix, working)
         if sums.curvature is not None:
             self._add_curvature(chunk, working.scores, sums.curvature)
-
-    def _add_loss(self, chunk: Chunk, eta: Array, mu: Array, sums: Sums) -> None:
-        family = self.family
-        low = eta.min()
-        high = eta.max()
-        sums.low = min(sums.low, low)
-        sums.high = max(sums.high, high)
-        is_in_range = _in_range(family, low, high, mu)
-        y = chunk.frame["y"][chunk.own]
-        weights = chunk.frame.precisions[chunk.own]
-        mu = mu[chunk.own]
-        loss = weights @ family.loss(y, mu) if is_in_range else np.inf
-        if not loss < np.inf:
-            sums.loss = sums.comparable_loss = np.inf
-            return
-        sums.loss += loss
-        if "pairing" not in chunk.frame.columns:
-            previous = self.previous_family
-            sums.comparable_loss += weights @ previous.loss(y, mu) if previous else loss
-        if len(family.free):
-            sums.stencil = merge(sums.stencil, likelihood_on_stencil(family, y, mu, weights))
 
     def _add_curvature(self, chunk: Chunk, scores: Array, out: dict[int, Array]) -> None:
         for i, data, _, rows, multiplier in chunk.moving:
@@ -230,9 +212,3 @@ class Request:
             own = scores if rows is None else scores[rows]
             own = own if multiplier is None else own * multiplier
             out[i] = merge(out.get(i), self.design.moving[i].curvature(data, self.theta[raw], own))
-
-
-def _in_range(family: Family, low: float, high: float, mu: Array) -> bool:
-    if not family.link.allows(low, high):
-        return False
-    return bool(family.bounds[0] < mu.min() and mu.max() < family.bounds[1])

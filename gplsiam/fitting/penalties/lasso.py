@@ -25,16 +25,16 @@ _MISSED = 3.0  # standard errors: the size of a weight that may well have been l
 
 def selected(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm, Array]:
     """Return the term with its chosen weights, and the direction that they give."""
-    assert term.structure is not None
-    signs = term.structure.signs
+    assert term.index.structure is not None
+    signs = term.index.structure.signs
     # Each coefficient is measured in the standard errors that it would have alone.
-    axes = term.axes()
+    axes = term.index.axes()
     information = np.einsum("ij,ij->i", axes @ problem.information, axes) / problem.scale
     units = 1 / np.sqrt(np.maximum(information, _RIDGE * information.max()) + TINY)
     axes = axes * units[:, None]
     gram = axes @ problem.information @ axes.T / problem.scale + _RIDGE * np.eye(len(axes))
     right = axes @ problem.right / problem.scale
-    kept = _best_set(gram, right, signs, n, term.structure.selected)
+    kept = _best_set(gram, right, signs, n, term.index.structure.selected)
     coefficients = np.linalg.solve(gram[kept[:, None], kept], right[kept])
     if len(kept) == 1:
         coefficients[0] = signs[kept[0]] or np.copysign(1, coefficients[0])
@@ -43,8 +43,10 @@ def selected(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm
     explained = np.linalg.solve(gram[kept[:, None], kept], gram[kept]) * gram[kept]
     errors = units / np.sqrt(np.maximum(1 - explained.sum(axis=0), _RIDGE))
     root = np.diag(1 / (_MISSED * errors))[~is_kept]
-    structure = replace(term.structure, selected=is_kept, roots=(root,), strength=problem.scale)
-    return replace(term, structure=structure), direction / np.linalg.norm(direction)
+    structure = replace(
+        term.index.structure, selected=is_kept, roots=(root,), strength=problem.scale
+    )
+    return term.with_index(structure=structure), direction / np.linalg.norm(direction)
 
 
 def _best_set(gram: Array, right: Array, signs: Array, n: int, present: Array | None) -> Array:

@@ -1,12 +1,15 @@
 """Choose the smoothing parameters of a working problem: Fellner-Schall with a Newton step length.
 
+The marginal likelihood is level in λⱼ where (Wood and Fasiolo 2017)
+
+    tr(S⁺ρⱼSⱼ) - tr(H⁻¹ρⱼSⱼ) = ρⱼ ψ'Sⱼψ / scale,    with H = M'WM + S.
+
 Inside the solver a smoothing parameter is ρ = λ × scale, which multiplies the penalty when it is
 added to the unscaled information.
 """
 
-from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +42,23 @@ class Limits(NamedTuple):
 
     low: Array
     high: Array
+
+
+@dataclass(frozen=True)
+class Held:
+    """The terms, by position, that are held to a `straight` line or, under `select=`, at `zero`."""
+
+    straight: tuple[int, ...] = ()
+    zero: tuple[int, ...] = ()
+
+    def __add__(self, other: "Held") -> "Held":
+        return Held(self.straight + other.straight, self.zero + other.zero)
+
+    def __len__(self) -> int:
+        return len(self.straight) + len(self.zero)
+
+
+FREE = Held()
 
 
 @dataclass(frozen=True)
@@ -84,19 +104,16 @@ def typical_rho(problem: Problem) -> Array:
     return problem.design.penalties.balancing(problem.information)
 
 
-def rho_limits(problem: Problem, straight: Collection[int] = ()) -> Limits:
-    """Return bounds beyond which ρ makes no difference; `straight` terms stay at the upper one.
-
-    The complement ~i of a position holds that term's straight line at zero too.
-    """
+def rho_limits(problem: Problem, held: Held = FREE) -> Limits:
+    """Return bounds beyond which ρ makes no difference; `held` terms stay at the upper one."""
+    design = problem.design
     typical = typical_rho(problem)
-    softest = problem.design.penalties.least_eigenvalues()
-    limits = Limits(typical / _RHO_RANGE, _RHO_RANGE * typical / softest)
-    for i in straight:
-        own = problem.design.sp_slices[max(i, ~i)]
+    limits = Limits(
+        typical / _RHO_RANGE, _RHO_RANGE * typical / design.penalties.least_eigenvalues()
+    )
+    stiff: list[Any] = [design.sp_slices[i] for i in (*held.straight, *held.zero)]
+    for own in [*stiff, *(design.selectors[i] for i in held.zero)]:
         limits.low[own] = limits.high[own]
-        if i < 0:
-            limits.low[problem.design.selectors[~i]] = limits.high[problem.design.selectors[~i]]
     return limits
 
 

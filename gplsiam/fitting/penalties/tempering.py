@@ -17,7 +17,7 @@ from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.passes.sums import Sums
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
-from gplsiam.likelihoods.working import WorkingModel, WorkingRows
+from gplsiam.likelihoods.working import Working
 
 _ROWS_PER_WEIGHT = 15  # the effective number of rows that each weight should rest on
 _LARGEST_SHARE = 0.05  # of the rows; information on that many is never taken for a few
@@ -54,13 +54,13 @@ def tempered(solver: Solver, point: Point, i: int, n: int) -> Problem | None:
     return linearise(design, replace(point, sums=sums), solver.n)
 
 
-def _evaluate(point: Point, i: int, chunk: Chunk) -> tuple[Array, WorkingRows, Array]:
+def _evaluate(point: Point, i: int, chunk: Chunk) -> tuple[Array, Working, Array]:
     """Return a chunk's matrix, its working rows, and w f'² for each row."""
     matrix = chunk.matrix(point.theta)
     eta = chunk.values(point.theta) @ matrix + chunk.offset
-    working = WorkingModel(point.family).at(chunk.frame, eta)
+    working = point.likelihood.at(chunk.frame, eta)
     slopes = [matrix[piece.place][-1] for piece in chunk.moving if piece.position == i]
-    return matrix, working, working.weights * (slopes[0] ** 2 if slopes else 0)
+    return matrix, working, working.diagonal * (slopes[0] ** 2 if slopes else 0)
 
 
 def _loads(point: Point, i: int, count: int, batch: Iterable[Chunk]) -> _Loads:
@@ -76,5 +76,5 @@ def _capped_sums(design: Design, point: Point, i: int, cap: float, batch: Iterab
     for chunk in batch:
         matrix, working, loads = _evaluate(point, i, chunk)
         factors = np.sqrt(np.minimum(cap / (loads + TINY), 1))
-        sums.add_products(chunk, matrix, working.times(factors))
+        sums.add_products(chunk, matrix, working.scaled(factors))
     return sums

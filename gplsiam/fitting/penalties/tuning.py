@@ -4,7 +4,6 @@ Like uneven knots, a strength is held while the solver runs, so that each run go
 criterion. Until it has a first value, the direction is held too.
 """
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.fitting import knot_placement
 from gplsiam.fitting.penalties.lasso import selected
-from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
+from gplsiam.fitting.penalties.smoothing import FREE, LEAST_DF_RESID, Held
 from gplsiam.fitting.penalties.tempering import tempered
 from gplsiam.fitting.penalties.weight_problem import WeightProblem, shrunk, weight_problem
 from gplsiam.fitting.solution import Solution
@@ -29,20 +28,20 @@ _WORSE = 10.0  # in the criterion, which near a tie need not agree with the BIC
 
 def tuned(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm, Array]:
     """Return the term with its penalty tuned to a problem, and the direction that follows."""
-    return selected(term, problem, n) if term.penalty == "lasso" else shrunk(term, problem)
+    return selected(term, problem, n) if term.index.penalty == "lasso" else shrunk(term, problem)
 
 
-def refine(solver: Solver, solution: Solution, straight: Collection[int] = ()) -> Solution:
+def refine(solver: Solver, solution: Solution, held: Held = FREE) -> Solution:
     """Place the knots and tune the penalties on weights, until the fit rests."""
-    solution = knot_placement.refine(solver, solution, straight)
+    solution = knot_placement.refine(solver, solution, held)
     tried: set[tuple[int, bytes]] = set()
     for _ in range(_MOST_ROUNDS):
         design = solution.problem.design
         terms: list[Term] = list(design.terms)
         directions = design.directions(solution.point.theta)
         changed = []
-        for i, term in design.moving.items():
-            if isinstance(term, IndexTerm) and term.penalty:
+        for i, term in design.owners.items():
+            if isinstance(term, IndexTerm) and term.index.penalty:
                 n = min(term.group.n if term.group else solver.n, solver.n)
                 new, direction = tuned(
                     term, _problem(solver.with_terms(design.terms), solution, i, n), n
@@ -54,8 +53,8 @@ def refine(solver: Solver, solution: Solution, straight: Collection[int] = ()) -
         if not changed:
             break
         before = solution
-        solution = knot_placement.solve(solver.with_terms(terms), directions, straight)
-        solution = knot_placement.refine(solver, solution, straight)
+        solution = knot_placement.solve(solver.with_terms(terms), directions, held)
+        solution = knot_placement.refine(solver, solution, held)
         solution = replace(solution, n_iter=before.n_iter + solution.n_iter)
         # A set of weights is proposed by a linear approximation, which can mislead.
         was_chosen = (_structure(design.terms[i]).selected is not None for i in changed)
@@ -65,15 +64,15 @@ def refine(solver: Solver, solution: Solution, straight: Collection[int] = ()) -
 
 
 def _structure(term: Term) -> Structure:
-    assert isinstance(term, IndexTerm) and term.structure is not None
-    return term.structure
+    assert isinstance(term, IndexTerm) and term.index.structure is not None
+    return term.index.structure
 
 
 def _problem(solver: Solver, solution: Solution, i: int, n: int) -> WeightProblem:
     problem = solution.problem
     point = solution.point
     scale = solution.scale
-    if not point.family.takes_trials:
+    if point.family.measures_dispersion:
         # Overdispersion would otherwise pass for detail in the weights.
         df_resid = max(solution.n - solution.system.trace(problem.information), LEAST_DF_RESID)
         scale = max(scale, point.sums.pearson / df_resid)
@@ -90,20 +89,20 @@ def _problem(solver: Solver, solution: Solution, i: int, n: int) -> WeightProble
 def _is_new(
     solution: Solution, i: int, old: IndexTerm, new: IndexTerm, tried: set[tuple[int, bytes]]
 ) -> bool:
-    assert old.structure is not None and new.structure is not None
-    if new.structure.selected is not None:
-        choice = (i, new.structure.selected.tobytes())
+    assert old.index.structure is not None and new.index.structure is not None
+    if new.index.structure.selected is not None:
+        choice = (i, new.index.structure.selected.tobytes())
         is_new = choice not in tried
         tried.add(choice)
         return is_new
-    tried.add((i, bytes([old.structure.choice])))
-    if old.structure.is_tuned and old.structure.choice != new.structure.choice:
-        return (i, bytes([new.structure.choice])) not in tried
-    if not old.structure.strength or not new.structure.strength:
-        return old.structure.strength != new.structure.strength
+    tried.add((i, bytes([old.index.structure.choice])))
+    if old.index.structure.is_tuned and old.index.structure.choice != new.index.structure.choice:
+        return (i, bytes([new.index.structure.choice])) not in tried
+    if not old.index.structure.strength or not new.index.structure.strength:
+        return old.index.structure.strength != new.index.structure.strength
     # Each component keeps the share s of its size, and ds / d log ρ = -s (1 - s).
     angles = solution.problem.design.angles[i]
     kept = solution.system.inverse[angles] @ solution.problem.information[:, angles]
     slope = kept.trace() - np.vdot(kept, kept.T)
-    change = abs(np.log(new.structure.strength / old.structure.strength))
+    change = abs(np.log(new.index.structure.strength / old.index.structure.strength))
     return bool(change > _SAME_STRENGTH and slope * np.expm1(min(change, 50)) > _SAME_EDF)

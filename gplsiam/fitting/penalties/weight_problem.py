@@ -11,6 +11,7 @@ from gplsiam.fitting.design import Design
 from gplsiam.linalg.constraint import nonnegative_minimum
 from gplsiam.linalg.dense import covariance_root, inverse_root
 from gplsiam.linalg.elimination import AnySystem
+from gplsiam.linalg.evidence import log_evidence
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.variables.structure import ZERO
@@ -99,10 +100,9 @@ class RidgePath:
         axes = np.vstack([vectors.T @ bent, free])
         precisions = np.hstack([values + rho[:, None], np.ones((len(rho), len(free)))])
         rights = axes @ problem.right
-        # 2 log marginal likelihood = c'H⁻¹c / scale - log |H| + log |ρS|₊
-        explained = (rights**2 / precisions).sum(axis=1) / problem.scale
-        occam = np.log1p(values / rho[:, None]).sum(axis=1)
-        return cls(rho, (explained - occam) / 2, axes, precisions, rights, len(values))
+        evidence = log_evidence(values, rights[: len(values)], rho, problem.scale)
+        evidence += (rights[len(values) :] ** 2).sum() / problem.scale
+        return cls(rho, evidence / 2, axes, precisions, rights, len(values))
 
     @property
     def gentlest(self) -> float:
@@ -122,29 +122,31 @@ class RidgePath:
 
 def ridge_paths(term: IndexTerm, problem: WeightProblem) -> list[RidgePath]:
     """Return the path of each penalty among which a term chooses."""
-    assert term.structure is not None
-    return [RidgePath.of(problem, root @ term.whitening.T) for root in term.structure.roots]
+    assert term.index.structure is not None
+    return [
+        RidgePath.of(problem, root @ term.index.whitening.T) for root in term.index.structure.roots
+    ]
 
 
 def shrunk(term: IndexTerm, problem: WeightProblem) -> tuple[IndexTerm, Array]:
     """Return the term with the most likely strength of its penalty, and the direction it gives."""
-    assert term.structure is not None
+    assert term.index.structure is not None
     paths = ridge_paths(term, problem)
     choice = int(np.argmax([path.log_likelihoods.max() for path in paths]))
     best = int(paths[choice].log_likelihoods.argmax())
     rho = paths[choice].rho[best]
     v = paths[choice].means[best]
-    root = term.structure.roots[choice] @ term.whitening.T
-    if term.structure.signs.any():
+    root = term.index.structure.roots[choice] @ term.index.whitening.T
+    if term.index.structure.signs.any():
         rho, v = _least_risky(term, problem, root, rho)
     if not (length := float(np.linalg.norm(v))) > TINY**0.5:
-        return replace(term, structure=replace(term.structure, strength=0.0)), v
+        return term.with_index(structure=replace(term.index.structure, strength=0.0)), v
     # A ridge also lowers the curve, which the solver will not do. This ρ turns the direction alike.
     direction = v / length
     height = problem.right @ direction / (direction @ problem.information @ direction + TINY)
     strength = float(rho * length * height)
-    return replace(
-        term, structure=replace(term.structure, strength=strength, choice=choice)
+    return term.with_index(
+        structure=replace(term.index.structure, strength=strength, choice=choice)
     ), direction
 
 
@@ -167,8 +169,8 @@ def _risk(term: IndexTerm, problem: WeightProblem, root: Array, v: Array) -> flo
     """Return Mallows' Cp of v's direction, with its height fitted afresh."""
     if not v.any():
         return 0.0
-    sizes = np.abs(term.sd * (v @ term.whitening))
-    face = term.axes()[(term.signs == 0) | (sizes > ZERO * np.linalg.norm(sizes))]
+    sizes = np.abs(term.index.sd * (v @ term.index.whitening))
+    face = term.index.axes()[(term.index.signs == 0) | (sizes > ZERO * np.linalg.norm(sizes))]
     pull = problem.information @ v
     height = problem.right @ v / (pull @ v + TINY)
     # The height has one degree of freedom, and enlarges what the penalty leaves of the others.
@@ -180,7 +182,7 @@ def _risk(term: IndexTerm, problem: WeightProblem, root: Array, v: Array) -> flo
 
 def signed_minimum(term: IndexTerm, root: Array, right: Array) -> Array:
     """Return the v with the term's signs that minimises |root v|² - 2 v'right."""
-    edges = term.edges()
+    edges = term.index.edges()
     return np.asarray(nonnegative_minimum(root @ edges.T, edges @ right) @ edges)
 
 

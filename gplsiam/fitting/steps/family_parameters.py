@@ -3,7 +3,7 @@
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.families.base import Family
+from gplsiam.likelihoods.likelihood import Likelihood
 
 # On the unbounded scale of the parameters, which is a log or a logit.
 _SPACING = 5e-3
@@ -11,36 +11,25 @@ _LONGEST_STEP = 1.5
 _LEAST_CURVATURE = 1e-3  # a likelihood this flat says nothing more of a parameter
 
 
-def _stencil(size: int) -> Array:
+def stencil(size: int) -> Array:
     """Return the centre, a step up and down each axis, and a step up each pair of axes."""
     eye = np.eye(size)
     pairs = [eye[i] + eye[j] for i in range(size) for j in range(i)]
     return _SPACING * np.array([np.zeros(size), *eye, *-eye, *pairs])
 
 
-def likelihood_on_stencil(family: Family, y: Array, mu: Array, weights: Array) -> Array:
-    """Return the log-likelihood and the summed log information on a stencil, as two rows."""
-    columns = []
-    for shift in _stencil(len(family.free)):
-        near = family.unbounded().with_free(family.free + shift)
-        scale = near.scale or 1.0
-        information = near.scoring(y, mu, weights)[0] ** 2 / scale
-        columns.append([near.log_density(y, mu, weights, scale).sum(), np.log(information).sum()])
-    return np.array(columns).T
-
-
 def update_parameters(
-    family: Family, stencil: Array | None, leverage: float
-) -> tuple[Family, float]:
+    family: Likelihood, near: Array | None, leverage: float
+) -> tuple[Likelihood, float]:
     """Return the family after one step, and twice the log-likelihood that this should gain.
 
     As in REML, the likelihood allows for the fitted mean, here through the mean `leverage`.
     """
-    if stencil is None:
+    if near is None:
         return family, 0.0
     size = len(family.free)
     # ℓ - ½ log |M'WM|, where d log |M'WM| = Σ leverage × d log w.
-    values = stencil[0] - 0.5 * leverage * stencil[1]
+    values = near[0] - 0.5 * leverage * near[1]
     values = values - values[0]
     up = values[1 : size + 1]
     down = values[size + 1 : 2 * size + 1]

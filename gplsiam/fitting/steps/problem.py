@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from gplsiam._typing import TINY, Array, Matrix
-from gplsiam.families.base import Family
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.sums import Sums
 from gplsiam.fitting.steps.restrictions import Restrictions
+from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.elimination import AnySystem, factor
 from gplsiam.linalg.penalty import Penalty
 
@@ -21,8 +21,12 @@ class Point:
 
     theta: Array
     anchors: dict[int, Any]
-    family: Family
+    likelihood: Likelihood
     sums: Sums
+
+    @property
+    def family(self) -> Likelihood:
+        return self.likelihood.family
 
 
 @dataclass(frozen=True)

@@ -39,8 +39,11 @@ class Restrictions:
     def at(cls, design: Design, theta: Array, to_raw: Any) -> "Restrictions":
         """`to_raw` is the map from free parameters to raw ones."""
         parts: list[list[Constraint]] = [[], [], []]
-        for term, raw in zip(design.terms, design.raw):
-            for part, rows in zip(parts, term.bounds(theta[raw])):
+        for i, (term, raw) in enumerate(zip(design.terms, design.raw)):
+            bounds = term.bounds(theta[raw])
+            if design.owner_of.get(i, i) != i:
+                bounds = bounds._replace(held=bounds.held[:0], signs=bounds.signs[:0])
+            for part, rows in zip(parts, bounds):
                 if len(rows):
                     part.append(Constraint(rows @ to_raw[raw], rows @ theta[raw]))
         none = Constraint(np.zeros((0, design.n_free)), np.zeros(0))

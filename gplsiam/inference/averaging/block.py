@@ -36,7 +36,8 @@ class Block:
     @classmethod
     def of(cls, estimate: Estimate, i: int) -> "Block":
         """Return the block of one term."""
-        return cls.at(estimate, estimate.design.free[i])
+        design = estimate.design
+        return cls.at(estimate, design.free[i] if i in design.owners else design.curves[i])
 
     @classmethod
     def at(cls, estimate: Estimate, own: slice) -> "Block":
@@ -46,7 +47,7 @@ class Block:
         information = estimate.information[own, :] @ followers
         return cls(own, root, followers, (information + information.T) / 2)
 
-    def excess(self, moments: Array, allowed: float = 1.0) -> Array:
+    def widening(self, moments: Array, allowed: float = 1.0) -> Array:
         """Return R with RR' what second `moments` about the fit add to `allowed` covariances.
 
         Axes along which they are smaller add nothing, so no interval becomes narrower.

@@ -7,11 +7,11 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, concatenate
-from gplsiam.data.series.predecessors import touching
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.block import Block
-from gplsiam.inference.predictor import evaluate_pairs, index_terms
+from gplsiam.inference.predictor import evaluate_blocks, index_terms
+from gplsiam.likelihoods.units import Unit
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.mixed import Mixed
 from gplsiam.linalg.penalty import Penalty
@@ -85,7 +85,9 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
 def _sample(estimate: Estimate, i: int, rate: float, frame: Frame, number: int) -> list[Frame]:
     is_drawn = np.random.default_rng(number).random(frame.n) < rate
     return [
-        touching(frame.take(np.flatnonzero(is_drawn)).counted(), index_terms(estimate)[i].covers)
+        estimate.likelihood.unit.touching(
+            frame.take(np.flatnonzero(is_drawn)).counted(), index_terms(estimate)[i].covers
+        )
     ]
 
 
@@ -95,28 +97,31 @@ def _weighted(estimate: Estimate, i: int, frame: Frame) -> tuple[Array, Array, A
     Correlated rows and their predecessors pass for independent rows with the same scores, and
     with weights that give the index as much information as it has.
     """
-    chunks = list(evaluate_pairs(estimate, frame))
+    chunks = list(evaluate_blocks(estimate, frame))
     dense = [
         each.matrix.dense if isinstance(each.matrix, Mixed) else each.matrix for each in chunks
     ]
     columns = [each.chunk.columns[: len(own)] for each, own in zip(chunks, dense)]
     used = np.unique(np.concatenate(columns))
-    workings = [each.working(estimate) for each in chunks]
+    workings = [each.working for each in chunks]
     blocks = [np.zeros((len(used), each.chunk.frame.n)) for each in chunks]
     for block, places, values in zip(blocks, columns, dense):
         block[np.searchsorted(used, places)] = values
     matrix = np.hstack(blocks)
-    roots = np.concatenate([working.slopes for working in workings])
+    roots = np.concatenate([getattr(w, "slopes", np.sqrt(w.diagonal)) for w in workings])
+    scores = np.concatenate([working.scores for working in workings])
     rows = concatenate([each.chunk.frame for each in chunks])
-    if "pairing" not in rows.columns:
-        residuals = np.concatenate([working.residuals for working in workings])
+    residuals = scores / np.where(roots == 0, np.inf, roots)
+    if estimate.likelihood.unit == Unit():
         return matrix * roots, used, residuals, roots, rows
     raw = estimate.design.raw[i]
     own = (raw.start <= used) & (used < raw.stop)
     spread = covariance_root(estimate.own_covariance(i)).T
-    exact = sum(((w.weigh(spread @ b[own])) ** 2).sum() for w, b in zip(workings, blocks))
+    exact = sum(
+        np.vdot(w.times(spread @ b[own]), spread @ b[own]) for w, b in zip(workings, blocks)
+    )
     factor = (exact / ((spread @ matrix[own] * roots) ** 2).sum()) ** 0.5
-    residuals = np.concatenate([np.tile(working.residuals, 2) for working in workings]) / factor
+    residuals = residuals / factor
     weights = np.concatenate([each.chunk.weights for each in chunks])
     kept = np.flatnonzero(index_terms(estimate)[i].covers(rows) & (roots != 0))
     rows = Frame(rows.n, rows.columns | {"weights": weights}).take(kept)

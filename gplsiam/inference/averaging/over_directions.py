@@ -90,7 +90,7 @@ def average(estimate: Estimate, source: Source, i: int) -> tuple[Array, Array]:
     curves, rho = profile.draw(drawn, np.random.default_rng(0))
     fitted = index_terms(estimate)[i].direction(estimate.own(i))
     moments = _moments(estimate, i, rows, curves, rho, float(np.mean(drawn @ fitted)))
-    return block.excess(moments, inflation), _resample(directions, weights, _KEPT_DIRECTIONS)
+    return block.widening(moments, inflation), _resample(directions, weights, _KEPT_DIRECTIONS)
 
 
 def _sample(estimate: Estimate, i: int, rows: IndexRows, profile: Profile) -> tuple[Array, Array]:
@@ -116,7 +116,7 @@ def _sample(estimate: Estimate, i: int, rows: IndexRows, profile: Profile) -> tu
         logs = np.vstack([profile.fit(batch).log_likelihoods for batch in batches])
         # A uniform prior on the sphere has the density (1 + |x|²)^(-d/2) on the tangent plane.
         prior = -len(fitted) / 2 * np.log1p((new**2).sum(axis=1))
-        if (root := term.weight_root()) is not None:
+        if (root := term.index.penalty_root()) is not None:
             prior -= ((unit(fitted + new @ axes) @ root.T) ** 2).sum(axis=1) / (2 * estimate.scale)
         tangents = np.vstack([tangents, new])
         targets = np.append(targets, scipy.special.logsumexp(logs, axis=1) + prior)

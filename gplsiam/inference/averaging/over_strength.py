@@ -19,21 +19,21 @@ _RIDGE_SHARE = 0.25
 _LEAST_KEPT = 0.1  # of the height; with less, there is no signal and any direction will do
 
 
-def released(estimate: Estimate, i: int, score: Array) -> Array:
+def unconstrained_step(estimate: Estimate, i: int, score: Array) -> Array:
     """Return, as one column, the step that the fit would take if a term's bounds were lifted.
 
     Bounds that bind are as likely to hold an estimate away from the truth as near it: the sum of
     many weights that may not be negative is too large. So an interval reaches the free fit too.
     """
-    own = estimate.design.free[i]
+    own = Block.of(estimate, i).own
     gradient = estimate.gradient(score, estimate.penalty)[own]
     return np.asarray(estimate.bayesian[:, own] @ gradient[:, None] / estimate.scale)
 
 
-def strength_excess(estimate: Estimate, i: int, score: Array) -> Array:
+def strength_widening(estimate: Estimate, i: int, score: Array) -> Array:
     """Return the root of what averaging over the strength of a ridge or smooth penalty adds."""
     term = index_terms(estimate)[i]
-    assert term.structure is not None
+    assert term.index.structure is not None
     system = factor(estimate.information, estimate.penalty + estimate.angle_penalty)
     scores = (score, estimate.gradient(score, estimate.penalty))
     problem = weight_problem(
@@ -45,7 +45,7 @@ def strength_excess(estimate: Estimate, i: int, score: Array) -> Array:
     tangents = tangent_basis(direction)
     moments = np.zeros((term.n_angles, term.n_angles))
     kept = 0.0
-    share = _RIDGE_SHARE if term.penalty == "ridge" else 1.0
+    share = _RIDGE_SHARE if term.index.penalty == "ridge" else 1.0
     for path, own in zip(paths, chances):
         means = path.means @ tangents
         axes = path.axes @ tangents
@@ -54,7 +54,7 @@ def strength_excess(estimate: Estimate, i: int, score: Array) -> Array:
         kept += own @ path.means @ direction
     # The linear model shrinks the height of the curve as well, which the fit does not.
     moments /= np.clip(kept, _LEAST_KEPT, 1)
-    return Block.at(estimate, estimate.design.angles[i]).excess(moments)
+    return Block.at(estimate, estimate.design.angles[i]).widening(moments)
 
 
 def _log_posterior(path: RidgePath) -> Array:

@@ -14,6 +14,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.block import rho_grid
 from gplsiam.inference.averaging.index_rows import IndexRows
 from gplsiam.inference.predictor import index_terms
+from gplsiam.linalg.evidence import log_evidence
 
 _BINS = 96  # a curve that is in doubt changes within one by far less than the noise
 _FEWEST_FUNCTIONS = 9
@@ -119,12 +120,9 @@ class Profile:
         precisions = np.maximum(precisions, 0)
         left = right[:, bends] - np.einsum("sij,si->sj", slopes, right[:, line])
         rights = np.einsum("sij,si->sj", axes, left)
-        # 2 log marginal likelihood = c'H⁻¹c / scale - log |H| + log |S|₊, line and bends apart.
-        ratios = 1 + precisions[:, None] / self._grid[:, None]
-        explained = (rights[:, None] ** 2 / ratios).sum(axis=2) / self._grid
-        explained += (lines * right[:, line]).sum(axis=1, keepdims=True)
-        occam = np.log(ratios).sum(axis=2) - np.linalg.slogdet(inverse)[1][:, None]
-        logs = (explained / self._scale - occam) / 2 + self._log_prior
+        of_line = (lines * right[:, line]).sum(axis=1) / self._scale + np.linalg.slogdet(inverse)[1]
+        evidence = log_evidence(precisions, rights, self._grid, self._scale) + of_line[:, None]
+        logs = evidence / 2 + self._log_prior
         return Curves(cells, centres, logs, axes, precisions, rights, lines, slopes, inverse)
 
     def draw(self, directions: Array, random: np.random.Generator) -> tuple[Array, float]:

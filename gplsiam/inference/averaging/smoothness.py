@@ -27,7 +27,7 @@ def doubt(estimate: Estimate, i: int) -> float:
     return float(np.clip((_SETTLED_EDF - edf) / (_SETTLED_EDF - _DOUBTFUL_EDF), 0, 1))
 
 
-def excess(estimate: Estimate, i: int, score: Array) -> Array:
+def widening(estimate: Estimate, i: int, score: Array) -> Array:
     """Return the root of the covariance that a term's λ adds, given the unpenalized `score`."""
     design = estimate.design
     block = Block.of(estimate, i)
@@ -57,5 +57,5 @@ def excess(estimate: Estimate, i: int, score: Array) -> Array:
             occam = system.log_determinant - penalty.log_determinant
             logs[at] += (right @ mean / estimate.scale - occam) / 2
             moments.append(estimate.scale * system.inverse + np.outer(mean - psi, mean - psi))
-        roots.append(block.excess(np.tensordot(scipy.special.softmax(logs), moments, 1)))
+        roots.append(block.widening(np.tensordot(scipy.special.softmax(logs), moments, 1)))
     return np.asarray(np.hstack(roots) * doubt(estimate, i) ** 0.5)

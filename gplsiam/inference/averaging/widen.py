@@ -18,7 +18,7 @@ _MOST_SAMPLED_ANGLES = 60  # of a ridge; no sample could cover a larger sphere
 
 
 def widened(estimate: Estimate, source: Source) -> Estimate:
-    """Return the estimate with its `excess` and `direction_draws`.
+    """Return the estimate with its `widening` and `direction_draws`.
 
     Each term is averaged with the others' λ and directions taken as in the delta method, and the
     covariances that they add are summed.
@@ -28,7 +28,7 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
     stiff = [i for i in smooths(estimate) if i not in vague and smoothness.doubt(estimate, i)]
     bound = [i for i, term in smooths(estimate).items() if term.is_restricted]
     # Draws of a direction already ignore its bounds.
-    bound = [i for i in bound if i not in vague or indices[i].penalty]
+    bound = [i for i in bound if i not in vague or indices[i].index.penalty]
     if not vague and not stiff and not bound:
         return estimate
     arbitrary = groups_without_events(estimate, source)
@@ -37,27 +37,31 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
     with one_blas_thread():
         if stiff or bound:
             score = estimate.to_free(source.reduce(partial(model_score, estimate)))
-            roots += [smoothness.excess(estimate, i, score) for i in stiff if i not in arbitrary]
+            roots += [smoothness.widening(estimate, i, score) for i in stiff if i not in arbitrary]
         for i in bound:
-            roots.append(over_strength.released(estimate, i, score))
-            if i in indices and indices[i].penalty in ("ridge", "smooth"):
-                roots.append(over_strength.strength_excess(estimate, i, score))
+            roots.append(over_strength.unconstrained_step(estimate, i, score))
+            if i in indices and indices[i].index.penalty in ("ridge", "smooth"):
+                roots.append(over_strength.strength_widening(estimate, i, score))
         for i in vague:
             if i not in arbitrary:
                 root, drawn = over_directions.average(estimate, source, i)
                 roots.append(root)
-                # The draws take a penalty's strength as known, so its weights go by `excess`.
-                draws |= {} if indices[i].penalty else {i: drawn}
-    return replace(estimate, excess=np.hstack(roots), direction_draws=draws)
+                # The draws take a penalty's strength as known, so its weights go by `widening`.
+                draws |= {} if indices[i].index.penalty else {i: drawn}
+    return replace(estimate, widening=np.hstack(roots), direction_draws=draws)
 
 
 def vague_indices(estimate: Estimate) -> list[int]:
     """Return the indices whose direction is drawn, and not left to the delta method."""
-    terms = index_terms(estimate).items()
+    terms = {} if estimate.design.is_shared else index_terms(estimate)
     return [
-        i for i, term in terms if _can_sample(term) and over_directions.is_in_doubt(estimate, i)
+        i
+        for i, term in terms.items()
+        if _can_sample(term) and over_directions.is_in_doubt(estimate, i)
     ]
 
 
 def _can_sample(term: IndexTerm) -> bool:
-    return not term.penalty or (term.penalty == "ridge" and term.n_angles <= _MOST_SAMPLED_ANGLES)
+    return not term.index.penalty or (
+        term.index.penalty == "ridge" and term.n_angles <= _MOST_SAMPLED_ANGLES
+    )

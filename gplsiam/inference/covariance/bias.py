@@ -35,7 +35,7 @@ def allowance(estimate: Estimate, i: int, matrix: Array) -> tuple[Array, Array]:
     penalty = design.penalties.combined(rho) + estimate.angle_penalty
     lighter = System.factor(block.information, penalty.on(block.own))
     lifted = (1 - _LIGHTER) * estimate.penalty.times(design.coefficients(estimate.theta))[block.own]
-    columns = matrix.T @ estimate.constraints[i]
+    columns = (matrix.T @ estimate.constraints[i])[:, : len(lifted)]
     pull = columns @ lighter.solve(lifted)
     noise = errors(
         columns, estimate.scale * lighter.inverse - estimate.bayesian[block.own, block.own]

@@ -15,7 +15,6 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.collinearity import involved, unidentified
 from gplsiam.inference.predictor import smooths
-from gplsiam.linalg.blocks import block_diagonal
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.smooth import Smooth
@@ -49,7 +48,7 @@ class Coefficients:
 
     @cached_property
     def _reports(self) -> list[Report]:
-        return [term.report(self.estimate.own(i)) for i, term in enumerate(self.estimate.terms)]
+        return [report_of(self.estimate, i) for i in range(len(self.estimate.terms))]
 
     @cached_property
     def params(self) -> pd.Series:
@@ -63,7 +62,7 @@ class Coefficients:
         added = np.concatenate([_unknown(estimate, *each) for each in enumerate(self._reports)])
         covariance = estimate.covariance
         if isinstance(covariance, LowRank):
-            covariance = covariance.mapped(block_diagonal(maps))
+            covariance = covariance.mapped(estimate.design.joined(maps))
             return replace(covariance, local=covariance.local + sparse.diags_array(added))
         for _ in range(2):
             pairs = zip(maps, estimate.design.free)
@@ -72,9 +71,19 @@ class Coefficients:
         return covariance
 
 
+def report_of(estimate: Estimate, i: int) -> Report:
+    """Return one term's part of ψ. The weights of an index are listed once, with its first term."""
+    term = estimate.terms[i]
+    report = term.report(estimate.own(i))
+    if estimate.design.owner_of.get(i, i) == i:
+        return report
+    own = slice(term.basis.shape[0] - getattr(term, "centred", False))
+    return Report(report.names[own], report.values[own], report.jacobian[own])
+
+
 def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
     """Return one term's part of ψ, and its standard errors."""
-    report = estimate.terms[i].report(estimate.own(i))
+    report = report_of(estimate, i)
     se = errors(report.jacobian, estimate.own_covariance(i))
     return report, np.sqrt(se**2 + _unknown(estimate, i, report))
 
@@ -82,9 +91,9 @@ def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
 def _unknown(estimate: Estimate, i: int, report: Report) -> Array:
     """Return the variance to add for the weights of nearly collinear covariates."""
     added = np.zeros(len(report.values))
-    if isinstance(term := estimate.terms[i], IndexTerm):
+    if isinstance(term := estimate.terms[i], IndexTerm) and i in estimate.design.owners:
         unknown = involved(unidentified(estimate, i))
-        affected = unknown if term.structure else unknown[1:] | unknown[0]
+        affected = unknown if term.index.structure else unknown[1:] | unknown[0]
         ratios = np.arange(-len(affected), 0)[affected]
         added[ratios] = UNKNOWN**2 * (1 + report.values[ratios] ** 2)
     return added

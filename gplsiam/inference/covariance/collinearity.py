@@ -19,14 +19,14 @@ _INVOLVED = 0.1  # of the largest loading
 def unidentified(estimate: Estimate, i: int) -> Array:
     """Return the combinations of standardised covariates, as rows, whose weight is unknown."""
     term = index_terms(estimate)[i]
-    if term.penalty:
-        return np.zeros((0, len(term.sd)))
-    covariance = term.axes() @ term.axes().T
+    if term.index.penalty:
+        return np.zeros((0, len(term.index.sd)))
+    covariance = term.index.axes() @ term.index.axes().T
     sd = np.sqrt(covariance.diagonal())
     variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
     if variances[0] > _NEARLY_CONSTANT:
         return np.zeros((0, len(sd)))
-    to_axes = axes.T * sd @ term.whitening.T
+    to_axes = axes.T * sd @ term.index.whitening.T
     slopes = slice(term.line.start, term.line.stop - 1)
     weights = to_axes @ estimate.own(i)[slopes]
     errors = np.sqrt((to_axes @ estimate.own_covariance(i)[slopes, slopes] * to_axes).sum(axis=1))
@@ -44,7 +44,7 @@ def in_words(estimate: Estimate, i: int, combination: Array) -> str:
     """Write a combination in the data's units, with its largest loading as 1."""
     term = index_terms(estimate)[i]
     kept = np.flatnonzero(involved(combination[None]))
-    loadings = (combination / np.linalg.norm(term.axes(), axis=1))[kept]
+    loadings = (combination / np.linalg.norm(term.index.axes(), axis=1))[kept]
     loadings *= np.sign(loadings[0]) / np.abs(loadings).max()
     parts = [
         f"{'−' if loading < 0 else '+'} {f'{abs(loading):.2g} '.removeprefix('1 ')}"

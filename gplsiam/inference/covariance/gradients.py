@@ -92,7 +92,7 @@ def summed(
 def intervals(
     estimate: Estimate, quantities: Array, scale: Scale, added: Array | None = None
 ) -> Array:
-    """Return the `COLUMNS` of rows as in `at_rows`, with any `added` variance and excess."""
+    """Return the `COLUMNS` of rows as in `at_rows`, with any `added` variance and widening."""
     values = quantities[:, 0]
     reported, se = _errors(estimate, quantities, added)
     reach = critical_value(scale.alpha) * se
@@ -110,5 +110,5 @@ def pvalues(estimate: Estimate, quantities: Array) -> Array:
 def _errors(estimate: Estimate, quantities: Array, added: Array | None) -> tuple[Array, Array]:
     gradients = quantities[:, 1:]
     variance = np.einsum("ij,ij->i", gradients @ estimate.raw_covariance, gradients)
-    excess = ((gradients @ estimate.raw_excess) ** 2).sum(axis=1)
-    return estimate.errors(*(np.array([variance, excess]) + (0 if added is None else added)))
+    widening = ((gradients @ estimate.raw_widening) ** 2).sum(axis=1)
+    return estimate.errors(*(np.array([variance, widening]) + (0 if added is None else added)))

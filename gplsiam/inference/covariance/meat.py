@@ -1,13 +1,14 @@
 """Sums of products of scores, for rows that are clustered or in series. They add up over parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
+from gplsiam.linalg.mixed import as_dense, cross
 
 
 @dataclass(frozen=True)
@@ -16,36 +17,42 @@ class Sandwich:
 
     maxlags: int = 0
 
-    def products(self, scores: Array, rows: Frame) -> Any:
+    def products(self, scores: Matrix, rows: Frame) -> Any:
         """Return the sums for some rows in order, from scores of shape (..., columns, rows)."""
         if "cluster" in rows.columns:
-            return ClusterSums.of(rows["cluster"], np.moveaxis(scores, -1, 0))
+            return ClusterSums.of(rows["cluster"], scores)
         return SerialSums.of(scores, self.maxlags, rows)
 
 
 @dataclass(frozen=True)
 class ClusterSums:
-    """Values summed within each cluster, with the clusters on the first axis."""
+    """Scores summed within each cluster, with the clusters on the last axis."""
 
     clusters: Array
     sums: Array
 
     @classmethod
-    def of(cls, clusters: Array, values: Array) -> "ClusterSums":
+    def of(cls, clusters: Array, scores: Matrix) -> "ClusterSums":
         distinct, codes = np.unique(clusters, return_inverse=True)
         n = len(codes)
-        members = sparse.csr_array((np.ones(n), (codes, np.arange(n))), (len(distinct), n))
-        sums = members @ values.reshape(n, np.prod(values.shape[1:]))
-        return cls(distinct, sums.reshape(len(distinct), *values.shape[1:]))
+        members = sparse.csr_array((np.ones(n), (np.arange(n), codes)), (n, len(distinct)))
+        flat = scores if len(scores.shape) == 2 else scores.reshape(-1, n)
+        return cls(distinct, as_dense(flat @ members).reshape(*scores.shape[:-1], len(distinct)))
 
     def __add__(self, other: "ClusterSums") -> "ClusterSums":
-        clusters = np.concatenate([self.clusters, other.clusters])
-        return self.of(clusters, np.concatenate([self.sums, other.sums]))
+        clusters = np.union1d(self.clusters, other.clusters)
+        sums = np.zeros((*self.sums.shape[:-1], len(clusters)))
+        for part in (self, other):
+            sums[..., clusters.searchsorted(part.clusters)] += part.sums
+        return ClusterSums(clusters, sums)
 
     @property
     def meat(self) -> Array:
-        sums = np.moveaxis(self.sums, 0, -1)
-        return np.asarray(sums @ sums.mT)
+        return np.asarray(self.sums @ self.sums.mT)
+
+    def placed(self, columns: Array, width: int) -> "ClusterSums":
+        """Return the sums of some `columns` among `width`."""
+        return replace(self, sums=_placed(self.sums, columns, width))
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,11 @@ class SerialSums:
     span: tuple[float, float] | None
 
     @classmethod
-    def of(cls, scores: Array, lags: int, rows: Frame) -> "SerialSums":
+    def of(cls, scores: Matrix, lags: int, rows: Frame) -> "SerialSums":
+        if not lags and len(scores.shape) == 2:
+            none = np.zeros((len(scores), 0))
+            return cls(0, cross(scores, scores), none, none, None)
+        scores = as_dense(scores)
         empty = lags * rows.columns.get("starts", np.zeros(rows.n))
         span = None
         if "place" in rows.columns:
@@ -76,6 +87,8 @@ class SerialSums:
         return cls(lags, _bartlett(scores, lags), *_ends(scores, scores, lags), span)
 
     def __add__(self, later: "SerialSums") -> "SerialSums":
+        if not self.lags:
+            return replace(self, meat=self.meat + later.meat)
         empty = min(later.span[0] - self.span[1] - 1, self.lags) if self.span and later.span else 0
         gap = np.zeros((*self.head.shape[:-1], int(empty)))
         seam = np.concatenate([self.tail, gap, later.head], axis=-1)
@@ -86,6 +99,12 @@ class SerialSums:
         span = self.span and later.span and (self.span[0], later.span[1])
         meat = self.meat + later.meat + across
         return SerialSums(self.lags, meat, *_ends(heads, tails, self.lags), span)
+
+    def placed(self, columns: Array, width: int) -> "SerialSums":
+        """Return the sums of some `columns` among `width`."""
+        meat = _placed(_placed(self.meat, columns, width).T, columns, width)
+        head, tail = (_placed(each, columns, width) for each in (self.head, self.tail))
+        return replace(self, meat=meat, head=head, tail=tail)
 
 
 def _ends(first: Array, last: Array, count: int) -> tuple[Array, Array]:
@@ -99,3 +118,9 @@ def _bartlett(scores: Array, lags: int) -> Array:
         totals = np.pad(scores, padding).cumsum(axis=-1)
         scores = totals[..., lags + 1 :] - totals[..., : -lags - 1]
     return np.asarray(scores @ scores.mT / (lags + 1))
+
+
+def _placed(values: Array, rows: Array, height: int) -> Array:
+    out = np.zeros((height, values.shape[1]))
+    out[rows] = values
+    return out

@@ -1,26 +1,31 @@
-"""Covariances that do not rely on the family's variance, or on independent rows."""
+"""Covariances that do not rely on the family's variance, or on independent rows.
 
-from collections.abc import Iterator
+With V the Bayesian covariance and the *meat* B the measured variance of the score M's, it is
+
+    V + (V / φ) (B - φ M'WM) (V / φ),
+
+which without a penalty is the sandwich of White (1980), of Liang and Zeger (1986) for clusters,
+or of Newey and West (1987) for series.
+"""
+
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from gplsiam._typing import Array, Matrix
+from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source, merge
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.covariance.events import groups_without_events
-from gplsiam.inference.covariance.meat import ClusterSums, SerialSums
-from gplsiam.inference.predictor import evaluate_pairs, linear_term
+from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.predictor import evaluate_blocks, linear_term
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.low_rank import LowRank
-from gplsiam.linalg.mixed import as_dense, cross
+from gplsiam.linalg.mixed import as_dense, square
 
 _FEW_CLUSTERS = 10
 _LARGEST_CORRELATION = 0.97
@@ -41,11 +46,13 @@ def with_sandwich(
     df_resid = max(estimate.df_resid, 0.5)
     notes = []
     unmeasured = groups_without_events(estimate, source)
+    sums = source.reduce(partial(_score_sums, estimate, Sandwich(maxlags)))
+    meat = sums.meat
     if cov_type == "cluster":
-        scores = source.reduce(partial(_cluster_scores, estimate)).sums
+        scores = sums.sums.T
         if (count := len(scores)) < 2:
             raise GPLSIAMError("groups= holds a single cluster; at least two are needed.")
-        meat = scores.T @ scores * (count / (count - 1) * (n - 1) / df_resid)
+        meat *= count / (count - 1) * (n - 1) / df_resid
         notes.append(f"Standard errors allow for {count:,} clusters.")
         if count < _FEW_CLUSTERS:
             notes.append("With so few clusters the standard errors are rough, and often too small.")
@@ -53,11 +60,9 @@ def with_sandwich(
             if np.count_nonzero(scores[:, raw].any(axis=1)) == 1:
                 unmeasured.append(i)
     elif cov_type == "HAC":
-        meat = source.reduce(partial(_serial_products, estimate, maxlags)).meat
         notes.append(f"Standard errors allow for dependence between rows up to {maxlags:,} apart.")
-    else:
-        meat = source.reduce(partial(_score_products, estimate))
-        meat *= n / df_resid if cov_type == "HC1" else 1
+    elif cov_type == "HC1":
+        meat *= n / df_resid
     covariance = estimate.bayesian
     if _is_reduced(estimate):
         loadings = covariance.loadings
@@ -74,7 +79,6 @@ def with_sandwich(
             f"A sandwich cannot measure the error of {', '.join(names)}, which rests on single "
             "clusters or rows, or on rows with no events. The model's own error stands in."
         )
-    # V + (V / φ) (meat - φ M'WM) (V / φ)
     bread = core / estimate.scale
     robust = core + bread @ (meat - expected) @ bread
     robust = replace(covariance, core=robust) if _is_reduced(estimate) else robust
@@ -131,53 +135,25 @@ def _fill_unmeasured(
         matters = added > _COLLAPSED * ((report @ root.T) ** 2).sum(axis=1)
         names = list(dict.fromkeys(np.array(linear.owners())[matters].tolist()))
     for i in terms:
-        free = estimate.design.free[i]
+        free = np.r_[estimate.design.free[i]]
         meat[free] = 0
         meat[:, free] = 0
-        meat[free, free] = expected[free, free]
+        meat[free[:, None], free] = square(expected, free)
         names.append(estimate.terms[i].label)
     return names
 
 
-def _row_scores(
-    estimate: Estimate, frame: Frame, in_order: bool = False
-) -> Iterator[tuple[Chunk, Array, Matrix]]:
-    """Yield each chunk, the columns in use among `_width`, and each row's scores for those."""
-    for each in evaluate_pairs(estimate, frame.counted(), in_order):
-        working = each.working(estimate)
-        columns = each.chunk.columns
-        scores = working.weigh(each.matrix) * working.residuals
-        if _is_reduced(estimate):
-            scores = estimate.raw_bayesian.loadings[:, columns] @ scores
-            columns = np.arange(len(scores))
-        yield each.chunk, columns, scores
-
-
-def _width(estimate: Estimate) -> int:
-    return len(estimate.bayesian.core) if _is_reduced(estimate) else estimate.design.width
-
-
-def _score_products(estimate: Estimate, frame: Frame, _: int) -> Array:
-    meat = np.zeros((_width(estimate),) * 2)
-    for _chunk, columns, scores in _row_scores(estimate, frame):
-        meat[columns[:, None], columns] += cross(scores, scores)
-    return meat
-
-
-def _serial_products(estimate: Estimate, maxlags: int, frame: Frame, _: int) -> Any:
+def _score_sums(estimate: Estimate, sandwich: Sandwich, frame: Frame, _: int) -> Any:
+    """Add up the products of the rows' scores: in θ, or along the core of a reduced covariance."""
     sums = None
-    for chunk, columns, scores in _row_scores(estimate, frame, in_order=True):
-        wide = np.zeros((_width(estimate), scores.shape[1]))
-        wide[columns] = as_dense(scores)
-        sums = merge(sums, SerialSums.of(wide, maxlags, chunk.frame.take(chunk.own)))
+    for each in evaluate_blocks(estimate, frame.counted(), in_order=sandwich.maxlags > 0):
+        columns = each.chunk.columns
+        scores = each.working.row_scores(each.matrix)
+        if _is_reduced(estimate):
+            own = sandwich.products(
+                estimate.raw_bayesian.loadings[:, columns] @ scores, each.chunk.rows
+            )
+        else:
+            own = sandwich.products(scores, each.chunk.rows).placed(columns, estimate.design.width)
+        sums = merge(sums, own)
     return sums
-
-
-def _cluster_scores(estimate: Estimate, frame: Frame, _: int) -> ClusterSums:
-    clusters = np.unique(frame.counted()["cluster"])
-    sums = np.zeros((len(clusters), _width(estimate)))
-    for chunk, columns, scores in _row_scores(estimate, frame):
-        own, codes = np.unique(chunk.frame["cluster"][chunk.own], return_inverse=True)
-        members = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
-        sums[np.searchsorted(clusters, own)[:, None], columns] += as_dense(scores @ members).T
-    return ClusterSums(clusters, sums)

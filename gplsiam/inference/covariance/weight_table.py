@@ -8,9 +8,10 @@ from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.coefficients import UNKNOWN, critical_value, errors, two_sided
 from gplsiam.inference.covariance.collinearity import involved, unidentified
-from gplsiam.inference.predictor import index_terms
+from gplsiam.inference.predictor import index_terms, owned_indices
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.even_points import even_points
+from gplsiam.linalg.mixed import square
 from gplsiam.linalg.sphere import tangent_basis, unit
 
 COLUMNS = ["coef", "se", "std_coef", "std_se", "z", "pvalue", "lower", "upper", "share"]
@@ -23,7 +24,7 @@ _CENTRAL = (0.05, 0.95)  # the quantiles whose distance measures a spread, whate
 def index_table(estimate: Estimate, alpha: float = 0.05) -> pd.DataFrame:
     """Return the `COLUMNS` and `STANDARDISED_LIMITS` of each weight, by label and covariate."""
     critical_value(alpha)
-    terms = index_terms(estimate)
+    terms = owned_indices(estimate)
     names = COLUMNS + STANDARDISED_LIMITS
     blocks = [np.zeros((0, len(names))), *(describe(estimate, i, alpha) for i in terms)]
     labels = [term.label for term in terms.values() for _ in term.variables]
@@ -55,7 +56,7 @@ def _z(estimate: Estimate, i: int) -> Array:
         return np.asarray(z)
     # The delta method takes a noisy curve's slope as known, and so understates the spread.
     wide, narrow = (
-        np.ptp(np.quantile(each @ term.whitening, _CENTRAL, axis=0), axis=0)
+        np.ptp(np.quantile(each @ term.index.whitening, _CENTRAL, axis=0), axis=0)
         for each in (estimate.direction_draws[i], _normal_draws(estimate, i))
     )
     bends = estimate.edf[estimate.design.curves[i]] @ term.penalties.any(axis=0)
@@ -68,15 +69,15 @@ def describe(estimate: Estimate, i: int, alpha: float) -> Array:
     term = index_terms(estimate)[i]
     theta = estimate.own(i)
     unknown = involved(unidentified(estimate, i))
-    normal = np.zeros(0) if term.penalty else _normal_draws(estimate, i)
+    normal = np.zeros(0) if term.index.penalty else _normal_draws(estimate, i)
     draws = estimate.direction_draws.get(i, normal)
     columns = []
     limits = []
     for standardised in (False, True):
         weights, jacobian = term.weights(theta, standardised)
         columns += [weights, _errors(estimate, i, jacobian, unknown)]
-        if term.penalty:
-            wide = errors(jacobian, estimate.own_covariance(i) + estimate.own_excess(i))
+        if term.index.penalty:
+            wide = errors(jacobian, estimate.own_covariance(i) + estimate.own_widening(i))
             ends = np.clip(weights + np.outer([-1, 1], critical_value(alpha) * wide), -1, 1)
         else:
             ends = _interval(estimate, i, draws, standardised, alpha)
@@ -90,7 +91,7 @@ def describe(estimate: Estimate, i: int, alpha: float) -> Array:
     ]
     # A weight at zero was not free to vary, so it has no z, and with a sign just one limit.
     z = np.where(term.zeros(theta), np.nan, z)
-    allowed = [np.where(term.signs > 0, 0, -1), np.where(term.signs < 0, 0, 1)]
+    allowed = [np.where(term.index.signs > 0, 0, -1), np.where(term.index.signs < 0, 0, 1)]
     limits = [np.clip(ends, *allowed) for ends in limits]
     share = np.abs(columns[2]) / np.abs(columns[2]).sum()
     return np.array([*columns, z, two_sided(z), *limits[0], share, *limits[1]]).T
@@ -108,14 +109,14 @@ def _wald(estimate: Estimate, i: int) -> Array:
     # The height is the regression of a curve on the fitted one, and so is 1 at the fit.
     height = estimate.information[own, own] @ psi
     height = np.append(height / (height @ psi + TINY), np.zeros(term.n_angles))
-    weights = term.whitening.T @ theta[term.line][:-1]
-    jacobian = term.whitening.T @ estimate.constraints[i][term.line][:-1] + np.outer(
+    weights = term.index.whitening.T @ theta[term.line][:-1]
+    jacobian = term.index.whitening.T @ estimate.constraints[i][term.line][:-1] + np.outer(
         weights, height
     )
     free = estimate.design.free[i]
-    covariance = estimate.covariance[free, free]
-    if term.penalty in ("ridge", "smooth"):
-        covariance = covariance + estimate.excess_root[free] @ estimate.excess_root[free].T
+    covariance = square(estimate.covariance, free)
+    if term.index.penalty in ("ridge", "smooth"):
+        covariance = covariance + estimate.widening_root[free] @ estimate.widening_root[free].T
     return np.asarray(weights / errors(jacobian, covariance))
 
 
@@ -133,7 +134,9 @@ def _interval(estimate: Estimate, i: int, draws: Array, standardised: bool, alph
     term = index_terms(estimate)[i]
     theta = estimate.own(i)
     weights = term.weights(theta, standardised)[0]
-    to_data = term.whitening * (term.sd if standardised else 1.0) * np.sign(term.rate(theta))
+    to_data = (
+        term.index.whitening * (term.index.sd if standardised else 1.0) * np.sign(term.rate(theta))
+    )
     drawn = unit(draws @ to_data)
     # Noise in the other weights pulls each one towards zero: once in the fit, and again in the
     # draws. So the longer arm, as an angle, serves both sides, and the outer one undoes the pull.
@@ -149,7 +152,7 @@ def _interval(estimate: Estimate, i: int, draws: Array, standardised: bool, alph
     tangents = tangent_basis(fitted)
     spread = draws @ tangents
     precision = np.linalg.pinv(spread.T @ spread, hermitian=True)
-    axes = unit(term.axes())
+    axes = unit(term.index.axes())
     distances = [((x @ precision) * x).sum(axis=1) for x in (axes @ tangents, spread)]
     is_near = distances[0] <= np.quantile(distances[1], 1 - alpha)
     ends = np.where(is_near, np.sign(axes @ fitted) * np.sign(term.rate(theta)), weights)

@@ -11,7 +11,7 @@ from gplsiam.data.frame import Frame, numbered, stacked_parts
 from gplsiam.data.series.timeline import APART
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.predictor import evaluate_pairs
+from gplsiam.inference.predictor import evaluate_blocks
 
 _REACH = 4.0  # standard deviations; a few outliers are no pattern
 _NORMAL_LIMIT = 1.96
@@ -52,7 +52,7 @@ def in_sequence(parts: Sequence[tuple[int, Frame]]) -> Frame:
 def _residuals(estimate: Estimate, frame: Frame, _: int) -> list[tuple[int, Frame]]:
     rows = numbered(frame).counted()
     residuals = np.empty(rows.n)
-    for each in evaluate_pairs(estimate, rows):
-        residuals[each.rows] = each.working(estimate).residuals
+    for each in evaluate_blocks(estimate, rows):
+        residuals[each.rows] = each.residuals
     kept = {key: rows[key] for key in ("row", "place", "starts") if key in rows.columns}
     return [(frame.n, Frame(rows.n, kept | {"residual": residuals}))]

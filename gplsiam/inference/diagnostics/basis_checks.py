@@ -11,6 +11,7 @@ from scipy import sparse
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.sources.source import Source
+from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
@@ -18,15 +19,16 @@ from gplsiam.fitting.refit import refit
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.covariance.coefficients import curve_edf, smooth_sizes
 from gplsiam.inference.covariance.meat import Sandwich
-from gplsiam.inference.diagnostics.quick_checks import LEAST_MOVE, SPARE, Curve, clearly_cramped
+from gplsiam.inference.diagnostics.quick_checks import LEAST_MOVE, SPARE, Curve, clearly_too_small
 from gplsiam.inference.diagnostics.residual_table import thinned
-from gplsiam.inference.fit_totals import likelihood
+from gplsiam.inference.fit_totals import totals
 from gplsiam.inference.predictor import smooth_parts, smooths
 from gplsiam.inference.testing.score import of_term, score_tests
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.terms.bases.bspline import BSplines
+from gplsiam.terms.product.kronecker import row_kronecker
 from gplsiam.terms.smooth import Smooth
 
 _SMALL_P = 0.01
@@ -107,7 +109,7 @@ def check(estimate: Estimate, source: Source, response: Response, robust: Sandwi
     return Check(table, estimate.converged, estimate.n_iter)
 
 
-def cramped(estimate: Estimate, source: Source, response: Response) -> list[int]:
+def too_small(estimate: Estimate, source: Source, response: Response) -> list[int]:
     """Return the smooths that would take more degrees of freedom than their basis has."""
     terms = smooths(estimate)
     room = np.array([term.basis.shape[1] for term in terms.values()])
@@ -117,7 +119,7 @@ def cramped(estimate: Estimate, source: Source, response: Response) -> list[int]
         if isinstance(term, Curve) and None in term.sp and term.k <= _MOST_FEATURES
         if estimate.edf[estimate.design.curves[i]].sum() > _FULL * term.basis.shape[1]
     }
-    if (clear := clearly_cramped(estimate, source, full) if full else []) is not None:
+    if (clear := clearly_too_small(estimate, source, full) if full else []) is not None:
         return clear
     is_full = np.array([i in full for i in terms])
     doubled, moves = _if_doubled(estimate, source, response)
@@ -127,9 +129,9 @@ def cramped(estimate: Estimate, source: Source, response: Response) -> list[int]
 
 def _dispersion(estimate: Estimate, source: Source, response: Response) -> float:
     """Return the spread that the residuals show, over a scale that the family fixes."""
-    if not estimate.family.scale or response.binary:
+    if not estimate.family.scale or response.binary or not isinstance(estimate.family, Family):
         return 1.0
-    pearson = likelihood(estimate, source, response).pearson_chi2
+    pearson = totals(estimate, source, response).pearson_chi2
     return pearson / max(estimate.df_resid, LEAST_DF_RESID) / estimate.scale
 
 
@@ -149,7 +151,7 @@ def _if_doubled(estimate: Estimate, source: Source, response: Response) -> tuple
         return np.full(len(terms), np.nan), np.full(len(terms), np.nan)
     changed = [larger.get(i, term) for i, term in enumerate(estimate.terms)]
     directions = estimate.design.directions(estimate.theta)
-    finer = refit(changed, directions, source, estimate.family, response)
+    finer = refit(changed, directions, source, estimate.likelihood, response)
     rows = thinned(source, estimate.n, seed=0)
     before, after = (smooth_parts(each, rows) for each in (estimate, finer))
     moves = (after - before).std(axis=0) / (after.std(axis=0) + TINY)
@@ -169,7 +171,7 @@ def _basis_test(
     ends = term.coordinates(term.grid(theta, 2), theta)
     k = max(round(min(2 * term.k, _MOST_FEATURES) ** (1 / len(ends))), 5)
     features = partial(_finer, term, theta, BSplines(k), ends.min(axis=1), ends.max(axis=1))
-    (scores,) = score_tests(estimate, source, of_term(term, features), term.group, robust)
+    (scores,) = score_tests(estimate, source, of_term(term, features), term, robust)
     if not len(scores.df):
         return 1.0
     if dispersion > 1 and not robust:
@@ -181,12 +183,7 @@ def _finer(
     term: Smooth, theta: Array, basis: BSplines, low: Array, high: Array, data: Array
 ) -> list[Array]:
     shares = (term.coordinates(data, theta) - low[:, None]) / (high - low)[:, None]
-    features = np.ones((1, shares.shape[1]))
-    for share in shares:
-        features = (features[:, None] * basis.dense(share * basis.intervals)).reshape(
-            -1, len(share)
-        )
-    return [features[None]]
+    return [row_kronecker(basis.dense(share * basis.intervals) for share in shares)[None]]
 
 
 def _concurvity(estimate: Estimate) -> list[float]:

@@ -11,7 +11,6 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import predecessors
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
@@ -20,6 +19,7 @@ from gplsiam.fitting.refit import refit
 from gplsiam.inference.diagnostics.influence import deletions
 from gplsiam.inference.diagnostics.quick_checks import few_rows_may_decide
 from gplsiam.inference.predictor import index_terms
+from gplsiam.likelihoods.units import Sets
 from gplsiam.linalg.dense import inverse_root
 
 _FEW = 10
@@ -84,9 +84,10 @@ def _suspects(estimate: Estimate, frame: Frame, _: int) -> dict[int, _Suspects]:
     pulls = {i: np.zeros(frame.n) for i in roots}
     for each in deletions(estimate, frame):
         # A row that the fit goes through has no residual, and pulls all the same.
-        size = np.maximum(each.residuals**2, estimate.scale) / (1 - each.leverage) ** 2
         for i, root in roots.items():
-            pulls[i][each.rows] = ((root @ each.turns[i]) ** 2).sum(axis=0) * size
+            turns = root @ each.turns(i)
+            actual = (each.moves(turns) ** 2).sum(axis=0)
+            pulls[i][each.rows] = np.maximum(actual, each.expected_moves(turns))
     found = {}
     for i, own in pulls.items():
         top = np.argsort(-own, kind="stable")[:_FEW]
@@ -107,7 +108,7 @@ def _turn_without(
     rest = source.mapped(partial(_without, estimate, i, fingerprints))
     fewer = replace(response, n=response.n - len(fingerprints))
     try:
-        other = refit(estimate.terms, directions, rest, estimate.family, fewer)
+        other = refit(estimate.terms, directions, rest, estimate.likelihood, fewer)
     except GPLSIAMError:
         return 0.0
     cosine = abs(directions[i] @ other.design.directions(other.theta)[i])
@@ -115,7 +116,13 @@ def _turn_without(
 
 
 def _without(estimate: Estimate, i: int, fingerprints: Array, frame: Frame) -> Frame:
-    is_kept = ~np.isin(_fingerprints(estimate, i, frame), fingerprints)
-    if "correlation" in frame.columns:
-        is_kept &= ~np.isin(_fingerprints(estimate, i, predecessors(frame)), fingerprints)
-    return Frame(frame.n, frame.columns | {"weights": frame.weights * is_kept})
+    def is_named(rows: Frame) -> Array:
+        return np.isin(_fingerprints(estimate, i, rows), fingerprints)
+
+    unit = estimate.likelihood.unit
+    is_out = (
+        is_named(frame)
+        if isinstance(unit, Sets) and unit.is_divisible
+        else unit.reached(frame, is_named)
+    )
+    return Frame(frame.n, frame.columns | {"weights": frame.weights * ~is_out})

@@ -1,7 +1,11 @@
-"""How much each row decides the fit: one scoring step without it."""
+"""How much each row decides the fit: one scoring step without it.
+
+Without a row whose score is u and whose leverage is h, ψ moves by -H⁻¹u / (1 - h) (Pregibon 1981).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,7 +13,8 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Selection
-from gplsiam.inference.predictor import evaluate_pairs, index_terms
+from gplsiam.inference.predictor import Evaluated, evaluate_blocks
+from gplsiam.likelihoods.working import Factored
 from gplsiam.linalg.low_rank import row_forms
 
 _MOST_LEVERAGE = 1 - 1e-6  # a row with more has a coefficient of its own, and no residual
@@ -17,35 +22,55 @@ _MOST_LEVERAGE = 1 - 1e-6  # a row with more has a coefficient of its own, and n
 
 @dataclass(frozen=True)
 class Deletions:
-    """Without a row m, ψ moves by -H⁻¹m × residual / (1 - leverage).
+    """The rows of one chunk. `on_angles` holds, by index, the rows of H⁻¹ for its angles."""
 
-    `turns` holds each index's angles of H⁻¹m, of shape (angles, rows).
-    """
+    estimate: Estimate
+    evaluated: Evaluated
+    on_angles: dict[int, Array]
 
-    rows: Selection
-    leverage: Array
-    residuals: Array
-    turns: dict[int, Array]
+    @property
+    def rows(self) -> Selection:
+        return self.evaluated.rows
+
+    @cached_property
+    def leverage(self) -> Array:
+        each = self.evaluated
+        forms = partial(row_forms, self.estimate.raw_inverse, each.chunk.columns)
+        if isinstance(each.working, Factored):
+            leverage = forms(each.working.weigh(each.matrix))
+        else:
+            leverage = each.working.unit.by_row(forms(each.matrix, each.working.times(each.matrix)))
+        return np.asarray(np.clip(leverage, 0, _MOST_LEVERAGE))
+
+    def turns(self, i: int) -> Array:
+        """Return ∂η/∂θ H⁻¹ for the angles of an index, of shape (angles, slots)."""
+        each = self.evaluated
+        return np.asarray(self.on_angles[i][each.chunk.columns].T @ each.matrix)
+
+    def moves(self, turns: Array) -> Array:
+        """Return how far each row moves some `turns`, of shape (angles, rows)."""
+        return np.asarray(self.evaluated.working.row_scores(turns) / (1 - self.leverage))
+
+    def expected_moves(self, turns: Array) -> Array:
+        """Return the squared length that `moves` have on average."""
+        working = self.evaluated.working
+        information = working.unit.by_row((turns * working.times(turns)).sum(axis=0))
+        return np.asarray(self.estimate.scale * information / (1 - self.leverage) ** 2)
 
 
 def deletions(estimate: Estimate, frame: Frame) -> Iterator[Deletions]:
     """Yield the effect of leaving out each row, chunk by chunk."""
     covariance = estimate.bayesian if estimate.bound is None else estimate.bound
     design = estimate.design
-    on_angles = estimate.to_raw(covariance[:, np.flatnonzero(design.is_angle)] / estimate.scale)
-    ends = np.cumsum([term.n_angles for term in design.moving.values()])
-    for each in evaluate_pairs(estimate, frame):
-        working = each.working(estimate)
-        used = each.chunk.columns
-        columns = working.weigh(each.matrix)
-        leverage = row_forms(estimate.raw_inverse, used, columns)
-        turns = dict(zip(design.moving, np.split(on_angles[used].T @ columns, ends[:-1])))
-        yield Deletions(each.rows, np.minimum(leverage, _MOST_LEVERAGE), working.residuals, turns)
+    columns = estimate.to_raw(covariance[:, np.flatnonzero(design.is_angle)] / estimate.scale)
+    ends = np.cumsum([term.n_angles for term in design.owners.values()])
+    on_angles = dict(zip(design.owners, np.split(columns, ends[:-1], axis=1)))
+    return (Deletions(estimate, each, on_angles) for each in evaluate_blocks(estimate, frame))
 
 
 def column_names(estimate: Estimate) -> list[str]:
     """Return the columns of `row_influence`."""
-    turns = [f"turn:{term.label}" for term in index_terms(estimate).values()]
+    turns = [f"turn:{term.label}" for term in estimate.design.owners.values()]
     return ["leverage", "cooks_distance", *turns]
 
 
@@ -53,8 +78,9 @@ def row_influence(estimate: Estimate, frame: Frame, _: int) -> Array:
     """Return each row's leverage, its Cook's distance, and the degrees it turns each index."""
     out = np.zeros((frame.n, len(column_names(estimate))))
     for each in deletions(estimate, frame):
-        size = np.abs(each.residuals) / (1 - each.leverage)
-        cooks = size**2 * each.leverage / (estimate.scale * estimate.edf.sum())
-        turns = [np.linalg.norm(own, axis=0) * size for own in each.turns.values()]
+        scores = each.evaluated.working.row_scores(each.evaluated.matrix)
+        squares = row_forms(estimate.raw_inverse, each.evaluated.chunk.columns, scores)
+        cooks = squares / (1 - each.leverage) ** 2 / (estimate.scale * estimate.edf.sum())
+        turns = [np.linalg.norm(each.moves(each.turns(i)), axis=0) for i in each.on_angles]
         out[each.rows] = np.array([each.leverage, cooks, *np.degrees(np.arctan(turns))]).T
     return out

@@ -54,7 +54,7 @@ class Noise:
         leverage = np.empty(rows.n)
         with one_blas_thread():
             for each in deletions(estimate, rows):
-                residuals[each.rows] = each.residuals
+                residuals[each.rows] = each.evaluated.residuals
                 leverage[each.rows] = each.leverage
         return cls(estimate, rows, rows["place"], residuals, leverage)
 
@@ -90,7 +90,7 @@ class Noise:
             for key, each in variables.items()
             if self.rows[key].ndim == 1
         }
-        labels = [term.label for term in predictor.index_terms(estimate).values()]
+        labels = [term.label for term in predictor.owned_indices(estimate).values()]
         indices = predictor.indices(estimate, self.rows).T
         binnings |= {label: _quartiles(values) for label, values in zip(labels, indices)}
         eta = predictor.linear_predictor(estimate, self.rows)

@@ -14,8 +14,8 @@ from gplsiam.fitting.passes.chunks import covered, cut, predictor_of, reduce_by_
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Request
 from gplsiam.inference.diagnostics.residual_table import thinned
-from gplsiam.likelihoods.working import WorkingModel
 from gplsiam.linalg.dense import inverse_root
+from gplsiam.linalg.evidence import log_evidence
 from gplsiam.terms.bases.bspline import eigenbasis
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.spline import SplineTerm
@@ -30,15 +30,15 @@ LEAST_MOVE = 0.02
 _EDF_DOUBT = 0.4
 _MOVE_DOUBT = 1.2  # as a factor
 _HARMLESS_IN_SAMPLE = 0.7 * LEAST_MOVE
-_LOG_RHO = np.linspace(-14, 6, 81)  # about that at which penalty and data weigh the same
+_RHO = np.exp(np.linspace(-14, 6, 81))  # times that at which penalty and data weigh the same
 _MOST_IMBALANCE = 2.0  # between a sample's information on a direction and that of all rows
 
 
-def clearly_cramped(
+def clearly_too_small(
     estimate: Estimate, source: Source, curves: Mapping[int, Curve]
 ) -> list[int] | None:
     """Return the curves that need a larger basis, or None if only a refit can tell."""
-    if estimate.n > _MANY_ROWS:
+    if _can_sample(estimate):
         sums = _finer_sums(estimate, curves, thinned(source, estimate.n, seed=0), 0)
         curves = {
             i: term
@@ -64,9 +64,11 @@ def _finer_sums(
     """Return [B f r]'W[B f r], for the finer B-splines, the curve and the working residuals."""
     sums: dict[int, Array] = {}
     design = estimate.design
-    for block in map(frame.take, cut(design, frame, counted=True)):
+    for rows in cut(design, frame, counted=True):
+        block = estimate.family.unit.block(frame.take(rows))
         eta = predictor_of(design, block, estimate.theta)
-        working = WorkingModel(estimate.family).at(block, eta)
+        working = estimate.family.at(block, eta)
+        roots = np.sqrt(working.diagonal)
         for i, places, own in covered(design, block, curves):
             term = curves[i]
             rows = slice(None) if places is None else places
@@ -74,8 +76,8 @@ def _finer_sums(
             finer = term.splines.with_size(2 * term.k)
             columns = finer.dense(t * finer.intervals / term.splines.intervals)
             columns = np.vstack([columns, term.splines.curve(t, estimate.own(i)), t])
-            columns *= working.roots[rows] * (own[term.multiplier] if term.multiplier else 1)
-            columns[-1] = working.pearson[rows]
+            columns *= roots[rows] * (own[term.multiplier] if term.multiplier else 1)
+            columns[-1] = (roots * working.on_link_scale)[rows]
             sums[i] = sums.get(i, 0) + columns @ columns.T
     return sums
 
@@ -91,9 +93,10 @@ def _finer_fit(term: Curve, sums: Array, scale: float) -> tuple[float, float]:
     shares = np.clip(shares, 0, 1)
     on_curve, on_rest = (axes.T @ root @ vectors.T @ sums[:-2, -2:]).T
     right = on_curve + on_rest
-    precisions = shares + np.exp(_LOG_RHO)[:, None] * (1 - shares)
-    occam = np.log(precisions).sum(axis=1) - np.count_nonzero(penalty) * _LOG_RHO
-    best = precisions[((right**2 / precisions).sum(axis=1) / scale - occam).argmax()]
+    bends = slice(np.count_nonzero(penalty))
+    units = 1 / np.maximum(1 - shares[bends], TINY**0.25)
+    evidence = log_evidence(shares[bends] * units, right[bends] * units**0.5, _RHO, scale)
+    best = shares + _RHO[evidence.argmax()] * (1 - shares)
     fitted = right / best
     squared_move = shares @ fitted**2 - 2 * fitted @ on_curve + sums[-2, -2]
     size = sums[-2, -2] - (vectors[:, 0] @ sums[:-2, -2]) ** 2 / (gram[0, 0] + TINY)
@@ -104,16 +107,16 @@ def _finer_fit(term: Curve, sums: Array, scale: float) -> tuple[float, float]:
 
 def few_rows_may_decide(estimate: Estimate, source: Source, turn: float) -> bool:
     """Among many rows, a few cannot turn an index so far if a sample fixes it in the same place."""
-    if estimate.n <= _MANY_ROWS:
+    if not _can_sample(estimate):
         return True
     design = estimate.design
     sample = thinned(source, estimate.n, seed=0)
     growth = estimate.n / sample.n
-    request = Request(design, estimate.theta, estimate.family)
-    sums = Rows(design, MemorySource(sample)).reduce(request)
+    request = Request(design, estimate.theta, estimate.likelihood)
+    sums = Rows(design, MemorySource(sample), estimate.likelihood.unit).reduce(request)
     gradient = estimate.gradient(estimate.to_free(growth * sums.score), estimate.penalty)
     step = estimate.bayesian @ gradient / estimate.scale
-    for i, term in design.moving.items():
+    for i, term in design.owners.items():
         angles = design.angles[i]
         to_raw = estimate.constraints[i][:, -term.n_angles :]
         to_raw = to_raw @ inverse_root(estimate.information[angles, angles]).T
@@ -122,3 +125,7 @@ def few_rows_may_decide(estimate: Estimate, source: Source, turn: float) -> bool
         if imbalance > np.log(_MOST_IMBALANCE) or np.linalg.norm(step[angles]) > turn / 2:
             return True
     return False
+
+
+def _can_sample(estimate: Estimate) -> bool:
+    return estimate.n > _MANY_ROWS and estimate.likelihood.unit.is_divisible

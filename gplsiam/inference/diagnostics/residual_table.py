@@ -10,7 +10,7 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, numbered, stacked_parts
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.diagnostics.residuals import quantile_residuals, residuals
+from gplsiam.inference.diagnostics.residuals import quantile_residuals
 from gplsiam.inference.predictor import mean, smooths
 
 MOST_ROWS = 20_000
@@ -45,11 +45,11 @@ def residual_table(
 
 
 def own_rows(estimate: Estimate, i: int, frame: Frame) -> tuple[Frame, Array]:
-    """Return the rows that a smooth covers, and their working residuals on the curve's scale."""
+    """Return the rows that a smooth covers, and any working residuals on the curve's scale."""
     term = smooths(estimate)[i]
     if term.group:
         frame = frame.take(np.flatnonzero(frame[term.group.key] == term.group.code))
     if term.multiplier:
         frame = frame.take(np.flatnonzero(frame[term.multiplier]))
-    working = residuals(estimate, "working", frame)
+    working = frame.columns.get("working", np.full(frame.n, np.nan))
     return frame, working / frame[term.multiplier] if term.multiplier else working

@@ -5,34 +5,43 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.families.base import Family
+from gplsiam.families.base import Family, rowwise
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import linear_predictor, mean
+from gplsiam.likelihoods.likelihood import Likelihood
 
 
 def residuals(estimate: Estimate, kind: str, frame: Frame, _: int = 0) -> Array:
-    """Return "response", "working", "pearson" or "deviance" residuals, without the scale."""
-    family = estimate.family
+    """Return "response", "pearson" or "deviance" residuals, without the scale."""
+    family = rowwise(estimate.family, f"{kind} residuals")
     y = frame["y"]
-    eta = linear_predictor(estimate, frame)
-    mu = family.mean(eta)
+    mu = mean(estimate, frame)
     # A row with no weight takes no part in the fit, so its mean may be out of range.
     with np.errstate(invalid="ignore", divide="ignore"):
         if kind == "response":
             return y - mu
-        if kind == "working":
-            return (y - mu) / family.link.slope(eta, mu)
         if kind == "pearson":
             return (y - mu) * np.sqrt(frame.weights / family.variance(mu))
         return _deviance_residuals(family, y, mu, frame.weights)
+
+
+def with_working_residuals(estimate: Estimate, predictor: int, frame: Frame) -> Frame:
+    """Return whole units with the residuals of one predictor, on its scale, under "working"."""
+    values = np.zeros(frame.n)
+    rows = frame.counted()
+    if rows.n:
+        block = estimate.family.unit.block(rows)
+        working = estimate.family.at(block, linear_predictor(estimate, block))
+        values[frame.weights > 0] = working.on_link_scale.reshape(-1, rows.n)[predictor]
+    return Frame(frame.n, frame.columns | {"working": values})
 
 
 def _deviance_residuals(family: Family, y: Array, mu: Array, weights: Array) -> Array:
     return np.sign(y - mu) * np.sqrt(weights * np.maximum(family.deviance(y, mu), 0))
 
 
-def why_not_quantile(family: Family, response: Response) -> str | None:
+def why_not_quantile(family: Likelihood, response: Response) -> str | None:
     """Say why deviance residuals must stand in for quantile residuals, if they must."""
     if not family.has_distribution:
         return f"the {family.name} family has no distribution"
@@ -47,7 +56,7 @@ def quantile_residuals(
     Each value comes from its nearer tail. Where that underflows, or without `exact`, the scaled
     deviance residual stands in: the two agree ever better far out.
     """
-    family = estimate.family
+    family = rowwise(estimate.family, "quantile residuals")
     out = np.full((frame.n, replicates), np.nan)
     counted = frame.weights > 0
     frame = frame.counted()

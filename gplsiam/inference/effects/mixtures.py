@@ -98,10 +98,10 @@ class _Mixture:
             steps = {each: self._spread(each, step) for each in term.variables}
         elif not _is_finite(step):
             raise GPLSIAMError(f"step must be a number, 'iqr', 'sd' or a mapping, not {step!r}.")
-        elif term.cuts is not None:
+        elif term.index.cuts is not None:
             # Lowering the centre raises every group alike, the highest too.
             terms = list(self._estimate.terms)
-            terms[self._position] = replace(term, mean=term.mean - step)
+            terms[self._position] = term.with_index(mean=term.index.mean - step)
             return Scenario(estimate=replace(self._estimate, terms=tuple(terms)))
         else:
             steps = dict.fromkeys(term.variables, step)
@@ -214,7 +214,7 @@ def _warn_if_outside(estimate: Estimate, i: int, population: Population, step: S
 
     def is_outside(frame: Frame) -> Array:
         data = term.bind(step.change(frame) if step.change and frame.n else frame)[1]
-        return term.excess(data, estimate.own(i)) > 0
+        return term.overshoot(data, estimate.own(i)) > 0
 
     outside, weights = population.column(is_outside)
     if len(outside) and (share := np.average(outside, weights=weights)) > _MOSTLY_OUTSIDE:

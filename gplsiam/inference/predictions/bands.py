@@ -80,8 +80,8 @@ def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bo
         return _quantile(largest_errors(estimate, i, matrix, means, band.seed), band)
     slopes, loadings = term.scatter(matrix, theta)
     gradients, maps = _gradients(estimate, i, matrix, band)
-    excess = maps @ estimate.excess_root
-    root = covariance_root(maps @ estimate.covariance @ maps.T + excess @ excess.T)
+    widening = maps @ estimate.widening_root
+    root = covariance_root(maps @ estimate.covariance @ maps.T + widening @ widening.T)
     along = gradients @ root
     across = average * loadings.T @ root[:-1]
     variances = (along**2).sum(axis=1) + slopes**2 * (across**2).sum() + TINY
@@ -150,11 +150,11 @@ def blocks(frame: Frame, width: int = 1) -> Iterator[Frame]:
 
 
 def scatter_variances(estimate: Estimate, i: int, matrix: Array) -> Array:
-    """Return the variance and the excess that rows with one value of an index add by differing."""
+    """Return the variance and widening that rows with one value of an index add by differing."""
     slopes, loadings = smooths(estimate)[i].scatter(matrix, estimate.own(i))
     if not loadings.size:
         return np.zeros((2, len(slopes)))
-    covariances = (estimate.own_covariance(i), estimate.own_excess(i))
+    covariances = (estimate.own_covariance(i), estimate.own_widening(i))
     return np.outer([np.vdot(loadings, each @ loadings) for each in covariances], slopes**2)
 
 
@@ -185,8 +185,10 @@ def _variances(estimate: Estimate, i: int, matrix: Matrix, band: Band, average: 
         return level_variances(estimate, i, matrix, means)
     gradients, maps = _gradients(estimate, i, matrix, band)
     variance = errors(gradients, maps @ estimate.covariance @ maps.T) ** 2
-    excess = ((gradients @ (maps @ estimate.excess_root)) ** 2).sum(axis=1)
-    return np.array([variance, excess]) + (scatter_variances(estimate, i, matrix) if average else 0)
+    widening = ((gradients @ (maps @ estimate.widening_root)) ** 2).sum(axis=1)
+    return np.array([variance, widening]) + (
+        scatter_variances(estimate, i, matrix) if average else 0
+    )
 
 
 def _gradients(estimate: Estimate, i: int, matrix: Array, band: Band) -> tuple[Array, Array]:

@@ -23,13 +23,15 @@ def _gradients(
 
 
 def level_variances(estimate: Estimate, i: int, matrix: Matrix, means: Array | None) -> Array:
-    """Return the variance and the excess of each column of a term's sparse matrix."""
+    """Return the variance and the widening of each column of a term's sparse matrix."""
     columns, gradients = _gradients(estimate, i, matrix, means)
     variances = np.zeros((2, matrix.shape[1]))
     for start in range(0, matrix.shape[1], _POINTS):
         own = slice(start, start + _POINTS)
         variances[0, own] = row_forms(estimate.raw_covariance, columns, gradients[:, own])
-        variances[1, own] = ((estimate.raw_excess[columns].T @ gradients[:, own]) ** 2).sum(axis=0)
+        variances[1, own] = ((estimate.raw_widening[columns].T @ gradients[:, own]) ** 2).sum(
+            axis=0
+        )
     return variances
 
 

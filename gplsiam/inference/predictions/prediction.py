@@ -11,10 +11,11 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows, warn
-from gplsiam.families.base import Family
+from gplsiam.families.base import rowwise
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance.coefficients import critical_value
+from gplsiam.likelihoods.likelihood import Likelihood
 
 _MARGIN = 1e-12
 _LARGEST_MEAN = 1e15  # beyond, whole numbers are no longer exact
@@ -29,7 +30,7 @@ def predict(
     Rows that the training data cannot determine give a warning and, with `blank`, NaN.
     """
     if which == "index":
-        if not (names := [term.label for term in predictor.index_terms(estimate).values()]):
+        if not (names := [term.label for term in predictor.owned_indices(estimate).values()]):
             raise GPLSIAMError("The model has no si() term, so it has no index to predict.")
         return source.table(lambda frame, _: predictor.indices(estimate, frame), names)
     source = checked(estimate, source, blank)
@@ -157,13 +158,13 @@ def _intervals(estimate: Estimate, frame: Frame, z: float, obs: bool) -> Array:
     return np.array(columns).T
 
 
-def inside_bounds(family: Family, mu: Array) -> Array:
+def inside_bounds(family: Likelihood, mu: Array) -> Array:
     """Return means at which the family's distribution can be evaluated."""
     least, most = family.bounds
     return mu if least else np.clip(mu, _MARGIN, min(most - _MARGIN, _LARGEST_MEAN))
 
 
-def _mean_range(family: Family, eta: Array, reach: Array) -> list[Array]:
+def _mean_range(family: Likelihood, eta: Array, reach: Array) -> list[Array]:
     """Map η ± reach to the mean, without crossing a pole of the link or a bound of the family."""
     low = eta - reach
     high = eta + reach
@@ -181,7 +182,7 @@ def _observation_range(
 
     The shares follow the two standard deviations, which is exact for a normal response.
     """
-    family = estimate.family
+    family = rowwise(estimate.family, "interval for an observation")
     with np.errstate(divide="ignore", over="ignore"):
         mu = inside_bounds(family, family.link.mean(eta))
         angle = np.arctan2(mean_se, np.sqrt(estimate.noise_scale * family.variance(mu) / weights))

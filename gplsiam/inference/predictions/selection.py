@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from gplsiam._typing import Array
@@ -11,7 +12,10 @@ from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance.coefficients import report_of
 from gplsiam.inference.predictor import evaluate, keys_of_terms, linear_term, part_names, smooths
+from gplsiam.likelihoods.likelihood import Parameter
+from gplsiam.likelihoods.links import Link
 from gplsiam.linalg.low_rank import take
 from gplsiam.linalg.mixed import as_dense
 
@@ -30,16 +34,58 @@ def only(estimate: Estimate, terms: Labels, exclude: Labels) -> Estimate:
     to_shown = linear.report(estimate.own(0)).jacobian
     is_kept = np.array([owner in kept for owner in linear.owners()], float)
     masking = np.linalg.solve(to_shown, is_kept[:, None] * to_shown)
-    others = [i for i, term in smooths(estimate).items() if term.label in kept]
-    free = np.r_[tuple(estimate.design.free[i] for i in [0, *others])]
+    part = _of_terms(estimate, [0, *(i for i, t in smooths(estimate).items() if t.label in kept)])
+    return replace(
+        part,
+        theta=np.concatenate([masking @ part.own(0), part.theta[linear.width :]]),
+        constraints=(masking @ part.constraints[0], *part.constraints[1:]),
+    )
+
+
+def of_predictor(estimate: Estimate, number: int) -> Estimate:
+    """Return one predictor of several as a fit of its own, for its tables, curves and effects."""
+    if len(estimate.design.linear) == 1:
+        return estimate
+    positions = [i for i, term in enumerate(estimate.terms) if term.predictor == number]
+    part = _of_terms(estimate, positions)
+    family = estimate.family
+    if number:
+        family = Parameter(Link(family.further_predictors[number - 1][1]))
+    design = estimate.design
+    free = _free_places(estimate, positions)
+    penalties = [np.r_[design.sp_slices[i]] for i in positions]
+    penalties += [np.array([design.selectors[i]]) for i in positions if i in design.selectors]
+    return replace(
+        part,
+        terms=tuple(replace(term, predictor=0) for term in part.terms),
+        family=family,
+        information=take(estimate.information, free),
+        bayesian=take(estimate.bayesian, free),
+        bound=None,
+        edf=estimate.edf[free],
+        test_edf=estimate.test_edf[free],
+        sp=estimate.sp[np.concatenate(penalties)],
+        linear_totals=None if number else estimate.linear_totals,
+    )
+
+
+def _of_terms(estimate: Estimate, positions: Sequence[int]) -> Estimate:
+    free = _free_places(estimate, positions)
+    drawn = estimate.direction_draws
     return replace(
         estimate,
-        terms=(linear, *(estimate.terms[i] for i in others)),
-        theta=np.concatenate([masking @ estimate.own(0), *map(estimate.own, others)]),
-        constraints=(masking @ estimate.constraints[0], *(estimate.constraints[i] for i in others)),
+        terms=tuple(estimate.terms[i] for i in positions),
+        theta=np.concatenate([estimate.own(i) for i in positions]),
+        constraints=tuple(estimate.constraints[i] for i in positions),
         covariance=take(estimate.covariance, free),
-        excess=estimate.excess_root[free],
+        widening=estimate.widening_root[free],
+        direction_draws={j: drawn[i] for j, i in enumerate(positions) if i in drawn},
     )
+
+
+def _free_places(estimate: Estimate, positions: Sequence[int]) -> Array:
+    """Shared angles follow the first of these terms that reads them."""
+    return np.asarray(pd.unique(np.r_[tuple(estimate.design.free[i] for i in positions)]))
 
 
 def kept_labels(estimate: Estimate, terms: Labels, exclude: Labels) -> set[str]:
@@ -75,7 +121,7 @@ def encoder_for(estimate: Estimate, encoder: Encoder) -> Encoder:
 
 def design_names(estimate: Estimate) -> list[str]:
     """Return the names in `params`."""
-    reports = (term.report(estimate.own(i)) for i, term in enumerate(estimate.terms))
+    reports = (report_of(estimate, i) for i in range(len(estimate.terms)))
     return [name for report in reports for name in report.names]
 
 
@@ -87,7 +133,7 @@ def design_matrix(whole: Estimate, part: Estimate, frame: Frame, _: int) -> Arra
     places = {term.label: j for j, term in enumerate(part.terms)}
     blocks = []
     for i, term in enumerate(whole.terms):
-        report = term.report(whole.own(i))
+        report = report_of(whole, i)
         block = np.zeros((frame.n, len(report.names)))
         if (j := places.get(term.label)) is not None and sparse.issparse(term.basis):
             block = raw[:, part.design.raw[j]]

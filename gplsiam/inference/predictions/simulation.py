@@ -11,6 +11,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import continues
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
+from gplsiam.families.base import rowwise
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictions.prediction import checked, inside_bounds
 from gplsiam.inference.predictor import evaluate, not_estimable
@@ -36,7 +37,7 @@ def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int, rh
 
 def coefficient_draws(estimate: Estimate, random: np.random.Generator, n: int) -> Array:
     """Return draws of θ less its estimate, as columns."""
-    root = estimate.raw_excess
+    root = estimate.raw_widening
     if isinstance(estimate.covariance, LowRank):
         changes = estimate.to_raw(estimate.covariance.draws(random, n))
         return np.asarray(changes + root @ random.standard_normal((root.shape[1], n)))
@@ -60,8 +61,10 @@ def _draws(
         levels = np.random.default_rng([seed, 1, number]).random(draws.size)
         if rho:
             levels = _in_series(levels.reshape(draws.shape), rho * continues(frame)).ravel()
-        draws = family.quantile(levels, draws.ravel(), weights, estimate.noise_scale).reshape(
-            draws.shape
+        draws = (
+            rowwise(family, "responses to draw")
+            .quantile(levels, draws.ravel(), weights, estimate.noise_scale)
+            .reshape(draws.shape)
         )
     draws[not_estimable(estimate, frame)] = np.nan
     return draws

@@ -13,7 +13,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.events import groups_without_events
-from gplsiam.inference.fit_totals import Likelihood
+from gplsiam.inference.fit_totals import Totals
 from gplsiam.inference.predictor import index_terms, linear_predictor, linear_term, smooths
 from gplsiam.inference.testing.index_test import index_scores, index_shares
 from gplsiam.inference.testing.score import Scores, join, score_tests
@@ -44,9 +44,7 @@ def new_indices(small: Estimate, large: Estimate) -> list[int]:
     return [i for i, term in index_terms(large).items() if _identity(term) not in old]
 
 
-def by_deviance(
-    small: Estimate, large: Estimate, fits: tuple[Likelihood, Likelihood]
-) -> Comparison:
+def by_deviance(small: Estimate, large: Estimate, fits: tuple[Totals, Totals]) -> Comparison:
     """The likelihood-ratio test, or the F test if the scale is estimated."""
     df = float(large.test_edf.sum() - small.test_edf.sum())
     if len(large.family.free):

@@ -13,7 +13,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Request
 from gplsiam.inference.predictions.bands import find_smooths
-from gplsiam.inference.predictor import index_terms
+from gplsiam.inference.predictor import index_terms, owned_indices
 from gplsiam.inference.testing.hypotheses import chi_square
 from gplsiam.linalg.sphere import tangent_basis
 
@@ -27,11 +27,11 @@ def angle_covariance(estimate: Estimate, source: Source) -> Array:
     built on it rejects too often. The result is empty if no two indices can be compared.
     """
     design = estimate.design
-    covariates = [t.variables for t in index_terms(estimate).values()]
-    if len(set(covariates)) == len(covariates):
+    covariates = [t.variables for t in owned_indices(estimate).values()]
+    if len(set(covariates)) == len(covariates) or design.is_shared:
         return np.zeros((0, 0))
-    request = Request(design, estimate.theta, estimate.family, curvature=True)
-    curvature = Rows(design, source).reduce(request).curvature
+    request = Request(design, estimate.theta, estimate.likelihood, curvature=True)
+    curvature = Rows(design, source, estimate.likelihood.unit).reduce(request).curvature
     assert curvature is not None
     # Very many groups are taken one by one; their curves are all but independent.
     is_few = sum(term.width for term in design.moving.values()) <= _MOST_TOGETHER
@@ -62,7 +62,7 @@ def equal_indices(estimate: Estimate, covariance: Array, labels: str | Sequence[
     comparable = (
         all(i in indices for i in chosen) and len({indices[i].variables for i in chosen}) == 1
     )
-    if len(chosen) < 2 or not comparable:
+    if len(chosen) < 2 or not comparable or estimate.design.is_shared:
         got = listing(estimate.terms[i].label for i in chosen) or "none"
         raise GPLSIAMError(
             "test_equal_indices needs two or more indices of the same covariates, such as the "

@@ -1,6 +1,5 @@
 """Score tests for any effect of an index's covariates, which allow for the search."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference.covariance.meat import Sandwich
-from gplsiam.inference.predictor import evaluate, smooths
+from gplsiam.inference.predictor import evaluate_blocks, smooths
 from gplsiam.inference.testing import wave_test
 from gplsiam.inference.testing.score import Scores, of_term, score_tests, strongest
 from gplsiam.linalg.sphere import unit
@@ -37,7 +36,7 @@ def index_scores(
     The fitted `direction` only helps to find the highest wave.
     """
     if (narrow := _narrowed(term)) is not None:
-        along = narrow.whitening @ term.axes() @ direction
+        along = narrow.index.whitening @ term.index.axes() @ direction
         return [
             *index_scores(null, source, narrow, unit(along[None] + TINY**0.25)[0], robust),
             *_sparse_scores(null, source, term, robust),
@@ -48,7 +47,7 @@ def index_scores(
         moments = source.reduce(partial(_weighted_moments, null, term))
         features = partial(_features, frequencies, _product_axes(moments, n))
         plane, surface, at_waves = score_tests(
-            null, source, of_term(term, features), term.group, robust, _overlapping(null, term)
+            null, source, of_term(term, features), term, robust, _overlapping(null, term)
         )
     if len(at_waves.df):
         best = np.lexsort((-at_waves.statistics, at_waves.pvalues))[:1]
@@ -62,9 +61,9 @@ def index_scores(
 def index_shares(null: Estimate, term: IndexTerm) -> list[float]:
     """Return the share of the level that each of `index_scores` has."""
     shares = [1.0, 1.0, _WAVE_SHARE_BESIDE_CURVES if _overlapping(null, term) else 1.0]
-    if _narrowed(term) is None or term.penalty == "smooth":
+    if _narrowed(term) is None or term.index.penalty == "smooth":
         return shares
-    return [*shares, 1.0, 1.0, _LASSO_SHARE if term.penalty == "lasso" else 1.0]
+    return [*shares, 1.0, 1.0, _LASSO_SHARE if term.index.penalty == "lasso" else 1.0]
 
 
 def _narrowed(term: IndexTerm) -> IndexTerm | None:
@@ -72,23 +71,24 @@ def _narrowed(term: IndexTerm) -> IndexTerm | None:
 
     They do not depend on the response, so the test keeps its size however many weights there are.
     """
-    if not term.penalty or term.n_angles < _LIKELY:
+    if not term.index.penalty or term.n_angles < _LIKELY:
         return None
-    return replace(term, whitening=term.likely_directions(_LIKELY) @ term.whitening, structure=None)
+    whitening = term.index.likely_directions(_LIKELY) @ term.index.whitening
+    return term.with_index(whitening=whitening, structure=None)
 
 
 def _sparse_scores(
     null: Estimate, source: Source, term: IndexTerm, robust: Sandwich | None
 ) -> list[Scores]:
     """Return tests of a plane in all covariates, and of the best square and best line of one."""
-    if term.penalty == "smooth":
+    if term.index.penalty == "smooth":
         return []
     n = term.group.n if term.group else null.n
     has_plane = term.n_angles < n / _ROWS_PER_SLOPE
-    features = partial(_single_features, unit(term.axes()), has_plane)
+    features = partial(_single_features, unit(term.index.axes()), has_plane)
     with one_blas_thread():
         plane, *singles = score_tests(
-            null, source, of_term(term, features), term.group, robust, _overlapping(null, term)
+            null, source, of_term(term, features), term, robust, _overlapping(null, term)
         )
     return [plane, *map(strongest, singles)]
 
@@ -103,6 +103,7 @@ def _overlapping(null: Estimate, term: Smooth) -> list[int]:
     return [
         i
         for i, other in smooths(null).items()
+        if other.predictor == term.predictor
         if not other.is_random and not other.is_zero and set(other.variables) <= set(term.variables)
         if not (other.group and term.group and other.group.key == term.group.key)
         or other.group.code == term.group.code
@@ -114,9 +115,12 @@ def _weighted_moments(null: Estimate, term: Smooth, frame: Frame, _: int) -> Arr
     frame = frame.counted()
     size = term.n_angles + 2
     moments = np.zeros((2, size, size))
-    for each in evaluate(null, frame.take(np.flatnonzero(term.covers(frame)))):
+    for each in evaluate_blocks(
+        null, null.family.unit.touching(frame, term.covers), likelihood=null.family
+    ):
         own = each.chunk.frame
-        root = each.working(null).roots * (own[term.multiplier] if term.multiplier else 1)
+        root = np.sqrt(each.working.diagonal) * term.covers(own)
+        root *= own[term.multiplier] if term.multiplier else 1
         z = wave_test.bounded(term.bind(own)[1])
         weighted = np.vstack([z, np.ones(own.n)]) * root
         moments[0] += weighted @ weighted.T

@@ -1,4 +1,11 @@
-"""Score tests: would some extra columns improve a fit?"""
+"""Score tests: would some extra columns F improve a fit with the model matrix M?
+
+The score U = F's has, given the fitted coefficients, the variance
+
+    φ (F'WF - F'WM H⁻¹ M'WF),    with H = M'WM + S,
+
+and U' Var(U)⁻¹ U is χ² (Rao 1948).
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,15 +18,13 @@ import scipy
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import touching
 from gplsiam.data.sources.source import Source, merge
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.inference.covariance.meat import Sandwich
-from gplsiam.inference.predictor import evaluate_pairs, model_score
+from gplsiam.inference.predictor import Evaluated, evaluate_blocks, model_score
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.mixed import cross as cross_product
-from gplsiam.terms.term import Group, Term
+from gplsiam.terms.term import Term
 
 # The penalty that stays, as a share of the information, for B-splines that cover no rows.
 _STABILISER = 1e-7
@@ -81,24 +86,24 @@ def score_tests(
     null: Estimate,
     source: Source,
     features: Features,
-    group: Group | None,
+    within: Term | None,
     robust: Sandwich | None = None,
     overlapping: Sequence[int] = (),
 ) -> list[Scores]:
-    """Test features, on the rows of `group` or on all, against a fit with its Bayesian covariance.
+    """Test features, on the slots `within` a term or on all, against a fit.
 
     With `robust`, the variance of each score is measured from the rows, or from their clusters if
     the source has any, and not taken from the family. What the smooths at the positions
     `overlapping` could fit of a feature without their penalty is left out of it: that part would
     test their λ, and not the feature.
     """
-    stacks = list(source.reduce(partial(_add_up, null, group, features)).values())
+    stacks = list(source.reduce(partial(_add_up, null, within, features)).values())
     inverse, unspent = _projection(null, source, overlapping)
     slopes = [cross @ inverse for _, _, cross in stacks]
     scores = [score - cross @ unspent for score, _, cross in stacks]
     variances = [null.scale * (gram - cross @ s.mT) for (_, gram, cross), s in zip(stacks, slopes)]
     if robust:
-        measured = source.reduce(partial(_measure, null, group, features, slopes, robust))
+        measured = source.reduce(partial(_measure, null, within, features, slopes, robust))
         for variance, (expected, products) in zip(variances, measured.values()):
             variance += products.meat - null.scale * expected
     df_resid = None if null.family.scale or robust else null.df_resid
@@ -125,44 +130,43 @@ def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> t
     return null.raw_form(inverse), null.to_raw(step)
 
 
-def _weighted(
-    null: Estimate, group: Group | None, features: Features, frame: Frame, in_order: bool = False
-) -> Iterator[tuple[Chunk, Array, Array, list[Array]]]:
-    """Yield each chunk with its residuals, and its model matrix and features times root weights."""
+def _evaluated(
+    null: Estimate, within: Term | None, features: Features, frame: Frame, in_order: bool = False
+) -> Iterator[tuple[Evaluated, list[Array]]]:
+    """Yield each chunk with the features of its slots."""
     frame = frame.counted()
-    if group:
-        frame = touching(frame, lambda rows: rows[group.key] == group.code)
-    for each in evaluate_pairs(null, frame, in_order):
-        working = each.working(null)
-        own = each.chunk.frame
-        stacks = features(own)
-        if group and working.correlation is not None:
-            stacks = [stack * (own[group.key] == group.code) for stack in stacks]
-        stacks = [working.weigh(stack) for stack in stacks]
-        yield each.chunk, working.residuals, working.weigh(each.matrix), stacks
+    unit = null.likelihood.unit
+    if within and within.group:
+        frame = unit.touching(frame, within.covers)
+    for each in evaluate_blocks(null, frame, in_order):
+        stacks = features(each.chunk.frame)
+        if within and not (is_covered := within.covers(each.chunk.frame)).all():
+            stacks = [stack * is_covered for stack in stacks]
+        yield each, stacks
 
 
 def _add_up(
-    null: Estimate, group: Group | None, features: Features, frame: Frame, _: int
+    null: Estimate, within: Term | None, features: Features, frame: Frame, _: int
 ) -> dict[int, Any]:
     sums: dict[int, Any] = {}
     width = null.design.width
-    for chunk, residual, matrix, stacks in _weighted(null, group, features, frame):
+    for each, stacks in _evaluated(null, within, features, frame):
         for j, stack in enumerate(stacks):
-            flat = stack.reshape(-1, len(residual))
             shape = stack.shape[:2]
             if j not in sums:
                 sums[j] = tuple(np.zeros((*shape, *last)) for last in ((), shape[1:], (width,)))
             scores, gram, cross = sums[j]
-            scores += (flat @ residual).reshape(shape)
-            gram += stack @ stack.mT
-            cross[:, :, chunk.columns] += cross_product(flat, matrix).reshape(*shape, -1)
+            weighted = each.working.times(stack)
+            scores += stack @ each.working.scores
+            gram += weighted @ stack.mT
+            flat = weighted.reshape(-1, stack.shape[-1])
+            cross[:, :, each.chunk.columns] += cross_product(flat, each.matrix).reshape(*shape, -1)
     return sums
 
 
 def _measure(
     null: Estimate,
-    group: Group | None,
+    within: Term | None,
     features: Features,
     slopes: list[Array],
     robust: Sandwich,
@@ -171,13 +175,11 @@ def _measure(
 ) -> dict[int, Any]:
     """Add up what the model leaves of each feature, squared, and the same for its scores."""
     sums: dict[int, Any] = {}
-    pieces = _weighted(null, group, features, frame, in_order=robust.maxlags > 0)
-    for chunk, residual, matrix, stacks in pieces:
-        own = chunk.frame.take(chunk.own)
+    for each, stacks in _evaluated(null, within, features, frame, in_order=robust.maxlags > 0):
         for j, (stack, slope) in enumerate(zip(stacks, slopes)):
-            left = stack - slope[:, :, chunk.columns] @ matrix
-            products = robust.products(left * residual, own)
-            sums[j] = merge(sums.get(j), (left @ left.mT, products))
+            left = stack - slope[:, :, each.chunk.columns] @ each.matrix
+            products = robust.products(each.working.row_scores(left), each.chunk.rows)
+            sums[j] = merge(sums.get(j), (each.working.times(left) @ left.mT, products))
     return sums
 
 

@@ -122,9 +122,11 @@ def fit_without(
 ) -> Estimate:
     """Fit the model less some terms, with the other indices starting where they are."""
     kept = [i for i in range(len(estimate.terms)) if i not in gone]
-    old = estimate.design.directions(estimate.theta)
+    old = {i: term.direction(estimate.own(i)) for i, term in estimate.design.moving.items()}
     directions = {new: old[i] for new, i in enumerate(kept) if i in old}
-    return refit([estimate.terms[i] for i in kept], directions, source, estimate.family, response)
+    return refit(
+        [estimate.terms[i] for i in kept], directions, source, estimate.likelihood, response
+    )
 
 
 def plain_test(estimate: Estimate, i: int) -> Test:

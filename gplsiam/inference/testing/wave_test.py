@@ -14,12 +14,11 @@ import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import touching
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.predictor import evaluate_pairs
+from gplsiam.inference.predictor import evaluate_blocks
 from gplsiam.linalg.sphere import lattice, unit
-from gplsiam.search.waves import newton_step
+from gplsiam.search.waves import climb
 from gplsiam.terms.smooth import Smooth
 
 # In radians per standard deviation of the index. Faster waves are left to larger samples, where
@@ -55,8 +54,8 @@ def promising_waves(null: Estimate, source: Source, term: Smooth, direction: Arr
     starts = np.vstack([along_fit, _ball(z, scores)])
     heights = np.abs(_waves(starts, z) @ scores)
     found = starts[np.argsort(-heights, kind="stable")[:_CLIMBERS]]
-    for _ in range(_CLIMBING_STEPS):
-        found = _climb(found, z, scores)
+    frequencies = (_FREQUENCIES[0], HIGHEST_FREQUENCY)
+    found = climb(found, z, scores, _CLIMBING_STEPS, frequencies, _LONGEST_STEP)[0]
     return np.vstack([along_fit, found])
 
 
@@ -89,9 +88,9 @@ def _unit_ball(dimensions: Array | int) -> Array:
 def _row_scores(null: Estimate, term: Smooth, frame: Frame, _: int) -> list[tuple[Array, Array]]:
     frame = frame.counted()
     parts = []
-    for each in evaluate_pairs(null, touching(frame, term.covers)):
+    for each in evaluate_blocks(null, null.likelihood.unit.touching(frame, term.covers)):
         own = each.chunk.frame
-        scores = each.working(null).scores * term.covers(own)
+        scores = each.working.scores * term.covers(own)
         if term.multiplier:
             scores *= own[term.multiplier]
         parts.append((bounded(term.bind(own)[1]), scores))
@@ -113,11 +112,3 @@ def _ball(z: Array, scores: Array) -> Array:
 def _waves(waves: Array, z: Array) -> Array:
     phases = (waves @ z).astype(np.float32)
     return np.asarray(np.cos(phases) + 1j * np.sin(phases))
-
-
-def _climb(waves: Array, z: Array, scores: Array) -> Array:
-    steps = newton_step(waves, z, scores)[0]
-    steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True) / _LONGEST_STEP, 1)
-    moved = waves + steps
-    lengths = np.linalg.norm(moved, axis=1, keepdims=True)
-    return np.asarray(unit(moved) * np.clip(lengths, _FREQUENCIES[0], HIGHEST_FREQUENCY))

@@ -9,15 +9,15 @@ from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import count_rows, some
-from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import display
 from gplsiam.inference.covariance import collinearity
 from gplsiam.inference.covariance.events import groups_without_events
-from gplsiam.inference.diagnostics.basis_checks import cramped
+from gplsiam.inference.diagnostics.basis_checks import too_small
 from gplsiam.inference.diagnostics.decisive import decisive_rows
 from gplsiam.inference.predictor import index_terms, linear_term, smooths
+from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.search.driver import Outcome
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.index_curve import IndexTerm
@@ -45,7 +45,7 @@ def doubts(outcome: Outcome) -> list[str]:
     return found
 
 
-def on_data(training: Training, response: Response, family: Family) -> list[str]:
+def on_data(training: Training, response: Response, family: Likelihood) -> list[str]:
     """Return the notes on the rows and the response."""
     variable = training.encoder.response
     notes = []
@@ -108,7 +108,9 @@ def on_fit(outcome: Outcome, source: Source) -> list[str]:
         notes.append(
             f"Another direction fits about as well in {_labels(outcome, outcome.contested)}."
         )
-    widths = [len(term.variables) for term in index_terms(estimate).values() if not term.penalty]
+    widths = [
+        len(term.variables) for term in index_terms(estimate).values() if not term.index.penalty
+    ]
     weights = sum(width for width in widths if width >= _WIDE)
     if estimate.n < _FEWEST_ROWS_PER_WEIGHT * weights:
         notes.append(
@@ -122,14 +124,14 @@ def _on_structure(estimate: Estimate) -> list[str]:
     notes = []
     for i, term in smooths(estimate).items():
         said = [f"the curve is {' and '.join(term.shape)}"] if term.shape else []
-        if isinstance(term, IndexTerm) and (term.structure or term.cuts):
+        if isinstance(term, IndexTerm) and (term.index.structure or term.index.cuts):
             count = len(term.variables)
             zeros = int(term.zeros(estimate.own(i)).sum())
             edf = estimate.edf[estimate.design.angles[i]].sum()
-            said += ["the covariates are quantile groups"] * (term.cuts is not None)
-            said += [f"the weights have a {term.penalty} penalty"] * bool(term.penalty)
+            said += ["the covariates are quantile groups"] * (term.index.cuts is not None)
+            said += [f"the weights have a {term.index.penalty} penalty"] * bool(term.index.penalty)
             said += [f"{zeros} of {count} weights are zero, and have no z"] * bool(zeros)
-            said += [f"the direction has {edf:.1f} edf"] * bool(term.penalty or zeros)
+            said += [f"the direction has {edf:.1f} edf"] * bool(term.index.penalty or zeros)
         if said:
             notes.append(f"{term.label}: {'; '.join(said)}.")
         if trend(term.shape) and not term.is_zero and _is_flat(estimate, i):
@@ -158,7 +160,7 @@ def findings(estimate: Estimate, source: Source, response: Response) -> list[str
             f"A few rows decide the direction of {estimate.terms[i].label}: "
             f"{_row_names(source, positions)}. Check them, and see influence()."
         )
-    if labels := [estimate.terms[i].label for i in cramped(estimate, source, response)]:
+    if labels := [estimate.terms[i].label for i in too_small(estimate, source, response)]:
         notes.append(
             f"k looks too small for {some(labels)}: a finer basis fits better, so bands may "
             "miss the curve. Try twice that k."

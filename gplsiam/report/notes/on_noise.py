@@ -5,6 +5,7 @@ import numpy as np
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import count_rows, some
+from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
@@ -48,7 +49,8 @@ def on_residuals(
 ) -> list[str]:
     """Return a note, with the way out, for each pattern that makes the errors wrong."""
     family = estimate.family
-    if cov_type in ("HAC", "cluster") or isinstance(family, Dispersion) or estimate.df_resid < 1:
+    has_noise = isinstance(family, Family) and not isinstance(family, Dispersion)
+    if cov_type in ("HAC", "cluster") or not has_noise or estimate.df_resid < 1:
         return []
     noise = Noise.of(estimate, source)
     notes = []

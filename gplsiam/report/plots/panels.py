@@ -40,13 +40,14 @@ class Panel:
     by_level: bool = False
     is_map: bool = False
 
-    def of_scale(self) -> "Panel":
-        """Return the panel as that of a dispersion model."""
+    def of_predictor(self, name: str, link: str) -> "Panel":
+        """Return the panel as that of a later predictor, such as the "dispersion"."""
+        quantity = "scale" if name == "dispersion" else name
         return replace(
             self,
-            label=f"Dispersion: {self.label}",
-            call_label=f"Dispersion: {self.call_label}",
-            quantity="Effect on the log of the scale",
+            label=f"{name.capitalize()}: {self.label}",
+            call_label=f"{name.capitalize()}: {self.call_label}",
+            quantity=f"Effect on the {f'{link} of the ' * (link != 'identity')}{quantity}",
         )
 
 

@@ -62,7 +62,7 @@ def plot_weights(
 
 
 def _is_ordered(term: IndexTerm) -> bool:
-    return term.penalty == "smooth" or {run.kind for run in term.runs} == {"lags"}
+    return term.index.penalty == "smooth" or {run.kind for run in term.index.runs} == {"lags"}
 
 
 def _size(groups: Sequence[IndexTerm]) -> tuple[float, float]:
@@ -117,8 +117,10 @@ def _draw_curves(
     ax: Axes, tables: dict[str, pd.DataFrame], term: IndexTerm, alpha: float
 ) -> dict[str, Any]:
     """Draw each run of weights against its lags, or else against the order of all covariates."""
-    are_lags = {run.kind for run in term.runs} == {"lags"}
-    places = np.split(np.arange(len(term.variables)), np.cumsum([r.size for r in term.runs])[:-1])
+    are_lags = {run.kind for run in term.index.runs} == {"lags"}
+    places = np.split(
+        np.arange(len(term.variables)), np.cumsum([r.size for r in term.index.runs])[:-1]
+    )
     count = len(tables) * (len(places) if are_lags else 1)
     handles: dict[str, Any] = {}
     for group, rows in tables.items():

@@ -19,10 +19,11 @@ from gplsiam.storage.record import Record
 def summarise(results: Any, record: Record, alpha: float) -> Summary:
     """Lay out a `GPLSIAMResults` and its record."""
     critical_value(alpha)
-    sections = sections_of(results, record.estimate, alpha)
+    sections = sections_of(results, results._estimate, alpha)
     notes = list(results.notes)
+    for name, other in results._later_predictors.items():
+        sections += _of_predictor(name.capitalize(), other, alpha)
     if record.dispersion:
-        sections += _of_scale(results.dispersion, record.dispersion, alpha)
         notes.append(f"The scale has its own model: {record.dispersion.formula}.")
         notes += [f"Dispersion: {note}" for note in results.dispersion.notes]
     estimate = record.estimate
@@ -33,16 +34,18 @@ def summarise(results: Any, record: Record, alpha: float) -> Summary:
                 f"{term.label}: variance {show_number(variance)}, standard deviation "
                 f"{show_number(variance**0.5)}."
             )
-    tests = zip(smooths(estimate).values(), results._tests[:, 1])
+    tests = zip(smooths(estimate).values(), results._joint_tests[:, 1])
     if untested := [term.label for term, p in tests if math.isnan(p) and not term.is_zero]:
         notes.append(
             f"No test could be computed for {some(untested)}: its rows hold no information "
             "beyond the other terms, or the model without it cannot be fitted."
         )
     if record.cov_type != "nonrobust":
-        notes += _on_hidden(estimate, results._tests[:, 1])
+        notes += _on_hidden(results._estimate, results._tests[:, 1])
     if indices := index_terms(record.estimate).values():
-        on_ratios = "A ratio is a weight over the first. " * (not any(t.structure for t in indices))
+        on_ratios = "A ratio is a weight over the first. " * (
+            not any(t.index.structure for t in indices)
+        )
         notes.append(
             "Index weights have unit norm; z tests that a covariate has no part in the index. "
             f"{on_ratios}An index's p-value allows for the search."
@@ -63,10 +66,9 @@ def _on_hidden(estimate: Estimate, pvalues: Array) -> list[str]:
     ] * bool(hidden)
 
 
-def _of_scale(results: Any, record: Record, alpha: float) -> list[Section]:
-    sections = sections_of(results, record.estimate, alpha)
-    titles = ("Dispersion: linear", "Dispersion: indices", "Dispersion: smooths")
-    return [replace(section, title=title) for section, title in zip(sections, titles)]
+def _of_predictor(name: str, results: Any, alpha: float) -> list[Section]:
+    sections = zip(sections_of(results, results._estimate, alpha), ("linear", "indices", "smooths"))
+    return [replace(section, title=f"{name}: {title}") for section, title in sections]
 
 
 def _header(results: Any, record: Record) -> list[tuple[str, str]]:

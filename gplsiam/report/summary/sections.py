@@ -12,7 +12,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.widen import vague_indices
 from gplsiam.inference.covariance import weight_table
 from gplsiam.inference.covariance.coefficients import critical_value, of_term, size_of, two_sided
-from gplsiam.inference.predictor import index_terms, linear_term, smooths
+from gplsiam.inference.predictor import linear_term, owned_indices, smooths
 from gplsiam.report.summary.numbers import show_number, show_pvalue, show_statistic
 from gplsiam.report.summary.render import Section
 from gplsiam.terms.index_curve import IndexTerm
@@ -75,10 +75,10 @@ def _listed(terms: Mapping[int, Smooth]) -> Iterator[tuple[int, int]]:
 
 
 def _indices(results: Any, estimate: Estimate, alpha: float) -> Section:
-    terms = index_terms(estimate)
+    terms = owned_indices(estimate)
     listed = dict(_listed(terms))
     # Ratios to the first weight mean nothing where that may be zero; limits take their place.
-    has_ratios = not any(term.structure for term in terms.values())
+    has_ratios = not any(term.index.structure for term in terms.values())
     if not has_ratios or listed.keys() & vague_indices(estimate):
         estimate = results._widened
     rows = []
@@ -112,9 +112,9 @@ def _ratios(estimate: Estimate, i: int) -> list[list[str]]:
 def _shown(standardised: Array, term: IndexTerm) -> list[int]:
     """Return the positions of all weights if they are few, or else of some that tell the most."""
     count = len(standardised)
-    if count <= _MOST_WEIGHTS or (count <= _MOST_FREE_WEIGHTS and not term.structure):
+    if count <= _MOST_WEIGHTS or (count <= _MOST_FREE_WEIGHTS and not term.index.structure):
         return list(range(count))
-    if term.penalty == "smooth":
+    if term.index.penalty == "smooth":
         return np.linspace(0, count - 1, _CHOSEN_WEIGHTS).round().astype(int).tolist()
     shares = np.abs(standardised)
     largest = np.argsort(-shares, kind="stable")[:_CHOSEN_WEIGHTS]

@@ -126,7 +126,7 @@ class BSplines:
         scatter(which, values, out)
         return out
 
-    def excess(self, t: Array) -> Array:
+    def overshoot(self, t: Array) -> Array:
         """Return how far positions lie outside the data range, as a share of that range."""
         if self.cyclic:
             return np.zeros(len(t))

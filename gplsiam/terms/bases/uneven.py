@@ -75,10 +75,10 @@ class UnevenBSplines(BSplines):
                 value[:, far] = (order == 0) * value[:, far] + factors[order] * slopes
         return cell + np.arange(self.degree + 1)[:, None], values
 
-    def excess(self, t: Array) -> Array:
+    def overshoot(self, t: Array) -> Array:
         """At the crowded end, the range counts as if all intervals were as narrow as there."""
         widths = np.diff(self.knots)[np.where(t < self.knots[1], 0, -1)]
-        return np.asarray(super().excess(t) / np.minimum(widths, 1))
+        return np.asarray(super().overshoot(t) / np.minimum(widths, 1))
 
     def spread(self, count: int) -> Array:
         steps = np.arange(self.intervals + 1)

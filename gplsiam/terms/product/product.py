@@ -8,11 +8,11 @@ import numpy as np
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Role, Variable
-from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.mixed import identity
 from gplsiam.terms.bases.axis import Axis
 from gplsiam.terms.call_options import Options, is_sequence
+from gplsiam.terms.product.kronecker import Kronecker, Local
 from gplsiam.terms.product.margin_options import (
     MarginSpec,
     ProductOptions,
@@ -21,7 +21,7 @@ from gplsiam.terms.product.margin_options import (
 )
 from gplsiam.terms.product.margins import Factor, build_margin
 from gplsiam.terms.product.product_penalties import product_penalties
-from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
+from gplsiam.terms.smooth import MOST_FILLED, Setting
 from gplsiam.terms.term import Report
 
 _FEWEST_ROWS = 5
@@ -29,7 +29,7 @@ _SLOPE_STEP = 1e-5  # of the range
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProductTerm(Smooth):
+class ProductTerm(Kronecker):
     """The raw columns are the free ones, and if the term is centred a constant before them.
 
     `spans` holds the least, the median and the greatest value of each variable, as columns.
@@ -92,15 +92,8 @@ class ProductTerm(Smooth):
                 spans[margin.places[0], [0, 2]] = margin.basis.low, margin.basis.high
         return cls(margins=margins, spans=spans, form=options.form, **fields)
 
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
-        return np.arange(self.width), np.array([frame[v.key] for v in self.variables], float)
-
-    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
-        columns = np.ones((1, data.shape[1]))
-        for margin in self.margins:
-            own = margin.columns(data)
-            columns = (columns[:, None] * own).reshape(len(columns) * len(own), -1)
-        out[:] = columns
+    def local(self, data: Array, inside: bool) -> list[Local]:
+        return [Local(*margin.entries(data), len(margin.penalty)) for margin in self.margins]
 
     @property
     def has_levels(self) -> bool:
@@ -113,16 +106,6 @@ class ProductTerm(Smooth):
     @property
     def is_sparse(self) -> bool:
         return self.width > MOST_FILLED and self.has_levels
-
-    def entries(self, data: Any) -> tuple[Array, Array]:
-        which = np.zeros((1, data.shape[1]), np.intp)
-        values = np.ones(which.shape)
-        for margin in self.margins:
-            places, own = margin.entries(data)
-            shape = (len(values) * len(own), data.shape[1])
-            which = (which[:, None] * len(margin.penalty) + places).reshape(shape)
-            values = (values[:, None] * own).reshape(shape)
-        return which, values
 
     def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
         if not self.centred:
@@ -140,7 +123,7 @@ class ProductTerm(Smooth):
     def is_isotropic(self) -> bool:
         return self.form == "s" and len(self.spans) > 1
 
-    def excess(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Any, theta: Array) -> Array:
         low, _, high = self.spans.T[:, :, None]
         beyond = np.maximum(low - data, data - high) / np.where(high > low, high - low, 1)
         for margin in self.margins:

@@ -63,14 +63,14 @@ class SummedTerm(ProductTerm):
 
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
         factors = data[len(self.names) * self.count :]
-        own = np.empty(out.shape)
         for j, entries in enumerate(self._entries(data)):
+            own = np.zeros(out.shape)
             super().fill(entries, theta, own)
             out += own * factors[j] if len(factors) else own
 
-    def excess(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Any, theta: Array) -> Array:
         return np.asarray(
-            np.max([ProductTerm.excess(self, x, theta) for x in self._entries(data)], 0)
+            np.max([ProductTerm.overshoot(self, x, theta) for x in self._entries(data)], 0)
         )
 
     def axis_names(self, theta: Array) -> list[str]:

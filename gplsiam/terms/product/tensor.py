@@ -1,4 +1,4 @@
-"""`te(a, b)`: a tensor product of P-splines, with one penalty for each margin."""
+"""`te(a, b)`: the product of two P-splines, in B-spline coefficients, which keep it sparse."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,19 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
-from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.terms.bases.axis import Axis
-from gplsiam.terms.bases.bspline import eigenbasis, scatter, value_metric
+from gplsiam.terms.bases.bspline import eigenbasis, value_metric
 from gplsiam.terms.call_options import CURVE_OPTIONS, Options, read_options
-from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
+from gplsiam.terms.product.kronecker import Kronecker, Local
+from gplsiam.terms.product.product_penalties import product_penalties
+from gplsiam.terms.smooth import MOST_FILLED, Setting
 from gplsiam.terms.term import BandedForm
 
 DEFAULT_K = 5
 
 
 @dataclass(frozen=True, kw_only=True)
-class TensorTerm(Smooth):
+class TensorTerm(Kronecker):
     """Each penalty sums one margin's roughness over equally spaced values of the other.
 
     The vectors of `basis` are therefore not orthogonal; `dual` recovers their coefficients.
@@ -63,8 +64,10 @@ class TensorTerm(Smooth):
             self, axes=axes, basis=vectors[:, kept], penalties=penalties, dual=dual[kept]
         )
 
-    def excess(self, data: Any, theta: Array) -> Array:
-        first, second = (axis.splines.excess(axis.position(x)) for axis, x in zip(self.axes, data))
+    def overshoot(self, data: Any, theta: Array) -> Array:
+        first, second = (
+            axis.splines.overshoot(axis.position(x)) for axis, x in zip(self.axes, data)
+        )
         return np.maximum(first, second)
 
     def sp_by_margin(self, sp: Array) -> list[float]:
@@ -114,23 +117,15 @@ class TensorTerm(Smooth):
         term, name = super().without(dropped)
         return replace(term, dual=np.delete(self.dual, dropped, 0)), name
 
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
-        return np.arange(self.width), np.array([frame[each.key] for each in self.variables])
-
-    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
-        scatter(*self.entries(data, inside), out)
+    def local(self, data: Array, inside: bool) -> list[Local]:
+        found = [
+            axis.splines.local(axis.position(x), (0,), inside) for axis, x in zip(self.axes, data)
+        ]
+        return [Local(own[0], own[1][0], axis.splines.k) for own, axis in zip(found, self.axes)]
 
     @property
     def is_sparse(self) -> bool:
         return self.width > 2 * MOST_FILLED
-
-    def entries(self, data: Any, inside: bool = False) -> tuple[Array, Array]:
-        (rows, (left,)), (columns, (right,)) = (
-            axis.splines.local(axis.position(x), (0,), inside) for axis, x in zip(self.axes, data)
-        )
-        shape = (len(left) * len(right), data.shape[1])
-        which = rows[:, None] * self.axes[1].splines.k + columns
-        return which.reshape(shape), (left[:, None] * right).reshape(shape)
 
     @property
     def drawn_axes(self) -> list[int]:
@@ -144,7 +139,7 @@ class TensorTerm(Smooth):
 def _product_basis(axes: tuple[Axis, ...]) -> tuple[Array, Array, Array]:
     """Return vectors that make both penalties diagonal, those diagonals, and the dual vectors."""
     (left, across), (right, along) = (eigenbasis(axis.splines, True) for axis in axes)
-    penalties = np.array([np.repeat(across, len(along)), np.tile(along, len(across))])
+    penalties = product_penalties("te", [across, along])
     return np.kron(left, right), penalties, np.kron(np.linalg.inv(left), np.linalg.inv(right))
 
 

@@ -1,0 +1,187 @@
+"""The protocol between a model of the response and everything that fits or tests it.
+
+The update of λ needs no more than scores and information (Wood and Fasiolo 2017), and neither do
+score tests and sandwiches. So a subclass gives `at`, and `value` if there is one.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.frame import Frame
+from gplsiam.likelihoods.links import Link
+from gplsiam.likelihoods.units import Predictors, Unit
+from gplsiam.likelihoods.working import Factored, Working
+
+# Before there is a fit, η is taken from the data or from their overall mean.
+Start = Literal["data", "mean"]
+
+
+class RowTotals(NamedTuple):
+    """Sums over some rows. `dependence` is what their correlation adds to the deviance."""
+
+    llf: float
+    deviance: float
+    pearson: float = np.nan
+    residuals: float = np.nan  # Σ w (y - μ)
+    squares: float = np.nan  # Σ w (y - μ)²
+    dependence: float = 0.0
+    log_determinant: float = 0.0  # of the rows' correlation
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A model of the response given its predictors. `link` is that of the first.
+
+    Its methods take a block of its `unit`, and η for each slot.
+    """
+
+    link: Link
+    known_scale: float | None = field(default=None, kw_only=True)
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]] = ("identity",)  # the default comes first
+    # The name and the link of each predictor after the first.
+    further_predictors: ClassVar[tuple[tuple[str, str], ...]] = ()
+    response_columns: ClassVar[int] = 1  # with more, they are under "response", the last as "y"
+    has_intercept: ClassVar[bool] = True  # false if a constant in η changes nothing
+    has_value: ClassVar[bool] = True  # whether a step should lower `value`; else see `misfit`
+    is_factored: ClassVar[bool] = False  # whether `at` gives a `Factored`
+    has_distribution: ClassVar[bool] = False
+
+    bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the mean, open
+    support: ClassVar[str] = "finite"  # the range of y, in words
+    reaches_bounds: ClassVar[bool] = False  # whether y may equal a bound
+    discrete: ClassVar[bool] = False  # whether y × weight is a count
+    takes_trials: ClassVar[bool] = False  # whether y may be two labels or cbind()
+    parameter: ClassVar[str | None] = None  # the field that a user may fix
+    parameter_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    settings: ClassVar[tuple[str, ...]] = ()  # other fields that a call such as tw(a=1.2) may set
+
+    @property
+    def unit(self) -> Unit:
+        """The rows that must stay together."""
+        return Predictors(1 + len(self.further_predictors)) if self.further_predictors else Unit()
+
+    @property
+    def family(self) -> "Likelihood":
+        """The likelihood that the user named, without any correlation."""
+        return self
+
+    @property
+    def scale(self) -> float | None:
+        """The scale 1/φ, or None where the Pearson estimate is used."""
+        return 1.0
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether the scale is a parameter of the family."""
+        return False
+
+    @property
+    def measures_dispersion(self) -> bool:
+        """Whether the squares of the working residuals show more noise than there should be."""
+        return False
+
+    def at(self, block: Frame, eta: Array) -> Working:
+        """Return the scores and the information, in a positive version if it is indefinite."""
+        raise NotImplementedError
+
+    def value(self, block: Frame, eta: Array) -> float:
+        """Return minus twice the log-likelihood times the scale; infinite outside its range."""
+        raise NotImplementedError
+
+    def evaluate(self, block: Frame, eta: Array) -> tuple[float, Working | None]:
+        """Return `value`, and `at` unless that is infinite."""
+        value = self.value(block, eta)
+        return (value, self.at(block, eta)) if value < np.inf else (np.inf, None)
+
+    def misfit(self, block: Frame, held: Array, eta: Array) -> float:
+        """Without `has_value`, return what a step from `held` lowers; it starts at z'Wz."""
+        raise NotImplementedError
+
+    def first_eta(self, block: Frame, start: Start, mean: float) -> Array:
+        """Return a rough η, given the overall `mean` of y."""
+        return np.zeros(block.n)
+
+    def at_start(self, block: Frame, start: Start, mean: float) -> Working:
+        """Return the approximation at `first_eta`, as seen from coefficients of zero."""
+        eta = self.first_eta(block, start, mean)
+        return self.at(block, eta).less(block.offset - eta)
+
+    def plain(self, block: Frame) -> Working:
+        """Return an information with even weights, which cannot hide or fake an aliased column."""
+        return Factored(np.ones(block.n), np.ones(block.n))
+
+    def totals(self, block: Frame, eta: Array, scale: float | None) -> RowTotals:
+        """Return the sums behind the fit's statistics; the log-likelihood is at `scale`."""
+        value = self.value(block, eta)
+        return RowTotals(-value / 2, value)
+
+    def likelihood_scale(self, deviance: float, n: int, total_weight: float) -> float:
+        """Return the scale at which the log-likelihood is reported."""
+        return self.scale or deviance / total_weight
+
+    def mean(self, eta: Array) -> Array:
+        """Return μ from the first predictor."""
+        return self.link.mean(eta)
+
+    # The response.
+
+    def outside(self, y: Array) -> Array:
+        """Mark the values that the response cannot take."""
+        low, high = self.bounds
+        return (y < low) | (y > high) if self.reaches_bounds else (y <= low) | (y >= high)
+
+    def observed(self, y: Array) -> Array:
+        """Return the response as it is fitted."""
+        return y
+
+    def for_response(self, is_integer: bool, is_weighted: bool) -> Self:
+        """Return the likelihood as it suits a response that is, or is not, whole and weighted."""
+        return self
+
+    # Parameters beside the predictors, such as the negative binomial's θ.
+
+    @property
+    def free(self) -> Array:
+        """The parameters to estimate, on an unbounded scale."""
+        return np.zeros(0)
+
+    def with_free(self, free: Array) -> Self:
+        """Return the likelihood at other values of `free`, moved inside their bounds."""
+        return self
+
+    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
+        """Return, as rows, the log-likelihood and Σ log Wᵢᵢ with `free` moved by each shift."""
+        others = [self.with_free(self.free + shift) for shift in shifts]
+        logs = [np.log(other.at(block, eta).diagonal + TINY).sum() for other in others]
+        return np.array([[-other.value(block, eta) / 2 for other in others], logs])
+
+    def initialised(self, mean: float, variance: float) -> Self:
+        """Return the likelihood with rough values of `free` from the moments of y."""
+        return self
+
+    def frozen(self) -> Self:
+        """Return the likelihood with its parameter fixed at the present value."""
+        fixed: Any = {"fixed": True} if self.parameter else {}
+        return replace(self, **fixed)
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The parameters beside the predictors and the scale, by name."""
+        return {self.parameter: getattr(self, self.parameter)} if self.parameter else {}
+
+    @property
+    def n_estimated(self) -> int:
+        """How many of `params` are estimated."""
+        return len(self.free)
+
+
+@dataclass(frozen=True)
+class Parameter(Likelihood):
+    """One predictor of several, when it is shown on its own. Its mean is that parameter."""
+
+    name = "parameter"
