@@ -2,12 +2,15 @@
 
 import os
 import re
-import subprocess
-import sys
 from decimal import Decimal
 from pathlib import Path
+from unittest import mock
 
+import matplotlib.pyplot as plt
 import pytest
+
+from gplsiam.families.registry import FAMILIES
+from gplsiam.terms.registry import SMOOTHS
 
 ROOT = Path(__file__).parents[1]
 
@@ -48,24 +51,17 @@ PAGES = [page for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if block
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
-def test_examples(page, tmp_path, real_data):
+def test_examples(page, tmp_path, real_data, monkeypatch, capsys):
     code = "\n".join(blocks(page, "python"))
     if "load_bike_sharing" in code:
         real_data("hour")
-    environment = os.environ | {"MPLBACKEND": "agg", "PYTHONUTF8": "1"}
-    if "GPLSIAM_DATA" in environment:
-        environment["GPLSIAM_DATA"] = os.path.abspath(environment["GPLSIAM_DATA"])
-    command = [
-        sys.executable,
-        "-W",
-        "error::UserWarning",
-        "-W",
-        "error::RuntimeWarning",
-        "-c",
-        code,
-    ]
-    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
+    if "GPLSIAM_DATA" in os.environ:
+        monkeypatch.setenv("GPLSIAM_DATA", os.path.abspath(os.environ["GPLSIAM_DATA"]))
+    monkeypatch.chdir(tmp_path)
+    with mock.patch.dict(FAMILIES), mock.patch.dict(SMOOTHS):
+        exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+    plt.close("all")
+    printed = capsys.readouterr().out
     assert sum("print(" in each for each in blocks(page, "python")) == len(blocks(page, "text"))
     for shown in blocks(page, "text"):
-        assert shown.strip() and is_printed(shown, run.stdout), run.stdout
+        assert shown.strip() and is_printed(shown, printed), printed

@@ -53,7 +53,7 @@ def as_family(family: Any, link: Any = None) -> Likelihood:
 def _is_from_statsmodels(kind: type) -> bool:
     """Whoever has one of its families has imported it."""
     module = sys.modules.get("statsmodels.genmod.families.family")
-    return module is not None and issubclass(kind, module.Likelihood)
+    return module is not None and issubclass(kind, module.Family)
 
 
 def _check_variance(given: Any, found: Family) -> None:

@@ -1,0 +1,21 @@
+"""A quick draw of whole models, each tried against every law."""
+
+from dataclasses import replace
+
+import pytest
+
+from benchmarks.laws import answers, assert_alike, broken
+from benchmarks.models import draw
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_law_is_broken(seed):
+    assert broken(seed) == []
+
+
+def test_the_laws_notice_a_changed_fit():
+    model = draw(3)
+    other = replace(model, data=model.data[20:])
+    found, expected = (answers(each.fit(), model) for each in (other, model))
+    with pytest.raises(AssertionError, match="differ"):
+        assert_alike(found, expected | {"rows": expected["rows"][20:]})
