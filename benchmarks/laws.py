@@ -26,14 +26,14 @@ from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, load
 CLOSE = 0.15
 # Every size at which the package changes its way of working, lowered to below a drawn model's.
 THRESHOLDS = {
-    "data.memory": {"_PART_ROWS": 97},
-    "fitting.chunks": {"_FEWEST_ROWS": 64, "_MOST_ROWS": 128, "_SMALL_GROUP": 16},
-    "fitting.rows": {"_MOST_CACHED_ROWS": 50},
+    "data.sources.memory": {"_PART_ROWS": 97},
+    "fitting.passes.chunks": {"_FEWEST_ROWS": 64, "_MOST_ROWS": 128, "_SMALL_GROUP": 16},
+    "fitting.passes.rows": {"_MOST_CACHED_ROWS": 50},
     "fitting.design": {"MOST_DENSE": 20, "_MOST_DENSE": 10, "_MANY_LEVELS": 10},
     "terms.random_effect": {"MOST_FILLED": 20},
-    "terms.product.term": {"MOST_FILLED": 20},
+    "terms.product.product": {"MOST_FILLED": 20},
     "search.subsample": {"_MOST_ROWS_SEARCHED": 150, "_FIRST_SIZE": 150},
-    "inference.screens": {"_MANY_ROWS": 100},
+    "inference.diagnostics.quick_checks": {"_MANY_ROWS": 100},
 }
 
 

@@ -2,7 +2,8 @@
 
 from gplsiam import datasets
 from gplsiam._version import __version__
-from gplsiam.api import anova, load
+from gplsiam.api import anova, load, pool
+from gplsiam.data.survey import SurveyDesign
 from gplsiam.errors import GPLSIAMError, GPLSIAMWarning
 from gplsiam.model import GPLSIAM, gam
 from gplsiam.results.fitted_model import GPLSIAMResults
@@ -12,9 +13,11 @@ __all__ = [
     "GPLSIAMError",
     "GPLSIAMResults",
     "GPLSIAMWarning",
+    "SurveyDesign",
     "__version__",
     "anova",
     "datasets",
     "gam",
     "load",
+    "pool",
 ]

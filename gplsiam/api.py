@@ -1,7 +1,7 @@
 """Functions of fitted models: `anova` and `load`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.errors import GPLSIAMError, warn
+from gplsiam.inference.covariance.reference import Reference
 from gplsiam.inference.predictor import linear_term
 from gplsiam.inference.testing.hypotheses import chi_square
 from gplsiam.model import caller_scope
 from gplsiam.results.fitted_model import GPLSIAMResults
+from gplsiam.results.pooled import PooledResults
 
 
 def anova(*results: GPLSIAMResults) -> pd.DataFrame:
@@ -70,7 +72,9 @@ def _term_tests(results: GPLSIAMResults) -> pd.DataFrame:
     rows = {}
     for label in dict.fromkeys(owners[owners != "Intercept"].tolist()):
         own = np.flatnonzero(owners == label)
-        test = chi_square(params[own], covariance[own[:, None], own])
+        reference = results._coefficients.reference
+        reference = Reference(reference.df[own], reference.inflation[own])
+        test = chi_square(params[own], covariance[own[:, None], own], reference)
         rows[label] = ("linear", float(len(own)), float(test.statistic), float(test.pvalue))
     for row in results.smooth_table.itertuples():
         rows[row.Index] = ("smooth", row.edf, row.statistic, row.pvalue)
@@ -99,6 +103,31 @@ def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> Any:
     ):
         raise GPLSIAMError("anova needs the smallest model first; reorder the fits.")
     return comparison.by_deviance(*estimates, likelihoods)
+
+
+def pool(fits: Iterable[GPLSIAMResults]) -> PooledResults:
+    """Join fits of one model to several imputations, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : list of GPLSIAMResults
+        One for each completed frame, from any imputer.
+
+    Returns
+    -------
+    PooledResults
+        With `params`, `bse`, `pvalues`, `index_coefs`, `smooth_table`, `effect`, `index_effect`,
+        `plot`, `summary` and `missing_information`.
+
+    Examples
+    --------
+    >>> from gplsiam import datasets, gam, pool
+    >>> data, truth = datasets.simulate("wave", seed=1)
+    >>> frames = [data.assign(z1=data["z1"].mask(data.index < 9, v)) for v in (-0.5, 0, 0.5)]
+    >>> list(pool([gam("y ~ z1", frame) for frame in frames]).params.index)
+    ['Intercept', 'z1']
+    """
+    return PooledResults(fits)
 
 
 def load(

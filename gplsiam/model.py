@@ -1,6 +1,7 @@
 """The model and `gam`: where a formula meets its data."""
 
 import inspect
+import re
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -13,20 +14,28 @@ from gplsiam.data.loading import Training
 from gplsiam.data.series.ordering import doubts_on_order
 from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.sources.source import Source
+from gplsiam.data.survey import Survey, SurveyDesign, with_survey
 from gplsiam.data.table import Table
-from gplsiam.errors import check_choice, warn
+from gplsiam.errors import GPLSIAMError, check_choice, warn
 from gplsiam.families.registry import as_family
-from gplsiam.families.response import Response, as_observed, describe_response
+from gplsiam.families.response import Response, as_observed
 from gplsiam.fitting.passes.progress import progress_bar
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.likelihoods.units import arranged
 from gplsiam.noise.alternation import fit_in_turn
 from gplsiam.results.fitted_model import GPLSIAMResults
+from gplsiam.results.recipe import Recipe
 from gplsiam.results.recording import record_of
 from gplsiam.search import driver
 from gplsiam.search.starts import read_starts
-from gplsiam.specification.equations import Equation, parse_formulas, read_data
+from gplsiam.specification.equations import (
+    Equation,
+    parse_formulas,
+    read_data,
+    with_event_from_weights,
+    with_response,
+)
 from gplsiam.specification.options import (
     Algorithm,
     Covariance,
@@ -64,6 +73,8 @@ class GPLSIAM:
     _mean: Equation
     _scale: Equation | None
     _noise: NoiseOptions
+    _recipe: Recipe
+    _survey: Survey | None
 
     @classmethod
     def from_formula(
@@ -85,6 +96,8 @@ class GPLSIAM:
         knots: Mapping[str, Any] | None = None,
         time: str | None = None,
         series: str | Sequence[str] | None = None,
+        subset: Any = None,
+        design: SurveyDesign | None = None,
     ) -> Self:
         """Read a formula and its data.
 
@@ -97,8 +110,10 @@ class GPLSIAM:
             From pandas, polars or Dask, or a dict of arrays.
         family : str or statsmodels family
             `gaussian`, `binomial`, `poisson`, `gamma`, `inverse_gaussian`, `quasipoisson`,
-            `quasibinomial`, `negative_binomial` (or `nb`), `tweedie` or `beta`. Fix an extra
-            parameter as in `"nb(theta=2)"`.
+            `quasibinomial`, `negative_binomial` (or `nb`), `tweedie` or `beta`; fix an extra
+            parameter as in `"nb(theta=2)"`. Also `cox`, `t`, `ordinal`, `lognormal`, `weibull`,
+            `quantile(0.9)`, `gaulss`, `gammals`, `zip`, `zinb`, `hurdle`, `ziplss`, `shash`, `gev`
+            and `gpd`.
         link : str or statsmodels link, optional
             By default that of a statsmodels family, or else identity, logit or log.
         weights : str or array, optional
@@ -126,6 +141,11 @@ class GPLSIAM:
             autocorrelations follow. An absent step is a gap. By default row order counts.
         series : str or list of str, optional
             The columns that tell one series from another.
+        subset : str or array, optional
+            The rows to fit, as a condition such as `"age >= 20"` or as a mask. The others still
+            give their values to lags, and stay in a `design`.
+        design : SurveyDesign, optional
+            How the sample was drawn. Errors, tests, smoothness and effects then follow it.
 
         Returns
         -------
@@ -139,26 +159,46 @@ class GPLSIAM:
         >>> model.fit().converged
         True
         """
+        given = {name: value for name, value in locals().items() if name not in ("cls", "data")}
         scope = caller_scope() if context is None else context
-        rows = RowOptions(weights, offset, missing)
+        rows = RowOptions(weights, offset, missing, subset)
         smoothing = Smoothing.of(select, gamma, knots)
         noise = NoiseOptions(rho, ar_start, Timeline.of(time, series), dispersion)
         chosen = as_family(family, link)
         table = Table(data)
-        formulas = parse_formulas(formula, dispersion, table, chosen)
+        words = re.findall(r"\w+", " ".join(map(str, [formula, dispersion, subset])))
+        given["context"] = {word: scope[word] for word in words if word in scope}
+        recipe = Recipe(gam, table.whole if table.is_lazy else table.whole.copy(deep=False), given)
+        formulas, chosen = parse_formulas(formula, dispersion, table, chosen)
+        if len(formulas) == 1 + len(chosen.further_predictors):
+            noise = replace(noise, dispersion=None)
+        if isinstance(family, str) and "cox.ph" in family:
+            formulas, table, rows = with_event_from_weights(formulas, table, rows)
         written, table, training = read_data(formulas, table, scope, chosen, rows, smoothing, noise)
 
+        survey = None
+        if design is not None:
+            if rho is not None:
+                raise GPLSIAMError(
+                    "design= allows for any dependence within clusters; leave out rho=."
+                )
+            # A scale that is estimated would undo any factor on the weights.
+            training, survey = with_survey(design, table, training, not chosen.has_scale)
+            smoothing = replace(
+                smoothing, gamma=gamma * survey.effect if chosen.has_scale else gamma
+            )
+            written = [replace(each, smoothing=smoothing) for each in written]
         with one_blas_thread():
-            observed = as_observed(training.source, chosen)
-            response = describe_response(observed, training.encoder.response, chosen)
+            chosen, training, response = with_response(chosen, training)
             noise.check_family(chosen, response)
-            chosen = chosen.for_response(response.integer, response.total_weight != response.n)
             first = written[0].equation(training, chosen)
             later = [each.equation(training, None) for each in written[1:]]
-        scale = later.pop() if dispersion is not None else None
-        mean = reduce(Equation.beside, later, first)
+        scale = later.pop() if noise.dispersion is not None else None
+        mean = reduce(Equation.beside, later, first).for_family(chosen, training.source)
         training = in_series(training, table, noise.linking) if noise.linking else training
-        return cls(mean.formula, chosen, table, training, response, mean, scale, noise)
+        return cls(
+            mean.formula, chosen, table, training, response, mean, scale, noise, recipe, survey
+        )
 
     def fit(
         self,
@@ -195,8 +235,9 @@ class GPLSIAM:
             `"nonrobust"` for the Bayesian covariance, or a sandwich: `"HC0"`, `"HC1"`, `"cluster"`,
             or `"HAC"` for rows that depend on their neighbours. Its bread is the expected
             information, as in R; that of statsmodels is the observed one.
-        groups : str or array, optional
-            Each row's cluster, for `cov_type="cluster"`.
+        groups : str, list of str or array, optional
+            Each row's cluster, for `cov_type="cluster"`. Of several columns, each combination of
+            values is one cluster.
         maxlags : int, optional
             How far dependence reaches, for `cov_type="HAC"`. By default the residuals decide.
 
@@ -212,9 +253,16 @@ class GPLSIAM:
         >>> model.fit(start={"u": [1, 2, -1, 0.5, -1.5]}, cov_type="HC1").cov_type
         'HC1'
         """
+        given = {name: value for name, value in locals().items() if name != "self"}
+        recipe = replace(self._recipe, arguments={**self._recipe.arguments, **given})
         algorithm = Algorithm.of(method, seed, maxiter, tol)
         algorithm.check_model(self._mean.terms, self._family, self._noise)
-        covariance = Covariance(cov_type, groups, maxlags)
+        cov = (
+            self._family.default_cov_type
+            if cov_type == "nonrobust" and not self._survey
+            else cov_type
+        )
+        covariance = Covariance(cov, groups, maxlags, self._survey)
         covariance.check_rows(self._response.n)
         training, source = self._rows_for(covariance)
 
@@ -230,7 +278,7 @@ class GPLSIAM:
             )
         if doubts:
             warn(" ".join(doubts))
-        return GPLSIAMResults(record, fit.rows, is_quiet=progress is False)
+        return GPLSIAMResults(record, fit.rows, is_quiet=progress is False, recipe=recipe)
 
     def _rows_for(self, covariance: Covariance) -> tuple[Training, Source]:
         """Return the training data with any doubts on its order, and the rows to fit."""
@@ -285,6 +333,8 @@ def gam(
     knots: Mapping[str, Any] | None = None,
     time: str | None = None,
     series: str | Sequence[str] | None = None,
+    subset: Any = None,
+    design: SurveyDesign | None = None,
     **options: Any,
 ) -> GPLSIAMResults:
     """Read a formula and fit it in one call, as in mgcv.
@@ -316,6 +366,9 @@ def gam(
     time : str, optional
         The column that orders the rows, for lags, `rho` and HAC errors.
     series : str or list of str, optional
+    subset : str or array, optional
+        The rows to fit.
+    design : SurveyDesign, optional
     **options
         As for `GPLSIAM.fit`: `method`, `start`, `seed`, `cov_type` and so on.
 
@@ -352,5 +405,7 @@ def gam(
             knots=knots,
             time=time,
             series=series,
+            subset=subset,
+            design=design,
         )
         return model.fit(**options)

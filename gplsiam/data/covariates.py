@@ -1,7 +1,9 @@
 """Spell out the covariates of an index that are given as a list, as a matrix or as lags."""
 
 import ast
+import itertools
 import numbers
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,19 +15,23 @@ from gplsiam.data.expressions.evaluation import compiled, evaluate_option
 from gplsiam.data.series.lags import Lag
 from gplsiam.data.table import Table, matrix_columns
 from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.grammar import Product
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.formula.parse import Formula, Run, SmoothCall
-from gplsiam.formula.spelling import alias, display, syntax_tree
+from gplsiam.formula.spelling import alias, canonical, display, syntax_tree
 
 
 def spell_out(
     formula: Formula, table: Table, scope: Mapping[str, Any]
 ) -> tuple[Formula, Table, tuple[Lag, ...]]:
     """Return the formula with one expression for each covariate, the data, and its lags."""
-    if not formula.smooths:
+    if not formula.smooths and "lags(" not in formula.text.replace(" ", ""):
         return formula, table, ()
     speller = _Speller(table, scope)
-    formula = replace(formula, smooths=tuple(map(speller.call, formula.smooths)))
+    linear = dict.fromkeys(own for product in formula.linear for own in speller.products(product))
+    formula = replace(
+        formula, linear=tuple(linear), smooths=tuple(map(speller.call, formula.smooths))
+    )
     table = table.with_columns(speller.added) if speller.added else table
     return formula, table, tuple(speller.lags)
 
@@ -43,7 +49,30 @@ class _Speller:
         self.added: dict[str, Any] = {}
         self.lags: dict[Lag, None] = {}
 
+    def products(self, product: Product) -> list[Product]:
+        """Return a linear term, or one for each of its lags."""
+        choices = [
+            self._lagged(syntax_tree(s)) if self._is_lags(s) else [self._averaged(s)]
+            for s in product.factors
+        ]
+        return [replace(product, factors=factors) for factors in itertools.product(*choices)]
+
+    def _is_lags(self, source: str) -> bool:
+        return source.startswith("lags(") and not callable(self._scope.get("lags"))
+
+    def _averaged(self, source: str) -> str:
+        """Write out `mean(lags(x, n))`."""
+        inside = re.fullmatch(r"(?:mean|rowMeans)\((lags\(.*\))\)", source)
+        if not inside or not self._is_lags(inside[1]):
+            return source
+        parts = self._lagged(syntax_tree(inside[1]))
+        return canonical(f"({' + '.join(f'({part})' for part in parts)}) / {len(parts)}")
+
     def call(self, call: SmoothCall) -> SmoothCall:
+        if not _may_hold_several(call):
+            variables = tuple(map(self._averaged, call.variables))
+            if variables != call.variables:
+                return replace(call, variables=variables, written=call.variables)
         if not _may_hold_several(call):
             return self._summed(call)
         sources: list[str] = []
@@ -93,8 +122,10 @@ class _Speller:
             if (sources := self._several(source, evaluate_option(source, self._scope))) is None:
                 raise GPLSIAMError(f"*{display(source)} must be a list of column names.")
             return "list", sources
-        if source.startswith("lags(") and not callable(self._scope.get("lags")):
+        if self._is_lags(source):
             return "lags", self._lagged(syntax_tree(source))
+        if (averaged := self._averaged(source)) != source:
+            return "single", [averaged]
         if own := [name for name in self._table.names if name.startswith(f"{display(source)}[")]:
             return "list", list(map(alias, own))
         sources = self._several(source, self._callers_value(source))
@@ -164,20 +195,16 @@ class _Speller:
         is_plain = len(given) == len(call.args) + len(call.keywords)
         if not is_plain or not {"x", "n"} <= given.keys() <= {"x", "n", "by"}:
             raise GPLSIAMError(usage)
-        count = evaluate_option(ast.unparse(given["n"]), self._scope)
-        is_number = isinstance(count, numbers.Real) and not isinstance(count, bool)
-        if not is_number or count % 1 or not 1 <= count <= MAX_COEFFICIENTS:
-            raise GPLSIAMError(
-                f"the longest lag must be a whole number from 1 to {MAX_COEFFICIENTS:,}, not "
-                f"{count!r}."
-            )
+        span = _span(evaluate_option(ast.unparse(given["n"]), self._scope))
+        if span[0] < 0 and self._table.is_lazy:
+            raise GPLSIAMError("Leads cannot be computed on Dask. Use the frame's .compute().")
         by = self._groups(given.get("by"))
         source = ast.unparse(given["x"])
         columns = [name for name in compiled(source).values if self._is_column(name)]
         if not columns:
             raise self._table.not_found(display(source))
         sources = []
-        for steps in range(int(count) + 1):
+        for steps in span:
             own = {name: Lag(display(name), steps, by) for name in columns}
             self.lags |= dict.fromkeys(own.values())
             sources.append(_renamed(source, {name: alias(lag.name) for name, lag in own.items()}))
@@ -216,3 +243,22 @@ def _renamed(source: str, names: Mapping[str, str]) -> str:
         if isinstance(node, ast.Name) and id(node) not in functions:
             node.id = names.get(node.id, node.id)
     return ast.unparse(tree)
+
+
+def _span(given: Any) -> range:
+    """Return the lags from 0 to a number, or from the first of a pair to the second."""
+    is_pair = np.ndim(given) == 1 and len(given) == 2
+    first, last = given if is_pair else (0, given)
+    is_whole = all(
+        isinstance(end, numbers.Real)
+        and not isinstance(end, bool)
+        and abs(float(end)) <= MAX_COEFFICIENTS
+        and not end % 1
+        for end in (first, last)
+    )
+    if not is_whole or last < first + (not is_pair):
+        raise GPLSIAMError(
+            f"the longest lag must be a whole number from 1 to {MAX_COEFFICIENTS:,}, not "
+            f"{given!r}. For a range of lags give its ends in order, as in (-2, 3)."
+        )
+    return range(int(first), int(last) + 1)

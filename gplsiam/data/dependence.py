@@ -5,7 +5,7 @@ from typing import Any
 
 from gplsiam.data.loading import Training
 from gplsiam.data.series.predecessors import Linking, with_predecessors
-from gplsiam.data.sources.clusters import add_clusters
+from gplsiam.data.sources.clusters import Columns, add_clusters
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
@@ -25,9 +25,12 @@ def in_series(training: Training, table: Table, series: Linking) -> Training:
 def with_clusters(training: Training, table: Table, groups: Any, series: Linking | None) -> Source:
     """Return the training rows with a number for each row's cluster, under the key "cluster"."""
     source = training.source
+    is_names = isinstance(groups, list | tuple) and all(isinstance(each, str) for each in groups)
+    if is_names and groups and (table.is_lazy or len(groups) != len(table)):
+        groups = Columns(groups)
     if not isinstance(source, MemorySource):
         return _partitions(training, table, groups, series)
-    if len(table.data) != source.frame.n + training.dropped:
+    if source.origin and len(table.data) != len(source.origin[0]):
         raise GPLSIAMError("The data changed length after the model was made; make it again.")
     return replace(source, frame=add_clusters(source.frame, table, groups, training.kept))
 
@@ -36,7 +39,7 @@ def _partitions(training: Training, table: Table, groups: Any, series: Linking |
     from gplsiam.data.sources import partitions
 
     for name, given in {"groups=": groups, "ar_start=": series and series.ar_start}.items():
-        if given is not None and not isinstance(given, str):
+        if given is not None and not isinstance(given, str | Columns):
             partitions.refuse_arrays({alias(name): given})
     encoder = training.encoder
     return partitions.DaskSource(table.whole, encoder, encoder.everything(), False, groups, series)

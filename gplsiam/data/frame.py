@@ -1,11 +1,16 @@
 """Numeric columns of equal length: all that the rest of the package sees of the data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from gplsiam._typing import Array
+
+_BLOCK_ROWS = 8_192
+_BLOCK_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,11 @@ class Frame:
 
     def __getitem__(self, key: str) -> Array:
         return self.columns[key]
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """What was worked out from these very rows, and may be needed again."""
+        return {}
 
     @property
     def weights(self) -> Array:
@@ -39,6 +49,17 @@ class Frame:
     def precisions(self) -> Array:
         """What divides the variance: the weights, over any `scale`."""
         return self.weights / self.scale if "scale" in self.columns else self.weights
+
+    @property
+    def own_weights(self) -> Array:
+        """The weights without a survey's "sampling" ones, which say nothing of a row's spread."""
+        return self.weights / self["sampling"] if "sampling" in self.columns else self.weights
+
+    @property
+    def sizes(self) -> Array:
+        """What divides the variance of a new observation like each row."""
+        weights = self.columns.get("trials", self.own_weights)
+        return np.where(weights > 0, weights, 1.0) / self.scale
 
     def take(self, rows: Array | slice) -> "Frame":
         """Return the rows at some positions, or in a slice."""
@@ -84,3 +105,9 @@ def part_edges(frame: Frame, size: int) -> list[int]:
     if "unit" in frame.columns:
         edges = np.unique(frame["unit"].searchsorted(frame["unit"][edges]))
     return [*edges.tolist(), frame.n]
+
+
+def blocks(frame: Frame, width: int = 1) -> Iterator[Frame]:
+    """Cut rows into blocks whose `width` columns fit in memory."""
+    size = min(_BLOCK_ROWS, _BLOCK_CELLS // width + 1)
+    return (frame.take(slice(j, j + size)) for j in range(0, frame.n, size))

@@ -17,6 +17,7 @@ from gplsiam.data.series.timeline import PLACE, Timeline
 from gplsiam.data.sources.inputs import read_inputs
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
+from gplsiam.data.subset import subset_source
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import Formula
@@ -68,6 +69,7 @@ class Wanted:
     lags: tuple[Lag, ...]
     timeline: Timeline | None
     has_matrix_response: bool
+    subset: Any = None
 
 
 def tally(values: Values, n_rows: int, uses: Uses) -> tuple[Any, ...]:
@@ -76,7 +78,7 @@ def tally(values: Values, n_rows: int, uses: Uses) -> tuple[Any, ...]:
         key(role, source): take_census(role, source, values.by_source[source])
         for role, source in (uses if values.n else ())
     }
-    return values.n, n_rows - values.n, values.missing, values.filled, censuses
+    return values.n, n_rows - values.n - values.excluded, values.missing, values.filled, censuses
 
 
 def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missing: str) -> Training:
@@ -88,6 +90,10 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
     offsets = [*formula.offsets, *([offset_source] if offset_source else [])]
     uses: list[tuple[Role, str]] = [("response", formula.response), *predictors]
     uses += [("number", source) for source in [*offsets, weights_source] if source]
+    subset = subset_source(wanted.subset, table, beside)
+    others: list[tuple[Role, str]] = [("number", subset)] if subset else []
+    others += [("effect", source) for source in formula.strata]
+    uses += others
     uses += [("number", PLACES.source)] if wanted.timeline else []
     sources = dict.fromkeys(source for _, source in uses)
 
@@ -113,6 +119,7 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
             tuple(read[key("number", source)] for source in offsets),
             offset_source is not None,
             is_matrix=wanted.has_matrix_response,
+            others=tuple(read[key(*use)] for use in others),
         )
 
     source: Source
@@ -263,5 +270,9 @@ def _check_rows(seen: Tally, missing: str, lags: Sequence[Lag]) -> None:
             f"Values are missing: {where}. Fill them, or leave those rows out by missing='drop'."
         )
     if not seen.complete:
-        cause = f"every row has a missing value ({where})" if where else "the data is empty"
+        cause = (
+            f"every row has a missing value ({where})"
+            if where
+            else "the data, or its subset, is empty"
+        )
         raise GPLSIAMError(f"No rows are left to fit: {cause}.")

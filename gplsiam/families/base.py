@@ -113,6 +113,10 @@ class Family(Likelihood):
         value = self.distribution(mu, weights, scale).ppf(level)
         return np.asarray(value / weights if self.discrete else value)
 
+    def draw(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
+        """Return a random y for each mean."""
+        return self.quantile(random.random(len(mu)), mu, weights, scale)
+
     # What the solver sees.
 
     def at(self, block: Frame, eta: Array) -> Factored:

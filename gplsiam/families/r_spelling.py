@@ -9,19 +9,12 @@ from gplsiam.errors import GPLSIAMError
 _CALL = re.compile(r"\s*(?:\w+::)?([\w.]+)\s*\((.*)\)\s*", re.DOTALL)
 # Where R's default is not ours. Only R's own spelling of the name asks for it.
 _R_LINKS = {"Gamma": "inverse", "inverse.gaussian": "inverse_squared"}
-_SETTINGS = ("a", "b", "eps")  # of tw() and betar()
+_SETTINGS = ("a", "b", "eps", "R", "ties")  # of tw(), betar(), ocat() and cox()
 _POWERS = {0: "log", 0.5: "sqrt", 1: "identity"}
 _NEAREST = {
     "quasi": "'quasipoisson', 'quasibinomial' or 'tweedie'",
-    "gaulss": "'gaussian' with dispersion=",
-    "gammals": "'gamma' with dispersion=",
     "twlss": "'tweedie' with dispersion=",
-    "scat": "'gaussian' with cov_type='HC1'",
-    "zip": "'nb'",
-    "ziplss": "'nb'",
-    "ocat": "'binomial', at each threshold",
     "multinom": "'binomial', for each category",
-    "cox.ph": "'poisson', on split follow-up times with an offset",
 }
 
 
@@ -32,7 +25,7 @@ class Spelt(NamedTuple):
     link: Any = None
     keyword: str | None = None
     value: float | None = None
-    settings: tuple[tuple[str, float], ...] = ()
+    settings: tuple[tuple[str, Any], ...] = ()
 
 
 def read_family(text: str) -> Spelt:
@@ -42,12 +35,12 @@ def read_family(text: str) -> Spelt:
     if nearest := _NEAREST.get(name.lower()):
         raise GPLSIAMError(f"The family {name} is not offered. The nearest is {nearest}.")
     if not match:
-        return Spelt(name)
+        return read_family(f"{name}()") if name == "cox.ph" else Spelt(name)
     spelt = Spelt(name, _R_LINKS.get(name))
     for keyword, value in _arguments(text, match[2]):
         if keyword == "link" or (keyword is None and isinstance(value, str)):
             spelt = spelt._replace(link=value)
-        elif keyword in _SETTINGS and isinstance(value, float):
+        elif keyword in _SETTINGS and isinstance(value, str if keyword == "ties" else float):
             spelt = spelt._replace(settings=(*spelt.settings, (str(keyword), value)))
         elif value is not None:
             if isinstance(value, str) or spelt.value is not None:
@@ -55,6 +48,10 @@ def read_family(text: str) -> Spelt:
             spelt = spelt._replace(keyword=keyword and keyword.lower(), value=float(value))
     if name == "tw" and spelt.keyword == "theta":
         spelt = spelt._replace(keyword="p")
+    if name == "cox.ph":
+        spelt = spelt._replace(link=None, settings=(("ties", "breslow"), *spelt.settings))
+    if spelt.keyword in ("q", "qu"):
+        spelt = spelt._replace(keyword="tau")
     return spelt
 
 

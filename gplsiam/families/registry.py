@@ -9,11 +9,34 @@ from gplsiam.errors import GPLSIAMError, check_choice, listing
 from gplsiam.families import exponential
 from gplsiam.families.base import Family, rowwise
 from gplsiam.families.beta import Beta
+from gplsiam.families.distributional.censored import CensoredGaussian, LogNormal, Weibull
+from gplsiam.families.distributional.counts import (
+    CloglogHurdle,
+    Hurdle,
+    NegativeBinomialLS,
+    ZeroInflatedNegativeBinomial,
+    ZeroInflatedPoisson,
+)
+from gplsiam.families.distributional.extremes import (
+    GeneralizedExtremeValue,
+    GeneralizedPareto,
+)
+from gplsiam.families.distributional.location_scale import BetaLS, GammaLS, GaussianLS
+from gplsiam.families.distributional.ordinal import Ordinal
+from gplsiam.families.distributional.shash import Shash
+from gplsiam.families.distributional.student import StudentT, StudentTLS
 from gplsiam.families.negative_binomial import NegativeBinomial
+from gplsiam.families.quantile import Quantile
 from gplsiam.families.r_spelling import read_family
+from gplsiam.families.survival.cox import Cox
+from gplsiam.families.survival.matched import (
+    ConditionalLogistic,
+    ConditionalPoisson,
+    ConditionalQuasiPoisson,
+)
 from gplsiam.families.tweedie import Tweedie
 from gplsiam.likelihoods.likelihood import Likelihood
-from gplsiam.likelihoods.links import as_link
+from gplsiam.likelihoods.links import Link, as_link
 
 FAMILIES: dict[str, type[Likelihood]] = {
     kind.name: kind
@@ -28,7 +51,32 @@ FAMILIES: dict[str, type[Likelihood]] = {
         NegativeBinomial,
         Tweedie,
         Beta,
+        Quantile,
+        Cox,
+        StudentT,
+        Ordinal,
+        LogNormal,
+        Weibull,
+        GaussianLS,
+        GammaLS,
+        ZeroInflatedPoisson,
+        ZeroInflatedNegativeBinomial,
+        Hurdle,
+        CloglogHurdle,
+        Shash,
+        GeneralizedExtremeValue,
+        GeneralizedPareto,
     )
+}
+# What a family becomes when the model has `strata()`, `dispersion=` or a `Surv()` response.
+VARIANTS: dict[tuple[str, str], type[Likelihood]] = {
+    ("binomial", "strata"): ConditionalLogistic,
+    ("poisson", "strata"): ConditionalPoisson,
+    ("quasipoisson", "strata"): ConditionalQuasiPoisson,
+    ("negative_binomial", "dispersion"): NegativeBinomialLS,
+    ("beta", "dispersion"): BetaLS,
+    ("t", "dispersion"): StudentTLS,
+    ("gaussian", "Surv"): CensoredGaussian,
 }
 _ALIASES = {
     "nb": "negative_binomial",
@@ -36,6 +84,11 @@ _ALIASES = {
     "negbin": "negative_binomial",
     "negative.binomial": "negative_binomial",
     "tw": "tweedie",
+    "scat": "t",
+    "ocat": "ordinal",
+    "cox.ph": "cox",
+    "coxph": "cox",
+    "gevlss": "gev",
     "betar": "beta",
     "inversegaussian": "inverse_gaussian",
     "inverse.gaussian": "inverse_gaussian",
@@ -48,6 +101,18 @@ def as_family(family: Any, link: Any = None) -> Likelihood:
     if _is_from_statsmodels(type(family)):
         _check_variance(family, rowwise(found, "variance function"))
     return found
+
+
+def variant(family: Likelihood, feature: str) -> Likelihood:
+    """Return the family that has a feature of the model: a variant, or else itself."""
+    if (kind := VARIANTS.get((family.name, feature))) is None:
+        return family
+    if family.link.name != family.links[0] or getattr(family, "fixed", False):
+        raise GPLSIAMError(
+            f"With {feature}, the {family.name} family takes its default link, and no fixed "
+            "parameter."
+        )
+    return kind(Link(kind.links[0]))
 
 
 def _is_from_statsmodels(kind: type) -> bool:
@@ -73,7 +138,7 @@ def _as_family(family: Any, link: Any) -> Likelihood:
         family = family.__name__
     keyword = None
     value = None
-    settings: tuple[tuple[str, float], ...] = ()
+    settings: tuple[tuple[str, Any], ...] = ()
     if _is_from_statsmodels(type(family)):
         link = family.link if link is None else link
         value = 1 / family.alpha if hasattr(family, "alpha") else getattr(family, "var_power", None)

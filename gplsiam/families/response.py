@@ -12,6 +12,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import on_both
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows, listing
+from gplsiam.families.base import Family
 from gplsiam.likelihoods.likelihood import Likelihood
 
 
@@ -32,6 +33,7 @@ class Response:
     binary: bool
     checksums: tuple[float, ...] = ()
     integer: bool = False
+    limits: tuple[float, ...] = ()  # the least and the greatest value
 
 
 def describe_response(
@@ -49,7 +51,8 @@ def describe_response(
         weights = part.weights
         total = weights.sum()
         mean = weights @ y / total
-        counts = np.concatenate([y * weights, weights]) if family.takes_trials else y * weights
+        sizes = part.own_weights if isinstance(family, Family) else np.ones(part.n)
+        counts = np.concatenate([y * sizes, sizes]) if family.takes_trials else y * sizes
         fraction = np.abs(counts - np.round(counts)).max() if family.discrete else 0.0
         squares = weights @ (y - mean) ** 2
         bad = np.count_nonzero(family.outside(y))
@@ -84,7 +87,8 @@ def describe_response(
         )
     mean = total @ means / total.sum()
     variance = (squares.sum() + total @ (means - mean) ** 2) / total.sum()
-    if low == high or variance < 1e-200:
+    # Times that are all the same still differ in their events.
+    if (low == high or variance < 1e-200) and family.response_columns == 1:
         value = variable.levels[int(low)] if variable.levels else float(low)
         raise GPLSIAMError(
             f"The response {variable.name} is constant ({value!r}), so there is nothing to fit."
@@ -100,6 +104,7 @@ def describe_response(
         not inner.any(),
         checksums,
         not broken.any(),
+        (float(low), float(high)),
     )
 
 
@@ -137,7 +142,7 @@ def _check_form(variable: Variable, family: Likelihood) -> None:
             f"The response {variable.name} has {len(variable.fields)} columns. Only a binomial "
             "response has more than one: cbind(successes, failures)."
         )
-    if variable.levels is None:
+    if variable.levels is None or family.takes_labels:
         return
     if not family.takes_trials:
         raise text_error(variable.source, variable.levels, "Two labels need family='binomial'.")

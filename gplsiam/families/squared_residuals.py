@@ -16,6 +16,7 @@ class Dispersion(Gamma):
     """Squared residuals, whose mean is the scale."""
 
     name = "dispersion"
+    quantity = "scale"
     has_distribution = False
 
     def start(self, y: Array, weights: Array, mean: float) -> Array:

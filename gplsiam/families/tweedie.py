@@ -121,6 +121,10 @@ class Tweedie(Family):
             high = np.where(short, high, middle)
         return np.where(np.exp(-self._compound(mu, weights, scale)[0]) >= level, 0.0, high**4)
 
+    def draw(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
+        rate, shape, size = self._compound(mu, weights, scale)
+        return random.gamma(shape * random.poisson(rate), size)
+
     @property
     def free(self) -> Array:
         power = [] if self.fixed else [scipy.special.logit(self.p - 1)]

@@ -43,6 +43,10 @@ class Estimate:
         `bayesian`, given that what lies on a bound stays there. Intervals do not assume that.
     rho : float
         The correlation of neighbouring rows.
+    df : float
+        The degrees of freedom on which a sandwich was measured.
+    by_cluster : (clusters, free, free) array or None
+        Each cluster's part in `information`, if they are few.
     """
 
     terms: tuple[Term, ...]
@@ -64,6 +68,8 @@ class Estimate:
     direction_draws: dict[int, Array] = field(default_factory=dict)
     bound: Matrix = None
     rho: float = 0.0
+    df: float = np.inf
+    by_cluster: Array | None = None
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
@@ -193,7 +199,7 @@ class Estimate:
 
     @property
     def df_resid(self) -> float:
-        return self.n - float(self.edf.sum())
+        return self.family.left(self.n) - float(self.edf.sum())
 
     def to_raw(self, matrix: Array) -> Array:
         """Return C @ matrix, for the constraint C."""

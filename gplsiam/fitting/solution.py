@@ -74,7 +74,7 @@ class Solution:
         n_flat = problem.design.n_free - prior.rank
         if self.point.family.scale is None:
             total = max(sums.loss + roughness, self.n * problem.least_scale)
-            return float((self.n - n_flat) * np.log(total) + occam)
+            return float((self.point.family.left(self.n) - n_flat) * np.log(total) + occam)
         misfit = sums.loss / self.scale if sums.stencil is None else -2 * sums.stencil[0, 0]
         misfit += roughness / self.scale
         return float(misfit + occam - n_flat * np.log(self.scale))

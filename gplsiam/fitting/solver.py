@@ -222,13 +222,13 @@ class Solver:
             if design.is_restricted
             else smoothed.edf
         )
-        df_resid = max(self.n - edf, LEAST_DF_RESID)
+        df_resid = max(self.family.left(self.n) - edf, LEAST_DF_RESID)
         return replace(solution, scale=max(point.sums.pearson / df_resid, problem.least_scale))
 
     def _smooth(
         self, problem: Problem, point: Point, rho: Array, scale: float, limits: Limits, passes: int
     ) -> Smoothed:
-        n = None if point.family.scale else self.n
+        n = None if point.family.scale else round(self.family.left(self.n))
         updates = _UPDATES_PER_PASS if passes else _UPDATES_AT_START
         plan = Plan(rho, point.family.scale or scale, updates)
         rho, scale, updates = warm_start(problem, point, plan, limits, n, passes)

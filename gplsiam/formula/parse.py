@@ -59,6 +59,7 @@ class Formula:
     smooths: tuple[SmoothCall, ...]
     offsets: tuple[str, ...]
     adds_columns: bool
+    strata: tuple[str, ...] = ()
 
 
 def parse(text: str, columns: Collection[str]) -> Formula:
@@ -79,9 +80,12 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
     linear = []
     smooths = []
     offsets = []
+    strata: list[str] = []
     for product in terms:
         calls = [call for factor in product.factors if (call := _special_call(factor))]
-        if not calls:
+        if any(factor.startswith("strata(") for factor in product.factors):
+            strata += _strata(product)
+        elif not calls:
             linear.append(product)
         elif len(product.factors) > 1 or product.multiplier != 1:
             raise GPLSIAMError(
@@ -98,7 +102,9 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
     linear.sort(key=lambda product: len(product.factors))
     adds_columns = "+" in left and re.fullmatch(r"[^\W\d]\w* \+ [^\W\d]\w*", response) is not None
     shown = " ".join(text.split())
-    return Formula(shown, response, tuple(linear), tuple(smooths), tuple(offsets), adds_columns)
+    return Formula(
+        shown, response, tuple(linear), tuple(smooths), tuple(offsets), adds_columns, tuple(strata)
+    )
 
 
 def _response(tokens: list[Token]) -> str:
@@ -136,6 +142,17 @@ def _offset(call: ast.Call) -> str:
     if len(call.args) != 1 or call.keywords:
         raise GPLSIAMError(f"In {display(ast.unparse(call))}: offset() takes one expression.")
     return ast.unparse(call.args[0])
+
+
+def _strata(product: Product) -> list[str]:
+    call = syntax_tree(product.factors[0])
+    if len(product.factors) > 1 or not isinstance(call, ast.Call) or call.keywords or not call.args:
+        raise GPLSIAMError(
+            "strata() is a term of its own that lists columns, as in strata(g, h). For an effect "
+            "that "
+            "differs between strata, add x:g."
+        )
+    return [ast.unparse(argument) for argument in call.args]
 
 
 def _smooth(call: ast.Call) -> SmoothCall:

@@ -19,7 +19,11 @@ _TOKEN = re.compile(
     | (?P<other>\s+|.)""",
     re.VERBOSE | re.DOTALL,
 )
-_R_NAMES = R_FUNCTIONS | {"as.factor": "factor"}
+_R_NAMES = R_FUNCTIONS | {
+    "as.factor": "factor",
+    "Boundary.knots": "Boundary_knots",
+    "include.lowest": "include_lowest",
+}
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 

@@ -195,8 +195,9 @@ def owned_indices(estimate: Estimate) -> dict[int, IndexTerm]:
 
 def keys_of_terms(estimate: Estimate) -> list[tuple[int, set[str]]]:
     """Return the keys that each block of the linear term, and each smooth, reads."""
+    linear = estimate.design.linear.items()
     found = [
-        (0, {coding.key for coding in block.codings}) for block in linear_term(estimate).blocks
+        (i, {coding.key for coding in block.codings}) for i, term in linear for block in term.blocks
     ]
     for i, term in smooths(estimate).items():
         by = term.group.key if term.group else term.multiplier

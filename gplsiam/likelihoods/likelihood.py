@@ -4,16 +4,20 @@ The update of λ needs no more than scores and information (Wood and Fasiolo 201
 score tests and sandwiches. So a subclass gives `at`, and `value` if there is one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
 from gplsiam._typing import TINY, Array
+from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
+from gplsiam.data.sources.source import Source
 from gplsiam.likelihoods.links import Link
 from gplsiam.likelihoods.units import Predictors, Unit
 from gplsiam.likelihoods.working import Factored, Working
+from gplsiam.terms.term import Term
 
 # Before there is a fit, η is taken from the data or from their overall mean.
 Start = Literal["data", "mean"]
@@ -31,6 +35,14 @@ class RowTotals(NamedTuple):
     log_determinant: float = 0.0  # of the rows' correlation
 
 
+class Prepared(NamedTuple):
+    """A likelihood that has seen its rows, those rows as it fits them, and notes on them."""
+
+    likelihood: "Likelihood"
+    source: Source
+    notes: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """A model of the response given its predictors. `link` is that of the first.
@@ -45,11 +57,18 @@ class Likelihood:
     links: ClassVar[tuple[str, ...]] = ("identity",)  # the default comes first
     # The name and the link of each predictor after the first.
     further_predictors: ClassVar[tuple[tuple[str, str], ...]] = ()
+    takes_strata: ClassVar[bool] = False  # whether it has the field `strata`, for their keys
+    takes_labels: ClassVar[bool] = False  # whether y may be any number of ordered labels
+    default_cov_type: ClassVar[str] = "nonrobust"  # a sandwich, if `value` is only a working loss
     response_columns: ClassVar[int] = 1  # with more, they are under "response", the last as "y"
     has_intercept: ClassVar[bool] = True  # false if a constant in η changes nothing
     has_value: ClassVar[bool] = True  # whether a step should lower `value`; else see `misfit`
     is_factored: ClassVar[bool] = False  # whether `at` gives a `Factored`
     has_distribution: ClassVar[bool] = False
+    quantity: ClassVar[str] = "mean"  # what the first predictor gives
+    has_plain_sandwich: ClassVar[bool] = (
+        False  # whether custom gives its `se` no factor for few clusters
+    )
 
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the mean, open
     support: ClassVar[str] = "finite"  # the range of y, in words
@@ -63,7 +82,8 @@ class Likelihood:
     @property
     def unit(self) -> Unit:
         """The rows that must stay together."""
-        return Predictors(1 + len(self.further_predictors)) if self.further_predictors else Unit()
+        count = 1 + len(self.further_predictors) + len(self.constants)
+        return Predictors(count) if count > 1 else Unit()
 
     @property
     def family(self) -> "Likelihood":
@@ -88,6 +108,12 @@ class Likelihood:
     def at(self, block: Frame, eta: Array) -> Working:
         """Return the scores and the information, in a positive version if it is indefinite."""
         raise NotImplementedError
+
+    def observed_at(self, block: Frame, eta: Array) -> Working | None:
+        """Return the observed information, if custom takes standard errors from it and `at`
+        differs.
+        """
+        return None
 
     def value(self, block: Frame, eta: Array) -> float:
         """Return minus twice the log-likelihood times the scale; infinite outside its range."""
@@ -134,6 +160,23 @@ class Likelihood:
         """Mark the values that the response cannot take."""
         low, high = self.bounds
         return (y < low) | (y > high) if self.reaches_bounds else (y <= low) | (y >= high)
+
+    def prepared(self, source: Source, variable: Variable) -> Prepared:
+        """Check the training rows, and learn from them what the likelihood needs to start."""
+        return Prepared(self, source)
+
+    def identified(self, terms: Sequence[Term], source: Source) -> list[Term]:
+        """Return the terms less what the likelihood conditions away, or refuse them."""
+        return list(terms)
+
+    def left(self, n: int) -> float:
+        """Return the degrees of freedom that conditioning leaves of `n` rows."""
+        return n
+
+    @property
+    def constants(self) -> Sequence[tuple[str, str]]:
+        """The name and the link of each predictor that is a constant, after those with formulas."""
+        return ()
 
     def observed(self, y: Array) -> Array:
         """Return the response as it is fitted."""

@@ -67,15 +67,27 @@ class Unit:
 
 @dataclass(frozen=True)
 class Sets(Unit):
-    """Rows that agree under `key`, or without one all rows. Frames hold them under "unit"."""
+    """Rows that agree under all `keys`; without any, all rows. Frames hold them under "unit"."""
 
-    key: str | None = None
+    keys: tuple[str, ...] = ()
 
     def labels(self, frame: Frame) -> Array:
-        return np.zeros(frame.n, np.int8) if self.key is None else frame[self.key]
+        labels = np.zeros(frame.n, np.int64)
+        for key in self.keys:
+            labels = np.unique(
+                labels * (int(frame[key].max()) + 1) + frame[key], return_inverse=True
+            )[1]
+        return labels
 
     def reached(self, frame: Frame, marks: Marks) -> Array:
         return np.isin(frame["unit"], frame["unit"][marks(frame)])
+
+
+@dataclass(frozen=True)
+class Matched(Sets):
+    """Sets so small that a sample takes them whole."""
+
+    is_divisible = False
 
 
 @dataclass(frozen=True)
@@ -125,12 +137,17 @@ def arranged(source: Source, unit: Unit) -> Source:
     """Return the training rows with the rows of each unit side by side."""
     if not isinstance(unit, Sets):
         return source
-    if not isinstance(source, MemorySource):
-        raise GPLSIAMError(
-            "This family ties rows together across partitions, so it cannot be fitted on Dask. "
-            "Use the frame's .compute()."
-        )
-    labelled = source.mapped(
+    labelled = in_memory(source).mapped(
         lambda frame: Frame(frame.n, frame.columns | {"unit": unit.labels(frame)})
     )
     return labelled.in_order("unit")
+
+
+def in_memory(source: Source) -> MemorySource:
+    """Return the rows of a likelihood that has sets, or refuse Dask's."""
+    if not isinstance(source, MemorySource):
+        raise GPLSIAMError(
+            "A Cox model, or one with strata(), ties rows together across partitions, so it cannot "
+            "be fitted on Dask. Use the frame's .compute()."
+        )
+    return source

@@ -31,6 +31,10 @@ class Working:
         """Return each row's part in X's. A sandwich takes the parts of two rows as independent."""
         return self.unit.by_row(columns * self.scores)
 
+    def halves(self, matrix: Array) -> tuple[Array, Array]:
+        """Return A and B with AB' = X'WX, whose columns go with the rows, run after run."""
+        return matrix, self.times(matrix)
+
     def products(self, matrix: Matrix) -> Array:
         """Return [X z]'W[X z] for the working residuals z, with Wz = s."""
         matrix = as_dense(matrix)
@@ -113,6 +117,10 @@ class Factored(Working):
 
     def row_scores(self, columns: Matrix) -> Matrix:
         return self.weigh(columns) * self.residuals
+
+    def halves(self, matrix: Array) -> tuple[Array, Array]:
+        weighted = self.weigh(matrix)
+        return weighted, weighted
 
     def products(self, matrix: Matrix) -> Array:
         weighted = np.empty((len(matrix) + 1, len(self.residuals)))

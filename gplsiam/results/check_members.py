@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 
 from gplsiam.errors import GPLSIAMError, check_whole, warn
+from gplsiam.families.base import rowwise
+from gplsiam.families.distributional.base import Distributional
 from gplsiam.inference.diagnostics import basis_checks, influence, residual_table, roc
 from gplsiam.inference.diagnostics.residuals import quantile_residuals, residuals, why_not_quantile
 from gplsiam.results.statistic_members import FitStatistics
@@ -16,17 +18,21 @@ class Checks(FitStatistics):
     @property
     def resid_response(self) -> Any:
         """y - μ."""
-        return self._rows.series(partial(residuals, self._estimate, "response"))
+        return self._rows.series(
+            partial(residuals, self._for("mean", is_widened=False), "response")
+        )
 
     @property
     def resid_pearson(self) -> Any:
         """The Pearson residuals, not divided by the root of the scale."""
-        return self._rows.series(partial(residuals, self._estimate, "pearson"))
+        return self._rows.series(partial(residuals, self._for("mean", is_widened=False), "pearson"))
 
     @property
     def resid_deviance(self) -> Any:
         """The deviance residuals, not divided by the root of the scale."""
-        return self._rows.series(partial(residuals, self._estimate, "deviance"))
+        return self._rows.series(
+            partial(residuals, self._for("mean", is_widened=False), "deviance")
+        )
 
     def resid_quantile(self, seed: int = 0, replicates: int | None = None) -> Any:
         """Return quantile residuals, which are standard normal if the model is right.
@@ -41,7 +47,7 @@ class Checks(FitStatistics):
             Return a frame with this many randomizations as columns, and not a series.
         """
         count = 1 if replicates is None else replicates
-        compute = partial(quantile_residuals, self._estimate, self._exact(seed, count), seed, count)
+        compute = partial(quantile_residuals, self._joint, self._exact(seed, count), seed, count)
         if replicates is None:
             return self._rows.series(compute)
         return self._rows.table(compute, range(count))
@@ -49,6 +55,8 @@ class Checks(FitStatistics):
     def _exact(self, seed: int, replicates: int) -> bool:
         check_whole("seed", seed, 0)
         check_whole("replicates", replicates, 1)
+        if not isinstance(self._estimate.family, Distributional):
+            rowwise(self._estimate.family, "quantile residuals")
         if reason := why_not_quantile(self._estimate.family, self._record.response):
             warn(f"These are deviance residuals, not quantile residuals: {reason}.")
         return reason is None
@@ -56,7 +64,10 @@ class Checks(FitStatistics):
     def check(self) -> basis_checks.Check:
         """Check the size of each basis, concurvity, convergence and the residuals."""
         found = basis_checks.check(
-            self._estimate, self._rows, self._record.response, self._sandwich
+            self._joint,
+            (self._part[0] if self._part else self)._rows,
+            self._record.response,
+            self._sandwich,
         )
         return replace(found, on_residuals=tuple(self._notes_on_residuals))
 
@@ -78,6 +89,21 @@ class Checks(FitStatistics):
             raise GPLSIAMError(f"roc() needs a binomial fit; this one is {self.family}.")
         return roc.roc(self._estimate, self._rows)
 
+    def rootogram(self, most: int | None = None) -> pd.DataFrame:
+        """Return the `observed` and `expected` frequency of each count up to `most`.
+
+        Of many rows, about 20,000 random ones are taken.
+        """
+        family = self._joint.family
+        if not family.discrete or why_not_quantile(family, self._record.response):
+            raise GPLSIAMError(
+                f"A rootogram needs whole counts and their distribution; this fit is {self.family}."
+            )
+        if most is not None:
+            check_whole("most", most, 1)
+        frame = residual_table.thinned(self._rows, self.nobs, 0)
+        return residual_table.frequencies(self._joint, frame, most)
+
     def diagnostics(self, seed: int = 0, replicates: int | None = None) -> pd.DataFrame:
         """Return the table that `plot_diagnostics` draws, for at most about 20,000 random rows.
 
@@ -95,4 +121,4 @@ class Checks(FitStatistics):
         exact = self._exact(seed, 1 if replicates is None else replicates)
         replicates = replicates or (40 if exact and self._estimate.family.discrete else 1)
         frame = residual_table.thinned(self._rows, self.nobs, seed)
-        return residual_table.residual_table(self._estimate, frame, exact, seed, replicates)
+        return residual_table.residual_table(self._joint, frame, exact, seed, replicates)

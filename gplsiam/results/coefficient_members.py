@@ -11,6 +11,8 @@ from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.covariance import coefficients as coefs
 from gplsiam.inference.covariance import weight_table
+from gplsiam.inference.predictions.bands import find_smooth
+from gplsiam.inference.predictor import index_terms
 from gplsiam.inference.testing import hypotheses
 from gplsiam.inference.testing.equal_indices import angle_covariance, equal_indices
 from gplsiam.linalg.mixed import square
@@ -57,12 +59,12 @@ class Coefficients(Fitted):
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of `tvalues`, from the normal distribution."""
-        return coefs.two_sided(self.tvalues)
+        """The two-sided p-values of `tvalues`: normal, or t with clusters, HAC or a design."""
+        return self._coefficients.reference.two_sided(self.tvalues)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the limits of each coefficient's 1 - `alpha` interval, as columns 0 and 1."""
-        reach = coefs.critical_value(alpha) * self.bse
+        reach = self._coefficients.reference.critical_value(alpha) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     @property
@@ -120,3 +122,8 @@ class Coefficients(Fitted):
             angles = np.flatnonzero(self._estimate.design.is_angle)
             return square(self._estimate.covariance, angles)
         return angle_covariance(self._estimate, self._rows)
+
+    def _index_mean(self, label: str) -> float:
+        i = find_smooth(self._estimate, label)
+        term = index_terms(self._estimate)[i]
+        return float(term.weights(self._estimate.own(i))[0] @ term.index.mean)

@@ -25,7 +25,7 @@ from gplsiam.inference.predictions import differences
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.results.state import Fitted
 
-Which = Literal["linear", "link", "mean"]
+Which = Literal["linear", "link", "mean", "quantile", "probability"]
 
 
 class Effects(Fitted):
@@ -41,6 +41,8 @@ class Effects(Fitted):
         offset: Any = None,
         weights: Any = None,
         ratio: bool = False,
+        q: float | None = None,
+        category: Any = None,
     ) -> Any:
         """Return the prediction of each row of `data` minus that of `reference`.
 
@@ -53,7 +55,8 @@ class Effects(Fitted):
         average : bool
             Return one row, the mean of the differences.
         which : str
-            Subtract on the scale of the link (`"linear"`) or of the `"mean"`.
+            Subtract on the scale of the link (`"linear"`) or of the `"mean"`; or take a
+            `"quantile"` of the response, or the `"probability"` of an ordinal category.
         exponentiate : bool
             Turn the estimate and its limits into a rate or odds ratio. `se` stays that of its log.
         alpha : float
@@ -66,13 +69,15 @@ class Effects(Fitted):
         ratio : bool
             With `which="mean"`, divide the two means, as for a marginal risk ratio. `se` is that
             of the log.
+        q, category : optional
+            The level of the quantile, and the category.
 
         Returns
         -------
         DataFrame
             `estimate`, `se`, `lower` and `upper`.
         """
-        scale = Scale(which, exponentiate, alpha, ratio)
+        scale = Scale(which, exponentiate, alpha, ratio, q, category)
         if weights is not None and not average:
             raise GPLSIAMError("weights= belongs to the mean over rows, so it needs average=True.")
         base = self._other_rows(reference, scale, offset)
@@ -82,7 +87,7 @@ class Effects(Fitted):
             else self._other_rows(data, scale, offset)
         )
         rows, base = (checked(self._estimate, each, blank=True) for each in (rows, base))
-        return row_contrasts.contrast(self._widened, rows, base, scale, average)
+        return row_contrasts.contrast(self._for(which), rows, base, scale, average)
 
     def effect(
         self,
@@ -99,6 +104,8 @@ class Effects(Fitted):
         offset: Any = None,
         ratio: bool = False,
         difference: bool = False,
+        q: float | None = None,
+        category: Any = None,
     ) -> pd.DataFrame:
         """Return the mean change over the training rows when a column is set to some values.
 
@@ -115,7 +122,7 @@ class Effects(Fitted):
             used is in the result's `attrs["reference"]`.
         by : str, optional
             Average within each level of this column.
-        which, exponentiate, alpha, weights, offset, ratio
+        which, exponentiate, alpha, weights, offset, ratio, q, category
             As for `contrast`.
         data : DataFrame, optional
             Average over these rows instead.
@@ -138,12 +145,12 @@ class Effects(Fitted):
         names: list[Any] = list(variable) if isinstance(variable, list | tuple) else [variable]
         if not names or len(set(map(str, names))) < len(names):
             raise GPLSIAMError("variable must name a column, or several different ones.")
-        scale = Scale(which, exponentiate, alpha, ratio)
+        scale = Scale(which, exponentiate, alpha, ratio, q, category)
         has_rows = any(each is not None for each in (data, self._source, by, weights, offset))
         population = self._population(data, scale, weights, offset, by) if has_rows else None
         encoder = self._record.encoder
         return column_effects.effect(
-            self._widened, encoder, population, names, at, reference, scale, difference
+            self._for(which), encoder, population, names, at, reference, scale, difference
         )
 
     def slope(
@@ -158,15 +165,19 @@ class Effects(Fitted):
         weights: Any = None,
         offset: Any = None,
         difference: bool = False,
+        q: float | None = None,
+        category: Any = None,
     ) -> pd.DataFrame:
         """Return the mean derivative in a column, wherever it enters. That in a date is per day.
 
         The arguments, and the result's columns, are as for `effect`.
         """
-        scale = Scale(which, exponentiate, alpha)
+        scale = Scale(which, exponentiate, alpha, False, q, category)
         population = self._population(data, scale, weights, offset, by)
         encoder = self._record.encoder
-        return column_effects.slope(self._widened, encoder, population, variable, scale, difference)
+        return column_effects.slope(
+            self._for(which), encoder, population, variable, scale, difference
+        )
 
     def index_effect(
         self,
@@ -183,6 +194,8 @@ class Effects(Fitted):
         step: float | Literal["iqr", "sd"] | Mapping[str, float] | None = None,
         quantiles: Sequence[float] | None = None,
         reference: float | None = None,
+        q: float | None = None,
+        category: Any = None,
     ) -> pd.DataFrame:
         """Return the mean change when all covariates of an index rise together.
 
@@ -190,7 +203,7 @@ class Effects(Fitted):
         ----------
         label : str, optional
             As in `edf`; without its group, all groups. By default every index.
-        which, exponentiate, alpha, data, weights, offset, ratio
+        which, exponentiate, alpha, data, weights, offset, ratio, q, category
             As for `effect`.
         difference : bool
             Give each later group's effect minus the first's, and its `pvalue`.
@@ -212,9 +225,9 @@ class Effects(Fitted):
             raise GPLSIAMError("reference= is the level that quantiles= are measured from.")
         if quantiles is not None and step is not None:
             raise GPLSIAMError("Give either step= or quantiles=, not both.")
-        scale = Scale(which, exponentiate, alpha, ratio)
+        scale = Scale(which, exponentiate, alpha, ratio, q, category)
         return mixtures.index_effect(
-            self._widened,
+            self._for(which),
             self._record.encoder,
             self._population(data, scale, weights, offset),
             label,
@@ -263,7 +276,7 @@ class Effects(Fitted):
         """
         population = self._population(data, Scale("mean"), weights, offset, by, is_total=True)
         return attribution.attributable(
-            self._widened, self._record.encoder, population, variable, reference, between, alpha
+            self._for("mean"), self._record.encoder, population, variable, reference, between, alpha
         )
 
     def smooth_difference(
@@ -327,6 +340,9 @@ class Effects(Fitted):
             if offset is not None:
                 raise GPLSIAMError("offset= describes new rows, so it needs data=.")
             return populations.weighted(self._rows, encoder, weights, has_own)
+        survey = self._record.survey
+        if weights is None and survey and survey.weights in Table.of(data).names:
+            weights, has_own = survey.weights, False
         has_own = has_own and (is_total or has_weights(data, encoder))
         rows = self._other_rows(data, scale, offset, has_own)
         return populations.weighted(rows, encoder, weights, has_own)

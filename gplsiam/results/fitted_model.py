@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING
 
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.passes.progress import progress_bar
+from gplsiam.results.forecast_members import Forecasts
 from gplsiam.results.plot_members import Plots
-from gplsiam.results.prediction_members import Predictions
 from gplsiam.results.smooth_members import Smooths
+from gplsiam.results.survival_members import Survival
 from gplsiam.storage.record import Record, Statistics
 
 if TYPE_CHECKING:
     from gplsiam.report.summary import Summary
 
 
-class GPLSIAMResults(Plots, Predictions, Smooths):
+class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
     """A fitted model, as `gam`, `GPLSIAM.fit` and `load` return it.
 
     Row-wise members are on the index of the rows that were fitted, and stay lazy for Dask data.
@@ -25,7 +26,7 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
     ----------
     formula, family, link, method, cov_type : str
     family_params : dict
-        θ, p or φ of the negative binomial, Tweedie or beta family.
+        The family's own parameters, such as θ; `family_table` has their errors.
     scale : float
         The dispersion, which is the paper's 1/φ. With a `dispersion` model, see
         `predict(which="scale")` instead.
@@ -61,18 +62,20 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
         names = list(self.params.index)
         return SimpleNamespace(formula=self.formula, endog_names=response, exog_names=names)
 
-    def summary(self, alpha: float = 0.05) -> "Summary":
+    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> "Summary":
         """Return the summary: text when printed, HTML in a notebook, LaTeX from `as_latex()`.
 
         Parameters
         ----------
         alpha : float
             One less the level of the intervals.
+        exponentiate : bool
+            Show linear coefficients and their limits as ratios. The error stays that of the log.
         """
         from gplsiam.report.summary import summarise
 
         with progress_bar(False if self._is_quiet else None, "Summarising"):
-            return summarise(self, self._record, alpha)
+            return summarise(self, self._record, alpha, exponentiate)
 
     def save(self, path: str | os.PathLike[str], include_data: bool | None = None) -> None:
         """Write the model to one file, which `gplsiam.load` reads in this and later versions.
@@ -94,10 +97,15 @@ class GPLSIAMResults(Plots, Predictions, Smooths):
 
     def _completed(self) -> tuple[Record, Statistics]:
         """Return all that is otherwise computed on first use."""
-        of_scale = self.dispersion._completed() if self.dispersion else (None, None)
+        of_scale = self.predictors[1]._completed() if self._record.dispersion else (None, None)
         record = replace(
             self._record, estimate=self._joint_widened, notes=self.notes, dispersion=of_scale[0]
         )
         return record, Statistics(
-            self._totals, self.null_deviance, self._joint_tests, self._angle_covariance, of_scale[1]
+            self._totals,
+            self.null_deviance,
+            self._joint_tests,
+            self._angle_covariance,
+            of_scale[1],
+            self._free_variance,
         )

@@ -31,15 +31,17 @@ class NoiseModel(Fitted):
     def dispersion(self) -> Self | None:
         """The model of the log of the scale, with tables, plots and effects of its own, or None."""
         if (record := self._record.dispersion) is None:
-            return None
+            return self._later_predictors.get("scale")
         rows = self._source and squared_residuals(self._estimate, record.encoder, self._source)
         return type(self)(record, rows, self._saved and self._saved.dispersion)
 
     @cached_property
     def predictors(self) -> tuple[Self, ...]:
         """The results of each predictor: these first, then any others or that of `dispersion`."""
-        if self.dispersion or self._part:
-            return (self, self.dispersion) if self.dispersion else (self,)
+        if self._record.dispersion and self.dispersion:
+            return self, self.dispersion
+        if self._part:
+            return (self,)
         record = self._record
         formulas = record.formula.split(BETWEEN_FORMULAS)
         others = []

@@ -1,10 +1,11 @@
 """Figures. matplotlib is imported on first use."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from gplsiam.families.squared_residuals import Dispersion
+from gplsiam.data.encoding.changes import Change
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.weight_table import index_table
@@ -31,6 +32,7 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         simultaneous: bool = False,
         intercept: bool = False,
         all_terms: bool = False,
+        exponentiate: bool = False,
         ax: Any = None,
     ) -> "Figure":
         """Draw a panel for each smooth, from `smooth_estimates`.
@@ -52,9 +54,12 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
             Include the error of the intercept in the bands.
         all_terms : bool
             Add a panel for each linear term that is no interaction.
+        exponentiate : bool
+            Draw ratios, on a log axis.
         ax : Axes or sequence of Axes, optional
             One for each panel.
         """
+        from gplsiam.report.plots.labels import ratio_name
         from gplsiam.report.plots.smooth_plots import plot_smooths
 
         band = Band(alpha, simultaneous, intercept=intercept)
@@ -67,7 +72,14 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
                 added += [each.of_predictor(name, other.link) for each in own]
         has_own = terms is not None or self._estimate.terms[1:] or not added
         own = self._panels(terms, band, residuals, rug) if has_own else []
-        return plot_smooths([*own, *added], band, residuals, rug, ax)
+        shown = [*own, *added]
+        if exponentiate:
+            ratio = ratio_name(self.link, self._estimate.family.quantity)
+            shown = [
+                replace(p, quantity=ratio if p.quantity == Panel.quantity else "Ratio")
+                for p in shown
+            ]
+        return plot_smooths(shown, band, residuals, rug, ax, exponentiate)
 
     def _panels(self, terms: Any, band: Band, residuals: bool, rug: bool) -> list[Panel]:
         source = self._source if rug else None
@@ -120,8 +132,11 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
             offset=offset,
             ratio=ratio,
         )
-        of = "scale" if isinstance(self._estimate.family, Dispersion) else "mean"
-        return plot_effect(table, by, Scale(which, exponentiate, alpha, ratio), self.link, of, ax)
+        scale, rug = Scale(which, exponentiate, alpha, ratio), None
+        if (exponentiate or ratio) and other is None and (data is not None or self._source):
+            present = partial(Change(self._record.encoder, names).present, name=variable)
+            rug = self._population(data, scale, weights, offset).column(present)[0]
+        return plot_effect(table, by, scale, self.link, self._estimate.family.quantity, ax, rug)
 
     def plot_index(
         self, *, standardised: bool = True, alpha: float = 0.05, ax: Any = None
@@ -140,11 +155,21 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         ax : Axes or sequence of Axes, optional
             One for each `si` in the formula; its groups share a panel.
         """
-        from gplsiam.report.plots.weight_plots import plot_weights
+        from gplsiam.report.plots.weight_plots import plot_weights, trend_in_words
 
         terms = list(predictor.owned_indices(self._estimate).values())
         table = index_table(self._widened, alpha)
-        return plot_weights(table, terms, standardised, alpha, ax)
+        owners = predictor.owned_indices(self._estimate).items()
+        trends = {term.label: trend_in_words(self._estimate, i) for i, term in owners}
+        return plot_weights(table, terms, standardised, alpha, ax, trends)
+
+    def plot_rootogram(self, most: int | None = None, *, ax: Any = None) -> "Figure":
+        """Draw the table of `rootogram`. A bar that ends outside the shading is a miss of the
+        family.
+        """
+        from gplsiam.report.plots.residual_plots import plot_rootogram
+
+        return plot_rootogram(self.rootogram(most), self._record.encoder.response.name, ax)
 
     def plot_diagnostics(
         self, *, seed: int = 0, replicates: int | None = None, ax: Any = None

@@ -1,5 +1,6 @@
 """Predictions at the training rows or at new ones."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -10,19 +11,23 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.loading import load_new, load_to_predict
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
+from gplsiam.families.base import Family
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import predictor
 from gplsiam.inference.predictions import simulation
-from gplsiam.inference.predictions.prediction import Prediction, predict
+from gplsiam.inference.predictions.prediction import Prediction, predict, warn_if_unknown
 from gplsiam.inference.predictions.selection import (
     Labels,
     design_matrix,
     design_names,
     encoder_for,
+    extrapolating,
     kept_labels,
     only,
 )
 from gplsiam.results.noise_members import NoiseModel
+
+Extrapolation = Literal["linear", "constant"]
 
 
 class Predictions(NoiseModel):
@@ -34,11 +39,15 @@ class Predictions(NoiseModel):
     def predict(
         self,
         data: Any = None,
-        which: Literal["mean", "linear", "terms", "index", "scale", "design"] = "mean",
+        which: Literal[
+            "mean", "linear", "terms", "index", "scale", "design", "quantile", "probability"
+        ] = "mean",
         *,
+        q: float | Sequence[float] | None = None,
         offset: Any = None,
         terms: Labels = None,
         exclude: Labels = None,
+        extrapolate: Extrapolation = "linear",
     ) -> Any:
         """Predict at new rows, or at the training rows.
 
@@ -50,18 +59,29 @@ class Predictions(NoiseModel):
         which : str
             The `"mean"`, the `"linear"` predictor, the `"terms"` that add up to it, the value of
             each `"index"`, or the `"scale"`, which for a Gaussian response is its variance. The
-            `"design"` matrix times `params`, plus any offset, is the linear predictor.
+            `"design"` matrix times `params`, plus any offset, is the linear predictor. Also a
+            `"quantile"` of the response, or the `"probability"` of each ordinal category.
+        q : float or list of float, optional
+            The level of the quantile. A list gives a column for each.
         offset : str or array, optional
             The new rows' offset, if the model got `offset=`. Needed if that was an array.
         terms, exclude : str or list of str, optional
             The labels of the terms to keep, or to set to zero. An excluded smooth needs no data.
+        extrapolate : str
+            Beyond its training range a curve goes on as a `"linear"` one, or stays `"constant"`.
 
         Returns
         -------
         Series or DataFrame
             On the index of `data`.
         """
-        check_choice("which", which, ("mean", "linear", "terms", "index", "scale", "design"))
+        check_choice(
+            "which",
+            which,
+            ("mean", "linear", "terms", "index", "scale", "design", "quantile", "probability"),
+        )
+        if (which == "quantile") != (q is not None):
+            raise GPLSIAMError("which='quantile' and q= go together; give both or neither.")
         if offset is not None and (which == "index" or (which == "scale" and self.dispersion)):
             warn(f"offset= belongs to the mean, and is not used for which={which!r}.")
         if which == "scale":
@@ -69,22 +89,25 @@ class Predictions(NoiseModel):
                 return self.dispersion.predict(data, terms=terms, exclude=exclude) * self.scale
             rows = self._new_rows(self._estimate, data, offset, None, False)
             return rows.series(partial(_constant, self.scale))
-        estimate = only(self._estimate, terms, exclude)
+        chosen = only(self._for(which, is_widened=False), terms, exclude)
+        estimate = extrapolating(chosen, extrapolate)
         if which == "index" and data is not None:
             indices = predictor.index_terms(estimate).values()
             source = load_new(data, self._record.encoder, [v for t in indices for v in t.variables])
         else:
-            source = self._new_rows(estimate, data, offset, None, False)
+            source = self._new_rows(estimate, data, offset, None, q is not None)
         if which == "design":
             compute = partial(design_matrix, self._estimate, estimate)
             return source.table(compute, design_names(self._estimate))
-        values = predict(estimate, source, which, bool(self._record.encoder.offsets))
-        if which == "terms" and estimate is not self._estimate:
+        values = predict(estimate, source, which, bool(self._record.encoder.offsets), q=q)
+        if which == "mean" and data is not None:
+            warn_if_unknown(estimate, source, self._record.response)
+        if which == "terms" and chosen is not self._estimate:
             gone = set(values.columns) - kept_labels(self._estimate, terms, exclude) - {"offset"}
             return values.drop(columns=sorted(gone))
         return values
 
-    def _predict_every_row(self, data: Any) -> Any:
+    def _predict_every_row(self, data: Any, which: str = "mean") -> Any:
         """Return means with a warning in place of NaN, for rows that must all be scored."""
         encoder = self._record.encoder
         if lags := encoder.reader.lags:
@@ -93,7 +116,7 @@ class Predictions(NoiseModel):
                 "history, so their first values stand in for earlier ones."
             )
         source = load_to_predict(data, encoder, None, None, False, steady=True)
-        return predict(self._estimate, source, "mean", bool(encoder.offsets), blank=False)
+        return predict(self._joint, source, which, bool(encoder.offsets), blank=False)
 
     def get_prediction(
         self,
@@ -104,6 +127,7 @@ class Predictions(NoiseModel):
         which: Literal["mean", "linear"] = "mean",
         terms: Labels = None,
         exclude: Labels = None,
+        extrapolate: Extrapolation = "linear",
     ) -> Prediction:
         """Predict with intervals; call `summary_frame()` on the result.
 
@@ -118,7 +142,7 @@ class Predictions(NoiseModel):
             default they are read from `data` as in training.
         which : str
             The `"mean"`, or the `"linear"` predictor with errors on the link scale.
-        terms, exclude
+        terms, exclude, extrapolate
             As for `predict`.
 
         Returns
@@ -126,7 +150,7 @@ class Predictions(NoiseModel):
         Prediction
         """
         check_choice("which", which, ("mean", "linear"))
-        estimate = only(self._widened, terms, exclude)
+        estimate = extrapolating(only(self._for(which), terms, exclude), extrapolate)
         rows = partial(self._new_rows, estimate, data, offset, weights)
         return Prediction(estimate, rows, which == "linear")
 
@@ -167,8 +191,8 @@ class Predictions(NoiseModel):
         if weights is not None and not is_response:
             warn("weights= only changes the draws of which='response', and is not used.")
         is_placed = is_response and bool(self.rho)
-        rows = self._new_rows(self._estimate, data, offset, weights, is_response, is_placed)
-        return simulation.sample(self._widened, rows, n, which, seed, self.rho)
+        rows = self._new_rows(self._for(which), data, offset, weights, is_response, is_placed)
+        return simulation.sample(self._for(which), rows, n, which, seed, self.rho)
 
     def _new_rows(
         self,
@@ -179,16 +203,16 @@ class Predictions(NoiseModel):
         weighted: bool,
         placed: bool = False,
     ) -> Source:
-        if data is not None and weighted:
+        if data is not None and weighted and isinstance(estimate.family, Family):
             rows = load_to_predict(
                 data, self._encoder_of_both, offset, weights, weighted, placed=placed
             )
             return self._with_scale(rows)
         if data is not None:
             encoder = self._record.encoder
-            if len(estimate.terms) < len(self._estimate.terms):
+            if len(estimate.terms) < len(self._joint.terms):
                 encoder = encoder_for(estimate, encoder)
-            return load_to_predict(data, encoder, offset, weights, weighted)
+            return load_to_predict(data, encoder, offset, weights, False)
         if offset is not None or weights is not None:
             raise GPLSIAMError("offset= and weights= describe new rows, so they need data=.")
         return self._rows

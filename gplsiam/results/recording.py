@@ -5,11 +5,14 @@ from dataclasses import replace
 from gplsiam.data.loading import Training
 from gplsiam.families.response import Response
 from gplsiam.inference.covariance.events import are_edges_settled
+from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.covariance.observed import with_observed_information
+from gplsiam.inference.covariance.replicates import with_replicates
 from gplsiam.inference.covariance.sandwich import default_maxlags, with_sandwich
 from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
 from gplsiam.noise.alternation import NoisyFit, ScaleFit
 from gplsiam.noise.scale import squared_residuals
-from gplsiam.report.notes.on_fit import doubts, on_data, on_fit
+from gplsiam.report.notes.on_fit import doubts, on_data, on_fit, on_weights
 from gplsiam.report.notes.on_noise import on_series, on_thin_scales
 from gplsiam.specification.equations import Equation
 from gplsiam.specification.options import Covariance
@@ -26,22 +29,28 @@ def record_of(
     covariance: Covariance,
 ) -> tuple[Record, list[str]]:
     """Return the record, and what deserves a warning."""
-    cov_type, maxlags = covariance.kind, covariance.maxlags
+    cov_type, maxlags, survey = covariance.kind, covariance.maxlags, covariance.survey
+    cov_type = "design" if survey else cov_type
     outcome = fit.outcome
-    estimate = outcome.estimate
+    estimate = with_observed_information(outcome.estimate, fit.rows)
     if outcome.at_edge and are_edges_settled(estimate, fit.rows):
         outcome = replace(outcome, at_edge=False)
     warnings = doubts(outcome)
     notes = [*warnings, *training.doubts, *mean.notes]
     notes += on_data(training, response, estimate.family)
+    notes += [] if survey else on_weights(training.encoder, response, estimate.family)
     notes += on_fit(outcome, fit.rows)
     notes += [] if fit.rho is None else on_series(fit.rows, fit.rho)
     if cov_type == "HAC" and maxlags is None:
         correlations = autocorrelations(estimate, fit.rows, 1)["autocorrelation"]
         maxlags = default_maxlags(float(correlations.sum()), response.n)
     if cov_type != "nonrobust":
-        estimate, on_sandwich = with_sandwich(estimate, fit.rows, cov_type, maxlags or 0)
+        estimate, on_sandwich = with_sandwich(
+            estimate, fit.rows, cov_type, Sandwich(maxlags or 0, survey=survey)
+        )
         notes += on_sandwich
+    if survey:
+        estimate = with_replicates(estimate, fit.rows, response, survey)
     record = Record(
         mean.formula,
         mean.encoder,
@@ -54,6 +63,7 @@ def record_of(
         maxlags or 0,
         None if fit.rho is None else float(fit.rho),
         fit.rho_error,
+        survey=survey,
     )
     if scale and fit.scale:
         warnings += [f"Dispersion: {each}" for each in doubts(fit.scale.outcome)]
@@ -68,7 +78,9 @@ def _scale_record(of_mean: Record, fit: NoisyFit, own: ScaleFit, equation: Equat
     estimate = own.outcome.estimate
     rows = squared_residuals(of_mean.estimate, equation.encoder, fit.rows)
     if of_mean.cov_type != "nonrobust":
-        estimate = with_sandwich(estimate, rows, of_mean.cov_type, of_mean.maxlags)[0]
+        estimate = with_sandwich(
+            estimate, rows, of_mean.cov_type, Sandwich(of_mean.maxlags, survey=of_mean.survey)
+        )[0]
     return replace(
         of_mean,
         formula=equation.formula,

@@ -1,6 +1,7 @@
 """What every member of the results reads: the record of the fit, and its rows."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,15 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.widen import widened
+from gplsiam.inference.covariance.family_table import constants
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.predictions.selection import of_predictor
 from gplsiam.inference.predictor import smooths
 from gplsiam.inference.testing.smooth_tests import smooth_tests
 from gplsiam.report.notes.on_fit import findings
 from gplsiam.report.notes.on_noise import on_residuals
+from gplsiam.report.notes.on_structure import on_restrictions, on_second_indices, on_small_levels
+from gplsiam.results.recipe import Recipe
 from gplsiam.storage.record import Record, Statistics
 
 
@@ -28,7 +32,9 @@ class Fitted:
         statistics: Statistics | None = None,
         is_quiet: bool = False,
         part: "tuple[Fitted, int] | None" = None,
+        recipe: Recipe | None = None,
     ) -> None:
+        self._recipe = recipe
         self._is_quiet = is_quiet
         self._record = record
         self._source = source
@@ -49,10 +55,16 @@ class Fitted:
         self.formula = record.formula
         self.method = record.method
         self.cov_type = record.cov_type
-        self._sandwich = None if record.cov_type == "nonrobust" else Sandwich(record.maxlags)
+        self._sandwich = (
+            None
+            if record.cov_type == "nonrobust"
+            else Sandwich(record.maxlags, estimate.df, record.survey)
+        )
         self.family = estimate.family.name
         self.link = str(self._estimate.family.link)
-        self.family_params = estimate.family.params
+        self.family_params = estimate.family.params | {
+            name: own[0] for name, own in constants(estimate).items()
+        }
         self.scale = estimate.noise_scale if record.dispersion else estimate.scale
         self.nobs = estimate.n
         self.df_resid = estimate.df_resid
@@ -61,12 +73,27 @@ class Fitted:
         self.n_iter = estimate.n_iter
         self.dropped = record.dropped
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The recipe holds the user's whole table, and their functions, which may not pickle."""
+        return vars(self) | {"_recipe": None}
+
+    def _require_recipe(self, member: str) -> Recipe:
+        if self._recipe is None:
+            raise GPLSIAMError(
+                f"{member} needs the data that were fitted, which a saved model lacks. Fit it "
+                "again."
+            )
+        return self._recipe
+
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """The notes under the summary."""
         return (
             *self._record.notes,
             *findings(self._joint, self._rows, self._record.response),
+            *on_restrictions(self._joint, self._rows),
+            *on_second_indices(self._joint, self._rows, self._sandwich),
+            *on_small_levels(self._joint, self._record.encoder, self._rows, self._record.response),
             *self._notes_on_residuals,
         )
 
@@ -85,6 +112,12 @@ class Fitted:
     @cached_property
     def _widened(self) -> Estimate:
         return of_predictor(self._joint_widened, self._number)
+
+    def _for(self, which: str, is_widened: bool = True) -> Estimate:
+        """Return the fit that gives a quantity. One of the response needs all predictors."""
+        if which in ("mean", "response", "quantile", "probability") and not self._number:
+            return self._joint_widened if is_widened else self._joint
+        return self._widened if is_widened else self._estimate
 
     @cached_property
     def _joint_tests(self) -> Array:

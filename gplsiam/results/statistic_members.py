@@ -3,8 +3,10 @@
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
+from gplsiam.inference.covariance.family_table import family_table, free_variance
 from gplsiam.inference.fit_totals import Totals, null_deviance, totals
 from gplsiam.results.state import Fitted
 
@@ -13,6 +15,17 @@ class FitStatistics(Fitted):
     @cached_property
     def _totals(self) -> Totals:
         return totals(self._joint, self._rows, self._record.response)
+
+    @cached_property
+    def _free_variance(self) -> float:
+        if self._saved and self._saved.free_variance is not None:
+            return self._saved.free_variance
+        return np.nan if self._source is None else free_variance(self._joint, self._rows)
+
+    @property
+    def family_table(self) -> pd.DataFrame:
+        """θ, degrees of freedom, cut points and their like: `estimate`, `se`, `lower`, `upper`."""
+        return family_table(self._joint, self._free_variance)
 
     @property
     def llf(self) -> float:
@@ -60,3 +73,8 @@ class FitStatistics(Fitted):
         record = self._record
         df = self.edf_total + self._estimate.family.n_estimated + (record.rho_error is not None)
         return df + float(record.dispersion.estimate.edf.sum()) - 1 if record.dispersion else df
+
+    @property
+    def _complete_df(self) -> float:
+        """The degrees of freedom from which the pooling of imputations starts."""
+        return min(self._joint.df, self.df_resid)

@@ -1,24 +1,31 @@
 """Read the formulas of all predictors, with one set of rows for them all."""
 
+import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 from gplsiam._typing import Array
 from gplsiam.data.covariates import spell_out
+from gplsiam.data.encoding.contrasts import Block
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.variables import key
+from gplsiam.data.expressions.surv import FIELDS
 from gplsiam.data.loading import Training, Wanted, load_training
 from gplsiam.data.series.lags import Lag
 from gplsiam.data.series.ordering import on_timeline
+from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
+from gplsiam.families.registry import variant
+from gplsiam.families.response import Response, as_observed, describe_response
 from gplsiam.formula.parse import BETWEEN_FORMULAS, Formula, parse
-from gplsiam.formula.spelling import display
+from gplsiam.formula.spelling import alias, display, syntax_tree
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.specification.options import NoiseOptions, RowOptions, Smoothing, is_one_sided
 from gplsiam.terms.build import Plan, build_terms, plan_smooths, predictors
-from gplsiam.terms.linear import without_constant
+from gplsiam.terms.linear import LinearTerm, without_constant
 from gplsiam.terms.term import Term
 
 
@@ -53,6 +60,13 @@ class Equation:
             {**self.samples, **{i + len(self.terms): own for i, own in other.samples.items()}},
             (*self.notes, *other.notes),
         )
+
+    def for_family(self, family: Likelihood, source: Source) -> "Equation":
+        """Return the equation with a predictor for each constant, and less what has no effect."""
+        constant = LinearTerm.of([Block("Intercept", ())])
+        first = 1 + len(family.further_predictors)
+        added = [replace(constant, predictor=first + j) for j in range(len(family.constants))]
+        return replace(self, terms=(*family.identified(self.terms, source), *added))
 
 
 @dataclass(frozen=True)
@@ -98,8 +112,10 @@ class Written:
 
 def parse_formulas(
     formula: Any, dispersion: str | None, table: Table, family: Likelihood
-) -> list[Formula]:
-    """Return the formula of each predictor, and last any of the scale."""
+) -> tuple[list[Formula], Likelihood]:
+    """Return the formula of each predictor and last any of the scale, and the family that they ask
+    for.
+    """
     columns = [str(name) for name in table.data.columns.tolist()]
     first, *later = formula if isinstance(formula, list | tuple) and formula else [formula]
     mean = parse(first, columns)
@@ -108,7 +124,12 @@ def parse_formulas(
             f"A binomial response cannot be the sum {display(mean.response)}. For counts "
             "write cbind(successes, failures)."
         )
+    family = _suiting(family, mean, dispersion)
+    if family.response_columns == len(FIELDS) and not mean.response.startswith("Surv("):
+        mean = replace(mean, response=f"Surv({mean.response})")
     names = [name for name, _ in family.further_predictors]
+    if dispersion is not None and names[:1] == ["scale"] and not later:
+        later, dispersion = [dispersion], None
     if len(later) > len(names) or not all(map(is_one_sided, later)):
         raise GPLSIAMError(
             f"The {family.name} family takes {1 + len(names)} formula{'s' * bool(names)}. Only "
@@ -116,8 +137,52 @@ def parse_formulas(
         )
     others = dict(zip(names, [*later, *["~ 1"] * len(names)]))
     others |= {} if dispersion is None else {"log_scale": dispersion}
-    parsed = (parse(f"{name} {text}", columns) for name, text in others.items())
-    return [mean, *(replace(each, response=mean.response) for each in parsed)]
+    parsed = [parse(f"{name} {text}", columns) for name, text in others.items()]
+    if any(each.strata for each in parsed):
+        raise GPLSIAMError("strata() belongs to the first formula.")
+    return [mean, *(replace(each, response=mean.response) for each in parsed)], family
+
+
+def _suiting(family: Likelihood, mean: Formula, dispersion: str | None) -> Likelihood:
+    features = {
+        "strata": mean.strata,
+        "Surv": mean.response.startswith("Surv("),
+        "dispersion": dispersion,
+    }
+    family = reduce(variant, [name for name, is_used in features.items() if is_used], family)
+    if features["Surv"] and family.response_columns != len(FIELDS):
+        raise GPLSIAMError(
+            "A Surv() response needs the family 'cox', 'gaussian', 'lognormal' or 'weibull'."
+        )
+    if not mean.strata:
+        return family
+    if not family.takes_strata:
+        raise GPLSIAMError(
+            "strata() needs the family 'cox', 'binomial', 'poisson' or 'quasipoisson'. Use C() "
+            "for levels."
+        )
+    changes: Any = {"strata": tuple(key("effect", source) for source in mean.strata)}
+    return replace(family, **changes)
+
+
+def with_event_from_weights(
+    formulas: list[Formula], table: Table, rows: RowOptions
+) -> tuple[list[Formula], Table, RowOptions]:
+    """Read mgcv's `cox.ph`: the weights are the event, and a second column of the response the
+    strata.
+    """
+    mean = formulas[0]
+    call = syntax_tree(mean.response)
+    assert isinstance(call, ast.Call)
+    if rows.weights is None or len(call.args) > 1 or call.keywords:
+        return formulas, table, rows
+    name = rows.weights if isinstance(rows.weights, str) else "weights="
+    if not isinstance(rows.weights, str):
+        table = table.with_columns({name: table.aligned(rows.weights, name).array})
+    if ast.unparse(call.args[0]).startswith("cbind("):
+        raise GPLSIAMError("Give the strata as a term: time ~ x + strata(g).")
+    mean = replace(mean, response=f"Surv({ast.unparse(call.args[0])}, {alias(name)})")
+    return [mean, *formulas[1:]], table, replace(rows, weights=None)
 
 
 def read_data(
@@ -148,6 +213,18 @@ def read_data(
         lags,
         timeline,
         family.response_columns > 1,
+        rows.subset,
     )
     training = load_training(table, wanted, scope, rows.missing)
     return written, table, replace(training, doubts=tuple(doubts))
+
+
+def with_response(family: Likelihood, training: Training) -> tuple[Likelihood, Training, Response]:
+    """Check the response, and return the family and the rows as they suit each other."""
+    variable = training.encoder.response
+    response = describe_response(as_observed(training.source, family), variable, family)
+    family, source, notes = family.prepared(training.source, variable)
+    if source is not training.source:
+        response = describe_response(source, variable, family)
+    family = family.for_response(response.integer, response.total_weight != response.n)
+    return family, replace(training, source=source, doubts=(*training.doubts, *notes)), response

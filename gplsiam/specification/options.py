@@ -10,6 +10,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.series.predecessors import Linking
 from gplsiam.data.series.timeline import Timeline
+from gplsiam.data.survey import Survey
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, count_rows
 from gplsiam.families.base import Family, rowwise
 from gplsiam.families.response import Response
@@ -35,6 +36,7 @@ class RowOptions:
     weights: Any
     offset: Any
     missing: str
+    subset: Any = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))
@@ -102,7 +104,8 @@ class NoiseOptions:
         if self.dispersion is not None and not family.has_scale:
             raise GPLSIAMError(
                 f"dispersion= models the scale, which the {family.name} family fixes. Use "
-                "gaussian, gamma, inverse_gaussian or tweedie; for counts, a quasi family."
+                "gaussian, gamma, inverse_gaussian, tweedie, beta or t; for counts, nb or a quasi "
+                "family."
             )
         if self.dispersion is not None and family.takes_trials and response.binary:
             raise GPLSIAMError(
@@ -117,11 +120,14 @@ class Covariance:
     kind: str
     groups: Any
     maxlags: int | None
+    survey: Survey | None = None
 
     def __post_init__(self) -> None:
         check_choice("cov_type", self.kind, ("nonrobust", "HC0", "HC1", "HAC", "cluster"))
         if (self.kind == "cluster") != (self.groups is not None):
             raise GPLSIAMError("cov_type='cluster' and groups= go together; give both or neither.")
+        if self.survey and self.kind != "nonrobust":
+            raise GPLSIAMError("design= decides the covariance; leave out cov_type=.")
         if self.maxlags is not None:
             if self.kind != "HAC":
                 raise GPLSIAMError("maxlags= belongs to cov_type='HAC'.")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.survey import Survey
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.fit_totals import Totals
@@ -25,6 +26,7 @@ class Record:
     rho: float | None = None
     rho_error: float | None = None
     dispersion: "Record | None" = None
+    survey: Survey | None = None
 
 
 @dataclass(frozen=True)
@@ -36,3 +38,4 @@ class Statistics:
     smooth_tests: Array
     angle_covariance: Array
     dispersion: "Statistics | None" = None
+    free_variance: float | None = None  # of the family's own parameter

@@ -16,7 +16,8 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.series.lags import Lag
 from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.sources.memory import MemorySource
-from gplsiam.families.registry import FAMILIES
+from gplsiam.data.survey import Survey
+from gplsiam.families.registry import FAMILIES, VARIANTS
 from gplsiam.families.response import Response
 from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
@@ -52,7 +53,8 @@ _FIELDS = {
     "likelihood": "llf deviance pearson_chi2 dependence squares",
     "response": "n total_weight mean variance whole binary checksums integer",
     "estimate": "terms family theta constraints information bayesian covariance edf test_edf sp "
-    "scale n converged n_iter linear_totals excess=widening direction_draws bound rho",
+    "scale n converged n_iter linear_totals excess=widening direction_draws bound rho df "
+    "by_cluster",
     "bordered": "sets border rest",
     "low_rank": "local loadings core",
     "mixed": "dense sparse",
@@ -103,6 +105,7 @@ _CLASSES: dict[str, type] = {
     "expressions": Reader,
     "expression": Reading,
     "lag": Lag,
+    "survey": Survey,
     "index": Index,
     "timeline": Timeline,
     "run": Run,
@@ -137,6 +140,7 @@ def record_kinds() -> list[RecordKind]:
     """Return all kinds. A registered family or smooth is known by its key in the registry."""
     classes = dict(_CLASSES)
     classes |= {f"family:{name}": family for name, family in FAMILIES.items()}
+    classes |= {f"family:{family.name}": family for family in VARIANTS.values()}
     classes |= {f"smooth:{name}": smooth for name, smooth in SMOOTHS.items()}
     return [RecordKind(name, each, _attributes(name, each)) for name, each in classes.items()]
 

@@ -185,6 +185,11 @@ class IndexTerm(MovingTerm):
             t = np.where((self.ends[0] <= t) & (t <= self.ends[1]), self.splines.data_range[0], t)
         return self.splines.overshoot(t)
 
+    def clamped(self, data: Any, theta: Array) -> Any:
+        a, t = theta[self.line][:-1], self.position(data, theta)
+        moves = np.clip(t, *(self.ends or self.splines.data_range)) - t
+        return np.vstack([data[:-1] + np.outer(a / (a @ a), moves), data[-1]])
+
     def coordinates(self, data: Any, theta: Array) -> Array:
         centred = theta[self.line][:-1] @ data[:-1] / self.rate(theta)
         return (centred + self.weights(theta)[0] @ self.index.mean)[None]

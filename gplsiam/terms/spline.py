@@ -83,6 +83,9 @@ class SplineTerm(Smooth):
     def overshoot(self, data: Any, theta: Array) -> Array:
         return self.axis.splines.overshoot(self.axis.position(data[0]))
 
+    def clamped(self, data: Any, theta: Array) -> Any:
+        return self.axis.clamped(data)
+
     def grid(self, theta: Array, n: int) -> Any:
         return self.axis.grid(n)[None]
 

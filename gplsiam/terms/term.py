@@ -77,6 +77,8 @@ class Term:
         Whether what `penalties` leave free has a penalty too, so that the term can vanish.
     predictor : int
         The one to which the term belongs, where the likelihood has several.
+    level_at : array or None
+        The raw parameters, if the term is held level beyond its training range.
     gamma : float
         How much more than REML to smooth. The first term's holds for the model.
     """
@@ -91,6 +93,7 @@ class Term:
     is_selectable: bool = False
     gamma: float = 1.0
     predictor: int = 0
+    level_at: Array | None = None
 
     def covers(self, frame: Frame) -> Array:
         """Mark the slots of the term's predictor and group."""
@@ -129,6 +132,15 @@ class Term:
     def bind(self, frame: Frame) -> tuple[Array, Any]:
         """Return the raw columns that may be non-zero on some rows, and data for `fill`."""
         raise NotImplementedError
+
+    def bound(self, frame: Frame) -> tuple[Array, Any]:
+        """`bind`, with rows beyond the training range at its ends if the term is held level."""
+        active, data = self.bind(frame)
+        return active, data if self.level_at is None else self.clamped(data, self.level_at)
+
+    def clamped(self, data: Any, theta: Array) -> Any:
+        """Return the nearest data within the training range."""
+        return data
 
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
         """Write ∂η/∂θ into the zeros `out`, of shape (columns, rows).

@@ -44,7 +44,7 @@ def dense_fit(monkeypatch, *arguments, **options):
     with monkeypatch.context() as patch:
         for module in ("fitting.design", "linalg.mixed"):
             patch.setattr(f"gplsiam.{module}.MOST_DENSE", 10**9)
-        for module in ("random_effect", "product.term", "spline", "tensor"):
+        for module in ("random_effect", "product.product", "spline", "product.tensor"):
             patch.setattr(f"gplsiam.terms.{module}.MOST_FILLED", 10**9)
         res = gam(*arguments, **options)
         assert not res._estimate.design.is_sparse

@@ -53,14 +53,14 @@ def test_estimated_weights_widen_the_errors_as_kenward_and_roger_say(make):
 
 def test_a_sandwich_reaches_the_coefficients_of_the_scale(make):
     data = make(2000)
-    data["y"] = data.c * np.where(data.a.abs() > 1.5, data.b, 1)
+    data["y"] = data.c * np.where(data.a.abs() > 1.5, data.b * data.x, 1)
     res = gam("y ~ 1", data, dispersion="~ a", cov_type="HC0")
     family = sm.families.Gamma(sm.families.links.Log())
     fitted = sm.GLM(res.resid_response**2, sm.add_constant(data.a), family).fit()
     design = fitted.model.exog
     scores = np.linalg.solve(design.T @ design, design.T * fitted.resid_pearson.to_numpy())
     assert_allclose(res.dispersion.bse, np.linalg.norm(scores, axis=1), rtol=0.02)
-    assert res.dispersion.bse["a"] > 1.2 * fitted.bse["a"]
+    assert res.dispersion.bse["a"] > 1.1 * gam("y ~ 1", data, dispersion="~ a").dispersion.bse["a"]
 
 
 def test_anova_compares_fits_with_both_models_of_the_noise(data):

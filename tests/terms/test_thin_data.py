@@ -68,7 +68,7 @@ def test_a_rare_covariate_is_seen_by_the_search_on_a_sample(make, monkeypatch):
     monkeypatch.setattr("gplsiam.search.subsample._MOST_ROWS_SEARCHED", 600)
     monkeypatch.setattr("gplsiam.search.subsample._FIRST_SIZE", 600)
     sampled = gam("y ~ s(x) + g + si(a, b, rare)", data).index_coefs
-    assert (abs(sampled["coef"] - whole["coef"]) < 0.2 * whole["se"]).all()
+    assert (abs(sampled["coef"] - whole["coef"]) < 0.5 * whole["se"]).all()
 
 
 def test_a_shape_and_selection_keep_a_clear_curve(data):

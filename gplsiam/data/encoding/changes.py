@@ -1,5 +1,6 @@
 """Change a column of the training rows wherever it enters the model."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,12 +10,16 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.expressions import rowwise
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.lags import Lag
 from gplsiam.data.sources.inputs import input_key
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.formula.spelling import display
+
+_WINDOW = re.compile(r"\.(?:rolling|ewm)\([^()]*\)\.(?:mean|median|min|max)\(\)|\.shift\(\d*\)")
+_LONGEST_WINDOW = 1_000
 
 
 def column_of(encoder: Encoder, frame: Frame, name: str) -> pd.Series:
@@ -71,6 +76,20 @@ class Change:
     def _reads(self, variable: Variable) -> set[str]:
         return set(map(display, self._encoder.reader.columns([variable.source])))
 
+    @property
+    def _has_windows(self) -> bool:
+        """Whether some expressions read earlier rows, as `x.rolling(4).mean()`, and no others."""
+        reader = self._encoder.reader
+        across = [
+            reader.readings[v.source]
+            for v in self.variables.values()
+            if not reader.readings[v.source].portable
+        ]
+        return bool(across) and all(
+            rowwise.is_proved_rowwise(_WINDOW.sub("", each.source), each.columns, reader.scope)
+            for each in across
+        )
+
     def plain(self, name: str) -> Variable | None:
         """Return a variable that is the column itself, as levels if it is ever read so."""
         name = self._latest(name)
@@ -99,9 +118,18 @@ class Change:
             for copy in self.copies[name]:
                 columns_now[copy] = value(self.present(frame, copy)) if callable(value) else value
         is_constant = not any(isinstance(each, pd.Series) for each in columns_now.values())
-        table = pd.DataFrame(columns_now, index=range(1 if is_constant else frame.n))
-        new, kept = self._encoder.read(Table(table), self.variables, {})
-        if kept is not None and new.n < len(table):
+        count = 1 if is_constant else frame.n
+        if is_constant and self._has_windows:
+            # A series that has had the value all along.
+            table = pd.DataFrame(columns_now, index=range(_LONGEST_WINDOW))
+            new = self._encoder.read(Table(table), self.variables, {}, "again")[0].take(
+                slice(-1, None)
+            )
+        else:
+            new = self._encoder.read(
+                Table(pd.DataFrame(columns_now, index=range(count))), self.variables, {}
+            )[0]
+        if new.n < count:
             shown = ", ".join(f"{k} = {v}" for k, v in values.items() if not callable(v))
             raise GPLSIAMError(f"The model's terms have no value at {shown or 'the changed rows'}.")
         columns: dict[str, Array] = {
@@ -114,4 +142,4 @@ def with_values(encoder: Encoder, frame: Frame, values: Mapping[str, Array]) -> 
     """Return the rows with other values under some keys, and with the offset that follows."""
     moves = [values[each.key] - frame[each.key] for each in encoder.offsets if each.key in values]
     offset = {"offset": sum(moves, frame.offset)} if moves else {}
-    return Frame(frame.n, frame.columns | dict(values) | offset)
+    return encoder.with_later_offsets(Frame(frame.n, frame.columns | dict(values) | offset))

@@ -31,6 +31,7 @@ class Encoder:
     offset_argument: bool  # whether the last offset came from offset=
     later_offsets: tuple[tuple[str, ...], ...] = ()  # the keys of those of each further predictor
     is_matrix: bool = False  # whether a response of several columns is no count of trials
+    others: tuple[Variable, ...] = ()  # what else the training rows need: their subset, their sets
 
     def read(
         self,
@@ -47,6 +48,7 @@ class Encoder:
     def everything(self) -> dict[str, Variable]:
         """Return all variables that a fit needs."""
         extra = [self.response, *self.offsets, *([self.weights] if self.weights else [])]
+        extra += self.others
         extra += [PLACES] if self.reader.timeline else []
         return self.variables | {variable.key: variable for variable in extra}
 

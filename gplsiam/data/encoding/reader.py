@@ -12,7 +12,7 @@ from gplsiam.data.columns import Column, as_column, as_quantity
 from gplsiam.data.expressions import rowwise
 from gplsiam.data.expressions.capture import snapshot
 from gplsiam.data.expressions.evaluation import captured, compiled, written_name
-from gplsiam.data.expressions.functions import DEFAULTS
+from gplsiam.data.expressions.functions import DEFAULTS, SUBSET
 from gplsiam.data.expressions.named import modules_by_name, modules_found
 from gplsiam.data.expressions.reading import Reading, depends_on_others
 from gplsiam.data.expressions.values import Value, Values
@@ -204,11 +204,15 @@ class Reader:
     ) -> Values:
         missing: dict[str, int] = {}
         filled: dict[str, int] = {}
+        wanted = _present([own for s, own in values.items() if s.startswith(SUBSET)], len(kept))
+        excluded = _count(~wanted)
         has_gaps = any(column.missing is not None for column in columns.values())
         for source, value in values.items() if has_gaps or not kept.all() else ():
+            if source.startswith(SUBSET):
+                continue
             reading = self.readings[source]
             gaps = reading.gaps(columns, len(kept))
-            lost = value.column.absent & ~self._undefined(source, value, columns)
+            lost = value.column.absent & ~self._undefined(source, value, columns) & wanted
             for name in reading.columns:
                 if count := _count(columns[name].absent & lost):
                     missing[display(name)] = max(count, missing.get(display(name), 0))
@@ -220,7 +224,7 @@ class Reader:
             return Values(values, len(kept), None, missing, filled)
         rows = np.flatnonzero(kept)
         taken = {source: value.take(rows) for source, value in values.items()}
-        return Values(taken, len(rows), rows, missing, filled)
+        return Values(taken, len(rows), rows, missing, filled, excluded)
 
 
 def make_reader(

@@ -2,17 +2,20 @@
 
 import builtins
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import TreatmentContrasts
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_quantity
 from gplsiam.data.expressions.operators import Vector, as_float, operate
+from gplsiam.data.expressions.r_transforms import cut_into_intervals, natural_spline
+from gplsiam.data.expressions.surv import surv
 from gplsiam.formula.spelling import R_FUNCTIONS
 
 
@@ -108,6 +111,18 @@ def _parallel(function: np.ufunc, *values: Any) -> Any:
     return reduce(function, map(as_float, values))
 
 
+def _where_all(*conditions: Any) -> Array:
+    values = np.array([np.asarray(as_float(each), float) for each in conditions])
+    if not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        raise ValueError("it must be true or false in each row")
+    return np.where((values == 1).all(axis=0), 1.0, np.nan)
+
+
+def _relevel(values: Any, ref: Any) -> AsFactor:
+    values = values if isinstance(values, AsFactor) else AsFactor(values)
+    return replace(values, contrasts=TreatmentContrasts(ref))
+
+
 def identity(values: Any) -> Any:
     """R's `I()`."""
     return values
@@ -121,6 +136,7 @@ _UNARY = {
     )
 }
 
+SUBSET = "subset_"  # the function that makes the rows outside `subset=` missing
 # These keep their meaning whatever the caller has bound to the same name.
 RESERVED: dict[str, Any] = {
     "C": AsFactor,
@@ -128,6 +144,7 @@ RESERVED: dict[str, Any] = {
     "I": identity,
     "c": _combine,
     "cbind": _cbind,
+    SUBSET: _where_all,
     R_FUNCTIONS["as.numeric"]: _as_numeric,
     R_FUNCTIONS["is.na"]: pd.isna,
     R_FUNCTIONS["is.element"]: _is_element,
@@ -152,6 +169,10 @@ DEFAULTS: dict[str, Any] = {
     **{name: value for name, value in TRANSFORMS.items() if name not in RESERVED},
     **ARITHMETIC,
     "ifelse": _ifelse,
+    "ns": natural_spline,
+    "cut": cut_into_intervals,
+    "relevel": _relevel,
+    "Surv": surv,
     "max": partial(_extreme, "max"),
     "min": partial(_extreme, "min"),
     "pd": pd,

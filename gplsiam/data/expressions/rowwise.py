@@ -43,7 +43,7 @@ _PLAIN_TYPES = {"int", "float", "bool", "str", "'int'", "'float'", "'bool'", "'s
 _NOT_BY_ROW = {"cat", "get_dummies", "extractall", "freq", "tz", "tz_localize", "unit"}
 _MINDS_GAPS = re.compile(
     r"\b(?:fillna|isna|isnull|notna|notnull|is_na_|isnan|isfinite|nan_to_num|fmax|fmin|"
-    r"is_element_|ifelse|na)\b"
+    r"is_element_|ifelse|na|interval2)\b"
 )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from gplsiam._typing import Array
@@ -65,6 +66,6 @@ def _apply_where(apply: Any, numbers: Array, usable: Array) -> Any:
     result = apply(numbers[stand_ins])
     held = getattr(result, "__wrapped__", result)
     for values in held.values() if isinstance(held, dict) else [held]:
-        if isinstance(values, np.ndarray):
+        if isinstance(values, np.ndarray | pd.Categorical):
             values[~usable] = np.nan
     return result

@@ -56,6 +56,7 @@ class Values:
     kept: Array | None
     missing: dict[str, int]
     filled: dict[str, int]
+    excluded: int = 0  # by subset=
 
 
 def as_value(result: Any, name: str, index: pd.Index) -> Value:

@@ -88,6 +88,14 @@ class Timeline:
         places[order] = steps.round().cumsum()
         return places
 
+    def steps_left(self, table: Table) -> Array:
+        """Return how many steps after each row the last time comes, or its series ends."""
+        if self.time is None:
+            codes = pd.Series(series_codes(table, self.series))
+            return np.asarray(codes.groupby(codes).cumcount(ascending=False))
+        times = _times(table, self.time, self.clock)
+        return np.asarray(((np.nanmax(times) - times) / self.step).round())
+
     @property
     def step_in_words(self) -> str:
         if self.clock == "number":

@@ -23,7 +23,7 @@ from gplsiam.formula.spelling import display
 
 _HEAD_ROWS = 5_000
 _FEWEST_HEAD_ROWS = 50  # from each partition
-_TRANSFORM_CALL = re.compile(r"\b(?:center|scale|standardize|poly|bs|cr|cs|cc)\(")
+_TRANSFORM_CALL = re.compile(r"\b(?:center|scale|standardize|poly|bs|cr|cs|cc|ns|cut)\(")
 
 
 _LOOP = re.compile(r"\b(?:for|lambda)\b")

@@ -17,7 +17,7 @@ from gplsiam.data.expressions.values import Values
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import Linking, with_predecessors
 from gplsiam.data.series.timeline import PLACE
-from gplsiam.data.sources.clusters import add_clusters
+from gplsiam.data.sources.clusters import Columns, add_clusters
 from gplsiam.data.sources.gathering import gather, gather_parts
 from gplsiam.data.sources.inputs import read_inputs
 from gplsiam.data.sources.memory import MemorySource
@@ -43,11 +43,12 @@ class DaskSource:
         encoder: Encoder,
         wanted: Mapping[str, Variable],
         pad: bool,
-        clusters: str | None = None,
+        clusters: Any = None,
         series: Linking | None = None,
     ) -> None:
         sources = [each.source for each in wanted.values()]
-        also = [name for name in (clusters, series and series.ar_start) if name]
+        also = list(clusters) if isinstance(clusters, Columns) else [clusters]
+        also = [name for name in (*also, series and series.ar_start) if name]
         self._whole = data
         self._is_linked = series is not None
         self._select(list(select(data, encoder.reader, sources, also).columns))

@@ -63,7 +63,7 @@ class Chunk:
         chosen = range(len(design.terms)) if only is None else set(only)
         for i, slots, own in covered(design, frame, chosen):
             term = design.terms[i]
-            active, data = term.bind(own)
+            active, data = term.bound(own)
             multiplier = own[term.multiplier] if term.multiplier else None
             if term.is_sparse:
                 active, part = _sparse_part(term, data, slots, multiplier, frame.n)
@@ -106,7 +106,7 @@ def predictor_of(design: Design, frame: Frame, theta: Array) -> Array:
     eta = frame.offset.astype(float)
     for i, rows, own in covered(design, frame, range(len(design.terms))):
         term = design.terms[i]
-        active, data = term.bind(own)
+        active, data = term.bound(own)
         values = term.values(data, theta[design.raw[i]], active)
         values = values * own[term.multiplier] if term.multiplier else values
         eta[slice(None) if rows is None else rows] += values

@@ -109,11 +109,6 @@ class RidgePath:
         """The ρ that halves the penalized component that the data know best."""
         return float(self.rho[0] / _STIFFEST)
 
-    def precisions_at(self, share: float) -> Array:
-        """Return `precisions` under a share of each ρ."""
-        is_penalized = np.arange(len(self.axes)) < self.n_penalized
-        return np.asarray(self.precisions - (1 - share) * np.outer(self.rho, is_penalized))
-
     @property
     def means(self) -> Array:
         """v at each ρ, as rows."""

@@ -18,6 +18,17 @@ def stencil(size: int) -> Array:
     return _SPACING * np.array([np.zeros(size), *eye, *-eye, *pairs])
 
 
+def derivatives(values: Array, size: int) -> tuple[Array, Array]:
+    """Return the gradient and the Hessian from the values on a `stencil`."""
+    values = values - values[0]
+    up = values[1 : size + 1]
+    down = values[size + 1 : 2 * size + 1]
+    hessian = np.diag(up + down)
+    for value, i, j in zip(values[2 * size + 1 :], *np.tril_indices(size, -1)):
+        hessian[i, j] = hessian[j, i] = value - up[i] - up[j]
+    return (up - down) / (2 * _SPACING), hessian / _SPACING**2
+
+
 def update_parameters(
     family: Likelihood, near: Array | None, leverage: float
 ) -> tuple[Likelihood, float]:
@@ -29,20 +40,13 @@ def update_parameters(
         return family, 0.0
     size = len(family.free)
     # ℓ - ½ log |M'WM|, where d log |M'WM| = Σ leverage × d log w.
-    values = near[0] - 0.5 * leverage * near[1]
-    values = values - values[0]
-    up = values[1 : size + 1]
-    down = values[size + 1 : 2 * size + 1]
-    gradient = (up - down) / (2 * _SPACING)
-    hessian = np.diag(up + down)
-    for value, i, j in zip(values[2 * size + 1 :], *np.tril_indices(size, -1)):
-        hessian[i, j] = hessian[j, i] = value - up[i] - up[j]
+    gradient, hessian = derivatives(near[0] - 0.5 * leverage * near[1], size)
 
     # A parameter that presses on its bound stays there, and the others move without it.
     nudged = family.with_free(family.free + _SPACING * np.sign(gradient)).free
     is_free = np.abs(nudged - family.free) > _SPACING / 100
     gradient *= is_free
-    curvatures, axes = np.linalg.eigh(hessian * np.outer(is_free, is_free) / _SPACING**2)
+    curvatures, axes = np.linalg.eigh(hessian * np.outer(is_free, is_free))
     step = axes @ (gradient @ axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
     moved = family.with_free(family.free + step / max(1, np.abs(step).max() / _LONGEST_STEP))
     return moved, abs(float(gradient @ (moved.free - family.free)))

@@ -30,7 +30,6 @@ _KEPT_DIRECTIONS = 600
 _DRAWN_CURVES = 200
 _CELLS = 500_000  # directions × rows at a time
 _LIGHTER = 0.03  # of the typical ρ: the penalty under which drawn curves are copied to the basis
-_UNSHRINKING = 1.9  # the posterior shows a doubtful bend at about half of its size
 _DAMPING = 1e-8
 
 
@@ -88,8 +87,7 @@ def average(estimate: Estimate, source: Source, i: int) -> tuple[Array, Array]:
     directions, weights = _sample(estimate, i, rows, profile)
     drawn = _resample(directions, weights, _DRAWN_CURVES)
     curves, rho = profile.draw(drawn, np.random.default_rng(0))
-    fitted = index_terms(estimate)[i].direction(estimate.own(i))
-    moments = _moments(estimate, i, rows, curves, rho, float(np.mean(drawn @ fitted)))
+    moments = _moments(estimate, i, rows, curves, rho)
     return block.widening(moments, inflation), _resample(directions, weights, _KEPT_DIRECTIONS)
 
 
@@ -139,22 +137,12 @@ def _resample(directions: Array, weights: Array, count: int) -> Array:
     return directions[np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)]
 
 
-def _moments(
-    estimate: Estimate, i: int, rows: IndexRows, curves: Array, rho: float, agreement: float
-) -> Array:
-    """Return the second moments, about the fit, of the coefficients that best copy the curves.
-
-    `agreement` is the mean cosine between their directions and the fitted one.
-    """
+def _moments(estimate: Estimate, i: int, rows: IndexRows, curves: Array, rho: float) -> Array:
+    """Return the second moments, about the fit, of the coefficients that best copy the curves."""
     own = estimate.design.free[i]
     gaps = curves * rows.roots - rows.curve
-    # The mean gap has two parts. Along the fit it only shows that an average over directions is
-    # flatter than any one curve, which is no error. The rest is a bend that the fit lacks.
-    mean = gaps.mean(axis=0)
-    along = rows.curve * (mean @ rows.curve) / (rows.curve @ rows.curve + TINY)
-    # The vaguer a direction, the more of the spread lies in a few far draws, which would make a
-    # normal interval wider than its level needs.
-    gaps = (gaps - mean) * agreement**0.5 + _UNSHRINKING * (mean - along)
+    # An average over directions is flatter than any one curve. That part of the gaps is no error.
+    gaps -= rows.curve * (gaps.mean(axis=0) @ rows.curve) / (rows.curve @ rows.curve + TINY)
     gram = rows.columns.T @ rows.columns
     penalty = estimate.design.penalties.combined(np.full(len(estimate.sp), _LIGHTER * rho)).on(own)
     system = System.factor(gram, penalty + Penalty.ridge(_DAMPING * gram.diagonal()))

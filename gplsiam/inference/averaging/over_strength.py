@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.penalties.weight_problem import RidgePath, ridge_paths, weight_problem
 from gplsiam.inference.averaging.block import Block
@@ -11,23 +11,35 @@ from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.sphere import tangent_basis
 
+_BINDS = 1e-6  # of the terms in a bound, below which it is met but for rounding
 _PRIOR_POWER = 0.5  # as for the λ of a curve
 _STRAIGHT = 30.0  # times the ρ that halves the gentlest penalized component
-# A ridge's own intervals hold on average, and miss the largest weights, which are those that people
-# read. So they are taken under this share of its strength: a prior that is twice as wide.
-_RIDGE_SHARE = 0.25
 _LEAST_KEPT = 0.1  # of the height; with less, there is no signal and any direction will do
 
 
 def unconstrained_step(estimate: Estimate, i: int, score: Array) -> Array:
-    """Return, as one column, the step that the fit would take if a term's bounds were lifted.
+    """Return, as one column, the part of the step to the free fit that chance can explain.
 
-    Bounds that bind are as likely to hold an estimate away from the truth as near it: the sum of
-    many weights that may not be negative is too large. So an interval reaches the free fit too.
+    Bounds that bind may hold an estimate away from the truth: the sum of many weights that may not
+    be negative is too large. If the m bounds are true, the step is noise with a χ² of at most m on
+    average. Of a longer step the share m / χ² is noise (James and Stein 1961), and the rest says
+    that the bounds are wrong, which a note reports.
     """
+    step, statistic, count = release(estimate, i, score)
+    return np.asarray(step[:, None] * min(1.0, count / (statistic + TINY)))
+
+
+def release(estimate: Estimate, i: int, score: Array) -> tuple[Array, float, int]:
+    """Return the step that lifting a term's bounds would give, its χ², and how many bind."""
     own = Block.of(estimate, i).own
     gradient = estimate.gradient(score, estimate.penalty)[own]
-    return np.asarray(estimate.bayesian[:, own] @ gradient[:, None] / estimate.scale)
+    step = estimate.bayesian[:, own] @ gradient / estimate.scale
+    bounds, theta = estimate.terms[i].bounds(estimate.own(i)), estimate.own(i)
+    count = len(bounds.held)
+    for rows in (bounds.signs, bounds.shapes):
+        slack = rows @ theta
+        count += int((slack <= _BINDS * (np.abs(rows) @ np.abs(theta)).max(initial=0)).sum())
+    return step, float(step[own] @ gradient / estimate.scale), count
 
 
 def strength_widening(estimate: Estimate, i: int, score: Array) -> Array:
@@ -45,11 +57,10 @@ def strength_widening(estimate: Estimate, i: int, score: Array) -> Array:
     tangents = tangent_basis(direction)
     moments = np.zeros((term.n_angles, term.n_angles))
     kept = 0.0
-    share = _RIDGE_SHARE if term.index.penalty == "ridge" else 1.0
     for path, own in zip(paths, chances):
         means = path.means @ tangents
         axes = path.axes @ tangents
-        variances = estimate.scale * own @ (1 / path.precisions_at(share))
+        variances = estimate.scale * own @ (1 / path.precisions)
         moments += (means.T * own) @ means + (axes.T * variances) @ axes
         kept += own @ path.means @ direction
     # The linear model shrinks the height of the curve as well, which the fit does not.

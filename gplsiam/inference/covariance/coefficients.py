@@ -1,38 +1,25 @@
 """Coefficients, index weights and smoothing parameters as users see them."""
 
 import math
-import numbers
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import scipy
 from scipy import sparse
 
 from gplsiam._typing import TINY, Array, Matrix
-from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.collinearity import involved, unidentified
+from gplsiam.inference.covariance.reference import Reference
 from gplsiam.inference.predictor import smooths
 from gplsiam.linalg.low_rank import LowRank
+from gplsiam.linalg.mixed import as_dense
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.smooth import Smooth
 from gplsiam.terms.term import Report
 
 UNKNOWN = 1.0  # the standard error of a weight that could be anywhere from -1 to 1
-
-
-def critical_value(alpha: float) -> float:
-    """Return the normal quantile of a two-sided interval."""
-    if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
-        raise GPLSIAMError(f"alpha must lie between 0 and 1, as 0.05 does; it is {alpha!r}.")
-    return -float(scipy.special.ndtri(alpha / 2))
-
-
-def two_sided(z: Array) -> Array:
-    """Return the p-values of z statistics."""
-    return 2 * scipy.special.ndtr(-np.abs(z))
 
 
 def errors(jacobian: Array, covariance: Matrix) -> Array:
@@ -54,6 +41,22 @@ class Coefficients:
     def params(self) -> pd.Series:
         names = [name for report in self._reports for name in report.names]
         return pd.Series(np.concatenate([report.values for report in self._reports]), names)
+
+    @cached_property
+    def reference(self) -> Reference:
+        """The distribution of each coefficient over its standard error."""
+        parts = [reference_of(self.estimate, *each) for each in enumerate(self._reports)]
+        sizes = [len(report.values) for report in self._reports]
+        joined = (np.concatenate(list(map(np.broadcast_to, own, sizes))) for own in zip(*parts))
+        return Reference(*joined)
+
+    def reference_for(self, matrix: Array) -> Reference:
+        """Return the same for some combinations of the coefficients, as rows."""
+        estimate = self.estimate
+        if estimate.by_cluster is None:
+            return Reference.of(estimate)
+        maps = [own.jacobian @ block for own, block in zip(self._reports, estimate.constraints)]
+        return Reference.of(estimate, matrix @ estimate.design.joined(maps))
 
     @cached_property
     def covariance(self) -> Matrix:
@@ -86,6 +89,15 @@ def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
     report = report_of(estimate, i)
     se = errors(report.jacobian, estimate.own_covariance(i))
     return report, np.sqrt(se**2 + _unknown(estimate, i, report))
+
+
+def reference_of(estimate: Estimate, i: int, report: Report) -> Reference:
+    """Return the distribution of each of one term's coefficients over its standard error."""
+    if estimate.by_cluster is None:
+        return Reference.of(estimate)
+    gradients = np.zeros((len(report.values), estimate.design.n_free))
+    gradients[:, estimate.design.free[i]] = as_dense(report.jacobian @ estimate.constraints[i])
+    return Reference.of(estimate, gradients)
 
 
 def _unknown(estimate: Estimate, i: int, report: Report) -> Array:

@@ -1,20 +1,26 @@
 """Quantities that are smooth in the coefficients, and their intervals by the delta method."""
 
+import numbers
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gplsiam._typing import TINY, Array
-from gplsiam.data.frame import Frame
-from gplsiam.errors import GPLSIAMError, check_choice
+from gplsiam.data.frame import Frame, blocks
+from gplsiam.errors import GPLSIAMError, check_choice, listing
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut
-from gplsiam.inference.covariance.coefficients import critical_value, two_sided
+from gplsiam.inference.covariance.reference import Reference, check_alpha
+from gplsiam.inference.laws import Law, category_names, predictors_unit
 from gplsiam.inference.predictor import linear_term
+from gplsiam.likelihoods.units import Unit
 from gplsiam.linalg.mixed import as_dense
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
+_STEP = 1e-4  # of η, for central differences
+_MOST_REFERRED = 1_000  # quantities that get degrees of freedom of their own, a matrix for each
 
 
 @dataclass(frozen=True)
@@ -25,10 +31,18 @@ class Scale:
     exponentiate: bool = False
     alpha: float = 0.05
     ratio: bool = False
+    q: float | None = None
+    category: Any = None
 
     def __post_init__(self) -> None:
-        check_choice("which", self.which, ("linear", "link", "mean"))
-        critical_value(self.alpha)
+        check_choice("which", self.which, ("linear", "link", "mean", "quantile", "probability"))
+        if (self.which == "quantile") != (self.q is not None):
+            raise GPLSIAMError("which='quantile' and q= go together; give both or neither.")
+        if self.q is not None and not (isinstance(self.q, numbers.Real) and 0 < self.q < 1):
+            raise GPLSIAMError(f"q must lie between 0 and 1, as 0.95 does; it is {self.q!r}.")
+        if self.category is not None and self.which != "probability":
+            raise GPLSIAMError("category= belongs to which='probability'.")
+        check_alpha(self.alpha)
         if self.exponentiate and self.is_mean:
             raise GPLSIAMError(
                 "exponentiate=True turns a difference on the link scale into a ratio, so it cannot "
@@ -42,7 +56,17 @@ class Scale:
 
     @property
     def is_mean(self) -> bool:
-        return self.which == "mean"
+        """Whether the quantity is the mean, or something else of the response, and not η."""
+        return self.which not in ("linear", "link")
+
+    def of(self, law: Law) -> Array:
+        """Return the quantity in each row."""
+        if self.which != "probability":
+            return law.mean() if self.q is None else law.quantile(self.q)
+        names = list(category_names(law.family))
+        if self.category not in names:
+            raise GPLSIAMError(f"which='probability' needs category=, one of {listing(names)}.")
+        return np.asarray(law.probabilities()[names.index(self.category)])
 
 
 def _chunks(
@@ -50,17 +74,48 @@ def _chunks(
 ) -> Iterator[tuple[Selection, Array, Array, Array]]:
     """Yield some rows, their values, the raw columns in use and the gradient in those."""
     only = None if scale.is_mean or only is None else list(only)
+    unit = predictors_unit(estimate) if scale.is_mean else Unit()
     for rows in cut(estimate.design, frame):
-        chunk = Chunk(estimate.design, frame.take(rows), only)
+        chunk = Chunk(estimate.design, frame.take(rows), only, unit)
         matrix = chunk.matrix(estimate.theta, inside=False)
         values = chunk.values(estimate.theta) @ matrix + chunk.offset
         if scale.is_mean:
-            mu = estimate.family.mean(values)
-            matrix = matrix * estimate.family.link.slope(values, mu)
-            values = mu
+            law = Law(
+                estimate.family, chunk.rows, values.reshape(unit.runs, -1), estimate.noise_scale
+            )
+            values = scale.of(law)
+            matrix = unit.by_row(matrix * _slopes(law, scale, values).ravel())
         if only is None or 0 in only:
-            values = np.where(linear_term(estimate).not_estimable(chunk.frame), np.nan, values)
+            values = np.where(linear_term(estimate).not_estimable(chunk.rows), np.nan, values)
         yield rows, values, chunk.columns, matrix
+
+
+def _slopes(law: Law, scale: Scale, values: Array) -> Array:
+    """Return the derivative of a quantity in each predictor."""
+    if scale.which == "mean" and len(law.etas) == 1:
+        return law.family.link.slope(law.etas[0], values)
+    if scale.q is not None and (law.family.discrete or law.family.takes_labels):
+        raise GPLSIAMError(
+            "A quantile of counts or categories moves in jumps, so it has no error. Use the mean."
+        )
+    steps = _STEP * np.maximum(np.abs(law.etas), 1)
+    shifts = np.eye(len(steps))[:, :, None] * steps
+    ends = [[scale.of(replace(law, etas=law.etas + sign * h)) for h in shifts] for sign in (1, -1)]
+    return np.asarray(np.diff(ends[::-1], axis=0)[0] / (2 * steps))
+
+
+def row_intervals(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
+    """Return the `COLUMNS` of each row's quantity; if it is positive, by way of its log."""
+    tables = [
+        intervals(estimate, at_rows(estimate, block, scale), scale)
+        for block in blocks(frame, estimate.design.width)
+    ]
+    table = np.vstack(tables)
+    if estimate.family.bounds[0] == 0:
+        table[:, 2:] = np.minimum(
+            table[:, :1] * np.exp(table[:, 2:] / table[:, :1] - 1), estimate.family.bounds[1]
+        )
+    return table
 
 
 def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
@@ -95,7 +150,7 @@ def intervals(
     """Return the `COLUMNS` of rows as in `at_rows`, with any `added` variance and widening."""
     values = quantities[:, 0]
     reported, se = _errors(estimate, quantities, added)
-    reach = critical_value(scale.alpha) * se
+    reach = _reference(estimate, quantities).critical_value(scale.alpha) * se
     shown = np.array([values, values - reach, values + reach])
     with np.errstate(over="ignore"):
         shown = np.exp(shown) if scale.exponentiate or scale.ratio else shown
@@ -104,7 +159,14 @@ def intervals(
 
 def pvalues(estimate: Estimate, quantities: Array) -> Array:
     """Test that each quantity is zero. The test agrees with its interval."""
-    return two_sided(quantities[:, 0] / (_errors(estimate, quantities, None)[1] + TINY))
+    ratios = quantities[:, 0] / (_errors(estimate, quantities, None)[1] + TINY)
+    return np.asarray(_reference(estimate, quantities).two_sided(ratios))
+
+
+def _reference(estimate: Estimate, quantities: Array) -> Reference:
+    if estimate.by_cluster is None or len(quantities) > _MOST_REFERRED:
+        return Reference.of(estimate)
+    return Reference.of(estimate, estimate.to_free(quantities[:, 1:].T).T)
 
 
 def _errors(estimate: Estimate, quantities: Array, added: Array | None) -> tuple[Array, Array]:

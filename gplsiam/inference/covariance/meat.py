@@ -8,6 +8,7 @@ from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
+from gplsiam.data.survey import STRATUM_SHIFT, Survey
 from gplsiam.linalg.mixed import as_dense, cross
 
 
@@ -16,9 +17,29 @@ class Sandwich:
     """Variances are measured from the rows: up to `maxlags` apart, or within any clusters."""
 
     maxlags: int = 0
+    df: float = np.inf  # on which they are measured
+    survey: Survey | None = None
+
+    def meat(self, sums: Any) -> Array:
+        """Return the variance of the total score, from the sums of `products`.
+
+        A survey's is the spread of the clusters' sums within each stratum (Binder 1983).
+        """
+        if self.survey is None:
+            return np.asarray(sums.meat)
+        factors, sizes = self.survey.factors, self.survey.sizes
+        if sizes is None:
+            return np.asarray(sums.sums * factors @ sums.sums.mT)
+        strata = sums.clusters >> STRATUM_SHIFT
+        totals = ClusterSums.of(strata, sums.sums)
+        between = totals.sums * (factors / sizes)[totals.clusters] @ totals.sums.mT
+        return np.asarray(sums.sums * factors[strata] @ sums.sums.mT - between)
 
     def products(self, scores: Matrix, rows: Frame) -> Any:
         """Return the sums for some rows in order, from scores of shape (..., columns, rows)."""
+        if "replicates" in rows.columns:
+            moves = scores @ (rows["replicates"] - 1)
+            return ClusterSums(np.arange(moves.shape[-1]), moves)
         if "cluster" in rows.columns:
             return ClusterSums.of(rows["cluster"], scores)
         return SerialSums.of(scores, self.maxlags, rows)

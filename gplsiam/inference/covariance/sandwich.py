@@ -22,19 +22,21 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.covariance.meat import Sandwich
-from gplsiam.inference.predictor import evaluate_blocks, linear_term
+from gplsiam.inference.covariance.reference import COLLAPSED, cluster_factor
+from gplsiam.inference.predictor import evaluate_blocks, linear_term, smooths
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense, square
 
 _FEW_CLUSTERS = 10
 _LARGEST_CORRELATION = 0.97
-# Meat below this share of what the model expects is zero but for the fit's tolerance.
-_COLLAPSED = 1e-4
+# The information of each cluster is kept up to these sizes; beyond, all quantities share one t.
+_MOST_CLUSTERS_KEPT = 100
+_MOST_CELLS_KEPT = 1_000_000
 
 
 def with_sandwich(
-    estimate: Estimate, source: Source, cov_type: str, maxlags: int = 0
+    estimate: Estimate, source: Source, cov_type: str, sandwich: Sandwich
 ) -> tuple[Estimate, list[str]]:
     """Return the estimate with an "HC0", "HC1", "HAC" or "cluster" covariance, and notes on it.
 
@@ -43,26 +45,37 @@ def with_sandwich(
     """
     estimate = _written_out(estimate)
     n = estimate.n
-    df_resid = max(estimate.df_resid, 0.5)
+    maxlags = sandwich.maxlags
     notes = []
     unmeasured = groups_without_events(estimate, source)
-    sums = source.reduce(partial(_score_sums, estimate, Sandwich(maxlags)))
-    meat = sums.meat
-    if cov_type == "cluster":
+    sums = source.reduce(partial(_score_sums, estimate, sandwich))
+    meat = sandwich.meat(sums)
+    if survey := sandwich.survey:
+        estimate = replace(estimate, df=_design_df(estimate, survey.df))
+        notes.append(
+            f"Standard errors follow the survey's design, which has {survey.df:,.0f} degrees of "
+            "freedom."
+        )
+    elif cov_type == "cluster":
         scores = sums.sums.T
         if (count := len(scores)) < 2:
             raise GPLSIAMError("groups= holds a single cluster; at least two are needed.")
-        meat *= count / (count - 1) * (n - 1) / df_resid
+        meat *= cluster_factor(count, estimate)
+        estimate = replace(
+            estimate, df=count - 1.0, by_cluster=_by_cluster(estimate, source, sums.clusters)
+        )
         notes.append(f"Standard errors allow for {count:,} clusters.")
         if count < _FEW_CLUSTERS:
-            notes.append("With so few clusters the standard errors are rough, and often too small.")
+            notes.append("With so few clusters the standard errors are rough, and intervals wide.")
         for i, raw in enumerate([] if _is_reduced(estimate) else estimate.design.raw[1:], 1):
             if np.count_nonzero(scores[:, raw].any(axis=1)) == 1:
                 unmeasured.append(i)
     elif cov_type == "HAC":
+        # Bartlett's window has the degrees of freedom n / Σ weights² (Sun 2014).
+        estimate = replace(estimate, df=n / (1 + maxlags * (2 * maxlags + 1) / (3 * maxlags + 3)))
         notes.append(f"Standard errors allow for dependence between rows up to {maxlags:,} apart.")
     elif cov_type == "HC1":
-        meat *= n / df_resid
+        meat *= n / max(estimate.df_resid, 0.5)
     covariance = estimate.bayesian
     if _is_reduced(estimate):
         loadings = covariance.loadings
@@ -81,8 +94,41 @@ def with_sandwich(
         )
     bread = core / estimate.scale
     robust = core + bread @ (meat - expected) @ bread
+    if survey and estimate.family.has_scale:
+        # The penalty was raised by the design effect, and so is the bias that it may cause.
+        robust += (survey.effect - 1) * (core - bread @ expected @ bread)
     robust = replace(covariance, core=robust) if _is_reduced(estimate) else robust
     return replace(estimate, covariance=robust), notes
+
+
+def _design_df(estimate: Estimate, df: float) -> float:
+    """A model with linear terms alone has the reference that it has in R's `survey`."""
+    if smooths(estimate):
+        return df
+    left = df + 1 - estimate.design.n_free
+    return np.inf if estimate.family.has_plain_sandwich else left if left >= 1 else df
+
+
+def _by_cluster(estimate: Estimate, source: Source, clusters: Array) -> Array | None:
+    """Return each cluster's information on ψ, unless that takes too much room."""
+    cells = len(clusters) * estimate.design.width**2
+    if len(clusters) > _MOST_CLUSTERS_KEPT or cells > _MOST_CELLS_KEPT or _is_reduced(estimate):
+        return None
+    raw = source.reduce(partial(_cluster_information, estimate, clusters))
+    return np.array([estimate.to_free(estimate.to_free(own).T) for own in raw])
+
+
+def _cluster_information(estimate: Estimate, clusters: Array, frame: Frame, _: int) -> Array:
+    sums = np.zeros((len(clusters), *[estimate.design.width] * 2))
+    for each in evaluate_blocks(estimate, frame.counted()):
+        matrix, columns = as_dense(each.matrix), each.chunk.columns
+        left, right = each.working.halves(matrix)
+        codes = np.resize(clusters.searchsorted(each.chunk.rows["cluster"]), left.shape[1])
+        for code in np.unique(codes):
+            sums[code, columns[:, None], columns] += (
+                left[:, codes == code] @ right[:, codes == code].T
+            )
+    return (sums + sums.mT) / 2
 
 
 def _written_out(estimate: Estimate) -> Estimate:
@@ -127,12 +173,12 @@ def _fill_unmeasured(
     if linear.width:
         root = inverse_root(expected[own, own])
         ratios, axes = np.linalg.eigh(root @ meat[own, own] @ root.T)
-        collapsed = root.T @ axes[:, ratios < _COLLAPSED]
+        collapsed = root.T @ axes[:, ratios < COLLAPSED]
         spread = expected[:, own] @ collapsed
         meat += spread @ spread.T
         report = linear.report(estimate.own(0)).jacobian
         added = ((report @ collapsed) ** 2).sum(axis=1)
-        matters = added > _COLLAPSED * ((report @ root.T) ** 2).sum(axis=1)
+        matters = added > COLLAPSED * ((report @ root.T) ** 2).sum(axis=1)
         names = list(dict.fromkeys(np.array(linear.owners())[matters].tolist()))
     for i in terms:
         free = np.r_[estimate.design.free[i]]

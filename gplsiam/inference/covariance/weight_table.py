@@ -6,8 +6,9 @@ import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.covariance.coefficients import UNKNOWN, critical_value, errors, two_sided
+from gplsiam.inference.covariance.coefficients import UNKNOWN, errors
 from gplsiam.inference.covariance.collinearity import involved, unidentified
+from gplsiam.inference.covariance.reference import Reference, check_alpha, critical_value
 from gplsiam.inference.predictor import index_terms, owned_indices
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.even_points import even_points
@@ -16,14 +17,12 @@ from gplsiam.linalg.sphere import tangent_basis, unit
 
 COLUMNS = ["coef", "se", "std_coef", "std_se", "z", "pvalue", "lower", "upper", "share"]
 STANDARDISED_LIMITS = ["std_lower", "std_upper"]
-_STRAIGHT = 0.05  # the edf of a curve's bends, below which it is a line
-_CHOSEN_SHAPE = 1.06  # even a line was chosen over curves, which inflates a weak z by about this
 _CENTRAL = (0.05, 0.95)  # the quantiles whose distance measures a spread, whatever the tails
 
 
 def index_table(estimate: Estimate, alpha: float = 0.05) -> pd.DataFrame:
     """Return the `COLUMNS` and `STANDARDISED_LIMITS` of each weight, by label and covariate."""
-    critical_value(alpha)
+    check_alpha(alpha)
     terms = owned_indices(estimate)
     names = COLUMNS + STANDARDISED_LIMITS
     blocks = [np.zeros((0, len(names))), *(describe(estimate, i, alpha) for i in terms)]
@@ -41,7 +40,7 @@ def tests(estimate: Estimate, i: int) -> Array:
     weights, jacobian = term.weights(estimate.own(i))
     se = _errors(estimate, i, jacobian, involved(unidentified(estimate, i)))
     z = np.where(term.zeros(estimate.own(i)), np.nan, _z(estimate, i))
-    return np.array([weights, se, z, two_sided(z)]).T
+    return np.array([weights, se, z, Reference.of(estimate).two_sided(z)]).T
 
 
 def _errors(estimate: Estimate, i: int, jacobian: Array, unknown: Array) -> Array:
@@ -59,9 +58,7 @@ def _z(estimate: Estimate, i: int) -> Array:
         np.ptp(np.quantile(each @ term.index.whitening, _CENTRAL, axis=0), axis=0)
         for each in (estimate.direction_draws[i], _normal_draws(estimate, i))
     )
-    bends = estimate.edf[estimate.design.curves[i]] @ term.penalties.any(axis=0)
-    is_bent = bends > _STRAIGHT or not term.sp
-    return np.asarray(z / np.maximum(is_bent * wide / (narrow + TINY), _CHOSEN_SHAPE))
+    return np.asarray(z / np.maximum(wide / (narrow + TINY), 1))
 
 
 def describe(estimate: Estimate, i: int, alpha: float) -> Array:
@@ -78,13 +75,15 @@ def describe(estimate: Estimate, i: int, alpha: float) -> Array:
         columns += [weights, _errors(estimate, i, jacobian, unknown)]
         if term.index.penalty:
             wide = errors(jacobian, estimate.own_covariance(i) + estimate.own_widening(i))
-            ends = np.clip(weights + np.outer([-1, 1], critical_value(alpha) * wide), -1, 1)
+            ends = np.clip(
+                weights + np.outer([-1, 1], critical_value(alpha, estimate) * wide), -1, 1
+            )
         else:
             ends = _interval(estimate, i, draws, standardised, alpha)
         limits.append(np.where(unknown, [[-1], [1]], ends))
     z = _z(estimate, i)
     # An interval holds zero whenever the test does.
-    is_kept = two_sided(z) > alpha
+    is_kept = Reference.of(estimate).two_sided(z) > alpha
     limits = [
         np.where(is_kept, [np.minimum(low, 0), np.maximum(high, 0)], [low, high])
         for low, high in limits
@@ -94,7 +93,9 @@ def describe(estimate: Estimate, i: int, alpha: float) -> Array:
     allowed = [np.where(term.index.signs > 0, 0, -1), np.where(term.index.signs < 0, 0, 1)]
     limits = [np.clip(ends, *allowed) for ends in limits]
     share = np.abs(columns[2]) / np.abs(columns[2]).sum()
-    return np.array([*columns, z, two_sided(z), *limits[0], share, *limits[1]]).T
+    return np.array(
+        [*columns, z, Reference.of(estimate).two_sided(z), *limits[0], share, *limits[1]]
+    ).T
 
 
 def _wald(estimate: Estimate, i: int) -> Array:
@@ -126,6 +127,8 @@ def _normal_draws(estimate: Estimate, i: int) -> Array:
     angles = estimate.design.angles[i]
     root = tangent_basis(fitted) @ covariance_root(estimate.covariance[angles, angles])
     normal = scipy.special.ndtri(even_points(len(fitted))[:, : root.shape[1]])
+    if np.isfinite(df := estimate.df):
+        normal *= np.sqrt(df / scipy.special.chdtri(df, even_points(len(fitted))[:, -1:]))
     return unit(fitted + normal @ root.T)
 
 
@@ -138,14 +141,10 @@ def _interval(estimate: Estimate, i: int, draws: Array, standardised: bool, alph
         term.index.whitening * (term.index.sd if standardised else 1.0) * np.sign(term.rate(theta))
     )
     drawn = unit(draws @ to_data)
-    # Noise in the other weights pulls each one towards zero: once in the fit, and again in the
-    # draws. So the longer arm, as an angle, serves both sides, and the outer one undoes the pull.
+    # The arc about the estimate that holds 1 - alpha of the draws.
     angle = np.arcsin(np.clip(weights, -1, 1))
-    quantiles = np.quantile(drawn, [alpha / 2, 1 - alpha / 2], axis=0)
-    arm = np.abs(np.arcsin(np.clip(quantiles, -1, 1)) - angle).max(axis=0)
-    pull = weights * (1 - np.abs(drawn @ weights).mean())
-    lower = np.maximum(np.sin(np.maximum(angle - arm, -np.pi / 2)) + np.minimum(pull, 0), -1)
-    upper = np.minimum(np.sin(np.minimum(angle + arm, np.pi / 2)) + np.maximum(pull, 0), 1)
+    arm = np.quantile(np.abs(np.arcsin(np.clip(drawn, -1, 1)) - angle), 1 - alpha, axis=0)
+    lower, upper = np.sin(np.clip([angle - arm, angle + arm], -np.pi / 2, np.pi / 2))
     # No draw reaches 1, though it is the truth if only one covariate matters. So it is included if
     # that covariate's axis is no farther from the fit than most draws are.
     fitted = term.direction(theta)

@@ -77,10 +77,11 @@ def column_names(estimate: Estimate) -> list[str]:
 def row_influence(estimate: Estimate, frame: Frame, _: int) -> Array:
     """Return each row's leverage, its Cook's distance, and the degrees it turns each index."""
     out = np.zeros((frame.n, len(column_names(estimate))))
-    for each in deletions(estimate, frame):
+    places = np.flatnonzero(frame.weights)
+    for each in deletions(estimate, frame.counted()) if len(places) else ():
         scores = each.evaluated.working.row_scores(each.evaluated.matrix)
         squares = row_forms(estimate.raw_inverse, each.evaluated.chunk.columns, scores)
         cooks = squares / (1 - each.leverage) ** 2 / (estimate.scale * estimate.edf.sum())
         turns = [np.linalg.norm(each.moves(each.turns(i)), axis=0) for i in each.on_angles]
-        out[each.rows] = np.array([each.leverage, cooks, *np.degrees(np.arctan(turns))]).T
+        out[places[each.rows]] = np.array([each.leverage, cooks, *np.degrees(np.arctan(turns))]).T
     return out

@@ -16,11 +16,15 @@ from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame, numbered
 from gplsiam.data.sources.source import Source
+from gplsiam.families.exponential import Gaussian
+from gplsiam.families.tweedie import Tweedie
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference import predictor
 from gplsiam.inference.diagnostics.autocorrelation import in_sequence, lagged_products
 from gplsiam.inference.diagnostics.influence import deletions
+from gplsiam.inference.diagnostics.residuals import quantile_residuals
+from gplsiam.inference.laws import law_of
 
 _MOST_ROWS = 30_000
 _RUN = 500  # of many rows, runs of this length are taken
@@ -32,6 +36,10 @@ _LEAST_CORRELATION = 0.15
 _LEAST_DISPERSION = 1.3
 _LEAST_SPREAD = 0.15  # the standard deviation, over the rows, of the log of the noise's
 _SORTED = 0.1  # steps of the response one way, over those the other way
+_LEAST_ZEROS = 0.02  # of the rows
+_WILD = 4.0  # standard deviations, which one normal row in 16,000 passes
+_FEWEST_WILD = 3
+_LEAST_WILD = 0.005  # of the rows
 _BINS = 4
 _FEWEST_IN_BIN = 10
 
@@ -81,6 +89,30 @@ class Noise:
         capped = np.minimum(excess, _REACH**2)
         is_clear = capped.sum() > _CLEAR_Z * np.sqrt(len(capped) * capped.var())
         return float(dispersion) if dispersion > _LEAST_DISPERSION and is_clear else None
+
+    def missed_zeros(self) -> tuple[float, float] | None:
+        """Return the share of zeros that is seen and the one expected, if they differ."""
+        chances = law_of(self.estimate, self.rows).chance_of(np.zeros(self.rows.n))
+        seen, expected = np.mean(self.rows["y"] == 0), chances.mean()
+        se = np.sqrt(chances @ (1 - chances) + 1) / self.rows.n
+        return (
+            (float(seen), float(expected))
+            if abs(seen - expected) > max(_CLEAR_Z * se, _LEAST_ZEROS)
+            else None
+        )
+
+    def wild_rows(self) -> int:
+        """Count the rows that lie far out, on a spread that they do not decide, if that matters."""
+        if isinstance(self.estimate.family, Tweedie):
+            return 0
+        scores = quantile_residuals(
+            self.estimate, not isinstance(self.estimate.family, Gaussian), 0, 1, self.rows, 0
+        )[:, 0]
+        low, centre, high = np.quantile(scores, [0.1, 0.5, 0.9])
+        count = np.count_nonzero(
+            np.abs(scores - centre) > _WILD * (high - low) / (2 * scipy.special.ndtri(0.9))
+        )
+        return int(count) if count >= max(_FEWEST_WILD, _LEAST_WILD * self.rows.n) else 0
 
     def uneven_spread(self, variables: Mapping[str, Variable]) -> tuple[str, float] | None:
         """Return what the spread varies with most, and by what factor, if that matters."""

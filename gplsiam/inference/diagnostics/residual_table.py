@@ -11,9 +11,11 @@ from gplsiam.data.frame import Frame, numbered, stacked_parts
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.diagnostics.residuals import quantile_residuals
-from gplsiam.inference.predictor import mean, smooths
+from gplsiam.inference.laws import law_of
+from gplsiam.inference.predictor import smooths
 
 MOST_ROWS = 20_000
+_LARGEST_COUNT = 200
 
 
 def thinned(source: Source, n: int, seed: int) -> Frame:
@@ -37,11 +39,22 @@ def residual_table(
     columns = {
         "replicate": np.repeat(np.arange(replicates), frame.n),
         "row": np.tile(frame["row"], replicates),
-        "fitted": np.tile(mean(estimate, frame), replicates),
+        "fitted": np.tile(law_of(estimate, frame).mean(), replicates),
         "residual": values.ravel(),
         "quantile": quantiles.ravel(),
     }
     return pd.DataFrame(columns)
+
+
+def frequencies(estimate: Estimate, frame: Frame, most: int | None) -> pd.DataFrame:
+    """Return how many rows have each count, as `observed` and as `expected`."""
+    size = frame.sizes if estimate.family.takes_trials else np.ones(frame.n)
+    counts = np.round(frame["y"] * size)
+    most = int(min(np.quantile(counts, 0.99) + 2, _LARGEST_COUNT)) if most is None else most
+    law = law_of(estimate, frame)
+    expected = [law.chance_of(count / size).sum() for count in range(most + 1)]
+    observed = np.bincount(np.minimum(counts, most + 1).astype(int), minlength=most + 2)[:-1]
+    return pd.DataFrame({"observed": observed, "expected": expected}).rename_axis("count")
 
 
 def own_rows(estimate: Estimate, i: int, frame: Frame) -> tuple[Frame, Array]:

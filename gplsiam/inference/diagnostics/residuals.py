@@ -3,24 +3,27 @@
 import numpy as np
 import scipy
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.families.base import Family, rowwise
+from gplsiam.families.distributional.base import Distributional
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.laws import all_predictors, law_of
 from gplsiam.inference.predictor import linear_predictor, mean
 from gplsiam.likelihoods.likelihood import Likelihood
 
 
 def residuals(estimate: Estimate, kind: str, frame: Frame, _: int = 0) -> Array:
     """Return "response", "pearson" or "deviance" residuals, without the scale."""
+    is_number = estimate.family.response_columns == 1 and not estimate.family.takes_labels
+    if kind == "response" and is_number and not estimate.family.takes_strata:
+        return frame["y"] - law_of(estimate, frame).mean()
     family = rowwise(estimate.family, f"{kind} residuals")
     y = frame["y"]
     mu = mean(estimate, frame)
     # A row with no weight takes no part in the fit, so its mean may be out of range.
     with np.errstate(invalid="ignore", divide="ignore"):
-        if kind == "response":
-            return y - mu
         if kind == "pearson":
             return (y - mu) * np.sqrt(frame.weights / family.variance(mu))
         return _deviance_residuals(family, y, mu, frame.weights)
@@ -56,13 +59,19 @@ def quantile_residuals(
     Each value comes from its nearer tail. Where that underflows, or without `exact`, the scaled
     deviance residual stands in: the two agree ever better far out.
     """
-    family = rowwise(estimate.family, "quantile residuals")
     out = np.full((frame.n, replicates), np.nan)
     counted = frame.weights > 0
     frame = frame.counted()
+    if isinstance(estimate.family, Distributional):
+        rows = Frame(frame.n, frame.columns | {"etas": all_predictors(estimate, frame).T})
+        random = np.random.default_rng([seed, number])
+        below = np.array([estimate.family.outcome(rows, random) for _ in range(replicates)])
+        out[counted] = scipy.special.ndtri(np.clip(below.T, TINY, 1 - np.finfo(float).epsneg))
+        return out
+    family = rowwise(estimate.family, "quantile residuals")
     y = frame["y"]
     mu = mean(estimate, frame)
-    weights = frame.precisions
+    weights = frame.own_weights / frame.scale
     values = _deviance_residuals(family, y, mu, weights)[:, None] / estimate.noise_scale**0.5
     if exact:
         with np.errstate(all="ignore"):

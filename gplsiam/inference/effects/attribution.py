@@ -31,7 +31,7 @@ def attributable(
     """Compare the expected total with what it would be if the variable were at the reference."""
     if reference is None:
         raise GPLSIAMError("attributable needs a reference: a value of the variable, or 'minimum'.")
-    if estimate.family.bounds[0] < 0:
+    if estimate.family.bounds[0] < 0 or estimate.family.takes_strata:
         raise GPLSIAMError(
             f"The {estimate.family.name} family does not count events, so none can be attributed. "
             "Use effect(..., which='mean')."

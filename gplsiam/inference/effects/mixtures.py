@@ -47,6 +47,7 @@ def index_effect(
     """
     indices = index_terms(estimate)
     chosen = list(indices) if label is None else find_smooths(estimate, label)
+    chosen = [i for i in chosen if not estimate.terms[i].predictor] or chosen
     if not chosen or any(i not in indices for i in chosen):
         raise GPLSIAMError(f"{label or 'The model'} has no index. For one covariate, use effect().")
     if isinstance(step, Mapping):
@@ -56,7 +57,7 @@ def index_effect(
     effects = {}
     for i in chosen:
         mixture = _Mixture(estimate, encoder, population, i)
-        own = population.among(indices[i].covers)
+        own = population.among(replace(indices[i], predictor=0).covers)
         scenarios = [mixture.stepped(step), Scenario()] if levels is None else mixture.at(levels)
         means = averages(estimate, own, scenarios, scale)[0][0]
         effects[i] = compared(means[:-1], means[-1], scale)

@@ -24,7 +24,7 @@ _MOST_GROUPS = 200
 def weighted(rows: Source, encoder: Encoder, weights: Any, has_own: bool) -> Source:
     """Return the rows with the `weights` given, or with their own if those count, or else alike."""
     if weights is None:
-        return rows if has_own else rows.mapped(_alike)
+        return rows.mapped(partial(_by_default, has_own))
     if isinstance(weights, str):
         read = partial(column_of, encoder, name=weights)
         return rows.with_inputs([weights]).mapped(partial(_reweighted, read))
@@ -73,8 +73,11 @@ def merged(keys: Sequence[str], frame: Frame) -> Frame:
     return Frame(rows.n, rows.columns | {"weights": np.bincount(cells, frame.weights)})
 
 
-def _alike(frame: Frame) -> Frame:
-    return Frame(frame.n, frame.columns | {"weights": 1.0 * (frame.weights > 0)})
+def _by_default(has_own: bool, frame: Frame) -> Frame:
+    """A survey's rows count by their "shares" of its population."""
+    weights = frame.own_weights if has_own else 1.0 * (frame.weights > 0)
+    columns = {key: own for key, own in frame.columns.items() if key != "sampling"}
+    return Frame(frame.n, columns | {"weights": weights * frame.columns.get("shares", 1.0)})
 
 
 def _reweighted(read: Callable[[Frame], pd.Series], frame: Frame) -> Frame:

@@ -1,6 +1,5 @@
 """Fitted curves with confidence bands, on a grid or at given rows."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,13 +9,13 @@ import pandas as pd
 from scipy import sparse
 
 from gplsiam._typing import TINY, Array, Matrix
-from gplsiam.data.frame import Frame
+from gplsiam.data.frame import Frame, blocks
 from gplsiam.data.sources.sampling import subsample
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.covariance import bias
-from gplsiam.inference.covariance.coefficients import critical_value, errors
+from gplsiam.inference.covariance.coefficients import errors
+from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictions.level_bands import largest_errors, level_variances
 from gplsiam.inference.predictor import linear_term, smooths
 from gplsiam.linalg.dense import covariance_root
@@ -24,8 +23,6 @@ from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
 
 _DRAWS = 5_000
-_BLOCK_ROWS = 8_192
-_BLOCK_CELLS = 4_000_000
 _MOST_SIMULATED_ROWS = 4_000
 
 
@@ -77,7 +74,7 @@ def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bo
     matrix = term.matrix(data, theta, band.derivative)
     if sparse.issparse(matrix):
         means = _linear_means(estimate) if band.has_level else None
-        return _quantile(largest_errors(estimate, i, matrix, means, band.seed), band)
+        return _quantile(estimate, largest_errors(estimate, i, matrix, means, band.seed), band)
     slopes, loadings = term.scatter(matrix, theta)
     gradients, maps = _gradients(estimate, i, matrix, band)
     widening = maps @ estimate.widening_root
@@ -91,18 +88,23 @@ def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bo
         draws = random.standard_normal((root.shape[1], 500))
         squares = (along @ draws) ** 2 + np.outer(slopes**2, ((across @ draws) ** 2).sum(axis=0))
         largest.append((squares / variances[:, None]).max(axis=0, initial=0))
-    return _quantile(np.array(largest), band)
+    return _quantile(estimate, np.array(largest), band)
 
 
-def _quantile(largest: Array, band: Band) -> float:
-    return max(float(np.quantile(largest, 1 - band.alpha)) ** 0.5, critical_value(band.alpha))
+def _quantile(estimate: Estimate, largest: Array, band: Band) -> float:
+    """Errors that share a measured variance have a multivariate t distribution."""
+    if np.isfinite(df := estimate.df):
+        largest = largest * df / np.random.default_rng(band.seed).chisquare(df, largest.shape)
+    return max(
+        float(np.quantile(largest, 1 - band.alpha)) ** 0.5, critical_value(band.alpha, estimate)
+    )
 
 
 def on_grid(estimate: Estimate, i: int, n: int, band: Band) -> pd.DataFrame:
     """Return a curve over its range. An index's variance is averaged over each point's rows."""
     term = smooths(estimate)[i]
     theta = estimate.own(i)
-    factor = critical_value(band.alpha)
+    factor = critical_value(band.alpha, estimate)
     if band.simultaneous:
         points = grid_of(estimate, i, 200 if len(term.axis_names(theta)) == 1 else 40)
         factor = _simultaneous(estimate, i, points, band, average=True)
@@ -124,7 +126,7 @@ def grid_of(estimate: Estimate, i: int, n: int) -> Any:
 def at_rows(estimate: Estimate, i: int, source: Source, band: Band) -> Any:
     """Return a curve at each row of a source, whatever the row's group."""
     term = smooths(estimate)[i]
-    factor = critical_value(band.alpha)
+    factor = critical_value(band.alpha, estimate)
     if band.simultaneous and (source.frame is None or source.frame.n):
         rate = _MOST_SIMULATED_ROWS / source.reduce(lambda frame, _: frame.n)
         points = term.bind(subsample(source, rate, band.seed))[1]
@@ -141,12 +143,6 @@ def _columns(term: Smooth, theta: Array) -> list[str]:
 def coordinate_names(count: int) -> list[str]:
     """Return `x`, `x2`, `x3` and so on."""
     return ["x", *(f"x{j}" for j in range(2, count + 1))]
-
-
-def blocks(frame: Frame, width: int = 1) -> Iterator[Frame]:
-    """Cut rows into blocks whose `width` columns fit in memory."""
-    size = min(_BLOCK_ROWS, _BLOCK_CELLS // width + 1)
-    return (frame.take(slice(j, j + size)) for j in range(0, frame.n, size))
 
 
 def scatter_variances(estimate: Estimate, i: int, matrix: Array) -> Array:
@@ -171,10 +167,7 @@ def _band(estimate: Estimate, i: int, data: Any, factor: float, band: Band, aver
     matrix = term.matrix(data, theta, band.derivative)
     fit = theta[: term.k] @ matrix[: term.k]
     reported, se = estimate.errors(*_variances(estimate, i, matrix, band, average))
-    is_biased = band.simultaneous and not sparse.issparse(matrix)
-    variance, margin = bias.allowance(estimate, i, matrix) if is_biased else (0.0, 0.0)
-    reach = factor * np.sqrt(se**2 + variance)
-    limits = [fit - reach + np.minimum(margin, 0), fit + reach + np.maximum(margin, 0)]
+    limits = [fit - factor * se, fit + factor * se]
     return np.array([*term.coordinates(data, theta), fit, reported, *limits]).T
 
 

@@ -1,6 +1,6 @@
 """Predictions, with intervals for the mean and for a new observation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,19 +11,25 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows, warn
-from gplsiam.families.base import rowwise
+from gplsiam.families.base import Family, rowwise
+from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import predictor
-from gplsiam.inference.covariance.coefficients import critical_value
+from gplsiam.inference.covariance.gradients import Scale, row_intervals
+from gplsiam.inference.covariance.reference import critical_value
+from gplsiam.inference.laws import category_names, inside_bounds, law_of
 from gplsiam.likelihoods.likelihood import Likelihood
 
-_MARGIN = 1e-12
-_LARGEST_MEAN = 1e15  # beyond, whole numbers are no longer exact
 _MEAN_COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
 
 
 def predict(
-    estimate: Estimate, source: Source, which: str, has_offset: bool, blank: bool = True
+    estimate: Estimate,
+    source: Source,
+    which: str,
+    has_offset: bool,
+    blank: bool = True,
+    q: Any = None,
 ) -> Any:
     """Return the "mean", the "linear" predictor, its "terms" or each "index".
 
@@ -37,8 +43,29 @@ def predict(
     if which == "terms":
         names = predictor.part_names(estimate) + ["offset"] * has_offset
         return source.table(partial(_where_estimable, predictor.parts, estimate, blank), names)
-    compute = predictor.mean if which == "mean" else predictor.linear_predictor
+    if which == "probability":
+        return source.table(
+            partial(_where_estimable, _probabilities, estimate, blank),
+            category_names(estimate.family),
+        )
+    if np.ndim(q):
+        scales = [Scale(which, q=each) for each in q]
+        return source.table(
+            partial(_where_estimable, partial(_of_law, scales), estimate, blank), list(q)
+        )
+    compute = (
+        predictor.linear_predictor if which == "linear" else partial(_of_law, [Scale(which, q=q)])
+    )
     return source.series(partial(_where_estimable, compute, estimate, blank))
+
+
+def _of_law(scales: Sequence[Scale], estimate: Estimate, frame: Frame) -> Array:
+    law = law_of(estimate, frame)
+    return np.column_stack([scale.of(law) for scale in scales])
+
+
+def _probabilities(estimate: Estimate, frame: Frame) -> Array:
+    return law_of(estimate, frame).probabilities().T
 
 
 def _where_estimable(
@@ -57,6 +84,32 @@ def _where_estimable(
 def checked(estimate: Estimate, source: Source, blank: bool) -> Source:
     """Warn at once of rows in memory, and of each partition when it is computed."""
     return source.mapped(partial(_warn_of_frame, estimate, blank))
+
+
+def warn_if_unknown(estimate: Estimate, source: Source, response: Response) -> None:
+    """Warn of means beyond all responses whose interval is wider than the range of those."""
+    frame = source.frame
+    if (
+        frame is None
+        or not frame.n
+        or not isinstance(estimate.family, Family)
+        or not response.limits
+    ):
+        return
+    low, high = response.limits
+    with np.errstate(all="ignore"):
+        mu = predictor.mean(estimate, frame)
+        frame = frame.take(np.flatnonzero((mu < low) | (mu > high)))
+        # Rows far outside a curve's range have their own warning.
+        if not frame.n or predictor.far_outside(estimate, frame)[0]:
+            return
+        limits = _intervals(estimate, frame, critical_value(0.05, estimate), False)[:, 2:]
+    if count := int((np.diff(limits) > high - low).sum()):
+        warn(
+            f"The prediction is all but unknown for {count_rows(count)}: its interval is wider "
+            "than "
+            "the range of the response. See get_prediction(), or use extrapolate='constant'."
+        )
 
 
 def _warn_of_frame(estimate: Estimate, blank: bool, frame: Frame) -> Frame:
@@ -116,9 +169,11 @@ class Prediction:
                 "observation. Use a full family, such as 'nb' for overdispersed counts."
             )
         names = _MEAN_COLUMNS + ["obs_ci_lower", "obs_ci_upper"] * bool(obs)
-        intervals = partial(_intervals, z=critical_value(alpha), obs=obs)
+        intervals = partial(_intervals, z=critical_value(alpha, self._estimate), obs=obs)
+        if len(self._estimate.design.linear) > 1:
+            intervals = partial(_joint_intervals, alpha=alpha, obs=obs)
         if self._is_linear:
-            intervals = partial(_link_intervals, z=critical_value(alpha))
+            intervals = partial(_link_intervals, z=critical_value(alpha, self._estimate))
         compute = partial(_where_estimable, intervals, self._estimate, True)
         return (self._rows(True) if obs else self._source).table(compute, names)
 
@@ -143,6 +198,14 @@ def _link_intervals(estimate: Estimate, frame: Frame, z: float) -> Array:
     return np.array([eta, reported, eta - z * se, eta + z * se]).T
 
 
+def _joint_intervals(estimate: Estimate, frame: Frame, alpha: float, obs: bool) -> Array:
+    """With several predictors, an observation's interval is that of the fitted distribution."""
+    limits = [
+        law_of(estimate, frame).quantile(level) for level in (alpha / 2, 1 - alpha / 2) if obs
+    ]
+    return np.column_stack([row_intervals(estimate, frame, Scale("mean", alpha=alpha)), *limits])
+
+
 def _intervals(estimate: Estimate, frame: Frame, z: float, obs: bool) -> Array:
     family = estimate.family
     link = estimate.family.link
@@ -150,21 +213,13 @@ def _intervals(estimate: Estimate, frame: Frame, z: float, obs: bool) -> Array:
     with np.errstate(divide="ignore", over="ignore"):
         mu = family.mean(eta)
         slope = np.abs(link.slope(eta, mu))
-        columns = [mu, reported * slope, *_mean_range(family, eta, z * se)]
+        columns = [mu, reported * slope, *mean_range(family, eta, z * se)]
     if obs:
-        weights = frame.columns.get("trials", frame.weights)
-        weights = np.where(weights > 0, weights, 1.0) / frame.scale
-        columns += _observation_range(estimate, eta, reported, reported * slope, weights, z)
+        columns += _observation_range(estimate, eta, reported, reported * slope, frame.sizes, z)
     return np.array(columns).T
 
 
-def inside_bounds(family: Likelihood, mu: Array) -> Array:
-    """Return means at which the family's distribution can be evaluated."""
-    least, most = family.bounds
-    return mu if least else np.clip(mu, _MARGIN, min(most - _MARGIN, _LARGEST_MEAN))
-
-
-def _mean_range(family: Likelihood, eta: Array, reach: Array) -> list[Array]:
+def mean_range(family: Likelihood, eta: Array, reach: Array) -> list[Array]:
     """Map η ± reach to the mean, without crossing a pole of the link or a bound of the family."""
     low = eta - reach
     high = eta + reach
@@ -186,6 +241,6 @@ def _observation_range(
     with np.errstate(divide="ignore", over="ignore"):
         mu = inside_bounds(family, family.link.mean(eta))
         angle = np.arctan2(mean_se, np.sqrt(estimate.noise_scale * family.variance(mu) / weights))
-        means = inside_bounds(family, np.array(_mean_range(family, eta, z * np.sin(angle) * se)))
+        means = inside_bounds(family, np.array(mean_range(family, eta, z * np.sin(angle) * se)))
     levels = scipy.special.ndtr(np.outer([-z, z], np.cos(angle)))
     return [family.quantile(*pair, weights, estimate.noise_scale) for pair in zip(levels, means)]

@@ -10,7 +10,7 @@ from scipy import sparse
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
-from gplsiam.errors import GPLSIAMError, listing, suggestion
+from gplsiam.errors import GPLSIAMError, check_choice, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.coefficients import report_of
 from gplsiam.inference.predictor import evaluate, keys_of_terms, linear_term, part_names, smooths
@@ -34,12 +34,22 @@ def only(estimate: Estimate, terms: Labels, exclude: Labels) -> Estimate:
     to_shown = linear.report(estimate.own(0)).jacobian
     is_kept = np.array([owner in kept for owner in linear.owners()], float)
     masking = np.linalg.solve(to_shown, is_kept[:, None] * to_shown)
-    part = _of_terms(estimate, [0, *(i for i, t in smooths(estimate).items() if t.label in kept)])
+    present = enumerate(estimate.terms)
+    part = _of_terms(estimate, [i for i, t in present if not i or t.predictor or t.label in kept])
     return replace(
         part,
         theta=np.concatenate([masking @ part.own(0), part.theta[linear.width :]]),
         constraints=(masking @ part.constraints[0], *part.constraints[1:]),
     )
+
+
+def extrapolating(estimate: Estimate, how: str) -> Estimate:
+    """Return the fit with curves that go on as "linear" or as "constant" beyond their range."""
+    check_choice("extrapolate", how, ("linear", "constant"))
+    if how == "linear":
+        return estimate
+    terms = (replace(term, level_at=estimate.own(i)) for i, term in enumerate(estimate.terms))
+    return replace(estimate, terms=tuple(terms))
 
 
 def of_predictor(estimate: Estimate, number: int) -> Estimate:
@@ -50,7 +60,7 @@ def of_predictor(estimate: Estimate, number: int) -> Estimate:
     part = _of_terms(estimate, positions)
     family = estimate.family
     if number:
-        family = Parameter(Link(family.further_predictors[number - 1][1]))
+        family = Parameter(Link([*family.further_predictors, *family.constants][number - 1][1]))
     design = estimate.design
     free = _free_places(estimate, positions)
     penalties = [np.r_[design.sp_slices[i]] for i in positions]
@@ -79,6 +89,7 @@ def _of_terms(estimate: Estimate, positions: Sequence[int]) -> Estimate:
         constraints=tuple(estimate.constraints[i] for i in positions),
         covariance=take(estimate.covariance, free),
         widening=estimate.widening_root[free],
+        by_cluster=None,
         direction_draws={j: drawn[i] for j, i in enumerate(positions) if i in drawn},
     )
 
@@ -115,7 +126,7 @@ def _named(estimate: Estimate, labels: str | Sequence[str]) -> set[str]:
 
 def encoder_for(estimate: Estimate, encoder: Encoder) -> Encoder:
     """Return an encoder that reads no variable which only a smooth that is gone needed."""
-    keys = set().union(*(own for _, own in keys_of_terms(estimate)))
+    keys = set().union(*(own for _, own in keys_of_terms(estimate)), *encoder.later_offsets)
     return replace(encoder, variables={k: v for k, v in encoder.variables.items() if k in keys})
 
 

@@ -11,9 +11,9 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import continues
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
-from gplsiam.families.base import rowwise
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.predictions.prediction import checked, inside_bounds
+from gplsiam.inference.laws import Law, inside_bounds, predictors_unit
+from gplsiam.inference.predictions.prediction import checked
 from gplsiam.inference.predictor import evaluate, not_estimable
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.low_rank import LowRank
@@ -48,31 +48,31 @@ def coefficient_draws(estimate: Estimate, random: np.random.Generator, n: int) -
 def _draws(
     estimate: Estimate, changes: Array, which: str, seed: int, rho: float, frame: Frame, number: int
 ) -> Array:
-    family = estimate.family
-    draws = np.empty((frame.n, changes.shape[1]))
-    for each in evaluate(estimate, frame):
-        draws[each.rows] = each.eta[:, None] + (changes[each.chunk.columns].T @ each.matrix).T
-    if which != "linear":
-        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            draws = inside_bounds(family, family.link.mean(draws))
-    if which == "response":
-        weights = frame.columns.get("trials", frame.weights)
-        weights = np.repeat(np.where(weights > 0, weights, 1.0) / frame.scale, draws.shape[1])
-        levels = np.random.default_rng([seed, 1, number]).random(draws.size)
-        if rho:
-            levels = _in_series(levels.reshape(draws.shape), rho * continues(frame)).ravel()
-        draws = (
-            rowwise(family, "responses to draw")
-            .quantile(levels, draws.ravel(), weights, estimate.noise_scale)
-            .reshape(draws.shape)
+    family, unit, count = estimate.family, predictors_unit(estimate), changes.shape[1]
+    block = unit.block(frame)
+    etas = np.empty((block.n, count))
+    for each in evaluate(estimate, block):
+        etas[each.rows] = each.eta[:, None] + (changes[each.chunk.columns].T @ each.matrix).T
+    sizes = Frame(frame.n * count, {"weights": np.repeat(frame.sizes, count)})
+    law = Law(family, sizes, etas.reshape(unit.runs, -1), estimate.noise_scale)
+    random = np.random.default_rng([seed, 1, number])
+    if which != "response":
+        draws = law.etas[0] if which == "linear" else inside_bounds(family, law.mean())
+    elif rho:
+        scores = in_series(
+            scipy.special.ndtri(random.random((frame.n, count))), rho * continues(frame)
         )
+        draws = law.quantile(scipy.special.ndtr(scores.ravel()))
+    else:
+        draws = law.draw(random)
+    draws = draws.reshape(frame.n, count)
     draws[not_estimable(estimate, frame)] = np.nan
     return draws
 
 
-def _in_series(levels: Array, correlation: Array) -> Array:
-    """Return uniform values whose normal scores follow zᵢ = ρᵢ zᵢ₋₁ + √(1 - ρᵢ²) εᵢ."""
+def in_series(shocks: Array, correlation: Array) -> Array:
+    """Return zᵢ = ρᵢ zᵢ₋₁ + √(1 - ρᵢ²) εᵢ, for each column of shocks ε."""
     correlation = np.append(0, correlation[1:])
-    shocks = scipy.special.ndtri(levels) * np.sqrt(1 - correlation**2)[:, None]
-    bands = np.array([np.ones(len(levels)), -np.roll(correlation, -1)])
-    return np.asarray(scipy.special.ndtr(scipy.linalg.solve_banded((1, 0), bands, shocks)))
+    bands = np.array([np.ones(len(shocks)), -np.roll(correlation, -1)])
+    shocks = shocks * np.sqrt(1 - correlation**2)[:, None]
+    return np.asarray(scipy.linalg.solve_banded((1, 0), bands, shocks))

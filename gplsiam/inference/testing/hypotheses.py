@@ -9,28 +9,34 @@ import pandas as pd
 from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.inference.covariance.coefficients import Coefficients, errors
+from gplsiam.inference.covariance.reference import Reference, hotelling
 
 
 def t_test(coefficients: Coefficients, hypotheses: Any) -> Any:
-    """Return a z-test of each row of R ψ = q, as statsmodels' `ContrastResults`."""
+    """Return a test of each row of R ψ = q, as statsmodels' `ContrastResults`."""
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, target = _restrictions(coefficients.params, hypotheses)
     effect = matrix @ coefficients.params.to_numpy()
     sd = errors(matrix, coefficients.covariance)
-    return ContrastResults(
-        effect=effect, statistic=(effect - target) / sd, sd=sd, distribution="norm"
-    )
+    if np.isinf(coefficients.estimate.df):
+        return ContrastResults(
+            effect=effect, statistic=(effect - target) / sd, sd=sd, distribution="norm"
+        )
+    df, inflation = coefficients.reference_for(matrix)
+    sd = sd * inflation
+    return ContrastResults(effect=effect, t=(effect - target) / sd, sd=sd, df_denom=df)
 
 
 def wald_test(coefficients: Coefficients, hypotheses: Any) -> Any:
     """Return the joint χ² test of R ψ = q."""
     matrix, target = _restrictions(coefficients.params, hypotheses)
     gap = matrix @ coefficients.params.to_numpy() - target
-    return chi_square(gap, matrix @ coefficients.covariance @ matrix.T)
+    covariance = matrix @ coefficients.covariance @ matrix.T
+    return chi_square(gap, covariance, coefficients.reference_for(matrix))
 
 
-def chi_square(gap: Array, covariance: Array) -> Any:
+def chi_square(gap: Array, covariance: Array, reference: Reference) -> Any:
     """Test that a normal vector has mean zero; repeated rows count once."""
     from statsmodels.stats.contrast import ContrastResults
 
@@ -39,9 +45,13 @@ def chi_square(gap: Array, covariance: Array) -> Any:
     kept = values > 1e-12 * values.max()
     statistic = float(((gap / sd @ vectors)[kept] ** 2 / values[kept]).sum())
     df = int(kept.sum())
-    return ContrastResults(
+    test = ContrastResults(
         chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
     )
+    if np.isfinite(reference.df).all():
+        deflated = statistic / np.mean(np.square(reference.inflation))
+        test.pvalue = np.float64(hotelling(deflated, df, float(np.mean(reference.df))))
+    return test
 
 
 def _restrictions(params: pd.Series, hypotheses: Any) -> tuple[Array, Array]:

@@ -45,7 +45,8 @@ def index_scores(
     with one_blas_thread():
         frequencies = wave_test.promising_waves(null, source, term, direction)
         moments = source.reduce(partial(_weighted_moments, null, term))
-        features = partial(_features, frequencies, _product_axes(moments, n))
+        axes = _product_axes(moments, min(n / _ROWS_PER_PRODUCT, robust.df / 2 if robust else n))
+        features = partial(_features, frequencies, axes)
         plane, surface, at_waves = score_tests(
             null, source, of_term(term, features), term, robust, _overlapping(null, term)
         )
@@ -56,6 +57,20 @@ def index_scores(
         )
         at_waves = Scores(at_waves.statistics[best], at_waves.df[best], np.array([pvalue]))
     return [plane, surface, at_waves]
+
+
+def surface_scores(
+    fit: Estimate, source: Source, term: IndexTerm, robust: Sandwich | None
+) -> Scores:
+    """Test for a quadratic surface in the covariates, at a fit that has their index."""
+    own = _narrowed(term) or term
+    n = term.group.n if term.group else fit.n
+    is_few = (own.n_angles + 2) ** 2 / 2 <= min(n / _ROWS_PER_PRODUCT, _MOST_PRODUCTS)
+    features = of_term(
+        own, lambda data: [_products(None if is_few else np.eye(len(data) - 1), data)[None]]
+    )
+    with one_blas_thread():
+        return score_tests(fit, source, features, own, robust)[0]
 
 
 def index_shares(null: Estimate, term: IndexTerm) -> list[float]:
@@ -134,24 +149,24 @@ def _stretch(moments: Array) -> float:
     return float(np.exp(np.linalg.slogdet(second)[1] / (2 * len(second) - 2)))
 
 
-def _product_axes(moments: Array, n: int) -> Array | None:
+def _product_axes(moments: Array, most: float) -> Array | None:
     """Return None to test all products, or else the axes whose squares are tested.
 
     Those of the fourth moments do not depend on the covariates' order or units.
     """
     d = moments.shape[1] - 1
-    if d * (d + 1) / 2 <= min(n / _ROWS_PER_PRODUCT, _MOST_PRODUCTS):
+    if d * (d + 1) / 2 <= min(most, _MOST_PRODUCTS):
         return None
     return np.asarray(np.linalg.eigh(moments[1, :-1, :-1])[1].T)
 
 
 def _features(frequencies: Array, axes: Array | None, data: Array) -> list[Array]:
+    return [data[None], _products(axes, data)[None], wave_test.wave_columns(frequencies, data)]
+
+
+def _products(axes: Array | None, data: Array) -> Array:
     z = data[:-1]
     limit = (len(z) + _PRODUCT_REACH**2) ** 0.5
     z = z / np.maximum(np.linalg.norm(z, axis=0) / limit, 1)
-    if axes is None:
-        first, second = np.triu_indices(len(z))
-        products = z[first] * z[second]
-    else:
-        products = (axes @ z) ** 2
-    return [data[None], products[None], wave_test.wave_columns(frequencies, data)]
+    first, second = np.triu_indices(len(z))
+    return np.asarray(z[first] * z[second] if axes is None else (axes @ z) ** 2)

@@ -105,11 +105,20 @@ def score_tests(
     if robust:
         measured = source.reduce(partial(_measure, null, within, features, slopes, robust))
         for variance, (expected, products) in zip(variances, measured.values()):
-            variance += products.meat - null.scale * expected
+            variance += robust.meat(products) - null.scale * expected
     df_resid = None if null.family.scale or robust else null.df_resid
+    if robust and np.isfinite(robust.df):
+        # With the variance measured about zero, Hotelling's T² is this statistic in another form.
+        df_resid = robust.df + 1
     least = null.scale * (_NEARLY_SPANNED if overlapping else _SPANNED)
     return [
-        _test(score, variance, least * np.trace(gram, axis1=1, axis2=2), df_resid)
+        _test(
+            score,
+            variance,
+            least * np.trace(gram, axis1=1, axis2=2),
+            df_resid,
+            bool(robust and robust.survey),
+        )
         for score, (_, gram, _), variance in zip(scores, stacks, variances)
     ]
 
@@ -183,8 +192,13 @@ def _measure(
     return sums
 
 
-def _test(score: Array, variance: Array, least: Array, df_resid: float | None) -> Scores:
-    """Leave out what the model already spans. With `df_resid`, allow for an estimated scale."""
+def _test(
+    score: Array, variance: Array, least: Array, df_resid: float | None, is_apart: bool = False
+) -> Scores:
+    """Leave out what the model already spans. With `df_resid`, allow for an estimated variance.
+
+    That `is_apart` if it was measured about the mean score, and so does not hold the statistic.
+    """
     values, vectors = np.linalg.eigh(variance)
     new = values > least[:, None]
     squares = np.einsum("tij,ti->tj", vectors, score) ** 2
@@ -196,5 +210,5 @@ def _test(score: Array, variance: Array, least: Array, df_resid: float | None) -
     if df_resid is None:
         return Scores(statistics, df, scipy.special.chdtrc(df, statistics))
     # The statistic is part of the sum of squares that estimates the scale.
-    rest = np.maximum(1 - statistics / df_resid, 0)
+    rest = np.maximum(1 - statistics / (df_resid - 1 + statistics if is_apart else df_resid), 0)
     return Scores(statistics, df, scipy.special.betainc((df_resid - df) / 2, df / 2, rest))

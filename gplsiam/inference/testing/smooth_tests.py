@@ -1,7 +1,9 @@
 """Test whether each smooth is zero."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,13 +12,14 @@ from gplsiam._typing import TINY, Array
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
+from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.predictor import index_terms, linear_term, smooths
 from gplsiam.inference.testing.index_test import index_scores, index_shares
-from gplsiam.inference.testing.score import join
+from gplsiam.inference.testing.score import join, of_term, score_tests
 from gplsiam.inference.testing.variance_tests import Test, sparse_variance_test, tail, variance_test
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root
@@ -27,6 +30,8 @@ _MOST_TESTED = 500  # coefficients, unless the curve has many degrees of freedom
 _TESTED_PER_EDF = 3
 _OVERWHELMING = 1e-10
 _SMALL_P = 0.01
+_CLEAR_WALD = 1e-6  # a p-value that no choice of λ or of bounds explains
+_SMOOTHEST = (3, 8)  # functions in the two score tests of a curve: a bend or two, and a few waves
 _WALD_MARGIN = 2.0  # far in its tail, a Wald statistic may be too large by about this factor
 _LARGEST_EXPONENT = 700.0
 _MOST_NULL_FITS = 8  # with more indices, the groups of one call share a null fit
@@ -44,7 +49,7 @@ def smooth_tests(
         if i in untestable or term.is_zero:
             tests.append(_NO_TEST)
         elif i not in indices:
-            tests.append(plain_test(estimate, i))
+            tests.append(_checked(estimate, i, source, response, robust))
         elif not robust and (clear := _beyond_any_search(estimate, i)):
             tests.append(clear)
         else:
@@ -59,6 +64,45 @@ def smooth_tests(
                 scores = index_scores(null, source, indices[i], direction, robust)
                 tests.append(join(scores, index_shares(null, indices[i])))
     return np.array(tests).reshape(-1, 2)
+
+
+def _checked(
+    estimate: Estimate, i: int, source: Source, response: Response, robust: Sandwich | None
+) -> Test:
+    """Test a smooth with no direction by Wald's test where that holds, and else by scores.
+
+    Wald's test trusts λ, which follows the noise if the family misjudges that, and it knows nothing
+    of bounds. Scores at a fit without the term need neither.
+    """
+    term = smooths(estimate)[i]
+    wald = plain_test(estimate, i)
+    is_spread = isinstance(estimate.family, Dispersion)
+    needs_scores = robust or is_spread or {"convex", "concave"} & set(term.shape)
+    if (
+        not needs_scores
+        or term.has_levels
+        or sparse.issparse(term.basis)
+        or not wald[1] > _CLEAR_WALD
+    ):
+        return wald
+    if (null := _null_fit(estimate, (i,), source, response)) is None:
+        return wald
+    order = np.argsort(term.penalties.sum(axis=0), kind="stable")
+    sizes = sorted({min(size, len(order)) for size in _SMOOTHEST})
+    basis = estimate.constraints[i][:, order[: sizes[-1]]]
+    features = of_term(term, partial(_smoothest, term, estimate.own(i), basis, sizes))
+    found = join(
+        score_tests(null, source, features, term, robust or (Sandwich() if is_spread else None))
+    )
+    # A curve that its shape holds flat has shown no effect of that shape.
+    return wald if np.isnan(found[1]) or (term.shape and wald[1] > found[1]) else found
+
+
+def _smoothest(
+    term: Smooth, theta: Array, basis: Array, sizes: Sequence[int], data: Any
+) -> list[Array]:
+    columns = basis.T @ term.matrix(data, theta)
+    return [columns[None, :size] for size in sizes]
 
 
 def _beyond_any_search(estimate: Estimate, i: int) -> Test | None:

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance.reference import hotelling
 from gplsiam.linalg.bordered import MOST_COUPLED, Bordered, principal
 from gplsiam.linalg.elimination import BlockSystem, factor
 from gplsiam.linalg.low_rank import LowRank
@@ -20,6 +21,8 @@ _SPANNED = 1e-8  # the share of its information below which other terms span a r
 
 def tail(statistic: float, df: float, estimate: Estimate) -> float:
     """Return the p-value of a χ², or if the scale is estimated of the F that goes with it."""
+    if np.isfinite(estimate.df):
+        return hotelling(statistic, min(df, estimate.df), estimate.df)
     if estimate.family.scale is None:
         return float(scipy.special.fdtrc(df, max(estimate.df_resid, 0.5), statistic / df))
     return float(scipy.special.chdtrc(df, statistic))

@@ -1,14 +1,17 @@
 """Say in words how a model was read and what is doubtful about its fit."""
 
+import re
 from collections.abc import Iterable
 
 from gplsiam._typing import Array
+from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.expressions.rowwise import minds_gaps
 from gplsiam.data.loading import Training
 from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import count_rows, some
+from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import display
@@ -26,6 +29,8 @@ from gplsiam.terms.index_curve import IndexTerm
 _WIDE = 6
 _FEWEST_ROWS_PER_WEIGHT = 10
 _NO_EDF = 1e-3
+_LARGE_WEIGHT = 100  # on average
+_SAMPLING = re.compile(r"(?i)^wt|samp|survey|svy|^pw")
 
 
 def doubts(outcome: Outcome) -> list[str]:
@@ -60,7 +65,7 @@ def on_data(training: Training, response: Response, family: Likelihood) -> list[
                 f"{display(source)} has a value in {count_rows(count)} where a column in it is "
                 "missing, as in pandas, so they are kept. Drop them first if that is not meant."
             )
-    if variable.levels:
+    if len(variable.levels or ()) == 2 and not family.constants and variable.levels:
         notes.append(f"The event is {variable.name} = {variable.levels[1]!r}.")
     if weighting := getattr(family, "weighting", None):
         meaning = "the mean of so many counts" if weighting == "mean" else "a count seen so often"
@@ -71,6 +76,18 @@ def on_data(training: Training, response: Response, family: Likelihood) -> list[
             f"{family.name} family assumes. Check the weights, or use a quasi family."
         )
     return notes
+
+
+def on_weights(encoder: Encoder, response: Response, family: Likelihood) -> list[str]:
+    """Say if prior weights seem to count the people whom a row stands for."""
+    if encoder.weights is None or response.total_weight < _LARGE_WEIGHT * response.n:
+        return []
+    is_single = response.binary or response.integer or not isinstance(family, Family)
+    is_suspect = (is_single and not family.has_scale) or _SAMPLING.search(encoder.weights.name)
+    return [
+        "The weights look like sampling weights, but count here as so many rows or as precisions, "
+        "which misleads errors and smoothness. For a survey, use design=SurveyDesign(weights=...)."
+    ] * bool(is_suspect)
 
 
 def _on_timeline(timeline: Timeline) -> str:

@@ -10,6 +10,7 @@ from gplsiam.families.response import Response
 from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.diagnostics.noise_checks import Noise
+from gplsiam.inference.diagnostics.residuals import why_not_quantile
 from gplsiam.inference.predictor import linear_term
 from gplsiam.noise.correlation import count_links
 
@@ -50,7 +51,7 @@ def on_residuals(
     """Return a note, with the way out, for each pattern that makes the errors wrong."""
     family = estimate.family
     has_noise = isinstance(family, Family) and not isinstance(family, Dispersion)
-    if cov_type in ("HAC", "cluster") or not has_noise or estimate.df_resid < 1:
+    if cov_type in ("HAC", "cluster", "design") or not has_noise or estimate.df_resid < 1:
         return []
     noise = Noise.of(estimate, source)
     notes = []
@@ -70,6 +71,8 @@ def on_residuals(
             f"The spread of the residuals varies with {spread[0]}, by a factor of {spread[1]:.1f}, "
             "so errors and p-values are wrong. Model it with dispersion=, or use cov_type='HC1'."
         )
+    if not notes and why_not_quantile(family, response) is None:
+        notes += _on_distribution(noise)
     if family.discrete and not family.n_estimated and (excess := noise.overdispersion()):
         others = "'quasibinomial'" if family.takes_trials else "'nb' or 'quasipoisson'"
         notes.append(
@@ -77,3 +80,24 @@ def on_residuals(
             f"errors and p-values are too small. Use family={others}."
         )
     return notes
+
+
+def _on_distribution(noise: Noise) -> list[str]:
+    family = noise.estimate.family
+    if family.discrete and not family.takes_trials and (zeros := noise.missed_zeros()):
+        way_out = "'zip', 'zinb' or 'hurdle'" if zeros[0] > zeros[1] else "'hurdle'"
+        return [
+            f"{zeros[0]:.0%} of the counts are zero, where the fit expects {zeros[1]:.0%}. Use "
+            f"family={way_out}, and see plot_rootogram()."
+        ]
+    if family.discrete or not (wild := noise.wild_rows()):
+        return []
+    way_out = (
+        "Use family='t', or 'shash' if they are skewed."
+        if family.name == "gaussian"
+        else "See plot_diagnostics()."
+    )
+    return [
+        f"The tails are heavier than the family's: {count_rows(wild)} lie far out. They can turn "
+        f"an index, and prediction intervals miss. {way_out}"
+    ]

@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib.dates as dates
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,7 +16,10 @@ from gplsiam.errors import GPLSIAMError
 INK = "#1f5f99"
 GREY = "#555555"
 _LONG_TAIL = 40  # a range this many times that of the grid's central 30%
+
 _TICKS = 6
+_MOST_IN_RUG = 1_000
+_WIDE_RATIOS = 6  # between the ends of an axis, from which even ticks would crowd
 _LONG_NUMBERS = 50  # times their range
 
 
@@ -88,3 +92,24 @@ def thin_ticks(ax: Axes, grid: Any) -> None:
     """Give the horizontal axis fewer ticks if their numbers are long, like coordinates."""
     if grid.dtype.kind == "f" and np.ptp(grid) < np.abs(grid).max() / _LONG_NUMBERS:
         ax.locator_params(axis="x", nbins=3)
+
+
+def show_ratios(ax: Axes) -> None:
+    """Give the vertical axis a log scale with plain numbers."""
+    limits = ax.get_ylim()
+    ax.set_yscale("log")
+    low, high = ax.get_ylim() if limits[0] <= 0 else limits
+    if high > _WIDE_RATIOS * low:
+        steps = (1, 2, 5) if high < _WIDE_RATIOS**4 * low else (1,)
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
+    else:
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
+
+
+def draw_rug(ax: Axes, values: Any) -> None:
+    """Mark along the horizontal axis where rows lie."""
+    ticks = np.unique(values)
+    ticks = ticks[np.unique(np.linspace(0, len(ticks) - 1, _MOST_IN_RUG).astype(int))]
+    ax.vlines(ticks, 0, 0.03, GREY, linewidth=0.5, alpha=0.5, transform=ax.get_xaxis_transform())

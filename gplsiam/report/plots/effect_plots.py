@@ -1,5 +1,6 @@
 """Draw the effect of one variable, or of two."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,18 @@ from gplsiam.report.plots.canvas import (
     GREY,
     INK,
     canvas,
+    draw_rug,
     follow_grid,
     name_band,
     show_dates,
+    show_ratios,
     thin_ticks,
 )
 from gplsiam.report.plots.labels import (
     legend_beside,
     name_levels,
     plain,
+    ratio_name,
     room_for_legend,
     room_for_levels,
 )
@@ -34,14 +38,15 @@ _SMALL_SIZE = (3.6, 2.8)
 
 
 def plot_effect(
-    table: pd.DataFrame, by: str | None, scale: Scale, link: str, of: str, ax: Any
+    table: pd.DataFrame, by: str | None, scale: Scale, link: str, of: str, ax: Any, rug: Any = None
 ) -> Figure:
     """Draw the table of `effect`: a curve, points for levels, or contours. `of` names the mean."""
     names = [name for name in table.columns if name not in COLUMNS]
     continuous = [name for name in names if name != by and not _is_discrete(table[name])]
     if len(names) > 2:
         raise GPLSIAMError("A plot of two variables cannot also have by=.")
-    ratio = {"log": f"Ratio of {of}s", "logit": "Odds ratio"}.get(link, "exp(change)")
+    ratio = ratio_name("log" if scale.ratio else link, of)
+    scale = replace(scale, which="linear", exponentiate=True, ratio=False) if scale.ratio else scale
     change = f"Change in the {of}" if scale.is_mean else "Change on the link scale"
     label = ratio if scale.exponentiate else change
     against = _against(table.attrs["reference"], by, names)
@@ -74,6 +79,10 @@ def plot_effect(
             own.sharey(axes[0])
         own.axhline(int(scale.exponentiate), color=GREY, linewidth=0.5, linestyle=":")
         own.margins(y=0.1)
+        if scale.exponentiate:
+            show_ratios(own)
+        if scale.exponentiate and continuous and rug is not None:
+            draw_rug(own, rug[rug.between(table[x].min(), table[x].max())])
         own.set(xlabel=plain(x), ylabel=label)
         own.set_title(heading, fontsize="medium" if len(axes) == 1 else "small")
         name_band(own, scale.alpha, "pointwise band" if continuous else "intervals")

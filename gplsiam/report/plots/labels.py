@@ -107,3 +107,10 @@ def legend_beside(ax: Axes, handles: list, names: Iterable[object], heading: str
     for text, name in zip(legend.get_texts(), one_line(names)):
         text.set_text(name)
     return legend
+
+
+def ratio_name(link: str, of: str) -> str:
+    """Name the exponential of a change on the link scale."""
+    if of in ("hazard", "odds"):
+        return f"{of.capitalize()} ratio"
+    return {"log": f"Ratio of {of}s", "logit": "Odds ratio"}.get(link, "exp(change)")

@@ -12,12 +12,15 @@ from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.covariance.coefficients import critical_value
+from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.diagnostics.residual_table import own_rows, thinned
 from gplsiam.inference.predictions import bands
 from gplsiam.inference.predictions.selection import only
 from gplsiam.inference.predictor import linear_term, smooths, with_errors
 from gplsiam.terms.smooth import Smooth
+
+LARGEST_LOG = 50.0  # of a ratio that is drawn
+_HEIGHTS = ("fit", "lower", "upper", "partial")
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,18 @@ class Panel:
     held: str = ""
     by_level: bool = False
     is_map: bool = False
+
+    def exponentiated(self) -> "Panel":
+        """Return the panel with ratios in place of effects on the link scale."""
+        grid, rows = (
+            own
+            if own is None
+            else own.assign(
+                **{n: np.exp(own[n].clip(-LARGEST_LOG, LARGEST_LOG)) for n in _HEIGHTS if n in own}
+            )
+            for own in (self.grid, self.rows)
+        )
+        return replace(self, grid=grid, rows=rows)
 
     def of_predictor(self, name: str, link: str) -> "Panel":
         """Return the panel as that of a later predictor, such as the "dispersion"."""
@@ -116,7 +131,7 @@ def linear_panels(
         rows = frame.take(places)
         rows = Frame(rows.n, {key: own for key, own in rows.columns.items() if key != "offset"})
         fit, _, se = with_errors(only(estimate, [block.label], None), rows)
-        reach = critical_value(alpha) * se
+        reach = critical_value(alpha, estimate) * se
         values = [variable.levels[code] for code in x] if variable.levels else x
         grid = pd.DataFrame({"x": values, "fit": fit, "lower": fit - reach, "upper": fit + reach})
         df = linear.owners().count(block.label)

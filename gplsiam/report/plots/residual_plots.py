@@ -12,6 +12,7 @@ from scipy import ndimage, special
 
 from gplsiam._typing import Array
 from gplsiam.report.plots.canvas import GREY, INK, canvas
+from gplsiam.report.plots.labels import plain
 
 _SHADES = LinearSegmentedColormap.from_list("density", ["#ffffff00", "#a9c8e3", INK, "#0b2a47"])
 _BESIDE = (1.3, 0.0, 0.85, 1.0)
@@ -39,6 +40,7 @@ def plot_residuals(
     quantile = table["quantile"].to_numpy()
     for own, column, name in ((fitted, "fitted", "Fitted value"), (order, "row", "Row")):
         draw(own, table[column].to_numpy(float), residual)
+        _outliers(own, table[column].to_numpy(float)[:n], residual.reshape(replicates, n))
         own.set(xlabel=name, ylabel=kind)
         own.xaxis.set_major_locator(MaxNLocator(5))
     z = np.linspace(quantile.min(), quantile.max(), 200)
@@ -84,7 +86,7 @@ def _worms(ax: Axes, x: Array, y: Array) -> None:
 
 
 def _density(ax: Axes, x: Array, y: Array) -> None:
-    """Shade a smoothed histogram, and mark the loneliest points so that outliers stay in sight."""
+    """Shade a smoothed histogram, and dot the loneliest points so that its edges stay in sight."""
     spans = [(v.min(), v.max(), 0.04 * np.ptp(v) or 0.5) for v in (x, y)]
     (left, right), (low, high) = limits = [(a - pad, b + pad) for a, b, pad in spans]
     across, up = (((v - a) / (b - a) * _CELLS).astype(int) for v, (a, b) in zip((x, y), limits))
@@ -93,4 +95,29 @@ def _density(ax: Axes, x: Array, y: Array) -> None:
     style: Any = {"cmap": _SHADES, "norm": PowerNorm(0.45), "interpolation": "bilinear"}
     ax.imshow(density, origin="lower", extent=(left, right, low, high), aspect="auto", **style)
     lonely = np.argsort(density[up, across])[:_LONELY_POINTS]
-    ax.scatter(x[lonely], y[lonely], 2, GREY, linewidths=0)
+    ax.scatter(x[lonely], y[lonely], 2, GREY, alpha=0.4, linewidths=0)
+
+
+def _outliers(ax: Axes, x: Array, replicates: Array) -> None:
+    """Ring the rows that no randomization brings within the 95% bound for the largest residual."""
+    nearest = np.take_along_axis(replicates, np.abs(replicates).argmin(axis=0)[None], 0)[0]
+    if (is_out := np.abs(nearest) > -special.ndtri(0.025 / len(x))).any():
+        ax.scatter(
+            x[is_out], np.median(replicates[:, is_out], axis=0), 22, "none", edgecolors="#b2182b"
+        )
+
+
+def plot_rootogram(table: pd.DataFrame, response: str, ax: Any) -> Figure:
+    """Hang the roots of the observed frequencies from those expected (Kleiber and Zeileis 2016)."""
+    figure, (own,) = canvas(1, ax, (5.5, 3.6))
+    observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
+    own.bar(table.index, observed, 0.85, expected - observed, color="#a9c8e3")
+    own.plot(
+        table.index, expected, color=INK, marker="o" if len(table) < 40 else None, markersize=3
+    )
+    own.axhline(0, color=GREY, linewidth=0.6)
+    own.axhspan(-1, 1, color=GREY, alpha=0.12, linewidth=0)
+    own.xaxis.set_major_locator(MaxNLocator(integer=True))
+    own.set(xlabel=plain(response), ylabel="Root of the frequency")
+    own.set_title("Observed counts, hung from those expected", fontsize="medium")
+    return figure

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
@@ -17,9 +17,11 @@ from gplsiam.report.plots.canvas import (
     GREY,
     INK,
     canvas,
+    draw_rug,
     follow_grid,
     name_band,
     show_dates,
+    show_ratios,
     thin_ticks,
 )
 from gplsiam.report.plots.labels import (
@@ -31,17 +33,26 @@ from gplsiam.report.plots.labels import (
     room_for_levels,
     title,
 )
-from gplsiam.report.plots.panels import Panel
+from gplsiam.report.plots.panels import LARGEST_LOG, Panel
 
 _MOST_TICKS = 1_000
 _MOST_POINTS = 5_000
 _MOST_NAMED_LEVELS = 25
+
 _MOST_BANDS = 6
+_MOST_ROOM_FOR_RESIDUALS = (
+    1.5  # times the band's height, on each side; more would flatten the curve
+)
 _TOO_FAR = 0.1  # of the map's sides
 
 
 def plot_smooths(
-    panels: Sequence[Panel], band: Band, residuals: bool, rug: bool, ax: Any
+    panels: Sequence[Panel],
+    band: Band,
+    residuals: bool,
+    rug: bool,
+    ax: Any,
+    as_ratios: bool = False,
 ) -> Figure:
     """Draw each panel. The groups of one call share their vertical or colour scale."""
     width = 4.2 + max(room_for_legend(own) if own else 0 for own in map(_in_legend, panels))
@@ -49,13 +60,17 @@ def plot_smooths(
     for panel, own in zip(panels, axes):
         siblings = [each for each in panels if each.call_label == panel.call_label]
         own.set_title(_title(panel), fontsize="medium")
+        if len(panel.axis_names) == 2 and not panel.by_level:
+            reach = max(each.grid["fit"].abs().max() for each in siblings)
+            _surface(own, panel, rug, reach, as_ratios)
+            continue
+        panel = panel.exponentiated() if as_ratios else panel
         if panel.by_level:
             _curves_by_level(own, panel, band)
+            if as_ratios:
+                show_ratios(own)
             continue
-        if len(panel.axis_names) == 2:
-            _surface(own, panel, rug, max(each.grid["fit"].abs().max() for each in siblings))
-            continue
-        own.axhline(0, color=GREY, linewidth=0.5, linestyle=":")
+        own.axhline(int(as_ratios), color=GREY, linewidth=0.5, linestyle=":")
         own.set_ylabel(panel.quantity)
         if panel.is_random:
             _effects(own, panel)
@@ -64,7 +79,10 @@ def plot_smooths(
         kind = "simultaneous" if band.simultaneous else "pointwise"
         kind += " intervals" if panel.is_random else " band"
         name_band(own, band.alpha, kind + ", with the intercept" * band.intercept)
-        own.set_ylim(_limits(siblings, residuals))
+        limits = np.array(_limits(siblings, residuals))
+        own.set_ylim(*(np.exp(limits.clip(-LARGEST_LOG, LARGEST_LOG)) if as_ratios else limits))
+        if as_ratios:
+            show_ratios(own)
     return figure
 
 
@@ -92,11 +110,13 @@ def _limits(panels: Sequence[Panel], residuals: bool) -> tuple[float, float]:
     ends = [
         value for each in panels for value in (each.grid["lower"].min(), each.grid["upper"].max())
     ]
+    reach = _MOST_ROOM_FOR_RESIDUALS * (max(ends) - min(ends))
+    floor, ceiling = min(ends) - reach, max(ends) + reach
     for each in panels:
         if residuals and not each.is_random and each.rows is not None and len(each.rows):
             # Working residuals can be huge where a mean is near its bound.
             least, low, high, most = np.quantile(each.rows["partial"], [0, 0.01, 0.99, 1])
-            ends += [max(least, 2 * low - high), min(most, 2 * high - low)]
+            ends += [max(least, 2 * low - high, floor), min(most, 2 * high - low, ceiling)]
     span = max(ends) - min(ends) or 1.0
     return min(ends) - 0.1 * span, max(ends) + 0.1 * span
 
@@ -113,18 +133,14 @@ def _curve(ax: Axes, panel: Panel, residuals: bool, rug: bool) -> None:
     ax.fill_between(grid["x"], grid["lower"], grid["upper"], color=INK, alpha=0.22, linewidth=0)
     ax.plot(grid["x"], grid["fit"], color=INK, linewidth=1.8)
     if rows is not None and rug and len(rows):
-        ticks = np.unique(rows["x"].to_numpy())
-        ticks = ticks[np.unique(np.linspace(0, len(ticks) - 1, _MOST_TICKS).astype(int))]
-        ax.vlines(
-            ticks, 0, 0.03, GREY, linewidth=0.5, alpha=0.5, transform=ax.get_xaxis_transform()
-        )
+        draw_rug(ax, rows["x"].to_numpy())
     ax.set_xlabel(index_label(panel.axis_names[0]))
     thin_ticks(ax, grid["x"])
     show_dates(ax.xaxis, grid["x"])
     follow_grid(ax, "x", grid["x"])
 
 
-def _surface(ax: Axes, panel: Panel, rug: bool, reach: float) -> None:
+def _surface(ax: Axes, panel: Panel, rug: bool, reach: float, as_ratios: bool) -> None:
     side = round(len(panel.grid) ** 0.5)
     x, y, fit = (panel.grid[name].to_numpy().reshape(side, side) for name in ("x", "x2", "fit"))
     if panel.is_map and panel.rows is not None:
@@ -132,7 +148,8 @@ def _surface(ax: Axes, panel: Panel, rug: bool, reach: float) -> None:
     levels = MaxNLocator(14, symmetric=True).tick_values(-reach - 1e-12, reach + 1e-12)
     filled = ax.contourf(x, y, fit, levels, cmap="RdBu_r")
     ax.contour(x, y, fit, levels, colors=GREY, linewidths=0.3, linestyles="solid")
-    ax.figure.colorbar(filled, ax=ax, label="Effect on the link scale")
+    numbers = FuncFormatter(lambda value, _: f"{np.exp(value):.3g}") if as_ratios else None
+    ax.figure.colorbar(filled, ax=ax, label=panel.quantity, format=numbers)
     if panel.rows is not None and rug:
         shown = panel.rows.iloc[:: len(panel.rows) // _MOST_TICKS + 1]
         ax.scatter(shown["x"], shown["x2"], 2, "black", alpha=0.3, linewidths=0)

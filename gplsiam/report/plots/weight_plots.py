@@ -1,6 +1,7 @@
 """Draw the weights of the indices."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from gplsiam._typing import TINY
 from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.predictor import index_terms
 from gplsiam.report.plots.canvas import GREY, INK, canvas, name_band
 from gplsiam.report.plots.labels import (
     LETTER,
@@ -27,14 +31,20 @@ _MOST_IN_LEGEND = 20
 _NAME_IN_GIVEN_AXES = 30  # letters
 _MOST_NAMED = 40  # weights in a panel; of more, only the largest are drawn
 _LARGEST = 25
+_ONE_WAY = 0.8  # of a curve's rises and falls, its net change
 _CURVE_LINES = 7  # the height of a curve's panel, in lines of names
 _COLUMNS = ("coef", "lower", "upper")
 
 
 def plot_weights(
-    table: pd.DataFrame, terms: Sequence[IndexTerm], standardised: bool, alpha: float, ax: Any
+    table: pd.DataFrame,
+    terms: Sequence[IndexTerm],
+    standardised: bool,
+    alpha: float,
+    ax: Any,
+    trends: Mapping[str, str],
 ) -> Figure:
-    """Draw `index_coefs`, a panel for each call."""
+    """Draw `index_coefs`, a panel for each call. `trends` says, by label, how each curve runs."""
     if not terms:
         raise GPLSIAMError("The model has no si() term, so there are no weights to plot.")
     calls: dict[str, list[IndexTerm]] = {}
@@ -52,6 +62,19 @@ def plot_weights(
         else:
             handles = _draw_points(own, tables, standardised, alpha, longest)
         own.set_title(title(call, call, 36), fontsize="medium")
+        ways = {trends[term.label] for term in groups}
+        said = ways.pop() if len(ways) == 1 else "The groups' curves run differently: see plot()"
+        own.annotate(
+            said,
+            (0.5, 0),
+            (0, -4),
+            own.xaxis.label,
+            "offset points",
+            ha="center",
+            va="top",
+            fontsize="small",
+            color=GREY,
+        )
         if 1 < len(handles) <= _MOST_IN_LEGEND:
             legend_beside(own, list(handles.values()), handles)
         elif len(handles) > 1:
@@ -78,7 +101,7 @@ def _size(groups: Sequence[IndexTerm]) -> tuple[float, float]:
         lines = max(lines, 0.7 * len(groups))
         width += room_for_legend(_group_names(groups))
     heading = title(first.call_label, first.call_label, 36).count("\n")
-    return width, 1.7 + 0.27 * lines + 0.17 * heading
+    return width, 1.9 + 0.27 * lines + 0.17 * heading
 
 
 def _group_names(groups: Sequence[IndexTerm]) -> list[str]:
@@ -128,7 +151,7 @@ def _draw_curves(
             name = rows.index[own[0]].replace(", 0", "") if are_lags and len(places) > 1 else ""
             label = f"{name} {group}".strip()
             colour = _colour(len(handles) - (label in handles), count)
-            x = own - own[0] if are_lags else own + 1
+            x = own - own[0] + _first_lag(rows.index[own[0]]) if are_lags else own + 1
             coef, lower, upper = rows.iloc[own][list(_COLUMNS)].to_numpy().T
             ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=1 / len(own))
             marker = "o" if len(own) <= _MOST_NAMED else None
@@ -140,3 +163,21 @@ def _draw_curves(
     ax.margins(y=0.1)
     name_band(ax, alpha, "pointwise band")
     return handles
+
+
+def _first_lag(name: str) -> int:
+    found = re.search(r"lag\(.*?, (-?\d+)", name)
+    return int(found[1]) if found else 0
+
+
+def trend_in_words(estimate: Estimate, i: int) -> str:
+    """Say which way a positive weight moves the response: a weight's own sign does not."""
+    term, theta = index_terms(estimate)[i], estimate.own(i)
+    curve = term.values(term.grid(theta, 50), theta, np.zeros(0))[5:-5]
+    ends = estimate.family.link.mean(np.array([0.1, 0.2]))
+    net = (
+        (curve[-1] - curve[0]) / (np.abs(np.diff(curve)).sum() + TINY) * np.sign(ends[1] - ends[0])
+    )
+    if abs(net) < _ONE_WAY or term.multiplier:
+        return "The effect rises and falls along the index: see plot()"
+    return f"A positive weight {'raises' if net > 0 else 'lowers'} the {estimate.family.quantity}"

@@ -4,25 +4,32 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from gplsiam._typing import Array
 from gplsiam.errors import some
+from gplsiam.families.base import Family
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.covariance.coefficients import critical_value, size_of
+from gplsiam.inference.covariance.coefficients import size_of
+from gplsiam.inference.covariance.family_table import family_table
+from gplsiam.inference.covariance.reference import check_alpha
 from gplsiam.inference.predictor import index_terms, smooths
 from gplsiam.inference.testing.smooth_tests import may_be_hidden
 from gplsiam.report.summary.numbers import show_number, show_total
 from gplsiam.report.summary.render import Section, Summary
-from gplsiam.report.summary.sections import sections_of
+from gplsiam.report.summary.sections import limit_headers, sections_of
 from gplsiam.storage.record import Record
 
 
-def summarise(results: Any, record: Record, alpha: float) -> Summary:
+def summarise(results: Any, record: Record, alpha: float, exponentiate: bool) -> Summary:
     """Lay out a `GPLSIAMResults` and its record."""
-    critical_value(alpha)
-    sections = sections_of(results, results._estimate, alpha)
+    check_alpha(alpha)
+    sections = sections_of(results, results._estimate, alpha, exponentiate)
     notes = list(results.notes)
     for name, other in results._later_predictors.items():
-        sections += _of_predictor(name.capitalize(), other, alpha)
+        sections += _of_predictor(name.capitalize(), other, alpha, exponentiate)
+    if record.estimate.family.constants or record.estimate.family.n_estimated:
+        sections += _of_family(family_table(record.estimate, results._free_variance, alpha), alpha)
     if record.dispersion:
         notes.append(f"The scale has its own model: {record.dispersion.formula}.")
         notes += [f"Dispersion: {note}" for note in results.dispersion.notes]
@@ -66,21 +73,32 @@ def _on_hidden(estimate: Estimate, pvalues: Array) -> list[str]:
     ] * bool(hidden)
 
 
-def _of_predictor(name: str, results: Any, alpha: float) -> list[Section]:
-    sections = zip(sections_of(results, results._estimate, alpha), ("linear", "indices", "smooths"))
-    return [replace(section, title=f"{name}: {title}") for section, title in sections]
+def _of_predictor(name: str, results: Any, alpha: float, exponentiate: bool) -> list[Section]:
+    sections = sections_of(results, results._estimate, alpha, exponentiate)
+    titles = ("linear", "indices", "smooths")
+    return [replace(own, title=f"{name}: {title}") for own, title in zip(sections, titles)]
+
+
+def _of_family(table: pd.DataFrame, alpha: float) -> list[Section]:
+    rows = [[str(name), *map(show_number, own)] for name, own in table.dropna().iterrows()]
+    return [Section("Family", ["estimate", "std err", *limit_headers(alpha)], rows)]
 
 
 def _header(results: Any, record: Record) -> list[tuple[str, str]]:
     """Return the entries of the header, to be read down two columns."""
-    null = results.null_deviance
+    # Without a saturated model, a deviance has no zero from which to count a share.
+    null = results.null_deviance if record.estimate.family.is_factored else math.nan
+    has_scale = isinstance(record.estimate.family, Family) or record.estimate.family.scale is None
     how = "estimated" if record.estimate.family.n_estimated else "fixed"
     error = "fixed" if record.rho_error is None else f"se {record.rho_error:.3f}"
     return [
         ("Family", results.family),
         ("Link", results.link),
-        *((name, f"{show_number(value)} ({how})") for name, value in results.family_params.items()),
-        ("Scale", "modelled" if record.dispersion else show_number(results.scale)),
+        *(
+            (name, f"{show_number(value)} ({how})")
+            for name, value in record.estimate.family.params.items()
+        ),
+        *[("Scale", "modelled" if record.dispersion else show_number(results.scale))] * has_scale,
         *([("AR(1) rho", f"{record.rho:.3f} ({error})")] if record.rho is not None else []),
         ("Method", results.method),
         ("Converged", f"{'yes' if results.converged else 'NO'}, {results.n_iter} iterations"),

@@ -11,7 +11,7 @@ from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.widen import vague_indices
 from gplsiam.inference.covariance import weight_table
-from gplsiam.inference.covariance.coefficients import critical_value, of_term, size_of, two_sided
+from gplsiam.inference.covariance.coefficients import of_term, reference_of, size_of
 from gplsiam.inference.predictor import linear_term, owned_indices, smooths
 from gplsiam.report.summary.numbers import show_number, show_pvalue, show_statistic
 from gplsiam.report.summary.render import Section
@@ -26,16 +26,18 @@ _CHOSEN_LEVELS = 5
 _LIMITS = [weight_table.COLUMNS.index(name) for name in ("lower", "upper")]
 
 
-def sections_of(results: Any, estimate: Estimate, alpha: float) -> list[Section]:
+def sections_of(
+    results: Any, estimate: Estimate, alpha: float, exponentiate: bool
+) -> list[Section]:
     """Return the three tables of one predictor."""
     return [
-        _linear(estimate, alpha),
+        _linear(estimate, alpha, exponentiate),
         _indices(results, estimate, alpha),
         _smooths(results._tests, estimate),
     ]
 
 
-def _limit_headers(alpha: float) -> list[str]:
+def limit_headers(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
@@ -43,23 +45,26 @@ def _tested(coef: float, se: float, z: float, pvalue: float) -> list[str]:
     return [show_number(coef), show_number(se), show_statistic(z), show_pvalue(pvalue)]
 
 
-def _linear(estimate: Estimate, alpha: float) -> Section:
+def _linear(estimate: Estimate, alpha: float, exponentiate: bool) -> Section:
     owners = linear_term(estimate).owners()
-    factor = critical_value(alpha)
     report, errors = of_term(estimate, 0)
+    reference = reference_of(estimate, 0, report)
+    reach = reference.critical_value(alpha) * errors
+    pvalues = reference.two_sided(report.values / errors)
+    values = np.array([report.values, report.values - reach, report.values + reach])
+    with np.errstate(over="ignore"):
+        values = np.exp(values) if exponentiate else values
     rows = []
     for owner, run in groupby(range(len(owners)), owners.__getitem__):
         places = list(run)
         shown = places if len(places) <= _MOST_LEVELS else places[:_CHOSEN_LEVELS]
         for j in shown:
-            coef = report.values[j]
-            se = errors[j]
-            limits = map(show_number, (coef - factor * se, coef + factor * se))
-            tested = _tested(coef, se, coef / se, float(two_sided(coef / se)))
-            rows.append([report.names[j], *tested, *limits])
+            tested = _tested(values[0, j], errors[j], report.values[j] / errors[j], pvalues[j])
+            rows.append([report.names[j], *tested, *map(show_number, values[1:, j])])
         if hidden := len(places) - len(shown):
             rows.append([f"... and {hidden:,} more of {owner} in params"])
-    headers = ["coef", "std err", "z", "P>|z|", *_limit_headers(alpha)]
+    headers = ["exp(coef)", "se(coef)"] if exponentiate else ["coef", "std err"]
+    headers += ["z", "P>|z|", *limit_headers(alpha)]
     return Section("Linear coefficients", headers, rows)
 
 
@@ -97,7 +102,7 @@ def _indices(results: Any, estimate: Estimate, alpha: float) -> Section:
             rows.append([f"  ... and {hidden} more in index_coefs"])
         if hidden_groups:
             rows.append([f"... and {hidden_groups} more groups in index_coefs"])
-    headers = ["ratio", "ratio se"] if has_ratios else _limit_headers(alpha)
+    headers = ["ratio", "ratio se"] if has_ratios else limit_headers(alpha)
     return Section("Index coefficients", ["coef", "std err", "z", "P>|z|", *headers], rows)
 
 

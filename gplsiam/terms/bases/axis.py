@@ -37,3 +37,7 @@ class Axis:
     def position(self, x: Array) -> Array:
         """Return the position among the knots."""
         return (x - self.low) * self.rate + self.splines.data_range[0]
+
+    def clamped(self, x: Array) -> Array:
+        """Return the nearest values within the range. A period has no ends."""
+        return x if self.splines.cyclic else np.clip(x, self.low, self.high)

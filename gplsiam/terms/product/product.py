@@ -125,11 +125,16 @@ class ProductTerm(Kronecker):
 
     def overshoot(self, data: Any, theta: Array) -> Array:
         low, _, high = self.spans.T[:, :, None]
-        beyond = np.maximum(low - data, data - high) / np.where(high > low, high - low, 1)
+        beyond = np.abs(data - ProductTerm.clamped(self, data, theta))
+        return np.asarray((beyond / np.where(high > low, high - low, 1)).max(axis=0))
+
+    def clamped(self, data: Any, theta: Array) -> Any:
+        data = data.copy()
         for margin in self.margins:
             is_cyclic = isinstance(margin.basis, Axis) and margin.basis.splines.cyclic
-            beyond[list(margin.places)] *= not (is_cyclic or margin.basis is None)
-        return np.asarray(np.maximum(beyond.max(axis=0), 0))
+            for j in () if is_cyclic or margin.basis is None else margin.places:
+                data[j] = np.clip(data[j], self.spans[j, 0], self.spans[j, 2])
+        return data
 
     def grid(self, theta: Array, n: int) -> Any:
         """Return a grid over `drawn_axes`, with any other variables at their medians."""

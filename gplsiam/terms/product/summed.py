@@ -73,6 +73,10 @@ class SummedTerm(ProductTerm):
             np.max([ProductTerm.overshoot(self, x, theta) for x in self._entries(data)], 0)
         )
 
+    def clamped(self, data: Any, theta: Array) -> Any:
+        entries = np.stack([ProductTerm.clamped(self, x, theta) for x in self._entries(data)], 1)
+        return np.vstack([*entries, data[len(self.names) * self.count :]])
+
     def axis_names(self, theta: Array) -> list[str]:
         return list(self.names)
 

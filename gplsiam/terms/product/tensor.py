@@ -70,6 +70,9 @@ class TensorTerm(Kronecker):
         )
         return np.maximum(first, second)
 
+    def clamped(self, data: Any, theta: Array) -> Any:
+        return np.array([axis.clamped(x) for axis, x in zip(self.axes, data)])
+
     def sp_by_margin(self, sp: Array) -> list[float]:
         values = super().sp_by_margin(sp)
         for margin in self.unpenalized if len(sp) else ():

@@ -1,0 +1,1 @@
+"""Families in which each parameter of the distribution has a predictor."""

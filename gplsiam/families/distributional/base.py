@@ -1,0 +1,163 @@
+"""A distribution whose parameters each have a predictor (Rigby and Stasinopoulos 2005).
+
+A subclass gives the log-density, its derivative s in each predictor, and the distribution. Steps
+use the expected information E[ss'], which is never indefinite. By default it comes from Gauss and
+Hermite's rule on the normal scores of y. Prior weights multiply the log-likelihood.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.sampling import subsample
+from gplsiam.data.sources.source import Source
+from gplsiam.likelihoods.likelihood import Likelihood, Prepared, RowTotals, Start
+from gplsiam.likelihoods.working import Coupled, Working
+
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+_STEP = 1e-5  # in η, for the derivative of the scores
+_FIRST_REACH = 3.0  # standard deviations of a score; the first step is not halved, so it is held in
+_ROUGH_ROWS = 20_000
+# A parameter may have its best value at infinity, as θ has for Poisson counts. Each row then pays
+# this much times exp(±η), which stops it far out and moves no other estimate by a visible digit.
+_WALL = 1e-8
+
+
+@dataclass(frozen=True)
+class Distributional(Likelihood):
+    """`etas` has a row for each predictor. `start` holds a rough constant for each."""
+
+    start: tuple[float, ...] = field(default=(), kw_only=True)
+
+    has_distribution = True
+    walls: ClassVar[Mapping[int, int]] = {}  # by predictor, the side on which it may run away
+
+    def log_density(self, rows: Frame, etas: Array) -> Array:
+        """Return each row's log-likelihood; NaN or -inf outside the support."""
+        raise NotImplementedError
+
+    def scores(self, rows: Frame, etas: Array) -> Array:
+        """Return the derivative of `log_density` in each predictor, as rows."""
+        raise NotImplementedError
+
+    def distribution(self, etas: Array) -> Any:
+        """Return the distribution of y, with SciPy's `mean`, `cdf`, `sf` and `ppf`."""
+        raise NotImplementedError
+
+    def rough(self, rows: Frame) -> Sequence[float]:
+        """Return a constant for each predictor that roughly suits some rows."""
+        raise NotImplementedError
+
+    def information(self, rows: Frame, etas: Array) -> Array:
+        """Return a positive information for each row, of shape (K, K, rows)."""
+        nodes = self.distribution(etas).ppf(scipy.special.ndtr(_NODES)[:, None])
+        scores = np.array([self.scores(Frame(rows.n, {"y": y}), etas) for y in nodes])
+        return np.asarray(
+            np.einsum("q,qji,qki->jki", _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), scores, scores)
+        )
+
+    def derivatives(self, rows: Frame, etas: Array) -> tuple[Array, Array]:
+        """Return `scores` and `information`."""
+        return self.scores(rows, etas), self.information(rows, etas)
+
+    def outcome(self, rows: Frame, random: np.random.Generator) -> Array:
+        """Return the probability below each response, drawn evenly from what it allows."""
+        law, y = self.distribution(rows["etas"].T), rows["y"]
+        below = law.cdf(y - 1 if self.discrete else y)
+        return np.asarray(below + random.random(rows.n) * (law.cdf(y) - below))
+
+    # What the solver sees.
+
+    def prepared(self, source: Source, variable: Variable) -> Prepared:
+        n = source.reduce(lambda frame, _: frame.n)
+        start = self.rough(subsample(source, _ROUGH_ROWS / n, seed=0))
+        return Prepared(replace(self, start=tuple(map(float, start))), source)
+
+    def _split(self, block: Frame, eta: Array) -> tuple[Frame, Array]:
+        return self.unit.rows(block), eta.reshape(self.unit.runs, -1)
+
+    def at(self, block: Frame, eta: Array) -> Working:
+        rows, etas = self._split(block, eta)
+        scores, information = self.derivatives(rows, etas)
+        for j, side in self.walls.items():
+            push = _WALL * np.exp(side * etas[j])
+            scores[j] -= side * push
+            # Twice the wall's own curvature: the rest is the likelihood's, which E[ss'] leaves out.
+            information[j, j] += 2 * push
+        return self._working(rows, scores, information)
+
+    def _working(self, rows: Frame, scores: Array, information: Array) -> Working:
+        if len(scores) == 1:
+            return Working(rows.weights * scores[0], rows.weights * information[0, 0], self.unit)
+        return Coupled(rows.weights * scores, rows.weights * information)
+
+    def observed_at(self, block: Frame, eta: Array) -> Working | None:
+        rows, etas = self._split(block, eta)
+        shifts = _STEP * np.eye(len(etas))[:, :, None] / np.sqrt(self._unit_information(rows, etas))
+        slopes = np.array(
+            [self.scores(rows, etas - h) - self.scores(rows, etas + h) for h in shifts]
+        )
+        slopes /= 2 * shifts.sum(axis=1)[:, None]
+        for j, side in self.walls.items():
+            slopes[j, j] += _WALL * np.exp(side * etas[j])
+        return self._working(rows, self.scores(rows, etas), (slopes + slopes.swapaxes(0, 1)) / 2)
+
+    def _unit_information(self, rows: Frame, etas: Array) -> Array:
+        """A location has the units of y, so its step must follow its spread."""
+        sizes = np.ones(etas.shape)
+        if self.link.name == "identity":
+            sizes[0] = np.median(self.derivatives(rows, etas)[1][0, 0]) + TINY
+        return sizes
+
+    def value(self, block: Frame, eta: Array) -> float:
+        rows, etas = self._split(block, eta)
+        with np.errstate(all="ignore"):
+            walls = sum(_WALL * np.exp(side * etas[j]) for j, side in self.walls.items())
+            value = float(2 * rows.weights @ (walls - self.log_density(rows, etas)))
+        return value if np.isfinite(value) else np.inf
+
+    def totals(self, block: Frame, eta: Array, scale: float | None) -> RowTotals:
+        rows, etas = self._split(block, eta)
+        with np.errstate(all="ignore"):
+            llf = float(rows.weights @ self.log_density(rows, etas))
+        return RowTotals(llf, -2 * llf)
+
+    def first_eta(self, block: Frame, start: Start, mean: float) -> Array:
+        eta = np.repeat(self.start, block.n // len(self.start))
+        # An offset varies about the rough constant, which already holds its mean.
+        return np.asarray(
+            eta + block.offset - np.repeat(self._mean_offsets(block), len(eta) // len(self.start))
+        )
+
+    def _mean_offsets(self, block: Frame) -> Array:
+        return np.asarray(block.offset.reshape(len(self.start), -1).mean(axis=1))
+
+    def at_start(self, block: Frame, start: Start, mean: float) -> Working:
+        eta = self.first_eta(block, start, mean)
+        working = self.at(block, eta)
+        reach = _FIRST_REACH * np.sqrt(working.diagonal * block.weights) * (start == "data")
+        scores = np.clip(working.scores, -reach, reach).reshape(self.unit.runs, -1)
+        # The spread about a constant says little of the spread about the fit.
+        scores[1:] /= _FIRST_REACH
+        scores[1 + len(self.further_predictors) :] = 0
+        return Working(scores.ravel(), working.diagonal, self.unit).less(block.offset - eta)
+
+    def plain(self, block: Frame) -> Working:
+        return Working(np.ones(block.n), np.ones(block.n), self.unit)
+
+
+def centre_and_spread(y: Array) -> tuple[float, float]:
+    """Return the median, and the log of a standard deviation that no few values decide."""
+    low, centre, high = np.quantile(y, scipy.special.ndtr([-1, 0, 1]))
+    return float(centre), float(np.log((high - low) / 2 or y.std() or 1.0))
+
+
+def diagonal(*entries: Any) -> Array:
+    """Return the information of orthogonal predictors."""
+    return np.asarray(np.eye(len(entries))[:, :, None] * np.array(np.broadcast_arrays(*entries)))

@@ -1,0 +1,218 @@
+"""Counts with a model of their zeros or of their spread (Lambert 1992; Mullahy 1986)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import scipy
+from scipy.special import betaln, digamma, expit, gammaln, log_expit, zeta
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.frame import Frame
+from gplsiam.families.distributional.base import Distributional, diagonal
+from gplsiam.likelihoods.links import Link
+
+
+class Zeros(NamedTuple):
+    """A distribution of counts whose chances above zero are times `factor`; the rest is at zero."""
+
+    counts: Any
+    factor: Array
+
+    def mean(self) -> Array:
+        return np.asarray(self.factor * self.counts.mean())
+
+    def cdf(self, y: Array) -> Array:
+        return np.where(y < 0, 0, 1 - self.factor * self.counts.sf(y))
+
+    def ppf(self, level: Array) -> Array:
+        return np.asarray(np.maximum(self.counts.isf(np.minimum((1 - level) / self.factor, 1)), 0))
+
+
+def poisson(y: Array, log_mean: Array) -> tuple[Array, Array]:
+    """Return the log-probability, and its derivative as one row."""
+    mean = np.exp(log_mean)
+    return y * log_mean - mean - gammaln(y + 1), (y - mean)[None]
+
+
+def negative_binomial(y: Array, log_mean: Array, log_theta: Array) -> tuple[Array, Array]:
+    """Return the log-probability, and its derivatives in both logs."""
+    mean, theta = np.exp(log_mean), np.exp(log_theta)
+    lost = np.log1p(mean / theta)
+    value = (
+        y * (log_mean - log_theta) - (y + theta) * lost - np.log(y + theta) - betaln(theta, y + 1)
+    )
+    in_mean = (y - mean) / (1 + mean / theta)
+    return value, np.array(
+        [in_mean, theta * (digamma(y + theta) - digamma(theta) - lost) - in_mean]
+    )
+
+
+def information_on_theta(log_mean: Array, log_theta: Array) -> Array:
+    """Return about that of log θ: a gamma's on its shape, times the squared share of that in the
+    variance.
+    """
+    theta = np.exp(log_theta)
+    share = expit(log_mean - log_theta)
+    # For a small θ, even a few counts tell much of the gamma.
+    return np.asarray(share**2 * np.minimum(theta * (theta * zeta(2, theta) - 1), 1))
+
+
+@dataclass(frozen=True)
+class Counts(Distributional):
+    links = ("log",)
+    bounds = (0.0, np.inf)
+    support = "a whole number, zero or more"
+    discrete = True
+
+    def outside(self, y: Array) -> Array:
+        return np.asarray((y < 0) | (y % 1 != 0))
+
+    def _rough_zeros(self, rows: Frame) -> tuple[float, float]:
+        """Return the log of the mean of the positive counts, and the share of zeros."""
+        y = rows["y"]
+        return np.log((y.sum() + 1) / (np.count_nonzero(y) + 1)), (np.sum(y == 0) + 0.5) / (
+            len(y) + 1
+        )
+
+
+@dataclass(frozen=True)
+class NegativeBinomialLS(Counts):
+    """The logs of the mean and of the scale 1 / θ."""
+
+    name = "negative_binomial with dispersion"
+    further_predictors = (("scale", "log"),)
+    walls: ClassVar[Mapping[int, int]] = {1: -1}
+
+    def log_density(self, rows: Frame, etas: Array) -> Array:
+        return negative_binomial(rows["y"], etas[0], -etas[1])[0]
+
+    def scores(self, rows: Frame, etas: Array) -> Array:
+        return np.asarray(negative_binomial(rows["y"], etas[0], -etas[1])[1] * [[1], [-1]])
+
+    def information(self, rows: Frame, etas: Array) -> Array:
+        return diagonal(
+            1 / (np.exp(-etas[0]) + np.exp(etas[1])), information_on_theta(etas[0], -etas[1])
+        )
+
+    def distribution(self, etas: Array) -> Any:
+        return scipy.stats.nbinom(np.exp(-etas[1]), expit(-etas[1] - etas[0]))
+
+    def rough(self, rows: Frame) -> Sequence[float]:
+        return np.log(rows["y"].mean()), 0.0
+
+
+@dataclass(frozen=True)
+class ZeroInflatedPoisson(Counts):
+    """The log of the mean of the count, and the logit of an extra zero."""
+
+    name = "zip"
+    further_predictors = (("zero", "logit"),)
+    walls: ClassVar[Mapping[int, int]] = {1: -1}
+
+    def _count(self, y: Array, etas: Array) -> tuple[Array, Array]:
+        return poisson(y, etas[0])
+
+    def _count_information(self, etas: Array) -> Array:
+        return diagonal(np.exp(etas[0]))
+
+    def log_density(self, rows: Frame, etas: Array) -> Array:
+        count = self._count(rows["y"], etas)[0]
+        return np.asarray(
+            np.where(rows["y"] == 0, np.logaddexp(count, etas[1]), count) + log_expit(-etas[1])
+        )
+
+    def scores(self, rows: Frame, etas: Array) -> Array:
+        count, own = self._count(rows["y"], etas)
+        is_extra = expit(etas[1] - count) * (rows["y"] == 0)
+        return np.insert(own * (1 - is_extra), 1, is_extra - expit(etas[1]), axis=0)
+
+    def information(self, rows: Frame, etas: Array) -> Array:
+        """That of the complete data, less what is lost by not knowing which zeros are extra."""
+        at_zero, own = self._count(np.zeros(rows.n), etas)
+        extra = expit(etas[1])
+        blocks = (1 - extra) * self._count_information(etas)
+        blocks = np.insert(np.insert(blocks, 1, 0, axis=0), 1, 0, axis=1)
+        blocks[1, 1] = extra * (1 - extra)
+        gap = np.insert(own, 1, -1, axis=0)
+        blocks -= extra * expit(at_zero - etas[1]) * gap * gap[:, None]
+        return blocks
+
+    def distribution(self, etas: Array) -> Any:
+        return Zeros(scipy.stats.poisson(np.exp(etas[0])), expit(-etas[1]))
+
+    def rough(self, rows: Frame) -> Sequence[float]:
+        log_mean, zeros = self._rough_zeros(rows)
+        return log_mean, scipy.special.logit(0.75 * zeros)
+
+
+@dataclass(frozen=True)
+class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
+    name = "zinb"
+    walls: ClassVar[Mapping[int, int]] = {1: -1, 2: 1}
+
+    @property
+    def constants(self) -> Sequence[tuple[str, str]]:
+        return (("theta", "log"),)
+
+    def _count(self, y: Array, etas: Array) -> tuple[Array, Array]:
+        return negative_binomial(y, etas[0], etas[2])
+
+    def _count_information(self, etas: Array) -> Array:
+        """It is at least what telling zero from the rest gives, so `information` is positive."""
+        at_zero, own = self._count(np.zeros(etas.shape[1]), etas)
+        in_mean, odds = 1 / (np.exp(-etas[0]) + np.exp(-etas[2])), 1 / np.expm1(-at_zero)
+        least = odds * own[1] ** 2 / np.maximum(1 - odds * own[0] ** 2 / in_mean, TINY**0.25)
+        return diagonal(in_mean, np.maximum(information_on_theta(etas[0], etas[2]), least))
+
+    def distribution(self, etas: Array) -> Any:
+        return Zeros(scipy.stats.nbinom(np.exp(etas[2]), expit(etas[2] - etas[0])), expit(-etas[1]))
+
+    def rough(self, rows: Frame) -> Sequence[float]:
+        log_mean, zeros = self._rough_zeros(rows)
+        return log_mean, scipy.special.logit(0.5 * zeros), 0.0
+
+
+@dataclass(frozen=True)
+class Hurdle(Counts):
+    """The log of the mean of a Poisson that is cut off at zero, and the chance of a count above
+    zero.
+    """
+
+    name = "hurdle"
+    further_predictors: ClassVar[tuple[tuple[str, str], ...]] = (("presence", "logit"),)
+
+    def _presence(self, etas: Array) -> tuple[Array, Array]:
+        link = Link(self.further_predictors[0][1])
+        chance = link.mean(etas[1])
+        return chance, link.slope(etas[1], chance)
+
+    def log_density(self, rows: Frame, etas: Array) -> Array:
+        chance = self._presence(etas)[0]
+        count = poisson(rows["y"], etas[0])[0] - np.log(-np.expm1(-np.exp(etas[0])))
+        return np.where(rows["y"] > 0, np.log(chance) + count, np.log1p(-chance))
+
+    def derivatives(self, rows: Frame, etas: Array) -> tuple[Array, Array]:
+        is_positive, rate = rows["y"] > 0, np.exp(etas[0])
+        chance, slope = self._presence(etas)
+        mean, pull = rate / -np.expm1(-rate), slope / (chance * (1 - chance))
+        scores = np.array([is_positive * (rows["y"] - mean), (is_positive - chance) * pull])
+        return scores, diagonal(is_positive * mean * (1 + rate - mean), slope * pull)
+
+    def scores(self, rows: Frame, etas: Array) -> Array:
+        return self.derivatives(rows, etas)[0]
+
+    def distribution(self, etas: Array) -> Any:
+        rate = np.exp(etas[0])
+        return Zeros(scipy.stats.poisson(rate), self._presence(etas)[0] / -np.expm1(-rate))
+
+    def rough(self, rows: Frame) -> Sequence[float]:
+        log_mean, zeros = self._rough_zeros(rows)
+        return log_mean, float(Link(self.further_predictors[0][1])(np.array(1 - zeros)))
+
+
+@dataclass(frozen=True)
+class CloglogHurdle(Hurdle):
+    name = "ziplss"
+    further_predictors = (("presence", "cloglog"),)

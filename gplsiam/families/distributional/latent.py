@@ -1,0 +1,77 @@
+"""A latent variable z that is known only to lie in an interval, which may be a point or open.
+
+For a log-concave density the log-probability is concave in the two ends (Pratt 1981), so its
+curvature there, carried to the predictors by the ends' derivatives, is a positive information.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, log_expit, log_ndtr
+
+from gplsiam._typing import Array
+
+FAR = 1e30  # stands for an open end
+
+
+class Standard(NamedTuple):
+    """A standard distribution: its log-density with two derivatives, and the logs of its tails."""
+
+    log_pdf: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    bend: Callable[[Array], Array]
+    log_cdf: Callable[[Array], Array]
+    log_sf: Callable[[Array], Array]
+
+
+def _exp(z: Array) -> Array:
+    return np.asarray(np.exp(np.minimum(z, 300)))
+
+
+STANDARDS = {
+    "probit": Standard(
+        lambda z: -(z**2 + np.log(2 * np.pi)) / 2,
+        np.negative,
+        lambda z: -np.ones_like(z),
+        log_ndtr,
+        lambda z: log_ndtr(-z),
+    ),
+    "logit": Standard(
+        lambda z: log_expit(z) + log_expit(-z),
+        lambda z: -np.tanh(z / 2),
+        lambda z: -2 * expit(z) * expit(-z),
+        log_expit,
+        lambda z: log_expit(-z),
+    ),
+    "cloglog": Standard(
+        lambda z: np.minimum(z, 300) - _exp(z),
+        lambda z: 1 - _exp(z),
+        lambda z: -_exp(z),
+        lambda z: np.where(z < -30, z, np.log(-np.expm1(-_exp(np.maximum(z, -30))))),
+        lambda z: -_exp(z),
+    ),
+}
+
+
+def log_probability(law: Standard, ends: Array) -> Array:
+    """Return that of each interval, from its nearer tail, or the log-density at a point."""
+    low, high = ends
+    is_upper, is_point = low > 0, low == high
+    outer = np.where(is_upper, law.log_sf(low), law.log_cdf(high))
+    inner = np.where(is_upper, law.log_sf(high), law.log_cdf(low))
+    within = outer + np.log(-np.expm1(np.where(is_point, -1, inner - outer)))
+    return np.where(is_point, law.log_pdf(low), within)
+
+
+def chained(law: Standard, ends: Array, slopes: Array) -> tuple[Array, Array]:
+    """Return scores and information, given the ends' derivatives of shape (2, K, rows)."""
+    is_point, is_open = ends[0] == ends[1], np.abs(ends) >= FAR
+    near = np.where(is_open, 0, ends)
+    shares = np.exp(np.where(is_open, -np.inf, law.log_pdf(near) - log_probability(law, ends)))
+    first = shares * [[-1], [1]]
+    second = first[:, None] * first - np.eye(2)[:, :, None] * first * law.slope(near)
+    first = np.where(is_point, law.slope(near) / 2, first)
+    second = np.where(is_point, -law.bend(near[0]) / 4, second)
+    through = np.einsum("abi,bki->aki", second, slopes)
+    return np.einsum("ai,aki->ki", first, slopes), np.einsum("aji,aki->jki", slopes, through)

@@ -1,0 +1,66 @@
+"""Student's t: y = μ + σ t(ν). Its information is from Lange, Little and Taylor (1989)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy
+from scipy.special import betaln, digamma, zeta
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.families.distributional.base import Distributional, centre_and_spread, diagonal
+
+_FIRST_DF = 4.0
+
+
+@dataclass(frozen=True)
+class StudentT(Distributional):
+    """The location, with the logs of σ and ν as constants. Its "mean" is that centre, even if ν ≤
+    1.
+    """
+
+    name = "t"
+    walls: ClassVar[Mapping[int, int]] = {2: 1}
+
+    @property
+    def constants(self) -> Sequence[tuple[str, str]]:
+        return (("sigma", "log"), ("df", "log"))[len(self.further_predictors) :]
+
+    def log_density(self, rows: Frame, etas: Array) -> Array:
+        z, df = (rows["y"] - etas[0]) * np.exp(-etas[1]), np.exp(etas[2])
+        return np.asarray(
+            -betaln(0.5, df / 2) - etas[2] / 2 - etas[1] - (df + 1) / 2 * np.log1p(z**2 / df)
+        )
+
+    def scores(self, rows: Frame, etas: Array) -> Array:
+        precision, df = np.exp(-etas[1]), np.exp(etas[2])
+        z = (rows["y"] - etas[0]) * precision
+        pull = (df + 1) * z / (df + z**2)
+        in_df = df * (digamma((df + 1) / 2) - digamma(df / 2) - np.log1p(z**2 / df)) + pull * z - 1
+        return np.array([pull * precision, pull * z - 1, in_df / 2])
+
+    def information(self, rows: Frame, etas: Array) -> Array:
+        distinct, places = np.unique(etas[2], return_inverse=True)
+        df = np.exp(distinct)
+        in_df = df**2 * (zeta(2, df / 2) - zeta(2, (df + 1) / 2)) / 4
+        in_df = np.maximum(in_df - df * (df + 5) / (2 * (df + 1) * (df + 3)), 0)[places]
+        df = df[places]
+        blocks = diagonal((df + 1) / (df + 3) * np.exp(-2 * etas[1]), 2 * df / (df + 3), in_df)
+        blocks[1, 2] = blocks[2, 1] = -2 * df / ((df + 1) * (df + 3))
+        return blocks
+
+    def distribution(self, etas: Array) -> Any:
+        law = scipy.stats.t(np.exp(etas[2]), etas[0], np.exp(etas[1]))
+        law.mean = lambda: etas[0]
+        return law
+
+    def rough(self, rows: Frame) -> Sequence[float]:
+        return *centre_and_spread(rows["y"]), np.log(_FIRST_DF)
+
+
+@dataclass(frozen=True)
+class StudentTLS(StudentT):
+    name = "t with dispersion"
+    further_predictors = (("scale", "log"),)

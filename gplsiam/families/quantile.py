@@ -1,0 +1,107 @@
+"""A quantile of the response, by the check loss smoothed with a logistic kernel (He and others
+2023).
+
+With u = y - η the loss is (τ - 1) u + h log(1 + exp(u / h)). It is no likelihood, so it is scaled
+by c = f / (τ (1 - τ)), for the density f of the residuals at zero. Then its curvature equals the
+variance of its score, as the choice of λ assumes. Errors come from a sandwich, since f varies.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy
+from scipy.special import expit
+
+from gplsiam._typing import Array
+from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.sampling import subsample
+from gplsiam.data.sources.source import Source
+from gplsiam.families.distributional.base import centre_and_spread
+from gplsiam.likelihoods.likelihood import Likelihood, Prepared, RowTotals, Start
+from gplsiam.likelihoods.working import Factored
+
+# The kernel's width over 1 / c, for one row. It shrinks as n^(-1/4), between the rates that are
+# best for the estimate, n^(-1/3), and for its error, n^(-1/5).
+_WIDTH = 1.2
+_EVEN_SHARE = 0.2  # of the curvature is taken as the same in all rows, so that none has nil
+
+
+@dataclass(frozen=True)
+class Quantile(Likelihood):
+    """`spread` is 1 / c, and `width` is h over that. A fit starts at the constant `start`."""
+
+    tau: float = 0.5
+    fixed: bool = True
+    spread: float = 1.0
+    width: float = 1.0
+    start: float = 0.0
+
+    name = "quantile"
+    quantity = "quantile"
+    parameter = "tau"
+    parameter_range = (0.0, 1.0)
+    default_cov_type = "HC0"
+    is_factored = True
+
+    def prepared(self, source: Source, variable: Variable) -> Prepared:
+        n = source.reduce(lambda frame, _: frame.counted().n)
+        rows = subsample(source, 20_000 / n, seed=0)
+        y = rows["y"] - rows.offset
+        score = scipy.special.ndtri(self.tau)
+        density = np.exp(-(score**2) / 2 - centre_and_spread(y)[1]) / np.sqrt(2 * np.pi)
+        spread, start = float(self.tau * (1 - self.tau) / density), float(np.quantile(y, self.tau))
+        return Prepared(replace(self, spread=spread, width=_WIDTH * n**-0.25, start=start), source)
+
+    def _kernel(self, block: Frame, eta: Array) -> tuple[Array, Array]:
+        """Return the smoothed mark of y < η, and its derivative over f."""
+        below = expit((eta - block["y"]) / (self.spread * self.width))
+        return below, below * (1 - below) / (self.width * self.tau * (1 - self.tau))
+
+    def at(self, block: Frame, eta: Array) -> Factored:
+        below, density = self._kernel(block, eta)
+        curvature = self.tau * (1 - self.tau) * ((1 - _EVEN_SHARE) * density + _EVEN_SHARE)
+        return Factored(
+            np.sqrt(block.weights * curvature) / self.spread,
+            (self.tau - below) * np.sqrt(block.weights / curvature),
+        )
+
+    def at_start(self, block: Frame, start: Start, mean: float) -> Factored:
+        """Least squares, on residuals that no wild ones decide, gives the shape at this level."""
+        roots = np.sqrt(block.weights * self.tau * (1 - self.tau)) / self.spread
+        residuals = block["y"] - block.offset - self.start
+        low, high = np.quantile(residuals, [0.02, 0.98])
+        residuals = np.clip(residuals, low, high)
+        return Factored(roots, roots * (self.start + residuals - residuals.mean()))
+
+    def value(self, block: Frame, eta: Array) -> float:
+        u = (block["y"] - eta) / self.spread
+        return float(
+            2 * block.weights @ ((self.tau - 1) * u + self.width * np.logaddexp(0, u / self.width))
+        )
+
+    def totals(self, block: Frame, eta: Array, scale: float | None) -> RowTotals:
+        u = block["y"] - eta
+        return RowTotals(np.nan, float(2 * block.weights @ (u * (self.tau - (u < 0)))))
+
+    @property
+    def free(self) -> Array:
+        return np.log([self.spread])
+
+    def with_free(self, free: Array) -> Self:
+        return replace(self, spread=float(np.exp(free[0])))
+
+    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
+        """Return a parabola through the working likelihood, whose peak makes f the measured one."""
+        total = block.weights.sum()
+        excess = block.weights @ self._kernel(block, eta)[1] - total
+        here = -self.value(block, eta) / 2 - total * np.log(self.spread)
+        shifts = shifts[:, 0]
+        return np.array(
+            [here - excess * shifts - (total + max(excess, 0)) * shifts**2 / 2, 0 * shifts]
+        )
+
+    @property
+    def n_estimated(self) -> int:
+        return 0

@@ -1,0 +1,130 @@
+"""The sums of Cox's partial likelihood, in time that grows as n log n.
+
+Each event e has a denominator Dₑ = Σᵢ Aₑᵢ rᵢ, with rᵢ = wᵢ exp(ηᵢ). Aₑᵢ is 1 if row i is at risk,
+less Efron's (1977) share j / d if it is one of the d events of that time and e is the jth of them.
+With hₑ = w̄ₑ / Dₑ, a row expects r ∘ A'h events, and
+
+    W = diag(r ∘ A'h) - diag(r) A' diag(h / D) A diag(r).
+
+Products with A and A' are running sums.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from gplsiam._typing import Array, Matrix
+from gplsiam.data.frame import Frame
+from gplsiam.families.survival.strata import in_sets, set_starts
+from gplsiam.likelihoods.units import Unit
+from gplsiam.likelihoods.working import Working
+from gplsiam.linalg.mixed import as_dense
+
+
+class RiskSets:
+    """A, for rows that may be in any order. `events` lists the rows of the events, by time."""
+
+    def __init__(self, rows: Frame, event: int, is_efron: bool) -> None:
+        entry, _, status, time = rows["response"].T
+        times, ranks = np.unique(time, return_inverse=True)
+        # On one clock for all strata, a row enters no earlier than its stratum begins.
+        self.strata = np.cumsum(np.diff(rows["unit"], prepend=rows["unit"][:1]) != 0)
+        origins = self.strata * (len(times) + 1)
+        self.exits = origins + ranks + 1
+        self.entries = origins + times.searchsorted(entry, side="right")
+        self.is_event = status == event
+        self.events = np.flatnonzero(self.is_event)
+        self.events = self.events[np.argsort(self.exits[self.events], kind="stable")]
+        clock, self.starts, sizes = np.unique(
+            self.exits[self.events], return_index=True, return_counts=True
+        )
+        self.tie = np.repeat(np.arange(len(clock)), sizes)
+        self.sizes = sizes
+        self.shares = (
+            is_efron * (np.arange(len(self.events)) - self.starts[self.tie]) / sizes[self.tie]
+        )
+        # A row is at risk at the times of events from `first` up to, but without, `last`.
+        self.first, self.last = (
+            clock.searchsorted(each, side="right") for each in (self.entries, self.exits)
+        )
+        n = rows.n
+        places = np.column_stack([self.last, self.first]).ravel()
+        self._moves = sparse.csr_array(
+            (np.tile([1.0, -1.0], n), places, 2 * np.arange(n + 1)), (n, len(clock) + 1)
+        )
+
+    def tied(self, values: Array) -> Array:
+        """Sum a value of each event over each time, along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1) if len(self.starts) else values
+
+    def gathered(self, values: Array) -> Array:
+        """Return A v for each v along the last axis."""
+        moves = (values.reshape(-1, values.shape[-1]) @ self._moves).reshape(
+            *values.shape[:-1], self._moves.shape[1]
+        )
+        sums = moves[..., :0:-1].cumsum(axis=-1)[..., ::-1][..., self.tie]
+        if self.shares.any():
+            sums -= self.shares * self.tied(values[..., self.events])[..., self.tie]
+        return np.asarray(sums)
+
+    def spread(self, values: Array) -> Array:
+        """Return A'u for each u along the last axis."""
+        running = np.insert(self.tied(values).cumsum(axis=-1), 0, 0, axis=-1)
+        sums = running[..., self.last] - running[..., self.first]
+        if self.shares.any():
+            sums[..., self.events] -= self.tied(values * self.shares)[..., self.tie]
+        return np.asarray(sums)
+
+
+class Hazards(Working):
+    """The partial likelihood at some η. Risks are relative to the `levels` of η in the strata."""
+
+    def __init__(self, sets: RiskSets, rows: Frame, eta: Array, unit: Unit) -> None:
+        self.sets, self.weights = sets, rows.weights
+        self.levels = in_sets(eta, set_starts(rows), np.maximum)
+        self.risks = self.weights * np.exp(eta - self.levels)
+        self.event_weights = (sets.tied(self.weights[sets.events]) / sets.sizes)[sets.tie]
+        self.denominators = sets.gathered(self.risks)
+        self.hazards = self.event_weights / self.denominators
+        expected = self.risks * np.maximum(sets.spread(self.hazards), 0)
+        super().__init__(self.weights * sets.is_event - expected, expected, unit)
+        self.log_likelihood = float(
+            (self.weights * sets.is_event) @ (eta - self.levels)
+            - self.event_weights @ np.log(self.denominators)
+        )
+
+    def means(self, columns: Array) -> Array:
+        """Return the mean of each column over the risk set of each event."""
+        return np.asarray(self.sets.gathered(columns * self.risks) / self.denominators)
+
+    def times(self, columns: Matrix) -> Matrix:
+        columns = as_dense(columns)
+        return columns * self.diagonal - self.risks * self.sets.spread(
+            self.means(columns) * self.hazards
+        )
+
+    def information(self, matrix: Array, factors: Array | float = 1.0) -> Array:
+        """Return X'WX, with each event counted by some `factors`."""
+        means = self.means(matrix)
+        expected = self.risks * self.sets.spread(self.hazards * factors)
+        return np.asarray(
+            (matrix * expected) @ matrix.T - (means * (self.event_weights * factors)) @ means.T
+        )
+
+    def products(self, matrix: Matrix) -> Array:
+        matrix = as_dense(matrix)
+        right = np.append(matrix @ self.scores, self.event_weights.sum())
+        return np.vstack([np.column_stack([self.information(matrix), right[:-1]]), right])
+
+    def schoenfeld(self, columns: Array) -> Array:
+        """Return each event's columns less their mean over its risk set."""
+        sets = self.sets
+        return np.asarray(
+            columns[..., sets.events] - (sets.tied(self.means(columns)) / sets.sizes)[..., sets.tie]
+        )
+
+    def row_scores(self, columns: Matrix) -> Matrix:
+        """Return the score residuals of Lin and Wei (1989)."""
+        columns, events = as_dense(columns), self.sets.events
+        scores = -self.times(columns)
+        scores[..., events] += self.weights[events] * self.schoenfeld(columns)
+        return scores

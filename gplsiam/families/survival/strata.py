@@ -1,0 +1,91 @@
+"""What likelihoods share that give each stratum a baseline, and condition it away."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gplsiam._typing import TINY, Array, Matrix
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import GPLSIAMError
+from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.likelihoods.units import Sets, Unit
+from gplsiam.likelihoods.working import Working
+from gplsiam.linalg.mixed import as_dense
+from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.term import Term
+
+
+@dataclass(frozen=True)
+class Stratified(Likelihood):
+    """`strata` holds the keys of the level codes whose combinations are the strata."""
+
+    strata: tuple[str, ...] = field(default=(), kw_only=True)
+
+    links = ("log",)
+    has_intercept = False
+    takes_strata = True
+    has_plain_sandwich = True
+
+    @property
+    def unit(self) -> Sets:
+        return Sets(self.strata)
+
+    def plain(self, block: Frame) -> Working:
+        ones = np.ones(block.n)
+        return Multinomial(ones, ones, set_starts(block), self.unit)
+
+    def identified(self, terms: Sequence[Term], source: Source) -> list[Term]:
+        assert source.frame is not None
+        frame = source.frame.counted()
+        firsts, sets = np.unique(self.unit.labels(frame), return_index=True, return_inverse=True)[
+            1:
+        ]
+        varying = {key for key, own in frame.columns.items() if (own != own[firsts[sets]]).any()}
+        linear, *others = terms
+        assert isinstance(linear, LinearTerm)
+        level = [b.label for b in linear.blocks if not any(c.key in varying for c in b.codings)]
+        columns = np.flatnonzero(np.isin(linear.owners(), level))
+        written = [linear.owners()[j] for j in columns if linear.kept[j] < linear.first_added]
+        for term in others:
+            assert isinstance(term, Smooth)
+            by = term.group.key if term.group else term.multiplier
+            written += [term.label] * (not {by, *(v.key for v in term.variables)} & varying)
+        if written and self.strata:
+            raise GPLSIAMError(
+                f"{written[0]} is constant within every stratum, so the strata leave it no effect. "
+                "Remove it. It can still modify another term, as in x:g or s(x, by=g)."
+            )
+        return [linear.without(columns)[0], *others]
+
+
+def set_starts(block: Frame) -> Array:
+    """Return the first row of each set."""
+    return np.flatnonzero(np.diff(block["unit"], prepend=-1))
+
+
+def in_sets(values: Array, starts: Array, function: np.ufunc = np.add) -> Array:
+    """Return for each row the sum over its set, along the last axis."""
+    sizes = np.diff(starts, append=values.shape[-1])
+    return np.repeat(function.reduceat(values, starts, axis=-1), sizes, axis=-1)
+
+
+class Multinomial(Working):
+    """In each set W = diag(μ) - μμ' / Σμ, for the `expected` counts μ."""
+
+    def __init__(self, scores: Array, expected: Array, starts: Array, unit: Unit) -> None:
+        super().__init__(scores, expected, unit)
+        self.starts = starts
+        self.shares = expected / (in_sets(expected, starts) + TINY)
+
+    def centred(self, columns: Matrix) -> Array:
+        columns = as_dense(columns)
+        return np.asarray(columns - in_sets(columns * self.shares, self.starts))
+
+    def times(self, columns: Matrix) -> Matrix:
+        return self.centred(columns) * self.diagonal
+
+    def row_scores(self, columns: Matrix) -> Matrix:
+        return self.centred(columns) * self.scores

@@ -1,0 +1,95 @@
+"""The distribution to which an estimate over its standard error is referred.
+
+It is normal, unless a sandwich rests on few clusters or spells. Then it is Student's t on the
+estimate's `df`. For one quantity g'ψ and clusters with the information Iᵢ, let a = H⁻¹g and
+bᵢ = Iᵢa. Under the model, the clusters' parts a'uᵢ in its sandwich have the covariance
+
+    K = diag(a'bᵢ) - B'(2H⁻¹ - H⁻¹IH⁻¹)B.
+
+So the sandwich has the share tr K / Σ a'bᵢ of the variance on average, and Satterthwaite's
+(tr K)² / tr K² degrees of freedom (Bell and McCaffrey 2002; Young 2016).
+"""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from gplsiam._typing import TINY, Array
+from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
+
+
+class Reference(NamedTuple):
+    """A ratio over `inflation` has the t distribution with `df` degrees of freedom."""
+
+    df: Any = np.inf
+    inflation: Any = 1.0
+
+    @classmethod
+    def of(cls, estimate: Estimate, gradients: Array | None = None) -> "Reference":
+        """Return that of the quantities with some gradients in ψ, as rows, or of a typical one."""
+        if gradients is None or estimate.by_cluster is None:
+            return cls(estimate.df)
+        inverse = estimate.bayesian / estimate.scale
+        along = np.nan_to_num(gradients) @ inverse
+        pulls = (along @ estimate.by_cluster).transpose(1, 0, 2)
+        parts = np.einsum("qij,qj->qi", pulls, along)
+        spent = 2 * inverse - inverse @ estimate.information @ inverse
+        covariances = parts[:, None] * np.eye(parts.shape[1]) - pulls @ spent @ pulls.mT
+        first = np.trace(covariances, axis1=1, axis2=2)
+        # Where the clusters hold no residual, the model's own error has taken the sandwich's place.
+        is_measured = first > COLLAPSED * parts.sum(axis=1)
+        first = np.where(is_measured, first, 1.0)
+        df = first**2 / ((covariances**2).sum(axis=(1, 2)) + TINY**0.5)
+        applied = cluster_factor(parts.shape[1], estimate)
+        inflation = np.sqrt(np.maximum(parts.sum(axis=1) / (applied * first), 1))
+        return cls(np.where(is_measured, df, estimate.df), np.where(is_measured, inflation, 1.0))
+
+    def critical_value(self, alpha: float) -> Any:
+        """Return how many standard errors a two-sided interval reaches."""
+        if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
+            raise GPLSIAMError(f"alpha must lie between 0 and 1, as 0.05 does; it is {alpha!r}.")
+        if np.isinf(self.df).all():
+            return -float(scipy.special.ndtri(alpha / 2))
+        return -scipy.special.stdtrit(self.df, alpha / 2) * self.inflation
+
+    def two_sided(self, ratios: Any) -> Any:
+        """Return the p-values of estimates over their standard errors."""
+        if np.isinf(self.df).all():
+            return 2 * scipy.special.ndtr(-np.abs(ratios))
+        return 2 * scipy.special.stdtr(self.df, -np.abs(ratios) / self.inflation)
+
+
+# Meat below this share of what the model expects is zero but for the fit's tolerance.
+COLLAPSED = 1e-4
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a level that is no probability."""
+    Reference().critical_value(alpha)
+
+
+def critical_value(alpha: float, estimate: Estimate) -> float:
+    """Return that of a typical quantity."""
+    return float(Reference.of(estimate).critical_value(alpha))
+
+
+def cluster_factor(count: int, estimate: Estimate) -> float:
+    """Return the usual small-sample factor of a sandwich of clusters (Cameron and Miller 2015)."""
+    if estimate.likelihood.has_plain_sandwich:
+        return 1.0
+    return count / (count - 1) * (estimate.n - 1) / max(estimate.df_resid, 0.5)
+
+
+def hotelling(statistic: float, rank: float, df: float) -> float:
+    """Return the p-value of a Wald χ² whose covariance was measured on `df` degrees of freedom."""
+    if np.isinf(df):
+        return float(scipy.special.chdtrc(rank, statistic))
+    left = df - rank + 1
+    return (
+        float(scipy.special.fdtrc(rank, left, statistic * left / (df * rank)))
+        if left > 0
+        else np.nan
+    )

@@ -1,0 +1,1 @@
+"""What follows from a Cox model: survival curves, residuals and checks."""

@@ -1,0 +1,119 @@
+"""Residuals of a Cox model, its concordance, and the test of Grambsch and Therneau (1994)."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.families.survival.risk_sets import Hazards
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance.reference import Reference
+from gplsiam.inference.predictor import linear_predictor, linear_term, smooths
+from gplsiam.inference.survival.curves import CoxFit
+from gplsiam.inference.testing.hypotheses import chi_square
+from gplsiam.linalg.mixed import as_dense
+
+
+def martingale(estimate: Estimate, is_deviance: bool, frame: Frame, _: int) -> Array:
+    """Return each row's events less those expected, or the deviance residual that follows."""
+    rows = frame.counted()
+    out = np.full(frame.n, np.nan)
+    hazards = estimate.family.at(rows, linear_predictor(estimate, rows))
+    assert isinstance(hazards, Hazards)
+    values, is_event = hazards.scores / rows.weights, hazards.sets.is_event
+    if is_deviance:
+        squares = -2 * (values + scipy.special.xlogy(1.0 * is_event, is_event - values))
+        values = np.sign(values) * np.sqrt(np.maximum(squares, 0))
+    out[frame.weights > 0] = values
+    return out
+
+
+def term_columns(fit: CoxFit) -> tuple[Array, list[str], list[str]]:
+    """Return the maps to each linear column and each fitted curve, their names and their terms."""
+    estimate = fit.estimate
+    linear = linear_term(estimate)
+    curves = {
+        i: term for i, term in smooths(estimate).items() if not term.is_zero and not term.has_levels
+    }
+    maps = np.zeros((linear.width + len(curves), estimate.design.width))
+    maps[: linear.width, : linear.width] = np.linalg.inv(linear.report(estimate.own(0)).jacobian).T
+    for row, i in zip(maps[linear.width :], curves):
+        row[estimate.design.raw[i]] = (estimate.theta * estimate.design.is_value)[
+            estimate.design.raw[i]
+        ]
+    labels = [term.label for term in curves.values()]
+    return maps, linear.names() + labels, linear.owners() + labels
+
+
+def schoenfeld(fit: CoxFit) -> pd.DataFrame:
+    """Return the residuals of each event, by its time."""
+    maps, names, _ = term_columns(fit)
+    return pd.DataFrame(
+        fit.hazards.schoenfeld(maps @ fit.matrix).T, pd.Index(fit.event_times, name="time"), names
+    )
+
+
+def proportional_hazards(fit: CoxFit) -> pd.DataFrame:
+    """Test by scores that no effect changes with time, counted along Kaplan and Meier's curve."""
+    estimate, hazards = fit.estimate, fit.hazards
+    maps, _, owners = term_columns(fit)
+    clock = _failed_before(fit)
+    clock -= clock.mean()
+    columns = maps @ fit.matrix
+    score = hazards.schoenfeld(columns) @ (clock * hazards.weights[hazards.sets.events])
+    cross = maps @ hazards.information(fit.matrix, clock)
+    variance = (
+        hazards.information(columns, clock**2) - cross @ as_dense(estimate.raw_bayesian) @ cross.T
+    )
+    places = {label: np.flatnonzero(np.array(owners) == label) for label in owners}
+    rows = {}
+    for label, own in (places | {"GLOBAL": np.arange(len(owners))} if owners else {}).items():
+        test = chi_square(score[own], variance[np.ix_(own, own)], Reference())
+        rows[label] = (float(test.statistic), test.df_denom, float(test.pvalue))
+    return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
+
+
+def _failed_before(fit: CoxFit) -> Array:
+    entry, _, _, time = fit.rows["response"].T
+    times, places, deaths = np.unique(fit.event_times, return_inverse=True, return_counts=True)
+    at_risk = np.sort(entry).searchsorted(times) - np.sort(time).searchsorted(times)
+    return np.asarray(1 - np.append(1, np.cumprod(1 - deaths / at_risk))[places])
+
+
+def concordance(fit: CoxFit) -> float:
+    """Return the share of pairs in which the first to fail has more risk; a tie counts half."""
+    sets, weights = fit.hazards.sets, fit.rows.weights
+    ranks = np.unique(fit.eta.round(12), return_inverse=True)[1]
+    # A row outlives an event if it is at risk then and is no event of that time.
+    clocks = np.concatenate([2 * sets.exits + ~sets.is_event, 2 * sets.entries + 1])
+    count = partial(
+        _later_and_lower,
+        clocks,
+        np.tile(ranks, 2),
+        np.concatenate([weights, -weights]),
+        2 * sets.exits[sets.events],
+    )
+    own = ranks[sets.events]
+    lower, no_higher, every = (
+        count(np.array([own, own + 1, np.full(len(own), len(ranks))])) @ weights[sets.events]
+    )
+    return float((lower + no_higher) / (2 * every)) if every else np.nan
+
+
+def _later_and_lower(
+    clocks: Array, ranks: Array, weights: Array, times: Array, limits: Array
+) -> Array:
+    """Sum the weights with a clock after each time and a rank below its limits, bit by bit."""
+    span = int(clocks.max()) + 1
+    sums = np.zeros(limits.shape)
+    for bit in range(int(limits.max()).bit_length()):
+        keys = (ranks >> bit) * span + clocks
+        order = keys.argsort()
+        running = np.append(0, weights[order].cumsum())
+        first = ((limits >> bit) - 1) * span
+        ends = keys[order].searchsorted([first + times, first + span - 1], side="right")
+        sums += ((limits >> bit) & 1) * (running[ends[1]] - running[ends[0]])
+    return sums

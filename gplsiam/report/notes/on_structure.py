@@ -1,0 +1,115 @@
+"""Say where the data ask for another structure than the formula's, and how to write it."""
+
+from functools import partial
+
+import numpy as np
+
+from gplsiam._typing import TINY
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.sources.source import Source
+from gplsiam.errors import some
+from gplsiam.families.response import Response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.averaging.over_strength import release
+from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.predictor import index_terms, model_score, smooths
+from gplsiam.inference.testing import index_test
+from gplsiam.inference.testing.variance_tests import tail
+from gplsiam.terms.index_curve import IndexTerm
+
+_CHANCE = 0.002  # of a false alarm, for each term
+_MOST_ROWS = 60_000  # beyond, the look for a second index would cost as much as the fit
+_FEWEST_SETS = 30
+_LARGEST_SET = 10  # rows, on average
+
+
+def on_restrictions(estimate: Estimate, source: Source) -> list[str]:
+    """Name the terms whose `sign=` or `shape=` the data reject.
+
+    The χ² of the step to the free fit has at most as many degrees of freedom as bounds bind.
+    """
+    bound = {
+        i: t
+        for i, t in smooths(estimate).items()
+        if t.shape or (isinstance(t, IndexTerm) and t.index.has_signs and not t.index.penalty)
+    }
+    if not bound or not estimate.converged:
+        return []
+    score = estimate.to_free(source.reduce(partial(model_score, estimate)))
+    notes = []
+    for i, term in bound.items():
+        if term.is_zero:
+            continue
+        step, statistic, count = release(estimate, i, score)
+        # A sandwich shrinks the statistic by as much as it raises the variance along the step.
+        pull = estimate.information @ step
+        statistic *= (
+            pull @ (estimate.bayesian @ pull) / (pull @ (estimate.covariance @ pull) + TINY)
+        )
+        df = min(count, estimate.edf[estimate.design.free[i]].sum() + term.n_angles + 2)
+        if count and tail(statistic, df, estimate) < _CHANCE:
+            option = "shape=" if term.shape else "sign="
+            notes.append(
+                f"The data reject the {option} of {term.label} (chi2 = {statistic:.0f}), so its "
+                "estimates "
+                "are those of a wrong model. Fit without it, and compare."
+            )
+    return notes
+
+
+def on_second_indices(estimate: Estimate, source: Source, robust: Sandwich | None) -> list[str]:
+    """Name the indices whose residuals hold a quadratic surface that BIC would pay for."""
+    indices = index_terms(estimate)
+    if (
+        estimate.n > _MOST_ROWS
+        or source.frame is None
+        or not estimate.converged
+        or len(indices) > 8
+    ):
+        return []
+    labels = []
+    for i, term in indices.items():
+        others = [
+            t
+            for t in smooths(estimate).values()
+            if t.call_name != term.call_name and t.predictor == term.predictor
+        ]
+        if (
+            term.is_zero
+            or term.shape
+            or term.index.has_signs
+            or any(t.variables == term.variables for t in others)
+        ):
+            continue
+        found = index_test.surface_scores(estimate, source, term, robust)
+        if (
+            len(found.df)
+            and found.pvalues[0] < _CHANCE
+            and found.statistics[0] > found.df[0] + 3 * np.log(estimate.n)
+        ):
+            labels.append(estimate.terms[i].label)
+    return [
+        f"One direction does not hold all that the covariates of {some(labels)} do: a second index "
+        "of them would fit better. Add one under another name=; for lags, a shorter one."
+    ] * bool(labels)
+
+
+def on_small_levels(
+    estimate: Estimate, encoder: Encoder, source: Source, response: Response
+) -> list[str]:
+    """Name a factor whose many small levels each have as many cases, or each have a coefficient."""
+    if not (estimate.family.takes_trials and response.binary):
+        return []
+    for each in encoder.variables.values():
+        count = len(each.levels or ())
+        if count < _FEWEST_SETS or estimate.n > _LARGEST_SET * count:
+            continue
+        cases = source.reduce(
+            lambda frame, _, v=each: np.bincount(frame[v.key], frame["y"], len(v.levels))
+        )  # type: ignore[misc]
+        if each.role == "linear" or (cases == cases[0]).mean() > 0.9:
+            return [
+                f"The {count:,} small levels of {each.name} look like matched sets, for which a "
+                "coefficient or a random effect each gives biased odds ratios. Use strata()."
+            ]
+    return []

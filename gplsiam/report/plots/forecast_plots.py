@@ -1,0 +1,53 @@
+"""Draw forecasts after the rows that they follow."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from gplsiam.errors import GPLSIAMError
+from gplsiam.report.plots.canvas import GREY, INK, canvas, name_band, show_dates
+from gplsiam.report.plots.labels import plain
+
+_PAST = 2  # times as many known rows as forecast ones are drawn
+_FEWEST_PAST = 30
+_MOST_SERIES = 24
+
+
+def plot_forecast(rows: pd.DataFrame, time: str, response: str, alpha: float, ax: Any) -> Figure:
+    """Draw `y`, and any `estimate` with its limits, against `x`, in a panel for each `series`."""
+    parts = [
+        (name, own)
+        for name, own in rows.groupby("series", sort=False)
+        if own["estimate"].notna().any()
+    ]
+    if len(parts) > _MOST_SERIES:
+        raise GPLSIAMError(f"{len(parts):,} series are too many to draw. Pass the rows of a few.")
+    figure, axes = canvas(len(parts), ax, (7.0, 3.2) if len(parts) == 1 else (4.6, 2.8))
+    for (name, part), own in zip(parts, axes):
+        part = part.sort_values("x", kind="stable")
+        is_new = part["estimate"].notna().to_numpy()
+        first, last = np.flatnonzero(is_new)[[0, -1]]
+        past = part.iloc[max(first - max(_PAST * is_new.sum(), _FEWEST_PAST), 0) : first]
+        new = part.iloc[first : last + 1]
+        own.plot(past["x"], past["y"], color=GREY, linewidth=0.9)
+        if len(new) > 1:
+            own.fill_between(
+                new["x"], new["lower"], new["upper"], color=INK, alpha=0.22, linewidth=0
+            )
+        else:
+            own.vlines(new["x"], new["lower"], new["upper"], INK)
+        own.plot(
+            new["x"],
+            new["estimate"],
+            color=INK,
+            linewidth=1.4,
+            marker="o" if len(new) == 1 else None,
+        )
+        own.plot(new["x"], new["y"], ".", color="black", markersize=3)
+        own.set(xlabel=plain(time), ylabel=plain(response), title=plain(str(name)))
+        own.margins(y=0.12)
+        show_dates(own.xaxis, part["x"])
+        name_band(own, alpha, "prediction interval")
+    return figure

@@ -1,0 +1,254 @@
+"""Forecasts of the next rows of a series, and how such forecasts have done."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.columns import as_quantity
+from gplsiam.data.frame import Frame
+from gplsiam.data.loading import load_new
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.table import Table
+from gplsiam.errors import GPLSIAMError, check_whole
+from gplsiam.families.base import rowwise
+from gplsiam.formula.spelling import display
+from gplsiam.inference.covariance.reference import check_alpha, critical_value
+from gplsiam.inference.predictions import calibration, forecasts
+from gplsiam.inference.predictions.prediction import checked
+from gplsiam.inference.predictions.selection import extrapolating
+from gplsiam.results.prediction_members import Extrapolation, Predictions
+from gplsiam.results.recipe import Recipe, in_parallel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Forecasts(Predictions):
+    def forecast(
+        self,
+        data: Any,
+        history: Any = None,
+        total_by: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        calibrate: pd.DataFrame | None = None,
+        extrapolate: Extrapolation = "linear",
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return the mean and a prediction interval for the rows that come next.
+
+        Under `rho`, the last residual of each series carries over. A quasi family gets normal
+        limits.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The rows to forecast. Their response is not used. Without `time=`, they follow the
+            history at once.
+        history : DataFrame, optional
+            Earlier rows, with their response, which also give the lags. By default the training
+            rows.
+        total_by : str or list of str, optional
+            Forecast the sum within each level of these columns.
+        alpha : float
+            One less the level of the intervals.
+        calibrate : DataFrame, optional
+            The result of `backtest`, whose `widening` is applied at each horizon.
+        extrapolate : str
+            As for `predict`.
+        seed : int
+            For the simulation behind the limits of sums.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper`, on the index of `data` or by `total_by`.
+        """
+        check_whole("seed", seed, 0)
+        table = _in_memory(data)
+        outlook, positions = self._outlook(table, history, extrapolate)
+        widening = calibration.widening_at(calibrate, outlook.steps)
+        values = np.full((len(table), 3), np.nan)
+        values[positions, 0] = outlook.mean
+        reach = critical_value(alpha, self._estimate)
+        if total_by is None:
+            values[positions, 1:] = np.transpose(outlook.limits(widening * reach))
+            return pd.DataFrame(values, table.index, forecasts.COLUMNS)
+        names = [total_by] if isinstance(total_by, str) else total_by
+        groups = pd.Series(values[:, 0], table.index).groupby(
+            [table.column(n) for n in names], observed=True, dropna=False
+        )
+        members = groups.ngroup().to_numpy()[positions]
+        totals = groups.sum().mask(groups.count() < groups.size())
+        limits = np.full((len(totals), 2), np.nan)
+        limits[np.unique(members)] = outlook.total_limits(members, alpha, widening, seed).T
+        limits[totals.isna()] = np.nan
+        return pd.DataFrame(np.column_stack([totals, limits]), totals.index, forecasts.COLUMNS)
+
+    def backtest(
+        self,
+        horizon: int,
+        origins: int = 5,
+        *,
+        alpha: float = 0.05,
+        extrapolate: Extrapolation = "linear",
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Refit the model at rolling origins, and forecast the steps after each.
+
+        Parameters
+        ----------
+        horizon : int
+            How many steps each forecast reaches. The origins are this far apart, and the last
+            forecast ends with the data.
+        origins : int
+        alpha, extrapolate
+            As for `forecast`.
+        n_jobs : int, optional
+            How many refits run at once.
+
+        Returns
+        -------
+        DataFrame
+            By `horizon`: the `count` of forecasts, their `rmse`, `mae` and `coverage`, and the
+            `widening` that `forecast(calibrate=)` applies.
+        """
+        check_whole("horizon", horizon, 1)
+        check_whole("origins", origins, 1)
+        check_alpha(alpha)
+        recipe = self._require_recipe("backtest")
+        table = _in_memory(recipe.data)
+        timeline = self._record.encoder.reader.timeline
+        left = timeline.steps_left(table) if timeline else np.arange(len(table))[::-1]
+        if not origins * horizon < np.nanmax(left):
+            raise GPLSIAMError(
+                f"{origins} origins, {horizon:,} steps apart, leave no rows to fit. Use fewer, or "
+                "a "
+                "shorter horizon."
+            )
+        task = partial(_scores_from, recipe, table, left, horizon, alpha, extrapolate)
+        scores = pd.concat(
+            in_parallel(task, horizon * np.arange(1, origins + 1), n_jobs), ignore_index=True
+        )
+        return calibration.by_horizon(scores[scores["horizon"] <= horizon], alpha)
+
+    def plot_forecast(
+        self,
+        data: Any,
+        history: Any = None,
+        total_by: str | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+        **options: Any,
+    ) -> "Figure":
+        """Draw the table of `forecast` after the last known rows, with a panel for each series.
+
+        The arguments are those of `forecast`. Where `data` has the response, that is drawn too.
+        """
+        from gplsiam.report.plots.forecast_plots import plot_forecast
+
+        table = self.forecast(data, history, total_by, alpha=alpha, **options)
+        encoder, data = self._record.encoder, _in_memory(data)
+        timeline = encoder.reader.timeline
+        outcomes = self._outcomes(data)
+        if total_by is not None:
+            outcomes = outcomes.groupby(data.column(total_by), observed=True).sum(min_count=1)
+            rows = table.assign(x=table.index, y=outcomes, series="")
+            return plot_forecast(rows, total_by, f"Total {encoder.response.name}", alpha, ax)
+        past = self._history(history)
+        both = Table(pd.concat([past.data, data.data], ignore_index=True))
+        rows = pd.concat(
+            [self._outcomes(past).to_frame("y"), table.assign(y=outcomes.array)], ignore_index=True
+        )
+        time, series = (timeline.time, timeline.series) if timeline else (None, ())
+        rows["series"] = (
+            pd.DataFrame({n: both.column(n) for n in series}).astype(str).agg(", ".join, axis=1)
+            if series
+            else ""
+        )
+        rows["x"] = as_quantity(both.column(time)) if time else rows.groupby("series").cumcount()
+        return plot_forecast(rows, time or "Row", encoder.response.name, alpha, ax)
+
+    def _history(self, history: Any) -> Table:
+        if history is None and self._recipe is None:
+            raise GPLSIAMError(
+                "A saved model keeps no table of its rows. Pass the last ones as history=."
+            )
+        return _in_memory(self._require_recipe("forecast").data if history is None else history)
+
+    def _outcomes(self, table: Table) -> pd.Series:
+        """Return the response of each row, or NaN."""
+        encoder = self._record.encoder
+        if not all(
+            display(n) in table.names for n in encoder.reader.columns([encoder.response.source])
+        ):
+            return pd.Series(np.nan, table.index)
+        return load_new(table, encoder, [encoder.response]).series(lambda frame, _: frame["y"])
+
+    def _outlook(
+        self, table: Table, history: Any, extrapolate: str
+    ) -> tuple[forecasts.Outlook, Array]:
+        """Return the outlook of the complete rows of a table, and their positions in it."""
+        encoder = self._encoder_of_both
+        rowwise(self._estimate.family, "forecasts; use get_prediction()")
+        timeline = encoder.reader.timeline
+        for name in sorted({*encoder.columns(), *(timeline.columns if timeline else ())}):
+            table.column(name)
+        needs_past = bool(self.rho or encoder.reader.lags or self._recipe) or history is not None
+        past = self._history(history) if needs_past else Table(table.data[:0])
+        if timeline and timeline.time:
+            times = [
+                pd.MultiIndex.from_arrays([each.column(n) for n in timeline.columns])
+                for each in (past, table)
+            ]
+            past = Table(past.data[~times[0].isin(times[1])])
+        outcomes = np.append(self._outcomes(past), np.full(len(table), np.nan))
+        if self.rho and history is not None and len(past) and np.isnan(outcomes).all():
+            raise GPLSIAMError(f"history= needs the response {encoder.response.name}.")
+        both = pd.concat([past.data, table.data] if len(past) else [table.data], ignore_index=True)
+        source = self._new_rows(self._estimate, both, None, None, True, placed=True)
+        assert isinstance(source, MemorySource)
+        positions = np.arange(source.frame.n) if source.kept is None else source.kept
+        frame = Frame(len(positions), {"place": 1.0 * positions} | source.frame.columns)
+        known = Frame(frame.n, frame.columns | {"y": outcomes[positions]})
+        known = known.take(np.flatnonzero(np.isfinite(known["y"]) & (known.weights > 0)))
+        new = np.flatnonzero(positions >= len(past))
+        if not len(new):
+            raise GPLSIAMError(
+                "No row of data is complete, with its lags and weights, so none can be forecast."
+            )
+        estimate = extrapolating(self._widened, extrapolate)
+        rows = checked(estimate, MemorySource(frame.take(new)), blank=False).frame
+        assert rows is not None
+        return forecasts.Outlook.of(estimate, known, rows), positions[new] - len(past)
+
+
+def _in_memory(data: Any) -> Table:
+    if (table := Table.of(data)).is_lazy:
+        raise GPLSIAMError(
+            "Forecasts take rows in memory, also as history=. Use the frame's .compute()."
+        )
+    return table
+
+
+def _scores_from(
+    recipe: Recipe,
+    table: Table,
+    left: Array,
+    horizon: int,
+    alpha: float,
+    extrapolate: str,
+    held: int,
+) -> pd.DataFrame:
+    """Fit all but the last `held` steps, and score the forecasts of the next."""
+    is_past = left >= held
+    results = recipe.fit(is_past)
+    ahead = Table(table.data[(held - horizon <= left) & (left < held)])
+    outlook, positions = results._outlook(ahead, table.data[is_past], extrapolate)
+    outcomes = results._outcomes(ahead).to_numpy()[positions]
+    return calibration.scored(outlook, outcomes, critical_value(alpha, results._estimate))
