@@ -4,6 +4,7 @@ from gplsiam import datasets
 from gplsiam._version import __version__
 from gplsiam.api import anova, load, pool
 from gplsiam.data.survey import SurveyDesign
+from gplsiam.discovery.discover import discover
 from gplsiam.errors import GPLSIAMError, GPLSIAMWarning
 from gplsiam.model import GPLSIAM, gam
 from gplsiam.results.fitted_model import GPLSIAMResults
@@ -17,6 +18,7 @@ __all__ = [
     "__version__",
     "anova",
     "datasets",
+    "discover",
     "gam",
     "load",
     "pool",

@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.errors import GPLSIAMError, warn
-from gplsiam.inference.covariance.reference import Reference
-from gplsiam.inference.predictor import linear_term
-from gplsiam.inference.testing.hypotheses import chi_square
+from gplsiam.inference.testing.hypotheses import linear_tests
 from gplsiam.model import caller_scope
 from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.pooled import PooledResults
@@ -66,16 +64,7 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
 
 
 def _term_tests(results: GPLSIAMResults) -> pd.DataFrame:
-    owners = np.array(linear_term(results._estimate).owners(), str)
-    params = results.params.to_numpy()
-    covariance = results._coefficients.covariance
-    rows = {}
-    for label in dict.fromkeys(owners[owners != "Intercept"].tolist()):
-        own = np.flatnonzero(owners == label)
-        reference = results._coefficients.reference
-        reference = Reference(reference.df[own], reference.inflation[own])
-        test = chi_square(params[own], covariance[own[:, None], own], reference)
-        rows[label] = ("linear", float(len(own)), float(test.statistic), float(test.pvalue))
+    rows = {label: ("linear", *row) for label, row in linear_tests(results._coefficients).items()}
     for row in results.smooth_table.itertuples():
         rows[row.Index] = ("smooth", row.edf, row.statistic, row.pvalue)
     return pd.DataFrame.from_dict(rows, "index", columns=["kind", "df", "statistic", "pvalue"])

@@ -1,7 +1,7 @@
 """scikit-learn estimators that take a formula. They need the extra `gplsiam[sklearn]`."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.expressions.named import modules_by_name, modules_found
 from gplsiam.data.table import Table
+from gplsiam.discovery.discover import discover
 from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.formula.tokens import right_side
 from gplsiam.model import gam
@@ -23,16 +24,23 @@ except ImportError as error:
         "gplsiam.sklearn needs scikit-learn: pip install 'gplsiam[sklearn]'"
     ) from error
 
-__all__ = ["GPLSIAMClassifier", "GPLSIAMRegressor"]
+__all__ = ["DiscoveringRegressor", "GPLSIAMClassifier", "GPLSIAMRegressor"]
 
 _TARGET = "target_"
 
 
 class _Estimator(BaseEstimator):
-    formula: str | None
+    formula: str | Sequence[str] | None
     link: str | None
     method: str
     context: Mapping[str, Any] | None
+
+    dispersion: str | None
+    select: bool
+    gamma: float
+    knots: Mapping[str, Any] | None
+    offset: str | None
+    seed: int
 
     def __sklearn_clone__(self) -> Self:
         """Share the values in `context`: a module cannot be copied, and a fit copies the rest."""
@@ -71,21 +79,32 @@ class _Estimator(BaseEstimator):
     def _fit(self, frame: pd.DataFrame, y: Array, family: Any, sample_weight: Any) -> Self:
         if len(y) != len(frame):
             raise GPLSIAMError(f"X has {len(frame)} rows but y has {len(y)}.")
-        terms = " + ".join(f"`{name}`" for name in frame.columns)
-        terms = terms if self.formula is None else right_side(str(self.formula))
+        terms = " + ".join(f"`{name}`" for name in frame.columns if name != self.offset)
+        first, *later = self.formula if isinstance(self.formula, list | tuple) else [self.formula]
+        terms = terms if first is None else right_side(str(first))
         target = _TARGET + "_" * max(map(len, frame.columns), default=0) * (_TARGET in frame)
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        self.results_ = gam(
-            f"{target} ~ {terms}",
+        formula = f"{target} ~ {terms}"
+        self.results_ = self._fitter()(
+            [formula, *later] if later else formula,
             frame.assign(**{target: y}),
             family,
-            self.link,
-            weights,
+            link=self.link,
+            weights=weights,
+            offset=self.offset,
+            dispersion=self.dispersion,
+            select=self.select,
+            gamma=self.gamma,
+            knots=self.knots,
+            seed=self.seed,
             missing="raise",
             context=self.context or {},
             method=self.method,
         )
         return self
+
+    def _fitter(self) -> Callable[..., Any]:
+        return gam
 
     def _predict(self, X: Any) -> Array:
         check_is_fitted(self, "results_")
@@ -103,7 +122,7 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
     ----------
     formula : str, optional
         The terms, in the columns of X; an array's are `x0`, `x1`, ... Anything left of a `~` is
-        replaced by y. By default every column is a linear term.
+        replaced by y. By default every column is a linear term. A list has one for each predictor.
     family : str
         As for `gam`.
     link : str, optional
@@ -112,6 +131,8 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
         `"scoring"` or `"paper"`.
     context : mapping, optional
         Variables and functions that the formula uses.
+    dispersion, select, gamma, knots, offset, seed
+        As for `gam`. The offset is a column of X.
 
     Attributes
     ----------
@@ -129,18 +150,30 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
 
     def __init__(
         self,
-        formula: str | None = None,
+        formula: str | Sequence[str] | None = None,
         *,
         family: Any = "gaussian",
         link: str | None = None,
         method: str = "scoring",
         context: Mapping[str, Any] | None = None,
+        dispersion: str | None = None,
+        select: bool = False,
+        gamma: float = 1.0,
+        knots: Mapping[str, Any] | None = None,
+        offset: str | None = None,
+        seed: int = 0,
     ) -> None:
         self.formula = formula
         self.family = family
         self.link = link
         self.method = method
         self.context = context
+        self.dispersion = dispersion
+        self.select = select
+        self.gamma = gamma
+        self.knots = knots
+        self.offset = offset
+        self.seed = seed
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model, with `sample_weight` as prior weights."""
@@ -150,6 +183,17 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
     def predict(self, X: Any) -> Array:
         """Return the mean of each row."""
         return self._predict(X)
+
+
+class DiscoveringRegressor(GPLSIAMRegressor):
+    """A regressor whose terms `gplsiam.discover` chooses in each fit.
+
+    Its parameters are those of `GPLSIAMRegressor`, and `formula` lists the candidates. The formula
+    that was found is `results_.formula`.
+    """
+
+    def _fitter(self) -> Callable[..., Any]:
+        return discover
 
 
 class GPLSIAMClassifier(ClassifierMixin, _Estimator):
@@ -165,6 +209,8 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
         `"scoring"` or `"paper"`.
     context : mapping, optional
         Variables and functions for the formula.
+    dispersion, select, gamma, knots, offset, seed
+        As for `gam`. The offset is a column of X.
 
     Attributes
     ----------
@@ -183,16 +229,28 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
 
     def __init__(
         self,
-        formula: str | None = None,
+        formula: str | Sequence[str] | None = None,
         *,
         link: str | None = None,
         method: str = "scoring",
         context: Mapping[str, Any] | None = None,
+        dispersion: str | None = None,
+        select: bool = False,
+        gamma: float = 1.0,
+        knots: Mapping[str, Any] | None = None,
+        offset: str | None = None,
+        seed: int = 0,
     ) -> None:
         self.formula = formula
         self.link = link
         self.method = method
         self.context = context
+        self.dispersion = dispersion
+        self.select = select
+        self.gamma = gamma
+        self.knots = knots
+        self.offset = offset
+        self.seed = seed
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -17,7 +17,7 @@ from gplsiam.terms.registry import SMOOTHS
 
 def assert_reports(res, label, truth):
     """The index is found, printed and drawn with a band."""
-    assert abs(res.index_coefs.loc[label, "coef"] @ truth) / np.linalg.norm(truth) > 0.98
+    assert abs(res.index_coefs["coef"] @ truth) / np.linalg.norm(truth) > 0.98
     assert label in str(res.summary()) and res.smooth_table.loc[label, "pvalue"] < 1e-4
     band = res.smooth_estimates(label, simultaneous=True)
     assert (band["lower"] < band["fit"]).all() and (band["fit"] < band["upper"]).all()

@@ -16,6 +16,7 @@ from gplsiam.data.series.lags import Lag
 from gplsiam.data.table import Table, matrix_columns
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.grammar import Product
+from gplsiam.formula.indices import with_index_opened
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.formula.parse import Formula, Run, SmoothCall
 from gplsiam.formula.spelling import alias, canonical, display, syntax_tree
@@ -37,7 +38,11 @@ def spell_out(
 
 
 def _may_hold_several(call: SmoothCall) -> bool:
-    return call.function == "si" or any(each.startswith("*") for each in call.variables)
+    return (
+        call.function == "si"
+        or "index" in call.options
+        or any(each.startswith("*") for each in call.variables)
+    )
 
 
 class _Speller:
@@ -69,6 +74,18 @@ class _Speller:
         return canonical(f"({' + '.join(f'({part})' for part in parts)}) / {len(parts)}")
 
     def call(self, call: SmoothCall) -> SmoothCall:
+        """Return a call with one expression for each covariate."""
+        if "index" in call.options:
+            raise call.error("unknown option index=. To share weights, write s(index(a, b)).")
+        if callable(self._scope.get("index")):
+            return self._spelt(call)
+        call, other = with_index_opened(call)
+        call = self._spelt(call)
+        if "index" in call.options and len(call.variables) < 2:
+            raise call.error("index() needs two or more covariates.")
+        return replace(call, variables=(*call.variables, self._averaged(other))) if other else call
+
+    def _spelt(self, call: SmoothCall) -> SmoothCall:
         if not _may_hold_several(call):
             variables = tuple(map(self._averaged, call.variables))
             if variables != call.variables:

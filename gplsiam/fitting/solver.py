@@ -41,6 +41,7 @@ from gplsiam.fitting.steps.family_parameters import update_parameters
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
 from gplsiam.fitting.steps.step import choose_step, damp_oscillation, first_step
 from gplsiam.likelihoods.likelihood import Likelihood, Start
+from gplsiam.terms.moving import with_one_index_each
 from gplsiam.terms.term import Term
 
 # Most fits end before these iterations, at which the costlier safeguards begin.
@@ -101,7 +102,7 @@ class Solver:
         present = self.rows.design.terms
         if len(terms) == len(present) and all(map(operator.is_, terms, present)):
             return self
-        return replace(self, rows=self.rows.with_terms(list(terms)))
+        return replace(self, rows=self.rows.with_terms(with_one_index_each(list(terms))))
 
     def start(self, directions: Mapping[int, Array], start: Start = "data") -> Point:
         """Return flat curves along some directions, with sums at rough starting means."""

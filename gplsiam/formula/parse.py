@@ -96,7 +96,7 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
         elif ast.unparse(calls[0].func) == "offset":
             offsets.append(_offset(calls[0]))
         else:
-            smooths.append(_smooth(calls[0]))
+            smooths.append(smooth_call(calls[0]))
     if _special_call(response):
         raise GPLSIAMError(f"The response cannot be {display(response)}; move it right of '~'.")
     linear.sort(key=lambda product: len(product.factors))
@@ -155,7 +155,8 @@ def _strata(product: Product) -> list[str]:
     return [ast.unparse(argument) for argument in call.args]
 
 
-def _smooth(call: ast.Call) -> SmoothCall:
+def smooth_call(call: ast.Call) -> SmoothCall:
+    """Take a call apart."""
     text = display(ast.unparse(call))
     variables = tuple(ast.unparse(argument) for argument in call.args)
     if not variables or any(isinstance(argument, ast.Constant) for argument in call.args):

@@ -73,12 +73,20 @@ def aligned(first: Estimate, other: Estimate) -> dict[str, tuple[str, float, flo
         1
     ]
     labels = [term.label for term in theirs.values()]
-    return {
+    found = {
         term.label: (labels[b], float(np.sign(own[b])), float(abs(own[b])))
         for term, own, b in zip(ours.values(), similar, places)
     }
+    shared = {t.index.key: (t.index.key, *found[t.label][1:]) for t in ours.values() if t.index.key}
+    return found | shared
 
 
 def _kind(term: IndexTerm) -> tuple[Any, ...]:
     group = term.group and (term.group.key, term.group.code)
-    return [each.source for each in term.variables], group, term.multiplier, term.index.penalty
+    return (
+        [each.source for each in term.variables],
+        group,
+        term.multiplier,
+        term.index.penalty,
+        term.index.key and term.label,
+    )

@@ -172,7 +172,7 @@ def smooth_parts(estimate: Estimate, frame: Frame) -> Array:
             np.flatnonzero(replace(term, predictor=0).covers(frame)) if term.group else slice(None)
         )
         own = frame.take(rows)
-        active, data = term.bind(own)
+        active, data = term.bound(own)
         values[rows] = term.values(data, estimate.own(i), active) if own.n else 0
         values[rows] *= own[term.multiplier] if term.multiplier else 1
     return out.T
@@ -201,11 +201,13 @@ def keys_of_terms(estimate: Estimate) -> list[tuple[int, set[str]]]:
     ]
     for i, term in smooths(estimate).items():
         by = term.group.key if term.group else term.multiplier
-        found.append((i, {variable.key for variable in term.variables} | ({by} if by else set())))
+        found.append((i, {variable.key for variable in term.reads} | ({by} if by else set())))
     return found
 
 
 def indices(estimate: Estimate, frame: Frame) -> Array:
     """Return α'z for each index at every row, whatever its group."""
     terms = owned_indices(estimate).items()
-    return np.array([t.coordinates(t.bind(frame)[1], estimate.own(i))[0] for i, t in terms]).T
+    return np.array(
+        [IndexTerm.coordinates(t, t.bind(frame)[1], estimate.own(i))[0] for i, t in terms]
+    ).T

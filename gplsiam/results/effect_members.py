@@ -315,7 +315,7 @@ class Effects(Fitted):
         pair = differences.find_pair(self._estimate, label_a, label_b)
         if data is None:
             return differences.on_grid(self._widened, pair, n, scale)
-        variables = predictor.smooths(self._estimate)[pair[0]].variables
+        variables = predictor.smooths(self._estimate)[pair[0]].reads
         return differences.at_rows(
             self._widened, pair, load_new(data, self._record.encoder, variables), scale
         )

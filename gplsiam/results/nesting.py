@@ -154,7 +154,7 @@ def _calls(record: Record) -> dict[str, Smooth]:
 
 def _holds(outer: Smooth, inner: Smooth) -> bool:
     """Tell whether every function that `inner` can be is, up to its knots, one of `outer` too."""
-    sources = [{variable.source for variable in term.variables} for term in (outer, inner)]
+    sources = [{variable.source for variable in term.reads} for term in (outer, inner)]
     if not sources[1] <= sources[0] or outer.multiplier != inner.multiplier:
         return False
     if inner.group and (not outer.group or outer.group.key != inner.group.key):
@@ -175,6 +175,8 @@ def _is_no_stricter(outer: Smooth, inner: Smooth) -> bool:
         return False
     if not isinstance(outer, IndexTerm) or not isinstance(inner, IndexTerm):
         return True
+    if not set(inner.variables) <= set(outer.variables):
+        return False
     places = [outer.variables.index(variable) for variable in inner.variables]
     if outer.index.cuts and inner.index.cuts:
         pairs = zip((outer.index.cuts[j] for j in places), inner.index.cuts)
@@ -230,7 +232,7 @@ def _products(small: Record, large: Record, taken: set[str], frame: Frame, _: in
         for i, data, place, own_rows, multiplier in each.chunk.moving:
             matrix[place] = 0
             if indices[i].call_name not in taken:
-                plane = data if multiplier is None else data * multiplier
+                plane = indices[i].lined(data) * (1 if multiplier is None else multiplier)
                 plane = plane if not indices[i].centred else plane[:-1]
                 matrix[place][: len(plane), slice(None) if own_rows is None else own_rows] = plane
         positions, values = linear.plain(each.chunk.frame)

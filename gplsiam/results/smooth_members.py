@@ -85,5 +85,5 @@ class Smooths(Fitted):
         band = bands.Band(alpha, simultaneous, derivative, seed, intercept)
         if data is None:
             return bands.on_grid(estimate, i, n, band)
-        source = load_new(data, self._record.encoder, predictor.smooths(estimate)[i].variables)
+        source = load_new(data, self._record.encoder, predictor.smooths(estimate)[i].reads)
         return bands.at_rows(estimate, i, source, band)

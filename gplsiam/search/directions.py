@@ -8,6 +8,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.fitting import knot_placement
 from gplsiam.fitting.design import Design
+from gplsiam.fitting.identify import probe
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.penalties.smoothing import FREE, Held
 from gplsiam.fitting.solution import Solution
@@ -53,27 +54,30 @@ class Found:
     held: Held = FREE
 
 
-def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Problem) -> Found:
+def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Problem) -> Found:
     """Fit with every direction that is not `given` found from the data.
 
-    `probe` is any starting point, and `problem` its working problem.
+    `point` is any starting point, and `problem` its working problem.
     """
     design = solver.rows.design
     unknown = [i for i in design.owners if i not in given]
-    flat = before_fit(solver, probe, problem)
+    flat = before_fit(solver, point, problem)
     given = {i: _oriented(design.moving[i], direction) for i, direction in given.items()} | {
         i: structured.best_direction(flat, i, term)
         for i, term in _structured(design, unknown).items()
     }
     first = first_directions(flat, given)
-    best, fits, lines = _challenge(solver, _fit(solver, first), unknown)
+    starts = [first, *_by_other_readers(solver, first, unknown)]
+    best, fits, lines = _challenge(
+        solver, min((_fit(solver, own) for own in starts), key=_rank), unknown
+    )
     if best.point.likelihood is not best.point.family:
         # A scan of whitened rows underrates the rivals among covariates that change slowly.
         best, more, other_lines = _challenge(solver, best, unknown, is_whitened=False)
         fits += more
         lines = other_lines | lines
     if _may_be_trapped(best, unknown):
-        flat = before_fit(solver, probe, problem)
+        flat = before_fit(solver, point, problem)
         for turn, k in enumerate(_RESTART_SIZES):
             order = np.roll([i for i in unknown if i not in given], turn).tolist()
             restart = _fit(solver, thorough_directions(flat, given, order, k))
@@ -86,6 +90,23 @@ def search(solver: Solver, given: Mapping[int, Array], probe: Point, problem: Pr
                 lines = rival_lines
     best, held = straighten(solver, best, lines)
     return Found(best, _contested(best, fits, unknown), held)
+
+
+def _by_other_readers(
+    solver: Solver, first: Mapping[int, Array], unknown: list[int]
+) -> Iterator[dict[int, Array]]:
+    """Scans see a shared index through its first term, so the others each propose a start too."""
+    design = solver.rows.design
+    readers = [i for i, owner in design.owner_of.items() if i != owner and owner in unknown]
+    if not readers:
+        return
+    apart = solver.with_terms(
+        [t.with_index(key=None) if isinstance(t, MovingTerm) else t for t in design.terms]
+    )
+    own = first_directions(before_fit(apart, *probe(apart)), {})
+    for i in readers[:_MOST_SINGLE_TRIALS]:
+        if abs(own[i] @ first[design.owner_of[i]]) < SAME:
+            yield {**first, design.owner_of[i]: own[i]}
 
 
 def _structured(design: Design, among: Collection[int]) -> dict[int, IndexTerm]:
@@ -198,7 +219,7 @@ def _shares_covariates(design: Design, i: int) -> bool:
         and other.group == term.group
         and set(other.variables) & set(term.variables)
         for j, other in design.moving.items()
-        if j != i
+        if design.owner_of[j] != design.owner_of[i]
     )
 
 

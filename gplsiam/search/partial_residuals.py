@@ -113,7 +113,9 @@ def _collect(
             multiplier = np.ones(len(rows)) if multiplier is None else multiplier
             curve = (coefficients[place] @ matrix[place])[rows]
             curve /= np.where(multiplier == 0, np.inf, multiplier)
-            parts[i].append((rows + start, data, multiplier, curve))
+            parts[i].append(
+                (rows + start, solver.rows.design.moving[i].lined(data), multiplier, curve)
+            )
         start += n
     views = {i: View(*(np.concatenate(each, -1) for each in zip(*own))) for i, own in parts.items()}
     return Residuals(np.concatenate(weights), np.concatenate(values), views)

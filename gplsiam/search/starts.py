@@ -20,7 +20,9 @@ def read_starts(terms: Sequence[Term], start: Mapping[str, Any] | None) -> dict[
         raise GPLSIAMError("start must map labels to weights, as in {'si(a, b)': [1, -1]}.")
     indices = {i: term for i, term in enumerate(terms) if isinstance(term, IndexTerm)}
     known = dict.fromkeys(
-        name for term in indices.values() for name in (term.call_label, term.label)
+        name
+        for term in indices.values()
+        for name in (term.call_label, term.label, term.index_label)
     )
     given = {str(label).replace(" ", ""): weights for label, weights in start.items()}
     for label in start:
@@ -32,7 +34,7 @@ def read_starts(terms: Sequence[Term], start: Mapping[str, Any] | None) -> dict[
     return {
         i: _direction(term, given[name])
         for i, term in indices.items()
-        for label in (term.call_label, term.label)
+        for label in (term.call_label, term.label, term.index_label)
         if (name := label.replace(" ", "")) in given
     }
 

@@ -26,6 +26,7 @@ from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.specification.options import NoiseOptions, RowOptions, Smoothing, is_one_sided
 from gplsiam.terms.build import Plan, build_terms, plan_smooths, predictors
 from gplsiam.terms.linear import LinearTerm, without_constant
+from gplsiam.terms.moving import with_one_index_each
 from gplsiam.terms.term import Term
 
 
@@ -42,7 +43,11 @@ class Equation:
     def terms_following_rows(self) -> tuple[Term, ...]:
         """Return the terms with knots that suit rough covariates."""
         terms = enumerate(self.terms)
-        return tuple(t.following(self.samples[i]) if i in self.samples else t for i, t in terms)
+        return tuple(
+            with_one_index_each(
+                [t.following(self.samples[i]) if i in self.samples else t for i, t in terms]
+            )
+        )
 
     def beside(self, other: "Equation") -> "Equation":
         """Return the equation with another as its next predictor."""

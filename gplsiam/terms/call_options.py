@@ -45,6 +45,7 @@ class WeightOptions:
     rising: bool
     runs: tuple[Run, ...]
     smoothed: tuple[bool, ...]
+    key: str | None = None  # of an index that terms share
 
 
 @dataclass(frozen=True)

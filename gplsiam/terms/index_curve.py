@@ -39,7 +39,7 @@ class IndexTerm(MovingTerm):
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
-        options = super().check(call)
+        options = super().check(without_index(call))
         if options.margins[0].cyclic:
             raise call.error("an index has no period, so it cannot be cyclic.")
         if options.margins[0].degree < 2:
@@ -63,6 +63,11 @@ class IndexTerm(MovingTerm):
     def doubled(self) -> Self:
         splines = self.splines.with_size(2 * self.k)
         return replace(replace(self, sp=(None,))._with_splines(splines), splines=splines, ends=None)
+
+    @property
+    def index_label(self) -> str:
+        """The label under which the weights are listed."""
+        return self.index.key or self.label
 
     # Columns.
 
@@ -134,7 +139,7 @@ class IndexTerm(MovingTerm):
         """
         curve = super().report(theta)
         if self.rate(theta) < 0:
-            curve.jacobian[:, : self.k] = curve.jacobian[:, : self.k][:, ::-1].copy()
+            curve.jacobian[:, : self.k] = self._mirrored(curve.jacobian[:, : self.k])
         if self.index.structure:
             alpha, jacobian = self.weights(theta)
             return Report(
@@ -153,6 +158,9 @@ class IndexTerm(MovingTerm):
             np.concatenate([curve.jacobian @ theta, ratios]),
             np.vstack([curve.jacobian, jacobian]),
         )
+
+    def _mirrored(self, jacobian: Array) -> Array:
+        return jacobian[:, ::-1].copy()
 
     def axis_names(self, theta: Array) -> list[str]:
         if np.count_nonzero(self.weights(theta)[0]) > _MOST_NAMED and self.index.structure:
@@ -208,3 +216,10 @@ class IndexTerm(MovingTerm):
         loadings = np.zeros((self.width, self.n_angles))
         loadings[self.line][:-1] = tangent_basis(theta[self.line][:-1])
         return matrix[self.line][-1], loadings
+
+
+def without_index(call: SmoothCall) -> SmoothCall:
+    """Return the call with only the options that its user wrote."""
+    return replace(
+        call, options={k: v for k, v in call.options.items() if k not in ("index", "is_second")}
+    )

@@ -8,6 +8,7 @@ the way from one to the other.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,11 +16,12 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
+from gplsiam.errors import GPLSIAMError
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.bases.bspline import BSplines
 from gplsiam.terms.boundaries import End, Extremes, advance
 from gplsiam.terms.smooth import Smooth
-from gplsiam.terms.term import Bounds, Kink
+from gplsiam.terms.term import Bounds, Kink, Term
 from gplsiam.terms.variables.index import Index
 
 
@@ -64,7 +66,11 @@ class MovingTerm(Smooth):
 
     def position(self, data: Any, theta: Array) -> Array:
         """Return the rows' positions among the knots."""
-        return np.asarray(theta[self.line] @ data)
+        return np.asarray(theta[self.line] @ self.lined(data))
+
+    def lined(self, data: Array) -> Array:
+        """Return z and the row of ones, without any covariate that `bound` puts below them."""
+        return data[: self.n_angles + 2]
 
     def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
         """Return the sum over rows of `scores` × ∂²η/∂θ²; zeros leave the steps to scoring."""
@@ -141,6 +147,7 @@ class MovingTerm(Smooth):
 
     def extremes(self, data: Any, theta: Array) -> Extremes:
         """Return what `settle` needs from some rows; results of chunks add up."""
+        data = self.lined(data)
         t = theta[self.line] @ data
         low = t.argmin()
         high = t.argmax()
@@ -209,3 +216,16 @@ class MovingTerm(Smooth):
     def carry(self, old: Any, before: Array, after: Array) -> Array:
         """Return `after` with the curve that the `old` term had at `before`, on other knots."""
         return after
+
+
+def with_one_index_each(terms: Sequence[Term]) -> list[Term]:
+    """Give every reader of a shared index the form that it has in the first."""
+    firsts: dict[str, Index] = {}
+    shared = list(terms)
+    for i, term in enumerate(terms):
+        if isinstance(term, MovingTerm) and term.index.key:
+            index = firsts.setdefault(term.index.key, term.index)
+            if index.covariates != term.index.covariates:
+                raise GPLSIAMError(f"Two different indices have the name {term.index.key!r}.")
+            shared[i] = term if index is term.index else replace(term, index=index)
+    return shared

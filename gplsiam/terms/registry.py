@@ -1,6 +1,7 @@
 """The kinds of smooth that a formula can name."""
 
 from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.index_surface import IndexSlope, IndexSurface
 from gplsiam.terms.product.product import ProductTerm
 from gplsiam.terms.product.summed import SummedTerm
 from gplsiam.terms.product.tensor import TensorTerm
@@ -10,6 +11,8 @@ from gplsiam.terms.spline import SplineTerm
 
 # By function, or by function and basis. The key also names the term in a saved file.
 SMOOTHS: dict[str, type[Smooth]] = {
+    "index_by": IndexSlope,
+    "index_te": IndexSurface,
     "product": ProductTerm,
     "s": SplineTerm,
     "s:re": RandomEffect,

@@ -49,7 +49,8 @@ class Setting:
     @property
     def span(self) -> Moments:
         """The rows that a basis must cover. Groups that share a λ share a basis, as in mgcv."""
-        return self.pooled if self.options.tie and not self.options.weights else self.moments
+        weights = self.options.weights
+        return self.pooled if (weights.key if weights else self.options.tie) else self.moments
 
     def require_rows(self, needed: int) -> None:
         """Refuse a term, or a group, with too few rows."""
@@ -165,6 +166,11 @@ class Smooth(Term):
     def call_name(self) -> str:
         """`call_label` with the `by`, which tells `s(x)` from `s(x, by=g)`."""
         return f"{self.call_label} {self.group.key if self.group else self.multiplier or ''}"
+
+    @property
+    def reads(self) -> tuple[Variable, ...]:
+        """All variables that the term's columns depend on."""
+        return self.variables
 
     @classmethod
     def factors(cls, setting: Setting) -> list[Variable]:

@@ -115,17 +115,19 @@ for (rule in c("adjust", "certainty")) {
   options(survey.lonely.psu = rule)
   out[[paste0("svy_", rule)]] <- surveyed(svyglm(y ~ x + g, svydesign(~lone, strata = ~stratum, weights = ~pw, data = d, nest = TRUE)))
 }
+# With replicates, svyglm mistakes a column named g for a variable of its own.
+renamed <- transform(d, group = g, g = NULL)
 columns <- d[paste0("r", seq_len(ncol(jack)))]
 for (type in c("JKn", "JK1", "BRR", "bootstrap")) {
   settings <- switch(type, JKn = list(scale = 1, rscales = rep(c(1 / 2, 2 / 3), c(8, 12))), JK1 = list(scale = 19 / 20), list())
-  replicated <- do.call(svrepdesign, c(list(data = d, repweights = columns, weights = ~pw, type = type), settings))
-  out[[paste0("svy_", type)]] <- surveyed(svyglm(case ~ x + g, replicated, family = quasibinomial(), epsilon = 1e-13))
+  replicated <- do.call(svrepdesign, c(list(data = renamed, repweights = columns, weights = ~pw, type = type), settings))
+  out[[paste0("svy_", type)]] <- surveyed(svyglm(case ~ x + group, replicated, family = quasibinomial(), epsilon = 1e-13))
 }
 pooled <- pool(lapply(1:4, function(j) lm(y ~ x + g, transform(d, x = d[[paste0("x", j)]]))))
 out$mice <- list(coef = summary(pooled)$estimate, se = summary(pooled)$std.error,
                  p = summary(pooled)$p.value, fmi = pooled$pooled$fmi)
 
 fit <- lm(y ~ ns(a, 4) + cut(x, c(-Inf, -0.5, 1, Inf)) + relevel(factor(g), "r"), d)
-out$transforms <- keep(fit, beyond = unname(predict(fit, data.frame(a = c(-3, 3), x = 0, g = "p"))),
+out$transforms <- keep(fit, beyond = unname(predict(fit, data.frame(a = c(-3, 3), x = 0, g = c("p", "r")))),
                        labels = levels(cut(d$a, 3)))
 write_json(out, "studies.json", digits = 10, auto_unbox = TRUE)

@@ -116,7 +116,7 @@ def test_rs_transforms(study, in_r):
         [res.params, res.bse], [in_r["transforms"]["coef"], in_r["transforms"]["se"]], 1e-6
     )
     assert_allclose(
-        res.predict({"a": [-3, 3], "x": [0, 0], "g": ["p", "p"]}),
+        res.predict({"a": [-3, 3], "x": [0, 0], "g": ["p", "r"]}),
         in_r["transforms"]["beyond"],
         1e-6,
     )

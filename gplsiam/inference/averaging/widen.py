@@ -13,6 +13,7 @@ from gplsiam.inference.averaging import over_directions, over_strength, smoothne
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.predictor import index_terms, model_score, smooths
 from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.index_surface import IndexSurface
 
 _MOST_SAMPLED_ANGLES = 60  # of a ridge; no sample could cover a larger sphere
 
@@ -40,7 +41,7 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
             roots += [smoothness.widening(estimate, i, score) for i in stiff if i not in arbitrary]
         for i in bound:
             roots.append(over_strength.unconstrained_step(estimate, i, score))
-            if i in indices and indices[i].index.penalty in ("ridge", "smooth"):
+            if i in estimate.design.owners and indices[i].index.penalty in ("ridge", "smooth"):
                 roots.append(over_strength.strength_widening(estimate, i, score))
         for i in vague:
             if i not in arbitrary:
@@ -57,7 +58,9 @@ def vague_indices(estimate: Estimate) -> list[int]:
     return [
         i
         for i, term in terms.items()
-        if _can_sample(term) and over_directions.is_in_doubt(estimate, i)
+        if not isinstance(term, IndexSurface)
+        and _can_sample(term)
+        and over_directions.is_in_doubt(estimate, i)
     ]
 
 

@@ -26,7 +26,7 @@ def index_table(estimate: Estimate, alpha: float = 0.05) -> pd.DataFrame:
     terms = owned_indices(estimate)
     names = COLUMNS + STANDARDISED_LIMITS
     blocks = [np.zeros((0, len(names))), *(describe(estimate, i, alpha) for i in terms)]
-    labels = [term.label for term in terms.values() for _ in term.variables]
+    labels = [term.index_label for term in terms.values() for _ in term.variables]
     covariates = [variable.name for term in terms.values() for variable in term.variables]
     # Levels in the order of the formula keep the index sorted, so pandas looks it up quietly.
     (outer, first), (inner, second) = (pd.Index(x).factorize() for x in (labels, covariates))

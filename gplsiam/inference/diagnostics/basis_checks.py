@@ -116,7 +116,10 @@ def too_small(estimate: Estimate, source: Source, response: Response) -> list[in
     full = {
         i: term
         for i, term in terms.items()
-        if isinstance(term, Curve) and None in term.sp and term.k <= _MOST_FEATURES
+        if isinstance(term, Curve)
+        and term.reads == term.variables
+        and None in term.sp
+        and term.k <= _MOST_FEATURES
         if estimate.edf[estimate.design.curves[i]].sum() > _FULL * term.basis.shape[1]
     }
     if (clear := clearly_too_small(estimate, source, full) if full else []) is not None:

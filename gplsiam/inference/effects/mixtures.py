@@ -214,7 +214,7 @@ def _warn_if_outside(estimate: Estimate, i: int, population: Population, step: S
     term = index_terms(step.estimate or estimate)[i]
 
     def is_outside(frame: Frame) -> Array:
-        data = term.bind(step.change(frame) if step.change and frame.n else frame)[1]
+        data = term.bound(step.change(frame) if step.change and frame.n else frame)[1]
         return term.overshoot(data, estimate.own(i)) > 0
 
     outside, weights = population.column(is_outside)

@@ -17,7 +17,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.coefficients import errors
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictions.level_bands import largest_errors, level_variances
-from gplsiam.inference.predictor import linear_term, smooths
+from gplsiam.inference.predictor import index_terms, linear_term, smooths
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
@@ -48,6 +48,7 @@ def find_smooths(estimate: Estimate, label: str) -> list[int]:
     for names in (
         {i: t.label for i, t in terms.items()},
         {i: t.call_label for i, t in terms.items()},
+        {i: t.index_label for i, t in index_terms(estimate).items()},
     ):
         if found := [i for i, name in names.items() if name.replace(" ", "") == wanted]:
             return found
@@ -129,7 +130,7 @@ def at_rows(estimate: Estimate, i: int, source: Source, band: Band) -> Any:
     factor = critical_value(band.alpha, estimate)
     if band.simultaneous and (source.frame is None or source.frame.n):
         rate = _MOST_SIMULATED_ROWS / source.reduce(lambda frame, _: frame.n)
-        points = term.bind(subsample(source, rate, band.seed))[1]
+        points = term.bound(subsample(source, rate, band.seed))[1]
         factor = _simultaneous(estimate, i, points, band, average=False)
     compute = partial(_rows_band, estimate, i, factor, band)
     table = source.table(compute, _columns(term, estimate.own(i)))
@@ -157,7 +158,7 @@ def scatter_variances(estimate: Estimate, i: int, matrix: Array) -> Array:
 def _rows_band(
     estimate: Estimate, i: int, factor: float, band: Band, frame: Frame, _: int
 ) -> Array:
-    bound = (estimate.terms[i].bind(block)[1] for block in blocks(frame))
+    bound = (estimate.terms[i].bound(block)[1] for block in blocks(frame))
     return np.vstack([_band(estimate, i, data, factor, band, False) for data in bound])
 
 

@@ -67,7 +67,7 @@ def _at_frame(
 ) -> Array:
     tables = []
     for block in bands.blocks(frame, estimate.design.width):
-        data = [estimate.terms[i].bind(block)[1] for i in pair]
+        data = [estimate.terms[i].bound(block)[1] for i in pair]
         tables.append(_difference(estimate, pair, data, scale, average=False))
     return np.vstack(tables)
 

@@ -36,7 +36,7 @@ def predict(
     Rows that the training data cannot determine give a warning and, with `blank`, NaN.
     """
     if which == "index":
-        if not (names := [term.label for term in predictor.owned_indices(estimate).values()]):
+        if not (names := [term.index_label for term in predictor.owned_indices(estimate).values()]):
             raise GPLSIAMError("The model has no si() term, so it has no index to predict.")
         return source.table(lambda frame, _: predictor.indices(estimate, frame), names)
     source = checked(estimate, source, blank)

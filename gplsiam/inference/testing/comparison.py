@@ -15,10 +15,11 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.fit_totals import Totals
 from gplsiam.inference.predictor import index_terms, linear_predictor, linear_term, smooths
-from gplsiam.inference.testing.index_test import index_scores, index_shares
+from gplsiam.inference.testing.index_test import index_scores, index_shares, interaction_scores
 from gplsiam.inference.testing.score import Scores, join, score_tests
 from gplsiam.inference.testing.smooth_tests import curve_test, plain_test
 from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.index_surface import IndexSurface
 from gplsiam.terms.smooth import Smooth
 
 # A curve whose Wald χ² exceeds this, for each covariate, is clear enough to show a small turn.
@@ -69,6 +70,11 @@ def by_scores(
 
     `hosts` gives, for an index of the larger model, the smooth of the smaller that it takes over.
     """
+    if any(isinstance(term, IndexSurface) for term in small.terms):
+        raise GPLSIAMError(
+            "anova cannot test an added index beside te(index()) or by=index(). See smooth_table, "
+            "or aic."
+        )
     if source is None:
         raise GPLSIAMError(
             "Testing an added index needs the training rows of both models, with rows and levels "
@@ -87,6 +93,8 @@ def by_scores(
     for name, terms in calls.items():
         inner = [i for i, term in smooths(small).items() if term.call_name == hosts.get(name)]
         local = _local_tests(small, terms, inner, source)
+        if isinstance(terms[0], IndexSurface):
+            local += [interaction_scores(small, source, term, None) for term in terms]
         tests += local
         shares += [1.0] * len(local)
         # Where the smaller fit's curve is clear, a wholly new direction is a long shot.
@@ -117,7 +125,7 @@ def _as_comparison(test: Scores, small: Estimate) -> Comparison:
 def _identity(term: Smooth) -> tuple[object, ...]:
     """A term is the same under another name or order of its covariates."""
     group = term.group and (term.group.key, term.label.rpartition("[")[2])
-    return frozenset(term.variables), bool(term.n_angles), group, term.multiplier
+    return frozenset(term.reads), bool(term.n_angles), group, term.multiplier
 
 
 def _is_clear(small: Estimate, positions: Sequence[int]) -> bool:

@@ -10,6 +10,7 @@ from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.inference.covariance.coefficients import Coefficients, errors
 from gplsiam.inference.covariance.reference import Reference, hotelling
+from gplsiam.inference.predictor import linear_term
 
 
 def t_test(coefficients: Coefficients, hypotheses: Any) -> Any:
@@ -34,6 +35,21 @@ def wald_test(coefficients: Coefficients, hypotheses: Any) -> Any:
     gap = matrix @ coefficients.params.to_numpy() - target
     covariance = matrix @ coefficients.covariance @ matrix.T
     return chi_square(gap, covariance, coefficients.reference_for(matrix))
+
+
+def linear_tests(coefficients: Coefficients) -> dict[str, tuple[float, float, float]]:
+    """Return each linear term's df, χ² and p-value, for the test that it is zero."""
+    owners = np.array(linear_term(coefficients.estimate).owners(), str)
+    params, reference = coefficients.params.to_numpy(), coefficients.reference
+    rows = {}
+    for label in dict.fromkeys(owners[owners != "Intercept"].tolist()):
+        own = np.flatnonzero(owners == label)
+        covariance = coefficients.covariance[own[:, None], own]
+        test = chi_square(
+            params[own], covariance, Reference(reference.df[own], reference.inflation[own])
+        )
+        rows[label] = (float(len(own)), float(test.statistic), float(test.pvalue))
+    return rows
 
 
 def chi_square(gap: Array, covariance: Array, reference: Reference) -> Any:

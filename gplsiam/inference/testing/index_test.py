@@ -15,6 +15,7 @@ from gplsiam.inference.testing import wave_test
 from gplsiam.inference.testing.score import Scores, of_term, score_tests, strongest
 from gplsiam.linalg.sphere import unit
 from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.index_surface import IndexSurface
 from gplsiam.terms.smooth import Smooth
 
 # Beside curves of the same covariates, waves near their axes are spanned and find nothing. Their
@@ -57,6 +58,22 @@ def index_scores(
         )
         at_waves = Scores(at_waves.statistics[best], at_waves.df[best], np.array([pvalue]))
     return [plane, surface, at_waves]
+
+
+def interaction_scores(
+    null: Estimate, source: Source, term: IndexSurface, robust: Sandwich | None
+) -> Scores:
+    """Test the products of the covariates with the line and the bend of a surface's other one."""
+    with one_blas_thread():
+        return score_tests(null, source, partial(_interactions, term), term, robust)[0]
+
+
+def _interactions(term: IndexSurface, frame: Frame) -> list[Array]:
+    x = 2 * (frame[term.other.key] - term.axis.low) / (term.axis.high - term.axis.low) - 1
+    z = (_narrowed(term) or term).bind(frame)[1][:-1] * (
+        frame[term.multiplier] if term.multiplier else 1
+    )
+    return [np.vstack([z * x, z * x**2])[None]]
 
 
 def surface_scores(

@@ -18,11 +18,13 @@ from gplsiam.fitting.refit import refit
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.predictor import index_terms, linear_term, smooths
-from gplsiam.inference.testing.index_test import index_scores, index_shares
+from gplsiam.inference.testing.index_test import index_scores, index_shares, interaction_scores
 from gplsiam.inference.testing.score import join, of_term, score_tests
 from gplsiam.inference.testing.variance_tests import Test, sparse_variance_test, tail, variance_test
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root
+from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.index_surface import IndexSurface
 from gplsiam.terms.smooth import Smooth
 
 _NO_TEST = (np.nan, np.nan)
@@ -62,7 +64,13 @@ def smooth_tests(
             else:
                 direction = indices[i].direction(estimate.own(i))
                 scores = index_scores(null, source, indices[i], direction, robust)
-                tests.append(join(scores, index_shares(null, indices[i])))
+                shares = index_shares(null, indices[i])
+                if isinstance(term, IndexSurface):
+                    scores, shares = (
+                        [*scores, interaction_scores(null, source, term, robust)],
+                        [*shares, 1.0],
+                    )
+                tests.append(join(scores, shares))
     return np.array(tests).reshape(-1, 2)
 
 
@@ -140,6 +148,8 @@ def _shares_covariates(estimate: Estimate, i: int) -> bool:
     keys = {coding.key for block in linear_term(estimate).blocks for coding in block.codings}
     sources = {key.partition(":")[2] for key in keys}
     for other in smooths(estimate).values():
+        if term.index.key and isinstance(other, IndexTerm) and other.index.key == term.index.key:
+            continue
         if other.call_name != term.call_name or (other is not term and other.group == term.group):
             sources |= {variable.source for variable in other.variables}
     return any(variable.source in sources for variable in term.variables)

@@ -141,7 +141,11 @@ def _on_structure(estimate: Estimate) -> list[str]:
     notes = []
     for i, term in smooths(estimate).items():
         said = [f"the curve is {' and '.join(term.shape)}"] if term.shape else []
-        if isinstance(term, IndexTerm) and (term.index.structure or term.index.cuts):
+        if (
+            isinstance(term, IndexTerm)
+            and i in estimate.design.owners
+            and (term.index.structure or term.index.cuts)
+        ):
             count = len(term.variables)
             zeros = int(term.zeros(estimate.own(i)).sum())
             edf = estimate.edf[estimate.design.angles[i]].sum()

@@ -59,7 +59,7 @@ def on_restrictions(estimate: Estimate, source: Source) -> list[str]:
 
 def on_second_indices(estimate: Estimate, source: Source, robust: Sandwich | None) -> list[str]:
     """Name the indices whose residuals hold a quadratic surface that BIC would pay for."""
-    indices = index_terms(estimate)
+    indices = {i: term for i, term in index_terms(estimate).items() if not term.index.key}
     if (
         estimate.n > _MOST_ROWS
         or source.frame is None

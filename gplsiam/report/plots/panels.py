@@ -111,7 +111,7 @@ def _in_plane(panel: Panel, term: Smooth) -> Panel:
         grid=panel.grid.rename(columns=names),
         rows=None if panel.rows is None else panel.rows.rename(columns=names),
         held=", ".join(held),
-        by_level=bool(term.variables[drawn[1]].levels),
+        by_level=bool(term.reads[drawn[1]].levels),
         is_map=term.is_isotropic,
     )
 

@@ -26,12 +26,13 @@ from gplsiam.report.plots.labels import (
     title,
 )
 from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.index_surface import IndexSurface
 
 _MOST_IN_LEGEND = 20
 _NAME_IN_GIVEN_AXES = 30  # letters
 _MOST_NAMED = 40  # weights in a panel; of more, only the largest are drawn
 _LARGEST = 25
-_ONE_WAY = 0.8  # of a curve's rises and falls, its net change
+_ONE_WAY = 0.7  # of a curve's rises and falls, its net change
 _CURVE_LINES = 7  # the height of a curve's panel, in lines of names
 _COLUMNS = ("coef", "lower", "upper")
 
@@ -55,8 +56,8 @@ def plot_weights(
     longest = LONGEST_NAME if ax is None else _NAME_IN_GIVEN_AXES
     for groups, own in zip(calls.values(), axes):
         first = groups[0]
-        call = first.call_label
-        tables = dict(zip(_group_names(groups), (table.loc[term.label] for term in groups)))
+        call = first.index.key or first.call_label
+        tables = dict(zip(_group_names(groups), (table.loc[term.index_label] for term in groups)))
         if _is_ordered(first):
             handles = _draw_curves(own, tables, first, alpha)
         else:
@@ -173,7 +174,11 @@ def _first_lag(name: str) -> int:
 def trend_in_words(estimate: Estimate, i: int) -> str:
     """Say which way a positive weight moves the response: a weight's own sign does not."""
     term, theta = index_terms(estimate)[i], estimate.own(i)
-    curve = term.values(term.grid(theta, 50), theta, np.zeros(0))[5:-5]
+    if isinstance(term, IndexSurface) or estimate.design.is_shared:
+        return "The effect of the index differs between rows: see plot()"
+    # The whitened index has unit variance, so this spans about 95% of the rows.
+    z = np.outer(np.sign(term.rate(theta)) * term.direction(theta), np.linspace(-2, 2, 41))
+    curve = term.values(term.clamped(np.vstack([z, np.ones(41)]), theta), theta, np.zeros(0))
     ends = estimate.family.link.mean(np.array([0.1, 0.2]))
     net = (
         (curve[-1] - curve[0]) / (np.abs(np.diff(curve)).sum() + TINY) * np.sign(ends[1] - ends[0])

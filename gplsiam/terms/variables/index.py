@@ -57,7 +57,7 @@ class Index:
     @classmethod
     def of(cls, setting: Setting) -> Self:
         """Make the index of a term's covariates, or refuse them."""
-        moments = setting.moments
+        moments = setting.span
         names = [variable.name for variable in setting.variables]
         options = setting.options.weights
         assert options is not None
@@ -88,6 +88,7 @@ class Index:
             structure=Structure.of(options, pooled_sd, bool(trend(setting.options.shape))),
             cuts=setting.cuts,
             runs=options.runs,
+            key=options.key,
         )
 
     def following(self, sample: Array) -> Self:

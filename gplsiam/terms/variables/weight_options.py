@@ -31,7 +31,11 @@ def with_weight_options(call: SmoothCall, options: Options) -> Options:
     runs = call.runs or (Run("single", len(call.variables)),)
     penalty, smoothed = _penalty(call, runs)
     q = whole(call, "q", call.options.get("q"), 2, _MOST_GROUPS) or None
-    weights = WeightOptions(signs, q, penalty, orient is not None, runs, smoothed)
+    weights = WeightOptions(
+        signs, q, penalty, orient is not None, runs, smoothed, call.options.get("index")
+    )
+    if not isinstance(weights.key, str | None):
+        raise call.error("name= must be text in quotes.")
     return replace(options, weights=weights)
 
 

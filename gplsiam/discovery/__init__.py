@@ -1,0 +1,1 @@
+"""Find a formula: which covariates matter, and which act through an index or together."""

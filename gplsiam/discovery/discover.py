@@ -1,0 +1,271 @@
+"""`discover`: from a list of candidates to an ordinary fit with a short formula."""
+
+import numbers
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from gplsiam._typing import Array
+from gplsiam.data.expressions.evaluation import compiled
+from gplsiam.data.series.timeline import series_codes
+from gplsiam.data.table import Table
+from gplsiam.discovery.stepwise import Stepwise
+from gplsiam.discovery.structures import Choice, Structure
+from gplsiam.errors import GPLSIAMError, GPLSIAMWarning, check_whole
+from gplsiam.formula.parse import parse
+from gplsiam.formula.spelling import display
+from gplsiam.formula.tokens import right_side
+from gplsiam.model import caller_scope, gam
+from gplsiam.results.fitted_model import GPLSIAMResults
+from gplsiam.results.recipe import Recipe, in_parallel
+
+_FEWEST_VALUES = 10  # for a curve
+_PATIENCE = 2.0  # seconds before progress is shown
+
+
+@dataclass(frozen=True)
+class _Task:
+    """What to search: the `fixed` part of the formula, the `candidates`, and how to fit."""
+
+    recipe: Recipe
+    fixed: str
+    candidates: tuple[str, ...]
+    progress: bool | None
+
+    def formula(self, structure: Structure) -> str:
+        order = sorted(structure, key=lambda term: len(term.names) > 1 or -(term.kind == "line"))
+        return " + ".join([self.fixed, *(term.text for term in order)]).replace("~ 1 + ", "~ ")
+
+    def search(self, rows: Array) -> Stepwise:
+        """Search on those of the marked rows that have every candidate."""
+        with warnings.catch_warnings(action="ignore", category=GPLSIAMWarning):
+            lines = tuple(Choice("line", (name,)) for name in self.candidates)
+            plain = self.recipe.fit(rows, formula=self.formula(lines))
+            complete = np.isin(np.arange(len(rows)), plain.fittedvalues.index)
+            numeric = _numeric(plain, self.candidates)
+            start = tuple(
+                Choice("curve", own.names) if own.names[0] in numeric else own for own in lines
+            )
+            is_hidden = None if self.progress is None else not self.progress
+            with tqdm(
+                desc="Discovering", unit=" fits", disable=is_hidden, delay=_PATIENCE, leave=False
+            ) as bar:
+
+                def fit(structure: Structure) -> Any:
+                    bar.update()
+                    return self.recipe.fit(complete, formula=self.formula(structure))
+
+                stepwise = Stepwise(fit, numeric, start)
+                stepwise.run()
+        return stepwise
+
+
+def _numeric(plain: GPLSIAMResults, candidates: Sequence[str]) -> dict[str, Array]:
+    variables = {
+        v.name: v for v in plain._record.encoder.variables.values() if not (v.levels or v.fields)
+    }
+    chosen = {
+        name: variables[bare] for name in candidates if (bare := name.strip("`")) in variables
+    }
+    found = {
+        name: np.asarray(plain._rows.series(lambda frame, _, v=v: frame[v.key]))
+        for name, v in chosen.items()
+    }  # type: ignore[misc]
+    return {
+        name: values for name, values in found.items() if len(np.unique(values)) >= _FEWEST_VALUES
+    }
+
+
+class DiscoveredResults(GPLSIAMResults):
+    """A fit whose formula `discover` chose. Saved, it is an ordinary one with a note.
+
+    Attributes
+    ----------
+    selection : DataFrame
+        The path of the search: each step's `action`, its `terms`, and the `bic` after it.
+    """
+
+    selection: pd.DataFrame
+    _search: tuple[_Task, Array, Structure] | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_search": None}
+
+    def stability(self, n: int = 10, *, seed: int = 0, n_jobs: int | None = None) -> pd.DataFrame:
+        """Search again on `n` random subsets of 80% of the rows.
+
+        Returns
+        -------
+        DataFrame
+            For each term that some search chose, the `share` that did, and whether this fit has it
+            as `chosen`.
+        """
+        check_whole("n", n, 1)
+        check_whole("seed", seed, 0)
+        self._require_recipe("stability")
+        assert self._search is not None
+        task, rows, structure = self._search
+        masks = [rows & ~_drawn(task.recipe, 0.2, [seed, j]) for j in range(n)]
+        counts = Counter(
+            label for own in in_parallel(partial(_labels, task), masks, n_jobs) for label in own
+        )
+        ours = [term.label for term in structure]
+        labels = list(dict.fromkeys([*ours, *(label for label, _ in counts.most_common())]))
+        columns = {
+            "share": [counts[label] / n for label in labels],
+            "chosen": [label in ours for label in labels],
+        }
+        return pd.DataFrame(columns, pd.Index(labels, name="term"))
+
+
+def _labels(task: _Task, rows: Array) -> list[str]:
+    return [term.label for term in task.search(rows).structure]
+
+
+def _drawn(recipe: Any, share: float, seed: Any) -> Array:
+    """Mark a random share of the rows. Matched sets and clusters are taken whole."""
+    table, groups = Table(recipe.data), recipe.arguments.get("groups")
+    names = (
+        [groups]
+        if isinstance(groups, str)
+        else [
+            name
+            for name in map(display, parse(recipe.arguments["formula"], list(table.names)).strata)
+            if "Surv(" not in recipe.arguments["formula"]
+        ]
+    )
+    units = series_codes(table, names) if names else np.arange(len(table))
+    return np.asarray(
+        (np.random.default_rng(seed).permutation(units.max() + 1) < share * (units.max() + 1))[
+            units
+        ]
+    )
+
+
+def discover(
+    formula: str,
+    data: Any,
+    family: Any = "gaussian",
+    *,
+    keep: str | None = None,
+    holdout: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    context: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> DiscoveredResults:
+    """Find which covariates matter, and which of them act through an index or together.
+
+    Parameters
+    ----------
+    formula : str
+        The response and the candidates, such as `"y ~ ."`. Offsets and `strata()` stay.
+    data : DataFrame
+    family : str
+        As for `gam`.
+    keep : str, optional
+        Terms for every model, such as `"sex + s(age)"`. Their columns are no candidates.
+    holdout : float, optional
+        The share of the rows to hide from the search. The result is fitted to those alone, so its
+        p-values owe nothing to the selection.
+    seed : int
+        For that split, and as for `gam`.
+    progress : bool, optional
+        By default only long searches show it, in terminals and notebooks.
+    context : mapping, optional
+    **options
+        Others of `gam`.
+
+    Returns
+    -------
+    GPLSIAMResults
+        With `selection` and `stability()` too. Its `formula` gives the same fit in `gam`.
+
+    Examples
+    --------
+    >>> from gplsiam import datasets, discover
+    >>> data, truth = datasets.simulate("poisson1", n=800, seed=0)
+    >>> "si(z1, z2" in discover("y ~ x + z1 + z2", data, "poisson").formula
+    True
+    """
+    scope, table = caller_scope() if context is None else context, Table(data)
+    if table.is_lazy:
+        raise GPLSIAMError("discover takes rows in memory. Give it a sample of the Dask frame.")
+    if holdout is not None and not (isinstance(holdout, numbers.Real) and 0 < holdout < 1):
+        raise GPLSIAMError(f"holdout is a share of the rows, such as 0.3, not {holdout!r}.")
+    if options.get("design") is not None:
+        raise GPLSIAMError(
+            "discover chooses by the likelihood, so it takes no design=. Refit its formula with "
+            "one."
+        )
+    fixed, candidates = _read(formula, keep, table, options)
+    arguments = {"formula": formula, "family": family, "seed": seed, "context": scope, **options}
+    numbered = {
+        k: table.aligned(v, f"{k}=").array if isinstance(v, pd.Series) else v
+        for k, v in arguments.items()
+    }
+    task = _Task(
+        Recipe(gam, table.data.reset_index(drop=True), numbered), fixed, candidates, progress
+    )
+    is_hidden = _drawn(task.recipe, holdout or 0, seed)
+    stepwise = task.search(~is_hidden)
+    final = Recipe(gam, table.data, arguments).fit(
+        is_hidden if holdout else None, formula=task.formula(stepwise.structure)
+    )
+    note = (
+        "The terms were chosen on other rows than these, so the p-values owe nothing to the "
+        "selection."
+        if holdout
+        else "The terms were chosen on these rows, and the p-values and intervals ignore that. For "
+        "ones that do not, use holdout=."
+    )
+    record = replace(final._record, notes=(note, *final._record.notes))
+    results = DiscoveredResults(record, final._source, recipe=final._recipe)
+    results.selection = pd.DataFrame(stepwise.path, columns=["action", "terms", "bic"]).rename_axis(
+        "step"
+    )
+    results._search = task, ~is_hidden, stepwise.structure
+    return results
+
+
+def _read(
+    formula: str, keep: str | None, table: Table, options: Mapping[str, Any]
+) -> tuple[str, tuple[str, ...]]:
+    """Return the formula that every model has, and the candidates."""
+    parsed = parse(formula, list(table.names))
+    if parsed.smooths or any(len(product.factors) > 1 for product in parsed.linear):
+        raise GPLSIAMError(
+            "For discover, list single covariates right of '~'. Put other terms in keep=."
+        )
+    parts = [keep or "1", *(f"offset({_written(each)})" for each in parsed.offsets)]
+    parts += [f"strata({', '.join(map(_written, parsed.strata))})"] * bool(parsed.strata)
+    fixed = f"{formula[: -len(right_side(formula))].strip()} {' + '.join(parts)}"
+    kept = parse(fixed, list(table.names))
+    sources = [
+        *(s for p in kept.linear for s in p.factors),
+        *(s for c in kept.smooths for s in c.variables),
+        *kept.offsets,
+        *kept.strata,
+    ]
+    used = {display(name) for source in sources for name in compiled(source).values}
+    used |= {value for value in options.values() if isinstance(value, str)}
+    candidates = tuple(
+        _written(s) for p in parsed.linear for s in p.factors if display(s) not in used
+    )
+    if not candidates:
+        raise GPLSIAMError(
+            "discover has no candidates. List some right of '~', or write '.' for all."
+        )
+    return fixed, candidates
+
+
+def _written(source: str) -> str:
+    shown = display(source)
+    return f"`{shown}`" if source.isidentifier() and shown != source else shown

@@ -1,0 +1,103 @@
+"""`index()` in several terms, and `discover`."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy
+from numpy.testing import assert_allclose
+
+from benchmarks import discovery
+from gplsiam import GPLSIAMError, anova, discover, gam, load
+from gplsiam.sklearn import DiscoveringRegressor
+
+FORMS = {
+    "s(index(a, b, c{}), by=g)": lambda d, u: np.select(
+        [d.g == "q", d.g == "r"], [np.tanh(u), np.cos(u)]
+    ),
+    "te(index(a, b, c{}), x)": lambda d, u: np.tanh(u) * (1 + d.x / 2),
+    "s(x) + s(x, by=index(a, b, c{}))": lambda d, u: u * np.sin(d.x) / 2,
+}
+
+
+@pytest.mark.parametrize("options", ["", ", name='mix', penalty='ridge'"])
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_finds_one_index_and_answers(make, tmp_path, form, options):
+    data = make(600)
+    mean = FORMS[form](data, data.a - 2 * data.b)
+    data["y"] = np.random.default_rng(1).normal(mean, 0.3)
+    res = gam("y ~ " + form.format(options), data)
+    name = "mix" if options else "index(a, b, c)"
+    assert_allclose(res.index_coefs.loc[name, "coef"], np.array([1, -2, 0]) / 5**0.5, atol=0.07)
+    assert len(res.index_coefs) == 3 and list(res.predict(data, "index")) == [name]
+    assert res.smooth_table["pvalue"].iloc[-1] < 1e-6 and np.std(res.predict() - mean) < 0.25
+    effect = res.effect("x" if "x" in form[10:-9] or "x)" in form else "a", 1, 0).iloc[0]
+    moved = [res.predict(data.assign(**{effect.index[0]: value})).mean() for value in (1, 0)]
+    assert effect["estimate"] == pytest.approx(moved[0] - moved[1])
+    assert len(res.index_effect(name, step=0.1)) and res.check()
+    assert res.plot(residuals=True).axes and res.plot_index().axes
+    plt.close("all")
+    res.save(tmp_path / "model")
+    assert name in str(res.summary()) == str(load(tmp_path / "model").summary())
+
+
+def test_a_changing_slope_equals_scipys_regression(data):
+    data["y"] = (data.a - 2 * data.b) * (1 + data.x / 2) + data.c
+    res = gam("y ~ s(x, by=index(a, b), sp=1e12)", data)
+    a, b = data.a - data.a.mean(), data.b - data.b.mean()
+    best = scipy.optimize.least_squares(
+        lambda p: data.y - p[0] - (np.cos(p[1]) * a + np.sin(p[1]) * b) * (p[2] + p[3] * data.x),
+        [0, -1, 2, 1],
+        jac="3-point",
+    )
+    covariance = np.linalg.inv(best.jac.T @ best.jac) * 2 * best.cost / 296
+    curve = res.smooth_estimates(res.edf.index[0], data.assign(x=0.0)[:1]).iloc[0]
+    assert_allclose([curve["fit"], curve["se"]], [best.x[2], covariance[2, 2] ** 0.5], 2e-3)
+
+
+def test_one_index_serves_two_predictors_and_anova_tests_the_sharing(make):
+    data = make(800)
+    u = data.a - 2 * data.b
+    data["y"] = np.tanh(u) + data.x * np.exp(0.4 * np.sin(u) - 1)
+    res = gam(["y ~ s(index(a, b, c))", "~ s(index(a, b, c))"], data, "gaulss")
+    assert_allclose(res.index_coefs["coef"], res.predictors[1].index_coefs["coef"])
+    for turn, is_rejected in ((0, False), (1, True)):
+        data["y"] = np.tanh(u + turn * data.c * (data.g == "q")) + 0.3 * data.x
+        fits = [
+            gam(f"y ~ {term}", data) for term in ("s(index(a, b, c), by=g)", "si(a, b, c, by=g)")
+        ]
+        assert (anova(*fits)["pvalue"].iloc[1] < 0.01) == is_rejected
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("ti(index(a, b), x)", "can stand in"),
+        ("s(index(a, b, k=5))", "belongs to the smooth"),
+        ("s(index(a, b), sign=1)", "belongs inside"),
+        ("s(index(a))", "two or more"),
+        ("s(index(a, b, name='u')) + s(index(a, c, name='u'))", "Two different indices"),
+    ],
+)
+def test_refusals(data, terms, message):
+    with pytest.raises(GPLSIAMError, match=message):
+        gam(f"y ~ {terms}", data)
+
+
+def test_discover_recovers_a_structure():
+    assert discovery.recovers("two indices", seed=0) and discovery.recovers("noise", seed=0)
+
+
+def test_a_discovered_fit_is_an_ordinary_one(make):
+    data = (
+        make(500)[["y", "x", "a", "b", "c", "g"]]
+        .rename(columns={"a": "a 1"})
+        .set_axis(np.arange(500) // 2)
+    )
+    res = discover("y ~ .", data, keep="g")
+    assert res.formula == "y ~ g + s(x, k=10) + si(`a 1`, b, k=10)"
+    assert_allclose(gam(res.formula, data).params, res.params)
+    assert "ignore that" in res.notes[0] and res.selection["action"].iloc[0] == "start"
+    assert res.stability(1).loc["si(`a 1`, b)"].tolist() == [1, True]
+    assert discover("y ~ x + c", data, holdout=0.3).nobs == 150
+    model = DiscoveringRegressor("x + c").fit(data.drop(columns="y"), data["y"])
+    assert list(model.results_.edf.index) == ["s(x)"]
