@@ -25,8 +25,13 @@ plugins:
             filters: ["!^_"]
 nav:
   - Start: index.md
+  - Your study:
+      - Mixtures and structured indices: structure.md
+      - Series and forecasts: series.md
+      - Cohorts and matched sets: survival.md
+      - Surveys and imputations: surveys.md
+      - Shared and unknown indices: discovery.md
   - Formulas: formulas.md
-  - Indices with structure: structure.md
   - Families: families.md
   - Reading the summary: summary.md
   - Prediction and plots: prediction.md

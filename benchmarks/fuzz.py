@@ -12,6 +12,7 @@ import pandas as pd
 
 from benchmarks.common import in_parallel
 from gplsiam import GPLSIAM, GPLSIAMError, GPLSIAMWarning, gam
+from gplsiam.families.base import Family
 from gplsiam.families.registry import FAMILIES
 
 # A formula is run as code, so the pieces name nothing that could touch the machine.
@@ -62,8 +63,12 @@ def try_formula(text: str) -> bool:
     return False
 
 
+WITH_ONE_MEAN = tuple(name for name, kind in FAMILIES.items() if issubclass(kind, Family))
+OTHERS = tuple(name for name in FAMILIES if name not in WITH_ONE_MEAN)
+
+
 def random_fit(
-    seed: int, terms: list[str] = TERMS
+    seed: int, terms: list[str] = TERMS, families: tuple[str, ...] = WITH_ONE_MEAN
 ) -> tuple[str, pd.DataFrame, str, str, str | None]:
     """Return the arguments of `gam` for a small and often degenerate frame."""
     rng = np.random.default_rng(seed)
@@ -78,7 +83,7 @@ def random_fit(
             values[rng.integers(n)] = rng.choice([np.nan, np.nan, np.inf, 1e9])
         return values
 
-    family = str(rng.choice(list(FAMILIES)))
+    family = str(rng.choice(families))
     links = [link for link in FAMILIES[family].links if link != "power"]
     link = links[0] if rng.random() < 0.7 else str(rng.choice(links))
     data = pd.DataFrame({name: column() for name in "xab"})
@@ -87,15 +92,18 @@ def random_fit(
     if FAMILIES[family].bounds[1] == 1:
         y = rng.beta(0.5, 0.5, n) if family == "beta" else rng.random(n) < rng.random()
     elif family != "gaussian":
-        y = np.abs(y).round() if FAMILIES[family].reaches_bounds else np.abs(y)
+        is_whole = (
+            FAMILIES[family].reaches_bounds or FAMILIES[family].discrete or family == "ordinal"
+        )
+        y = np.abs(y).round() if is_whole else np.abs(y)
     formula = "y ~ " + " + ".join(rng.choice(terms, rng.integers(1, 4), replace=False))
     return formula, data.assign(y=y), family, link, "w" if rng.random() < 0.3 else None
 
 
-def try_fit(seed: int, terms: list[str] = TERMS) -> bool:
+def try_fit(seed: int, terms: list[str] = TERMS, families: tuple[str, ...] = WITH_ONE_MEAN) -> bool:
     """Return whether a random frame was fitted."""
     with _strict():
-        formula, data, family, link, weights = random_fit(seed, terms)
+        formula, data, family, link, weights = random_fit(seed, terms, families)
         res = gam(formula, data, family, link, weights)
         res.summary(), res.check()
         assert np.isfinite([*res.params, *res.bse, *res.edf, res.deviance, res.scale]).all()

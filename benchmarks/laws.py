@@ -18,7 +18,7 @@ import pandas as pd
 import scipy
 
 from benchmarks.common import in_parallel, report
-from benchmarks.models import Model, draw
+from benchmarks.models import STUDIES, Model, draw
 from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, load
 
 # Two fits agree if they differ by less than this many standard errors. Each stops within about
@@ -70,7 +70,11 @@ def assert_alike(found: dict, expected: dict, close: float = CLOSE) -> None:
 def order_units_and_names_change_nothing(model: Model, res, expected: dict) -> None:
     data = model.data.sample(frac=1, random_state=0)
     # A square or a product with a flag keeps its span only if its origin stays.
-    data = data.assign(x=1e3 * data.x + 5e3, z=data.z / 50, a=7 * data.a - 3, b=data.b / 1e4)
+    # Without an intercept, so does a linear column.
+    shift = not (model.has_sets or model.family == "ordinal")
+    data = data.assign(
+        x=1e3 * data.x + 5e3 * shift, z=data.z / 50, a=7 * data.a - 3 * shift, b=data.b / 1e4
+    )
     names = {name: f"the {name}" for name in model.names}
     other = replace(model, data=data.rename(columns=names), names=names)
     assert_alike(answers(other.fit(), other), expected)
@@ -92,7 +96,7 @@ def every_source_equals_pandas(model: Model, res, expected: dict) -> None:
 
 
 def grouped_trials_equal_single_ones(model: Model, res, expected: dict) -> None:
-    is_rowwise = model.is_series or "cov_type" in model.options
+    is_rowwise = model.is_series or {"cov_type", "design"} & set(model.options)
     if model.family != "binomial" or is_rowwise:
         return
     rows = model.data.loc[model.data.index.repeat(model.data.w)]
@@ -108,6 +112,11 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
     rows = data.loc[res.fittedvalues.index]
     prior = rows.w * 1.0 if "weights" in model.options else pd.Series(1.0, rows.index)
     weights = prior if model.family == "binomial" else 1.0 * (prior > 0)
+    if model.has_sets:
+        weights *= res._rows.series(lambda frame, _: frame.weights) > 0
+    if "design" in model.options:
+        shares = rows.pw / rows.pw[prior > 0].mean()
+        prior, weights = prior * shares, weights * shares
 
     def mean(changed, which="mean", among=weights):
         values = res.predict(changed, which)[rows.index]
@@ -125,12 +134,12 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
     equal(res.effect("a", [0.5], -0.5, "site", which="mean", difference=True), np.diff(by_site))
     rise = [mean(data.assign(x=data.x + step)) for step in (1e-5, -1e-5)]
     equal(res.slope("x", which="mean"), (rise[0] - rise[1]) / 2e-5)
-    if model.family != "gaussian":
+    if model.family not in ("gaussian", "t", "gaulss", "ordinal") and not model.has_sets:
         equal(res.effect("a", [0.5], -0.5, which="mean", ratio=True), mean(high) / mean(low))
         actual, otherwise = mean(data, among=prior), mean(low, among=prior)
         number = (actual - otherwise) * prior.sum()
         equal(res.attributable("a", -0.5), [1 - otherwise / actual, number])
-    if "si(" in model.terms and "by={flag}" not in model.terms:
+    if ("si(" in model.terms or "index(" in model.terms) and "by={flag}" not in model.terms:
         names = [name for name in "abc" if f"{{{name}}}" in model.terms]
         steps = dict(zip(names, (0.3, -0.2, 0.1)))
         moved = data.assign(**{name: data[name] + step for name, step in steps.items()})
@@ -156,7 +165,11 @@ def members(res, model: Model) -> dict:
         "autocorrelation": lambda: res.autocorrelation(3),
         "influence": res.influence,
         "terms tested": lambda: anova(res)["statistic"].dropna(),
-        "statistics": lambda: [res.deviance, res.pearson_chi2, res.rsquared_adj, res.null_deviance],
+        "statistics": lambda: (
+            [res.deviance, res.null_deviance]
+            + ([] if model.family in STUDIES else [res.pearson_chi2, res.rsquared_adj])
+        ),
+        "survival": lambda: res.survival(new[:9], 0.5).dropna(),
         "coefficients": lambda: [res.params, res.bse, res.conf_int()],
     }
     found = {}

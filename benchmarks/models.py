@@ -3,12 +3,12 @@
 A new feature joins one of the tables here, and `laws.py` then tries it beside all the others.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from gplsiam import gam
+from gplsiam import SurveyDesign, gam
 
 # In a term, each column stands in braces so that it can be renamed.
 LINEAR = ["{g} + {z}", "{z}", "{g} * {z}", "I({z}**2)", "scale({z})", "poly({z}, 2)", "{flag}:{z}"]
@@ -37,6 +37,9 @@ INDICES = [
     "si({a}, {b}, k=6, shape='increasing')",
     "si(lags({a}, 2), {b}, k=6)",
     "{a} + {b}",
+    "s(index({a}, {b}, {c}), k=5, by={flag})",
+    "te(index({a}, {b}), {z}, k=4)",
+    "lags({a}, 1) + {b}",
 ]
 # How to draw a response about a predictor η with prior weights w.
 FAMILIES = {
@@ -50,6 +53,37 @@ FAMILIES = {
     "beta": lambda r, eta, w: r.beta(25 / (1 + np.exp(-eta)), 25 / (1 + np.exp(eta))),
     "tweedie": lambda r, eta, w: r.gamma(3 * r.poisson(np.exp(2 + 0.6 * eta)), 0.1),
 }
+# Families beyond one mean for each row: also their left side, and what they add on the right.
+STUDIES = {
+    "cox": (
+        lambda r, eta, w: r.exponential(np.exp(-eta)).round(2),
+        "Surv({y}, {seen})",
+        " + strata({site})",
+    ),
+    "weibull": (lambda r, eta, w: r.weibull(3, len(eta)) * np.exp(eta), "Surv({y}, {seen})", ""),
+    "poisson in sets": (
+        lambda r, eta, w: r.poisson(np.exp(1.5 + 0.6 * eta)),
+        "{y}",
+        " + strata({set})",
+    ),
+    "binomial in sets": (
+        lambda r, eta, w: r.binomial(1, 1 / (1 + np.exp(-eta))),
+        "{y}",
+        " + strata({set})",
+    ),
+    "t": (lambda r, eta, w: eta + 0.4 * r.standard_t(4, len(eta)), "{y}", ""),
+    "ordinal": (
+        lambda r, eta, w: np.digitize(2 * eta + r.logistic(size=len(eta)), [-2, 0, 2]),
+        "{y}",
+        "",
+    ),
+    "gaulss": (lambda r, eta, w: eta + r.normal(0, 0.4, len(eta)), "{y}", ""),
+    "zip": (
+        lambda r, eta, w: r.poisson(np.exp(2 + 0.6 * eta)) * (r.random(len(eta)) < 0.8),
+        "{y}",
+        "",
+    ),
+}
 # Each option with its chance. Values that are text name columns in braces.
 OPTIONS = [
     (0.12, {"rho": 0.3}),
@@ -61,8 +95,10 @@ OPTIONS = [
     (0.1, {"cov_type": "HC1"}),
     (0.1, {"cov_type": "HAC", "maxlags": 3}),
     (0.1, {"cov_type": "cluster", "groups": "{id}"}),
+    (0.08, {"subset": "{hour} > 2"}),
+    (0.08, {"design": "{pw}"}),
 ]
-HAS_SCALE = ("gaussian", "gamma", "inverse_gaussian", "quasipoisson")
+HAS_SCALE = ("gaussian", "gamma", "inverse_gaussian", "quasipoisson", "gaulss", "t")
 SOURCES = ("pandas", "pandas", "polars", "dict", "arrow", "pandas", "pandas", "dask")
 
 
@@ -85,10 +121,17 @@ class Model:
         quoted = {
             key: name if name.isidentifier() else f"`{name}`" for key, name in self.names.items()
         }
-        if "dispersion" in options:
-            options["dispersion"] = self.options["dispersion"].format(**quoted)
-        formula = f"{{y}} ~ {self.terms}".format(**quoted)
-        return gam(formula, as_source(self.data, source), self.family, **options)
+        for name in {"dispersion", "subset"} & set(options):
+            options[name] = self.options[name].format(**quoted)
+        if "design" in options:
+            options["design"] = SurveyDesign(*(self.names[name] for name in ("pw", "site", "id")))
+        _, left, right = STUDIES.get(self.family, (None, "{y}", ""))
+        formula = f"{left} ~ {self.terms}{right}".format(**quoted)
+        return gam(formula, as_source(self.data, source), self.family.split()[0], **options)
+
+    @property
+    def has_sets(self) -> bool:
+        return self.family == "cox" or self.family.endswith("in sets")
 
     @property
     def is_series(self) -> bool:
@@ -109,14 +152,16 @@ def as_source(data: pd.DataFrame, source: str):
 
         return polars.from_pandas(data)
     if source == "arrow":
-        return data.convert_dtypes(convert_integer=False, dtype_backend="pyarrow")
+        import pyarrow
+
+        return pyarrow.Table.from_pandas(data).to_pandas(types_mapper=pd.ArrowDtype)
     return {name: data[name].to_numpy() for name in data} if source == "dict" else data
 
 
 def draw(seed: int) -> Model:
     """Return the model of a seed."""
     random = np.random.default_rng([seed, 2203])
-    family = random.choice(list(FAMILIES), p=_family_chances())
+    family = random.choice([*FAMILIES, *STUDIES], p=_family_chances())
     terms = " + ".join(random.choice(pool) for pool in (LINEAR, SMOOTHS, INDICES))
     options = {}
     for chance, option in OPTIONS:
@@ -124,9 +169,13 @@ def draw(seed: int) -> Model:
             options |= option
     if family not in HAS_SCALE:
         options.pop("dispersion", None)
+    if family in STUDIES or "design" in options:
+        options.pop("rho", None)
+    if "design" in options or (family in STUDIES and options.get("cov_type") == "HAC"):
+        options = {k: v for k, v in options.items() if k not in ("cov_type", "groups", "maxlags")}
     if "lags" in terms or "rho" in options or options.get("cov_type") == "HAC":
         options |= {"time": "{date}", "series": "{site}"}
-    if family == "binomial" or random.random() < 0.3:
+    if family == "binomial" or (random.random() < 0.3 and family != "binomial in sets"):
         options["weights"] = "{w}"
 
     data = _covariates(random, int(random.integers(200, 320)))
@@ -134,18 +183,23 @@ def draw(seed: int) -> Model:
         data["w"] = 1
     eta = 1.3 * np.tanh(data.a + 0.7 * data.b) + np.sin(1.2 * data.x) + 0.3 * data.z
     eta += 0.4 * (data.g == "q") + data.o * ("offset" in options)
-    data["y"] = FAMILIES[family](random, eta.to_numpy(), data.w.to_numpy()).astype(float)
+    response = FAMILIES[family] if family in FAMILIES else STUDIES[family][0]
+    data["y"] = response(random, eta.to_numpy(), data.w.to_numpy()).astype(float)
     if random.random() < 0.4:
         for name in ("y", "x", "a", "g"):
             data[name] = data[name].mask(random.random(len(data)) < 0.015)
         data.loc[random.random(len(data)) < 0.02, "w"] = 0
     names = {name: name for name in data}
-    return Model(terms, str(family), options, data, str(random.choice(SOURCES)), names)
+    model = Model(terms, str(family), options, data, str(random.choice(SOURCES)), names)
+    is_refused = model.source == "dask" and (model.has_sets or "design" in options)
+    return replace(model, source="pandas") if is_refused else model
 
 
 def _family_chances() -> np.ndarray:
     """The slow families, whose own parameters take most of a fit, come less often."""
-    weights = np.array([0.3 if name in ("tweedie", "beta") else 1 for name in FAMILIES])
+    weights = np.array(
+        [0.3 if name in ("tweedie", "beta", *STUDIES) else 1 for name in [*FAMILIES, *STUDIES]]
+    )
     return weights / weights.sum()
 
 
@@ -163,4 +217,7 @@ def _covariates(random: np.random.Generator, n: int) -> pd.DataFrame:
         date=pd.Timestamp("2020-02-01") + pd.to_timedelta(days, "D"),
         w=random.integers(3, 9, n),
         o=random.uniform(0, 0.3, n),
+        seen=random.random(n) < 0.8,
+        set=np.arange(n) // 8,
+        pw=random.uniform(100, 300, n),
     )

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from gplsiam._typing import Array
 from gplsiam.data.expressions.evaluation import compiled
+from gplsiam.data.frame import Frame
 from gplsiam.data.series.timeline import series_codes
 from gplsiam.data.table import Table
 from gplsiam.discovery.stepwise import Stepwise
@@ -45,6 +45,8 @@ class _Task:
 
     def search(self, rows: Array) -> Stepwise:
         """Search on those of the marked rows that have every candidate."""
+        from tqdm.auto import tqdm
+
         with warnings.catch_warnings(action="ignore", category=GPLSIAMWarning):
             lines = tuple(Choice("line", (name,)) for name in self.candidates)
             plain = self.recipe.fit(rows, formula=self.formula(lines))
@@ -75,9 +77,8 @@ def _numeric(plain: GPLSIAMResults, candidates: Sequence[str]) -> dict[str, Arra
         name: variables[bare] for name in candidates if (bare := name.strip("`")) in variables
     }
     found = {
-        name: np.asarray(plain._rows.series(lambda frame, _, v=v: frame[v.key]))
-        for name, v in chosen.items()
-    }  # type: ignore[misc]
+        name: np.asarray(plain._rows.series(partial(_column, v.key))) for name, v in chosen.items()
+    }
     return {
         name: values for name, values in found.items() if len(np.unique(values)) >= _FEWEST_VALUES
     }
@@ -269,3 +270,7 @@ def _read(
 def _written(source: str) -> str:
     shown = display(source)
     return f"`{shown}`" if source.isidentifier() and shown != source else shown
+
+
+def _column(key: str, frame: Frame, _: int) -> Array:
+    return frame[key]

@@ -11,14 +11,13 @@ from typing import Self
 
 import numpy as np
 import scipy
-from scipy.special import expit
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.sampling import subsample
 from gplsiam.data.sources.source import Source
-from gplsiam.families.distributional.base import centre_and_spread
+from gplsiam.families.distributional.distributional import centre_and_spread
 from gplsiam.likelihoods.likelihood import Likelihood, Prepared, RowTotals, Start
 from gplsiam.likelihoods.working import Factored
 
@@ -56,7 +55,7 @@ class Quantile(Likelihood):
 
     def _kernel(self, block: Frame, eta: Array) -> tuple[Array, Array]:
         """Return the smoothed mark of y < η, and its derivative over f."""
-        below = expit((eta - block["y"]) / (self.spread * self.width))
+        below = scipy.special.expit((eta - block["y"]) / (self.spread * self.width))
         return below, below * (1 - below) / (self.width * self.tau * (1 - self.tau))
 
     def at(self, block: Frame, eta: Array) -> Factored:

@@ -48,6 +48,7 @@ from gplsiam.terms.term import Term
 _KINKS_FROM = 3
 _CURVATURE_FROM = 5
 _TRUST_REGION_FROM = 8
+_STUCK_FROM = 20
 
 # From the stiff side, the updates can settle on a straight line and miss a sharp bend.
 _STARTING_SHARE_OF_RHO = 0.03
@@ -202,7 +203,9 @@ class Solver:
                 rho, converged, escapes = bent, False, escapes - 1
             if converged and not self._worth_polishing(point, decrement, previous_decrement):
                 break
-            if iteration == self.maxiter or point.sums.has_diverged:
+            # With λ at rest, a point that no step could leave would be tried again to no end.
+            is_stuck = point is previous_point and smoothed.settled and iteration > _STUCK_FROM
+            if iteration == self.maxiter or point.sums.has_diverged or is_stuck:
                 break
             is_slow = decrement > _SLOW * previous_decrement or point.sums.curvature is not None
             curvature = bool(design.moving) and iteration >= _CURVATURE_FROM and is_slow

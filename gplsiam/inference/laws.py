@@ -11,7 +11,7 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family, rowwise
-from gplsiam.families.distributional.base import Distributional
+from gplsiam.families.distributional.distributional import Distributional
 from gplsiam.families.distributional.ordinal import Ordinal
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import linear_predictor

@@ -173,6 +173,10 @@ class Likelihood:
         """Return the degrees of freedom that conditioning leaves of `n` rows."""
         return n
 
+    def doubts(self, low: Array) -> list[str]:
+        """Return notes on a fit, given the least value of each predictor."""
+        return []
+
     @property
     def constants(self) -> Sequence[tuple[str, str]]:
         """The name and the link of each predictor that is a constant, after those with formulas."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gplsiam.errors import GPLSIAMError, check_whole, warn
 from gplsiam.families.base import rowwise
-from gplsiam.families.distributional.base import Distributional
+from gplsiam.families.distributional.distributional import Distributional
 from gplsiam.inference.diagnostics import basis_checks, influence, residual_table, roc
 from gplsiam.inference.diagnostics.residuals import quantile_residuals, residuals, why_not_quantile
 from gplsiam.results.statistic_members import FitStatistics

@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
-
 from gplsiam._typing import Array
 from gplsiam.data.subset import Conditions
 from gplsiam.errors import GPLSIAMError
@@ -39,6 +37,8 @@ class Recipe:
 
 def in_parallel(task: Callable[[Any], T], jobs: Iterable[Any], n_jobs: int | None) -> list[T]:
     """Run a task for each job, in `n_jobs` processes as scikit-learn counts them."""
+    from joblib import Parallel, delayed
+
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or not n_jobs):
         raise GPLSIAMError(f"n_jobs must be a whole number other than 0, not {n_jobs!r}.")
     return list(Parallel(n_jobs)(delayed(task)(job) for job in jobs))

@@ -6,7 +6,7 @@ Bⱼ(t) in γⱼ, and f'(t) (z, 1) in the line (a, b).
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -35,7 +35,7 @@ _MOST_NAMED = 8  # weights in the title of an axis
 class IndexTerm(MovingTerm):
     """A curve on an index."""
 
-    option_names = (*SPLINE_OPTIONS, "id", "shape", *INDEX_OPTIONS)
+    option_names: ClassVar[tuple[str, ...]] = (*SPLINE_OPTIONS, "id", "shape", *INDEX_OPTIONS)
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:

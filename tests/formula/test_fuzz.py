@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.fuzz import PIECES, random_fit, random_formula, try_fit, try_formula
+from benchmarks.fuzz import OTHERS, PIECES, random_fit, random_formula, try_fit, try_formula
 from gplsiam import gam
 
 
@@ -25,6 +25,10 @@ def test_damaged_formulas():
 
 def test_small_frames():
     assert 30 < sum(map(try_fit, range(150))) < 140
+
+
+def test_small_frames_in_the_other_families():
+    assert 5 < sum(try_fit(seed, families=OTHERS) for seed in range(60)) < 55
 
 
 @pytest.mark.parametrize("seed", [1521, 1547])

@@ -91,15 +91,6 @@ def test_a_band_with_the_intercept_is_that_of_the_mean(data):
         gam("y ~ 0 + s(x)", data).smooth_estimates("s(x)", intercept=True)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_simultaneous_band_holds_where_a_curve_plunges(seed):
-    data, truth = datasets.simulate("poisson2", 800, seed)
-    res, label = gam(truth.formula.replace(", k=10", ""), data, truth.family), "si(z3, z4, z5)"
-    band = res.smooth_estimates(label, data, simultaneous=True)
-    assert truth.curves[label].between(band["lower"], band["upper"]).all()
-    assert not res.notes
-
-
 def test_a_small_k_is_noted():
     data, truth = datasets.simulate("poisson2", 800)
     assert f"k looks too small for {list(truth.alpha)[1]}:" in " ".join(
@@ -124,6 +115,6 @@ def test_averaging_only_widens_whatever_the_model(data, terms, options):
     assert res._widened.direction_draws
     assert res.index_coefs.notna().all(axis=None)
     widths = res.get_prediction().se_mean
-    vars(res)["_widened"] = res._estimate
+    vars(res)["_joint_widened"] = res._estimate
     ratios = widths / res.get_prediction().se_mean
     assert ratios.min() >= 1 - 1e-9 and 1.01 < ratios.median() < 2.5

@@ -136,7 +136,7 @@ def test_anova_compares_means_under_one_scale(data, res):
     ("formula", "family", "dispersion", "message"),
     [
         ("w ~ x", "poisson", "~ x", "poisson family fixes"),
-        ("w ~ x", "nb", "~ x", "fixes"),
+        ("w ~ x", "nb(theta=2)", "~ x", "no fixed parameter"),
         ("I(y > 0) ~ x", "quasibinomial", "~ x", "0/1"),
         ("y ~ x", "gaussian", "y ~ x", "no left side"),
         ("y ~ x", "gaussian", "~ s(y)", "response"),

@@ -192,7 +192,7 @@ def test_the_tests_of_smooths_use_the_sandwich():
     plain, robust = (
         gam(formula, noise, cov_type=each).smooth_table for each in ("nonrobust", "HAC")
     )
-    assert (robust["statistic"] < 0.7 * plain["statistic"]).all()
+    assert (robust["pvalue"] > 5 * plain["pvalue"]).all()
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from gplsiam import gam
+from gplsiam import SurveyDesign, gam
 from gplsiam.storage.archive import FORMAT_VERSION
 
 HERE = Path(__file__).parent
@@ -31,10 +31,22 @@ MODELS = {
     ),
     "levels": ("normal ~ s(x, k=5) + s(C(round(a * 30)), C(round(b * 15)), bs='re')", {}),
     "beta": ("fraction ~ bs(x, df=4)", {"family": "beta"}),
+    "series": (
+        "normal ~ x + ns(a, 3)",
+        {"time": "day", "series": "g", "rho": 0.3, "subset": "o > 0.01"},
+    ),
+    "cox": (
+        "Surv(amount + 1, x > -1) ~ x + si(a, b, k=5) + strata(g)",
+        {"family": "cox", "cov_type": "cluster", "groups": "site"},
+    ),
+    "matched": ("count ~ s(a, k=5) + strata(site)", {"family": "quasipoisson"}),
+    "predictors": (["count ~ s(index(a, b), k=5, by=g)", "~ x"], {"family": "zinb"}),
+    "survey": ("normal ~ te(index(a, b), x, k=4)", {"design": SurveyDesign("w", "g", "site")}),
 }
 
 if __name__ == "__main__":
     data = pd.read_csv(HERE.parent / "reference" / "data.csv")[:200]
+    data["day"] = data.groupby("g").cumcount()
     folder, expected = HERE / f"version{FORMAT_VERSION}", {}
     folder.mkdir()
     for name, (formula, options) in MODELS.items():
@@ -45,6 +57,8 @@ if __name__ == "__main__":
             "params": res.params.to_dict(),
             "aic": res.aic,
             "pvalues": res.smooth_table["pvalue"].tolist(),
-            "residuals": res.resid_deviance[:5].tolist(),
+            "residuals": None
+            if name in ("matched", "predictors")
+            else res.resid_deviance[:5].tolist(),
         }
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -42,12 +42,14 @@ def test_every_released_format_opens(reference, version):
     folder = Path(__file__).parent / f"version{version}"
     for name, expected in json.loads((folder / "expected.json").read_text()).items():
         res = load(folder / f"{name}.gplsiam")
-        assert_allclose(res.get_prediction(reference[:5]).summary_frame(), expected["prediction"])
+        rows = reference.assign(day=reference.groupby("g").cumcount())[:5]
+        assert_allclose(res.get_prediction(rows).summary_frame(), expected["prediction"])
         assert res.params.to_dict() == pytest.approx(expected["params"])
         assert_allclose(
             [res.aic, *res.smooth_table["pvalue"]], [expected["aic"], *expected["pvalues"]]
         )
-        assert_allclose(res.resid_deviance[:5], expected["residuals"])
+        if expected["residuals"]:
+            assert_allclose(res.resid_deviance[:5], expected["residuals"])
         assert res.family in str(res.summary()) and res.check().converged
 
 

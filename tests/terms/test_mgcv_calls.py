@@ -178,7 +178,7 @@ def test_families_are_read_as_r_spells_them(data, spelling, family, link, parame
         ("ti(a, b)", {"knots": {"a": [0, 1]}}, "over 2 knots"),
         ("s(a)", {"gamma": 0}, "gamma"),
         ("s(a)", {"method": "GCV.Cp"}, "nearest is 'REML'"),
-        ("s(a)", {"family": "gaulss()"}, "dispersion="),
+        ("s(a)", {"family": "twlss()"}, "dispersion="),
         ("s(a)", {"family": "poisson(link=)"}, "Cannot read"),
     ],
 )

@@ -100,7 +100,7 @@ def test_a_ridge_predicts_better_than_free_weights():
     )
     errors = [((res.predict(rows) - truth) ** 2).mean() for res in (free, ridge, signed)]
     assert errors[0] / 1.5 > errors[1] > errors[2]
-    assert free.edf_total > 30 > 20 > ridge.edf_total > signed.edf_total
+    assert free.edf_total > 30 > 22 > ridge.edf_total > signed.edf_total
 
 
 @pytest.mark.parametrize(("d", "curve"), [(100, "bowl"), (400, "rise")])

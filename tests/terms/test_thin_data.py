@@ -64,11 +64,14 @@ def test_numbered_subjects_are_no_coordinate(data):
 def test_a_rare_covariate_is_seen_by_the_search_on_a_sample(make, monkeypatch):
     data = make(6000).assign(rare=lambda d: 1.0 * (d.index % 1500 == 7))
     data["y"] += 1.5 * data.rare
-    whole = gam("y ~ s(x) + g + si(a, b, rare)", data).index_coefs
+    whole = gam("y ~ s(x) + g + si(a, b, rare)", data)
     monkeypatch.setattr("gplsiam.search.subsample._MOST_ROWS_SEARCHED", 600)
     monkeypatch.setattr("gplsiam.search.subsample._FIRST_SIZE", 600)
-    sampled = gam("y ~ s(x) + g + si(a, b, rare)", data).index_coefs
-    assert (abs(sampled["coef"] - whole["coef"]) < 0.5 * whole["se"]).all()
+    sampled = gam(whole.formula, data)
+    assert (
+        sampled.index_coefs["coef"] @ whole.index_coefs["coef"] > 0.999
+        and abs(sampled.aic - whole.aic) < 3
+    )
 
 
 def test_a_shape_and_selection_keep_a_clear_curve(data):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from formulaic.utils.stateful_transforms import stateful_transform
-from scipy.interpolate import BSpline
 
 from gplsiam._typing import Array
 from gplsiam.formula.limits import check_coefficients
@@ -38,7 +38,9 @@ def natural_spline(
             raise ValueError("an inner knot is not inside the outer ones; use a smaller df")
         _state["knots"] = [float(low)] * _ORDER + inner.tolist() + [float(high)] * _ORDER
     places = np.array(_state["knots"])
-    splines = BSpline(places, np.eye(len(places) - _ORDER)[:, int(not intercept) :], _ORDER - 1)
+    splines = scipy.interpolate.BSpline(
+        places, np.eye(len(places) - _ORDER)[:, int(not intercept) :], _ORDER - 1
+    )
     inside = np.clip(x, places[0], places[-1])
     columns = splines(inside) + (x - inside)[:, None] * splines(inside, 1)
     # The combinations whose second derivative is zero at both ends.

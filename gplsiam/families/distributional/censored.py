@@ -15,7 +15,7 @@ from gplsiam.data.expressions.surv import ALWAYS, BELOW, FIELDS, event_code
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
-from gplsiam.families.distributional.base import Distributional
+from gplsiam.families.distributional.distributional import Distributional
 from gplsiam.families.distributional.latent import FAR, STANDARDS, chained, log_probability
 from gplsiam.likelihoods.likelihood import Prepared
 

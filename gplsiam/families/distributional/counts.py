@@ -6,11 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy
-from scipy.special import betaln, digamma, expit, gammaln, log_expit, zeta
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
-from gplsiam.families.distributional.base import Distributional, diagonal
+from gplsiam.families.distributional.distributional import Distributional, diagonal
 from gplsiam.likelihoods.links import Link
 
 
@@ -33,7 +32,7 @@ class Zeros(NamedTuple):
 def poisson(y: Array, log_mean: Array) -> tuple[Array, Array]:
     """Return the log-probability, and its derivative as one row."""
     mean = np.exp(log_mean)
-    return y * log_mean - mean - gammaln(y + 1), (y - mean)[None]
+    return y * log_mean - mean - scipy.special.gammaln(y + 1), (y - mean)[None]
 
 
 def negative_binomial(y: Array, log_mean: Array, log_theta: Array) -> tuple[Array, Array]:
@@ -41,11 +40,18 @@ def negative_binomial(y: Array, log_mean: Array, log_theta: Array) -> tuple[Arra
     mean, theta = np.exp(log_mean), np.exp(log_theta)
     lost = np.log1p(mean / theta)
     value = (
-        y * (log_mean - log_theta) - (y + theta) * lost - np.log(y + theta) - betaln(theta, y + 1)
+        y * (log_mean - log_theta)
+        - (y + theta) * lost
+        - np.log(y + theta)
+        - scipy.special.betaln(theta, y + 1)
     )
     in_mean = (y - mean) / (1 + mean / theta)
     return value, np.array(
-        [in_mean, theta * (digamma(y + theta) - digamma(theta) - lost) - in_mean]
+        [
+            in_mean,
+            theta * (scipy.special.digamma(y + theta) - scipy.special.digamma(theta) - lost)
+            - in_mean,
+        ]
     )
 
 
@@ -54,9 +60,9 @@ def information_on_theta(log_mean: Array, log_theta: Array) -> Array:
     variance.
     """
     theta = np.exp(log_theta)
-    share = expit(log_mean - log_theta)
+    share = scipy.special.expit(log_mean - log_theta)
     # For a small θ, even a few counts tell much of the gamma.
-    return np.asarray(share**2 * np.minimum(theta * (theta * zeta(2, theta) - 1), 1))
+    return np.asarray(share**2 * np.minimum(theta * (theta * scipy.special.zeta(2, theta) - 1), 1))
 
 
 @dataclass(frozen=True)
@@ -97,7 +103,7 @@ class NegativeBinomialLS(Counts):
         )
 
     def distribution(self, etas: Array) -> Any:
-        return scipy.stats.nbinom(np.exp(-etas[1]), expit(-etas[1] - etas[0]))
+        return scipy.stats.nbinom(np.exp(-etas[1]), scipy.special.expit(-etas[1] - etas[0]))
 
     def rough(self, rows: Frame) -> Sequence[float]:
         return np.log(rows["y"].mean()), 0.0
@@ -120,27 +126,28 @@ class ZeroInflatedPoisson(Counts):
     def log_density(self, rows: Frame, etas: Array) -> Array:
         count = self._count(rows["y"], etas)[0]
         return np.asarray(
-            np.where(rows["y"] == 0, np.logaddexp(count, etas[1]), count) + log_expit(-etas[1])
+            np.where(rows["y"] == 0, np.logaddexp(count, etas[1]), count)
+            + scipy.special.log_expit(-etas[1])
         )
 
     def scores(self, rows: Frame, etas: Array) -> Array:
         count, own = self._count(rows["y"], etas)
-        is_extra = expit(etas[1] - count) * (rows["y"] == 0)
-        return np.insert(own * (1 - is_extra), 1, is_extra - expit(etas[1]), axis=0)
+        is_extra = scipy.special.expit(etas[1] - count) * (rows["y"] == 0)
+        return np.insert(own * (1 - is_extra), 1, is_extra - scipy.special.expit(etas[1]), axis=0)
 
     def information(self, rows: Frame, etas: Array) -> Array:
         """That of the complete data, less what is lost by not knowing which zeros are extra."""
         at_zero, own = self._count(np.zeros(rows.n), etas)
-        extra = expit(etas[1])
+        extra = scipy.special.expit(etas[1])
         blocks = (1 - extra) * self._count_information(etas)
         blocks = np.insert(np.insert(blocks, 1, 0, axis=0), 1, 0, axis=1)
         blocks[1, 1] = extra * (1 - extra)
         gap = np.insert(own, 1, -1, axis=0)
-        blocks -= extra * expit(at_zero - etas[1]) * gap * gap[:, None]
+        blocks -= extra * scipy.special.expit(at_zero - etas[1]) * gap * gap[:, None]
         return blocks
 
     def distribution(self, etas: Array) -> Any:
-        return Zeros(scipy.stats.poisson(np.exp(etas[0])), expit(-etas[1]))
+        return Zeros(scipy.stats.poisson(np.exp(etas[0])), scipy.special.expit(-etas[1]))
 
     def rough(self, rows: Frame) -> Sequence[float]:
         log_mean, zeros = self._rough_zeros(rows)
@@ -167,7 +174,10 @@ class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
         return diagonal(in_mean, np.maximum(information_on_theta(etas[0], etas[2]), least))
 
     def distribution(self, etas: Array) -> Any:
-        return Zeros(scipy.stats.nbinom(np.exp(etas[2]), expit(etas[2] - etas[0])), expit(-etas[1]))
+        return Zeros(
+            scipy.stats.nbinom(np.exp(etas[2]), scipy.special.expit(etas[2] - etas[0])),
+            scipy.special.expit(-etas[1]),
+        )
 
     def rough(self, rows: Frame) -> Sequence[float]:
         log_mean, zeros = self._rough_zeros(rows)

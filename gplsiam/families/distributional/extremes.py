@@ -13,7 +13,7 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.families.distributional.base import Distributional
+from gplsiam.families.distributional.distributional import Distributional
 
 _NEAR_ZERO = 1e-4  # of ξz, below which a series takes over
 _LOWEST_SHAPE = -1.0  # below, the likelihood has no maximum (Smith 1985)
@@ -31,7 +31,18 @@ def _stretched(z: Array, shape: Array) -> tuple[Array, Array, Array]:
 
 
 @dataclass(frozen=True)
-class GeneralizedExtremeValue(Distributional):
+class ExtremeValues(Distributional):
+    """The shape ξ is the last predictor."""
+
+    def doubts(self, low: Array) -> list[str]:
+        return [
+            f"The shape falls to {low[-1]:.2f}, so the support ends at about the largest values. "
+            "Below -0.5, standard errors and tests do not hold."
+        ] * bool(low[-1] < -0.5)
+
+
+@dataclass(frozen=True)
+class GeneralizedExtremeValue(ExtremeValues):
     """The location, the log of the scale, and the shape ξ."""
 
     name = "gev"
@@ -66,7 +77,7 @@ class GeneralizedExtremeValue(Distributional):
 
 
 @dataclass(frozen=True)
-class GeneralizedPareto(Distributional):
+class GeneralizedPareto(ExtremeValues):
     """The log of the scale of the excesses over a threshold, and the shape ξ."""
 
     name = "gpd"

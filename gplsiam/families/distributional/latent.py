@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_expit, log_ndtr
+import scipy
 
 from gplsiam._typing import Array
 
@@ -29,20 +29,28 @@ def _exp(z: Array) -> Array:
     return np.asarray(np.exp(np.minimum(z, 300)))
 
 
+def _log_ndtr(z: Array) -> Array:
+    return np.asarray(scipy.special.log_ndtr(z))
+
+
+def _log_expit(z: Array) -> Array:
+    return np.asarray(-np.logaddexp(0, -z))
+
+
 STANDARDS = {
     "probit": Standard(
         lambda z: -(z**2 + np.log(2 * np.pi)) / 2,
         np.negative,
         lambda z: -np.ones_like(z),
-        log_ndtr,
-        lambda z: log_ndtr(-z),
+        _log_ndtr,
+        lambda z: _log_ndtr(-z),
     ),
     "logit": Standard(
-        lambda z: log_expit(z) + log_expit(-z),
+        lambda z: _log_expit(z) + _log_expit(-z),
         lambda z: -np.tanh(z / 2),
-        lambda z: -2 * expit(z) * expit(-z),
-        log_expit,
-        lambda z: log_expit(-z),
+        lambda z: (np.tanh(z / 2) ** 2 - 1) / 2,
+        _log_expit,
+        lambda z: _log_expit(-z),
     ),
     "cloglog": Standard(
         lambda z: np.minimum(z, 300) - _exp(z),

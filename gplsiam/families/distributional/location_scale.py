@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import scipy
-from scipy.special import betaln, digamma, expit, gammaln, zeta
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.families.distributional.base import Distributional, diagonal
+from gplsiam.families.distributional.distributional import Distributional, diagonal
 
 
 @dataclass(frozen=True)
@@ -52,18 +51,23 @@ class GammaLS(Distributional):
     def log_density(self, rows: Frame, etas: Array) -> Array:
         shape, ratio = np.exp(-etas[1]), rows["y"] * np.exp(-etas[0])
         return np.asarray(
-            shape * (np.log(shape * ratio) - ratio) - np.log(rows["y"]) - gammaln(shape)
+            shape * (np.log(shape * ratio) - ratio)
+            - np.log(rows["y"])
+            - scipy.special.gammaln(shape)
         )
 
     def scores(self, rows: Frame, etas: Array) -> Array:
         shape, ratio = np.exp(-etas[1]), rows["y"] * np.exp(-etas[0])
         return np.asarray(
-            shape * np.array([ratio - 1, ratio - 1 - np.log(shape * ratio) + digamma(shape)])
+            shape
+            * np.array(
+                [ratio - 1, ratio - 1 - np.log(shape * ratio) + scipy.special.digamma(shape)]
+            )
         )
 
     def information(self, rows: Frame, etas: Array) -> Array:
         shape = np.exp(-etas[1])
-        return diagonal(shape, shape * (shape * zeta(2, shape) - 1))
+        return diagonal(shape, shape * (shape * scipy.special.zeta(2, shape) - 1))
 
     def distribution(self, etas: Array) -> Any:
         return scipy.stats.gamma(np.exp(-etas[1]), scale=np.exp(etas[0] + etas[1]))
@@ -85,24 +89,32 @@ class BetaLS(Distributional):
 
     def _shapes(self, etas: Array) -> tuple[Array, Array, Array]:
         """Return a and b, and their derivatives in the predictors, of shape (2, K, rows)."""
-        a, b = expit([etas[0], -etas[0]]) * np.exp(-etas[1])
+        a, b = scipy.special.expit([etas[0], -etas[0]]) * np.exp(-etas[1])
         slope = a * b / (a + b)
         return a, b, np.array([[slope, -a], [-slope, -b]])
 
     def log_density(self, rows: Frame, etas: Array) -> Array:
         a, b, _ = self._shapes(etas)
         return np.asarray(
-            (a - 1) * np.log(rows["y"]) + (b - 1) * np.log1p(-rows["y"]) - betaln(a, b)
+            (a - 1) * np.log(rows["y"])
+            + (b - 1) * np.log1p(-rows["y"])
+            - scipy.special.betaln(a, b)
         )
 
     def scores(self, rows: Frame, etas: Array) -> Array:
         a, b, slopes = self._shapes(etas)
-        own = np.log([rows["y"], 1 - rows["y"]]) - digamma([a, b]) + digamma(a + b)
+        own = (
+            np.log([rows["y"], 1 - rows["y"]])
+            - scipy.special.digamma([a, b])
+            + scipy.special.digamma(a + b)
+        )
         return np.asarray((own[:, None] * slopes).sum(axis=0))
 
     def information(self, rows: Frame, etas: Array) -> Array:
         a, b, slopes = self._shapes(etas)
-        own = diagonal(zeta(2, a), zeta(2, b)) - zeta(2, a + b)
+        own = diagonal(scipy.special.zeta(2, a), scipy.special.zeta(2, b)) - scipy.special.zeta(
+            2, a + b
+        )
         return np.asarray(np.einsum("aji,abi,bki->jki", slopes, own, slopes))
 
     def distribution(self, etas: Array) -> Any:

@@ -13,7 +13,7 @@ from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, listing
-from gplsiam.families.distributional.base import Distributional
+from gplsiam.families.distributional.distributional import Distributional
 from gplsiam.families.distributional.latent import FAR, STANDARDS, chained, log_probability
 from gplsiam.likelihoods.likelihood import Prepared
 

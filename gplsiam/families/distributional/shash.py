@@ -12,7 +12,7 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.families.distributional.base import Distributional
+from gplsiam.families.distributional.distributional import Distributional
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _PULL = 1e-3  # on each row's (log δ)², as in mgcv: the likelihood is all but flat for large δ

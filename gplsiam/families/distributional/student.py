@@ -6,11 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 import scipy
-from scipy.special import betaln, digamma, zeta
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.families.distributional.base import Distributional, centre_and_spread, diagonal
+from gplsiam.families.distributional.distributional import (
+    Distributional,
+    centre_and_spread,
+    diagonal,
+)
 
 _FIRST_DF = 4.0
 
@@ -31,20 +34,32 @@ class StudentT(Distributional):
     def log_density(self, rows: Frame, etas: Array) -> Array:
         z, df = (rows["y"] - etas[0]) * np.exp(-etas[1]), np.exp(etas[2])
         return np.asarray(
-            -betaln(0.5, df / 2) - etas[2] / 2 - etas[1] - (df + 1) / 2 * np.log1p(z**2 / df)
+            -scipy.special.betaln(0.5, df / 2)
+            - etas[2] / 2
+            - etas[1]
+            - (df + 1) / 2 * np.log1p(z**2 / df)
         )
 
     def scores(self, rows: Frame, etas: Array) -> Array:
         precision, df = np.exp(-etas[1]), np.exp(etas[2])
         z = (rows["y"] - etas[0]) * precision
         pull = (df + 1) * z / (df + z**2)
-        in_df = df * (digamma((df + 1) / 2) - digamma(df / 2) - np.log1p(z**2 / df)) + pull * z - 1
+        in_df = (
+            df
+            * (
+                scipy.special.digamma((df + 1) / 2)
+                - scipy.special.digamma(df / 2)
+                - np.log1p(z**2 / df)
+            )
+            + pull * z
+            - 1
+        )
         return np.array([pull * precision, pull * z - 1, in_df / 2])
 
     def information(self, rows: Frame, etas: Array) -> Array:
         distinct, places = np.unique(etas[2], return_inverse=True)
         df = np.exp(distinct)
-        in_df = df**2 * (zeta(2, df / 2) - zeta(2, (df + 1) / 2)) / 4
+        in_df = df**2 * (scipy.special.zeta(2, df / 2) - scipy.special.zeta(2, (df + 1) / 2)) / 4
         in_df = np.maximum(in_df - df * (df + 5) / (2 * (df + 1) * (df + 3)), 0)[places]
         df = df[places]
         blocks = diagonal((df + 1) / (df + 3) * np.exp(-2 * etas[1]), 2 * df / (df + 3), in_df)

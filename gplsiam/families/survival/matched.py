@@ -157,8 +157,11 @@ class Cases(Multinomial):
         sums = in_sets(np.exp(eta), starts)
         chances, logs = np.exp(eta) / sums, np.log(sums[starts])
         shapes = np.array([np.diff(starts, append=block.n), np.add.reduceat(y, starts)], int).T
+        # A set that has lost rows, as in a check of their influence, may have nothing left to tell.
+        informs = (shapes[:, 1] > 0) & (shapes[:, 1] < shapes[:, 0])
+        self.weights = self.weights * np.repeat(informs, shapes[:, 0])
         self.batches = []
-        for size, cases in np.unique(shapes[shapes[:, 1] > 1], axis=0):
+        for size, cases in np.unique(shapes[informs & (shapes[:, 1] > 1)], axis=0):
             chosen = np.flatnonzero((shapes == (size, cases)).all(axis=1))
             rows = starts[chosen] + np.arange(size)[:, None]
             # Shifted so that about that many of independent rows would be cases.

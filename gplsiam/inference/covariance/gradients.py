@@ -9,7 +9,7 @@ import numpy as np
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame, blocks
-from gplsiam.errors import GPLSIAMError, check_choice, listing
+from gplsiam.errors import GPLSIAMError, check_choice, count_rows, listing
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut
 from gplsiam.inference.covariance.reference import Reference, check_alpha
@@ -62,7 +62,14 @@ class Scale:
     def of(self, law: Law) -> Array:
         """Return the quantity in each row."""
         if self.which != "probability":
-            return law.mean() if self.q is None else law.quantile(self.q)
+            values = law.mean() if self.q is None else law.quantile(self.q)
+            if len(law.etas) > 1 and (count := int((~np.isfinite(values)).sum())):
+                raise GPLSIAMError(
+                    f"The fitted tail is so heavy that the {self.which} is infinite in "
+                    f"{count_rows(count)}. "
+                    "Ask for which='quantile', q=0.5."
+                )
+            return values
         names = list(category_names(law.family))
         if self.category not in names:
             raise GPLSIAMError(f"which='probability' needs category=, one of {listing(names)}.")

@@ -169,7 +169,12 @@ def _basis_test(
     term = smooths(estimate)[i]
     theta = estimate.own(i)
     has_levels = any(variable.levels for variable in term.variables)
-    if has_levels or term.is_zero or (len(term.variables) > 2 and not term.n_angles):
+    if (
+        has_levels
+        or term.reads != term.variables
+        or term.is_zero
+        or (len(term.variables) > 2 and not term.n_angles)
+    ):
         return np.nan
     ends = term.coordinates(term.grid(theta, 2), theta)
     k = max(round(min(2 * term.k, _MOST_FEATURES) ** (1 / len(ends))), 5)

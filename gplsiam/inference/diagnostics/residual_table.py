@@ -33,13 +33,15 @@ def residual_table(
 ) -> pd.DataFrame:
     """Return `replicate`, `row`, `fitted`, `residual` and the normal `quantile` of its rank."""
     values: Array = quantile_residuals(estimate, exact, seed, replicates, frame, 0).T
+    law = law_of(estimate, frame)
+    fitted = law.mean()
     quantiles = np.empty(values.shape)
     ordered = scipy.special.ndtri((np.arange(frame.n) + 0.5) / frame.n)
     np.put_along_axis(quantiles, values.argsort(axis=1), ordered[None], axis=1)
     columns = {
         "replicate": np.repeat(np.arange(replicates), frame.n),
         "row": np.tile(frame["row"], replicates),
-        "fitted": np.tile(law_of(estimate, frame).mean(), replicates),
+        "fitted": np.tile(fitted if np.isfinite(fitted).all() else law.quantile(0.5), replicates),
         "residual": values.ravel(),
         "quantile": quantiles.ravel(),
     }

@@ -6,7 +6,7 @@ import scipy
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.families.base import Family, rowwise
-from gplsiam.families.distributional.base import Distributional
+from gplsiam.families.distributional.distributional import Distributional
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.laws import all_predictors, law_of

@@ -103,8 +103,9 @@ def warn_if_unknown(estimate: Estimate, source: Source, response: Response) -> N
         # Rows far outside a curve's range have their own warning.
         if not frame.n or predictor.far_outside(estimate, frame)[0]:
             return
-        limits = _intervals(estimate, frame, critical_value(0.05, estimate), False)[:, 2:]
-    if count := int((np.diff(limits) > high - low).sum()):
+        mu, _, lower, upper = _intervals(estimate, frame, critical_value(0.05, estimate), False).T
+    # A large offset moves a mean far out with no loss of precision.
+    if count := int((upper - lower > np.maximum(high - low, np.abs(mu - response.mean))).sum()):
         warn(
             f"The prediction is all but unknown for {count_rows(count)}: its interval is wider "
             "than "

@@ -93,8 +93,9 @@ def by_scores(
     for name, terms in calls.items():
         inner = [i for i, term in smooths(small).items() if term.call_name == hosts.get(name)]
         local = _local_tests(small, terms, inner, source)
-        if isinstance(terms[0], IndexSurface):
-            local += [interaction_scores(small, source, term, None) for term in terms]
+        local += [
+            interaction_scores(small, source, t, None) for t in terms if isinstance(t, IndexSurface)
+        ]
         tests += local
         shares += [1.0] * len(local)
         # Where the smaller fit's curve is clear, a wholly new direction is a long shot.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from gplsiam.inference.testing.score import join, of_term, score_tests
 from gplsiam.inference.testing.variance_tests import Test, sparse_variance_test, tail, variance_test
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root
+from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSurface
 from gplsiam.terms.smooth import Smooth
@@ -86,11 +88,12 @@ def _checked(
     wald = plain_test(estimate, i)
     is_spread = isinstance(estimate.family, Dispersion)
     needs_scores = robust or is_spread or {"convex", "concave"} & set(term.shape)
+    if not needs_scores or term.has_levels or sparse.issparse(term.basis):
+        return wald
+    # A sandwich collapses along functions that rest on a few rows, so the model must agree.
     if (
-        not needs_scores
-        or term.has_levels
-        or sparse.issparse(term.basis)
-        or not wald[1] > _CLEAR_WALD
+        max(wald[1], plain_test(replace(estimate, covariance=estimate.bayesian), i)[1])
+        < _CLEAR_WALD
     ):
         return wald
     if (null := _null_fit(estimate, (i,), source, response)) is None:
@@ -103,7 +106,7 @@ def _checked(
         score_tests(null, source, features, term, robust or (Sandwich() if is_spread else None))
     )
     # A curve that its shape holds flat has shown no effect of that shape.
-    return wald if np.isnan(found[1]) or (term.shape and wald[1] > found[1]) else found
+    return wald if np.isnan(found[1]) or (trend(term.shape) and wald[1] > found[1]) else found
 
 
 def _smoothest(

@@ -48,8 +48,8 @@ def variance_test(estimate: Estimate, i: int) -> Test:
     second = np.vdot(variance, variance)
     if first < _SPANNED * np.trace(information[own, own]):
         return np.nan, np.nan
-    statistic = float(score @ score / estimate.scale * first / second)
-    return statistic, tail(statistic, first**2 / second, estimate)
+    statistic = float(score @ score / estimate.scale * (first / second))
+    return statistic, tail(statistic, first * (first / second), estimate)
 
 
 def sparse_variance_test(estimate: Estimate, i: int) -> Test:

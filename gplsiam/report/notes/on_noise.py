@@ -10,8 +10,11 @@ from gplsiam.families.response import Response
 from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.diagnostics.noise_checks import Noise
+from gplsiam.inference.diagnostics.residual_table import thinned
 from gplsiam.inference.diagnostics.residuals import why_not_quantile
+from gplsiam.inference.laws import all_predictors
 from gplsiam.inference.predictor import linear_term
+from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.noise.correlation import count_links
 
 _NEARLY_ONE = 0.98
@@ -50,6 +53,8 @@ def on_residuals(
 ) -> list[str]:
     """Return a note, with the way out, for each pattern that makes the errors wrong."""
     family = estimate.family
+    if type(family).doubts is not Likelihood.doubts:
+        return family.doubts(all_predictors(estimate, thinned(source, estimate.n, 0)).min(axis=1))
     has_noise = isinstance(family, Family) and not isinstance(family, Dispersion)
     if cov_type in ("HAC", "cluster", "design") or not has_noise or estimate.df_resid < 1:
         return []

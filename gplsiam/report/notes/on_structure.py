@@ -4,8 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from gplsiam._typing import TINY
+from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import some
 from gplsiam.families.response import Response
@@ -104,12 +105,14 @@ def on_small_levels(
         count = len(each.levels or ())
         if count < _FEWEST_SETS or estimate.n > _LARGEST_SET * count:
             continue
-        cases = source.reduce(
-            lambda frame, _, v=each: np.bincount(frame[v.key], frame["y"], len(v.levels))
-        )  # type: ignore[misc]
+        cases = source.reduce(partial(_cases_by_level, each.key, count))
         if each.role == "linear" or (cases == cases[0]).mean() > 0.9:
             return [
                 f"The {count:,} small levels of {each.name} look like matched sets, for which a "
                 "coefficient or a random effect each gives biased odds ratios. Use strata()."
             ]
     return []
+
+
+def _cases_by_level(key: str, count: int, frame: Frame, _: int) -> Array:
+    return np.bincount(frame[key], frame["y"], count)

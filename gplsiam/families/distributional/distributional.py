@@ -84,7 +84,8 @@ class Distributional(Likelihood):
 
     def at(self, block: Frame, eta: Array) -> Working:
         rows, etas = self._split(block, eta)
-        scores, information = self.derivatives(rows, etas)
+        with np.errstate(over="ignore"):
+            scores, information = self.derivatives(rows, etas)
         for j, side in self.walls.items():
             push = _WALL * np.exp(side * etas[j])
             scores[j] -= side * push
