@@ -12,6 +12,8 @@ from gplsiam.data.frame import Frame
 from gplsiam.families.distributional.distributional import Distributional, diagonal
 from gplsiam.likelihoods.links import Link
 
+_NIL = -12.0  # as a logit
+
 
 class Zeros(NamedTuple):
     """A distribution of counts whose chances above zero are times `factor`; the rest is at zero."""
@@ -89,7 +91,7 @@ class NegativeBinomialLS(Counts):
 
     name = "negative_binomial with dispersion"
     further_predictors = (("scale", "log"),)
-    walls: ClassVar[Mapping[int, int]] = {1: -1}
+    walls: ClassVar[Mapping[int, float]] = {1: -18.0}
 
     def log_density(self, rows: Frame, etas: Array) -> Array:
         return negative_binomial(rows["y"], etas[0], -etas[1])[0]
@@ -115,7 +117,13 @@ class ZeroInflatedPoisson(Counts):
 
     name = "zip"
     further_predictors = (("zero", "logit"),)
-    walls: ClassVar[Mapping[int, int]] = {1: -1}
+    walls: ClassVar[Mapping[int, float]] = {1: -60.0}
+
+    def doubts(self, low: Array) -> list[str]:
+        return [
+            "The chance of an extra zero is all but nil in some rows, so the coefficients of the "
+            "zeros and their errors are unreliable. Compare the aic with that of 'poisson' or 'nb'."
+        ] * bool(low[1] < _NIL)
 
     def _count(self, y: Array, etas: Array) -> tuple[Array, Array]:
         return poisson(y, etas[0])
@@ -157,7 +165,7 @@ class ZeroInflatedPoisson(Counts):
 @dataclass(frozen=True)
 class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
     name = "zinb"
-    walls: ClassVar[Mapping[int, int]] = {1: -1, 2: 1}
+    walls: ClassVar[Mapping[int, float]] = {1: -60.0, 2: 18.0}
 
     @property
     def constants(self) -> Sequence[tuple[str, str]]:

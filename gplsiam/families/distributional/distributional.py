@@ -24,9 +24,6 @@ _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _STEP = 1e-5  # in η, for the derivative of the scores
 _FIRST_REACH = 3.0  # standard deviations of a score; the first step is not halved, so it is held in
 _ROUGH_ROWS = 20_000
-# A parameter may have its best value at infinity, as θ has for Poisson counts. Each row then pays
-# this much times exp(±η), which stops it far out and moves no other estimate by a visible digit.
-_WALL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -36,7 +33,12 @@ class Distributional(Likelihood):
     start: tuple[float, ...] = field(default=(), kw_only=True)
 
     has_distribution = True
-    walls: ClassVar[Mapping[int, int]] = {}  # by predictor, the side on which it may run away
+    # A parameter may have its best value at infinity, as θ has for Poisson counts. For a wall at c,
+    # each row pays exp(|η| - |c|) on that side, which stops it far out and moves nothing else.
+    walls: ClassVar[Mapping[int, float]] = {}
+
+    def _pushes(self, etas: Array) -> dict[int, Array]:
+        return {j: np.exp(np.sign(wall) * (etas[j] - wall)) for j, wall in self.walls.items()}
 
     def log_density(self, rows: Frame, etas: Array) -> Array:
         """Return each row's log-likelihood; NaN or -inf outside the support."""
@@ -86,9 +88,8 @@ class Distributional(Likelihood):
         rows, etas = self._split(block, eta)
         with np.errstate(over="ignore"):
             scores, information = self.derivatives(rows, etas)
-        for j, side in self.walls.items():
-            push = _WALL * np.exp(side * etas[j])
-            scores[j] -= side * push
+        for j, push in self._pushes(etas).items():
+            scores[j] -= np.sign(self.walls[j]) * push
             # Twice the wall's own curvature: the rest is the likelihood's, which E[ss'] leaves out.
             information[j, j] += 2 * push
         return self._working(rows, scores, information)
@@ -105,8 +106,8 @@ class Distributional(Likelihood):
             [self.scores(rows, etas - h) - self.scores(rows, etas + h) for h in shifts]
         )
         slopes /= 2 * shifts.sum(axis=1)[:, None]
-        for j, side in self.walls.items():
-            slopes[j, j] += _WALL * np.exp(side * etas[j])
+        for j, push in self._pushes(etas).items():
+            slopes[j, j] += push
         return self._working(rows, self.scores(rows, etas), (slopes + slopes.swapaxes(0, 1)) / 2)
 
     def _unit_information(self, rows: Frame, etas: Array) -> Array:
@@ -119,7 +120,7 @@ class Distributional(Likelihood):
     def value(self, block: Frame, eta: Array) -> float:
         rows, etas = self._split(block, eta)
         with np.errstate(all="ignore"):
-            walls = sum(_WALL * np.exp(side * etas[j]) for j, side in self.walls.items())
+            walls = sum(self._pushes(etas).values())
             value = float(2 * rows.weights @ (walls - self.log_density(rows, etas)))
         return value if np.isfinite(value) else np.inf
 

@@ -25,7 +25,7 @@ class StudentT(Distributional):
     """
 
     name = "t"
-    walls: ClassVar[Mapping[int, int]] = {2: 1}
+    walls: ClassVar[Mapping[int, float]] = {2: 18.0}
 
     @property
     def constants(self) -> Sequence[tuple[str, str]]:

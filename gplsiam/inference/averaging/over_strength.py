@@ -1,5 +1,7 @@
 """What an interval must add for bounds that bind, and for the strength of a penalty on weights."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 
@@ -9,6 +11,7 @@ from gplsiam.fitting.penalties.weight_problem import RidgePath, ridge_paths, wei
 from gplsiam.inference.averaging.block import Block
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.elimination import factor
+from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.sphere import tangent_basis
 
 _BINDS = 1e-6  # of the terms in a bound, below which it is met but for rounding
@@ -25,21 +28,44 @@ def unconstrained_step(estimate: Estimate, i: int, score: Array) -> Array:
     average. Of a longer step the share m / χ² is noise (James and Stein 1961), and the rest says
     that the bounds are wrong, which a note reports.
     """
-    step, statistic, count = release(estimate, i, score)
-    return np.asarray(step[:, None] * min(1.0, count / (statistic + TINY)))
+    step, statistic, rows = release(estimate, i, score)
+    return np.asarray(step[:, None] * min(1.0, len(rows) / (statistic + TINY)))
 
 
-def release(estimate: Estimate, i: int, score: Array) -> tuple[Array, float, int]:
-    """Return the step that lifting a term's bounds would give, its χ², and how many bind."""
+def truncated(estimate: Estimate, i: int, score: Array) -> Estimate:
+    """Return the estimate with less spread across the bounds that the data press against.
+
+    A normal that is cut off z standard errors from its centre keeps the share 2 / z² of its second
+    moment about the cut, for large z. Here z² is χ² / m.
+    """
+    _, statistic, rows = release(estimate, i, score)
+    if not 0 < 2 * len(rows) < statistic or isinstance(estimate.covariance, LowRank):
+        return estimate
+    across = estimate.bayesian @ rows.T
+    onto = across @ np.linalg.pinv(rows @ across, rcond=_BINDS, hermitian=True) @ rows
+    kept = np.eye(len(onto)) - (1 - (2 * len(rows) / statistic) ** 0.5) * onto
+    return replace(
+        estimate,
+        covariance=kept @ estimate.covariance @ kept.T,
+        widening=kept @ estimate.widening_root,
+    )
+
+
+def release(estimate: Estimate, i: int, score: Array) -> tuple[Array, float, Array]:
+    """Return the step that lifting a term's bounds would give, its χ², and those that bind."""
     own = Block.of(estimate, i).own
     gradient = estimate.gradient(score, estimate.penalty)[own]
     step = estimate.bayesian[:, own] @ gradient / estimate.scale
-    bounds, theta = estimate.terms[i].bounds(estimate.own(i)), estimate.own(i)
-    count = len(bounds.held)
-    for rows in (bounds.signs, bounds.shapes):
-        slack = rows @ theta
-        count += int((slack <= _BINDS * (np.abs(rows) @ np.abs(theta)).max(initial=0)).sum())
-    return step, float(step[own] @ gradient / estimate.scale), count
+    theta = estimate.own(i)
+    held, *others = estimate.terms[i].bounds(theta)
+    binding = [
+        rows[rows @ theta <= _BINDS * (np.abs(rows) @ np.abs(theta)).max(initial=0)]
+        for rows in others
+    ]
+    raw = np.vstack([held, *binding])
+    rows = np.zeros((len(raw), estimate.design.n_free))
+    rows[:, estimate.design.free[i]] = raw @ estimate.constraints[i]
+    return step, float(step[own] @ gradient / estimate.scale), rows
 
 
 def strength_widening(estimate: Estimate, i: int, score: Array) -> Array:

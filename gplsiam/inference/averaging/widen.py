@@ -27,16 +27,16 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
     indices = index_terms(estimate)
     vague = vague_indices(estimate)
     stiff = [i for i in smooths(estimate) if i not in vague and smoothness.doubt(estimate, i)]
-    bound = [i for i, term in smooths(estimate).items() if term.is_restricted]
+    restricted = [i for i, term in smooths(estimate).items() if term.is_restricted]
     # Draws of a direction already ignore its bounds.
-    bound = [i for i in bound if i not in vague or indices[i].index.penalty]
+    bound = [i for i in restricted if i not in vague or indices[i].index.penalty]
     if not vague and not stiff and not bound:
         return estimate
     arbitrary = groups_without_events(estimate, source)
     roots = [np.zeros((estimate.design.n_free, 0))]
     draws: dict[int, Array] = {}
     with one_blas_thread():
-        if stiff or bound:
+        if stiff or restricted:
             score = estimate.to_free(source.reduce(partial(model_score, estimate)))
             roots += [smoothness.widening(estimate, i, score) for i in stiff if i not in arbitrary]
         for i in bound:
@@ -49,7 +49,12 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
                 roots.append(root)
                 # The draws take a penalty's strength as known, so its weights go by `widening`.
                 draws |= {} if indices[i].index.penalty else {i: drawn}
-    return replace(estimate, widening=np.hstack(roots), direction_draws=draws)
+        estimate = replace(estimate, widening=np.hstack(roots), direction_draws=draws)
+        for i in restricted:
+            # The zeros of a lasso are a choice, and no bound on the truth.
+            if i not in indices or indices[i].index.penalty != "lasso":
+                estimate = over_strength.truncated(estimate, i, score)
+    return estimate
 
 
 def vague_indices(estimate: Estimate) -> list[int]:

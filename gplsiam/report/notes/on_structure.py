@@ -41,7 +41,8 @@ def on_restrictions(estimate: Estimate, source: Source) -> list[str]:
     for i, term in bound.items():
         if term.is_zero:
             continue
-        step, statistic, count = release(estimate, i, score)
+        step, statistic, rows = release(estimate, i, score)
+        count = len(rows)
         # A sandwich shrinks the statistic by as much as it raises the variance along the step.
         pull = estimate.information @ step
         statistic *= (

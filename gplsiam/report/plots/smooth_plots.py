@@ -40,9 +40,7 @@ _MOST_POINTS = 5_000
 _MOST_NAMED_LEVELS = 25
 
 _MOST_BANDS = 6
-_MOST_ROOM_FOR_RESIDUALS = (
-    1.5  # times the band's height, on each side; more would flatten the curve
-)
+_MOST_ROOM_FOR_RESIDUALS = 0.6  # of the band's height, on each side; more flattens the curve
 _TOO_FAR = 0.1  # of the map's sides
 
 
