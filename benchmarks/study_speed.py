@@ -44,9 +44,7 @@ def main(*names: str) -> None:
     if not names or "cox" in names:
         data, formula, options, _ = draw("cox", 1_000_000, 0)
         seconds = once(partial(gam, formula, data, progress=False, **options))
-        print(
-            f"A million subjects: {seconds:.1f} s, with a peak of {peak_megabytes():,.0f} MB."
-        )
+        print(f"A million subjects: {seconds:.1f} s, with a peak of {peak_megabytes():,.0f} MB.")
 
 
 if __name__ == "__main__":

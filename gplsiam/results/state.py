@@ -12,6 +12,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.widen import widened
 from gplsiam.inference.covariance.family_table import constants
 from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.diagnostics.noise_checks import Noise
 from gplsiam.inference.predictions.selection import of_predictor
 from gplsiam.inference.predictor import smooths
 from gplsiam.inference.testing.smooth_tests import smooth_tests
@@ -75,7 +76,7 @@ class Fitted:
 
     def __getstate__(self) -> dict[str, Any]:
         """The recipe holds the user's whole table, and their functions, which may not pickle."""
-        return vars(self) | {"_recipe": None}
+        return {key: own for key, own in vars(self).items() if key != "_noise"} | {"_recipe": None}
 
     def _require_recipe(self, member: str) -> Recipe:
         if self._recipe is None:
@@ -92,16 +93,21 @@ class Fitted:
             *self._record.notes,
             *findings(self._joint, self._rows, self._record.response),
             *on_restrictions(self._joint, self._rows),
-            *on_second_indices(self._joint, self._rows, self._sandwich),
+            *on_second_indices(self._joint, self._rows, lambda: self._noise, self._sandwich),
             *on_small_levels(self._joint, self._record.encoder, self._rows, self._record.response),
             *self._notes_on_residuals,
         )
 
     @cached_property
+    def _noise(self) -> Noise:
+        """The one pass over some rows that the notes share."""
+        return Noise.of(self._joint, self._rows)
+
+    @cached_property
     def _notes_on_residuals(self) -> list[str]:
         record = self._record
         return on_residuals(
-            self._joint, record.encoder, self._rows, record.response, record.cov_type
+            self._joint, record.encoder, lambda: self._noise, record.response, record.cov_type
         )
 
     @cached_property

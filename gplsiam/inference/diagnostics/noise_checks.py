@@ -16,6 +16,7 @@ from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame, numbered
 from gplsiam.data.sources.source import Source
+from gplsiam.families.base import rowwise
 from gplsiam.families.exponential import Gaussian
 from gplsiam.families.tweedie import Tweedie
 from gplsiam.fitting.estimate import Estimate
@@ -23,8 +24,7 @@ from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference import predictor
 from gplsiam.inference.diagnostics.autocorrelation import in_sequence, lagged_products
 from gplsiam.inference.diagnostics.influence import deletions
-from gplsiam.inference.diagnostics.residuals import quantile_residuals
-from gplsiam.inference.laws import law_of
+from gplsiam.inference.laws import inside_bounds
 
 _MOST_ROWS = 30_000
 _RUN = 500  # of many rows, runs of this length are taken
@@ -53,6 +53,7 @@ class Noise:
     places: Array
     residuals: Array
     leverage: Array
+    eta: Array
 
     @classmethod
     def of(cls, estimate: Estimate, source: Source) -> "Noise":
@@ -60,11 +61,13 @@ class Noise:
         rows = in_sequence(source.reduce(partial(_runs, _MOST_ROWS / estimate.n)))
         residuals = np.empty(rows.n)
         leverage = np.empty(rows.n)
+        eta = np.empty(rows.n)
         with one_blas_thread():
             for each in deletions(estimate, rows):
                 residuals[each.rows] = each.evaluated.residuals
                 leverage[each.rows] = each.leverage
-        return cls(estimate, rows, rows["place"], residuals, leverage)
+                eta[each.rows] = each.evaluated.eta[: len(each.leverage)]
+        return cls(estimate, rows, rows["place"], residuals, leverage, eta)
 
     def serial_correlation(self) -> float | None:
         """Return the correlation of neighbouring rows, if it matters."""
@@ -92,7 +95,11 @@ class Noise:
 
     def missed_zeros(self) -> tuple[float, float] | None:
         """Return the share of zeros that is seen and the one expected, if they differ."""
-        chances = law_of(self.estimate, self.rows).chance_of(np.zeros(self.rows.n))
+        family = rowwise(self.estimate.family, "zeros")
+        mu = inside_bounds(family, family.mean(self.eta))
+        chances = np.exp(family.log_density(np.zeros(self.rows.n), mu, np.ones(self.rows.n), 1.0))
+        if getattr(family, "weighting", None) != "repeats":
+            chances **= self.rows.sizes
         seen, expected = np.mean(self.rows["y"] == 0), chances.mean()
         se = np.sqrt(chances @ (1 - chances) + 1) / self.rows.n
         return (
@@ -103,16 +110,27 @@ class Noise:
 
     def wild_rows(self) -> int:
         """Count the rows that lie far out, on a spread that they do not decide, if that matters."""
-        if isinstance(self.estimate.family, Tweedie):
+        family, scores = rowwise(self.estimate.family, "tails"), self.residuals
+        if isinstance(family, Tweedie):
             return 0
-        scores = quantile_residuals(
-            self.estimate, not isinstance(self.estimate.family, Gaussian), 0, 1, self.rows, 0
-        )[:, 0]
+        if not isinstance(family, Gaussian):
+            # Deviance residuals are near enough to normal (Pierce and Schafer 1986).
+            y, mu = self.rows["y"], family.mean(self.eta)
+            scores = np.sign(y - mu) * np.sqrt(self.rows.sizes * np.abs(family.deviance(y, mu)))
         low, centre, high = np.quantile(scores, [0.1, 0.5, 0.9])
         count = np.count_nonzero(
             np.abs(scores - centre) > _WILD * (high - low) / (2 * scipy.special.ndtri(0.9))
         )
         return int(count) if count >= max(_FEWEST_WILD, _LEAST_WILD * self.rows.n) else 0
+
+    def explained(self, columns: Array, marked: Array) -> float:
+        """Return a rough χ² of some columns, from the plain regression of the marked residuals."""
+        columns, residuals = columns[:, marked], self.residuals[marked]
+        columns = columns - columns.mean(axis=1, keepdims=True)
+        score = columns @ residuals
+        return float(
+            score @ np.linalg.lstsq(columns @ columns.T, score)[0] / (residuals.var() + TINY)
+        )
 
     def uneven_spread(self, variables: Mapping[str, Variable]) -> tuple[str, float] | None:
         """Return what the spread varies with most, and by what factor, if that matters."""
@@ -125,8 +143,7 @@ class Noise:
         labels = [term.label for term in predictor.owned_indices(estimate).values()]
         indices = predictor.indices(estimate, self.rows).T
         binnings |= {label: _quartiles(values) for label, values in zip(labels, indices)}
-        eta = predictor.linear_predictor(estimate, self.rows)
-        binnings["the fitted mean"] = _quartiles(eta)
+        binnings["the fitted mean"] = _quartiles(self.eta)
         squares = self.residuals**2 / (1 - self.leverage)
         # Fligner and Killeen's scores, whose test holds for any distribution.
         scores = scipy.special.ndtri(

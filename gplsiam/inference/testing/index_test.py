@@ -76,18 +76,12 @@ def _interactions(term: IndexSurface, frame: Frame) -> list[Array]:
     return [np.vstack([z * x, z * x**2])[None]]
 
 
-def surface_scores(
-    fit: Estimate, source: Source, term: IndexTerm, robust: Sandwich | None
-) -> Scores:
-    """Test for a quadratic surface in the covariates, at a fit that has their index."""
+def surface_features(term: IndexTerm, n: int, frame: Frame) -> list[Array]:
+    """Return the columns of a quadratic surface in the covariates, as `n` rows can support it."""
     own = _narrowed(term) or term
-    n = term.group.n if term.group else fit.n
     is_few = (own.n_angles + 2) ** 2 / 2 <= min(n / _ROWS_PER_PRODUCT, _MOST_PRODUCTS)
-    features = of_term(
-        own, lambda data: [_products(None if is_few else np.eye(len(data) - 1), data)[None]]
-    )
-    with one_blas_thread():
-        return score_tests(fit, source, features, own, robust)[0]
+    products = _products(None if is_few else np.eye(own.n_angles + 1), own.bind(frame)[1])
+    return [products[None] * (frame[term.multiplier] if term.multiplier else 1)]
 
 
 def index_shares(null: Estimate, term: IndexTerm) -> list[float]:

@@ -1,5 +1,7 @@
 """Say what is known of the noise, and what the residuals show that the model does not allow for."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gplsiam.data.encoding.encoder import Encoder
@@ -10,7 +12,6 @@ from gplsiam.families.response import Response
 from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.diagnostics.noise_checks import Noise
-from gplsiam.inference.diagnostics.residual_table import thinned
 from gplsiam.inference.diagnostics.residuals import why_not_quantile
 from gplsiam.inference.laws import all_predictors
 from gplsiam.inference.predictor import linear_term
@@ -49,16 +50,20 @@ def on_thin_scales(scale_fit: Estimate) -> list[str]:
 
 
 def on_residuals(
-    estimate: Estimate, encoder: Encoder, source: Source, response: Response, cov_type: str
+    estimate: Estimate,
+    encoder: Encoder,
+    sampled: Callable[[], Noise],
+    response: Response,
+    cov_type: str,
 ) -> list[str]:
     """Return a note, with the way out, for each pattern that makes the errors wrong."""
     family = estimate.family
     if type(family).doubts is not Likelihood.doubts:
-        return family.doubts(all_predictors(estimate, thinned(source, estimate.n, 0)).min(axis=1))
+        return family.doubts(all_predictors(estimate, sampled().rows).min(axis=1))
     has_noise = isinstance(family, Family) and not isinstance(family, Dispersion)
     if cov_type in ("HAC", "cluster", "design") or not has_noise or estimate.df_resid < 1:
         return []
-    noise = Noise.of(estimate, source)
+    noise = sampled()
     notes = []
     if (correlation := noise.serial_correlation()) is not None:
         is_modelled = "follows" in noise.rows.columns

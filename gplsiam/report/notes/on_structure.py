@@ -1,5 +1,6 @@
 """Say where the data ask for another structure than the formula's, and how to write it."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -13,13 +14,15 @@ from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.over_strength import release
 from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.diagnostics.noise_checks import Noise
 from gplsiam.inference.predictor import index_terms, model_score, smooths
 from gplsiam.inference.testing import index_test
+from gplsiam.inference.testing.score import score_tests
 from gplsiam.inference.testing.variance_tests import tail
 from gplsiam.terms.index_curve import IndexTerm
 
 _CHANCE = 0.002  # of a false alarm, for each term
-_MOST_ROWS = 60_000  # beyond, the look for a second index would cost as much as the fit
+_MOST_INDICES = 8
 _FEWEST_SETS = 30
 _LARGEST_SET = 10  # rows, on average
 
@@ -59,37 +62,34 @@ def on_restrictions(estimate: Estimate, source: Source) -> list[str]:
     return notes
 
 
-def on_second_indices(estimate: Estimate, source: Source, robust: Sandwich | None) -> list[str]:
+def on_second_indices(
+    estimate: Estimate, source: Source, noise: Callable[[], Noise], robust: Sandwich | None
+) -> list[str]:
     """Name the indices whose residuals hold a quadratic surface that BIC would pay for."""
-    indices = {i: term for i, term in index_terms(estimate).items() if not term.index.key}
-    if (
-        estimate.n > _MOST_ROWS
-        or source.frame is None
-        or not estimate.converged
-        or len(indices) > 8
-    ):
+    indices = {i: t for i, t in index_terms(estimate).items() if not (t.index.key or t.predictor)}
+    if not estimate.converged or len(indices) > _MOST_INDICES:
         return []
     labels = []
-    for i, term in indices.items():
-        others = [
-            t
-            for t in smooths(estimate).values()
-            if t.call_name != term.call_name and t.predictor == term.predictor
-        ]
-        if (
-            term.is_zero
-            or term.shape
-            or term.index.has_signs
-            or any(t.variables == term.variables for t in others)
-        ):
+    for term in indices.values():
+        others = [t for t in smooths(estimate).values() if t.call_name != term.call_name]
+        if term.shape or term.index.has_signs or any(t.variables == term.variables for t in others):
             continue
-        found = index_test.surface_scores(estimate, source, term, robust)
+        features = partial(
+            index_test.surface_features, term, term.group.n if term.group else estimate.n
+        )
+        columns, marked = features(noise().rows)[0][0], term.covers(noise().rows)
+        # A rough look, at a third of the charge, spares most fits the test.
+        if marked.sum() <= len(columns) or noise().explained(columns, marked) < len(
+            columns
+        ) + np.log(estimate.n):
+            continue
+        (found,) = score_tests(estimate, source, features, term, robust)
         if (
             len(found.df)
             and found.pvalues[0] < _CHANCE
             and found.statistics[0] > found.df[0] + 3 * np.log(estimate.n)
         ):
-            labels.append(estimate.terms[i].label)
+            labels.append(term.label)
     return [
         f"One direction does not hold all that the covariates of {some(labels)} do: a second index "
         "of them would fit better. Add one under another name=; for lags, a shorter one."
