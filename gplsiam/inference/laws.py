@@ -13,6 +13,7 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family, rowwise
 from gplsiam.families.distributional.distributional import Distributional
 from gplsiam.families.distributional.ordinal import Ordinal
+from gplsiam.families.quantile import Quantile
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import linear_predictor
 from gplsiam.likelihoods.likelihood import Likelihood
@@ -55,6 +56,8 @@ class Law:
     def quantile(self, level: Any) -> Array:
         if self._whole is not None:
             return np.asarray(self._whole.ppf(level))
+        if isinstance(self.family, Quantile) and np.all(level == self.family.tau):
+            return self.mean()
         family, given = self._of_mean("quantiles")
         return family.quantile(np.broadcast_to(level, self.rows.n), *given)
 

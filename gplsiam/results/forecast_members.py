@@ -10,7 +10,7 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_quantity
 from gplsiam.data.frame import Frame
-from gplsiam.data.loading import load_new
+from gplsiam.data.loading import OFFSET, WEIGHTS, load_new
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_whole
@@ -196,6 +196,14 @@ class Forecasts(Predictions):
         """Return the outlook of the complete rows of a table, and their positions in it."""
         encoder = self._encoder_of_both
         rowwise(self._estimate.family, "forecasts; use get_prediction()")
+        if {each.source for each in (encoder.weights, *encoder.offsets) if each} & {
+            WEIGHTS,
+            OFFSET,
+        }:
+            raise GPLSIAMError(
+                "For forecasts, fit with weights= and offset= as names of columns, and not as "
+                "arrays."
+            )
         timeline = encoder.reader.timeline
         for name in sorted({*encoder.columns(), *(timeline.columns if timeline else ())}):
             table.column(name)

@@ -1,6 +1,6 @@
 """The rows of one index, as the average over its directions needs them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -51,7 +51,7 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
     term = index_terms(estimate)[i]
     n = term.group.n if term.group else estimate.n
     frame = concatenate(source.reduce(partial(_sample, estimate, i, _MOST_ROWS / n)))
-    growth = (n / np.count_nonzero(term.covers(frame))) ** 0.5
+    growth = (n / np.count_nonzero(replace(term, predictor=0).covers(frame))) ** 0.5
     matrix, used, residuals, roots, frame = _weighted(estimate, i, frame)
     matrix *= growth
     roots *= growth * (frame[term.multiplier] if term.multiplier else 1)
@@ -83,12 +83,12 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
 
 
 def _sample(estimate: Estimate, i: int, rate: float, frame: Frame, number: int) -> list[Frame]:
-    is_drawn = np.random.default_rng(number).random(frame.n) < rate
-    return [
-        estimate.likelihood.unit.touching(
-            frame.take(np.flatnonzero(is_drawn)).counted(), index_terms(estimate)[i].covers
-        )
-    ]
+    unit = estimate.likelihood.unit
+    lots = np.random.default_rng(number).random(frame.n)
+    if not unit.is_divisible:
+        lots = lots[frame["unit"].searchsorted(frame["unit"])]
+    drawn = frame.take(np.flatnonzero(lots < rate)).counted()
+    return [unit.touching(drawn, index_terms(estimate)[i].covers)]
 
 
 def _weighted(estimate: Estimate, i: int, frame: Frame) -> tuple[Array, Array, Array, Array, Frame]:

@@ -44,6 +44,12 @@ def effect(
     bases = points.bases(reference)
 
     touched = [(i, own) for i, own in keys_of_terms(estimate) if own & set(change.variables)]
+    if not touched and not change.variables.keys() & {each.key for each in encoder.offsets}:
+        raise GPLSIAMError(
+            f"{', '.join(names)} belongs to another predictor. Use which='mean' on the whole "
+            "model, "
+            "or that one of its predictors."
+        )
     if not scale.is_mean and not change.others and linear_term(estimate).aliases is None:
         # On the link scale, rows differ in their effect only by what the changed terms read.
         keys = sorted(set().union(*(own for _, own in touched)) - set(change.variables))
