@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.errors import GPLSIAMError, warn
+from gplsiam.inference.predictor import rates
 from gplsiam.inference.testing.hypotheses import linear_tests
 from gplsiam.model import caller_scope
 from gplsiam.results.fitted_model import GPLSIAMResults
@@ -21,7 +22,8 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
     The test is by deviance (`chi2`, or `F` if the scale is estimated) and is approximate for
     penalized terms. Where the larger fit has an index that the smaller lacks, its direction was
     chosen to fit, so the test is of scores at the smaller fit: `chi2` or `F` where a clear index
-    only gains covariates, and else `score`, which allows for the search.
+    only gains covariates, and else `score`, which allows for the search. An added curve that looks
+    significant by deviance, but not overwhelmingly so, must pass a `score` test too.
 
     Parameters
     ----------
@@ -75,6 +77,10 @@ def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> Any:
     from gplsiam.results import nesting
 
     rows = nesting.shared_rows(small._record, small._source, large._record, large._source)
+    if rates(small._joint) or rates(large._joint):
+        raise GPLSIAMError(
+            "anova cannot allow for the rate of ewma(). See smooth_table, or compare by aic."
+        )
     hosts = nesting.require_nested(small._record, large._record, rows)
     estimates = small._joint, large._joint
     likelihoods = small._totals, large._totals
@@ -91,7 +97,7 @@ def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> Any:
         and large.deviance > likelihoods[0].deviance
     ):
         raise GPLSIAMError("anova needs the smallest model first; reorder the fits.")
-    return comparison.by_deviance(*estimates, likelihoods)
+    return comparison.confirmed(comparison.by_deviance(*estimates, likelihoods), *estimates, rows)
 
 
 def pool(fits: Iterable[GPLSIAMResults]) -> PooledResults:

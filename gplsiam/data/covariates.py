@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.data.expressions.evaluation import compiled, evaluate_option
-from gplsiam.data.series.lags import Lag
+from gplsiam.data.series.lags import HALF_LIFE_NODES, Lag, half_life_at
 from gplsiam.data.table import Table, matrix_columns
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.grammar import Product
@@ -73,12 +73,38 @@ class _Speller:
         parts = self._lagged(syntax_tree(inside[1]))
         return canonical(f"({' + '.join(f'({part})' for part in parts)}) / {len(parts)}")
 
+    def _smoothed(self, call: SmoothCall) -> SmoothCall:
+        """Return `s(ewma(x, by=g))` as a call of the means at some half-lives."""
+        node = syntax_tree(call.variables[0])
+        is_plain = call.function == "s" and len(call.variables) == 1 and isinstance(node, ast.Call)
+        given = {k.arg: k.value for k in getattr(node, "keywords", ())}
+        names = [ast.unparse(each) for each in getattr(node, "args", ())]
+        if not is_plain or len(names) != 1 or not names[0].isidentifier() or given.keys() - {"by"}:
+            raise call.error("write s(ewma(x)) or s(ewma(x, by=g)), for a column x.")
+        if not self._is_column(names[0]):
+            raise self._table.not_found(display(names[0]))
+        by = self._groups(given.get("by"))
+        means = [Lag(display(names[0]), 0, by, float(own)) for own in half_life_at(HALF_LIFE_NODES)]
+        self.lags |= dict.fromkeys(means)
+        options = {"name": repr(f"s({display(call.variables[0])})")} | call.options
+        return replace(
+            call,
+            function="ewma",
+            variables=tuple(alias(each.name) for each in means),
+            options=options,
+            written=call.variables,
+        )
+
     def call(self, call: SmoothCall) -> SmoothCall:
         """Return a call with one expression for each covariate."""
         if "index" in call.options:
             raise call.error("unknown option index=. To share weights, write s(index(a, b)).")
         if callable(self._scope.get("index")):
             return self._spelt(call)
+        if any(source.startswith("ewma(") for source in call.variables) and not callable(
+            self._scope.get("ewma")
+        ):
+            return self._smoothed(call)
         call, other = with_index_opened(call)
         call = self._spelt(call)
         if "index" in call.options and len(call.variables) < 2:
@@ -213,8 +239,6 @@ class _Speller:
         if not is_plain or not {"x", "n"} <= given.keys() <= {"x", "n", "by"}:
             raise GPLSIAMError(usage)
         span = _span(evaluate_option(ast.unparse(given["n"]), self._scope))
-        if span[0] < 0 and self._table.is_lazy:
-            raise GPLSIAMError("Leads cannot be computed on Dask. Use the frame's .compute().")
         by = self._groups(given.get("by"))
         source = ast.unparse(given["x"])
         columns = [name for name in compiled(source).values if self._is_column(name)]

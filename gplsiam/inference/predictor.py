@@ -13,6 +13,7 @@ from gplsiam.fitting.passes.chunks import Chunk, Selection, cut, predictor_of
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.likelihoods.working import Factored, Working
 from gplsiam.linalg.low_rank import row_forms
+from gplsiam.terms.ewma_curve import EwmaTerm
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
@@ -191,6 +192,11 @@ def index_terms(estimate: Estimate) -> dict[int, IndexTerm]:
 def owned_indices(estimate: Estimate) -> dict[int, IndexTerm]:
     """Return one term of each index, however many read it."""
     return {i: term for i, term in index_terms(estimate).items() if i in estimate.design.owners}
+
+
+def rates(estimate: Estimate) -> dict[int, EwmaTerm]:
+    """Return the curves of `ewma()` by position."""
+    return {i: term for i, term in enumerate(estimate.terms) if isinstance(term, EwmaTerm)}
 
 
 def keys_of_terms(estimate: Estimate) -> list[tuple[int, set[str]]]:

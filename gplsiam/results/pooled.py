@@ -16,7 +16,7 @@ from gplsiam.inference import pooling
 from gplsiam.inference.covariance.gradients import COLUMNS
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictions.bands import Band, find_smooth
-from gplsiam.inference.predictor import linear_term
+from gplsiam.inference.predictor import linear_term, rates
 from gplsiam.results.fitted_model import GPLSIAMResults
 
 if TYPE_CHECKING:
@@ -41,6 +41,8 @@ class PooledResults:
         if len(self.fits) < 2 or not all(isinstance(each, GPLSIAMResults) for each in self.fits):
             raise GPLSIAMError("pool takes a list of two or more fitted models.")
         self._first = first = self.fits[0]
+        if rates(first._joint):
+            raise GPLSIAMError("pool cannot join the rates of ewma(). Use lags() in its place.")
         for each in self.fits:
             for what, ours in _outline(first).items():
                 if _outline(each)[what] != ours:

@@ -60,6 +60,8 @@ def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Pr
     `point` is any starting point, and `problem` its working problem.
     """
     design = solver.rows.design
+    offered = {i: own for i, term in design.owners.items() if (own := term.starts())}
+    given = {**given, **{i: own[0] for i, own in offered.items()}}
     unknown = [i for i in design.owners if i not in given]
     flat = before_fit(solver, point, problem)
     given = {i: _oriented(design.moving[i], direction) for i, direction in given.items()} | {
@@ -68,6 +70,11 @@ def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Pr
     }
     first = first_directions(flat, given)
     starts = [first, *_by_other_readers(solver, first, unknown)]
+    starts += [
+        first | {i: other}
+        for i, own in list(offered.items())[:_MOST_SINGLE_TRIALS]
+        for other in own[1:]
+    ]
     best, fits, lines = _challenge(
         solver, min((_fit(solver, own) for own in starts), key=_rank), unknown
     )

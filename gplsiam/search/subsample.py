@@ -18,7 +18,6 @@ from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.search.directions import Found, search, straighten
-from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.smooth import Smooth
 
 _MOST_ROWS_SEARCHED = 40_000  # up to here a subsample would save less than it costs
@@ -65,7 +64,6 @@ def _least_chances(design: Design, n: int, group_rates: Mapping[str, Array], fra
         rows = np.flatnonzero(replace(term, predictor=0).covers(frame)) if term.group else None
         own = frame if rows is None else frame.take(rows)
         # The leverages of the rows that share a rare value add up to 1.
-        assert isinstance(term, IndexTerm)
         standardised = term.index.axes() / term.index.sd[:, None] @ term.bind(own)[1][:-1]
         leverages = (standardised**2).max(axis=0) / n
         places = slice(None) if rows is None else rows

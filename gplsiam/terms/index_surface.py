@@ -72,8 +72,8 @@ class IndexSurface(IndexTerm):
         own = replace(
             setting,
             variables=setting.variables[:-1],
-            moments=setting.moments.first(last),
-            pooled=setting.pooled.first(last),
+            moments=setting.moments.of(list(range(last))),
+            pooled=setting.pooled.of(list(range(last))),
         )
         return own, {"index": Index.of(own), "other": setting.variables[-1], "axis": axis}
 

@@ -22,7 +22,7 @@ def kind_of(call: SmoothCall, knots: Mapping[str, Any]) -> tuple[type[Smooth], S
         return SMOOTHS["summed"], replace(call, options=options)
     if kind := SMOOTHS.get(f"{function}:{options.get('bs')}"):
         return kind, replace(call, options=options | {"bs": None})
-    if function == "si" or "index" in options:
+    if function in ("si", "ewma") or "index" in options:
         return SMOOTHS[function], call
     if "knots" in options:
         raise call.error("knots= belongs to the model, as in gam(..., knots={'x': [0, 24]}).")

@@ -40,11 +40,12 @@ class Moments:
             thin(np.hstack([self.sample, other.sample])),
         )
 
-    def first(self, count: int) -> "Moments":
-        """Return those of the first few covariates."""
-        own = slice(count)
-        ranges = self.low[own], self.high[own], self.distinct[own]
-        return Moments(self.n, self.mean[own], self.scatter[own, own], *ranges, self.sample[own])
+    def of(self, own: list[int]) -> "Moments":
+        """Return those of some covariates."""
+        ranges = self.low[own], self.high[own], tuple(self.distinct[j] for j in own)
+        return Moments(
+            self.n, self.mean[own], self.scatter[np.ix_(own, own)], *ranges, self.sample[own]
+        )
 
 
 def moments_by_group(frame: Frame, keys: Sequence[str], by: str | None) -> dict[int, Moments]:

@@ -57,6 +57,10 @@ class MovingTerm(Smooth):
         """Return the term with some fields of its index changed."""
         return replace(self, index=replace(self.index, **changes))
 
+    def starts(self) -> list[Array]:
+        """Return directions to start from, if a scan of the covariates' sums cannot find them."""
+        return []
+
     def following(self, sample: Array) -> Self:
         index = self.index.following(sample)
         return self if index is self.index else replace(self, index=index)

@@ -1,5 +1,6 @@
 """The kinds of smooth that a formula can name."""
 
+from gplsiam.terms.ewma_curve import EwmaTerm
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSlope, IndexSurface
 from gplsiam.terms.product.product import ProductTerm
@@ -11,6 +12,7 @@ from gplsiam.terms.spline import SplineTerm
 
 # By function, or by function and basis. The key also names the term in a saved file.
 SMOOTHS: dict[str, type[Smooth]] = {
+    "ewma": EwmaTerm,
     "index_by": IndexSlope,
     "index_te": IndexSurface,
     "product": ProductTerm,

@@ -101,3 +101,31 @@ def test_a_discovered_fit_is_an_ordinary_one(make):
     assert discover("y ~ x + c", data, holdout=0.3).nobs == 150
     model = DiscoveringRegressor("x + c").fit(data.drop(columns="y"), data["y"])
     assert list(model.results_.edf.index) == ["s(x)"]
+
+
+def test_the_rate_of_ewma_equals_scipys_regression(make, tmp_path):
+    data = make(500).assign(city=np.repeat(["n", "s"], 250))
+
+    def smoothed(rate):
+        return data.groupby("city")["x"].transform(lambda own: own.ewm(alpha=rate).mean())
+
+    data["y"] = 3 * smoothed(0.2) + 0.5 * data.c
+    line = gam("y ~ s(ewma(x, by=city), sp=1e12)", data)
+    best = scipy.optimize.least_squares(
+        lambda p: data.y - p[0] - p[1] * smoothed(p[2]), [0, 1, 0.5], bounds=(-5, [5, 5, 1])
+    )
+    se = (np.linalg.inv(best.jac.T @ best.jac)[2, 2] * 2 * best.cost / 497) ** 0.5
+    assert_allclose(
+        line.index_coefs.loc[("ewma(x, by=city)", "rate"), ["coef", "se"]], [best.x[2], se], 3e-3
+    )
+
+    data["y"] = np.cos(4 * smoothed(0.07)) + 0.2 * data.c
+    res = gam("y ~ s(ewma(x, by=city)) + si(a, b)", data)
+    rate = res.index_coefs.iloc[-1]
+    assert rate["lower"] < 0.07 < rate["upper"] < 0.09 and res.smooth_table["pvalue"].iloc[0] < 1e-6
+    assert res.effect("x", 0.4, 0)["estimate"].iloc[0] == pytest.approx(np.cos(1.6) - 1, abs=0.15)
+    assert_allclose(res.predict(data), res.predict())
+    assert res.plot(residuals=True).axes and res.check() and len(res.influence())
+    plt.close("all")
+    res.save(tmp_path / "model")
+    assert "newest row" in str(res.summary()) == str(load(tmp_path / "model").summary())

@@ -9,23 +9,44 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
+from gplsiam.data.columns import as_column
 from gplsiam.data.series.timeline import APART, PLACE, check_series_names, series_codes
 from gplsiam.data.table import Table, with_columns
 from gplsiam.errors import GPLSIAMError, count_rows, listing, warn
 
+# Chebyshev's nodes for the half-life of `ewma()`. So many give any other to about four digits.
+HALF_LIFE_NODES = np.cos(np.pi * (np.arange(20) + 0.5) / 20)[::-1]
+_HALF_LIVES = (0.15, 200.0)  # steps
+_TICKS = 10_000  # in a step, since pandas counts time in whole ones
+
+
+def half_life_at(share: Any) -> Any:
+    """Return the half-life from -1 for the shortest to 1 for the longest, evenly in its log."""
+    shortest, longest = _HALF_LIVES
+    return shortest * (longest / shortest) ** ((share + 1) / 2)
+
 
 @dataclass(frozen=True)
 class Lag:
-    """The value of `column`, `steps` earlier on the timeline or in the rows that share `by`."""
+    """The value of `column`, `steps` earlier on the timeline or in the rows that share `by`.
+
+    With a `half_life`, it is instead the exponentially weighted mean of all values so far.
+    """
 
     column: str
     steps: int
     by: tuple[str, ...] = ()
+    half_life: float = 0.0
 
     @property
     def name(self) -> str:
         groups = self.by[0] if len(self.by) == 1 else f"c({', '.join(self.by)})"
-        return f"lag({self.column}, {self.steps}" + (f", by={groups})" if self.by else ")")
+        start = (
+            f"ewma({self.column}, half-life {self.half_life:.4g}"
+            if self.half_life
+            else f"lag({self.column}, {self.steps}"
+        )
+        return start + (f", by={groups})" if self.by else ")")
 
 
 def with_lags(table: Table, lags: Sequence[Lag], steady: bool = False) -> Table:
@@ -41,6 +62,10 @@ def with_lags(table: Table, lags: Sequence[Lag], steady: bool = False) -> Table:
         if len(data) and not steady:
             _check_lengths(lags, _lengths(lags, data))
         return Table(_lagged(lags, None, data, steady))
+    if any(lag.half_life or lag.steps < 0 for lag in lags):
+        raise GPLSIAMError(
+            "Leads and ewma() cannot be computed on Dask. Use the frame's .compute()."
+        )
     from gplsiam.data.sources.gathering import gather
 
     needed = dict.fromkeys(name for lag in lags for name in (lag.column, *lag.by))
@@ -91,6 +116,9 @@ def _lagged(
         order = np.argsort(places, kind="stable")
         ordered = places[order]
         for lag in (lag for lag in lags if lag.by == by):
+            if lag.half_life:
+                columns[lag.name] = _smoothed(whole, lag, order[np.isfinite(ordered)], places)
+                continue
             wanted = places[own] - lag.steps
             nearest = order[np.minimum(ordered.searchsorted(wanted), len(order) - 1)]
             is_known = np.isfinite(wanted) if steady else places[nearest] == wanted
@@ -99,6 +127,24 @@ def _lagged(
                 rows, allow_fill=True
             )
     return with_columns(part, columns)
+
+
+def _smoothed(table: Table, lag: Lag, order: Array, places: Array) -> Array:
+    """Return the mean so far in each row that has a value. A weight halves in each half-life."""
+    column = as_column(table.column(lag.column), f"Column {lag.column!r}")
+    if column.kind != "number":
+        raise GPLSIAMError(f"ewma() needs numbers, which {lag.column} does not hold.")
+    values = np.where(column.absent, np.nan, np.asarray(column.values, float))
+    order = order[~column.absent[order]]
+    means = np.full(len(values), np.nan)
+    if np.isinf(values).any() or not len(order):
+        return values
+    times = (
+        np.minimum(np.diff(places[order], prepend=0), 100 * _HALF_LIVES[1]).cumsum() * _TICKS
+    ).astype("datetime64[ns]")
+    half_life = pd.Timedelta(round(lag.half_life * _TICKS))
+    means[order] = pd.Series(values[order]).ewm(halflife=half_life, times=times).mean()
+    return means
 
 
 def _with_room_for_gaps(column: pd.Series) -> Any:

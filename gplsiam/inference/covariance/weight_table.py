@@ -6,10 +6,11 @@ import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance import coefficients
 from gplsiam.inference.covariance.coefficients import UNKNOWN, errors
 from gplsiam.inference.covariance.collinearity import involved, unidentified
 from gplsiam.inference.covariance.reference import Reference, check_alpha, critical_value
-from gplsiam.inference.predictor import index_terms, owned_indices
+from gplsiam.inference.predictor import index_terms, owned_indices, rates
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.even_points import even_points
 from gplsiam.linalg.mixed import square
@@ -28,6 +29,11 @@ def index_table(estimate: Estimate, alpha: float = 0.05) -> pd.DataFrame:
     blocks = [np.zeros((0, len(names))), *(describe(estimate, i, alpha) for i in terms)]
     labels = [term.index_label for term in terms.values() for _ in term.variables]
     covariates = [variable.name for term in terms.values() for variable in term.variables]
+    blocks += [describe_rate(estimate, i, alpha) for i in rates(estimate)]
+    labels += [
+        term.name + term.label.removeprefix(term.call_label) for term in rates(estimate).values()
+    ]
+    covariates += ["rate"] * len(rates(estimate))
     # Levels in the order of the formula keep the index sorted, so pandas looks it up quietly.
     (outer, first), (inner, second) = (pd.Index(x).factorize() for x in (labels, covariates))
     index = pd.MultiIndex([first, second], [outer, inner], names=["term", "covariate"])
@@ -96,6 +102,17 @@ def describe(estimate: Estimate, i: int, alpha: float) -> Array:
     return np.array(
         [*columns, z, Reference.of(estimate).two_sided(z), *limits[0], share, *limits[1]]
     ).T
+
+
+def describe_rate(estimate: Estimate, i: int, alpha: float) -> Array:
+    """Return the row of an `ewma()`. A rate cannot be zero, so it has no test."""
+    report, se = coefficients.of_term(estimate, i)
+    angles = estimate.design.angles[i]
+    reach = (
+        critical_value(alpha, estimate) * float(estimate.covariance[angles, angles][0, 0]) ** 0.5
+    )
+    value, limits = [report.values[-1], se[-1]], rates(estimate)[i].limits(estimate.own(i), reach)
+    return np.array([[*value, *value, np.nan, np.nan, *limits, 1.0, *limits]])
 
 
 def _wald(estimate: Estimate, i: int) -> Array:

@@ -18,7 +18,6 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.inference.diagnostics.influence import deletions
 from gplsiam.inference.diagnostics.quick_checks import few_rows_may_decide
-from gplsiam.inference.predictor import index_terms
 from gplsiam.likelihoods.units import Sets
 from gplsiam.linalg.dense import inverse_root
 
@@ -97,7 +96,7 @@ def _suspects(estimate: Estimate, frame: Frame, _: int) -> dict[int, _Suspects]:
 
 def _fingerprints(estimate: Estimate, i: int, frame: Frame) -> Array:
     """Return a number for each row by which to find it again, in whichever part it lies."""
-    columns = [frame[variable.key] for variable in index_terms(estimate)[i].variables]
+    columns = [frame[variable.key] for variable in estimate.design.moving[i].variables]
     return np.asarray(sum(np.sin(j + column) for j, column in enumerate([frame["y"], *columns])))
 
 

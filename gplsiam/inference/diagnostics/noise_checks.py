@@ -138,7 +138,7 @@ class Noise:
         binnings = {
             each.name: self.rows[key] if each.levels else _quartiles(self.rows[key])
             for key, each in variables.items()
-            if self.rows[key].ndim == 1
+            if self.rows[key].ndim == 1 and not each.name.startswith("ewma(")
         }
         labels = [term.label for term in predictor.owned_indices(estimate).values()]
         indices = predictor.indices(estimate, self.rows).T

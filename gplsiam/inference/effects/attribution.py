@@ -41,6 +41,10 @@ def attributable(
     if between is not None:
         if change.is_discrete(name):
             raise GPLSIAMError(f"between= needs a numeric variable, but {name} has levels.")
+        if any(lag.half_life and lag.column == name for lag in encoder.reader.lags):
+            raise GPLSIAMError(
+                f"between= needs single values of {name}, which ewma() has averaged. Use lags()."
+            )
         value = partial(_within, *_limits(between), reference)
     scale = Scale("mean", alpha=alpha)
     scenarios = [Scenario(), Scenario(partial(change.applied, values={name: value}))]

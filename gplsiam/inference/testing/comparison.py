@@ -26,6 +26,8 @@ from gplsiam.terms.smooth import Smooth
 _CLEAR_SIGNAL = 25.0
 _LONG_SHOT = 0.01  # the weight of a test that should count only when it is overwhelming
 _SMOOTHEST = (3, 8)  # functions for each covariate of an added smooth: a bend, and a few waves
+# p-values by deviance: no choice of λ explains one below these, and one above misleads nobody.
+_DOUBTFUL = (1e-4, 0.1)
 _REACH = 3.0  # standard deviations; powers of an index are held level beyond
 
 
@@ -61,6 +63,22 @@ def by_deviance(small: Estimate, large: Estimate, fits: tuple[Totals, Totals]) -
         pvalue = scipy.special.fdtrc(rank, max(large.df_resid, 0.5), drop / rank)
         return Comparison("F", df, drop / rank, float(pvalue))
     return Comparison("chi2", df, drop, float(scipy.special.chdtrc(rank, drop)))
+
+
+def confirmed(
+    test: Comparison, small: Estimate, large: Estimate, source: Source | None
+) -> Comparison:
+    """Return the test by deviance, unless an added curve makes it look significant and scores deny
+    that.
+
+    A curve's λ was chosen to fit, so its deviance falls by more than its degrees of freedom say.
+    """
+    old = {_identity(term) for term in smooths(small).values()}
+    is_chosen = any(None in t.sp and _identity(t) not in old for t in smooths(large).values())
+    if source is None or not is_chosen or not _DOUBTFUL[0] < test.pvalue < _DOUBTFUL[1]:
+        return test
+    statistic, pvalue = join(_other_additions(small, large, source))
+    return Comparison("score", test.df, statistic, pvalue) if pvalue > test.pvalue else test
 
 
 def by_scores(

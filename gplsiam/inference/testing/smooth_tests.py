@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import TINY, Array
+from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
@@ -18,13 +19,14 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.covariance.meat import Sandwich
-from gplsiam.inference.predictor import index_terms, linear_term, smooths
+from gplsiam.inference.predictor import index_terms, linear_term, rates, smooths
 from gplsiam.inference.testing.index_test import index_scores, index_shares, interaction_scores
 from gplsiam.inference.testing.score import join, of_term, score_tests
 from gplsiam.inference.testing.variance_tests import Test, sparse_variance_test, tail, variance_test
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.terms.bases.shapes import trend
+from gplsiam.terms.ewma_curve import EwmaTerm
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSurface
 from gplsiam.terms.smooth import Smooth
@@ -52,6 +54,8 @@ def smooth_tests(
     for i, term in smooths(estimate).items():
         if i in untestable or term.is_zero:
             tests.append(_NO_TEST)
+        elif isinstance(term, EwmaTerm):
+            tests.append(_test_of_ewma(estimate, i, source, response, robust))
         elif i not in indices:
             tests.append(_checked(estimate, i, source, response, robust))
         elif not robust and (clear := _beyond_any_search(estimate, i)):
@@ -114,6 +118,22 @@ def _smoothest(
 ) -> list[Array]:
     columns = basis.T @ term.matrix(data, theta)
     return [columns[None, :size] for size in sizes]
+
+
+def _test_of_ewma(
+    estimate: Estimate, i: int, source: Source, response: Response, robust: Sandwich | None
+) -> Test:
+    """The rate was chosen to fit, so cubics of the means at a few fixed ones are tested."""
+    term = rates(estimate)[i]
+    if (null := _null_fit(estimate, (i,), source, response)) is None:
+        return _NO_TEST
+    return join(score_tests(null, source, partial(_cubics, term), term, robust))
+
+
+def _cubics(term: EwmaTerm, frame: Frame) -> list[Array]:
+    means = np.array([frame[each.key] for each in term.variables[3::6]])
+    powers = ((means - term.centre) / term.spread)[:, None] ** np.arange(1, 4)[:, None]
+    return list((powers * (frame[term.multiplier] if term.multiplier else 1))[:, None])
 
 
 def _beyond_any_search(estimate: Estimate, i: int) -> Test | None:

@@ -13,7 +13,8 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.coefficients import size_of
 from gplsiam.inference.covariance.family_table import family_table
 from gplsiam.inference.covariance.reference import check_alpha
-from gplsiam.inference.predictor import index_terms, smooths
+from gplsiam.inference.covariance.weight_table import describe_rate
+from gplsiam.inference.predictor import index_terms, rates, smooths
 from gplsiam.inference.testing.smooth_tests import may_be_hidden
 from gplsiam.report.summary.numbers import show_number, show_total
 from gplsiam.report.summary.render import Section, Summary
@@ -41,6 +42,12 @@ def summarise(results: Any, record: Record, alpha: float, exponentiate: bool) ->
                 f"{term.label}: variance {show_number(variance)}, standard deviation "
                 f"{show_number(variance**0.5)}."
             )
+    for i, curve in rates(estimate).items():
+        rate, *_, lower, upper = describe_rate(estimate, i, alpha)[0]
+        notes.append(
+            f"{curve.label}: the newest row has the weight {rate:.3g}, from {lower:.3g} to "
+            f"{upper:.3g}."
+        )
     tests = zip(smooths(estimate).values(), results._joint_tests[:, 1])
     if untested := [term.label for term, p in tests if math.isnan(p) and not term.is_zero]:
         notes.append(
