@@ -27,6 +27,7 @@ from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.recipe import Recipe, in_parallel
 
 _FEWEST_VALUES = 10  # for a curve
+_ROUGH: Mapping[str, Any] = {"maxiter": 30, "tol": 1e-2}  # enough to compare two values of BIC
 _PATIENCE = 2.0  # seconds before progress is shown
 
 
@@ -45,7 +46,7 @@ class _Task:
 
     def search(self, rows: Array) -> Stepwise:
         """Search on those of the marked rows that have every candidate."""
-        from tqdm.auto import tqdm
+        from tqdm import tqdm
 
         with warnings.catch_warnings(action="ignore", category=GPLSIAMWarning):
             lines = tuple(Choice("line", (name,)) for name in self.candidates)
@@ -60,9 +61,11 @@ class _Task:
                 desc="Discovering", unit=" fits", disable=is_hidden, delay=_PATIENCE, leave=False
             ) as bar:
 
-                def fit(structure: Structure) -> Any:
+                def fit(structure: Structure, start: Mapping[str, Any]) -> Any:
                     bar.update()
-                    return self.recipe.fit(complete, formula=self.formula(structure))
+                    return self.recipe.fit(
+                        complete, formula=self.formula(structure), start=start, **_ROUGH
+                    )
 
                 stepwise = Stepwise(fit, numeric, start)
                 stepwise.run()

@@ -16,11 +16,12 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.discovery.structures import Choice, Structure, mains_of, products, ranked, without
 from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.spelling import alias, display
 from gplsiam.inference.predictor import index_terms, linear_predictor, smooths
 from gplsiam.inference.testing.hypotheses import linear_tests
 from gplsiam.inference.testing.smooth_tests import plain_test
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 5
 _TRIED_PAIRS = 3
 _TRIED_ADDITIONS = 2
 _WIDEST_INDEX = 6
@@ -30,16 +31,20 @@ _STRAIGHT = 1.5  # edf
 
 
 class Stepwise:
-    """One search. `fit` takes a structure to results, all on the same rows.
+    """One search. `fit` takes a structure and starting weights to results, all on the same rows.
 
     `numeric` holds those rows' values of each covariate that can have a curve.
     """
 
     def __init__(
-        self, fit: Callable[[Structure], Any], numeric: Mapping[str, Array], start: Structure
+        self,
+        fit: Callable[[Structure, Mapping[str, Any]], Any],
+        numeric: Mapping[str, Array],
+        start: Structure,
     ) -> None:
         self._fit = fit
-        self._fits: dict[frozenset[Choice], Any] = {frozenset(start): fit(start)}
+        self._fits: dict[frozenset[Choice], Any] = {frozenset(start): fit(start, {})}
+        self._weights: dict[Choice, Any] = {}
         self._scores = {
             name: (x - x.mean()) / x.std()
             for name, own in numeric.items()
@@ -51,12 +56,24 @@ class Stepwise:
         ]
 
     def _results(self, structure: Structure) -> Any:
+        """An index starts at the weights that it last had, so only a new one is searched for."""
         if (key := frozenset(structure)) not in self._fits:
+            start = {
+                _label(term): self._weights[term] for term in structure if term in self._weights
+            }
             try:
-                self._fits[key] = self._fit(structure)
+                self._fits[key] = self._fit(structure, start)
             except GPLSIAMError:
                 self._fits[key] = None
         return self._fits[key]
+
+    def _remember(self, structure: Structure) -> None:
+        estimate = self._results(structure)._estimate
+        found = {
+            term.label: term.weights(estimate.own(i))[0]
+            for i, term in index_terms(estimate).items()
+        }
+        self._weights |= {term: found[_label(term)] for term in structure if term.kind == "index"}
 
     def _bic(self, structure: Structure) -> float:
         """A fit with no likelihood has its deviance over the scale of the additive model."""
@@ -71,6 +88,7 @@ class Stepwise:
 
     def _move(self, action: str, terms: Iterable[Choice], structure: Structure) -> None:
         self.structure = structure
+        self._remember(structure)
         self.path.append((action, " + ".join(term.label for term in terms), self._bic(structure)))
 
     def run(self) -> Structure:
@@ -106,9 +124,8 @@ class Stepwise:
             for i, t in smooths(estimate).items()
             if not t.n_angles
         }
-        plain = {label.replace("`", ""): p for label, p in pvalues.items()}
         return {
-            term: np.nan_to_num(plain.get(term.label.replace("`", ""), 1.0), nan=1.0)
+            term: np.nan_to_num(pvalues.get(_label(term), 1.0), nan=1.0)
             for term in structure
             if len(term.names) == 1
         }
@@ -125,12 +142,10 @@ class Stepwise:
         for term in [each for each in self.structure if len(each.names) > 1]:
             if self._bic(without(self.structure, [term])) < self._bic(self.structure):
                 self._move("drop", [term], without(self.structure, [term]))
-        edf = {
-            label.replace("`", ""): own for label, own in self._results(self.structure).edf.items()
-        }
+        edf = self._results(self.structure).edf
         for term in [each for each in self.structure if each.kind == "curve"]:
             straight = tuple(Choice("line", t.names) if t == term else t for t in self.structure)
-            own = edf[term.label.replace("`", "")]
+            own = edf[_label(term)]
             if (
                 own < 2 * _STRAIGHT
                 and (own < _STRAIGHT or self._bic(straight) < self._bic(self.structure))
@@ -179,21 +194,20 @@ class Stepwise:
             and self._bic(structure) < np.inf
         ):
             res = self._results(structure)
+            self._remember(structure)
             slopes = index_slopes(res)
             turns = {
                 name: np.array([slopes * x, x])
                 for name, x in self._scores.items()
                 if name not in names
             }
-            trials = [
-                own
-                for statistic, name in ranked(turns, *working_rows(res))[:_TRIED_ADDITIONS]
-                if statistic > _HOPEFUL / 2
-                for own in self._variants(
-                    structure[:-1],
-                    Choice("index", tuple(n for n in self._scores if n in (*names, name))),
-                )
-            ]
+            trials = []
+            for statistic, name in ranked(turns, *working_rows(res))[:_TRIED_ADDITIONS]:
+                if statistic > _HOPEFUL:
+                    wider = Choice("index", tuple(n for n in self._scores if n in (*names, name)))
+                    weights = dict(zip(names, self._weights[structure[-1]]))
+                    self._weights[wider] = [weights.get(n, 0.0) for n in wider.names]
+                    trials += self._variants(structure[:-1], wider)
             best = min(trials, key=self._bic, default=structure)
             if self._bic(best) + 2 * np.log(len(turns)) >= self._bic(structure):
                 break
@@ -224,3 +238,10 @@ def index_slopes(res: Any) -> Array:
     return np.asarray(
         res._rows.series(lambda frame, _: term.matrix(term.bind(frame)[1], theta)[-1])
     )
+
+
+def _label(term: Choice) -> str:
+    """Return the label that a fit gives a term, which has no backticks."""
+    names = (alias(name[1:-1]) if name.startswith("`") else name for name in term.names)
+    shown = ", ".join(display(name) if name.isidentifier() else name for name in names)
+    return shown if term.kind == "line" else term.label.partition("(")[0] + f"({shown})"

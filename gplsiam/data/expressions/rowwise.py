@@ -15,7 +15,7 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.expressions.evaluation import function_named
-from gplsiam.data.expressions.functions import ARITHMETIC, DEFAULTS, RESERVED
+from gplsiam.data.expressions.functions import ARITHMETIC, DEFAULTS, RESERVED, SUBSET
 from gplsiam.data.expressions.transforms import is_transform
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.spelling import R_FUNCTIONS, syntax_tree
@@ -27,6 +27,7 @@ _ARITHMETIC = (*ARITHMETIC.values(), RESERVED["I"], RESERVED["cbind"])
 # Any argument of these may be a column.
 _ELEMENTWISE = (
     *(RESERVED["as_numeric"], DEFAULTS["ifelse"], pd.isna, pd.notna),
+    *(RESERVED[SUBSET], DEFAULTS["Surv"]),
     *(np.where, np.clip, np.round, np.nan_to_num),
 )
 _ELEMENTWISE_METHODS = {
@@ -36,7 +37,7 @@ _ELEMENTWISE_METHODS = {
 # Only the first argument of these may be a column.
 _LOOKUPS = (
     *(RESERVED["C"], RESERVED["factor"], RESERVED[R_FUNCTIONS["is.element"]]),
-    *(np.isin, np.digitize, np.interp),
+    *(DEFAULTS["relevel"], np.isin, np.digitize, np.interp),
 )
 _LOOKUP_METHODS = {"isin", "map"}
 _PLAIN_TYPES = {"int", "float", "bool", "str", "'int'", "'float'", "'bool'", "'str'", "'int64'"}
