@@ -40,7 +40,7 @@ def test_masked_and_missing_values_stay_missing(data):
     expected = gam("y ~ a", data[data.x <= 1], weights="w")
     same_fit(gam("y ~ a", data, weights=hidden), expected)
     same_fit(gam("y ~ a", data, weights=hidden.tolist()), expected)
-    assert gam("y ~ np.ma.log(1 - x)", data).nobs == expected.nobs
+    assert gam("y ~ np.ma.log(1 - np.asarray(x))", data).nobs == expected.nobs
     with pytest.raises(GPLSIAMError, match="missing in 1 row"):
         gam("y ~ a", data, cov_type="cluster", groups=[np.nan, *data.g[1:]])
 

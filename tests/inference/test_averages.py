@@ -60,6 +60,13 @@ def test_attributable_events_follow_weights_offsets_and_groups(data):
     assert_allclose(parts["estimate"], events.groupby(data.g).sum())
 
 
+def test_the_attributable_fraction_of_one_exposure_has_the_limits_of_its_rate_ratio(data):
+    res = gam("count ~ x", data, "poisson")
+    with pytest.warns(UserWarning, match="far outside"):
+        fraction = res.attributable("x", 0, data=data.assign(x=1.0)).loc["fraction"]
+    assert_allclose(fraction[["lower", "upper"]], 1 - np.exp(-res.conf_int().loc["x"]), rtol=1e-6)
+
+
 def test_part_of_a_series_given_as_data_says_what_it_lost(data):
     res = gam("count ~ si(lags(a, 3))", data, "poisson")
     with pytest.warns(GPLSIAMWarning, match="history.*3 rows"):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy
+from scipy import sparse
 
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
@@ -39,16 +40,20 @@ def truncated(estimate: Estimate, i: int, score: Array) -> Estimate:
     moment about the cut, for large z. Here z² is χ² / m.
     """
     _, statistic, rows = release(estimate, i, score)
-    if not 0 < 2 * len(rows) < statistic or isinstance(estimate.covariance, LowRank):
+    if not 0 < 2 * len(rows) < statistic:
         return estimate
     across = estimate.bayesian @ rows.T
-    onto = across @ np.linalg.pinv(rows @ across, rcond=_BINDS, hermitian=True) @ rows
-    kept = np.eye(len(onto)) - (1 - (2 * len(rows) / statistic) ** 0.5) * onto
-    return replace(
-        estimate,
-        covariance=kept @ estimate.covariance @ kept.T,
-        widening=kept @ estimate.widening_root,
-    )
+    pull = across @ np.linalg.pinv(rows @ across, rcond=_BINDS, hermitian=True)
+    onto = sparse.csr_array(pull) @ sparse.csr_array(rows)
+    kept = sparse.csr_array(sparse.eye(len(pull)) - (1 - (2 * len(rows) / statistic) ** 0.5) * onto)
+    covariance = estimate.covariance
+    if not isinstance(covariance, LowRank):
+        covariance = kept @ covariance @ kept.T
+    elif (covariance.local @ rows.T).any():
+        return estimate  # the bounds of one of many groups would fill in all their pairs
+    else:
+        covariance = covariance.mapped(kept)
+    return replace(estimate, covariance=covariance, widening=kept @ estimate.widening_root)
 
 
 def release(estimate: Estimate, i: int, score: Array) -> tuple[Array, float, Array]:
