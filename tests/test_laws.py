@@ -18,4 +18,4 @@ def test_the_laws_notice_a_changed_fit():
     other = replace(model, data=model.data[20:])
     found, expected = (answers(each.fit(), model) for each in (other, model))
     with pytest.raises(AssertionError, match="differ"):
-        assert_alike(found, expected | {"rows": expected["rows"][20:]})
+        assert_alike(found, expected | {"rows": expected["rows"].loc[found["rows"].index]})

@@ -142,9 +142,10 @@ def test_every_family_finds_an_index_and_answers(name, tmp_path):
     ]
     scores = family.scores(rows, etas)
     assert_allclose(scores, slopes, 1e-4, 1e-5)
-    assert_allclose(
-        family.derivatives(rows, etas)[1].diagonal().mean(axis=0), (scores**2).mean(axis=1), 0.45
-    )
+    # The information is the variance of the scores only if the rows come from the family.
+    if "wild" not in name:
+        information = family.derivatives(rows, etas)[1].diagonal().mean(axis=0)
+        assert_allclose(information, (scores**2).mean(axis=1), 0.45)
 
 
 def test_dask_equals_memory_and_figures_are_drawn(study):

@@ -79,7 +79,6 @@ class RidgePath:
     axes: Array
     precisions: Array  # (values of ρ, axes)
     rights: Array
-    n_penalized: int
 
     @classmethod
     def of(cls, problem: WeightProblem, root: Array) -> "RidgePath":
@@ -102,7 +101,7 @@ class RidgePath:
         rights = axes @ problem.right
         evidence = log_evidence(values, rights[: len(values)], rho, problem.scale)
         evidence += (rights[len(values) :] ** 2).sum() / problem.scale
-        return cls(rho, evidence / 2, axes, precisions, rights, len(values))
+        return cls(rho, evidence / 2, axes, precisions, rights)
 
     @property
     def gentlest(self) -> float:
