@@ -98,18 +98,19 @@ def warn_if_unknown(estimate: Estimate, source: Source, response: Response) -> N
         return
     low, high = response.limits
     with np.errstate(all="ignore"):
-        mu = predictor.mean(estimate, frame)
-        frame = frame.take(np.flatnonzero((mu < low) | (mu > high)))
+        eta = predictor.linear_predictor(estimate, frame)
+        # A mean that only its offset takes beyond the responses is no extrapolation.
+        means = estimate.family.mean(np.array([eta, eta - frame.offset]))
+        frame = frame.take(np.flatnonzero(((means < low) | (means > high)).all(axis=0)))
         # Rows far outside a curve's range have their own warning.
         if not frame.n or predictor.far_outside(estimate, frame)[0]:
             return
         mu, _, lower, upper = _intervals(estimate, frame, critical_value(0.05, estimate), False).T
-    # A large offset moves a mean far out with no loss of precision.
+    # A steep slope that is well known takes a mean far out with little loss of precision.
     if count := int((upper - lower > np.maximum(high - low, np.abs(mu - response.mean))).sum()):
         warn(
             f"The prediction is all but unknown for {count_rows(count)}: its interval is wider "
-            "than "
-            "the range of the response. See get_prediction(), or use extrapolate='constant'."
+            "than the range of the response. See get_prediction(), or use extrapolate='constant'."
         )
 
 
