@@ -51,6 +51,11 @@ def run(case: str, seed: int) -> dict:
         - group_curve(data["x"][data["g"] == level], level == "q").mean()
         for level in "qp"
     ]
+    iqr = {name: data[name].quantile(0.75) - data[name].quantile(0.25) for name in "abc"}
+    stepped = data.assign(**{name: data[name] + step for name, step in iqr.items()})
+    high, middle = (data.assign(**data[list("abc")].quantile(q)) for q in (0.9, 0.5))
+    slopes = (eta(data.assign(a=data["a"] + 1e-6)) - eta(data)) / 1e-6
+    by_group = (eta(data.assign(x=1.0)) - eta(data.assign(x=0.0))).groupby(data["g"]).mean()
     pairs = {
         "contrast": (res.contrast(data[:20], data[20:21]), eta(data[:20]) - eta(data)[20]),
         "effect": (
@@ -63,7 +68,19 @@ def run(case: str, seed: int) -> dict:
         ),
         "index_effect": (res.index_effect("si(a, b, c)"), (eta(raised) - eta(data)).mean()),
         "smooth_difference": (difference, size * (centred[0] - centred[1])),
+        "slope": (res.slope("a"), slopes.mean()),
+        "step": (res.index_effect(step=iqr), (eta(stepped) - eta(data)).mean()),
+        "quantiles": (res.index_effect(quantiles=[0.9]), (eta(high) - eta(middle)).mean()),
+        "difference": (
+            res.effect("x", [1], 0, "g", difference=True),
+            by_group["q"] - by_group["p"],
+        ),
     }
+    if family != "gaussian":
+        pairs["ratio"] = (
+            res.effect("a", at, 0, which="mean", ratio=True),
+            [mean(eta(m)).mean() / mean(eta(data.assign(a=0))).mean() for m in moved],
+        )
     return {"case": case} | {
         name: 100 * ((table["lower"] <= truth) & (truth <= table["upper"])).mean()
         for name, (table, truth) in pairs.items()

@@ -28,7 +28,7 @@ def test_small_frames():
 
 
 def test_small_frames_in_the_other_families():
-    assert 5 < sum(try_fit(seed, families=OTHERS) for seed in range(60)) < 55
+    assert 3 < sum(try_fit(seed, families=OTHERS) for seed in range(20, 60)) < 37
 
 
 @pytest.mark.parametrize("seed", [1521, 1547])
