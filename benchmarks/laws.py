@@ -19,7 +19,7 @@ import scipy
 
 from benchmarks.common import in_parallel, report
 from benchmarks.models import STUDIES, Model, draw
-from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, load
+from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, discover, gam, load, pool
 
 # Two fits agree if they differ by less than this many standard errors. Each stops within about
 # 0.01 of its optimum, and λ is flat near a straight line.
@@ -134,7 +134,7 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
     equal(res.effect("a", [0.5], -0.5, "site", which="mean", difference=True), np.diff(by_site))
     rise = [mean(data.assign(x=data.x + step)) for step in (1e-5, -1e-5)]
     equal(res.slope("x", which="mean"), (rise[0] - rise[1]) / 2e-5)
-    if model.family not in ("gaussian", "t", "gaulss", "ordinal") and not model.has_sets:
+    if res.link != "identity" and model.family != "ordinal" and not model.has_sets:
         equal(res.effect("a", [0.5], -0.5, which="mean", ratio=True), mean(high) / mean(low))
         actual, otherwise = mean(data, among=prior), mean(low, among=prior)
         number = (actual - otherwise) * prior.sum()
@@ -144,6 +144,12 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
         steps = dict(zip(names, (0.3, -0.2, 0.1)))
         moved = data.assign(**{name: data[name] + step for name, step in steps.items()})
         equal(res.index_effect(step=steps, which="mean"), mean(moved) - mean(data))
+
+
+def _next_days(model: Model) -> pd.DataFrame:
+    last = model.data[model.data.site == "south"].dropna()[-3:]
+    end = model.data.date[model.data.site == "south"].max()
+    return last.assign(date=end + pd.to_timedelta([1, 2, 3], "D"))
 
 
 def members(res, model: Model) -> dict:
@@ -170,6 +176,10 @@ def members(res, model: Model) -> dict:
             + ([] if model.family in STUDIES else [res.pearson_chi2, res.rsquared_adj])
         ),
         "survival": lambda: res.survival(new[:9], 0.5).dropna(),
+        "quantile": lambda: res.predict(new, "quantile", q=0.9).dropna(),
+        "family": lambda: res.family_table["estimate"],
+        "second predictor": lambda: [own.bse for own in res.predictors[1:]],
+        "forecast": lambda: res.forecast(_next_days(model)),
         "coefficients": lambda: [res.params, res.bse, res.conf_int()],
     }
     found = {}
@@ -197,6 +207,24 @@ def members_are_finite_and_survive_saving(model: Model, res, expected: dict) -> 
             assert np.allclose(loaded[name], value, rtol=1e-9), f"{name} differs after loading"
 
 
+def copies_pool_to_the_fit(model: Model, res, expected: dict) -> None:
+    """Imputations that do not differ add no variance."""
+    pooled = pool([res, res])
+    linear = pooled.params.index.intersection(res.params.index)
+    np.testing.assert_allclose(pooled.params[linear], res.params[linear], rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(pooled.bse[linear], res.bse[linear], rtol=1e-6)
+
+
+def a_discovered_formula_can_be_pasted(model: Model, res, expected: dict) -> None:
+    # A search takes as long as all other laws together, so one model in ten has one.
+    if len(model.data) % 10 or "design" in model.options:
+        return
+    found = discover(model.formula("{a} + {b} + {x} + {g}"), model.data, **model.arguments)
+    pasted = gam(found.formula, model.data, **model.arguments)
+    np.testing.assert_allclose(found.fittedvalues, pasted.fittedvalues)
+    assert found.converged, f"{found.formula} did not converge"
+
+
 LAWS = (
     order_units_and_names_change_nothing,
     nothing_jumps_at_a_threshold,
@@ -204,6 +232,8 @@ LAWS = (
     grouped_trials_equal_single_ones,
     effects_equal_their_definition,
     members_are_finite_and_survive_saving,
+    copies_pool_to_the_fit,
+    a_discovered_formula_can_be_pasted,
 )
 
 

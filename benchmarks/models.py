@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from gplsiam import SurveyDesign, gam
 
@@ -40,6 +41,8 @@ INDICES = [
     "s(index({a}, {b}, {c}), k=5, by={flag})",
     "te(index({a}, {b}), {z}, k=4)",
     "lags({a}, 1) + {b}",
+    "s(index({a}, {b}), k=5) + s({hour}, k=4, by=index({a}, {b}))",
+    "s(ewma({a}), k=5) + {b}",
 ]
 # How to draw a response about a predictor η with prior weights w.
 FAMILIES = {
@@ -77,13 +80,26 @@ STUDIES = {
         "{y}",
         "",
     ),
+    "quantile(0.7)": (lambda r, eta, w: eta + 0.2 * r.gamma(4, size=len(eta)), "{y}", ""),
+    "lognormal": (lambda r, eta, w: np.exp(r.normal(eta, 0.4)), "Surv({y}, {seen})", ""),
+    "gaussian censored": (lambda r, eta, w: r.normal(eta + 6, 0.4), "Surv({y}, {seen})", ""),
     "gaulss": (lambda r, eta, w: eta + r.normal(0, 0.4, len(eta)), "{y}", ""),
-    "zip": (
-        lambda r, eta, w: r.poisson(np.exp(2 + 0.6 * eta)) * (r.random(len(eta)) < 0.8),
+    "gammals": (FAMILIES["gamma"], "{y}", ""),
+    "zip": (lambda r, eta, w: _with_zeros(r, r.poisson(np.exp(2 + 0.6 * eta))), "{y}", ""),
+    "zinb": (lambda r, eta, w: _with_zeros(r, FAMILIES["nb"](r, eta, w)), "{y}", ""),
+    "hurdle": (lambda r, eta, w: _with_zeros(r, r.poisson(np.exp(2 + 0.6 * eta))), "{y}", ""),
+    "ziplss": (lambda r, eta, w: _with_zeros(r, r.poisson(np.exp(2 + 0.6 * eta))), "{y}", ""),
+    "shash": (
+        lambda r, eta, w: eta + 0.3 * np.sinh(1.2 * np.arcsinh(r.normal(size=len(eta))) + 0.3),
         "{y}",
         "",
     ),
+    "gev": (lambda r, eta, w: r.gumbel(eta, 0.4), "{y}", ""),
+    "gpd": (lambda r, eta, w: stats.genpareto.rvs(0.1, 0, np.exp(eta), random_state=r), "{y}", ""),
 }
+# The second formula of a family that takes a list.
+LATER = ["~ 1", "~ {z}", "~ s({z}, k=4)"]
+TAKES_LIST = ("gaulss", "gammals", "zip", "zinb", "hurdle", "ziplss", "shash", "gev")
 # Each option with its chance. Values that are text name columns in braces.
 OPTIONS = [
     (0.12, {"rho": 0.3}),
@@ -96,9 +112,11 @@ OPTIONS = [
     (0.1, {"cov_type": "HAC", "maxlags": 3}),
     (0.1, {"cov_type": "cluster", "groups": "{id}"}),
     (0.08, {"subset": "{hour} > 2"}),
-    (0.08, {"design": "{pw}"}),
+    (0.08, {"design": "clusters"}),
+    (0.04, {"design": "replicates"}),
 ]
-HAS_SCALE = ("gaussian", "gamma", "inverse_gaussian", "quasipoisson", "gaulss", "t")
+HAS_SCALE = ("gaussian", "gamma", "inverse_gaussian", "quasipoisson", "t", "nb", "beta")
+REPLICATES = [f"rw{j}" for j in range(24)]
 SOURCES = ("pandas", "pandas", "polars", "dict", "arrow", "pandas", "pandas", "dask")
 
 
@@ -112,22 +130,37 @@ class Model:
     data: pd.DataFrame
     source: str
     names: dict
+    later: str = "~ 1"
 
     def fit(self, source: str = "pandas"):
+        formula = self.formula(self.terms)
+        formulas = [formula, self.written(self.later)] if self.later != "~ 1" else formula
+        return gam(formulas, as_source(self.data, source), **self.arguments)
+
+    def written(self, template: str) -> str:
+        """Return a part of a formula with the columns' names in it."""
+        names = self.names.items()
+        return template.format(**{k: own if own.isidentifier() else f"`{own}`" for k, own in names})
+
+    def formula(self, terms: str) -> str:
+        _, left, right = STUDIES.get(self.family, (None, "{y}", ""))
+        return self.written(f"{left} ~ {terms}{right}")
+
+    @property
+    def arguments(self) -> dict:
+        """The family and the options, as `gam` takes them."""
         options = {
             name: value.format(**self.names) if isinstance(value, str) else value
             for name, value in self.options.items()
         }
-        quoted = {
-            key: name if name.isidentifier() else f"`{name}`" for key, name in self.names.items()
-        }
         for name in {"dispersion", "subset"} & set(options):
-            options[name] = self.options[name].format(**quoted)
-        if "design" in options:
+            options[name] = self.written(self.options[name])
+        if options.get("design") == "clusters":
             options["design"] = SurveyDesign(*(self.names[name] for name in ("pw", "site", "id")))
-        _, left, right = STUDIES.get(self.family, (None, "{y}", ""))
-        formula = f"{left} ~ {self.terms}{right}".format(**quoted)
-        return gam(formula, as_source(self.data, source), self.family.split()[0], **options)
+        elif "design" in options:
+            columns = [self.names[name] for name in REPLICATES]
+            options["design"] = SurveyDesign(self.names["pw"], replicates=columns, method="JK1")
+        return options | {"family": self.family.split()[0]}
 
     @property
     def has_sets(self) -> bool:
@@ -138,7 +171,7 @@ class Model:
         return "time" in self.options
 
     def __repr__(self) -> str:
-        return f"{self.terms} | {self.family} {self.options} | {self.source}"
+        return f"{self.terms} {self.later} | {self.family} {self.options} | {self.source}"
 
 
 def as_source(data: pd.DataFrame, source: str):
@@ -169,11 +202,12 @@ def draw(seed: int) -> Model:
             options |= option
     if family not in HAS_SCALE:
         options.pop("dispersion", None)
-    if family in STUDIES or "design" in options:
+    has_predictors = family in STUDIES or (family in ("nb", "beta") and "dispersion" in options)
+    if has_predictors or "design" in options:
         options.pop("rho", None)
-    if "design" in options or (family in STUDIES and options.get("cov_type") == "HAC"):
+    if "design" in options or (has_predictors and options.get("cov_type") == "HAC"):
         options = {k: v for k, v in options.items() if k not in ("cov_type", "groups", "maxlags")}
-    if "lags" in terms or "rho" in options or options.get("cov_type") == "HAC":
+    if "lags" in terms or "ewma" in terms or "rho" in options or options.get("cov_type") == "HAC":
         options |= {"time": "{date}", "series": "{site}"}
     if family == "binomial" or (random.random() < 0.3 and family != "binomial in sets"):
         options["weights"] = "{w}"
@@ -190,15 +224,20 @@ def draw(seed: int) -> Model:
             data[name] = data[name].mask(random.random(len(data)) < 0.015)
         data.loc[random.random(len(data)) < 0.02, "w"] = 0
     names = {name: name for name in data}
-    model = Model(terms, str(family), options, data, str(random.choice(SOURCES)), names)
+    later = str(random.choice(LATER)) if family in TAKES_LIST else "~ 1"
+    model = Model(terms, str(family), options, data, str(random.choice(SOURCES)), names, later)
     is_refused = model.source == "dask" and (model.has_sets or "design" in options)
     return replace(model, source="pandas") if is_refused else model
+
+
+def _with_zeros(random: np.random.Generator, counts: np.ndarray) -> np.ndarray:
+    return counts * (random.random(len(counts)) < 0.8)
 
 
 def _family_chances() -> np.ndarray:
     """The slow families, whose own parameters take most of a fit, come less often."""
     weights = np.array(
-        [0.3 if name in ("tweedie", "beta", *STUDIES) else 1 for name in [*FAMILIES, *STUDIES]]
+        [0.2 if name in ("tweedie", "beta", *STUDIES) else 1 for name in [*FAMILIES, *STUDIES]]
     )
     return weights / weights.sum()
 
@@ -208,7 +247,7 @@ def _covariates(random: np.random.Generator, n: int) -> pd.DataFrame:
     days = np.concatenate(
         [np.sort(random.choice(size + 4, size, False)) for size in (n // 2, n - n // 2)]
     )
-    return data.assign(
+    data = data.assign(
         g=random.choice(["p", "q", "r"], n),
         flag=random.random(n) < 0.5,
         id=[f"i{i}" for i in random.integers(0, 24, n)],
@@ -221,3 +260,6 @@ def _covariates(random: np.random.Generator, n: int) -> pd.DataFrame:
         set=np.arange(n) // 8,
         pw=random.uniform(100, 300, n),
     )
+    # A jackknife of the subjects.
+    weights = {name: data.pw * (data.id != f"i{j}") * 24 / 23 for j, name in enumerate(REPLICATES)}
+    return data.assign(**weights)

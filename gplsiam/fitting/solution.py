@@ -51,6 +51,12 @@ class Solution:
         step = self.system.solve(self.problem.gradient(self.penalty))
         return self.system.holding(shapes.rows[shapes.nearest(self.system, step)[1]])
 
+    @property
+    def misfit(self) -> float:
+        """The loss, in a form that can be compared under other values of θ and its like."""
+        sums = self.point.sums
+        return float(sums.loss if sums.stencil is None else -2 * self.scale * sums.stencil[0, 0])
+
     @cached_property
     def criterion(self) -> float:
         """Minus twice the Laplace approximation of the marginal likelihood, up to a constant.
@@ -75,8 +81,7 @@ class Solution:
         if self.point.family.scale is None:
             total = max(sums.loss + roughness, self.n * problem.least_scale)
             return float((self.point.family.left(self.n) - n_flat) * np.log(total) + occam)
-        misfit = sums.loss / self.scale if sums.stencil is None else -2 * sums.stencil[0, 0]
-        misfit += roughness / self.scale
+        misfit = (self.misfit + roughness) / self.scale
         return float(misfit + occam - n_flat * np.log(self.scale))
 
     def _occam_of_structure(self, system: AnySystem, precisions: Array) -> float:

@@ -22,6 +22,7 @@ from gplsiam.families.response import Response
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Request
+from gplsiam.fitting.penalties.peaks import rho_at_highest_peaks
 from gplsiam.fitting.penalties.smoothing import (
     FREE,
     LEAST_DF_RESID,
@@ -33,7 +34,6 @@ from gplsiam.fitting.penalties.smoothing import (
     smooth,
     typical_rho,
 )
-from gplsiam.fitting.penalties.straight_lines import rho_off_the_line
 from gplsiam.fitting.penalties.wide_term import Plan, warm_start
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.steps.edges import NEAR_EDGE, edge_gap, runs_to_edge
@@ -54,7 +54,7 @@ _STUCK_FROM = 20
 _STARTING_SHARE_OF_RHO = 0.03
 _UPDATES_AT_START = 3
 _UPDATES_PER_PASS = 2
-_MOST_ESCAPES = 2  # from a straight line; a fit that keeps coming back to it stays there
+_MOST_ESCAPES = 2  # from a peak of λ; a fit that keeps coming back to one stays there
 _MOST_HALVINGS = 30
 _SLOW = 0.05  # a Newton decrement that falls no lower than this share of the last one
 _STALLED = 0.9
@@ -198,9 +198,9 @@ class Solver:
             if (
                 converged
                 and escapes
-                and (bent := rho_off_the_line(problem, smoothed, limits)) is not None
+                and (higher := rho_at_highest_peaks(problem, smoothed, limits)) is not None
             ):
-                rho, converged, escapes = bent, False, escapes - 1
+                rho, converged, escapes = higher, False, escapes - 1
             if converged and not self._worth_polishing(point, decrement, previous_decrement):
                 break
             # With λ at rest, a point that no step could leave would be tried again to no end.

@@ -108,4 +108,7 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
             self._angle_covariance,
             of_scale[1],
             self._free_variance,
+            None
+            if self._joint.covariance is record.estimate.covariance
+            else self._joint.covariance,
         )

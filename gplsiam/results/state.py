@@ -1,5 +1,6 @@
 """What every member of the results reads: the record of the fit, and its rows."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -43,7 +44,9 @@ class Fitted:
         self._part = part
         self._number = part[1] if part else 0
         self._joint = estimate = record.estimate
-        self._estimate = of_predictor(estimate, self._number)
+        if statistics is not None and statistics.covariance is not None:
+            self._joint = replace(estimate, covariance=statistics.covariance)
+        self._estimate = of_predictor(self._joint, self._number)
         if statistics is not None:
             vars(self).update(
                 _totals=statistics.totals,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.survey import Survey
 from gplsiam.families.response import Response
@@ -39,3 +39,4 @@ class Statistics:
     angle_covariance: Array
     dispersion: "Statistics | None" = None
     free_variance: float | None = None  # of the family's own parameter
+    covariance: Matrix = None  # of the fit, if bounds made that for intervals narrower

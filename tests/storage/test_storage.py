@@ -146,3 +146,13 @@ def test_results_pickle(data):
     assert copy.predict(data).equals(res.predict(data)) and str(copy.summary()) == str(
         res.summary()
     )
+
+
+def test_bounds_that_narrow_intervals_leave_a_saved_summary_as_it_was(data, tmp_path):
+    res = gam("y ~ g + s(x, shape='decreasing') + si(a, b, c, sign=1)", data)
+    assert res._widened.covariance is not res._estimate.covariance
+    res.save(tmp_path / "model")
+    loaded = load(tmp_path / "model")
+    assert str(loaded.summary()) == str(res.summary())
+    pd.testing.assert_series_equal(loaded.bse, res.bse)
+    pd.testing.assert_frame_equal(loaded.index_effect(), res.index_effect())

@@ -140,3 +140,10 @@ def test_refusals(study, formula, family, message):
 def test_dask_is_refused_by_name(study):
     with pytest.raises(GPLSIAMError, match=r"Cox model.*Dask"):
         gam("Surv(time, event) ~ x", dd.from_pandas(study, 2), "cox")
+
+
+def test_a_set_with_no_counts_leaves_the_notes_finite(make):
+    data = make().assign(set=lambda d: d.index // 5)
+    data.loc[data["set"] == 3, "count"] = 0
+    res = gam("count ~ si(a, b) + strata(set)", data, "poisson")
+    assert any("no information: 1 more" in note for note in res.notes)

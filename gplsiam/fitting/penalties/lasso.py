@@ -20,21 +20,55 @@ _MOST_ROW_SHARE = 0.3  # with more weights for each row, a fit of noise looks li
 _PATIENCE = 15  # weights beyond twice the best set, after which the path ends
 _LOOKAHEAD = 4
 _RIDGE = 1e-9  # of a correlation matrix
+_NEAR_TIE = 3.0  # in the extended BIC; Wald's χ² and the score's can differ by so much
 _MISSED = 3.0  # standard errors: the size of a weight that may well have been left out
 
 
 def selected(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm, Array]:
     """Return the term with its chosen weights, and the direction that they give."""
     assert term.index.structure is not None
-    signs = term.index.structure.signs
-    # Each coefficient is measured in the standard errors that it would have alone.
+    _, _, gram, right = _standardised(term, problem)
+    kept = _best_set(gram, right, term.index.signs, n, term.index.structure.selected)
+    return _keeping(term, problem, kept)
+
+
+def runner_up(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm, Array] | None:
+    """Return `selected` for a set with one weight more or less, if one is about as good."""
+    assert term.index.structure is not None
+    if term.index.structure.selected is None:
+        return None
+    _, _, gram, right = _standardised(term, problem)
+    present = np.flatnonzero(term.index.structure.selected)
+
+    def criterion(kept: Array) -> float:
+        coefficients = np.linalg.solve(gram[kept[:, None], kept], right[kept])
+        own = extended_bic(float(coefficients @ right[kept]), len(kept), len(right), n)
+        return np.inf if (coefficients * term.index.signs[kept] < 0).any() else own
+
+    sets = [np.delete(present, j) for j in range(len(present)) if len(present) > 1]
+    sets += [_extended(gram, right, present, 1)] * (len(present) < len(right))
+    best = min(sets, key=criterion)
+    is_near = criterion(best) < criterion(present) + _NEAR_TIE
+    return _keeping(term, problem, best) if is_near else None
+
+
+def _standardised(term: IndexTerm, problem: WeightProblem) -> tuple[Array, Array, Array, Array]:
+    """Measure each coefficient in the standard errors that it would have alone.
+
+    Return those units, the covariates' axes in them, and the normal equations.
+    """
     axes = term.index.axes()
     information = np.einsum("ij,ij->i", axes @ problem.information, axes) / problem.scale
     units = 1 / np.sqrt(np.maximum(information, _RIDGE * information.max()) + TINY)
     axes = axes * units[:, None]
     gram = axes @ problem.information @ axes.T / problem.scale + _RIDGE * np.eye(len(axes))
-    right = axes @ problem.right / problem.scale
-    kept = _best_set(gram, right, signs, n, term.index.structure.selected)
+    return units, axes, gram, axes @ problem.right / problem.scale
+
+
+def _keeping(term: IndexTerm, problem: WeightProblem, kept: Array) -> tuple[IndexTerm, Array]:
+    assert term.index.structure is not None
+    signs = term.index.signs
+    units, axes, gram, right = _standardised(term, problem)
     coefficients = np.linalg.solve(gram[kept[:, None], kept], right[kept])
     if len(kept) == 1:
         coefficients[0] = signs[kept[0]] or np.copysign(1, coefficients[0])
@@ -82,9 +116,9 @@ def _best_set(gram: Array, right: Array, signs: Array, n: int, present: Array | 
         best = pruned
 
 
-def _extended(gram: Array, right: Array, kept: Array) -> Array:
+def _extended(gram: Array, right: Array, kept: Array, count: int = _LOOKAHEAD) -> Array:
     """Add the few weights that gain most, one after another."""
-    for _ in range(min(_LOOKAHEAD, len(right) - len(kept))):
+    for _ in range(min(count, len(right) - len(kept))):
         slopes = np.linalg.solve(gram[kept[:, None], kept], gram[kept])
         left = np.maximum(gram.diagonal() - (slopes * gram[kept]).sum(axis=0), _RIDGE)
         gains = (right - right[kept] @ slopes) ** 2 / left

@@ -81,12 +81,13 @@ def decisive_rows(estimate: Estimate, source: Source, response: Response) -> dic
 def _suspects(estimate: Estimate, frame: Frame, _: int) -> dict[int, _Suspects]:
     roots = {i: inverse_root(estimate.bayesian[a, a]) for i, a in estimate.design.angles.items()}
     pulls = {i: np.zeros(frame.n) for i in roots}
-    for each in deletions(estimate, frame):
+    places = np.flatnonzero(frame.weights)
+    for each in deletions(estimate, frame.counted()) if len(places) else ():
         # A row that the fit goes through has no residual, and pulls all the same.
         for i, root in roots.items():
             turns = root @ each.turns(i)
             actual = (each.moves(turns) ** 2).sum(axis=0)
-            pulls[i][each.rows] = np.maximum(actual, each.expected_moves(turns))
+            pulls[i][places[each.rows]] = np.maximum(actual, each.expected_moves(turns))
     found = {}
     for i, own in pulls.items():
         top = np.argsort(-own, kind="stable")[:_FEW]
