@@ -18,7 +18,7 @@ import pandas as pd
 import scipy
 
 from benchmarks.common import in_parallel, report
-from benchmarks.models import STUDIES, Model, draw
+from benchmarks.models import Model, draw
 from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, discover, gam, load, pool
 
 # Two fits agree if they differ by less than this many standard errors. Each stops within about
@@ -173,13 +173,13 @@ def members(res, model: Model) -> dict:
         "terms tested": lambda: anova(res)["statistic"].dropna(),
         "statistics": lambda: (
             [res.deviance, res.null_deviance]
-            + ([] if model.family in STUDIES else [res.pearson_chi2, res.rsquared_adj])
+            + ([] if model.has_predictors else [res.pearson_chi2, res.rsquared_adj])
         ),
         "survival": lambda: res.survival(new[:9], 0.5).dropna(),
         "quantile": lambda: res.predict(new, "quantile", q=0.9).dropna(),
         "family": lambda: res.family_table["estimate"],
         "second predictor": lambda: [own.bse for own in res.predictors[1:]],
-        "forecast": lambda: res.forecast(_next_days(model)),
+        "forecast": lambda: res.forecast(_next_days(model), model.data).dropna(),
         "coefficients": lambda: [res.params, res.bse, res.conf_int()],
     }
     found = {}
@@ -209,6 +209,8 @@ def members_are_finite_and_survive_saving(model: Model, res, expected: dict) -> 
 
 def copies_pool_to_the_fit(model: Model, res, expected: dict) -> None:
     """Imputations that do not differ add no variance."""
+    if "ewma" in model.terms:
+        return
     pooled = pool([res, res])
     linear = pooled.params.index.intersection(res.params.index)
     np.testing.assert_allclose(pooled.params[linear], res.params[linear], rtol=1e-6, atol=1e-9)

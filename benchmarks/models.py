@@ -167,6 +167,10 @@ class Model:
         return self.family == "cox" or self.family.endswith("in sets")
 
     @property
+    def has_predictors(self) -> bool:
+        return _has_predictors(self.family, self.options)
+
+    @property
     def is_series(self) -> bool:
         return "time" in self.options
 
@@ -202,9 +206,11 @@ def draw(seed: int) -> Model:
             options |= option
     if family not in HAS_SCALE:
         options.pop("dispersion", None)
-    has_predictors = family in STUDIES or (family in ("nb", "beta") and "dispersion" in options)
+    has_predictors = _has_predictors(family, options)
     if has_predictors or "design" in options:
         options.pop("rho", None)
+    if family == "binomial in sets":
+        options.pop("design", None)
     if "design" in options or (has_predictors and options.get("cov_type") == "HAC"):
         options = {k: v for k, v in options.items() if k not in ("cov_type", "groups", "maxlags")}
     if "lags" in terms or "ewma" in terms or "rho" in options or options.get("cov_type") == "HAC":
@@ -226,8 +232,15 @@ def draw(seed: int) -> Model:
     names = {name: name for name in data}
     later = str(random.choice(LATER)) if family in TAKES_LIST else "~ 1"
     model = Model(terms, str(family), options, data, str(random.choice(SOURCES)), names, later)
-    is_refused = model.source == "dask" and (model.has_sets or "design" in options)
+    is_refused = model.source == "dask" and (
+        model.has_sets or "design" in options or "ewma" in terms
+    )
     return replace(model, source="pandas") if is_refused else model
+
+
+def _has_predictors(family: str, options: dict) -> bool:
+    """Tell a likelihood that is not that of one mean for each row."""
+    return family in STUDIES or (family in ("nb", "beta") and "dispersion" in options)
 
 
 def _with_zeros(random: np.random.Generator, counts: np.ndarray) -> np.ndarray:

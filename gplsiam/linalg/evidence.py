@@ -1,4 +1,4 @@
-"""The marginal likelihood of a linear model under a normal prior, for many strengths at once.
+"""The posterior of a linear model under a normal prior, for many strengths at once.
 
 With the information A, the right-hand side c = X'Wz and the penalty S on its coefficients,
 
@@ -7,9 +7,20 @@ With the information A, the right-hand side c = X'Wz and the penalty S on its co
 (Wood 2011, equation 5). On the axes that make both A and S diagonal, each term is a plain sum.
 """
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
+from gplsiam.linalg.dense import inverse_root
+
+# A grid of ρ reaches this far beyond the values that halve the best and the least known axis.
+_STIFFEST = 1e3
+_LOOSEST = 1e-2
+_WIDEST_RANGE = 1e15
+_GRID_POINTS = 400
+_RIDGE = 1e-10  # keeps a sum of two singular matrices regular
 
 
 def log_evidence(precisions: Array, rights: Array, rho: Array, scale: float) -> Array:
@@ -22,9 +33,95 @@ def log_evidence(precisions: Array, rights: Array, rho: Array, scale: float) -> 
     return np.asarray(explained / scale - np.log(ratios).sum(axis=-1))
 
 
-def diagonalised(information: Array, right: Array, penalty: Array) -> tuple[Array, Array, Array]:
-    """Return the precisions and rights for a positive diagonal penalty, and their axes."""
+def log_overlap(others: Array, penalty: Array, rho: Array) -> Array:
+    """Return what `log_evidence` lacks of log |S|, if other diagonal penalties were added to A."""
+    return np.asarray(np.log1p(others / penalty / rho[:, None]).sum(axis=1))
+
+
+def strength_grid(precisions: Array, count: int = _GRID_POINTS) -> Array:
+    """Return values of ρ, evenly spaced in log, from a flat fit to an unpenalized one."""
+    highest = max(precisions.max(), TINY**0.5)
+    lowest = max(_LOOSEST * precisions.min(), highest / _WIDEST_RANGE)
+    return np.asarray(_STIFFEST * highest * (lowest / _STIFFEST / highest) ** _steps(count))
+
+
+def _steps(count: int) -> Array:
+    return np.arange(count) / (count - 1)
+
+
+def log_prior(precisions: Array, rho: Array) -> Array:
+    """Return the log of the prior chance of each ρ in a `strength_grid`.
+
+    It is Jeffreys' rule for a positive quantity, applied to the size of the fit: each doubling of
+    1 + edf is as likely as any other. So the prior is proper, and has no unit and no constant. One
+    that is flat in log ρ would put all its mass on a straight line.
+    """
+    kept = precisions / (precisions + rho[:, None])
+    # d edf / d log ρ = -Σ kept (1 - kept)
+    density = (kept * (1 - kept)).sum(axis=1) / (1 + kept.sum(axis=1)) + TINY
+    return np.asarray(np.log(density / density.sum()))
+
+
+def diagonalised(information: Array, right: Array, penalty: Array) -> tuple[Array, Array]:
+    """Return the precisions and rights for a positive diagonal penalty."""
     units = penalty**-0.5
-    precisions, axes = np.linalg.eigh(information * np.outer(units, units))
-    axes = units[:, None] * axes
-    return np.maximum(precisions, 0), right @ axes, axes
+    precisions, axes = np.linalg.eigh(information * units * units[:, None])
+    return np.maximum(precisions, 0), right * units @ axes
+
+
+@dataclass(frozen=True)
+class PenaltyPath:
+    """A linear model under the penalty ρ |Dv|², for a grid of ρ.
+
+    The rows of `axes` make both matrices diagonal. The first are penalized, and the data know them
+    with the `precisions`; the others have precision 1.
+    """
+
+    rho: Array
+    axes: Array
+    precisions: Array
+    rights: Array
+    scale: float
+
+    @classmethod
+    def of(cls, information: Array, right: Array, root: Array, scale: float) -> Self:
+        """`root` is a D of full row rank."""
+        # In the coordinates w = Dv and null space of D, S is exactly an identity and zeros.
+        _, singular, rotation = np.linalg.svd(root)
+        bent = rotation[: len(root)] / singular[:, None]
+        free = rotation[len(root) :]
+        floor = _RIDGE * abs(information.trace()) + TINY**0.5
+        free = inverse_root(free @ information @ free.T + floor * np.eye(len(free))) @ free
+        bent = bent - bent @ information @ free.T @ free
+        values, vectors = np.linalg.eigh(bent @ information @ bent.T)
+        values = np.maximum(values, 0)
+        axes = np.vstack([vectors.T @ bent, free])
+        return cls(strength_grid(values), axes, values, axes @ right, scale)
+
+    @property
+    def log_likelihoods(self) -> Array:
+        bent, free = np.split(self.rights, [len(self.precisions)])
+        evidence = log_evidence(self.precisions, bent, self.rho, self.scale)
+        return np.asarray(evidence + free @ free / self.scale) / 2
+
+    @property
+    def log_posterior(self) -> Array:
+        """That of each ρ, up to a constant which all paths of one model share."""
+        return self.log_likelihoods + log_prior(self.precisions, self.rho)
+
+    @property
+    def _variances(self) -> Array:
+        variances = np.ones((len(self.rho), len(self.axes)))
+        variances[:, : len(self.precisions)] = 1 / (self.precisions + self.rho[:, None])
+        return variances
+
+    @property
+    def means(self) -> Array:
+        """v at each ρ, as rows."""
+        return np.asarray(self.rights * self._variances @ self.axes)
+
+    def moments(self, chances: Array, centre: Array) -> Array:
+        """Return the second moments of v about a `centre`, over ρ with some `chances`."""
+        gaps = self.means - centre
+        spread = (self.axes.T * (self.scale * chances @ self._variances)) @ self.axes
+        return np.asarray((gaps.T * chances) @ gaps + spread)

@@ -1,6 +1,7 @@
 """Read the formulas of all predictors, with one set of rows for them all."""
 
 import ast
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -122,7 +123,7 @@ def parse_formulas(
     for.
     """
     columns = [str(name) for name in table.data.columns.tolist()]
-    first, *later = formula if isinstance(formula, list | tuple) and formula else [formula]
+    first, *later = _as_list(formula)
     mean = parse(first, columns)
     if mean.adds_columns and family.takes_trials:
         raise GPLSIAMError(
@@ -133,7 +134,7 @@ def parse_formulas(
     if family.response_columns == len(FIELDS) and not mean.response.startswith("Surv("):
         mean = replace(mean, response=f"Surv({mean.response})")
     names = [name for name, _ in family.further_predictors]
-    if dispersion is not None and names[:1] == ["scale"] and not later:
+    if dispersion is not None and names[:1] == ["scale"] and later in ([], [dispersion]):
         later, dispersion = [dispersion], None
     if len(later) > len(names) or not all(map(is_one_sided, later)):
         raise GPLSIAMError(
@@ -146,6 +147,13 @@ def parse_formulas(
     if any(each.strata for each in parsed):
         raise GPLSIAMError("strata() belongs to the first formula.")
     return [mean, *(replace(each, response=mean.response) for each in parsed)], family
+
+
+def _as_list(formula: Any) -> Sequence[Any]:
+    """Read a list of formulas, also as results show it: "y ~ x; scale ~ z"."""
+    if isinstance(formula, str):
+        return re.split(rf"{BETWEEN_FORMULAS}\w+ (?=~)", formula)
+    return formula if isinstance(formula, list | tuple) and formula else [formula]
 
 
 def _suiting(family: Likelihood, mean: Formula, dispersion: str | None) -> Likelihood:

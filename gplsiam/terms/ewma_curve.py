@@ -125,6 +125,19 @@ class EwmaTerm(MovingTerm):
     def values(self, data: Any, theta: Array, active: Array) -> Array:
         return self.splines.curve(self.position(data, theta), theta)
 
+    def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
+        """At the fastest and the slowest rate the column of φ vanishes, and only this holds φ."""
+        cosine, sine = self.direction(theta)
+        slope, bend = (
+            chebyshev.chebval(sine, chebyshev.chebder(_TO_POLYNOMIAL, order)) @ data[3:]
+            for order in (1, 2)
+        )
+        pulls = scores * (theta[: self.k] @ self.splines.dense(self.position(data, theta), 1))
+        turn = np.zeros(self.width)
+        turn[self.line][:-1] = -sine, cosine
+        size = pulls @ (cosine**2 * bend - sine * slope) / np.linalg.norm(theta[self.line][:-1])
+        return np.asarray(size * np.outer(turn, turn))
+
     def extremes(self, data: Any, theta: Array) -> Extremes:
         return super().extremes(self._moves(data, theta), theta)
 

@@ -129,3 +129,10 @@ def test_the_rate_of_ewma_equals_scipys_regression(make, tmp_path):
     plt.close("all")
     res.save(tmp_path / "model")
     assert "newest row" in str(res.summary()) == str(load(tmp_path / "model").summary())
+
+
+def test_an_ewma_with_no_memory_converges_at_the_fastest_rate(make):
+    for seed in range(4):
+        data = make(seed=seed).assign(y=lambda d: np.tanh(2 * d.a - 0.3 * d.a.shift()) + 0.3 * d.c)
+        res = gam("y ~ s(ewma(a), k=6)", data)
+        assert res.converged and res.n_iter < 30 and res.index_coefs["coef"].item() > 0.98

@@ -205,3 +205,24 @@ def test_notes_point_to_t_and_to_zip(study, make):
     assert "'zip'" in " ".join(gam("count ~ x + s(a)", study, "poisson").notes)
     data = make(1000).assign(y=lambda d: d.x + np.random.default_rng(5).standard_t(2, 1000))
     assert "family='t'" in " ".join(gam("y ~ x", data).notes)
+
+
+def test_cut_points_make_a_constant_of_other_columns_aliased(make):
+    data = make().assign(rank=lambda d: np.digitize(d.y, [-1, 0, 1]), rest=lambda d: 5 - d.x)
+    res = gam("rank ~ x + rest + s(a)", data, "ordinal")
+    assert res.dropped == ("rest",)
+    assert_allclose(res.bse["x"], gam("rank ~ x + s(a)", data, "ordinal").bse["x"], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (["y ~ s(x)", "~ a"], {"family": "gaulss"}),
+        ("count ~ s(x)", {"family": "zinb"}),
+        ("y ~ s(x)", {"family": "t", "dispersion": "~ a"}),
+    ],
+)
+def test_the_formula_of_several_predictors_can_be_pasted(make, formula, options):
+    res = gam(formula, make(), **options)
+    again = gam(res.formula, make(), **options)
+    assert again.formula == res.formula and again.llf == res.llf

@@ -15,7 +15,8 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.families.distributional.distributional import Distributional
 from gplsiam.families.distributional.latent import FAR, STANDARDS, chained, log_probability
-from gplsiam.likelihoods.likelihood import Prepared
+from gplsiam.likelihoods.likelihood import Likelihood, Prepared, Start
+from gplsiam.likelihoods.working import Coupled, Working
 
 _MOST_CATEGORIES = 30
 
@@ -86,6 +87,18 @@ class Ordinal(Distributional):
 
     def observed_at(self, block: Frame, eta: Array) -> None:
         return None
+
+    # Only the gaps between η and the cut points count, so a constant in η is aliased with them.
+    # The information must show that from the start.
+
+    def at_start(self, block: Frame, start: Start, mean: float) -> Working:
+        return Likelihood.at_start(self, block, start, mean)
+
+    def plain(self, block: Frame) -> Working:
+        count = len(self.values)
+        gaps = np.eye(count)[1:] - np.eye(count)[0]
+        ones = np.ones((count, block.n // count))
+        return Coupled(ones, (gaps.T @ gaps)[:, :, None] * ones)
 
     def distribution(self, etas: Array) -> "Categories":
         is_numbered = all(isinstance(label, numbers.Real) for label in self.labels)

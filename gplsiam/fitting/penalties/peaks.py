@@ -11,7 +11,7 @@ from gplsiam._typing import Array
 from gplsiam.fitting.penalties.smoothing import Limits, Smoothed
 from gplsiam.fitting.steps.problem import Problem
 from gplsiam.linalg.dense import inverse_root
-from gplsiam.linalg.evidence import diagonalised, log_evidence
+from gplsiam.linalg.evidence import diagonalised, log_evidence, log_overlap
 
 _MOST_COEFFICIENTS = 300
 _MOST_PENALTIES = 50  # of more, only those of straight curves are worth a factorisation each
@@ -49,15 +49,14 @@ def _best_rho(
     # With the other coefficients integrated out, these follow a linear model of their own.
     information = (problem.information @ (columns @ root.T @ root))[own] + np.diag(others)
     right = root.T @ root @ (problem.coefficients + smoothed.step)[own]
-    precisions, rights, _ = diagonalised((information + information.T) / 2, right, penalty)
+    precisions, rights = diagonalised((information + information.T) / 2, right, penalty)
     if not precisions[-1] > 0:
         return rho
     grid = np.append(rho, precisions[-1] * _GRID)
     evidence = log_evidence(
         precisions, rights, grid, smoothed.scale * problem.design.penalties.gamma
     )
-    # The other penalties were counted as information, and are part of log |S| too.
-    evidence += np.log1p(others / penalty / grid[:, None]).sum(axis=1)
+    evidence += log_overlap(others, penalty, grid)
     best = evidence.argmax()
     is_better = evidence[best] > evidence[0] + _LEAST_GAIN
     return float(grid[best]) if is_better and abs(np.log(grid[best] / rho)) > _APART else rho

@@ -9,19 +9,14 @@ import scipy
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.design import Design
 from gplsiam.linalg.constraint import nonnegative_minimum
-from gplsiam.linalg.dense import covariance_root, inverse_root
+from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.elimination import AnySystem
-from gplsiam.linalg.evidence import log_evidence
+from gplsiam.linalg.evidence import PenaltyPath
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.variables.structure import ZERO
 
-_GRID_POINTS = 400
-_STIFFEST = 1e3  # times the ρ that halves the gentlest penalized component
-_WIDEST_RANGE = 1e15
-_LOOSEST = 1e-2  # of the ρ that halves the roughest one
 _SHARES_UNDER_SIGNS = np.array([1, 0.3, 0.1, 0.03])
-_RIDGE = 1e-10  # keeps a sum of two singular matrices regular
 
 
 @dataclass(frozen=True)
@@ -70,55 +65,12 @@ def weight_problem(
     return WeightProblem(axes @ profiled @ axes.T, axes @ (profiled[:, 0] + score), scale)
 
 
-@dataclass(frozen=True)
-class RidgePath:
-    """The problem under ρ v'Sv for many ρ. The rows of `axes` make both matrices diagonal."""
-
-    rho: Array
-    log_likelihoods: Array
-    axes: Array
-    precisions: Array  # (values of ρ, axes)
-    rights: Array
-
-    @classmethod
-    def of(cls, problem: WeightProblem, root: Array) -> "RidgePath":
-        """`root` is a D of full row rank with S = D'D."""
-        # In the coordinates w = Dv and null space of D, S is exactly an identity and zeros.
-        _, singular, rotation = np.linalg.svd(root)
-        bent = rotation[: len(root)] / singular[:, None]
-        free = rotation[len(root) :]
-        information = problem.information
-        floor = _RIDGE * abs(information.trace()) + TINY**0.5
-        free = inverse_root(free @ information @ free.T + floor * np.eye(len(free))) @ free
-        bent = bent - bent @ information @ free.T @ free
-        values, vectors = np.linalg.eigh(bent @ information @ bent.T)
-        highest = max(values[-1], TINY**0.5)
-        values = np.maximum(values, 0)
-        lowest = max(_LOOSEST * values[0], highest / _WIDEST_RANGE)
-        rho = np.geomspace(_STIFFEST * highest, lowest, _GRID_POINTS)
-        axes = np.vstack([vectors.T @ bent, free])
-        precisions = np.hstack([values + rho[:, None], np.ones((len(rho), len(free)))])
-        rights = axes @ problem.right
-        evidence = log_evidence(values, rights[: len(values)], rho, problem.scale)
-        evidence += (rights[len(values) :] ** 2).sum() / problem.scale
-        return cls(rho, evidence / 2, axes, precisions, rights)
-
-    @property
-    def gentlest(self) -> float:
-        """The ρ that halves the penalized component that the data know best."""
-        return float(self.rho[0] / _STIFFEST)
-
-    @property
-    def means(self) -> Array:
-        """v at each ρ, as rows."""
-        return np.asarray(self.rights / self.precisions @ self.axes)
-
-
-def ridge_paths(term: IndexTerm, problem: WeightProblem) -> list[RidgePath]:
+def ridge_paths(term: IndexTerm, problem: WeightProblem) -> list[PenaltyPath]:
     """Return the path of each penalty among which a term chooses."""
     assert term.index.structure is not None
+    roots = (root @ term.index.whitening.T for root in term.index.structure.roots)
     return [
-        RidgePath.of(problem, root @ term.index.whitening.T) for root in term.index.structure.roots
+        PenaltyPath.of(problem.information, problem.right, root, problem.scale) for root in roots
     ]
 
 

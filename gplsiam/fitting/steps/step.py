@@ -27,14 +27,16 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
         step = _allowed(problem, system, system.solve(gradient))[0]
     if not problem.design.moving:
         return step
-    if (ridge := _levenberg_ridge(problem, system, step)) is not None:
-        system = _free_system(problem, smoothed.penalty + ridge, smoothed.scale)
-        step = system.solve(gradient)
-    elif point.sums.curvature is not None:
+    ridge = _levenberg_ridge(problem, system, step)
+    if point.sums.curvature is not None:
         # Observed information = expected - Σ score × ∂²η/∂ψ². Scoring crawls where a curve is weak.
         raw = problem.design.on_diagonal(point.sums.curvature, problem.design.raw)
-        curvature = problem.constraint.T @ raw @ problem.constraint
-        system = system.less(curvature, _FLATTEST)
+        observed = system.less(problem.constraint.T @ raw @ problem.constraint, _FLATTEST)
+        newton = observed.solve(gradient)
+        if ridge is None or _longest_turn(problem, newton) <= _LONGEST_TURN:
+            system, step, ridge = observed, newton, None
+    if ridge is not None:
+        system = _free_system(problem, smoothed.penalty + ridge, smoothed.scale)
         step = system.solve(gradient)
     if problem.restrictions:
         step, binding = _allowed(problem, system, system.solve(gradient))
@@ -43,8 +45,12 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
             step = _allowed(problem, system, step)[0]
     elif kinks:
         step = _stop_at_kinks(problem, point, system, step)
-    longest = max(step[angles] @ step[angles] for angles in problem.design.angles.values()) ** 0.5
+    longest = _longest_turn(problem, step)
     return step if longest <= _LONGEST_TURN else step * (_LONGEST_TURN / longest)
+
+
+def _longest_turn(problem: Problem, step: Array) -> float:
+    return float(max(step[own] @ step[own] for own in problem.design.angles.values()) ** 0.5)
 
 
 def first_step(problem: Problem, system: AnySystem, step: Array) -> Array:

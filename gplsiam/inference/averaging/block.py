@@ -8,11 +8,6 @@ from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.linalg.dense import inverse_root
 
-_GRID_POINTS = 20
-_STRAIGHT = 30.0  # times the ρ that halves the gentlest bend; no bend is left beyond
-_LEAST_SPAN = 1e5  # of the grid, which then reaches about 8 degrees of freedom
-_BELOW_FIT = 50.0  # and at least this far below the fitted ρ
-
 
 @dataclass(frozen=True)
 class Block:
@@ -56,17 +51,3 @@ class Block:
         is_wider = ratios > allowed
         own = np.linalg.solve(self.root, axes[:, is_wider] * np.sqrt(ratios[is_wider] - allowed))
         return np.asarray(self.followers @ own)
-
-
-def rho_grid(
-    information: Array, penalty: Array, fitted: float, power: float
-) -> tuple[Array, Array]:
-    """Return values of ρ, evenly spaced in log, and the log of their prior weights.
-
-    The prior of log ρ is ρ^-`power`. A power of 0 would put all its mass on a straight line, which
-    is the very certainty to be avoided.
-    """
-    bent = penalty > 0
-    highest = _STRAIGHT * (information[bent] / penalty[bent]).max()
-    grid = np.geomspace(highest, min(highest / _LEAST_SPAN, fitted / _BELOW_FIT), _GRID_POINTS)
-    return grid, -power * np.log(grid)

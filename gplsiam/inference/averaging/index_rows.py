@@ -19,6 +19,7 @@ from gplsiam.linalg.system import System
 
 _MOST_ROWS = 4_000
 _LEAST_SHARE = 1e-6
+_NEGLIGIBLE = 0.01  # degrees of freedom along one axis of the other terms
 _STABILISER = 1e-3  # of the penalty, which stays when the fit's own shrinkage is undone
 
 
@@ -139,4 +140,5 @@ def _others(estimate: Estimate, i: int, block: Block, matrix: Array, used: Array
     others = matrix.T @ covariance_root(raw)
     # A hat matrix has no eigenvalue above 1, but that of a sample may.
     values, axes = np.linalg.eigh(others.T @ others)
-    return np.asarray(others @ axes / np.sqrt(np.maximum(values, 1)))
+    is_kept = values > _NEGLIGIBLE
+    return np.asarray(others @ axes[:, is_kept] / np.sqrt(np.maximum(values[is_kept], 1)))

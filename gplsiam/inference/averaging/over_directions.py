@@ -1,11 +1,15 @@
-"""Average an index over its direction and λ, by adaptive importance sampling."""
+"""Average an index over its direction and λ, by adaptive importance sampling.
+
+The prior of the direction is uniform on the sphere. The constants here say when the sampling is
+worth its cost and how well it is done; none of them is a factor on an interval.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.block import Block
@@ -29,7 +33,6 @@ _FEWEST_EFFECTIVE = 40  # draws; with fewer, the weights are flattened towards t
 _KEPT_DIRECTIONS = 600
 _DRAWN_CURVES = 200
 _CELLS = 500_000  # directions × rows at a time
-_LIGHTER = 0.03  # of the typical ρ: the penalty under which drawn curves are copied to the basis
 _DAMPING = 1e-8
 
 
@@ -126,6 +129,7 @@ def _sample(estimate: Estimate, i: int, rows: IndexRows, profile: Profile) -> tu
 
 
 def _flattened(log_weights: Array) -> Array:
+    """Temper the weights until enough draws count (Koblents and Míguez 2015)."""
     weights = scipy.special.softmax(log_weights)
     while weights @ weights > 1 / _FEWEST_EFFECTIVE:
         log_weights = 0.8 * log_weights
@@ -138,16 +142,14 @@ def _resample(directions: Array, weights: Array, count: int) -> Array:
 
 
 def _moments(estimate: Estimate, i: int, rows: IndexRows, curves: Array, rho: float) -> Array:
-    """Return the second moments, about the fit, of the coefficients that best copy the curves."""
+    """Return the second moments, about the fit, of the coefficients that best copy the curves.
+
+    They are copied under the `rho` of the roughest, which bridges gaps and flattens none of them.
+    """
     own = estimate.design.free[i]
     gaps = curves * rows.roots - rows.curve
-    # An average over directions is flatter than any one curve. That part of the gaps is no error.
-    gaps -= rows.curve * (gaps.mean(axis=0) @ rows.curve) / (rows.curve @ rows.curve + TINY)
     gram = rows.columns.T @ rows.columns
-    penalty = estimate.design.penalties.combined(np.full(len(estimate.sp), _LIGHTER * rho)).on(own)
+    penalty = estimate.design.penalties.combined(np.full(len(estimate.sp), rho)).on(own)
     system = System.factor(gram, penalty + Penalty.ridge(_DAMPING * gram.diagonal()))
     changes = system.solve((gaps @ rows.columns).T)
-    moments = changes @ changes.T
-    # What the fit's columns cannot copy, such as a bend along another direction, is spread over
-    # what they can, so that the mean squared error over the rows is kept.
-    return np.asarray(moments * np.vdot(gaps, gaps) / (np.vdot(moments, gram) + TINY) / len(gaps))
+    return np.asarray(changes @ changes.T / len(gaps))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.penalties.weight_problem import RidgePath, ridge_paths, weight_problem
+from gplsiam.fitting.penalties.weight_problem import ridge_paths, weight_problem
 from gplsiam.inference.averaging.block import Block
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.elimination import factor
@@ -16,8 +16,6 @@ from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.sphere import tangent_basis
 
 _BINDS = 1e-6  # of the terms in a bound, below which it is met but for rounding
-_PRIOR_POWER = 0.5  # as for the λ of a curve
-_STRAIGHT = 30.0  # times the ρ that halves the gentlest penalized component
 _LEAST_KEPT = 0.1  # of the height; with less, there is no signal and any direction will do
 
 
@@ -83,24 +81,11 @@ def strength_widening(estimate: Estimate, i: int, score: Array) -> Array:
         estimate.design, i, estimate.theta, estimate.information, system, scores, estimate.scale
     )
     paths = ridge_paths(term, problem)
-    chances = scipy.special.softmax([_log_posterior(path) for path in paths])
+    chances = scipy.special.softmax([path.log_posterior for path in paths])
     direction = term.direction(estimate.own(i))
     tangents = tangent_basis(direction)
-    moments = np.zeros((term.n_angles, term.n_angles))
-    kept = 0.0
-    for path, own in zip(paths, chances):
-        means = path.means @ tangents
-        axes = path.axes @ tangents
-        variances = estimate.scale * own @ (1 / path.precisions)
-        moments += (means.T * own) @ means + (axes.T * variances) @ axes
-        kept += own @ path.means @ direction
-    # The linear model shrinks the height of the curve as well, which the fit does not.
-    moments /= np.clip(kept, _LEAST_KEPT, 1)
+    moments = sum(path.moments(own, 0 * direction) for path, own in zip(paths, chances))
+    kept = sum(own @ path.means @ direction for path, own in zip(paths, chances))
+    # An angle is a tangent over the height, which the linear model shrinks and the fit does not.
+    moments = tangents.T @ moments @ tangents / np.clip(kept, _LEAST_KEPT, 1) ** 2
     return Block.at(estimate, estimate.design.angles[i]).widening(moments)
-
-
-def _log_posterior(path: RidgePath) -> Array:
-    """Return that of each ρ, under a prior that is the same at the best ρ of every path."""
-    best = min(path.rho[path.log_likelihoods.argmax()], path.gentlest)
-    logs = path.log_likelihoods - _PRIOR_POWER * np.log(path.rho / best)
-    return np.where(path.rho <= _STRAIGHT * path.gentlest, logs, -np.inf)

@@ -11,10 +11,9 @@ from scipy import sparse
 
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.averaging.block import rho_grid
 from gplsiam.inference.averaging.index_rows import IndexRows
 from gplsiam.inference.predictor import index_terms
-from gplsiam.linalg.evidence import log_evidence
+from gplsiam.linalg.evidence import log_evidence, log_prior, strength_grid
 
 _BINS = 96  # a curve that is in doubt changes within one by far less than the noise
 _FEWEST_FUNCTIONS = 9
@@ -23,8 +22,7 @@ _FUNCTIONS_PER_EDF = 2
 # term could take the line over. An unpenalized curve gets a fainter one on all of it.
 _LINE_PRIOR = 1e-3
 _FAINT_PRIOR = 1e-6
-# Less than for a plain smooth, since among many directions some always offer bends by chance.
-_PRIOR_POWER = 0.2
+_GRID_POINTS = 24  # of ρ, each a factor of about 2 from the next
 
 
 @dataclass(frozen=True)
@@ -67,9 +65,9 @@ class Profile:
             penalty = term.penalties[0, :size]
             self._grid = rho * (scale / estimate.scale)
             if term.sp[0] is None:
-                self._grid, self._log_prior = rho_grid(
-                    information[:size], penalty, rho[0], _PRIOR_POWER
-                )
+                precisions = information[:size][penalty > 0] / penalty[penalty > 0]
+                self._grid = strength_grid(precisions, _GRID_POINTS)
+                self._log_prior = log_prior(precisions, self._grid)
         self._n_free = int(np.count_nonzero(penalty == 0))
         positions = term.splines.spread(2 * _BINS + 1)
         first, last = term.splines.data_range
@@ -126,7 +124,7 @@ class Profile:
         return Curves(cells, centres, logs, axes, precisions, rights, lines, slopes, inverse)
 
     def draw(self, directions: Array, random: np.random.Generator) -> tuple[Array, float]:
-        """Return two curves along each direction, at the rows, and their typical ρ."""
+        """Return two curves along each direction, at the rows, and the ρ of the roughest."""
         curves = self.fit(directions)
         chances = scipy.special.softmax(curves.log_likelihoods, axis=1).cumsum(axis=1)
         rho = self._grid[(chances[:, :-1] < random.random((len(directions), 1))).sum(axis=1)]
@@ -145,7 +143,7 @@ class Profile:
             by_bin = coefficients @ self._table.T
             by_bin -= (coefficients * curves.centres).sum(axis=1, keepdims=True)
             drawn.append(np.take_along_axis(by_bin, curves.cells, axis=1))
-        return np.vstack(drawn), float(np.median(rho))
+        return np.vstack(drawn), float(rho.min())
 
     def _bin(self, directions: Array) -> Array:
         """Lay the bins between the boundaries that the solver would give each direction."""

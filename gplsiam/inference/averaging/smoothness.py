@@ -5,16 +5,14 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.averaging.block import Block, rho_grid
-from gplsiam.linalg.penalty import Penalties
-from gplsiam.linalg.system import System
+from gplsiam.inference.averaging.block import Block
+from gplsiam.linalg.evidence import PenaltyPath, log_overlap
 
 # The variance of log λ is about 2 / (penalized edf). From the first of these on it matters little,
 # and from the second it is left out.
 _DOUBTFUL_EDF = 3.0
 _SETTLED_EDF = 5.0
-_PRIOR_POWER = 0.5  # flat in the size 1 / √ρ of the bends, as Gelman (2006) advises
-_WIDEST = 300  # coefficients; each value of λ takes a factorisation
+_WIDEST = 300  # coefficients; a path takes an eigendecomposition
 
 
 def doubt(estimate: Estimate, i: int) -> float:
@@ -37,25 +35,17 @@ def widening(estimate: Estimate, i: int, score: Array) -> Array:
     is_restricted = estimate.terms[i].is_restricted
     pull = estimate.penalty.on(own).times(psi) if is_restricted else score[own]
     right = pull + block.information @ psi
-    ridge = estimate.angle_penalty.on(own)
-    places = np.flatnonzero(design.penalties.diagonals[:, own].any(axis=1))
-    penalties = Penalties(
-        design.penalties.diagonals[places, own], design.penalties.fixed_sp[places]
-    )
+    penalties = design.penalties
+    rho = estimate.sp * estimate.scale
     roots = []
-    for j in np.flatnonzero(~penalties.is_fixed & (places < design.sp_slices[i].stop)):
-        rho = estimate.sp[places] * estimate.scale
-        grid, logs = rho_grid(
-            estimate.information.diagonal()[own], penalties.diagonals[j], rho[j], _PRIOR_POWER
-        )
-        moments = []
-        for at, rho[j] in enumerate(grid):
-            penalty = penalties.combined(rho)
-            system = System.factor(block.information, penalty + ridge)
-            mean = system.solve(right)
-            # 2 log marginal likelihood = c'H⁻¹c / scale - log |H| + log |S|₊
-            occam = system.log_determinant - penalty.log_determinant
-            logs[at] += (right @ mean / estimate.scale - occam) / 2
-            moments.append(estimate.scale * system.inverse + np.outer(mean - psi, mean - psi))
-        roots.append(block.widening(np.tensordot(scipy.special.softmax(logs), moments, 1)))
+    for j in range(len(rho))[design.sp_slices[i]]:
+        if penalties.is_fixed[j]:
+            continue
+        others = penalties.combined(rho * (np.arange(len(rho)) != j)).on(own)
+        penalty = penalties.diagonals[j, own]
+        bent = penalty > 0
+        information = (others + estimate.angle_penalty.on(own)).added_to(block.information)
+        path = PenaltyPath.of(information, right, np.diag(penalty**0.5)[bent], estimate.scale)
+        logs = path.log_posterior + log_overlap(others.diagonal[bent], penalty[bent], path.rho) / 2
+        roots.append(block.widening(path.moments(scipy.special.softmax(logs), psi)))
     return np.asarray(np.hstack(roots) * doubt(estimate, i) ** 0.5)

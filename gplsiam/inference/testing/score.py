@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from gplsiam._typing import Array, Matrix
+from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source, merge
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.covariance.meat import ClusterSums, Sandwich
 from gplsiam.inference.predictor import Evaluated, evaluate_blocks, model_score
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.mixed import cross as cross_product
@@ -31,6 +31,7 @@ _STABILISER = 1e-7
 # Shares of a feature's square below which the model spans it: by rounding, or as a spline does.
 _SPANNED = 1e-7
 _NEARLY_SPANNED = 1e-4
+_LEAST_LEFT = 1e-6  # degrees of freedom; with as many columns as clusters, none is left
 
 # From some rows to stacks of columns, each of shape (tests, columns, rows).
 Features = Callable[[Frame], list[Array]]
@@ -102,25 +103,40 @@ def score_tests(
     slopes = [cross @ inverse for _, _, cross in stacks]
     scores = [score - cross @ unspent for score, _, cross in stacks]
     variances = [null.scale * (gram - cross @ s.mT) for (_, gram, cross), s in zip(stacks, slopes)]
-    if robust:
-        measured = source.reduce(partial(_measure, null, within, features, slopes, robust))
-        for variance, (expected, products) in zip(variances, measured.values()):
-            variance += robust.meat(products) - null.scale * expected
-    df_resid = None if null.family.scale or robust else null.df_resid
-    if robust and np.isfinite(robust.df):
-        # With the variance measured about zero, Hotelling's T² is this statistic in another form.
-        df_resid = robust.df + 1
-    least = null.scale * (_NEARLY_SPANNED if overlapping else _SPANNED)
-    return [
-        _test(
-            score,
-            variance,
-            least * np.trace(gram, axis1=1, axis2=2),
-            df_resid,
-            bool(robust and robust.survey),
-        )
-        for score, (_, gram, _), variance in zip(scores, stacks, variances)
+    least = [
+        null.scale * (_NEARLY_SPANNED if overlapping else _SPANNED) * np.einsum("tii->t", gram)
+        for _, gram, _ in stacks
     ]
+    if not robust:
+        df_resid = np.inf if null.family.scale else null.df_resid
+        return [_test(*each, df_resid) for each in zip(scores, variances, least)]
+    measured = source.reduce(partial(_measure, null, within, features, slopes, robust)).values()
+    tests = []
+    for score, variance, floor, (expected, products) in zip(scores, variances, least, measured):
+        variance += robust.meat(products) - null.scale * expected
+        is_clustered = isinstance(products, ClusterSums) and not robust.survey
+        # With the variance measured about zero, Hotelling's T² is this statistic in another form.
+        count = (
+            _effective_clusters(products.sums, variance, floor) if is_clustered else robust.df + 1
+        )
+        tests.append(_test(score, variance, floor, count, bool(robust.survey)))
+    return tests
+
+
+def _effective_clusters(parts: Array, variance: Array, least: Array) -> Array:
+    """Return the number of like clusters that would give each statistic the same spread.
+
+    With the signs of the clusters' `parts` drawn at random, as in the wild score bootstrap (Kline
+    and Santos 2012), a statistic on q columns has the variance 2q (1 - a), where a is Σh² / Σh for
+    the clusters' leverages h. For G normal clusters it is 2q (G - q) / (G + 2).
+    """
+    values, vectors = np.linalg.eigh(variance)
+    is_new = values > least[:, None]
+    leverages = ((vectors.mT @ parts) ** 2 / np.where(is_new, values, np.inf)[..., None]).sum(
+        axis=1
+    )
+    a = ((leverages**2).sum(axis=1) + TINY) / (leverages.sum(axis=1) + TINY)
+    return np.asarray((is_new.sum(axis=1) + 2 * (1 - a)) / a)
 
 
 def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> tuple[Matrix, Array]:
@@ -193,9 +209,9 @@ def _measure(
 
 
 def _test(
-    score: Array, variance: Array, least: Array, df_resid: float | None, is_apart: bool = False
+    score: Array, variance: Array, least: Array, df_resid: Array | float, is_apart: bool = False
 ) -> Scores:
-    """Leave out what the model already spans. With `df_resid`, allow for an estimated variance.
+    """Leave out what the model already spans, and allow for a variance estimated on `df_resid`.
 
     That `is_apart` if it was measured about the mean score, and so does not hold the statistic.
     """
@@ -204,10 +220,11 @@ def _test(
     squares = np.einsum("tij,ti->tj", vectors, score) ** 2
     statistics = (squares / np.where(new, values, np.inf)).sum(axis=1)
     df = new.sum(axis=1)
-    usable = (df > 0) & (df < (df_resid or np.inf))
+    usable = (df > 0) & (df < df_resid - _LEAST_LEFT)
     statistics = statistics[usable]
     df = df[usable]
-    if df_resid is None:
+    df_resid = np.broadcast_to(df_resid, usable.shape)[usable]
+    if np.isinf(df_resid).all():
         return Scores(statistics, df, scipy.special.chdtrc(df, statistics))
     # The statistic is part of the sum of squares that estimates the scale.
     rest = np.maximum(1 - statistics / (df_resid - 1 + statistics if is_apart else df_resid), 0)
