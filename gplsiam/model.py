@@ -25,7 +25,7 @@ from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.likelihoods.units import arranged
 from gplsiam.noise.alternation import fit_in_turn
 from gplsiam.results.fitted_model import GPLSIAMResults
-from gplsiam.results.recipe import Recipe
+from gplsiam.results.recipe import AtHand, Recipe
 from gplsiam.results.recording import record_of
 from gplsiam.search import driver
 from gplsiam.search.starts import read_starts
@@ -46,6 +46,7 @@ from gplsiam.specification.options import (
     RowOptions,
     Smoothing,
 )
+from gplsiam.storage.record import Record
 
 
 def caller_scope() -> Mapping[str, Any]:
@@ -254,6 +255,7 @@ class GPLSIAM:
         'HC1'
         """
         given = {name: value for name, value in locals().items() if name != "self"}
+        given["start"] = dict(start) if isinstance(start, AtHand) else start
         recipe = replace(self._recipe, arguments={**self._recipe.arguments, **given})
         algorithm = Algorithm.of(method, seed, maxiter, tol)
         algorithm.check_model(self._mean.terms, self._family, self._noise)
@@ -266,9 +268,10 @@ class GPLSIAM:
         covariance.check_rows(self._response.n)
         training, source = self._rows_for(covariance)
 
-        fit_mean = partial(_fit, self._mean, algorithm, start)
-        own = self._scale
-        scale = (partial(_fit, own, algorithm, None), own.encoder) if own else None
+        at_hand = start.record if isinstance(start, AtHand) else None
+        fit_mean = partial(_fit, self._mean, algorithm, start, at_hand)
+        own, of_scale = self._scale, at_hand and at_hand.dispersion
+        scale = (partial(_fit, own, algorithm, None, of_scale), own.encoder) if own else None
         with progress_bar(progress):
             fit = fit_in_turn(
                 fit_mean, source, self._family, self._response, self._noise.rho, scale
@@ -306,12 +309,14 @@ def _fit(
     equation: Equation,
     algorithm: Algorithm,
     start: Mapping[str, Any] | None,
+    at_hand: Record | None,
     source: Source,
     likelihood: Likelihood,
     response: Response,
 ) -> driver.Outcome:
     terms = equation.terms if algorithm.method == "paper" else equation.terms_following_rows()
     control = algorithm.control(read_starts(terms, start), equation.samples)
+    control = replace(control, at_hand=at_hand.estimate if at_hand else None)
     return driver.fit(terms, source, likelihood, response, control)
 
 

@@ -26,6 +26,7 @@ from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.term import Term
 
 _MANY_LEVELS = 5_000  # whose sums no longer fit in the processor's cache
+_SPARSE_LINEAR_WIDTH = 50  # keeps chunks small enough to write such a term out, as some tables do
 _MOST_DENSE = 250  # raw parameters; with more, a sparse constraint is the faster one
 _DENSE_SHARE = 0.3  # unless one wide index fills this much of it
 # The precision, per squared radian, that keeps the direction of a flat curve from being singular.
@@ -105,6 +106,7 @@ class Design:
         self.is_sparse = self.is_blocked or any(self.is_sparse_term)
         dense = (term for term in terms if not term.is_sparse)
         self.row_width = sum(term.width for term in dense if not term.group or not term.group.code)
+        self.row_width += _SPARSE_LINEAR_WIDTH * any(t.is_sparse for t in self.linear.values())
 
     @cached_property
     def sorted_row_width(self) -> int:
@@ -121,7 +123,9 @@ class Design:
 
     @cached_property
     def level_key(self) -> str | None:
-        """The key of the codes of a smooth's factor, if it has very many levels."""
+        """The key of the codes of a factor that has very many levels, if there is one."""
+        if key := self.linear[0].level_key if 0 in self.linear else None:
+            return key
         factors = (v for term in self.terms for v in getattr(term, "variables", ()) if v.levels)
         count, key = max(((len(each.levels), each.key) for each in factors), default=(0, None))
         return key if count > _MANY_LEVELS else None
@@ -155,10 +159,10 @@ class Design:
             if term.set_name and not is_bound and not (self.is_shared and i in self.moving):
                 number = numbers.setdefault(term.set_name, len(numbers) + 1)
                 raw[self.raw[i]] = free[self.free[i]] = number
-        if np.count_nonzero(free) <= MOST_DENSE:
-            return 0 * raw, 0 * free
         linear = self.terms[0]
-        if isinstance(linear, LinearTerm) and any(term.group for term in self.terms):
+        if np.count_nonzero(free) <= MOST_DENSE and not linear.is_sparse:
+            return 0 * raw, 0 * free
+        if isinstance(linear, LinearTerm) and (linear.is_sparse or self.by_group[1]):
             own = linear.dummy_sets()
             raw[self.raw[0]] = free[self.free[0]] = np.where(own > 0, own + len(numbers), 0)
         return raw, free

@@ -47,6 +47,8 @@ class Estimate:
         The degrees of freedom on which a sandwich was measured.
     by_cluster : (clusters, free, free) array or None
         Each cluster's part in `information`, if they are few.
+    score : (free,) array or None
+        M's, which the penalty all but balances.
     """
 
     terms: tuple[Term, ...]
@@ -70,6 +72,7 @@ class Estimate:
     rho: float = 0.0
     df: float = np.inf
     by_cluster: Array | None = None
+    score: Array | None = None
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
@@ -124,6 +127,7 @@ class Estimate:
             point.sums.totals[design.raw[0]],
             bound=bound,
             rho=getattr(point.likelihood, "rho", 0.0),
+            score=problem.score,
         )
 
     @cached_property

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.passes.rows import Rows
@@ -15,6 +15,7 @@ from gplsiam.fitting.passes.sums import Sums
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
 from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import dependent_columns
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
@@ -44,7 +45,26 @@ def probe(solver: Solver) -> tuple[Point, Problem]:
 
 def is_clear(design: Design, information: Array) -> bool:
     """Check, under any positive weights, that nothing is aliased or close to it."""
-    return not len(_dependent(design, information, _ILL_CONDITIONED))
+    return _is_clear_beside_levels(design, information) or not len(
+        _dependent(design, information, _ILL_CONDITIONED)
+    )
+
+
+def _is_clear_beside_levels(design: Design, information: Matrix) -> bool:
+    """The dummies of one large factor are orthogonal, so only what they leave needs a factor."""
+    sets = design.sets[design.free[0]]
+    if not isinstance(information, Bordered) or not sets.any():
+        return False
+    levels = np.flatnonzero(sets == np.bincount(sets[sets > 0]).argmax())
+    sizes = information.diagonal()
+    if information.rest[levels][:, levels].count_nonzero() > len(levels) or not sizes[levels].all():
+        return False
+    is_free = design.penalties.covered + design.is_angle == 0
+    others = np.setdiff1d(np.flatnonzero(is_free), levels)
+    cross = information[levels, others]
+    left = information[others, others] - (cross.T / sizes[levels]) @ cross
+    floor = np.diag(_ILL_CONDITIONED * sizes[others] + _EMPTY * sizes.max())
+    return not len(others) or not len(dependent_columns(left - floor, 0.0))
 
 
 def identify(rows: Rows, likelihood: Likelihood) -> tuple[list[Term], list[str]]:

@@ -22,7 +22,7 @@ _AT_REST = 0.01
 
 def solve(solver: Solver, directions: Mapping[int, Array], held: Held = FREE) -> Solution:
     """Fit from some directions, with the knots placed for them."""
-    return _placed(solver, directions, {}).solve(directions, held=held)
+    return placed(solver, directions, {}).solve(directions, held=held)
 
 
 def refine(solver: Solver, solution: Solution, held: Held = FREE) -> Solution:
@@ -31,7 +31,7 @@ def refine(solver: Solver, solution: Solution, held: Held = FREE) -> Solution:
         design = solution.problem.design
         directions = design.directions(solution.point.theta)
         present = solver.with_terms(design.terms)
-        moved = _placed(present, directions, solution.point.anchors)
+        moved = placed(present, directions, solution.point.anchors)
         if moved is present:
             break
         before = solution
@@ -57,9 +57,10 @@ def resume(solver: Solver, solution: Solution, held: Held = FREE) -> Solution:
     return solver.solve(old.directions(solution.point.theta), held=held)
 
 
-def _placed(
+def placed(
     solver: Solver, directions: Mapping[int, Array], anchors: Mapping[int, object]
 ) -> Solver:
+    """Return the solver with each index's knots where they suit its direction."""
     design = solver.rows.design
     terms = list(design.terms)
     for i, term in design.moving.items():

@@ -145,7 +145,7 @@ class Solver:
         point = first or self.start(directions)
         problem = linearise(self.rows.design, point, self.n)
         limits = rho_limits(problem, held)
-        rho = np.maximum(_STARTING_SHARE_OF_RHO * typical_rho(problem), limits.low)
+        rho = _first_rho(problem, limits)
         scale = self.family.scale or problem.rss / self.n
         smoothed = self._smooth(problem, point, rho, scale, limits, 0)
         step = first_step(problem, smoothed.system, smoothed.step)
@@ -162,7 +162,10 @@ class Solver:
         limits: Limits | None = None,
         held: Held = FREE,
     ) -> Solution:
-        """Take steps from a point at which the means are in range, until they are negligible."""
+        """Take steps from a point at which the means are in range, until they are negligible.
+
+        A ρ that is NaN starts where it would in `solve`.
+        """
         design = self.rows.design
         previous_point = point
         previous_decrement = np.inf
@@ -172,6 +175,8 @@ class Solver:
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
             limits = limits or rho_limits(problem, held)
+            if iteration == 1 and np.isnan(rho).any():
+                rho = np.where(np.isnan(rho), _first_rho(problem, limits), rho)
             near = region.limits(rho, limits) if iteration >= _TRUST_REGION_FROM else limits
             smoothed = self._smooth(problem, point, rho, scale, near, iteration)
             step = choose_step(problem, point, smoothed, kinks=iteration >= _KINKS_FROM)
@@ -288,3 +293,7 @@ class Solver:
         if edge_gap(point, self.mean) < NEAR_EDGE:
             return False
         return _FULL_PRECISION * self.tol < decrement < _STALLED * previous_decrement
+
+
+def _first_rho(problem: Problem, limits: Limits) -> Array:
+    return np.asarray(np.maximum(_STARTING_SHARE_OF_RHO * typical_rho(problem), limits.low))

@@ -70,7 +70,7 @@ def null_deviance(estimate: Estimate, source: Source, response: Response, offset
     if is_average and not offset and family.known_scale is None:
         return float(source.reduce(partial(_deviance_at, family, response.mean)))
     try:
-        null = refit(terms, {}, source, family, response)
+        null = refit(estimate, source, response, terms, family)
     except GPLSIAMError:
         return np.nan  # with this offset, no intercept keeps the means in range
     return float(_add_up(null, source, None).deviance)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
+from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut, predictor_of
 from gplsiam.likelihoods.likelihood import Likelihood
@@ -97,8 +98,14 @@ def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array]:
     return eta, *estimate.errors(variance, widening)
 
 
-def model_score(estimate: Estimate, frame: Frame, _: int) -> Array:
-    """Return M'Wz, in raw coordinates."""
+def score_of(estimate: Estimate, source: Source) -> Array:
+    """Return M's, in free coordinates. Only a model from an older file needs its rows for that."""
+    if estimate.score is not None:
+        return estimate.score
+    return estimate.to_free(source.reduce(partial(_raw_score, estimate)))
+
+
+def _raw_score(estimate: Estimate, frame: Frame, _: int) -> Array:
     score = np.zeros(estimate.design.width)
     for each in evaluate_blocks(estimate, frame.counted()):
         score[each.chunk.columns] += each.matrix @ each.working.scores
@@ -159,8 +166,9 @@ def parts(estimate: Estimate, frame: Frame) -> Array:
             own = owners[positions] == owner
             out[owner, each.rows] = beta[positions[own]] @ columns[own]
         values = each.chunk.values(estimate.theta)
-        for i, _, place, *_ in each.chunk.pieces[1:]:
-            out[first + i, each.rows] = values[place] @ each.matrix[place]
+        for i, _, place, *_ in each.chunk.pieces:
+            if i:
+                out[first + i, each.rows] = values[place] @ each.matrix[place]
     out[len(names) :] = frame.offset
     return out.T
 

@@ -18,7 +18,7 @@ from gplsiam.linalg.dense import inverse_root
 # A grid of ρ reaches this far beyond the values that halve the best and the least known axis.
 _STIFFEST = 1e3
 _LOOSEST = 1e-2
-_WIDEST_RANGE = 1e15
+_UNKNOWN = 1e-12  # of the highest precision; a lower one is a rounding error
 _GRID_POINTS = 400
 _RIDGE = 1e-10  # keeps a sum of two singular matrices regular
 
@@ -41,12 +41,8 @@ def log_overlap(others: Array, penalty: Array, rho: Array) -> Array:
 def strength_grid(precisions: Array, count: int = _GRID_POINTS) -> Array:
     """Return values of ρ, evenly spaced in log, from a flat fit to an unpenalized one."""
     highest = max(precisions.max(), TINY**0.5)
-    lowest = max(_LOOSEST * precisions.min(), highest / _WIDEST_RANGE)
-    return np.asarray(_STIFFEST * highest * (lowest / _STIFFEST / highest) ** _steps(count))
-
-
-def _steps(count: int) -> Array:
-    return np.arange(count) / (count - 1)
+    lowest = precisions.min(initial=highest, where=precisions > _UNKNOWN * highest)
+    return np.geomspace(_STIFFEST * highest, _LOOSEST * lowest, count)
 
 
 def log_prior(precisions: Array, rho: Array) -> Array:
@@ -94,9 +90,12 @@ class PenaltyPath:
         free = inverse_root(free @ information @ free.T + floor * np.eye(len(free))) @ free
         bent = bent - bent @ information @ free.T @ free
         values, vectors = np.linalg.eigh(bent @ information @ bent.T)
-        values = np.maximum(values, 0)
         axes = np.vstack([vectors.T @ bent, free])
-        return cls(strength_grid(values), axes, values, axes @ right, scale)
+        # What other terms span, or no row touches, keeps its prior whatever ρ is.
+        is_known = values > _UNKNOWN * values[-1]
+        rights = axes @ right * np.append(is_known, np.ones(len(free)))
+        values = np.maximum(values, TINY) * is_known
+        return cls(strength_grid(values), axes, values, rights, scale)
 
     @property
     def log_likelihoods(self) -> Array:

@@ -20,7 +20,7 @@ from gplsiam.fitting.steps.edges import edge_gap
 from gplsiam.fitting.steps.problem import Point, linearise
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.penalty import Penalty
-from gplsiam.paper.published_index import PaperIndex
+from gplsiam.paper.published_index import PaperIndex, fields_of
 from gplsiam.terms.index_curve import IndexTerm
 
 # The paper's own constants.
@@ -46,7 +46,7 @@ def solve_as_published(solver: Solver, start: Mapping[int, Array], seed: int) ->
             "Use the default method."
         )
     terms = [
-        PaperIndex(**vars(term)) if isinstance(term, IndexTerm) else term
+        PaperIndex(**fields_of(term)) if isinstance(term, IndexTerm) else term
         for term in solver.rows.design.terms
     ]
     solver = solver.with_terms(terms)

@@ -1,7 +1,8 @@
 """The index as the paper differentiates it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,9 @@ from gplsiam.terms.term import Term
 class PaperIndex(IndexTerm):
     """An index with the paper's T = diag(f' - mean(f')) Z J. Its last raw parameter is mean(f')."""
 
-    @property
+    @cached_property
     def width(self) -> int:
-        return super().width + 1
+        return len(self.basis) + self.n_angles + 3
 
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
         super().fill(data, theta, out, inside)
@@ -46,7 +47,12 @@ class PaperIndex(IndexTerm):
         return theta
 
     def with_true_derivative(self) -> IndexTerm:
-        return IndexTerm(**vars(self))
+        return IndexTerm(**fields_of(self))
+
+
+def fields_of(term: IndexTerm) -> dict[str, Any]:
+    """Return what it takes to make a term again as another kind of index."""
+    return {field.name: getattr(term, field.name) for field in fields(term)}
 
 
 def require_published(terms: Iterable[Term]) -> None:

@@ -1,14 +1,16 @@
-"""The fitted model as users see it. Most of its members are in `members/`, by topic."""
+"""The fitted model as users see it. Most of its members are in the files beside this, by topic."""
 
 import os
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.passes.progress import progress_bar
 from gplsiam.results.forecast_members import Forecasts
 from gplsiam.results.plot_members import Plots
+from gplsiam.results.recipe import Recipe, in_parallel
 from gplsiam.results.smooth_members import Smooths
 from gplsiam.results.survival_members import Survival
 from gplsiam.storage.record import Record, Statistics
@@ -77,6 +79,36 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
         with progress_bar(False if self._is_quiet else None, "Summarising"):
             return summarise(self, self._record, alpha, exponentiate)
 
+    def refit(self, data: Any, *, n_jobs: int | None = None) -> Any:
+        """Fit the same model to other rows: a resample, a fold or another imputation.
+
+        Each fit starts from this one, and searches for its directions only if they are weak or
+        have moved. The results are those of `gam`, in less time.
+
+        Parameters
+        ----------
+        data : DataFrame, or a list of them
+        n_jobs : int, optional
+            How many fits run at once, as scikit-learn counts them.
+
+        Returns
+        -------
+        GPLSIAMResults, or a list of them
+
+        Examples
+        --------
+        >>> from gplsiam import datasets, gam
+        >>> data, truth = datasets.simulate("wave", seed=1)
+        >>> res = gam(truth.formula, data)
+        >>> resamples = [data.sample(frac=1, replace=True, random_state=j) for j in range(3)]
+        >>> [each.converged for each in res.refit(resamples)]
+        [True, True, True]
+        """
+        recipe = self._require_recipe("refit")
+        recipe.require_named_rows()
+        task = partial(_fit_to, replace(recipe, data=None), self._record)
+        return in_parallel(task, data, n_jobs) if isinstance(data, list | tuple) else task(data)
+
     def save(self, path: str | os.PathLike[str], include_data: bool | None = None) -> None:
         """Write the model to one file, which `gplsiam.load` reads in this and later versions.
 
@@ -112,3 +144,7 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
             if self._joint.covariance is record.estimate.covariance
             else self._joint.covariance,
         )
+
+
+def _fit_to(recipe: Recipe, at_hand: Record, data: Any) -> GPLSIAMResults:
+    return recipe.fit(at_hand=at_hand, data=data)

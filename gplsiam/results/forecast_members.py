@@ -22,6 +22,7 @@ from gplsiam.inference.predictions.prediction import checked
 from gplsiam.inference.predictions.selection import extrapolating
 from gplsiam.results.prediction_members import Extrapolation, Predictions
 from gplsiam.results.recipe import Recipe, in_parallel
+from gplsiam.storage.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,7 +131,7 @@ class Forecasts(Predictions):
                 "a "
                 "shorter horizon."
             )
-        task = partial(_scores_from, recipe, table, left, horizon, alpha, extrapolate)
+        task = partial(_scores_from, recipe, self._record, table, left, horizon, alpha, extrapolate)
         scores = pd.concat(
             in_parallel(task, horizon * np.arange(1, origins + 1), n_jobs), ignore_index=True
         )
@@ -246,6 +247,7 @@ def _in_memory(data: Any) -> Table:
 
 def _scores_from(
     recipe: Recipe,
+    at_hand: Record,
     table: Table,
     left: Array,
     horizon: int,
@@ -255,7 +257,7 @@ def _scores_from(
 ) -> pd.DataFrame:
     """Fit all but the last `held` steps, and score the forecasts of the next."""
     is_past = left >= held
-    results = recipe.fit(is_past)
+    results = recipe.fit(is_past, at_hand)
     ahead = Table(table.data[(held - horizon <= left) & (left < held)])
     outlook, positions = results._outlook(ahead, table.data[is_past], extrapolate)
     outcomes = results._outcomes(ahead).to_numpy()[positions]

@@ -69,8 +69,7 @@ def under_noise_of(small: Record, rows: Source | None) -> tuple[Estimate, Totals
     """Refit the smaller model to rows that hold the larger one's correlation and scale."""
     if rows is None:
         raise GPLSIAMError("With estimated rho= or dispersion=, anova needs the training rows.")
-    old = small.estimate
-    new = refit(old.terms, old.design.directions(old.theta), rows, old.likelihood, small.response)
+    new = refit(small.estimate, rows, small.response)
     return new, totals(new, rows, small.response)
 
 

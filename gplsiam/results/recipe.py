@@ -1,15 +1,29 @@
-"""The one way to fit a model again: on some of its rows, or with other weights or terms."""
+"""Call `gam` again, on other rows or with other terms, so that it starts at the fit at hand."""
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
+
 from gplsiam._typing import Array
 from gplsiam.data.subset import Conditions
+from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
+from gplsiam.storage.record import Record
 
 T = TypeVar("T")
+
+_BY_ROW = ("weights", "offset", "subset", "groups", "ar_start")
+
+
+class AtHand(dict[str, Any]):
+    """A `start=` that also brings the `record` of a fit to go on from."""
+
+    def __init__(self, record: Record, start: Mapping[str, Any] | None) -> None:
+        super().__init__(start or {})
+        self.record = record
 
 
 @dataclass(frozen=True)
@@ -20,9 +34,11 @@ class Recipe:
     data: Any
     arguments: Mapping[str, Any]
 
-    def fit(self, rows: Array | None = None, **changes: Any) -> Any:
+    def fit(self, rows: Array | None = None, at_hand: Record | None = None, **changes: Any) -> Any:
         """Return the results on the marked `rows`, with some arguments changed."""
-        arguments = {**self.arguments, "progress": False, **changes}
+        arguments = {"data": self.data, **self.arguments, "progress": False, **changes}
+        if at_hand:
+            arguments["start"] = AtHand(at_hand, arguments.get("start"))
         if rows is not None:
             earlier = arguments.get("subset")
             arguments["subset"] = (
@@ -32,13 +48,29 @@ class Recipe:
             arguments["subset"] = Conditions(
                 each for each in arguments["subset"] if each is not None
             )
-        return self.gam(data=self.data, **arguments)
+        return self.gam(**arguments)
+
+    def require_named_rows(self) -> None:
+        """Refuse to go to other rows with an array that belongs to these."""
+        columns = Table(self.data).names
+        for name in _BY_ROW:
+            value = self.arguments.get(name)
+            is_named = isinstance(value, list | tuple) and all(
+                isinstance(each, str) and each in columns for each in value
+            )
+            if not (value is None or is_named or np.isscalar(value)):
+                raise GPLSIAMError(
+                    f"{name}= was given as an array, which other rows cannot share. Put it in the "
+                    "data, and fit with the column's name."
+                )
 
 
 def in_parallel(task: Callable[[Any], T], jobs: Iterable[Any], n_jobs: int | None) -> list[T]:
     """Run a task for each job, in `n_jobs` processes as scikit-learn counts them."""
-    from joblib import Parallel, delayed
-
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or not n_jobs):
         raise GPLSIAMError(f"n_jobs must be a whole number other than 0, not {n_jobs!r}.")
+    if n_jobs in (None, 1):
+        return [task(job) for job in jobs]
+    from joblib import Parallel, delayed
+
     return list(Parallel(n_jobs)(delayed(task)(job) for job in jobs))

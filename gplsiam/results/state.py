@@ -94,7 +94,7 @@ class Fitted:
         """The notes under the summary."""
         return (
             *self._record.notes,
-            *findings(self._joint, self._rows, self._record.response),
+            *findings(self._joint, self._rows, self._record.response, lambda: self._noise),
             *on_restrictions(self._joint, self._rows),
             *on_second_indices(self._joint, self._rows, lambda: self._noise, self._sandwich),
             *on_small_levels(self._joint, self._record.encoder, self._rows, self._record.response),

@@ -10,16 +10,20 @@ from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.families.response import Response
+from gplsiam.fitting import knot_placement
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.identify import identify, is_clear, probe
 from gplsiam.fitting.large_mean import level_to_remove, restored, shifted
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.runtime import one_blas_thread
+from gplsiam.fitting.penalties import tuning
+from gplsiam.fitting.refit import directions_from, resumed
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.dense import overflow_as_error
+from gplsiam.search.candidates import SAME
 from gplsiam.search.directions import Found, search
 from gplsiam.search.subsample import finish, pilot_solver
 from gplsiam.search.vanishing import without_faint_curves
@@ -38,7 +42,8 @@ class Control:
     """The options of a fit. `start` holds directions in whitened coordinates, by term.
 
     `published` is the paper's algorithm, if that is to take the place of the search and the
-    solver. `samples` holds some rows of each smooth's covariates, for knots to follow.
+    solver. `samples` holds some rows of each smooth's covariates, for knots to follow. A fit
+    `at_hand`, of like rows or terms, spares the search if the rows confirm its directions.
     """
 
     published: Callable[[Solver, Mapping[int, Array], int], Solution] | None
@@ -47,6 +52,7 @@ class Control:
     maxiter: int
     tol: float
     samples: Mapping[int, Array]
+    at_hand: Estimate | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +77,7 @@ def fit(
     family = likelihood.family
     if level := level_to_remove(terms, family, response):
         centred = replace(response, mean=response.mean - level)
+        control = replace(control, at_hand=None)
         outcome = fit(terms, shifted(source, level), likelihood, centred, control)
         return replace(outcome, estimate=restored(outcome.estimate, level))
     likelihood = likelihood.initialised(response.mean, response.variance)
@@ -98,6 +105,8 @@ def fit(
         _require_rows(full)
         if control.published:
             found = Found(control.published(full, control.start, control.seed))
+        elif control.at_hand and (solution := _confirmed(full, control.at_hand, control.start)):
+            found = Found(solution)
         elif not design.moving:
             found = Found(full.solve({}, point))
         else:
@@ -114,6 +123,21 @@ def fit(
         return Outcome(
             Estimate.of(solution), tuple(dropped), weak, found.contested, solution.at_edge
         )
+
+
+def _confirmed(solver: Solver, at_hand: Estimate, given: Mapping[int, Array]) -> Solution | None:
+    """Return the fit that goes on from the one at hand, if it leaves no direction in doubt."""
+    before = {**given, **directions_from(at_hand, solver.rows.design)}
+    if not before.keys() >= solver.rows.design.owners.keys():
+        return None
+    solution = resumed(knot_placement.placed(solver, before, {}), at_hand, before)
+    if solution is None or solution.at_edge:
+        return None
+    solution = tuning.refine(solver, solution)
+    after = solution.problem.design.directions(solution.point.theta)
+    unknown = after.keys() - given.keys()
+    is_doubtful = any(abs(before[i] @ after[i]) < SAME or solution.is_weak(i) for i in unknown)
+    return None if is_doubtful else solution
 
 
 def _require_rows(solver: Solver) -> None:

@@ -54,7 +54,7 @@ _FIELDS = {
     "response": "n total_weight mean variance whole binary checksums integer",
     "estimate": "terms family theta constraints information bayesian covariance edf test_edf sp "
     "scale n converged n_iter linear_totals excess=widening direction_draws bound rho df "
-    "by_cluster",
+    "by_cluster score",
     "bordered": "sets border rest",
     "low_rank": "local loadings core",
     "mixed": "dense sparse",

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.contrasts import Block
 from gplsiam.data.frame import Frame
 from gplsiam.terms.term import Report, Term
 
 _MANY_DUMMIES = 16
+_MOST_DENSE_DUMMIES = 400  # of one factor; with more, only the non-zero entries are built
 _ALIAS_ROUNDING = 1e-11  # of the size of the terms in a relation, with room for a long sum
 
 
@@ -48,7 +50,7 @@ class LinearTerm(Term):
         width = first_added + sum(block.width for block in added)
         return cls(
             label="linear",
-            basis=np.eye(width),
+            basis=_identity([*written, *added], width),
             penalties=np.zeros((0, width)),
             blocks=(*written, *added),
             kept=np.arange(width),
@@ -56,16 +58,23 @@ class LinearTerm(Term):
         )
 
     @property
+    def is_sparse(self) -> bool:
+        return sparse.issparse(self.basis) and self.rotation is None
+
+    @property
     def sort_keys(self) -> tuple[str, ...]:
-        codings = (coding for block in self.blocks for coding in block.codings)
-        return tuple(
-            c.key for c in codings if c.dummies is not None and len(c.names) > _MANY_DUMMIES
-        )
+        return () if self.is_sparse else tuple(_factors(self.blocks, _MANY_DUMMIES))
+
+    @property
+    def level_key(self) -> str | None:
+        """The key of the factor with the most levels, if they make the term sparse."""
+        counts = _factors(self.blocks, _MANY_DUMMIES) if self.is_sparse else {}
+        return max(counts, key=counts.__getitem__, default=None)
 
     def dummy_sets(self) -> Array:
         """Number the blocks that have a column for each of many levels; other columns get 0."""
         is_many = [
-            self.rotation is None and any(c.key in self.sort_keys for c in block.codings)
+            self.rotation is None and bool(_factors([block], _MANY_DUMMIES))
             for block in self.blocks
         ]
         numbers = np.cumsum(is_many, dtype=int) * np.array(is_many, int)
@@ -146,6 +155,18 @@ class LinearTerm(Term):
         return None
 
     def bind(self, frame: Frame) -> tuple[Array, Any]:
+        return (np.arange(self.width), frame) if self.is_sparse else self.dense(frame)
+
+    def entries(self, data: Any) -> tuple[Array, Array]:
+        starts = np.cumsum([0, *(block.width for block in self.blocks)])
+        parts = [block.entries(data) for block in self.blocks]
+        places = np.full(starts[-1], -1)
+        places[self.kept] = np.arange(len(self.kept))
+        which = places[np.vstack([own + start for (own, _), start in zip(parts, starts)])]
+        return np.maximum(which, 0), np.vstack([own for _, own in parts]) * (which >= 0)
+
+    def dense(self, frame: Frame) -> tuple[Array, Array]:
+        """Return the raw columns that may be non-zero, and their values."""
         positions, values = self.plain(frame)
         if self.rotation is None:
             return positions, values
@@ -155,7 +176,7 @@ class LinearTerm(Term):
         out[:] = data
 
     def values(self, data: Any, theta: Array, active: Array) -> Array:
-        return np.asarray(theta[active] @ data)
+        return super().values(data, theta, active) if self.is_sparse else theta[active] @ data
 
     def free(self, theta: Array) -> Array:
         return theta
@@ -164,7 +185,8 @@ class LinearTerm(Term):
         names = self.names()
         gone = [names[i] for i in dropped if self.kept[i] < self.first_added]
         kept = np.delete(self.kept, dropped)
-        term = replace(self, kept=kept, basis=np.eye(len(kept)), penalties=np.zeros((0, len(kept))))
+        basis = _identity(self.blocks, len(kept))
+        term = replace(self, kept=kept, basis=basis, penalties=np.zeros((0, len(kept))))
         if self.rotation is not None:
             factor = np.delete(solve_triangular(self.rotation, np.eye(self.width)), dropped, 1)
             term = term.rotated(factor)
@@ -180,6 +202,17 @@ class LinearTerm(Term):
     def report(self, theta: Array) -> Report:
         jacobian = self.basis if self.rotation is None else self.rotation
         return Report(self.names(), jacobian @ theta, jacobian)
+
+
+def _factors(blocks: Sequence[Block], most: int) -> dict[str, int]:
+    """Return the number of dummies, by key, of each factor that has more than so many."""
+    codings = (coding for block in blocks for coding in block.codings)
+    return {c.key: len(c.names) for c in codings if c.dummies is not None and len(c.names) > most}
+
+
+def _identity(blocks: Sequence[Block], width: int) -> Matrix:
+    is_sparse = bool(_factors(blocks, _MOST_DENSE_DUMMIES))
+    return sparse.eye_array(width, format="csr") if is_sparse else np.eye(width)
 
 
 def without_constant(linear: Term) -> Term:

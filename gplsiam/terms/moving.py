@@ -10,6 +10,7 @@ the way from one to the other.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -40,15 +41,15 @@ class MovingTerm(Smooth):
     pivots: tuple[float, float] = (0.0, 0.0)
     ends: tuple[float, float] | None = None
 
-    @property
+    @cached_property
     def width(self) -> int:
         return len(self.basis) + self.n_angles + 2
 
-    @property
+    @cached_property
     def n_angles(self) -> int:
         return self.index.n_angles
 
-    @property
+    @cached_property
     def line(self) -> slice:
         """Where the raw parameters hold (a, b)."""
         return slice(len(self.basis), len(self.basis) + self.n_angles + 2)

@@ -42,6 +42,17 @@ class Coding:
             return self.matrix[chosen][:, values]
         return values[None] if values.ndim == 1 else values.T[chosen]
 
+    def entries(self, frame: Frame) -> tuple[Array, Array]:
+        """Return each row's columns that may be non-zero and their values, as (entries, n)."""
+        if self.dummies is None:
+            chosen = np.arange(len(self.names))
+            return np.repeat(chosen[:, None], frame.n, axis=1), self.columns(frame, chosen)
+        codes = frame[self.key]
+        places = np.full(max(self.dummies.max(initial=0), codes.max(initial=0)) + 2, -1)
+        places[self.dummies] = np.arange(len(self.dummies))
+        which = places[codes][None]
+        return np.maximum(which, 0), 1.0 * (which >= 0)
+
     def present(self, frame: Frame) -> Array:
         """Return the columns that may be non-zero on these rows."""
         if self.dummies is None:
@@ -78,6 +89,19 @@ class Block:
             values = (coding.columns(frame, chosen)[:, None] * values).reshape(-1, frame.n)
             stride *= len(coding.names)
         return positions, values
+
+    def entries(self, frame: Frame) -> tuple[Array, Array]:
+        """Return the same for each row alone, as `Coding.entries` does."""
+        which = np.zeros((1, frame.n), np.intp)
+        values = np.full((1, frame.n), self.multiplier)
+        stride = 1
+        for coding in self.codings:
+            chosen, own = coding.entries(frame)
+            shape = (len(chosen) * len(which), frame.n)
+            which = (chosen[:, None] * stride + which).reshape(shape)
+            values = (own[:, None] * values).reshape(shape)
+            stride *= len(coding.names)
+        return which, values
 
 
 def expand(

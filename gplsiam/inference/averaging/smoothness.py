@@ -31,10 +31,12 @@ def widening(estimate: Estimate, i: int, score: Array) -> Array:
     block = Block.of(estimate, i)
     own = block.own
     psi = design.coefficients(estimate.theta)[own]
-    # What bounds and penalties on weights leave of a score is allowed for elsewhere.
-    is_restricted = estimate.terms[i].is_restricted
-    pull = estimate.penalty.on(own).times(psi) if is_restricted else score[own]
-    right = pull + block.information @ psi
+    # The fit stopped a little short of its optimum, so what is left of the score counts too. What
+    # bounds and penalties on weights leave of it is allowed for elsewhere.
+    left = estimate.gradient(score, estimate.penalty)
+    for term, free in zip(estimate.terms, design.free):
+        left[free] *= not term.is_restricted
+    right = left @ block.followers + estimate.penalty.on(own).times(psi) + block.information @ psi
     penalties = design.penalties
     rho = estimate.sp * estimate.scale
     roots = []

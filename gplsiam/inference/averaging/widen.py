@@ -1,7 +1,6 @@
 """Join the averages of all terms that are in doubt."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference.averaging import over_directions, over_strength, smoothness
 from gplsiam.inference.covariance.events import groups_without_events
-from gplsiam.inference.predictor import index_terms, model_score, smooths
+from gplsiam.inference.predictor import index_terms, score_of, smooths
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSurface
 
@@ -37,7 +36,7 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
     draws: dict[int, Array] = {}
     with one_blas_thread():
         if stiff or restricted:
-            score = estimate.to_free(source.reduce(partial(model_score, estimate)))
+            score = score_of(estimate, source)
             roots += [smoothness.widening(estimate, i, score) for i in stiff if i not in arbitrary]
         for i in bound:
             roots.append(over_strength.unconstrained_step(estimate, i, score))

@@ -87,8 +87,11 @@ def report_of(estimate: Estimate, i: int) -> Report:
 def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
     """Return one term's part of ψ, and its standard errors."""
     report = report_of(estimate, i)
-    se = errors(report.jacobian, estimate.own_covariance(i))
-    return report, np.sqrt(se**2 + _unknown(estimate, i, report))
+    if sparse.issparse(report.jacobian):
+        variances = estimate.covariance.diagonal()[estimate.design.free[i]]  # it is an identity
+    else:
+        variances = errors(report.jacobian, estimate.own_covariance(i)) ** 2
+    return report, np.sqrt(np.maximum(variances, TINY) + _unknown(estimate, i, report))
 
 
 def reference_of(estimate: Estimate, i: int, report: Report) -> Reference:

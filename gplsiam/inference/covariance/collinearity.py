@@ -21,9 +21,7 @@ def unidentified(estimate: Estimate, i: int) -> Array:
     term = index_terms(estimate)[i]
     if term.index.penalty:
         return np.zeros((0, len(term.index.sd)))
-    covariance = term.index.axes() @ term.index.axes().T
-    sd = np.sqrt(covariance.diagonal())
-    variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
+    sd, variances, axes = term.index.principal_axes
     if variances[0] > _NEARLY_CONSTANT:
         return np.zeros((0, len(sd)))
     to_axes = axes.T * sd @ term.index.whitening.T
@@ -36,6 +34,8 @@ def unidentified(estimate: Estimate, i: int) -> Array:
 
 def involved(combinations: Array) -> Array:
     """Mark the covariates that take part in some combination."""
+    if not len(combinations):
+        return np.zeros(combinations.shape[1], bool)
     loadings = np.linalg.norm(combinations, axis=0)
     return np.asarray(loadings > _INVOLVED * loadings.max())
 

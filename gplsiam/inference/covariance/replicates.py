@@ -27,7 +27,7 @@ def with_replicates(
         return estimate
     family = estimate.family.frozen()
     fits = [
-        refit(estimate.terms, {}, source.mapped(partial(_reweighted, j)), family, response)
+        refit(estimate, source.mapped(partial(_reweighted, j)), response, likelihood=family)
         for j in range(len(survey.factors))
     ]
     if not all(each.converged for each in fits):

@@ -154,8 +154,7 @@ def _if_doubled(estimate: Estimate, source: Source, response: Response) -> tuple
     if not larger or 2 * np.count_nonzero(estimate.design.sets == 0) > MAX_COEFFICIENTS:
         return np.full(len(terms), np.nan), np.full(len(terms), np.nan)
     changed = [larger.get(i, term) for i, term in enumerate(estimate.terms)]
-    directions = estimate.design.directions(estimate.theta)
-    finer = refit(changed, directions, source, estimate.likelihood, response)
+    finer = refit(estimate, source, response, changed)
     rows = thinned(source, estimate.n, seed=0)
     before, after = (smooth_parts(each, rows) for each in (estimate, finer))
     moves = (after - before).std(axis=0) / (after.std(axis=0) + TINY)

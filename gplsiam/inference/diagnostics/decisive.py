@@ -4,6 +4,7 @@ One scoring step shows which rows pull hardest. It cannot show how far the direc
 without them, since they may be what makes the optimum, so that takes a refit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,9 +18,9 @@ from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.inference.diagnostics.influence import deletions
+from gplsiam.inference.diagnostics.noise_checks import Noise
 from gplsiam.inference.diagnostics.quick_checks import few_rows_may_decide
 from gplsiam.likelihoods.units import Sets
-from gplsiam.linalg.dense import inverse_root
 
 _FEW = 10
 _LARGEST_SHARE = 0.02  # of an index's rows, beyond which they are not a few
@@ -54,9 +55,14 @@ class _Suspects:
         )
 
 
-def decisive_rows(estimate: Estimate, source: Source, response: Response) -> dict[int, Array]:
+def decisive_rows(
+    estimate: Estimate, source: Source, response: Response, noise: Callable[[], Noise]
+) -> dict[int, Array]:
     """Return, for each index that a few rows decide, the positions of those rows."""
     if not estimate.design.moving or not few_rows_may_decide(estimate, source, _DECISIVE_TURN):
+        return {}
+    hardest = (np.sort(own)[-_FEW:].sum() for own in noise().pulls.values())
+    if noise().rows.n == estimate.n and max(hardest) < _SUSPICIOUS:
         return {}
     suspects = source.reduce(partial(_suspects, estimate))
     found = {}
@@ -79,15 +85,11 @@ def decisive_rows(estimate: Estimate, source: Source, response: Response) -> dic
 
 
 def _suspects(estimate: Estimate, frame: Frame, _: int) -> dict[int, _Suspects]:
-    roots = {i: inverse_root(estimate.bayesian[a, a]) for i, a in estimate.design.angles.items()}
-    pulls = {i: np.zeros(frame.n) for i in roots}
+    pulls = {i: np.zeros(frame.n) for i in estimate.design.owners}
     places = np.flatnonzero(frame.weights)
     for each in deletions(estimate, frame.counted()) if len(places) else ():
-        # A row that the fit goes through has no residual, and pulls all the same.
-        for i, root in roots.items():
-            turns = root @ each.turns(i)
-            actual = (each.moves(turns) ** 2).sum(axis=0)
-            pulls[i][places[each.rows]] = np.maximum(actual, each.expected_moves(turns))
+        for i, own in pulls.items():
+            own[places[each.rows]] = each.pulls(i)
     found = {}
     for i, own in pulls.items():
         top = np.argsort(-own, kind="stable")[:_FEW]
@@ -108,7 +110,7 @@ def _turn_without(
     rest = source.mapped(partial(_without, estimate, i, fingerprints))
     fewer = replace(response, n=response.n - len(fingerprints))
     try:
-        other = refit(estimate.terms, directions, rest, estimate.likelihood, fewer)
+        other = refit(estimate, rest, fewer)
     except GPLSIAMError:
         return 0.0
     cosine = abs(directions[i] @ other.design.directions(other.theta)[i])

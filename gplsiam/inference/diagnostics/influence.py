@@ -15,6 +15,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Selection
 from gplsiam.inference.predictor import Evaluated, evaluate_blocks
 from gplsiam.likelihoods.working import Factored
+from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.low_rank import row_forms
 
 _MOST_LEVERAGE = 1 - 1e-6  # a row with more has a coefficient of its own, and no residual
@@ -51,11 +52,18 @@ class Deletions:
         """Return how far each row moves some `turns`, of shape (angles, rows)."""
         return np.asarray(self.evaluated.working.row_scores(turns) / (1 - self.leverage))
 
-    def expected_moves(self, turns: Array) -> Array:
-        """Return the squared length that `moves` have on average."""
+    def pulls(self, i: int) -> Array:
+        """Return each row's squared move of a direction, in standard errors.
+
+        A row that the fit goes through has no residual and pulls all the same, so the move counts
+        for at least what it is on average.
+        """
+        angles = self.estimate.design.angles[i]
+        turns = inverse_root(self.estimate.bayesian[angles, angles]) @ self.turns(i)
         working = self.evaluated.working
         information = working.unit.by_row((turns * working.times(turns)).sum(axis=0))
-        return np.asarray(self.estimate.scale * information / (1 - self.leverage) ** 2)
+        expected = self.estimate.scale * information / (1 - self.leverage) ** 2
+        return np.asarray(np.maximum((self.moves(turns) ** 2).sum(axis=0), expected))
 
 
 def deletions(estimate: Estimate, frame: Frame) -> Iterator[Deletions]:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import scipy
 
 from gplsiam._typing import TINY, Array
@@ -25,6 +24,7 @@ from gplsiam.inference import predictor
 from gplsiam.inference.diagnostics.autocorrelation import in_sequence, lagged_products
 from gplsiam.inference.diagnostics.influence import deletions
 from gplsiam.inference.laws import inside_bounds
+from gplsiam.linalg.dense import inverse_root
 
 _MOST_ROWS = 30_000
 _RUN = 500  # of many rows, runs of this length are taken
@@ -46,7 +46,10 @@ _FEWEST_IN_BIN = 10
 
 @dataclass(frozen=True)
 class Noise:
-    """Rows in order, with their `places`, whitened Pearson `residuals` and `leverage`."""
+    """Rows in order, with their `places`, whitened Pearson `residuals` and `leverage`.
+
+    `pulls` holds how far each moves a direction, by the position of its index.
+    """
 
     estimate: Estimate
     rows: Frame
@@ -54,6 +57,7 @@ class Noise:
     residuals: Array
     leverage: Array
     eta: Array
+    pulls: dict[int, Array]
 
     @classmethod
     def of(cls, estimate: Estimate, source: Source) -> "Noise":
@@ -62,12 +66,15 @@ class Noise:
         residuals = np.empty(rows.n)
         leverage = np.empty(rows.n)
         eta = np.empty(rows.n)
+        pulls = {i: np.empty(rows.n) for i in estimate.design.owners}
         with one_blas_thread():
             for each in deletions(estimate, rows):
                 residuals[each.rows] = each.evaluated.residuals
                 leverage[each.rows] = each.leverage
                 eta[each.rows] = each.evaluated.eta[: len(each.leverage)]
-        return cls(estimate, rows, rows["place"], residuals, leverage, eta)
+                for i, own in pulls.items():
+                    own[each.rows] = each.pulls(i)
+        return cls(estimate, rows, rows["place"], residuals, leverage, eta, pulls)
 
     def serial_correlation(self) -> float | None:
         """Return the correlation of neighbouring rows, if it matters."""
@@ -125,12 +132,11 @@ class Noise:
 
     def explained(self, columns: Array, marked: Array) -> float:
         """Return a rough χ² of some columns, from the plain regression of the marked residuals."""
-        columns, residuals = columns[:, marked], self.residuals[marked]
+        residuals = self.residuals[marked]
+        columns = columns if len(residuals) == len(marked) else columns[:, marked]
         columns = columns - columns.mean(axis=1, keepdims=True)
-        score = columns @ residuals
-        return float(
-            score @ np.linalg.lstsq(columns @ columns.T, score)[0] / (residuals.var() + TINY)
-        )
+        z = inverse_root(columns @ columns.T) @ (columns @ residuals)
+        return float(z @ z / (residuals.var() + TINY))
 
     def uneven_spread(self, variables: Mapping[str, Variable]) -> tuple[str, float] | None:
         """Return what the spread varies with most, and by what factor, if that matters."""
@@ -146,9 +152,7 @@ class Noise:
         binnings["the fitted mean"] = _quartiles(self.eta)
         squares = self.residuals**2 / (1 - self.leverage)
         # Fligner and Killeen's scores, whose test holds for any distribution.
-        scores = scipy.special.ndtri(
-            (1 + pd.Series(squares).rank().to_numpy() / (len(squares) + 1)) / 2
-        )
+        scores = scipy.special.ndtri((1 + _ranks(squares) / (len(squares) + 1)) / 2)
         clear = {
             name: _spreads(own, squares)
             for name, own in binnings.items()
@@ -159,9 +163,18 @@ class Noise:
 
 
 def _runs(rate: float, frame: Frame, number: int) -> list[tuple[int, Frame]]:
-    # Multiples of an irrational number keep step with no period of the rows.
-    lots = (np.arange(frame.n) // _RUN + number) * np.e % 1
-    return [(frame.n, numbered(frame).take(np.flatnonzero(lots < rate)).counted())]
+    rows = numbered(frame)
+    if rate < 1:
+        # Multiples of an irrational number keep step with no period of the rows.
+        lots = (np.arange(-(-frame.n // _RUN)) + number) * np.e % 1
+        rows = rows.take(np.flatnonzero(np.repeat(lots < rate, _RUN)[: frame.n]))
+    return [(frame.n, rows.counted())]
+
+
+def _ranks(values: Array) -> Array:
+    """Return ranks from 1, with their mean for ties."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((counts.cumsum() - (counts - 1) / 2)[codes])
 
 
 def _quartiles(values: Array) -> Array:

@@ -31,9 +31,10 @@ def only(estimate: Estimate, terms: Labels, exclude: Labels) -> Estimate:
         return estimate
     kept = kept_labels(estimate, terms, exclude)
     linear = linear_term(estimate)
-    to_shown = linear.report(estimate.own(0)).jacobian
     is_kept = np.array([owner in kept for owner in linear.owners()], float)
-    masking = np.linalg.solve(to_shown, is_kept[:, None] * to_shown)
+    masking = linear.basis * is_kept
+    if linear.rotation is not None:
+        masking = np.linalg.solve(linear.rotation, is_kept[:, None] * linear.rotation)
     present = enumerate(estimate.terms)
     part = _of_terms(estimate, [i for i, t in present if not i or t.predictor or t.label in kept])
     return replace(
@@ -89,6 +90,7 @@ def _of_terms(estimate: Estimate, positions: Sequence[int]) -> Estimate:
         constraints=tuple(estimate.constraints[i] for i in positions),
         covariance=take(estimate.covariance, free),
         widening=estimate.widening_root[free],
+        score=None,
         by_cluster=None,
         direction_draws={j: drawn[i] for j, i in enumerate(positions) if i in drawn},
     )

@@ -39,7 +39,8 @@ def term_columns(fit: CoxFit) -> tuple[Array, list[str], list[str]]:
         i: term for i, term in smooths(estimate).items() if not term.is_zero and not term.has_levels
     }
     maps = np.zeros((linear.width + len(curves), estimate.design.width))
-    maps[: linear.width, : linear.width] = np.linalg.inv(linear.report(estimate.own(0)).jacobian).T
+    to_shown = as_dense(linear.report(estimate.own(0)).jacobian)
+    maps[: linear.width, : linear.width] = np.linalg.inv(to_shown).T
     for row, i in zip(maps[linear.width :], curves):
         row[estimate.design.raw[i]] = (estimate.theta * estimate.design.is_value)[
             estimate.design.raw[i]

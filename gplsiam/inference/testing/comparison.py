@@ -268,7 +268,7 @@ def _smoothest(large: Estimate, positions: Sequence[int], frame: Frame) -> list[
 
 def _linear_columns(large: Estimate, chosen: Array, frame: Frame) -> list[Array]:
     linear = linear_term(large)
-    positions, values = linear.bind(frame)
+    positions, values = linear.dense(frame)
     columns = np.zeros((linear.width, frame.n))
     columns[positions] = values
     # Rotated columns are well scaled but mixed, so all are tested; those already fitted drop out.

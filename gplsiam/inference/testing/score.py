@@ -4,7 +4,8 @@ The score U = F's has, given the fitted coefficients, the variance
 
     φ (F'WF - F'WM H⁻¹ M'WF),    with H = M'WM + S,
 
-and U' Var(U)⁻¹ U is χ² (Rao 1948).
+and U' Var(U)⁻¹ U is χ² (Rao 1948). U is taken after the step that the fit has left undone, which
+makes this Neyman's C(α) test: a fit that is a little off changes it only to the second order.
 """
 
 import math
@@ -21,7 +22,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source, merge
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.meat import ClusterSums, Sandwich
-from gplsiam.inference.predictor import Evaluated, evaluate_blocks, model_score
+from gplsiam.inference.predictor import Evaluated, evaluate_blocks, score_of
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.mixed import cross as cross_product
 from gplsiam.terms.term import Term
@@ -141,17 +142,14 @@ def _effective_clusters(parts: Array, variance: Array, least: Array) -> Array:
 
 def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> tuple[Matrix, Array]:
     """Return the inverse information, and the step in θ, with some penalties all but lifted."""
+    penalty = null.penalty
     inverse = null.bayesian / null.scale
-    step = np.zeros(null.design.n_free)
     if overlapping or null.design.is_restricted:
-        penalty = null.penalty
         for i in overlapping:
             own = null.design.curves[i]
             penalty = penalty.capped(own, _STABILISER * null.information.diagonal()[own].mean())
         inverse = factor(null.information, penalty + null.angle_penalty).inverse
-        # The score is read from the rows, since a fit that ends at a kink or a bound leaves some.
-        score = null.to_free(source.reduce(partial(model_score, null)))
-        step = inverse @ null.gradient(score, penalty)
+    step = inverse @ null.gradient(score_of(null, source), penalty)
     return null.raw_form(inverse), null.to_raw(step)
 
 

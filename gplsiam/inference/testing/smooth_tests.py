@@ -40,6 +40,8 @@ _CLEAR_WALD = 1e-6  # a p-value that no choice of λ or of bounds explains
 _SMOOTHEST = (3, 8)  # functions in the two score tests of a curve: a bend or two, and a few waves
 _WALD_MARGIN = 2.0  # far in its tail, a Wald statistic may be too large by about this factor
 _LARGEST_EXPONENT = 700.0
+# In squared standard errors. A score test takes the last step itself, so a rough fit will do.
+_NULL_TOLERANCE = 0.25
 _MOST_NULL_FITS = 8  # with more indices, the groups of one call share a null fit
 
 
@@ -189,21 +191,10 @@ def _null_fit(
 ) -> Estimate | None:
     """Without the term there may be no valid model, as under a link that needs η > 0."""
     try:
-        return fit_without(estimate, gone, source, response)
+        kept = [term for i, term in enumerate(estimate.terms) if i not in gone]
+        return refit(estimate, source, response, kept, tol=_NULL_TOLERANCE)
     except GPLSIAMError:
         return None
-
-
-def fit_without(
-    estimate: Estimate, gone: tuple[int, ...], source: Source, response: Response
-) -> Estimate:
-    """Fit the model less some terms, with the other indices starting where they are."""
-    kept = [i for i in range(len(estimate.terms)) if i not in gone]
-    old = {i: term.direction(estimate.own(i)) for i, term in estimate.design.moving.items()}
-    directions = {new: old[i] for new, i in enumerate(kept) if i in old}
-    return refit(
-        [estimate.terms[i] for i in kept], directions, source, estimate.likelihood, response
-    )
 
 
 def plain_test(estimate: Estimate, i: int) -> Test:

@@ -1,7 +1,7 @@
 """Say in words how a model was read and what is doubtful about its fit."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
@@ -19,6 +19,7 @@ from gplsiam.inference.covariance import collinearity
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.diagnostics.basis_checks import too_small
 from gplsiam.inference.diagnostics.decisive import decisive_rows
+from gplsiam.inference.diagnostics.noise_checks import Noise
 from gplsiam.inference.predictor import index_terms, linear_term, smooths
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.search.driver import Outcome
@@ -164,7 +165,9 @@ def _is_flat(estimate: Estimate, i: int) -> bool:
     return bool(estimate.edf[estimate.design.curves[i]].sum() < _NO_EDF)
 
 
-def findings(estimate: Estimate, source: Source, response: Response) -> list[str]:
+def findings(
+    estimate: Estimate, source: Source, response: Response, noise: Callable[[], Noise]
+) -> list[str]:
     """Return the notes that take another pass over the rows, and so wait until they are read."""
     notes = []
     for i, term in index_terms(estimate).items():
@@ -176,7 +179,7 @@ def findings(estimate: Estimate, source: Source, response: Response) -> list[str
                 + f", nor that of {more} more" * bool(more)
                 + ". Remove one of these nearly collinear covariates."
             )
-    for i, positions in decisive_rows(estimate, source, response).items():
+    for i, positions in decisive_rows(estimate, source, response, noise).items():
         notes.append(
             f"A few rows decide the direction of {estimate.terms[i].label}: "
             f"{_row_names(source, positions)}. Check them, and see influence()."

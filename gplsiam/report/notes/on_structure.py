@@ -15,7 +15,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.over_strength import release
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.diagnostics.noise_checks import Noise
-from gplsiam.inference.predictor import index_terms, model_score, smooths
+from gplsiam.inference.predictor import index_terms, score_of, smooths
 from gplsiam.inference.testing import index_test
 from gplsiam.inference.testing.score import score_tests
 from gplsiam.inference.testing.variance_tests import tail
@@ -39,7 +39,7 @@ def on_restrictions(estimate: Estimate, source: Source) -> list[str]:
     }
     if not bound or not estimate.converged:
         return []
-    score = estimate.to_free(source.reduce(partial(model_score, estimate)))
+    score = score_of(estimate, source)
     notes = []
     for i, term in bound.items():
         if term.is_zero:

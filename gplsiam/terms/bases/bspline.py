@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -55,11 +55,11 @@ class BSplines:
     # Whether even uneven knots leave the curve straight beyond them, as a convex one must be.
     keeps_slope: bool = field(default=False, kw_only=True)
 
-    @property
+    @cached_property
     def intervals(self) -> int:
         return self.k if self.cyclic else self.k - self.degree
 
-    @property
+    @cached_property
     def data_range(self) -> tuple[float, float]:
         """The positions of the smallest and the largest training value."""
         margin = 0.0 if self.cyclic else self.intervals * MARGIN / (1 + 2 * MARGIN)

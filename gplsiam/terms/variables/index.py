@@ -7,6 +7,7 @@ index of the earlier values of a column, whose `structure` makes the weights smo
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -117,7 +118,20 @@ class Index:
 
     def axes(self) -> Array:
         """Return the direction of each covariate alone, as rows."""
-        return np.linalg.inv(self.whitening)
+        return self._axes
+
+    @cached_property
+    def _axes(self) -> Array:
+        axes = np.linalg.inv(self.whitening)
+        axes.flags.writeable = False
+        return axes
+
+    @cached_property
+    def principal_axes(self) -> tuple[Array, Array, Array]:
+        """The covariates' standard deviations, and the spectrum of their correlation."""
+        covariance = self._axes @ self._axes.T
+        sd = np.sqrt(covariance.diagonal())
+        return sd, *np.linalg.eigh(covariance / np.outer(sd, sd))
 
     # In the data's units, with the sign that is reported. `a` may have any length.
 
