@@ -166,7 +166,9 @@ def draw(name: str, n: int, seed: int, more: str = ""):
 
 def judge(name: str, seed: int) -> dict:
     """Fit one study with a null index beside the true one."""
-    data, formula, options, truth = draw(name, 1000, seed, " + si(p, q)")
+    # Each study has seeds of its own, so that their Monte Carlo errors average out.
+    own_seed = 10_000 * list(RESPONSES).index(name) + seed
+    data, formula, options, truth = draw(name, 1000, own_seed, " + si(p, q)")
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         res = gam(formula, data, **options)

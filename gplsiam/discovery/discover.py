@@ -27,7 +27,7 @@ from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.recipe import Recipe, in_parallel
 
 _FEWEST_VALUES = 10  # for a curve
-_ROUGH: Mapping[str, Any] = {"maxiter": 30, "tol": 1e-2}  # enough to compare two values of BIC
+_ROUGH: Mapping[str, Any] = {"maxiter": 20, "tol": 0.1}  # enough to compare two fits
 _PATIENCE = 2.0  # seconds before progress is shown
 
 
@@ -40,9 +40,10 @@ class _Task:
     candidates: tuple[str, ...]
     progress: bool | None
 
-    def formula(self, structure: Structure) -> str:
+    def formula(self, structure: Structure, starts: Mapping[Choice, Array] | None = None) -> str:
         order = sorted(structure, key=lambda term: len(term.names) > 1 or -(term.kind == "line"))
-        return " + ".join([self.fixed, *(term.text for term in order)]).replace("~ 1 + ", "~ ")
+        texts = (term.text((starts or {}).get(term)) for term in order)
+        return " + ".join([self.fixed, *texts]).replace("~ 1 + ", "~ ")
 
     def search(self, rows: Array) -> Stepwise:
         """Search on those of the marked rows that have every candidate."""
@@ -61,10 +62,11 @@ class _Task:
                 desc="Discovering", unit=" fits", disable=is_hidden, delay=_PATIENCE, leave=False
             ) as bar:
 
-                def fit(structure: Structure, start: Mapping[str, Any]) -> Any:
+                def fit(structure: Structure, start: Mapping[str, Any], near: Any) -> Any:
                     bar.update()
+                    formula, at_hand = self.formula(structure), near and near._record
                     return self.recipe.fit(
-                        complete, formula=self.formula(structure), start=start, **_ROUGH
+                        complete, at_hand, formula=formula, start=start, **_ROUGH
                     )
 
                 stepwise = Stepwise(fit, numeric, start)
@@ -93,7 +95,8 @@ class DiscoveredResults(GPLSIAMResults):
     Attributes
     ----------
     selection : DataFrame
-        The path of the search: each step's `action`, its `terms`, and the `bic` after it.
+        The path of the search: each step's `action`, its `terms`, and the `criterion` after it,
+        which estimates the deviance in new rows.
     """
 
     selection: pd.DataFrame
@@ -221,7 +224,7 @@ def discover(
     is_hidden = _drawn(task.recipe, holdout or 0, seed)
     stepwise = task.search(~is_hidden)
     final = Recipe(gam, table.data, arguments).fit(
-        is_hidden if holdout else None, formula=task.formula(stepwise.structure)
+        is_hidden if holdout else None, formula=task.formula(stepwise.structure, stepwise.starts())
     )
     note = (
         "The terms were chosen on other rows than these, so the p-values owe nothing to the "
@@ -232,9 +235,9 @@ def discover(
     )
     record = replace(final._record, notes=(note, *final._record.notes))
     results = DiscoveredResults(record, final._source, recipe=final._recipe)
-    results.selection = pd.DataFrame(stepwise.path, columns=["action", "terms", "bic"]).rename_axis(
-        "step"
-    )
+    results.selection = pd.DataFrame(
+        stepwise.path, columns=["action", "terms", "criterion"]
+    ).rename_axis("step")
     results._search = task, ~is_hidden, stepwise.structure
     return results
 

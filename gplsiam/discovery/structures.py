@@ -1,17 +1,13 @@
 """The terms that a search has chosen, and its moves from one choice to the next."""
 
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
-import numpy as np
-
-from gplsiam._typing import TINY, Array
+from gplsiam.formula.spelling import alias, display
 
 
 class Choice(NamedTuple):
-    """One term: a "line", a "curve", an "index" or a "pair", of some covariates as they were
-    written.
-    """
+    """One term: a "line", "curve", "index" or "pair" of some covariates, as they were written."""
 
     kind: str
     names: tuple[str, ...]
@@ -22,11 +18,18 @@ class Choice(NamedTuple):
         return f"{function}({', '.join(self.names)})" if function else self.names[0]
 
     @property
-    def text(self) -> str:
-        """The term as a formula has it. Small bases keep the search quick and the ends of curves
-        calm.
-        """
-        return self.label[:-1] + ", k=10)" if self.kind in ("curve", "index") else self.label
+    def fitted_label(self) -> str:
+        """The label that a fit gives the term, which has no backticks."""
+        names = (alias(name[1:-1]) if name.startswith("`") else name for name in self.names)
+        shown = (display(name) if name.isidentifier() else name for name in names)
+        return self._replace(names=tuple(shown)).label
+
+    def text(self, start: Iterable[float] | None = None) -> str:
+        """Return the term for a formula. A small basis keeps the ends of an index's curve calm."""
+        if self.kind != "index":
+            return self.label
+        option = "" if start is None else f", start=[{', '.join(f'{w:.2g}' for w in start)}]"
+        return f"{self.label[:-1]}, k=10{option})"
 
 
 Structure = tuple[Choice, ...]
@@ -37,25 +40,11 @@ def without(structure: Structure, gone: Collection[Choice]) -> Structure:
     return tuple(term for term in structure if term not in gone)
 
 
+def exchanged(structure: Structure, old: Choice, new: Choice) -> Structure:
+    """Return the terms with one in place of another."""
+    return tuple(new if term == old else term for term in structure)
+
+
 def mains_of(structure: Structure, names: Collection[str]) -> list[Choice]:
     """Return the lines and curves of some covariates."""
     return [term for term in structure if len(term.names) == 1 and term.names[0] in names]
-
-
-def ranked(
-    columns: Mapping[Any, Array], residuals: Array, weights: Array
-) -> list[tuple[float, Any]]:
-    """Return the χ² with which each stack of columns explains residuals, the largest first."""
-    roots = np.sqrt(weights)
-    target = roots * residuals / np.sqrt(np.mean(weights * residuals**2) + TINY)
-    found = []
-    for name, stack in columns.items():
-        own = (roots * (stack - (stack @ weights / weights.sum())[:, None])).T
-        explained = own @ np.linalg.lstsq(own, target)[0]
-        found.append((float(explained @ explained), name))
-    return sorted(found, key=lambda pair: -pair[0])
-
-
-def products(first: Array, second: Array) -> Array:
-    """Return the lowest products of two covariates that no sum of two curves can give."""
-    return np.array([first * second, (first**2 - 1) * second, first * (second**2 - 1)])

@@ -50,11 +50,14 @@ def refit(
         terms = [term.with_true_derivative() for term in terms]
         solver = Solver.of(terms, source, likelihood, response, _MOST_ITERATIONS, tol)
         directions = directions_from(at_hand, solver.rows.design)
-        return Estimate.of(resumed(solver, at_hand, directions) or solver.solve(directions))
+        solution = resumed(solver, at_hand, directions)
+        return Estimate.of(
+            solution if solution and solution.converged else solver.solve(directions)
+        )
 
 
 def resumed(solver: Solver, at_hand: Estimate, directions: Mapping[int, Array]) -> Solution | None:
-    """Go on from the fit at hand, with any new term flat. Return None if that fails."""
+    """Go on from the fit at hand, with any new term flat. Return None if that is no start."""
     design, old = solver.rows.design, at_hand.design
     theta = design.aim(directions)
     sp = np.full(len(design.penalties.fixed_sp), np.nan)
@@ -72,8 +75,7 @@ def resumed(solver: Solver, at_hand: Estimate, directions: Mapping[int, Array]) 
     if not point.sums.is_in_range:
         return None
     scale = likelihood.family.scale or at_hand.scale
-    solution = solver.iterate(point, sp * scale, scale)
-    return solution if solution.converged else None
+    return solver.iterate(point, sp * scale, scale)
 
 
 def directions_from(at_hand: Estimate, design: Design) -> dict[int, Array]:

@@ -1,18 +1,15 @@
-"""`index(a, b, c)` as a variable of a smooth: in `s(index())`, `te(index(), x)` and `s(x,
-by=index())`.
-"""
+"""`index()` as a variable of a smooth: `s(index())`, `te(index(), x)` and `s(x, by=index())`."""
 
 import ast
 
 from gplsiam.formula.parse import SmoothCall, smooth_call
 from gplsiam.formula.spelling import display, syntax_tree
 
-_WEIGHT_OPTIONS = ("sign", "q", "penalty", "orient", "name")
+_WEIGHT_OPTIONS = ("sign", "q", "penalty", "orient", "start", "name")
 
 
 def with_index_opened(call: SmoothCall) -> tuple[SmoothCall, str | None]:
-    """Return the call as one of the index's covariates, and the smooth's other covariate if it has
-    one.
+    """Return the call as one of the index's covariates, and any other covariate of the smooth.
 
     The option "index" then holds the index's name, or else its text.
     """

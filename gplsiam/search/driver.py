@@ -131,11 +131,13 @@ def _confirmed(solver: Solver, at_hand: Estimate, given: Mapping[int, Array]) ->
     if not before.keys() >= solver.rows.design.owners.keys():
         return None
     solution = resumed(knot_placement.placed(solver, before, {}), at_hand, before)
+    unknown = solver.rows.design.owners.keys() - given.keys()
     if solution is None or solution.at_edge:
         return None
+    if not solution.converged:
+        return solution if given and not unknown else None
     solution = tuning.refine(solver, solution)
     after = solution.problem.design.directions(solution.point.theta)
-    unknown = after.keys() - given.keys()
     is_doubtful = any(abs(before[i] @ after[i]) < SAME or solution.is_weak(i) for i in unknown)
     return None if is_doubtful else solution
 

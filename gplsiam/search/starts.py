@@ -1,4 +1,4 @@
-"""Read the starting directions that a user gives."""
+"""Read the starting directions that a user gives, in the formula or beside it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,8 +14,7 @@ from gplsiam.terms.term import Term
 
 def read_starts(terms: Sequence[Term], start: Mapping[str, Any] | None) -> dict[int, Array]:
     """Return whitened directions by position. A call's label stands for all of its groups."""
-    if start is None:
-        return {}
+    start = {} if start is None else start
     if not isinstance(start, Mapping):
         raise GPLSIAMError("start must map labels to weights, as in {'si(a, b)': [1, -1]}.")
     indices = {i: term for i, term in enumerate(terms) if isinstance(term, IndexTerm)}
@@ -31,7 +30,8 @@ def read_starts(terms: Sequence[Term], start: Mapping[str, Any] | None) -> dict[
                 f"start names {label!r}, but the model's indices are {listing(known) or 'none'}."
                 + suggestion(label, known)
             )
-    return {
+    written = {i: _direction(t, t.index.start) for i, t in indices.items() if t.index.start}
+    return written | {
         i: _direction(term, given[name])
         for i, term in indices.items()
         for label in (term.call_label, term.label, term.index_label)

@@ -48,7 +48,7 @@ _INDEX = f"{_SMOOTH} index splines pivots ends"
 _FIELDS = {
     "fit": "formula encoder response estimate method cov_type dropped notes maxlags rho rho_error "
     "dispersion",
-    "index": "covariates mean whitening sd structure cuts runs key",
+    "index": "covariates mean whitening sd structure cuts runs key start",
     "statistics": "likelihood=totals null_deviance smooth_tests angle_covariance dispersion",
     "likelihood": "llf deviance pearson_chi2 dependence squares",
     "response": "n total_weight mean variance whole binary checksums integer",

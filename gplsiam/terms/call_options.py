@@ -46,6 +46,7 @@ class WeightOptions:
     runs: tuple[Run, ...]
     smoothed: tuple[bool, ...]
     key: str | None = None  # of an index that terms share
+    start: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -53,8 +53,10 @@ def dense_fit(monkeypatch, *arguments, **options):
 
 def described(res, data):
     last = res.edf.index[-1]
+    rows = res.get_prediction(data[::20]).summary_frame()
     return {
-        "fit": res.get_prediction(data[::20]).summary_frame(),
+        "fit": rows[["mean", "mean_se"]],
+        "limits": rows[["mean_ci_lower", "mean_ci_upper"]].sub(rows["mean"], axis=0),
         "errors": res.bse,
         "edf": np.array([*res.edf, res._estimate.test_edf.sum(), res.aic]),
         "tests": res.smooth_table["statistic"][: -1 if "fs" in res.formula else None],

@@ -113,3 +113,11 @@ def on_both(change: Callable[[Frame], Frame], frame: Frame) -> Frame:
     if "follows" not in frame.columns:
         return change(frame)
     return _joined(change(own_columns(frame)), change(predecessors(frame)))
+
+
+def with_column(key: str, values: Array, frame: Frame) -> Frame:
+    """Return all rows with one more column, which linked rows also get from the row before."""
+    added = {key: values}
+    if "follows" in frame.columns:
+        added[_PREVIOUS + key] = values[np.arange(frame.n) - continues(frame)]
+    return Frame(frame.n, frame.columns | added)

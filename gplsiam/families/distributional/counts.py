@@ -1,6 +1,6 @@
 """Counts with a model of their zeros or of their spread (Lambert 1992; Mullahy 1986)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -91,7 +91,7 @@ class NegativeBinomialLS(Counts):
 
     name = "negative_binomial with dispersion"
     further_predictors = (("scale", "log"),)
-    walls: ClassVar[Mapping[int, float]] = {1: -18.0}
+    walls: ClassVar[Sequence[tuple[int, float]]] = ((1, -18.0),)
 
     def log_density(self, rows: Frame, etas: Array) -> Array:
         return negative_binomial(rows["y"], etas[0], -etas[1])[0]
@@ -117,7 +117,7 @@ class ZeroInflatedPoisson(Counts):
 
     name = "zip"
     further_predictors = (("zero", "logit"),)
-    walls: ClassVar[Mapping[int, float]] = {1: -60.0}
+    walls: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0),)
 
     def doubts(self, low: Array) -> list[str]:
         return [
@@ -165,7 +165,7 @@ class ZeroInflatedPoisson(Counts):
 @dataclass(frozen=True)
 class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
     name = "zinb"
-    walls: ClassVar[Mapping[int, float]] = {1: -60.0, 2: 18.0}
+    walls: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0), (2, 18.0))
 
     @property
     def constants(self) -> Sequence[tuple[str, str]]:

@@ -5,7 +5,7 @@ use the expected information E[ss'], which is never indefinite. By default it co
 Hermite's rule on the normal scores of y. Prior weights multiply the log-likelihood.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -35,10 +35,11 @@ class Distributional(Likelihood):
     has_distribution = True
     # A parameter may have its best value at infinity, as θ has for Poisson counts. For a wall at c,
     # each row pays exp(|η| - |c|) on that side, which stops it far out and moves nothing else.
-    walls: ClassVar[Mapping[int, float]] = {}
+    walls: ClassVar[Sequence[tuple[int, float]]] = ()
 
-    def _pushes(self, etas: Array) -> dict[int, Array]:
-        return {j: np.exp(np.sign(wall) * (etas[j] - wall)) for j, wall in self.walls.items()}
+    def _pushes(self, etas: Array) -> list[tuple[int, float, Array]]:
+        """Return each wall's predictor, its side, and what each row pays there."""
+        return [(j, np.sign(c), np.exp(np.sign(c) * (etas[j] - c))) for j, c in self.walls]
 
     def log_density(self, rows: Frame, etas: Array) -> Array:
         """Return each row's log-likelihood; NaN or -inf outside the support."""
@@ -88,8 +89,8 @@ class Distributional(Likelihood):
         rows, etas = self._split(block, eta)
         with np.errstate(over="ignore"):
             scores, information = self.derivatives(rows, etas)
-        for j, push in self._pushes(etas).items():
-            scores[j] -= np.sign(self.walls[j]) * push
+        for j, side, push in self._pushes(etas):
+            scores[j] -= side * push
             # Twice the wall's own curvature: the rest is the likelihood's, which E[ss'] leaves out.
             information[j, j] += 2 * push
         return self._working(rows, scores, information)
@@ -106,7 +107,7 @@ class Distributional(Likelihood):
             [self.scores(rows, etas - h) - self.scores(rows, etas + h) for h in shifts]
         )
         slopes /= 2 * shifts.sum(axis=1)[:, None]
-        for j, push in self._pushes(etas).items():
+        for j, _, push in self._pushes(etas):
             slopes[j, j] += push
         return self._working(rows, self.scores(rows, etas), (slopes + slopes.swapaxes(0, 1)) / 2)
 
@@ -120,7 +121,7 @@ class Distributional(Likelihood):
     def value(self, block: Frame, eta: Array) -> float:
         rows, etas = self._split(block, eta)
         with np.errstate(all="ignore"):
-            walls = sum(self._pushes(etas).values())
+            walls = sum(push for *_, push in self._pushes(etas))
             value = float(2 * rows.weights @ (walls - self.log_density(rows, etas)))
         return value if np.isfinite(value) else np.inf
 

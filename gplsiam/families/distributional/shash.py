@@ -50,6 +50,8 @@ class Shash(Distributional):
     name = "shash"
     quantity = "location"
     further_predictors = (("scale", "log"), ("skewness", "identity"), ("kurtosis", "log"))
+    # Under a strong skew the likelihood can rise for ever, as ε grows and σ shrinks to match.
+    walls = ((2, -14.0), (2, 14.0))
 
     def _parts(self, rows: Frame, etas: Array) -> tuple[SinhArcsinh, Array, Array]:
         law = self.distribution(etas)

@@ -1,6 +1,6 @@
 """Student's t: y = μ + σ t(ν). Its information is from Lange, Little and Taylor (1989)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -20,12 +20,10 @@ _FIRST_DF = 4.0
 
 @dataclass(frozen=True)
 class StudentT(Distributional):
-    """The location, with the logs of σ and ν as constants. Its "mean" is that centre, even if ν ≤
-    1.
-    """
+    """The location, which is its "mean" even if ν ≤ 1, with the logs of σ and ν as constants."""
 
     name = "t"
-    walls: ClassVar[Mapping[int, float]] = {2: 18.0}
+    walls: ClassVar[Sequence[tuple[int, float]]] = ((2, 18.0),)
 
     @property
     def constants(self) -> Sequence[tuple[str, str]]:

@@ -144,7 +144,7 @@ def _resample(directions: Array, weights: Array, count: int) -> Array:
 def _moments(estimate: Estimate, i: int, rows: IndexRows, curves: Array, rho: float) -> Array:
     """Return the second moments, about the fit, of the coefficients that best copy the curves.
 
-    They are copied under the `rho` of the roughest, which bridges gaps and flattens none of them.
+    They are copied under the prior that they have on average, whose strength is `rho`.
     """
     own = estimate.design.free[i]
     gaps = curves * rows.roots - rows.curve

@@ -124,10 +124,12 @@ class Profile:
         return Curves(cells, centres, logs, axes, precisions, rights, lines, slopes, inverse)
 
     def draw(self, directions: Array, random: np.random.Generator) -> tuple[Array, float]:
-        """Return two curves along each direction, at the rows, and the ρ of the roughest."""
+        """Return two curves along each direction, at the rows, and the ρ of their mean prior variance."""
         curves = self.fit(directions)
-        chances = scipy.special.softmax(curves.log_likelihoods, axis=1).cumsum(axis=1)
-        rho = self._grid[(chances[:, :-1] < random.random((len(directions), 1))).sum(axis=1)]
+        chances = scipy.special.softmax(curves.log_likelihoods, axis=1)
+        rho = self._grid[
+            (chances.cumsum(axis=1)[:, :-1] < random.random((len(directions), 1))).sum(axis=1)
+        ]
         precisions = curves.precisions + rho[:, None]
         noise = random.standard_normal((len(directions), self._table.shape[1])) * self._scale**0.5
         # Rounding can leave a line that other terms span with a negative variance.
@@ -143,7 +145,7 @@ class Profile:
             by_bin = coefficients @ self._table.T
             by_bin -= (coefficients * curves.centres).sum(axis=1, keepdims=True)
             drawn.append(np.take_along_axis(by_bin, curves.cells, axis=1))
-        return np.vstack(drawn), float(rho.min())
+        return np.vstack(drawn), float(1 / (chances @ (1 / self._grid)).mean())
 
     def _bin(self, directions: Array) -> Array:
         """Lay the bins between the boundaries that the solver would give each direction."""

@@ -40,11 +40,15 @@ Features = Callable[[Frame], list[Array]]
 
 @dataclass(frozen=True)
 class Scores:
-    """The χ² statistics of a stack of tests, their degrees of freedom and their p-values."""
+    """The χ² statistics of a stack of tests, their degrees of freedom and their p-values.
+
+    Those are left out whose columns the model spans; `is_usable` marks the others in the stack.
+    """
 
     statistics: Array
     df: Array
     pvalues: Array
+    is_usable: Array | None = None
 
 
 def of_term(term: Term, features: Callable[[Array], list[Array]]) -> Features:
@@ -223,7 +227,7 @@ def _test(
     df = df[usable]
     df_resid = np.broadcast_to(df_resid, usable.shape)[usable]
     if np.isinf(df_resid).all():
-        return Scores(statistics, df, scipy.special.chdtrc(df, statistics))
+        return Scores(statistics, df, scipy.special.chdtrc(df, statistics), usable)
     # The statistic is part of the sum of squares that estimates the scale.
     rest = np.maximum(1 - statistics / (df_resid - 1 + statistics if is_apart else df_resid), 0)
-    return Scores(statistics, df, scipy.special.betainc((df_resid - df) / 2, df / 2, rest))
+    return Scores(statistics, df, scipy.special.betainc((df_resid - df) / 2, df / 2, rest), usable)

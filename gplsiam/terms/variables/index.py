@@ -44,6 +44,8 @@ class Index:
         Which covariates were given together.
     key : str or None
         Terms whose indices have the same one share their weights.
+    start : tuple
+        The weights to climb from, if the formula gives any.
     """
 
     covariates: tuple[Variable, ...]
@@ -54,6 +56,7 @@ class Index:
     cuts: tuple[Array, ...] | None = None
     runs: tuple[Run, ...] = ()
     key: str | None = None
+    start: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, setting: Setting) -> Self:
@@ -90,6 +93,7 @@ class Index:
             cuts=setting.cuts,
             runs=options.runs,
             key=options.key,
+            start=options.start,
         )
 
     def following(self, sample: Array) -> Self:

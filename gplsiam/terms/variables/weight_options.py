@@ -14,7 +14,7 @@ from gplsiam.formula.spelling import display
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.call_options import Options, WeightOptions, whole
 
-INDEX_OPTIONS = ("sign", "q", "penalty", "orient")
+INDEX_OPTIONS = ("sign", "q", "penalty", "orient", "start")
 _PENALTIES = ("ridge", "lasso", "smooth", "none")
 _MOST_GROUPS = 1_000
 
@@ -31,12 +31,25 @@ def with_weight_options(call: SmoothCall, options: Options) -> Options:
     runs = call.runs or (Run("single", len(call.variables)),)
     penalty, smoothed = _penalty(call, runs)
     q = whole(call, "q", call.options.get("q"), 2, _MOST_GROUPS) or None
+    key = call.options.get("index")
     weights = WeightOptions(
-        signs, q, penalty, orient is not None, runs, smoothed, call.options.get("index")
+        signs, q, penalty, orient is not None, runs, smoothed, key, _start(call)
     )
     if not isinstance(weights.key, str | None):
         raise call.error("name= must be text in quotes.")
     return replace(options, weights=weights)
+
+
+def _start(call: SmoothCall) -> tuple[float, ...]:
+    if (given := call.options.get("start")) is None:
+        return ()
+    weights = list(given) if np.iterable(given) and not isinstance(given, Mapping) else []
+    is_usable = all(isinstance(each, numbers.Real) and np.isfinite(each) for each in weights)
+    if not (is_usable and len(weights) == len(call.variables) and any(weights)):
+        raise call.error(
+            f"start= takes a weight for each of the {len(call.variables)} covariates, not all zero."
+        )
+    return tuple(map(float, weights))
 
 
 def _choose(call: SmoothCall, option: str, value: Any, choices: tuple[str, ...]) -> None:
