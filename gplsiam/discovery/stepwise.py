@@ -98,9 +98,11 @@ class Stepwise:
         while hopeful:
             pvalues = {t: self._trials.pvalues((*self.structure, t))[t] for t in hopeful}
             best = min(hopeful, key=pvalues.__getitem__)
-            if pvalues[best] > _LEVEL / len(self._absent()):
+            wider, choices = (*self.structure, best), len(self._absent())
+            if pvalues[best] > _LEVEL / choices:
                 break
-            self._move("add", [best], (*self.structure, best))
+            if self._trials.is_better(wider, self.structure, choices):
+                self._move("add", [best], wider)
             hopeful = [term for term in hopeful if term != best and pvalues[term] < _PLAINLY_IDLE]
 
     # Indices and pairs.
@@ -158,7 +160,7 @@ class Stepwise:
             return structure
         self._trials.go_on_from(structure)
         alone = without(structure, mains_of(structure, term.names))
-        return min(structure, alone, key=self._trials.criterion)
+        return structure if self._trials.is_better(structure, alone, len(self._start)) else alone
 
     def _revise(self, term: Choice) -> None:
         """Drop a term that later ones made idle. Let an index lose a covariate, and gain others."""

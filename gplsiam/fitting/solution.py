@@ -59,7 +59,11 @@ class Solution:
 
     @cached_property
     def criterion(self) -> float:
-        """Minus twice the Laplace approximation of the marginal likelihood, up to a constant.
+        """Minus twice the Laplace approximation of the marginal likelihood, up to a constant."""
+        return self.criterion_at(1.0)
+
+    def criterion_at(self, gamma: float) -> float:
+        """Return `criterion` as if there were only 1 / `gamma` as many rows.
 
         A uniform prior on the sphere enters as a normal one with the same spread.
         """
@@ -80,9 +84,9 @@ class Solution:
         n_flat = problem.design.n_free - prior.rank
         if self.point.family.scale is None:
             total = max(sums.loss + roughness, self.n * problem.least_scale)
-            return float((self.point.family.left(self.n) - n_flat) * np.log(total) + occam)
+            return float((self.point.family.left(self.n) - n_flat) * np.log(total) / gamma + occam)
         misfit = (self.misfit + roughness) / self.scale
-        return float(misfit + occam - n_flat * np.log(self.scale))
+        return float(misfit / gamma + occam - n_flat * np.log(self.scale))
 
     def _occam_of_structure(self, system: AnySystem, precisions: Array) -> float:
         """Return what penalties on weights, and weights at zero, add to Occam's factor."""

@@ -11,6 +11,7 @@ the angles by which each index turns (Silva and Paula 2026, with the changes in 
 import operator
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from gplsiam.families.response import Response
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Request
-from gplsiam.fitting.penalties.peaks import rho_at_highest_peaks
+from gplsiam.fitting.penalties.peaks import rival_peaks
 from gplsiam.fitting.penalties.smoothing import (
     FREE,
     LEAST_DF_RESID,
@@ -54,7 +55,8 @@ _STUCK_FROM = 20
 _STARTING_SHARE_OF_RHO = 0.03
 _UPDATES_AT_START = 3
 _UPDATES_PER_PASS = 2
-_MOST_ESCAPES = 2  # from a peak of λ; a fit that keeps coming back to one stays there
+_MOST_ESCAPES = 3  # from one peak of λ to a higher one
+_HIGHER = 0.01  # in twice the log; less is within the tolerance of the fit
 _MOST_HALVINGS = 30
 _SLOW = 0.05  # a Newton decrement that falls no lower than this share of the last one
 _STALLED = 0.9
@@ -162,16 +164,30 @@ class Solver:
         limits: Limits | None = None,
         held: Held = FREE,
     ) -> Solution:
-        """Take steps from a point at which the means are in range, until they are negligible.
+        """Go from a point at which the means are in range to the highest peak of λ.
 
         A ρ that is NaN starts where it would in `solve`.
         """
+        best = self._descend(point, rho, scale, limits, held)
+        for _ in range(_MOST_ESCAPES if best.converged else 0):
+            rivals = (
+                self._descend(best.point, rho, best.scale, limits, held)
+                for rho in rival_peaks(best, limits or rho_limits(best.problem, held))
+            )
+            if (higher := next(filter(partial(_is_higher, best), rivals), None)) is None:
+                break
+            best = replace(higher, n_iter=best.n_iter + higher.n_iter)
+        return best
+
+    def _descend(
+        self, point: Point, rho: Array, scale: float, limits: Limits | None, held: Held
+    ) -> Solution:
+        """Take steps until they are negligible."""
         design = self.rows.design
         previous_point = point
         previous_decrement = np.inf
         previous_step = np.zeros(design.n_free)
         region = TrustRegion(len(rho))
-        escapes = _MOST_ESCAPES
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
             limits = limits or rho_limits(problem, held)
@@ -200,12 +216,6 @@ class Solver:
                 region.record(np.log(smoothed.rho / rho), decrement)
             rho = smoothed.rho
             scale = smoothed.scale
-            if (
-                converged
-                and escapes
-                and (higher := rho_at_highest_peaks(problem, smoothed, limits)) is not None
-            ):
-                rho, converged, escapes = higher, False, escapes - 1
             if converged and not self._worth_polishing(point, decrement, previous_decrement):
                 break
             # With λ at rest, a point that no step could leave would be tried again to no end.
@@ -293,6 +303,11 @@ class Solver:
         if edge_gap(point, self.mean) < NEAR_EDGE:
             return False
         return _FULL_PRECISION * self.tol < decrement < _STALLED * previous_decrement
+
+
+def _is_higher(present: Solution, rival: Solution) -> bool:
+    gamma = present.problem.design.penalties.gamma
+    return rival.converged and rival.criterion_at(gamma) < present.criterion_at(gamma) - _HIGHER
 
 
 def _first_rho(problem: Problem, limits: Limits) -> Array:

@@ -1,62 +1,80 @@
-"""Move a smoothing parameter to the highest peak of the marginal likelihood along it.
+"""Look along each smoothing parameter for another peak of the marginal likelihood.
 
 The update of λ climbs to the nearest peak, and a faint curve often has two: a straight line sees
 only its gentlest bend, which an S-shaped curve lacks. Without this look, the start would decide
 between them, and with it the order and the grouping of the rows.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting.penalties.smoothing import Limits, Smoothed
-from gplsiam.fitting.steps.problem import Problem
+from gplsiam.fitting.penalties.smoothing import Limits
+from gplsiam.fitting.solution import Solution
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.evidence import diagonalised, log_evidence, log_overlap
 
 _MOST_COEFFICIENTS = 300
 _MOST_PENALTIES = 50  # of more, only those of straight curves are worth a factorisation each
 _STRAIGHT = 0.1  # edf
-_GRID = np.geomspace(1e2, 1e-6, 160)  # times the ρ that halves the best known bend
-_LEAST_GAIN = 0.02  # in twice the log; less is within the tolerance of the fit
+_GRID = np.geomspace(1e3, 1e-6, 120)  # times the ρ that halves the best known bend
 _APART = 1.0  # in log ρ; a nearer point lies on the present peak
+# In twice the log. The working problem is that of the present peak, and can misjudge another by so
+# much.
+_NEAR_TIE = 1.0
+_MOST_TIES = 3
 
 
-def rho_at_highest_peaks(problem: Problem, smoothed: Smoothed, limits: Limits) -> Array | None:
-    """Return ρ with each curve at its highest peak, or None if all are there."""
-    penalties = problem.design.penalties
+def rival_peaks(solution: Solution, limits: Limits) -> Iterator[Array]:
+    """Yield values of ρ that are worth a fit: with all higher peaks, then with each near tie."""
+    penalties = solution.problem.design.penalties
     is_open = ~penalties.is_fixed & (limits.low < limits.high)
-    if len(is_open) > _MOST_PENALTIES:
-        is_open &= penalties.edf(smoothed.rho, smoothed.system.inverse) < _STRAIGHT
+    is_crowded = len(is_open) > _MOST_PENALTIES
+    if is_crowded:
+        is_open &= penalties.edf(solution.rho, solution.system.inverse) < _STRAIGHT
+    if not is_open.any():
+        return
+    problem = solution.problem
+    psi = problem.coefficients + solution.system.solve(problem.gradient(solution.penalty))
     ties = np.arange(len(is_open)) if penalties.ties is None else penalties.ties
-    rho = smoothed.rho.copy()
-    for tie in sorted(set(ties[is_open].tolist())):
-        is_tied = ties == tie
-        diagonal = penalties.diagonals[is_tied].sum(axis=0)
-        if 1 < np.count_nonzero(diagonal) <= _MOST_COEFFICIENTS:
-            others = penalties.combined(smoothed.rho * ~is_tied).diagonal
-            rho[is_tied] = _best_rho(problem, smoothed, diagonal, others, rho[tie])
-    return rho if (rho != smoothed.rho).any() else None
+    found = [(*_rival(solution, psi, ties == j), ties == j) for j in set(ties[is_open].tolist())]
+    higher = solution.rho.copy()
+    for gain, rho, is_tied in found:
+        if gain > (0 if is_crowded else _NEAR_TIE):
+            higher[is_tied] = rho
+    if (higher != solution.rho).any():
+        yield higher
+    near = [each for each in found if abs(each[0]) <= _NEAR_TIE and not is_crowded]
+    for _, rho, is_tied in sorted(near, key=lambda each: -each[0])[:_MOST_TIES]:
+        yield np.where(is_tied, rho, solution.rho)
 
 
-def _best_rho(
-    problem: Problem, smoothed: Smoothed, penalty: Array, others: Array, rho: float
-) -> float:
-    """`penalty` is the diagonal that ρ multiplies, and `others` that of all other penalties."""
+def _rival(solution: Solution, psi: Array, is_tied: Array) -> tuple[float, float]:
+    """Return the gain and the ρ of the highest other peak along the λ of some penalties."""
+    penalties = solution.problem.design.penalties
+    rho = float(solution.rho[is_tied][0])
+    penalty = is_tied @ penalties.diagonals
     own = np.flatnonzero(penalty)
-    penalty, others = penalty[own], others[own]
-    columns = smoothed.system.inverse[:, own]
+    if not 1 < len(own) <= _MOST_COEFFICIENTS:
+        return -np.inf, rho
+    penalty, others = penalty[own], penalties.combined(solution.rho * ~is_tied).diagonal[own]
+    columns = solution.system.inverse[:, own]
     root = inverse_root(columns[own])
+    precision = root.T @ root
     # With the other coefficients integrated out, these follow a linear model of their own.
-    information = (problem.information @ (columns @ root.T @ root))[own] + np.diag(others)
-    right = root.T @ root @ (problem.coefficients + smoothed.step)[own]
-    precisions, rights = diagonalised((information + information.T) / 2, right, penalty)
-    if not precisions[-1] > 0:
-        return rho
-    grid = np.append(rho, precisions[-1] * _GRID)
-    evidence = log_evidence(
-        precisions, rights, grid, smoothed.scale * problem.design.penalties.gamma
-    )
-    evidence += log_overlap(others, penalty, grid)
-    best = evidence.argmax()
-    is_better = evidence[best] > evidence[0] + _LEAST_GAIN
-    return float(grid[best]) if is_better and abs(np.log(grid[best] / rho)) > _APART else rho
+    information = (solution.problem.information @ (columns @ precision))[own] + np.diag(others)
+    values, rights = diagonalised((information + information.T) / 2, precision @ psi[own], penalty)
+    if not values[-1] > 0:
+        return -np.inf, rho
+    grid = np.append(rho, values[-1] * _GRID)
+    evidence = log_evidence(values, rights, grid, solution.scale * penalties.gamma)
+    evidence += log_overlap(others, penalty, grid) if others.any() else 0
+    gains, grid = evidence[1:] - evidence[0], grid[1:]
+    # The grid starts at a straight line, which is a peak if the likelihood falls from there.
+    rises = np.diff(gains, prepend=-np.inf) > 0
+    is_peak = rises[:-1] & ~rises[1:] & (np.abs(np.log(grid[:-1] / min(rho, grid[0]))) > _APART)
+    if not is_peak.any():
+        return -np.inf, rho
+    best = np.flatnonzero(is_peak)[gains[:-1][is_peak].argmax()]
+    return float(gains[best]), float(grid[best])

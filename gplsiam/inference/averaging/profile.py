@@ -124,7 +124,7 @@ class Profile:
         return Curves(cells, centres, logs, axes, precisions, rights, lines, slopes, inverse)
 
     def draw(self, directions: Array, random: np.random.Generator) -> tuple[Array, float]:
-        """Return two curves along each direction, at the rows, and the ρ of their mean prior variance."""
+        """Return two curves along each direction, at the rows, and the ρ of their average prior."""
         curves = self.fit(directions)
         chances = scipy.special.softmax(curves.log_likelihoods, axis=1)
         rho = self._grid[
