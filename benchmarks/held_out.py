@@ -33,7 +33,10 @@ def cases() -> dict[str, tuple[str, str, str]]:
     """Return the file, formula and family of each."""
     pcbs = ", ".join(read("wqs_data").columns[:34])
     mixture = f"~ sex + si({pcbs}, q=10, sign=1"
+    formula, family = ROUGH_MODELS["nhanes_nutrients"]
+    logs = re.sub(INDEX, lambda index: f"si(log1p({index[1].replace(', ', '), log1p(')}))", formula)
     return {name: (name, *model) for name, model in (MODELS | ROUGH_MODELS).items()} | {
+        "nhanes_nutrients, logs": ("nhanes_nutrients", logs, family),
         "wqs_data": ("wqs_data", f"yLBX {mixture})", "gaussian"),
         "wqs_data, binary": ("wqs_data", f"ybinLBX {mixture}, penalty='ridge')", "binomial"),
         "chicago_daily": ("chicago_daily", CHICAGO, "quasipoisson"),
@@ -85,9 +88,11 @@ def compare(name: str, file: str, formula: str, family: str) -> dict:
         {
             "no index": ours(re.sub(INDEX, "1", formula), data, family),
             "ours": ours(formula, data, family),
-            "mgcv, additive": theirs(formula, data, family),
         }
     )
+    # Some nutrients have a row 77 standard deviations out, and on those `bam` diverges.
+    if name != "nhanes_nutrients":
+        means["mgcv, additive"] = theirs(formula, data, family)
     y = data[formula.partition(" ~")[0]]
     scored = data["scored"] & y.notna() & means.notna().all(axis=1)
     errors = {

@@ -1,4 +1,4 @@
-"""Time and memory as rows, levels, groups and bases grow, on Dask, and after a large fit."""
+"""Time and memory as rows, levels, groups and strata grow, on Dask, in refits and afterwards."""
 
 import argparse
 import io
@@ -34,10 +34,21 @@ def with_groups(count: int) -> tuple:
     return "y ~ s(x, by=C(g), k=10)", data, "poisson"
 
 
+def with_strata(count: int) -> tuple:
+    """Matched sets of a case and three controls."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.normal(size=(4 * count, 3)), columns=["a", "b", "x"])
+    appeal = np.tanh(data["a"] - data["b"]) + data["x"] / 2 + random.gumbel(size=len(data))
+    data["set"] = np.arange(len(data)) // 4
+    data["y"] = (appeal == appeal.groupby(data["set"]).transform("max")).astype(int)
+    return "y ~ x + si(a, b) + strata(set)", data, "binomial"
+
+
 GROWTH = {
     "rows": (with_rows, (10**5, 10**6, 10**7)),
     "levels": (with_levels, (2000, 20_000, 200_000)),
     "groups": (with_groups, (5, 50, 500)),
+    "strata": (with_strata, (1000, 10_000, 100_000)),
 }
 
 
@@ -72,12 +83,23 @@ def on_dask(n: int) -> dict:
     return {"rows": f"{n:,}", "in memory, s": memory, "on Dask, s": dask, "ratio": dask / memory}
 
 
-def large_basis(term: str) -> dict:
-    """Fit one large term to 20,000 rows."""
-    random = np.random.default_rng(0)
-    data = pd.DataFrame(random.random((20_000, 2)), columns=["a", "b"])
-    data["y"] = random.normal(np.sin(12 * data["a"]) * (1 + data["b"]))
-    return {"term": term, "seconds": once(partial(gam, f"y ~ {term}", data, progress=False))}
+def linear_factor() -> list[dict]:
+    """Fit 2,000 levels of 20,000 rows as a linear factor, and as a random effect."""
+    data = cohort(20_000, 2000)
+    formulas = (FORMULA.partition("s(id")[0] + "C(id)", FORMULA)
+    return [
+        {"formula": each, "seconds": median_time(partial(gam, each, data, progress=False), 3)}
+        for each in formulas
+    ]
+
+
+def refits(name: str, n: int) -> dict:
+    """Compare twenty refits to resampled rows with a first fit, on one core."""
+    data, truth = datasets.simulate(name, n)
+    first = partial(gam, truth.formula, data, truth.family, progress=False)
+    resamples = [data.sample(frac=1, replace=True, random_state=j) for j in range(20)]
+    one, twenty = median_time(first, 9), median_time(partial(first().refit, resamples), 3)
+    return {"model": name, "n": n, "first fit, ms": 1e3 * one, "20 refits, in fits": twenty / one}
 
 
 def after_fit() -> list[dict]:
@@ -101,7 +123,8 @@ def after_fit() -> list[dict]:
 def main() -> None:
     parts = {what: partial(growth, what) for what in GROWTH} | {
         "dask": lambda: [on_dask(n) for n in (10**6, 10**7)],
-        "bases": lambda: [large_basis(term) for term in ("s(a, k=1000)", "te(a, b, k=70)")],
+        "factor": linear_factor,
+        "refits": lambda: [refits(name, 800) for name in datasets.SCENARIOS[:6]],
         "uses": after_fit,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -14,7 +14,7 @@ from benchmarks.common import median_time, once, report, run_r
 from benchmarks.real_models import BIKE
 from gplsiam import datasets, gam
 
-ROUNDS = 5
+ROUNDS = 3
 
 
 def import_times() -> dict:
@@ -34,7 +34,7 @@ def compare(
 ) -> dict:
     """Time one model on both sides. `given` and `formula` are mgcv's."""
     n = len(given)
-    repeats = 11 if n < 10_000 else 3
+    repeats = 7 if n < 10_000 else 3
     fitters = ["gam", "bam"] if n < 100_000 else ["bam"]
 
     def ours() -> pd.DataFrame:
@@ -53,7 +53,7 @@ def compare(
                 median_time(ours, repeats),
                 median_time(summarised, repeats),
             )
-            for _ in range(ROUNDS if n < 100_000 else 3)
+            for _ in range(ROUNDS)
         ]
     theirs, fit, whole = np.median(rounds, axis=0)
     return {
@@ -89,10 +89,28 @@ def bike() -> dict:
     return compare("bike", (BIKE, data, "binomial"), given, formula)
 
 
+def large_basis(term: str) -> dict:
+    """Fit one large term to 20,000 rows, once on each side."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.random((20_000, 2)), columns=["a", "b"])
+    data["y"] = random.normal(np.sin(12 * data["a"]) * (1 + data["b"]))
+    ours = once(partial(gam, f"y ~ {term}", data, progress=False))
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        theirs = run_r("yardstick.R", path, f"y ~ {term}", "gaussian", 0, "bam")["seconds"].min()
+    return {"term": term, "bam, s": theirs, "ours, s": ours, "ratio": ours / theirs}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="leave out the million rows")
-    small = parser.parse_args().small
+    parser.add_argument("--bases", nargs="*", help="time large bases instead, or these terms")
+    arguments = parser.parse_args()
+    if arguments.bases is not None:
+        terms = arguments.bases or ["s(a, b, k=500)", "te(a, b, k=70)"]
+        report("speed_bases", pd.DataFrame([large_basis(term) for term in terms]))
+        return
+    small = arguments.small
     cells = [scenario(name, n) for name in datasets.SCENARIOS[:3] for n in (200, 800, 3200)]
     others = [bike()] + ([] if small else [scenario("poisson1", 10**6)])
     report("speed", pd.DataFrame(cells + others))

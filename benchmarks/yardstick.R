@@ -1,11 +1,11 @@
 # Time mgcv with the indices given as ordinary columns.
-# Arguments: CSV file, formula, family, repeats, and the fitters to try ("gam", "bam").
+# Arguments: CSV file, formula, family, repeats (0 for one cold call), and the fitters to try ("gam", "bam").
 suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[1])
 for (name in intersect(c("weekday", "yr"), names(data))) data[[name]] <- factor(data[[name]])
 formula <- as.formula(arguments[2])
-family <- switch(arguments[3], poisson = poisson(), gamma = Gamma("log"), binomial = binomial())
+family <- if (arguments[3] == "gamma") Gamma("log") else get(arguments[3])()
 fitters <- list(
   gam = function() gam(formula, family, data, method = "REML"),
   bam = function() bam(formula, family, data, discrete = TRUE)
@@ -16,7 +16,7 @@ median_time <- function(fit) {
     suppressWarnings(fit())
     as.numeric(Sys.time() - start, units = "secs")
   }
-  once()
-  median(replicate(as.integer(arguments[4]), once()))
+  first <- once()
+  if (arguments[4] == "0") first else median(replicate(as.integer(arguments[4]), once()))
 }
 write.csv(data.frame(fitter = names(fitters), seconds = sapply(fitters, median_time)), row.names = FALSE)

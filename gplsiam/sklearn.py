@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,16 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.expressions.named import modules_by_name, modules_found
+from gplsiam.data.expressions.surv import surv
+from gplsiam.data.frame import Frame
+from gplsiam.data.survey import SurveyDesign
 from gplsiam.data.table import Table
 from gplsiam.discovery.discover import discover
-from gplsiam.errors import GPLSIAMError, listing
+from gplsiam.errors import GPLSIAMError, check_choice, listing
+from gplsiam.families.survival.risk_sets import RiskSets
 from gplsiam.formula.tokens import right_side
+from gplsiam.inference.laws import category_names
+from gplsiam.inference.survival.cox_checks import concordance
 from gplsiam.model import gam
 
 try:
@@ -24,23 +31,42 @@ except ImportError as error:
         "gplsiam.sklearn needs scikit-learn: pip install 'gplsiam[sklearn]'"
     ) from error
 
-__all__ = ["DiscoveringRegressor", "GPLSIAMClassifier", "GPLSIAMRegressor"]
+__all__ = ["DiscoveringClassifier", "DiscoveringRegressor", "GPLSIAMClassifier", "GPLSIAMRegressor"]
 
 _TARGET = "target_"
+_NOT_OF_GAM = ("formula", "context", "extrapolate")
+_NAMING_COLUMNS = ("offset", "time", "series", "ar_start", "groups")
+_OF_DESIGN = ("weights", "strata", "clusters", "fpc", "replicates")
 
 
+@dataclass(eq=False, repr=False)
 class _Estimator(BaseEstimator):
-    formula: str | Sequence[str] | None
-    link: str | None
-    method: str
-    context: Mapping[str, Any] | None
+    """Each field is a parameter. All but three are passed on to `gam` as they are."""
 
-    dispersion: str | None
-    select: bool
-    gamma: float
-    knots: Mapping[str, Any] | None
-    offset: str | None
-    seed: int
+    formula: str | Sequence[str] | None = None
+    _: KW_ONLY
+    family: Any = "gaussian"
+    link: str | None = None
+    method: str = "scoring"
+    context: Mapping[str, Any] | None = None
+    dispersion: str | None = None
+    select: bool = False
+    gamma: float = 1.0
+    knots: Mapping[str, Any] | None = None
+    offset: str | None = None
+    seed: int = 0
+    rho: float | str | None = None
+    ar_start: str | None = None
+    time: str | None = None
+    series: str | Sequence[str] | None = None
+    design: SurveyDesign | None = None
+    cov_type: str = "nonrobust"
+    groups: str | Sequence[str] | None = None
+    maxlags: int | None = None
+    start: Mapping[str, Any] | None = None
+    maxiter: int | None = None
+    tol: float | None = None
+    extrapolate: str = "linear"
 
     def __sklearn_clone__(self) -> Self:
         """Share the values in `context`: a module cannot be copied, and a fit copies the rest."""
@@ -76,45 +102,56 @@ class _Estimator(BaseEstimator):
             )
         return column_or_1d(check_array(y, ensure_2d=False, input_name="y", **options), warn=True)
 
-    def _fit(self, frame: pd.DataFrame, y: Array, family: Any, sample_weight: Any) -> Self:
+    def _fit(self, frame: pd.DataFrame, y: Any, sample_weight: Any, event: Any = None) -> Self:
         if len(y) != len(frame):
             raise GPLSIAMError(f"X has {len(frame)} rows but y has {len(y)}.")
-        terms = " + ".join(f"`{name}`" for name in frame.columns if name != self.offset)
+        terms = " + ".join(f"`{name}`" for name in frame.columns if name not in self._set_aside())
         first, *later = self.formula if isinstance(self.formula, list | tuple) else [self.formula]
         terms = terms if first is None else right_side(str(first))
         target = _TARGET + "_" * max(map(len, frame.columns), default=0) * (_TARGET in frame)
-        weights = None if sample_weight is None else np.asarray(sample_weight)
-        formula = f"{target} ~ {terms}"
+        added = {target: y} if event is None else {target: y, f"{target}event": event}
+        formula = f"{target if event is None else 'Surv({}, {})'.format(*added)} ~ {terms}"
+        options = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_OF_GAM}
         self.results_ = self._fitter()(
             [formula, *later] if later else formula,
-            frame.assign(**{target: y}),
-            family,
-            link=self.link,
-            weights=weights,
-            offset=self.offset,
-            dispersion=self.dispersion,
-            select=self.select,
-            gamma=self.gamma,
-            knots=self.knots,
-            seed=self.seed,
+            frame.assign(**added),
+            weights=None if sample_weight is None else np.asarray(sample_weight),
             missing="raise",
             context=self.context or {},
-            method=self.method,
+            **options,
         )
         return self
+
+    def _set_aside(self) -> set[str]:
+        """Return the columns of X that an option names, and that are so no terms by default."""
+        named = [getattr(self, name) for name in _NAMING_COLUMNS]
+        named += [getattr(self.design, name, None) for name in _OF_DESIGN]
+        return {name for own in named for name in np.ravel(own) if isinstance(name, str)}
 
     def _fitter(self) -> Callable[..., Any]:
         return gam
 
-    def _predict(self, X: Any) -> Array:
+    def _predict(self, X: Any, which: str = "mean") -> Array:
         check_is_fitted(self, "results_")
         # A fold that lacks a cell must still be scored, so such rows only give a warning.
-        values = np.array(self.results_._predict_every_row(self._frame(X, reset=False)))
+        frame = self._frame(X, reset=False)
+        values = np.array(self.results_._predict_every_row(frame, which, self.extrapolate))
         if np.isnan(values).any():
             raise GPLSIAMError("X has NaN in a column that the formula uses. Impute it first.")
         return values
 
 
+def _time_and_event(y: Any) -> tuple[Array, Array] | None:
+    """Read two columns, or scikit-survival's array of (event, time); None for any other y."""
+    if names := getattr(getattr(y, "dtype", None), "names", None):
+        return y[names[-1]], y[names[0]]
+    if y is None or np.asarray(y).shape[1:] != (2,):
+        return None
+    time, event = np.asarray(y, float).T
+    return time, event
+
+
+@dataclass(eq=False, repr=False)
 class GPLSIAMRegressor(RegressorMixin, _Estimator):
     """A GPLSIAM as a scikit-learn regressor, which predicts the mean.
 
@@ -124,15 +161,18 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
         The terms, in the columns of X; an array's are `x0`, `x1`, ... Anything left of a `~` is
         replaced by y. By default every column is a linear term. A list has one for each predictor.
     family : str
-        As for `gam`.
-    link : str, optional
-        By default the family's usual one.
-    method : str
-        `"scoring"` or `"paper"`.
+        As for `gam`. For times to an event, y has the two columns time and event, or is
+        scikit-survival's array, and `score` is Harrell's C.
     context : mapping, optional
         Variables and functions that the formula uses.
-    dispersion, select, gamma, knots, offset, seed
-        As for `gam`. The offset is a column of X.
+    extrapolate : str
+        As for `predict`: `"constant"` holds curves level beyond their training range.
+    link, dispersion, select, gamma, knots, rho, cov_type, maxlags
+        As for `gam`.
+    method, start, maxiter, tol, seed
+        As for `gam`.
+    offset, time, series, ar_start, groups, design
+        As for `gam`. They name columns of X, which are then no terms by default.
 
     Attributes
     ----------
@@ -148,74 +188,44 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
     True
     """
 
-    def __init__(
-        self,
-        formula: str | Sequence[str] | None = None,
-        *,
-        family: Any = "gaussian",
-        link: str | None = None,
-        method: str = "scoring",
-        context: Mapping[str, Any] | None = None,
-        dispersion: str | None = None,
-        select: bool = False,
-        gamma: float = 1.0,
-        knots: Mapping[str, Any] | None = None,
-        offset: str | None = None,
-        seed: int = 0,
-    ) -> None:
-        self.formula = formula
-        self.family = family
-        self.link = link
-        self.method = method
-        self.context = context
-        self.dispersion = dispersion
-        self.select = select
-        self.gamma = gamma
-        self.knots = knots
-        self.offset = offset
-        self.seed = seed
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model, with `sample_weight` as prior weights."""
         frame = self._frame(X, reset=True)
-        return self._fit(frame, self._target(y, dtype=float), self.family, sample_weight)
+        if survival := _time_and_event(y):
+            return self._fit(frame, survival[0], sample_weight, survival[1])
+        return self._fit(frame, self._target(y, dtype=float), sample_weight)
 
     def predict(self, X: Any) -> Array:
-        """Return the mean of each row."""
+        """Return the mean of each row; in a Cox model, its relative hazard."""
         return self._predict(X)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R², or for times to an event Harrell's C."""
+        if (survival := _time_and_event(y)) is None:
+            return float(super().score(X, y, sample_weight))
+        risks = self._predict(X, "linear") * (1 if self.results_.family == "cox" else -1)
+        response = np.column_stack(list(surv(*survival).values()))
+        rows = Frame(len(risks), {"response": response, "unit": np.zeros(len(risks))})
+        weights = np.ones(rows.n) if sample_weight is None else np.asarray(sample_weight, float)
+        return concordance(RiskSets(rows, max(int(survival[1].max()), 1), False), risks, weights)
 
-class DiscoveringRegressor(GPLSIAMRegressor):
-    """A regressor whose terms `gplsiam.discover` chooses in each fit.
 
-    Its parameters are those of `GPLSIAMRegressor`, and `formula` lists the candidates. The formula
-    that was found is `results_.formula`.
-    """
-
-    def _fitter(self) -> Callable[..., Any]:
-        return discover
-
-
+@dataclass(eq=False, repr=False, kw_only=True)
 class GPLSIAMClassifier(ClassifierMixin, _Estimator):
-    """A binomial GPLSIAM as a scikit-learn classifier of two classes.
+    """A GPLSIAM as a scikit-learn classifier of two classes, or of several ordered ones.
+
+    Its parameters are those of `GPLSIAMRegressor`.
 
     Parameters
     ----------
-    formula : str, optional
-        As for `GPLSIAMRegressor`.
-    link : str, optional
-        By default the logit.
-    method : str
-        `"scoring"` or `"paper"`.
-    context : mapping, optional
-        Variables and functions for the formula.
-    dispersion, select, gamma, knots, offset, seed
-        As for `gam`. The offset is a column of X.
+    family : str
+        `"binomial"` for two classes, or `"ordinal"` for any number. Those are in the order of an
+        ordered categorical, or else sorted.
 
     Attributes
     ----------
     classes_ : array
-        The two labels; the second is the event.
+        The labels, sorted. Of two, the second is the event.
     results_ : GPLSIAMResults
 
     Examples
@@ -227,58 +237,69 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
     (1000, 2)
     """
 
-    def __init__(
-        self,
-        formula: str | Sequence[str] | None = None,
-        *,
-        link: str | None = None,
-        method: str = "scoring",
-        context: Mapping[str, Any] | None = None,
-        dispersion: str | None = None,
-        select: bool = False,
-        gamma: float = 1.0,
-        knots: Mapping[str, Any] | None = None,
-        offset: str | None = None,
-        seed: int = 0,
-    ) -> None:
-        self.formula = formula
-        self.link = link
-        self.method = method
-        self.context = context
-        self.dispersion = dispersion
-        self.select = select
-        self.gamma = gamma
-        self.knots = knots
-        self.offset = offset
-        self.seed = seed
+    family: Any = "binomial"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.multi_class = self.family == "ordinal"
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model, with `sample_weight` as numbers of trials."""
-        frame = self._frame(X, reset=True)
+        check_choice("family", self.family, ("binomial", "quasibinomial", "ordinal"))
+        frame, order = self._frame(X, reset=True), getattr(y, "dtype", None)
         y = self._target(y, dtype=None)
         check_classification_targets(y)
-        self.classes_, events = np.unique(y, return_inverse=True)
-        if len(self.classes_) != 2:
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) != 2 and self.family != "ordinal":
             raise GPLSIAMError(
                 f"Only binary classification is supported. y has {len(self.classes_)} class(es): "
-                f"{listing(self.classes_.tolist())}."
+                f"{listing(self.classes_.tolist())}. For ordered ones, use family='ordinal'."
             )
         weights = np.asarray(sample_weight)
         if weights.shape == y.shape and len(set(y[weights > 0])) == 1:
             raise GPLSIAMError("Only one class has rows with a positive sample_weight.")
-        return self._fit(frame, events, "binomial", sample_weight)
+        if self.family != "ordinal":
+            return self._fit(frame, codes, sample_weight)
+        if not getattr(order, "ordered", False):
+            if y.dtype.kind not in "biuf":
+                raise GPLSIAMError("The labels of y have no order. Pass an ordered categorical.")
+            order = pd.CategoricalDtype(self.classes_, ordered=True)
+        return self._fit(frame, pd.Categorical(y, dtype=order), sample_weight)
 
     def predict_proba(self, X: Any) -> Array:
-        """Return the probability of each class, of shape (rows, 2)."""
-        chance = np.clip(self._predict(X), 0, 1)
-        return np.column_stack([1 - chance, chance])
+        """Return the probability of each class, of shape (rows, classes)."""
+        if self.family != "ordinal":
+            chance = np.clip(self._predict(X), 0, 1)
+            return np.column_stack([1 - chance, chance])
+        chances = pd.DataFrame(
+            self._predict(X, "probability"), columns=category_names(self.results_._joint.family)
+        )
+        return np.asarray(chances.reindex(columns=self.classes_, fill_value=0.0))
 
     def predict(self, X: Any) -> Array:
-        """Return the more probable class of each row."""
+        """Return the most probable class of each row."""
         chosen = self.predict_proba(X).argmax(axis=1)
         return self.classes_[chosen]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Discovering(_Estimator):
+    keep: str | None = None
+
+    def _fitter(self) -> Callable[..., Any]:
+        return discover
+
+
+@dataclass(eq=False, repr=False)
+class DiscoveringRegressor(GPLSIAMRegressor, _Discovering):
+    """A regressor whose terms `gplsiam.discover` chooses in each fit.
+
+    Its parameters are those of `GPLSIAMRegressor`, and `keep`. `formula` lists the candidates, and
+    the one that was found is `results_.formula`.
+    """
+
+
+@dataclass(eq=False, repr=False)
+class DiscoveringClassifier(GPLSIAMClassifier, _Discovering):
+    """The same for the classes of `GPLSIAMClassifier`."""

@@ -207,6 +207,8 @@ def discover(
         raise GPLSIAMError("discover takes rows in memory. Give it a sample of the Dask frame.")
     if holdout is not None and not (isinstance(holdout, numbers.Real) and 0 < holdout < 1):
         raise GPLSIAMError(f"holdout is a share of the rows, such as 0.3, not {holdout!r}.")
+    if options.get("start") is not None:
+        raise GPLSIAMError("discover takes no start=. In keep=, write it inside the si().")
     if options.get("design") is not None:
         raise GPLSIAMError(
             "discover chooses by the likelihood, so it takes no design=. Refit its formula with "

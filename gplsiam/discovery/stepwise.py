@@ -26,6 +26,7 @@ _TRIED_ADDITIONS = 2
 _WIDEST_INDEX = 6
 _HOPEFUL = 10.0  # a χ² on two or three degrees of freedom, below which no fit could pay its charge
 _LEVEL = 0.07  # of keeping some line or curve that does nothing
+_FEWEST_TESTS = 4  # that share it, or the last idle term would stay too easily
 _PLAINLY_IDLE = 0.3  # a p-value; such terms go several at a time, and others one by one
 _STRAIGHT = 1.5  # edf
 
@@ -80,7 +81,7 @@ class Stepwise:
             worst = sorted(pvalues, key=lambda term: -pvalues[term])
             plain = [term for term in worst if pvalues[term] > _PLAINLY_IDLE]
             gone = plain[: (len(plain) + 1) // 2] or worst[:1]
-            is_needed = pvalues[worst[0]] < _LEVEL / (len(self._absent()) + 1)
+            is_needed = pvalues[worst[0]] < _LEVEL / max(len(self._absent()) + 1, _FEWEST_TESTS)
             if is_needed or not trials.can_fit(without(self.structure, gone)):
                 break
             self._move("drop", gone, without(self.structure, gone))
@@ -99,7 +100,7 @@ class Stepwise:
             pvalues = {t: self._trials.pvalues((*self.structure, t))[t] for t in hopeful}
             best = min(hopeful, key=pvalues.__getitem__)
             wider, choices = (*self.structure, best), len(self._absent())
-            if pvalues[best] > _LEVEL / choices:
+            if pvalues[best] > _LEVEL / max(choices, _FEWEST_TESTS):
                 break
             if self._trials.is_better(wider, self.structure, choices):
                 self._move("add", [best], wider)

@@ -18,6 +18,7 @@ from gplsiam.fitting.steps.problem import Point
 _MOST_PLACEMENTS = 6
 # The squared turn, in standard errors, up to which the knots still suit the direction.
 _AT_REST = 0.01
+_OVER_TOLERANCE = 100  # a rough fit has not found its direction any closer
 
 
 def solve(solver: Solver, directions: Mapping[int, Array], held: Held = FREE) -> Solution:
@@ -37,7 +38,7 @@ def refine(solver: Solver, solution: Solution, held: Held = FREE) -> Solution:
         before = solution
         solution = resume(moved, before, held)
         solution = replace(solution, n_iter=before.n_iter + solution.n_iter)
-        if _squared_turn(solution, directions) < _AT_REST:
+        if _squared_turn(solution, directions) < max(_AT_REST, _OVER_TOLERANCE * solver.tol):
             break
     return solution
 

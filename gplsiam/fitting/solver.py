@@ -172,7 +172,9 @@ class Solver:
         for _ in range(_MOST_ESCAPES if best.converged else 0):
             rivals = (
                 self._descend(best.point, rho, best.scale, limits, held)
-                for rho in rival_peaks(best, limits or rho_limits(best.problem, held))
+                for rho in rival_peaks(
+                    best, limits or rho_limits(best.problem, held), self.tol > _HIGHER
+                )
             )
             if (higher := next(filter(partial(_is_higher, best), rivals), None)) is None:
                 break

@@ -107,8 +107,8 @@ class Predictions(NoiseModel):
             return values.drop(columns=sorted(gone))
         return values
 
-    def _predict_every_row(self, data: Any, which: str = "mean") -> Any:
-        """Return means with a warning in place of NaN, for rows that must all be scored."""
+    def _predict_every_row(self, data: Any, which: str, extrapolate: str) -> Any:
+        """Predict with a warning in place of NaN, for rows that must all be scored."""
         encoder = self._record.encoder
         if lags := encoder.reader.lags:
             warn(
@@ -116,7 +116,8 @@ class Predictions(NoiseModel):
                 "history, so their first values stand in for earlier ones."
             )
         source = load_to_predict(data, encoder, None, None, False, steady=True)
-        return predict(self._joint, source, which, bool(encoder.offsets), blank=False)
+        estimate = extrapolating(self._joint, extrapolate)
+        return predict(estimate, source, which, bool(encoder.offsets), blank=False)
 
     def get_prediction(
         self,

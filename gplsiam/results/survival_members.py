@@ -91,7 +91,8 @@ class Survival(Checks):
     @property
     def concordance(self) -> float:
         """Harrell's C of a Cox model, within its strata."""
-        return cox_checks.concordance(self._cox("concordance"))
+        fit = self._cox("concordance")
+        return cox_checks.concordance(fit.hazards.sets, fit.eta, fit.rows.weights)
 
     @property
     def resid_martingale(self) -> Any:

@@ -97,6 +97,15 @@ def test_blocks_give_what_dense_equations_give(data, monkeypatch, formula, optio
         assert_allclose(ours, expected[name], rtol=slack, atol=slack / 10, err_msg=name)
 
 
+def test_a_linear_factor_of_many_levels_equals_statsmodels():
+    data = cohort(2500, 450, seed=1)
+    res, expected = gam("y ~ x + a + C(id)", data), smf.ols("y ~ x + a + C(id)", data).fit()
+    assert res._estimate.design.is_sparse
+    assert_allclose(res.params, expected.params[res.params.index], atol=1e-8)
+    assert_allclose(res.bse, expected.bse[res.params.index], rtol=1e-6)
+    assert_allclose([res.llf, res.df_resid], [expected.llf, expected.df_resid], rtol=1e-5)
+
+
 def test_a_variance_is_that_of_statsmodels(data):
     ours = gam("y ~ x + a + s(id, bs='re')", data)
     theirs = smf.mixedlm("y ~ x + a", data, groups="id").fit()

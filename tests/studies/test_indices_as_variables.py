@@ -89,12 +89,12 @@ def test_discover_recovers_a_structure():
 
 def test_a_discovered_fit_is_an_ordinary_one(make):
     data = (
-        make(500)[["y", "x", "a", "b", "c", "g"]]
+        make(500, 1)[["y", "x", "a", "b", "c", "g"]]
         .rename(columns={"a": "a 1"})
         .set_axis(np.arange(500) // 2)
     )
     res = discover("y ~ .", data, keep="g")
-    assert res.formula == "y ~ g + s(x, k=10) + si(`a 1`, b, k=10)"
+    assert res.formula == "y ~ g + s(x) + si(`a 1`, b, k=10)"
     assert_allclose(gam(res.formula, data).params, res.params)
     assert "ignore that" in res.notes[0] and res.selection["action"].iloc[0] == "start"
     assert res.stability(1).loc["si(`a 1`, b)"].tolist() == [1, True]

@@ -26,12 +26,15 @@ _NEAR_TIE = 1.0
 _MOST_TIES = 3
 
 
-def rival_peaks(solution: Solution, limits: Limits) -> Iterator[Array]:
-    """Yield values of ρ that are worth a fit: with all higher peaks, then with each near tie."""
+def rival_peaks(solution: Solution, limits: Limits, is_rough: bool) -> Iterator[Array]:
+    """Yield values of ρ that are worth a fit: with all higher peaks, then with each near tie.
+
+    A fit that `is_rough` could not settle a tie.
+    """
     penalties = solution.problem.design.penalties
     is_open = ~penalties.is_fixed & (limits.low < limits.high)
-    is_crowded = len(is_open) > _MOST_PENALTIES
-    if is_crowded:
+    if len(is_open) > _MOST_PENALTIES:
+        is_rough = True
         is_open &= penalties.edf(solution.rho, solution.system.inverse) < _STRAIGHT
     if not is_open.any():
         return
@@ -41,11 +44,11 @@ def rival_peaks(solution: Solution, limits: Limits) -> Iterator[Array]:
     found = [(*_rival(solution, psi, ties == j), ties == j) for j in set(ties[is_open].tolist())]
     higher = solution.rho.copy()
     for gain, rho, is_tied in found:
-        if gain > (0 if is_crowded else _NEAR_TIE):
+        if gain > (0 if is_rough else _NEAR_TIE):
             higher[is_tied] = rho
     if (higher != solution.rho).any():
         yield higher
-    near = [each for each in found if abs(each[0]) <= _NEAR_TIE and not is_crowded]
+    near = [each for each in found if abs(each[0]) <= _NEAR_TIE and not is_rough]
     for _, rho, is_tied in sorted(near, key=lambda each: -each[0])[:_MOST_TIES]:
         yield np.where(is_tied, rho, solution.rho)
 

@@ -8,7 +8,7 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.families.survival.risk_sets import Hazards
+from gplsiam.families.survival.risk_sets import Hazards, RiskSets
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.reference import Reference
 from gplsiam.inference.predictor import linear_predictor, linear_term, smooths
@@ -84,10 +84,9 @@ def _failed_before(fit: CoxFit) -> Array:
     return np.asarray(1 - np.append(1, np.cumprod(1 - deaths / at_risk))[places])
 
 
-def concordance(fit: CoxFit) -> float:
+def concordance(sets: RiskSets, eta: Array, weights: Array) -> float:
     """Return the share of pairs in which the first to fail has more risk; a tie counts half."""
-    sets, weights = fit.hazards.sets, fit.rows.weights
-    ranks = np.unique(fit.eta.round(12), return_inverse=True)[1]
+    ranks = np.unique(eta.round(12), return_inverse=True)[1]
     # A row outlives an event if it is at risk then and is no event of that time.
     clocks = np.concatenate([2 * sets.exits + ~sets.is_event, 2 * sets.entries + 1])
     count = partial(
