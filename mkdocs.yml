@@ -31,6 +31,7 @@ nav:
       - Cohorts and matched sets: survival.md
       - Surveys and imputations: surveys.md
       - Shared and unknown indices: discovery.md
+  - Which options go together: combinations.md
   - Formulas: formulas.md
   - Families: families.md
   - Reading the summary: summary.md

@@ -64,11 +64,15 @@ def _cell(value: object) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def report(name: str, table: pd.DataFrame) -> None:
-    """Print a table as Markdown, and write it to the output folder."""
+def markdown(table: pd.DataFrame) -> str:
+    """Return a table as Markdown, without its index."""
     cells = table.astype(object).map(_cell)
     rows = [list(table.columns), ["---"] * table.shape[1], *cells.to_numpy().tolist()]
-    text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
+    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
+
+
+def report(name: str, table: pd.DataFrame) -> None:
+    """Print a table as Markdown, and write it to the output folder."""
     OUTPUT.mkdir(exist_ok=True)
-    (OUTPUT / f"{name}.md").write_text(text)
+    (OUTPUT / f"{name}.md").write_text(text := markdown(table), "utf-8")
     print(text, flush=True)

@@ -9,6 +9,8 @@ from unittest import mock
 import matplotlib.pyplot as plt
 import pytest
 
+from benchmarks import combinations
+from benchmarks.common import markdown
 from gplsiam.families.registry import FAMILIES
 from gplsiam.terms.registry import SMOOTHS
 
@@ -45,6 +47,11 @@ def test_a_wrong_number_is_noticed():
     assert is_printed("edf  8.63 of 20", "The edf 8.64 of 20.")
     assert not is_printed("edf 8.63 of 20", "edf 8.73 of 20")
     assert not is_printed("edf 8.63 of 20", "edf 8.63 of 21")
+
+
+def test_the_table_of_options_is_what_the_code_enforces():
+    table = markdown(combinations.marks(combinations.refusals()))
+    assert table in (ROOT / "docs/combinations.md").read_text("utf-8")
 
 
 PAGES = [page for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if blocks(page, "python")]

@@ -1,6 +1,7 @@
 """The index as the paper differentiates it."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.term import Term
 
 
@@ -55,8 +57,16 @@ def fields_of(term: IndexTerm) -> dict[str, Any]:
     return {field.name: getattr(term, field.name) for field in fields(term)}
 
 
-def require_published(terms: Iterable[Term]) -> None:
+def require_published(terms: Sequence[Term]) -> None:
     """Refuse what the paper's algorithm has no step for."""
+    moving = [term for term in terms if isinstance(term, MovingTerm)]
+    uses = Counter(term.index.key for term in moving if term.index.key)
+    for learnt in moving:
+        if type(learnt) is not IndexTerm or uses[learnt.index.key or ""] > 1:
+            raise GPLSIAMError(
+                f"method='paper' cannot fit {learnt.label}: it knows only an index with one curve "
+                "of its own. Use the default method."
+            )
     for term in terms:
         if term.is_restricted or (isinstance(term, IndexTerm) and term.index.structure):
             raise GPLSIAMError(

@@ -170,7 +170,7 @@ class Algorithm:
         if noise.rho is not None or noise.dispersion:
             raise GPLSIAMError("method='paper' takes neither rho= nor dispersion=.")
         if any(t.tie or t.is_selectable or t.gamma != 1 for t in terms):
-            raise GPLSIAMError("method='paper' takes none of id=, select= and gamma=.")
+            raise GPLSIAMError("method='paper' takes none of id=, select=, gamma= and design=.")
 
     def control(self, start: Mapping[int, Array], samples: Mapping[int, Array]) -> Control:
         published = solve_as_published if self.method == "paper" else None
