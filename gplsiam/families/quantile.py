@@ -92,14 +92,18 @@ class Quantile(Likelihood):
         return replace(self, spread=float(np.exp(free[0])))
 
     def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
-        """Return a parabola through the working likelihood, whose peak makes f the measured one."""
+        """Return a parabola through the working likelihood, whose peak makes f the measured one.
+
+        Each degree of freedom draws into the kernel one row that lay outside it. There its mark is
+        uniform, so it adds the kernel's mean, ∫ b (1 - b) db = 1/6, and f is measured without that.
+        """
         total = block.weights.sum()
-        excess = block.weights @ self._kernel(block, eta)[1] - total
+        measured = block.weights @ self._kernel(block, eta)[1]
+        drawn_in = (total - self.width * measured) / (6 * self.width * self.tau * (1 - self.tau))
         here = -self.value(block, eta) / 2 - total * np.log(self.spread)
         shifts = shifts[:, 0]
-        return np.array(
-            [here - excess * shifts - (total + max(excess, 0)) * shifts**2 / 2, 0 * shifts]
-        )
+        parabola = here - (measured - total) * shifts - max(measured, total) * shifts**2 / 2
+        return np.array([parabola, -2 * drawn_in * (shifts - shifts**2 / 2)])
 
     @property
     def n_estimated(self) -> int:

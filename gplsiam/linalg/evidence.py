@@ -81,11 +81,17 @@ class PenaltyPath:
 
     @classmethod
     def of(cls, information: Array, right: Array, root: Array, scale: float) -> Self:
-        """`root` is a D of full row rank."""
+        """`root` is a D of full row rank, or the diagonal of one that may hold zeros."""
         # In the coordinates w = Dv and null space of D, S is exactly an identity and zeros.
-        _, singular, rotation = np.linalg.svd(root)
-        bent = rotation[: len(root)] / singular[:, None]
-        free = rotation[len(root) :]
+        if root.ndim == 1:
+            singular, rotation = (
+                root[root > 0],
+                np.eye(len(root))[np.argsort(root == 0, stable=True)],
+            )
+        else:
+            _, singular, rotation = np.linalg.svd(root)
+        bent = rotation[: len(singular)] / singular[:, None]
+        free = rotation[len(singular) :]
         floor = _RIDGE * abs(information.trace()) + TINY**0.5
         free = inverse_root(free @ information @ free.T + floor * np.eye(len(free))) @ free
         bent = bent - bent @ information @ free.T @ free

@@ -47,7 +47,7 @@ def widening(estimate: Estimate, i: int, score: Array) -> Array:
         penalty = penalties.diagonals[j, own]
         bent = penalty > 0
         information = (others + estimate.angle_penalty.on(own)).added_to(block.information)
-        path = PenaltyPath.of(information, right, np.diag(penalty**0.5)[bent], estimate.scale)
+        path = PenaltyPath.of(information, right, penalty**0.5, estimate.scale)
         logs = path.log_posterior + log_overlap(others.diagonal[bent], penalty[bent], path.rho) / 2
         roots.append(block.widening(path.moments(scipy.special.softmax(logs), psi)))
     return np.asarray(np.hstack(roots) * doubt(estimate, i) ** 0.5)

@@ -28,8 +28,8 @@ from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense, square
 
-_FEW_CLUSTERS = 10
-_LARGEST_CORRELATION = 0.97
+_FEW_CLUSTERS = 10  # for a note
+_LARGEST_CORRELATION = 0.97  # as in Andrews and Monahan (1992)
 # The information of each cluster is kept up to these sizes; beyond, all quantities share one t.
 _MOST_CLUSTERS_KEPT = 100
 _MOST_CELLS_KEPT = 1_000_000

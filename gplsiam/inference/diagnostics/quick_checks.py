@@ -15,7 +15,7 @@ from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Request
 from gplsiam.inference.diagnostics.residual_table import thinned
 from gplsiam.linalg.dense import inverse_root
-from gplsiam.linalg.evidence import log_evidence
+from gplsiam.linalg.evidence import PenaltyPath
 from gplsiam.terms.bases.bspline import eigenbasis
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.spline import SplineTerm
@@ -30,7 +30,6 @@ LEAST_MOVE = 0.02
 _EDF_DOUBT = 0.4
 _MOVE_DOUBT = 1.2  # as a factor
 _HARMLESS_IN_SAMPLE = 0.7 * LEAST_MOVE
-_RHO = np.exp(np.linspace(-14, 6, 81))  # times that at which penalty and data weigh the same
 _MOST_IMBALANCE = 2.0  # between a sample's information on a direction and that of all rows
 
 
@@ -86,23 +85,14 @@ def _finer_fit(term: Curve, sums: Array, scale: float) -> tuple[float, float]:
     """Return the edf of the finer curve at its best λ, and its move as a share of the curve."""
     vectors, penalty = eigenbasis(term.splines.with_size(2 * term.k))
     gram = vectors.T @ sums[:-2, :-2] @ vectors
-    balance = gram.trace() / penalty.sum()
-    # On these axes the information is diag(shares), and the penalty diag(1 - shares) / balance.
-    root = inverse_root(gram + np.diag(balance * penalty))
-    shares, axes = np.linalg.eigh(root @ gram @ root.T)
-    shares = np.clip(shares, 0, 1)
-    on_curve, on_rest = (axes.T @ root @ vectors.T @ sums[:-2, -2:]).T
-    right = on_curve + on_rest
-    bends = slice(np.count_nonzero(penalty))
-    units = 1 / np.maximum(1 - shares[bends], TINY**0.25)
-    evidence = log_evidence(shares[bends] * units, right[bends] * units**0.5, _RHO, scale)
-    best = shares + _RHO[evidence.argmax()] * (1 - shares)
-    fitted = right / best
-    squared_move = shares @ fitted**2 - 2 * fitted @ on_curve + sums[-2, -2]
-    size = sums[-2, -2] - (vectors[:, 0] @ sums[:-2, -2]) ** 2 / (gram[0, 0] + TINY)
-    return float((shares / best).sum() - term.centred), float(
-        abs(squared_move / (size + TINY)) ** 0.5
-    )
+    on_curve, on_rest = (vectors.T @ sums[:-2, -2:]).T
+    path = PenaltyPath.of(gram, on_curve + on_rest, penalty**0.5, scale)
+    best = path.log_likelihoods.argmax()
+    edf = len(gram) - (path.rho[best] / (path.precisions + path.rho[best])).sum()
+    fitted = path.means[best]
+    squared_move = fitted @ gram @ fitted - 2 * fitted @ on_curve + sums[-2, -2]
+    size = sums[-2, -2] - on_curve[0] ** 2 / (gram[0, 0] + TINY)
+    return float(edf - term.centred), float(abs(squared_move / (size + TINY)) ** 0.5)
 
 
 def few_rows_may_decide(estimate: Estimate, source: Source, turn: float) -> bool:

@@ -34,8 +34,8 @@ from gplsiam.terms.smooth import Smooth
 _NO_TEST = (np.nan, np.nan)
 _MOST_TESTED = 500  # coefficients, unless the curve has many degrees of freedom
 _TESTED_PER_EDF = 3
-_OVERWHELMING = 1e-10
-_SMALL_P = 0.01
+_OVERWHELMING = 1e-10  # a p-value; a shortcut taken only below it adds at most so much to the level
+_SMALL_P = 0.01  # for a note
 _CLEAR_WALD = 1e-6  # a p-value that no choice of λ or of bounds explains
 _SMOOTHEST = (3, 8)  # functions in the two score tests of a curve: a bend or two, and a few waves
 _WALD_MARGIN = 2.0  # far in its tail, a Wald statistic may be too large by about this factor

@@ -30,7 +30,7 @@ def summarise(results: Any, record: Record, alpha: float, exponentiate: bool) ->
     for name, other in results._later_predictors.items():
         sections += _of_predictor(name.capitalize(), other, alpha, exponentiate)
     if record.estimate.family.constants or record.estimate.family.n_estimated:
-        sections += _of_family(family_table(record.estimate, results._free_variance, alpha), alpha)
+        sections += _of_family(family_table(results._joint, results._free_variance, alpha), alpha)
     if record.dispersion:
         notes.append(f"The scale has its own model: {record.dispersion.formula}.")
         notes += [f"Dispersion: {note}" for note in results.dispersion.notes]
@@ -43,7 +43,7 @@ def summarise(results: Any, record: Record, alpha: float, exponentiate: bool) ->
                 f"{show_number(variance**0.5)}."
             )
     for i, curve in rates(estimate).items():
-        rate, *_, lower, upper = describe_rate(estimate, i, alpha)[0]
+        rate, *_, lower, upper = describe_rate(results._joint_widened, i, alpha)[0]
         notes.append(
             f"{curve.label}: the newest row has the weight {rate:.3g}, from {lower:.3g} to "
             f"{upper:.3g}."
