@@ -20,7 +20,7 @@ SHARED = f"y ~ s({INDEX}, by=g)"
 # By form: its formulas, and its predictor from the data, the index and two shapes.
 FORMS = {
     "a curve for each group": (SHARED, lambda d, u, f, g: np.where(d.g == "p", f(u), g(u))),
-    "a surface": (f"y ~ te({INDEX}, x, k=(8, 4))", lambda d, u, f, g: f(u) * (1 + 0.4 * d.x)),
+    "a surface": (f"y ~ te({INDEX}, x, k=(14, 4))", lambda d, u, f, g: f(u) * (1 + 0.4 * d.x)),
     "a changing slope": (f"y ~ s(x) + s(x, by={INDEX})", lambda d, u, f, g: 0.5 * u * (1 + g(d.x))),
     "mean and spread": ([f"y ~ s({INDEX})", f"~ s({INDEX})"], lambda d, u, f, g: f(u)),
     "ewma": ("y ~ s(ewma(a))", lambda d, u, f, g: f(u)),
