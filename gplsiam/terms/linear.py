@@ -14,7 +14,9 @@ from gplsiam.data.frame import Frame
 from gplsiam.terms.term import Report, Term
 
 _MANY_DUMMIES = 16
-_MOST_DENSE_DUMMIES = 400  # of one factor; with more, only the non-zero entries are built
+# Of one factor; with more, only the non-zero entries are built. No `by` factor has more, and its
+# rows come sorted, for which dense columns are the faster.
+_MOST_DENSE_DUMMIES = 500
 _ALIAS_ROUNDING = 1e-11  # of the size of the terms in a relation, with room for a long sum
 
 

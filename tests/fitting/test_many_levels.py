@@ -98,7 +98,7 @@ def test_blocks_give_what_dense_equations_give(data, monkeypatch, formula, optio
 
 
 def test_a_linear_factor_of_many_levels_equals_statsmodels():
-    data = cohort(2500, 450, seed=1)
+    data = cohort(2500, 550, seed=1)
     res, expected = gam("y ~ x + a + C(id)", data), smf.ols("y ~ x + a + C(id)", data).fit()
     assert res._estimate.design.is_sparse
     assert_allclose(res.params, expected.params[res.params.index], atol=1e-8)
