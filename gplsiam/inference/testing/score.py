@@ -149,10 +149,16 @@ def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> t
     penalty = null.penalty
     inverse = null.bayesian / null.scale
     if overlapping or null.design.is_restricted:
+        on_angles, diagonal = null.angle_penalty, null.information.diagonal()
         for i in overlapping:
             own = null.design.curves[i]
-            penalty = penalty.capped(own, _STABILISER * null.information.diagonal()[own].mean())
-        inverse = factor(null.information, penalty + null.angle_penalty).inverse
+            penalty = penalty.capped(own, _STABILISER * diagonal[own].mean())
+            if i in null.design.owners and not null.terms[i].is_restricted:
+                # A weak direction was fitted as freely as any, whatever keeps its error finite.
+                own = null.design.angles[i]
+                if least := _STABILISER * diagonal[own].min():
+                    on_angles = on_angles.capped(own, least)
+        inverse = factor(null.information, penalty + on_angles).inverse
     step = inverse @ null.gradient(score_of(null, source), penalty)
     return null.raw_form(inverse), null.to_raw(step)
 
