@@ -226,3 +226,10 @@ def test_the_formula_of_several_predictors_can_be_pasted(make, formula, options)
     res = gam(formula, make(), **options)
     again = gam(res.formula, make(), **options)
     assert again.formula == res.formula and again.llf == res.llf
+
+
+def test_many_coefficients_do_not_shrink_a_quantiles_spread(make):
+    data = make(400).assign(level=np.arange(400) % 80, y=lambda d: d.x + d.c)
+    res = gam("y ~ x + C(level)", data, "quantile(0.5)")
+    # For standard normal noise, τ (1 - τ) over the density at the median is 0.63.
+    assert res.converged and 0.5 < res._estimate.family.spread < 1
