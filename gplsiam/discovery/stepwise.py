@@ -135,7 +135,9 @@ class Stepwise:
         while trials.can_fit(structure) and len(term.names) < _WIDEST_INDEX:
             trials.go_on_from(structure)
             others = [name for name in self._screen.names if name not in term.names]
-            turns = self._screen.turns(trials.at_hand, term.fitted_label, others) if others else []
+            if not others:
+                break
+            turns = self._screen.turns(trials.at_hand, term.fitted_label, others)
             names = _best(others, turns, _TRIED_ADDITIONS)
             wider = [self._with_names(term, [*term.names, name]) for name in names]
             moves = {own: exchanged(structure, term, own) for own in wider if own not in structure}

@@ -1,5 +1,6 @@
 """Validate the options that only an index takes."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
@@ -44,7 +45,7 @@ def _start(call: SmoothCall) -> tuple[float, ...]:
     if (given := call.options.get("start")) is None:
         return ()
     weights = list(given) if np.iterable(given) and not isinstance(given, Mapping) else []
-    is_usable = all(isinstance(each, numbers.Real) and np.isfinite(each) for each in weights)
+    is_usable = all(isinstance(each, numbers.Real) and math.isfinite(each) for each in weights)
     if not (is_usable and len(weights) == len(call.variables) and any(weights)):
         raise call.error(
             f"start= takes a weight for each of the {len(call.variables)} covariates, not all zero."
