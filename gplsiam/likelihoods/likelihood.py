@@ -86,6 +86,11 @@ class Likelihood:
         return Predictors(count) if count > 1 else Unit()
 
     @property
+    def is_rowwise(self) -> bool:
+        """Whether W is the square of one `Factored` root for each row."""
+        return self.is_factored and self.unit.runs == 1
+
+    @property
     def family(self) -> "Likelihood":
         """The likelihood that the user named, without any correlation."""
         return self

@@ -181,12 +181,12 @@ class Accumulator:
         """Add `matrix` @ `matrix`', whose rows stand for the `columns`."""
         dense = matrix.dense if isinstance(matrix, Mixed) else matrix
         first, last = np.split(columns, [len(dense)])
-        self._add_block(first, first, dense @ dense.T)
+        self.add_block(first, first, dense @ dense.T)
         if not len(last):
             return
         between = matrix.sparse @ dense.T
-        self._add_block(last, first, between)
-        self._add_block(first, last, between.T)
+        self.add_block(last, first, between)
+        self.add_block(first, last, between.T)
         square = (matrix.sparse @ matrix.sparse.T).tocoo()
         rows = last[square.row]
         others = last[square.col]
@@ -195,7 +195,8 @@ class Accumulator:
         is_local = (places < 0) & (self.sets[rows] > 0)
         self.entries.append((square.data[is_local], rows[is_local], others[is_local]))
 
-    def _add_block(self, rows: Array, columns: Array, values: Array) -> None:
+    def add_block(self, rows: Array, columns: Array, values: Array) -> None:
+        """Add a dense block of the sum."""
         places = self._places[columns]
         if np.array_equal(places, np.arange(self.border.shape[1])):
             self.border[rows] += values

@@ -44,6 +44,14 @@ def inverse_root(matrix: Array) -> Array:
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Return what `np.linalg.eigh` does for one matrix."""
+    values, vectors, failed = lapack.dsyevd(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return values, vectors
+
+
 def dependent_columns(gram: Array, tolerance: float) -> Array:
     """Return the columns that earlier ones explain but for a share `tolerance` of their square."""
     factor, failed = lapack.dpotrf(gram, lower=True)

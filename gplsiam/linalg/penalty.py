@@ -6,16 +6,27 @@ every operation here cheap. Only this module relies on that.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam import kernels
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense
 
 _FEW = 64  # coefficients of a penalty, for which a block of the inverse is written out
 _MANY = 30  # penalties
+
+
+class Forms(NamedTuple):
+    """tr(SⱼA), tr(SⱼASⱼA), ψ'SⱼASⱼψ and ψ'Sⱼψ, for each penalty Sⱼ."""
+
+    traces: Array
+    squared_traces: Array
+    pulls: Array
+    sizes: Array
 
 
 @dataclass(frozen=True)
@@ -109,6 +120,10 @@ class Penalties:
         return ~np.isnan(self.fixed_sp)
 
     @cached_property
+    def n_fixed(self) -> int:
+        return int(np.count_nonzero(self.is_fixed))
+
+    @cached_property
     def covered(self) -> Array:
         """Marks the coefficients that some penalty acts on."""
         return np.asarray(self.diagonals.any(axis=0))
@@ -130,12 +145,16 @@ class Penalties:
         """Return Sⱼψ."""
         return self.diagonals * psi
 
-    def pull_forms(self, psi: Array, matrix: Matrix) -> Array:
-        """Return ψ'SⱼASⱼψ, for a symmetric A."""
+    def forms(self, psi: Array, matrix: Matrix) -> Forms:
+        """Return what an update of λ needs, for the symmetric A = H⁻¹."""
+        if kernels.compiled and isinstance(matrix, np.ndarray):
+            return Forms(*kernels.compiled.penalty_forms(self.diagonals, matrix, psi))
         pulls = self._rows * psi
         if isinstance(matrix, LowRank) and sparse.issparse(pulls):
-            return matrix.quadratic_forms(pulls.tocsr())
-        return (pulls * (pulls @ matrix)).sum(axis=1)
+            pull_forms = matrix.quadratic_forms(pulls.tocsr())
+        else:
+            pull_forms = (pulls * (pulls @ matrix)).sum(axis=1)
+        return Forms(*self.trace_pairs(matrix), pull_forms, self.sizes(psi))
 
     def traces(self, matrix: Matrix) -> Array:
         """Return tr(SⱼA)."""

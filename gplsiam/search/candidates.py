@@ -73,11 +73,10 @@ def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[i
         scanner = scanners[i]
         partial = residuals.seen_by(view) + curves[i]
         candidates = given[i][None] if i in given else _narrow_set(scanner.hints(partial))
-        binned = scanner.bin(candidates)
-        gains, coefficients = scanner.fit(binned, partial)
-        best = int(gains.argmax())
+        binned = scanner.fit(candidates, partial)
+        best = int(binned.gains.argmax())
         directions[i] = candidates[best]
-        curve = scanner.curve(binned, coefficients, best)
+        curve = scanner.curve(binned, best)
         left[view.rows] -= (curve - curves[i]) * view.multiplier
         curves[i] = curve
     return directions
@@ -101,8 +100,7 @@ def thorough_directions(
             starts = distinct(candidates, scanner.gains(candidates, partial), _CLIMBERS)
             found, gains = scanner.climb(candidates[starts], partial, _CLIMBING_STEPS)
             directions[i] = found[gains.argmax()]
-        binned = scanner.bin(directions[i][None])
-        curve = scanner.curve(binned, scanner.fit(binned, partial)[1], 0)
+        curve = scanner.curve(scanner.fit(directions[i][None], partial), 0)
         residuals.values[view.rows] -= (curve - curves[i]) * view.multiplier
         curves[i] = curve
     return directions

@@ -90,15 +90,14 @@ def after_fit(solver: Solver, point: Point, is_whitened: bool = True) -> Residua
 def _collect(
     solver: Solver, theta: Array, likelihood: Likelihood, is_start: bool, is_whitened: bool = True
 ) -> Residuals:
+    design = solver.rows.design
     weights = []
     values = []
     start = 0
-    parts: dict[int, list[tuple[Array, ...]]] = {i: [] for i in solver.rows.design.owners}
+    parts: dict[int, list[tuple[Array, ...]]] = {i: [] for i in design.owners}
     for chunk in solver.rows.each_chunk():
         n = chunk.frame.n
-        matrix = chunk.matrix(theta)
-        coefficients = chunk.values(theta)
-        eta = coefficients @ matrix
+        eta = chunk.values(theta) @ chunk.compact(theta)
         if is_start:
             working = likelihood.at_start(chunk.frame, "data", solver.mean).less(eta)
         else:
@@ -106,16 +105,16 @@ def _collect(
         working = working if is_whitened else working.separate()
         weights.append(working.diagonal)
         values.append(working.on_link_scale)
-        for i, data, place, rows, multiplier in (
-            piece for piece in chunk.moving if piece.position in parts
-        ):
-            rows = np.arange(n) if rows is None else rows
-            multiplier = np.ones(len(rows)) if multiplier is None else multiplier
-            curve = (coefficients[place] @ matrix[place])[rows]
-            curve /= np.where(multiplier == 0, np.inf, multiplier)
-            parts[i].append(
-                (rows + start, solver.rows.design.moving[i].lined(data), multiplier, curve)
-            )
+        for i, data, _, rows, multiplier in chunk.moving:
+            if i in parts:
+                term = design.moving[i]
+                rows = np.arange(n) if rows is None else rows
+                curve = term.values(data, theta[design.raw[i]], np.arange(term.width))
+                if multiplier is None:
+                    multiplier = np.ones(len(rows))
+                else:
+                    curve = curve * (multiplier != 0)
+                parts[i].append((rows + start, term.lined(data), multiplier, curve))
         start += n
     views = {i: View(*(np.concatenate(each, -1) for each in zip(*own))) for i, own in parts.items()}
     return Residuals(np.concatenate(weights), np.concatenate(values), views)

@@ -1,11 +1,14 @@
 """Score many directions at once by how much of a residual a cheap curve along each explains."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+import math
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from gplsiam import kernels
 from gplsiam._typing import TINY, Array
+from gplsiam.linalg.dense import eigh, inverse_root
 from gplsiam.linalg.sphere import unit
 from gplsiam.terms.bases.bspline import BSplines
 
@@ -39,15 +42,16 @@ def _bin_basis(k: int) -> tuple[Array, Array, Array, Array]:
     )
 
 
-@dataclass(frozen=True)
-class Binned:
-    """Rows binned along some directions, with the matrix of each direction's smoother."""
+class Binned(NamedTuple):
+    """For each of some directions: a curve's gain and coefficients, and the bins of the rows.
 
-    directions: Array
-    cells: Array
+    The `cells` are numbered on through all directions, and cover the `spans` of the index.
+    """
+
+    gains: Array
+    coefficients: Array
     spans: Array
-    systems: Array
-    stretches: Array | None  # at each row, the slope of the binned scale in the index
+    cells: Array
 
 
 class Scanner:
@@ -74,43 +78,47 @@ class Scanner:
         self.values, self.slopes, self._products, penalty = _bin_basis(k)
         self._penalty = penalty * (_SMOOTHING * self.total / len(weights))
 
-    def bin(self, directions: Array) -> Binned:
-        """Bin the rows along each direction."""
-        count = len(directions)
-        k = len(self.values)
+    def fit(self, directions: Array, residual: Array) -> Binned:
+        """Fit a curve along each direction."""
+        return self._fit(self._positions(directions), self.weights * self.centre(residual))
+
+    def _positions(self, directions: Array) -> Array:
+        """Return each row's index, on the scale on which the bins are even."""
         u = directions @ self.data[:-1]
-        stretches = None
         if self._median_row is not None:
             # Bins widen along the tails, as the knots will.
-            u -= (directions @ self._median_row)[:, None]
-            stretches = 1 / np.sqrt(_LINEAR_REACH**2 + u * u)
-            u = np.arcsinh(u / _LINEAR_REACH)
-        if self.has_outliers:
-            np.clip(u, -_REACH, _REACH, out=u)
+            u = np.arcsinh((u - (directions @ self._median_row)[:, None]) / _LINEAR_REACH)
+        return u.clip(-_REACH, _REACH, out=u) if self.has_outliers else u
+
+    def _stretches(self, directions: Array) -> Array:
+        """Return the slope of that scale in the index, for long-tailed rows."""
+        u = directions @ self.data[:-1] - (directions @ self._median_row)[:, None]
+        return np.asarray(1 / np.sqrt(_LINEAR_REACH**2 + u * u))
+
+    def _fit(self, u: Array, weighted: Array) -> Binned:
+        if kernels.compiled:
+            given = u, self.weights, weighted, self.values, self._penalty
+            return Binned(*kernels.compiled.fit_binned(*given))
+        count, k = len(u), len(self.values)
         low = u.min(axis=1)
         spans = u.max(axis=1) - low + 1e-9
         rates = (_BINS - 1e-3) / spans
         u *= rates[:, None]
         u += (np.arange(count) * _BINS + 1e-4 - low * rates)[:, None]
         cells = u.astype(np.intp)
-        u[:] = self.weights
-        mass = np.bincount(cells.ravel(), u.ravel(), count * _BINS).reshape(count, _BINS)
-        systems = (mass @ self._products).reshape(count, k, k) + self._penalty
-        return Binned(directions, cells, spans, systems, stretches)
 
-    def fit(self, binned: Binned, residual: Array) -> tuple[Array, Array]:
-        """Return the gain and the coefficients along each direction."""
-        count = len(binned.cells)
-        spread = np.empty(binned.cells.shape)
-        spread[:] = self.weights * self.centre(residual)
-        sums = np.bincount(binned.cells.ravel(), spread.ravel(), count * _BINS)
-        right = sums.reshape(count, _BINS) @ self.values.T
-        coefficients = np.linalg.solve(binned.systems, right[:, :, None])[:, :, 0]
-        return np.einsum("ij,ij->i", right, coefficients), coefficients
+        def by_bin(values: Array) -> Array:
+            u[:] = values
+            return np.bincount(cells.ravel(), u.ravel(), count * _BINS).reshape(count, _BINS)
 
-    def curve(self, binned: Binned, coefficients: Array, which: int) -> Array:
+        systems = (by_bin(self.weights) @ self._products).reshape(count, k, k) + self._penalty
+        right = by_bin(weighted) @ self.values.T
+        coefficients = np.linalg.solve(systems, right[:, :, None])[:, :, 0]
+        return Binned(np.einsum("ij,ij->i", right, coefficients), coefficients, spans, cells)
+
+    def curve(self, binned: Binned, which: int) -> Array:
         """Return one fitted curve at each row."""
-        return (coefficients[which] @ self.values)[binned.cells[which] - which * _BINS]
+        return (binned.coefficients[which] @ self.values)[binned.cells[which] - which * _BINS]
 
     def centre(self, residual: Array) -> Array:
         """Subtract the weighted mean."""
@@ -119,15 +127,17 @@ class Scanner:
     def gains(self, directions: Array, residual: Array) -> Array:
         """Return the gain along any number of directions."""
         size = max(_MOST_CELLS // len(residual), 1)
-        parts = (directions[i : i + size] for i in range(0, len(directions), size))
-        return np.concatenate([self.fit(self.bin(part), residual)[0] for part in parts])
+        weighted = self.weights * self.centre(residual)
+        parts = (self._positions(directions[i : i + size]) for i in range(0, len(directions), size))
+        return np.concatenate([self._fit(part, weighted).gains for part in parts])
 
     def pair_gains(self, directions: Array, residual: Array) -> tuple[Array, Array]:
         """Return each pair of positions among the directions, and the gain of its two curves."""
         count = len(directions)
         k = len(self.values)
         root = np.sqrt(self.weights)
-        columns = (self.values[:, self.bin(directions).cells % _BINS] * root).swapaxes(0, 1)
+        cells = self.fit(directions, residual).cells
+        columns = (self.values[:, cells % _BINS] * root).swapaxes(0, 1)
         columns = columns.reshape(count * k, -1)
         gram = columns @ columns.T + np.kron(np.eye(count), self._penalty)
         pairs = np.transpose(np.triu_indices(count, 1))
@@ -142,34 +152,43 @@ class Scanner:
         They do not depend on how the covariates were ordered, signed or scaled.
         """
         data = self.data
+        weighted, root = self._plane
+        line = root @ (weighted @ residual) @ root
+        axes = eigh((weighted[:-1] * (residual - line @ data)) @ data[:-1].T)[1].T
+        slopes = line[:-1] + 1e-30
+        hints = np.empty((len(data), len(slopes)))
+        hints[0] = slopes / math.sqrt(slopes @ slopes + TINY)
+        np.multiply(axes, np.copysign(1, axes @ line[:-1])[:, None], out=hints[1:])
+        return hints
+
+    @cached_property
+    def _plane(self) -> tuple[Array, Array]:
+        """The weighted covariates, and the `inverse_root` of their products."""
         weighted = self.data * self.weights
-        gram = weighted @ data.T
+        gram = weighted @ self.data.T
         gram.reshape(-1)[:: len(gram) + 1] += 1e-9 * self.total
-        line = np.linalg.solve(gram, weighted @ residual)
-        axes = np.linalg.eigh((weighted[:-1] * (residual - line @ data)) @ data[:-1].T)[1].T
-        axes *= np.copysign(1, axes @ line[:-1])[:, None]
-        return np.vstack([unit(line[None, :-1] + 1e-30), axes])
+        return weighted, inverse_root(gram)
 
     def climb(self, directions: Array, residual: Array, steps: int) -> tuple[Array, Array]:
         """Take Gauss-Newton steps from each direction; return the best met and their gains."""
         data = self.data
         residual = self.centre(residual)
+        weighted = self.weights * residual
         best = directions.copy()
         best_gains = np.full(len(directions), -np.inf)
         for remaining in range(steps, -1, -1):
-            binned = self.bin(directions)
-            gains, coefficients = self.fit(binned, residual)
+            gains, coefficients, spans, cells = self._fit(self._positions(directions), weighted)
             better = gains > best_gains
             best[better] = directions[better]
             best_gains[better] = gains[better]
             if not remaining:
                 break
-            by_bin = coefficients @ self.slopes / binned.spans[:, None]
+            by_bin = coefficients @ self.slopes / spans[:, None]
             by_bin[:, [0, -1]] = 0
-            slopes = by_bin.ravel()[binned.cells]
-            if binned.stretches is not None:
-                slopes *= binned.stretches
-            left = residual - (coefficients @ self.values).ravel()[binned.cells]
+            slopes = by_bin.take(cells)
+            if self._median_row is not None:
+                slopes *= self._stretches(directions)
+            left = residual - (coefficients @ self.values).take(cells)
             pull = slopes * self.weights
             gram = (pull * slopes)[:, None] * data @ data.T
             gram += (_DAMPING * gram[:, -1:, -1:] + TINY) * np.eye(len(data))

@@ -6,6 +6,7 @@ Bⱼ(t) in γⱼ, and f'(t) (z, 1) in the line (a, b).
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from gplsiam.linalg.constraint import Constraint
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.linalg.system import System
-from gplsiam.terms.bases.bspline import eigenbasis, scatter
+from gplsiam.terms.bases.bspline import eigenbasis
 from gplsiam.terms.bases.shapes import shape_rows
 from gplsiam.terms.bases.uneven import following
 from gplsiam.terms.call_options import SPLINE_OPTIONS, Options
@@ -72,22 +73,23 @@ class IndexTerm(MovingTerm):
     # Columns.
 
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
-        if inside and not self.splines.unevenness:
-            slopes = self.splines.fill_inside(theta[self.line] @ data, theta, out)
-            np.multiply(slopes, data, out=out[self.line])
-        else:
-            self._fill(data, theta, out, (0, 1), inside)
+        self._fill(data, theta, out, 0, inside)
+
+    def _fill(self, data: Array, theta: Array, out: Array, order: int, inside: bool) -> None:
+        slopes = self.splines.fill(theta[self.line] @ data, theta, out, order, inside)
+        np.multiply(slopes, data, out=out[self.line])
+
+    @cached_property
+    def band_columns(self) -> Array | None:
+        return self.splines.band_columns if type(self).fill is IndexTerm.fill else None
+
+    def fill_band(self, data: Any, theta: Array, band: Array, rest: Array) -> Array:
+        starts, slopes = self.splines.band(theta[self.line] @ data, theta, band)
+        np.multiply(slopes, data, out=rest)
+        return starts
 
     def values(self, data: Any, theta: Array, active: Array) -> Array:
         return self.splines.curve(self.position(data, theta), theta)
-
-    def _fill(
-        self, data: Array, theta: Array, out: Array, orders: tuple[int, int], inside: bool
-    ) -> None:
-        line = self.line
-        which, (values, slopes) = self.splines.local(theta[line] @ data, orders, inside)
-        np.multiply(np.einsum("ij,ij->j", slopes, theta[which]), data, out=out[line])
-        scatter(which, values, out)
 
     # Moving the knots.
 
@@ -121,11 +123,10 @@ class IndexTerm(MovingTerm):
     def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
         line = self.line
         weighted = data * scores
-        which, (slopes, bends) = self.splines.local(theta[line] @ data, (1, 2), inside=True)
-        matrix = np.zeros((self.width, self.width))
-        matrix[line, line] = weighted * np.einsum("ij,ij->j", bends, theta[which]) @ data.T
         dense = np.zeros((self.k, data.shape[1]))
-        scatter(which, slopes, dense)
+        bends = self.splines.fill(theta[line] @ data, theta, dense, 1, inside=True)
+        matrix = np.zeros((self.width, self.width))
+        matrix[line, line] = weighted * bends @ data.T
         matrix[: self.k, line] = dense @ weighted.T
         matrix[line, : self.k] = matrix[: self.k, line].T
         return matrix
@@ -206,7 +207,7 @@ class IndexTerm(MovingTerm):
         if not derivative:
             return super().matrix(data, theta)
         out = np.zeros((self.width, data.shape[1]))
-        self._fill(data, theta, out, (1, 2), inside=False)
+        self._fill(data, theta, out, 1, inside=False)
         slope = theta[: self.k] @ out[: self.k]
         out *= self.rate(theta)
         out[self.line][:-1] += np.outer(self.index.whitening @ self.weights(theta)[0], slope)

@@ -15,6 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from gplsiam import kernels
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
@@ -136,13 +137,16 @@ class MovingTerm(Smooth):
         a = theta[k:-1]
         low = anchors[0].reference[:-1]
         high = anchors[1].reference[:-1]
-        turns = tangent_basis(a) * math.sqrt(a @ a)
         if share := self.splines.unevenness:
             low = (1 - share) * low + share * self.pivots[0] * self.direction(theta)
             high = (1 - share) * high + share * self.pivots[1] * self.direction(theta)
+        matrix = np.zeros((self.width, q + self.n_angles))
+        if kernels.compiled and self.centred:
+            kernels.compiled.index_constraint(self.basis, a, low, high, totals, matrix)
+            return matrix
+        turns = tangent_basis(a) * math.sqrt(a @ a)
         span = high - low
         turns -= a[:, None] * (span @ turns / (span @ a))
-        matrix = np.zeros((self.width, q + self.n_angles))
         matrix[:k, :q] = self.basis
         matrix[k:-1, q:] = turns
         matrix[-1, q:] = -low @ turns

@@ -1,6 +1,7 @@
 """`s(x)`: a P-spline of one covariate, plain or cyclic."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -40,6 +41,13 @@ class SplineTerm(Smooth):
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
         which, (values,) = self.axis.splines.local(self.axis.position(data[0]), (0,), inside)
         scatter(which, values, out)
+
+    @cached_property
+    def band_columns(self) -> Array | None:
+        return self.splines.band_columns if type(self).fill is SplineTerm.fill else None
+
+    def fill_band(self, data: Any, theta: Array, band: Array, rest: Array) -> Array:
+        return self.splines.band(self.position(data, theta), theta, band)[0]
 
     @property
     def is_sparse(self) -> bool:

@@ -149,6 +149,15 @@ class Term:
         """
         raise NotImplementedError
 
+    @property
+    def band_columns(self) -> Array | None:
+        """The first raw columns, if only four neighbours among them are non-zero in any row."""
+        return None
+
+    def fill_band(self, data: Any, theta: Array, band: Array, rest: Array) -> Array:
+        """As `fill`, for those four and for the later columns. Return where each band starts."""
+        raise NotImplementedError
+
     def values(self, data: Any, theta: Array, active: Array) -> Array:
         """Return the term's part of η, given both results of `bind`."""
         if self.is_sparse:

@@ -1,9 +1,9 @@
 """Cut rows into chunks, and build the columns that are not zero on a chunk."""
 
 from collections.abc import Callable, Container, Iterable, Iterator
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame, part_edges
 from gplsiam.data.sources.source import Source, T, merge
 from gplsiam.fitting.design import Design
+from gplsiam.fitting.passes.pieces import BandedColumns, Piece
 from gplsiam.likelihoods.units import Unit
 from gplsiam.linalg.mixed import Mixed, from_entries
 from gplsiam.terms.term import Term
@@ -23,16 +24,6 @@ _MOST_ROWS = 8_192
 _SMALL_GROUP = 256  # groups with fewer rows share a chunk
 
 Selection = slice | Array
-
-
-class Piece(NamedTuple):
-    """One term on one chunk: its bound data, its rows of the matrix and the rows it covers."""
-
-    position: int
-    data: Any
-    place: slice
-    rows: Array | None
-    multiplier: Array | None
 
 
 class Chunk:
@@ -95,6 +86,16 @@ class Chunk:
             if rows is not None:
                 out[:, rows] = block
         return self._matrix if self._sparse is None else Mixed(self._matrix, self._sparse)
+
+    def compact(self, theta: Array, inside: bool = True) -> Matrix:
+        """Return `matrix`, as a `Compact` one if that is faster."""
+        return self._bands.at(theta) if self._bands else self.matrix(theta, inside)
+
+    @cached_property
+    def _bands(self) -> BandedColumns | None:
+        if self._sparse is not None:
+            return None
+        return BandedColumns.of(self.design, self.pieces, self.frame.n)
 
     def values(self, theta: Array) -> Array:
         """Return the coefficients that turn `matrix` into η less the offset."""

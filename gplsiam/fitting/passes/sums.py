@@ -14,6 +14,7 @@ from gplsiam.fitting.steps.family_parameters import stencil
 from gplsiam.likelihoods.likelihood import Likelihood, Start
 from gplsiam.likelihoods.working import Factored, Working
 from gplsiam.linalg.bordered import Accumulator, principal
+from gplsiam.linalg.compact import Compact
 from gplsiam.linalg.mixed import Mixed
 
 _DIVERGED = 1e4  # Pearson's statistic over the deviance
@@ -107,6 +108,9 @@ class Sums:
 
     def add_products(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
         """Add a chunk's weighted cross-products and column totals."""
+        if isinstance(matrix, Compact):
+            matrix.add_sums(_by_row(chunk, working), chunk.columns, self.products, self.totals)
+            return
         products = working.products(matrix)
         if len(products) == len(self.products) and not isinstance(matrix, Mixed):
             self.products += products
@@ -138,12 +142,25 @@ class SparseSums(Sums):
 
     def add_products(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
         assert isinstance(working, Factored)
+        if isinstance(matrix, Compact):
+            size = len(chunk.columns)
+            products, totals = np.zeros((size + 1, size + 1)), np.zeros(size)
+            matrix.add_sums(_by_row(chunk, working), np.arange(size), products, totals)
+            columns = np.append(chunk.columns, len(self.totals))
+            self.products.add_block(columns, columns, products)
+            self.totals[chunk.columns] += totals
+            return
         weighted = working.weigh(matrix)
         is_mixed = isinstance(weighted, Mixed)
         dense = np.vstack([weighted.dense if is_mixed else weighted, working.residuals])
         columns = np.insert(chunk.columns, len(dense) - 1, len(self.totals))
         self.products.add(columns, Mixed(dense, weighted.sparse) if is_mixed else dense)
         self.totals[chunk.columns] += matrix @ chunk.weights
+
+
+def _by_row(chunk: Chunk, working: Working) -> tuple[Array, Array, Array]:
+    assert isinstance(working, Factored)
+    return working.roots, working.residuals, chunk.weights
 
 
 @dataclass(frozen=True)
@@ -179,7 +196,7 @@ class Request:
         held = None
         if self.previous and not likelihood.has_value:
             held = chunk.values(self.previous[0]) @ chunk.matrix(self.previous[0]) + chunk.offset
-        matrix = chunk.matrix(self.theta)
+        matrix = chunk.compact(self.theta) if likelihood.is_rowwise else chunk.matrix(self.theta)
         if self.start:
             sums.add_products(
                 chunk, matrix, likelihood.at_start(chunk.frame, self.start, self.mean)

@@ -8,15 +8,17 @@ Inside the solver a smoothing parameter is ρ = λ × scale, which multiplies th
 added to the unscaled information.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.fitting.steps.problem import Problem
 from gplsiam.linalg.elimination import AnySystem
-from gplsiam.linalg.penalty import Penalties, Penalty
+from gplsiam.linalg.penalty import Forms, Penalties, Penalty
 
 LEAST_DF_RESID = 0.5  # keeps the scale finite when a fit all but interpolates
 
@@ -33,8 +35,6 @@ _LEFT_BY_ROUNDING = 1e-14
 # Floors that keep the logarithm finite for a curve that is exactly straight.
 _LEAST_EDF = 1e-12
 _LEAST_ROUGHNESS = 1e-100
-
-Forms = tuple[Array, Array, Array]  # tr(H⁻¹Sⱼ), tr(H⁻¹SⱼH⁻¹Sⱼ) and ψ'SⱼH⁻¹Sⱼψ
 
 
 class Limits(NamedTuple):
@@ -122,9 +122,9 @@ def smooth(
 ) -> Smoothed:
     """Solve the problem, updating ρ up to `updates` times. With `n`, estimate the scale too."""
     penalties = problem.design.penalties
-    fixed = penalties.is_fixed
     for remaining in range(updates, -1, -1):
-        rho = np.where(fixed, penalties.fixed_sp * scale, rho)
+        if penalties.n_fixed:
+            rho = np.where(penalties.is_fixed, penalties.fixed_sp * scale, rho)
         penalty = penalties.combined(rho)
         system = problem.system(penalty, scale)
         step = system.inverse @ problem.gradient(penalty)
@@ -133,13 +133,13 @@ def smooth(
         if n is not None:
             scale = scale_after(problem, step, n - edf)
         # The scale matters to the solution only through a fixed λ.
-        settled = abs(scale / previous_scale - 1) < _NEGLIGIBLE_SCALE_CHANGE or not fixed.any()
+        settled = (
+            not penalties.n_fixed or abs(scale / previous_scale - 1) < _NEGLIGIBLE_SCALE_CHANGE
+        )
         target = rho
-        if not fixed.all():
-            psi = problem.coefficients + step
-            inverse = system.inverse
-            forms = (*penalties.trace_pairs(inverse), penalties.pull_forms(psi, inverse))
-            target, is_still = next_rho(penalties, rho, forms, psi, scale, limits)
+        if penalties.n_fixed < len(rho):
+            forms = penalties.forms(problem.coefficients + step, system.inverse)
+            target, is_still = next_rho(penalties, rho, forms, scale, limits)
             settled = settled and is_still
         if settled or not remaining:
             break
@@ -156,30 +156,49 @@ def scale_after(problem: Problem, step: Array, df_resid: float) -> float:
 
 
 def next_rho(
-    penalties: Penalties, rho: Array, forms: Forms, psi: Array, scale: float, limits: Limits
+    penalties: Penalties, rho: Array, forms: Forms, scale: float, limits: Limits
 ) -> tuple[Array, bool]:
     """Return the updated ρ, and whether that is as good as unchanged."""
-    target = rho * np.exp(_log_change(penalties, rho, forms, psi, scale))
-    target = np.minimum(np.maximum(target, limits.low), limits.high)
-    is_still = penalties.is_fixed | (np.abs(target - rho) < _NEGLIGIBLE_STEP * rho)
-    return target, bool(is_still.all())
+    # Penalties are few and updates many, so plain floats are faster than arrays.
+    given = (each.tolist() for each in (rho, *penalties.ranks(rho), *forms))
+    balances = list(map(_balance, *given))
+    if penalties.ties is not None:
+        pooled = np.array([penalties.pooled(each) for each in np.transpose(balances)])
+        balances = pooled.T.tolist()
+    targets = []
+    is_still = True
+    given = (each.tolist() for each in (rho, *limits, penalties.is_fixed))
+    for balance, own, low, high, is_fixed in zip(balances, *given):
+        target = own * math.exp(_log_change(balance, float(scale), penalties.gamma))
+        targets.append(min(max(target, low), high))
+        is_still &= is_fixed or abs(targets[-1] - own) < _NEGLIGIBLE_STEP * own
+    return np.array(targets), is_still
 
 
-def _log_change(penalties: Penalties, rho: Array, forms: Forms, psi: Array, scale: float) -> Array:
-    """Return the step in log ρ towards penalized edf = ρ ψ'Sψ / scale, for each penalty."""
+def _balance(
+    rho: float,
+    rank: float,
+    rank_slope: float,
+    trace: float,
+    square: float,
+    pull: float,
+    size: float,
+) -> Sequence[float]:
+    """Return the two sides of one penalty's equation, and what their slopes in log ρ need."""
     # Penalized edf = tr(S⁺ρⱼSⱼ) - tr(H⁻¹ρⱼSⱼ): the rank, less what the penalty takes away.
-    rank, rank_slope = penalties.ranks(rho)
-    traces, squared_traces, pull_forms = forms
-    shrunk = rho * traces
-    edf_slope = rank_slope + rho**2 * squared_traces - shrunk
-    edf = np.maximum(penalties.pooled(rank - shrunk), _LEAST_EDF)
-    shrunk = penalties.pooled(shrunk)
-    roughness = penalties.pooled(rho * penalties.sizes(psi)) + _LEAST_ROUGHNESS * scale
-    gap = np.log(edf * scale * penalties.gamma / roughness)
+    shrunk = rho * trace
+    edf_slope = rank_slope + rho * rho * square - shrunk
+    return rank - shrunk, rho * size, shrunk, edf_slope, rho * rho * pull
+
+
+def _log_change(balance: Sequence[float], scale: float, gamma: float) -> float:
+    """Return the step in log ρ towards penalized edf = ρ ψ'Sψ / scale."""
+    edf, roughness, shrunk, edf_slope, given_back = balance
+    edf = max(edf, _LEAST_EDF)
+    roughness = roughness + _LEAST_ROUGHNESS * scale or TINY
+    gap = math.log(max(edf * scale * gamma / roughness, TINY))
     # Fellner-Schall takes the slope of the gap in log ρ as -1. Near a straight line it is near 0.
-    given_back = penalties.pooled(rho**2 * pull_forms)
-    slope = 1 - 2 * given_back / roughness - penalties.pooled(edf_slope) / edf
-    slope = np.maximum(slope, _LEAST_SLOPE)
-    change = np.minimum(np.maximum(gap / slope, -_LONGEST_STEP), _LONGEST_STEP)
+    slope = max(1 - 2 * given_back / roughness - edf_slope / edf, _LEAST_SLOPE)
+    change = min(max(gap / slope, -_LONGEST_STEP), _LONGEST_STEP)
     # There is no point in going on where no degrees of freedom are left to lose, or to gain.
-    return np.asarray(change * (np.where(change > 0, edf, shrunk) > _NEGLIGIBLE_EDF))
+    return change * ((edf if change > 0 else shrunk) > _NEGLIGIBLE_EDF)

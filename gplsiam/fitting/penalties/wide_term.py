@@ -16,6 +16,7 @@ from gplsiam.fitting.penalties.smoothing import Limits, next_rho, scale_after
 from gplsiam.fitting.steps.problem import Point, Problem
 from gplsiam.linalg.banded import BandedFactor, band_of, narrow_order
 from gplsiam.linalg.mixed import as_dense
+from gplsiam.linalg.penalty import Forms
 
 _WIDE = 800  # coefficients; with fewer, dense algebra is as fast
 _NARROW = 0.15  # the bandwidth, as a share of all coefficients, up to which the band pays
@@ -125,7 +126,7 @@ def warm_start(
     """Take the place of `smooth`'s updates after some passes; return what is left to it."""
     rho, scale, updates = start
     penalties = problem.design.penalties
-    if passes > _LAST_PASS or penalties.is_fixed.all():
+    if passes > _LAST_PASS or penalties.n_fixed == len(rho):
         return start
     if not (equations := WideEquations.of(problem, point)):
         return start
@@ -141,10 +142,11 @@ def warm_start(
             step = equations.solve(rho, scale, gradient[:, None])[:, 0]
             psi = problem.coefficients + step
             pulls = penalties.pulls(psi).T
-            forms = (pulls * equations.solve(rho, scale, pulls)).sum(axis=0)
+            pull_forms = (pulls * equations.solve(rho, scale, pulls)).sum(axis=0)
+            forms = Forms(*traces, pull_forms, penalties.sizes(psi))
             if n is not None:
                 scale = scale_after(problem, step, n - len(psi) + rho @ traces[0])
-            target, is_still = next_rho(penalties, rho, (*traces, forms), psi, scale, limits)
+            target, is_still = next_rho(penalties, rho, forms, scale, limits)
             if not np.isfinite(target).all():
                 break
             rho = target

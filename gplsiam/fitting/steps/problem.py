@@ -1,6 +1,7 @@
 """The penalized least-squares problem that stands in for the likelihood near one point."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from gplsiam._typing import TINY, Array, Matrix
@@ -57,10 +58,14 @@ class Problem:
 
     def open_system(self, penalty: Penalty, scale: float, within: Matrix = None) -> AnySystem:
         """Factor the normal equations under a penalty, for all steps or for those `within`."""
-        penalty += Penalty.ridge(_DAMPING * self.information.diagonal())
+        penalty += self.design.angle_ridge(scale, self._damping)
         if self.restrictions:
             penalty += self.restrictions.curvature
-        return factor(self.information, penalty + self.design.angle_ridge(scale), within)
+        return factor(self.information, penalty, within)
+
+    @cached_property
+    def _damping(self) -> Array:
+        return _DAMPING * self.information.diagonal()
 
     def system(self, penalty: Penalty, scale: float) -> AnySystem:
         """Return the normal equations in which weights at zero stay there."""

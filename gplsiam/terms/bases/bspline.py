@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from gplsiam import kernels
 from gplsiam._typing import Array
 
 # The knots reach this share of the range beyond the data on each side (the paper's ε).
@@ -30,12 +31,6 @@ def _pieces(degree: int, order: int) -> Array:
             factor = math.comb(degree, power) * math.perm(power, order)
             table[j, power - order] = total * factor / math.factorial(degree)
     return table
-
-
-@lru_cache
-def _windows(intervals: int, count: int) -> Array:
-    """Return the B-splines that cover each interval, as columns."""
-    return np.arange(count)[:, None] + np.arange(intervals)
 
 
 @dataclass(frozen=True)
@@ -99,23 +94,44 @@ class BSplines:
             np.multiply(powers[power - 1], powers[1], out=powers[power])
         return cell, powers
 
-    def fill_inside(self, t: Array, coefficients: Array, out: Array) -> Array:
-        """Write the B-splines at training rows into the zeros `out`; return a curve's slopes."""
-        cell, powers = self._cells(t, False)
-        count = self.degree + 1
-        windows = coefficients[_windows(self.intervals, count)]
-        by_cell = (_pieces(self.degree, 1).T @ windows)[:-1]
-        slopes = np.einsum("ij,ij->j", by_cell.take(cell, axis=1), powers[:-1])
+    @cached_property
+    def _is_plain_cubic(self) -> bool:
+        return self.degree == 3 and not self.cyclic and not self.unevenness
+
+    @property
+    def band_columns(self) -> Array | None:
+        """The B-spline at each place that a `band` can reach, if that holds four."""
+        return np.arange(self.intervals + 3) % self.k if self.degree == 3 else None
+
+    def band(
+        self, t: Array, coefficients: Array, out: Array, order: int = 0, inside: bool = False
+    ) -> tuple[Array, Array]:
+        """Write the values of `local` into `out`.
+
+        Return the first B-spline at each position, and the next derivative of a curve.
+        """
+        if kernels.compiled and self._is_plain_cubic:
+            return kernels.compiled.cubic_band(t, coefficients[: self.k], order, out)
+        which, (out[:], higher) = self.local(t, (order, order + 1), inside)
+        return which[0], np.einsum("ij,ij->j", higher, coefficients.take(which))
+
+    def fill(
+        self, t: Array, coefficients: Array, out: Array, order: int = 0, inside: bool = False
+    ) -> Array:
+        """As `band`, for B-splines that are not cyclic, with all of them in the zeros `out`."""
         n = len(t)
-        cell *= n
-        cell += np.arange(n)
+        values = np.empty((self.degree + 1, n))
+        starts, higher = self.band(t, coefficients, values, order, inside)
+        places = starts * n + np.arange(n)
         flat = out.reshape(-1)
-        for j, values in enumerate(_pieces(self.degree, 0) @ powers):
-            flat[j * n :][cell] = values
-        return np.asarray(slopes)
+        for j, own in enumerate(values):
+            flat[j * n :][places] = own
+        return higher
 
     def curve(self, t: Array, coefficients: Array) -> Array:
         """Return the values of a curve."""
+        if kernels.compiled and self._is_plain_cubic:
+            return kernels.compiled.cubic_curve(t, coefficients[: self.k])
         which, (values,) = self.local(t, (0,), inside=False)
         return np.asarray(np.einsum("ij,ij->j", values, coefficients.take(which)))
 

@@ -1,0 +1,125 @@
+/* The Python side of every kernel: convert and check the arguments, and allocate the results. */
+
+#define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
+#include <Python.h>
+#include <numpy/arrayobject.h>
+
+#include "kernels.h"
+
+/* A shape has a letter for each axis, and a dot is a scalar. Arrays marked # hold integers, and the
+ * others doubles. The kernel writes into an argument marked !. */
+typedef struct {
+    const char *name;
+    KERNEL((*run));
+    const char *arguments, *results;
+} Kernel;
+
+static const Kernel kernels[] = {
+    {"compact_times", compact_times, "mn bfn #bn p", "n"},
+    {"compact_forms", compact_forms, "mn bfn #bn pp", "n"},
+    {"add_products", add_products, "mn bfn #bn #p n n n !vv !w", ""},
+    {"cubic_band", cubic_band, "n k . !fn", "#n n"},
+    {"cubic_curve", cubic_curve, "n k", "n"},
+    {"index_constraint", index_constraint, "kq d d d w !wf", ""},
+    {"penalty_forms", penalty_forms, "mp pp p", "m m m m"},
+    {"fit_binned", fit_binned, "cn n n kb kk", "c ck c #cn"},
+};
+
+enum { COUNT = sizeof kernels / sizeof *kernels, MOST_ARRAYS = 12, MOST_AXES = 3, LETTERS = 128 };
+
+typedef struct {
+    char mark;
+    int ndim;
+    const char *axes;
+} Shape;
+
+static Shape next_shape(const char **text) {
+    Shape shape = {strchr("!#.", **text) ? *(*text)++ : 0, 0, *text};
+    shape.ndim = (int)strcspn(*text, " ");
+    *text += shape.ndim + ((*text)[shape.ndim] == ' ');
+    return shape;
+}
+
+/* Return the argument as an array, and note or compare the sizes of its axes. */
+static PyArrayObject *read_argument(PyObject *given, Shape shape, ptrdiff_t *size) {
+    int type = shape.mark == '#' ? NPY_INTP : NPY_DOUBLE;
+    PyArrayObject *array = (PyArrayObject *)PyArray_FROM_OTF(given, type, NPY_ARRAY_IN_ARRAY);
+    if (!array) return NULL;
+    int fits = PyArray_NDIM(array) == shape.ndim;
+    if (shape.mark == '!') fits &= (PyObject *)array == given && PyArray_ISWRITEABLE(array);
+    for (int j = 0; fits && j < shape.ndim; j++) {
+        ptrdiff_t *known = size + shape.axes[j];
+        fits = *known < 0 || *known == PyArray_DIM(array, j);
+        *known = PyArray_DIM(array, j);
+    }
+    if (fits) return array;
+    Py_DECREF(array);
+    return NULL;
+}
+
+static PyArrayObject *new_result(Shape shape, const ptrdiff_t *size) {
+    npy_intp dims[MOST_AXES];
+    for (int j = 0; j < shape.ndim; j++) dims[j] = size[(int)shape.axes[j]];
+    int type = shape.mark == '#' ? NPY_INTP : NPY_DOUBLE;
+    return (PyArrayObject *)PyArray_SimpleNew(shape.ndim, dims, type);
+}
+
+static PyObject *pack(PyArrayObject **results, int count) {
+    if (count < 2) return Py_NewRef(count ? (PyObject *)results[0] : Py_None);
+    PyObject *tuple = PyTuple_New(count);
+    for (int j = 0; tuple && j < count; j++) PyTuple_SET_ITEM(tuple, j, Py_NewRef(results[j]));
+    return tuple;
+}
+
+static PyObject *call(PyObject *number, PyObject *const *given, Py_ssize_t n_given) {
+    const Kernel *kernel = kernels + PyLong_AsLong(number);
+    PyArrayObject *held[MOST_ARRAYS];
+    void *arrays[MOST_ARRAYS];
+    ptrdiff_t size[LETTERS];
+    memset(size, -1, sizeof size);
+    PyObject *answer = NULL;
+    Status status = BAD_SHAPE;
+    int count = 0;
+
+    const char *text = kernel->arguments;
+    for (; *text && count < n_given; count++)
+        if (!(held[count] = read_argument(given[count], next_shape(&text), size))) goto end;
+    if (*text || count < n_given) goto end;
+    for (text = kernel->results; *text; count++)
+        if (!(held[count] = new_result(next_shape(&text), size))) goto end;
+    for (int j = 0; j < count; j++) arrays[j] = PyArray_DATA(held[j]);
+
+    Py_BEGIN_ALLOW_THREADS
+    status = kernel->run(arrays, size);
+    Py_END_ALLOW_THREADS
+    if (status == DONE) answer = pack(held + n_given, count - (int)n_given);
+    if (status == NO_MEMORY) PyErr_NoMemory();
+end:
+    if (!answer && !PyErr_Occurred())
+        PyErr_Format(PyExc_ValueError, "%s takes the shapes %s.", kernel->name, kernel->arguments);
+    while (count--) Py_DECREF(held[count]);
+    return answer;
+}
+
+/* Add an object to the module, and give up the reference to it. */
+static int add(PyObject *module, const char *name, PyObject *value) {
+    int failed = PyModule_AddObjectRef(module, name, value);
+    Py_XDECREF(value);
+    return failed;
+}
+
+PyMODINIT_FUNC PyInit__gplsiam_kernels(void) {
+    static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_gplsiam_kernels"};
+    static PyMethodDef methods[COUNT];
+    import_array();
+    PyObject *module = PyModule_Create(&definition);
+    int failed = !module || add(module, "checksum", PyLong_FromUnsignedLong(CHECKSUM));
+    for (long j = 0; j < COUNT && !failed; j++) {
+        methods[j] = (PyMethodDef){kernels[j].name, (PyCFunction)(void *)call, METH_FASTCALL, NULL};
+        PyObject *number = PyLong_FromLong(j);
+        failed = !number || add(module, kernels[j].name, PyCFunction_New(methods + j, number));
+        Py_XDECREF(number);
+    }
+    if (failed) Py_CLEAR(module);
+    return module;
+}

@@ -1,0 +1,84 @@
+/* A curve on binned rows along each of many directions: search/scanner.py */
+
+#include "kernels.h"
+
+enum { BAND = 4 }; /* cubic B-splines, and differences of them, meet no others farther away */
+
+/* Overwrite `right` with the solution of a banded positive system, by A = LDL'. */
+INLINE void solve_banded(double *matrix, double *right, ptrdiff_t k) {
+    for (ptrdiff_t j = 0; j < k; j++) {
+        double *row = matrix + j * k, pivot = 1 / row[j];
+        for (ptrdiff_t i = j + 1; i < k && i < j + BAND; i++) {
+            double factor = row[i] * pivot;
+            for (ptrdiff_t l = i; l < k && l < j + BAND; l++) matrix[i * k + l] -= factor * row[l];
+            right[i] -= factor * right[j];
+        }
+        row[j] = pivot;
+    }
+    for (ptrdiff_t j = k - 1; j >= 0; j--) {
+        for (ptrdiff_t i = j + 1; i < k && i < j + BAND; i++) right[j] -= matrix[j * k + i] * right[i];
+        right[j] *= matrix[j * k + j];
+    }
+}
+
+INLINE void find_range(const double *u, ptrdiff_t n, double *low, double *high) {
+    double lows[8], highs[8];
+    for (int j = 0; j < 8; j++) lows[j] = highs[j] = u[0];
+    for (ptrdiff_t i = 0; i < n; i += 8)
+        for (int j = 0; j < 8; j++) {
+            double value = u[i + j < n ? i + j : 0];
+            lows[j] = value < lows[j] ? value : lows[j];
+            highs[j] = value > highs[j] ? value : highs[j];
+        }
+    *low = *high = u[0];
+    for (int j = 0; j < 8; j++) {
+        *low = lows[j] < *low ? lows[j] : *low;
+        *high = highs[j] > *high ? highs[j] : *high;
+    }
+}
+
+/* (positions, weights, weighted residuals, B-splines by bin, penalty)
+ * -> the gains, the coefficients, the ranges of the positions, and the cell of each row */
+WIDE KERNEL(fit_binned) {
+    const double *positions = arrays[0], *weights = arrays[1], *weighted = arrays[2];
+    const double *values = arrays[3], *penalty = arrays[4];
+    double *gains = arrays[5], *spans = arrays[7];
+    ptrdiff_t n = size['n'], k = size['k'], bins = size['b'];
+    if (n < 1 || bins < 1 || k < BAND) return BAD_SHAPE;
+    double *matrix = malloc((k * k + k + 2 * bins) * sizeof *matrix);
+    if (!matrix) return NO_MEMORY;
+    double *right = matrix + k * k, (*sums)[2] = (void *)(right + k);
+
+    for (ptrdiff_t c = 0; c < size['c']; c++) {
+        const double *u = positions + c * n;
+        double *coefficients = (double *)arrays[6] + c * k, low, high;
+        intptr_t *cells = (intptr_t *)arrays[8] + c * n;
+        find_range(u, n, &low, &high);
+        spans[c] = high - low + 1e-9;
+        double rate = (bins - 1e-3) / spans[c];
+        memset(right, 0, (k + 2 * bins) * sizeof *right);
+        for (ptrdiff_t i = 0; i < n; i++) {
+            double place = (u[i] - low) * rate + 1e-4;
+            ptrdiff_t bin = place > 0 && place < bins ? (ptrdiff_t)place : 0;
+            sums[bin][0] += weights[i];
+            sums[bin][1] += weighted[i];
+            cells[i] = c * bins + bin;
+        }
+
+        memcpy(matrix, penalty, k * k * sizeof *matrix);
+        for (ptrdiff_t bin = 0, first = 0; bin < bins; bin++) {
+            while (first < k - BAND && values[first * bins + bin] == 0) first++;
+            const double *own = values + first * bins + bin;
+            Four splines = {own[0], own[bins], own[2 * bins], own[3 * bins]};
+            *(Four *)(right + first) += sums[bin][1] * splines;
+            for (int j = 0; j < BAND; j++)
+                *(Four *)(matrix + (first + j) * k + first) += sums[bin][0] * splines[j] * splines;
+        }
+        memcpy(coefficients, right, k * sizeof *right);
+        solve_banded(matrix, coefficients, k);
+        gains[c] = 0;
+        for (ptrdiff_t j = 0; j < k; j++) gains[c] += right[j] * coefficients[j];
+    }
+    free(matrix);
+    return DONE;
+}
