@@ -11,6 +11,8 @@ from gplsiam._typing import Array
 
 _BLOCK_ROWS = 8_192
 _BLOCK_CELLS = 4_000_000
+_ONES = np.ones(_BLOCK_ROWS)  # every pass asks for the weights several times
+_ONES.flags.writeable = False
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Frame:
 
     @property
     def weights(self) -> Array:
-        return self.columns["weights"] if "weights" in self.columns else np.ones(self.n)
+        return self.columns["weights"] if "weights" in self.columns else _ones(self.n)
 
     @property
     def offset(self) -> Array:
@@ -43,7 +45,7 @@ class Frame:
     @property
     def scale(self) -> Array:
         """What a model of the scale gives each row."""
-        return self.columns["scale"] if "scale" in self.columns else np.ones(self.n)
+        return self.columns["scale"] if "scale" in self.columns else _ones(self.n)
 
     @property
     def precisions(self) -> Array:
@@ -73,6 +75,10 @@ class Frame:
         if "weights" not in self.columns or self.weights.all():
             return self
         return self.take(np.flatnonzero(self.weights))
+
+
+def _ones(n: int) -> Array:
+    return _ONES[:n] if n <= len(_ONES) else np.ones(n)
 
 
 def concatenate(frames: Sequence[Frame]) -> Frame:

@@ -17,6 +17,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
 from gplsiam.likelihoods.likelihood import Likelihood, RowTotals, Start
 from gplsiam.likelihoods.working import Factored
+from gplsiam.linalg.dense import span
 
 POSITIVE_LINKS = ("log", "identity", "inverse", "inverse_squared", "sqrt", "power")
 UNIT_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchy", "log", "identity")
@@ -141,8 +142,8 @@ class Family(Likelihood):
         return Factored(roots * self.link.slope(eta, mu), pearson)
 
     def _value(self, block: Frame, eta: Array, mu: Array) -> float:
-        is_inside = self.bounds[0] < mu.min() and mu.max() < self.bounds[1]
-        if not (is_inside and self.link.allows(eta.min(), eta.max())):
+        low, high = span(mu)
+        if not (self.bounds[0] < low and high < self.bounds[1] and self.link.allows(*span(eta))):
             return np.inf
         value = float(block.precisions @ self.loss(block["y"], mu))
         return value if value < np.inf else np.inf

@@ -1,5 +1,6 @@
 """A finished fit, free of the rows it came from."""
 
+import operator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -105,8 +106,9 @@ class Estimate:
             sums = point.sums.totals[raw], point.sums.information[raw, raw]
             terms[i] = term.finished(point.theta[raw], point.anchors[i], *sums)
         for i, owner in design.owner_of.items():
-            terms[i] = replace(terms[i], index=terms[owner].index)  # type: ignore[call-arg, attr-defined]
-        return cls(
+            if i != owner:
+                terms[i] = replace(terms[i], index=terms[owner].index)  # type: ignore[call-arg, attr-defined]
+        estimate = cls(
             tuple(terms),
             point.family,
             point.theta,
@@ -129,6 +131,9 @@ class Estimate:
             rho=getattr(point.likelihood, "rho", 0.0),
             score=problem.score,
         )
+        if all(map(operator.is_, terms, design.terms)):
+            vars(estimate)["design"] = design
+        return estimate
 
     @cached_property
     def design(self) -> Design:

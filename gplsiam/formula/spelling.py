@@ -7,6 +7,7 @@ so it can be restored anywhere without a table.
 import ast
 import keyword
 import re
+from functools import lru_cache
 
 from gplsiam.errors import GPLSIAMError
 
@@ -22,6 +23,7 @@ def alias(name: str) -> str:
     return f"_gplsiam_{name.encode(errors='surrogatepass').hex()}_"
 
 
+@lru_cache(maxsize=1024)
 def display(source: str) -> str:
     """Restore the user's names in an expression. A bare name gets no backticks."""
 

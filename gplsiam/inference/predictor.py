@@ -50,24 +50,37 @@ class Evaluated:
 def evaluate(estimate: Estimate, frame: Frame) -> Iterator[Evaluated]:
     """Evaluate the first predictor chunk by chunk."""
     return (
-        _evaluated(estimate, rows, frame.take(rows), None) for rows in cut(estimate.design, frame)
+        _evaluated(estimate, rows, frame.take(rows), None, False)
+        for rows in cut(estimate.design, frame)
     )
 
 
 def evaluate_blocks(
-    estimate: Estimate, frame: Frame, in_order: bool = False, likelihood: Likelihood | None = None
+    estimate: Estimate,
+    frame: Frame,
+    in_order: bool = False,
+    likelihood: Likelihood | None = None,
+    is_compact: bool = False,
 ) -> Iterator[Evaluated]:
-    """Evaluate every slot of the blocks of a likelihood, by default the fit's own."""
+    """Evaluate every slot of the blocks of a likelihood, by default the fit's own.
+
+    With `is_compact`, the matrix may be a `Compact` one.
+    """
     cuts = cut(estimate.design, frame, in_order=in_order)
     likelihood = likelihood or estimate.likelihood
-    return (_evaluated(estimate, rows, frame.take(rows), likelihood) for rows in cuts)
+    is_compact &= likelihood.is_rowwise
+    return (_evaluated(estimate, rows, frame.take(rows), likelihood, is_compact) for rows in cuts)
 
 
 def _evaluated(
-    estimate: Estimate, rows: Selection, frame: Frame, likelihood: Likelihood | None
+    estimate: Estimate,
+    rows: Selection,
+    frame: Frame,
+    likelihood: Likelihood | None,
+    is_compact: bool,
 ) -> Evaluated:
     chunk = Chunk(estimate.design, frame, unit=likelihood.unit if likelihood else None)
-    matrix = chunk.matrix(estimate.theta, inside=False)
+    matrix = (chunk.compact if is_compact else chunk.matrix)(estimate.theta, inside=False)
     eta = chunk.values(estimate.theta) @ matrix + chunk.offset
     return Evaluated(rows, chunk, matrix, eta, likelihood)
 

@@ -1,5 +1,6 @@
 /* What a kernel sees. It runs without the GIL, on C-contiguous arrays whose shapes are checked. */
 
+#include <limits.h>
 #include <math.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -17,6 +18,7 @@ KERNEL(add_products);
 KERNEL(cubic_band);
 KERNEL(cubic_curve);
 KERNEL(index_constraint);
+KERNEL(inverse_root);
 KERNEL(penalty_forms);
 KERNEL(fit_binned);
 

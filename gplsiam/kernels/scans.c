@@ -3,6 +3,9 @@
 #include "kernels.h"
 
 enum { BAND = 4 }; /* cubic B-splines, and differences of them, meet no others farther away */
+enum { LANES = 16 };
+
+typedef double Pair __attribute__((vector_size(16), aligned(8), may_alias));
 
 /* Overwrite `right` with the solution of a banded positive system, by A = LDL'. */
 INLINE void solve_banded(double *matrix, double *right, ptrdiff_t k) {
@@ -22,19 +25,33 @@ INLINE void solve_banded(double *matrix, double *right, ptrdiff_t k) {
 }
 
 INLINE void find_range(const double *u, ptrdiff_t n, double *low, double *high) {
-    double lows[8], highs[8];
-    for (int j = 0; j < 8; j++) lows[j] = highs[j] = u[0];
-    for (ptrdiff_t i = 0; i < n; i += 8)
-        for (int j = 0; j < 8; j++) {
-            double value = u[i + j < n ? i + j : 0];
-            lows[j] = value < lows[j] ? value : lows[j];
-            highs[j] = value > highs[j] ? value : highs[j];
+    double lows[LANES], highs[LANES];
+    for (int j = 0; j < LANES; j++) lows[j] = highs[j] = u[0];
+    /* The last turn may overlap the one before. */
+    for (ptrdiff_t i = 0; i < n && n >= LANES; i += LANES) {
+        const double *own = u + (i + LANES < n ? i : n - LANES);
+        _Pragma("GCC unroll 1") for (int j = 0; j < LANES; j++) {
+            lows[j] = own[j] < lows[j] ? own[j] : lows[j];
+            highs[j] = own[j] > highs[j] ? own[j] : highs[j];
         }
-    *low = *high = u[0];
-    for (int j = 0; j < 8; j++) {
-        *low = lows[j] < *low ? lows[j] : *low;
-        *high = highs[j] > *high ? highs[j] : *high;
     }
+    *low = *high = u[0];
+    for (int j = 0; j < LANES && j < n; j++) {
+        double lower = n < LANES ? u[j] : lows[j], higher = n < LANES ? u[j] : highs[j];
+        *low = lower < *low ? lower : *low;
+        *high = higher > *high ? higher : *high;
+    }
+}
+
+/* Add each row's pair to its bin. Four places are read at once, or each would wait for a write. */
+INLINE void add_to_bins(const intptr_t *cells, intptr_t first, const Pair *rows, ptrdiff_t n,
+                        Pair *sums) {
+    ptrdiff_t i = 0;
+    for (; i + 4 <= n; i += 4) {
+        intptr_t own[] = {cells[i], cells[i + 1], cells[i + 2], cells[i + 3]};
+        for (int j = 0; j < 4; j++) sums[own[j] - first] += rows[i + j];
+    }
+    for (; i < n; i++) sums[cells[i] - first] += rows[i];
 }
 
 /* (positions, weights, weighted residuals, B-splines by bin, penalty)
@@ -44,10 +61,12 @@ WIDE KERNEL(fit_binned) {
     const double *values = arrays[3], *penalty = arrays[4];
     double *gains = arrays[5], *spans = arrays[7];
     ptrdiff_t n = size['n'], k = size['k'], bins = size['b'];
-    if (n < 1 || bins < 1 || k < BAND) return BAD_SHAPE;
-    double *matrix = malloc((k * k + k + 2 * bins) * sizeof *matrix);
+    if (n < 1 || bins < 1 || bins > INT_MAX || k < BAND) return BAD_SHAPE;
+    double *matrix = malloc((k * k + k + 2 * bins + 2 * n) * sizeof *matrix);
     if (!matrix) return NO_MEMORY;
-    double *right = matrix + k * k, (*sums)[2] = (void *)(right + k);
+    double *right = matrix + k * k;
+    Pair *sums = (Pair *)(right + k), *rows = sums + bins;
+    for (ptrdiff_t i = 0; i < n; i++) rows[i] = (Pair){weights[i], weighted[i]};
 
     for (ptrdiff_t c = 0; c < size['c']; c++) {
         const double *u = positions + c * n;
@@ -59,11 +78,9 @@ WIDE KERNEL(fit_binned) {
         memset(right, 0, (k + 2 * bins) * sizeof *right);
         for (ptrdiff_t i = 0; i < n; i++) {
             double place = (u[i] - low) * rate + 1e-4;
-            ptrdiff_t bin = place > 0 && place < bins ? (ptrdiff_t)place : 0;
-            sums[bin][0] += weights[i];
-            sums[bin][1] += weighted[i];
-            cells[i] = c * bins + bin;
+            cells[i] = c * bins + (int)(place > 0 && place < bins ? place : 0);
         }
+        add_to_bins(cells, c * bins, rows, n, sums);
 
         memcpy(matrix, penalty, k * k * sizeof *matrix);
         for (ptrdiff_t bin = 0, first = 0; bin < bins; bin++) {

@@ -113,7 +113,7 @@ class Factored(Working):
 
     @cached_property
     def scores(self) -> Array:  # type: ignore[override]
-        return self.slopes * np.tile(self.residuals, self.unit.runs)
+        return (self.slopes.reshape(self.unit.runs, -1) * self.residuals).ravel()
 
     def row_scores(self, columns: Matrix) -> Matrix:
         return self.weigh(columns) * self.residuals

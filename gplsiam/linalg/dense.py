@@ -7,9 +7,11 @@ from contextlib import contextmanager
 import numpy as np
 from scipy.linalg import lapack
 
+from gplsiam import kernels
 from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
 
+_SMALL = 100  # rows of a matrix, up to which LAPACK spends most of its time preparing
 _FIRST_RIDGE = 1e-12  # of the diagonal; it grows a hundredfold until the factorisation succeeds
 _RANK_TOLERANCE = 1e-14  # eigenvalues below this share of the largest are rounding errors
 _OVERFLOW = (
@@ -32,6 +34,10 @@ def inverse_root(matrix: Array) -> Array:
     """Return the triangular B with B'B = matrix⁻¹, adding a ridge only if the matrix needs one."""
     if not len(matrix):
         return matrix
+    if kernels.compiled and len(matrix) <= _SMALL:
+        root = kernels.compiled.inverse_root(matrix)
+        if root[-1, -1] > 0:
+            return root
     factor, failed = lapack.dpotrf(matrix, lower=True, clean=True)
     ridge = _FIRST_RIDGE
     while failed and ridge < 1:
@@ -42,6 +48,19 @@ def inverse_root(matrix: Array) -> Array:
     if failed or not math.isfinite(factor[-1, -1]):
         raise GPLSIAMError(_OVERFLOW)
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+
+
+def span(values: Array) -> tuple[float, float]:
+    """Return the least and the greatest value, or NaN if there is any; `min` is slower to start."""
+    return values.item(values.argmin()), values.item(values.argmax())
+
+
+def inverse(matrix: Array) -> Array:
+    """Return what `np.linalg.inv` does for one matrix."""
+    *_, solved, failed = lapack.dgesv(matrix, np.eye(len(matrix)))
+    if failed:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return np.ascontiguousarray(solved)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -71,6 +90,6 @@ def dependent_columns(gram: Array, tolerance: float) -> Array:
 def covariance_root(covariance: Array) -> Array:
     """Return R with RR' = covariance, for a matrix that may be singular and badly scaled."""
     sd = np.sqrt(np.maximum(covariance.diagonal(), TINY))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    values, vectors = eigh(covariance / (sd * sd[:, None]))
     keep = values > _RANK_TOLERANCE * values.max(initial=0)
     return sd[:, None] * vectors[:, keep] * np.sqrt(values[keep])

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from gplsiam._typing import TINY, Array
-from gplsiam.linalg.dense import inverse_root
+from gplsiam.linalg.dense import eigh, inverse_root
 
 # A grid of ρ reaches this far beyond the values that halve the best and the least known axis.
 _STIFFEST = 1e3
@@ -29,8 +29,10 @@ def log_evidence(precisions: Array, rights: Array, rho: Array, scale: float) -> 
     `precisions` are the eigenvalues of A and `rights` the parts of c along their axes.
     """
     ratios = 1 + precisions[..., None, :] / rho[:, None]
-    explained = (rights[..., None, :] ** 2 / ratios).sum(axis=-1) / rho
-    return np.asarray(explained / scale - np.log(ratios).sum(axis=-1))
+    explained = (1 / ratios) @ (rights * rights)[..., None]
+    return np.asarray(
+        explained[..., 0] / (rho * scale) - np.log(ratios) @ np.ones(rights.shape[-1])
+    )
 
 
 def log_overlap(others: Array, penalty: Array, rho: Array) -> Array:
@@ -61,7 +63,7 @@ def log_prior(precisions: Array, rho: Array) -> Array:
 def diagonalised(information: Array, right: Array, penalty: Array) -> tuple[Array, Array]:
     """Return the precisions and rights for a positive diagonal penalty."""
     units = penalty**-0.5
-    precisions, axes = np.linalg.eigh(information * units * units[:, None])
+    precisions, axes = eigh(information * units * units[:, None])
     return np.maximum(precisions, 0), right * units @ axes
 
 
@@ -95,7 +97,7 @@ class PenaltyPath:
         floor = _RIDGE * abs(information.trace()) + TINY**0.5
         free = inverse_root(free @ information @ free.T + floor * np.eye(len(free))) @ free
         bent = bent - bent @ information @ free.T @ free
-        values, vectors = np.linalg.eigh(bent @ information @ bent.T)
+        values, vectors = eigh(bent @ information @ bent.T)
         axes = np.vstack([vectors.T @ bent, free])
         # What other terms span, or no row touches, keeps its prior whatever ρ is.
         is_known = values > _UNKNOWN * values[-1]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gplsiam._typing import Array, Matrix
-from gplsiam.linalg.dense import inverse_root
+from gplsiam.linalg.dense import eigh, inverse_root
 from gplsiam.linalg.penalty import Penalty
 
 _LARGE = 500  # coefficients, from which a product of triangles repays its copying
@@ -89,6 +89,6 @@ class System:
     def less(self, matrix: Array, least_share: float) -> "System":
         """Return the system of H - matrix, made at least `least_share` H along every axis."""
         # With B matrix B' = UΛU', H - matrix = B⁻¹U (I - Λ) U'B⁻ᵀ.
-        values, vectors = np.linalg.eigh(self.root @ matrix @ self.root.T)
+        values, vectors = eigh(self.root @ matrix @ self.root.T)
         shares = np.maximum(np.abs(1 - values), least_share)
         return System((vectors / np.sqrt(shares)).T @ self.root)

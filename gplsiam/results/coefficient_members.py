@@ -31,7 +31,7 @@ class Coefficients(Fitted):
 
     def cov_params(self, column: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Return the covariance of `params`, or of those that `column` names; at most 5,000."""
-        names = self._coefficients.params.index
+        names = self._coefficients.names
         places = np.arange(len(names))
         if column is not None:
             wanted = [column] if isinstance(column, str) else list(column)

@@ -38,7 +38,7 @@ def _turn(
 ) -> dict[int, Array] | None:
     first = residuals.thinned(i, _ROWS)
     second = residuals.thinned(j, _ROWS)
-    if (first.rows != second.rows).any() or (first.multiplier != second.multiplier).any():
+    if (first.rows != second.rows).any() or np.any(first.multiplier != second.multiplier):
         return None
     # The covariates are shared if a linear map takes one index's to the other's.
     ours = first.data[:-1].T

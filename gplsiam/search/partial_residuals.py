@@ -1,7 +1,9 @@
 """The working residuals that a direction search looks at, row by row."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +21,19 @@ _LIGHT_SMOOTHING = 0.1  # of the typical ρ, so that plain smooths take what is 
 
 @dataclass(frozen=True)
 class View:
-    """One index on the rows that it covers: where they are, its data and its present curve."""
+    """One index on the rows that it covers: where they are, its data and its present curve.
+
+    Its `multiplier` is a plain 1 unless the term has one.
+    """
 
     rows: Array
     data: Array
-    multiplier: Array
+    multiplier: Any
     curve: Array
+
+    @property
+    def is_plain(self) -> bool:
+        return isinstance(self.multiplier, float)
 
 
 @dataclass(frozen=True)
@@ -38,7 +47,7 @@ class Residuals:
     @cached_property
     def _keys(self) -> Array:
         """A number for each row that depends on neither row order nor the covariates' units."""
-        keys = self.values / (np.abs(self.values).mean() + TINY)
+        keys = self.values / (np.abs(self.values).sum() / len(self.values) + TINY)
         for view in self.views.values():
             keys[slice(None) if len(view.rows) == len(keys) else view.rows] += np.einsum(
                 "ij,ij->j", view.data, view.data
@@ -58,7 +67,8 @@ class Residuals:
         order = self._order if n == len(self.values) else self._keys[view.rows].argsort()
         kept = order[(2 * np.arange(most) + 1) * n // (2 * most)]
         data = view.data.take(kept, axis=1)
-        return View(view.rows[kept], data, view.multiplier[kept], view.curve[kept])
+        multiplier = view.multiplier if view.is_plain else view.multiplier[kept]
+        return View(view.rows[kept], data, multiplier, view.curve[kept])
 
     def scanner(self, view: View, k: int) -> Scanner:
         """Return a scanner over the rows of a view."""
@@ -66,7 +76,10 @@ class Residuals:
 
     def seen_by(self, view: View) -> Array:
         """Return the residuals on the scale of the view's curve."""
-        return self.values[view.rows] / np.where(view.multiplier == 0, np.inf, view.multiplier)
+        values = self.values[view.rows]
+        if view.is_plain:
+            return values
+        return values / np.where(view.multiplier == 0, np.inf, view.multiplier)
 
 
 def before_fit(solver: Solver, point: Point, problem: Problem) -> Residuals:
@@ -94,7 +107,7 @@ def _collect(
     weights = []
     values = []
     start = 0
-    parts: dict[int, list[tuple[Array, ...]]] = {i: [] for i in design.owners}
+    parts: dict[int, list[tuple[Any, ...]]] = {i: [] for i in design.owners}
     for chunk in solver.rows.each_chunk():
         n = chunk.frame.n
         eta = chunk.values(theta) @ chunk.compact(theta)
@@ -110,11 +123,14 @@ def _collect(
                 term = design.moving[i]
                 rows = np.arange(n) if rows is None else rows
                 curve = term.values(data, theta[design.raw[i]], np.arange(term.width))
-                if multiplier is None:
-                    multiplier = np.ones(len(rows))
-                else:
-                    curve = curve * (multiplier != 0)
+                curve = curve if multiplier is None else curve * (multiplier != 0)
+                multiplier = 1.0 if multiplier is None else multiplier
                 parts[i].append((rows + start, term.lined(data), multiplier, curve))
         start += n
-    views = {i: View(*(np.concatenate(each, -1) for each in zip(*own))) for i, own in parts.items()}
-    return Residuals(np.concatenate(weights), np.concatenate(values), views)
+    views = {i: View(*map(_joined, zip(*own))) for i, own in parts.items()}
+    return Residuals(_joined(weights), _joined(values), views)
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    """Join what the chunks gave for their rows, unless that is one number for all."""
+    return parts[0] if len(parts) == 1 or isinstance(parts[0], float) else np.concatenate(parts, -1)

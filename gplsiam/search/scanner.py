@@ -8,7 +8,7 @@ import numpy as np
 
 from gplsiam import kernels
 from gplsiam._typing import TINY, Array
-from gplsiam.linalg.dense import eigh, inverse_root
+from gplsiam.linalg.dense import eigh, inverse_root, span
 from gplsiam.linalg.sphere import unit
 from gplsiam.terms.bases.bspline import BSplines
 
@@ -63,7 +63,8 @@ class Scanner:
 
     def __init__(self, data: Array, weights: Array, k: int) -> None:
         self.data = data
-        farthest = np.abs(data).max()
+        low, high = span(data)
+        farthest = max(-low, high)
         self.has_outliers = bool(farthest > _FAR)
         self._median_row = None
         if self.has_outliers:

@@ -1,6 +1,7 @@
 """The rows at the two ends of an index, which carry its knots with them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from gplsiam._typing import Array
 _TIE = 1e-6
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Extremes:
     """The smallest and largest position among some rows, and those rows. They add up."""
 
@@ -25,29 +26,31 @@ class Extremes:
         return Extremes(lower.low, upper.high, lower.low_row, upper.high_row)
 
 
-@dataclass(frozen=True)
-class End:
+class End(NamedTuple):
     """The rows lately seen at one end, the present one first, and the mean of those tied there."""
 
     recent: dict[bytes, Array]
+    rows: Array
     reference: Array
 
     @property
     def row(self) -> Array:
-        return next(iter(self.recent.values()))
-
-    @property
-    def rows(self) -> Array:
-        return np.array(list(self.recent.values()))
+        return self.rows[0]
 
 
 def advance(end: End | None, row: Array, line: Array) -> End:
     """Record that `row` is now at the end, for positions `line` @ row."""
-    recent = {row.tobytes(): row} | (end.recent if end else {})
+    key = row.tobytes()
+    if end is None:
+        return End({key: row}, row[None], row)
+    recent, rows, _ = end
+    if key != next(iter(recent)):
+        recent = {key: row} | recent
+        if len(recent) > 2 * len(row):
+            recent.popitem()
+        rows = np.array(list(recent.values()))
     if len(recent) == 1:
-        return End(recent, row)
-    if len(recent) > 2 * len(row):
-        recent.popitem()
-    rows = np.array(list(recent.values()))
-    tied = np.abs((rows - row) @ line) < _TIE
-    return End(recent, tied @ rows / np.count_nonzero(tied))
+        return end
+    positions = (rows @ line).tolist()
+    tied = [j for j, own in enumerate(positions) if abs(own - positions[0]) < _TIE]
+    return End(recent, rows, rows[tied].mean(axis=0) if len(tied) > 1 else row)

@@ -1,5 +1,6 @@
 """Everything that a scoring step needs from the rows, as sums that add up over chunks."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ from gplsiam.likelihoods.likelihood import Likelihood, Start
 from gplsiam.likelihoods.working import Factored, Working
 from gplsiam.linalg.bordered import Accumulator, principal
 from gplsiam.linalg.compact import Compact
+from gplsiam.linalg.dense import span
 from gplsiam.linalg.mixed import Mixed
 
 _DIVERGED = 1e4  # Pearson's statistic over the deviance
@@ -62,7 +64,7 @@ class Sums:
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.products.trace()))
+        return math.isfinite(sum(self.products.diagonal().tolist()))
 
     @property
     def information(self) -> Matrix:
@@ -204,8 +206,9 @@ class Request:
             return
 
         eta = chunk.values(self.theta) @ matrix + chunk.offset
-        sums.low = min(sums.low, eta.min())
-        sums.high = max(sums.high, eta.max())
+        low, high = span(eta)
+        sums.low = min(sums.low, low)
+        sums.high = max(sums.high, high)
         loss, working = likelihood.evaluate(chunk.frame, eta)
         sums.loss += loss
         if working is None or not sums.is_in_range:

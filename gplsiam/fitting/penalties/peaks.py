@@ -19,7 +19,7 @@ _MOST_COEFFICIENTS = 300
 _MOST_PENALTIES = 50  # of more, only those of straight curves are worth a factorisation each
 _STRAIGHT = 0.1  # edf
 _GRID = np.geomspace(1e3, 1e-6, 120)  # times the ρ that halves the best known bend
-_APART = 1.0  # in log ρ; a nearer point lies on the present peak
+_APART = np.e  # as a factor on ρ; a nearer point lies on the present peak
 # In twice the log. The working problem is that of the present peak, and can misjudge another by so
 # much.
 _NEAR_TIE = 1.0
@@ -58,7 +58,7 @@ def _rival(solution: Solution, psi: Array, is_tied: Array) -> tuple[float, float
     penalties = solution.problem.design.penalties
     rho = float(solution.rho[is_tied][0])
     penalty = is_tied @ penalties.diagonals
-    own = np.flatnonzero(penalty)
+    own = penalty.nonzero()[0]
     if not 1 < len(own) <= _MOST_COEFFICIENTS:
         return -np.inf, rho
     penalty, others = penalty[own], penalties.combined(solution.rho * ~is_tied).diagonal[own]
@@ -66,18 +66,21 @@ def _rival(solution: Solution, psi: Array, is_tied: Array) -> tuple[float, float
     root = inverse_root(columns[own])
     precision = root.T @ root
     # With the other coefficients integrated out, these follow a linear model of their own.
-    information = (solution.problem.information @ (columns @ precision))[own] + np.diag(others)
+    information = (solution.problem.information @ (columns @ precision))[own]
+    information.flat[:: len(own) + 1] += others
     values, rights = diagonalised((information + information.T) / 2, precision @ psi[own], penalty)
     if not values[-1] > 0:
         return -np.inf, rho
-    grid = np.append(rho, values[-1] * _GRID)
+    grid = np.concatenate([[rho], values[-1] * _GRID])
     evidence = log_evidence(values, rights, grid, solution.scale * penalties.gamma)
     evidence += log_overlap(others, penalty, grid) if others.any() else 0
     gains, grid = evidence[1:] - evidence[0], grid[1:]
     # The grid starts at a straight line, which is a peak if the likelihood falls from there.
-    rises = np.diff(gains, prepend=-np.inf) > 0
-    is_peak = rises[:-1] & ~rises[1:] & (np.abs(np.log(grid[:-1] / min(rho, grid[0]))) > _APART)
-    if not is_peak.any():
-        return -np.inf, rho
-    best = np.flatnonzero(is_peak)[gains[:-1][is_peak].argmax()]
-    return float(gains[best]), float(grid[best])
+    rises = np.concatenate([[True], gains[1:] > gains[:-1]])
+    present = min(rho, grid[0])
+    peaks = [
+        (gains.item(j), grid.item(j))
+        for j in (rises[:-1] > rises[1:]).nonzero()[0].tolist()
+        if not 1 / _APART <= grid[j] / present <= _APART
+    ]
+    return max(peaks, default=(-np.inf, rho))

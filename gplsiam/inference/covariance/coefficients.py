@@ -38,9 +38,12 @@ class Coefficients:
         return [report_of(self.estimate, i) for i in range(len(self.estimate.terms))]
 
     @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index([name for report in self._reports for name in report.names])
+
+    @cached_property
     def params(self) -> pd.Series:
-        names = [name for report in self._reports for name in report.names]
-        return pd.Series(np.concatenate([report.values for report in self._reports]), names)
+        return pd.Series(np.concatenate([report.values for report in self._reports]), self.names)
 
     @cached_property
     def reference(self) -> Reference:
@@ -70,7 +73,7 @@ class Coefficients:
         for _ in range(2):
             pairs = zip(maps, estimate.design.free)
             covariance = np.concatenate([block @ covariance[free] for block, free in pairs]).T
-        covariance[np.diag_indices(len(added))] += added
+        covariance.flat[:: len(added) + 1] += added
         return covariance
 
 
@@ -108,6 +111,8 @@ def _unknown(estimate: Estimate, i: int, report: Report) -> Array:
     added = np.zeros(len(report.values))
     if isinstance(term := estimate.terms[i], IndexTerm) and i in estimate.design.owners:
         unknown = involved(unidentified(estimate, i))
+        if not unknown.any():
+            return added
         affected = unknown if term.index.structure else unknown[1:] | unknown[0]
         ratios = np.arange(-len(affected), 0)[affected]
         added[ratios] = UNKNOWN**2 * (1 + report.values[ratios] ** 2)

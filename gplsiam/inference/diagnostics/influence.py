@@ -15,6 +15,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Selection
 from gplsiam.inference.predictor import Evaluated, evaluate_blocks
 from gplsiam.likelihoods.working import Factored
+from gplsiam.linalg.compact import Compact
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.low_rank import row_forms
 
@@ -37,7 +38,10 @@ class Deletions:
     def leverage(self) -> Array:
         each = self.evaluated
         forms = partial(row_forms, self.estimate.raw_inverse, each.chunk.columns)
-        if isinstance(each.working, Factored):
+        if isinstance(each.matrix, Compact):
+            leverage = each.matrix.forms(self.estimate.raw_inverse, each.chunk.columns)
+            leverage *= each.working.diagonal
+        elif isinstance(each.working, Factored):
             leverage = forms(each.working.weigh(each.matrix))
         else:
             leverage = each.working.unit.by_row(forms(each.matrix, each.working.times(each.matrix)))
@@ -73,7 +77,8 @@ def deletions(estimate: Estimate, frame: Frame) -> Iterator[Deletions]:
     columns = estimate.to_raw(covariance[:, np.flatnonzero(design.is_angle)] / estimate.scale)
     ends = np.cumsum([term.n_angles for term in design.owners.values()])
     on_angles = dict(zip(design.owners, np.split(columns, ends[:-1], axis=1)))
-    return (Deletions(estimate, each, on_angles) for each in evaluate_blocks(estimate, frame))
+    chunks = evaluate_blocks(estimate, frame, is_compact=True)
+    return (Deletions(estimate, each, on_angles) for each in chunks)
 
 
 def column_names(estimate: Estimate) -> list[str]:
@@ -87,8 +92,9 @@ def row_influence(estimate: Estimate, frame: Frame, _: int) -> Array:
     out = np.zeros((frame.n, len(column_names(estimate))))
     places = np.flatnonzero(frame.weights)
     for each in deletions(estimate, frame.counted()) if len(places) else ():
-        scores = each.evaluated.working.row_scores(each.evaluated.matrix)
-        squares = row_forms(estimate.raw_inverse, each.evaluated.chunk.columns, scores)
+        chunk = each.evaluated.chunk
+        scores = each.evaluated.working.row_scores(chunk.matrix(estimate.theta, inside=False))
+        squares = row_forms(estimate.raw_inverse, chunk.columns, scores)
         cooks = squares / (1 - each.leverage) ** 2 / (estimate.scale * estimate.edf.sum())
         turns = [np.linalg.norm(each.moves(each.turns(i)), axis=0) for i in each.on_angles]
         out[places[each.rows]] = np.array([each.leverage, cooks, *np.degrees(np.arctan(turns))]).T

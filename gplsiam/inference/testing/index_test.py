@@ -141,9 +141,8 @@ def _weighted_moments(null: Estimate, term: Smooth, frame: Frame, _: int) -> Arr
     frame = frame.counted()
     size = term.n_angles + 2
     moments = np.zeros((2, size, size))
-    for each in evaluate_blocks(
-        null, null.family.unit.touching(frame, term.covers), likelihood=null.family
-    ):
+    rows = null.family.unit.touching(frame, term.covers)
+    for each in evaluate_blocks(null, rows, likelihood=null.family, is_compact=True):
         own = each.chunk.frame
         root = np.sqrt(each.working.diagonal) * term.covers(own)
         root *= own[term.multiplier] if term.multiplier else 1

@@ -88,7 +88,8 @@ def _unit_ball(dimensions: Array | int) -> Array:
 def _row_scores(null: Estimate, term: Smooth, frame: Frame, _: int) -> list[tuple[Array, Array]]:
     frame = frame.counted()
     parts = []
-    for each in evaluate_blocks(null, null.likelihood.unit.touching(frame, term.covers)):
+    rows = null.likelihood.unit.touching(frame, term.covers)
+    for each in evaluate_blocks(null, rows, is_compact=True):
         own = each.chunk.frame
         scores = each.working.scores * term.covers(own)
         if term.multiplier:

@@ -26,8 +26,8 @@ def distinct(values: Array) -> Array:
     """Return the sorted values without ties. Knots between tied rows would be of no use."""
     ordered = np.sort(values)
     cut = len(ordered) // 20
-    resolution = _RESOLUTION * (ordered[-1 - cut] - ordered[cut])
-    steps = np.round((ordered - ordered[cut]) / resolution) if resolution else ordered
+    resolution = _RESOLUTION * (ordered.item(-1 - cut) - ordered.item(cut))
+    steps = np.rint((ordered - ordered[cut]) / resolution) if resolution else ordered
     is_new = np.empty(len(ordered), bool)
     is_new[0] = True
     np.not_equal(steps[1:], steps[:-1], out=is_new[1:])
@@ -39,10 +39,9 @@ def distinct(values: Array) -> Array:
 def unevenness(values: Array) -> float:
     """Return how far the knots should follow some `distinct` values, from 0 to 1."""
     # The occupancy, exp(entropy) / range, is the share of the range that the values fill.
-    widths = np.diff(_quantiles(values, min(_CELLS, len(values) - 1) + 1))
-    occupancy = (
-        math.exp(np.log(widths).sum() / len(widths)) * len(widths) / (values[-1] - values[0])
-    )
+    edges = _quantiles(values, min(_CELLS, len(values) - 1) + 1)
+    logs = np.log(edges[1:] - edges[:-1]).tolist()
+    occupancy = math.exp(sum(logs) / len(logs)) * len(logs) / (values[-1] - values[0])
     return min(max(math.log(_WELL_SPREAD / occupancy) / math.log(_WELL_SPREAD / _CROWDED), 0), 1)
 
 
@@ -69,4 +68,5 @@ def place(values: Array, intervals: int, unevenness: float) -> Array:
 
 def _quantiles(ordered: Array, count: int) -> Array:
     last = len(ordered) - 1
-    return np.interp(np.arange(count) * (last / (count - 1)), np.arange(last + 1), ordered)
+    places = np.arange(count) * (last / (count - 1))
+    return np.interp(places, np.arange(last + 1.0), ordered)

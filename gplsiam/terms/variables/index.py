@@ -17,7 +17,7 @@ from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import Run
 from gplsiam.linalg.constraint import nonnegative_minimum
-from gplsiam.linalg.dense import dependent_columns
+from gplsiam.linalg.dense import dependent_columns, eigh, inverse
 from gplsiam.linalg.sphere import tangent_basis, unit
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.smooth import Setting
@@ -72,7 +72,7 @@ class Index:
         for name, spread, mean in zip(names, sd, moments.mean):
             if spread <= 1e-14 * abs(mean) + 1e-100:
                 raise setting.error(f"{name} is constant, so it has no weight. Remove it.")
-        correlation = moments.scatter / moments.n / np.outer(sd, sd)
+        correlation = moments.scatter / moments.n / (sd * sd[:, None])
         if not ridge and len(dependent := dependent_columns(correlation, COLLINEAR)):
             raise setting.error(
                 f"{names[dependent[0]]} is collinear with {', '.join(names[: dependent[0]])}, so "
@@ -126,7 +126,7 @@ class Index:
 
     @cached_property
     def _axes(self) -> Array:
-        axes = np.linalg.inv(self.whitening)
+        axes = inverse(self.whitening)
         axes.flags.writeable = False
         return axes
 
@@ -135,7 +135,7 @@ class Index:
         """The covariates' standard deviations, and the spectrum of their correlation."""
         covariance = self._axes @ self._axes.T
         sd = np.sqrt(covariance.diagonal())
-        return sd, *np.linalg.eigh(covariance / np.outer(sd, sd))
+        return sd, *eigh(covariance / (sd * sd[:, None]))
 
     # In the data's units, with the sign that is reported. `a` may have any length.
 
@@ -151,9 +151,9 @@ class Index:
         """Return the unit-norm α and its Jacobian in a."""
         to_data = self.whitening.T * (self.sd[:, None] if standardised else 1.0)
         raw = to_data @ a
-        length = math.copysign(float(np.linalg.norm(raw)), self.rate(a))
+        length = math.copysign(math.sqrt(raw @ raw), self.rate(a))
         alpha = np.where(self.zeros(a), 0.0, raw / length)
-        return alpha, (to_data - np.outer(alpha, alpha @ to_data)) / length
+        return alpha, (to_data - alpha[:, None] * (alpha @ to_data)) / length
 
     def rate(self, a: Array) -> float:
         """Return how fast a'z rises with the reported index; negative if that is mirrored."""
@@ -161,7 +161,7 @@ class Index:
         sign = raw[0]
         if self.structure:
             sign = self.structure.orientation or raw[self.zeros(a).argmin()]
-        return math.copysign(float(np.linalg.norm(raw)), sign)
+        return math.copysign(math.sqrt(raw @ raw), sign)
 
     # What the structure allows, and favours, in whitened coordinates.
 
@@ -176,7 +176,7 @@ class Index:
 
     @property
     def has_signs(self) -> bool:
-        return bool(self.signs.any())
+        return bool(self.structure and self.structure.signs.any())
 
     def bounds(self, a: Array) -> tuple[Array, Array]:
         """Return rows A on a: for the first Aa stays as it is, and for the second Aa ≥ 0."""

@@ -1,9 +1,11 @@
 """Whiten an index's covariates by a covariance that no few rows can capture."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.linalg.dense import dependent_columns
+from gplsiam.linalg.dense import dependent_columns, inverse, inverse_root
 
 _FAR = 5.0  # robust standard deviations; one normal value in two million lies beyond
 _QUANTILE = 0.8  # of the distances from the median, so a fifth of the rows may be wrong
@@ -18,16 +20,18 @@ def whitening_of(covariance: Array, ridge: float = 0.0) -> Array:
     `ridge` is added to their correlations, which need then not be regular.
     """
     sd = np.sqrt(covariance.diagonal())
-    correlation = covariance / np.outer(sd, sd) + ridge * np.eye(len(sd))
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(correlation)) / sd)
+    correlation = covariance / (sd * sd[:, None])
+    correlation.flat[:: len(sd) + 1] += ridge
+    return np.ascontiguousarray(inverse_root(correlation) / sd)
 
 
 def robust_whitening(
     sample: Array, mean: Array, whitening: Array, ridge: float = 0.0
 ) -> tuple[Array, Array]:
     """Return the mean and the whitening, changed if a few rows would otherwise decide them."""
-    sd, outlyingness = _spreads(sample)
-    if outlyingness.max() > 1:
+    medians, sd, farthest = _spreads(sample)
+    if all(sd) and any(own > _FAR * each for own, each in zip(farthest, sd)):
+        outlyingness = np.abs((sample.T - medians) / sd).max(axis=1) / _FAR
         weights = np.maximum(outlyingness, 1) ** -_DECAY
         centre = sample @ weights / weights.sum()
         centred = sample - centre[:, None]
@@ -37,19 +41,23 @@ def robust_whitening(
 
     # A covariate that is nearly always the same has next to no variance. Scaled by that, almost
     # any direction would throw its few other rows far out, and the knots with them.
-    axes = np.linalg.inv(whitening)
-    lacking = np.maximum((sd / _FAR) ** 2 - (axes**2).sum(axis=1), 0)
+    axes = inverse(whitening)
+    lacking = np.maximum(np.square(sd) / _FAR**2 - (axes**2).sum(axis=1), 0)
     return mean, whitening_of(axes @ axes.T + np.diag(lacking)) if lacking.any() else whitening
 
 
-def _spreads(sample: Array) -> tuple[Array, Array]:
-    """Return each covariate's robust standard deviation, and each row's distance over `_FAR`."""
-    n = sample.shape[1]
-    ordered = np.sort(sample, axis=1)
-    medians = (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
-    distances = np.abs(sample - medians[:, None])
+def _spreads(sample: Array) -> Iterator[tuple[float, ...]]:
+    """Return the covariates' medians, robust standard deviations, and farthest distances."""
+    return zip(*map(_spread, np.sort(sample, axis=1)))
+
+
+def _spread(ordered: Array) -> tuple[float, float, float]:
+    n = len(ordered)
+    median = (ordered.item((n - 1) // 2) + ordered.item(n // 2)) / 2
     # Rows tied at the median are left out, or a mostly constant covariate would have no spread.
-    ties = n - np.count_nonzero(distances, axis=1)
-    places = np.minimum(ties + (_QUANTILE * (n - 1 - ties)).astype(np.intp), n - 1)
-    sd = np.sort(distances, axis=1)[np.arange(len(sample)), places] / _NORMAL_QUANTILE
-    return sd, (distances / (_FAR * sd[:, None])).max(axis=0) if sd.all() else np.zeros(n)
+    ties = int(ordered.searchsorted(median, "right") - ordered.searchsorted(median))
+    place = min(ties + int(_QUANTILE * (n - 1 - ties)), n - 1)
+    # The nearest rows are neighbours, so that quantile is the least reach of any run of so many.
+    reaches = np.maximum(median - ordered[: n - place], ordered[place:] - median)
+    farthest = max(median - ordered.item(0), ordered.item(-1) - median)
+    return median, reaches.item(reaches.argmin()) / _NORMAL_QUANTILE, farthest
