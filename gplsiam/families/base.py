@@ -58,8 +58,8 @@ class Family(Likelihood):
         A fit may end a last digit short of a bound, and η added up in another order then crosses.
         """
         mu = self.link.mean(eta)
-        if self.reaches_bounds:
-            low, high = self.bounds
+        low, high = self.bounds
+        if self.reaches_bounds and np.any((mu <= low) | (mu >= high)):
             mu = np.where((mu <= low) & (mu > low - _ROUNDING), low + _LAST_DIGIT, mu)
             mu = np.where((mu >= high) & (mu < high + _ROUNDING), high - _LAST_DIGIT, mu)
         return mu

@@ -68,7 +68,7 @@ def describe_response(
                 bad,
                 fraction,
                 inner,
-                np.count_nonzero(y % 1),
+                np.count_nonzero(y != np.rint(y)),
                 *_checksums(part),
             )
         ]

@@ -48,8 +48,15 @@ class Compact:
         own = columns[self.places]
         return kernels.compiled.compact_forms(*self._parts, core[own[:, None], own])
 
+    def sums(self, *rows: Array) -> tuple[Array, Array]:
+        """Return what `add_sums` adds, for the matrix's own columns."""
+        size = self.places.max() + 1
+        products, totals = np.zeros((size + 1, size + 1)), np.zeros(size)
+        self.add_sums(rows, np.arange(size), products, totals)
+        return products, totals
+
     def add_sums(
-        self, rows: tuple[Array, Array, Array], columns: Array, products: Array, totals: Array
+        self, rows: tuple[Array, ...], columns: Array, products: Array, totals: Array
     ) -> None:
         """Add [RX r]'[RX r] to `products` and X'w to `totals`, at `columns`, for `rows` R, r, w."""
         kernels.compiled.add_products(*self._parts, columns[self.places], *rows, products, totals)

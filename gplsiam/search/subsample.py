@@ -64,8 +64,7 @@ def _least_chances(design: Design, n: int, group_rates: Mapping[str, Array], fra
         rows = np.flatnonzero(replace(term, predictor=0).covers(frame)) if term.group else None
         own = frame if rows is None else frame.take(rows)
         # The leverages of the rows that share a rare value add up to 1.
-        standardised = term.index.axes() / term.index.sd[:, None] @ term.bind(own)[1][:-1]
-        leverages = (standardised**2).max(axis=0) / n
+        leverages = term.index.farthest(own) ** 2 / n
         places = slice(None) if rows is None else rows
         chances[places] = np.maximum(chances[places], _ROWS_PER_RARE_VALUE * leverages)
     return chances

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.terms.row_sample import thin
+from gplsiam.terms.row_sample import roughly_thin, thin
 
 # Distinct values are counted up to this many; more make no difference to a default k.
 MANY_VALUES = 21
@@ -15,7 +16,7 @@ MANY_VALUES = 21
 
 @dataclass(frozen=True)
 class Moments:
-    """Count, means, centred cross-products, ranges, distinct values and a sample. They add up."""
+    """Count, means, centred cross-products, ranges, distinct values and some rows. They add up."""
 
     n: int
     mean: Array
@@ -23,7 +24,12 @@ class Moments:
     low: Array
     high: Array
     distinct: tuple[frozenset[float], ...]
-    sample: Array
+    rows: Array
+    is_thin: bool = True
+
+    @cached_property
+    def sample(self) -> Array:
+        return self.rows if self.is_thin else thin(self.rows)
 
     def __add__(self, other: "Moments") -> "Moments":
         n = self.n + other.n
@@ -37,7 +43,8 @@ class Moments:
             tuple(
                 a if len(a) >= MANY_VALUES else a | b for a, b in zip(self.distinct, other.distinct)
             ),
-            thin(np.hstack([self.sample, other.sample])),
+            roughly_thin(np.hstack([self.rows, other.rows])),
+            is_thin=False,
         )
 
     def of(self, own: list[int]) -> "Moments":

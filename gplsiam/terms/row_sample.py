@@ -9,10 +9,16 @@ import numpy as np
 from gplsiam._typing import Array
 
 _SIZE = 5_000
+_MOST_WAITING = 6 * _SIZE
 _SURPLUS = 1.2  # a first cut at this multiple of the expected hash nearly always leaves enough
 # Odd constants that spread the bits of a product, from the SplitMix64 generator.
 _MIXERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
 _HALF = np.uint64(32)
+
+
+def roughly_thin(values: Array) -> Array:
+    """Return some rows that `thin` makes the same sample of. It sorts only once they are many."""
+    return thin(values) if values.shape[1] > _MOST_WAITING else values
 
 
 def thin(values: Array) -> Array:
@@ -21,7 +27,7 @@ def thin(values: Array) -> Array:
     if n <= _SIZE:
         return values
     bits = values.view(np.uint64)
-    hashes = ((bits ^ (bits >> _HALF)) * _MIXERS[0]).sum(axis=0)
+    hashes = sum(own ^ (own >> _HALF) for own in bits) * _MIXERS[0]
     hashes = (hashes ^ (hashes >> _HALF)) * _MIXERS[1]
     rows = np.flatnonzero(hashes < np.uint64(min(_SURPLUS * _SIZE / n, 0.99) * 2.0**64))
     chosen = _first_of_each(hashes, rows)

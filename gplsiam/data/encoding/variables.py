@@ -81,7 +81,9 @@ def take_census(role: Role, source: str, value: Value) -> Census:
 
 
 def _is_whole(values: Array) -> bool:
-    return values.dtype.kind in "bi" or (values.dtype.kind == "f" and not (values % 1).any())
+    return values.dtype.kind in "bi" or (
+        values.dtype.kind == "f" and bool((values == np.rint(values)).all())
+    )
 
 
 @dataclass(frozen=True)

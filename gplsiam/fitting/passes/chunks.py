@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from gplsiam import kernels
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame, part_edges
 from gplsiam.data.sources.source import Source, T, merge
@@ -21,6 +22,9 @@ from gplsiam.terms.term import Term
 _CELLS = 200_000
 _FEWEST_ROWS = 1_024
 _MOST_ROWS = 8_192
+# Many rows are shared among threads, which wait for each other between calls. Bands leave them room.
+_MANY_ROWS = 250_000
+_THREADED_GROWTH = 4
 _SMALL_GROUP = 256  # groups with fewer rows share a chunk
 
 Selection = slice | Array
@@ -185,7 +189,7 @@ def cut(
         codes = frame[design.level_key] if order is None else frame[design.level_key][order]
         ranks = np.argsort(codes, kind="stable").astype(np.min_scalar_type(-n))
         order = ranks if order is None else order[ranks]
-    size = _chunk_size(width)
+    size = _chunk_size(width) * (_THREADED_GROWTH if kernels.compiled and n > _MANY_ROWS else 1)
     slices = []
     for start, stop in zip([0, *stops], stops):
         count = -((start - stop) // size)

@@ -145,9 +145,7 @@ class SparseSums(Sums):
     def add_products(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
         assert isinstance(working, Factored)
         if isinstance(matrix, Compact):
-            size = len(chunk.columns)
-            products, totals = np.zeros((size + 1, size + 1)), np.zeros(size)
-            matrix.add_sums(_by_row(chunk, working), np.arange(size), products, totals)
+            products, totals = matrix.sums(*_by_row(chunk, working))
             columns = np.append(chunk.columns, len(self.totals))
             self.products.add_block(columns, columns, products)
             self.totals[chunk.columns] += totals

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from gplsiam import kernels
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.memory import MemorySource
@@ -14,9 +15,11 @@ from gplsiam.fitting.passes.chunks import covered, cut, predictor_of, reduce_by_
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Request
 from gplsiam.inference.diagnostics.residual_table import thinned
+from gplsiam.likelihoods.working import Factored
+from gplsiam.linalg.compact import BAND, Compact
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.evidence import PenaltyPath
-from gplsiam.terms.bases.bspline import eigenbasis
+from gplsiam.terms.bases.bspline import BSplines, eigenbasis
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.spline import SplineTerm
 
@@ -73,12 +76,21 @@ def _finer_sums(
             rows = slice(None) if places is None else places
             t = term.position(term.bind(own)[1], estimate.own(i))
             finer = term.splines.with_size(2 * term.k)
-            columns = finer.dense(t * finer.intervals / term.splines.intervals)
-            columns = np.vstack([columns, term.splines.curve(t, estimate.own(i)), t])
-            columns *= roots[rows] * (own[term.multiplier] if term.multiplier else 1)
-            columns[-1] = (roots * working.on_link_scale)[rows]
-            sums[i] = sums.get(i, 0) + columns @ columns.T
+            curve = term.splines.curve(t, estimate.own(i))
+            weights = roots[rows] * (own[term.multiplier] if term.multiplier else 1)
+            residuals = (roots * working.on_link_scale)[rows]
+            t = t * finer.intervals / term.splines.intervals
+            sums[i] = sums.get(i, 0) + _products(finer, t, curve, weights, residuals)
     return sums
+
+
+def _products(splines: BSplines, t: Array, curve: Array, roots: Array, residuals: Array) -> Array:
+    if not kernels.compiled or splines.band_columns is None:
+        return Factored(roots, residuals).products(np.vstack([splines.dense(t), curve]))
+    k, band = splines.k, np.empty((BAND, len(t)))
+    starts = splines.band(t, np.zeros(k), band)[0]
+    matrix = Compact(curve[None], band[None], starts[None], np.append(k, splines.band_columns))
+    return matrix.sums(roots, residuals, roots)[0]
 
 
 def _finer_fit(term: Curve, sums: Array, scale: float) -> tuple[float, float]:

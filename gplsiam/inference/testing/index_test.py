@@ -171,7 +171,8 @@ def _product_axes(moments: Array, most: float) -> Array | None:
 
 
 def _features(frequencies: Array, axes: Array | None, data: Array) -> list[Array]:
-    return [data[None], _products(axes, data)[None], wave_test.wave_columns(frequencies, data)]
+    waves = wave_test.wave_columns(frequencies, wave_test.bounded(data))
+    return [data[None], _products(axes, data)[None], waves]
 
 
 def _products(axes: Array | None, data: Array) -> Array:

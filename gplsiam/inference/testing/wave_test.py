@@ -52,17 +52,18 @@ def promising_waves(null: Estimate, source: Source, term: Smooth, direction: Arr
     z, scores = (np.concatenate(each, axis=-1) for each in zip(*parts))
     scores = unit(scores[None])[0]
     starts = np.vstack([along_fit, _ball(z, scores)])
-    heights = np.abs(_waves(starts, z) @ scores)
+    heights = np.hypot(*(wave_columns(starts, z) @ scores).T)
     found = starts[np.argsort(-heights, kind="stable")[:_CLIMBERS]]
     frequencies = (_FREQUENCIES[0], HIGHEST_FREQUENCY)
     found = climb(found, z, scores, _CLIMBING_STEPS, frequencies, _LONGEST_STEP)[0]
     return np.vstack([along_fit, found])
 
 
-def wave_columns(waves: Array, data: Array) -> Array:
-    """Return the cosine and sine of each wave, of shape (waves, 2, rows)."""
-    phases = waves @ bounded(data)
-    return np.stack([np.cos(phases), np.sin(phases)], axis=1)
+def wave_columns(waves: Array, z: Array) -> Array:
+    """Return the cosine and sine of each wave in `bounded` covariates: (waves, 2, rows)."""
+    # Any columns give a valid test, and single precision makes these several times faster.
+    phases = (waves @ z).astype(np.float32)
+    return np.stack([np.cos(phases), np.sin(phases)], axis=1, dtype=float)
 
 
 def pvalue_of_peak(least_pvalue: float, dimensions: int, stretch: float) -> float:
@@ -108,8 +109,3 @@ def _ball(z: Array, scores: Array) -> Array:
     # Multiples of an irrational number fill (0, 1) evenly, and out of step with the directions.
     shares = (np.arange(1, count + 1) * math.e) % 1
     return np.asarray(HIGHEST_FREQUENCY * shares[:, None] ** (1 / d) * lattice(d, count) @ axes)
-
-
-def _waves(waves: Array, z: Array) -> Array:
-    phases = (waves @ z).astype(np.float32)
-    return np.asarray(np.cos(phases) + 1j * np.sin(phases))

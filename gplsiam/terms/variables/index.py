@@ -7,7 +7,7 @@ index of the earlier values of a column, whose `structure` makes the weights smo
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -119,6 +119,12 @@ class Index:
         np.matmul(self.whitening, centred, out=data[:-1])
         data[-1] = 1
         return data
+
+    def farthest(self, frame: Frame) -> Array:
+        """Return how many standard deviations each row's most unusual covariate lies out."""
+        frame = grouped(frame, [variable.key for variable in self.covariates], self.cuts)
+        parts = zip(self.covariates, self.mean, self.sd)
+        return reduce(np.maximum, (np.abs(frame[v.key] - mean) * (1 / sd) for v, mean, sd in parts))
 
     def axes(self) -> Array:
         """Return the direction of each covariate alone, as rows."""
