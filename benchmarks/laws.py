@@ -28,7 +28,7 @@ CLOSE = 0.15
 THRESHOLDS = {
     "data.sources.memory": {"_PART_ROWS": 97},
     "fitting.passes.chunks": {"_FEWEST_ROWS": 64, "_MOST_ROWS": 128, "_SMALL_GROUP": 16},
-    "fitting.passes.rows": {"_MOST_CACHED_ROWS": 50},
+    "fitting.passes.rows": {"_MOST_CACHED_CELLS": 50},
     "fitting.design": {"MOST_DENSE": 20, "_MOST_DENSE": 10, "_MANY_LEVELS": 10},
     "terms.linear": {"_MANY_DUMMIES": 1, "_MOST_DENSE_DUMMIES": 1},
     "terms.random_effect": {"MOST_FILLED": 20},

@@ -14,6 +14,11 @@ import pandas as pd
 from benchmarks.cohort import FORMULA, cohort
 from benchmarks.common import median_time, once, peak_memory, report
 from gplsiam import datasets, gam
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.families.response import describe_response
+from gplsiam.fitting.refit import refit
+
+LEAST_SECONDS = 5
 
 
 def with_rows(n: int) -> tuple:
@@ -65,7 +70,11 @@ def growth(what: str) -> pd.DataFrame:
     rows = []
     for count in counts:
         fit = partial(gam, *make(count), progress=False)
-        seconds, summary = np.median([both_times(fit) for _ in range(3)], axis=0)
+        # Short fits are repeated more, since one slow spell of the machine can cover three.
+        times = [both_times(fit)]
+        while len(times) < 3 or np.sum(times) < LEAST_SECONDS:
+            times.append(both_times(fit))
+        seconds, summary = np.median(times, axis=0)
         measured = {"fit, s": seconds, "summary, s": summary, "peak, MB": peak_memory(fit) / 1e6}
         rows.append({what: f"{count:,}"} | measured)
     table = pd.DataFrame(rows)
@@ -94,12 +103,30 @@ def linear_factor() -> list[dict]:
 
 
 def refits(name: str, n: int) -> dict:
-    """Compare twenty refits to resampled rows with a first fit, on one core."""
+    """Compare twenty refits to resampled rows with a first fit, on one core.
+
+    Tests, notes and replicates refit the rows that are already read. `res.refit` reads new frames.
+    """
     data, truth = datasets.simulate(name, n)
     first = partial(gam, truth.formula, data, truth.family, progress=False)
-    resamples = [data.sample(frac=1, replace=True, random_state=j) for j in range(20)]
-    one, twenty = median_time(first, 9), median_time(partial(first().refit, resamples), 3)
-    return {"model": name, "n": n, "first fit, ms": 1e3 * one, "20 refits, in fits": twenty / one}
+    res = first()
+    draws = np.random.default_rng(0).integers(n, size=(20, n))
+    frames = [data.iloc[rows] for rows in draws]
+
+    def of_rows() -> None:
+        for rows in draws:
+            source = MemorySource(res._rows.frame.take(rows))
+            response = describe_response(source, res._record.encoder.response, res._joint.family)
+            assert refit(res._joint, source, response).converged
+
+    calls = ((first, 9), (of_rows, 1), (partial(res.refit, frames), 1))
+    one, *twenty = np.median([[median_time(*call) for call in calls] for _ in range(5)], axis=0)
+    return {
+        "model": name,
+        "first fit, ms": 1e3 * one,
+        "20 refits of rows, in fits": twenty[0] / one,
+        "20 refits of frames, in fits": twenty[1] / one,
+    }
 
 
 def after_fit() -> list[dict]:

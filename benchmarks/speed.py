@@ -12,7 +12,7 @@ import pandas as pd
 
 from benchmarks.common import median_time, once, report, run_r
 from benchmarks.real_models import BIKE
-from gplsiam import datasets, gam
+from gplsiam import datasets, gam, kernels
 
 ROUNDS = 3
 
@@ -106,6 +106,7 @@ def main() -> None:
     parser.add_argument("--small", action="store_true", help="leave out the million rows")
     parser.add_argument("--bases", nargs="*", help="time large bases instead, or these terms")
     arguments = parser.parse_args()
+    print("With the compiled kernels." if kernels.compiled else "With NumPy alone.")
     if arguments.bases is not None:
         terms = arguments.bases or ["s(a, b, k=500)", "te(a, b, k=70)"]
         report("speed_bases", pd.DataFrame([large_basis(term) for term in terms]))

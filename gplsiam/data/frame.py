@@ -11,8 +11,9 @@ from gplsiam._typing import Array
 
 _BLOCK_ROWS = 8_192
 _BLOCK_CELLS = 4_000_000
-_ONES = np.ones(_BLOCK_ROWS)  # every pass asks for the weights several times
-_ONES.flags.writeable = False
+# Zeros and ones: every pass asks for the offset and the weights several times.
+_CONSTANTS = np.indices((2, _BLOCK_ROWS), float)[0].copy()
+_CONSTANTS.flags.writeable = False
 
 
 @dataclass(frozen=True)
@@ -36,16 +37,16 @@ class Frame:
 
     @property
     def weights(self) -> Array:
-        return self.columns["weights"] if "weights" in self.columns else _ones(self.n)
+        return self.columns["weights"] if "weights" in self.columns else _constant(1, self.n)
 
     @property
     def offset(self) -> Array:
-        return self.columns["offset"] if "offset" in self.columns else np.zeros(self.n)
+        return self.columns["offset"] if "offset" in self.columns else _constant(0, self.n)
 
     @property
     def scale(self) -> Array:
         """What a model of the scale gives each row."""
-        return self.columns["scale"] if "scale" in self.columns else _ones(self.n)
+        return self.columns["scale"] if "scale" in self.columns else _constant(1, self.n)
 
     @property
     def precisions(self) -> Array:
@@ -77,8 +78,8 @@ class Frame:
         return self.take(np.flatnonzero(self.weights))
 
 
-def _ones(n: int) -> Array:
-    return _ONES[:n] if n <= len(_ONES) else np.ones(n)
+def _constant(value: int, n: int) -> Array:
+    return _CONSTANTS[value, :n] if n <= _BLOCK_ROWS else np.full(n, float(value))
 
 
 def concatenate(frames: Sequence[Frame]) -> Frame:

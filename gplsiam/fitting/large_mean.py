@@ -44,5 +44,12 @@ def restored(estimate: Estimate, level: float) -> Estimate:
     return replace(estimate, theta=theta)
 
 
+def lowered(at_hand: Estimate | None, level: float) -> Estimate | None:
+    """Return a start for the `shifted` rows, if the fit at hand has a constant to lower."""
+    if at_hand is None or at_hand.design.linear[0].constant() is None:
+        return None
+    return restored(at_hand, -level)
+
+
 def _shift(level: float, frame: Frame) -> Frame:
     return Frame(frame.n, frame.columns | {"y": frame["y"] - level})

@@ -1,14 +1,20 @@
 """Block-diagonal matrices, with the blocks of each size worked on together."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam import kernels
 from gplsiam._typing import Array
 from gplsiam.linalg.dense import inverse_root
+
+_TINY_BLOCK = 5  # rows, up to which one call for each block would cost more than the work
 
 
 @dataclass(frozen=True)
@@ -45,29 +51,47 @@ class Blocks:
         """Undo `gather`."""
         if not self.members:
             return sparse.csr_array((self.n, self.n))
-        places = tuple(map(np.concatenate, zip(*map(self._pairs, self.members))))
         values = np.concatenate([stack.ravel() for stack in stacks])
-        return sparse.csr_array((values, places), (self.n, self.n))
+        layout = self._layout
+        parts = values[layout.data], layout.indices.copy(), layout.indptr.copy()
+        return sparse.csr_array(parts, layout.shape)
+
+    @cached_property
+    def _layout(self) -> Any:
+        """The matrix of the place that each entry has among the blocks' own."""
+        places = tuple(map(np.concatenate, zip(*map(self._pairs, self.members))))
+        return sparse.csr_array((np.arange(self.cells), places), (self.n, self.n))
 
 
 def inverse_roots(stack: Array) -> Array:
     """Return `inverse_root` of each matrix in a stack."""
     if stack.shape[1] == 1 and (stack > 0).all():
         return np.asarray(stack**-0.5)
-    try:
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(stack)))
-    except np.linalg.LinAlgError:
-        return np.array([inverse_root(each) for each in stack])
+    if not kernels.compiled or stack.shape[1] <= _TINY_BLOCK:
+        with suppress(np.linalg.LinAlgError):
+            return np.asarray(np.linalg.inv(np.linalg.cholesky(stack)))
+    return np.array([inverse_root(each) for each in stack])
 
 
 def block_diagonal(blocks: Sequence[Any]) -> Any:
     """Return dense or sparse blocks of any shape as one CSR matrix."""
-    corners = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
-    parts = []
-    for block, (top, left) in zip(blocks, corners):
-        rows, columns = block.nonzero()
-        parts.append(
-            (block[rows, columns] if len(rows) else np.zeros(0), rows + top, columns + left)
-        )
-    values, rows, columns = map(np.concatenate, zip(*parts))
-    return sparse.csr_array((values, (rows, columns)), tuple(corners[-1]))
+    # SciPy's own function is slow for each block, so it gets the dense ones in runs.
+    runs = [
+        part
+        for is_sparse, run in groupby(blocks, sparse.issparse)
+        for part in (run if is_sparse else [_dense_on_diagonal(list(run))])
+    ]
+    return sparse.csr_array(sparse.block_diag(runs, format="csr") if runs[1:] else runs[0])
+
+
+def _dense_on_diagonal(blocks: Sequence[Array]) -> Any:
+    shapes = np.array([block.shape for block in blocks])
+    heights, widths = shapes.T
+    lengths = widths.repeat(heights)
+    starts = np.append(0, lengths.cumsum())
+    lefts = (widths.cumsum() - widths).repeat(heights)
+    columns = np.arange(starts[-1]) + (lefts - starts[:-1]).repeat(lengths)
+    values = np.concatenate([block.ravel() for block in blocks])
+    matrix = sparse.csr_array((values, columns, starts), tuple(shapes.sum(axis=0)))
+    matrix.eliminate_zeros()
+    return matrix

@@ -39,6 +39,8 @@ class Split:
         A[`kept`].
     corner : array
         A[`kept`, `kept`].
+    picks : sparse array
+        The rows of an identity for those that are kept but not shared.
     """
 
     blocks: Blocks
@@ -46,6 +48,7 @@ class Split:
     kept: Array
     rows: Mixed
     corner: Array
+    picks: Any
 
 
 @dataclass(frozen=True)
@@ -138,7 +141,9 @@ class Bordered:
         kept = np.concatenate([self.shared, others])
         _check_kept(len(kept))
         rows = Mixed(self.border.T, self.rest[others])
-        return Split(blocks, blocks.gather(self.rest), kept, rows, self[kept, kept])
+        ones = np.ones(len(others)), others, np.arange(len(others) + 1)
+        picks = sparse.csr_array(ones, (len(others), len(self)))
+        return Split(blocks, blocks.gather(self.rest), kept, rows, self[kept, kept], picks)
 
 
 def _check_kept(count: int) -> None:
@@ -154,8 +159,9 @@ def principal(matrix: Matrix, chosen: Array) -> Matrix:
     """Return the rows and columns at some rising positions, of an array or a `Bordered`."""
     if not isinstance(matrix, Bordered):
         return matrix[chosen[:, None], chosen]
-    selector = sparse.eye_array(len(matrix), format="csr")[chosen].T.tocsr()
-    return matrix.mapped(selector, matrix.sets[chosen])
+    sets = matrix.sets[chosen]
+    border = matrix.border[chosen[:, None], matrix._places[chosen[sets == 0]]]
+    return Bordered(sets, border, matrix.rest[chosen][:, chosen]) if sets.any() else border
 
 
 @dataclass
@@ -198,16 +204,13 @@ class Accumulator:
     def add_block(self, rows: Array, columns: Array, values: Array) -> None:
         """Add a dense block of the sum."""
         places = self._places[columns]
-        if np.array_equal(places, np.arange(self.border.shape[1])):
+        is_shared = places >= 0
+        if is_shared.all() and np.array_equal(places, np.arange(self.border.shape[1])):
             self.border[rows] += values
             return
-        self.border[rows[:, None], places[places >= 0]] += values[:, places >= 0]
-        is_local = self.sets[rows] > 0
-        local = values[is_local][:, places < 0]
-        down, across = local.nonzero()
-        self.entries.append(
-            (local[down, across], rows[is_local][down], columns[places < 0][across])
-        )
+        self.border[rows[:, None], places[is_shared]] += values[:, is_shared]
+        down, across = ((values != 0) & (self.sets[rows, None] > 0) & ~is_shared).nonzero()
+        self.entries.append((values[down, across], rows[down], columns[across]))
 
     def total(self) -> Matrix:
         """Return the sum."""

@@ -52,17 +52,18 @@ class BlockSystem:
         local = split.blocks.spread([root.mT @ root for root in roots])
         taken = split.rows @ local
         schur = split.corner - cross(taken, split.rows)
-        shared, others = np.split(split.kept, [len(taken.dense)])
+        shared = split.kept[: len(taken.dense)]
         dense = -taken.dense
         dense[np.arange(len(shared)), shared] = 1
-        ones = sparse.eye_array(len(information), format="csr")[others]
         ridge = penalty.diagonal.copy()
         ridge[split.kept] = 0
         if within is not None:
             within = sparse.csr_array(within)[split.kept]
             within = within[:, np.unique(within.indices)].toarray()
         inner = System.factor(schur, penalty.on(split.kept), within)
-        return cls(split, roots, local, ridge, Mixed(dense, ones - taken.sparse), schur, inner)
+        return cls(
+            split, roots, local, ridge, Mixed(dense, split.picks - taken.sparse), schur, inner
+        )
 
     @cached_property
     def inverse(self) -> LowRank:

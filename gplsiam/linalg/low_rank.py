@@ -58,7 +58,9 @@ class LowRank:
         if len(rows) > len(columns):
             return self[columns, rows].T
         shared = (self.core @ self._columns(rows)).T @ self._columns(columns)
-        return np.asarray(self.local[rows][:, columns].toarray() + shared)
+        local = self.local[rows][:, columns].tocoo()
+        shared[local.row, local.col] += local.data
+        return np.asarray(shared)
 
     def toarray(self) -> Array:
         return self[:]
@@ -79,20 +81,17 @@ class LowRank:
         local = (matrix @ self.local @ matrix.T).tocsr()
         return LowRank(local, self.loadings @ matrix.T, self.core)
 
-    def sampled(self, rows: Array, columns: Array) -> Any:
-        """Return a sparse matrix of the entries at some pairs, which involve few positions."""
-        used, places = np.unique([rows, columns], return_inverse=True)
-        down, across = places.reshape(2, -1)
-        loadings = as_dense(self._columns(used)).T
-        values = np.einsum("ij,ij->i", (loadings @ self.core)[down], loadings[across])
-        values += self.local[rows, columns] if len(rows) else 0
-        return sparse.csr_array((values, (rows, columns)), self.local.shape)
-
-    def quadratic_forms(self, rows: Any) -> Array:
-        """Return r'Vr for each row of a sparse matrix."""
-        loaded = self.loadings @ rows.T
-        local = (rows * (rows @ self.local)).sum(axis=1)
-        return np.asarray(local + forms(self.core, loaded, loaded))
+    def sampled(self, rows: Array, columns: Array) -> Array:
+        """Return the entries at some pairs, which involve few positions."""
+        if not len(rows):
+            return np.zeros(0)
+        is_used = np.zeros(len(self), bool)
+        is_used[rows] = is_used[columns] = True
+        places = is_used.cumsum() - 1
+        loadings = as_dense(self._columns(np.flatnonzero(is_used))).T
+        left = (loadings @ self.core).take(places[rows], axis=0)
+        shared = np.einsum("ij,ij->i", left, loadings.take(places[columns], axis=0))
+        return np.asarray(shared + self.local[rows, columns])
 
     def traces(self, weights: Array) -> tuple[float, float]:
         """Return tr(WV) and tr(WVWV), for the diagonal W of some weights."""

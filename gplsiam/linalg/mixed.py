@@ -102,6 +102,8 @@ def cross(left: Matrix, right: Matrix) -> Array:
         return np.asarray(left @ right.T)
     if not isinstance(left, Mixed):
         return np.asarray((right @ left.T).T)
+    if not right.sparse.shape[0]:
+        return np.asarray(left @ right.dense.T)
     last = np.vstack([(right.sparse @ left.dense.T).T, (left.sparse @ right.sparse.T).toarray()])
     return np.hstack([left @ right.dense.T, last])
 

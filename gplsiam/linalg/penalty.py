@@ -147,14 +147,30 @@ class Penalties:
 
     def forms(self, psi: Array, matrix: Matrix) -> Forms:
         """Return what an update of λ needs, for the symmetric A = H⁻¹."""
-        if kernels.compiled and isinstance(matrix, np.ndarray):
+        if isinstance(matrix, LowRank):
+            return self._low_rank_forms(psi, matrix)
+        if kernels.compiled:
             return Forms(*kernels.compiled.penalty_forms(self.diagonals, matrix, psi))
         pulls = self._rows * psi
-        if isinstance(matrix, LowRank) and sparse.issparse(pulls):
-            pull_forms = matrix.quadratic_forms(pulls.tocsr())
-        else:
-            pull_forms = (pulls * (pulls @ matrix)).sum(axis=1)
-        return Forms(*self.trace_pairs(matrix), pull_forms, self.sizes(psi))
+        return Forms(
+            self.traces(matrix),
+            (self._rows * (self._rows @ (matrix * matrix))).sum(axis=1),
+            (pulls * (pulls @ matrix)).sum(axis=1),
+            self.sizes(psi),
+        )
+
+    def _low_rank_forms(self, psi: Array, matrix: LowRank) -> Forms:
+        owners, rows, columns, left, right = self._pairs
+        entries = matrix.sampled(rows, columns)
+        both = left * right * entries
+        terms = left * entries * (rows == columns), both * entries, both * psi[rows] * psi[columns]
+        count = len(self.diagonals)
+        traces, squares, pulls = (1.0 * np.bincount(owners, each, count) for each in terms)
+        for j in np.flatnonzero(self._is_large):
+            traces[j], squares[j] = matrix.traces(self.diagonals[j])
+            pull = self.diagonals[j] * psi
+            pulls[j] = pull @ (matrix @ pull)
+        return Forms(traces, squares, pulls, self.sizes(psi))
 
     def traces(self, matrix: Matrix) -> Array:
         """Return tr(SⱼA)."""
@@ -164,26 +180,20 @@ class Penalties:
         """Return the degrees of freedom that each λ leaves to what it penalizes."""
         return self.pooled(self.ranks(rho)[0] - rho * self.traces(inverse))
 
-    def trace_pairs(self, matrix: Matrix) -> tuple[Array, Array]:
-        """Return tr(SⱼA) and tr(SⱼASⱼA), for a symmetric A."""
-        near = matrix.sampled(*self._pairs) if isinstance(matrix, LowRank) else matrix
-        first = self.traces(near)
-        second = (self._rows * (self._rows @ (near * near))).sum(axis=1)
-        if isinstance(matrix, LowRank):
-            for j in np.flatnonzero(self._is_large):
-                first[j], second[j] = matrix.traces(self.diagonals[j])
-        return first, second
-
     @cached_property
     def _is_large(self) -> Array:
         return np.asarray(np.count_nonzero(self.diagonals, axis=1) > _FEW)
 
     @cached_property
-    def _pairs(self) -> tuple[Array, Array]:
-        """The pairs of coefficients that share a small penalty."""
-        small = sparse.csr_array(self.diagonals[~self._is_large] > 0)
-        rows, columns = (small.T @ small).nonzero()
-        return rows, columns
+    def _pairs(self) -> tuple[Array, ...]:
+        """Each small penalty's pairs of coefficients: its number, their places and its entries."""
+        found = [np.zeros((3, 0), np.intp)]
+        for j in np.flatnonzero(~self._is_large):
+            own = self.diagonals[j].nonzero()[0]
+            rows = own.repeat(len(own))
+            found.append(np.array([np.full(len(rows), j), rows, np.resize(own, len(rows))]))
+        owners, rows, columns = np.hstack(found)
+        return owners, rows, columns, self.diagonals[owners, rows], self.diagonals[owners, columns]
 
     def ranks(self, rho: Array) -> tuple[Array, Array]:
         """Return tr(S⁺ρⱼSⱼ) and its derivative in log ρⱼ: the rank and 0, unless they overlap."""

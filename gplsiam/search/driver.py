@@ -1,7 +1,7 @@
 """From terms and rows to an estimate: identify, search on a subsample if need be, and solve."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from gplsiam.fitting import knot_placement
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.identify import identify, is_clear, probe
-from gplsiam.fitting.large_mean import level_to_remove, restored, shifted
+from gplsiam.fitting.large_mean import level_to_remove, lowered, restored, shifted
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.fitting.penalties import tuning
@@ -77,7 +77,7 @@ def fit(
     family = likelihood.family
     if level := level_to_remove(terms, family, response):
         centred = replace(response, mean=response.mean - level)
-        control = replace(control, at_hand=None)
+        control = replace(control, at_hand=lowered(control.at_hand, level))
         outcome = fit(terms, shifted(source, level), likelihood, centred, control)
         return replace(outcome, estimate=restored(outcome.estimate, level))
     likelihood = likelihood.initialised(response.mean, response.variance)
@@ -94,25 +94,7 @@ def fit(
             control.tol,
             control.samples,
         )
-        pilot = pilot_solver(full, control.seed)
-        point, problem = probe(pilot)
-        dropped: list[str] = []
-        if not is_clear(design, problem.information):
-            terms, dropped = identify(rows, likelihood)
-            full = full.with_terms(terms)
-            pilot = pilot_solver(full, control.seed)
-            point, problem = probe(pilot)
-        _require_rows(full)
-        if control.published:
-            found = Found(control.published(full, control.start, control.seed))
-        elif control.at_hand and (solution := _confirmed(full, control.at_hand, control.start)):
-            found = Found(solution)
-        elif not design.moving:
-            found = Found(full.solve({}, point))
-        else:
-            found = search(pilot, control.start, point, problem)
-            if pilot is not full:
-                found = finish(full, pilot, found, control.start, control.seed)
+        full, found, dropped = _find(full, control)
         solution = without_faint_curves(full, found).solution
         if solution.point.sums.has_diverged and not solution.converged:
             raise DivergenceError(
@@ -125,8 +107,60 @@ def fit(
         )
 
 
-def _confirmed(solver: Solver, at_hand: Estimate, given: Mapping[int, Array]) -> Solution | None:
+def _find(full: Solver, control: Control) -> tuple[Solver, Found, list[str]]:
+    """Return the solver of the terms that can be identified, its fit, and what was dropped."""
+    design = full.rows.design
+    was_tried = _is_like(control.at_hand, design) and _has_rows(full)
+    if was_tried:
+        # With the same columns as before, aliasing is so rare that the fit itself is the probe.
+        with suppress(GPLSIAMError, np.linalg.LinAlgError):
+            solution = _confirmed(full, control)
+            if solution and is_clear(solution.problem.design, solution.problem.information):
+                return full, Found(solution), []
+            was_tried = solution is None
+    pilot = pilot_solver(full, control.seed)
+    point, problem = probe(pilot)
+    dropped: list[str] = []
+    if not is_clear(design, problem.information):
+        terms, dropped = identify(full.rows, full.likelihood)
+        full = full.with_terms(terms)
+        pilot = pilot_solver(full, control.seed)
+        point, problem = probe(pilot)
+        was_tried = False
+    if not _has_rows(full):
+        raise GPLSIAMError(
+            f"There are too few rows: {count_rows(full.n)} for {_unpenalized(full.rows.design)} "
+            "unpenalized coefficients leave none to estimate the error from. Use fewer terms."
+        )
+    if control.published:
+        found = Found(control.published(full, control.start, control.seed))
+    elif not was_tried and (solution := _confirmed(full, control)):
+        found = Found(solution)
+    elif not design.moving:
+        found = Found(full.solve({}, point))
+    else:
+        found = search(pilot, control.start, point, problem)
+        if pilot is not full:
+            found = finish(full, pilot, found, control.start, control.seed)
+    return full, found, dropped
+
+
+def _is_like(at_hand: Estimate | None, design: Design) -> bool:
+    """Tell whether a fit had these terms, and lost or rotated none of their columns."""
+
+    def shapes(own: Design) -> list[tuple[str, tuple[int, ...]]]:
+        return [(term.label, term.basis.shape) for term in own.terms]
+
+    if at_hand is None or any(t.rotation is not None for t in at_hand.design.linear.values()):
+        return False
+    return shapes(at_hand.design) == shapes(design)
+
+
+def _confirmed(solver: Solver, control: Control) -> Solution | None:
     """Return the fit that goes on from the one at hand, if it leaves no direction in doubt."""
+    at_hand, given = control.at_hand, control.start
+    if at_hand is None or control.published:
+        return None
     before = {**given, **directions_from(at_hand, solver.rows.design)}
     if not before.keys() >= solver.rows.design.owners.keys():
         return None
@@ -142,14 +176,12 @@ def _confirmed(solver: Solver, at_hand: Estimate, given: Mapping[int, Array]) ->
     return None if is_doubtful else solution
 
 
-def _require_rows(solver: Solver) -> None:
-    design = solver.rows.design
-    unpenalized = design.n_free - np.count_nonzero(design.penalties.covered)
-    unpenalized -= sum(
-        t.n_angles for t in design.terms if isinstance(t, IndexTerm) and t.index.penalty
-    )
-    if solver.n < unpenalized + (solver.family.scale is None or len(solver.family.free) > 0):
-        raise GPLSIAMError(
-            f"There are too few rows: {count_rows(solver.n)} for {unpenalized} unpenalized "
-            "coefficients leave none to estimate the error from. Use fewer terms."
-        )
+def _unpenalized(design: Design) -> int:
+    penalized = (t for t in design.terms if isinstance(t, IndexTerm) and t.index.penalty)
+    covered = int(np.count_nonzero(design.penalties.covered))
+    return design.n_free - covered - sum(term.n_angles for term in penalized)
+
+
+def _has_rows(solver: Solver) -> bool:
+    has_error = solver.family.scale is None or len(solver.family.free) > 0
+    return solver.n >= _unpenalized(solver.rows.design) + has_error

@@ -11,6 +11,7 @@ from gplsiam.data.encoding.contrasts import Block, coding, expand
 from gplsiam.data.encoding.variables import Role, Variable, key
 from gplsiam.data.expressions.evaluation import compiled, evaluate_option
 from gplsiam.data.frame import Frame
+from gplsiam.data.sources.memory import reduce_sorted
 from gplsiam.data.sources.source import Source, merge
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.parse import Formula, SmoothCall
@@ -104,7 +105,8 @@ def build_terms(
             for i, plan in enumerate(plans)
         }
 
-    moments = source.reduce(survey) if plans else {}
+    grouping = next((each.key for each in by if each and each.levels), None)
+    moments = reduce_sorted(source, grouping, survey) if plans else {}
     notes: list[str] = []
     settings = [
         (plan.kind, replace(setting, cuts=cuts[i]))

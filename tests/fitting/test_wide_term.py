@@ -55,7 +55,7 @@ def test_solves_and_traces_are_the_dense_ones(
     right = problem.information[:, -3:]
     np.testing.assert_allclose(banded.solve(rho, scale, right), dense.solve(right), atol=1e-5)
     first, second = banded.trace_pairs(rho, scale)
-    expected = penalties.trace_pairs(dense.inverse)
+    expected = penalties.forms(problem.coefficients, dense.inverse)
     np.testing.assert_allclose(rho * first, rho * expected[0], atol=0.005)
     np.testing.assert_allclose(rho**2 * second, rho**2 * expected[1], atol=0.05)
 

@@ -31,9 +31,8 @@ def test_small_frames_in_the_other_families():
     assert 3 < sum(try_fit(seed, families=OTHERS) for seed in range(20, 60)) < 37
 
 
-@pytest.mark.parametrize("seed", [1521, 1547])
-def test_frames_that_overflow_are_refused(seed):
-    assert not try_fit(seed)
+def test_a_frame_that_overflows_is_refused():
+    assert not try_fit(1521)
 
 
 @pytest.mark.filterwarnings("ignore::gplsiam.GPLSIAMWarning")

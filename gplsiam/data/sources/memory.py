@@ -12,7 +12,7 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, part_edges
 from gplsiam.data.sources.inputs import input_key, read_inputs
-from gplsiam.data.sources.source import T, merge
+from gplsiam.data.sources.source import Source, T, merge
 from gplsiam.data.table import Table
 
 _PART_ROWS = 65_536
@@ -79,3 +79,12 @@ class MemorySource:
 
     def series(self, function: Callable[[Frame, int], Array], name: str | None = None) -> pd.Series:
         return self.table(function, [0])[0].rename(name)
+
+
+def reduce_sorted(source: Source, key: str | None, function: Callable[[Frame, int], T]) -> T:
+    """`source.reduce` for any order of the rows. In memory, each part meets few codes of `key`."""
+    frame = source.frame
+    if frame is None or key is None or frame.n <= _PART_ROWS:
+        return source.reduce(function)
+    parts = np.array_split(frame[key].argsort(kind="stable"), -(-frame.n // _PART_ROWS))
+    return reduce(merge, (function(frame.take(rows), j) for j, rows in enumerate(parts)))

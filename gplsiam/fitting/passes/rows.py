@@ -15,9 +15,9 @@ from gplsiam.fitting.passes.progress import count_pass
 from gplsiam.likelihoods.units import Unit
 from gplsiam.terms.term import Term
 
-# Bound chunks are kept between passes up to these sizes, which is 80 MB.
+# Bound chunks are kept between passes up to these sizes, which is 128 MB.
 _MOST_CACHED_ROWS = 60_000
-_MOST_CACHED_CELLS = 10_000_000
+_MOST_CACHED_CELLS = 16_000_000
 _GROUPS_IN_A_CHUNK = 4
 _BATCHES = 16  # a fixed number keeps sums the same to the last bit on any number of cores
 _FEWEST_THREADED_ROWS = 30_000  # with fewer, threads spend their time waiting for Python
@@ -35,7 +35,7 @@ class Rows:
         self.cached: list[Chunk] | None = None
         if (frame := source.frame) is not None:
             self._cuts = cut(design, frame, counted=True)
-            if frame.n <= _MOST_CACHED_ROWS and frame.n * _width(design) <= _MOST_CACHED_CELLS:
+            if self._is_worth_caching(frame.n):
                 self.cached = list(chunks(design, unit, frame, self._cuts))
 
     def with_terms(self, terms: Sequence[Term]) -> "Rows":
@@ -69,6 +69,17 @@ class Rows:
         count_pass()
         return result
 
+    def _is_worth_caching(self, n: int) -> bool:
+        design = self.design
+        groups = sum(map(len, design.by_group[1].values()))
+        # Small groups share a chunk, so it may have the columns of several.
+        shared = min(1 + groups // (len(self._cuts) + 1), _GROUPS_IN_A_CHUNK)
+        width = design.sorted_row_width if len(self._cuts) >= groups > 0 else design.row_width
+        if n * min(shared * width, design.width) > _MOST_CACHED_CELLS:
+            return False
+        # The short chunks of many groups take longer to bind than to add up.
+        return n <= _MOST_CACHED_ROWS or (groups > 0 and not self._is_worth_threads(n))
+
     def _is_worth_threads(self, n: int) -> bool:
         design = self.design
         if n < _FEWEST_THREADED_ROWS or design.cells > _MOST_THREADED_CELLS:
@@ -91,11 +102,6 @@ class Rows:
             raw = design.raw[i]
             theta[raw], moved[i] = term.settle(theta[raw], extremes[i], anchors.get(i))
         return theta, moved
-
-
-def _width(design: Design) -> int:
-    """Small groups share a chunk, so it may have the columns of several."""
-    return min(design.width, _GROUPS_IN_A_CHUNK * design.row_width)
 
 
 def _cores() -> int:

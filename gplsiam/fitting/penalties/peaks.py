@@ -9,14 +9,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.fitting.penalties.smoothing import Limits
 from gplsiam.fitting.solution import Solution
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.evidence import diagonalised, log_evidence, log_overlap
+from gplsiam.linalg.mixed import as_dense
 
 _MOST_COEFFICIENTS = 300
 _MOST_PENALTIES = 50  # of more, only those of straight curves are worth a factorisation each
+_MOST_WRITTEN_OUT = 1_000  # coefficients, for which dense blocks are quicker to take
 _STRAIGHT = 0.1  # edf
 _GRID = np.geomspace(1e3, 1e-6, 120)  # times the ρ that halves the best known bend
 _APART = np.e  # as a factor on ρ; a nearer point lies on the present peak
@@ -41,7 +43,10 @@ def rival_peaks(solution: Solution, limits: Limits, is_rough: bool) -> Iterator[
     problem = solution.problem
     psi = problem.coefficients + solution.system.solve(problem.gradient(solution.penalty))
     ties = np.arange(len(is_open)) if penalties.ties is None else penalties.ties
-    found = [(*_rival(solution, psi, ties == j), ties == j) for j in set(ties[is_open].tolist())]
+    masks = [ties == j for j in set(ties[is_open].tolist())]
+    inverse = solution.system.inverse
+    inverse = as_dense(inverse) if len(psi) <= _MOST_WRITTEN_OUT else inverse
+    found = [(*_rival(solution, inverse, psi, is_tied), is_tied) for is_tied in masks]
     higher = solution.rho.copy()
     for gain, rho, is_tied in found:
         if gain > (0 if is_rough else _NEAR_TIE):
@@ -53,16 +58,16 @@ def rival_peaks(solution: Solution, limits: Limits, is_rough: bool) -> Iterator[
         yield np.where(is_tied, rho, solution.rho)
 
 
-def _rival(solution: Solution, psi: Array, is_tied: Array) -> tuple[float, float]:
+def _rival(solution: Solution, inverse: Matrix, psi: Array, is_tied: Array) -> tuple[float, float]:
     """Return the gain and the ρ of the highest other peak along the λ of some penalties."""
     penalties = solution.problem.design.penalties
     rho = float(solution.rho[is_tied][0])
-    penalty = is_tied @ penalties.diagonals
+    penalty = penalties.diagonals[is_tied].sum(axis=0)
     own = penalty.nonzero()[0]
     if not 1 < len(own) <= _MOST_COEFFICIENTS:
         return -np.inf, rho
-    penalty, others = penalty[own], penalties.combined(solution.rho * ~is_tied).diagonal[own]
-    columns = solution.system.inverse[:, own]
+    penalty, others = penalty[own], solution.rho * ~is_tied @ penalties.diagonals[:, own]
+    columns = inverse[:, own]
     root = inverse_root(columns[own])
     precision = root.T @ root
     # With the other coefficients integrated out, these follow a linear model of their own.

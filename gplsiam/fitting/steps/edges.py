@@ -20,6 +20,9 @@ def edge_gap(point: Point, mean: float) -> float:
 
 def runs_to_edge(before: Point, point: Point, mean: float) -> bool:
     """Tell means that head for a bound from means that are just small."""
+    if point.family.link.name == "inverse" and point.family.bounds[0] < 0:
+        # Rows on the other side of zero draw their mean to it, which takes an infinite η.
+        return max(-point.sums.low, point.sums.high) * abs(mean) * _ON_EDGE > 1
     if not point.family.reaches_bounds:
         return False
     gap = edge_gap(point, mean)

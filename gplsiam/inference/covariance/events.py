@@ -35,7 +35,7 @@ def are_edges_settled(estimate: Estimate, source: Source) -> bool:
     bounds = np.array([bound for bound in estimate.family.bounds if np.isfinite(bound)])
     with np.errstate(all="ignore"):
         is_within_reach = (np.abs(estimate.family.link(bounds)) < _FINITE).any()
-    if is_within_reach or not estimate.converged:
+    if is_within_reach or not len(bounds) or not estimate.converged:
         return False
     dwarfed, at_bounds = source.reduce(partial(_count_unsettled, estimate, bounds))
     return bool(not dwarfed and at_bounds < estimate.n / 2)
