@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.linalg.blocks import Blocks

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -53,8 +54,14 @@ class Scan:
 
 
 def _narrow_set(hints: Array) -> Array:
-    d = hints.shape[1]
-    return np.concatenate([hints, lattice(d, min(8 * 3 ** (d - 2), 48)) @ hints[1:]])
+    return _narrow_mixtures(hints.shape[1]) @ hints
+
+
+@lru_cache
+def _narrow_mixtures(d: int) -> Array:
+    """Return the weights that give each hint itself, and a lattice on the axes among them."""
+    points = lattice(d, min(8 * 3 ** (d - 2), 48))
+    return np.vstack([np.eye(d + 1), np.pad(points, ((0, 0), (1, 0)))])
 
 
 def first_directions(residuals: Residuals, given: Mapping[int, Array]) -> dict[int, Array]:

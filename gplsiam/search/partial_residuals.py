@@ -65,7 +65,7 @@ class Residuals:
         if n <= most:
             return view
         order = self._order if n == len(self.values) else self._keys[view.rows].argsort()
-        kept = order[(2 * np.arange(most) + 1) * n // (2 * most)]
+        kept = order[np.arange(n, 2 * most * n, 2 * n) // (2 * most)]
         data = view.data.take(kept, axis=1)
         multiplier = view.multiplier if view.is_plain else view.multiplier[kept]
         return View(view.rows[kept], data, multiplier, view.curve[kept])
@@ -124,8 +124,8 @@ def _collect(
                 rows = np.arange(n) if rows is None else rows
                 curve = term.values(data, theta[design.raw[i]], np.arange(term.width))
                 curve = curve if multiplier is None else curve * (multiplier != 0)
-                multiplier = 1.0 if multiplier is None else multiplier
-                parts[i].append((rows + start, term.lined(data), multiplier, curve))
+                factors = 1.0 if multiplier is None else multiplier
+                parts[i].append((rows + start, term.lined(data), factors, curve))
         start += n
     views = {i: View(*map(_joined, zip(*own))) for i, own in parts.items()}
     return Residuals(_joined(weights), _joined(values), views)

@@ -22,7 +22,7 @@ from gplsiam.terms.term import Term
 _CELLS = 200_000
 _FEWEST_ROWS = 1_024
 _MOST_ROWS = 8_192
-# Many rows are shared among threads, which wait for each other between calls. Bands leave them room.
+# Threads wait for each other between calls, so many rows get longer chunks, which bands keep small.
 _MANY_ROWS = 250_000
 _THREADED_GROWTH = 4
 _SMALL_GROUP = 256  # groups with fewer rows share a chunk

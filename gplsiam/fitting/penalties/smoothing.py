@@ -128,9 +128,9 @@ def smooth(
         penalty = penalties.combined(rho)
         system = problem.system(penalty, scale)
         step = system.inverse @ problem.gradient(penalty)
-        edf = system.trace(problem.information)
         previous_scale = scale
         if n is not None:
+            edf = system.trace(problem.information)
             scale = scale_after(problem, step, n - edf)
         # The scale matters to the solution only through a fixed λ.
         settled = (
@@ -144,12 +144,13 @@ def smooth(
         if settled or not remaining:
             break
         rho = target
+    edf = system.trace(problem.information) if n is None else edf
     return Smoothed(rho, scale, penalty, system, step, edf, settled)
 
 
 def scale_after(problem: Problem, step: Array, df_resid: float) -> float:
     """Return Pearson's estimate of the scale, as it will be after a step."""
-    is_turning = bool(problem.design.moving and problem.coefficients.any())
+    is_turning = bool(problem.design.moving and np.count_nonzero(problem.coefficients))
     rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
     rss = max(rss, problem.rss * (_LEFT_BY_A_TURN if is_turning else _LEFT_BY_ROUNDING))
     return float(max(rss / max(df_resid, LEAST_DF_RESID), problem.least_scale))

@@ -90,17 +90,17 @@ def linearise(design: Design, point: Point, n: int) -> Problem:
     values = point.theta * design.is_value
     shift = constraint @ coefficients - values
     # The shift changes the working residuals z to z - M shift.
-    shifted_score = sums.score - sums.information @ shift
+    information, score, pearson = sums.information, sums.score, sums.pearson
+    shifted_score = score - information @ shift
     return Problem(
         design,
         constraint,
         coefficients,
         shift,
-        information=design.to_free(sums.information, constraint),
+        information=design.to_free(information, constraint),
         score=constraint.T @ shifted_score,
-        rss=sums.pearson - shift @ (sums.score + shifted_score),
-        least_scale=_SQUARED_ROUNDING * (values @ sums.information @ values + sums.pearson) / n
-        + TINY,
+        rss=pearson - float(shift @ (score + shifted_score)),
+        least_scale=_SQUARED_ROUNDING * (float(values @ information @ values) + pearson) / n + TINY,
         restrictions=Restrictions.at(design, point.theta, constraint)
         if design.is_restricted
         else None,

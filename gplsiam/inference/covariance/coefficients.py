@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,12 @@ def errors(jacobian: Array, covariance: Matrix) -> Array:
     return np.sqrt(np.maximum(np.einsum("ij,ij->i", jacobian @ covariance, jacobian), TINY))
 
 
+@lru_cache(maxsize=1)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    """Refits have the names of the fit before, and pandas is slow to read text."""
+    return pd.Index(list(names))
+
+
 @dataclass(frozen=True)
 class Coefficients:
     """The paper's ψ, and its covariance by the delta method."""
@@ -39,7 +45,7 @@ class Coefficients:
 
     @cached_property
     def names(self) -> pd.Index:
-        return pd.Index([name for report in self._reports for name in report.names])
+        return _index_of(tuple(name for report in self._reports for name in report.names)).copy()
 
     @cached_property
     def params(self) -> pd.Series:
