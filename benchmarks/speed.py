@@ -14,7 +14,8 @@ from benchmarks.common import median_time, once, report, run_r
 from benchmarks.real_models import BIKE
 from gplsiam import datasets, gam, kernels
 
-ROUNDS = 3
+ROUNDS = 7
+BEHIND = 2.5
 
 
 def import_times() -> dict:
@@ -22,7 +23,7 @@ def import_times() -> dict:
     codes = ("pass", "import gplsiam", "import pandas, scipy.linalg, formulaic")
     times = [
         [once(partial(subprocess.run, [sys.executable, "-c", code], check=True)) for code in codes]
-        for _ in range(3 * ROUNDS)
+        for _ in range(ROUNDS)
     ]
     bare, ours, theirs = np.median(times, axis=0)
     ours, theirs = ours - bare, theirs - bare
@@ -45,25 +46,31 @@ def compare(
 
     with tempfile.TemporaryDirectory() as folder:
         given.to_csv(path := Path(folder) / "data.csv", index=False)
-        arguments = (path, formula, model[2], repeats, *fitters)
-        # The sides take turns, so that a slow spell of the machine does not hit just one.
-        rounds = [
-            (
-                run_r("yardstick.R", *arguments)["seconds"].min(),
-                median_time(ours, repeats),
-                median_time(summarised, repeats),
-            )
-            for _ in range(ROUNDS)
-        ]
-    theirs, fit, whole = np.median(rounds, axis=0)
+        theirs = partial(run_r, "yardstick.R", path, formula, model[2])
+        if len(fitters) > 1:
+            trials = theirs(repeats if n < 10_000 else 0, *fitters)
+            # Unless one is far behind, both stay in the race.
+            fitters = list(trials["fitter"][trials["seconds"] < BEHIND * trials["seconds"].min()])
+        # The sides take turns, so that a slow spell of the machine hits both.
+        rounds = np.array(
+            [
+                (
+                    theirs(repeats, *fitters)["seconds"].min(),
+                    median_time(ours, repeats),
+                    median_time(summarised, repeats),
+                )
+                for _ in range(ROUNDS if n < 100_000 else 3)
+            ]
+        )
+    times, ratios = 1e3 * np.median(rounds, axis=0), np.median(rounds / rounds[:, :1], axis=0)
     return {
         "model": name,
         "n": f"{n:,}",
-        "mgcv, ms": 1e3 * theirs,
-        "fit, ms": 1e3 * fit,
-        "ratio": fit / theirs,
-        "with summary, ms": 1e3 * whole,
-        "ratio with summary": whole / theirs,
+        "mgcv, ms": times[0],
+        "fit, ms": times[1],
+        "ratio": ratios[1],
+        "with summary, ms": times[2],
+        "ratio with summary": ratios[2],
     }
 
 

@@ -19,6 +19,8 @@ KERNEL(cubic_band);
 KERNEL(cubic_curve);
 KERNEL(index_constraint);
 KERNEL(inverse_root);
+KERNEL(ridged_inverse);
+KERNEL(eigh);
 KERNEL(penalty_forms);
 KERNEL(fit_binned);
 

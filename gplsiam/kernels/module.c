@@ -22,6 +22,8 @@ static const Kernel kernels[] = {
     {"cubic_curve", cubic_curve, "n k", "n"},
     {"index_constraint", index_constraint, "kq d d d w !wf", ""},
     {"inverse_root", inverse_root, "pp", "pp"},
+    {"ridged_inverse", ridged_inverse, "pp p", "pp pp"},
+    {"eigh", eigh, "pp", "p pp"},
     {"penalty_forms", penalty_forms, "mp pp p", "m m m m"},
     {"fit_binned", fit_binned, "cn n n kb kk", "c ck c #cn"},
 };

@@ -8,19 +8,6 @@ static double dot(const double *left, const double *right, ptrdiff_t count) {
     return total;
 }
 
-/* Subtract the sum over some rows of one entry times four others. */
-INLINE void take_away(Four *total, const double *factors, const double *rows, ptrdiff_t stride,
-                      ptrdiff_t first, ptrdiff_t last) {
-    Four even = {0}, odd = {0};
-    ptrdiff_t i = first * stride;
-    for (; i + stride < last * stride; i += 2 * stride) {
-        even += factors[i] * *(const Four *)(rows + i);
-        odd += factors[i + stride] * *(const Four *)(rows + i + stride);
-    }
-    if (i < last * stride) even += factors[i] * *(const Four *)(rows + i);
-    *total -= even + odd;
-}
-
 /* (basis, a, low row, high row, totals, zeros for the result): MovingTerm.constraint */
 KERNEL(index_constraint) {
     const double *basis = arrays[0], *a = arrays[1], *low = arrays[2], *high = arrays[3];
@@ -53,32 +40,6 @@ KERNEL(index_constraint) {
         mean /= weight != 0 ? weight : 1;
         for (ptrdiff_t i = 0; i < k; i++) out[i * n_free + j] -= mean;
     }
-    return DONE;
-}
-
-/* (A, of which the lower triangle is read) -> the lower triangular B with B'B = A⁻¹, or NaN in the
- * last place if A is not positive. With A = LL', each row of L gives the same row of B = L⁻¹. */
-WIDE KERNEL(inverse_root) {
-    const double *matrix = arrays[0];
-    double *root = arrays[1];
-    ptrdiff_t p = size['p'], stride = (p + 3) / 4 * 4;
-    if (p < 1) return BAD_SHAPE;
-    double *work = calloc(2 * p * stride, sizeof *work);
-    if (!work) return NO_MEMORY;
-    double *upper = work, *lower = work + p * stride; /* L' and B, in rows of whole fours */
-    for (ptrdiff_t j = 0; j < p; j++) {
-        double *column = upper + j * stride, *row = lower + j * stride;
-        for (ptrdiff_t i = j; i < p; i++) column[i] = matrix[i * p + j];
-        row[j] = 1;
-        for (ptrdiff_t l = j / 4 * 4; l < p; l += 4)
-            take_away((Four *)(column + l), upper + j, upper + l, stride, 0, j);
-        for (ptrdiff_t l = 0; l < j; l += 4)
-            take_away((Four *)(row + l), upper + j, lower + l, stride, l, j);
-        double factor = column[j] > 0 && column[j] < INFINITY ? 1 / sqrt(column[j]) : NAN;
-        for (ptrdiff_t i = j; i < p; i++) column[i] *= factor;
-        for (ptrdiff_t i = 0; i < p; i++) root[j * p + i] = row[i] *= factor;
-    }
-    free(work);
     return DONE;
 }
 

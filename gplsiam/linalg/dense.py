@@ -11,7 +11,9 @@ from gplsiam import kernels
 from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
 
-_SMALL = 100  # rows of a matrix, up to which LAPACK spends most of its time preparing
+# Rows of a matrix, up to which the kernels are faster than LAPACK.
+SMALL = 100
+_SMALL_FOR_EIGH = 8
 _FIRST_RIDGE = 1e-12  # of the diagonal; it grows a hundredfold until the factorisation succeeds
 _RANK_TOLERANCE = 1e-14  # eigenvalues below this share of the largest are rounding errors
 _OVERFLOW = (
@@ -34,7 +36,7 @@ def inverse_root(matrix: Array) -> Array:
     """Return the triangular B with B'B = matrix⁻¹, adding a ridge only if the matrix needs one."""
     if not len(matrix):
         return matrix
-    if kernels.compiled and len(matrix) <= _SMALL:
+    if kernels.compiled and len(matrix) <= SMALL:
         root = kernels.compiled.inverse_root(matrix)
         if root[-1, -1] > 0:
             return root
@@ -65,6 +67,10 @@ def inverse(matrix: Array) -> Array:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Return what `np.linalg.eigh` does for one matrix."""
+    if kernels.compiled and 0 < len(matrix) <= _SMALL_FOR_EIGH:
+        values, vectors = kernels.compiled.eigh(matrix)
+        if not math.isnan(values[0]):
+            return values, vectors
     values, vectors, failed = lapack.dsyevd(matrix, lower=True)
     if failed:
         raise np.linalg.LinAlgError("Eigenvalues did not converge")

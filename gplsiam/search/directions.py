@@ -75,9 +75,8 @@ def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Pr
         for i, own in list(offered.items())[:_MOST_SINGLE_TRIALS]
         for other in own[1:]
     ]
-    best, fits, lines = _challenge(
-        solver, min((_fit(solver, own) for own in starts), key=_rank), unknown
-    )
+    fits = [_fit(solver, own) for own in starts]
+    best, fits, lines = _challenge(solver, min(fits, key=_rank) if fits[1:] else fits[0], unknown)
     if best.point.likelihood is not best.point.family:
         # A scan of whitened rows underrates the rivals among covariates that change slowly.
         best, more, other_lines = _challenge(solver, best, unknown, is_whitened=False)
@@ -207,7 +206,7 @@ def _challenge(
             fits.append(_fit(solver, design.directions(best.point.theta) | change))
             if _rank(fits[-1]) < _rank(best) - _BETTER:
                 best = fits[-1]
-        if _rank(best) > _rank(incumbent) - _WORTH_ANOTHER_ROUND:
+        if best is incumbent or _rank(best) > _rank(incumbent) - _WORTH_ANOTHER_ROUND:
             break
     # Beside another index of its covariates, a line can pass for a curve that both have a part in.
     lines = {

@@ -9,6 +9,7 @@ from gplsiam import kernels
 from gplsiam._typing import Array
 from gplsiam.fitting.design import Design
 from gplsiam.linalg.compact import BAND, Compact
+from gplsiam.terms.term import Term
 
 # Beyond these, BLAS on the whole matrix is the faster.
 _MOST_DENSE = 40
@@ -26,11 +27,12 @@ class Piece(NamedTuple):
 
 
 class _Slot(NamedTuple):
-    """Where a piece has its dense columns, its band, and the first column that a band can reach."""
+    """A piece with its parts of the matrix, and the first column that its band can reach."""
 
     piece: Piece
-    dense: slice
-    band: int | None
+    dense: Array
+    band: Array
+    starts: Array | None
     first: int
 
 
@@ -50,52 +52,61 @@ class BandedColumns:
             return None
         dense: list[int] = []
         banded: list[int] = []
-        slots = []
-        count = 0
+        layout = []
         for piece in pieces:
             term, start = design.terms[piece.position], piece.place.start
-            band, first = None, len(banded)
+            first = None if term.band_columns is None else len(banded)
             if term.band_columns is not None:
                 banded += (start + term.band_columns).tolist()
-                start += term.basis.shape[0]
-                band, count = count, count + 1
-            rest = range(start, piece.place.stop)
-            slots.append(_Slot(piece, slice(len(dense), len(dense) + len(rest)), band, first))
-            dense += rest
+                start += len(term.basis)
+            layout.append((slice(len(dense), len(dense) + piece.place.stop - start), first))
+            dense += range(start, piece.place.stop)
         if len(dense) > _MOST_DENSE or not 0 < len(banded) <= _MOST_BANDED:
             return None
-        arrays = (
+
+        count = sum(first is not None for _, first in layout)
+        matrix = Compact(
             np.empty((len(dense), n)),
             np.empty((count, BAND, n)),
             np.empty((count, n), np.intp),
+            np.array(dense + banded),
         )
-        return cls(design, slots, Compact(*arrays, np.array(dense + banded)))
+        bands = zip(matrix.bands, matrix.starts)
+        slots = []
+        for piece, (own, first) in zip(pieces, layout):
+            band, starts = (matrix.dense[:0], None) if first is None else next(bands)
+            slots.append(_Slot(piece, matrix.dense[own], band, starts, first or 0))
+        return cls(design, slots, matrix)
 
     def at(self, theta: Array) -> Compact:
         """Return ∂η/∂θ."""
         for slot in self._stale:
-            self._fill(slot, theta[self._design.raw[slot.piece.position]])
+            i = slot.piece.position
+            fill = _fill if slot.piece.rows is None else _fill_some_rows
+            fill(self._design.terms[i], theta[self._design.raw[i]], slot)
         self._stale = self._moving
         return self._matrix
 
-    def _fill(self, slot: _Slot, theta: Array) -> None:
-        i, data, _, rows, multiplier = slot.piece
-        term, matrix = self._design.terms[i], self._matrix
-        outs = [matrix.dense[slot.dense], *([] if slot.band is None else [matrix.bands[slot.band]])]
-        blocks = outs if rows is None else [np.empty((len(out), len(rows))) for out in outs]
-        if slot.band is None:
-            blocks[0][:] = 0
-            term.fill(data, theta, blocks[0])
-        else:
-            starts = term.fill_band(data, theta, blocks[1], blocks[0])
-            if rows is None:
-                np.add(starts, slot.first, out=matrix.starts[slot.band])
-            else:
-                matrix.starts[slot.band] = slot.first
-                matrix.starts[slot.band, rows] += starts
-        for out, block in zip(outs, blocks):
-            if multiplier is not None:
-                block *= multiplier
-            if rows is not None:
-                out[:] = 0
-                out[:, rows] = block
+
+def _fill(term: Term, theta: Array, slot: _Slot) -> None:
+    piece, dense, band, starts, first = slot
+    if starts is None:
+        dense[:] = 0
+        term.fill(piece.data, theta, dense)
+    else:
+        np.add(term.fill_band(piece.data, theta, band, dense), first, out=starts)
+    if piece.multiplier is not None:
+        dense *= piece.multiplier
+        band *= piece.multiplier
+
+
+def _fill_some_rows(term: Term, theta: Array, slot: _Slot) -> None:
+    rows = slot.piece.rows
+    assert rows is not None
+    outs = slot.dense, slot.band, slot.starts
+    own: Any = [None if out is None else out[..., : len(rows)].copy() for out in outs]
+    _fill(term, theta, _Slot(slot.piece, own[0], own[1], own[2], slot.first))
+    for out, values, elsewhere in zip(outs, own, (0, 0, slot.first)):
+        if out is not None:
+            out[:] = elsewhere
+            out[..., rows] = values
