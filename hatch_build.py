@@ -20,7 +20,7 @@ def compile_kernels(root: Path, folder: str) -> Path:
         [str(path) for path in sources["FILES"] if path.suffix == ".c"],
         include_dirs=[np.get_include()],
         define_macros=[("CHECKSUM", f"{sources['checksum']()}UL")],
-        extra_compile_args=["-O3", "-g0", "-fno-trapping-math"],
+        extra_compile_args=["-O3", "-g0", "-fno-trapping-math", "-fvisibility=hidden"],
     )
     command = Distribution({"ext_modules": [extension]}).get_command_obj("build_ext")
     command.build_lib = command.build_temp = folder

@@ -55,7 +55,7 @@ def as_column(values: Any, name: str) -> Column:
     """Convert a Series or array of any dtype."""
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
-        array = values.to_numpy() if isinstance(values, pd.Series) else np.asarray(values)
+        array = values.values if isinstance(values, pd.Series) else np.asarray(values)
         if dtype.kind == "f":
             return Column(array.astype(float, copy=False), _if_any(np.isnan(array)))
         if dtype == np.uint64 and (array > np.iinfo(np.int64).max).any():
@@ -126,4 +126,4 @@ def as_quantity(series: pd.Series) -> pd.Series:
 
 
 def _if_any(mask: Array) -> Array | None:
-    return mask if mask.any() else None
+    return mask if np.count_nonzero(mask) else None

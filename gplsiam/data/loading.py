@@ -144,7 +144,7 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
             encoder.encode(values, encoder.everything()),
             index,
             inputs=read_inputs(table, behind_expressions(encoder), kept),
-            origin=(Table(table.data.copy(deep=False)), kept),
+            origin=(table.detached(), kept),
         ).in_order()
         kept = source.origin[1] if source.origin else kept
     factors = {source: seen.censuses[key(role, source)].factor for role, source in predictors}

@@ -1,5 +1,6 @@
 """Find the columns of the user's table, whatever its library."""
 
+import copy
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -28,8 +29,8 @@ class Table:
         self.whole = data if self.is_lazy or isinstance(data, pd.DataFrame) else _to_pandas(data)
         self.data = self.whole._meta if self.is_lazy else self.whole
         self.index = self.data.index
-        self._labels = self.data.columns.tolist()
-        self.names = {str(label): label for label in self._labels}
+        self.labels = self.data.columns.tolist()
+        self.names = {str(label): label for label in self.labels}
         # A padded header also answers to its bare name, unless another header does.
         bare = [unpadded(name) for name in self.names]
         if bare != list(self.names):
@@ -44,9 +45,16 @@ class Table:
         """Return a column by name."""
         if name not in self.names:
             raise self.not_found(name)
-        if self._labels.count(self.names[name]) > 1:
+        if self.labels.count(self.names[name]) > 1:
             raise GPLSIAMError(f"The data has several columns named {name!r}; rename one.")
         return _as_pandas(self.data[self.names[name]])
+
+    def detached(self) -> "Table":
+        """Return the table on a frame of its own, to which the user can add or assign nothing."""
+        table = copy.copy(self)
+        if not self.is_lazy:
+            table.whole = table.data = self.data.copy(deep=False)
+        return table
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Table":
         """Return a table in memory with more columns."""

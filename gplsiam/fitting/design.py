@@ -249,9 +249,14 @@ class Design:
                 hessians[i] = axes.T * np.maximum(singular**2 - along @ along, 0) @ axes
         return Penalty.of_matrix(self.on_diagonal(hessians, self.angles)), gradient
 
-    def angle_ridge(self, scale: float, added: Array | float = 0.0) -> Penalty:
-        """Return a faint penalty on turning, which is part of every system, plus another ridge."""
-        return Penalty(_ANGLE_PRECISION * scale * self.is_angle + added)
+    @cached_property
+    def angle_precisions(self) -> Array:
+        """The strengths of `angle_ridge` at a scale of 1."""
+        return _ANGLE_PRECISION * self.is_angle
+
+    def angle_ridge(self, scale: float) -> Penalty:
+        """Return a faint penalty on turning, which is part of every system."""
+        return Penalty.ridge(scale * self.angle_precisions)
 
     def aim(self, directions: Mapping[int, Array]) -> Array:
         """Return θ for flat curves along the given directions."""

@@ -16,12 +16,13 @@ KERNEL(compact_times);
 KERNEL(compact_forms);
 KERNEL(add_products);
 KERNEL(cubic_band);
+KERNEL(index_band);
 KERNEL(cubic_curve);
 KERNEL(index_constraint);
 KERNEL(inverse_root);
-KERNEL(ridged_inverse);
 KERNEL(eigh);
-KERNEL(penalty_forms);
+KERNEL(smooth);
+KERNEL(hints);
 KERNEL(fit_binned);
 
 /* Four doubles at any address, as one register where the processor has such. */
@@ -35,3 +36,18 @@ typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 #else
 #define WIDE
 #endif
+
+#define SUM(four) (((four)[0] + (four)[1]) + ((four)[2] + (four)[3]))
+
+INLINE double dot(const double *left, const double *right, ptrdiff_t count) {
+    Four sums = {0};
+    ptrdiff_t i = 0;
+    for (; i + 4 <= count; i += 4) sums += *(const Four *)(left + i) * *(const Four *)(right + i);
+    double total = SUM(sums);
+    for (; i < count; i++) total += left[i] * right[i];
+    return total;
+}
+
+/* In matrices.c, for the other kernels too. */
+Status invert(const double *matrix, const double *ridge, ptrdiff_t p, double *root, double *inverse);
+Status diagonalise(const double *matrix, ptrdiff_t p, double *values, double *columns);

@@ -22,8 +22,8 @@ INLINE void add_multiples(double *total, double sign, const double *factors, con
 }
 
 /* With A + diag(ridge) = LL', write B = L⁻¹ to `root`, and B'B to any `inverse`. */
-INLINE Status invert(const double *matrix, const double *ridge, ptrdiff_t p, double *root,
-                     double *inverse) {
+WIDE static Status factor(const double *matrix, const double *ridge, ptrdiff_t p, double *root,
+                          double *inverse) {
     ptrdiff_t stride = (p + 3) / 4 * 4;
     if (p < 1) return BAD_SHAPE;
     double *work = calloc(2 * p * stride, sizeof *work);
@@ -38,9 +38,9 @@ INLINE Status invert(const double *matrix, const double *ridge, ptrdiff_t p, dou
             add_multiples(column + l, -1, upper + j, upper + l, stride, 0, j);
         for (ptrdiff_t l = 0; l < j; l += 4)
             add_multiples(row + l, -1, upper + j, lower + l, stride, l, j);
-        double factor = column[j] > 0 && column[j] < INFINITY ? 1 / sqrt(column[j]) : NAN;
-        for (ptrdiff_t i = j; i < p; i++) column[i] *= factor;
-        for (ptrdiff_t i = 0; i < p; i++) root[j * p + i] = row[i] *= factor;
+        double scaling = column[j] > 0 && column[j] < INFINITY ? 1 / sqrt(column[j]) : NAN;
+        for (ptrdiff_t i = j; i < p; i++) column[i] *= scaling;
+        for (ptrdiff_t i = 0; i < p; i++) root[j * p + i] = row[i] *= scaling;
     }
     for (ptrdiff_t j = 0; inverse && j < p; j++) {
         memset(upper, 0, stride * sizeof *upper);
@@ -52,11 +52,12 @@ INLINE Status invert(const double *matrix, const double *ridge, ptrdiff_t p, dou
     return DONE;
 }
 
-/* A -> the lower triangular B with B'B = A⁻¹ */
-WIDE KERNEL(inverse_root) { return invert(arrays[0], NULL, size['p'], arrays[1], NULL); }
+Status invert(const double *matrix, const double *ridge, ptrdiff_t p, double *root, double *inverse) {
+    return factor(matrix, ridge, p, root, inverse);
+}
 
-/* (A, ridge) -> the same for A + diag(ridge), and its inverse */
-WIDE KERNEL(ridged_inverse) { return invert(arrays[0], arrays[1], size['p'], arrays[2], arrays[3]); }
+/* A -> the lower triangular B with B'B = A⁻¹ */
+KERNEL(inverse_root) { return invert(arrays[0], NULL, size['p'], arrays[1], NULL); }
 
 INLINE void turn(double *first, double *second, double cosine, double sine) {
     double kept = *first;
@@ -81,12 +82,8 @@ INLINE int rotate(double *a, double *vectors, ptrdiff_t p, ptrdiff_t j, ptrdiff_
     return 1;
 }
 
-/* A -> its eigenvalues, rising, and its eigenvectors as columns, by Jacobi's rotations (Golub and
- * Van Loan 2013, section 8.5) */
-WIDE KERNEL(eigh) {
-    const double *matrix = arrays[0];
-    double *values = arrays[1], *columns = arrays[2];
-    ptrdiff_t p = size['p'];
+/* Jacobi's rotations (Golub and Van Loan 2013, section 8.5). The values rise. */
+Status diagonalise(const double *matrix, ptrdiff_t p, double *values, double *columns) {
     if (p < 1) return BAD_SHAPE;
     double *a = calloc(2 * p * p, sizeof *a);
     if (!a) return NO_MEMORY;
@@ -113,3 +110,6 @@ WIDE KERNEL(eigh) {
     free(a);
     return DONE;
 }
+
+/* A -> its eigenvalues, and its eigenvectors as columns */
+KERNEL(eigh) { return diagonalise(arrays[0], size['p'], arrays[1], arrays[2]); }

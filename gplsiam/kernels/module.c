@@ -19,16 +19,17 @@ static const Kernel kernels[] = {
     {"compact_forms", compact_forms, "mn bfn #bn pp", "n"},
     {"add_products", add_products, "mn bfn #bn #p n n n !vv !w", ""},
     {"cubic_band", cubic_band, "n k . !fn", "#n n"},
+    {"index_band", index_band, "dn w !fn !dn", "#n"},
     {"cubic_curve", cubic_curve, "n k", "n"},
     {"index_constraint", index_constraint, "kq d d d w !wf", ""},
     {"inverse_root", inverse_root, "pp", "pp"},
-    {"ridged_inverse", ridged_inverse, "pp p", "pp pp"},
     {"eigh", eigh, "pp", "p pp"},
-    {"penalty_forms", penalty_forms, "mp pp p", "m m m m"},
+    {"smooth", smooth, "pp p p p mp m m m m s", "m p pp pp p s"},
+    {"hints", hints, "dn n n . !de", ""},
     {"fit_binned", fit_binned, "cn n n kb kk", "c ck c #cn"},
 };
 
-enum { COUNT = sizeof kernels / sizeof *kernels, MOST_ARRAYS = 12, MOST_AXES = 3, LETTERS = 128 };
+enum { COUNT = sizeof kernels / sizeof *kernels, MOST_ARRAYS = 16, MOST_AXES = 3, LETTERS = 128 };
 
 typedef struct {
     char mark;

@@ -25,7 +25,6 @@ INLINE int read_compact(void *const *arrays, const ptrdiff_t *size, ptrdiff_t wi
 /* The i-th entries of four rows of an array that are `stride` apart. */
 #define ACROSS(rows, stride, i) \
     ((Four){(rows)[i], (rows)[(stride) + (i)], (rows)[2 * (stride) + (i)], (rows)[3 * (stride) + (i)]})
-#define SUM(four) (((four)[0] + (four)[1]) + ((four)[2] + (four)[3]))
 
 /* (X, coefficients) -> X coefficients */
 WIDE KERNEL(compact_times) {

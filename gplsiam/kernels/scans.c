@@ -99,3 +99,44 @@ WIDE KERNEL(fit_binned) {
     free(matrix);
     return DONE;
 }
+
+/* (covariates and a row of ones, weights, residuals, a ridge, room for the result): Scanner.hints.
+ * Its first entry is NaN if a factorisation fails. */
+WIDE KERNEL(hints) {
+    const double *data = arrays[0], *weights = arrays[1], *residuals = arrays[2];
+    double *out = arrays[4];
+    ptrdiff_t n = size['n'], d = size['d'], e = size['e'];
+    if (e < 1 || d != e + 1) return BAD_SHAPE;
+    double *weighted = calloc(2 * n + 3 * d * d + 2 * d, sizeof *weighted);
+    if (!weighted) return NO_MEMORY;
+    double *left = weighted + n, *gram = left + n, *axes = gram + d * d, *inverse = axes + d * d;
+    double *right = inverse + d * d, *line = right + d;
+
+    for (ptrdiff_t j = 0; j < d; j++) {
+        for (ptrdiff_t i = 0; i < n; i++) weighted[i] = weights[i] * data[j * n + i];
+        for (ptrdiff_t l = 0; l <= j; l++) gram[j * d + l] = dot(weighted, data + l * n, n);
+        gram[j * d + j] += *(const double *)arrays[3];
+        right[j] = dot(weighted, residuals, n);
+    }
+    Status status = invert(gram, NULL, d, axes, inverse);
+    memcpy(left, residuals, n * sizeof *left);
+    for (ptrdiff_t j = 0; j < d && status == DONE; j++) {
+        double slope = line[j] = dot(inverse + j * d, right, d);
+        for (ptrdiff_t i = 0; i < n; i++) left[i] -= slope * data[j * n + i];
+    }
+    for (ptrdiff_t j = 0; j < e; j++) {
+        for (ptrdiff_t i = 0; i < n; i++) weighted[i] = weights[i] * data[j * n + i] * left[i];
+        for (ptrdiff_t l = 0; l <= j; l++) gram[j * e + l] = dot(weighted, data + l * n, n);
+    }
+    if (status == DONE) status = diagonalise(gram, e, right, axes);
+
+    for (ptrdiff_t j = 0; j < e && status == DONE; j++) {
+        double *axis = out + (j + 1) * e;
+        for (ptrdiff_t l = 0; l < e; l++) axis[l] = axes[l * e + j];
+        double sign = copysign(1, dot(axis, line, e));
+        for (ptrdiff_t l = 0; l < e; l++) axis[l] *= sign;
+        out[j] = isnan(right[0]) ? NAN : line[j];
+    }
+    free(weighted);
+    return status;
+}

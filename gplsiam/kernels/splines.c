@@ -22,10 +22,9 @@ INLINE double combine(const Four *splines, const double *coefficients) {
     return (terms[0] + terms[1]) + (terms[2] + terms[3]);
 }
 
-INLINE void fill(void *const *arrays, ptrdiff_t k, ptrdiff_t n, int order) {
-    const double *t = arrays[0], *coefficients = arrays[1];
-    double *band = arrays[3], *next = arrays[5];
-    intptr_t *starts = arrays[4];
+/* `next` may be `t` itself. */
+INLINE void fill(const double *t, const double *coefficients, ptrdiff_t k, ptrdiff_t n, int order,
+                 double *band, intptr_t *starts, double *next) {
     for (ptrdiff_t i = 0; i < n; i++) {
         Four orders[3];
         ptrdiff_t cell = locate(t[i], k - 3, orders);
@@ -39,9 +38,29 @@ INLINE void fill(void *const *arrays, ptrdiff_t k, ptrdiff_t n, int order) {
  * -> the number of the first of them, and the next derivative of the curve */
 WIDE KERNEL(cubic_band) {
     double order = *(const double *)arrays[2];
-    if (size['k'] < 4 || size['f'] != 4 || (order != 0 && order != 1)) return BAD_SHAPE;
-    if (order == 0) fill(arrays, size['k'], size['n'], 0);
-    else fill(arrays, size['k'], size['n'], 1);
+    ptrdiff_t k = size['k'], n = size['n'];
+    if (k < 4 || size['f'] != 4 || (order != 0 && order != 1)) return BAD_SHAPE;
+    if (order == 0) fill(arrays[0], arrays[1], k, n, 0, arrays[3], arrays[4], arrays[5]);
+    else fill(arrays[0], arrays[1], k, n, 1, arrays[3], arrays[4], arrays[5]);
+    return DONE;
+}
+
+/* (data, θ, room for the band, room for the slope times the data) -> where each band starts.
+ * θ holds the coefficients, and then the line whose product with the data is t. */
+WIDE KERNEL(index_band) {
+    const double *data = arrays[0], *theta = arrays[1];
+    ptrdiff_t d = size['d'], k = size['w'] - d, n = size['n'];
+    if (d < 1 || k < 4 || size['f'] != 4) return BAD_SHAPE;
+    double *rest = arrays[3], *last = rest + (d - 1) * n; /* holds t, and then the slopes */
+    memset(last, 0, n * sizeof *last);
+    for (ptrdiff_t j = 0; j < d; j++) {
+        double weight = theta[k + j];
+        for (ptrdiff_t i = 0; i < n; i++) last[i] += weight * data[j * n + i];
+    }
+    fill(last, theta, k, n, 0, arrays[2], arrays[4], last);
+    for (ptrdiff_t j = 0; j < d - 1; j++)
+        for (ptrdiff_t i = 0; i < n; i++) rest[j * n + i] = last[i] * data[j * n + i];
+    for (ptrdiff_t i = 0; i < n; i++) last[i] *= data[(d - 1) * n + i];
     return DONE;
 }
 

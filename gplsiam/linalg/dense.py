@@ -13,7 +13,7 @@ from gplsiam.errors import GPLSIAMError
 
 # Rows of a matrix, up to which the kernels are faster than LAPACK.
 SMALL = 100
-_SMALL_FOR_EIGH = 8
+SMALL_FOR_EIGH = 8
 _FIRST_RIDGE = 1e-12  # of the diagonal; it grows a hundredfold until the factorisation succeeds
 _RANK_TOLERANCE = 1e-14  # eigenvalues below this share of the largest are rounding errors
 _OVERFLOW = (
@@ -67,7 +67,7 @@ def inverse(matrix: Array) -> Array:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Return what `np.linalg.eigh` does for one matrix."""
-    if kernels.compiled and 0 < len(matrix) <= _SMALL_FOR_EIGH:
+    if kernels.compiled and 0 < len(matrix) <= SMALL_FOR_EIGH:
         values, vectors = kernels.compiled.eigh(matrix)
         if not math.isnan(values[0]):
             return values, vectors

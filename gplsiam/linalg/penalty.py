@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gplsiam import kernels
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense
@@ -120,10 +119,6 @@ class Penalties:
         return ~np.isnan(self.fixed_sp)
 
     @cached_property
-    def n_fixed(self) -> int:
-        return int(np.count_nonzero(self.is_fixed))
-
-    @cached_property
     def covered(self) -> Array:
         """Marks the coefficients that some penalty acts on."""
         return np.asarray(self.diagonals.any(axis=0))
@@ -149,8 +144,6 @@ class Penalties:
         """Return what an update of λ needs, for the symmetric A = H⁻¹."""
         if isinstance(matrix, LowRank):
             return self._low_rank_forms(psi, matrix)
-        if kernels.compiled:
-            return Forms(*kernels.compiled.penalty_forms(self.diagonals, matrix, psi))
         pulls = self._rows * psi
         return Forms(
             self.traces(matrix),

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from gplsiam import kernels
 from gplsiam._typing import Array, Matrix
-from gplsiam.linalg.dense import SMALL, eigh, inverse_root
+from gplsiam.linalg.dense import eigh, inverse_root
 from gplsiam.linalg.penalty import Penalty
 
 _LARGE = 500  # coefficients, from which a product of triangles repays its copying
@@ -26,18 +25,18 @@ class System:
     @classmethod
     def factor(cls, information: Array, penalty: Penalty, within: Matrix = None) -> "System":
         """Factor information + penalty, for solutions in the span of the columns `within`."""
-        is_small = 0 < len(information) <= SMALL and penalty.dense is None and within is None
-        if kernels.compiled and is_small:
-            root, inverse = kernels.compiled.ridged_inverse(information, penalty.diagonal)
-            if root[-1, -1] > 0:
-                system = cls(root, True)
-                vars(system)["inverse"] = inverse
-                return system
         matrix = penalty.added_to(information)
         if within is None:
             is_plain = penalty.dense is None and len(matrix) >= _LARGE
             return cls(inverse_root(matrix), True, penalty.diagonal if is_plain else None)
         return cls(inverse_root(within.T @ matrix @ within) @ within.T)
+
+    @classmethod
+    def inverted(cls, root: Array, inverse: Array) -> "System":
+        """Return the system of a triangular B whose B'B is at hand."""
+        system = cls(root, True)
+        vars(system)["inverse"] = inverse
+        return system
 
     @cached_property
     def inverse(self) -> Array:

@@ -44,7 +44,8 @@ class Coefficients(Fitted):
                 f"up to {MAX_COEFFICIENTS:,} of them in column=, or use bse, t_test or contrast."
             )
         chosen = names if column is None else names[places]
-        return pd.DataFrame(self._coefficients.covariance[places[:, None], places], chosen, chosen)
+        covariance = self._coefficients.covariance[places[:, None], places]
+        return pd.DataFrame(covariance, chosen, chosen, copy=False)
 
     @property
     def bse(self) -> pd.Series:

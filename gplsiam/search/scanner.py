@@ -1,14 +1,14 @@
 """Score many directions at once by how much of a residual a cheap curve along each explains."""
 
 import math
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gplsiam import kernels
 from gplsiam._typing import TINY, Array
-from gplsiam.linalg.dense import eigh, inverse_root, span
+from gplsiam.linalg.dense import SMALL_FOR_EIGH, eigh, span
 from gplsiam.linalg.sphere import unit
 from gplsiam.terms.bases.bspline import BSplines
 
@@ -152,23 +152,19 @@ class Scanner:
 
         They do not depend on how the covariates were ordered, signed or scaled.
         """
-        data = self.data
-        weighted, root = self._plane
-        line = root @ (weighted @ residual) @ root
-        axes = eigh((weighted[:-1] * (residual - line @ data)) @ data[:-1].T)[1].T
-        slopes = line[:-1] + 1e-30
-        hints = np.empty((len(data), len(slopes)))
+        data, ridge = self.data, 1e-9 * self.total
+        hints = np.empty((len(data), len(data) - 1))
+        if is_compiled := kernels.compiled and len(data) <= SMALL_FOR_EIGH:
+            kernels.compiled.hints(data, self.weights, residual, ridge, hints)
+        if not is_compiled or math.isnan(hints[0, 0]):
+            weighted = data * self.weights
+            gram = weighted @ data.T + ridge * np.eye(len(data))
+            line = np.linalg.solve(gram, weighted @ residual)
+            axes = eigh((weighted[:-1] * (residual - line @ data)) @ data[:-1].T)[1].T
+            hints[0], hints[1:] = line[:-1], axes * np.copysign(1, axes @ line[:-1])[:, None]
+        slopes = hints[0] + 1e-30
         hints[0] = slopes / math.sqrt(slopes @ slopes + TINY)
-        np.multiply(axes, np.copysign(1, axes @ line[:-1])[:, None], out=hints[1:])
         return hints
-
-    @cached_property
-    def _plane(self) -> tuple[Array, Array]:
-        """The weighted covariates, and the `inverse_root` of their products."""
-        weighted = self.data * self.weights
-        gram = weighted @ self.data.T
-        gram.reshape(-1)[:: len(gram) + 1] += 1e-9 * self.total
-        return weighted, inverse_root(gram)
 
     def climb(self, directions: Array, residual: Array, steps: int) -> tuple[Array, Array]:
         """Take Gauss-Newton steps from each direction; return the best met and their gains."""

@@ -122,7 +122,7 @@ def parse_formulas(
     """Return the formula of each predictor and last any of the scale, and the family that they ask
     for.
     """
-    columns = [str(name) for name in table.data.columns.tolist()]
+    columns = list(map(str, table.labels))
     first, *later = _as_list(formula)
     mean = parse(first, columns)
     if mean.adds_columns and family.takes_trials:

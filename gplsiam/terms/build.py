@@ -1,9 +1,9 @@
 """Make the terms of a formula from the training data."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 from gplsiam._typing import TINY, Array
@@ -28,6 +28,7 @@ from gplsiam.terms.variables.quantile_groups import grouped, learn_cuts
 
 # The share of a covariate's variance between two groups whose means are 0.3 deviations apart.
 _IMBALANCE = 0.022
+_PLAIN_OPTIONS = (int, float, str, bool, type(None))  # which no caller can change later
 _CHANCE_REACH = 3.0  # standard deviations of a χ², and as much again for its skew
 
 
@@ -52,13 +53,22 @@ def plan_smooths(
     plans = []
     for written in formula.smooths:
         kind, call = kind_of(_with_option_values(written, scope), knots or {})
-        function = "s" if call.function == "si" and len(call.variables) == 1 else call.function
-        options = kind.check(call)
-        label = (
-            options.name or f"{function}({', '.join(map(display, call.written or call.variables))})"
-        )
-        plans.append(Plan(call, kind, options, label))
+        is_plain = all(type(value) in _PLAIN_OPTIONS for value in call.options.values())
+        parts = call.text, call.function, call.variables, call.by, call.written, call.runs
+        plan: Callable[..., Plan] = _plan if is_plain else _plan.__wrapped__
+        plans.append(plan(kind, *parts, **call.options))
     return plans
+
+
+@lru_cache(maxsize=256, typed=True)
+def _plan(kind: type[Smooth], /, *parts: Any, **given: Any) -> Plan:
+    """Check a call once, however often it is refitted."""
+    text, function, variables, by, written, runs = parts
+    call = SmoothCall(text, function, variables, by, given, written, runs)
+    function = "s" if function == "si" and len(variables) == 1 else function
+    options = kind.check(call)
+    label = options.name or f"{function}({', '.join(map(display, written or variables))})"
+    return Plan(call, kind, options, label)
 
 
 def _with_option_values(call: SmoothCall, scope: Mapping[str, Any]) -> SmoothCall:

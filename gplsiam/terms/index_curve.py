@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from gplsiam import kernels
 from gplsiam._typing import Array
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.constraint import Constraint
@@ -84,6 +85,8 @@ class IndexTerm(MovingTerm):
         return self.splines.band_columns if type(self).fill is IndexTerm.fill else None
 
     def fill_band(self, data: Any, theta: Array, band: Array, rest: Array) -> Array:
+        if kernels.compiled and self.splines.is_plain_cubic:
+            return kernels.compiled.index_band(data, theta, band, rest)
         starts, slopes = self.splines.band(theta[self.line] @ data, theta, band)
         np.multiply(slopes, data, out=rest)
         return starts

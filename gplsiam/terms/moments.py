@@ -68,7 +68,7 @@ def moments_by_group(frame: Frame, keys: Sequence[str], by: str | None) -> dict[
 
 
 def _moments(values: Array) -> Moments:
-    mean = values.mean(axis=1)
+    mean = values.sum(axis=1) / values.shape[1]
     centred = values - mean[:, None]
     distinct = tuple(map(_distinct, values))
     return Moments(

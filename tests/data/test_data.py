@@ -229,6 +229,15 @@ EDGES = [
 ]
 
 
+def test_a_mean_that_the_inverse_link_cannot_reach_is_never_silent(data):
+    across = data.assign(y=np.where(data["g"] == "q", -0.5, 3) + data["y"] / 10)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        # Rounding decides whether the steps overflow first.
+        with pytest.raises((GPLSIAMWarning, GPLSIAMError), match=r"edge of their range|overflowed"):
+            gam("y ~ g + x", across, link="inverse")
+
+
 @pytest.mark.parametrize(("formula", "family", "link", "change"), EDGES)
 def test_a_fit_at_the_edge_is_finite_with_one_warning(data, formula, family, link, change):
     with pytest.warns(GPLSIAMWarning, match="edge of their range") as caught:

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gplsiam import GPLSIAMError, gam, load
+from gplsiam.search import driver
 
 TERMS = "g + s(x) + si(a, b, c)"
 
@@ -58,3 +59,21 @@ def test_a_start_in_the_formula_chooses_the_optimum(make):
         assert_allclose(weights, np.array([1, sign]) / 2**0.5, atol=0.06)
     with pytest.raises(GPLSIAMError, match="each of the 2 covariates"):
         gam("y ~ si(a, b, start=[1])", data)
+
+
+def test_a_refit_drops_what_its_rows_cannot_tell_apart(make):
+    res = gam("y ~ x + c + si(a, b)", make(400))
+    other = make(400, 1).assign(c=lambda d: 2 * d.x)
+    warm, cold = res.refit(other), gam(res.formula, other)
+    assert warm.dropped == cold.dropped == ("c",)
+    assert_allclose(warm.fittedvalues, cold.fittedvalues, atol=0.01)
+    with pytest.raises(GPLSIAMError, match="too few rows"):
+        gam("y ~ x + a + b + c", make(400)).refit(make(5))
+
+
+@pytest.mark.parametrize("level", [0, 1e9])
+def test_a_refit_to_like_rows_needs_no_search(make, monkeypatch, level):
+    frames = [make(400, seed).assign(y=lambda d: d.y + level) for seed in (0, 1)]
+    res, cold = (gam("y ~ s(x) + si(a, b)", frame) for frame in frames)
+    monkeypatch.setattr(driver, "search", None)
+    assert_allclose(res.refit(frames[1]).fittedvalues - cold.fittedvalues, 0, atol=0.01)

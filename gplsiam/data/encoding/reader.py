@@ -21,6 +21,7 @@ from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.spelling import alias, display
+from gplsiam.linalg.dense import span
 
 # learn: the training rows. new: any others. again: rows that have passed as new before.
 Purpose = Literal["learn", "new", "again"]
@@ -132,7 +133,7 @@ class Reader:
                 reading.keeps_gaps |= rowwise.is_proved_rowwise(source, reading.columns, self.scope)
 
     def _check_kind(self, name: str, column: Column, learn: bool) -> None:
-        if column.absent.all():
+        if not len(column.values) or (column.missing is not None and column.missing.all()):
             return
         if learn:
             self.kinds.setdefault(name, column.kind)
@@ -173,7 +174,7 @@ class Reader:
         if self.weights and self.weights in values and values[self.weights].column.kind == "number":
             weightless = np.asarray(values[self.weights].column.values) == 0
         for source, bad in undefined.items():
-            if bad.any() and (count := _count(bad & kept & ~weightless)):
+            if _count(bad) and (count := _count(bad & kept & ~weightless)):
                 names = ", ".join(repr(display(name)) for name in self.readings[source].columns)
                 raise GPLSIAMError(
                     f"{display(source)} is infinite, undefined or beyond 1e100 in "
@@ -189,7 +190,7 @@ class Reader:
         if column.is_categorical or column.values.dtype.kind != "f":
             return np.zeros(n, bool)
         is_bounded = column.missing is None and column.values.size
-        if is_bounded and max(column.values.max(), -column.values.min()) < _LARGEST:
+        if is_bounded and max(map(abs, span(column.values))) < _LARGEST:
             return np.zeros(n, bool)
         bad = (np.abs(column.values) >= _LARGEST).reshape(n, -1).any(axis=1)
         reading = self.readings[source]

@@ -8,17 +8,18 @@ Inside the solver a smoothing parameter is ρ = λ × scale, which multiplies th
 added to the unscaled information.
 """
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gplsiam import kernels
 from gplsiam._typing import TINY, Array
-from gplsiam.fitting.steps.problem import Problem
+from gplsiam.fitting.steps.problem import DAMPING, Problem
+from gplsiam.linalg.dense import SMALL
 from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.penalty import Forms, Penalties, Penalty
+from gplsiam.linalg.system import System
 
 LEAST_DF_RESID = 0.5  # keeps the scale finite when a fit all but interpolates
 
@@ -121,38 +122,66 @@ def smooth(
     problem: Problem, rho: Array, scale: float, limits: Limits, n: int | None, updates: int
 ) -> Smoothed:
     """Solve the problem, updating ρ up to `updates` times. With `n`, estimate the scale too."""
+    if smoothed := _smooth_compiled(problem, rho, scale, limits, n, updates):
+        return smoothed
     penalties = problem.design.penalties
+    fixed = penalties.is_fixed
     for remaining in range(updates, -1, -1):
-        if penalties.n_fixed:
-            rho = np.where(penalties.is_fixed, penalties.fixed_sp * scale, rho)
+        rho = np.where(fixed, penalties.fixed_sp * scale, rho)
         penalty = penalties.combined(rho)
         system = problem.system(penalty, scale)
         step = system.inverse @ problem.gradient(penalty)
+        edf = system.trace(problem.information)
         previous_scale = scale
         if n is not None:
-            edf = system.trace(problem.information)
             scale = scale_after(problem, step, n - edf)
         # The scale matters to the solution only through a fixed λ.
-        settled = (
-            not penalties.n_fixed or abs(scale / previous_scale - 1) < _NEGLIGIBLE_SCALE_CHANGE
-        )
+        settled = abs(scale / previous_scale - 1) < _NEGLIGIBLE_SCALE_CHANGE or not fixed.any()
         target = rho
-        if penalties.n_fixed < len(rho):
+        if not fixed.all():
             forms = penalties.forms(problem.coefficients + step, system.inverse)
             target, is_still = next_rho(penalties, rho, forms, scale, limits)
             settled = settled and is_still
         if settled or not remaining:
             break
         rho = target
-    edf = system.trace(problem.information) if n is None else edf
     return Smoothed(rho, scale, penalty, system, step, edf, settled)
+
+
+def _smooth_compiled(
+    problem: Problem, rho: Array, scale: float, limits: Limits, n: int | None, updates: int
+) -> Smoothed | None:
+    """Do the same in one call, for a small and plain problem whose systems need no mending."""
+    design, penalties = problem.design, problem.design.penalties
+    is_plain = not problem.restrictions and penalties.ties is None and not design.is_blocked
+    if not (kernels.compiled and is_plain and 0 < design.n_free <= SMALL):
+        return None
+    settings = (
+        *(scale, np.nan if n is None else n, updates, problem.rss, _least_rss(problem)),
+        *(problem.least_scale, penalties.gamma, DAMPING, LEAST_DF_RESID, _LONGEST_STEP),
+        *(_NEGLIGIBLE_STEP, _NEGLIGIBLE_EDF, _NEGLIGIBLE_SCALE_CHANGE, _LEAST_SLOPE, _LEAST_EDF),
+        *(_LEAST_ROUGHNESS, TINY),
+    )
+    rho, penalty, root, inverse, step, summary = kernels.compiled.smooth(
+        *(problem.information, problem.score, problem.coefficients, design.angle_precisions),
+        *(penalties.diagonals, penalties.fixed_sp, rho, *limits, settings),
+    )
+    if not root[-1, -1] > 0:
+        return None
+    scale, edf, settled = summary[:3].tolist()
+    system = System.inverted(root, inverse)
+    return Smoothed(rho, scale, Penalty(penalty), system, step, edf, bool(settled))
+
+
+def _least_rss(problem: Problem) -> float:
+    is_turning = bool(problem.design.moving and np.count_nonzero(problem.coefficients))
+    return problem.rss * (_LEFT_BY_A_TURN if is_turning else _LEFT_BY_ROUNDING)
 
 
 def scale_after(problem: Problem, step: Array, df_resid: float) -> float:
     """Return Pearson's estimate of the scale, as it will be after a step."""
-    is_turning = bool(problem.design.moving and np.count_nonzero(problem.coefficients))
     rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
-    rss = max(rss, problem.rss * (_LEFT_BY_A_TURN if is_turning else _LEFT_BY_ROUNDING))
+    rss = max(rss, _least_rss(problem))
     return float(max(rss / max(df_resid, LEAST_DF_RESID), problem.least_scale))
 
 
@@ -160,46 +189,27 @@ def next_rho(
     penalties: Penalties, rho: Array, forms: Forms, scale: float, limits: Limits
 ) -> tuple[Array, bool]:
     """Return the updated ρ, and whether that is as good as unchanged."""
-    # Penalties are few and updates many, so plain floats are faster than arrays.
-    given = (each.tolist() for each in (rho, *penalties.ranks(rho), *forms))
-    balances = list(map(_balance, *given))
-    if penalties.ties is not None:
-        pooled = np.array([penalties.pooled(each) for each in np.transpose(balances)])
-        balances = pooled.T.tolist()
-    targets = []
-    is_still = True
-    given = (each.tolist() for each in (rho, *limits, penalties.is_fixed))
-    for balance, own, low, high, is_fixed in zip(balances, *given):
-        target = own * math.exp(_log_change(balance, float(scale), penalties.gamma))
-        targets.append(min(max(target, low), high))
-        is_still &= is_fixed or abs(targets[-1] - own) < _NEGLIGIBLE_STEP * own
-    return np.array(targets), is_still
+    target = rho * np.exp(_log_change(penalties, rho, forms, scale))
+    target = np.minimum(np.maximum(target, limits.low), limits.high)
+    is_still = penalties.is_fixed | (np.abs(target - rho) < _NEGLIGIBLE_STEP * rho)
+    return target, bool(is_still.all())
 
 
-def _balance(
-    rho: float,
-    rank: float,
-    rank_slope: float,
-    trace: float,
-    square: float,
-    pull: float,
-    size: float,
-) -> Sequence[float]:
-    """Return the two sides of one penalty's equation, and what their slopes in log ρ need."""
+def _log_change(penalties: Penalties, rho: Array, forms: Forms, scale: float) -> Array:
+    """Return the step in log ρ towards penalized edf = ρ ψ'Sψ / scale, for each penalty."""
     # Penalized edf = tr(S⁺ρⱼSⱼ) - tr(H⁻¹ρⱼSⱼ): the rank, less what the penalty takes away.
-    shrunk = rho * trace
-    edf_slope = rank_slope + rho * rho * square - shrunk
-    return rank - shrunk, rho * size, shrunk, edf_slope, rho * rho * pull
-
-
-def _log_change(balance: Sequence[float], scale: float, gamma: float) -> float:
-    """Return the step in log ρ towards penalized edf = ρ ψ'Sψ / scale."""
-    edf, roughness, shrunk, edf_slope, given_back = balance
-    edf = max(edf, _LEAST_EDF)
-    roughness = roughness + _LEAST_ROUGHNESS * scale or TINY
-    gap = math.log(max(edf * scale * gamma / roughness, TINY))
+    rank, rank_slope = penalties.ranks(rho)
+    traces, squared_traces, pull_forms, sizes = forms
+    shrunk = rho * traces
+    edf_slope = rank_slope + rho**2 * squared_traces - shrunk
+    edf = np.maximum(penalties.pooled(rank - shrunk), _LEAST_EDF)
+    shrunk = penalties.pooled(shrunk)
+    roughness = penalties.pooled(rho * sizes) + _LEAST_ROUGHNESS * scale
+    gap = np.log(edf * scale * penalties.gamma / roughness)
     # Fellner-Schall takes the slope of the gap in log ρ as -1. Near a straight line it is near 0.
-    slope = max(1 - 2 * given_back / roughness - edf_slope / edf, _LEAST_SLOPE)
-    change = min(max(gap / slope, -_LONGEST_STEP), _LONGEST_STEP)
+    given_back = penalties.pooled(rho**2 * pull_forms)
+    slope = 1 - 2 * given_back / roughness - penalties.pooled(edf_slope) / edf
+    slope = np.maximum(slope, _LEAST_SLOPE)
+    change = np.minimum(np.maximum(gap / slope, -_LONGEST_STEP), _LONGEST_STEP)
     # There is no point in going on where no degrees of freedom are left to lose, or to gain.
-    return change * ((edf if change > 0 else shrunk) > _NEGLIGIBLE_EDF)
+    return np.asarray(change * (np.where(change > 0, edf, shrunk) > _NEGLIGIBLE_EDF))

@@ -126,7 +126,7 @@ def warm_start(
     """Take the place of `smooth`'s updates after some passes; return what is left to it."""
     rho, scale, updates = start
     penalties = problem.design.penalties
-    if passes > _LAST_PASS or penalties.n_fixed == len(rho):
+    if passes > _LAST_PASS or penalties.is_fixed.all():
         return start
     if not (equations := WideEquations.of(problem, point)):
         return start

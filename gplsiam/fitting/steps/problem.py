@@ -1,7 +1,6 @@
 """The penalized least-squares problem that stands in for the likelihood near one point."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from gplsiam._typing import TINY, Array, Matrix
@@ -12,7 +11,7 @@ from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.elimination import AnySystem, factor
 from gplsiam.linalg.penalty import Penalty
 
-_DAMPING = 1e-11  # a share of each column's information, to outweigh rounding in the factor
+DAMPING = 1e-11  # a share of each column's information, to outweigh rounding in the factor
 _SQUARED_ROUNDING = 1e-22  # of a sum of squares: the relative error of a long sum, squared
 
 
@@ -58,14 +57,10 @@ class Problem:
 
     def open_system(self, penalty: Penalty, scale: float, within: Matrix = None) -> AnySystem:
         """Factor the normal equations under a penalty, for all steps or for those `within`."""
-        penalty += self.design.angle_ridge(scale, self._damping)
+        penalty += Penalty.ridge(DAMPING * self.information.diagonal())
         if self.restrictions:
             penalty += self.restrictions.curvature
-        return factor(self.information, penalty, within)
-
-    @cached_property
-    def _damping(self) -> Array:
-        return _DAMPING * self.information.diagonal()
+        return factor(self.information, penalty + self.design.angle_ridge(scale), within)
 
     def system(self, penalty: Penalty, scale: float) -> AnySystem:
         """Return the normal equations in which weights at zero stay there."""

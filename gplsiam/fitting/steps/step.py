@@ -1,5 +1,7 @@
 """Turn the solution of a working problem into a step that the directions can take."""
 
+import math
+
 import numpy as np
 
 from gplsiam._typing import TINY, Array
@@ -50,7 +52,7 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
 
 
 def _longest_turn(problem: Problem, step: Array) -> float:
-    return float(max(step[own] @ step[own] for own in problem.design.angles.values()) ** 0.5)
+    return max(math.hypot(*step[own].tolist()) for own in problem.design.angles.values())
 
 
 def first_step(problem: Problem, system: AnySystem, step: Array) -> Array:
@@ -89,16 +91,17 @@ def damp_oscillation(problem: Problem, step: Array, last_step: Array) -> Array:
 
 def _levenberg_ridge(problem: Problem, system: AnySystem, step: Array) -> Penalty | None:
     """Return a ridge that reins in each index that would turn too far, leaving the rest free."""
-    strengths = None
+    if _longest_turn(problem, step) <= _LONGEST_TURN:
+        return None
+    strengths = np.zeros(len(step))
     for angles in problem.design.angles.values():
         turn = step[angles]
         square = turn @ turn
         if square > _LONGEST_TURN**2:
-            strengths = np.zeros(len(step)) if strengths is None else strengths
             # One Newton step on 1 / |turn| = 1 / longest, as in Moré and Sorensen (1983).
             variance = turn @ system.inverse[angles, angles] @ turn
             strengths[angles] = (square**0.5 / _LONGEST_TURN - 1) * square / variance
-    return None if strengths is None else Penalty.ridge(strengths)
+    return Penalty.ridge(strengths)
 
 
 def _stop_at_kinks(problem: Problem, point: Point, system: AnySystem, step: Array) -> Array:

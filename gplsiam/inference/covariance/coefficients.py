@@ -45,7 +45,7 @@ class Coefficients:
 
     @cached_property
     def names(self) -> pd.Index:
-        return _index_of(tuple(name for report in self._reports for name in report.names)).copy()
+        return _index_of(tuple(name for report in self._reports for name in report.names)).view()
 
     @cached_property
     def params(self) -> pd.Series:

@@ -95,7 +95,8 @@ class BSplines:
         return cell, powers
 
     @cached_property
-    def _is_plain_cubic(self) -> bool:
+    def is_plain_cubic(self) -> bool:
+        """Whether the kernels know these B-splines."""
         return self.degree == 3 and not self.cyclic and not self.unevenness
 
     @property
@@ -110,7 +111,7 @@ class BSplines:
 
         Return the first B-spline at each position, and the next derivative of a curve.
         """
-        if kernels.compiled and self._is_plain_cubic:
+        if kernels.compiled and self.is_plain_cubic:
             return kernels.compiled.cubic_band(t, coefficients[: self.k], order, out)
         which, (out[:], higher) = self.local(t, (order, order + 1), inside)
         return which[0], np.einsum("ij,ij->j", higher, coefficients.take(which))
@@ -130,7 +131,7 @@ class BSplines:
 
     def curve(self, t: Array, coefficients: Array) -> Array:
         """Return the values of a curve."""
-        if kernels.compiled and self._is_plain_cubic:
+        if kernels.compiled and self.is_plain_cubic:
             return kernels.compiled.cubic_curve(t, coefficients[: self.k])
         which, (values,) = self.local(t, (0,), inside=False)
         return np.asarray(np.einsum("ij,ij->j", values, coefficients.take(which)))

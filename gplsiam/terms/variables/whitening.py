@@ -41,8 +41,12 @@ def robust_whitening(
 
     # A covariate that is nearly always the same has next to no variance. Scaled by that, almost
     # any direction would throw its few other rows far out, and the knots with them.
+    least = np.square(sd) / _FAR**2
+    # The variance that earlier covariates leave unexplained is a lower bound, and is at hand.
+    if (least * whitening.diagonal() ** 2).max() < 1:
+        return mean, whitening
     axes = inverse(whitening)
-    lacking = np.maximum(np.square(sd) / _FAR**2 - (axes**2).sum(axis=1), 0)
+    lacking = np.maximum(least - (axes**2).sum(axis=1), 0)
     return mean, whitening_of(axes @ axes.T + np.diag(lacking)) if lacking.any() else whitening
 
 

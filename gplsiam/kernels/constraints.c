@@ -1,14 +1,8 @@
-/* Sums over the coefficients at each step. They are so short that NumPy's calls outlast them. */
+/* The map from an index's free parameters to its raw ones: terms/moving.py */
 
 #include "kernels.h"
 
-static double dot(const double *left, const double *right, ptrdiff_t count) {
-    double total = 0;
-    for (ptrdiff_t j = 0; j < count; j++) total += left[j] * right[j];
-    return total;
-}
-
-/* (basis, a, low row, high row, totals, zeros for the result): MovingTerm.constraint */
+/* (basis, a, low row, high row, totals, zeros for the result) */
 KERNEL(index_constraint) {
     const double *basis = arrays[0], *a = arrays[1], *low = arrays[2], *high = arrays[3];
     const double *totals = arrays[4];
@@ -39,33 +33,6 @@ KERNEL(index_constraint) {
         for (ptrdiff_t i = 0; i < width; i++) mean += totals[i] * out[i * n_free + j];
         mean /= weight != 0 ? weight : 1;
         for (ptrdiff_t i = 0; i < k; i++) out[i * n_free + j] -= mean;
-    }
-    return DONE;
-}
-
-/* (diagonal of each S, symmetric A, ψ) -> tr(SA), tr(SASA), ψ'SASψ and ψ'Sψ: Penalties.forms */
-KERNEL(penalty_forms) {
-    const double *diagonals = arrays[0], *matrix = arrays[1], *psi = arrays[2];
-    double *traces = arrays[3], *squares = arrays[4], *pulls = arrays[5], *sizes = arrays[6];
-    ptrdiff_t p = size['p'];
-    for (ptrdiff_t m = 0; m < size['m']; m++) {
-        const double *s = diagonals + m * p;
-        ptrdiff_t first = 0, last = p;
-        while (first < last && s[first] == 0) first++;
-        while (first < last && s[last - 1] == 0) last--;
-        traces[m] = squares[m] = pulls[m] = sizes[m] = 0;
-        for (ptrdiff_t i = first; i < last; i++) {
-            const double *row = matrix + i * p;
-            double square = 0, pull = 0;
-            for (ptrdiff_t j = first; j < last; j++) {
-                square += s[j] * row[j] * row[j];
-                pull += s[j] * row[j] * psi[j];
-            }
-            traces[m] += s[i] * row[i];
-            squares[m] += s[i] * square;
-            pulls[m] += s[i] * psi[i] * pull;
-            sizes[m] += s[i] * psi[i] * psi[i];
-        }
     }
     return DONE;
 }
