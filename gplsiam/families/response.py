@@ -10,6 +10,7 @@ from gplsiam.data.encoding.levels import text_error
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import on_both
+from gplsiam.data.sources.memory import reduce_quickly
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows, listing
 from gplsiam.families.base import Family
@@ -73,7 +74,7 @@ def describe_response(
             )
         ]
 
-    parts = source.reduce(summarise)
+    parts = reduce_quickly(source, summarise)
     if not parts:
         raise GPLSIAMError("No rows are left to fit: all weights (or numbers of trials) are zero.")
     n, total, means, squares, lows, highs, bad, fraction, inner, broken, *sums = np.array(parts).T

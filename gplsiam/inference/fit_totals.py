@@ -8,6 +8,7 @@ import numpy as np
 from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.contrasts import Block
 from gplsiam.data.frame import Frame
+from gplsiam.data.sources.memory import reduce_quickly
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
@@ -68,7 +69,7 @@ def null_deviance(estimate: Estimate, source: Source, response: Response, offset
         return float(source.reduce(partial(_deviance_at, family, None)))
     is_average = isinstance(family, Family) and family.mean_is_average
     if is_average and not offset and family.known_scale is None:
-        return float(source.reduce(partial(_deviance_at, family, response.mean)))
+        return float(reduce_quickly(source, partial(_deviance_at, family, response.mean)))
     try:
         null = refit(estimate, source, response, terms, family)
     except GPLSIAMError:

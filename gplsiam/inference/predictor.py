@@ -88,7 +88,7 @@ def _evaluated(
 def linear_predictor(estimate: Estimate, frame: Frame) -> Array:
     """Return η."""
     eta = np.empty(frame.n)
-    for rows in cut(estimate.design, frame):
+    for rows in cut(estimate.design, frame, is_long=True):
         eta[rows] = predictor_of(estimate.design, frame.take(rows), estimate.theta)
     return eta
 

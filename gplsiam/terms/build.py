@@ -11,7 +11,7 @@ from gplsiam.data.encoding.contrasts import Block, coding, expand
 from gplsiam.data.encoding.variables import Role, Variable, key
 from gplsiam.data.expressions.evaluation import compiled, evaluate_option
 from gplsiam.data.frame import Frame
-from gplsiam.data.sources.memory import reduce_sorted
+from gplsiam.data.sources.memory import reduce_quickly
 from gplsiam.data.sources.source import Source, merge
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.parse import Formula, SmoothCall
@@ -116,7 +116,7 @@ def build_terms(
         }
 
     grouping = next((each.key for each in by if each and each.levels), None)
-    moments = reduce_sorted(source, grouping, survey) if plans else {}
+    moments = reduce_quickly(source, survey, grouping) if plans else {}
     notes: list[str] = []
     settings = [
         (plan.kind, replace(setting, cuts=cuts[i]))

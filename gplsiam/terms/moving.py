@@ -168,9 +168,10 @@ class MovingTerm(Smooth):
             return self.extremes(self.bind(frame)[1], theta)
         # Only two rows need be whitened.
         weights = theta[self.line][:-1] @ self.index.whitening
-        t = np.zeros(frame.n)
+        t, part = np.zeros((2, frame.n))
         for weight, variable, mean in zip(weights, self.variables, self.index.mean):
-            t += weight * (frame[variable.key] - mean)
+            np.subtract(frame[variable.key], mean, out=part)
+            t += np.multiply(part, weight, out=part)
         return self.extremes(self.bind(frame.take(np.array([t.argmin(), t.argmax()])))[1], theta)
 
     def settle(self, theta: Array, extremes: Any, anchors: Any) -> tuple[Array, tuple[End, End]]:

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gplsiam import GPLSIAMError, GPLSIAMWarning, datasets, gam
-from gplsiam.fitting.passes import rows
+from gplsiam.data.sources import threads
 from gplsiam.fitting.passes.progress import progress_bar
 
 
@@ -52,7 +52,7 @@ def test_an_exact_fit(data):
 def test_sums_do_not_depend_on_threads(make, monkeypatch):
     data, fits = make(70_000), []
     for cores in (1, 3):
-        monkeypatch.setattr(rows, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(threads, "_cores", lambda cores=cores: cores)
         fits.append(gam("count ~ s(x) + si(a, b)", data, "poisson").params)
     assert_array_equal(*fits)
 

@@ -21,7 +21,6 @@ from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.spelling import alias, display
-from gplsiam.linalg.dense import span
 
 # learn: the training rows. new: any others. again: rows that have passed as new before.
 Purpose = Literal["learn", "new", "again"]
@@ -190,7 +189,7 @@ class Reader:
         if column.is_categorical or column.values.dtype.kind != "f":
             return np.zeros(n, bool)
         is_bounded = column.missing is None and column.values.size
-        if is_bounded and max(map(abs, span(column.values))) < _LARGEST:
+        if is_bounded and max(column.values.max(), -column.values.min()) < _LARGEST:
             return np.zeros(n, bool)
         bad = (np.abs(column.values) >= _LARGEST).reshape(n, -1).any(axis=1)
         reading = self.readings[source]

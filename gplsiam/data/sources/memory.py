@@ -13,6 +13,7 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, part_edges
 from gplsiam.data.sources.inputs import input_key, read_inputs
 from gplsiam.data.sources.source import Source, T, merge
+from gplsiam.data.sources.threads import in_threads
 from gplsiam.data.table import Table
 
 _PART_ROWS = 65_536
@@ -81,10 +82,16 @@ class MemorySource:
         return self.table(function, [0])[0].rename(name)
 
 
-def reduce_sorted(source: Source, key: str | None, function: Callable[[Frame, int], T]) -> T:
-    """`source.reduce` for any order of the rows. In memory, each part meets few codes of `key`."""
-    frame = source.frame
-    if frame is None or key is None or frame.n <= _PART_ROWS:
+def reduce_quickly(
+    source: Source, function: Callable[[Frame, int], T], sort_key: str | None = None
+) -> T:
+    """`source.reduce`, for plain arithmetic that takes little memory, so that threads can share it.
+
+    If the order of the rows does not matter, a `sort_key` lets each part meet few of its codes.
+    """
+    if not isinstance(source, MemorySource) or (frame := source.frame).n <= _PART_ROWS:
         return source.reduce(function)
-    parts = np.array_split(frame[key].argsort(kind="stable"), -(-frame.n // _PART_ROWS))
-    return reduce(merge, (function(frame.take(rows), j) for j, rows in enumerate(parts)))
+    parts: list[Any] = [slice(*pair) for pair in pairwise(part_edges(frame, _PART_ROWS))]
+    if sort_key:
+        parts = np.array_split(frame[sort_key].argsort(kind="stable"), len(parts))
+    return reduce(merge, in_threads(lambda j: function(frame.take(parts[j]), j), range(len(parts))))

@@ -6,6 +6,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, concatenate
+from gplsiam.data.sources.memory import reduce_quickly
 from gplsiam.data.sources.source import Source
 
 
@@ -34,4 +35,4 @@ def subsample(
             is_kept = np.repeat(lots[starts] < best, np.diff(starts, append=part.n))
         return [part.take(np.flatnonzero(is_kept)).counted()]
 
-    return concatenate(source.reduce(draw))
+    return concatenate(reduce_quickly(source, draw))

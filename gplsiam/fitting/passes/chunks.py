@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gplsiam import kernels
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame, part_edges
+from gplsiam.data.sources.memory import reduce_quickly
 from gplsiam.data.sources.source import Source, T, merge
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.pieces import BandedColumns, Piece
@@ -22,9 +22,9 @@ from gplsiam.terms.term import Term
 _CELLS = 200_000
 _FEWEST_ROWS = 1_024
 _MOST_ROWS = 8_192
-# Threads wait for each other between calls, so many rows get longer chunks, which bands keep small.
-_MANY_ROWS = 250_000
-_THREADED_GROWTH = 4
+# Without a matrix of all the columns there is room for longer chunks. Threads need them, since they
+# wait for each other between calls.
+_GROWTH = 4
 _SMALL_GROUP = 256  # groups with fewer rows share a chunk
 
 Selection = slice | Array
@@ -161,7 +161,11 @@ def _sparse_part(
 
 
 def cut(
-    design: Design, frame: Frame, counted: bool = False, in_order: bool = False
+    design: Design,
+    frame: Frame,
+    counted: bool = False,
+    in_order: bool = False,
+    is_long: bool = False,
 ) -> list[Selection]:
     """Return the rows of each chunk; `counted` skips zero weights.
 
@@ -189,7 +193,7 @@ def cut(
         codes = frame[design.level_key] if order is None else frame[design.level_key][order]
         ranks = np.argsort(codes, kind="stable").astype(np.min_scalar_type(-n))
         order = ranks if order is None else order[ranks]
-    size = _chunk_size(width) * (_THREADED_GROWTH if kernels.compiled and n > _MANY_ROWS else 1)
+    size = _chunk_size(width) * (_GROWTH if is_long else 1)
     slices = []
     for start, stop in zip([0, *stops], stops):
         count = -((start - stop) // size)
@@ -213,7 +217,7 @@ def reduce_by_group(design: Design, source: Source, function: Callable[[Frame, i
     """`source.reduce` over the counted rows. In memory, each part then meets few `by` groups."""
     frame = source.frame
     if frame is None or not design.by_group[1]:
-        return source.reduce(function)
+        return reduce_quickly(source, function)
     parts = map(frame.take, cut(design, frame, counted=True))
     return reduce(merge, (function(part, number) for number, part in enumerate(parts)))
 

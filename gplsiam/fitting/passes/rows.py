@@ -1,16 +1,17 @@
 """Passes over the rows of any source: cached if they are few, threaded if they are many."""
 
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
 from typing import Any
 
+from gplsiam import kernels
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
+from gplsiam.data.sources.memory import reduce_quickly
 from gplsiam.data.sources.source import Source, T, merge
+from gplsiam.data.sources.threads import in_threads
 from gplsiam.fitting.design import Design
-from gplsiam.fitting.passes.chunks import Chunk, chunks, cut, extremes_of
+from gplsiam.fitting.passes.chunks import Chunk, Selection, chunks, cut, extremes_of
 from gplsiam.fitting.passes.progress import count_pass
 from gplsiam.likelihoods.units import Unit
 from gplsiam.terms.term import Term
@@ -21,6 +22,7 @@ _MOST_CACHED_CELLS = 16_000_000
 _GROUPS_IN_A_CHUNK = 4
 _BATCHES = 16  # a fixed number keeps sums the same to the last bit on any number of cores
 _FEWEST_THREADED_ROWS = 30_000  # with fewer, threads spend their time waiting for Python
+_FEWEST_IN_LONG_CHUNKS = 250_000  # rows, which still gives each of several threads its share
 _LEAST_THREADED_CHUNK = 60_000  # cells, for the same reason
 _MOST_THREADED_CELLS = 360_000  # of the sums, which each batch holds a copy of
 
@@ -34,7 +36,7 @@ class Rows:
         self.source = source
         self.cached: list[Chunk] | None = None
         if (frame := source.frame) is not None:
-            self._cuts = cut(design, frame, counted=True)
+            self._cuts = _cut(design, frame)
             if self._is_worth_caching(frame.n):
                 self.cached = list(chunks(design, unit, frame, self._cuts))
 
@@ -64,8 +66,7 @@ class Rows:
                 chunks(design, self.unit, frame, self._cuts[i::_BATCHES], only)
                 for i in range(_BATCHES)
             ]
-            with ThreadPoolExecutor(min(_cores(), _BATCHES)) as pool:
-                result = reduce(merge, pool.map(function, batches))
+            result = reduce(merge, in_threads(function, batches))
         count_pass()
         return result
 
@@ -93,7 +94,7 @@ class Rows:
             return theta, {}
         theta = design.aligned(theta)
         if self.cached is None and not any(term.group for term in design.moving.values()):
-            extremes = self.source.reduce(partial(extremes_of, design, self.unit, theta))
+            extremes = reduce_quickly(self.source, partial(extremes_of, design, self.unit, theta))
         else:
             extremes = self.reduce(partial(_extremes, design, theta), list(design.moving))
         theta = theta.copy()
@@ -104,14 +105,15 @@ class Rows:
         return theta, moved
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _cut(design: Design, frame: Frame) -> list[Selection]:
+    is_long = bool(kernels.compiled) and frame.n > _FEWEST_IN_LONG_CHUNKS
+    return cut(design, frame, counted=True, is_long=is_long)
 
 
 def _on_part(
     design: Design, unit: Unit, function: Any, only: Iterable[int] | None, part: Frame, _: int
 ) -> Any:
-    return function(chunks(design, unit, part, cut(design, part, counted=True), only))
+    return function(chunks(design, unit, part, _cut(design, part), only))
 
 
 def _extremes(design: Design, theta: Array, batch: Iterable[Chunk]) -> dict[int, Any]:

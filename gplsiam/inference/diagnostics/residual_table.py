@@ -8,6 +8,7 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, numbered, stacked_parts
+from gplsiam.data.sources.memory import reduce_quickly
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.diagnostics.residuals import quantile_residuals
@@ -20,7 +21,7 @@ _LARGEST_COUNT = 200
 
 def thinned(source: Source, n: int, seed: int) -> Frame:
     """Return about `MOST_ROWS` random rows, or all, with their positions under the key "row"."""
-    return stacked_parts(source.reduce(partial(_thin, MOST_ROWS / n, seed)))
+    return stacked_parts(reduce_quickly(source, partial(_thin, MOST_ROWS / n, seed)))
 
 
 def _thin(rate: float, seed: int, frame: Frame, number: int) -> list[tuple[int, Frame]]:
