@@ -49,5 +49,6 @@ INLINE double dot(const double *left, const double *right, ptrdiff_t count) {
 }
 
 /* In matrices.c, for the other kernels too. */
-Status invert(const double *matrix, const double *ridge, ptrdiff_t p, double *root, double *inverse);
+Status invert(const double *matrix, const double *ridge, ptrdiff_t p, double *root,
+              double *inverse);
 Status diagonalise(const double *matrix, ptrdiff_t p, double *values, double *columns);

@@ -52,7 +52,9 @@ WIDE static Status factor(const double *matrix, const double *ridge, ptrdiff_t p
     return DONE;
 }
 
-Status invert(const double *matrix, const double *ridge, ptrdiff_t p, double *root, double *inverse) {
+/* Not every compiler can call the versions of a WIDE function from another file. */
+Status invert(const double *matrix, const double *ridge, ptrdiff_t p, double *root,
+              double *inverse) {
     return factor(matrix, ridge, p, root, inverse);
 }
 
@@ -101,7 +103,8 @@ Status diagonalise(const double *matrix, ptrdiff_t p, double *values, double *co
     for (ptrdiff_t j = 0; j < p; j++) {
         double value = a[j * p + j];
         ptrdiff_t place = 0;
-        for (ptrdiff_t i = 0; i < p; i++) place += i < j ? a[i * p + i] <= value : a[i * p + i] < value;
+        for (ptrdiff_t i = 0; i < p; i++)
+            place += i < j ? a[i * p + i] <= value : a[i * p + i] < value;
         is_unsettled |= !isfinite(value);
         values[place] = value;
         for (ptrdiff_t i = 0; i < p; i++) columns[i * p + place] = vectors[j * p + i];

@@ -93,10 +93,8 @@ static PyObject *call(PyObject *number, PyObject *const *given, Py_ssize_t n_giv
         if (!(held[count] = new_result(next_shape(&text), size))) goto end;
     for (int j = 0; j < count; j++) arrays[j] = PyArray_DATA(held[j]);
 
-    Py_BEGIN_ALLOW_THREADS
-    status = kernel->run(arrays, size);
-    Py_END_ALLOW_THREADS
-    if (status == DONE) answer = pack(held + n_given, count - (int)n_given);
+    Py_BEGIN_ALLOW_THREADS status = kernel->run(arrays, size);
+    Py_END_ALLOW_THREADS if (status == DONE) answer = pack(held + n_given, count - (int)n_given);
     if (status == NO_MEMORY) PyErr_NoMemory();
 end:
     if (!answer && !PyErr_Occurred())

@@ -18,13 +18,15 @@ INLINE int read_compact(void *const *arrays, const ptrdiff_t *size, ptrdiff_t wi
     *x = (Compact){arrays[0], arrays[1], arrays[2], size['n'], size['m'], size['b'], 0};
     x->k = width - x->m;
     intptr_t signs = x->k | -(size['f'] != BAND);
-    for (ptrdiff_t i = 0; i < x->b * x->n; i++) signs |= x->starts[i] | (x->k - BAND - x->starts[i]);
+    for (ptrdiff_t i = 0; i < x->b * x->n; i++)
+        signs |= x->starts[i] | (x->k - BAND - x->starts[i]);
     return signs >= 0;
 }
 
 /* The i-th entries of four rows of an array that are `stride` apart. */
-#define ACROSS(rows, stride, i) \
-    ((Four){(rows)[i], (rows)[(stride) + (i)], (rows)[2 * (stride) + (i)], (rows)[3 * (stride) + (i)]})
+#define ACROSS(rows, stride, i)                                            \
+    ((Four){(rows)[i], (rows)[(stride) + (i)], (rows)[2 * (stride) + (i)], \
+            (rows)[3 * (stride) + (i)]})
 
 /* (X, coefficients) -> X coefficients */
 WIDE KERNEL(compact_times) {
@@ -52,7 +54,7 @@ typedef struct {
     Four *row;   /* one row of the data, in `right` and then in the bands */
     Four *dense; /* m × 4 fours, each still to be added up over its four lanes */
     Four *mixed; /* k × fours */
-    Four *bands; /* k × k, for the band at each start: overlaps in memory would stall the processor */
+    Four *bands; /* k × k, by start: bands that overlapped in memory would stall the processor */
 } Totals;
 
 INLINE void add_dense(const Compact *x, const Totals *t) {

@@ -1,4 +1,4 @@
-/* A curve on binned rows along each of many directions: search/scanner.py */
+/* Likely directions, and a curve on binned rows along each of many: search/scanner.py */
 
 #include "kernels.h"
 
@@ -19,7 +19,8 @@ INLINE void solve_banded(double *matrix, double *right, ptrdiff_t k) {
         row[j] = pivot;
     }
     for (ptrdiff_t j = k - 1; j >= 0; j--) {
-        for (ptrdiff_t i = j + 1; i < k && i < j + BAND; i++) right[j] -= matrix[j * k + i] * right[i];
+        for (ptrdiff_t i = j + 1; i < k && i < j + BAND; i++)
+            right[j] -= matrix[j * k + i] * right[i];
         right[j] *= matrix[j * k + j];
     }
 }
@@ -30,7 +31,8 @@ INLINE void find_range(const double *u, ptrdiff_t n, double *low, double *high) 
     /* The last turn may overlap the one before. */
     for (ptrdiff_t i = 0; i < n && n >= LANES; i += LANES) {
         const double *own = u + (i + LANES < n ? i : n - LANES);
-        _Pragma("GCC unroll 1") for (int j = 0; j < LANES; j++) {
+#pragma GCC unroll 1 /* written out, the loop is not vectorised */
+        for (int j = 0; j < LANES; j++) {
             lows[j] = own[j] < lows[j] ? own[j] : lows[j];
             highs[j] = own[j] > highs[j] ? own[j] : highs[j];
         }

@@ -77,7 +77,8 @@ WIDE KERNEL(smooth) {
 
         double before = scale;
         if (!isnan(given->n)) {
-            for (ptrdiff_t i = 0; i < p; i++) work[i] = dot(information + i * p, step, p) - 2 * score[i];
+            for (ptrdiff_t i = 0; i < p; i++)
+                work[i] = dot(information + i * p, step, p) - 2 * score[i];
             double rss = at_least(given->rss + dot(step, work, p), given->least_rss);
             scale = at_least(rss / at_least(given->n - edf, given->least_df), given->least_scale);
         }

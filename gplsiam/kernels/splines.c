@@ -1,4 +1,4 @@
-/* Cubic B-splines with knots at the integers, which run straight beyond them: terms/bases/bspline.py */
+/* Cubic B-splines on the integers, which run straight beyond them: terms/bases/bspline.py */
 
 #include "kernels.h"
 
@@ -40,8 +40,10 @@ WIDE KERNEL(cubic_band) {
     double order = *(const double *)arrays[2];
     ptrdiff_t k = size['k'], n = size['n'];
     if (k < 4 || size['f'] != 4 || (order != 0 && order != 1)) return BAD_SHAPE;
-    if (order == 0) fill(arrays[0], arrays[1], k, n, 0, arrays[3], arrays[4], arrays[5]);
-    else fill(arrays[0], arrays[1], k, n, 1, arrays[3], arrays[4], arrays[5]);
+    if (order == 0)
+        fill(arrays[0], arrays[1], k, n, 0, arrays[3], arrays[4], arrays[5]);
+    else
+        fill(arrays[0], arrays[1], k, n, 1, arrays[3], arrays[4], arrays[5]);
     return DONE;
 }
 
