@@ -73,7 +73,8 @@ INLINE void add_bands(const Compact *x, const Totals *t, ptrdiff_t first, int co
     ptrdiff_t fours = t->fours, k = x->k, b = x->b, n = x->n;
     Four *row = t->row, *mixed = t->mixed, *bands = t->bands;
     for (ptrdiff_t i = first; i < first + count; i++) {
-        for (ptrdiff_t l = 0; l < fours; l++) row[l] = ACROSS(t->right[4 * l], TILE, i - first);
+        for (ptrdiff_t l = 0; l < fours; l++)
+            row[l] = ACROSS((double *)t->right + 4 * l * TILE, TILE, i - first);
         for (ptrdiff_t a = b - 1; a >= 0; a--) {
             ptrdiff_t start = x->starts[a * n + i];
             Four left = ACROSS(x->bands + a * BAND * n, n, i);
