@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gplsiam import GPLSIAMError, GPLSIAMWarning, datasets, gam
-from gplsiam.data.sources import threads
+from gplsiam.data.sources import memory, threads
+from gplsiam.fitting.passes import rows
 from gplsiam.fitting.passes.progress import progress_bar
 
 
@@ -55,6 +56,21 @@ def test_sums_do_not_depend_on_threads(make, monkeypatch):
         monkeypatch.setattr(threads, "_cores", lambda cores=cores: cores)
         fits.append(gam("count ~ s(x) + si(a, b)", data, "poisson").params)
     assert_array_equal(*fits)
+
+
+def test_threads_and_long_chunks_change_nothing_but_rounding(make, monkeypatch):
+    data = make(3000).assign(w=lambda d: d.w - 1)
+
+    def numbers():
+        res = gam("count ~ s(x, by=g) + si(a, b) + offset(o)", data, "poisson", weights="w")
+        return [*res.params, *res.bse, res.llf, res.null_deviance]
+
+    whole = numbers()
+    monkeypatch.setattr(memory, "_PART_ROWS", 500)
+    for name in ("_MOST_CACHED_CELLS", "_FEWEST_THREADED_ROWS", "_LEAST_THREADED_CHUNK"):
+        monkeypatch.setattr(rows, name, 0)
+    monkeypatch.setattr(rows, "_FEWEST_IN_LONG_CHUNKS", 0)
+    assert_allclose(numbers(), whole, rtol=1e-6, atol=1e-8)
 
 
 def test_blas_has_one_thread_in_overlapping_fits_and_is_restored():

@@ -17,6 +17,7 @@ from gplsiam.data.sources.threads import in_threads
 from gplsiam.data.table import Table
 
 _PART_ROWS = 65_536
+_MOST_THREADED_COLUMNS = 40  # each thread may hold a few copies of its part
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class MemorySource:
 def reduce_quickly(
     source: Source, function: Callable[[Frame, int], T], sort_key: str | None = None
 ) -> T:
-    """`source.reduce`, for plain arithmetic that takes little memory, so that threads can share it.
+    """`source.reduce`, for plain arithmetic on the columns, which threads can share.
 
     If the order of the rows does not matter, a `sort_key` lets each part meet few of its codes.
     """
@@ -94,4 +95,5 @@ def reduce_quickly(
     parts: list[Any] = [slice(*pair) for pair in pairwise(part_edges(frame, _PART_ROWS))]
     if sort_key:
         parts = np.array_split(frame[sort_key].argsort(kind="stable"), len(parts))
-    return reduce(merge, in_threads(lambda j: function(frame.take(parts[j]), j), range(len(parts))))
+    run = in_threads if len(frame.columns) <= _MOST_THREADED_COLUMNS else map
+    return reduce(merge, run(lambda j: function(frame.take(parts[j]), j), range(len(parts))))

@@ -169,7 +169,8 @@ def cut(
 ) -> list[Selection]:
     """Return the rows of each chunk; `counted` skips zero weights.
 
-    Units are never cut. Groups are kept together, unless the rows must stay `in_order`.
+    Units are never cut. Groups are kept together, unless the rows must stay `in_order`. A chunk
+    `is_long` if no matrix of all its columns is to be built.
     """
     order: Array | None = None
     if counted and "weights" in frame.columns and not frame.weights.all():

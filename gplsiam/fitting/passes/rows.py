@@ -22,8 +22,8 @@ _MOST_CACHED_CELLS = 16_000_000
 _GROUPS_IN_A_CHUNK = 4
 _BATCHES = 16  # a fixed number keeps sums the same to the last bit on any number of cores
 _FEWEST_THREADED_ROWS = 30_000  # with fewer, threads spend their time waiting for Python
-_FEWEST_IN_LONG_CHUNKS = 250_000  # rows, which still gives each of several threads its share
 _LEAST_THREADED_CHUNK = 60_000  # cells, for the same reason
+_FEWEST_IN_LONG_CHUNKS = 250_000  # rows, which still gives each of several threads its share
 _MOST_THREADED_CELLS = 360_000  # of the sums, which each batch holds a copy of
 
 
