@@ -12,7 +12,7 @@ from gplsiam._typing import Array
 _BLOCK_ROWS = 8_192
 _BLOCK_CELLS = 4_000_000
 # Zeros and ones: every pass asks for the offset and the weights several times.
-_CONSTANTS = np.indices((2, _BLOCK_ROWS), float)[0].copy()
+_CONSTANTS = np.indices((2, 32_768), float)[0].copy()
 _CONSTANTS.flags.writeable = False
 
 
@@ -79,7 +79,7 @@ class Frame:
 
 
 def _constant(value: int, n: int) -> Array:
-    return _CONSTANTS[value, :n] if n <= _BLOCK_ROWS else np.full(n, float(value))
+    return _CONSTANTS[value, :n] if n <= _CONSTANTS.shape[1] else np.full(n, float(value))
 
 
 def concatenate(frames: Sequence[Frame]) -> Frame:

@@ -11,7 +11,7 @@ import numpy as np
 from gplsiam._typing import Array
 
 _SIZE = 5_000
-_MOST_WAITING = 6 * _SIZE
+_MOST_WAITING = 300_000  # cells
 _SURPLUS = 1.2  # a first cut at this multiple of the expected hash nearly always leaves enough
 # Odd constants that spread the bits of a product, from the SplitMix64 generator.
 _MIXERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
@@ -20,7 +20,7 @@ _HALF = np.uint64(32)
 
 def roughly_thin(values: Array) -> Array:
     """Return some rows that `thin` makes the same sample of. It sorts only once they are many."""
-    return thin(values) if values.shape[1] > _MOST_WAITING else values
+    return thin(values) if values.size > _MOST_WAITING else values
 
 
 def thin(values: Array) -> Array:

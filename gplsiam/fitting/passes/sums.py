@@ -146,7 +146,7 @@ class SparseSums(Sums):
         assert isinstance(working, Factored)
         if isinstance(matrix, Compact):
             products, totals = matrix.sums(*_by_row(chunk, working))
-            columns = np.append(chunk.columns, len(self.totals))
+            columns = np.concatenate([chunk.columns, [len(self.totals)]])
             self.products.add_block(columns, columns, products)
             self.totals[chunk.columns] += totals
             return

@@ -131,9 +131,9 @@ def smooth(
         penalty = penalties.combined(rho)
         system = problem.system(penalty, scale)
         step = system.inverse @ problem.gradient(penalty)
-        edf = system.trace(problem.information)
         previous_scale = scale
         if n is not None:
+            edf = system.trace(problem.information)
             scale = scale_after(problem, step, n - edf)
         # The scale matters to the solution only through a fixed λ.
         settled = abs(scale / previous_scale - 1) < _NEGLIGIBLE_SCALE_CHANGE or not fixed.any()
@@ -145,6 +145,7 @@ def smooth(
         if settled or not remaining:
             break
         rho = target
+    edf = system.trace(problem.information) if n is None else edf
     return Smoothed(rho, scale, penalty, system, step, edf, settled)
 
 

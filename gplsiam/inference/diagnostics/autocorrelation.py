@@ -1,6 +1,6 @@
 """The autocorrelation of a fit's residuals, between rows of one series."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -21,20 +21,25 @@ def autocorrelations(estimate: Estimate, source: Source, lags: int) -> pd.DataFr
     """Return them by lag, with the `limit` that independent rows pass one time in twenty."""
     rows = in_sequence(source.reduce(partial(_residuals, estimate)))
     found = {}
-    for lag in range(1, lags + 1):
-        if len(products := lagged_products(rows["residual"], rows["place"], lag)):
+    for lag, products in enumerate(lagged_products(rows["residual"], rows["place"], lags), 1):
+        if len(products):
             found[lag] = (products.mean(), _NORMAL_LIMIT / len(products) ** 0.5)
     index = pd.Index(list(found), dtype=int, name="lag")
     return pd.DataFrame(list(found.values()), index, ["autocorrelation", "limit"], dtype=float)
 
 
-def lagged_products(residuals: Array, places: Array, lag: int) -> Array:
-    """Return the products of standardised residuals that are `lag` steps apart."""
+def lagged_products(residuals: Array, places: Array, lags: int) -> Iterator[Array]:
+    """Yield the products of standardised residuals that are 1, 2, ... `lags` steps apart."""
     reach = _REACH * residuals.std()
     values = np.clip(residuals, -reach, reach)
     values = (values - values.mean()) / (values.std() + TINY)
-    earlier = places.searchsorted(places - lag)
-    return np.asarray((values * values[earlier])[places[earlier] == places - lag])
+    has_gaps = (np.diff(places) != 1).any()
+    for lag in range(1, lags + 1):
+        if has_gaps:
+            earlier = places.searchsorted(places - lag)
+            yield (values * values[earlier])[places[earlier] == places - lag]
+        else:
+            yield values[lag:] * values[:-lag]
 
 
 def in_sequence(parts: Sequence[tuple[int, Frame]]) -> Frame:
@@ -52,7 +57,7 @@ def in_sequence(parts: Sequence[tuple[int, Frame]]) -> Frame:
 def _residuals(estimate: Estimate, frame: Frame, _: int) -> list[tuple[int, Frame]]:
     rows = numbered(frame).counted()
     residuals = np.empty(rows.n)
-    for each in evaluate_blocks(estimate, rows):
+    for each in evaluate_blocks(estimate, rows, is_compact=True):
         residuals[each.rows] = each.residuals
     kept = {key: rows[key] for key in ("row", "place", "starts") if key in rows.columns}
     return [(frame.n, Frame(rows.n, kept | {"residual": residuals}))]

@@ -78,7 +78,7 @@ class Noise:
 
     def serial_correlation(self) -> float | None:
         """Return the correlation of neighbouring rows, if it matters."""
-        products = lagged_products(self.residuals, self.places, 1)
+        (products,) = lagged_products(self.residuals, self.places, 1)
         steps = np.diff(self.rows["y"])
         rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
         if not len(products) or min(rises, falls) <= _SORTED * max(rises, falls):
