@@ -246,7 +246,7 @@ def test_a_value_far_outside_warns(tangled):
         ("event", "binomial"),
         ("positive", "gamma"),
         ("fraction", "beta"),
-        ("count", "tweedie"),
+        ("I(count * positive)", "tweedie"),
     ],
 )
 def test_samples_have_the_spread_of_the_intervals(data, response, family):

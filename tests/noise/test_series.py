@@ -149,6 +149,7 @@ def test_anova_gives_both_fits_one_correlation(data):
 def test_every_family_takes_a_series(data, family):
     y = data["y"]
     responses = {"binomial": y > 0, "gamma": np.exp(y / 3), "beta": 1 / (1 + np.exp(-y / 2))}
+    responses["tweedie"] = np.maximum(np.exp(1 + y / 2) - 1, 0)
     rows = data.assign(y=responses.get(family, np.floor(np.exp(1 + y / 2))))
     res = gam("y ~ s(x) + si(a, b, c, by=g)", rows, family, rho="estimate")
     assert res.converged and 0.25 < res.rho < 0.7
