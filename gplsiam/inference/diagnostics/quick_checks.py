@@ -104,7 +104,8 @@ def _finer_fit(term: Curve, sums: Array, scale: float) -> tuple[float, float]:
     fitted = path.means[best]
     squared_move = fitted @ gram @ fitted - 2 * fitted @ on_curve + sums[-2, -2]
     size = sums[-2, -2] - on_curve[0] ** 2 / (gram[0, 0] + TINY)
-    return float(edf - term.centred), float(abs(squared_move / (size + TINY)) ** 0.5)
+    # Roots first: beside a flat curve, whose size is zero, the ratio of squares would overflow.
+    return float(edf - term.centred), float(abs(squared_move) ** 0.5 / (abs(size) + TINY) ** 0.5)
 
 
 def few_rows_may_decide(estimate: Estimate, source: Source, turn: float) -> bool:
