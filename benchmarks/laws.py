@@ -199,7 +199,7 @@ def members(res, model: Model) -> dict:
 def members_are_finite_and_survive_saving(model: Model, res, expected: dict) -> None:
     with tempfile.TemporaryDirectory() as folder:
         res.save(f"{folder}/model")
-        loaded = members(load(f"{folder}/model"), model)
+        loaded = members(load(f"{folder}/model", data=model.data), model)
     for name, value in members(res, model).items():
         if isinstance(value, str):
             assert loaded[name] == value, f"{name} differs after loading"

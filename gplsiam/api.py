@@ -126,19 +126,31 @@ def pool(fits: Iterable[GPLSIAMResults]) -> PooledResults:
 
 
 def load(
-    path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str],
+    *,
+    context: Mapping[str, Any] | None = None,
+    data: Any = None,
+    trusted: bool = False,
+    **options: Any,
 ) -> GPLSIAMResults:
     """Read a model that `save` wrote.
 
-    The file holds no pickle, but its formula is Python code that runs when you predict. Load only
-    files that you trust.
+    The file holds no pickle. Of its formula, only columns, operators, the package's functions,
+    NumPy's ufuncs and pandas' row-wise methods are run, unless you supply or allow more.
 
     Parameters
     ----------
     path : str or path
     context : mapping, optional
-        Where to find functions of the formula that cannot be imported, such as those defined in a
-        notebook. By default the caller's variables.
+        The formula's other functions and modules, by the names that it gives them.
+    data : DataFrame, optional
+        The data that were fitted, which residuals, rugs, effects and forecasts need. Any other are
+        refused.
+    trusted : bool
+        Run whatever Python the formula holds, and import what it names. Without `context`, what
+        cannot be imported is looked up among the caller's variables.
+    **options
+        With `data`, any of `weights`, `offset`, `subset`, `groups` and `ar_start` that were arrays.
 
     Returns
     -------
@@ -156,5 +168,12 @@ def load(
     """
     from gplsiam import storage
 
-    record, statistics, source = storage.read(path, caller_scope() if context is None else context)
-    return GPLSIAMResults(record, source, statistics)
+    if not isinstance(trusted, bool):
+        raise GPLSIAMError(f"trusted must be True or False, not {trusted!r}.")
+    if options and data is None:
+        raise GPLSIAMError(f"load takes {next(iter(options))}= only beside data=.")
+    if context is None:
+        context = caller_scope() if trusted else {}
+    record, statistics, source = storage.read(path, context, trusted)
+    results = GPLSIAMResults(record, source, statistics)
+    return results if data is None else results.with_data(data, **options)

@@ -9,24 +9,24 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, Literal, Self
 
-from gplsiam.data.dependence import in_series, with_clusters
-from gplsiam.data.loading import Training
-from gplsiam.data.series.ordering import doubts_on_order
+from gplsiam.data.dependence import in_series
+from gplsiam.data.loading import Training, blaming_gaps
+from gplsiam.data.series.ordering import require_time_order
 from gplsiam.data.series.timeline import Timeline
+from gplsiam.data.sources.clusters import ways_of
 from gplsiam.data.sources.source import Source
 from gplsiam.data.survey import Survey, SurveyDesign, with_survey
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_choice, warn
 from gplsiam.families.registry import as_family
-from gplsiam.families.response import Response, as_observed
+from gplsiam.families.response import Response
 from gplsiam.fitting.passes.progress import progress_bar
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.likelihoods.likelihood import Likelihood
-from gplsiam.likelihoods.units import arranged
 from gplsiam.noise.alternation import fit_in_turn
 from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.recipe import AtHand, Recipe
-from gplsiam.results.recording import record_of
+from gplsiam.results.recording import record_of, with_history_needed
 from gplsiam.search import driver
 from gplsiam.search.starts import read_starts
 from gplsiam.specification.equations import (
@@ -36,6 +36,7 @@ from gplsiam.specification.equations import (
     with_event_from_weights,
     with_response,
 )
+from gplsiam.specification.final_rows import rows_to_fit
 from gplsiam.specification.options import (
     Algorithm,
     Covariance,
@@ -76,6 +77,7 @@ class GPLSIAM:
     _noise: NoiseOptions
     _recipe: Recipe
     _survey: Survey | None
+    _clusters: tuple[str, ...]
 
     @classmethod
     def from_formula(
@@ -97,6 +99,7 @@ class GPLSIAM:
         knots: Mapping[str, Any] | None = None,
         time: str | None = None,
         series: str | Sequence[str] | None = None,
+        freq: Any = None,
         subset: Any = None,
         design: SurveyDesign | None = None,
     ) -> Self:
@@ -126,9 +129,9 @@ class GPLSIAM:
         context : mapping, optional
             Variables and functions for the formula; by default the caller's.
         rho : float or "estimate", optional
-            AR(1) errors: the correlation of neighbouring working residuals.
+            AR(1) errors: working residuals that are h steps apart have the correlation rho ** h.
         ar_start : str or array, optional
-            True in each row that starts a series. So does a row after one that is left out.
+            True in each row that starts a series.
         dispersion : str, optional
             A formula for the log of the scale, such as `"~ s(x) + si(a, b)"`.
         select : bool
@@ -142,6 +145,9 @@ class GPLSIAM:
             autocorrelations follow. An absent step is a gap. By default row order counts.
         series : str or list of str, optional
             The columns that tell one series from another.
+        freq : str, offset or number, optional
+            The step of `time`, in pandas' spelling: `"B"` for working days. By default it is the
+            shortest gap, in calendar days, weeks or months if there is one row in each.
         subset : str or array, optional
             The rows to fit, as a condition such as `"age >= 20"` or as a mask. The others still
             give their values to lags, and stay in a `design`.
@@ -164,7 +170,7 @@ class GPLSIAM:
         scope = caller_scope() if context is None else context
         rows = RowOptions(weights, offset, missing, subset)
         smoothing = Smoothing.of(select, gamma, knots)
-        noise = NoiseOptions(rho, ar_start, Timeline.of(time, series), dispersion)
+        noise = NoiseOptions(rho, ar_start, Timeline.of(time, series, freq), dispersion)
         chosen = as_family(family, link)
         table = Table(data)
         words = re.findall(r"\w+", " ".join(map(str, [formula, dispersion, subset])))
@@ -189,17 +195,16 @@ class GPLSIAM:
                 smoothing, gamma=gamma * survey.effect if chosen.has_scale else gamma
             )
             written = [replace(each, smoothing=smoothing) for each in written]
-        with one_blas_thread():
+        with one_blas_thread(), blaming_gaps(training):
             chosen, training, response = with_response(chosen, training)
             noise.check_family(chosen, response)
-            first = written[0].equation(training, chosen)
-            later = [each.equation(training, None) for each in written[1:]]
+            first = written[0].equation(training, chosen, True)
+            later = [each.equation(training, chosen, False) for each in written[1:]]
         scale = later.pop() if noise.dispersion is not None else None
         mean = reduce(Equation.beside, later, first).for_family(chosen, training.source)
         training = in_series(training, table, noise.linking) if noise.linking else training
-        return cls(
-            mean.formula, chosen, table, training, response, mean, scale, noise, recipe, survey
-        )
+        parts = chosen, table, training, response, mean, scale, noise, recipe, survey
+        return cls(mean.formula, *parts, formulas[0].clusters)
 
     def fit(
         self,
@@ -237,8 +242,8 @@ class GPLSIAM:
             or `"HAC"` for rows that depend on their neighbours. Its bread is the expected
             information, as in R; that of statsmodels is the observed one.
         groups : str, list of str or array, optional
-            Each row's cluster, for `cov_type="cluster"`. Of several columns, each combination of
-            values is one cluster.
+            Each row's cluster, for `cov_type="cluster"`. Two columns give two-way
+            clustering. A term `cluster(id)` in the formula says the same as `groups="id"`.
         maxlags : int, optional
             How far dependence reaches, for `cov_type="HAC"`. By default the residuals decide.
 
@@ -259,41 +264,50 @@ class GPLSIAM:
         recipe = replace(self._recipe, arguments={**self._recipe.arguments, **given})
         algorithm = Algorithm.of(method, seed, maxiter, tol)
         algorithm.check_model(self._mean.terms, self._family, self._noise)
-        cov = (
-            self._family.default_cov_type
-            if cov_type == "nonrobust" and not self._survey
-            else cov_type
+        covariance = self._covariance(cov_type, groups, maxlags)
+        training, noise = self._training, self._noise
+        links_errors = noise.rho is not None or covariance.kind == "HAC"
+        require_time_order(self._table, training.encoder, noise.ar_start, links_errors)
+        source = rows_to_fit(
+            training,
+            self._table,
+            self._mean.encoder,
+            self._family,
+            covariance.groups,
+            noise.linking,
         )
-        covariance = Covariance(cov, groups, maxlags, self._survey)
-        covariance.check_rows(self._response.n)
-        training, source = self._rows_for(covariance)
 
         at_hand = start.record if isinstance(start, AtHand) else None
         fit_mean = partial(_fit, self._mean, algorithm, start, at_hand)
         own, of_scale = self._scale, at_hand and at_hand.dispersion
         scale = (partial(_fit, own, algorithm, None, of_scale), own.encoder) if own else None
-        with progress_bar(progress):
+        with progress_bar(progress), blaming_gaps(training):
             fit = fit_in_turn(
                 fit_mean, source, self._family, self._response, self._noise.rho, scale
             )
             record, doubts = record_of(
                 fit, self._mean, self._scale, training, self._response, algorithm.method, covariance
             )
+        record = with_history_needed(record, self._table, noise.ar_start)
         if doubts:
             warn(" ".join(doubts))
         return GPLSIAMResults(record, fit.rows, is_quiet=progress is False, recipe=recipe)
 
-    def _rows_for(self, covariance: Covariance) -> tuple[Training, Source]:
-        """Return the training data with any doubts on its order, and the rows to fit."""
-        training, noise = self._training, self._noise
-        links_errors = noise.rho is not None or covariance.kind == "HAC"
-        on_order = doubts_on_order(self._table, training.encoder, noise.ar_start, links_errors)
-        source = training.source
-        if covariance.groups is not None:
-            source = with_clusters(training, self._table, covariance.groups, noise.linking)
-        source = as_observed(source, self._family).mapped(self._mean.encoder.with_later_offsets)
-        training = replace(training, doubts=(*training.doubts, *on_order))
-        return training, arranged(source, self._family.unit)
+    def _covariance(self, kind: str, groups: Any, maxlags: int | None) -> Covariance:
+        if self._clusters:
+            if groups is not None or kind not in ("nonrobust", "cluster") or self._survey:
+                raise GPLSIAMError(
+                    "cluster() in the formula decides the covariance; leave out groups=, "
+                    "cov_type= and design=."
+                )
+            kind, ways = "cluster", self._clusters
+        else:
+            ways = () if groups is None else ways_of(groups, self._table)
+        if kind == "nonrobust" and not self._survey:
+            kind = self._family.default_cov_type(self._training.source)
+        covariance = Covariance(kind, ways, maxlags, self._survey)
+        covariance.check_rows(self._response.n)
+        return covariance
 
     def __repr__(self) -> str:
         return f"<GPLSIAM {self.formula!r}, {self._family.name}, {self._response.n:,} rows>"
@@ -314,7 +328,7 @@ def _fit(
     likelihood: Likelihood,
     response: Response,
 ) -> driver.Outcome:
-    terms = equation.terms if algorithm.method == "paper" else equation.terms_following_rows()
+    terms = equation.terms_to_fit(follow_rows=algorithm.method != "paper")
     control = algorithm.control(read_starts(terms, start), equation.samples)
     control = replace(control, at_hand=at_hand.estimate if at_hand else None)
     return driver.fit(terms, source, likelihood, response, control)
@@ -338,6 +352,7 @@ def gam(
     knots: Mapping[str, Any] | None = None,
     time: str | None = None,
     series: str | Sequence[str] | None = None,
+    freq: Any = None,
     subset: Any = None,
     design: SurveyDesign | None = None,
     **options: Any,
@@ -371,6 +386,7 @@ def gam(
     time : str, optional
         The column that orders the rows, for lags, `rho` and HAC errors.
     series : str or list of str, optional
+    freq : str, offset or number, optional
     subset : str or array, optional
         The rows to fit.
     design : SurveyDesign, optional
@@ -410,6 +426,7 @@ def gam(
             knots=knots,
             time=time,
             series=series,
+            freq=freq,
             subset=subset,
             design=design,
         )

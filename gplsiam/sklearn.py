@@ -1,6 +1,7 @@
 """scikit-learn estimators that take a formula. They need the extra `gplsiam[sklearn]`."""
 
 import copy
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Self
@@ -10,7 +11,7 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.expressions.named import modules_by_name, modules_found
-from gplsiam.data.expressions.surv import surv
+from gplsiam.data.expressions.surv import surv, with_ties
 from gplsiam.data.frame import Frame
 from gplsiam.data.survey import SurveyDesign
 from gplsiam.data.table import Table
@@ -59,6 +60,7 @@ class _Estimator(BaseEstimator):
     ar_start: str | None = None
     time: str | None = None
     series: str | Sequence[str] | None = None
+    freq: Any = None
     design: SurveyDesign | None = None
     cov_type: str = "nonrobust"
     groups: str | Sequence[str] | None = None
@@ -80,7 +82,11 @@ class _Estimator(BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
-        return state | {"context": self.context and modules_by_name(self.context)}
+        context = self.context
+        if context and "results_" in state:
+            words = set(re.findall(r"\w+", str(self.get_params(deep=False) | {"context": None})))
+            context = {name: value for name, value in context.items() if name in words}
+        return state | {"context": context and modules_by_name(context)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         context = state["context"]
@@ -167,7 +173,7 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
         Variables and functions that the formula uses.
     extrapolate : str
         As for `predict`: `"constant"` holds curves level beyond their training range.
-    link, dispersion, select, gamma, knots, rho, cov_type, maxlags
+    link, dispersion, select, gamma, knots, rho, freq, cov_type, maxlags
         As for `gam`.
     method, start, maxiter, tol, seed
         As for `gam`.
@@ -205,7 +211,7 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
             return float(super().score(X, y, sample_weight))
         risks = self._predict(X, "linear") * (1 if self.results_.family == "cox" else -1)
         response = np.column_stack(list(surv(*survival).values()))
-        rows = Frame(len(risks), {"response": response, "unit": np.zeros(len(risks))})
+        rows = with_ties(Frame(len(risks), {"response": response, "unit": np.zeros(len(risks))}))
         weights = np.ones(rows.n) if sample_weight is None else np.asarray(sample_weight, float)
         return concordance(RiskSets(rows, max(int(survival[1].max()), 1), False), risks, weights)
 

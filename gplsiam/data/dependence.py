@@ -5,7 +5,8 @@ from typing import Any
 
 from gplsiam.data.loading import Training
 from gplsiam.data.series.predecessors import Linking, with_predecessors
-from gplsiam.data.sources.clusters import Columns, add_clusters
+from gplsiam.data.series.timeline import check_series_names
+from gplsiam.data.sources.clusters import add_clusters
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
@@ -17,17 +18,16 @@ def in_series(training: Training, table: Table, series: Linking) -> Training:
     """Return the training data with each row linked to the one before."""
     source = training.source
     if not isinstance(source, MemorySource):
-        return replace(training, source=_partitions(training, table, None, series))
+        return replace(training, source=_partitions(training, table, (), series))
     frame = with_predecessors(source.frame, table, series.ar_start, training.kept)
     return replace(training, source=replace(source, frame=frame))
 
 
-def with_clusters(training: Training, table: Table, groups: Any, series: Linking | None) -> Source:
+def with_clusters(
+    training: Training, table: Table, groups: tuple[Any, ...], series: Linking | None
+) -> Source:
     """Return the training rows with a number for each row's cluster, under the key "cluster"."""
     source = training.source
-    is_names = isinstance(groups, list | tuple) and all(isinstance(each, str) for each in groups)
-    if is_names and groups and (table.is_lazy or len(groups) != len(table)):
-        groups = Columns(groups)
     if not isinstance(source, MemorySource):
         return _partitions(training, table, groups, series)
     if source.origin and len(table.data) != len(source.origin[0]):
@@ -35,11 +35,19 @@ def with_clusters(training: Training, table: Table, groups: Any, series: Linking
     return replace(source, frame=add_clusters(source.frame, table, groups, training.kept))
 
 
-def _partitions(training: Training, table: Table, groups: Any, series: Linking | None) -> Source:
-    from gplsiam.data.sources import partitions
+def _partitions(
+    training: Training, table: Table, groups: tuple[Any, ...], series: Linking | None
+) -> Source:
+    from gplsiam.data.sources import gathering, partitions
 
-    for name, given in {"groups=": groups, "ar_start=": series and series.ar_start}.items():
-        if given is not None and not isinstance(given, str | Columns):
-            partitions.refuse_arrays({alias(name): given})
+    given = [("groups=", each) for each in groups] + [("ar_start=", series and series.ar_start)]
+    for name, each in given:
+        if not isinstance(each, str | None):
+            partitions.refuse_arrays({alias(name): each})
+    for name in groups:
+        if table.column(name).dtype.kind in "OU":
+            narrow = table.whole[[table.column(name).name]]
+            labels = gathering.gather(narrow, lambda part, _: [part.drop_duplicates()])
+            check_series_names(Table(gathering.stacked(labels)), [name])
     encoder = training.encoder
     return partitions.DaskSource(table.whole, encoder, encoder.everything(), False, groups, series)

@@ -1,19 +1,23 @@
 """Load training data, learning how to encode it, and load new data the same way."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import PLACES, Encoder, behind_expressions
-from gplsiam.data.encoding.reader import make_reader
+from gplsiam.data.encoding.reader import Reader, make_reader
 from gplsiam.data.encoding.variables import Census, Role, Variable, decide, key, take_census
+from gplsiam.data.expressions.gaps import minds_gaps
 from gplsiam.data.expressions.reading import Reading
-from gplsiam.data.expressions.rowwise import minds_gaps
 from gplsiam.data.expressions.values import Values
-from gplsiam.data.series.lags import Lag, with_lags
-from gplsiam.data.series.ordering import with_places
+from gplsiam.data.series.lags import Lag, places_of, with_lags
+from gplsiam.data.series.ordering import require_time_order, with_places
 from gplsiam.data.series.timeline import PLACE, Timeline
+from gplsiam.data.series.warm_up import without_warm_up
 from gplsiam.data.sources.inputs import read_inputs
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
@@ -37,7 +41,7 @@ class Tally:
     complete: int
     dropped: int
     missing: dict[str, int]
-    filled: dict[str, int]
+    statuses: dict[tuple[str, int], int]
     censuses: dict[str, Census]
 
 
@@ -46,15 +50,16 @@ class Training:
     """Encoded training data.
 
     `contrasts` holds what each `C()` asked for, and `kept` the position of each row in a table in
-    memory, if some were left out or moved. `filled` is as in `Values`.
+    memory, if some were left out or moved. `missing` counts the gaps by column.
     """
 
     encoder: Encoder
     source: Source
+    complete: int
     dropped: int
     contrasts: dict[str, Any]
     kept: Array | None
-    filled: dict[str, int]
+    missing: dict[str, int]
     doubts: tuple[str, ...] = ()
 
 
@@ -78,7 +83,7 @@ def tally(values: Values, n_rows: int, uses: Uses) -> tuple[Any, ...]:
         key(role, source): take_census(role, source, values.by_source[source])
         for role, source in (uses if values.n else ())
     }
-    return values.n, n_rows - values.n - values.excluded, values.missing, values.filled, censuses
+    return values.n, n_rows - values.n - values.excluded, values.missing, values.statuses, censuses
 
 
 def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missing: str) -> Training:
@@ -109,12 +114,12 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
 
     def learn(seen: Tally) -> Encoder:
         _check_rows(seen, missing, lags)
-        reader.close_gaps(seen.filled)
         read = {key(*use): decide(*use, seen.censuses[key(*use)], seen.complete) for use in uses}
+        statuses = tuple(sorted(code for own, code in seen.statuses if own == formula.response))
         return Encoder(
             reader,
             {key(*use): read[key(*use)] for use in predictors},
-            read[key("response", formula.response)],
+            replace(read[key("response", formula.response)], statuses=statuses),
             read[key("number", weights_source)] if weights_source else None,
             tuple(read[key("number", source)] for source in offsets),
             offset_source is not None,
@@ -131,6 +136,7 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
 
         partitions.refuse_arrays(beside)
         dask_training.train(reader, data, sources)
+        _refuse_windows(reader, sources)
         seen = Tally(*partitions.survey(data, reader, sources, lambda v, n: tally(v, n, uses)))
         encoder = learn(seen)
         source = partitions.DaskSource(data, encoder, encoder.everything(), pad=False)
@@ -138,18 +144,46 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
         values = reader.read(table, sources, beside, "learn")
         seen = Tally(*tally(values, len(table), uses))
         encoder = learn(seen)
-        kept = values.kept
-        index = table.index if kept is None else table.index[kept]
-        source = MemorySource(
-            encoder.encode(values, encoder.everything()),
-            index,
-            inputs=read_inputs(table, behind_expressions(encoder), kept),
-            origin=(table.detached(), kept),
-        ).in_order()
-        kept = source.origin[1] if source.origin else kept
+        source, kept = _in_memory(table, encoder, values)
     factors = {source: seen.censuses[key(role, source)].factor for role, source in predictors}
     contrasts = {source: factor.contrasts for source, factor in factors.items() if factor}
-    return Training(encoder, source, seen.dropped, contrasts, kept, seen.filled)
+    return Training(encoder, source, seen.complete, seen.dropped, contrasts, kept, seen.missing)
+
+
+def _in_memory(table: Table, encoder: Encoder, values: Values) -> tuple[Source, Array | None]:
+    kept = values.kept
+    source = MemorySource(
+        encoder.encode(values, encoder.everything()),
+        table.index if kept is None else table.index[kept],
+        inputs=read_inputs(table, behind_expressions(encoder), kept),
+        origin=(table.detached(), kept),
+    ).in_order()
+    return source, source.origin[1] if source.origin else kept
+
+
+def load_again(table: Table, encoder: Encoder, beside: Mapping[str, Any]) -> tuple[Table, Training]:
+    """Read the training rows as they were read for the fit, but for the levels of the strata."""
+    wanted = encoder.everything()
+    table = with_lags_of(table, encoder, list(wanted.values()))
+    if table.is_lazy:
+        from gplsiam.data.sources import partitions
+
+        partitions.refuse_arrays(beside)
+        source = partitions.DaskSource(table.whole, encoder, wanted, pad=False)
+        return table, Training(encoder, source, 0, 0, {}, None, {})
+    sources = dict.fromkeys(each.source for each in wanted.values())
+    values = encoder.reader.read(table, sources, beside, "again")
+    if not values.n:
+        raise GPLSIAMError("data= is not what the model was fitted to: it has no row to fit.")
+    others = (
+        decide(
+            v.role, v.source, take_census(v.role, v.source, values.by_source[v.source]), values.n
+        )
+        for v in encoder.others
+    )
+    encoder = replace(encoder, others=tuple(others))
+    rows, kept = _in_memory(table, encoder, values)
+    return table, Training(encoder, rows, values.n, 0, {}, kept, {})
 
 
 def load_to_predict(
@@ -215,25 +249,34 @@ def load_new(
     """Encode new data. Row-wise results keep its index, with NaN where a value is missing."""
     wanted = {variable.key: variable for variable in variables}
     beside = beside or {}
-    table = _with_lags_of(Table.of(data), encoder, wanted.values(), steady)
+    table, reader = Table.of(data), encoder.reader
+    lags = reader.lags_of(each.source for each in wanted.values())
+    if lags:
+        require_time_order(table, encoder, None, links_errors=False)
+    table = with_lags_of(table, encoder, wanted.values(), steady)
+    for each in () if steady else reader.warm_ups:
+        table = without_warm_up(table, each) if each.lag in lags else table
     if table.is_lazy:
         from gplsiam.data.sources import partitions
 
         partitions.refuse_arrays(beside)
+        _refuse_windows(reader, [each.source for each in wanted.values()])
         return partitions.DaskSource(table.whole, encoder, wanted, pad=True)
     frame, kept = encoder.read(table, wanted, beside)
     return MemorySource(frame, table.index, kept, origin=(table, kept)).in_order()
 
 
-def _with_lags_of(
-    table: Table, encoder: Encoder, variables: Collection[Variable], steady: bool
+def with_lags_of(
+    table: Table, encoder: Encoder, variables: Collection[Variable], steady: bool = False
 ) -> Table:
     """Add the lags that some variables read, and the places of the rows if those are needed."""
-    lags = encoder.reader.lags_of(variable.source for variable in variables)
-    timeline = encoder.reader.timeline
-    if not lags and PLACES not in variables:
+    reader, timeline = encoder.reader, encoder.reader.timeline
+    sources = [variable.source for variable in variables if variable != PLACES]
+    lags = reader.lags_of(sources)
+    is_placed = PLACES in variables or reader.has_windows(sources)
+    if not lags and not is_placed:
         return table
-    if timeline and timeline.time is None and PLACES not in variables:
+    if timeline and timeline.time is None and not is_placed:
         # Row order within each series is all that counts, so the rows can stay where they are.
         own = {replace(lag, by=timeline.series): lag for lag in lags}
         names = {lag.name: named.name for lag, named in own.items()}
@@ -243,6 +286,28 @@ def _with_lags_of(
     elif timeline:
         table = with_places(table, timeline)
     return with_lags(table, lags, steady)
+
+
+def rows_without_history(table: Table, encoder: Encoder) -> Array:
+    """Mark the rows for which a lag, or the past of an `ewma()`, is not in the table."""
+    reader = encoder.reader
+    table = with_lags_of(table, encoder, list(encoder.variables.values()), steady=True)
+    is_short = np.zeros(len(table), bool)
+    for lag in reader.lags:
+        places = places_of(table, reader.timeline.series if reader.timeline else lag.by)
+        is_short |= ~np.isin(places - lag.steps, places)
+    for each in reader.warm_ups:
+        is_short[each.early_rows(table)] = True
+    return is_short
+
+
+def _refuse_windows(reader: Reader, sources: Iterable[str]) -> None:
+    for source in sources:
+        if reader.has_windows([source]):
+            raise GPLSIAMError(
+                f"{display(source)} looks back across the partitions of a Dask DataFrame. Write it "
+                "with lags(), or use the frame's .compute()."
+            )
 
 
 def column_or_array(given: Any, name: str, beside: dict[str, Any]) -> str | None:
@@ -276,3 +341,16 @@ def _check_rows(seen: Tally, missing: str, lags: Sequence[Lag]) -> None:
             else "the data, or its subset, is empty"
         )
         raise GPLSIAMError(f"No rows are left to fit: {cause}.")
+
+
+@contextmanager
+def blaming_gaps(training: Training) -> Iterator[None]:
+    """Add to any refusal the columns whose gaps took most of the rows."""
+    try:
+        yield
+    except GPLSIAMError as error:
+        if training.dropped > training.complete:
+            gaps = sorted(training.missing.items(), key=lambda pair: -pair[1])[:3]
+            where = ", ".join(f"{name!r} in {count_rows(count)}" for name, count in gaps)
+            error.args = (f"{error} Most rows were left out for missing values: {where}.",)
+        raise

@@ -11,13 +11,13 @@ from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.frame import Frame
 from gplsiam.data.loading import Training
-from gplsiam.data.series.timeline import series_codes
+from gplsiam.data.replicate_factors import METHODS, replicate_factors
+from gplsiam.data.series.timeline import check_series_names, series_codes
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_choice, count_rows, listing
 
 _LONELY = ("error", "adjust", "certainty")
-_METHODS = ("JK1", "JKn", "BRR", "Fay", "bootstrap")
 STRATUM_SHIFT = 32  # a cluster's number holds that of its stratum above so many bits
 
 
@@ -28,7 +28,7 @@ class SurveyDesign:
     Parameters
     ----------
     weights : str, optional
-        The sampling weights. Only their ratios count.
+        The sampling weights. Only their ratios count. By default they follow from any `fpc`.
     strata : str, optional
     clusters : str, optional
         The primary sampling units, nested in the strata. By default each row is one.
@@ -40,9 +40,10 @@ class SurveyDesign:
     replicates : list of str, optional
         Instead of strata and clusters, full replicate weights.
     method : str, optional
-        How those were made: `"JK1"`, `"JKn"`, `"BRR"`, `"Fay"` or `"bootstrap"`.
+        How those were made: `"JK1"`, `"JKn"`, `"JK2"` (the paired jackknife), `"BRR"`, `"Fay"`,
+        `"SDR"` (successive differences) or `"bootstrap"`.
     rho : float, optional
-        Fay's factor. By default it is read from the weights.
+        Fay's factor. It is needed unless the weights are exactly rho and 2 - rho times the full.
     scale : float or list of float, optional
         What multiplies each replicate's squared deviation, if not what follows from `method`.
 
@@ -75,7 +76,11 @@ class SurveyDesign:
                     "In SurveyDesign, method=, rho= and scale= belong to replicates=."
                 )
             return
-        check_choice("method", self.method, _METHODS)
+        check_choice("method", self.method, METHODS)
+        if not isinstance(self.replicates, str):
+            object.__setattr__(self, "replicates", list(map(str, self.replicates)))
+        if np.iterable(self.scale):
+            object.__setattr__(self, "scale", np.asarray(self.scale).tolist())
         if isinstance(self.replicates, str) or len(self.replicates) < 2 or self.weights is None:
             raise GPLSIAMError("replicates= takes a list of two or more columns, beside weights=.")
         if self.strata or self.clusters or self.fpc:
@@ -97,6 +102,7 @@ class Survey:
     effect : Kish's (1965) design effect of the weights.
     factors : what multiplies the squares of each stratum, or of each replicate.
     sizes : the clusters over which each stratum is centred; infinite for none, None for replicates.
+    design : as the user gave it.
     """
 
     weights: str | None
@@ -104,6 +110,7 @@ class Survey:
     effect: float
     factors: Array
     sizes: Array | None
+    design: SurveyDesign | None = None
 
 
 def with_survey(
@@ -119,7 +126,12 @@ def with_survey(
     if not isinstance(source, MemorySource):
         raise GPLSIAMError("design= takes rows in memory. Use the frame's .compute().")
     kept = slice(None) if training.kept is None else training.kept
-    everyone = _numbers(table, design.weights) if design.weights else np.ones(len(table))
+    if design.replicates is None:
+        clusters, sizes, drawn = _strata(design, table)
+    if design.weights:
+        everyone = _numbers(table, design.weights)
+    else:
+        everyone = 1 / drawn[clusters >> STRATUM_SHIFT] if design.fpc else np.ones(len(table))
     frame, weights = source.frame, everyone[kept]
     if not (counts := (weights > 0) & (frame.weights > 0)).any():
         raise GPLSIAMError("No rows are left to fit: all sampling weights are zero.")
@@ -131,16 +143,20 @@ def with_survey(
         "sampling": np.where(counts, sampling, 1),
         "shares": weights,
     }
-    sizes = None
     if design.replicates is None:
-        clusters, sizes, factors = _strata(design, table)
         columns["cluster"] = clusters[kept]
         present = np.unique(columns["cluster"][counts])
-        df = len(present) - len(np.unique(present >> STRATUM_SHIFT))
+        strata = np.unique(present >> STRATUM_SHIFT)
+        df = len(present) - len(strata)
+        _require_two_clusters(
+            design, table, clusters, strata[(sizes == 1)[strata] & (drawn < 1)[strata]]
+        )
+        factors = np.where(sizes == 1, design.lonely == "adjust", sizes / np.maximum(sizes - 1, 1))
+        factors, centred = factors * (1 - drawn), np.where(sizes == 1, np.inf, sizes)
     else:
-        others = np.column_stack([_numbers(table, name) for name in design.replicates])
+        others = np.column_stack([_numbers(table, name, -np.inf) for name in design.replicates])
         ratios = others / np.where(everyone > 0, everyone, np.inf)[:, None]
-        factors = _replicate_factors(design, ratios[everyone > 0])
+        factors, centred = _replicate_factors(design, ratios[everyone > 0]), None
         columns["replicates"] = ratios[kept]
         df = int(np.linalg.matrix_rank(others[kept][counts], rtol=1e-5)) - 1
     if df < 1:
@@ -148,7 +164,8 @@ def with_survey(
             "The design has no degrees of freedom: no stratum has two clusters with fitted rows."
         )
     rows = replace(source, frame=Frame(frame.n, frame.columns | columns))
-    return replace(training, source=rows), Survey(design.weights, float(df), effect, factors, sizes)
+    survey = Survey(design.weights, float(df), effect, factors, centred, design)
+    return replace(training, source=rows), survey
 
 
 def _complete(table: Table, name: str) -> Any:
@@ -161,21 +178,23 @@ def _complete(table: Table, name: str) -> Any:
     return column
 
 
-def _numbers(table: Table, name: str) -> Array:
+def _numbers(table: Table, name: str, least: float = 0.0) -> Array:
     column = _complete(table, name)
     if (
         column.kind != "number"
-        or not ((values := np.asarray(column.values, float)) >= 0).all()
+        or not ((values := np.asarray(column.values, float)) >= least).all()
         or np.isinf(values).any()
     ):
-        raise GPLSIAMError(f"The design's column {name!r} must hold finite numbers, zero or more.")
+        limit = ", zero or more" if least == 0 else ""
+        raise GPLSIAMError(f"The design's column {name!r} must hold finite numbers{limit}.")
     return values
 
 
 def _strata(design: SurveyDesign, table: Table) -> tuple[Array, Array, Array]:
-    """Return each row's cluster, and each stratum's size and factor."""
+    """Return each row's cluster, and each stratum's size and the share of it that was drawn."""
     for name in filter(None, (design.strata, design.clusters)):
         _complete(table, name)
+        check_series_names(table, [name])
     strata = series_codes(table, [design.strata] if design.strata else [])
     within = series_codes(table, [design.clusters]) if design.clusters else np.arange(len(table))
     clusters = (strata << STRATUM_SHIFT) + within
@@ -184,44 +203,41 @@ def _strata(design: SurveyDesign, table: Table) -> tuple[Array, Array, Array]:
     if design.fpc:
         given = _numbers(table, design.fpc)
         drawn[strata] = given
-        if (drawn[strata] != given).any() or (given.max() > 1 and (drawn < sizes).any()):
+        if (
+            (drawn[strata] != given).any()
+            or not (design.weights or given.all())
+            or (given.max() > 1 and (drawn < sizes).any())
+        ):
             raise GPLSIAMError(
                 "fpc= must be one value in each stratum: a share, or a number no less than its "
                 "clusters."
             )
         drawn = sizes / drawn if given.max() > 1 else drawn
-    is_lonely = sizes == 1
-    if design.lonely == "error" and (is_lonely & (drawn < 1)).any():
-        rows = (is_lonely & (drawn < 1))[strata]
-        names = (
-            listing(pd.unique(table.column(design.strata)[rows]).tolist())
-            if design.strata
-            else "the sample"
-        )
+    return clusters, sizes, drawn
+
+
+def _require_two_clusters(
+    design: SurveyDesign, table: Table, clusters: Array, lonely: Array
+) -> None:
+    """Refuse the `lonely` strata, which hold fitted rows and are no census."""
+    if design.lonely == "error" and len(lonely):
+        rows = np.isin(clusters >> STRATUM_SHIFT, lonely)
+        labels = pd.unique(table.column(design.strata)[rows]).tolist() if design.strata else []
         raise GPLSIAMError(
-            f"There is only one cluster in the stratum {names}. Merge strata, or use "
-            "lonely='adjust' or 'certainty'."
+            f"There is only one cluster in the stratum {listing(labels) or 'the sample'}. Merge "
+            "strata, or use lonely='adjust' or 'certainty'."
         )
-    factors = np.where(is_lonely, design.lonely == "adjust", sizes / np.maximum(sizes - 1, 1))
-    return clusters, np.where(is_lonely, np.inf, sizes), factors * (1 - drawn)
 
 
 def _replicate_factors(design: SurveyDesign, ratios: Array) -> Array:
-    """Return those of Wolter (2007). A jackknife raises the rest of a stratum by n / (n - 1)."""
-    count = ratios.shape[1]
     if not 0.5 < ratios.mean() < 2:
         raise GPLSIAMError(
             "replicates= takes full weights, on the scale of weights=. Multiply factors by those."
         )
-    rho = np.median(ratios[ratios < 1]) if design.rho is None else design.rho
-    factors: Any = {
-        "JK1": (count - 1) / count,
-        "JKn": 1 / ratios.max(axis=0),
-        "BRR": 1 / count,
-        "Fay": 1 / (count * (1 - rho) ** 2),
-        "bootstrap": 1 / (count - 1),
-    }[str(design.method)]
-    factors = np.asarray(factors if design.scale is None else design.scale, float)
-    if factors.shape not in ((), (count,)) or not (factors >= 0).all():
+    given: Any = design.scale
+    if given is None:
+        given = replicate_factors(str(design.method), design.rho, ratios)
+    factors = np.asarray(given, float)
+    if factors.shape not in ((), ratios.shape[1:]) or not (factors >= 0).all():
         raise GPLSIAMError("scale= takes a positive number, or one for each replicate.")
-    return factors * np.ones(count)
+    return factors * np.ones(ratios.shape[1])

@@ -210,7 +210,7 @@ def _from_polars(column: Any) -> Any:
     """Convert without Arrow. A dtype that NumPy lacks becomes objects, so that none can fail."""
     name = type(column.dtype).__name__
     if name == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if name == "Datetime" and column.dtype.time_zone:
         return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(column.dtype.time_zone)
     if column.dtype.is_integer() and not name.endswith("128"):

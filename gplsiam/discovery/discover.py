@@ -15,12 +15,13 @@ from gplsiam._typing import Array
 from gplsiam.data.expressions.evaluation import compiled
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.timeline import series_codes
+from gplsiam.data.sources.clusters import ways_of
 from gplsiam.data.table import Table
 from gplsiam.discovery.stepwise import Stepwise
 from gplsiam.discovery.structures import Choice, Structure
 from gplsiam.errors import GPLSIAMError, GPLSIAMWarning, check_whole
 from gplsiam.formula.parse import parse
-from gplsiam.formula.spelling import display
+from gplsiam.formula.spelling import alias, display
 from gplsiam.formula.tokens import right_side
 from gplsiam.model import caller_scope, gam
 from gplsiam.results.fitted_model import GPLSIAMResults
@@ -102,8 +103,9 @@ class DiscoveredResults(GPLSIAMResults):
     selection: pd.DataFrame
     _search: tuple[_Task, Array, Structure] | None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_search": None}
+    @property
+    def _kept_apart(self) -> dict[str, Any]:
+        return {"selection": self.selection} if "selection" in vars(self) else {}
 
     def stability(self, n: int = 10, *, seed: int = 0, n_jobs: int | None = None) -> pd.DataFrame:
         """Search again on `n` random subsets of 80% of the rows.
@@ -138,16 +140,11 @@ def _labels(task: _Task, rows: Array) -> list[str]:
 
 def _drawn(recipe: Any, share: float, seed: Any) -> Array:
     """Mark a random share of the rows. Matched sets and clusters are taken whole."""
-    table, groups = Table(recipe.data), recipe.arguments.get("groups")
-    names = (
-        [groups]
-        if isinstance(groups, str)
-        else [
-            name
-            for name in map(display, parse(recipe.arguments["formula"], list(table.names)).strata)
-            if "Surv(" not in recipe.arguments["formula"]
-        ]
-    )
+    table, formula = Table(recipe.data), recipe.arguments["formula"]
+    parsed, groups = parse(formula, list(table.names)), recipe.arguments.get("groups")
+    ways = parsed.clusters if groups is None else ways_of(groups, table)
+    sets = [] if "Surv(" in formula else list(map(display, parsed.strata))
+    names = [each for each in ways[:1] if isinstance(each, str)] or sets
     units = series_codes(table, names) if names else np.arange(len(table))
     return np.asarray(
         (np.random.default_rng(seed).permutation(units.max() + 1) < share * (units.max() + 1))[
@@ -255,6 +252,7 @@ def _read(
         )
     parts = [keep or "1", *(f"offset({_written(each)})" for each in parsed.offsets)]
     parts += [f"strata({', '.join(map(_written, parsed.strata))})"] * bool(parsed.strata)
+    parts += [f"cluster({_written(alias(each))})" for each in parsed.clusters]
     fixed = f"{formula[: -len(right_side(formula))].strip()} {' + '.join(parts)}"
     kept = parse(fixed, list(table.names))
     sources = [
@@ -264,7 +262,9 @@ def _read(
         *kept.strata,
     ]
     used = {display(name) for source in sources for name in compiled(source).values}
-    used |= {value for value in options.values() if isinstance(value, str)}
+    used |= {value for value in options.values() if isinstance(value, str)} | {*kept.clusters}
+    if options.get("groups") is not None:
+        used |= {each for each in ways_of(options["groups"], table) if isinstance(each, str)}
     candidates = tuple(
         _written(s) for p in parsed.linear for s in p.factors if display(s) not in used
     )

@@ -1,7 +1,7 @@
-"""AR(1) errors: the Pearson residuals r of neighbours in a series have the correlation ρ.
+"""AR(1) errors: the Pearson residuals r of rows h steps apart have the correlation ρʰ.
 
-Then eᵢ = (rᵢ - ρ rᵢ₋₁) / √(1 - ρ²) are independent, and the fit solves the estimating equations of
-Liang and Zeger (1986). Only for a normal response are those the score of a likelihood. For the
+Then eᵢ = (rᵢ - ρʰ rᵢ₋₁) / √(1 - ρ²ʰ) are independent, and the fit solves the estimating equations
+of Liang and Zeger (1986). Only for a normal response are those the score of a likelihood. For the
 others, the value that compares two fits joins their deviance residuals by a normal copula.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
+from gplsiam.data.series.predecessors import correlations
 from gplsiam.families.base import Family
 from gplsiam.likelihoods.likelihood import Likelihood, RowTotals, Start
 from gplsiam.likelihoods.units import Series
@@ -96,7 +97,8 @@ class AR1(Likelihood):
         return self._whitened(block, self.marginal.at_start(block, start, mean))
 
     def _whitened(self, block: Frame, alone: Factored) -> Whitened:
-        return Whitened(alone.roots, alone.pearson, self.rho * block["follows"][: block.n // 2])
+        steps = block["follows"][: block.n // 2]
+        return Whitened(alone.roots, alone.pearson, correlations(self.rho, steps))
 
     def evaluate(self, block: Frame, eta: Array) -> tuple[float, Whitened | None]:
         value = self.marginal.value(self.unit.rows(block), eta[: block.n // 2])

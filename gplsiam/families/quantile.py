@@ -41,8 +41,11 @@ class Quantile(Likelihood):
     quantity = "quantile"
     parameter = "tau"
     parameter_range = (0.0, 1.0)
-    default_cov_type = "HC0"
     is_factored = True
+
+    def default_cov_type(self, source: Source) -> str:
+        """The loss is no likelihood."""
+        return "HC0"
 
     def prepared(self, source: Source, variable: Variable) -> Prepared:
         n = source.reduce(lambda frame, _: frame.counted().n)

@@ -48,7 +48,7 @@ class Estimate:
         The degrees of freedom on which a sandwich was measured.
     by_cluster : (clusters, free, free) array or None
         Each cluster's part in `information`, if they are few.
-    score : (free,) array or None
+    score : (free,) array
         M's, which the penalty all but balances.
     """
 
@@ -73,7 +73,7 @@ class Estimate:
     rho: float = 0.0
     df: float = np.inf
     by_cluster: Array | None = None
-    score: Array | None = None
+    score: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def of(cls, solution: Solution) -> Self:

@@ -19,3 +19,11 @@ def check_coefficients(count: float, largest: str) -> None:
             f"The model would have more than the limit of {MAX_COEFFICIENTS:,} coefficients; most "
             f"come from {largest}. Use fewer terms or levels, or a smaller k."
         )
+
+
+def check_cells(count: float, what: str, way_out: str, most: int = MAX_CELLS) -> None:
+    """Refuse a table of more numbers than fit in memory."""
+    if count > most:
+        raise GPLSIAMError(
+            f"{what} would hold {count:,.0f} numbers, and the limit is {most:,}. {way_out}"
+        )

@@ -60,6 +60,7 @@ class Formula:
     offsets: tuple[str, ...]
     adds_columns: bool
     strata: tuple[str, ...] = ()
+    clusters: tuple[str, ...] = ()
 
 
 def parse(text: str, columns: Collection[str]) -> Formula:
@@ -81,10 +82,13 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
     smooths = []
     offsets = []
     strata: list[str] = []
+    clusters: list[str] = []
     for product in terms:
         calls = [call for factor in product.factors if (call := _special_call(factor))]
         if any(factor.startswith("strata(") for factor in product.factors):
             strata += _strata(product)
+        elif any(factor.startswith("cluster(") for factor in product.factors):
+            clusters.append(_cluster(product))
         elif not calls:
             linear.append(product)
         elif len(product.factors) > 1 or product.multiplier != 1:
@@ -102,9 +106,8 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
     linear.sort(key=lambda product: len(product.factors))
     adds_columns = "+" in left and re.fullmatch(r"[^\W\d]\w* \+ [^\W\d]\w*", response) is not None
     shown = " ".join(text.split())
-    return Formula(
-        shown, response, tuple(linear), tuple(smooths), tuple(offsets), adds_columns, tuple(strata)
-    )
+    parts = tuple(linear), tuple(smooths), tuple(offsets)
+    return Formula(shown, response, *parts, adds_columns, tuple(strata), tuple(clusters))
 
 
 def _response(tokens: list[Token]) -> str:
@@ -153,6 +156,16 @@ def _strata(product: Product) -> list[str]:
             "differs between strata, add x:g."
         )
     return [ast.unparse(argument) for argument in call.args]
+
+
+def _cluster(product: Product) -> str:
+    match = re.fullmatch(r"cluster\((\w+)\)", ":".join(product.factors))
+    if not match:
+        raise GPLSIAMError(
+            "cluster() is a term of its own that names one column, as in cluster(id). It means "
+            "groups='id'; for two ways of clustering, write it twice."
+        )
+    return display(match[1])
 
 
 def smooth_call(call: ast.Call) -> SmoothCall:

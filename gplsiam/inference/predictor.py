@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
-from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut, predictor_of
 from gplsiam.likelihoods.likelihood import Likelihood
@@ -109,20 +108,6 @@ def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array]:
         variance[each.rows] = row_forms(estimate.raw_covariance, columns, each.matrix)
         widening[each.rows] = ((estimate.raw_widening[columns].T @ each.matrix) ** 2).sum(axis=0)
     return eta, *estimate.errors(variance, widening)
-
-
-def score_of(estimate: Estimate, source: Source) -> Array:
-    """Return M's, in free coordinates. Only a model from an older file needs its rows for that."""
-    if estimate.score is not None:
-        return estimate.score
-    return estimate.to_free(source.reduce(partial(_raw_score, estimate)))
-
-
-def _raw_score(estimate: Estimate, frame: Frame, _: int) -> Array:
-    score = np.zeros(estimate.design.width)
-    for each in evaluate_blocks(estimate, frame.counted()):
-        score[each.chunk.columns] += each.matrix @ each.working.scores
-    return score
 
 
 def not_estimable(estimate: Estimate, frame: Frame) -> Array:

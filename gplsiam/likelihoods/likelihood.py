@@ -59,7 +59,6 @@ class Likelihood:
     further_predictors: ClassVar[tuple[tuple[str, str], ...]] = ()
     takes_strata: ClassVar[bool] = False  # whether it has the field `strata`, for their keys
     takes_labels: ClassVar[bool] = False  # whether y may be any number of ordered labels
-    default_cov_type: ClassVar[str] = "nonrobust"  # a sandwich, if `value` is only a working loss
     response_columns: ClassVar[int] = 1  # with more, they are under "response", the last as "y"
     has_intercept: ClassVar[bool] = True  # false if a constant in η changes nothing
     has_value: ClassVar[bool] = True  # whether a step should lower `value`; else see `misfit`
@@ -123,6 +122,10 @@ class Likelihood:
     def value(self, block: Frame, eta: Array) -> float:
         """Return minus twice the log-likelihood times the scale; infinite outside its range."""
         raise NotImplementedError
+
+    def default_cov_type(self, source: Source) -> str:
+        """Return the covariance to report unasked: a sandwich, if the likelihood's is wrong."""
+        return "nonrobust"
 
     def evaluate(self, block: Frame, eta: Array) -> tuple[float, Working | None]:
         """Return `value`, and `at` unless that is infinite."""

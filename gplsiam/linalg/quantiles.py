@@ -1,4 +1,4 @@
-"""Quantiles of values that each stand for several."""
+"""Quantiles of values that each stand for several, and round ends of their range."""
 
 from typing import Any
 
@@ -22,3 +22,10 @@ def quantiles(values: Array, levels: Any, counts: Array | None = None) -> Array:
         for side in (np.floor, np.ceil)
     )
     return np.asarray(low + places % 1 * (high - low))
+
+
+def rounded_out(low: float, high: float) -> tuple[float, float]:
+    """Return round numbers just beyond the ends of a range, at most a hundredth of it away."""
+    digits = 2 - int(np.floor(np.log10(high - low))) if high > low else 0
+    scale = 10.0**digits
+    return float(np.floor(low * scale) / scale), float(np.ceil(high * scale) / scale)

@@ -67,11 +67,11 @@ def fit_in_turn(
     scale_model: tuple[Fit, Encoder] | None,
 ) -> NoisyFit:
     """Fit with a correlation that is given, estimated or absent, and any model of the scale."""
-    links = correlation.count_links(source)[0] if rho is not None else 0
+    links = correlation.count_links(source) if rho is not None else {}
     if rho and not links:
         raise GPLSIAMError(
-            "rho= needs neighbouring rows, but every row starts a series or follows one that was "
-            "left out. Check ar_start=, the weights and the missing values."
+            "rho= needs neighbouring rows, but every row starts a series. Check ar_start=, "
+            "series=, the weights and the missing values."
         )
     present = correlation.first_rho(source, response.mean, family) if rho == "estimate" else rho
     scale: ScaleFit | None = None

@@ -4,13 +4,16 @@ import os
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+from gplsiam.data.sources.source import Source
+from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.passes.progress import progress_bar
 from gplsiam.results.forecast_members import Forecasts
 from gplsiam.results.plot_members import Plots
 from gplsiam.results.recipe import Recipe, in_parallel
+from gplsiam.results.rows_again import rows_again
 from gplsiam.results.smooth_members import Smooths
 from gplsiam.results.survival_members import Survival
 from gplsiam.storage.record import Record, Statistics
@@ -106,8 +109,35 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
         """
         recipe = self._require_recipe("refit")
         recipe.require_named_rows()
-        task = partial(_fit_to, replace(recipe, data=None), self._record)
-        return in_parallel(task, data, n_jobs) if isinstance(data, list | tuple) else task(data)
+        if not isinstance(data, list | tuple):
+            return recipe.fit(at_hand=self._record, data=data)
+        if n_jobs in (None, 1):
+            return [self.refit(each) for each in data]
+        task = partial(_record_and_rows, replace(recipe, data=None), self._record)
+        return [
+            GPLSIAMResults(
+                record, rows, is_quiet=True, recipe=replace(recipe, data=Table(own).whole)
+            )
+            for own, (record, rows) in zip(data, in_parallel(task, data, n_jobs))
+        ]
+
+    def with_data(self, data: Any, **options: Any) -> Self:
+        """Return a loaded or unpickled model with its rows, once they prove to be those fitted.
+
+        Parameters
+        ----------
+        data : DataFrame
+        **options
+            Any of `weights`, `offset`, `subset`, `groups` and `ar_start` that were arrays.
+        """
+        if self._part:
+            raise GPLSIAMError("Give the rows to the whole model, not to one of its predictors.")
+        record, statistics = self._completed()
+        table = Table(data).detached()
+        record, rows = rows_again(record, statistics.totals, table, options)
+        results = type(self)(record, rows, statistics)
+        vars(results).update(self._kept_apart, _table=table.whole)
+        return results
 
     def save(self, path: str | os.PathLike[str], include_data: bool | None = None) -> None:
         """Write the model to one file, which `gplsiam.load` reads in this and later versions.
@@ -116,16 +146,37 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
         ----------
         path : str or path
         include_data : bool, optional
-            Store the training rows, which residuals, rugs and `check()` need. By default they are
-            stored if they are in memory. Summaries and predictions work without them.
+            True also stores the fitted rows, with their labels and responses. Summaries and
+            predictions work without them, and `load(path, data=)` gives them back.
         """
         from gplsiam import storage
 
-        in_memory = self._source is not None and self._source.frame is not None
         if include_data and self._rows.frame is None:
             raise GPLSIAMError("The rows of a Dask DataFrame cannot be saved with the model.")
-        source = self._source if in_memory and include_data in (None, True) else None
-        storage.write(path, *self._completed(), source)
+        storage.write(path, *self._completed(), self._source if include_data else None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what a file does: the model, and none of its rows."""
+        from gplsiam.storage.privacy import private
+
+        if self._part:
+            return _predictor, self._part
+        record, statistics = self._completed()
+        return type(self), (private(record, []), None, statistics), self._kept_apart
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Nothing in a fit ever changes, so copies share it, and its rows."""
+        return self.__copy__()
+
+    @property
+    def _kept_apart(self) -> dict[str, Any]:
+        """The attributes that neither the record nor the rows give."""
+        return {}
 
     def _completed(self) -> tuple[Record, Statistics]:
         """Return all that is otherwise computed on first use."""
@@ -146,5 +197,11 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
         )
 
 
-def _fit_to(recipe: Recipe, at_hand: Record, data: Any) -> GPLSIAMResults:
-    return recipe.fit(at_hand=at_hand, data=data)
+def _predictor(whole: GPLSIAMResults, number: int) -> GPLSIAMResults:
+    return whole.predictors[number]
+
+
+def _record_and_rows(recipe: Recipe, at_hand: Record, data: Any) -> tuple[Record, Source]:
+    """Results would lose their rows on the way back from another process."""
+    results = recipe.fit(at_hand=at_hand, data=data)
+    return results._record, results._rows

@@ -11,6 +11,7 @@ from gplsiam._typing import Array
 from gplsiam.data.columns import as_quantity
 from gplsiam.data.frame import Frame
 from gplsiam.data.loading import OFFSET, WEIGHTS, load_new
+from gplsiam.data.series.timeline import check_series_names
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_whole
@@ -80,6 +81,7 @@ class Forecasts(Predictions):
             values[positions, 1:] = np.transpose(outlook.limits(widening * reach))
             return pd.DataFrame(values, table.index, forecasts.COLUMNS)
         names = [total_by] if isinstance(total_by, str) else total_by
+        check_series_names(table, names)
         groups = pd.Series(values[:, 0], table.index).groupby(
             [table.column(n) for n in names], observed=True, dropna=False
         )
@@ -176,11 +178,12 @@ class Forecasts(Predictions):
         return plot_forecast(rows, time or "Row", encoder.response.name, alpha, ax)
 
     def _history(self, history: Any) -> Table:
-        if history is None and self._recipe is None:
+        if history is None and self._table is None:
             raise GPLSIAMError(
-                "A saved model keeps no table of its rows. Pass the last ones as history=."
+                "A saved model keeps no table of its rows. Pass the last ones as history=, or "
+                "all to load() as data=."
             )
-        return _in_memory(self._require_recipe("forecast").data if history is None else history)
+        return _in_memory(self._table if history is None else history)
 
     def _outcomes(self, table: Table) -> pd.Series:
         """Return the response of each row, or NaN."""
@@ -208,14 +211,11 @@ class Forecasts(Predictions):
         timeline = encoder.reader.timeline
         for name in sorted({*encoder.columns(), *(timeline.columns if timeline else ())}):
             table.column(name)
-        needs_past = bool(self.rho or encoder.reader.lags or self._recipe) or history is not None
+        looks_back = encoder.reader.lags or encoder.reader.has_windows(encoder.reader.readings)
+        needs_past = self.rho or looks_back or self._table is not None or history is not None
         past = self._history(history) if needs_past else Table(table.data[:0])
         if timeline and timeline.time:
-            times = [
-                pd.MultiIndex.from_arrays([each.column(n) for n in timeline.columns])
-                for each in (past, table)
-            ]
-            past = Table(past.data[~times[0].isin(times[1])])
+            past = Table(timeline.other_rows(past, table))
         outcomes = np.append(self._outcomes(past), np.full(len(table), np.nan))
         if self.rho and history is not None and len(past) and np.isnan(outcomes).all():
             raise GPLSIAMError(f"history= needs the response {encoder.response.name}.")

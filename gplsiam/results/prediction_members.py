@@ -5,12 +5,15 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.loading import load_new, load_to_predict
+from gplsiam.data.loading import load_new, load_to_predict, rows_without_history
+from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
-from gplsiam.errors import GPLSIAMError, check_choice, check_whole, warn
+from gplsiam.data.table import Table
+from gplsiam.errors import GPLSIAMError, check_choice, check_whole, count_rows, warn
 from gplsiam.families.base import Family
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import predictor
@@ -108,14 +111,26 @@ class Predictions(NoiseModel):
         return values
 
     def _predict_every_row(self, data: Any, which: str, extrapolate: str) -> Any:
-        """Predict with a warning in place of NaN, for rows that must all be scored."""
-        encoder = self._record.encoder
-        if lags := encoder.reader.lags:
+        """Predict with a warning in place of NaN, for rows that must all be scored.
+
+        Under `time=`, the training rows lend their values to the lags of these.
+        """
+        encoder, table = self._record.encoder, Table.of(data)
+        timeline, count = encoder.reader.timeline, len(table)
+        looks_back = encoder.reader.lags or encoder.reader.has_windows(encoder.reader.readings)
+        if looks_back and timeline and timeline.time and self._table is not None:
+            past = timeline.other_rows(Table(self._table), table)
+            table = Table(pd.concat([table.data, past[table.data.columns]], ignore_index=True))
+        source = load_to_predict(table, encoder, None, None, False, steady=True)
+        assert isinstance(source, MemorySource)
+        kept = np.arange(source.frame.n) if source.kept is None else source.kept
+        own = np.flatnonzero(kept < count)
+        source = MemorySource(source.frame.take(own), pd.RangeIndex(count), kept[own])
+        if short := rows_without_history(table, encoder)[:count].sum():
             warn(
-                f"The first {max(lag.steps for lag in lags)} rows of each series lack a full "
-                "history, so their first values stand in for earlier ones."
+                f"The history of {count_rows(int(short))} is not all at hand, so the nearest later "
+                "values of their series stand in for it."
             )
-        source = load_to_predict(data, encoder, None, None, False, steady=True)
         estimate = extrapolating(self._joint, extrapolate)
         return predict(estimate, source, which, bool(encoder.offsets), blank=False)
 

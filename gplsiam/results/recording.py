@@ -1,8 +1,11 @@
 """From a finished fit to its record: the covariance that was asked for, and the notes."""
 
 from dataclasses import replace
+from typing import Any
 
 from gplsiam.data.loading import Training
+from gplsiam.data.series.warm_up import WarmUp
+from gplsiam.data.table import Table
 from gplsiam.families.response import Response
 from gplsiam.inference.covariance.events import are_edges_settled
 from gplsiam.inference.covariance.meat import Sandwich
@@ -10,6 +13,7 @@ from gplsiam.inference.covariance.observed import with_observed_information
 from gplsiam.inference.covariance.replicates import with_replicates
 from gplsiam.inference.covariance.sandwich import default_maxlags, with_sandwich
 from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
+from gplsiam.inference.predictor import rates
 from gplsiam.noise.alternation import NoisyFit, ScaleFit
 from gplsiam.noise.scale import squared_residuals
 from gplsiam.report.notes.on_fit import doubts, on_data, on_fit, on_weights
@@ -17,6 +21,7 @@ from gplsiam.report.notes.on_noise import on_series, on_thin_scales
 from gplsiam.specification.equations import Equation
 from gplsiam.specification.options import Covariance
 from gplsiam.storage.record import Record
+from gplsiam.terms.ewma_curve import rate_at
 
 
 def record_of(
@@ -40,7 +45,7 @@ def record_of(
     notes += on_data(training, response, estimate.family)
     notes += [] if survey else on_weights(training.encoder, response, estimate.family)
     notes += on_fit(outcome, fit.rows)
-    notes += [] if fit.rho is None else on_series(fit.rows, fit.rho)
+    notes += [] if fit.rho is None else on_series(fit.rho)
     if cov_type == "HAC" and maxlags is None:
         correlations = autocorrelations(estimate, fit.rows, 1)["autocorrelation"]
         maxlags = default_maxlags(float(correlations.sum()), response.n)
@@ -64,6 +69,7 @@ def record_of(
         None if fit.rho is None else float(fit.rho),
         fit.rho_error,
         survey=survey,
+        groups=tuple(each if isinstance(each, str) else None for each in covariance.groups),
     )
     if scale and fit.scale:
         warnings += [f"Dispersion: {each}" for each in doubts(fit.scale.outcome)]
@@ -72,6 +78,25 @@ def record_of(
             warnings += unsure
             record = replace(record, notes=(*record.notes, *unsure))
     return record, warnings
+
+
+def with_history_needed(record: Record, table: Table, ar_start: Any) -> Record:
+    """Return the record with where its series start, and how much of each its `ewma()` needs."""
+    reader = record.encoder.reader
+    records = [record, *filter(None, [record.dispersion])]
+    warm_ups = []
+    for estimate in (each.estimate for each in records):
+        for i, term in rates(estimate).items():
+            lag = reader.lags_of(each.source for each in term.variables)[-1]
+            by = reader.timeline.series if reader.timeline else lag.by
+            warm_ups.append(
+                WarmUp.of(table, lag, by, float(rate_at(term.direction(estimate.own(i))[1])))
+            )
+    if warm_ups:
+        reader = replace(reader, warm_ups=tuple(warm_ups))
+        record = record.with_reader(reader)
+    marks = () if ar_start is None else (ar_start if isinstance(ar_start, str) else None,)
+    return replace(record, ar_start=marks)
 
 
 def _scale_record(of_mean: Record, fit: NoisyFit, own: ScaleFit, equation: Equation) -> Record:

@@ -37,6 +37,7 @@ class Fitted:
         recipe: Recipe | None = None,
     ) -> None:
         self._recipe = recipe
+        self._table: Any = recipe.data if recipe else None
         self._is_quiet = is_quiet
         self._record = record
         self._source = source
@@ -77,10 +78,6 @@ class Fitted:
         self.n_iter = estimate.n_iter
         self.dropped = record.dropped
 
-    def __getstate__(self) -> dict[str, Any]:
-        """The recipe holds the user's whole table, and their functions, which may not pickle."""
-        return {key: own for key, own in vars(self).items() if key != "_noise"} | {"_recipe": None}
-
     def _require_recipe(self, member: str) -> Recipe:
         if self._recipe is None:
             raise GPLSIAMError(
@@ -95,7 +92,7 @@ class Fitted:
         return (
             *self._record.notes,
             *findings(self._joint, self._rows, self._record.response, lambda: self._noise),
-            *on_restrictions(self._joint, self._rows),
+            *on_restrictions(self._joint),
             *on_second_indices(self._joint, self._rows, lambda: self._noise, self._sandwich),
             *on_small_levels(self._joint, self._record.encoder, self._rows, self._record.response),
             *self._notes_on_residuals,
@@ -143,7 +140,7 @@ class Fitted:
     def _rows(self) -> Source:
         if self._source is None:
             raise GPLSIAMError(
-                "This model was saved without its training rows. Save it with include_data=True, "
-                "or to predict, pass data=."
+                "This model was saved without its training rows. Give them to it again by "
+                "load(path, data=) or with_data(), or to predict, pass data=."
             )
         return self._source

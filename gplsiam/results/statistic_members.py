@@ -65,8 +65,12 @@ class FitStatistics(Fitted):
 
     @property
     def bic(self) -> float:
-        """-2 `llf` + log(`nobs`) df, with df as in `aic`."""
-        return -2 * self.llf + float(np.log(self.nobs)) * self._df
+        """-2 `llf` + log(`nobs`) df, with df as in `aic`. A Cox model counts its events."""
+        return -2 * self.llf + float(np.log(self._bic_count)) * self._df
+
+    @property
+    def _bic_count(self) -> int:
+        return self.nobs
 
     @property
     def _df(self) -> float:

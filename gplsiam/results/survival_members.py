@@ -7,10 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from gplsiam._typing import Array
+from gplsiam.data.columns import as_column, as_quantity
+from gplsiam.data.expressions.surv import tie_tolerance
 from gplsiam.data.loading import load_to_predict
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, some, warn
 from gplsiam.families.survival.cox import Cox
+from gplsiam.formula.limits import check_cells
 from gplsiam.inference.covariance.gradients import COLUMNS
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.inference.survival import cox_checks, curves
@@ -21,6 +25,7 @@ if TYPE_CHECKING:
 
 _CLEAR = 0.01  # over all terms, for the note on proportional hazards
 _MOST_TIMES = 500
+_MOST_NUMBERS = 50_000_000  # in the curves, of which a few copies are made
 
 
 class Survival(Checks):
@@ -41,7 +46,7 @@ class Survival(Checks):
         ----------
         data : DataFrame
             With the columns of any `strata()`.
-        times : number or list, optional
+        times : number, duration or list, optional
             By default the times of the events, or 500 of them.
         alpha : float
             One less the level of the intervals, which allow for the estimated indices.
@@ -57,14 +62,9 @@ class Survival(Checks):
         if times is None:
             times = np.unique(fit.event_times)
             times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
-        times = np.asarray(pd.to_numeric(pd.Series(np.ravel(times)), errors="coerce"), float)
-        if not len(times) or np.isnan(times).any():
-            raise GPLSIAMError("times must be one or more numbers.")
-        if times.max() > (last := fit.rows["y"].max()):
-            warn(
-                f"Follow-up ends at {last:g}. Nothing is known of later times, where the curve "
-                "stays level."
-            )
+        times = self._as_times(times)
+        size = len(Table.of(data)) * len(times) * len(COLUMNS)
+        check_cells(size, "The curves", "Give a few times=, or fewer rows.", _MOST_NUMBERS)
         strata = {each.key: each for each in encoder.others if each.role == "effect"}
         rows = load_to_predict(
             data, replace(encoder, variables=encoder.variables | strata), offset, None, False
@@ -77,7 +77,32 @@ class Survival(Checks):
         )
         table = pd.DataFrame(wide.to_numpy().reshape(-1, 4), wide.index.repeat(len(times)), COLUMNS)
         table.insert(0, "time", np.tile(times, len(wide)))
+        last = fit.rows["y"].max()
+        if (is_late := table["time"].to_numpy() > last + tie_tolerance(fit.rows["y"])).any():
+            warn(f"Follow-up ends at {last:g}, so survival at later times is unknown, and NaN.")
+            table.loc[is_late, COLUMNS] = np.nan
         return table
+
+    def _as_times(self, times: Any) -> Array:
+        """Return times as numbers. Durations are in days, as those of the response are."""
+        given = as_quantity(pd.Series(list(times) if np.ndim(times) else [times]))
+        encoder = self._record.encoder
+        dtypes = encoder.reader.readings[encoder.response.source].dtypes.values()
+        if given.dtype.kind == "m" and not any(each.kind in "mM" for each in dtypes):
+            raise GPLSIAMError(
+                "The model's times are numbers, whose unit it does not know. Give times= as "
+                "numbers in that unit."
+            )
+        column = as_column(given, "times=")
+        if not len(given) or column.kind != "number" or column.absent.any():
+            raise GPLSIAMError("times must be one or more numbers, or durations.")
+        return np.asarray(column.values, float)
+
+    @property
+    def _bic_count(self) -> int:
+        if not isinstance(self._joint.family, Cox):
+            return super()._bic_count
+        return self._joint.family.n_events or self.nobs
 
     def plot_survival(
         self, data: Any, times: Any = None, *, alpha: float = 0.05, ax: Any = None

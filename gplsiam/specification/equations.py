@@ -24,8 +24,10 @@ from gplsiam.families.response import Response, as_observed, describe_response
 from gplsiam.formula.parse import BETWEEN_FORMULAS, Formula, parse
 from gplsiam.formula.spelling import alias, display, syntax_tree
 from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.specification.follow_up import require_known_covariates
 from gplsiam.specification.options import NoiseOptions, RowOptions, Smoothing, is_one_sided
 from gplsiam.terms.build import Plan, build_terms, plan_smooths, predictors
+from gplsiam.terms.centring import Nodes, centred_on
 from gplsiam.terms.linear import LinearTerm, without_constant
 from gplsiam.terms.moving import with_one_index_each
 from gplsiam.terms.term import Term
@@ -33,22 +35,23 @@ from gplsiam.terms.term import Term
 
 @dataclass(frozen=True)
 class Equation:
-    """Terms that are fitted together. `samples` holds some rows of each smooth's covariates."""
+    """Terms that are fitted together. `samples` and `nodes` are as in `Built`."""
 
     formula: str
     encoder: Encoder
     terms: tuple[Term, ...]
     samples: Mapping[int, Array]
+    nodes: Mapping[int, Nodes]
     notes: tuple[str, ...]
 
-    def terms_following_rows(self) -> tuple[Term, ...]:
-        """Return the terms with knots that suit rough covariates."""
-        terms = enumerate(self.terms)
-        return tuple(
-            with_one_index_each(
-                [t.following(self.samples[i]) if i in self.samples else t for i, t in terms]
-            )
-        )
+    def terms_to_fit(self, follow_rows: bool) -> tuple[Term, ...]:
+        """Return the centred terms; if they `follow_rows`, with knots that suit the rows."""
+        terms = list(self.terms)
+        if follow_rows:
+            own = self.samples
+            terms = [t.following(own[i]) if i in own else t for i, t in enumerate(terms)]
+            terms = with_one_index_each(terms)
+        return tuple(centred_on(terms, self.nodes))
 
     def beside(self, other: "Equation") -> "Equation":
         """Return the equation with another as its next predictor."""
@@ -64,6 +67,7 @@ class Equation:
             encoder,
             (*self.terms, *(replace(term, predictor=number) for term in other.terms)),
             {**self.samples, **{i + len(self.terms): own for i, own in other.samples.items()}},
+            {**self.nodes, **{i + len(self.terms): own for i, own in other.nodes.items()}},
             (*self.notes, *other.notes),
         )
 
@@ -83,27 +87,25 @@ class Written:
     plans: Sequence[Plan]
     smoothing: Smoothing
 
-    def equation(self, training: Training, family: Likelihood | None) -> Equation:
-        """Build the terms, and an encoder that reads only what they need.
-
-        The first predictor comes with its `family`.
-        """
+    def equation(self, training: Training, family: Likelihood, is_first: bool) -> Equation:
+        """Build the terms, and an encoder that reads only what they need."""
         encoder = training.encoder
         keys = [key(*use) for use in predictors(self.formula, self.plans)]
         own = replace(encoder, variables={each: encoder.variables[each] for each in keys})
-        if family is None:
+        if not is_first:
             offsets = tuple(encoder.variables[key("number", s)] for s in self.formula.offsets)
             own = replace(own, weights=None, offsets=offsets, offset_argument=False)
-        counts_trials = bool(family and family.takes_trials)
-        terms, samples, notes = build_terms(
+        counts_trials = is_first and family.takes_trials
+        terms, samples, nodes, notes = build_terms(
             self.formula,
             self.plans,
             own.variables,
             training.contrasts,
             training.source,
             counts_trials,
+            not family.is_factored,
         )
-        if family and not family.has_intercept:
+        if is_first and not family.has_intercept:
             terms[0] = without_constant(terms[0])
         if self.smoothing.select:
             terms[1:] = [replace(term, is_selectable=True) for term in terms[1:]]
@@ -111,9 +113,9 @@ class Written:
 
         calls = [plan.call for plan in self.plans if plan.call.function != "si"]
         used = {display(source) for call in calls for source in call.variables}
-        if family and (unused := [name for name in self.smoothing.knots if name not in used]):
+        if is_first and (unused := [name for name in self.smoothing.knots if name not in used]):
             notes.append(f"No smooth of the mean takes the knots= of {', '.join(unused)}.")
-        return Equation(self.formula.text, own, tuple(terms), samples, tuple(notes))
+        return Equation(self.formula.text, own, tuple(terms), samples, nodes, tuple(notes))
 
 
 def parse_formulas(
@@ -144,8 +146,8 @@ def parse_formulas(
     others = dict(zip(names, [*later, *["~ 1"] * len(names)]))
     others |= {} if dispersion is None else {"log_scale": dispersion}
     parsed = [parse(f"{name} {text}", columns) for name, text in others.items()]
-    if any(each.strata for each in parsed):
-        raise GPLSIAMError("strata() belongs to the first formula.")
+    if any(each.strata or each.clusters for each in parsed):
+        raise GPLSIAMError("strata() and cluster() belong to the first formula.")
     return [mean, *(replace(each, response=mean.response) for each in parsed)], family
 
 
@@ -214,7 +216,7 @@ def read_data(
         formula, table, own_lags = spell_out(formula, table, scope)
         lags = tuple(dict.fromkeys([*lags, *own_lags]))
         written.append(Written(formula, plan_smooths(formula, scope, smoothing.knots), smoothing))
-    table, timeline, doubts = on_timeline(table, noise.timeline, lags, noise.rho is not None)
+    table, timeline = on_timeline(table, noise.timeline, lags, noise.rho is not None)
 
     uses = [use for each in written for use in predictors(each.formula, each.plans)]
     uses += [("number", source) for each in written[1:] for source in each.formula.offsets]
@@ -228,8 +230,7 @@ def read_data(
         family.response_columns > 1,
         rows.subset,
     )
-    training = load_training(table, wanted, scope, rows.missing)
-    return written, table, replace(training, doubts=tuple(doubts))
+    return written, table, load_training(table, wanted, scope, rows.missing)
 
 
 def with_response(family: Likelihood, training: Training) -> tuple[Likelihood, Training, Response]:
@@ -237,6 +238,7 @@ def with_response(family: Likelihood, training: Training) -> tuple[Likelihood, T
     variable = training.encoder.response
     response = describe_response(as_observed(training.source, family), variable, family)
     family, source, notes = family.prepared(training.source, variable)
+    require_known_covariates(replace(training, source=source))
     if source is not training.source:
         response = describe_response(source, variable, family)
     family = family.for_response(response.integer, response.total_weight != response.n)

@@ -115,16 +115,16 @@ class NoiseOptions:
 
 @dataclass(frozen=True)
 class Covariance:
-    """The covariance to report."""
+    """The covariance to report. `groups` has a name or an array for each way of clustering."""
 
     kind: str
-    groups: Any
+    groups: tuple[Any, ...]
     maxlags: int | None
     survey: Survey | None = None
 
     def __post_init__(self) -> None:
         check_choice("cov_type", self.kind, ("nonrobust", "HC0", "HC1", "HAC", "cluster"))
-        if (self.kind == "cluster") != (self.groups is not None):
+        if (self.kind == "cluster") != bool(self.groups):
             raise GPLSIAMError("cov_type='cluster' and groups= go together; give both or neither.")
         if self.survey and self.kind != "nonrobust":
             raise GPLSIAMError("design= decides the covariance; leave out cov_type=.")

@@ -6,7 +6,6 @@ import secrets
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +16,14 @@ from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.storage.codec import Loader, Writer
-from gplsiam.storage.migrations import MIGRATIONS
+from gplsiam.storage.migrations import MIGRATIONS, with_scores
+from gplsiam.storage.privacy import private
 from gplsiam.storage.record import Record, Statistics
+from gplsiam.storage.supplying import supplied
 from gplsiam.storage.vetting import vetted_reader, vetted_rows
 
 FORMAT = "gplsiam-model"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 _MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError)
@@ -33,11 +34,8 @@ def write(
 ) -> None:
     """Write beside the target and then rename, so that a failure leaves any old file whole."""
     losses: list[str] = []
-    reader = vetted_reader(record.encoder.reader, losses)
-    record = replace(record, encoder=replace(record.encoder, reader=reader))
-    if scale := record.dispersion:
-        scale = replace(scale, encoder=replace(scale.encoder, reader=reader))
-        record = replace(record, dispersion=scale)
+    record = private(record, losses, keeps_rows=source is not None)
+    record = record.with_reader(vetted_reader(record.encoder.reader, losses))
     rows = vetted_rows(source, losses) if isinstance(source, MemorySource) else None
     writer = Writer()
     document = {
@@ -68,13 +66,13 @@ def write(
         if draft.exists():
             draft.unlink()
     if losses:
-        warn(" ".join(losses))
+        warn(" ".join(dict.fromkeys(losses)))
 
 
 def read(
-    path: str | os.PathLike[str], scope: Mapping[str, Any]
+    path: str | os.PathLike[str], scope: Mapping[str, Any], trusted: bool
 ) -> tuple[Record, Statistics, Source | None]:
-    """Read a file of this or an earlier version."""
+    """Read a file of this or an earlier version. `scope` has what the file only names."""
     with open(Path(path).expanduser(), "rb") as file:
         if file.read(2) != b"PK":
             raise GPLSIAMError(f"{path} is not a saved gplsiam model.")
@@ -86,12 +84,10 @@ def read(
                     with archive.open(f"arrays/{number}.npy") as member:
                         return np.lib.format.read_array(member, allow_pickle=False)
 
-                decode = Loader(array, scope).decode
-                return (
-                    decode(document["fit"]),
-                    decode(document["statistics"]),
-                    decode(document["rows"]),
-                )
+                decode = Loader(array, trusted).decode
+                record, rows = decode(document["fit"]), decode(document["rows"])
+                record = with_scores(supplied(record, scope, trusted), rows)
+                return record, decode(document["statistics"]), rows
         except GPLSIAMError:
             raise
         except (*_DAMAGE, *_MALFORMED, OSError) as error:

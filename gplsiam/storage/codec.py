@@ -1,16 +1,17 @@
 """Turn a model into JSON and arrays, and back. Only the records of the schema can be rebuilt."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.data.expressions.capture import Absent, snapshot
+from gplsiam.data.expressions.capture import Absent
 from gplsiam.data.expressions.named import Named, by_name
 from gplsiam.errors import GPLSIAMError
+from gplsiam.storage.language import listed
 from gplsiam.storage.schema import record_kinds
 from gplsiam.storage.value_parts import BUILDERS, take_apart
 
@@ -66,11 +67,11 @@ class Writer:
 
 
 class Loader:
-    """Rebuilds values, given a reader of numbered arrays and the caller's variables."""
+    """Rebuilds values, given a reader of numbered arrays. Only a `trusted` file may import."""
 
-    def __init__(self, array: Callable[[int], Array], scope: Mapping[str, Any]) -> None:
+    def __init__(self, array: Callable[[int], Array], trusted: bool) -> None:
         self._array = cache(array)
-        self._scope = scope
+        self._trusted = trusted
         self._kinds = {kind.name: kind for kind in record_kinds()}
 
     def decode(self, node: Any) -> Any:
@@ -98,17 +99,18 @@ class Loader:
             case ["dict", *items]:
                 return {self.decode(key): self.decode(item) for key, item in items}
             case ["named", module, path]:
-                try:
-                    return Named(module, path).find()
-                except (ImportError, AttributeError):
-                    return self._from_caller(path or module)
+                return self._named(Named(module, path))
             case ["caller", name]:
-                return self._from_caller(name)
+                return Absent(name)
             case [name, *items] if name in _CONTAINERS:
                 return _CONTAINERS[name](map(self.decode, items))
             case [name, *parts]:
                 return BUILDERS[name](*map(self.decode, parts))
         return node
 
-    def _from_caller(self, name: str) -> Any:
-        return snapshot(self._scope[name]) if name in self._scope else Absent(name)
+    def _named(self, named: Named) -> Any:
+        try:
+            found = named.find() if self._trusted else listed(named)
+        except (ImportError, AttributeError):
+            found = None
+        return Absent(named.path or named.module) if found is None else found

@@ -1,7 +1,23 @@
-"""Take the document of an older format to the next one. No class of the package is used here."""
+"""All that files of older formats need: each document is taken to the next format."""
 
-from collections.abc import Callable
+import ast
+import re
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.expressions.evaluation import REPEAT
+from gplsiam.data.expressions.rewriting import rewritten
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.source import Source
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.spelling import R_FUNCTIONS, syntax_tree
+from gplsiam.inference.predictor import evaluate_blocks
+from gplsiam.storage.record import Record
 
 Document = dict[str, Any]
 
@@ -60,13 +76,17 @@ def _node_from_1(node: Any) -> Any:
             return _index_from_1([_node_from_1(part) for part in parts])
         case ["series", values, index]:
             return ["Series", _node_from_1(values), _node_from_1(index), None]
+        case ["timestamp", text]:
+            return ["Timestamp", text, None]
+        case ["timedelta", text]:
+            return ["Timedelta", text]
         case [kind, *parts]:
             return [kind, *map(_node_from_1, parts)]
     return node
 
 
 def _reader_from_1(fields: Document) -> Document:
-    """Gather what was held about each expression into one record, in the dialect of format 1."""
+    """Gather what was held about each expression into one record, as format 2 did."""
     states = dict(fields["states"][1:])
     readings = [
         [
@@ -101,6 +121,8 @@ def _index_from_1(parts: list[Any]) -> list[Any]:
             # Format 1 wrote a dateutil zone as its repr, which holds the path of its file.
             if zone and zone.startswith("tzfile("):
                 zone = "dateutil/" + zone.split("'")[1].rpartition("zoneinfo/")[2]
+            # It wrote a frequency as text, which leaves out holidays, working hours and the like.
+            frequency = None if re.match(r"-?\d*(?:C|c?bh|<)", frequency or "") else frequency
             return ["Index", ["zoned", values, zone] if zone else values, name, frequency]
     _, name, values, dtype = parts
     return ["Index", ["typed", values, dtype], name, None]
@@ -127,5 +149,125 @@ def _from_2(node: Any) -> Any:
     return node
 
 
+def _from_3(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_from_3(part) for part in node]
+    if not isinstance(node, dict):
+        return node
+    if node.get("kind") != "expressions":
+        return {field: _from_3(value) for field, value in node.items()}
+    dates = [name for name, kind in node["kinds"][1:] if kind == "date"]
+    own = [name for name, _ in node["scope"][1:]]
+    pairs = ([source, _reading_from_3(each, dates, own)] for source, each in node["readings"][1:])
+    return node | {"readings": ["dict", *pairs]}
+
+
+def _reading_from_3(node: Document, dates: Collection[str], own: Collection[str]) -> Document:
+    """Return an expression that gives the values to which the coefficients belong."""
+    states = node["state"][1:]
+    if re.search(r"\b(?:for|lambda)\b", node["source"]) and all(n < REPEAT for n, _ in states):
+        # The calls in a loop shared one state. There are fewer of them than characters.
+        turns = range(len(node["source"]))
+        node["state"] = ["dict", *([n + REPEAT * j, own] for j in turns for n, own in states)]
+    if node.pop("dialect", 2) == 1:
+        # Format 1 saw numbers as floats and dates in UTC, and lost each row that lacked a column.
+        node |= {"plain": not node["source"].startswith(("C(", "factor(")), "keeps_gaps": True}
+        return _rewritten(node, _AsInFormat1(node["columns"][1:], dates, own))
+    return node if node.get("keeps_gaps") else _rewritten(node, _GapsAsFalse())
+
+
+def _rewritten(reading: Document, transformer: ast.NodeTransformer) -> Document:
+    source, states = reading["source"], reading["state"][1:]
+    if reading["columns"][1:] == [source]:
+        return reading
+    new, numbers = rewritten(source, [number for number, _ in states], transformer)
+    state = ["dict", *([number, own] for number, (_, own) in zip(numbers, states))]
+    return reading if new == source else reading | {"rewritten": new, "state": state}
+
+
+def _call(function: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(syntax_tree(function), list(arguments), [])
+
+
+class _AsInFormat1(ast.NodeTransformer):
+    """Spell out what had NumPy's meaning, and now has R's."""
+
+    def __init__(self, columns: Collection[str], dates: Collection[str], own: Collection[str]):
+        self._columns, self._dates, self._own = columns, dates, own
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self._columns and node.id in self._dates:
+            return syntax_tree(f"pd.to_datetime({node.id}, utc=True).dt.tz_localize(None)")
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        sides = [
+            {getattr(each, "id", None) for each in ast.walk(s)} for s in (node.left, node.right)
+        ]
+        is_of_columns = all(side.intersection(self._columns) for side in sides)
+        # The sum of two flags was their "or".
+        is_sum = isinstance(node.op, ast.Add) and is_of_columns
+        return _call("np.add", node.left, node.right) if is_sum else node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        name = ast.unparse(node.func)
+        if name == "exp10" and name not in self._own:
+            return ast.BinOp(node.args[0], ast.Pow(), ast.Constant(10))
+        function = getattr(np, name.removeprefix("np."), None)
+        if isinstance(function, np.ufunc) and name not in self._own:
+            node.args = node.args[: function.nin]  # any other was overwritten
+        return node
+
+
+class _GapsAsFalse(ast.NodeTransformer):
+    """Outside R's own functions, a comparison with a missing value was false, and `!=` true."""
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        is_of_values = not isinstance(node.ops[0], ast.In | ast.NotIn | ast.Is | ast.IsNot)
+        return self._filled(node, isinstance(node.ops[0], ast.NotEq)) if is_of_values else node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if ast.unparse(node.func) in ("ifelse", "factor", "as_numeric"):
+            return node
+        self.generic_visit(node)
+        method = getattr(node.func, "attr", None)
+        is_test = method in ("between", "eq", "ne", "lt", "le", "gt", "ge")
+        return self._filled(node, method == "ne") if is_test else node
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+        return node
+
+    def visit_IfExp(self, node: ast.IfExp) -> ast.AST:
+        return node
+
+    @staticmethod
+    def _filled(node: ast.expr, value: bool) -> ast.expr:
+        found = _call(R_FUNCTIONS["is.element"], node, ast.Constant(not value))
+        return ast.UnaryOp(ast.Invert(), found) if value else found
+
+
+def with_scores(record: Record, rows: Source | None) -> Record:
+    """Add the total score, which formats 1 and 2 lack. Without rows, it balances the penalty."""
+    estimate = record.estimate
+    if estimate.score is not None and len(estimate.score):
+        return record
+    if rows is None:
+        score = -estimate.gradient(np.zeros(estimate.design.n_free), estimate.penalty)
+    else:
+        score = estimate.to_free(rows.reduce(partial(_raw_score, estimate)))
+    dispersion = record.dispersion and with_scores(record.dispersion, None)
+    return replace(record, estimate=replace(estimate, score=score), dispersion=dispersion)
+
+
+def _raw_score(estimate: Estimate, frame: Frame, _: int) -> Array:
+    score = np.zeros(estimate.design.width)
+    for each in evaluate_blocks(estimate, frame.counted()):
+        score[each.chunk.columns] += each.matrix @ each.working.scores
+    return score
+
+
 # By the version that each one reads.
-MIGRATIONS: dict[int, Callable[[Document], Document]] = {1: _from_1, 2: _from_2}
+MIGRATIONS: dict[int, Callable[[Document], Document]] = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -1,9 +1,10 @@
 """What a result holds apart from its training rows. This is what a saved file stores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.encoding.reader import Reader
 from gplsiam.data.survey import Survey
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
@@ -12,7 +13,10 @@ from gplsiam.inference.fit_totals import Totals
 
 @dataclass(frozen=True)
 class Record:
-    """A fit with all it takes to read new data. `dispersion` is the fit of its scale."""
+    """A fit with all it takes to read new data. `dispersion` is the fit of its scale.
+
+    `groups` and `ar_start` name the columns that those options did, with None for an array.
+    """
 
     formula: str
     encoder: Encoder
@@ -27,6 +31,13 @@ class Record:
     rho_error: float | None = None
     dispersion: "Record | None" = None
     survey: Survey | None = None
+    groups: tuple[str | None, ...] = ()
+    ar_start: tuple[str | None, ...] = ()
+
+    def with_reader(self, reader: Reader) -> "Record":
+        """Return the record with another reader, which the fit of the scale shares."""
+        dispersion = self.dispersion and self.dispersion.with_reader(reader)
+        return replace(self, encoder=replace(self.encoder, reader=reader), dispersion=dispersion)
 
 
 @dataclass(frozen=True)

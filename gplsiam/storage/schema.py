@@ -1,4 +1,4 @@
-"""The records of a saved model, and their fields: format 3.
+"""The records of a saved model, and their fields: format 4.
 
 The names here are the file format. A class or an attribute can be renamed freely, as long as this
 table maps it to the same name. A field that is added needs a default, so that older files open.
@@ -15,8 +15,9 @@ from gplsiam.data.expressions.reading import Reading
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.lags import Lag
 from gplsiam.data.series.timeline import Timeline
+from gplsiam.data.series.warm_up import WarmUp
 from gplsiam.data.sources.memory import MemorySource
-from gplsiam.data.survey import Survey
+from gplsiam.data.survey import Survey, SurveyDesign
 from gplsiam.families.registry import FAMILIES, VARIANTS
 from gplsiam.families.response import Response
 from gplsiam.families.squared_residuals import Dispersion
@@ -68,7 +69,7 @@ _FIELDS = {
     "lag": "column steps by",
     "run": "kind_of_run=kind size",
     "structure": "signs penalty roots rising choice strength selected orientation",
-    "expression": "source columns state dtypes plain portable keeps_gaps check dialect",
+    "expression": "source columns state dtypes plain portable keeps_gaps check",
     "variable": "role source levels fields is_date is_ordered",
     "rows": "frame index kept inputs",
     "columns": "n columns",
@@ -106,6 +107,8 @@ _CLASSES: dict[str, type] = {
     "expression": Reading,
     "lag": Lag,
     "survey": Survey,
+    "design": SurveyDesign,
+    "warm_up": WarmUp,
     "index": Index,
     "timeline": Timeline,
     "run": Run,

@@ -4,7 +4,6 @@ import datetime
 import re
 from collections import OrderedDict
 from collections.abc import Callable
-from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -108,10 +107,7 @@ def _scalar_apart(value: Any) -> tuple[Any, ...] | None:
 
 def _index(values: Any, name: Any, frequency: Any) -> pd.Index:
     index = pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
-    # Format 1 held a frequency as text, which does not describe all of them.
-    with suppress(ValueError):
-        return type(index)(index, freq=frequency) if frequency is not None else index
-    return index
+    return index if frequency is None else type(index)(index, freq=frequency)
 
 
 def _frame(columns: list[Any], index: pd.Index, labels: pd.Index) -> pd.DataFrame:
@@ -177,7 +173,4 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "bytes": bytes.fromhex,
     "pattern": re.compile,
     "OrderedDict": OrderedDict,
-    # As text, which only format 1 wrote.
-    "timestamp": pd.Timestamp,
-    "timedelta": pd.Timedelta,
 }

@@ -22,7 +22,7 @@ def vetted_reader(reader: Reader, losses: list[str]) -> Reader:
     """Return the reader as it can be stored. `losses` gains a sentence for each thing left out."""
     scope = {}
     for name, value in reader.scope.items():
-        scope[name] = value if isinstance(value, Absent) or _survives(value) else Absent(name)
+        scope[name] = value if isinstance(value, Absent) or survives(value) else Absent(name)
         if scope[name] is not value and not callable(value):
             losses.append(
                 f"{name!r}, a {type(value).__name__}, cannot be stored. To predict, pass it to "
@@ -35,14 +35,14 @@ def vetted_reader(reader: Reader, losses: list[str]) -> Reader:
 def vetted_rows(rows: MemorySource, losses: list[str]) -> MemorySource:
     """Return the training rows as they can be stored, or refuse an index that cannot be."""
     # Without one of these, `effect` asks for the rows; nothing else reads them.
-    inputs = {key: each for key, each in rows.inputs.items() if _survives(each)}
+    inputs = {key: each for key, each in rows.inputs.items() if survives(each)}
     rows = replace(rows, inputs=inputs, origin=None)
     index = rows.index
-    if _survives(index):
+    if survives(index):
         return rows
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         bare = type(index)(index, freq=None)
-        if _survives(bare):
+        if survives(bare):
             losses.append(f"The frequency of the data's index, {index.freq!r}, cannot be stored.")
             return replace(rows, index=bare)
     raise GPLSIAMError(
@@ -52,9 +52,9 @@ def vetted_rows(rows: MemorySource, losses: list[str]) -> MemorySource:
 
 
 def _vetted(reading: Reading, losses: list[str]) -> Reading:
-    if not _survives(reading.check):
+    if not survives(reading.check):
         reading = replace(reading, check=None)
-    lost = [name for name, dtype in reading.dtypes.items() if not _survives(dtype)]
+    lost = [name for name, dtype in reading.dtypes.items() if not survives(dtype)]
     if not lost:
         return reading
     # The levels of C(g) are stored as text, whatever the dtype.
@@ -67,11 +67,12 @@ def _vetted(reading: Reading, losses: list[str]) -> Reading:
     return replace(reading, dtypes={}, check=None, portable=portable)
 
 
-def _survives(value: Any) -> bool:
+def survives(value: Any) -> bool:
+    """Tell whether a value comes back from a file as it is."""
     writer = Writer()
     try:
         text = json.dumps(writer.encode(value), allow_nan=False)
-        return _is_same(value, Loader(writer.arrays.__getitem__, {}).decode(json.loads(text)))
+        return _is_same(value, Loader(writer.arrays.__getitem__, True).decode(json.loads(text)))
     except Exception:
         # Whatever goes wrong here would go wrong in `load`.
         return False

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.contrasts import Block, coding, expand
@@ -17,9 +17,11 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.parse import Formula, SmoothCall
 from gplsiam.formula.spelling import display
 from gplsiam.terms.call_options import Options
+from gplsiam.terms.centring import Nodes, takes_common_centre
 from gplsiam.terms.kinds import kind_of
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.moments import Moments, moments_by_group
+from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.references import with_references, without_twins
 from gplsiam.terms.size_limits import check_size
 from gplsiam.terms.smooth import Setting, Smooth
@@ -44,6 +46,15 @@ class Plan:
     @property
     def keys(self) -> list[str]:
         return [key(self.kind.role(self.call), source) for source in self.call.variables]
+
+
+class Built(NamedTuple):
+    """The linear term and the smooths; by position, some of their rows and where to centre them."""
+
+    terms: list[Term]
+    samples: dict[int, Array]
+    nodes: dict[int, Nodes]
+    notes: list[str]
 
 
 def plan_smooths(
@@ -99,8 +110,9 @@ def build_terms(
     contrasts: Mapping[str, Any],
     source: Source,
     counts_trials: bool,
-) -> tuple[list[Term], dict[int, Array], list[str]]:
-    """Return the linear term and the smooths, a sample of each smooth's rows, and notes."""
+    has_dense_levels: bool,
+) -> Built:
+    """Build the terms. With `has_dense_levels`, the family cannot eliminate those of a factor."""
     by = [variables[key("by", plan.call.by)] if plan.call.by else None for plan in plans]
     written = expand(formula.linear, variables, contrasts)
     added = _main_effects(formula, variables, [each for each in by if each and each.levels])
@@ -123,7 +135,7 @@ def build_terms(
         for i, plan in enumerate(plans)
         for setting in _settings(plan, variables, by[i], moments[i], len(plans), notes)
     ]
-    check_size([*written, *added], settings)
+    check_size([*written, *added], settings, has_dense_levels)
     linear = LinearTerm.of(written, added)
     smooths = [kind.build(setting) for kind, setting in settings]
     smooths = without_twins(smooths, [setting for _, setting in settings], variables, notes)
@@ -135,7 +147,15 @@ def build_terms(
         seen.add(term.label)
     _check_ties(terms)
     samples = {i: setting.span.sample for i, (_, setting) in enumerate(settings, 1)}
-    return terms, samples, list(dict.fromkeys(notes))
+    by_call: dict[str, Nodes] = {}
+    nodes = {}
+    for i, (term, (_, setting)) in enumerate(zip(terms[1:], settings), 1):
+        if isinstance(term, Smooth) and takes_common_centre(term):
+            if term.call_name not in by_call:
+                keys = [each.key for each in term.variables]
+                by_call[term.call_name] = Nodes.of(source, keys, setting.pooled)
+            nodes[i] = by_call[term.call_name]
+    return Built(terms, samples, nodes, list(dict.fromkeys(notes)))
 
 
 def _check_ties(terms: Sequence[Term]) -> None:
@@ -204,7 +224,7 @@ def _settings(
         notes.append(f"by={name} is read as a number that multiplies the curve.")
         return [setting(f"{plan.label}:{name}", pooled, None, by.key)]
     notes.append(f"by={name} is read as {len(by.levels)} groups, each with its own curve.")
-    if _differ(list(moments.values()), pooled) and not plan.kind.is_random:
+    if issubclass(plan.kind, MovingTerm) and _differ(list(moments.values()), pooled):
         notes.append(
             f"The groups of {name} differ in the covariates of {plan.label}, and each curve is "
             f"centred on its own rows. So the coefficients of {name} are crude differences; "

@@ -48,6 +48,12 @@ class RandomEffect(Smooth):
         size = cls.size(setting)
         if not any(each.levels for each in setting.variables):
             raise setting.error("mark the variable that holds the groups: s(x, C(g), bs='re').")
+        if setting.variables[0].has_fractions:
+            name = setting.variables[0].name
+            raise setting.error(
+                f"{name} holds fractions, which may name levels or, as in mgcv, have one shrunk "
+                f"slope. For levels write s(C({name}), bs='re'); for a slope, the term {name}."
+            )
         if size < 2:
             raise setting.error("a random effect needs at least two levels.")
         return cls(**setting.fields(identity(size), np.ones((1, size)), centre=False))

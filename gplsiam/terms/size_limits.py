@@ -8,13 +8,18 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.limits import (
     MAX_ALL_COEFFICIENTS,
     MAX_CELLS,
+    MAX_COEFFICIENTS,
     MAX_PER_LEVEL,
     check_coefficients,
 )
 from gplsiam.terms.smooth import Setting, Smooth
 
 
-def check_size(blocks: Sequence[Block], settings: Sequence[tuple[type[Smooth], Setting]]) -> None:
+def check_size(
+    blocks: Sequence[Block],
+    settings: Sequence[tuple[type[Smooth], Setting]],
+    has_dense_levels: bool,
+) -> None:
     """The coefficients of the factor that has the most are eliminated; the others are dense."""
     sizes: Counter[str] = Counter()
     by_factor: dict[tuple[str, int], Counter[str]] = {}
@@ -34,6 +39,12 @@ def check_size(blocks: Sequence[Block], settings: Sequence[tuple[type[Smooth], S
     if not settings and not sizes.total():
         raise GPLSIAMError("The formula has no terms to fit; write at least 'y ~ 1'.")
     eliminated = max(by_factor.values(), key=Counter.total, default=Counter())
+    if has_dense_levels and sizes.total() > MAX_COEFFICIENTS:
+        raise GPLSIAMError(
+            f"The model would have {sizes.total():,} coefficients, most from "
+            f"{max(sizes, key=sizes.__getitem__)}, and in this family the limit is "
+            f"{MAX_COEFFICIENTS:,}. For many subjects, use cov_type='cluster'."
+        )
     dense = sizes - eliminated
     check_coefficients(dense.total(), max(dense, key=dense.__getitem__, default=""))
     if sizes.total() > MAX_ALL_COEFFICIENTS or sizes.total() * dense.total() > MAX_CELLS:

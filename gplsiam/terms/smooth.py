@@ -13,6 +13,7 @@ from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.mixed import from_entries, identity
 from gplsiam.terms.bases.axis import Axis
 from gplsiam.terms.bases.bspline import BSplines, eigenbasis
+from gplsiam.terms.bases.cycles import natural_period
 from gplsiam.terms.bases.shapes import shape_rows
 from gplsiam.terms.call_options import SPLINE_OPTIONS, Margin, Options, read_options
 from gplsiam.terms.moments import MANY_VALUES, Moments
@@ -91,9 +92,15 @@ class Setting:
         low = float(moments.low[i])
         high = float(moments.high[i])
         if is_shared:
+            if (ends := natural_period(moments.sample[i])) is None:
+                raise self.error(
+                    f"the ends of {name}, {low:g} and {high:g}, may be one point of the cycle or "
+                    f"two. Give its period, such as period=({low:g}, {high:g}) if they are one."
+                )
+            low, high = ends
             self.notes.append(
-                f"{self.call_label}: no period= was given, so the range of {name} is used and "
-                f"{low:g} is the same point as {high:g}."
+                f"{self.call_label}: no period= was given; {name} = {low:g} is taken to be the "
+                f"same point as {high:g}."
             )
         elif margin.period and (low < margin.period[0] or high > margin.period[1]):
             fate = (
@@ -130,7 +137,8 @@ class Setting:
 class Smooth(Term):
     """A penalized term. `call_label` is shared by the terms of one call's groups.
 
-    A `centred` term is zero on average over its rows, or else at the point `pc`.
+    A `centred` term is zero at the point `pc`, or on average over the rows that have its
+    `column_means`, or else over its own.
     """
 
     call_label: str
@@ -138,6 +146,7 @@ class Smooth(Term):
     centred: bool
     shape: tuple[str, ...] = ()
     pc: tuple[float, ...] = ()
+    column_means: Array | None = None
 
     option_names: ClassVar[tuple[str, ...]] = SPLINE_OPTIONS
     is_random: ClassVar[bool] = False
@@ -195,7 +204,7 @@ class Smooth(Term):
         # B-splines add up to one, so a constant is subtracted by subtracting it from each of them.
         if not self.centred:
             return self.basis
-        totals = self._at_pc(theta) if self.pc else totals
+        totals = self._zero_for(theta, totals)
         return self.basis - totals @ self.basis / (totals.sum() or 1.0)
 
     @property
@@ -203,8 +212,11 @@ class Smooth(Term):
         """Whether no coefficient was dropped as aliased."""
         return bool(self.basis.shape[1] + self.centred == self.width)
 
-    def _at_pc(self, theta: Array) -> Array:
-        return self.matrix(np.array(self.pc)[:, None], theta)[:, 0]
+    def _zero_for(self, theta: Array, totals: Array) -> Array:
+        """Return the sums of the columns at which the term is zero, given those of its rows."""
+        if self.pc:
+            return self.matrix(np.array(self.pc)[:, None], theta)[:, 0]
+        return totals if self.column_means is None else self.column_means
 
     @property
     def is_restricted(self) -> bool:
@@ -256,7 +268,7 @@ class Smooth(Term):
         vectors, penalty = eigenbasis(splines)
         skipped = min(self.k - self.basis.shape[1], np.count_nonzero(penalty == 0))
         penalties = np.tile(penalty[skipped:], (len(self.sp), 1))
-        return replace(self, basis=vectors[:, skipped:], penalties=penalties)
+        return replace(self, basis=vectors[:, skipped:], penalties=penalties, column_means=None)
 
     def overshoot(self, data: Any, theta: Array) -> Array:
         """Return how far each row lies outside the training range, as a share of that range."""

@@ -61,7 +61,7 @@ class SplineTerm(Smooth):
         if self.pc or not self.is_whole or self.splines.unevenness:
             return None
         root = sparse.csr_array(self.splines.penalty_root())
-        return BandedForm([root.T @ root] * len(self.sp), self.basis.T)
+        return BandedForm([root.T @ root] * len(self.sp), self.basis.T, self.column_means)
 
     def values(self, data: Any, theta: Array, active: Array) -> Array:
         return self.splines.curve(self.position(data, theta), theta)

@@ -37,6 +37,7 @@ class BandedForm(NamedTuple):
 
     penalties: list[Matrix]
     dual: Array
+    column_means: Array | None = None  # at which it is centred, if not those of its own rows
 
 
 class Bounds(NamedTuple):

@@ -1,4 +1,7 @@
-"""An expression has the value that pandas gives it, or R for R's spellings, wherever it is used."""
+"""An expression has pandas' value, or R's for its spellings and for gaps, wherever it is used."""
+
+import ast
+import re
 
 import dask.dataframe as dd
 import numpy as np
@@ -67,10 +70,11 @@ ATOMS = st.one_of(
     among("text.map(scores)", "string.str.len()", "(span / pd.Timedelta('30D'))"),
 )
 TESTS = st.one_of(
-    among("flag", "nullable_b", "(~flag)", "(ranked > 'r')", "(i64.astype(str) == '2')"),
-    combined(["({} == 'q')", "{}.isin(['p', 'r'])", "{}.isna()"], TEXT),
-    combined(["({} > '2021-06-01')"], DATES),
-    combined(["({} > 2)", "{}.between(1, 2)", "{}.notna()"], ATOMS),
+    among("flag", "nullable_b", "(~flag)", "(i64.astype(str) == '2')"),
+    among("known(ranked > 'r', ranked)"),
+    combined(["known({0} == 'q', {0})", "{}.isin(['p', 'r'])", "{}.isna()"], TEXT),
+    combined(["known({0} > '2021-06-01', {0})"], DATES),
+    combined(["known({0} > 2, {0})", "known({0}.between(1, 2), {0})", "{}.notna()"], ATOMS),
 )
 NUMBERS = st.recursive(
     ATOMS,
@@ -84,8 +88,14 @@ NUMBERS = st.recursive(
 ORDINARY = st.one_of(NUMBERS, TESTS, combined(["({} & {})", "({} | {})"], TESTS, TESTS))
 ACROSS_ROWS = combined(
     [
-        *("{0} - {0}.mean()", "{0} > {0}.median()", "{0}.rank()", "{0}.shift(1)", "{0}.cumsum()"),
-        *("{0} == {0}.max()", "{0}.duplicated()", "{0}.ffill()", "standardise({0})"),
+        *(
+            "{0} - {0}.mean()",
+            "known({0} > {0}.median(), {0})",
+            "{0}.rank()",
+            "{0}.shift(1)",
+            "{0}.cumsum()",
+        ),
+        *("known({0} == {0}.max(), {0})", "{0}.duplicated()", "{0}.ffill()", "standardise({0})"),
     ],
     ATOMS,
 )
@@ -97,13 +107,25 @@ CONTEXT = {
 
 
 def in_pandas(source, table):
-    value = pd.Series(eval(source, {"np": np, "pd": pd} | CONTEXT | dict(table.items())))
+    """`known` marks a test, which pandas must be told has no value where its input has none."""
+    names = {"np": np, "pd": pd, "known": lambda test, x: test.astype("boolean").mask(x.isna())}
+    source = re.sub(r"(\w+)\.cat\.codes", r"\1.cat.codes.where(\1.notna())", source)
+    value = pd.Series(eval(source, names | CONTEXT | dict(table.items())))
     return pd.Series(value.to_numpy(float, na_value=np.nan), table.index)
+
+
+def plainly(source):
+    class Plain(ast.NodeTransformer):
+        def visit_Call(self, node):
+            self.generic_visit(node)
+            return node.args[0] if ast.unparse(node.func) == "known" else node
+
+    return ast.unparse(Plain().visit(ast.parse(source)))
 
 
 def check_everywhere(source, rows, folder, may_refuse):
     """An offset passes through the model unchanged, so its term shows the expression's value."""
-    formula, expected = f"y ~ offset({source})", in_pandas(source, TABLE)
+    formula, expected = f"y ~ offset({plainly(source)})", in_pandas(source, TABLE)
     res = gam(formula, TABLE, context=CONTEXT)
     fitted = res.predict(which="terms")["offset"]
     pd.testing.assert_series_equal(fitted, expected.dropna(), check_names=False, rtol=1e-6)
@@ -238,15 +260,6 @@ def test_an_unobserved_response_is_no_failure(data):
     assert gam("y > 0 ~ x", data.assign(y=data["y"].mask(data["w"] == 1)), "binomial").nobs == sum(
         data["w"] > 1
     )
-
-
-def test_gaps_that_a_comparison_hides(data):
-    holed = data.assign(x=data["x"].mask(data.index < 7))
-    res = gam("y ~ I(x > 0)", holed)
-    assert res.nobs == 300 and "has a value in 7 rows" in res.notes[0]
-    assert gam("y ~ I(x > 0)", data).predict(holed).isna().sum() == 7
-    assert gam("y ~ x.fillna(0)", data).predict(holed).notna().all()
-    assert gam("y ~ x.astype(int)", holed).nobs == 293
 
 
 @pytest.mark.parametrize("terms", ["scale(x)", "poly(x, 2)", "bs(x, df=5)", "I(center(x)**2)"])

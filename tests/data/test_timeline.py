@@ -1,5 +1,7 @@
 """`time=` and `series=` decide lags, AR(1) and HAC errors and autocorrelations."""
 
+from contextlib import nullcontext
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -7,7 +9,6 @@ import pytest
 import scipy
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy.linalg import block_diag
 
 from gplsiam import GPLSIAMError, gam
 
@@ -60,13 +61,8 @@ def test_lags_are_the_values_so_many_steps_earlier(panel, clock):
     )
 
 
-def test_rho_links_neighbours_of_one_series_and_no_others(panel):
-    ordered = panel.sort_values(["station", "step"])
-    runs = ((ordered.step.diff() != 1) | (ordered.station != ordered.station.shift())).cumsum()
-    sigma = block_diag(
-        *(scipy.linalg.toeplitz(0.6 ** np.arange(n)) for n in runs.value_counts(sort=False))
-    )
-    theirs = sm.GLS(ordered.y, sm.add_constant(ordered.x), sigma).fit()
+def test_rho_fades_with_the_steps_between_rows_of_one_series(panel):
+    theirs = sm.GLS(panel.y, sm.add_constant(panel.x), 0.6 ** distances(panel)).fit()
     for rows in (panel, dd.from_pandas(panel, npartitions=3)):
         res = gam("y ~ x", rows, rho=0.6, time="day", series="station")
         assert_allclose([*res.params, *res.bse], [*theirs.params, *theirs.bse], rtol=1e-6)
@@ -123,10 +119,10 @@ def test_the_series_of_the_lags_are_those_of_the_errors(panel):
 @pytest.mark.parametrize("clock", ["day", "step"])
 def test_a_clock_in_the_model_shows_when_row_order_is_wrong(make, clock, change, said):
     rows = make(120).assign(step=np.arange(120), day=pd.date_range("2020-01-01", periods=120))
-    res = gam(f"y ~ s({clock}, k=5)", change(rows), rho=0.1)
-    notes = [note for note in res.notes if "time=" in note]
-    assert len(notes) == bool(said) and all(said in note for note in notes)
-    assert not any("time=" in note for note in gam(res.formula, change(rows)).notes)
+    for terms, options in [("x", {"rho": 0.1}), ("lags(x, 1)", {}), ("x.diff()", {})]:
+        with pytest.raises(GPLSIAMError, match=f"{said}.*time=") if said else nullcontext():
+            gam(f"y ~ s({clock}, k=5) + {terms}", change(rows), **options)
+    assert gam(f"y ~ s({clock}, k=5)", change(rows)).converged
 
 
 @pytest.mark.parametrize(
@@ -153,4 +149,5 @@ def test_an_order_that_cannot_be_read_is_refused(panel, change, options, message
 def test_a_row_without_its_time_or_group_is_counted(panel):
     rows = panel.assign(station=panel.station.mask(panel.step == 7))
     assert gam("y ~ x", rows, time="day", series="station").nobs == rows.station.count()
-    assert "station is missing in" in " ".join(gam("y ~ si(lags(x, 1, by=station))", rows).notes)
+    with pytest.raises(GPLSIAMError, match="series is missing in 3 rows"):
+        gam("y ~ si(lags(x, 1, by=station))", rows.drop(columns="day"))

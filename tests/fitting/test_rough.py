@@ -89,7 +89,7 @@ def test_uneven_knots_with_groups_weights_gaps_and_files(tmp_path, response, fam
     own = res.predict(which="index")[label][data["g"] == "p"]
     assert_allclose(res.smooth_estimates(label)["x"].iloc[[0, -1]], [own.min(), own.max()])
     res.save(tmp_path / "model")
-    loaded = load(tmp_path / "model")
+    loaded = load(tmp_path / "model", data=data)
     pd.testing.assert_frame_equal(
         loaded.get_prediction(data).summary_frame(), res.get_prediction(data).summary_frame()
     )

@@ -199,7 +199,8 @@ def test_dask(tangled, rows):
     close = {"atol": 0.01, "rtol": 0.05}
     for call in (lambda r: r.effect("a", [0, 1], by="w"), lambda r: r.index_effect(which="mean")):
         assert_allclose(call(lazy), call(tangled), **close)
-    assert_allclose(tangled.contrast(parts, rows[1:2]).compute(), tangled.contrast(rows, rows[1:2]))
+    lazily = tangled.contrast(parts, rows[1:2]).compute()
+    assert_allclose(lazily, tangled.contrast(rows, rows[1:2]), atol=1e-12)
     assert_allclose(
         tangled.contrast(parts, rows[1:2], True), tangled.contrast(rows, rows[1:2], True)
     )

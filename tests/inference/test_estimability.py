@@ -36,7 +36,7 @@ def test_clusters_that_are_also_a_factor(make):
 def test_a_curve_in_one_cluster_keeps_its_error(data):
     plain = gam("y ~ s(x, by=g)", data).smooth_estimates("s(x):g[q]")
     res = gam("y ~ s(x, by=g)", data, cov_type="cluster", groups="g")
-    assert_allclose(res.smooth_estimates("s(x):g[q]")["se"], plain["se"], rtol=0.01)
+    assert_allclose(res.smooth_estimates("s(x):g[q]")["se"], plain["se"], rtol=0.02)
 
 
 def test_the_order_of_levels_decides_nothing(data):

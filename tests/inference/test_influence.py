@@ -43,8 +43,9 @@ def test_a_note_names_the_rows_that_decide_a_direction(tmp_path):
     res = gam("y ~ si(a, b, c)", data)
     (note,) = (note for note in res.notes if "few rows decide" in note)
     assert all(f"day{j}" in note for j in (7, 8, 9)) and note.count("day") == 3
-    res.save(tmp_path / "model", include_data=False)
-    assert load(tmp_path / "model").notes == res.notes
+    res.save(tmp_path / "model")
+    (saved,) = load(tmp_path / "model").notes
+    assert "few rows decide" in saved and "day" not in saved
     assert not gam("y ~ si(a, b, c)", data.drop(["day7", "day8", "day9"])).notes
     lazy = gam("y ~ si(a, b, c)", dd.from_pandas(data.reset_index(drop=True), 3))
     assert "7, 8, 9" in " ".join(lazy.notes)

@@ -88,26 +88,26 @@ def test_a_curve_of_time_does_not_swallow_the_correlation():
     assert res.rho == pytest.approx(0.7, abs=0.1) and res.edf.item() < 10
 
 
-def test_a_row_that_is_left_out_breaks_the_series(data):
-    is_lost = (data.index % 7 == 3) | (data.index % 50 == 4)
-    marked = data.assign(start=np.roll(is_lost, 1))[~is_lost]
-    expected = gam("y ~ x + a", marked, rho=0.6, ar_start="start")
-    missing = gam("y ~ x + a", data.assign(x=data["x"].mask(is_lost)), rho=0.6)
-    weightless = gam("y ~ x + a", data, weights=1.0 * ~is_lost, rho=0.6)
-    for res in (missing, weightless):
-        assert_allclose(
-            [*res.params, *res.bse, res.llf], [*expected.params, *expected.bse, expected.llf]
-        )
-        assert any("starts anew" in note for note in res.notes)
+def test_the_correlation_reaches_across_rows_that_are_left_out(data):
+    is_lost = (data.index % 7 == 3) | (data.index % 50 == 4) | (data.index % 300 > 140)
+    kept = data[~is_lost]
+    sigma = 0.9 ** np.abs(kept.index.to_numpy()[:, None] - kept.index.to_numpy())
+    expected = sm.GLS(kept["y"], columns(kept), sigma).fit()
+    missing, weighted = data.assign(x=data["x"].mask(is_lost)), data.assign(w=1.0 * ~is_lost)
+    for rows, weights in ((missing, None), (weighted, "w")):
+        for own in (rows, dd.from_pandas(rows, npartitions=9)):
+            res = gam("y ~ x + a", own, weights=weights, rho=0.9)
+            assert_allclose(
+                [*res.params, *res.bse, res.llf], [*expected.params, *expected.bse, expected.llf]
+            )
 
 
-def test_rows_lost_at_the_head_of_a_series_are_no_gap(data):
+def test_a_series_starts_also_in_a_row_that_is_left_out(data):
     place = np.arange(len(data)) % 100
     headless = data.assign(x=data["x"].mask(place < 3), start=place == 0)
-    res = gam("y ~ x", headless, rho=0.6, ar_start="start")
-    assert not any("starts anew" in note for note in res.notes)
-    res = gam("y ~ x", headless, rho=0.6)
-    assert any(f"starts anew in {(place == 0).sum() - 1} rows" in note for note in res.notes)
+    expected = gam("y ~ x", data.assign(start=place == 3)[place >= 3], rho=0.6, ar_start="start")
+    for rows in (headless, dd.from_pandas(headless, 1).repartition([0, 102, 300, 599])):
+        assert_allclose(gam("y ~ x", rows, rho=0.6, ar_start="start").bse, expected.bse)
 
 
 def test_rho_zero_is_independence(data):
@@ -169,7 +169,7 @@ def test_series_cross_partitions_and_survive_saving(data, options, tmp_path):
     assert_allclose(spread.fittedvalues.compute(), res.fittedvalues, atol=0.005)
     assert_allclose(spread.effect("a", [1], 0), res.effect("a", [1], 0), rtol=0.05)
     res.save(tmp_path / "model")
-    loaded = load(tmp_path / "model")
+    loaded = load(tmp_path / "model", data=rows)
     assert str(loaded.summary()) == str(res.summary())
     pd.testing.assert_frame_equal(loaded.check().table, res.check().table)
 

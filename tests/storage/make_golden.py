@@ -51,7 +51,7 @@ if __name__ == "__main__":
     folder.mkdir()
     for name, (formula, options) in MODELS.items():
         res = gam(formula, data, **options)
-        res.save(folder / f"{name}.gplsiam")
+        res.save(folder / f"{name}.gplsiam", include_data=True)
         expected[name] = {
             "prediction": res.get_prediction(data[:5]).summary_frame().to_numpy().tolist(),
             "params": res.params.to_dict(),

@@ -77,14 +77,15 @@ STORED = [
     ("I((t + v).dt.day)", np.timedelta64(3, "D")),
     ("I(t.dt.tz_convert(v).dt.hour)", tz.gettz("Asia/Tokyo")),
     ("I(t.dt.date > v)", datetime.date(2021, 3, 30)),
+    ("I(i > v.cut)", collections.namedtuple("Limits", "cut")(2)),
+    ("I(i > v.value)", Colour.BLUE),
+    ("I(i > v.sum())", np.ma.array([1, 2], mask=[False, True])),
     ("I(i > v.left)", pd.Interval(1, 3)),
     ("g.str.contains(v)", re.compile("P", re.IGNORECASE)),
 ]
 NOT_STORED = [
     ("g.map(v)", collections.defaultdict(lambda: 3.0, p=1.0)),
-    ("I(i > v.cut)", collections.namedtuple("Limits", "cut")(2)),
-    ("I(i > v.value)", Colour.BLUE),
-    ("I(i > v.sum())", np.ma.array([1, 2], mask=[False, True])),
+    ("np.digitize(i, v)", collections.namedtuple("Limits", "low high")(1, 3)),
 ]
 
 
@@ -96,7 +97,7 @@ def test_indexes_and_values_of_many_types(tmp_path_factory, index, case):
     res = gam(f"y ~ {terms}", data, context={"v": value})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GPLSIAMWarning)
-        res.save(path)
+        res.save(path, include_data=True)
     is_stored = any(case is each for each in STORED)
     assert [str(each.message)[:3] for each in caught] == ([] if is_stored else ["'v'"])
     loaded = load(path, context={} if is_stored else {"v": value})
@@ -110,5 +111,5 @@ def test_indexes_and_values_of_many_types(tmp_path_factory, index, case):
 def test_an_index_that_cannot_be_stored_is_named(tmp_path):
     res = gam("y ~ i", DATA.set_axis([Colour.RED, Colour.BLUE] * 12))
     with pytest.raises(GPLSIAMError, match=r"index.*include_data=False"):
-        res.save(tmp_path / "model")
+        res.save(tmp_path / "model", include_data=True)
     assert not list(tmp_path.iterdir())

@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import runpy
 import subprocess
 import sys
 import zipfile
@@ -53,6 +54,22 @@ def test_every_released_format_opens(reference, version):
         assert res.family in str(res.summary()) and res.check().converged
 
 
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_old_expressions_keep_their_values(version, path):
+    folder = Path(__file__).parent / f"version{version}"
+    made = runpy.run_path(folder.parent / "make_expressions.py")
+    needs = {"loop": {"trusted": True}, "own": {"context": {"quantile": made["quantile"]}}}
+    for name, expected in json.loads((folder / "expressions.json").read_text()).items():
+        old = folder / f"expression_{name}.gplsiam"
+        load(old, **needs.get(name, {})).save(path)
+        for each in (old, path):
+            res = load(each, data=made["rows"](), **needs.get(name, {}))
+            assert_allclose(res.predict(made["rows"]()), np.array(expected, float))
+        if name in needs:
+            with pytest.raises(GPLSIAMError, match=r"context=.*trusted=True"):
+                load(old)
+
+
 INDEXES = {
     "text": lambda n: pd.Index([f"r{i % 9}" for i in range(n)], name="who"),
     "dates": lambda n: pd.date_range("2020-03-01", periods=n, tz="Europe/Oslo"),
@@ -68,7 +85,7 @@ INDEXES = {
 @pytest.mark.parametrize("kind", INDEXES)
 def test_rows_keep_their_index(data, path, kind):
     res = gam("y ~ s(x)", data.set_axis(INDEXES[kind](len(data))))
-    res.save(path)
+    res.save(path, include_data=True)
     pd.testing.assert_series_equal(load(path).resid_pearson, res.resid_pearson)
 
 
@@ -152,7 +169,7 @@ def test_bounds_that_narrow_intervals_leave_a_saved_summary_as_it_was(data, tmp_
     res = gam("y ~ g + s(x, shape='decreasing') + si(a, b, c, sign=1)", data)
     assert res._widened.covariance is not res._estimate.covariance
     res.save(tmp_path / "model")
-    loaded = load(tmp_path / "model")
+    loaded = load(tmp_path / "model", data=data)
     assert str(loaded.summary()) == str(res.summary())
     pd.testing.assert_series_equal(loaded.bse, res.bse)
     pd.testing.assert_frame_equal(loaded.index_effect(), res.index_effect())

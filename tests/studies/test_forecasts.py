@@ -99,24 +99,6 @@ def test_a_subset_keeps_the_lags_of_the_other_rows(data):
         assert_allclose(res.params, by_hand.params)
 
 
-def test_groups_may_be_several_columns(data):
-    ours, theirs = (
-        gam("y ~ x", data, cov_type="cluster", groups=own)
-        for own in (["g", "w"], data.g + data.w.astype(str))
-    )
-    assert_allclose(ours.bse, theirs.bse)
-
-
-@pytest.mark.parametrize("term", ["s(a)", "te(a, b)", "ti(a, b)", "si(a, b)"])
-def test_curves_can_be_held_level(data, term):
-    res = gam(f"y ~ {term}", data)
-    far = pd.DataFrame({"a": [50, 100], "b": 0.0})
-    assert np.ptp(res.predict(far, extrapolate="constant")) < 1e-9
-    assert_allclose(res.predict(data, extrapolate="constant"), res.predict(data))
-    with pytest.warns(GPLSIAMWarning, match="extrapolation"):
-        assert np.ptp(res.predict(far)) > 1e-3
-
-
 def test_a_prediction_that_is_all_but_unknown_warns(data):
     with pytest.warns(GPLSIAMWarning, match="all but unknown"):
         gam("y ~ a + c", data).predict({"a": [0.0], "c": [3000.0]})

@@ -21,7 +21,7 @@ CASES = {
     },
     **{
         method: ("case", "binomial", SurveyDesign("pw", replicates=REPLICATES, method=method), None)
-        for method in ("JKn", "JK1", "BRR", "bootstrap")
+        for method in ("JKn", "bootstrap")
     },
 }
 

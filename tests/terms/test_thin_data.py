@@ -82,7 +82,8 @@ def test_a_shape_and_selection_keep_a_clear_curve(data):
     assert selected.deviance == pytest.approx(plain.deviance, rel=0.02)
 
 
-def test_groups_that_differ_in_a_covariate_have_a_note(data):
-    assert not any("crude" in note for note in gam("y ~ s(x, by=g)", data).notes)
-    data["x"] += data.g == "q"
-    assert any("crude" in note for note in gam("y ~ s(x, by=g)", data).notes)
+def test_groups_that_differ_in_an_index_have_a_note(data):
+    assert not any("crude" in note for note in gam("y ~ si(a, b, by=g)", data).notes)
+    data["a"] += data.g == "q"
+    assert any("crude" in note for note in gam("y ~ si(a, b, by=g)", data).notes)
+    assert not any("crude" in note for note in gam("y ~ s(a, by=g)", data).notes)

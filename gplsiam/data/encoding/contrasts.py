@@ -47,7 +47,7 @@ class Coding:
         if self.dummies is None:
             chosen = np.arange(len(self.names))
             return np.repeat(chosen[:, None], frame.n, axis=1), self.columns(frame, chosen)
-        codes = frame[self.key]
+        codes = self._codes(frame)
         places = np.full(max(self.dummies.max(initial=0), codes.max(initial=0)) + 2, -1)
         places[self.dummies] = np.arange(len(self.dummies))
         which = places[codes][None]
@@ -57,8 +57,13 @@ class Coding:
         """Return the columns that may be non-zero on these rows."""
         if self.dummies is None:
             return np.arange(len(self.names))
-        seen = np.bincount(frame[self.key], minlength=self.dummies.max(initial=0) + 1)
+        seen = np.bincount(self._codes(frame), minlength=self.dummies.max(initial=0) + 1)
         return np.flatnonzero(seen[self.dummies])
+
+    def _codes(self, frame: Frame) -> Array:
+        """Flags are held as floats."""
+        codes = frame[self.key]
+        return codes.astype(np.intp) if codes.dtype.kind == "f" else codes
 
 
 @dataclass(frozen=True)
@@ -129,7 +134,7 @@ def _scopes(
 ) -> list[list[list[tuple[str, bool]]]]:
     """For each term and each of its blocks, list the factors and whether each loses a level."""
     has_intercept = any(not product.factors for product in products)
-    factors = {source for source, variable in read.items() if variable.levels is not None}
+    factors = {source for source, own in read.items() if own.levels is not None or own.is_flag}
     if all(
         not factors.intersection(p.factors) or (has_intercept and len(p.factors) == 1)
         for p in products
@@ -138,7 +143,10 @@ def _scopes(
     for product in products:
         # With the terms inside it, an interaction spans a column for each cell.
         own = [read[source] for source in product.factors]
-        sizes = [max(len(each.levels), 2) if each.levels else len(each.fields) or 1 for each in own]
+        sizes = [
+            max(len(each.levels), 2) if each.levels else len(each.fields) or 1 + each.is_flag
+            for each in own
+        ]
         check_coefficients(math.prod(sizes), ":".join(each.name for each in own))
     # Which level to drop in an interaction is formulaic's decision; two rows are enough to ask.
     toy = pd.DataFrame({s: pd.Categorical([0, 1]) if s in factors else [0.0, 1.0] for s in read})
@@ -158,6 +166,8 @@ def _scopes(
 
 def coding(variable: Variable, name: str, reduced: bool, contrasts: Any = None) -> Coding:
     """Code one variable, under `name`."""
+    if variable.is_flag and not reduced:
+        return Coding(variable.key, (f"{name}[False]", f"{name}[True]"), np.arange(2))
     if variable.levels is None:
         names = tuple(f"{name}[{field}]" for field in variable.fields)
         return Coding(variable.key, names or (name,))

@@ -1,7 +1,8 @@
 """Levels of categorical values, and the faults that spreadsheets leave in text columns."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)
 _DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
 _MISSING = ("", "-", "--", "?", ".", "n/a", "n.a.", "#n/a", "nan", "null")
 _MANY_LEVELS = 100
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))  # spaces of no width
 
 
 def as_level(value: Any) -> Level:
@@ -68,17 +70,54 @@ def _is_plain_number(text: str) -> bool:
     return bool(re.fullmatch(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", text))
 
 
+def check_column(name: str, column: Column) -> None:
+    """Refuse a column of text that makes groups, if it spells one label in two ways."""
+    if column.kind == "text" and not column.declared:
+        check_apart(name, column.values.remove_unused_categories().categories)
+
+
+def check_apart(source: str, labels: Iterable[Any]) -> dict[str, Any]:
+    """Refuse labels that look the same, and return each under the form that they would share."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        if (first := seen.setdefault(_folded(label), label)) != label:
+            raise _lookalikes(source, first, label)
+    return seen
+
+
+def check_against(source: str, labels: Iterable[Any], known: Iterable[Any]) -> None:
+    """Refuse a label that is not `known`, but looks the same as one that is."""
+    exact = set(known)
+    folded = {_folded(label): label for label in exact}
+    for label in labels:
+        if label not in exact and _folded(label) in folded:
+            raise _lookalikes(source, folded[_folded(label)], label)
+
+
+def _folded(label: Any) -> str:
+    text = str(label)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split()).casefold()
+
+
+def _lookalikes(source: str, first: Any, second: Any) -> GPLSIAMError:
+    is_form = unicodedata.normalize("NFC", str(first)) == unicodedata.normalize("NFC", str(second))
+    if is_form and type(first) is type(second):
+        how = f"{first!a} and {second!a}, which differ only in their Unicode form"
+        merge = ".str.normalize('NFC')"
+    else:
+        how = f"{first!r} and {second!r}, which differ only in spaces, letter case or type"
+        merge = ".str.strip().str.lower()"
+    return GPLSIAMError(
+        f"{display(source)} has the levels {how}. Merge them with {merge}, or keep them apart "
+        "with .astype('category')."
+    )
+
+
 def check_spelling(source: str, levels: Sequence[Level]) -> None:
-    """Refuse labels that differ only in padding or case; warn of one that means "missing"."""
-    seen: dict[str, Level] = {}
-    for level in levels:
-        folded = " ".join(str(level).split()).casefold()
-        if seen.setdefault(folded, level) != level:
-            raise GPLSIAMError(
-                f"{display(source)} has the levels {seen[folded]!r} and {level!r}, which differ "
-                "only in spaces, letter case or type. Merge them with .str.strip().str.lower(), "
-                "or keep them apart with .astype('category')."
-            )
+    """Refuse levels that look the same; warn of one that means "missing"."""
+    seen = check_apart(source, levels)
     if blank := [seen[marker] for marker in _MISSING if marker in seen]:
         warn(
             f"{display(source)} has the level {listing(blank)}, which looks like a missing value "

@@ -13,11 +13,14 @@ from gplsiam.data.expressions import rowwise
 from gplsiam.data.expressions.capture import snapshot
 from gplsiam.data.expressions.evaluation import captured, compiled, written_name
 from gplsiam.data.expressions.functions import DEFAULTS, SUBSET
+from gplsiam.data.expressions.lookback import Steps
 from gplsiam.data.expressions.named import modules_by_name, modules_found
 from gplsiam.data.expressions.reading import Reading, depends_on_others
+from gplsiam.data.expressions.surv import count_statuses
 from gplsiam.data.expressions.values import Value, Values
 from gplsiam.data.series.lags import Lag
-from gplsiam.data.series.timeline import Timeline
+from gplsiam.data.series.timeline import PLACE, Timeline
+from gplsiam.data.series.warm_up import WarmUp
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.spelling import alias, display
@@ -42,6 +45,7 @@ class Reader:
     weights : the source of the prior weights. A row of weight zero need not be finite.
     lags : the columns that are computed from earlier rows, before anything is read.
     timeline : the order of the rows, unless that is the table's.
+    warm_ups : how much history each `ewma()` needs on new rows.
     """
 
     readings: dict[str, Reading]
@@ -51,6 +55,7 @@ class Reader:
     weights: str | None = None
     lags: tuple[Lag, ...] = ()
     timeline: Timeline | None = None
+    warm_ups: tuple[WarmUp, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"scope": modules_by_name(self.scope)}
@@ -73,16 +78,18 @@ class Reader:
         values = {each.source: Value(columns[each.source]) for each in readings if each.is_column}
         computed = [each for each in readings if not each.is_column]
         untrained = [each for each in computed if purpose == "learn" and not each.state]
+        has_places = bool(computed and self.timeline and PLACE in table.names)
+        steps = Steps(np.asarray(table.column(PLACE), float)) if has_places else None
 
         def evaluate(reading: Reading, rows: Array) -> Value:
-            rows = rows if rows.any() else ~rows
-            return reading.value(series, columns, table.index, self.scope, rows, purpose == "learn")
+            rows, learn = rows if rows.any() else ~rows, purpose == "learn"
+            return reading.value(series, columns, table.index, self.scope, rows, learn, steps)
 
         in_columns = _present(values.values(), len(table))
         # Transforms come last, so that a row that is lost anyway may lie beyond their knots.
         for reading in sorted(computed, key=lambda each: bool(each.state)):
             if purpose == "new":
-                reading.require_usable(self.scope)
+                reading.require_usable(self.scope, has_places)
             rows = _present(values.values(), len(table)) if reading.state else in_columns
             values[reading.source] = evaluate(reading, rows)
         kept = self._kept(values, columns, len(table))
@@ -92,7 +99,7 @@ class Reader:
                 reading.state = {}
                 values[reading.source] = evaluate(reading, kept)
         for reading in computed if kept.any() and purpose != "again" else ():
-            self._check_rowwise(reading, series, columns, values[reading.source], purpose)
+            self._check_rowwise(reading, series, columns, values[reading.source], purpose, steps)
         return self._collect(values, columns, kept)
 
     def fetch(
@@ -125,11 +132,9 @@ class Reader:
         names = set(map(display, self.columns(sources))) if self.lags else set()
         return [lag for lag in self.lags if lag.name in names]
 
-    def close_gaps(self, filled: Collection[str]) -> None:
-        """Make `x > 0` missing for a missing x in new rows, unless training `filled` such rows."""
-        for source, reading in self.readings.items():
-            if source not in filled and not reading.is_column and not rowwise.minds_gaps(source):
-                reading.keeps_gaps |= rowwise.is_proved_rowwise(source, reading.columns, self.scope)
+    def has_windows(self, sources: Iterable[str]) -> bool:
+        """Tell whether some expressions need the places of the rows."""
+        return any(self.readings[source].has_windows for source in sources)
 
     def _check_kind(self, name: str, column: Column, learn: bool) -> None:
         if not len(column.values) or (column.missing is not None and column.missing.all()):
@@ -151,14 +156,17 @@ class Reader:
         columns: Mapping[str, Column],
         value: Value,
         purpose: Purpose,
+        steps: Steps | None,
     ) -> None:
-        if reading.dialect == 1:
+        if purpose == "new" and reading.has_windows:
             return
         inputs = reading.inputs(series, columns)
         is_rowwise = reading.is_rowwise(inputs, value, self.scope)
         if purpose == "learn":
             reading.portable = is_rowwise
             reading.remember(inputs, self.scope)
+            if steps and not is_rowwise:
+                reading.follow_time(inputs, value, self.scope, steps)
         elif not is_rowwise:
             raise depends_on_others(reading.source)
 
@@ -195,7 +203,7 @@ class Reader:
         reading = self.readings[source]
         if column.missing is None or reading.is_column:
             return bad
-        if rowwise.is_arithmetic(source, reading.columns, self.scope):
+        if rowwise.is_arithmetic(reading.code, reading.columns, self.scope):
             return (bad | column.missing) & ~reading.gaps(columns, n)
         return bad & ~column.missing
 
@@ -203,7 +211,11 @@ class Reader:
         self, values: dict[str, Value], columns: Mapping[str, Column], kept: Array
     ) -> Values:
         missing: dict[str, int] = {}
-        filled: dict[str, int] = {}
+        statuses = {
+            (source, code): count
+            for source, value in values.items()
+            for code, count in count_statuses(value.column.values, value.fields).items()
+        }
         wanted = _present([own for s, own in values.items() if s.startswith(SUBSET)], len(kept))
         excluded = _count(~wanted)
         has_gaps = any(column.missing is not None for column in columns.values())
@@ -218,13 +230,11 @@ class Reader:
                     missing[display(name)] = max(count, missing.get(display(name), 0))
             if count := _count(lost & ~gaps):
                 missing[display(source)] = count
-            if count := _count(gaps & kept):
-                filled[source] = count
         if kept.all():
-            return Values(values, len(kept), None, missing, filled)
+            return Values(values, len(kept), None, missing, statuses)
         rows = np.flatnonzero(kept)
         taken = {source: value.take(rows) for source, value in values.items()}
-        return Values(taken, len(rows), rows, missing, filled, excluded)
+        return Values(taken, len(rows), rows, missing, statuses, excluded)
 
 
 def make_reader(

@@ -1,5 +1,6 @@
 """Decide from the training data how each expression is read, and read it that way ever after."""
 
+import numbers
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -40,6 +41,7 @@ class Census:
     fields: tuple[str, ...]
     plain_text: bool
     is_ordered: bool
+    is_declared: bool
 
     def __add__(self, other: "Census") -> "Census":
         both = None if self.levels is None or other.levels is None else self.levels | other.levels
@@ -74,10 +76,14 @@ def take_census(role: Role, source: str, value: Value) -> Census:
             levels = frozenset(map(lv.as_level, values[used[: most + 2]]))
         if column.declared:
             order = tuple(map(lv.as_level, values[: 2 * MAX_ALL_COEFFICIENTS]))
-    kind = "labels" if labelled and not numeric else column.kind
+    kind: str = "labels" if labelled and not numeric else column.kind
+    if kind == "number" and role == "linear" and not numeric and column.values.dtype == bool:
+        kind = "flags"
     plain_text = column.kind == "text" and not column.declared
     is_ordered = column.declared and bool(column.values.ordered)
-    return Census(kind, levels, order, value.factor, value.fields, plain_text, is_ordered)
+    return Census(
+        kind, levels, order, value.factor, value.fields, plain_text, is_ordered, column.declared
+    )
 
 
 def _is_whole(values: Array) -> bool:
@@ -88,7 +94,12 @@ def _is_whole(values: Array) -> bool:
 
 @dataclass(frozen=True)
 class Variable:
-    """One expression in one role: numbers if `levels` is None, else codes of those levels."""
+    """One expression in one role: numbers if `levels` is None, else codes of those levels.
+
+    One that `is_flag` is true or false; one that `has_fractions` has them as undeclared levels.
+    Of a response, `ranks` are the places of the levels among all declared categories, from 1, and
+    `statuses` the codes that a `Surv()` has in all rows, fitted or not.
+    """
 
     role: Role
     source: str
@@ -96,6 +107,10 @@ class Variable:
     fields: tuple[str, ...] = ()
     is_date: bool = False
     is_ordered: bool = field(default=False, compare=False)
+    is_flag: bool = field(default=False, compare=False)
+    has_fractions: bool = field(default=False, compare=False)
+    ranks: tuple[int, ...] = field(default=(), compare=False)
+    statuses: tuple[int, ...] = field(default=(), compare=False)
 
     @property
     def key(self) -> str:
@@ -118,7 +133,11 @@ class Variable:
         dtype = np.int16 if len(self.levels) < 2**15 else np.int32
         lookup: Array = np.array([position.get(lv.as_level(level), -1) for level in found], dtype)
         encoded = lookup[codes]
-        if self.role not in ("effect", "slope") and (unseen := encoded < 0).any():
+        unseen = encoded < 0
+        if self.role in ("effect", "slope"):
+            if value.column.kind == "text" and not value.column.declared and unseen.any():
+                lv.check_against(self.source, found[np.unique(codes[unseen])], self.levels)
+        elif unseen.any():
             level = lv.as_level(found[codes[unseen.argmax()]])
             raise GPLSIAMError(
                 f"{self.name} has the level {level!r}, which the model was not fitted to; its "
@@ -131,8 +150,12 @@ def decide(role: Role, source: str, census: Census, n: int) -> Variable:
     """Fix the reading of an expression from its census over all `n` rows."""
     too_many = census.kind != "labels" and len(census.levels or ()) > _MOST_WHOLE_GROUPS
     if census.levels is None or too_many:
-        return Variable(role, source, None, census.fields, census.kind == "date")
+        is_date, is_flag = census.kind == "date", census.kind == "flags"
+        return Variable(role, source, None, census.fields, is_date, is_flag=is_flag)
     levels = _ordered(source, census, census.levels)
+    if census.factor and census.factor.reference is not None:
+        first = _reference(source, levels, census.factor.reference)
+        levels = (first, *(level for level in levels if level != first))
     if census.plain_text:
         if role == "response" and lv.looks_numeric(levels):
             raise lv.text_error(source, levels)
@@ -153,7 +176,42 @@ def decide(role: Role, source: str, census: Census, n: int) -> Variable:
             )
     elif role != "response":
         check_coefficients(len(levels), f"the levels of {display(source)}")
-    return Variable(role, source, levels, is_ordered=census.is_ordered)
+    ranks: tuple[int, ...] = ()
+    if role == "response" and census.is_ordered and census.order and not census.factor:
+        ranks = tuple(census.order.index(level) + 1 for level in levels)
+    is_bare = not (census.is_declared or census.factor)
+    has_fractions = is_bare and any(isinstance(x, float) and x % 1 != 0 for x in levels)
+    return Variable(
+        role, source, levels, is_ordered=census.is_ordered, has_fractions=has_fractions, ranks=ranks
+    )
+
+
+def _reference(source: str, levels: tuple[lv.Level, ...], ref: Any) -> lv.Level:
+    """Find the level that `relevel` names. To R, a number is a position and text is a label."""
+    shown = {_as_r_text(level): level for level in levels}
+    if isinstance(ref, str | bool | np.bool_):
+        if _as_r_text(ref) in shown:
+            return shown[_as_r_text(ref)]
+    elif isinstance(ref, numbers.Real):
+        by_label = shown.get(_as_r_text(ref))
+        by_place = levels[int(float(ref)) - 1] if ref in range(1, len(levels) + 1) else None
+        if by_label is not None and by_place is not None and by_label != by_place:
+            raise GPLSIAMError(
+                f"In {display(source)}: ref={ref} may be the level {by_label!r}, or as in R the "
+                f'level at that position, {by_place!r}. Name it in quotes: ref="{by_label}".'
+            )
+        if (found := by_place if by_label is None else by_label) is not None:
+            return found
+    raise GPLSIAMError(
+        f"In {display(source)}: ref={ref!r} is none of the levels {listing(levels)}."
+        + suggestion(ref, levels)
+    )
+
+
+def _as_r_text(level: Any) -> str:
+    if isinstance(level, bool | np.bool_):
+        return str(level).upper()
+    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
 
 def _ordered(source: str, census: Census, seen: frozenset[lv.Level]) -> tuple[lv.Level, ...]:

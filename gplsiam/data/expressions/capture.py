@@ -8,6 +8,7 @@ from typing import Any
 from gplsiam.data.expressions.named import by_name
 from gplsiam.data.expressions.transforms import is_transform
 from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.spelling import display
 
 _MOST_NESTED_FUNCTIONS = 5  # ends the walk through functions that call each other
 
@@ -35,8 +36,9 @@ class Absent:
 
     def __call__(self) -> Any:
         raise GPLSIAMError(
-            f"The saved model does not hold {self.name!r}. Define or import it before load(), or "
-            "pass it in context=."
+            f"The saved model does not hold {display(self.name)!r}. Pass it to load() in "
+            "context=. If you trust the file, trusted=True imports it or finds it among your "
+            "variables."
         )
 
 

@@ -12,7 +12,7 @@ from gplsiam.errors import GPLSIAMError
 # Expressions whose value tells 2 from 2.0, and those that count a category's place.
 _PRINTS_NUMBERS = re.compile(r"\b(?:str|string|format|repr)\b|\bf['\"]")
 _COUNTS_CATEGORIES = re.compile(r"\b(?:codes|as_numeric)\b")
-_NAMES_LEVELS = re.compile(r"(?:C|factor)\(\w+[,)]")
+_NAMES_LEVELS = re.compile(r"(?:relevel\()?(?:C|factor|relevel)\(\w+[,)]")
 
 
 def own_form(series: pd.Series, column: Column) -> pd.Series:
@@ -76,6 +76,12 @@ def _nullable(dtype: Any) -> Any:
     return dtype
 
 
+def needs_places(dtype: pd.CategoricalDtype, source: str) -> bool:
+    """Tell whether an expression's value may depend on where a category stands among the rest."""
+    counts = dtype.ordered or _COUNTS_CATEGORIES.search(source)
+    return bool(counts) and not _NAMES_LEVELS.match(source)
+
+
 def _as_categories(series: pd.Series, dtype: Any, name: str, source: str) -> pd.Series:
     codes, values = pd.factorize(series)
     labels = pd.Index(np.asarray(values, dtype=object), dtype=object)
@@ -83,8 +89,7 @@ def _as_categories(series: pd.Series, dtype: Any, name: str, source: str) -> pd.
     unseen = labels[known.get_indexer(labels) < 0]
     categories = dtype.categories
     if len(unseen):
-        needs_place = dtype.ordered or _COUNTS_CATEGORIES.search(source)
-        if needs_place and not _NAMES_LEVELS.match(source):
+        if needs_places(dtype, source):
             raise GPLSIAMError(
                 f"Column {name!r} holds {unseen[0]!r}, which has no place among the categories "
                 "that the model was fitted to. Recode it, or drop those rows."

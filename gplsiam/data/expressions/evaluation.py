@@ -5,24 +5,26 @@ import re
 from collections import ChainMap, Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from types import CodeType
 from typing import Any
 
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.data.expressions.functions import DEFAULTS, RESERVED
-from gplsiam.data.expressions.operators import as_float, compare, operate
+from gplsiam.data.expressions import gaps
+from gplsiam.data.expressions.functions import DEFAULTS, IN_PLACE_OF, RESERVED
+from gplsiam.data.expressions.lookback import Steps
+from gplsiam.data.expressions.operators import as_float, compare, operate, require_spelling
 from gplsiam.data.expressions.option_names import OPTION_NAMES
 from gplsiam.data.expressions.transforms import apply_transform, is_transform
 from gplsiam.errors import GPLSIAMError, suggestion
 from gplsiam.formula.spelling import display, syntax_tree
 
 # What the stateful transforms of one expression have learned, by the number of their call.
-# One that is made again, as in a loop, has `_REPEAT` added to its number each time.
+# One that is made again, as in a loop, has `REPEAT` added to its number each time.
 State = dict[int, dict[str, Any]]
-_REPEAT = 1_000_000
+REPEAT = 1_000_000
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -45,23 +47,8 @@ _COMPARISONS: dict[type, str] = {
     ast.Gt: "gt",
     ast.GtE: "ge",
 }
-# Inside R's own functions a comparison with a missing value is missing.
-_R_CALLS = ("ifelse", "factor", "as_numeric")
 # On integers these overflow or round to zero without a word.
 _NEED_FLOATS = (np.power, np.square, np.reciprocal)
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What a formula's operators and built-in names mean."""
-
-    reserved: Mapping[str, Any]
-    defaults: Mapping[str, Any]
-    operate: Callable[..., Any]
-    compare: Callable[..., Any]
-
-
-DIALECT = Dialect(RESERVED, DEFAULTS, operate, compare)
 
 
 @dataclass(frozen=True)
@@ -81,7 +68,6 @@ class _Rewriter(ast.NodeTransformer):
         self.functions: dict[str, None] = {}
         self.local: set[str] = set()
         self.calls = 0
-        self.in_r_call = False
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if isinstance(node.ctx, ast.Load):
@@ -106,28 +92,47 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         name = _COMPARISONS.get(type(node.ops[0]))
-        if name and self.in_r_call and len(node.ops) == 1:
+        if name and len(node.ops) == 1:
             return self._hook("_compare_", name, node.left, node.comparators[0])
         return self.generic_visit(node)
 
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        owner, path = _owner_and_path(node)
+        if path[0] not in gaps.ACCESSORS or not isinstance(node.ctx, ast.Load):
+            return self.generic_visit(node)
+        return ast.Call(ast.Name("_attribute_", ast.Load()), [self.visit(owner), _text(path)], [])
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.calls += 1
-        number = ast.Constant(self.calls)
-        outside = self.in_r_call
+        hook = "_call_"
+        arguments: list[ast.expr] = [ast.Constant(self.calls)]
         if isinstance(node.func, ast.Name):
             self.functions[node.func.id] = None
-            self.in_r_call |= node.func.id in _R_CALLS
-            function = ast.Name("_function_" + node.func.id, ast.Load())
+            arguments.append(ast.Name("_function_" + node.func.id, ast.Load()))
+        elif isinstance(node.func, ast.Attribute):
+            hook, (owner, path) = "_method_", _owner_and_path(node.func)
+            arguments += [self.visit(owner), _text(path)]
         else:
-            function = self.visit(node.func)
-        arguments = [number, function, *map(self.visit, node.args)]
+            arguments.append(self.visit(node.func))
+        arguments += map(self.visit, node.args)
         keywords = [self.visit(keyword) for keyword in node.keywords]
-        self.in_r_call = outside
-        return ast.Call(ast.Name("_call_", ast.Load()), arguments, keywords)
+        return ast.Call(ast.Name(hook, ast.Load()), arguments, keywords)
 
     def _hook(self, hook: str, name: str, *operands: ast.expr) -> ast.Call:
         arguments = [ast.Constant(name), *map(self.visit, operands)]
         return ast.Call(ast.Name(hook, ast.Load()), arguments, [])
+
+
+def _owner_and_path(node: Any) -> tuple[ast.expr, list[str]]:
+    """Return `t` and `["dt", "hour"]` for `t.dt.hour`."""
+    path: list[str] = []
+    while isinstance(node, ast.Attribute):
+        node, path = node.value, [node.attr, *path]
+    return node, path
+
+
+def _text(path: list[str]) -> ast.expr:
+    return ast.Tuple([ast.Constant(name) for name in path], ast.Load())
 
 
 @lru_cache(maxsize=1024)
@@ -162,11 +167,11 @@ def written_name(name: str, source: str) -> str:
     return display(match[0] if match else name)
 
 
-def function_named(name: str, scope: Mapping[str, Any], dialect: Dialect = DIALECT) -> Any:
+def function_named(name: str, scope: Mapping[str, Any]) -> Any:
     """Return what a name means where it is called, or None."""
-    if name in dialect.reserved:
-        return dialect.reserved[name]
-    return scope[name] if callable(scope.get(name)) else dialect.defaults.get(name)
+    if name in RESERVED:
+        return RESERVED[name]
+    return scope[name] if callable(scope.get(name)) else DEFAULTS.get(name)
 
 
 def evaluate_option(source: str, scope: Mapping[str, Any]) -> Any:
@@ -181,41 +186,58 @@ def evaluate(
     scope: Mapping[str, Any],
     state: State,
     rows: Array | None = None,
-    dialect: Dialect = DIALECT,
     transform: Callable[..., Any] = apply_transform,
+    steps: Steps | None = None,
 ) -> Any:
     """Evaluate an expression.
 
     Stateful transforms reuse what `state` holds, or else learn into it from the marked `rows`.
+    With `steps`, whatever looks back follows them, and not the order of the rows.
     """
 
     made: Counter[int] = Counter()
-    is_trained = bool(state)
+    n = next(map(len, columns.values()), None)
 
     def call(number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if is_transform(function):
-            again = number + _REPEAT * made[number]
+            own = state.setdefault(number + REPEAT * made[number], {})
             made[number] += 1
-            # A model that was saved with one state for all such calls keeps it.
-            own = state.setdefault(number if is_trained and again not in state else again, {})
             return transform(function, args, kwargs, own, rows, display(source))
-        if isinstance(function, np.ufunc) and dialect is DIALECT:
+        if function is DEFAULTS["lag"] and steps and args and gaps.is_column(args[0], n):
+            return method(number, args[0], ("shift",), *args[1:], *kwargs.values())
+        if isinstance(function, np.ufunc):
             if len(args) > function.nin or "out" in kwargs:
                 raise ValueError(f"NumPy's {function.__name__} would overwrite its last argument")
             if function in _NEED_FLOATS:
                 args = tuple(map(as_float, args))
-        return function(*args, **kwargs)
+        function = next((own for other, own in IN_PLACE_OF if function is other), function)
+        return gaps.call_function(function, args, kwargs, n)
+
+    def method(number: int, owner: Any, path: tuple[str, ...], /, *args: Any, **kwargs: Any) -> Any:
+        if steps and len(path) == 1 and (in_time := steps.method(owner, path[0])):
+            return in_time(*args, **kwargs)
+        if gaps.is_column(owner, n):
+            if path == ("isin",) and args:
+                require_spelling(owner, args[0])
+            return gaps.call_method(owner, path, args, kwargs)
+        return call(number, reduce(getattr, path, owner), *args, **kwargs)
 
     code = compiled(source)
-    names = {"_call_": call, "_operate_": dialect.operate, "_compare_": dialect.compare}
+    names = {
+        "_call_": call,
+        "_method_": method,
+        "_attribute_": lambda owner, path: gaps.attribute(owner, path, n),
+        "_operate_": operate,
+        "_compare_": compare,
+    }
     for name in code.values:
-        place = next((each for each in (columns, scope, dialect.defaults) if name in each), None)
+        place = next((each for each in (columns, scope, DEFAULTS) if name in each), None)
         if place is None:
-            raise _unknown("name", name, source, [*columns, *scope, *dialect.defaults])
+            raise _unknown("name", name, source, [*columns, *scope, *DEFAULTS])
         names[name] = place[name]
     for name in code.functions:
-        if (function := function_named(name, scope, dialect)) is None:
-            raise _unknown("function", name, source, [*dialect.reserved, *dialect.defaults])
+        if (function := function_named(name, scope)) is None:
+            raise _unknown("function", name, source, [*RESERVED, *DEFAULTS])
         names["_function_" + name] = function
     try:
         with np.errstate(all="ignore"):

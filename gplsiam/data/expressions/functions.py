@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.contrasts import TreatmentContrasts
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_quantity
-from gplsiam.data.expressions.operators import Vector, as_float, operate
+from gplsiam.data.expressions.operators import Vector, as_float, operate, require_spelling
 from gplsiam.data.expressions.r_transforms import cut_into_intervals, natural_spline
 from gplsiam.data.expressions.surv import surv
 from gplsiam.formula.spelling import R_FUNCTIONS
@@ -21,11 +20,12 @@ from gplsiam.formula.spelling import R_FUNCTIONS
 
 @dataclass(frozen=True)
 class AsFactor:
-    """The value of `C(x)`: values to be read as levels."""
+    """The value of `C(x)`: values to be read as levels. `relevel` names the `reference`."""
 
     values: Any
     contrasts: Any = None
     levels: Sequence[Any] | None = None
+    reference: Any = None
 
 
 def _factor(values: Any, levels: Sequence[Any] | None = None) -> AsFactor:
@@ -69,6 +69,15 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     return result if index is not None else result.array
 
 
+def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0) -> Any:
+    pairs = list(zip(condlist, choicelist, strict=True))
+    return reduce(lambda rest, pair: _ifelse(pair[0], pair[1], rest), pairs[::-1], default)
+
+
+def _where_or_ifelse(*args: Any) -> Any:
+    return _ifelse(*args) if len(args) == 3 and np.ndim(args[0]) == 1 else np.where(*args)
+
+
 def _branch(value: Any) -> Array:
     is_nullable = not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype)
     return np.asarray(as_float(value) if is_nullable else value)
@@ -76,6 +85,7 @@ def _branch(value: Any) -> Array:
 
 def _is_element(values: Any, table: Any) -> Any:
     wanted = list(table) if np.iterable(table) and not isinstance(table, str) else [table]
+    require_spelling(values, wanted)
     if isinstance(values, pd.Series):
         return values.isin(wanted)
     return pd.Series(values).isin(wanted).to_numpy()
@@ -111,7 +121,7 @@ def _parallel(function: np.ufunc, *values: Any) -> Any:
     return reduce(function, map(as_float, values))
 
 
-def _where_all(*conditions: Any) -> Array:
+def _subset(*conditions: Any) -> Array:
     values = np.array([np.asarray(as_float(each), float) for each in conditions])
     if not np.isin(values[~np.isnan(values)], (0, 1)).all():
         raise ValueError("it must be true or false in each row")
@@ -120,7 +130,7 @@ def _where_all(*conditions: Any) -> Array:
 
 def _relevel(values: Any, ref: Any) -> AsFactor:
     values = values if isinstance(values, AsFactor) else AsFactor(values)
-    return replace(values, contrasts=TreatmentContrasts(ref))
+    return replace(values, reference=ref)
 
 
 def identity(values: Any) -> Any:
@@ -144,11 +154,14 @@ RESERVED: dict[str, Any] = {
     "I": identity,
     "c": _combine,
     "cbind": _cbind,
-    SUBSET: _where_all,
+    SUBSET: _subset,
     R_FUNCTIONS["as.numeric"]: _as_numeric,
     R_FUNCTIONS["is.na"]: pd.isna,
     R_FUNCTIONS["is.element"]: _is_element,
 }
+
+# These mean what NumPy's do, and know that a condition can be missing.
+IN_PLACE_OF = ((np.where, _where_or_ifelse), (np.select, _select))
 
 # Each works row by row, on any of its arguments.
 ARITHMETIC: dict[str, Any] = {

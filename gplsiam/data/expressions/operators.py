@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gplsiam.data.encoding.levels import check_against
+
 _LARGEST_INTEGER = 2.0**62  # with room for the rounding of the floats that foretell it
 
 
@@ -37,6 +39,8 @@ def operate(name: str, *operands: Any) -> Any:
 
 def compare(name: str, left: Any, right: Any) -> Any:
     """Compare as R does: where either side is missing, so is the result."""
+    if name in ("eq", "ne"):
+        require_spelling(*((right, [left]) if isinstance(left, str) else (left, [right])))
     result = getattr(operator, name)(left, right)
     if np.ndim(result) != 1:
         return result
@@ -47,6 +51,14 @@ def compare(name: str, left: Any, right: Any) -> Any:
     result = result.astype("boolean")
     result[unknown] = pd.NA
     return result
+
+
+def require_spelling(column: Any, wanted: Any) -> None:
+    """Refuse to look for the label "a" in a column of text that holds it as "A" or "a "."""
+    if isinstance(column, pd.Series) and isinstance(wanted, list | tuple | set):
+        labels = [each for each in wanted if isinstance(each, str)]
+        if labels and _kind(column) in "OU" and not isinstance(column.dtype, pd.CategoricalDtype):
+            check_against(str(column.name), column.dropna().unique(), labels)
 
 
 def _as_truth(value: Any) -> Any:

@@ -11,9 +11,11 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.columns import Column
 from gplsiam.data.encoding.levels import text_error
-from gplsiam.data.expressions import dialect1, dtypes, rowwise
+from gplsiam.data.expressions import dtypes, rowwise
 from gplsiam.data.expressions.capture import Absent
 from gplsiam.data.expressions.evaluation import State, compiled, evaluate
+from gplsiam.data.expressions.gaps import minds_gaps
+from gplsiam.data.expressions.lookback import Steps, without_windows
 from gplsiam.data.expressions.transforms import apply_transform
 from gplsiam.data.expressions.values import Value, as_value
 from gplsiam.errors import GPLSIAMError
@@ -22,6 +24,7 @@ from gplsiam.formula.spelling import display
 Inputs = Mapping[str, pd.Series]
 
 _CHECK_ROWS = 33
+_SHARED = 5  # rows that a label must have, lest it name one of them
 
 
 @dataclass
@@ -37,7 +40,9 @@ class Reading:
     portable : false for the likes of `x - x.mean()`, whose value depends on the other rows.
     keeps_gaps : whether a row that lacks one of its columns has no value, whatever it gives.
     check : made-up inputs and their values, which show whether the caller's functions changed.
-    dialect : 1 for a model from a file of format 1.
+    rewritten : what is evaluated, if that is not the `source`.
+    has_windows : whether it is not `portable` only for lags and windows that follow a timeline.
+    is_blocked : whether it comes from a file that is not trusted to run it.
     """
 
     source: str
@@ -48,7 +53,13 @@ class Reading:
     portable: bool = True
     keeps_gaps: bool = False
     check: tuple[dict[str, pd.Series], Array] | None = None
-    dialect: int = 2
+    rewritten: str | None = None
+    has_windows: bool = False
+    is_blocked: bool = False
+
+    @property
+    def code(self) -> str:
+        return self.rewritten or self.source
 
     @property
     def is_column(self) -> bool:
@@ -62,19 +73,19 @@ class Reading:
         scope: Mapping[str, Any],
         rows: Array | None,
         learn: bool,
+        steps: Steps | None = None,
     ) -> Value:
         """Evaluate on every row. A stateful transform that has yet to learn does so from `rows`."""
         complete = ~self.gaps(columns, len(index))
-        if self.dialect == 1:
-            return self._value_in_dialect_1(columns, complete, scope)
+        self.require_present(scope)
         try:
-            return self._around_gaps(series, columns, index, scope, rows, complete)
+            return self._around_gaps(series, columns, index, scope, rows, complete, steps)
         except GPLSIAMError as error:
             failure = error
         if learn and not self.plain:
             retry = replace(self, plain=True, state=copy.deepcopy(self.state))
             try:
-                value = retry._around_gaps(series, columns, index, scope, rows, complete)
+                value = retry._around_gaps(series, columns, index, scope, rows, complete, steps)
                 vars(self).update(vars(retry))
                 return value
             except GPLSIAMError:
@@ -106,16 +117,18 @@ class Reading:
         scope: Mapping[str, Any],
         rows: Array | None = None,
         transform: Callable[..., Any] = apply_transform,
+        steps: Steps | None = None,
     ) -> Value:
         """Evaluate on prepared inputs, which are copied lest a function change them."""
+        self.require_present(scope)
         copies = {name: series.copy() for name, series in inputs.items()}
-        result = evaluate(self.source, copies, scope, self.state, rows, transform=transform)
+        result = evaluate(self.code, copies, scope, self.state, rows, transform, steps)
         value = as_value(result, display(self.source), index)
         return replace(value, forced_number=self.source.startswith("as_numeric("))
 
     def is_rowwise(self, inputs: Inputs, value: Value, scope: Mapping[str, Any]) -> bool:
         """Tell whether each row would have had its `value` without the others."""
-        if rowwise.is_proved_rowwise(self.source, self.columns, scope):
+        if rowwise.is_proved_rowwise(self.code, self.columns, scope):
             return True
         if not inputs:
             return False
@@ -137,6 +150,28 @@ class Reading:
         whole = value.array()
         return rowwise.agrees_apart(apart, inputs, whole)
 
+    def follow_time(
+        self, inputs: Inputs, value: Value, scope: Mapping[str, Any], steps: Steps
+    ) -> None:
+        """Note whether an expression across rows has only windows; refuse one that ignores time."""
+        self.has_windows = not minds_gaps(self.code) and rowwise.is_proved_rowwise(
+            without_windows(self.code), self.columns, scope
+        )
+        if self.has_windows or not inputs:
+            return
+
+        def of_rows(rows: Array) -> Array:
+            own = {name: series.iloc[rows] for name, series in inputs.items()}
+            index = next(iter(own.values())).index
+            return self.on(own, index, scope, steps=Steps(steps.places[rows])).array()
+
+        if rowwise.follows_row_order(of_rows, value.array(), steps.places):
+            raise GPLSIAMError(
+                f"{display(self.source)} goes by the order of the rows, which is not that of time= "
+                "and series=, or has gaps. To follow the time, write it with lag(), .shift(), "
+                ".diff() or .rolling(); to follow the rows, compute it as a column before fitting."
+            )
+
     def remember(self, inputs: Inputs, scope: Mapping[str, Any]) -> None:
         """Note the dtypes of training and, if the caller's objects take part, some check values."""
         self.dtypes = {name: series.dtype for name, series in inputs.items()}
@@ -148,13 +183,23 @@ class Reading:
         except (ValueError, TypeError, IndexError):
             self.check = None
 
-    def require_usable(self, scope: Mapping[str, Any]) -> None:
-        """Refuse new rows unless the expression means on them what it meant in training."""
-        if not self.portable:
-            raise depends_on_others(self.source)
+    def require_present(self, scope: Mapping[str, Any]) -> None:
+        """Refuse an expression for which a loaded model lacks the code, or the leave to run it."""
         for value in self._captured(scope):
             if isinstance(value, Absent):
                 value()
+        if self.is_blocked:
+            raise GPLSIAMError(
+                f"{display(self.source)} is Python code beyond the formula language, which load() "
+                "does not run. Pass the functions and modules that it names in context=, or, if "
+                "you trust the file, use trusted=True."
+            )
+
+    def require_usable(self, scope: Mapping[str, Any], has_places: bool) -> None:
+        """Refuse new rows unless the expression means on them what it meant in training."""
+        if not (self.portable or (self.has_windows and has_places)):
+            raise depends_on_others(self.source)
+        self.require_present(scope)
         if self.check is not None:
             found = self.on(self.check[0], pd.RangeIndex(_CHECK_ROWS), scope).array()
             if not rowwise.same_values(found, self.check[1]):
@@ -164,7 +209,7 @@ class Reading:
                 )
 
     def _captured(self, scope: Mapping[str, Any]) -> list[Any]:
-        code = compiled(self.source)
+        code = compiled(self.code)
         names = [*(name for name in code.values if name not in self.columns), *code.functions]
         return [scope[name] for name in names if name in scope and scope[name] is not np]
 
@@ -176,11 +221,12 @@ class Reading:
         scope: Mapping[str, Any],
         rows: Array | None,
         complete: Array,
+        steps: Steps | None,
     ) -> Value:
         """Evaluate on all rows or, if gaps make that fail, on the complete ones."""
         inputs = self.inputs(series, columns)
         try:
-            value = self.on(inputs, index, scope, rows)
+            value = self.on(inputs, index, scope, rows, steps=steps)
         except GPLSIAMError:
             if complete.all():
                 raise
@@ -188,24 +234,12 @@ class Reading:
                 return Value(Column(np.zeros(len(index)), ~complete))
             inputs = {name: own[complete] for name, own in inputs.items()}
             own_rows = None if rows is None else rows[complete]
-            return self.on(inputs, index[complete], scope, own_rows).spread(complete)
+            steps = steps and Steps(steps.places[complete])
+            return self.on(inputs, index[complete], scope, own_rows, steps=steps).spread(complete)
         if self.keeps_gaps and not complete.all():
             column = replace(value.column, missing=value.column.absent | ~complete)
             return replace(value, column=column)
         return value
-
-    def _value_in_dialect_1(
-        self, columns: Mapping[str, Column], complete: Array, scope: Mapping[str, Any]
-    ) -> Value:
-        if not complete.any():
-            return Value(Column(np.zeros(len(complete)), ~complete))
-        inputs = {
-            name: dialect1.input_of(columns[name].take(complete), self.source)
-            for name in self.columns
-        }
-        result = evaluate(self.source, inputs, scope, self.state, dialect=dialect1.DIALECT_1)
-        value = as_value(result, display(self.source), pd.RangeIndex(complete.sum()))
-        return value.spread(complete)
 
     def _explained(self, error: GPLSIAMError, columns: Mapping[str, Column]) -> GPLSIAMError:
         """Blame a column of text for a failed calculation."""
@@ -222,7 +256,8 @@ def depends_on_others(source: str) -> GPLSIAMError:
     """Explain that an expression cannot be carried to other rows."""
     return GPLSIAMError(
         f"{display(source)} depends on the other rows of the table, so it would mean something "
-        "else on other rows. Use center() or scale(), or compute it as a column before fitting."
+        "else on other rows. Use center() or scale(), give time= for lags and "
+        "windows, or compute it as a column before fitting."
     )
 
 
@@ -233,8 +268,10 @@ def _made_up(series: pd.Series, seed: int) -> pd.Series:
     if series.dtype.kind in "iufmM":
         low = present.min()
         high = present.max()
-        steps = [low + (high - low) * (step / (_CHECK_ROWS - 1)) for step in order]
+        steps = [low + (high - low) * ((step + 0.5) / _CHECK_ROWS) for step in order]
         values = pd.Series(steps)
         return (values.round() if series.dtype.kind in "iu" else values).astype(series.dtype)
-    labels = present.drop_duplicates()
+    labels = present[present.map(present.value_counts()).astype(int) >= _SHARED].drop_duplicates()
+    if not len(labels):
+        raise ValueError("every label is that of a few rows")
     return labels.iloc[order % len(labels)].reset_index(drop=True)

@@ -5,7 +5,6 @@ other is evaluated again with its rows apart, and must give every row the same v
 """
 
 import ast
-import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from types import ModuleType
 from typing import Any
@@ -17,6 +16,7 @@ from gplsiam._typing import Array
 from gplsiam.data.expressions.evaluation import function_named
 from gplsiam.data.expressions.functions import ARITHMETIC, DEFAULTS, RESERVED, SUBSET
 from gplsiam.data.expressions.transforms import is_transform
+from gplsiam.data.series.timeline import APART
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.spelling import R_FUNCTIONS, syntax_tree
 
@@ -42,15 +42,6 @@ _LOOKUPS = (
 _LOOKUP_METHODS = {"isin", "map"}
 _PLAIN_TYPES = {"int", "float", "bool", "str", "'int'", "'float'", "'bool'", "'str'", "'int64'"}
 _NOT_BY_ROW = {"cat", "get_dummies", "extractall", "freq", "tz", "tz_localize", "unit"}
-_MINDS_GAPS = re.compile(
-    r"\b(?:fillna|isna|isnull|notna|notnull|is_na_|isnan|isfinite|nan_to_num|fmax|fmin|"
-    r"is_element_|ifelse|na|interval2)\b"
-)
-
-
-def minds_gaps(source: str) -> bool:
-    """Tell whether an expression says itself what a missing value gives."""
-    return _MINDS_GAPS.search(source) is not None
 
 
 def is_arithmetic(source: str, columns: Collection[str], scope: Mapping[str, Any]) -> bool:
@@ -146,6 +137,28 @@ class _Proof:
 
 def _among(function: Any, known: Collection[Any]) -> bool:
     return any(function is each for each in known)
+
+
+def follows_row_order(evaluate: Callable[[Array], Array], whole: Array, places: Array) -> bool:
+    """Tell whether values depend on the order of the rows in a way that is not that of time.
+
+    `evaluate` gives the values of the rows at some positions, taken as a table of their own.
+    """
+    try:
+        shuffled = np.random.default_rng(0).permutation(len(whole))
+        if same_values(evaluate(shuffled), whole[shuffled]):
+            return False
+    except GPLSIAMError:
+        pass
+    order = np.argsort(places, kind="stable")
+    steps = np.diff(places[order])
+    if not ((steps == 1) | (steps >= APART)).all():
+        return True
+    series = np.split(order, np.flatnonzero(steps > 1) + 1)
+    try:
+        return not all(same_values(evaluate(rows), whole[rows]) for rows in series)
+    except GPLSIAMError:
+        return True
 
 
 def agrees_apart(

@@ -1,15 +1,17 @@
 """`Surv()`: a response that may be censored, as a matrix with the columns `FIELDS`.
 
 A row is watched from `entry` on. Its `status` is that of its event at `time`, as the user coded it;
-or `BELOW` for a value at most `time`; or `BETWEEN` for one from `time` to `upper`.
+or `BELOW` for a value at most `time`; or `BETWEEN` for one from `time` to `upper`. A faulty row has
+a status of its own, and is refused only if it is to be fitted.
 """
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.data.expressions.operators import as_float
+from gplsiam.data.columns import as_column
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows, listing
@@ -17,7 +19,16 @@ from gplsiam.errors import GPLSIAMError, count_rows, listing
 FIELDS = ("entry", "upper", "status", "time")
 BELOW, BETWEEN = -1, -2
 ALWAYS = -1e99  # the entry of a row that was watched from the start
+FROM_LEFT = 2 * ALWAYS  # that of a row whose value, if it is censored, lies below its time
 
+_EMPTY, _REVERSED, _MISCODED = -3, -4, -5
+_FAULTS = {
+    _EMPTY: "the stop is not after the start",
+    _REVERSED: "the upper limit is below the lower one",
+    _MISCODED: "the event is not coded 0/1, 1/2 or true/false",
+}
+_ROUNDING = np.finfo(float).eps ** 0.5  # of the spread of the times
+_LAST_BITS = 1e-13  # of their size
 _TYPES = ("right", "left", "counting", "interval2")
 
 
@@ -28,60 +39,87 @@ def surv(
     if type not in (None, *_TYPES):
         raise ValueError(f"type= must be one of {listing(_TYPES)}, not {type!r}")
     given = [_numbers(each) for each in (time, time2, event) if each is not None]
+    given = list(np.broadcast_arrays(*given))
     if type == "interval2":
         return _interval(*given)
-    entry = given.pop(0) if len(given) == 3 else np.full(len(given[0]), ALWAYS)
+    if type in ("left", "right") and len(given) == 3:
+        raise ValueError(f"type={type!r} takes a time and an event, and no start")
+    from_start = np.full(len(given[0]), FROM_LEFT if type == "left" else ALWAYS)
+    entry = given.pop(0) if len(given) == 3 else from_start
     stop, status = given if len(given) == 2 else (given[0], np.ones(len(entry)))
-    if (is_odd := ~np.isin(status, (0, 1, 2)) & ~np.isnan(status)).any():
-        raise ValueError(
-            f"the event must be 0/1, 1/2 or true/false, but it has the value {status[is_odd][0]:g}"
-        )
-    if count := int((stop <= entry).sum()):
-        raise ValueError(f"the stop is not after the start in {count_rows(count)}")
-    if type == "left" and (status == 2).any():
-        raise ValueError("with type='left' the event must be 0/1 or true/false")
-    status = np.where(status == 0, BELOW, status) if type == "left" else status
+    faults = [np.isnan(status), ~np.isin(status, (0, 1, 2)), stop <= entry]
+    status = np.select(faults, [np.nan, _MISCODED, _EMPTY], status)
     return dict(zip(FIELDS, (entry, stop, status, stop)))
 
 
 def _numbers(values: Any) -> Array:
-    values = as_float(values)
-    if np.asarray(values).dtype.kind not in "biuf":
+    """Durations are in days, as they are in a column."""
+    column = as_column(values if np.ndim(values) else [values], "An argument of Surv()")
+    if column.kind != "number":
         raise ValueError(
-            "times must be numbers, and the event 0/1, 1/2 or true/false, as in status == 'dead'"
+            "times must be numbers or durations, as in left - entered, and the event 0/1, 1/2 or "
+            "true/false, as in status == 'dead'"
         )
-    return np.asarray(values, float)
+    return np.where(column.absent, np.nan, np.asarray(column.values, float))
 
 
 def _interval(lower: Array, upper: Array) -> dict[str, Array]:
-    if count := int((upper < lower).sum()):
-        raise ValueError(f"the upper limit is below the lower one in {count_rows(count)}")
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
     time = np.where(has_lower, lower, np.where(has_upper, upper, np.nan))
-    status = np.select([~has_lower, ~has_upper, lower < upper], [BELOW, 0, BETWEEN], 1).astype(
-        float
-    )
+    kinds = [upper < lower, ~has_lower, ~has_upper, lower < upper]
+    status = np.select(kinds, [_REVERSED, BELOW, 0, BETWEEN], 1.0)
     return dict(
         zip(FIELDS, (np.full(len(time), ALWAYS), np.where(has_upper, upper, time), status, time))
     )
 
 
-def event_code(source: Source, name: str) -> int:
-    """Return the status that marks an event, which is 2 where the coding is 1/2."""
-    counts = source.reduce(_count_statuses)
-    censored, ones, twos = counts[-BETWEEN:]
-    if censored and twos:
+def count_statuses(values: Any, fields: tuple[str, ...] = FIELDS) -> dict[int, int]:
+    """Count the rows of each status, if these are the values of a `Surv()`."""
+    if fields != FIELDS:
+        return {}
+    status = values[:, FIELDS.index("status")]
+    codes, counts = np.unique(status[~np.isnan(status)], return_counts=True)
+    return dict(zip(codes.astype(int).tolist(), counts.tolist()))
+
+
+def event_code(source: Source, name: str, everywhere: Collection[int]) -> int:
+    """Return the status that marks an event: 2 if those of all rows, `everywhere`, are 1 and 2."""
+    counts = source.reduce(lambda frame, _: count_statuses(frame.counted()["response"]))
+    for code, fault in _FAULTS.items():
+        if code in counts:
+            raise GPLSIAMError(
+                f"In {name}, {fault} in {count_rows(counts[code])}. Correct those rows, or leave "
+                "them out by subset=."
+            )
+    codes = {*everywhere, *counts}
+    if 2 in counts and 0 in codes:
         raise GPLSIAMError(
             f"The event in {name} has the values 0 and 2, but must be 0/1, 1/2 or true/false. Name "
             "the event, as in status == 2."
         )
-    if not (ones or twos or counts[0] or (censored and counts[1])):
+    event = 2 if 2 in codes and 0 not in codes else 1
+    if not (event in counts or BETWEEN in counts or {0, BELOW} <= counts.keys()):
         raise GPLSIAMError(
             f"{name} has no events: every row is censored, so there is nothing to fit."
         )
-    return 2 if twos else 1
+    return event
 
 
-def _count_statuses(frame: Frame, _: int) -> Array:
-    status = frame.counted()["response"][:, FIELDS.index("status")]
-    return np.bincount(status.astype(int) - BETWEEN, minlength=3 - BETWEEN)
+def tie_tolerance(times: Array) -> float:
+    """Return the distance within which two times differ by rounding alone."""
+    spread = np.abs(times - np.median(times)).mean()
+    return float(max(_ROUNDING * spread, _LAST_BITS * np.abs(times).max()))
+
+
+def with_ties(frame: Frame) -> Frame:
+    """Return the rows with times that differ by rounding alone made equal, as `coxph` does."""
+    response = frame["response"].copy()
+    is_time = (response > ALWAYS) & (np.array(FIELDS) != "status")
+    distinct, places = np.unique(response[is_time], return_inverse=True)
+    is_new = np.diff(distinct, prepend=-np.inf) > tie_tolerance(distinct)
+    if is_new.all():
+        return frame
+    response[is_time] = distinct[is_new][is_new.cumsum() - 1][places]
+    entry, _, status, time = response.T
+    status[time <= entry] = _EMPTY
+    return Frame(frame.n, frame.columns | {"response": response, "y": time.copy()})

@@ -47,15 +47,15 @@ class Value:
 class Values:
     """Expressions on the `n` rows where all have a value. `kept` is None if all rows do.
 
-    `missing` counts the gaps by column or expression. `filled` counts, by expression, the rows
-    that got a value although one of its columns has none.
+    `missing` counts the gaps by column or expression. `statuses` counts, by expression and
+    code, those of a `Surv()` in all rows, since R reads their coding before it leaves any out.
     """
 
     by_source: dict[str, Value]
     n: int
     kept: Array | None
     missing: dict[str, int]
-    filled: dict[str, int]
+    statuses: dict[tuple[str, int], int]
     excluded: int = 0  # by subset=
 
 
@@ -65,7 +65,7 @@ def as_value(result: Any, name: str, index: pd.Index) -> Value:
         column = as_value(result.values, name, index).column
         if column.values.ndim > 1:
             raise GPLSIAMError(f"{name} must be a single column to be read as levels.")
-        return Value(column, factor=AsFactor(None, result.contrasts, result.levels))
+        return Value(column, factor=replace(result, values=None))
     metadata = getattr(result, "__formulaic_metadata__", None)
     fields = getattr(metadata, "column_names", None)
     if metadata is not None:

@@ -10,9 +10,16 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
-from gplsiam.data.series.timeline import APART, PLACE, check_series_names, series_codes
+from gplsiam.data.series.timeline import (
+    APART,
+    PLACE,
+    check_series_names,
+    require_series,
+    series_codes,
+)
 from gplsiam.data.table import Table, with_columns
 from gplsiam.errors import GPLSIAMError, count_rows, listing, warn
+from gplsiam.formula.limits import check_cells
 
 # Chebyshev's nodes for the half-life of `ewma()`. So many give any other to about four digits.
 HALF_LIFE_NODES = np.cos(np.pi * (np.arange(20) + 0.5) / 20)[::-1]
@@ -59,6 +66,7 @@ def with_lags(table: Table, lags: Sequence[Lag], steady: bool = False) -> Table:
         return table
     data = table.whole
     if not table.is_lazy:
+        check_cells(len(data) * len(lags), "The lags", "Use fewer lags, or a Dask DataFrame.")
         if len(data) and not steady:
             _check_lengths(lags, _lengths(lags, data))
         return Table(_lagged(lags, None, data, steady))
@@ -92,15 +100,17 @@ def _longest(lags: Iterable[Lag]) -> dict[tuple[str, ...], Lag]:
     return {lag.by: lag for lag in sorted(lags, key=lambda lag: lag.steps)}
 
 
-def _places(table: Table, by: Sequence[str]) -> Array:
+def places_of(table: Table, by: Sequence[str]) -> Array:
     """Return each row's place, or NaN if it has none."""
     if PLACE in table.names:
         return np.asarray(table.column(PLACE), float)
+    check_series_names(table, by)
     codes = series_codes(table, by)
+    require_series(codes, by)
     order = np.argsort(codes, kind="stable")
     places = np.empty(len(codes))
     places[order] = np.where(np.diff(codes[order], prepend=-2) == 0, 1, APART).cumsum()
-    return np.where(codes < 0, np.nan, places)
+    return places
 
 
 def _lagged(
@@ -112,7 +122,7 @@ def _lagged(
     own = slice(len(whole) - len(part), None)
     columns = {}
     for by in _longest(lags):
-        places = _places(whole, by)
+        places = places_of(whole, by)
         order = np.argsort(places, kind="stable")
         ordered = places[order]
         for lag in (lag for lag in lags if lag.by == by):
@@ -158,7 +168,7 @@ def _tail(lags: Sequence[Lag], part: pd.DataFrame) -> pd.DataFrame:
     """Return the rows that later ones can reach back to."""
     kept = np.zeros(len(part), bool)
     for by, lag in _longest(lags).items():
-        series = pd.Series(series_codes(Table(part), by)).mask(np.isnan(_places(Table(part), by)))
+        series = pd.Series(series_codes(Table(part), by)).mask(np.isnan(places_of(Table(part), by)))
         kept |= (series.groupby(series).cumcount(ascending=False) < lag.steps).to_numpy()
     return part[kept]
 
@@ -193,15 +203,3 @@ def _check_lengths(lags: Sequence[Lag], lengths: dict[Any, dict[Any, int]]) -> N
                 f"lags({lag.column}, {lag.steps}) reaches back farther than the series of "
                 f"{', '.join(by)} = {listing(names)}, so none of its rows can be used."
             )
-
-
-def doubts_on_groups(table: Table, lags: Sequence[Lag]) -> list[str]:
-    """Check the groups of lags that have no timeline; say if some rows belong to none."""
-    names = list(dict.fromkeys(name for lag in lags for name in lag.by))
-    check_series_names(table, names)
-    return [
-        f"{name} is missing in {count_rows(count)}, so the lags of later rows step over them. "
-        "Fill it, or give time=."
-        for name in names
-        if (count := int(table.column(name).isna().sum()))
-    ]

@@ -1,4 +1,4 @@
-"""Put the training rows on their timeline, or look for signs that row order is not time order."""
+"""Put the training rows on their timeline, or refuse a row order that is not that of time."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,9 +10,16 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column, as_quantity
 from gplsiam.data.encoding.encoder import Encoder
-from gplsiam.data.series.lags import Lag, doubts_on_groups, with_lags
+from gplsiam.data.expressions.lookback import looks_back
+from gplsiam.data.series.lags import Lag, with_lags
 from gplsiam.data.series.predecessors import starts
-from gplsiam.data.series.timeline import PLACE, Timeline, series_codes
+from gplsiam.data.series.timeline import (
+    PLACE,
+    Timeline,
+    check_series_names,
+    require_series,
+    series_codes,
+)
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
 
@@ -21,36 +28,37 @@ _FEWEST_TICKS = 20
 _MOSTLY = 0.6  # of the steps of a clock are single ones; weekdays alone give 0.8
 _LONG_STEP = 1.5  # times the usual one; a month of 31 days is none
 _CLOCK_NAMES = ("t", "time", "date")
+_FEWEST_DATES = 3  # that show a table to be sorted from the newest row
 
 
 def on_timeline(
     table: Table, declared: Timeline | None, lags: Sequence[Lag], is_correlated: bool
-) -> tuple[Table, Timeline | None, list[str]]:
-    """Return the training table with its places and lags, its timeline, and any doubts.
+) -> tuple[Table, Timeline | None]:
+    """Return the training table with its places and lags, and its timeline.
 
     The series that `lags(by=)` names are those of the errors too. Only for a model that
     `is_correlated` is a Dask frame sorted into them unasked.
     """
     timeline = _with_series_of(lags, declared)
-    doubts = []
     if declared is None and (groups := [name for lag in lags for name in lag.by]):
         labels = table.gathered(groups)
-        doubts = doubts_on_groups(labels, lags)
-        is_mixed = (np.diff(series_codes(labels, groups)) < 0).any()
-        if doubts or (is_mixed and table.is_lazy and not is_correlated):
+        check_series_names(labels, groups)
+        require_series(codes := series_codes(labels, groups), list(dict.fromkeys(groups)))
+        is_shared = all(lag.by for lag in lags)
+        if (np.diff(codes) < 0).any() and table.is_lazy and is_shared and not is_correlated:
             timeline = None
     if timeline:
         own = table.gathered(timeline.columns)
         timeline = timeline.learnt(own)
         table = with_places(table, timeline, own)
-    return with_lags(table, lags), timeline, doubts
+    return with_lags(table, lags), timeline
 
 
 def _with_series_of(lags: Sequence[Lag], declared: Timeline | None) -> Timeline | None:
     named = {frozenset(lag.by): lag.by for lag in lags}
-    if declared is None:
-        return Timeline(None, lags[0].by) if len(named) == 1 and lags[0].by else None
     named.pop(frozenset(), None)
+    if declared is None:
+        return Timeline(None, next(iter(named.values()))) if len(named) == 1 else None
     series = declared.series or next(iter(named.values()), ())
     if named.keys() - {frozenset(series)}:
         raise GPLSIAMError(
@@ -73,31 +81,54 @@ def with_places(table: Table, timeline: Timeline, own: Table | None = None) -> T
     return Table(sorted_by(table.whole, PLACE, places))
 
 
-def doubts_on_order(table: Table, encoder: Encoder, ar_start: Any, links_errors: bool) -> list[str]:
-    """Say if row order decides lags or errors, and yet does not look like the order of time."""
-    timeline = encoder.reader.timeline
-    groups = list(dict.fromkeys(name for lag in encoder.reader.lags for name in lag.by))
-    if (timeline and timeline.time) or not (links_errors or encoder.reader.lags):
-        return []
+def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_errors: bool) -> None:
+    """Refuse rows whose order decides lags or errors, and yet is not the order of their dates."""
+    reader, timeline = encoder.reader, encoder.reader.timeline
+    across = (each.code for each in reader.readings.values() if not each.portable)
+    has_lags = bool(reader.lags) or any(map(looks_back, across))
+    if (timeline and timeline.time) or not (links_errors or has_lags):
+        return
+    groups = list(dict.fromkeys(name for lag in reader.lags for name in lag.by))
     if links_errors and groups and not timeline and ar_start is None:
-        return [f"The errors link rows of different series of {groups[0]}. Name it in series=."]
-
+        raise GPLSIAMError(
+            f"The lags follow several sets of series, so the errors may follow those of "
+            f"{groups[0]} or of another column. Mark the first row of each series in ar_start=."
+        )
     head = table.head(_HEAD)
-    clocks = [
-        name for name in sorted(encoder.columns() & set(head.names)) if _may_be_clock(head, name)
-    ]
-    if not clocks:
-        return []
-    series = timeline.series if timeline else groups
-    table = table.gathered([*clocks, *series, *([ar_start] if isinstance(ar_start, str) else [])])
-    codes = series_codes(table, series) if series else starts(table, ar_start).cumsum()
-    for name in clocks:
-        if finding := _disorder(table, name, codes):
-            return [
-                f"Rows are taken in their order, but {name} {finding}. Give time={name!r}, and "
-                "series= if there are several, so that lags and errors follow the time."
-            ]
-    return []
+    used = sorted(encoder.columns() & set(head.names))
+    clocks = [name for name in used if _may_be_clock(head, name)]
+    series = [name for name in (timeline.series if timeline else groups) if name in head.names]
+    finding: tuple[str, ...] | None = _newest_first(head)
+    if clocks and not finding:
+        marks = [ar_start] if isinstance(ar_start, str) else []
+        table = table.gathered([*clocks, *series, *marks])
+        codes = series_codes(table, series) if series else starts(table, ar_start).cumsum()
+        # `x.groupby(g).shift()` keeps its own series apart, which are not known here.
+        is_grouped = not (links_errors or reader.lags) and all(
+            ".groupby(" in each.code for each in reader.readings.values() if not each.portable
+        )
+        findings = [] if is_grouped else [_disorder(table, name, codes) for name in clocks]
+        # One clock in order is enough: the others may be birthdays, or an hour of the day.
+        finding = next(filter(None, findings), None) if None not in findings else None
+    if finding:
+        name, fault = finding
+        raise GPLSIAMError(
+            f"Lags and errors may follow the order of the rows or {name}, which {fault}. To follow "
+            f"it, fit with time={name!r}, with series= if there are several, and freq='B' if "
+            "weekends do not count. To follow the rows, give time= a column that numbers them."
+        )
+
+
+def _newest_first(head: Table) -> tuple[str, str] | None:
+    """Find dates that only ever fall, whether or not the model uses them."""
+    columns = [(str(name), own) for name, own in head.data.items() if own.dtype.kind == "M"]
+    if isinstance(head.index, pd.DatetimeIndex):
+        columns.append((str(head.index.name or "the index"), head.index))
+    varying = [(name, own) for name, own in columns if own.nunique() >= _FEWEST_DATES]
+    if any(own.is_monotonic_increasing for _, own in varying):
+        return None
+    falling = (name for name, own in varying if own.is_monotonic_decreasing)
+    return next(((name, "runs backwards") for name in falling), None)
 
 
 def _values(table: Table, name: str) -> tuple[Array, bool]:
@@ -117,26 +148,27 @@ def _may_be_clock(head: Table, name: str) -> bool:
     return name.lower() in _CLOCK_NAMES or not (values % 1).any()
 
 
-def _disorder(table: Table, name: str, codes: Array) -> str | None:
+def _disorder(table: Table, name: str, codes: Array) -> tuple[str, ...] | None:
+    """Return the name and the fault of a clock, None if it has none, or () if it is no clock."""
     values, is_date = _values(table, name)
     known = np.flatnonzero(np.isfinite(values))
     order = known[np.argsort(codes[known], kind="stable")]
     is_same_series = np.diff(codes[order]) == 0
     ticks = np.diff(np.unique(values[known]))
     if len(ticks) < _FEWEST_TICKS * (not is_date) + 1:
-        return None
+        return ()
     step = np.median(ticks)
     if not is_date:
         # An hour of the day or an age is evenly spaced too, but repeats itself.
         repeats = pd.DataFrame({"series": codes[known], "time": values[known]}).duplicated().any()
         is_even = np.isclose(ticks, step).mean() > _MOSTLY
         if not is_even or (repeats and name.lower() not in _CLOCK_NAMES):
-            return None
+            return ()
     steps = np.diff(values[order])[is_same_series]
     if count := int((steps < 0).sum()):
-        return f"runs backwards in {count_rows(count)}, so they are out of order"
+        return name, f"runs backwards in {count_rows(count)}"
     # A row whose time is missing is still there, and fills its step.
     rows = np.diff(order)[is_same_series] if len(known) < len(values) else 1
     if count := int((steps > (rows + _LONG_STEP - 1) * step).sum()):
-        return f"has a gap before {count_rows(count)}, which is stepped over"
+        return name, f"has a gap before {count_rows(count)}"
     return None

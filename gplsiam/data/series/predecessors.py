@@ -4,9 +4,8 @@ So a row and its predecessor stay together however rows are sorted, sampled or c
 
 | Key | Holds |
 | --- | --- |
-| "previous:<key>" | That column in the row before; a row that starts a series repeats itself. |
-| "follows" | 1 if the row continues a series, else 0. |
-| "after_gap" | 1 if it would, but for a row that is absent or was left out. |
+| "previous:<key>" | That column in the last row before that counts; a first row repeats itself. |
+| "follows" | How many steps after that row it comes; 0 if it starts a series. |
 | "starts" | 1 where `ar_start=` begins a series. |
 """
 
@@ -34,38 +33,33 @@ class Linking:
 
 
 def with_predecessors(
-    frame: Frame,
-    table: Table,
-    ar_start: Any,
-    kept: Array | None,
-    is_continued: bool = False,
-    first_place: float | None = None,
+    frame: Frame, table: Table, ar_start: Any, kept: Array | None, skipped: int = 0
 ) -> Frame:
-    """Link the `kept` rows of a table. A row that is left out or has no weight breaks a series.
+    """Link the `kept` rows of a table, across those that are absent, left out or of no weight.
 
-    The table `is_continued` if its first row, at `first_place`, is the last of an earlier one.
+    So many rows were `skipped` between the first row of the table and the second.
     """
     positions = np.arange(frame.n) if kept is None else kept
-    places = frame.columns.get("place", positions)
-    counts = frame.weights > 0
+    places = frame.columns.get("place", positions + skipped * (positions > 0))
     is_start = starts(table, ar_start)
     marked = (
         is_start[positions].cumsum() if "place" in frame.columns else is_start.cumsum()[positions]
     )
-    first = places[:1] if first_place is None else first_place
-    series = marked + (np.diff(places, prepend=first) >= APART).cumsum()
-
-    # A row may follow if an earlier row of its series counts.
-    latest = np.maximum.accumulate(np.r_[0 if is_continued else -1, np.where(counts, series, -1)])
-    may_follow = (latest[:-1] == series) & counts & ((positions > 0) | (not is_continued))
-    is_next = np.zeros(frame.n, bool)
-    is_next[1:] = (np.diff(places) == 1) & counts[:-1]
-    follows = may_follow & is_next
-    before = frame.take(np.arange(frame.n) - follows)
-    flags = {"follows": follows.astype(float), "after_gap": (may_follow & ~is_next).astype(float)}
+    series = marked + (np.diff(places, prepend=places[:1]) >= APART).cumsum()
+    counts = frame.weights > 0
+    last = _last_counted(frame)
+    follows = counts & (last >= 0) & (series[last] == series)
+    flags = {"follows": np.where(follows, places - places[last], 0.0)}
     if ar_start is not None:
-        flags["starts"] = 1.0 * (counts & ~may_follow)
+        flags["starts"] = 1.0 * (counts & ~follows)
+    before = frame.take(np.where(follows, last, np.arange(frame.n)))
     return _joined(Frame(frame.n, frame.columns | flags), before)
+
+
+def _last_counted(frame: Frame) -> Array:
+    """Return the position of the last row before each that has a weight, or -1."""
+    own = np.where(frame.weights > 0, np.arange(frame.n), -1)
+    return np.maximum.accumulate(np.r_[-1, own])[:-1]
 
 
 def starts(table: Table, ar_start: Any) -> Array:
@@ -86,11 +80,22 @@ def starts(table: Table, ar_start: Any) -> Array:
     return values.astype(bool)
 
 
-def continues(frame: Frame) -> Array:
-    """Mark the rows that come one step after the row before them."""
-    if "follows" in frame.columns:
-        return frame["follows"] > 0
-    return np.diff(frame.columns.get("place", np.arange(frame.n)), prepend=-APART) == 1
+def correlations(rho: float, steps: Array) -> Array:
+    """Return the correlation of each row with one so many `steps` before it; 0 steps mean none."""
+    is_linked = (steps > 0) & (steps < APART)
+    return np.asarray((rho if steps.max(initial=0) <= 1 else rho**steps) * is_linked)
+
+
+def steps_from_last(frame: Frame) -> Array:
+    """Return how many steps each row comes after the one above it; 0 if it starts a series."""
+    steps = np.diff(frame.columns.get("place", np.arange(frame.n)), prepend=-APART)
+    steps = np.where(steps < APART, steps, 0)
+    if "follows" not in frame.columns:
+        return steps
+    # A row of no weight lies between two that are linked, one step from each unless it has a place.
+    is_counted, walked = frame.weights > 0, steps.cumsum()
+    left = frame["follows"] - (walked - steps - walked[np.maximum(_last_counted(frame), 0)])
+    return np.where(is_counted, np.maximum(left, 0), steps)
 
 
 def own_columns(frame: Frame) -> Frame:
@@ -119,5 +124,6 @@ def with_column(key: str, values: Array, frame: Frame) -> Frame:
     """Return all rows with one more column, which linked rows also get from the row before."""
     added = {key: values}
     if "follows" in frame.columns:
-        added[_PREVIOUS + key] = values[np.arange(frame.n) - continues(frame)]
+        before = np.where(frame["follows"] > 0, _last_counted(frame), np.arange(frame.n))
+        added[_PREVIOUS + key] = values[before]
     return Frame(frame.n, frame.columns | added)

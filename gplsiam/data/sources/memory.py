@@ -15,6 +15,7 @@ from gplsiam.data.sources.inputs import input_key, read_inputs
 from gplsiam.data.sources.source import Source, T, merge
 from gplsiam.data.sources.threads import in_threads
 from gplsiam.data.table import Table
+from gplsiam.formula.limits import check_cells
 
 _PART_ROWS = 65_536
 _MOST_THREADED_COLUMNS = 40  # each thread may hold a few copies of its part
@@ -73,6 +74,7 @@ class MemorySource:
 
     def table(self, function: Callable[[Frame, int], Array], names: Sequence[Any]) -> pd.DataFrame:
         n = self.frame.n if self.kept is None else len(self.index)
+        check_cells(n * len(names) * (len(names) > 1), "The result", "Pass the rows in parts.")
         values = np.full((n, len(names)), np.nan)
         for number, (rows, part) in enumerate(self._parts()):
             result = function(part, number).reshape(part.n, len(names))

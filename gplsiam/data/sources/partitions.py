@@ -15,9 +15,8 @@ from gplsiam.data.encoding.reader import Reader
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.expressions.values import Values
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import Linking, with_predecessors
-from gplsiam.data.series.timeline import PLACE
-from gplsiam.data.sources.clusters import Columns, add_clusters
+from gplsiam.data.series.predecessors import Linking, starts, with_predecessors
+from gplsiam.data.sources.clusters import add_clusters
 from gplsiam.data.sources.gathering import gather, gather_parts
 from gplsiam.data.sources.inputs import read_inputs
 from gplsiam.data.sources.memory import MemorySource
@@ -26,7 +25,7 @@ from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.spelling import display
 
-_BORROWED = "borrowed from the partition before"
+_BORROWED = "rows from one that is borrowed to the first of this partition"
 
 
 class DaskSource:
@@ -43,14 +42,13 @@ class DaskSource:
         encoder: Encoder,
         wanted: Mapping[str, Variable],
         pad: bool,
-        clusters: Any = None,
+        clusters: tuple[str, ...] = (),
         series: Linking | None = None,
     ) -> None:
         sources = [each.source for each in wanted.values()]
-        also = list(clusters) if isinstance(clusters, Columns) else [clusters]
-        also = [name for name in (*also, series and series.ar_start) if name]
+        also = [name for name in (*clusters, series and series.ar_start) if name]
         self._whole = data
-        self._is_linked = series is not None
+        self._last_row = series and partial(_last_counted_row, encoder, dict(wanted), series)
         self._select(list(select(data, encoder.reader, sources, also).columns))
         self._load: Callable[[pd.DataFrame], MemorySource] = partial(
             _load, encoder, dict(wanted), pad, clusters, series
@@ -59,7 +57,7 @@ class DaskSource:
     def _select(self, labels: list[Any]) -> None:
         self._labels = labels
         self._data = self._whole[labels]
-        self._data = _with_rows_before(self._data) if self._is_linked else self._data
+        self._data = _with_rows_before(self._data, self._last_row) if self._last_row else self._data
         vars(self).pop("_parts", None)
 
     @cached_property
@@ -105,7 +103,7 @@ def _load(
     encoder: Encoder,
     wanted: Mapping[str, Variable],
     pad: bool,
-    clusters: str | None,
+    clusters: tuple[str, ...],
     series: Linking | None,
     part: pd.DataFrame,
 ) -> MemorySource:
@@ -114,9 +112,9 @@ def _load(
     if clusters:
         frame = add_clusters(frame, table, clusters, kept)
     if series:
-        is_borrowed = part[_BORROWED].to_numpy(bool)
-        before = part[PLACE].iloc[0] if is_borrowed.any() and PLACE in part else None
-        frame = with_predecessors(frame, table, series.ar_start, kept, is_borrowed.any(), before)
+        distances = part[_BORROWED].to_numpy()
+        is_borrowed = distances > 0
+        frame = with_predecessors(frame, table, series.ar_start, kept, distances.max(initial=1) - 1)
         kept = np.arange(frame.n) if kept is None else kept
         own = np.flatnonzero(~is_borrowed[kept])
         return MemorySource(frame.take(own), part.index[kept[own]])
@@ -125,18 +123,32 @@ def _load(
     return MemorySource(frame, part.index[kept])
 
 
-def _with_rows_before(data: Any) -> Any:
-    """Start each partition with the row before it, marked as borrowed."""
-    before = [None]
-    for last in gather(data, lambda part, _: [part.iloc[-1:]]):
-        before.append(last if len(last) else before[-1])
+def _last_counted_row(
+    encoder: Encoder, wanted: Mapping[str, Variable], series: Linking, part: pd.DataFrame, _: int
+) -> list[tuple[pd.DataFrame | None, int, bool]]:
+    """Return that row if there is one, how many come after it, and whether one starts a series."""
+    table = Table(part)
+    frame, kept = encoder.read(table, wanted, {}, "again")
+    counted = (np.arange(frame.n) if kept is None else kept)[frame.weights > 0]
+    end = int(counted.max(initial=-1)) + 1
+    row = part.iloc[end - 1 : end] if end else None
+    return [(row, len(part) - end, bool(starts(table, series.ar_start)[end:].any()))]
+
+
+def _with_rows_before(data: Any, last_row: Callable[[pd.DataFrame, int], Any]) -> Any:
+    """Start each partition with the last row before it that counts, marked as borrowed."""
+    before: list[tuple[pd.DataFrame | None, int]] = [(None, 0)]
+    for row, after, is_ended in gather(data, last_row):
+        row, distance = before[-1] if row is None else (row, 1)
+        before.append((None if is_ended else row, distance + after))
 
     def task(part: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
-        row = before[partition_info["number"]]
+        row, distance = before[partition_info["number"]]
         whole = part if row is None or not len(part) else pd.concat([row, part])
-        return whole.assign(**{_BORROWED: np.arange(len(whole)) < len(whole) - len(part)})
+        is_borrowed = np.arange(len(whole)) < len(whole) - len(part)
+        return whole.assign(**{_BORROWED: distance * is_borrowed})
 
-    meta = data._meta.assign(**{_BORROWED: False})
+    meta = data._meta.assign(**{_BORROWED: 0})
     return data.map_partitions(task, meta=meta, enforce_metadata=False)
 
 

@@ -11,7 +11,7 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
-from gplsiam.data.expressions.surv import ALWAYS, BELOW, FIELDS, event_code
+from gplsiam.data.expressions.surv import ALWAYS, BELOW, FIELDS, FROM_LEFT, event_code
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
@@ -39,7 +39,7 @@ class CensoredGaussian(Distributional):
         return y < self.bounds[0]
 
     def prepared(self, source: Source, variable: Variable) -> Prepared:
-        family = replace(self, event=event_code(source, variable.name))
+        family = replace(self, event=event_code(source, variable.name, variable.statuses))
         late, impossible = source.reduce(family._faults)
         if late:
             raise GPLSIAMError(f"The {self.name} family takes no late entry. Use family='cox'.")
@@ -56,11 +56,12 @@ class CensoredGaussian(Distributional):
 
     def _limits(self, rows: Frame) -> Array:
         """Return the interval of h(y)."""
-        _, upper, status, time = rows["response"].T
-        is_above = (status >= 0) & (status != self.event)
+        entry, upper, status, time = rows["response"].T
+        is_censored = (status >= 0) & (status != self.event)
+        is_below = (status == BELOW) | (is_censored & (entry == FROM_LEFT))
         with np.errstate(divide="ignore"):
             limits = np.maximum(self.link(np.array([time, upper])), -FAR)
-        return np.where([status == BELOW, is_above], [[-FAR], [FAR]], limits)
+        return np.where([is_below, is_censored & ~is_below], [[-FAR], [FAR]], limits)
 
     def _ends(self, rows: Frame, etas: Array) -> Array:
         limits = self._limits(rows)

@@ -23,11 +23,15 @@ _MOST_CATEGORIES = 30
 
 @dataclass(frozen=True)
 class Ordinal(Distributional):
-    """`values` are the responses as they are held, in order, and `labels` what users call them."""
+    """`values` are the responses as they are held, in order, and `labels` what users call them.
+
+    `ranks` number text labels among all declared categories, also those that have no rows.
+    """
 
     R: float | None = None
     values: tuple[float, ...] = ()
     labels: tuple[Any, ...] = ()
+    ranks: tuple[int, ...] = ()
 
     name = "ordinal"
     links = ("logit", "probit", "cloglog")
@@ -63,7 +67,8 @@ class Ordinal(Distributional):
             f"The categories are {' < '.join(map(str, labels))}. Any other has no rows, and no cut "
             "point."
         ]
-        family = replace(self, values=tuple(values.tolist()), labels=tuple(labels))
+        ranks = tuple(variable.ranks[int(v)] for v in values) if variable.ranks else ()
+        family = replace(self, values=tuple(values.tolist()), labels=tuple(labels), ranks=ranks)
         return Distributional.prepared(family, source, variable)._replace(notes=tuple(notes))
 
     def _codes(self, rows: Frame) -> Array:
@@ -102,7 +107,7 @@ class Ordinal(Distributional):
 
     def distribution(self, etas: Array) -> "Categories":
         is_numbered = all(isinstance(label, numbers.Real) for label in self.labels)
-        shown = self.labels if is_numbered else np.arange(1, len(self.labels) + 1)
+        shown = self.labels if is_numbered else self.ranks or range(1, len(self.labels) + 1)
         below = np.exp(STANDARDS[self.link.name].log_cdf(etas[1:] - etas[0]))
         return Categories(
             np.array(shown, float), np.pad(below, ((1, 1), (0, 0)), constant_values=(0, 1))

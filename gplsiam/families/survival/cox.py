@@ -1,20 +1,23 @@
 """Cox's (1972) proportional hazards: a row's hazard is its stratum's baseline times exp(η)."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
-from gplsiam.data.expressions.surv import FIELDS, event_code
+from gplsiam.data.expressions.surv import BELOW, BETWEEN, FIELDS, FROM_LEFT, event_code, with_ties
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, check_choice
 from gplsiam.families.survival.risk_sets import Hazards, RiskSets
 from gplsiam.families.survival.strata import Stratified
+from gplsiam.formula.limits import check_cells
 from gplsiam.likelihoods.likelihood import Prepared, Start
 from gplsiam.likelihoods.units import in_memory
 from gplsiam.likelihoods.working import Working
+from gplsiam.terms.term import Term
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Cox(Stratified):
 
     ties: str = "efron"
     event: int = 1
+    n_events: int = field(default=0, compare=False)
 
     name = "cox"
     quantity = "hazard"
@@ -33,25 +37,38 @@ class Cox(Stratified):
         check_choice("ties", self.ties, ("efron", "breslow"))
 
     def prepared(self, source: Source, variable: Variable) -> Prepared:
-        frame = in_memory(source).frame.counted()
-        status = frame["response"][:, FIELDS.index("status")]
-        if (status < 0).any():
+        source = in_memory(source).mapped(with_ties)
+        frame = source.frame.counted()
+        entry, _, status, _ = frame["response"].T
+        if np.isin(status, (BELOW, BETWEEN)).any() or (entry == FROM_LEFT).any():
             raise GPLSIAMError(
                 "A Cox model takes no left or interval censoring. Use family='weibull'."
             )
-        family = replace(self, event=event_code(source, variable.name))
+        event = event_code(source, variable.name, variable.statuses)
+        family = replace(self, event=event, n_events=int(np.sum(status == event)))
         strata = f" in {len(np.unique(self.unit.labels(frame))):,} strata" * bool(self.strata)
         note = (
-            f"There are {np.sum(status == family.event):,} events{strata}, with "
-            f"{self.ties.capitalize()}'s ties."
+            f"There are {family.n_events:,} events{strata}, with {self.ties.capitalize()}'s ties."
         )
         return Prepared(family, source, (note,))
+
+    def identified(self, terms: Sequence[Term], source: Source) -> list[Term]:
+        # Risk sets join all rows, so the whole model matrix is held at once.
+        size = in_memory(source).frame.n * sum(term.width for term in terms)
+        check_cells(
+            size, "The model matrix", "Use fewer levels, or strata() or cluster() for them."
+        )
+        return super().identified(terms, source)
 
     def at(self, block: Frame, eta: Array) -> Hazards:
         # The risk sets do not depend on η, so a block that is kept between passes keeps them.
         if "risk sets" not in block.memo:
             block.memo["risk sets"] = RiskSets(block, self.event, self.ties == "efron")
         return Hazards(block.memo["risk sets"], block, eta, self.unit)
+
+    def default_cov_type(self, source: Source) -> str:
+        """Weights that are not whole count no subjects, so as in `coxph` errors are robust."""
+        return "HC0" if (in_memory(source).frame.weights % 1).any() else "nonrobust"
 
     def first_eta(self, block: Frame, start: Start, mean: float) -> Array:
         return block.offset

@@ -77,7 +77,9 @@ class WideEquations:
         others = np.delete(np.arange(design.n_free), design.free[i])
         border = point.sums.information[raw] @ as_dense(problem.constraint[:, others])
         if len(form.dual) < term.width:
-            border = np.column_stack([border, point.sums.totals[raw]])
+            totals = point.sums.totals[raw]
+            totals = totals if form.column_means is None else totals.sum() * form.column_means
+            border = np.column_stack([border, totals])
         bands = [band_of(matrix, order, width) for matrix in matrices]
         return cls(problem, i, form.dual, order, bands, others, border[order])
 

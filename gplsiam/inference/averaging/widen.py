@@ -10,7 +10,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference.averaging import over_directions, over_strength, smoothness
 from gplsiam.inference.covariance.events import groups_without_events
-from gplsiam.inference.predictor import index_terms, score_of, smooths
+from gplsiam.inference.predictor import index_terms, smooths
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSurface
 
@@ -34,10 +34,9 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
     arbitrary = groups_without_events(estimate, source)
     roots = [np.zeros((estimate.design.n_free, 0))]
     draws: dict[int, Array] = {}
+    score = estimate.score
     with one_blas_thread():
-        if stiff or restricted:
-            score = score_of(estimate, source)
-            roots += [smoothness.widening(estimate, i, score) for i in stiff if i not in arbitrary]
+        roots += [smoothness.widening(estimate, i, score) for i in stiff if i not in arbitrary]
         for i in bound:
             roots.append(over_strength.unconstrained_step(estimate, i, score))
             if i in estimate.design.owners and indices[i].index.penalty in ("ridge", "smooth"):

@@ -1,9 +1,12 @@
 """Sums of products of scores, for rows that are clustered or in series. They add up over parts."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
@@ -41,7 +44,8 @@ class Sandwich:
             moves = scores @ (rows["replicates"] - 1)
             return ClusterSums(np.arange(moves.shape[-1]), moves)
         if "cluster" in rows.columns:
-            return ClusterSums.of(rows["cluster"], scores)
+            kind = ClusterSums if rows["cluster"].ndim == 1 else CrossedSums
+            return kind.of(rows["cluster"], scores)
         return SerialSums.of(scores, self.maxlags, rows)
 
 
@@ -74,6 +78,37 @@ class ClusterSums:
     def placed(self, columns: Array, width: int) -> "ClusterSums":
         """Return the sums of some `columns` among `width`."""
         return replace(self, sums=_placed(self.sums, columns, width))
+
+
+@dataclass(frozen=True)
+class CrossedSums:
+    """Scores summed within the clusters of several ways, and within those that they have in common.
+
+    Each pair of rows that share any cluster counts once, by inclusion and exclusion (Cameron,
+    Gelbach and Miller 2011).
+    """
+
+    parts: tuple[ClusterSums, ...]
+    signs: tuple[int, ...]
+
+    @classmethod
+    def of(cls, clusters: Array, scores: Matrix) -> "CrossedSums":
+        ways = list(clusters.T)
+        chosen = [own for size in range(len(ways)) for own in combinations(ways, size + 1)]
+        cells = (reduce(lambda a, b: pd.util.hash_array(a) ^ b, own) for own in chosen)
+        parts = tuple(ClusterSums.of(each, scores) for each in cells)
+        return cls(parts, tuple((-1) ** (len(own) + 1) for own in chosen))
+
+    def __add__(self, other: "CrossedSums") -> "CrossedSums":
+        return replace(self, parts=tuple(a + b for a, b in zip(self.parts, other.parts)))
+
+    @property
+    def meat(self) -> Array:
+        return np.sum([sign * own.meat for sign, own in zip(self.signs, self.parts)], axis=0)
+
+    def placed(self, columns: Array, width: int) -> "CrossedSums":
+        """Return the sums of some `columns` among `width`."""
+        return replace(self, parts=tuple(own.placed(columns, width) for own in self.parts))
 
 
 @dataclass(frozen=True)

@@ -21,10 +21,10 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.covariance.events import groups_without_events
-from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.covariance.meat import CrossedSums, Sandwich
 from gplsiam.inference.covariance.reference import COLLAPSED, cluster_factor
 from gplsiam.inference.predictor import evaluate_blocks, linear_term, smooths
-from gplsiam.linalg.dense import inverse_root
+from gplsiam.linalg.dense import covariance_root, inverse_root
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense, square
 
@@ -57,18 +57,23 @@ def with_sandwich(
             "freedom."
         )
     elif cov_type == "cluster":
-        scores = sums.sums.T
-        if (count := len(scores)) < 2:
+        is_crossed = isinstance(sums, CrossedSums)
+        parts, signs = (sums.parts, sums.signs) if is_crossed else ([sums], [1])
+        ways = parts[: len(parts).bit_length()]
+        counts = [len(each.clusters) for each in ways]
+        if min(counts) < 2:
             raise GPLSIAMError("groups= holds a single cluster; at least two are needed.")
-        meat *= cluster_factor(count, estimate)
-        estimate = replace(
-            estimate, df=count - 1.0, by_cluster=_by_cluster(estimate, source, sums.clusters)
+        factors = [cluster_factor(len(each.clusters), estimate) for each in parts]
+        meat = np.sum([s * f * each.meat for s, f, each in zip(signs, factors, parts)], axis=0)
+        by_cluster = None if is_crossed else _by_cluster(estimate, source, sums.clusters)
+        estimate = replace(estimate, df=min(counts) - 1.0, by_cluster=by_cluster)
+        notes.append(
+            f"Standard errors allow for {' and '.join(f'{n:,}' for n in counts)} clusters."
         )
-        notes.append(f"Standard errors allow for {count:,} clusters.")
-        if count < _FEW_CLUSTERS:
+        if min(counts) < _FEW_CLUSTERS:
             notes.append("With so few clusters the standard errors are rough, and intervals wide.")
         for i, raw in enumerate([] if _is_reduced(estimate) else estimate.design.raw[1:], 1):
-            if np.count_nonzero(scores[:, raw].any(axis=1)) == 1:
+            if any(np.count_nonzero(each.sums[raw].any(axis=0)) == 1 for each in ways):
                 unmeasured.append(i)
     elif cov_type == "HAC":
         # Bartlett's window has the degrees of freedom n / Σ weights² (Sun 2014).
@@ -87,6 +92,8 @@ def with_sandwich(
         meat = estimate.to_free(estimate.to_free(meat).T)
         expected = estimate.scale * estimate.information
         core = covariance
+    if isinstance(sums, CrossedSums):
+        meat = _semidefinite(meat, core)
     if names := _fill_unmeasured(estimate, meat, expected, sorted(set(unmeasured))):
         notes.append(
             f"A sandwich cannot measure the error of {', '.join(names)}, which rests on single "
@@ -99,6 +106,14 @@ def with_sandwich(
         robust += (survey.effect - 1) * (core - bread @ expected @ bread)
     robust = replace(covariance, core=robust) if _is_reduced(estimate) else robust
     return replace(estimate, covariance=robust), notes
+
+
+def _semidefinite(meat: Array, covariance: Array) -> Array:
+    """A difference of meats can give some combination a negative variance, which becomes zero."""
+    root = covariance_root(covariance)
+    ratios, axes = np.linalg.eigh(root.T @ meat @ root)
+    lacking = np.linalg.pinv(root).T @ axes[:, ratios < 0] * np.sqrt(-ratios[ratios < 0])
+    return np.asarray(meat + lacking @ lacking.T)
 
 
 def _design_df(estimate: Estimate, df: float) -> float:

@@ -11,6 +11,7 @@ import pandas as pd
 from gplsiam.data.columns import as_column
 from gplsiam.data.encoding.changes import column_of
 from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.encoding.levels import check_column
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
@@ -48,6 +49,7 @@ def grouped(population: Population, encoder: Encoder, by: Any) -> Population:
     population = replace(population, rows=population.rows.with_inputs([by]))
     read = partial(column_of, encoder, name=by)
     seen = population.column(read)[0].dropna().drop_duplicates()
+    check_column(by, as_column(seen, f"Column {by!r}"))
     coded = (each.levels for each in encoder.variables.values() if each.name == by and each.levels)
     levels = [level for level in next(coded, seen.sort_values()) if level in set(seen)] or list(
         seen.sort_values()

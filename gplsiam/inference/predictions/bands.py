@@ -14,6 +14,7 @@ from gplsiam.data.sources.sampling import subsample
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.limits import MAX_K, check_cells
 from gplsiam.inference.covariance.coefficients import errors
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictions.level_bands import largest_errors, level_variances
@@ -116,6 +117,7 @@ def on_grid(estimate: Estimate, i: int, n: int, band: Band) -> pd.DataFrame:
 def grid_of(estimate: Estimate, i: int, n: int) -> Any:
     """Return a term's grid, less the random levels that have no rows in its group."""
     term = smooths(estimate)[i]
+    check_cells(n ** len(term.drawn_axes) * min(term.width, MAX_K), "The grid", "Use a smaller n.")
     points = term.grid(estimate.own(i), n)
     if not term.group or not term.has_levels:
         return points

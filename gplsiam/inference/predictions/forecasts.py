@@ -5,6 +5,7 @@ mean ρʰr and the variance 1 - ρ²ʰ (Box and Jenkins 1970, chapter 5). The me
 r as Pearson's residual. Its interval takes r as the normal score, so that it follows the family.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -19,6 +20,7 @@ from gplsiam.data.series.timeline import APART
 from gplsiam.families.base import rowwise
 from gplsiam.families.exponential import Gaussian
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.limits import check_cells
 from gplsiam.inference.laws import inside_bounds
 from gplsiam.inference.predictions.prediction import mean_range
 from gplsiam.inference.predictions.simulation import coefficient_draws, in_series
@@ -26,6 +28,7 @@ from gplsiam.inference.predictor import evaluate, mean, with_errors
 
 COLUMNS = ["estimate", "lower", "upper"]
 _DRAWS = 1_000
+_ROWS_AT_ONCE = 2_000
 _FARTHEST = 7.5  # normal scores beyond have no probability that a double can tell from 0 or 1
 
 
@@ -92,23 +95,40 @@ class Outlook:
 
     def total_limits(self, members: Array, alpha: float, widening: Array, seed: int) -> Array:
         """Return the limits of each group's sum, as two rows, from joint draws of its rows."""
-        estimate, family = self.estimate, self.estimate.family
         random = np.random.default_rng(seed)
-        changes = coefficient_draws(estimate, random, _DRAWS)
-        eta = np.empty((self.rows.n, _DRAWS))
-        for each in evaluate(estimate, self.rows):
-            eta[each.rows] = (changes[each.chunk.columns].T @ each.matrix).T
-        eta = self._fit[0][:, None] + widening[:, None] * eta
-        # What is to come starts from nothing after each known row.
-        gaps = np.diff(self.places, prepend=-APART)
-        links = np.where(self.steps > gaps, estimate.rho ** np.minimum(gaps, self.steps), 0)
-        fresh = np.where(links == 0, np.sqrt(1 - self.memory**2), 1)
-        noise = in_series(random.standard_normal(eta.shape) * fresh[:, None], links)
-        scores = (self.memory * self.scores)[:, None] + widening[:, None] * noise
-        means = inside_bounds(family, family.link.mean(eta)).ravel()
-        draws = _response_at(estimate, scores.ravel(), means, np.repeat(self.rows.sizes, _DRAWS))
-        totals = pd.DataFrame(draws.reshape(eta.shape)).groupby(members).sum()
+        changes = coefficient_draws(self.estimate, random, _DRAWS)
+        groups, members = np.unique(members, return_inverse=True)
+        check_cells(len(groups) * _DRAWS, "The draws of the totals", "Forecast fewer at a time.")
+        totals = np.zeros((len(groups), _DRAWS))
+        for rows, noise in self._noise_draws(random):
+            draws = self._draws(rows, changes, noise, widening[rows, None])
+            sums = pd.DataFrame(draws).groupby(members[rows]).sum()
+            totals[sums.index] += sums.to_numpy()
         return np.quantile(totals, [alpha / 2, 1 - alpha / 2], axis=1)
+
+    def _noise_draws(self, random: np.random.Generator) -> Iterator[tuple[slice, Array]]:
+        """Yield the noise that is to come, for some rows at a time. A known row ends it."""
+        gaps = np.diff(self.places, prepend=-APART)
+        links = np.where(self.steps > gaps, self.estimate.rho ** np.minimum(gaps, self.steps), 0)
+        fresh = np.where(links == 0, np.sqrt(1 - self.memory**2), 1)
+        noise = np.zeros((1, _DRAWS))
+        for start in range(0, self.rows.n, _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            shocks = random.standard_normal((len(fresh[rows]), _DRAWS)) * fresh[rows, None]
+            noise = in_series(np.vstack([noise[-1:], shocks]), np.append(0, links[rows]))[1:]
+            yield rows, noise
+
+    def _draws(self, rows: slice, changes: Array, noise: Array, widening: Array) -> Array:
+        family, frame = self.estimate.family, self.rows.take(rows)
+        moves = np.empty(noise.shape)
+        for each in evaluate(self.estimate, frame):
+            moves[each.rows] = (changes[each.chunk.columns].T @ each.matrix).T
+        means = inside_bounds(family, family.link.mean(self._fit[0][rows, None] + widening * moves))
+        scores = (self.memory * self.scores)[rows, None] + widening * noise
+        sizes = np.repeat(frame.sizes, _DRAWS)
+        return _response_at(self.estimate, scores.ravel(), means.ravel(), sizes).reshape(
+            noise.shape
+        )
 
 
 def _deviation(estimate: Estimate, mu: Array, weights: Array) -> Array:

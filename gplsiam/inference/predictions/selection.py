@@ -90,7 +90,7 @@ def _of_terms(estimate: Estimate, positions: Sequence[int]) -> Estimate:
         constraints=tuple(estimate.constraints[i] for i in positions),
         covariance=take(estimate.covariance, free),
         widening=estimate.widening_root[free],
-        score=None,
+        score=np.zeros(0),
         by_cluster=None,
         direction_draws={j: drawn[i] for j, i in enumerate(positions) if i in drawn},
     )

@@ -8,10 +8,11 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.predecessors import continues
+from gplsiam.data.series.predecessors import correlations, steps_from_last
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.limits import check_cells
 from gplsiam.inference.laws import Law, inside_bounds, predictors_unit
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.inference.predictor import evaluate, not_estimable
@@ -30,6 +31,8 @@ def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int, rh
             f"The {family.name} family has no distribution to draw a response from. Use a full "
             "family, such as 'nb' for overdispersed counts."
         )
+    size = n * max(estimate.design.width, source.frame.n if source.frame else 0)
+    check_cells(size, "The draws", "Use a smaller n, or pass the rows in parts.")
     changes = coefficient_draws(estimate, np.random.default_rng(seed), n)
     compute = partial(_draws, estimate, changes, which, seed, rho)
     return checked(estimate, source, blank=True).table(compute, range(n))
@@ -59,9 +62,8 @@ def _draws(
     if which != "response":
         draws = law.etas[0] if which == "linear" else inside_bounds(family, law.mean())
     elif rho:
-        scores = in_series(
-            scipy.special.ndtri(random.random((frame.n, count))), rho * continues(frame)
-        )
+        shocks = scipy.special.ndtri(random.random((frame.n, count)))
+        scores = in_series(shocks, correlations(rho, steps_from_last(frame)))
         draws = law.quantile(scipy.special.ndtr(scores.ravel()))
     else:
         draws = law.draw(random)

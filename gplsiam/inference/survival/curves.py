@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.expressions.surv import tie_tolerance
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
@@ -56,6 +57,7 @@ def survival(fit: CoxFit, estimate: Estimate, new: Frame, times: Array, alpha: f
     values = gradients.at_rows(estimate, new, Scale())
     covariance = as_dense(estimate.raw_covariance) + estimate.raw_widening @ estimate.raw_widening.T
     out = np.empty((new.n, len(times), 4))
+    tolerance = tie_tolerance(fit.rows["y"])
     keys = np.array([np.zeros(new.n), *(new[key] for key in family.strata)]).T
     for stratum in np.unique(keys, axis=0):
         is_in = np.ones(fit.rows.n, bool)
@@ -66,7 +68,7 @@ def survival(fit: CoxFit, estimate: Estimate, new: Frame, times: Array, alpha: f
                 "A row lies in a stratum that the model was not fitted to, so it has no baseline."
             )
         own = is_in[events]
-        reached = fit.event_times[own].searchsorted(times, side="right")
+        reached = fit.event_times[own].searchsorted(times + tolerance, side="right")
         sums = np.insert(parts[:, own].cumsum(axis=1), 0, 0, axis=1)[:, reached]
         rows = (keys == stratum).all(axis=1)
         risks = np.exp(values[rows, :1] - hazards.levels[is_in][0])

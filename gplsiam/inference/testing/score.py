@@ -22,7 +22,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source, merge
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.meat import ClusterSums, Sandwich
-from gplsiam.inference.predictor import Evaluated, evaluate_blocks, score_of
+from gplsiam.inference.predictor import Evaluated, evaluate_blocks
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.mixed import cross as cross_product
 from gplsiam.terms.term import Term
@@ -104,7 +104,7 @@ def score_tests(
     test their λ, and not the feature.
     """
     stacks = list(source.reduce(partial(_add_up, null, within, features)).values())
-    inverse, unspent = _projection(null, source, overlapping)
+    inverse, unspent = _projection(null, overlapping)
     slopes = [cross @ inverse for _, _, cross in stacks]
     scores = [score - cross @ unspent for score, _, cross in stacks]
     variances = [null.scale * (gram - cross @ s.mT) for (_, gram, cross), s in zip(stacks, slopes)]
@@ -144,7 +144,7 @@ def _effective_clusters(parts: Array, variance: Array, least: Array) -> Array:
     return np.asarray((is_new.sum(axis=1) + 2 * (1 - a)) / a)
 
 
-def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> tuple[Matrix, Array]:
+def _projection(null: Estimate, overlapping: Sequence[int]) -> tuple[Matrix, Array]:
     """Return the inverse information, and the step in θ, with some penalties all but lifted."""
     penalty = null.penalty
     inverse = null.bayesian / null.scale
@@ -159,7 +159,7 @@ def _projection(null: Estimate, source: Source, overlapping: Sequence[int]) -> t
                 if least := _STABILISER * diagonal[own].min():
                     on_angles = on_angles.capped(own, least)
         inverse = factor(null.information, penalty + on_angles).inverse
-    step = inverse @ null.gradient(score_of(null, source), penalty)
+    step = inverse @ null.gradient(null.score, penalty)
     return null.raw_form(inverse), null.to_raw(step)
 
 

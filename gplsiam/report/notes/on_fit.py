@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
-from gplsiam.data.expressions.rowwise import minds_gaps
 from gplsiam.data.loading import Training
 from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.sources.memory import MemorySource
@@ -14,7 +13,6 @@ from gplsiam.errors import count_rows, some
 from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.formula.spelling import display
 from gplsiam.inference.covariance import collinearity
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.diagnostics.basis_checks import too_small
@@ -60,12 +58,6 @@ def on_data(training: Training, response: Response, family: Likelihood) -> list[
         notes.append(f"Left out for {cause}: {count_rows(training.dropped)}.")
     if timeline := training.encoder.reader.timeline:
         notes.append(_on_timeline(timeline))
-    for source, count in training.filled.items():
-        if not minds_gaps(source):
-            notes.append(
-                f"{display(source)} has a value in {count_rows(count)} where a column in it is "
-                "missing, as in pandas, so they are kept. Drop them first if that is not meant."
-            )
     if len(variable.levels or ()) == 2 and not family.constants and variable.levels:
         notes.append(f"The event is {variable.name} = {variable.levels[1]!r}.")
     if weighting := getattr(family, "weighting", None):

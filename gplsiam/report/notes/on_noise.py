@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from gplsiam.data.encoding.encoder import Encoder
-from gplsiam.data.sources.source import Source
 from gplsiam.errors import count_rows, some
 from gplsiam.families.base import Family
 from gplsiam.families.response import Response
@@ -16,22 +15,15 @@ from gplsiam.inference.diagnostics.residuals import why_not_quantile
 from gplsiam.inference.laws import all_predictors
 from gplsiam.inference.predictor import linear_term
 from gplsiam.likelihoods.likelihood import Likelihood
-from gplsiam.noise.correlation import count_links
 
 _NEARLY_ONE = 0.98
 _FEWEST_DF = 2.5  # for a scale of its own; the log of a variance on m df has the variance 2 / m
 
 
-def on_series(source: Source, rho: float) -> list[str]:
+def on_series(rho: float) -> list[str]:
     """Return the notes on a fit with AR(1) errors."""
-    notes = []
-    if gaps := count_links(source)[1]:
-        notes.append(
-            f"The series starts anew in {count_rows(gaps)}, after one that is absent or left out."
-        )
-    if abs(rho) > _NEARLY_ONE:
-        notes.append("With rho so near ±1, the noise is hard to tell from slow terms of the mean.")
-    return notes
+    note = "With rho so near ±1, the noise is hard to tell from slow terms of the mean."
+    return [note] * bool(abs(rho) > _NEARLY_ONE)
 
 
 def on_thin_scales(scale_fit: Estimate) -> list[str]:

@@ -15,7 +15,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.over_strength import release
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.diagnostics.noise_checks import Noise
-from gplsiam.inference.predictor import index_terms, score_of, smooths
+from gplsiam.inference.predictor import index_terms, smooths
 from gplsiam.inference.testing import index_test
 from gplsiam.inference.testing.score import score_tests
 from gplsiam.inference.testing.variance_tests import tail
@@ -27,7 +27,7 @@ _FEWEST_SETS = 30
 _LARGEST_SET = 10  # rows, on average
 
 
-def on_restrictions(estimate: Estimate, source: Source) -> list[str]:
+def on_restrictions(estimate: Estimate) -> list[str]:
     """Name the terms whose `sign=` or `shape=` the data reject.
 
     The χ² of the step to the free fit has at most as many degrees of freedom as bounds bind.
@@ -39,12 +39,11 @@ def on_restrictions(estimate: Estimate, source: Source) -> list[str]:
     }
     if not bound or not estimate.converged:
         return []
-    score = score_of(estimate, source)
     notes = []
     for i, term in bound.items():
         if term.is_zero:
             continue
-        step, statistic, rows = release(estimate, i, score)
+        step, statistic, rows = release(estimate, i, estimate.score)
         count = len(rows)
         # A sandwich shrinks the statistic by as much as it raises the variance along the step.
         pull = estimate.information @ step

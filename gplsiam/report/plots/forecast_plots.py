@@ -27,6 +27,10 @@ def plot_forecast(rows: pd.DataFrame, time: str, response: str, alpha: float, ax
     figure, axes = canvas(len(parts), ax, (7.0, 3.2) if len(parts) == 1 else (4.6, 2.8))
     for (name, part), own in zip(parts, axes):
         part = part.sort_values("x", kind="stable")
+        if part["x"].dtype.kind not in "biufmM":
+            part = part.assign(
+                x=[plain(each) if isinstance(each, str) else each for each in part["x"]]
+            )
         is_new = part["estimate"].notna().to_numpy()
         first, last = np.flatnonzero(is_new)[[0, -1]]
         past = part.iloc[max(first - max(_PAST * is_new.sum(), _FEWEST_PAST), 0) : first]

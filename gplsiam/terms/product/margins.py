@@ -9,6 +9,7 @@ from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.linalg.mixed import identity
 from gplsiam.terms.bases.axis import Axis
 from gplsiam.terms.bases.bspline import eigenbasis
+from gplsiam.terms.bases.centres import centres_among
 from gplsiam.terms.bases.radial import Radial
 from gplsiam.terms.product.margin_options import MarginSpec
 from gplsiam.terms.smooth import Setting
@@ -143,9 +144,10 @@ def _radial(spec: MarginSpec, setting: Setting, x: Array) -> tuple[Radial, Array
     if spec.bs in ("cr", "cs"):
         # With as many centres as functions, this is the natural cubic spline with those knots.
         return Radial.of(spec.kernel, np.quantile(distinct, np.linspace(0, 1, k))[None], k)
-    most = max(_CENTRES[len(x) > 1], _CENTRES_PER_FUNCTION * k) if spec.knots is None else count
-    chosen = np.unique(np.linspace(0, count - 1, most).round().astype(int))
-    return Radial.of(spec.kernel, distinct[:, chosen], k)
+    if spec.knots is not None or (k == count and not spec.is_default):
+        return Radial.of(spec.kernel, distinct, k)
+    most = max(_CENTRES[len(x) > 1], _CENTRES_PER_FUNCTION * k)
+    return Radial.of(spec.kernel, centres_among(distinct, max(min(most, count // 2), k)), k)
 
 
 def _diagonalised(columns: Array, penalty: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.mixed import identity
+from gplsiam.linalg.quantiles import rounded_out
 from gplsiam.terms.bases.axis import Axis
 from gplsiam.terms.call_options import Options, is_sequence
 from gplsiam.terms.product.kronecker import Kronecker, Local
@@ -88,6 +89,10 @@ class ProductTerm(Kronecker):
         )
         spans = np.quantile(setting.moments.sample, [0, 0.5, 1], axis=1, method="nearest").T
         for margin in margins:
+            # The extremes of a map are coordinates of some rows, which a saved model must not hold.
+            for j in margin.places if len(margin.places) > 1 else ():
+                low, high = rounded_out(*spans[j, [0, 2]])
+                spans[j] = low, setting.moments.mean[j], high
             if isinstance(margin.basis, Axis) and margin.basis.splines.cyclic:
                 spans[margin.places[0], [0, 2]] = margin.basis.low, margin.basis.high
         return cls(margins=margins, spans=spans, form=options.form, **fields)
@@ -110,7 +115,7 @@ class ProductTerm(Kronecker):
     def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
         if not self.centred:
             return self.basis
-        totals = self._at_pc(theta) if self.pc else totals
+        totals = self._zero_for(theta, totals)
         matrix = self.basis.copy()
         matrix[0] -= totals @ self.basis / (totals[0] or 1.0)
         return matrix

@@ -89,7 +89,8 @@ class TensorTerm(Kronecker):
         rough = [_square(each.penalty_root()) for each in margins]
         even = [_square(value_metric(each)) for each in margins]
         both = [sparse.kron(rough[0], even[1]), sparse.kron(even[0], rough[1])]
-        return BandedForm([both[j] for j in range(2) if j not in self.unpenalized], self.dual)
+        penalties = [both[j] for j in range(2) if j not in self.unpenalized]
+        return BandedForm(penalties, self.dual, self.column_means)
 
     def to_raw(self, constraint: Matrix, matrix: Array) -> Array:
         if not self._is_kronecker(matrix):

@@ -16,12 +16,16 @@ _MOST_GATHERED = 20_000_000  # values at a time
 def learn_cuts(
     source: Source, keys: Sequence[str], q: int, counts_trials: bool
 ) -> tuple[Array, ...]:
-    """Return the cuts between the groups of each column. A row may count once for each trial."""
+    """Return the cuts between the groups of each column.
+
+    A row may count once for each trial, and in a survey for those whom it stands for.
+    """
     size = max(_MOST_GATHERED // source.reduce(lambda frame, _: frame.n), 1)
     cuts = []
     for start in range(0, len(keys), size):
-        weights, *columns = np.hstack(source.reduce(partial(_columns, keys[start : start + size])))
-        cuts += [_cuts(values, weights if counts_trials else None, q) for values in columns]
+        read = partial(_columns, keys[start : start + size], counts_trials)
+        weights, *columns = np.hstack(source.reduce(read))
+        cuts += [_cuts(values, weights, q) for values in columns]
     return tuple(cuts)
 
 
@@ -39,9 +43,10 @@ def _cuts(values: Array, counts: Array | None, q: int) -> Array:
     return np.asarray(cuts[np.diff(sizes, append=len(distinct)) > 0])
 
 
-def _columns(keys: Sequence[str], frame: Frame, _: int) -> list[Array]:
+def _columns(keys: Sequence[str], counts_trials: bool, frame: Frame, _: int) -> list[Array]:
     frame = frame.counted()
-    return [np.array([frame.weights, *(frame[key] for key in keys)])]
+    weights = frame.weights if counts_trials else frame.columns.get("shares", np.ones(frame.n))
+    return [np.array([weights, *(frame[key] for key in keys)])]
 
 
 def grouped(frame: Frame, keys: Sequence[str], cuts: Sequence[Array] | None) -> Frame:

@@ -1,0 +1,145 @@
+"""Make `lag(x)`, `x.diff()`, `x.rolling(7).mean()` and their like follow a timeline.
+
+Each is computed within its series, in the order of time, with a missing value at every absent step.
+"""
+
+import ast
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.expressions.gaps import is_column
+from gplsiam.data.series.timeline import APART
+from gplsiam.formula.spelling import syntax_tree
+
+_STEPS = ("shift", "diff", "pct_change")
+_RUNNING = ("cumsum", "cumprod", "cummax", "cummin", "ffill", "bfill")
+_WINDOWS = ("rolling", "expanding", "ewm")
+_MOST_STEPS = 50_000_000  # in all series, with those that are absent
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The `places` of a table's rows on their timeline; NaN for a row that has none."""
+
+    places: Array
+
+    def method(self, owner: Any, name: str) -> Callable[..., Any] | None:
+        """Return a method that follows the time, or None if the owner's own will do."""
+        if is_column(owner, len(self.places)):
+            column = pd.Series(owner)
+            if name == "groupby":
+                return partial(_Grouped, self, column)
+            if name in (*_STEPS, *_RUNNING, *_WINDOWS):
+                return partial(self.apply, column, None, name)
+        return None
+
+    def apply(
+        self, column: pd.Series, groups: Array | None, name: str, /, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Call one of pandas' methods on each series, or on each of some `groups` in it."""
+        rows, series = self._grid
+        if groups is not None:
+            own = pd.Series(groups[rows]).mask(rows < 0).ffill()
+            series = series * (groups.max() + 2) + own.where(own >= 0).to_numpy()
+        column = column.convert_dtypes() if column.dtype.kind == "b" else column
+        grid = pd.Series(column.array.take(rows, allow_fill=True))
+        if name == "pct_change":
+            kwargs = {"fill_method": None} | kwargs
+        if name == "rolling" and isinstance([*args, kwargs.get("window")][0], str):
+            raise TypeError("with time= or series=, give the window as a number of steps")
+        found = getattr(grid.groupby(series), name)(*args, **kwargs)
+        back = partial(self._on_rows, column.index)
+        return _Window(found, back) if name in _WINDOWS else back(found)
+
+    @cached_property
+    def _grid(self) -> tuple[Array, Array]:
+        """The row at each step, or -1, and the number of the step's series."""
+        order = np.argsort(self.places, kind="stable")[: np.isfinite(self.places).sum()]
+        gaps = np.diff(self.places[order], prepend=-APART)
+        is_first = gaps >= APART
+        gaps = np.where(is_first, 1, gaps).astype(np.int64)
+        if gaps.sum() > _MOST_STEPS:
+            raise ValueError(f"the series span more than {_MOST_STEPS:,} steps; check freq=")
+        rows = np.full(gaps.sum(), -1)
+        rows[gaps.cumsum() - 1] = order
+        return rows, np.repeat(is_first.cumsum(), gaps)
+
+    def _on_rows(self, index: pd.Index, values: pd.Series) -> pd.Series:
+        rows = self._grid[0]
+        steps = values.index.get_level_values(-1).to_numpy()
+        wanted = np.full(len(index), -1)
+        wanted[rows[steps][rows[steps] >= 0]] = np.flatnonzero(rows[steps] >= 0)
+        return pd.Series(values.array.take(wanted, allow_fill=True), index)
+
+
+class _Window:
+    """A window over the steps, whose statistics come back on the table's rows."""
+
+    def __init__(self, window: Any, back: Callable[[pd.Series], pd.Series]) -> None:
+        self._window, self._back = window, back
+
+    def __getattr__(self, name: str) -> Callable[..., pd.Series]:
+        return lambda *args, **kwargs: self._back(getattr(self._window, name)(*args, **kwargs))
+
+
+class _Grouped:
+    """`x.groupby(g)`, whose methods that look back follow the time."""
+
+    def __init__(self, steps: Steps, column: pd.Series, /, *args: Any, **kwargs: Any) -> None:
+        self._steps, self._column, self._plain = steps, column, column.groupby(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (*_STEPS, *_RUNNING):
+            return getattr(self._plain, name)
+        groups = self._plain.ngroup().fillna(-1).to_numpy(np.int64)
+        return partial(self._steps.apply, self._column, groups, name)
+
+
+def looks_back(source: str) -> bool:
+    """Tell whether an expression names a function or method that reads neighbouring rows."""
+    calls = (node.func for node in ast.walk(syntax_tree(source)) if isinstance(node, ast.Call))
+    names = {getattr(each, "attr", None) or getattr(each, "id", None) for each in calls}
+    return bool(names & {"lag", "roll", *_STEPS, *_RUNNING, *_WINDOWS})
+
+
+def without_windows(source: str) -> str:
+    """Return an expression without those looks back that have a value only on a full history."""
+    return ast.unparse(_WithoutWindows().visit(syntax_tree(source)))
+
+
+class _WithoutWindows(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(func=ast.Name(id="lag"), args=[column, *_]):
+                return self._visited(column)
+            case ast.Call(func=ast.Attribute(value=column, attr=name)) if name in _STEPS:
+                if _has_only(node.keywords, "periods"):
+                    return self._visited(_ungrouped(column))
+            case ast.Call(
+                func=ast.Attribute(
+                    value=ast.Call(func=ast.Attribute(value=column, attr="rolling")) as window
+                )
+            ) if len(window.args) < 2 and _has_only(window.keywords, "window"):
+                return self._visited(column)
+        return self.generic_visit(node)
+
+    def _visited(self, node: ast.expr) -> ast.AST:
+        found: ast.AST = self.visit(node)
+        return found
+
+
+def _ungrouped(node: ast.expr) -> ast.expr:
+    match node:
+        case ast.Call(func=ast.Attribute(value=column, attr="groupby"), args=[ast.Name()]):
+            return column
+    return node
+
+
+def _has_only(keywords: Sequence[ast.keyword], name: str) -> bool:
+    return all(each.arg == name for each in keywords)

@@ -1,0 +1,73 @@
+"""What multiplies the squared deviation of each replicate (Wolter 2007).
+
+A factor that depends on how the weights were made is read from them only where they show it.
+"""
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.errors import GPLSIAMError
+
+METHODS = ("JK1", "JKn", "JK2", "BRR", "Fay", "SDR", "bootstrap")
+_ROUNDING = 0.01  # of a ratio of two weights, as files round them
+_ASK = "Give the factor from the survey's documentation as scale="
+
+
+def replicate_factors(method: str, rho: float | None, ratios: Array) -> Array | float:
+    """Return the factors, from each row's replicate weights over its full weight."""
+    count = ratios.shape[1]
+    deleted = np.abs(ratios) < _ROUNDING
+    is_changed = np.abs(ratios - 1) > _ROUNDING
+    if method == "SDR":
+        return 4 / count
+    if method == "bootstrap":
+        return 1 / (count - 1)
+    if method == "Fay":
+        return 1 / (count * (1 - (_fays_rho(ratios) if rho is None else rho)) ** 2)
+    if method == "BRR":
+        if not 0.25 < deleted.mean() < 0.75:
+            raise _unlike(method, "leave out about half of the rows", "'Fay' with rho=, or 'SDR'")
+        return 1 / count
+    if (deleted.sum(axis=1) > 1).mean() > 0.5 or not deleted.any(axis=0).all():
+        raise _unlike(method, "leave out one cluster each", "'BRR', 'Fay' or 'SDR'")
+    # In a paired jackknife one cluster of each stratum is never left out.
+    is_paired = deleted[is_changed.any(axis=1)].any(axis=1).mean() < 0.75
+    if is_paired != (method == "JK2"):
+        does = "one cluster of each pair" if method == "JK2" else "every cluster in turn"
+        raise _unlike(method, f"leave out {does}", "'JK2'" if is_paired else "'JK1' or 'JKn'")
+    if method == "JK1" and np.isclose(ratios, 1, rtol=1e-9, atol=0).mean() > 0.5:
+        raise _unlike(method, "raise the weights of all other clusters", "'JKn'")
+    if method == "JKn":
+        return np.array([_stratified(own) for own in ratios.T])
+    return 1.0 if method == "JK2" else (count - 1) / count
+
+
+def _fays_rho(ratios: Array) -> float:
+    distances = np.abs(ratios - 1)
+    usual = float(np.median(distances))
+    if np.abs(distances - usual).max() > _ROUNDING or not 0 < usual <= 1:
+        raise GPLSIAMError(
+            "The replicate weights are not just rho and 2 - rho times the full ones, so they do "
+            "not show Fay's factor. Give it as rho=, or for successive differences use "
+            "method='SDR'."
+        )
+    return 1 - usual
+
+
+def _stratified(ratios: Array) -> float:
+    """The rest of a stratum of n clusters is raised by n / (n - 1)."""
+    raised = ratios[ratios > 1 + _ROUNDING]
+    top = float(np.median(raised) if len(raised) else ratios.max())
+    if np.abs(ratios[:, None] - [0, 1, top]).min(axis=1).max() > _ROUNDING:
+        raise GPLSIAMError(
+            "The replicate weights were adjusted after the deletions, so they do not show the "
+            f"size n of each stratum. {_ASK}: (n - 1) / n for each replicate."
+        )
+    return 1 / top
+
+
+def _unlike(method: str, does: str, others: str) -> GPLSIAMError:
+    return GPLSIAMError(
+        f"Replicates of method={method!r} {does}, and these do not. They may be of {others}. "
+        f"{_ASK}, if the method is right."
+    )

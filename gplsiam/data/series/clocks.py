@@ -1,0 +1,126 @@
+"""How times are counted: as numbers, in seconds, or in the days, weeks or months of a calendar."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.columns import as_column, as_quantity
+from gplsiam.data.encoding.levels import text_error
+from gplsiam.errors import GPLSIAMError
+
+DAY = 86_400.0
+# The least length of each unit of the calendar, in days.
+CALENDAR = {"days": 1, "weeks": 7, "months": 28, "quarters": 90, "years": 365}
+_IN_MONTHS = {"months": 1, "quarters": 3, "years": 12}
+_MONDAY = pd.Timestamp("1970-01-05")
+_SECOND = pd.Timedelta(seconds=1)
+_YEARS = (1800, 2200)  # in which a number such as 202401 is taken for a date
+
+
+@dataclass(frozen=True)
+class Times:
+    """A column of times: as `numbers`, or as `dates` in their own time zone."""
+
+    name: str
+    column: pd.Series
+    numbers: Array | None
+    dates: pd.DatetimeIndex
+
+    @classmethod
+    def of(cls, name: str, series: pd.Series) -> Self:
+        series = as_quantity(series)
+        column = as_column(series, f"Column {name!r}")
+        if column.kind == "text":
+            raise text_error(name, list(column.values.categories))
+        if column.kind == "number":
+            numbers = np.where(column.absent, np.nan, np.asarray(column.values, float))
+            return cls(name, series, numbers, pd.DatetimeIndex([]))
+        dates = pd.DatetimeIndex(series if series.dtype.kind == "M" else np.asarray(column.values))
+        return cls(name, series, None, dates)
+
+    def on(self, clock: str, is_shifted: bool = False, freq: Any = None) -> Array:
+        """Return the times on a clock, with NaN where one is missing.
+
+        "utc" and "local" count seconds, and "offset" the dates of pandas' `freq`. If a calendar
+        `is_shifted`, its days begin at noon, which suits local midnights that are stored in UTC.
+        """
+        if self.column.isna().all():
+            return np.full(len(self.column), np.nan)
+        if (self.numbers is None) == (clock == "number"):
+            wanted = "numbers" if clock == "number" else "dates"
+            raise GPLSIAMError(f"Column {self.name!r} must hold {wanted}, as it did in training.")
+        if self.numbers is not None:
+            return self.numbers
+        dates = self.dates if clock == "utc" else self.dates.tz_localize(None)
+        if clock in ("utc", "local"):
+            # Counted from the first, so that fractions of a second keep their digits.
+            return np.asarray((dates - dates.min()) / _SECOND)
+        dates = dates + pd.Timedelta(hours=12) if is_shifted else dates
+        if clock == "offset":
+            return self._on_offset(dates, freq)
+        if clock in _IN_MONTHS:
+            return np.asarray((12.0 * dates.year + dates.month - 1) // _IN_MONTHS[clock])
+        days = np.asarray((dates.normalize() - _MONDAY).days, float)
+        return np.asarray(days // CALENDAR[clock])
+
+    def _on_offset(self, dates: pd.DatetimeIndex, freq: Any) -> Array:
+        dates = dates if isinstance(freq, pd.offsets.BusinessHour) else dates.normalize()
+        places = pd.date_range(dates.min(), dates.max(), freq=freq.base).get_indexer(dates)
+        if (is_off := (places < 0) & dates.notna()).any():
+            raise GPLSIAMError(
+                f"{self.name} = {self.column.iloc[is_off.argmax()]} is no date of "
+                f"freq={freq.freqstr!r}. Drop such rows, or give another freq=."
+            )
+        return np.where(places < 0, np.nan, places)
+
+    @property
+    def keeps_its_day(self) -> bool:
+        """Whether all dates have one day of the month, or are all the last of theirs."""
+        dates = self.dates.dropna()
+        return bool(dates.day.nunique() == 1 or dates.is_month_end.all())
+
+    def require_counted(self) -> None:
+        """Refuse numbers such as 202412, 202501, whose differences are no spans of time."""
+        if self.numbers is None:
+            return
+        values = np.unique(self.numbers[~np.isnan(self.numbers)])
+        if not len(values) or (values % 1).any():
+            return
+        for parts in ([(10, 4)], [(100, 53)], [(100, 31), (100, 12)]):
+            years, is_dated = values, True
+            for base, most in parts:
+                years, part = np.divmod(years, base)
+                is_dated &= bool(((part >= 1) & (part <= most)).all())
+            is_dated &= _YEARS[0] <= years[0] and years[-1] <= _YEARS[1]
+            if is_dated and np.ptp(values // parts[0][0]):
+                raise GPLSIAMError(
+                    f"time={self.name!r} holds numbers such as {values[0]:.0f}, which may be dates "
+                    "written as digits, or a count of steps with long gaps. Convert them with "
+                    "pd.to_datetime, or give freq=1 to count."
+                )
+
+
+def clocks_of(freq: Any, times: Times) -> list[tuple[str, float]]:
+    """Return the clocks, with their steps, on which `freq=` can be counted."""
+    is_offset = isinstance(freq, pd.offsets.BaseOffset)
+    if times.column.dtype.kind == "m" and isinstance(freq, pd.offsets.Tick | pd.offsets.Day):
+        return [("number", freq.nanos / 1e9 / DAY)]
+    if is_offset != (times.numbers is None):
+        wanted = "a number" if is_offset else "a step in pandas' spelling, such as 'D' or 'B'"
+        raise GPLSIAMError(f"For the values of {times.name!r}, freq= takes {wanted}.")
+    if not is_offset:
+        return [("number", float(freq))]
+    if isinstance(freq, pd.offsets.Day):
+        return [("days", freq.n)]
+    if isinstance(freq, pd.offsets.Tick):
+        return [("utc", freq.nanos / 1e9), ("local", freq.nanos / 1e9)]
+    if isinstance(freq, pd.offsets.Week):
+        return [("days", 7 * freq.n), ("weeks", freq.n)]
+    kind = type(freq).__name__
+    for unit, months in _IN_MONTHS.items():
+        if unit[:-1].title() in kind and not kind.startswith(("Semi", "FY")):
+            return [("months", months * freq.n), (unit, freq.n)]
+    return [("offset", freq.n)]

@@ -1,0 +1,73 @@
+"""`ewma()` on new rows: a mean of all values so far is unknown until enough of them are at hand."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.series.lags import Lag, places_of
+from gplsiam.data.series.timeline import APART, PLACE
+from gplsiam.data.table import Table
+from gplsiam.errors import count_rows, warn
+
+_FORGOTTEN = 0.01  # the weight that the unseen past may still have
+_TELLING_ROWS = 20  # whose mean identifies the start of a series
+_LOOSE_BITS = np.uint64(16)  # of a mean, which may differ between machines
+
+
+@dataclass(frozen=True)
+class WarmUp:
+    """The `steps` that a mean needs, unless its series has one of the `starts` of training.
+
+    `lag` is one of the means that the term reads, and `by` names the series.
+    """
+
+    lag: Lag
+    by: tuple[str, ...]
+    steps: int
+    starts: Array
+
+    @classmethod
+    def of(cls, table: Table, lag: Lag, by: tuple[str, ...], rate: float) -> Self:
+        """Learn from the training table, and the share of its weight that a value loses a step."""
+        rows = _openings(table, lag, by)
+        starts = rows[rows["count"] < _TELLING_ROWS].groupby("series")["mark"].last()
+        steps = math.ceil(math.log(_FORGOTTEN) / math.log1p(-rate))
+        return cls(lag, by, steps, np.unique(starts))
+
+    def early_rows(self, table: Table) -> Array:
+        """Return the positions of the rows that lack their history."""
+        rows = _openings(table, self.lag, self.by)
+        is_known = rows["mark"].isin(self.starts).groupby(rows["series"]).transform("any")
+        return np.asarray(rows.index[~is_known & (rows["age"] < self.steps - 1)])
+
+
+def without_warm_up(table: Table, warm_up: WarmUp) -> Table:
+    """Return the table with the mean missing where it lacks its history."""
+    if not len(early := warm_up.early_rows(table)):
+        return table
+    warn(
+        f"ewma({warm_up.lag.column}) needs the {warm_up.steps - 1} steps before a row, so it is "
+        f"NaN in {count_rows(len(early))}. Give the earlier rows too, or use forecast()."
+    )
+    means = np.array(table.column(warm_up.lag.name))
+    means[early] = np.nan
+    return table.with_columns({warm_up.lag.name: means})
+
+
+def _openings(table: Table, lag: Lag, by: tuple[str, ...]) -> pd.DataFrame:
+    """By position: each row's series, its `count` and `age` in it, and a hash of its mean."""
+    places = places_of(table, () if PLACE in table.names else by)
+    means = np.asarray(table.column(lag.name), float)
+    order = np.argsort(places, kind="stable")
+    order = order[np.isfinite(places + means)[order]]
+    series = (np.diff(places[order], prepend=-APART) >= APART).cumsum()
+    rows = pd.DataFrame({"series": series, "place": places[order]}, index=order)
+    rows["count"] = rows.groupby("series").cumcount()
+    rows["age"] = rows["place"] - rows.groupby("series")["place"].transform("first")
+    bits = (means[order].view(np.uint64) >> _LOOSE_BITS) ^ rows["count"].to_numpy(np.uint64) << 48
+    rows["mark"] = (pd.util.hash_array(bits) >> _LOOSE_BITS).astype(np.int64)
+    return rows

@@ -1,0 +1,102 @@
+"""Give a model that was saved without its rows the same rows again."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gplsiam.data.dependence import in_series
+from gplsiam.data.loading import OFFSET, WEIGHTS, load_again
+from gplsiam.data.series.predecessors import Linking
+from gplsiam.data.sources.clusters import ways_of
+from gplsiam.data.sources.source import Source
+from gplsiam.data.survey import with_survey
+from gplsiam.data.table import Table
+from gplsiam.errors import GPLSIAMError, check_choice, count_rows
+from gplsiam.families.response import describe_response
+from gplsiam.fitting.passes.runtime import one_blas_thread
+from gplsiam.formula.spelling import display
+from gplsiam.inference.fit_totals import Totals, totals
+from gplsiam.noise.scale import with_scale
+from gplsiam.specification.final_rows import rows_to_fit
+from gplsiam.storage.record import Record
+
+_OPTIONS = ("weights", "offset", "subset", "groups", "ar_start", "design")
+_SAME = 1e-7  # the relative difference that another order of the rows can make to a sum
+
+
+def rows_again(
+    record: Record, fitted: Totals, table: Table, given: Mapping[str, Any]
+) -> tuple[Record, Source]:
+    """Return the record with the levels of its strata, and the rows; refuse any but those fitted.
+
+    `given` holds the options of the fit that were arrays, which no file keeps.
+    """
+    for name in given:
+        check_choice("An option that goes with data=", name, _OPTIONS)
+    encoder, family = record.encoder, record.estimate.family
+    variables = dict(encoder.variables)
+    if scale := record.dispersion:
+        variables |= scale.encoder.variables | {each.key: each for each in scale.encoder.offsets}
+    table, training = load_again(
+        table, replace(encoder, variables=variables), _arrays(record, table, given)
+    )
+    record = replace(record, encoder=replace(encoder, others=training.encoder.others))
+    if record.survey:
+        design = record.survey.design or _again("design", given)
+        training = with_survey(design, table, training, not family.has_scale)[0]
+    training = replace(training, source=family.prepared(training.source, encoder.response).source)
+    linking = None
+    if record.rho is not None:
+        is_array = record.ar_start == (None,)
+        column = next(iter(record.ar_start), given.get("ar_start"))
+        linking = Linking(_again("ar_start", given) if is_array else column)
+        training = in_series(training, table, linking)
+    groups: tuple[Any, ...] = record.groups
+    if record.cov_type == "cluster" and not (groups and all(groups)):
+        groups = ways_of(_again("groups", given), table)
+    rows = rows_to_fit(training, table, encoder, family, groups, linking)
+    if scale:
+        rows = with_scale(scale.estimate, scale.encoder, rows)
+    with one_blas_thread():
+        _require_fitted(record, fitted, rows)
+    return record, rows
+
+
+def _arrays(record: Record, table: Table, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what stands beside the table. Without their mask, all rows are taken."""
+    reader = record.encoder.reader
+    arrays = {}
+    for name in reader.columns(reader.readings):
+        if name in (WEIGHTS, OFFSET) and display(name) not in table.names:
+            arrays[name] = _again(display(name).rstrip("="), given)
+        elif display(name).rstrip() == "subset=":
+            arrays[name] = given.get("subset", np.ones(len(table), bool))
+    return arrays
+
+
+def _again(name: str, given: Mapping[str, Any]) -> Any:
+    if name not in given:
+        raise GPLSIAMError(f"The model does not hold its {name}=. Pass that again, beside data=.")
+    return given[name]
+
+
+def _require_fitted(record: Record, fitted: Totals, rows: Source) -> None:
+    family, saved = record.estimate.family, record.response
+    response = describe_response(rows, record.encoder.response, family)
+    if response.n != saved.n:
+        raise _other_rows(f"it has {count_rows(response.n)} to fit, and the fit had {saved.n:,}")
+    ours, theirs = (
+        [each.total_weight, each.variance, *each.checksums] for each in (response, saved)
+    )
+    if not np.allclose(ours[: len(theirs)], theirs, _SAME, 0):
+        raise _other_rows("its response, weights or offset differ")
+    found = totals(record.estimate, rows, saved)
+    ours, theirs = ([each.deviance, each.pearson_chi2, each.dependence] for each in (found, fitted))
+    if not np.allclose(ours, theirs, _SAME, _SAME * abs(fitted.deviance), equal_nan=True):
+        raise _other_rows("its covariates, or the order of its series, differ")
+
+
+def _other_rows(reason: str) -> GPLSIAMError:
+    return GPLSIAMError(f"data= is not what the model was fitted to: {reason}.")

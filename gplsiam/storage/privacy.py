@@ -1,0 +1,163 @@
+"""Take out of a record whatever it holds of the user's rows and variables, but does not need."""
+
+import ast
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Number
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam.data.expressions import dtypes, rowwise
+from gplsiam.data.expressions.capture import Absent
+from gplsiam.data.expressions.evaluation import compiled, evaluate
+from gplsiam.data.expressions.functions import DEFAULTS, RESERVED, SUBSET
+from gplsiam.data.expressions.reading import Reading
+from gplsiam.data.expressions.rewriting import rewritten
+from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.spelling import R_FUNCTIONS, alias
+from gplsiam.linalg.quantiles import rounded_out
+from gplsiam.storage.record import Record
+from gplsiam.storage.vetting import survives
+
+_NAMED_ROWS = re.compile(r"(?s)(A few rows decide the direction of .*?): rows? .*(\. Check them)")
+
+
+def private(record: Record, losses: list[str], keeps_rows: bool = False) -> Record:
+    """Return what may be stored. `losses` gains a sentence for what must be passed again.
+
+    Of the caller's variables only the parts stay that expressions read: the number `d.x.mean()`,
+    and not the frame `d`.
+    """
+    reader = record.encoder.reader
+    known = dict(reader.scope)
+    n = record.response.n
+
+    def is_needed(reading: Reading) -> bool:
+        return _is_reused(reading) or (keeps_rows and not reading.source.startswith(SUBSET))
+
+    readings = {
+        source: _folded(each, known, n) if is_needed(each) else each
+        for source, each in reader.readings.items()
+    }
+    scope = {}
+    for source, reading in sorted(readings.items(), key=lambda pair: is_needed(pair[1])):
+        code = compiled(reading.code) if not reading.is_column else None
+        for name in {*code.values, *code.functions} & known.keys() if code else ():
+            value = known[name]
+            is_harmless = callable(value) or isinstance(value, Number | ModuleType | Absent)
+            scope[name] = value if is_harmless or is_needed(reading) else Absent(name)
+            if is_needed(reading) and _holds_table(value, n):
+                scope[name] = Absent(name)
+                losses.append(
+                    f"{name!r} holds a table as long as the data, so it is not stored. To predict, "
+                    "pass it to load() in context=."
+                )
+        readings[source] = reading if keeps_rows else _without_labels(reading, known)
+    scope = dict(sorted(scope.items()))
+    record = record.with_reader(replace(reader, readings=readings, scope=scope))
+    return record if keeps_rows else _without_rows(record)
+
+
+def _is_reused(reading: Reading) -> bool:
+    """Tell an expression that new rows can have."""
+    return (reading.portable or reading.has_windows) and not reading.source.startswith(SUBSET)
+
+
+def _without_rows(record: Record) -> Record:
+    """Labels of strata name matched sets, and the extremes of the response are two rows' own."""
+    others = tuple(replace(v, levels=()) if v.levels else v for v in record.encoder.others)
+    limits = record.response.limits
+    return replace(
+        record,
+        encoder=replace(record.encoder, others=others),
+        response=replace(record.response, limits=rounded_out(*limits) if limits else ()),
+        notes=tuple(_NAMED_ROWS.sub(r"\1\2", note) for note in record.notes),
+        dispersion=record.dispersion and _without_rows(record.dispersion),
+    )
+
+
+def _without_labels(reading: Reading, scope: Mapping[str, Any]) -> Reading:
+    """Keep a column's categories only if the expression may count on them."""
+    kept = dict(reading.dtypes)
+    is_known = not _is_reused(reading) or rowwise.is_proved_rowwise(
+        reading.code, reading.columns, scope
+    )
+    for name, dtype in kept.items():
+        is_labelled = is_known and isinstance(dtype, pd.CategoricalDtype)
+        if is_labelled and not dtypes.needs_places(dtype, reading.code):
+            is_named = [repr(label) in reading.code for label in dtype.categories.tolist()]
+            kept[name] = pd.CategoricalDtype(
+                dtype.categories[np.array(is_named, bool)], dtype.ordered
+            )
+    check = reading.check if _is_reused(reading) else None
+    return replace(reading, dtypes=kept, check=check)
+
+
+def _holds_table(value: Any, n: int) -> bool:
+    if isinstance(value, dict | list | tuple):
+        parts = value.values() if isinstance(value, dict) else value
+        return any(_holds_table(each, n) for each in parts)
+    return hasattr(type(value), "columns") and hasattr(value, "__len__") and len(value) >= n
+
+
+def _folded(reading: Reading, scope: dict[str, Any], n: int) -> Reading:
+    """Add to `scope` a constant for each part that reads only the caller's variables."""
+    if reading.is_column or reading.is_blocked:
+        return reading
+    folder = _Folder(scope, {*compiled(reading.code).values} - {*reading.columns}, n)
+    try:
+        code, numbers = rewritten(reading.code, list(reading.state), folder)
+    except KeyError:  # a transform of no column, as in center(d.x), which new rows cannot have
+        return reading
+    if not folder.has_folded:
+        return reading
+    return replace(reading, rewritten=code, state=dict(zip(numbers, reading.state.values())))
+
+
+class _Folder(ast.NodeTransformer):
+    def __init__(self, scope: dict[str, Any], fixed: set[str], n: int) -> None:
+        self._scope, self._fixed, self._n = scope, fixed, n
+        self._unlabelled: set[ast.AST] = set()
+        self.has_folded = False
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Call) and _ignores_labels(ast.unparse(node.func)):
+            self._unlabelled.update(node.args)
+        is_whole_name = isinstance(node, ast.Name) and node not in self._unlabelled
+        if (
+            is_whole_name
+            or isinstance(node, ast.Starred | ast.Slice)
+            or not self._is_constant(node)
+        ):
+            return self.generic_visit(node)
+        try:
+            value = evaluate(ast.unparse(node), {}, self._scope, {})
+        except GPLSIAMError:
+            return self.generic_visit(node)
+        if node in self._unlabelled and isinstance(value, pd.Series):
+            value = value.reset_index(drop=True).rename(None)
+        elif isinstance(node, ast.Name) or _holds_table(value, self._n) or not survives(value):
+            return self.generic_visit(node)
+        name = alias(f"({ast.unparse(node)})")
+        self._scope[name], self.has_folded = value, True
+        return ast.Name(name, ast.Load())
+
+    def _is_constant(self, node: ast.AST) -> bool:
+        if not isinstance(node, ast.expr):
+            return False
+        nodes = list(ast.walk(node))
+        called = {each.func for each in nodes if isinstance(each, ast.Call)}
+        names = {each.id for each in nodes if isinstance(each, ast.Name) and each not in called}
+        values = [self._scope[name] for name in names if name in self._scope]
+        is_own = any(not isinstance(each, ModuleType | Number) for each in values)
+        has_all = names <= self._fixed and not any(isinstance(each, Absent) for each in values)
+        return is_own and has_all and names <= {*self._scope, *DEFAULTS, *RESERVED}
+
+
+def _ignores_labels(function: str) -> bool:
+    is_element = function.endswith(".isin") or function == R_FUNCTIONS["is.element"]
+    return is_element or function.startswith(("np.", "numpy."))

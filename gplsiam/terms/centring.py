@@ -1,0 +1,66 @@
+"""Centre the curves of `s(x, by=g)` over the rows of all groups, as mgcv does.
+
+The coefficients of g then compare the groups at the same values of x. Centred over its own rows,
+each curve would leave in them whatever the groups differ by in x.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.source import Source
+from gplsiam.linalg.mixed import as_dense
+from gplsiam.terms.moments import Moments
+from gplsiam.terms.moving import MovingTerm
+from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.term import Term
+
+_CELLS = 4_096  # over a cell so small a basis function is all but straight
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The mean covariates of the rows in each cell of a grid, as columns, and their weights."""
+
+    points: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, source: Source, keys: Sequence[str], pooled: Moments) -> "Nodes":
+        sums = source.reduce(partial(_cell_sums, keys, pooled.low, pooled.high))
+        sums = sums[:, sums[0] > 0]
+        return cls(np.clip(sums[1:] / sums[0], pooled.low[:, None], pooled.high[:, None]), sums[0])
+
+
+def _cell_sums(keys: Sequence[str], low: Array, high: Array, frame: Frame, _: int) -> Array:
+    frame = frame.counted()
+    values = np.array([frame[key] for key in keys], float)
+    size = max(int(_CELLS ** (1 / len(keys)) + 0.5), 2)
+    shares = (values - low[:, None]) / (high - low + TINY)[:, None]
+    cells = np.ravel_multi_index(tuple((shares * size).astype(int)), [size] * len(keys), "clip")
+    sums = [frame.weights, *(values * frame.weights)]
+    return np.array([np.bincount(cells, each, size ** len(keys)) for each in sums])
+
+
+def takes_common_centre(term: Term) -> bool:
+    """An index differs from group to group, so its curve stays centred over its own rows."""
+    if not isinstance(term, Smooth) or isinstance(term, MovingTerm):
+        return False
+    if any(v.levels for v in term.variables):
+        return False
+    return bool(term.group and term.centred and not term.pc and not term.is_zero)
+
+
+def centred_on(terms: Sequence[Term], nodes: Mapping[int, Nodes]) -> list[Term]:
+    """Return the terms, those at some positions with the sums of their columns over all rows."""
+    centred = list(terms)
+    for i, own in nodes.items():
+        term = centred[i]
+        assert isinstance(term, Smooth)
+        columns = as_dense(term.matrix(own.points, np.zeros(term.width)))
+        centred[i] = replace(term, column_means=columns @ own.weights / own.weights.sum())
+    return centred

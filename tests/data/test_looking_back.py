@@ -1,0 +1,227 @@
+"""Whatever reads earlier rows follows the declared time, on its calendar, or is refused."""
+
+import dask.dataframe as dd
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import KFold, cross_val_predict
+
+from gplsiam import GPLSIAMError, GPLSIAMWarning, gam, load
+from gplsiam.sklearn import GPLSIAMRegressor
+
+N = 120
+
+
+@pytest.fixture
+def full():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"site": np.repeat(["u", "v"], N), "step": np.tile(np.arange(N), 2)})
+    rows["x"] = random.uniform(1, 2, 2 * N)
+    return rows.assign(
+        y=rows.groupby("site").x.shift(1, fill_value=1) + random.normal(0, 0.1, 2 * N)
+    )
+
+
+def scattered(full):
+    return full[full.index % 11 != 5].sample(frac=1, random_state=0)
+
+
+WINDOWS = {
+    "lag(x, 2)": lambda x: x.shift(2),
+    "lag(log(x))": lambda x: np.log(x).shift(),
+    "x.shift(-1)": lambda x: x.shift(-1),
+    "x.diff()": lambda x: x.diff(),
+    "x.pct_change()": lambda x: x / x.shift() - 1,
+    "x.rolling(3).mean()": lambda x: x.rolling(3).mean(),
+    "x.shift(1).rolling(2).max()": lambda x: x.shift(1).rolling(2).max(),
+    "x.groupby(site).shift(1)": lambda x: x.shift(1),
+    "1 * (lag(x) > x)": lambda x: np.sign(x.shift() - x).clip(0),
+}
+RUNNING = {
+    "x.cumsum()": lambda x: x.cumsum(),
+    "x.ewm(alpha=0.3).mean()": lambda x: x.ewm(alpha=0.3).mean(),
+    "x.rolling(3, min_periods=1).mean()": lambda x: x.rolling(3, min_periods=1).mean(),
+    "lag(x).fillna(0)": lambda x: x.shift().fillna(0),
+}
+
+
+@pytest.mark.parametrize("source", WINDOWS | RUNNING)
+def test_expressions_follow_the_time(full, source, tmp_path):
+    rows = scattered(full)
+    on_grid = rows["x"].reindex(full.index).groupby(full["site"])
+    expected = on_grid.transform((WINDOWS | RUNNING)[source])[rows.index]
+    res = gam(f"y ~ offset({source})", rows, time="step", series="site")
+    pd.testing.assert_series_equal(
+        res.predict(which="terms")["offset"], expected.dropna(), check_names=False
+    )
+    res.save(tmp_path / "model")
+    if source in RUNNING:
+        with pytest.raises(GPLSIAMError, match="depends on the other rows"):
+            res.predict(rows[:50])
+    else:
+        assert_allclose(load(tmp_path / "model").predict(rows, "terms")["offset"], expected)
+        with pytest.raises(GPLSIAMError, match="partitions"):
+            res.predict(dd.from_pandas(rows, 2))
+
+
+def test_a_window_takes_its_history_in_a_forecast(full):
+    past, ahead = full[full.step < 110], full[full.step >= 110]
+    res = gam("y ~ lag(x) + x.rolling(4).mean()", past, time="step", series="site")
+    assert_allclose(res.forecast(ahead)["estimate"], res.predict(full)[ahead.index])
+
+
+def test_other_code_that_goes_by_row_is_taken_only_if_that_is_the_time(full):
+    def yesterday(values):
+        return np.r_[np.nan, values[:-1]]
+
+    one = full[:N]
+    expected = gam("y ~ lag(x)", one).params
+    assert_allclose(gam("y ~ yesterday(x)", one, time="step").params, expected)
+    for rows in (one[::-1], one.drop(7), full):
+        with pytest.raises(GPLSIAMError, match="goes by the order of the rows"):
+            gam("y ~ yesterday(x)", rows, time="step", series="site")
+    assert gam("y ~ I(x - x.mean())", scattered(full), time="step", series="site").converged
+
+
+def test_lags_without_groups_follow_those_of_the_others(full):
+    mixed = full.sort_values("step", kind="stable").assign(z=lambda d: np.sin(9 * d.x))
+    ours = gam("y ~ lags(x, 1, by=site) + lags(z, 1)", mixed)
+    assert_allclose(ours.params, gam("y ~ lags(x, 1) + lags(z, 1)", mixed, series="site").params)
+
+
+def test_newest_first_rows_are_refused_in_fits_and_predictions(full):
+    one = full[:N].assign(day=pd.date_range("2020-01-01", periods=N))
+    res = gam("y ~ lags(x, 1)", one)
+    for rows in (one[::-1], one.set_index("day")[::-1]):
+        for call in (
+            res.predict,
+            lambda d: gam("y ~ x.shift(1)", d),
+            lambda d: gam("y ~ x", d, rho=0.5),
+        ):
+            with pytest.raises(GPLSIAMError, match="day, which runs backwards"):
+                call(rows)
+
+
+def jittered(dates, unit, most):
+    return dates + pd.to_timedelta(np.random.default_rng(0).integers(0, most, len(dates)), unit)
+
+
+def in_utc(freq, zone):
+    return pd.date_range("2020-01-01", periods=N, freq=freq, tz=zone).tz_convert("UTC")
+
+
+HOLIDAYS = pd.offsets.CustomBusinessDay(holidays=["2020-01-06", "2020-04-10"])
+CALENDARS = {
+    "last working days": (pd.date_range("2001", periods=N, freq="BME"), None),
+    "any day of the month": (jittered(pd.date_range("2001", periods=N, freq="MS"), "D", 28), None),
+    "any day of the quarter": (
+        jittered(pd.date_range("1980", periods=N, freq="QS"), "D", 89),
+        None,
+    ),
+    "any day of the week": (jittered(pd.date_range("2020", periods=N, freq="W-MON"), "D", 5), None),
+    "any hour of the day": (jittered(pd.date_range("2020", periods=N), "min", 1440), None),
+    "four weeks": (pd.date_range("2001", periods=N, freq="28D"), None),
+    "midnights of London": (in_utc("D", "Europe/London"), None),
+    "months of London": (in_utc("MS", "Europe/London"), None),
+    "midnights of Sydney": (in_utc("D", "Australia/Sydney"), None),
+    "six hours of the wall clock": (
+        pd.date_range("2020-03-15", periods=N, freq="6h").tz_localize("Europe/Oslo"),
+        None,
+    ),
+    "nanoseconds": (pd.date_range("2020", periods=N, freq="30ns"), None),
+    "working days": (pd.bdate_range("2020", periods=N), "B"),
+    "holidays": (pd.date_range("2020", periods=N, freq=HOLIDAYS), HOLIDAYS),
+    "half months": (pd.date_range("2020", periods=N, freq="SMS"), "SMS"),
+    "told quarters": (pd.date_range("1980", periods=N, freq="BQE"), "QE"),
+    "told hours": (pd.to_timedelta(2 * np.arange(N), "h"), "2h"),
+    "told numbers": (202001 + 2 * np.arange(N), 2),
+}
+
+
+@pytest.mark.parametrize("name", CALENDARS)
+def test_calendars(full, name, tmp_path):
+    dates, freq = CALENDARS[name]
+    rows = scattered(full.assign(date=lambda d: np.asarray(d.step))).assign(
+        date=lambda d: dates[d.step]
+    )
+    options = {"series": "site", "rho": 0.4}
+    res = gam("y ~ lags(x, 1)", rows, time="date", freq=freq, **options)
+    expected = gam("y ~ lags(x, 1)", rows, time="step", **options)
+    assert_allclose([*res.params, *res.bse], [*expected.params, *expected.bse])
+    res.save(tmp_path / "model")
+    assert_allclose(load(tmp_path / "model").predict(rows), expected.predict(rows))
+
+
+def test_weekends_are_gaps_unless_freq_says_otherwise(full):
+    rows = full[:N].assign(date=pd.bdate_range("2020-01-06", periods=N))
+    assert gam("y ~ lags(x, 1)", rows, time="date").nobs == N * 4 / 5
+    ahead = pd.DataFrame({"date": [rows.date.max() + pd.offsets.BDay()], "x": 1.0})
+    res = gam("y ~ lags(x, 1)", rows, time="date", freq="B")
+    assert res.forecast(ahead)["estimate"].item() == pytest.approx(rows.x.iloc[-1], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("dates", "freq", "message"),
+    [
+        (
+            np.arange(N) + 0.5 * (np.arange(N) == 40),
+            None,
+            "mostly moves in steps of 1, but not at 40.5",
+        ),
+        (
+            pd.date_range("2001", periods=N, freq="MS").strftime("%Y%m").astype(int),
+            None,
+            "as digits",
+        ),
+        (pd.date_range("2001", periods=N).strftime("%Y%m%d").astype(int), None, "as digits"),
+        (pd.date_range("2001", periods=N), "B", "no date of freq='B'"),
+        (pd.date_range("2001", periods=N), "MS", "months is repeated"),
+        (pd.date_range("2001", periods=N), 1, "pandas' spelling"),
+        (np.arange(N), "D", "takes a number"),
+        (np.arange(N), "fortnight", "Cannot read freq"),
+    ],
+)
+def test_doubtful_calendars_are_refused(full, dates, freq, message):
+    with pytest.raises(GPLSIAMError, match=message):
+        gam("y ~ x", full[:N].assign(date=dates), time="date", freq=freq, rho=0.5)
+
+
+@pytest.mark.parametrize("options", [{"time": "step", "series": "site"}, {"series": "site"}])
+def test_a_running_mean_of_new_rows_waits_for_its_history(full, options):
+    full["y"] = full.groupby("site").x.transform(lambda x: x.ewm(alpha=0.2).mean()) + 0.01 * full.y
+    res = gam("y ~ s(ewma(x))", full[full.step < 80], **options)
+    whole = res.predict(full)
+    assert whole.notna().all()
+    with pytest.warns(GPLSIAMWarning, match="steps before a row"):
+        later = res.predict(full[full.step >= 80])
+    assert 30 < later.isna().sum() < 50
+    assert_allclose(later.dropna(), whole[later.dropna().index], atol=0.005)
+
+
+def test_folds_take_their_lags_from_the_training_rows(full):
+    model, one = GPLSIAMRegressor("lags(x, 1)", time="step"), full[:N]
+    with pytest.warns(GPLSIAMWarning, match="history of 1 row is"):
+        found = cross_val_predict(
+            model, one[["step", "x"]], one.y, cv=KFold(4, shuffle=True, random_state=0)
+        )
+    assert_allclose(found[1:], one.x[:-1], atol=0.1)
+
+
+def test_draws_of_a_series_are_correlated_across_gaps(full):
+    rows = full[:N][lambda d: d.step % 3 == 0].assign(step=lambda d: d.step + (d.index == 0))
+    res = gam("y ~ 1", rows, time="step", freq=1, rho=0.8)
+    noise = (res.sample(4000, which="response") - res.sample(4000)).to_numpy()
+    assert np.corrcoef(noise[9], noise[10])[0, 1] == pytest.approx(0.8**3, abs=0.05)
+
+
+def test_totals_of_many_rows_have_the_variance_of_the_series():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"t": np.arange(25_000), "y": random.normal(size=25_000)})
+    res = gam("y ~ 1", rows[:20_000], time="t", rho=0.6)
+    total = res.forecast(rows[20_000:].assign(all="$1-$2%$"), total_by="all")
+    variance = res.scale * 5000 * 4 + (5000 * res.bse.item()) ** 2
+    assert (total["upper"] - total["lower"]).item() == pytest.approx(3.92 * variance**0.5, rel=0.1)
+    res.plot_forecast(rows[20_000:20_010].assign(all="$5%-$9%"), total_by="all").canvas.draw()
+    plt.close("all")
