@@ -55,7 +55,7 @@ def main() -> None:
     table = (
         100 * found.groupby(["family", "rho", "absent"], sort=False)[[*TRUTH, "predictor"]].mean()
     )
-    report("Coverage of 95% intervals, in percent", table.round(1))
+    report("gaps", table.round(1).reset_index())
 
 
 if __name__ == "__main__":

@@ -74,11 +74,13 @@ class Forecasts(Predictions):
         table = _in_memory(data)
         outlook, positions = self._outlook(table, history, extrapolate)
         widening = calibration.widening_at(calibrate, outlook.steps)
+        is_beyond, widening = np.isnan(widening), np.nan_to_num(widening, nan=1.0)
         values = np.full((len(table), 3), np.nan)
         values[positions, 0] = outlook.mean
         reach = critical_value(alpha, self._estimate)
         if total_by is None:
             values[positions, 1:] = np.transpose(outlook.limits(widening * reach))
+            values[positions[is_beyond], 1:] = np.nan
             return pd.DataFrame(values, table.index, forecasts.COLUMNS)
         names = [total_by] if isinstance(total_by, str) else total_by
         check_series_names(table, names)
@@ -89,7 +91,7 @@ class Forecasts(Predictions):
         totals = groups.sum().mask(groups.count() < groups.size())
         limits = np.full((len(totals), 2), np.nan)
         limits[np.unique(members)] = outlook.total_limits(members, alpha, widening, seed).T
-        limits[totals.isna()] = np.nan
+        limits[totals.isna()] = limits[members[is_beyond]] = np.nan
         return pd.DataFrame(np.column_stack([totals, limits]), totals.index, forecasts.COLUMNS)
 
     def backtest(
