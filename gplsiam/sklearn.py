@@ -22,6 +22,7 @@ from gplsiam.formula.tokens import right_side
 from gplsiam.inference.laws import category_names
 from gplsiam.inference.survival.cox_checks import concordance
 from gplsiam.model import gam
+from gplsiam.storage.privacy import holds_table
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
@@ -86,6 +87,7 @@ class _Estimator(BaseEstimator):
         if context and "results_" in state:
             words = set(re.findall(r"\w+", str(self.get_params(deep=False) | {"context": None})))
             context = {name: value for name, value in context.items() if name in words}
+            context = {k: v for k, v in context.items() if not holds_table(v, self.results_.nobs)}
         return state | {"context": context and modules_by_name(context)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -143,7 +145,10 @@ class _Estimator(BaseEstimator):
         frame = self._frame(X, reset=False)
         values = np.array(self.results_._predict_every_row(frame, which, self.extrapolate))
         if np.isnan(values).any():
-            raise GPLSIAMError("X has NaN in a column that the formula uses. Impute it first.")
+            raise GPLSIAMError(
+                "X has NaN in a column that the formula uses, or lacks the rows that a window "
+                "looks back to. Impute it first; for a series, use lags()."
+            )
         return values
 
 

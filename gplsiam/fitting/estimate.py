@@ -48,6 +48,9 @@ class Estimate:
         The degrees of freedom on which a sandwich was measured.
     by_cluster : (clusters, free, free) array or None
         Each cluster's part in `information`, if they are few.
+    references : (coefficients, 2 + free) array or None
+        In place of `by_cluster`, which would give a saved model's clusters away: the degrees of
+        freedom and the inflation that it gives each coefficient, and that coefficient's gradient.
     score : (free,) array
         M's, which the penalty all but balances.
     """
@@ -73,7 +76,13 @@ class Estimate:
     rho: float = 0.0
     df: float = np.inf
     by_cluster: Array | None = None
+    references: Array | None = None
     score: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def has_few_clusters(self) -> bool:
+        """Whether each quantity has degrees of freedom of its own."""
+        return self.by_cluster is not None or self.references is not None
 
     @classmethod
     def of(cls, solution: Solution) -> Self:

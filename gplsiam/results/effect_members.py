@@ -7,7 +7,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from gplsiam.data.encoding.encoder import behind_expressions
-from gplsiam.data.loading import OFFSET, has_weights, load_new, load_to_predict
+from gplsiam.data.new_rows import OFFSET, has_weights, load_new, load_to_predict
 from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_whole, count_rows, warn

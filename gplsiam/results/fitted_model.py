@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
-from gplsiam.errors import GPLSIAMError
+from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.fitting.passes.progress import progress_bar
 from gplsiam.results.forecast_members import Forecasts
 from gplsiam.results.plot_members import Plots
 from gplsiam.results.recipe import Recipe, in_parallel
-from gplsiam.results.rows_again import rows_again
+from gplsiam.results.rows_again import arrangement, rows_again
 from gplsiam.results.smooth_members import Smooths
 from gplsiam.results.survival_members import Survival
 from gplsiam.storage.record import Record, Statistics
@@ -134,7 +134,7 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
             raise GPLSIAMError("Give the rows to the whole model, not to one of its predictors.")
         record, statistics = self._completed()
         table = Table(data).detached()
-        record, rows = rows_again(record, statistics.totals, table, options)
+        record, rows = rows_again(record, statistics, table, options)
         results = type(self)(record, rows, statistics)
         vars(results).update(self._kept_apart, _table=table.whole)
         return results
@@ -162,7 +162,10 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
         if self._part:
             return _predictor, self._part
         record, statistics = self._completed()
-        return type(self), (private(record, []), None, statistics), self._kept_apart
+        record = private(record, losses := list[str]())
+        if losses:
+            warn(" ".join(dict.fromkeys(losses)))
+        return type(self), (record, None, statistics), self._kept_apart
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -194,6 +197,7 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
             None
             if self._joint.covariance is record.estimate.covariance
             else self._joint.covariance,
+            self._saved.arrangement if self._saved else arrangement(record, self._rows),
         )
 
 

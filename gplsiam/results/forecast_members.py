@@ -9,8 +9,9 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_quantity
+from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
-from gplsiam.data.loading import OFFSET, WEIGHTS, load_new
+from gplsiam.data.new_rows import OFFSET, WEIGHTS, load_new
 from gplsiam.data.series.timeline import check_series_names
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.table import Table
@@ -211,6 +212,7 @@ class Forecasts(Predictions):
                 "arrays."
             )
         timeline = encoder.reader.timeline
+        table = _without_response(table, encoder)
         for name in sorted({*encoder.columns(), *(timeline.columns if timeline else ())}):
             table.column(name)
         looks_back = encoder.reader.lags or encoder.reader.has_windows(encoder.reader.readings)
@@ -247,6 +249,14 @@ def _in_memory(data: Any) -> Table:
     return table
 
 
+def _without_response(table: Table, encoder: Encoder) -> Table:
+    """Hide a response that is still to come from the terms that look back to it."""
+    names = [display(name) for name in encoder.reader.columns([encoder.response.source])]
+    if len(names) != 1 or names[0] not in encoder.columns():
+        return table
+    return table.with_columns({table.names.get(names[0], names[0]): np.full(len(table), np.nan)})
+
+
 def _scores_from(
     recipe: Recipe,
     at_hand: Record,
@@ -260,7 +270,8 @@ def _scores_from(
     """Fit all but the last `held` steps, and score the forecasts of the next."""
     is_past = left >= held
     results = recipe.fit(is_past, at_hand)
-    ahead = Table(table.data[(held - horizon <= left) & (left < held)])
+    is_ahead = (held - horizon <= left) & (left < held)
+    ahead = Table(table.data[is_ahead])
     outlook, positions = results._outlook(ahead, table.data[is_past], extrapolate)
-    outcomes = results._outcomes(ahead).to_numpy()[positions]
+    outcomes = results._outcomes(table).to_numpy()[is_ahead][positions]
     return calibration.scored(outlook, outcomes, critical_value(alpha, results._estimate))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.loading import load_new, load_to_predict, rows_without_history
+from gplsiam.data.new_rows import load_new, load_to_predict, rows_without_history
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table

@@ -5,10 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from gplsiam._typing import Array
 from gplsiam.data.dependence import in_series
-from gplsiam.data.loading import OFFSET, WEIGHTS, load_again
-from gplsiam.data.series.predecessors import Linking
+from gplsiam.data.encoding.variables import as_r_text
+from gplsiam.data.frame import Frame
+from gplsiam.data.loading import load_again
+from gplsiam.data.new_rows import OFFSET, WEIGHTS
+from gplsiam.data.series.predecessors import Linking, predecessors
 from gplsiam.data.sources.clusters import ways_of
 from gplsiam.data.sources.source import Source
 from gplsiam.data.survey import with_survey
@@ -17,17 +22,18 @@ from gplsiam.errors import GPLSIAMError, check_choice, count_rows
 from gplsiam.families.response import describe_response
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.formula.spelling import display
-from gplsiam.inference.fit_totals import Totals, totals
+from gplsiam.inference.covariance.sandwich import information_by_cluster
+from gplsiam.inference.fit_totals import totals
 from gplsiam.noise.scale import with_scale
 from gplsiam.specification.final_rows import rows_to_fit
-from gplsiam.storage.record import Record
+from gplsiam.storage.record import Record, Statistics
 
 _OPTIONS = ("weights", "offset", "subset", "groups", "ar_start", "design")
 _SAME = 1e-7  # the relative difference that another order of the rows can make to a sum
 
 
 def rows_again(
-    record: Record, fitted: Totals, table: Table, given: Mapping[str, Any]
+    record: Record, fitted: Statistics, table: Table, given: Mapping[str, Any]
 ) -> tuple[Record, Source]:
     """Return the record with the levels of its strata, and the rows; refuse any but those fitted.
 
@@ -61,7 +67,29 @@ def rows_again(
         rows = with_scale(scale.estimate, scale.encoder, rows)
     with one_blas_thread():
         _require_fitted(record, fitted, rows)
+        if record.estimate.references is not None:
+            clusters = np.unique(rows.reduce(lambda part, _: list(set(part.counted()["cluster"]))))
+            by_cluster = information_by_cluster(record.estimate, rows, clusters)
+            estimate = replace(record.estimate, by_cluster=by_cluster, references=None)
+            record = replace(record, estimate=estimate)
     return record, rows
+
+
+def arrangement(record: Record, rows: Source) -> tuple[float, ...]:
+    """Return sums that change if strata swap their labels, or if a series runs the other way."""
+    strata = {
+        each.key: pd.util.hash_array(np.array(list(map(as_r_text, each.levels)), object)) / 2.0**64
+        for each in record.encoder.others
+        if each.levels
+    }
+
+    def sums(frame: Frame, _: int) -> Array:
+        frame = frame.counted()
+        marks = sum((own[frame[key]] for key, own in strata.items()), np.zeros(frame.n))
+        rises = np.maximum(frame["y"] - predecessors(frame)["y"], 0)
+        return np.array([marks @ np.abs(frame["y"]), rises @ rises])
+
+    return tuple(rows.reduce(sums).tolist()) if strata or record.rho else ()
 
 
 def _arrays(record: Record, table: Table, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -82,20 +110,27 @@ def _again(name: str, given: Mapping[str, Any]) -> Any:
     return given[name]
 
 
-def _require_fitted(record: Record, fitted: Totals, rows: Source) -> None:
+def _require_fitted(record: Record, fitted: Statistics, rows: Source) -> None:
     family, saved = record.estimate.family, record.response
     response = describe_response(rows, record.encoder.response, family)
     if response.n != saved.n:
-        raise _other_rows(f"it has {count_rows(response.n)} to fit, and the fit had {saved.n:,}")
+        raise _other_rows(
+            f"it has {count_rows(response.n)} to fit, and the fit had {saved.n:,}. Pass any "
+            "mask again as subset="
+        )
     ours, theirs = (
         [each.total_weight, each.variance, *each.checksums] for each in (response, saved)
     )
     if not np.allclose(ours[: len(theirs)], theirs, _SAME, 0):
         raise _other_rows("its response, weights or offset differ")
     found = totals(record.estimate, rows, saved)
-    ours, theirs = ([each.deviance, each.pearson_chi2, each.dependence] for each in (found, fitted))
-    if not np.allclose(ours, theirs, _SAME, _SAME * abs(fitted.deviance), equal_nan=True):
+    ours, theirs = (
+        [each.deviance, each.pearson_chi2, each.dependence] for each in (found, fitted.totals)
+    )
+    if not np.allclose(ours, theirs, _SAME, _SAME * abs(theirs[0]), equal_nan=True):
         raise _other_rows("its covariates, or the order of its series, differ")
+    if fitted.arrangement and not np.allclose(arrangement(record, rows), fitted.arrangement, _SAME):
+        raise _other_rows("the labels of its strata, or the direction of its time, differ")
 
 
 def _other_rows(reason: str) -> GPLSIAMError:

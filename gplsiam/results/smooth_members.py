@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from gplsiam.data.loading import load_new
+from gplsiam.data.new_rows import load_new
 from gplsiam.errors import check_whole
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance import coefficients as coefs

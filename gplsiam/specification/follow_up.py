@@ -4,10 +4,10 @@ import ast
 
 import numpy as np
 
-from gplsiam.data.expressions.surv import FIELDS
+from gplsiam.data.expressions.surv import FIELDS, arguments_of
 from gplsiam.data.loading import Training
 from gplsiam.errors import GPLSIAMError
-from gplsiam.formula.spelling import display, syntax_tree
+from gplsiam.formula.spelling import display
 
 
 def require_known_covariates(training: Training) -> None:
@@ -16,10 +16,9 @@ def require_known_covariates(training: Training) -> None:
     The stop is known beforehand if the rows are split at the time of every event.
     """
     encoder = training.encoder
-    call = syntax_tree(encoder.response.source)
-    if encoder.response.fields != FIELDS or not isinstance(call, ast.Call):
+    if encoder.response.fields != FIELDS:
         return
-    parts = [*call.args, *(each.value for each in call.keywords if each.arg != "type")]
+    parts = arguments_of(encoder.response.source)
     own = set(encoder.reader.readings[encoder.response.source].columns)
     reads = [{getattr(node, "id", None) for node in ast.walk(part)} & own for part in parts]
     start = reads.pop(0) if len(reads) == 3 else set()

@@ -35,6 +35,7 @@ _ATTRIBUTES = """
     select sinc isclose polyval logspace float32 float64 int32 int64 bool_ datetime64 timedelta64 pi
     e inf nan tau cut qcut to_datetime to_numeric to_timedelta Categorical CategoricalDtype
     DateOffset Series Timedelta Timestamp NA NaT special treatment helmert poly SAS custom
+    corr cov
 """
 
 

@@ -235,6 +235,9 @@ class _GapsAsFalse(ast.NodeTransformer):
         self.generic_visit(node)
         method = getattr(node.func, "attr", None)
         is_test = method in ("between", "eq", "ne", "lt", "le", "gt", "ge")
+        is_test |= bool(
+            re.search(r"\.str\.(?:contains|\w+with|\w*match|is\w+)$", ast.unparse(node.func))
+        )
         return self._filled(node, method == "ne") if is_test else node
 
     def visit_Lambda(self, node: ast.Lambda) -> ast.AST:

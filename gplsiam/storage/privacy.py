@@ -11,19 +11,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam.data.expressions import dtypes, rowwise
+from gplsiam.data.expressions import dtypes
 from gplsiam.data.expressions.capture import Absent
 from gplsiam.data.expressions.evaluation import compiled, evaluate
 from gplsiam.data.expressions.functions import DEFAULTS, RESERVED, SUBSET
-from gplsiam.data.expressions.reading import Reading
+from gplsiam.data.expressions.reading import SHARED, Reading
 from gplsiam.data.expressions.rewriting import rewritten
 from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import R_FUNCTIONS, alias
+from gplsiam.inference.covariance.coefficients import Coefficients
+from gplsiam.inference.covariance.reference import Reference
+from gplsiam.linalg.mixed import as_dense
 from gplsiam.linalg.quantiles import rounded_out
 from gplsiam.storage.record import Record
 from gplsiam.storage.vetting import survives
 
 _NAMED_ROWS = re.compile(r"(?s)(A few rows decide the direction of .*?): rows? .*(\. Check them)")
+_ALL_CATEGORIES = re.compile(r"\.cat\b|get_dummies")
 
 
 def private(record: Record, losses: list[str], keeps_rows: bool = False) -> Record:
@@ -50,13 +55,13 @@ def private(record: Record, losses: list[str], keeps_rows: bool = False) -> Reco
             value = known[name]
             is_harmless = callable(value) or isinstance(value, Number | ModuleType | Absent)
             scope[name] = value if is_harmless or is_needed(reading) else Absent(name)
-            if is_needed(reading) and _holds_table(value, n):
+            if is_needed(reading) and holds_table(value, n):
                 scope[name] = Absent(name)
                 losses.append(
                     f"{name!r} holds a table as long as the data, so it is not stored. To predict, "
-                    "pass it to load() in context=."
+                    "use save(), and pass it to load() in context=."
                 )
-        readings[source] = reading if keeps_rows else _without_labels(reading, known)
+        readings[source] = reading if keeps_rows else _without_labels(reading, known, n)
     scope = dict(sorted(scope.items()))
     record = record.with_reader(replace(reader, readings=readings, scope=scope))
     return record if keeps_rows else _without_rows(record)
@@ -74,20 +79,35 @@ def _without_rows(record: Record) -> Record:
     return replace(
         record,
         encoder=replace(record.encoder, others=others),
+        estimate=_without_units(record.estimate),
         response=replace(record.response, limits=rounded_out(*limits) if limits else ()),
         notes=tuple(_NAMED_ROWS.sub(r"\1\2", note) for note in record.notes),
         dispersion=record.dispersion and _without_rows(record.dispersion),
     )
 
 
-def _without_labels(reading: Reading, scope: Mapping[str, Any]) -> Reading:
+def _without_units(estimate: Estimate) -> Estimate:
+    """The information of a cluster holds its covariates, and a family may start at a response."""
+    if start := vars(estimate.family).get("start"):
+        rounded = tuple(float(f"{each:.4g}") for each in np.ravel(start))
+        changes: Any = {"start": rounded if np.ndim(start) else rounded[0]}
+        estimate = replace(estimate, family=replace(estimate.family, **changes))
+    if estimate.by_cluster is None:
+        return estimate
+    gradients = as_dense(Coefficients(estimate).gradients)
+    references = np.column_stack([*Reference.of(estimate, gradients), gradients])
+    return replace(estimate, by_cluster=None, references=references)
+
+
+def _without_labels(reading: Reading, scope: Mapping[str, Any], n: int) -> Reading:
     """Keep a column's categories only if the expression may count on them."""
     kept = dict(reading.dtypes)
-    is_known = not _is_reused(reading) or rowwise.is_proved_rowwise(
-        reading.code, reading.columns, scope
-    )
+    code = "" if reading.is_column else reading.code
+    calls_own = any(callable(scope.get(name)) for name in re.findall(r"\w+", code))
     for name, dtype in kept.items():
-        is_labelled = is_known and isinstance(dtype, pd.CategoricalDtype)
+        is_labelled = isinstance(dtype, pd.CategoricalDtype) and not _ALL_CATEGORIES.search(code)
+        # A function of the user's may count on them, unless they are so many as to name rows.
+        is_labelled = is_labelled and not (calls_own and len(dtype.categories) * SHARED <= n)
         if is_labelled and not dtypes.needs_places(dtype, reading.code):
             is_named = [repr(label) in reading.code for label in dtype.categories.tolist()]
             kept[name] = pd.CategoricalDtype(
@@ -97,10 +117,15 @@ def _without_labels(reading: Reading, scope: Mapping[str, Any]) -> Reading:
     return replace(reading, dtypes=kept, check=check)
 
 
-def _holds_table(value: Any, n: int) -> bool:
-    if isinstance(value, dict | list | tuple):
+def holds_table(value: Any, n: int) -> bool:
+    """Tell whether a value has a frame, or labels, for as many as `n` rows."""
+    if isinstance(value, dict | list | tuple | set | frozenset):
         parts = value.values() if isinstance(value, dict) else value
-        return any(_holds_table(each, n) for each in parts)
+        is_labelled = isinstance(value, dict) or any(isinstance(each, str) for each in value)
+        return (is_labelled and len(value) >= n) or any(holds_table(each, n) for each in parts)
+    if isinstance(value, pd.Series | pd.Index | np.ndarray) and value.ndim == 1:
+        is_keyed = isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex)
+        return len(value) >= n and (is_keyed or value.dtype.kind in "OU")
     return hasattr(type(value), "columns") and hasattr(value, "__len__") and len(value) >= n
 
 
@@ -138,9 +163,10 @@ class _Folder(ast.NodeTransformer):
             value = evaluate(ast.unparse(node), {}, self._scope, {})
         except GPLSIAMError:
             return self.generic_visit(node)
-        if node in self._unlabelled and isinstance(value, pd.Series):
-            value = value.reset_index(drop=True).rename(None)
-        elif isinstance(node, ast.Name) or _holds_table(value, self._n) or not survives(value):
+        is_relabelled = node in self._unlabelled and isinstance(value, pd.Series)
+        value = value.reset_index(drop=True).rename(None) if is_relabelled else value
+        is_same = isinstance(node, ast.Name) and not is_relabelled
+        if is_same or holds_table(value, self._n) or not survives(value):
             return self.generic_visit(node)
         name = alias(f"({ast.unparse(node)})")
         self._scope[name], self.has_folded = value, True

@@ -51,3 +51,4 @@ class Statistics:
     dispersion: "Statistics | None" = None
     free_variance: float | None = None  # of the family's own parameter
     covariance: Matrix = None  # of the fit, if bounds made that for intervals narrower
+    arrangement: tuple[float, ...] = ()  # checksums of the strata and of the direction of time

@@ -17,6 +17,14 @@ def imputed(values):
     return values.fillna(0.0)
 
 
+def scored(values, other):
+    return np.where(values > 0, 1, 0) + other.fillna(0)
+
+
+def zeroed(values):
+    return np.where(np.isnan(values), 0, values)
+
+
 @pytest.fixture
 def holed(data):
     data["t"] = pd.date_range("2020-01-01", periods=len(data))
@@ -32,7 +40,13 @@ def holed(data):
         *("x.gt(0)", "np.where(x > 0, a, b)", "np.select([x > 1, x > 0], [2, 1])", "x.astype(int)"),
         *("np.digitize(x, [0, 1])", "np.greater(x, 0)", "a.where(x > 0, 0)", "a.clip(lower=x)"),
         *("g.str.startswith('p')", "g.astype(str)", "o.cat.codes", "t.dt.is_month_start"),
-        *("obese(x)", "x.map(obese)", "x.apply(lambda v: v > 0)", "I((x > 0).astype(int))"),
+        *(
+            "obese(x)",
+            "scored(x, a)",
+            "x.map(obese)",
+            "x.apply(lambda v: v > 0)",
+            "I((x > 0).astype(int))",
+        ),
         *("s(a, by=x > 0, k=5)", "s(np.where(x > 0, x, 0), k=5)", "offset(1 * (x > 0))"),
     ],
 )
@@ -54,6 +68,8 @@ def test_the_row_is_left_out(holed, term):
             "I(x.fillna(0) > 0)",
             "I((x > 0).fillna(False))",
             "imputed(x)",
+            "zeroed(x)",
+            "scored(a, x)",
         ),
         *("np.where(x.isna(), 0, x > 0)", "np.nan_to_num(x)", "np.fmax(x, a)", "g.isin(['p'])"),
         *("g.str.contains('p', na=False)", "I(x.notna() & (x > 0))", "x.where(x.notna(), a)"),
@@ -64,6 +80,20 @@ def test_an_expression_that_fills_the_gap_keeps_the_row(holed, term):
     res = gam(f"y ~ {term}", holed)
     assert res.nobs == 300
     assert_allclose(res.predict(holed[:8]), res.fittedvalues[:8])
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.where(np.isnan(x), 0, x)",
+        "np.fmax(x, a)",
+        "np.isin(g, ['p'])",
+        "np.logical_or(x > 0, a > 0)",
+    ],
+)
+def test_nullable_columns_lose_the_same_rows(holed, term):
+    expected = 300 - np.sum(holed["x"].isna() & (holed["a"] <= 0)) * ("logical" in term)
+    assert {gam(f"y ~ {term}", rows).nobs for rows in (holed, holed.convert_dtypes())} == {expected}
 
 
 def test_a_subset_leaves_out_rows_that_it_cannot_judge(holed):

@@ -20,6 +20,8 @@ USES = {
     "lags": lambda d: gam("y ~ lags(x, 1, by=site)", d),
     "comparison": lambda d: gam("y ~ I(site == 'Köln')", d),
     "membership": lambda d: gam("y ~ x", d, subset="site %in% c('Köln', 'Bonn')"),
+    "method": lambda d: gam("y ~ site.ne('Köln')", d),
+    "lookup": lambda d: gam("y ~ site.map({'Köln': 1, 'Bonn': 2})", d),
     "effects": lambda d: gam("y ~ x", d).effect("x", 1, 0, by="site"),
     "totals": lambda d: gam("y ~ x", d).forecast(d, total_by="site"),
 }

@@ -36,11 +36,14 @@ WINDOWS = {
     "x.pct_change()": lambda x: x / x.shift() - 1,
     "x.rolling(3).mean()": lambda x: x.rolling(3).mean(),
     "x.shift(1).rolling(2).max()": lambda x: x.shift(1).rolling(2).max(),
+    "x.rolling(4, win_type='hamming').sum()": lambda x: x.rolling(4, win_type="hamming").sum(),
+    "x.rolling(4).cov(x**2)": lambda x: x.rolling(4).cov(x**2),
     "x.groupby(site).shift(1)": lambda x: x.shift(1),
     "1 * (lag(x) > x)": lambda x: np.sign(x.shift() - x).clip(0),
 }
 RUNNING = {
     "x.cumsum()": lambda x: x.cumsum(),
+    "x.values.cumsum()": lambda x: x.cumsum(),
     "x.ewm(alpha=0.3).mean()": lambda x: x.ewm(alpha=0.3).mean(),
     "x.rolling(3, min_periods=1).mean()": lambda x: x.rolling(3, min_periods=1).mean(),
     "lag(x).fillna(0)": lambda x: x.shift().fillna(0),
@@ -66,6 +69,27 @@ def test_expressions_follow_the_time(full, source, tmp_path):
             res.predict(dd.from_pandas(rows, 2))
 
 
+def test_a_part_of_a_date_looks_back_in_time(full):
+    rows = scattered(full.assign(t=pd.Timestamp("2020") + pd.to_timedelta(full.step, "D")))
+    res = gam("y ~ offset(t.dt.day_of_year.shift(1))", rows, time="t", series="site")
+    offsets = res.predict(which="terms")["offset"]
+    assert_allclose(offsets, rows.step[offsets.index])
+
+
+def test_effects_set_a_variable_at_every_lag(full):
+    res = gam("y ~ x + lag(x) + x.rolling(3).sum()", full, time="step", series="site")
+    assert res.effect("x", 2, 1)["estimate"].item() == pytest.approx(res.params[1:] @ [1, 1, 3])
+
+
+def test_forecasts_do_not_read_the_response_ahead(full):
+    rows = full[:N].assign(y=lambda d: d.y.cumsum())
+    for formula in ("y ~ lag(y)", "y ~ lags(y, (1, 1))"):
+        res = gam(formula, rows[:100], time="step")
+        assert res.forecast(rows[100:103])["estimate"].notna().tolist() == [True, False, False]
+        assert res.backtest(3).index.tolist() == [1]
+    assert gam("y.diff() ~ x", rows, time="step").backtest(3).index.tolist() == [1, 2, 3]
+
+
 def test_a_window_takes_its_history_in_a_forecast(full):
     past, ahead = full[full.step < 110], full[full.step >= 110]
     res = gam("y ~ lag(x) + x.rolling(4).mean()", past, time="step", series="site")
@@ -82,6 +106,8 @@ def test_other_code_that_goes_by_row_is_taken_only_if_that_is_the_time(full):
     for rows in (one[::-1], one.drop(7), full):
         with pytest.raises(GPLSIAMError, match="goes by the order of the rows"):
             gam("y ~ yesterday(x)", rows, time="step", series="site")
+        with pytest.raises(GPLSIAMError, match="goes by the order of the rows"):
+            gam("y ~ lag(x)", rows, time="step", series="site", context={"lag": yesterday})
     assert gam("y ~ I(x - x.mean())", scattered(full), time="step", series="site").converged
 
 
@@ -94,7 +120,10 @@ def test_lags_without_groups_follow_those_of_the_others(full):
 def test_newest_first_rows_are_refused_in_fits_and_predictions(full):
     one = full[:N].assign(day=pd.date_range("2020-01-01", periods=N))
     res = gam("y ~ lags(x, 1)", one)
-    for rows in (one[::-1], one.set_index("day")[::-1]):
+    forms = [one.day.dt.date, one.day.dt.to_period("D"), one.day.astype(str), one.step]
+    for rows in (
+        each[::-1] for each in (one, one.set_index("day"), *(one.assign(day=f) for f in forms))
+    ):
         for call in (
             res.predict,
             lambda d: gam("y ~ x.shift(1)", d),
@@ -176,6 +205,13 @@ def test_weekends_are_gaps_unless_freq_says_otherwise(full):
             "as digits",
         ),
         (pd.date_range("2001", periods=N).strftime("%Y%m%d").astype(int), None, "as digits"),
+        (
+            pd.date_range("2001", periods=N, freq="h").strftime("%Y%m%d%H").astype(int),
+            None,
+            "digits",
+        ),
+        (2001 + np.arange(N) // 12 + (1 + np.arange(N) % 12) / 100, None, "digits"),
+        (1980.1 + np.arange(N) // 4 + np.arange(N) % 4 / 10, None, "digits"),
         (pd.date_range("2001", periods=N), "B", "no date of freq='B'"),
         (pd.date_range("2001", periods=N), "MS", "months is repeated"),
         (pd.date_range("2001", periods=N), 1, "pandas' spelling"),

@@ -14,7 +14,7 @@ import pytest
 import scipy
 from numpy.testing import assert_allclose
 
-from gplsiam import GPLSIAMError, SurveyDesign, discover, gam, load, pool
+from gplsiam import GPLSIAMError, GPLSIAMWarning, SurveyDesign, discover, gam, load, pool
 from gplsiam.sklearn import GPLSIAMRegressor
 
 MARK = "SECRET"
@@ -25,8 +25,8 @@ MODELS = {
     "a part of a setting": ("y ~ I(x > setting['cut']) + np.digitize(a, setting['bins'])", {}),
     "a labelled grid": ("y ~ np.interp(x, grid, grid**2) + w.isin(grid.round())", {}),
     "a column of a frame": ("y ~ s(d.x)", {}),
-    "unused categories": ("y ~ C(kind) + I(kind == 'q'):x + tag.str.endswith('1')", {}),
-    "own function": ("y ~ ends(who) + x", {}),
+    "unused categories": ("y ~ C(kind) + I(kind == 'q'):x + tag.str[-1]", {}),
+    "own function": ("y ~ ends(who) + ends(tag):x", {}),
     "subset": ("y ~ x", {"subset": "~who.isin(left_out) & (x > least)"}),
     "clusters": ("count ~ s(x) + cluster(home) + cluster(day)", {"family": "nb"}),
     "matched": ("event ~ s(x, k=5) + strata(home)", {"family": "binomial"}),
@@ -37,6 +37,8 @@ MODELS = {
     "scale": ("y ~ s(x)", {"dispersion": "~ s(a, k=5) + offset(o)"}),
     "predictors": (["count ~ s(x)", "~ a + offset(o)"], {"family": "zip"}),
     "quantile": ("y ~ s(x)", {"family": "quantile(0.8)"}),
+    "t": ("y ~ x", {"family": "t", "subset": "day != 0"}),
+    "few clusters": ("y ~ a + s(x) + cluster(home)", {}),
     "ordinal": ("w ~ s(x)", {"family": "ordinal"}),
     "trials": ("cbind(count, w) ~ s(x)", {"family": "binomial", "method": "paper"}),
 }
@@ -120,7 +122,7 @@ def test_no_marker_is_saved_and_the_rows_come_back(marked, path, name):
 
 
 def test_other_results_pickle_without_rows(marked):
-    fitted = GPLSIAMRegressor("s(a, k=K)", context={"K": 5, "d": marked})
+    fitted = GPLSIAMRegressor("s(a - d.a.mean(), k=K)", context={"K": 5, "d": marked})
     fitted.fit(marked.drop(columns="y"), marked["y"])
     two = gam(["y ~ s(x)", "~ a"], marked, "gaulss")
     found = discover("y ~ x + a", marked)
@@ -128,6 +130,41 @@ def test_other_results_pickle_without_rows(marked):
         assert_holds_no_rows(pickle.dumps(each), marked)
     assert pickle.loads(pickle.dumps(found)).selection.equals(found.selection)
     assert pickle.loads(pickle.dumps(two.predictors[1])).params.equals(two.predictors[1].params)
+
+
+def test_few_clusters_keep_their_limits_and_not_their_covariates(marked, path):
+    marked["age"] = np.repeat(np.random.default_rng(0).uniform(20, 90, 12), 25)
+    res = gam("y ~ age + s(x) + cluster(unit)", marked.assign(unit=marked["age"]))
+    res.save(path)
+    arrays = [np.load(io.BytesIO(own)) for name, own in contents(path).items() if "npy" in name]
+    assert all(12 not in each.shape for each in arrays)
+    loaded = load(path)
+    assert_allclose(loaded.conf_int(), res.conf_int())
+    assert_allclose(loaded.effect("age", 50, 40), res.effect("age", 50, 40))
+    ours, theirs = (each.effect("x", 1, 0).eval("upper - lower") for each in (loaded, res))
+    assert_allclose(ours, theirs, 0.15)
+    again = loaded.with_data(marked.assign(unit=marked["age"]))
+    assert_allclose(again.effect("x", 1, 0), res.effect("x", 1, 0))
+
+
+def test_a_lookup_table_of_the_rows_is_passed_again(marked, path):
+    table = pd.Series(marked["a"].to_numpy(), marked["who"])
+    for context in ({"table": table}, {"table": table.to_dict()}):
+        res = gam("y ~ who.map(table)", marked, context=context)
+        with pytest.warns(GPLSIAMWarning, match="'table' holds a table"):
+            res.save(path)
+        assert_holds_no_rows(b"".join(contents(path).values()), marked)
+        assert_allclose(load(path, context=context).predict(marked), res.fittedvalues)
+
+
+def test_swapped_strata_and_reversed_time_are_other_rows(data, path):
+    gam("Surv(positive, event) ~ x + strata(w)", data, "cox").save(path)
+    assert load(path, data=data.astype({"w": float})[::-1]).concordance > 0
+    with pytest.raises(GPLSIAMError, match="labels of its strata"):
+        load(path, data=data.assign(w=4 - data["w"]))
+    gam("y ~ x", data.assign(t=data.index), time="t", rho=0.5).save(path)
+    with pytest.raises(GPLSIAMError, match="direction of its time"):
+        load(path, data=data.assign(t=-data.index))
 
 
 def test_copies_and_parallel_refits_keep_their_rows(fit, data):

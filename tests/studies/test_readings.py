@@ -91,6 +91,8 @@ def test_a_known_cycle_needs_no_period(rows, values, period):
     ("formula", "family", "message"),
     [
         ("y ~ s(time, bs='cc')", "gaussian", "one point of the cycle or two"),
+        ("y ~ s(7 + t % 12, bs='cc')", "gaussian", "one point of the cycle or two"),
+        ("y ~ s(60 + t % 240, bs='cc')", "gaussian", "one point of the cycle or two"),
         ("y ~ s(o, bs='re')", "gaussian", r"s\(C\(o\), bs='re'\); for a slope"),
         ("count ~ x", "ziP()", "ziplss"),
         ("y ~ x", "scat(min.df=5)", "min.df= only as 3"),
@@ -141,6 +143,18 @@ def test_two_way_errors_of_curves_are_never_negative(rows):
     res = gam("y ~ s(a) + si(x, o) + cluster(stratum) + cluster(h)", rows)
     assert np.linalg.eigvalsh(res.cov_params()).min() > -1e-9
     assert np.isfinite(res.smooth_estimates("s(a)")["se"]).all()
+
+
+def test_a_negative_variance_is_raised_no_further_than_to_zero(rows):
+    terms = "x + a + o + w + start + time"
+    res = gam(f"y ~ {terms} + cluster(set) + cluster(h)", rows)
+    assert abs(np.linalg.eigvalsh(res.cov_params())[0]) < 1e-12
+    assert not any("stands in" in note for note in res.notes)
+
+
+def test_a_row_with_no_cluster_is_left_out(rows):
+    res = gam("y ~ x + cluster(set)", rows.assign(set=rows.set.mask(rows.t < 3)))
+    assert_allclose(res.bse, gam("y ~ x + cluster(set)", rows[3:]).bse)
 
 
 def test_discover_keeps_the_clusters(rows):
@@ -197,6 +211,9 @@ def test_durations_are_days(rows):
     assert_allclose(res.survival(rows[:2], pd.Timedelta("72h")), plain.survival(rows[:2], 3))
     with pytest.raises(GPLSIAMError, match="unit it does not know"):
         plain.survival(rows[:2], pd.Timedelta("72h"))
+    with pytest.raises(GPLSIAMError, match="unit it does not know"):
+        weeks = gam("Surv((left - entered).dt.days / 7, event) ~ x", rows, "cox")
+        weeks.survival(rows[:2], pd.Timedelta("72h"))
     with pytest.warns(GPLSIAMWarning, match="Follow-up ends"):
         assert plain.survival(rows[:1], [3, 99])["estimate"].isna().tolist() == [False, True]
 
@@ -277,6 +294,7 @@ def test_sizes_are_refused_before_they_are_allocated(rows):
     for call in (
         lambda: cox.survival(pd.DataFrame({"x": np.zeros(200_000)})),
         lambda: res.sample(10**7),
+        lambda: res.effect(["x", "a"], {"x": rows.x.repeat(9), "a": rows.a.repeat(9)}),
         lambda: res.smooth_estimates("te(x, a)", n=10**5),
         lambda: gam("y ~ si(lags(x, 4000))", pd.concat([many] * 5)),
     ):

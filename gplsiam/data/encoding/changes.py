@@ -11,6 +11,7 @@ from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.expressions import rowwise
+from gplsiam.data.expressions.lookback import without_windows
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.lags import Lag
 from gplsiam.data.sources.inputs import input_key
@@ -18,7 +19,7 @@ from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.formula.spelling import display
 
-_WINDOW = re.compile(r"\.(?:rolling|ewm)\([^()]*\)\.(?:mean|median|min|max)\(\)|\.shift\(\d*\)")
+_RUNNING = re.compile(r"\.(?:rolling|ewm)\([^()]*\)\.(?:mean|median|min|max)\(\)")
 _LONGEST_WINDOW = 1_000
 
 
@@ -86,7 +87,9 @@ class Change:
             if not reader.readings[v.source].portable
         ]
         return bool(across) and all(
-            rowwise.is_proved_rowwise(_WINDOW.sub("", each.source), each.columns, reader.scope)
+            rowwise.is_proved_rowwise(
+                without_windows(_RUNNING.sub("", each.code)), each.columns, reader.scope
+            )
             for each in across
         )
 

@@ -165,8 +165,8 @@ class Reader:
         if purpose == "learn":
             reading.portable = is_rowwise
             reading.remember(inputs, self.scope)
-            if steps and not is_rowwise:
-                reading.follow_time(inputs, value, self.scope, steps)
+            if not is_rowwise:
+                reading.note_order(inputs, value, self.scope, steps)
         elif not is_rowwise:
             raise depends_on_others(reading.source)
 

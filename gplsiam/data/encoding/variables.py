@@ -188,12 +188,12 @@ def decide(role: Role, source: str, census: Census, n: int) -> Variable:
 
 def _reference(source: str, levels: tuple[lv.Level, ...], ref: Any) -> lv.Level:
     """Find the level that `relevel` names. To R, a number is a position and text is a label."""
-    shown = {_as_r_text(level): level for level in levels}
+    shown = {as_r_text(level): level for level in levels}
     if isinstance(ref, str | bool | np.bool_):
-        if _as_r_text(ref) in shown:
-            return shown[_as_r_text(ref)]
+        if as_r_text(ref) in shown:
+            return shown[as_r_text(ref)]
     elif isinstance(ref, numbers.Real):
-        by_label = shown.get(_as_r_text(ref))
+        by_label = shown.get(as_r_text(ref))
         by_place = levels[int(float(ref)) - 1] if ref in range(1, len(levels) + 1) else None
         if by_label is not None and by_place is not None and by_label != by_place:
             raise GPLSIAMError(
@@ -208,7 +208,8 @@ def _reference(source: str, levels: tuple[lv.Level, ...], ref: Any) -> lv.Level:
     )
 
 
-def _as_r_text(level: Any) -> str:
+def as_r_text(level: Any) -> str:
+    """Return a level as R writes it, the same for 2 and 2.0."""
     if isinstance(level, bool | np.bool_):
         return str(level).upper()
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)

@@ -214,11 +214,14 @@ def evaluate(
         return gaps.call_function(function, args, kwargs, n)
 
     def method(number: int, owner: Any, path: tuple[str, ...], /, *args: Any, **kwargs: Any) -> Any:
+        # Of `t.dt.day.shift`, all but the method is an attribute.
+        while gaps.is_column(owner, n) and len(path) > (size := 1 + (path[0] in gaps.ACCESSORS)):
+            owner, path = gaps.attribute(owner, path[:size], n), path[size:]
         if steps and len(path) == 1 and (in_time := steps.method(owner, path[0])):
             return in_time(*args, **kwargs)
         if gaps.is_column(owner, n):
-            if path == ("isin",) and args:
-                require_spelling(owner, args[0])
+            if path[0] in ("isin", "map", "eq", "ne") and args:
+                require_spelling(owner, [args[0]] if isinstance(args[0], str) else args[0])
             return gaps.call_method(owner, path, args, kwargs)
         return call(number, reduce(getattr, path, owner), *args, **kwargs)
 

@@ -91,6 +91,20 @@ def _is_element(values: Any, table: Any) -> Any:
     return pd.Series(values).isin(wanted).to_numpy()
 
 
+def _isin(element: Any, test_elements: Any, **options: Any) -> Any:
+    if not isinstance(element, pd.Series):
+        return np.isin(element, test_elements, **options)
+    return _is_element(element, test_elements) ^ options.get("invert", False)
+
+
+def _either(first: Any, second: Any) -> Any:
+    return operate("or_", first, second)
+
+
+def _both(first: Any, second: Any) -> Any:
+    return operate("and_", first, second)
+
+
 def _log(x: Any, base: Any = None) -> Any:
     natural = np.log(as_float(x))
     return natural if base is None else natural / np.log(as_float(base))
@@ -161,7 +175,10 @@ RESERVED: dict[str, Any] = {
 }
 
 # These mean what NumPy's do, and know that a condition can be missing.
-IN_PLACE_OF = ((np.where, _where_or_ifelse), (np.select, _select))
+IN_PLACE_OF = (
+    *((np.where, _where_or_ifelse), (np.select, _select), (np.isin, _isin)),
+    *((np.logical_or, _either), (np.logical_and, _both)),
+)
 
 # Each works row by row, on any of its arguments.
 ARITHMETIC: dict[str, Any] = {

@@ -6,6 +6,7 @@ last bin. Here such a row has no value, unless the call is one that says what a 
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import reduce
 from types import CodeType
 from typing import Any
@@ -14,7 +15,9 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
+from gplsiam.data.expressions.operators import as_float
 
+_FAR = 1e300
 ACCESSORS = ("str", "dt", "cat")
 _HIDING_METHODS = ("astype", "between", "clip", "map", "apply", "eq", "ne", "lt", "le", "gt", "ge")
 # A function with such a name, or with one in its code, has a use for missing values.
@@ -24,7 +27,7 @@ _WORDS = (
 )
 _MINDS_GAPS = re.compile(rf"\b(?:{_WORDS})\b")
 _PASSES_GAPS = re.compile(
-    rf"_?(?:{_WORDS}|nan\w+|isin|is_element|select|where_or_ifelse|subset|surv|lag|shift|rolling|ewm|[fb]fill|interpolate)"
+    rf"_?(?:{_WORDS}|nan\w+|isin|is_element|select|where_or_ifelse|subset|surv|either|both|lag|shift|rolling|ewm|[fb]fill|interpolate)"
 )
 
 
@@ -44,9 +47,42 @@ def call_function(
 ) -> Any:
     """Call a function, with no value in a row where one of its arguments has none."""
     gaps = _gaps([*args, *kwargs.values()], n)
-    if gaps is None or _handles_gaps(function):
+    if gaps is None:
         return function(*args, **kwargs)
-    return _around(gaps, function, args, kwargs)
+    if not _handles_gaps(function):
+        return _around(gaps, function, args, kwargs)
+    if isinstance(function, np.ufunc):
+        return function(*map(as_float, args), **kwargs)
+    value = function(*args, **kwargs)
+    for j in () if _is_library(function) else range(len(args)):
+        if (own := _gaps([args[j]], n)) is not None and _compares(function, args, kwargs, j, value):
+            value = _blanked(value, own, args[j] if isinstance(args[j], pd.Series) else None)
+    return value
+
+
+def _compares(
+    function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], j: int, value: Any
+) -> bool:
+    """Tell whether a function that fills some gaps only compares those of its j-th argument.
+
+    It then takes them for values beyond all others, and fails if a comparison can be missing.
+    """
+    if args[j].dtype != float:
+        return False
+    column, gaps = pd.Series(args[j]), np.isnan(np.asarray(args[j]))
+
+    def in_gaps(other: pd.Series) -> Array:
+        return np.asarray(function(*args[:j], other, *args[j + 1 :], **kwargs), object)[gaps]
+
+    with suppress(TypeError, ValueError):
+        if not pd.isna(in_gaps(column.astype("Float64"))).any():
+            return False
+    with suppress(TypeError, ValueError):
+        found = np.asarray(value, object)[gaps]
+        known = ~pd.isna(found)
+        extremes = (in_gaps(column.fillna(far))[known] for far in (-_FAR, _FAR))
+        return any((each == found[known]).all() for each in extremes)
+    return False
 
 
 def call_method(
@@ -73,7 +109,7 @@ def call_method(
 def attribute(owner: Any, path: Sequence[str], n: int | None) -> Any:
     """Return the likes of `t.dt.is_month_end` and `g.cat.codes`."""
     value = reduce(getattr, path, owner)
-    gaps = _gaps([owner], n)
+    gaps = _gaps([owner], n) if path[0] in ACCESSORS else None
     return value if gaps is None else _blanked(value, gaps, owner)
 
 
@@ -120,10 +156,14 @@ def _spread(present: pd.Series, gaps: Array, like: Any) -> pd.Series:
 def _handles_gaps(function: Any) -> bool:
     function = getattr(function, "frozen", function)
     names = [str(getattr(function, "__name__", ""))]
-    is_library = str(getattr(function, "__module__", "")).startswith(("numpy", "pandas", "gplsiam"))
-    if not is_library and (code := getattr(function, "__code__", None)):
+    if not _is_library(function) and (code := getattr(function, "__code__", None)):
         names += _words(code)
     return any(map(_PASSES_GAPS.fullmatch, names))
+
+
+def _is_library(function: Any) -> bool:
+    module = getattr(getattr(function, "frozen", function), "__module__", "")
+    return str(module).startswith(("numpy", "pandas", "gplsiam", "formulaic"))
 
 
 def _words(part: Any) -> Iterator[str]:

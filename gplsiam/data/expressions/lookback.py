@@ -7,7 +7,8 @@ import ast
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,9 @@ class Steps:
             column = pd.Series(owner)
             if name == "groupby":
                 return partial(_Grouped, self, column)
-            if name in (*_STEPS, *_RUNNING, *_WINDOWS):
+            if name in _WINDOWS:
+                return partial(_Window, self, column, name)
+            if name in (*_STEPS, *_RUNNING):
                 return partial(self.apply, column, None, name)
         return None
 
@@ -43,19 +46,37 @@ class Steps:
         self, column: pd.Series, groups: Array | None, name: str, /, *args: Any, **kwargs: Any
     ) -> Any:
         """Call one of pandas' methods on each series, or on each of some `groups` in it."""
-        rows, series = self._grid
+        series = self._grid[1]
         if groups is not None:
-            own = pd.Series(groups[rows]).mask(rows < 0).ffill()
+            own = self._on_grid(pd.Series(groups, dtype=float)).ffill()
             series = series * (groups.max() + 2) + own.where(own >= 0).to_numpy()
-        column = column.convert_dtypes() if column.dtype.kind == "b" else column
-        grid = pd.Series(column.array.take(rows, allow_fill=True))
         if name == "pct_change":
             kwargs = {"fill_method": None} | kwargs
-        if name == "rolling" and isinstance([*args, kwargs.get("window")][0], str):
+        found = getattr(self._on_grid(column).groupby(series), name)(*args, **kwargs)
+        return self._on_rows(column.index, found)
+
+    def statistic(self, column: pd.Series, window: "_Call", statistic: "_Call") -> pd.Series:
+        """Return a statistic of a window, such as `.rolling(7).corr(z)`, series by series."""
+        if window.name == "rolling" and isinstance(
+            [*window.args, window.kwargs.get("window")][0], str
+        ):
             raise TypeError("with time= or series=, give the window as a number of steps")
-        found = getattr(grid.groupby(series), name)(*args, **kwargs)
-        back = partial(self._on_rows, column.index)
-        return _Window(found, back) if name in _WINDOWS else back(found)
+        grid = self._on_grid(column)
+        window, statistic = (each.mapped(self._on_grid) for each in (window, statistic))
+        edges = np.flatnonzero(np.diff(self._grid[1], prepend=0, append=0))
+        parts = []
+        for start, stop in pairwise(edges.tolist()):
+            part = partial(_between, start, stop)
+            parts.append(statistic.mapped(part).of(window.mapped(part).of(part(grid))))
+        return self._on_rows(column.index, pd.concat(parts))
+
+    def _on_grid(self, value: Any) -> Any:
+        """Return a column with a value for each step, and anything else as it is."""
+        if not is_column(value, len(self.places)):
+            return value
+        column = pd.Series(value)
+        column = column.convert_dtypes() if column.dtype.kind == "b" else column
+        return pd.Series(column.array.take(self._grid[0], allow_fill=True))
 
     @cached_property
     def _grid(self) -> tuple[Array, Array]:
@@ -72,20 +93,39 @@ class Steps:
 
     def _on_rows(self, index: pd.Index, values: pd.Series) -> pd.Series:
         rows = self._grid[0]
-        steps = values.index.get_level_values(-1).to_numpy()
+        steps = values.index.to_numpy()
         wanted = np.full(len(index), -1)
         wanted[rows[steps][rows[steps] >= 0]] = np.flatnonzero(rows[steps] >= 0)
         return pd.Series(values.array.take(wanted, allow_fill=True), index)
 
 
-class _Window:
-    """A window over the steps, whose statistics come back on the table's rows."""
+def _between(start: int, stop: int, value: Any) -> Any:
+    return value.iloc[start:stop] if isinstance(value, pd.Series) else value
 
-    def __init__(self, window: Any, back: Callable[[pd.Series], pd.Series]) -> None:
-        self._window, self._back = window, back
+
+class _Call(NamedTuple):
+    """A method's name and arguments."""
+
+    name: str
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def mapped(self, change: Callable[[Any], Any]) -> "_Call":
+        kwargs = {key: change(value) for key, value in self.kwargs.items()}
+        return _Call(self.name, tuple(map(change, self.args)), kwargs)
+
+    def of(self, owner: Any) -> Any:
+        return getattr(owner, self.name)(*self.args, **self.kwargs)
+
+
+class _Window:
+    """A window over the steps, which waits for its statistic."""
+
+    def __init__(self, steps: Steps, column: pd.Series, name: str, /, *args: Any, **kwargs: Any):
+        self._of = partial(steps.statistic, column, _Call(name, args, kwargs))
 
     def __getattr__(self, name: str) -> Callable[..., pd.Series]:
-        return lambda *args, **kwargs: self._back(getattr(self._window, name)(*args, **kwargs))
+        return lambda *args, **kwargs: self._of(_Call(name, args, kwargs))
 
 
 class _Grouped:
@@ -99,13 +139,6 @@ class _Grouped:
             return getattr(self._plain, name)
         groups = self._plain.ngroup().fillna(-1).to_numpy(np.int64)
         return partial(self._steps.apply, self._column, groups, name)
-
-
-def looks_back(source: str) -> bool:
-    """Tell whether an expression names a function or method that reads neighbouring rows."""
-    calls = (node.func for node in ast.walk(syntax_tree(source)) if isinstance(node, ast.Call))
-    names = {getattr(each, "attr", None) or getattr(each, "id", None) for each in calls}
-    return bool(names & {"lag", "roll", *_STEPS, *_RUNNING, *_WINDOWS})
 
 
 def without_windows(source: str) -> str:
@@ -125,7 +158,7 @@ class _WithoutWindows(ast.NodeTransformer):
                 func=ast.Attribute(
                     value=ast.Call(func=ast.Attribute(value=column, attr="rolling")) as window
                 )
-            ) if len(window.args) < 2 and _has_only(window.keywords, "window"):
+            ) if len(window.args) < 2 and _has_only(window.keywords, "window", "win_type"):
                 return self._visited(column)
         return self.generic_visit(node)
 
@@ -141,5 +174,5 @@ def _ungrouped(node: ast.expr) -> ast.expr:
     return node
 
 
-def _has_only(keywords: Sequence[ast.keyword], name: str) -> bool:
-    return all(each.arg == name for each in keywords)
+def _has_only(keywords: Sequence[ast.keyword], *names: str) -> bool:
+    return all(each.arg in names for each in keywords)

@@ -55,7 +55,7 @@ def compare(name: str, left: Any, right: Any) -> Any:
 
 def require_spelling(column: Any, wanted: Any) -> None:
     """Refuse to look for the label "a" in a column of text that holds it as "A" or "a "."""
-    if isinstance(column, pd.Series) and isinstance(wanted, list | tuple | set):
+    if isinstance(column, pd.Series) and isinstance(wanted, list | tuple | set | dict):
         labels = [each for each in wanted if isinstance(each, str)]
         if labels and _kind(column) in "OU" and not isinstance(column.dtype, pd.CategoricalDtype):
             check_against(str(column.name), column.dropna().unique(), labels)

@@ -24,7 +24,7 @@ from gplsiam.formula.spelling import display
 Inputs = Mapping[str, pd.Series]
 
 _CHECK_ROWS = 33
-_SHARED = 5  # rows that a label must have, lest it name one of them
+SHARED = 5  # rows that a label must have, lest it name one of them
 
 
 @dataclass
@@ -42,6 +42,7 @@ class Reading:
     check : made-up inputs and their values, which show whether the caller's functions changed.
     rewritten : what is evaluated, if that is not the `source`.
     has_windows : whether it is not `portable` only for lags and windows that follow a timeline.
+    goes_by_row : whether its values depend on the order of the table's rows.
     is_blocked : whether it comes from a file that is not trusted to run it.
     """
 
@@ -55,6 +56,7 @@ class Reading:
     check: tuple[dict[str, pd.Series], Array] | None = None
     rewritten: str | None = None
     has_windows: bool = False
+    goes_by_row: bool = False
     is_blocked: bool = False
 
     @property
@@ -150,22 +152,26 @@ class Reading:
         whole = value.array()
         return rowwise.agrees_apart(apart, inputs, whole)
 
-    def follow_time(
-        self, inputs: Inputs, value: Value, scope: Mapping[str, Any], steps: Steps
+    def note_order(
+        self, inputs: Inputs, value: Value, scope: Mapping[str, Any], steps: Steps | None
     ) -> None:
-        """Note whether an expression across rows has only windows; refuse one that ignores time."""
-        self.has_windows = not minds_gaps(self.code) and rowwise.is_proved_rowwise(
-            without_windows(self.code), self.columns, scope
-        )
-        if self.has_windows or not inputs:
+        """Note how the values depend on the order of the rows; refuse those that ignore time."""
+        if not inputs:
             return
 
         def of_rows(rows: Array) -> Array:
             own = {name: series.iloc[rows] for name, series in inputs.items()}
             index = next(iter(own.values())).index
-            return self.on(own, index, scope, steps=Steps(steps.places[rows])).array()
+            return self.on(own, index, scope, steps=steps and Steps(steps.places[rows])).array()
 
-        if rowwise.follows_row_order(of_rows, value.array(), steps.places):
+        self.goes_by_row = rowwise.depends_on_order(of_rows, value.array())
+        if steps is None:
+            return
+        if not self.goes_by_row:
+            bare = without_windows(self.code)
+            is_proved = rowwise.is_proved_rowwise(bare, self.columns, scope)
+            self.has_windows = is_proved and not minds_gaps(self.code) and "lag" not in scope
+        elif not rowwise.is_in_order_of_time(of_rows, value.array(), steps.places):
             raise GPLSIAMError(
                 f"{display(self.source)} goes by the order of the rows, which is not that of time= "
                 "and series=, or has gaps. To follow the time, write it with lag(), .shift(), "
@@ -271,7 +277,7 @@ def _made_up(series: pd.Series, seed: int) -> pd.Series:
         steps = [low + (high - low) * ((step + 0.5) / _CHECK_ROWS) for step in order]
         values = pd.Series(steps)
         return (values.round() if series.dtype.kind in "iu" else values).astype(series.dtype)
-    labels = present[present.map(present.value_counts()).astype(int) >= _SHARED].drop_duplicates()
+    labels = present[present.map(present.value_counts()).astype(int) >= SHARED].drop_duplicates()
     if not len(labels):
         raise ValueError("every label is that of a few rows")
     return labels.iloc[order % len(labels)].reset_index(drop=True)

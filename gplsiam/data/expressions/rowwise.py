@@ -5,7 +5,7 @@ other is evaluated again with its rows apart, and must give every row the same v
 """
 
 import ast
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -139,26 +139,27 @@ def _among(function: Any, known: Collection[Any]) -> bool:
     return any(function is each for each in known)
 
 
-def follows_row_order(evaluate: Callable[[Array], Array], whole: Array, places: Array) -> bool:
-    """Tell whether values depend on the order of the rows in a way that is not that of time.
+def depends_on_order(evaluate: Callable[[Array], Array], whole: Array) -> bool:
+    """Tell whether values change when the rows are shuffled.
 
     `evaluate` gives the values of the rows at some positions, taken as a table of their own.
     """
-    try:
-        shuffled = np.random.default_rng(0).permutation(len(whole))
-        if same_values(evaluate(shuffled), whole[shuffled]):
-            return False
-    except GPLSIAMError:
-        pass
+    return not _agree(evaluate, whole, [np.random.default_rng(0).permutation(len(whole))])
+
+
+def is_in_order_of_time(evaluate: Callable[[Array], Array], whole: Array, places: Array) -> bool:
+    """Tell whether the series have no gaps, and each would give its values if it stood alone."""
     order = np.argsort(places, kind="stable")
     steps = np.diff(places[order])
-    if not ((steps == 1) | (steps >= APART)).all():
-        return True
-    series = np.split(order, np.flatnonzero(steps > 1) + 1)
+    is_whole = bool(((steps == 1) | (steps >= APART)).all())
+    return is_whole and _agree(evaluate, whole, np.split(order, np.flatnonzero(steps > 1) + 1))
+
+
+def _agree(evaluate: Callable[[Array], Array], whole: Array, parts: Iterable[Array]) -> bool:
     try:
-        return not all(same_values(evaluate(rows), whole[rows]) for rows in series)
+        return all(same_values(evaluate(rows), whole[rows]) for rows in parts)
     except GPLSIAMError:
-        return True
+        return False
 
 
 def agrees_apart(
@@ -167,14 +168,11 @@ def agrees_apart(
     whole: Array,
 ) -> bool:
     """Check that every row has the value in `whole` when it is evaluated apart from the others."""
-    for rows in _blocks(inputs, len(whole)):
-        try:
-            found = evaluate({name: series.iloc[rows] for name, series in inputs.items()})
-        except GPLSIAMError:
-            return False
-        if not same_values(found, whole[rows]):
-            return False
-    return True
+
+    def of_rows(rows: Array) -> Array:
+        return evaluate({name: series.iloc[rows] for name, series in inputs.items()})
+
+    return _agree(of_rows, whole, _blocks(inputs, len(whole)))
 
 
 def same_values(first: Array, second: Array) -> bool:

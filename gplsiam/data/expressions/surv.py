@@ -5,6 +5,7 @@ or `BELOW` for a value at most `time`; or `BETWEEN` for one from `time` to `uppe
 a status of its own, and is refused only if it is to be fitted.
 """
 
+import ast
 from collections.abc import Collection
 from typing import Any
 
@@ -15,6 +16,7 @@ from gplsiam.data.columns import as_column
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows, listing
+from gplsiam.formula.spelling import syntax_tree
 
 FIELDS = ("entry", "upper", "status", "time")
 BELOW, BETWEEN = -1, -2
@@ -71,6 +73,19 @@ def _interval(lower: Array, upper: Array) -> dict[str, Array]:
     return dict(
         zip(FIELDS, (np.full(len(time), ALWAYS), np.where(has_upper, upper, time), status, time))
     )
+
+
+def arguments_of(source: str) -> list[ast.expr]:
+    """Return the times and the event of a call of `Surv()`, in the order of its signature."""
+    call: Any = syntax_tree(source)
+    named = {each.arg: each.value for each in call.keywords}
+    return [*call.args, *(named[name] for name in ("time", "time2", "event") if name in named)]
+
+
+def time_of(source: str) -> ast.expr:
+    """Return the time at which follow-up stops."""
+    arguments = arguments_of(source)
+    return arguments[len(arguments) == 3]
 
 
 def count_statuses(values: Any, fields: tuple[str, ...] = FIELDS) -> dict[int, int]:

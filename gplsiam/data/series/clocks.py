@@ -17,7 +17,10 @@ CALENDAR = {"days": 1, "weeks": 7, "months": 28, "quarters": 90, "years": 365}
 _IN_MONTHS = {"months": 1, "quarters": 3, "years": 12}
 _MONDAY = pd.Timestamp("1970-01-05")
 _SECOND = pd.Timedelta(seconds=1)
-_YEARS = (1800, 2200)  # in which a number such as 202401 is taken for a date
+# How far the last digits of a date count: to 4 quarters, 59 minutes and so on, or 366 days.
+_LAST_DIGITS = {10: 4, 100: 59, 1000: 366}
+_FIRST_YEAR = 1800
+_ROUNDING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -87,20 +90,26 @@ class Times:
         if self.numbers is None:
             return
         values = np.unique(self.numbers[~np.isnan(self.numbers)])
-        if not len(values) or (values % 1).any():
-            return
-        for parts in ([(10, 4)], [(100, 53)], [(100, 31), (100, 12)]):
-            years, is_dated = values, True
-            for base, most in parts:
-                years, part = np.divmod(years, base)
-                is_dated &= bool(((part >= 1) & (part <= most)).all())
-            is_dated &= _YEARS[0] <= years[0] and years[-1] <= _YEARS[1]
-            if is_dated and np.ptp(values // parts[0][0]):
-                raise GPLSIAMError(
-                    f"time={self.name!r} holds numbers such as {values[0]:.0f}, which may be dates "
-                    "written as digits, or a count of steps with long gaps. Convert them with "
-                    "pd.to_datetime, or give freq=1 to count."
-                )
+        if len(values) > 2 and _are_digits(values):
+            raise GPLSIAMError(
+                f"time={self.name!r} holds numbers such as {values[-1]:.12g}, which may be dates "
+                "written as digits, or a count of steps with long gaps. Convert them with "
+                "pd.to_datetime, or to count, give the step as freq=."
+            )
+
+
+def _are_digits(values: Array) -> bool:
+    """Tell numbers whose last digits count some way, and then carry over to the others."""
+    counts = values / 10 ** np.floor(np.log10(np.diff(values).min()) + _ROUNDING)
+    if np.abs(counts - counts.round()).max() > _ROUNDING:
+        return False
+    for base, most in _LAST_DIGITS.items():
+        blocks, last = np.divmod(counts.round(), base)
+        is_dense = len(values) > 2 * (count := len(np.unique(blocks)))
+        is_long = count > 2 or (count == 2 and blocks[0] >= _FIRST_YEAR)
+        if last.max() <= most and is_dense and is_long:
+            return True
+    return False
 
 
 def clocks_of(freq: Any, times: Times) -> list[tuple[str, float]]:

@@ -10,7 +10,6 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column, as_quantity
 from gplsiam.data.encoding.encoder import Encoder
-from gplsiam.data.expressions.lookback import looks_back
 from gplsiam.data.series.lags import Lag, with_lags
 from gplsiam.data.series.predecessors import starts
 from gplsiam.data.series.timeline import (
@@ -28,6 +27,8 @@ _FEWEST_TICKS = 20
 _MOSTLY = 0.6  # of the steps of a clock are single ones; weekdays alone give 0.8
 _LONG_STEP = 1.5  # times the usual one; a month of 31 days is none
 _CLOCK_NAMES = ("t", "time", "date")
+_CALENDAR_NAMES = (*_CLOCK_NAMES, "year", "week", "day")
+_ISO_DATE = r"\d{4}-\d\d(?:-\d\d.*)?"
 _FEWEST_DATES = 3  # that show a table to be sorted from the newest row
 
 
@@ -84,8 +85,8 @@ def with_places(table: Table, timeline: Timeline, own: Table | None = None) -> T
 def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_errors: bool) -> None:
     """Refuse rows whose order decides lags or errors, and yet is not the order of their dates."""
     reader, timeline = encoder.reader, encoder.reader.timeline
-    across = (each.code for each in reader.readings.values() if not each.portable)
-    has_lags = bool(reader.lags) or any(map(looks_back, across))
+    by_row = [each.code for each in reader.readings.values() if each.goes_by_row]
+    has_lags = bool(reader.lags or by_row) or reader.has_windows(reader.readings)
     if (timeline and timeline.time) or not (links_errors or has_lags):
         return
     groups = list(dict.fromkeys(name for lag in reader.lags for name in lag.by))
@@ -104,9 +105,8 @@ def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_erro
         table = table.gathered([*clocks, *series, *marks])
         codes = series_codes(table, series) if series else starts(table, ar_start).cumsum()
         # `x.groupby(g).shift()` keeps its own series apart, which are not known here.
-        is_grouped = not (links_errors or reader.lags) and all(
-            ".groupby(" in each.code for each in reader.readings.values() if not each.portable
-        )
+        is_grouped = not (links_errors or reader.lags) and not timeline
+        is_grouped = is_grouped and all(".groupby(" in code for code in by_row)
         findings = [] if is_grouped else [_disorder(table, name, codes) for name in clocks]
         # One clock in order is enough: the others may be birthdays, or an hour of the day.
         finding = next(filter(None, findings), None) if None not in findings else None
@@ -121,14 +121,22 @@ def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_erro
 
 def _newest_first(head: Table) -> tuple[str, str] | None:
     """Find dates that only ever fall, whether or not the model uses them."""
-    columns = [(str(name), own) for name, own in head.data.items() if own.dtype.kind == "M"]
-    if isinstance(head.index, pd.DatetimeIndex):
-        columns.append((str(head.index.name or "the index"), head.index))
-    varying = [(name, own) for name, own in columns if own.nunique() >= _FEWEST_DATES]
+    index = (str(head.index.name or "the index"), head.index.to_series())
+    columns = [*((str(name), own) for name, own in head.data.items()), index]
+    dated = [(name, own.dropna()) for name, own in columns if _holds_dates(name, own)]
+    varying = [(name, own) for name, own in dated if own.nunique() >= _FEWEST_DATES]
     if any(own.is_monotonic_increasing for _, own in varying):
         return None
     falling = (name for name, own in varying if own.is_monotonic_decreasing)
     return next(((name, "runs backwards") for name in falling), None)
+
+
+def _holds_dates(name: str, column: pd.Series) -> bool:
+    held = pd.api.types.infer_dtype(column)
+    if held == "string":
+        return bool(column.dropna().str.fullmatch(_ISO_DATE).all())
+    is_named = held in ("integer", "floating") and name.lower() in _CALENDAR_NAMES
+    return is_named or held in ("datetime64", "datetime", "date", "period")
 
 
 def _values(table: Table, name: str) -> tuple[Array, bool]:

@@ -69,6 +69,9 @@ class Timeline:
         if self.time is None:
             return self
         times = self._times(table)
+        own_freq = getattr(table.column(self.time).dtype, "freq", None)
+        if self.freq is None and isinstance(own_freq, pd.offsets.BusinessDay):
+            return replace(self, freq=own_freq).learnt(table)
         if self.freq is None:
             times.require_counted()
         exact = replace(self, clock="utc" if times.numbers is None else "number")
@@ -137,8 +140,8 @@ class Timeline:
             before, after = table.column(str(self.time)).iloc[order[at - 1 : at + 1]]
             raise GPLSIAMError(
                 f"time={self.time!r} is not evenly spaced: from {before} to {after} is no whole "
-                f"number of steps of {self.step_in_words}. Give the step as freq=, round the "
-                "times, or number the visits."
+                f"number of steps of {self.step_in_words}. Round the times, as with "
+                ".dt.floor(), give another step as freq=, or number the visits."
             )
         places = np.full(len(table), np.nan)
         places[order] = steps.round().cumsum()

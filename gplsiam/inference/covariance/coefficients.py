@@ -62,10 +62,15 @@ class Coefficients:
     def reference_for(self, matrix: Array) -> Reference:
         """Return the same for some combinations of the coefficients, as rows."""
         estimate = self.estimate
-        if estimate.by_cluster is None:
+        if not estimate.has_few_clusters:
             return Reference.of(estimate)
-        maps = [own.jacobian @ block for own, block in zip(self._reports, estimate.constraints)]
-        return Reference.of(estimate, matrix @ estimate.design.joined(maps))
+        return Reference.of(estimate, matrix @ self.gradients)
+
+    @property
+    def gradients(self) -> Matrix:
+        """Those of the coefficients in the free parameters, as rows."""
+        pairs = zip(self._reports, self.estimate.constraints)
+        return self.estimate.design.joined([own.jacobian @ block for own, block in pairs])
 
     @cached_property
     def covariance(self) -> Matrix:
@@ -105,7 +110,7 @@ def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
 
 def reference_of(estimate: Estimate, i: int, report: Report) -> Reference:
     """Return the distribution of each of one term's coefficients over its standard error."""
-    if estimate.by_cluster is None:
+    if not estimate.has_few_clusters:
         return Reference.of(estimate)
     gradients = np.zeros((len(report.values), estimate.design.n_free))
     gradients[:, estimate.design.free[i]] = as_dense(report.jacobian @ estimate.constraints[i])

@@ -171,7 +171,7 @@ def pvalues(estimate: Estimate, quantities: Array) -> Array:
 
 
 def _reference(estimate: Estimate, quantities: Array) -> Reference:
-    if estimate.by_cluster is None or len(quantities) > _MOST_REFERRED:
+    if not estimate.has_few_clusters or len(quantities) > _MOST_REFERRED:
         return Reference.of(estimate)
     return Reference.of(estimate, estimate.to_free(quantities[:, 1:].T).T)
 

@@ -30,6 +30,13 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, estimate: Estimate, gradients: Array | None = None) -> "Reference":
         """Return that of the quantities with some gradients in ψ, as rows, or of a typical one."""
+        if gradients is not None and estimate.references is not None:
+            # That of the coefficient with which each quantity is most correlated.
+            known = estimate.references[:, 2:]
+            pulls = known @ estimate.bayesian
+            sizes = np.sqrt(np.abs(np.einsum("ij,ij->i", pulls, known))) + TINY
+            nearest = np.abs(np.nan_to_num(gradients) @ pulls.T / sizes).argmax(axis=1)
+            return cls(*estimate.references[nearest, :2].T)
         if gradients is None or estimate.by_cluster is None:
             return cls(estimate.df)
         inverse = estimate.bayesian / estimate.scale

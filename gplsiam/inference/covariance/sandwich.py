@@ -65,7 +65,7 @@ def with_sandwich(
             raise GPLSIAMError("groups= holds a single cluster; at least two are needed.")
         factors = [cluster_factor(len(each.clusters), estimate) for each in parts]
         meat = np.sum([s * f * each.meat for s, f, each in zip(signs, factors, parts)], axis=0)
-        by_cluster = None if is_crossed else _by_cluster(estimate, source, sums.clusters)
+        by_cluster = None if is_crossed else information_by_cluster(estimate, source, sums.clusters)
         estimate = replace(estimate, df=min(counts) - 1.0, by_cluster=by_cluster)
         notes.append(
             f"Standard errors allow for {' and '.join(f'{n:,}' for n in counts)} clusters."
@@ -92,13 +92,13 @@ def with_sandwich(
         meat = estimate.to_free(estimate.to_free(meat).T)
         expected = estimate.scale * estimate.information
         core = covariance
-    if isinstance(sums, CrossedSums):
-        meat = _semidefinite(meat, core)
     if names := _fill_unmeasured(estimate, meat, expected, sorted(set(unmeasured))):
         notes.append(
             f"A sandwich cannot measure the error of {', '.join(names)}, which rests on single "
             "clusters or rows, or on rows with no events. The model's own error stands in."
         )
+    if isinstance(sums, CrossedSums):
+        meat = _semidefinite(meat, core)
     bread = core / estimate.scale
     robust = core + bread @ (meat - expected) @ bread
     if survey and estimate.family.has_scale:
@@ -124,7 +124,7 @@ def _design_df(estimate: Estimate, df: float) -> float:
     return np.inf if estimate.family.has_plain_sandwich else left if left >= 1 else df
 
 
-def _by_cluster(estimate: Estimate, source: Source, clusters: Array) -> Array | None:
+def information_by_cluster(estimate: Estimate, source: Source, clusters: Array) -> Array | None:
     """Return each cluster's information on ψ, unless that takes too much room."""
     cells = len(clusters) * estimate.design.width**2
     if len(clusters) > _MOST_CLUSTERS_KEPT or cells > _MOST_CELLS_KEPT or _is_reduced(estimate):
@@ -188,7 +188,7 @@ def _fill_unmeasured(
     if linear.width:
         root = inverse_root(expected[own, own])
         ratios, axes = np.linalg.eigh(root @ meat[own, own] @ root.T)
-        collapsed = root.T @ axes[:, ratios < COLLAPSED]
+        collapsed = root.T @ axes[:, np.abs(ratios) < COLLAPSED]
         spread = expected[:, own] @ collapsed
         meat += spread @ spread.T
         report = linear.report(estimate.own(0)).jacobian

@@ -21,6 +21,8 @@ def autocorrelations(estimate: Estimate, source: Source, lags: int) -> pd.DataFr
     """Return them by lag, with the `limit` that independent rows pass one time in twenty."""
     rows = in_sequence(source.reduce(partial(_residuals, estimate)))
     found = {}
+    steps = np.diff(rows["place"])
+    lags = int(min(lags, steps[steps < APART].sum()))
     for lag, products in enumerate(lagged_products(rows["residual"], rows["place"], lags), 1):
         if len(products):
             found[lag] = (products.mean(), _NORMAL_LIMIT / len(products) ** 0.5)

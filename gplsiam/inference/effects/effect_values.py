@@ -1,6 +1,7 @@
 """Choose the values at which an effect is shown, and the one that it is measured from."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from typing import Any
@@ -11,12 +12,14 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.encoding.changes import Change
 from gplsiam.errors import GPLSIAMError, warn
+from gplsiam.formula.limits import check_cells
 from gplsiam.inference.effects.averages import Population
 from gplsiam.linalg.quantiles import quantiles
 from gplsiam.terms.bases import knots
 
 Point = dict[str, Any]
 
+_MOST_POINTS = 1_000_000  # each is a pass over the rows
 _POINTS = {1: 50, 2: 25}  # along each column, by their number
 _FINE_POINTS = 200  # on which a minimum is sought
 _FAR_OUTSIDE = 0.5  # of the range
@@ -48,6 +51,8 @@ class Points:
             name: self._grid(name, size) if values is None else self._listed(name, values)
             for name, values in self._by_name("at", at).items()
         }
+        count = math.prod(map(len, lists.values()))
+        check_cells(count, "The grid of at=", "Give fewer values.", _MOST_POINTS)
         return [dict(zip(lists, values)) for values in itertools.product(*lists.values())]
 
     def bases(self, reference: Any) -> list[Point]:

@@ -92,6 +92,7 @@ def _of_terms(estimate: Estimate, positions: Sequence[int]) -> Estimate:
         widening=estimate.widening_root[free],
         score=np.zeros(0),
         by_cluster=None,
+        references=None,
         direction_draws={j: drawn[i] for j, i in enumerate(positions) if i in drawn},
     )
 

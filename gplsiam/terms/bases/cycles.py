@@ -6,6 +6,8 @@ from gplsiam._typing import Array
 
 # Quarters, weekdays, months, hours, half hours, weeks, minutes, degrees and days; a turn.
 _CYCLES = (4, 7, 12, 24, 48, 52, 53, 60, 360, 365, 366, 1, 2 * np.pi)
+_YEAR = 366
+_NEARLY_ALL = 0.95
 _FINE = 50  # steps in the range, from which one more or less makes no difference to a curve
 
 
@@ -19,7 +21,11 @@ def natural_period(values: Array) -> tuple[float, float] | None:
     steps = (distinct - low) / step
     if not np.allclose(steps, steps.round(), rtol=0, atol=0.01):
         return low, high
-    if np.isclose(high - low + step, _CYCLES, rtol=1e-6).any():
+    # A count of hours from 7 to 18 is no year of twelve months.
+    if 0 <= low <= step and np.isclose(high - low + step, _CYCLES, rtol=1e-6).any():
         return low - step / 2, high + step / 2
-    is_closed = low == 0 and np.isclose(high, _CYCLES, rtol=1e-6).any()
-    return (low, high) if is_closed or steps[-1] >= _FINE else None
+    if low == 0 and np.isclose(high, _CYCLES, rtol=1e-6).any():
+        return low, high
+    # Whole numbers up to 366 may be a part of a year, unless they span nearly all of it.
+    is_part = step >= 1 and low >= 0 and high <= _YEAR and high - low < _NEARLY_ALL * _YEAR
+    return None if is_part or steps[-1] < _FINE else (low, high)
