@@ -64,6 +64,10 @@ class Frame:
         weights = self.columns.get("trials", self.own_weights)
         return np.where(weights > 0, weights, 1.0) / self.scale
 
+    def people(self, counts_trials: bool) -> Array:
+        """Return for how many each row stands: its trials, its share of a survey, or one."""
+        return self.weights if counts_trials else self.columns.get("shares", _constant(1, self.n))
+
     def take(self, rows: Array | slice) -> "Frame":
         """Return the rows at some positions, or in a slice."""
         n = len(range(self.n)[rows]) if isinstance(rows, slice) else len(rows)

@@ -9,7 +9,7 @@ from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError
 
 METHODS = ("JK1", "JKn", "JK2", "BRR", "Fay", "SDR", "bootstrap")
-_ROUNDING = 0.01  # of a ratio of two weights, as files round them
+_ROUNDING = 0.03  # of a ratio of two weights, as files round them
 _ASK = "Give the factor from the survey's documentation as scale="
 
 
@@ -18,17 +18,20 @@ def replicate_factors(method: str, rho: float | None, ratios: Array) -> Array | 
     count = ratios.shape[1]
     deleted = np.abs(ratios) < _ROUNDING
     is_changed = np.abs(ratios - 1) > _ROUNDING
+    is_jackknife = (deleted.sum(axis=1) > 1).mean() < 0.5 and deleted.any(axis=0).all()
+    if is_jackknife and method in ("SDR", "bootstrap"):
+        raise _unlike(method, "change many clusters each", "a jackknife")
     if method == "SDR":
         return 4 / count
     if method == "bootstrap":
         return 1 / (count - 1)
     if method == "Fay":
-        return 1 / (count * (1 - (_fays_rho(ratios) if rho is None else rho)) ** 2)
+        return 1 / (count * (1 - _fays_rho(ratios, rho)) ** 2)
     if method == "BRR":
         if not 0.25 < deleted.mean() < 0.75:
             raise _unlike(method, "leave out about half of the rows", "'Fay' with rho=, or 'SDR'")
         return 1 / count
-    if (deleted.sum(axis=1) > 1).mean() > 0.5 or not deleted.any(axis=0).all():
+    if not is_jackknife:
         raise _unlike(method, "leave out one cluster each", "'BRR', 'Fay' or 'SDR'")
     # In a paired jackknife one cluster of each stratum is never left out.
     is_paired = deleted[is_changed.any(axis=1)].any(axis=1).mean() < 0.75
@@ -42,10 +45,15 @@ def replicate_factors(method: str, rho: float | None, ratios: Array) -> Array | 
     return 1.0 if method == "JK2" else (count - 1) / count
 
 
-def _fays_rho(ratios: Array) -> float:
+def _fays_rho(ratios: Array, given: float | None) -> float:
     distances = np.abs(ratios - 1)
     usual = float(np.median(distances))
-    if np.abs(distances - usual).max() > _ROUNDING or not 0 < usual <= 1:
+    is_shown = np.abs(distances - usual).max() <= _ROUNDING and 0 < usual <= 1
+    if given is not None:
+        if is_shown and abs(1 - usual - given) > _ROUNDING:
+            raise GPLSIAMError(f"rho={given:g}, but the replicate weights have {1 - usual:.2f}.")
+        return given
+    if not is_shown:
         raise GPLSIAMError(
             "The replicate weights are not just rho and 2 - rho times the full ones, so they do "
             "not show Fay's factor. Give it as rho=, or for successive differences use "

@@ -188,6 +188,14 @@ class Forecasts(Predictions):
             )
         return _in_memory(self._table if history is None else history)
 
+    @property
+    def _is_fitted(self) -> Array | None:
+        """Mark the rows of the model's table that it kept; None if it kept all."""
+        origin = getattr(self._source, "origin", None)
+        if self._table is None or origin is None or origin[1] is None:
+            return None
+        return np.isin(np.arange(len(self._table)), origin[1])
+
     def _outcomes(self, table: Table) -> pd.Series:
         """Return the response of each row, or NaN."""
         encoder = self._record.encoder
@@ -198,9 +206,12 @@ class Forecasts(Predictions):
         return load_new(table, encoder, [encoder.response]).series(lambda frame, _: frame["y"])
 
     def _outlook(
-        self, table: Table, history: Any, extrapolate: str
+        self, table: Table, history: Any, extrapolate: str, is_fitted: Array | None = None
     ) -> tuple[forecasts.Outlook, Array]:
-        """Return the outlook of the complete rows of a table, and their positions in it."""
+        """Return the outlook of the complete rows of a table, and their positions in it.
+
+        Of the model's own rows, only one that `is_fitted` passes its residual on.
+        """
         encoder = self._encoder_of_both
         rowwise(self._estimate.family, "forecasts; use get_prediction()")
         if {each.source for each in (encoder.weights, *encoder.offsets) if each} & {
@@ -218,9 +229,13 @@ class Forecasts(Predictions):
         looks_back = encoder.reader.lags or encoder.reader.has_windows(encoder.reader.readings)
         needs_past = self.rho or looks_back or self._table is not None or history is not None
         past = self._history(history) if needs_past else Table(table.data[:0])
+        is_fitted = self._is_fitted if history is None else is_fitted
+        outcomes = self._outcomes(past).to_numpy()
+        outcomes = outcomes if is_fitted is None else np.where(is_fitted, outcomes, np.nan)
         if timeline and timeline.time:
-            past = Table(timeline.other_rows(past, table))
-        outcomes = np.append(self._outcomes(past), np.full(len(table), np.nan))
+            is_other = timeline.is_other(past, table)
+            past, outcomes = Table(past.data[is_other]), outcomes[is_other]
+        outcomes = np.append(outcomes, np.full(len(table), np.nan))
         if self.rho and history is not None and len(past) and np.isnan(outcomes).all():
             raise GPLSIAMError(f"history= needs the response {encoder.response.name}.")
         both = pd.concat([past.data, table.data] if len(past) else [table.data], ignore_index=True)
@@ -272,6 +287,7 @@ def _scores_from(
     results = recipe.fit(is_past, at_hand)
     is_ahead = (held - horizon <= left) & (left < held)
     ahead = Table(table.data[is_ahead])
-    outlook, positions = results._outlook(ahead, table.data[is_past], extrapolate)
+    is_fitted = results._is_fitted[is_past]
+    outlook, positions = results._outlook(ahead, table.data[is_past], extrapolate, is_fitted)
     outcomes = results._outcomes(table).to_numpy()[is_ahead][positions]
     return calibration.scored(outlook, outcomes, critical_value(alpha, results._estimate))

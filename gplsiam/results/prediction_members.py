@@ -119,7 +119,7 @@ class Predictions(NoiseModel):
         timeline, count = encoder.reader.timeline, len(table)
         looks_back = encoder.reader.lags or encoder.reader.has_windows(encoder.reader.readings)
         if looks_back and timeline and timeline.time and self._table is not None:
-            past = timeline.other_rows(Table(self._table), table)
+            past = self._table[timeline.is_other(Table(self._table), table)]
             table = Table(pd.concat([table.data, past[table.data.columns]], ignore_index=True))
         source = load_to_predict(table, encoder, None, None, False, steady=True)
         assert isinstance(source, MemorySource)

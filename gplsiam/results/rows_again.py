@@ -76,7 +76,7 @@ def rows_again(
 
 
 def arrangement(record: Record, rows: Source) -> tuple[float, ...]:
-    """Return sums that change if strata swap their labels, or if a series runs the other way."""
+    """Return sums that change with the labels of strata or clusters, or if time is reversed."""
     strata = {
         each.key: pd.util.hash_array(np.array(list(map(as_r_text, each.levels)), object)) / 2.0**64
         for each in record.encoder.others
@@ -86,10 +86,12 @@ def arrangement(record: Record, rows: Source) -> tuple[float, ...]:
     def sums(frame: Frame, _: int) -> Array:
         frame = frame.counted()
         marks = sum((own[frame[key]] for key, own in strata.items()), np.zeros(frame.n))
+        if record.groups:
+            marks += (frame["cluster"] / 2.0**64).reshape(frame.n, len(record.groups)).sum(axis=1)
         rises = np.maximum(frame["y"] - predecessors(frame)["y"], 0)
         return np.array([marks @ np.abs(frame["y"]), rises @ rises])
 
-    return tuple(rows.reduce(sums).tolist()) if strata or record.rho else ()
+    return tuple(rows.reduce(sums).tolist()) if strata or record.rho or record.groups else ()
 
 
 def _arrays(record: Record, table: Table, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -130,7 +132,9 @@ def _require_fitted(record: Record, fitted: Statistics, rows: Source) -> None:
     if not np.allclose(ours, theirs, _SAME, _SAME * abs(theirs[0]), equal_nan=True):
         raise _other_rows("its covariates, or the order of its series, differ")
     if fitted.arrangement and not np.allclose(arrangement(record, rows), fitted.arrangement, _SAME):
-        raise _other_rows("the labels of its strata, or the direction of its time, differ")
+        raise _other_rows(
+            "the labels of its strata or clusters, or the direction of its time, differ"
+        )
 
 
 def _other_rows(reason: str) -> GPLSIAMError:

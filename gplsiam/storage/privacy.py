@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Number
 from types import ModuleType
 from typing import Any
@@ -58,8 +59,8 @@ def private(record: Record, losses: list[str], keeps_rows: bool = False) -> Reco
             if is_needed(reading) and holds_table(value, n):
                 scope[name] = Absent(name)
                 losses.append(
-                    f"{name!r} holds a table as long as the data, so it is not stored. To predict, "
-                    "use save(), and pass it to load() in context=."
+                    f"{name!r} holds a table that may be of the rows, so it is not stored. To "
+                    "predict, use save(), and pass it to load() in context=."
                 )
         readings[source] = reading if keeps_rows else _without_labels(reading, known, n)
     scope = dict(sorted(scope.items()))
@@ -114,11 +115,19 @@ def _without_labels(reading: Reading, scope: Mapping[str, Any], n: int) -> Readi
                 dtype.categories[np.array(is_named, bool)], dtype.ordered
             )
     check = reading.check if _is_reused(reading) else None
+    if check:
+        inputs = {
+            name: own if kept[name] is reading.dtypes[name] else own.cat.remove_unused_categories()
+            for name, own in check[0].items()
+        }
+        check = inputs, check[1]
     return replace(reading, dtypes=kept, check=check)
 
 
 def holds_table(value: Any, n: int) -> bool:
-    """Tell whether a value has a frame, or labels, for as many as `n` rows."""
+    """Tell whether a value holds a frame, or labels for as many as `n` rows."""
+    if isinstance(value, partial):
+        return holds_table([*value.args, *value.keywords.values()], n)
     if isinstance(value, dict | list | tuple | set | frozenset):
         parts = value.values() if isinstance(value, dict) else value
         is_labelled = isinstance(value, dict) or any(isinstance(each, str) for each in value)
@@ -126,7 +135,12 @@ def holds_table(value: Any, n: int) -> bool:
     if isinstance(value, pd.Series | pd.Index | np.ndarray) and value.ndim == 1:
         is_keyed = isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex)
         return len(value) >= n and (is_keyed or value.dtype.kind in "OU")
-    return hasattr(type(value), "columns") and hasattr(value, "__len__") and len(value) >= n
+    is_object = not isinstance(value, ModuleType | type)
+    return is_object and any(map(_is_frame, [value, *getattr(value, "__dict__", {}).values()]))
+
+
+def _is_frame(value: Any) -> bool:
+    return hasattr(type(value), "columns")
 
 
 def _folded(reading: Reading, scope: dict[str, Any], n: int) -> Reading:

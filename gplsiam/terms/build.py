@@ -153,7 +153,7 @@ def build_terms(
         if isinstance(term, Smooth) and takes_common_centre(term):
             if term.call_name not in by_call:
                 keys = [each.key for each in term.variables]
-                by_call[term.call_name] = Nodes.of(source, keys, setting.pooled)
+                by_call[term.call_name] = Nodes.of(source, keys, setting.pooled, counts_trials)
             nodes[i] = by_call[term.call_name]
     return Built(terms, samples, nodes, list(dict.fromkeys(notes)))
 

@@ -30,19 +30,25 @@ class Nodes:
     weights: Array
 
     @classmethod
-    def of(cls, source: Source, keys: Sequence[str], pooled: Moments) -> "Nodes":
-        sums = source.reduce(partial(_cell_sums, keys, pooled.low, pooled.high))
+    def of(
+        cls, source: Source, keys: Sequence[str], pooled: Moments, counts_trials: bool
+    ) -> "Nodes":
+        """Rows count as in an effect: once, for each trial, or for those whom they stand for."""
+        sums = source.reduce(partial(_cell_sums, keys, pooled.low, pooled.high, counts_trials))
         sums = sums[:, sums[0] > 0]
         return cls(np.clip(sums[1:] / sums[0], pooled.low[:, None], pooled.high[:, None]), sums[0])
 
 
-def _cell_sums(keys: Sequence[str], low: Array, high: Array, frame: Frame, _: int) -> Array:
+def _cell_sums(
+    keys: Sequence[str], low: Array, high: Array, counts_trials: bool, frame: Frame, _: int
+) -> Array:
     frame = frame.counted()
     values = np.array([frame[key] for key in keys], float)
     size = max(int(_CELLS ** (1 / len(keys)) + 0.5), 2)
     shares = (values - low[:, None]) / (high - low + TINY)[:, None]
     cells = np.ravel_multi_index(tuple((shares * size).astype(int)), [size] * len(keys), "clip")
-    sums = [frame.weights, *(values * frame.weights)]
+    weights = frame.people(counts_trials)
+    sums = [weights, *(values * weights)]
     return np.array([np.bincount(cells, each, size ** len(keys)) for each in sums])
 
 

@@ -22,6 +22,7 @@ USES = {
     "membership": lambda d: gam("y ~ x", d, subset="site %in% c('Köln', 'Bonn')"),
     "method": lambda d: gam("y ~ site.ne('Köln')", d),
     "lookup": lambda d: gam("y ~ site.map({'Köln': 1, 'Bonn': 2})", d),
+    "groupby": lambda d: gam("y ~ x.groupby(site, observed=True).transform('mean')", d),
     "effects": lambda d: gam("y ~ x", d).effect("x", 1, 0, by="site"),
     "totals": lambda d: gam("y ~ x", d).forecast(d, total_by="site"),
 }

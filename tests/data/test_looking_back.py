@@ -39,6 +39,7 @@ WINDOWS = {
     "x.rolling(4, win_type='hamming').sum()": lambda x: x.rolling(4, win_type="hamming").sum(),
     "x.rolling(4).cov(x**2)": lambda x: x.rolling(4).cov(x**2),
     "x.groupby(site).shift(1)": lambda x: x.shift(1),
+    "ifelse(x > 1.5, lag(x), 0 * lag(x))": lambda x: x.shift() * (x > 1.5),
     "1 * (lag(x) > x)": lambda x: np.sign(x.shift() - x).clip(0),
 }
 RUNNING = {
@@ -131,6 +132,33 @@ def test_newest_first_rows_are_refused_in_fits_and_predictions(full):
         ):
             with pytest.raises(GPLSIAMError, match="day, which runs backwards"):
                 call(rows)
+
+
+def test_a_panel_from_the_newest_row_and_a_shuffled_table_are_refused(full):
+    panel = full.assign(firm=full.index // 8, year=2020 - full.index % 8)
+    with pytest.raises(GPLSIAMError, match="year, which runs backwards"):
+        gam("y ~ lag(x)", panel, series="firm")
+    assert gam("y ~ lag(x)", panel[::-1], series="firm").nobs == 2 * N * 7 / 8
+    days = pd.Series(pd.date_range("2020", periods=2 * N))
+    with pytest.raises(GPLSIAMError, match="day, which runs backwards"):
+        gam("y ~ lag(x)", full.assign(day=days).sample(frac=1, random_state=0))
+    born = jittered(pd.DatetimeIndex(days), "D", 20_000)
+    assert gam("y ~ lag(x)", full.assign(born=born)).nobs == 2 * N - 1
+
+
+def test_series_with_different_steps_are_refused(full):
+    rows = full[(full.site == "u") | (full.step % 3 == 0)]
+    with pytest.raises(GPLSIAMError, match="that of site = v in longer"):
+        gam("y ~ lag(x)", rows, time="step", series="site")
+    assert gam("y ~ x", rows, time="step", series="site", freq=1, rho=0.5).nobs == len(rows)
+
+
+def test_a_row_outside_the_subset_passes_no_residual_on(full):
+    rows = full[:100].assign(y=lambda d: d.y.mask(d.step.isin([96, 99]), 999))
+    res = gam("y ~ x", rows, time="step", rho=0.6, subset="y < 900")
+    clean = gam("y ~ x", rows[rows.y < 900], time="step", rho=0.6)
+    assert_allclose(res.forecast(full[100:103]), clean.forecast(full[100:103]))
+    assert res.backtest(3, 1)["rmse"].iloc[0] < 1
 
 
 def jittered(dates, unit, most):

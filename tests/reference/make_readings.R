@@ -51,6 +51,7 @@ turn <- 2 + d$t %% 14
 made <- list(
   BRR = factors(paired, type = "BRR"), Fay = factors(paired, type = "Fay", fay.rho = 0.3),
   JK1 = factors(svydesign(~pair, weights = ~pw, data = d), type = "JK1"),
+  bootstrap = factors(paired, type = "bootstrap", replicates = 12),
   JK2 = sapply(0:11, function(h) ifelse(d$pair == h, 2 * d$half, 1)),
   SDR = 1 + (signs[turn, ] - signs[turn + 1, ]) / sqrt(8)
 )
@@ -60,6 +61,7 @@ for (name in names(made)) {
   count <- ncol(made[[name]])
   settings <- switch(name,
     Fay = list(type = "Fay", rho = 0.3), BRR = list(type = "BRR"), JK1 = list(type = "JK1", scale = 11 / 12),
+    bootstrap = list(type = "bootstrap"),
     JK2 = list(type = "other", scale = 1, rscales = rep(1, count), mse = TRUE),
     list(type = "other", scale = 4 / count, rscales = rep(1, count), mse = TRUE))
   design <- do.call(svrepdesign, c(list(data = d, repweights = made[[name]] * d$pw, weights = ~pw), settings))

@@ -118,11 +118,9 @@ for (rule in c("adjust", "certainty")) {
 # With replicates, svyglm mistakes a column named g for a variable of its own.
 renamed <- transform(d, group = g, g = NULL)
 columns <- d[paste0("r", seq_len(ncol(jack)))]
-for (type in c("JKn", "bootstrap")) {
-  settings <- switch(type, JKn = list(scale = 1, rscales = rep(c(1 / 2, 2 / 3), c(8, 12))), list())
-  replicated <- do.call(svrepdesign, c(list(data = renamed, repweights = columns, weights = ~pw, type = type), settings))
-  out[[paste0("svy_", type)]] <- surveyed(svyglm(case ~ x + group, replicated, family = quasibinomial(), epsilon = 1e-13))
-}
+replicated <- svrepdesign(data = renamed, repweights = columns, weights = ~pw, type = "JKn", scale = 1,
+                          rscales = rep(c(1 / 2, 2 / 3), c(8, 12)))
+out$svy_JKn <- surveyed(svyglm(case ~ x + group, replicated, family = quasibinomial(), epsilon = 1e-13))
 pooled <- pool(lapply(1:4, function(j) lm(y ~ x + g, transform(d, x = d[[paste0("x", j)]]))))
 out$mice <- list(coef = summary(pooled)$estimate, se = summary(pooled)$std.error,
                  p = summary(pooled)$p.value, fmi = pooled$pooled$fmi)

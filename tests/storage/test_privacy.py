@@ -6,6 +6,7 @@ import json
 import os
 import pickle
 import zipfile
+from functools import partial
 
 import dask.dataframe as dd
 import numpy as np
@@ -25,8 +26,8 @@ MODELS = {
     "a part of a setting": ("y ~ I(x > setting['cut']) + np.digitize(a, setting['bins'])", {}),
     "a labelled grid": ("y ~ np.interp(x, grid, grid**2) + w.isin(grid.round())", {}),
     "a column of a frame": ("y ~ s(d.x)", {}),
-    "unused categories": ("y ~ C(kind) + I(kind == 'q'):x + tag.str[-1]", {}),
-    "own function": ("y ~ ends(who) + ends(tag):x", {}),
+    "unused categories": ("y ~ C(kind) + I(kind == 'q'):x + tag.str[-1] + kind.isin(chosen):a", {}),
+    "own function": ("y ~ ends(who) + ends(tag):x + ends(home)", {}),
     "subset": ("y ~ x", {"subset": "~who.isin(left_out) & (x > least)"}),
     "clusters": ("count ~ s(x) + cluster(home) + cluster(day)", {"family": "nb"}),
     "matched": ("event ~ s(x, k=5) + strata(home)", {"family": "binomial"}),
@@ -73,6 +74,7 @@ def variables(marked):
         "setting": {"cut": 0.5, "bins": [-1, 1], "owner": MARK},
         "grid": pd.Series(np.linspace(-4, 4, 9), [f"{MARK}{j}" for j in range(9)], name=MARK),
         "left_out": list(marked["who"][:9]),
+        "chosen": ["p"],
         "least": -2,
         "ends": ends,
         "idle": MARK,
@@ -157,11 +159,29 @@ def test_a_lookup_table_of_the_rows_is_passed_again(marked, path):
         assert_allclose(load(path, context=context).predict(marked), res.fittedvalues)
 
 
+def standardised(values, reference):
+    return (values - reference["x"].mean()) / reference["x"].std()
+
+
+def test_no_frame_is_stored_however_it_is_passed(marked, path):
+    few = marked[:20]
+    context = {"f": standardised, "few": few, "bound": partial(standardised, reference=few)}
+    for term in ("f(x, few)", "bound(x)"):
+        res = gam(f"y ~ {term}", marked, context=context)
+        with pytest.warns(GPLSIAMWarning, match="holds a table"):
+            res.save(path)
+            assert_holds_no_rows(pickle.dumps(res) + b"".join(contents(path).values()), marked)
+        assert_allclose(load(path, context=context).predict(marked), res.fittedvalues)
+
+
 def test_swapped_strata_and_reversed_time_are_other_rows(data, path):
     gam("Surv(positive, event) ~ x + strata(w)", data, "cox").save(path)
     assert load(path, data=data.astype({"w": float})[::-1]).concordance > 0
     with pytest.raises(GPLSIAMError, match="labels of its strata"):
         load(path, data=data.assign(w=4 - data["w"]))
+    gam("y ~ x + cluster(w)", data).save(path)
+    with pytest.raises(GPLSIAMError, match="or clusters"):
+        load(path, data=data.assign(w=data.index % 3))
     gam("y ~ x", data.assign(t=data.index), time="t", rho=0.5).save(path)
     with pytest.raises(GPLSIAMError, match="direction of its time"):
         load(path, data=data.assign(t=-data.index))

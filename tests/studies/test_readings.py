@@ -71,7 +71,7 @@ def test_groups_are_compared_at_the_same_covariates(rows):
 @pytest.mark.parametrize("family", ["poisson", "zip"])
 def test_surfaces_by_group_are_centred_over_all_rows(rows, smooth, family):
     res = gam(f"count ~ g + {smooth}", rows, family, weights="w")
-    means = [np.average(res.predict(rows.assign(g=g), "linear"), weights=rows.w) for g in "pq"]
+    means = [np.average(res.predict(rows.assign(g=g), "linear")) for g in "pq"]
     assert res.params["g[T.q]"] == pytest.approx(means[1] - means[0], abs=2e-3)
 
 
@@ -87,10 +87,16 @@ def test_a_known_cycle_needs_no_period(rows, values, period):
     assert_allclose(res.predict(rows.assign(c=rows.c + period)), res.fittedvalues, atol=1e-9)
 
 
+def test_each_quarter_can_have_its_own_mean(rows):
+    rows = rows.assign(q=1 + rows.t % 4, y=lambda d: d.q + 0.01 * d.x)
+    assert_allclose(gam("y ~ s(q, bs='cc')", rows).fittedvalues, rows.q, atol=0.01)
+
+
 @pytest.mark.parametrize(
     ("formula", "family", "message"),
     [
         ("y ~ s(time, bs='cc')", "gaussian", "one point of the cycle or two"),
+        ("y ~ s(t % 5, bs='cc')", "gaussian", "one point of the cycle or two"),
         ("y ~ s(7 + t % 12, bs='cc')", "gaussian", "one point of the cycle or two"),
         ("y ~ s(60 + t % 240, bs='cc')", "gaussian", "one point of the cycle or two"),
         ("y ~ s(o, bs='re')", "gaussian", r"s\(C\(o\), bs='re'\); for a slope"),
@@ -254,6 +260,8 @@ def test_replicate_weights(rows, name):
         ("JK2", "JKn", 0, "JK2"),
         ("JK2", "JK1", 0, "JK2"),
         ("JK1", "JK2", 0, "JK1"),
+        ("JK1", "bootstrap", 0, "a jackknife"),
+        ("JK1", "SDR", 0, "a jackknife"),
         ("BRR", "JK1", 0, "BRR"),
         ("JK1", "JKn", 0.1, "scale="),
     ],
@@ -262,6 +270,14 @@ def test_factors_are_not_guessed(rows, name, method, noise, message):
     with pytest.raises(GPLSIAMError, match=message):
         replicated(rows, name, method, noise)
     assert replicated(rows, name, method, noise, scale=0.5).converged
+
+
+def test_fays_factor_must_be_that_of_the_weights(rows):
+    with pytest.raises(GPLSIAMError, match=r"weights have 0\.30"):
+        replicated(rows, "Fay", rho=0.7)
+    assert_allclose(
+        replicated(rows, "Fay", noise=0.05, rho=0.3).bse, IN_R["replicates"]["Fay"], 0.1
+    )
 
 
 def test_a_lonely_cluster_matters_only_in_the_domain(rows):

@@ -19,10 +19,7 @@ CASES = {
         rule: ("y", "gaussian", SurveyDesign("pw", "stratum", "lone", lonely=rule), None)
         for rule in ("adjust", "certainty")
     },
-    **{
-        method: ("case", "binomial", SurveyDesign("pw", replicates=REPLICATES, method=method), None)
-        for method in ("JKn", "bootstrap")
-    },
+    "JKn": ("case", "binomial", SurveyDesign("pw", replicates=REPLICATES, method="JKn"), None),
 }
 
 

@@ -3,7 +3,7 @@
 import ast
 import re
 from collections import ChainMap, Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from types import CodeType
@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.columns import as_column
+from gplsiam.data.encoding.levels import check_column
 from gplsiam.data.expressions import gaps
 from gplsiam.data.expressions.functions import DEFAULTS, IN_PLACE_OF, RESERVED
 from gplsiam.data.expressions.lookback import Steps
@@ -217,6 +219,8 @@ def evaluate(
         # Of `t.dt.day.shift`, all but the method is an attribute.
         while gaps.is_column(owner, n) and len(path) > (size := 1 + (path[0] in gaps.ACCESSORS)):
             owner, path = gaps.attribute(owner, path[:size], n), path[size:]
+        if path == ("groupby",) and args:
+            _check_groups(args[0] if isinstance(args[0], list) else args[:1], n)
         if steps and len(path) == 1 and (in_time := steps.method(owner, path[0])):
             return in_time(*args, **kwargs)
         if gaps.is_column(owner, n):
@@ -246,9 +250,16 @@ def evaluate(
         with np.errstate(all="ignore"):
             return eval(code.code, names)
     except Exception as error:
-        raise GPLSIAMError(
-            f"Cannot evaluate {display(source)}: {type(error).__name__}: {display(str(error))}"
-        ) from error
+        reason = f"{type(error).__name__}: {display(str(error))}"
+        if "truth value of a Series" in reason:
+            reason = "write & and | for and and or, %in% for in, and one comparison at a time."
+        raise GPLSIAMError(f"Cannot evaluate {display(source)}: {reason}") from error
+
+
+def _check_groups(keys: Sequence[Any], n: int | None) -> None:
+    for key in keys:
+        if gaps.is_column(key, n):
+            check_column(str(getattr(key, "name", "groupby")), as_column(key, "groupby"))
 
 
 def _unknown(what: str, name: str, source: str, known: list[str]) -> GPLSIAMError:

@@ -25,6 +25,7 @@ Inputs = Mapping[str, pd.Series]
 
 _CHECK_ROWS = 33
 SHARED = 5  # rows that a label must have, lest it name one of them
+_COMMON = 0.1  # and its share of all rows, lest it name a subject who has several
 
 
 @dataclass
@@ -168,9 +169,10 @@ class Reading:
         if steps is None:
             return
         if not self.goes_by_row:
+            fills_gaps = minds_gaps(self.code.replace("ifelse(", "("))
             bare = without_windows(self.code)
             is_proved = rowwise.is_proved_rowwise(bare, self.columns, scope)
-            self.has_windows = is_proved and not minds_gaps(self.code) and "lag" not in scope
+            self.has_windows = is_proved and not fills_gaps and "lag" not in scope
         elif not rowwise.is_in_order_of_time(of_rows, value.array(), steps.places):
             raise GPLSIAMError(
                 f"{display(self.source)} goes by the order of the rows, which is not that of time= "
@@ -262,8 +264,8 @@ def depends_on_others(source: str) -> GPLSIAMError:
     """Explain that an expression cannot be carried to other rows."""
     return GPLSIAMError(
         f"{display(source)} depends on the other rows of the table, so it would mean something "
-        "else on other rows. Use center() or scale(), give time= for lags and "
-        "windows, or compute it as a column before fitting."
+        "else on other rows. Use center() or scale(), write a look back with "
+        "lags(), or compute it as a column before fitting."
     )
 
 
@@ -277,7 +279,8 @@ def _made_up(series: pd.Series, seed: int) -> pd.Series:
         steps = [low + (high - low) * ((step + 0.5) / _CHECK_ROWS) for step in order]
         values = pd.Series(steps)
         return (values.round() if series.dtype.kind in "iu" else values).astype(series.dtype)
-    labels = present[present.map(present.value_counts()).astype(int) >= SHARED].drop_duplicates()
+    counts = present.map(present.value_counts()).astype(int)
+    labels = present[counts >= max(SHARED, _COMMON * len(present))].drop_duplicates()
     if not len(labels):
         raise ValueError("every label is that of a few rows")
     return labels.iloc[order % len(labels)].reset_index(drop=True)

@@ -29,7 +29,8 @@ _LONG_STEP = 1.5  # times the usual one; a month of 31 days is none
 _CLOCK_NAMES = ("t", "time", "date")
 _CALENDAR_NAMES = (*_CLOCK_NAMES, "year", "week", "day")
 _ISO_DATE = r"\d{4}-\d\d(?:-\d\d.*)?"
-_FEWEST_DATES = 3  # that show a table to be sorted from the newest row
+_FEWEST_FALLS = 2  # that show a table to be sorted from the newest row
+_SHUFFLED = 0.3  # of the steps go backwards; half do in a random order
 
 
 def on_timeline(
@@ -99,7 +100,7 @@ def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_erro
     used = sorted(encoder.columns() & set(head.names))
     clocks = [name for name in used if _may_be_clock(head, name)]
     series = [name for name in (timeline.series if timeline else groups) if name in head.names]
-    finding: tuple[str, ...] | None = _newest_first(head)
+    finding: tuple[str, ...] | None = _out_of_order(table, head, series)
     if clocks and not finding:
         marks = [ar_start] if isinstance(ar_start, str) else []
         table = table.gathered([*clocks, *series, *marks])
@@ -119,16 +120,38 @@ def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_erro
         )
 
 
-def _newest_first(head: Table) -> tuple[str, str] | None:
-    """Find dates that only ever fall, whether or not the model uses them."""
-    index = (str(head.index.name or "the index"), head.index.to_series())
-    columns = [*((str(name), own) for name, own in head.data.items()), index]
-    dated = [(name, own.dropna()) for name, own in columns if _holds_dates(name, own)]
-    varying = [(name, own) for name, own in dated if own.nunique() >= _FEWEST_DATES]
-    if any(own.is_monotonic_increasing for _, own in varying):
-        return None
-    falling = (name for name, own in varying if own.is_monotonic_decreasing)
-    return next(((name, "runs backwards") for name in falling), None)
+def _out_of_order(table: Table, head: Table, series: Sequence[str]) -> tuple[str, str] | None:
+    """Find dates that run backwards or are shuffled, whether or not the model uses them."""
+    codes = series_codes(head, series)
+    order = np.argsort(codes, kind="stable")
+    found = []
+    for j, (name, column) in enumerate(_columns_and_index(head)):
+        if not _holds_dates(name, column):
+            continue
+        ranks = pd.factorize(column, sort=True)[0][order]
+        steps = np.diff(ranks)[
+            (np.diff(codes[order]) == 0) & (np.minimum(ranks[1:], ranks[:-1]) >= 0)
+        ]
+        falls, rises = np.sum(steps < 0), np.sum(steps > 0)
+        if falls < _SHUFFLED * (falls + rises):
+            return None
+        # Birthdays are in no order either, but they are not evenly spaced.
+        if falls >= _FEWEST_FALLS and (rises < _SHUFFLED * (falls + rises) or _is_even(table, j)):
+            found.append((name, "runs backwards"))
+    return found[0] if found else None
+
+
+def _columns_and_index(table: Table) -> list[tuple[str, pd.Series]]:
+    index = (str(table.index.name or "the index"), table.index.to_series())
+    return [*((str(name), own) for name, own in table.data.items()), index]
+
+
+def _is_even(table: Table, j: int) -> bool:
+    column = as_quantity(_columns_and_index(table)[j][1].dropna().drop_duplicates())
+    if len(column) <= _FEWEST_TICKS or column.dtype.kind != "M":
+        return False
+    ticks = column.sort_values().diff().dropna()
+    return bool((ticks < _LONG_STEP * ticks.min()).mean() > _MOSTLY)
 
 
 def _holds_dates(name: str, column: pd.Series) -> bool:

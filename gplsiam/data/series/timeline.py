@@ -25,6 +25,7 @@ _ROUNDING = 0.05  # of a step: years written as 2001.08, 2001.17, ... are still 
 # If this share of the gaps are multiples of a longer step, that may be the one that is meant. Of
 # rows that are absent at random, at most half leave a gap that is a multiple of any other.
 _MOSTLY = 0.75
+_TELLING = 10  # equal gaps in a row, which absences at random do not leave
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Timeline:
             if best[0] == (1, True):
                 break
         if self.freq is None and best[0][0] >= 0:
-            best[1]._require_one_step(best[2], table, order[is_next])
+            best[1]._require_one_step(best[2], table, order[is_next], (~is_next).cumsum()[is_next])
         return best[1]
 
     def _candidates(self, times: Times, usual_gap: float) -> Iterator[Self]:
@@ -116,8 +117,8 @@ class Timeline:
         is_exact = np.ptp(shortest) == 0 or not (shortest % 1).any()
         return replace(self, step=float(shortest.min() if is_exact else shortest.mean()))
 
-    def _require_one_step(self, gaps: Array, table: Table, rows: Array) -> None:
-        """Refuse to let a few late or extra rows shorten the step of all the others."""
+    def _require_one_step(self, gaps: Array, table: Table, rows: Array, series: Array) -> None:
+        """Refuse to let a few late rows, or some of the series, shorten the step of the others."""
         steps = (gaps / self.step).round()
         distinct, counts = np.unique(steps, return_counts=True)
         usual = distinct[counts.argmax()]
@@ -128,6 +129,16 @@ class Timeline:
                 f"time={self.time!r} mostly moves in steps of {longer}, but not at {odd}. For "
                 f"steps of {longer}, round or drop such times; for steps of {self.step_in_words}, "
                 "give that as freq=."
+            )
+        own = pd.Series(steps).groupby(series).agg(["min", "max", "size"])
+        apart = own.index[(own["min"] > 1) & (own["min"] == own["max"]) & (own["size"] >= _TELLING)]
+        if len(apart):
+            row = rows[(series == apart[0]).argmax()]
+            where = ", ".join(f"{name} = {table.column(name).iloc[row]}" for name in self.series)
+            raise GPLSIAMError(
+                f"Some series move in steps of {self.step_in_words}, but that of {where} in longer "
+                "ones. To count the short steps in all, give them as freq=; to count each series' "
+                "own, number its rows."
             )
 
     def places(self, table: Table) -> Array:
@@ -147,13 +158,13 @@ class Timeline:
         places[order] = steps.round().cumsum()
         return places
 
-    def other_rows(self, table: Table, taken: Table) -> pd.DataFrame:
-        """Return the rows of a table at times that another does not have."""
+    def is_other(self, table: Table, taken: Table) -> Array:
+        """Mark the rows of a table at times that another does not have."""
         ours, theirs = (
             pd.MultiIndex.from_arrays([each.column(name) for name in self.columns])
             for each in (table, taken)
         )
-        return table.data[~ours.isin(theirs)]
+        return np.asarray(~ours.isin(theirs))
 
     def steps_left(self, table: Table) -> Array:
         """Return how many steps after each row the last time comes, or its series ends."""

@@ -142,7 +142,7 @@ def _residuals(estimate: Estimate, rows: Frame) -> Array:
     family = rowwise(estimate.family, "forecasts")
     mu, weights = inside_bounds(family, mean(estimate, rows)), rows.sizes
     scores = pearson = (rows["y"] - mu) / _deviation(estimate, mu, weights)
-    if family.has_distribution:
+    if family.has_distribution and not isinstance(family, Gaussian):
         below, equal, _ = family.tails(rows["y"], mu, weights, estimate.noise_scale)
         scores = np.clip(
             scipy.special.ndtri(np.minimum(below + equal / 2, 1)), -_FARTHEST, _FARTHEST

@@ -54,7 +54,9 @@ def on_data(training: Training, response: Response, family: Likelihood) -> list[
     variable = training.encoder.response
     notes = []
     if training.dropped:
-        cause = "missing values" + " or too short a history" * bool(training.encoder.reader.lags)
+        reader = training.encoder.reader
+        looks_back = bool(reader.lags) or reader.has_windows(reader.readings)
+        cause = "missing values" + " or too short a history" * looks_back
         notes.append(f"Left out for {cause}: {count_rows(training.dropped)}.")
     if timeline := training.encoder.reader.timeline:
         notes.append(_on_timeline(timeline))

@@ -23,8 +23,9 @@ def natural_period(values: Array) -> tuple[float, float] | None:
         return low, high
     # A count of hours from 7 to 18 is no year of twelve months.
     if 0 <= low <= step and np.isclose(high - low + step, _CYCLES, rtol=1e-6).any():
-        return low - step / 2, high + step / 2
-    if low == 0 and np.isclose(high, _CYCLES, rtol=1e-6).any():
+        return low, high + step
+    # Nor are the working days from 0 to 4 the quarters of a year.
+    if low == 0 and high != 4 and np.isclose(high, _CYCLES, rtol=1e-6).any():
         return low, high
     # Whole numbers up to 366 may be a part of a year, unless they span nearly all of it.
     is_part = step >= 1 and low >= 0 and high <= _YEAR and high - low < _NEARLY_ALL * _YEAR

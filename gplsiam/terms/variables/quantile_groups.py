@@ -45,7 +45,7 @@ def _cuts(values: Array, counts: Array | None, q: int) -> Array:
 
 def _columns(keys: Sequence[str], counts_trials: bool, frame: Frame, _: int) -> list[Array]:
     frame = frame.counted()
-    weights = frame.weights if counts_trials else frame.columns.get("shares", np.ones(frame.n))
+    weights = frame.people(counts_trials)
     return [np.array([weights, *(frame[key] for key in keys)])]
 
 
