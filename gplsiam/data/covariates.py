@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gplsiam.data.expressions.evaluation import compiled, evaluate_option
+from gplsiam.data.expressions.evaluation import captured, compiled, evaluate_option
+from gplsiam.data.expressions.gaps import minds_gaps
 from gplsiam.data.series.lags import HALF_LIFE_NODES, Lag, half_life_at
 from gplsiam.data.table import Table, matrix_columns
 from gplsiam.errors import GPLSIAMError
@@ -244,10 +245,16 @@ class _Speller:
         columns = [name for name in compiled(source).values if self._is_column(name)]
         if not columns:
             raise self._table.not_found(display(source))
+        # An expression that fills missing values must not fill the time before a series.
+        may_fill = minds_gaps(source) or any(
+            map(callable, captured(source, self._scope, {}).values())
+        )
         sources = []
         for steps in span:
             own = {name: Lag(display(name), steps, by) for name in columns}
             self.lags |= dict.fromkeys(own.values())
+            if may_fill:
+                self.lags[replace(own[columns[0]], is_mark=True)] = None
             sources.append(_renamed(source, {name: alias(lag.name) for name, lag in own.items()}))
         return sources
 

@@ -102,7 +102,12 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
         reader, quantities=quantities, weights=weights_source, lags=lags, timeline=wanted.timeline
     )
     for each in sources if lags else ():
-        reader.readings[each].keeps_gaps = bool(reader.lags_of([each]))
+        reading, own = reader.readings[each], reader.lags_of([each])
+        marks = {replace(lag, is_mark=True) for lag in own} & set(lags)
+        reading.keeps_gaps = bool(own)
+        if marks and not reading.is_column:
+            reading.marks = tuple(sorted(alias(lag.name) for lag in marks))
+            reading.columns += reading.marks
     # A response that was not observed is not one that failed a comparison.
     reader.readings[formula.response].keeps_gaps = not minds_gaps(formula.response)
 
@@ -183,7 +188,7 @@ def load_again(table: Table, encoder: Encoder, beside: Mapping[str, Any]) -> tup
 def _check_rows(seen: Tally, missing: str, reader: Reader) -> None:
     lags = reader.lags
     # Lag 0 shows all that is missing; the gaps of the others are just the start of a series.
-    names = {lag.name: None if lag.steps else lag.column for lag in lags}
+    names = {lag.name: None if lag.steps or lag.is_mark else lag.column for lag in lags}
     names |= {display(source): None for source in reader.readings if reader.has_windows([source])}
     gaps = {name: n for own, n in seen.missing.items() if (name := names.get(own, own))}
     if seen.dropped and not seen.complete and not gaps and lags:

@@ -10,31 +10,43 @@ from gplsiam.errors import GPLSIAMError
 
 METHODS = ("JK1", "JKn", "JK2", "BRR", "Fay", "SDR", "bootstrap")
 _ROUNDING = 0.03  # of a ratio of two weights, as files round them
+# Drawing n of n clusters gives whole ratios with the variance (n - 1) / n. Below these it shows.
+_PLAIN_SPREAD, _RESCALED_SPREAD = 0.95, 0.8
 _ASK = "Give the factor from the survey's documentation as scale="
 
 
 def replicate_factors(method: str, rho: float | None, ratios: Array) -> Array | float:
     """Return the factors, from each row's replicate weights over its full weight."""
     count = ratios.shape[1]
-    deleted = np.abs(ratios) < _ROUNDING
-    is_changed = np.abs(ratios - 1) > _ROUNDING
-    is_jackknife = (deleted.sum(axis=1) > 1).mean() < 0.5 and deleted.any(axis=0).all()
+    lowered, raised = ratios < 0.5, ratios > 1.5
+    is_jackknife = lowered.any() and (lowered.sum(axis=1) > 1).mean() < 0.25
     if is_jackknife and method in ("SDR", "bootstrap"):
         raise _unlike(method, "change many clusters each", "a jackknife")
+    # With the right factor, the squared changes of a row's ratio add up to 1, less any fpc.
+    spread = float(np.mean((ratios - 1) ** 2))
     if method == "SDR":
+        if 4 * spread > 2:
+            raise _unlike(method, "change the weights by a half on average", "'BRR'")
         return 4 / count
     if method == "bootstrap":
+        is_plain = np.abs(ratios - ratios.round()).max() < _ROUNDING
+        if spread < (_PLAIN_SPREAD if is_plain else _RESCALED_SPREAD):
+            raise GPLSIAMError(
+                f"The bootstrap weights vary by {spread:.2f} and not by 1, so they may hold an "
+                f"fpc, or lack a factor such as n / (n - 1). {_ASK}: {1 / (count - 1):.4g} in the "
+                f"first case, and about {1 / (spread * (count - 1)):.4g} in the second."
+            )
         return 1 / (count - 1)
     if method == "Fay":
         return 1 / (count * (1 - _fays_rho(ratios, rho)) ** 2)
     if method == "BRR":
-        if not 0.25 < deleted.mean() < 0.75:
+        if not 0.25 < np.mean(np.abs(ratios) < _ROUNDING) < 0.75:
             raise _unlike(method, "leave out about half of the rows", "'Fay' with rho=, or 'SDR'")
         return 1 / count
     if not is_jackknife:
         raise _unlike(method, "leave out one cluster each", "'BRR', 'Fay' or 'SDR'")
-    # In a paired jackknife one cluster of each stratum is never left out.
-    is_paired = deleted[is_changed.any(axis=1)].any(axis=1).mean() < 0.75
+    # In a paired jackknife one cluster of each stratum is raised, and never left out.
+    is_paired = lowered[(lowered | raised).any(axis=1)].any(axis=1).mean() < 0.75
     if is_paired != (method == "JK2"):
         does = "one cluster of each pair" if method == "JK2" else "every cluster in turn"
         raise _unlike(method, f"leave out {does}", "'JK2'" if is_paired else "'JK1' or 'JKn'")

@@ -52,6 +52,8 @@ def syntax_tree(source: str) -> ast.expr:
         advice = "Put a column name with unusual characters in backticks."
         if ":" in source:
             advice = "Inside a call, write a product as I(a * b)."
+        if re.search("!(?!=)", source):
+            advice = "For R's !, write ~ before a call or brackets, as in ~is.na(x) or ~(x > 0)."
         raise GPLSIAMError(
             f"Cannot read {display(source).strip()[:200]} in the formula: {reason}. {advice}"
         ) from None

@@ -7,7 +7,7 @@ those reaches a file, a process or a module, or calls a method whose name it is 
 import ast
 import importlib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cache
 from typing import Any
 
@@ -35,7 +35,7 @@ _ATTRIBUTES = """
     select sinc isclose polyval logspace float32 float64 int32 int64 bool_ datetime64 timedelta64 pi
     e inf nan tau cut qcut to_datetime to_numeric to_timedelta Categorical CategoricalDtype
     DateOffset Series Timedelta Timestamp NA NaT special treatment helmert poly SAS custom
-    corr cov
+    corr cov sort unique
 """
 
 
@@ -47,8 +47,8 @@ def _attributes() -> frozenset[str]:
     return frozenset(n for n in (*_ATTRIBUTES.split(), *ufuncs, *accessors) if n[0] != "_")
 
 
-def is_in_language(code: str, supplied: Collection[str]) -> bool:
-    """Tell whether an expression may be run. A `supplied` name may use any public attribute."""
+def is_in_language(code: str, supplied: Mapping[str, Any]) -> bool:
+    """Tell whether an expression may be run. The caller has `supplied` some of its names."""
     for node in ast.walk(syntax_tree(code)):
         if not isinstance(node, _SYNTAX):
             return False
@@ -56,9 +56,15 @@ def is_in_language(code: str, supplied: Collection[str]) -> bool:
             owner = node.value
             while isinstance(owner, ast.Attribute):
                 owner = owner.value
-            if node.attr.startswith("_") or getattr(owner, "id", None) not in supplied:
+            if not _offers(supplied.get(getattr(owner, "id", "")), node.attr):
                 return False
     return True
+
+
+def _offers(value: Any, attribute: str) -> bool:
+    """Supplied code offers its public attributes. Supplied data offer their columns alone."""
+    is_data = isinstance(value, Collection) or pd.api.types.is_scalar(value)
+    return attribute in getattr(value, "columns", ()) if is_data else attribute[0] != "_"
 
 
 def listed(named: Named) -> Any:

@@ -180,7 +180,10 @@ class _Folder(ast.NodeTransformer):
         is_relabelled = node in self._unlabelled and isinstance(value, pd.Series)
         value = value.reset_index(drop=True).rename(None) if is_relabelled else value
         is_same = isinstance(node, ast.Name) and not is_relabelled
-        if is_same or holds_table(value, self._n) or not survives(value):
+        roots = (self._scope.get(getattr(each, "id", "")) for each in ast.walk(node))
+        size = len(value) if isinstance(value, list) else getattr(value, "size", 0)
+        is_column = any(map(_is_frame, roots)) and size >= self._n
+        if is_same or is_column or holds_table(value, self._n) or not survives(value):
             return self.generic_visit(node)
         name = alias(f"({ast.unparse(node)})")
         self._scope[name], self.has_folded = value, True

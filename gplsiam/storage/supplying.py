@@ -24,11 +24,12 @@ def supplied(record: Record, context: Mapping[str, Any], trusted: bool) -> Recor
         if found := [each for each in names if each in context]:
             scope[name] = snapshot(context[found[0]])
             own.add(name)
-    scope |= {name: context[name] for name in own - scope.keys()} if not trusted else {}
+    scope |= {name: context[name] for name in own - scope.keys()}
     readings = {}
     for source, each in reader.readings.items():
         # A column takes the place of a variable of its name.
-        may_run = trusted or each.is_column or is_in_language(each.code, own - {*each.columns})
+        given = {name: scope[name] for name in own - {*each.columns}}
+        may_run = trusted or each.is_column or is_in_language(each.code, given)
         readings[source] = replace(each, is_blocked=not may_run)
     record = record.with_reader(replace(reader, readings=readings, scope=scope))
     for part in () if trusted else filter(None, (record, record.dispersion)):

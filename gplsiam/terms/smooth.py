@@ -92,7 +92,7 @@ class Setting:
         low = float(moments.low[i])
         high = float(moments.high[i])
         if is_shared:
-            if (ends := natural_period(moments.sample[i])) is None:
+            if (ends := natural_period(moments.sample[i], name)) is None:
                 raise self.error(
                     f"the ends of {name}, {low:g} and {high:g}, may be one point of the cycle or "
                     f"two. Give its period, such as period=({low:g}, {high:g}) if they are one."

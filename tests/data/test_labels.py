@@ -48,6 +48,21 @@ def test_lookalikes_are_refused_unless_declared(sites, use):
     assert USES[use](misspelt(sites, "KÖLN").astype({"site": "category"})) is not None
 
 
+def test_bytes_wide_letters_and_labels_that_are_no_category(sites):
+    for rows in (
+        misspelt(sites, "Köln ").assign(site=lambda d: d.site.str.encode("utf-8")),
+        misspelt(sites, "\uff2böln"),
+    ):
+        for use in ("factor", "clusters"):
+            with pytest.raises(GPLSIAMError, match="differ only in"):
+                USES[use](rows)
+    declared = sites.astype({"site": "category"})
+    with pytest.raises(GPLSIAMError, match="differ only in"):
+        gam("y ~ x", declared, subset="site != 'bonn'")
+    with pytest.raises(GPLSIAMError, match="differ only in"):
+        USES["comparison"](declared).predict(misspelt(sites, "köln"))
+
+
 @pytest.mark.parametrize("terms", ["s(site, bs='re')", "s(x, site, bs='fs', k=4)"])
 def test_a_known_level_in_another_spelling_is_no_new_one(sites, terms):
     res = gam(f"y ~ {terms}", sites)

@@ -38,6 +38,9 @@ WINDOWS = {
     "x.shift(1).rolling(2).max()": lambda x: x.shift(1).rolling(2).max(),
     "x.rolling(4, win_type='hamming').sum()": lambda x: x.rolling(4, win_type="hamming").sum(),
     "x.rolling(4).cov(x**2)": lambda x: x.rolling(4).cov(x**2),
+    "x.shift(3).rolling(3).mean()": lambda x: x.shift(3).rolling(3).mean(),
+    "lag(2 * lag(x))": lambda x: 2 * x.shift(2),
+    "x.groupby(site).shift(2).diff()": lambda x: x.shift(2).diff(),
     "x.groupby(site).shift(1)": lambda x: x.shift(1),
     "ifelse(x > 1.5, lag(x), 0 * lag(x))": lambda x: x.shift() * (x > 1.5),
     "1 * (lag(x) > x)": lambda x: np.sign(x.shift() - x).clip(0),
@@ -75,6 +78,33 @@ def test_a_part_of_a_date_looks_back_in_time(full):
     res = gam("y ~ offset(t.dt.day_of_year.shift(1))", rows, time="t", series="site")
     offsets = res.predict(which="terms")["offset"]
     assert_allclose(offsets, rows.step[offsets.index])
+
+
+def filled(values):
+    return values.fillna(1.5)
+
+
+@pytest.mark.parametrize("inside", ["x.fillna(1.5)", "ifelse(is.na(x), 1.5, x)", "filled(x)"])
+@pytest.mark.parametrize("options", [{"time": "step", "series": "site"}, {"series": "site"}, {}])
+def test_lags_of_filled_values_lose_only_rows_without_a_history(full, inside, options, tmp_path):
+    rows = full[full.index % 11 != 5].assign(x=lambda d: d.x.mask(d.index % 7 == 0))
+    expected = gam("y ~ lags(x, 2)", rows.fillna(1.5), **options)
+    res = gam(f"y ~ lags({inside}, 2)", rows, **options)
+    assert_allclose(res.params, expected.params)
+    assert_allclose(res.effect("x", 2, 1), expected.effect("x", 2, 1))
+    res.save(tmp_path / "model")
+    loaded = load(tmp_path / "model", context={"filled": filled})
+    assert_allclose(loaded.predict(rows), expected.predict(rows.fillna(1.5)))
+    assert_allclose(gam(res.formula, dd.from_pandas(rows, 3), **options).params, expected.params)
+
+
+def test_a_panel_sorted_by_date_needs_its_series(full):
+    rows = full.assign(day=pd.Timestamp("2020") + pd.to_timedelta(full.step, "D")).sort_values(
+        "day"
+    )
+    with pytest.raises(GPLSIAMError, match="day, which repeats for each site"):
+        gam("y ~ site + s(day) + lags(x, 1)", rows)
+    assert gam("y ~ site + s(day) + lags(x, 1, by=site)", rows).nobs == 2 * N - 2
 
 
 def test_effects_set_a_variable_at_every_lag(full):
@@ -240,6 +270,12 @@ def test_weekends_are_gaps_unless_freq_says_otherwise(full):
         ),
         (2001 + np.arange(N) // 12 + (1 + np.arange(N) % 12) / 100, None, "digits"),
         (1980.1 + np.arange(N) // 4 + np.arange(N) % 4 / 10, None, "digits"),
+        (
+            pd.date_range("2001", periods=N // 3, freq="MS").repeat(3)
+            + pd.to_timedelta([0, 10, 20] * (N // 3), "D"),
+            None,
+            "not evenly",
+        ),
         (pd.date_range("2001", periods=N), "B", "no date of freq='B'"),
         (pd.date_range("2001", periods=N), "MS", "months is repeated"),
         (pd.date_range("2001", periods=N), 1, "pandas' spelling"),

@@ -51,7 +51,8 @@ turn <- 2 + d$t %% 14
 made <- list(
   BRR = factors(paired, type = "BRR"), Fay = factors(paired, type = "Fay", fay.rho = 0.3),
   JK1 = factors(svydesign(~pair, weights = ~pw, data = d), type = "JK1"),
-  bootstrap = factors(paired, type = "bootstrap", replicates = 12),
+  bootstrap = factors(paired, type = "subbootstrap", replicates = 12),
+  plain = factors(paired, type = "bootstrap", replicates = 12),
   JK2 = sapply(0:11, function(h) ifelse(d$pair == h, 2 * d$half, 1)),
   SDR = 1 + (signs[turn, ] - signs[turn + 1, ]) / sqrt(8)
 )
@@ -59,6 +60,8 @@ made$negative <- made$SDR
 made$negative[c(5, 77), 2:3] <- -0.4
 for (name in names(made)) {
   count <- ncol(made[[name]])
+  colnames(made[[name]]) <- paste0(name, "_", seq_len(count))
+  if (name == "plain") next
   settings <- switch(name,
     Fay = list(type = "Fay", rho = 0.3), BRR = list(type = "BRR"), JK1 = list(type = "JK1", scale = 11 / 12),
     bootstrap = list(type = "bootstrap"),
@@ -70,7 +73,6 @@ for (name in names(made)) {
     drop(solve(crossprod(X, w * X), crossprod(X, w * data$y)))
   })
   out$replicates[[name]] <- unname(SE(slopes))
-  colnames(made[[name]]) <- paste0(name, "_", seq_len(count))
 }
 write.csv(round(do.call(cbind, made), 6), "replicates.csv", row.names = FALSE)
 write_json(out, "readings.json", digits = 10, auto_unbox = TRUE)

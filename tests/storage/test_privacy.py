@@ -165,8 +165,13 @@ def standardised(values, reference):
 
 def test_no_frame_is_stored_however_it_is_passed(marked, path):
     few = marked[:20]
-    context = {"f": standardised, "few": few, "bound": partial(standardised, reference=few)}
-    for term in ("f(x, few)", "bound(x)"):
+    context = {
+        "d": marked,
+        "f": standardised,
+        "few": few,
+        "bound": partial(standardised, reference=few),
+    }
+    for term in ("f(x, few)", "bound(x)", "np.searchsorted(np.sort(d.x), x)"):
         res = gam(f"y ~ {term}", marked, context=context)
         with pytest.warns(GPLSIAMWarning, match="holds a table"):
             res.save(path)
@@ -289,6 +294,15 @@ def test_other_code_needs_context_or_trust(data, path, term, supplied):
     assert_allclose(load(path, trusted=True, context=supplied).predict(data), res.fittedvalues)
     if supplied:
         assert_allclose(load(path, context=supplied).predict(data), res.fittedvalues)
+
+
+def test_a_supplied_frame_lends_only_its_columns(data, path):
+    res = gam("y ~ np.interp(x, d.sort_values('x').x, d.a)", data, context={"d": data})
+    with pytest.warns(GPLSIAMWarning, match="holds a table"):
+        res.save(path)
+    with pytest.raises(GPLSIAMError, match="beyond the formula language"):
+        load(path, context={"d": data})
+    assert_allclose(load(path, context={"d": data}, trusted=True).predict(data), res.fittedvalues)
 
 
 def test_code_outside_the_terms_is_not_run_either(data, path):

@@ -48,6 +48,15 @@ def test_a_flag_keeps_its_name_unless_both_sides_need_a_column(rows):
     assert_allclose(res.slope("x", by="flag")["estimate"], res.params[1:], 1e-5)
 
 
+def test_a_product_of_flags_is_a_number(rows):
+    assert len(gam("y ~ I(flag * (o > 0.2)):x", rows).params) == 2
+
+
+def test_the_first_months_are_no_week(rows):
+    with pytest.raises(GPLSIAMError, match="Give its period"):
+        gam("y ~ s(month, bs='cc')", rows.assign(month=1 + rows.t % 7))
+
+
 def test_relevel(rows):
     assert_as_in_r(gam('relevel(factor(ill), ref="yes") ~ x', rows, "binomial"), "relevelled")
     assert "g[T.p]" in " ".join(
@@ -262,6 +271,9 @@ def test_replicate_weights(rows, name):
         ("JK1", "JK2", 0, "JK1"),
         ("JK1", "bootstrap", 0, "a jackknife"),
         ("JK1", "SDR", 0, "a jackknife"),
+        ("plain", "bootstrap", 0, "lack a factor"),
+        ("Fay", "bootstrap", 0, "lack a factor"),
+        ("BRR", "SDR", 0, "BRR"),
         ("BRR", "JK1", 0, "BRR"),
         ("JK1", "JKn", 0.1, "scale="),
     ],
@@ -270,6 +282,11 @@ def test_factors_are_not_guessed(rows, name, method, noise, message):
     with pytest.raises(GPLSIAMError, match=message):
         replicated(rows, name, method, noise)
     assert replicated(rows, name, method, noise, scale=0.5).converged
+
+
+@pytest.mark.parametrize("name", ["JK1", "JK2"])
+def test_a_jackknife_may_be_cut_down_to_a_domain(rows, name):
+    assert replicated(rows[rows.t >= 100], name).converged
 
 
 def test_fays_factor_must_be_that_of_the_weights(rows):

@@ -52,7 +52,7 @@ class Change:
         known = encoder.columns()
         lags = encoder.reader.lags
         # One lag may be named without its by=.
-        short = {Lag(lag.column, lag.steps).name: lag.name for lag in lags}
+        short = {Lag(lag.column, lag.steps).name: lag.name for lag in lags if not lag.is_mark}
         short |= {lag.name: lag.name for lag in lags}
         for name in names:
             if not isinstance(name, str) or name not in known | short.keys():
@@ -65,7 +65,7 @@ class Change:
         # A column changes at every lag.
         self.copies = {
             name: [own for own in [short.get(name, name)] if own in read]
-            + [lag.name for lag in lags if lag.column == name]
+            + [lag.name for lag in lags if lag.column == name and not lag.is_mark]
             for name in names
         }
         changed = set().union(*self.copies.values())

@@ -95,17 +95,17 @@ def check_against(source: str, labels: Iterable[Any], known: Iterable[Any]) -> N
 
 
 def _folded(label: Any) -> str:
-    text = str(label)
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFKC", text.translate(_INVISIBLE))
     return " ".join(text.split()).casefold()
 
 
 def _lookalikes(source: str, first: Any, second: Any) -> GPLSIAMError:
-    is_form = unicodedata.normalize("NFC", str(first)) == unicodedata.normalize("NFC", str(second))
+    is_form = len({unicodedata.normalize("NFKC", str(each)) for each in (first, second)}) == 1
     if is_form and type(first) is type(second):
         how = f"{first!a} and {second!a}, which differ only in their Unicode form"
-        merge = ".str.normalize('NFC')"
+        merge = ".str.normalize('NFKC')"
     else:
         how = f"{first!r} and {second!r}, which differ only in spaces, letter case or type"
         merge = ".str.strip().str.lower()"

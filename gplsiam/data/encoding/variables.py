@@ -1,5 +1,6 @@
 """Decide from the training data how each expression is read, and read it that way ever after."""
 
+import ast
 import numbers
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -17,7 +18,7 @@ from gplsiam.formula.limits import (
     MAX_GROUPS,
     check_coefficients,
 )
-from gplsiam.formula.spelling import display
+from gplsiam.formula.spelling import display, syntax_tree
 
 # number: must be numeric. linear, response, slope: levels if text, else numbers.
 # by: levels also if boolean or a few whole numbers. effect: always levels.
@@ -73,17 +74,25 @@ def take_census(role: Role, source: str, value: Value) -> Census:
         if labelled or len(used) <= _MOST_WHOLE_GROUPS:
             # Beyond the limit the count is all that matters.
             most = MAX_ALL_COEFFICIENTS if role in ("effect", "slope") else MAX_COEFFICIENTS
+            if column.kind == "text" and not column.declared and isinstance(values[used[0]], bytes):
+                lv.check_apart(source, values[used])
             levels = frozenset(map(lv.as_level, values[used[: most + 2]]))
         if column.declared:
             order = tuple(map(lv.as_level, values[: 2 * MAX_ALL_COEFFICIENTS]))
     kind: str = "labels" if labelled and not numeric else column.kind
     if kind == "number" and role == "linear" and not numeric and column.values.dtype == bool:
-        kind = "flags"
+        kind = kind if _is_arithmetic(source) else "flags"
     plain_text = column.kind == "text" and not column.declared
     is_ordered = column.declared and bool(column.values.ordered)
     return Census(
         kind, levels, order, value.factor, value.fields, plain_text, is_ordered, column.declared
     )
+
+
+def _is_arithmetic(source: str) -> bool:
+    """To R, a product of flags is a number."""
+    node = syntax_tree(source.removeprefix("I") if source.startswith("I(") else source)
+    return isinstance(getattr(node, "op", None), ast.Mult) or source.startswith("abs(")
 
 
 def _is_whole(values: Array) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.data.columns import Column, as_quantity
+from gplsiam.data.encoding.levels import check_against
 from gplsiam.errors import GPLSIAMError
 
 # Expressions whose value tells 2 from 2.0, and those that count a category's place.
@@ -89,6 +90,8 @@ def _as_categories(series: pd.Series, dtype: Any, name: str, source: str) -> pd.
     unseen = labels[known.get_indexer(labels) < 0]
     categories = dtype.categories
     if len(unseen):
+        if not isinstance(series.dtype, pd.CategoricalDtype):
+            check_against(name, unseen, known)
         if needs_places(dtype, source):
             raise GPLSIAMError(
                 f"Column {name!r} holds {unseen[0]!r}, which has no place among the categories "

@@ -48,11 +48,11 @@ class Steps:
         """Call one of pandas' methods on each series, or on each of some `groups` in it."""
         series = self._grid[1]
         if groups is not None:
-            own = self._on_grid(pd.Series(groups, dtype=float)).ffill()
-            series = series * (groups.max() + 2) + own.where(own >= 0).to_numpy()
+            own = self.on_grid(np.where(groups < 0, np.nan, groups)).ffill()
+            series = series * (groups.max() + 1) + own.to_numpy()
         if name == "pct_change":
             kwargs = {"fill_method": None} | kwargs
-        found = getattr(self._on_grid(column).groupby(series), name)(*args, **kwargs)
+        found = getattr(self.on_grid(column).groupby(series), name)(*args, **kwargs)
         return self._on_rows(column.index, found)
 
     def statistic(self, column: pd.Series, window: "_Call", statistic: "_Call") -> pd.Series:
@@ -61,8 +61,8 @@ class Steps:
             [*window.args, window.kwargs.get("window")][0], str
         ):
             raise TypeError("with time= or series=, give the window as a number of steps")
-        grid = self._on_grid(column)
-        window, statistic = (each.mapped(self._on_grid) for each in (window, statistic))
+        grid = self.on_grid(column)
+        window, statistic = (each.mapped(self.on_grid) for each in (window, statistic))
         edges = np.flatnonzero(np.diff(self._grid[1], prepend=0, append=0))
         parts = []
         for start, stop in pairwise(edges.tolist()):
@@ -70,13 +70,30 @@ class Steps:
             parts.append(statistic.mapped(part).of(window.mapped(part).of(part(grid))))
         return self._on_rows(column.index, pd.concat(parts))
 
-    def _on_grid(self, value: Any) -> Any:
+    def on_grid(self, value: Any) -> Any:
         """Return a column with a value for each step, and anything else as it is."""
         if not is_column(value, len(self.places)):
             return value
         column = pd.Series(value)
         column = column.convert_dtypes() if column.dtype.kind == "b" else column
         return pd.Series(column.array.take(self._grid[0], allow_fill=True))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no step of any series is absent."""
+        return bool((self._grid[0] >= 0).all())
+
+    def completed(self) -> "Steps":
+        """Return the places of all steps, as `on_grid` lays them out."""
+        series = self._grid[1]
+        return Steps(np.arange(len(series)) + float(APART) * series)
+
+    @cached_property
+    def positions(self) -> Array:
+        """The step of each row among all, or -1."""
+        rows, positions = self._grid[0], np.full(len(self.places), -1)
+        positions[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
+        return positions
 
     @cached_property
     def _grid(self) -> tuple[Array, Array]:
@@ -92,11 +109,7 @@ class Steps:
         return rows, np.repeat(is_first.cumsum(), gaps)
 
     def _on_rows(self, index: pd.Index, values: pd.Series) -> pd.Series:
-        rows = self._grid[0]
-        steps = values.index.to_numpy()
-        wanted = np.full(len(index), -1)
-        wanted[rows[steps][rows[steps] >= 0]] = np.flatnonzero(rows[steps] >= 0)
-        return pd.Series(values.array.take(wanted, allow_fill=True), index)
+        return pd.Series(values.array.take(self.positions, allow_fill=True), index)
 
 
 def _between(start: int, stop: int, value: Any) -> Any:
@@ -141,6 +154,18 @@ class _Grouped:
         return partial(self._steps.apply, self._column, groups, name)
 
 
+def looks_back_twice(source: str) -> bool:
+    """Tell whether one look back takes the result of another, as in `x.shift(7).rolling(7)`."""
+
+    def count(node: ast.AST) -> int:
+        function = getattr(node, "func", None)
+        name = getattr(function, "attr", None) or getattr(function, "id", None)
+        inner = max(map(count, ast.iter_child_nodes(node)), default=0)
+        return inner + (name in ("lag", *_STEPS, *_RUNNING, *_WINDOWS))
+
+    return count(syntax_tree(source)) > 1
+
+
 def without_windows(source: str) -> str:
     """Return an expression without those looks back that have a value only on a full history."""
     return ast.unparse(_WithoutWindows().visit(syntax_tree(source)))
@@ -158,7 +183,9 @@ class _WithoutWindows(ast.NodeTransformer):
                 func=ast.Attribute(
                     value=ast.Call(func=ast.Attribute(value=column, attr="rolling")) as window
                 )
-            ) if len(window.args) < 2 and _has_only(window.keywords, "window", "win_type"):
+            ) if len(window.args) < 2 and _has_only(
+                window.keywords, "window", "win_type", "center", "closed"
+            ):
                 return self._visited(column)
         return self.generic_visit(node)
 

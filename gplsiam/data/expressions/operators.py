@@ -57,7 +57,10 @@ def require_spelling(column: Any, wanted: Any) -> None:
     """Refuse to look for the label "a" in a column of text that holds it as "A" or "a "."""
     if isinstance(column, pd.Series) and isinstance(wanted, list | tuple | set | dict):
         labels = [each for each in wanted if isinstance(each, str)]
-        if labels and _kind(column) in "OU" and not isinstance(column.dtype, pd.CategoricalDtype):
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            # Declared categories are all meant, so only a label that is none of them can be wrong.
+            check_against(str(column.name), labels, column.dtype.categories if labels else ())
+        elif labels and _kind(column) in "OU":
             check_against(str(column.name), column.dropna().unique(), labels)
 
 

@@ -15,7 +15,7 @@ from gplsiam.data.expressions import dtypes, rowwise
 from gplsiam.data.expressions.capture import Absent
 from gplsiam.data.expressions.evaluation import State, compiled, evaluate
 from gplsiam.data.expressions.gaps import minds_gaps
-from gplsiam.data.expressions.lookback import Steps, without_windows
+from gplsiam.data.expressions.lookback import Steps, looks_back_twice, without_windows
 from gplsiam.data.expressions.transforms import apply_transform
 from gplsiam.data.expressions.values import Value, as_value
 from gplsiam.errors import GPLSIAMError
@@ -40,6 +40,7 @@ class Reading:
     plain : whether it fails on those dtypes, and so sees quantities as floats.
     portable : false for the likes of `x - x.mean()`, whose value depends on the other rows.
     keeps_gaps : whether a row that lacks one of its columns has no value, whatever it gives.
+    marks : the columns that show which earlier rows exist; if there are any, only their gaps count.
     check : made-up inputs and their values, which show whether the caller's functions changed.
     rewritten : what is evaluated, if that is not the `source`.
     has_windows : whether it is not `portable` only for lags and windows that follow a timeline.
@@ -55,6 +56,7 @@ class Reading:
     portable: bool = True
     keeps_gaps: bool = False
     check: tuple[dict[str, pd.Series], Array] | None = None
+    marks: tuple[str, ...] = ()
     rewritten: str | None = None
     has_windows: bool = False
     goes_by_row: bool = False
@@ -124,9 +126,24 @@ class Reading:
     ) -> Value:
         """Evaluate on prepared inputs, which are copied lest a function change them."""
         self.require_present(scope)
+        if steps and not steps.is_complete and looks_back_twice(self.code):
+            # The first result has values at absent steps too, which the second may need.
+            every = {name: steps.on_grid(series) for name, series in inputs.items()}
+            marked = None if rows is None else steps.on_grid(rows).fillna(False).to_numpy(bool)
+            whole = steps.completed()
+            value = self.on(
+                every, pd.RangeIndex(len(whole.places)), scope, marked, transform, whole
+            )
+            return value.at(steps.positions)
         copies = {name: series.copy() for name, series in inputs.items()}
         result = evaluate(self.code, copies, scope, self.state, rows, transform, steps)
         value = as_value(result, display(self.source), index)
+        if self.keeps_gaps:
+            absent = [inputs[name].isna().to_numpy() for name in self.marks or self.columns]
+            gaps = np.logical_or.reduce([value.column.absent, *absent])
+            value = (
+                replace(value, column=replace(value.column, missing=gaps)) if gaps.any() else value
+            )
         return replace(value, forced_number=self.source.startswith("as_numeric("))
 
     def is_rowwise(self, inputs: Inputs, value: Value, scope: Mapping[str, Any]) -> bool:
@@ -234,7 +251,7 @@ class Reading:
         """Evaluate on all rows or, if gaps make that fail, on the complete ones."""
         inputs = self.inputs(series, columns)
         try:
-            value = self.on(inputs, index, scope, rows, steps=steps)
+            return self.on(inputs, index, scope, rows, steps=steps)
         except GPLSIAMError:
             if complete.all():
                 raise
@@ -244,10 +261,6 @@ class Reading:
             own_rows = None if rows is None else rows[complete]
             steps = steps and Steps(steps.places[complete])
             return self.on(inputs, index[complete], scope, own_rows, steps=steps).spread(complete)
-        if self.keeps_gaps and not complete.all():
-            column = replace(value.column, missing=value.column.absent | ~complete)
-            return replace(value, column=column)
-        return value
 
     def _explained(self, error: GPLSIAMError, columns: Mapping[str, Column]) -> GPLSIAMError:
         """Blame a column of text for a failed calculation."""

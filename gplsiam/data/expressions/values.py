@@ -28,8 +28,11 @@ class Value:
 
     def spread(self, present: Array) -> "Value":
         """Return the value on more rows, of which the marked ones are its own."""
-        places = np.maximum(present.cumsum() - 1, 0)
-        missing = self.column.absent[places] | ~present
+        return self.at(np.where(present, present.cumsum() - 1, -1))
+
+    def at(self, places: Array) -> "Value":
+        """Return the rows at some places, with a gap for each -1."""
+        missing = self.column.absent[places] | (places < 0)
         return replace(
             self, column=Column(self.column.values[places], missing, self.column.declared)
         )

@@ -19,6 +19,7 @@ _MONDAY = pd.Timestamp("1970-01-05")
 _SECOND = pd.Timedelta(seconds=1)
 # How far the last digits of a date count: to 4 quarters, 59 minutes and so on, or 366 days.
 _LAST_DIGITS = {10: 4, 100: 59, 1000: 366}
+_DRIFT = 0.1  # of a unit
 _FIRST_YEAR = 1800
 _ROUNDING = 1e-4
 
@@ -110,6 +111,20 @@ def _are_digits(values: Array) -> bool:
         if last.max() <= most and is_dense and is_long:
             return True
     return False
+
+
+def drifts(clock: str, units: Array, seconds: Array) -> bool:
+    """Tell whether rows have a step of their own, which only drifts through those of a calendar.
+
+    Rows ten days apart lie in different weeks. But where they skip one, two weeks have not passed.
+    """
+    if clock not in CALENDAR or units.min() <= 0:
+        return False
+    length = DAY * (_IN_MONTHS[clock] * 365.25 / 12 if clock in _IN_MONTHS else CALENDAR[clock])
+    distinct, codes, counts = np.unique(units, return_inverse=True, return_counts=True)
+    excess = np.bincount(codes, seconds / length) / counts - distinct
+    # Two times that fall anywhere in their units have a gap with the variance 1 / 6.
+    return bool((np.abs(excess) > _DRIFT + 3.5 / np.sqrt(6 * counts)).any())
 
 
 def clocks_of(freq: Any, times: Times) -> list[tuple[str, float]]:

@@ -37,13 +37,15 @@ def half_life_at(share: Any) -> Any:
 class Lag:
     """The value of `column`, `steps` earlier on the timeline or in the rows that share `by`.
 
-    With a `half_life`, it is instead the exponentially weighted mean of all values so far.
+    With a `half_life`, it is instead the exponentially weighted mean of all values so far. A
+    mark is 1 where that earlier row exists, whether or not it has a value.
     """
 
     column: str
     steps: int
     by: tuple[str, ...] = ()
     half_life: float = 0.0
+    is_mark: bool = False
 
     @property
     def name(self) -> str:
@@ -53,6 +55,7 @@ class Lag:
             if self.half_life
             else f"lag({self.column}, {self.steps}"
         )
+        start = "the row of " * self.is_mark + start
         return start + (f", by={groups})" if self.by else ")")
 
 
@@ -132,6 +135,9 @@ def _lagged(
             wanted = places[own] - lag.steps
             nearest = order[np.minimum(ordered.searchsorted(wanted), len(order) - 1)]
             is_known = np.isfinite(wanted) if steady else places[nearest] == wanted
+            if lag.is_mark:
+                columns[lag.name] = np.where(is_known, 1.0, np.nan)
+                continue
             rows = np.where(is_known, nearest, -1)
             columns[lag.name] = _with_room_for_gaps(whole.column(lag.column)).take(
                 rows, allow_fill=True

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,7 @@ def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_erro
     clocks = [name for name in used if _may_be_clock(head, name)]
     series = [name for name in (timeline.series if timeline else groups) if name in head.names]
     finding: tuple[str, ...] | None = _out_of_order(table, head, series)
+    finding = finding or _interleaved(head, clocks, used, series)
     if clocks and not finding:
         marks = [ar_start] if isinstance(ar_start, str) else []
         table = table.gathered([*clocks, *series, *marks])
@@ -139,6 +141,19 @@ def _out_of_order(table: Table, head: Table, series: Sequence[str]) -> tuple[str
         if falls >= _FEWEST_FALLS and (rises < _SHUFFLED * (falls + rises) or _is_even(table, j)):
             found.append((name, "runs backwards"))
     return found[0] if found else None
+
+
+def _interleaved(
+    head: Table, clocks: Sequence[str], used: Sequence[str], series: Sequence[str]
+) -> tuple[str, str] | None:
+    """Find a date of the model that comes once for each label of one of its factors."""
+    dates = [name for name in clocks if _values(head, name)[1]]
+    labels = [name for name in used if not len(_values(head, name)[0])]
+    for date, label in product(dates, labels):
+        once, each = (series_codes(head, [*series, date, *more]) for more in ([], [label]))
+        if each.max() + 1 == len(head) >= 2 * (once.max() + 1):
+            return date, f"repeats for each {label}"
+    return None
 
 
 def _columns_and_index(table: Table) -> list[tuple[str, pd.Series]]:

@@ -15,7 +15,7 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.encoding.levels import check_column
-from gplsiam.data.series.clocks import CALENDAR, DAY, Times, clocks_of
+from gplsiam.data.series.clocks import CALENDAR, DAY, Times, clocks_of, drifts
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
 
@@ -86,7 +86,8 @@ class Timeline:
             if own.min() > 0 and self.freq is None:
                 timeline = timeline._with_step(own)
             steps = own / timeline.step
-            if own.min() > 0 and not _is_uneven(steps).any():
+            is_chance = self.freq is None and drifts(timeline.clock, own, gaps[is_next])
+            if own.min() > 0 and not _is_uneven(steps).any() and not is_chance:
                 merit = float((steps.round() == 1).mean()), not (steps % 1).any()
                 best = (merit, timeline, own) if merit > best[0] else best
             elif self.freq is not None and not number:
