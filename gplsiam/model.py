@@ -278,6 +278,9 @@ class GPLSIAM:
         )
 
         at_hand = start.record if isinstance(start, AtHand) else None
+        was_two = at_hand and 2 in at_hand.encoder.response.statuses
+        if was_two and training.encoder.response.statuses == (1,):
+            raise GPLSIAMError("Under the first fit's 1/2 coding, these rows have no events.")
         fit_mean = partial(_fit, self._mean, algorithm, start, at_hand)
         own, of_scale = self._scale, at_hand and at_hand.dispersion
         scale = (partial(_fit, own, algorithm, None, of_scale), own.encoder) if own else None

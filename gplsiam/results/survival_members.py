@@ -1,6 +1,5 @@
 """What a Cox model has beside the members of every fit."""
 
-import ast
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -10,8 +9,7 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column, as_quantity
-from gplsiam.data.expressions.evaluation import evaluate
-from gplsiam.data.expressions.surv import tie_tolerance, time_of
+from gplsiam.data.expressions.surv import tie_tolerance
 from gplsiam.data.new_rows import load_to_predict
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, some, warn
@@ -21,6 +19,7 @@ from gplsiam.inference.covariance.gradients import COLUMNS
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.inference.survival import cox_checks, curves
 from gplsiam.results.check_members import Checks
+from gplsiam.specification.follow_up import counts_days
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,8 +86,11 @@ class Survival(Checks):
 
     def _as_times(self, times: Any) -> Array:
         """Return times as numbers. Durations are in days, as those of the response are."""
-        given = as_quantity(pd.Series(list(times) if np.ndim(times) else [times]))
-        if given.dtype.kind == "m" and not self._has_durations:
+        try:
+            given = as_quantity(pd.Series(list(times) if np.ndim(times) else [times]))
+        except (TypeError, ValueError) as error:
+            raise GPLSIAMError(f"Cannot read times=: {error}") from None
+        if given.dtype.kind == "m" and not counts_days(self._record.encoder):
             raise GPLSIAMError(
                 "The model's times are numbers, whose unit it does not know. Give times= as "
                 "numbers in that unit."
@@ -97,19 +99,6 @@ class Survival(Checks):
         if not len(given) or column.kind != "number" or column.absent.any():
             raise GPLSIAMError("times must be one or more numbers, or durations.")
         return np.asarray(column.values, float)
-
-    @property
-    def _has_durations(self) -> bool:
-        """Whether the time of `Surv()` was a duration, and not a number made from one."""
-        reader = self._record.encoder.reader
-        reading = reader.readings[self._record.encoder.response.source]
-        reading.require_present(reader.scope)
-        empty = {name: pd.Series([], dtype=dtype) for name, dtype in reading.dtypes.items()}
-        try:
-            time = evaluate(ast.unparse(time_of(reading.code)), empty, reader.scope, {})
-        except GPLSIAMError:
-            return False
-        return bool(pd.api.types.is_timedelta64_dtype(time))
 
     @property
     def _bic_count(self) -> int:

@@ -24,7 +24,7 @@ from gplsiam.families.response import Response, as_observed, describe_response
 from gplsiam.formula.parse import BETWEEN_FORMULAS, Formula, parse
 from gplsiam.formula.spelling import alias, display, syntax_tree
 from gplsiam.likelihoods.likelihood import Likelihood
-from gplsiam.specification.follow_up import require_known_covariates
+from gplsiam.specification.follow_up import check_follow_up
 from gplsiam.specification.options import NoiseOptions, RowOptions, Smoothing, is_one_sided
 from gplsiam.terms.build import Plan, build_terms, plan_smooths, predictors
 from gplsiam.terms.centring import Nodes, centred_on
@@ -238,7 +238,7 @@ def with_response(family: Likelihood, training: Training) -> tuple[Likelihood, T
     variable = training.encoder.response
     response = describe_response(as_observed(training.source, family), variable, family)
     family, source, notes = family.prepared(training.source, variable)
-    require_known_covariates(replace(training, source=source))
+    check_follow_up(replace(training, source=source))
     if source is not training.source:
         response = describe_response(source, variable, family)
     family = family.for_response(response.integer, response.total_weight != response.n)

@@ -1,17 +1,24 @@
-"""Refuse covariates that a survival model could know only once follow-up has ended."""
+"""The times of a `Surv()` response: their units, and covariates that would give them away."""
 
 import ast
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from gplsiam.data.expressions.surv import FIELDS, arguments_of
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.expressions.evaluation import evaluate
+from gplsiam.data.expressions.reading import Reading
+from gplsiam.data.expressions.surv import FIELDS, arguments_of, time_of
 from gplsiam.data.loading import Training
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.spelling import display
 
 
-def require_known_covariates(training: Training) -> None:
-    """Refuse the response's own time on the right of a `Surv()` formula.
+def check_follow_up(training: Training) -> None:
+    """Refuse times in two units, and the response's own time on the right of the formula.
 
     The stop is known beforehand if the rows are split at the time of every event.
     """
@@ -19,6 +26,14 @@ def require_known_covariates(training: Training) -> None:
     if encoder.response.fields != FIELDS:
         return
     parts = arguments_of(encoder.response.source)
+    reader = encoder.reader
+    if len(parts) == 3 and getattr(parts[0], "value", None) != 0:
+        reading = reader.readings[encoder.response.source]
+        if len({_is_duration(part, reading, reader.scope) for part in parts[:2]}) > 1:
+            raise GPLSIAMError(
+                f"In {encoder.response.name}, one time is a duration, which counts in days, and "
+                "the other a number, whose unit may differ. Make both durations, or both numbers."
+            )
     own = set(encoder.reader.readings[encoder.response.source].columns)
     reads = [{getattr(node, "id", None) for node in ast.walk(part)} & own for part in parts]
     start = reads.pop(0) if len(reads) == 3 else set()
@@ -30,6 +45,24 @@ def require_known_covariates(training: Training) -> None:
             "gives the outcome away. For an effect that changes with time, split the follow-up "
             "into rows of Surv(start, stop, event), and use the start."
         )
+
+
+def counts_days(encoder: Encoder) -> bool:
+    """Tell whether the time was a duration, and neither a multiple of one nor a number."""
+    reading = encoder.reader.readings[encoder.response.source]
+    time = time_of(reading.code)
+    is_scaled = any(isinstance(node, ast.Mult | ast.Div) for node in ast.walk(time))
+    return not is_scaled and _is_duration(time, reading, encoder.reader.scope)
+
+
+def _is_duration(part: ast.expr, reading: Reading, scope: Mapping[str, Any]) -> bool:
+    reading.require_present(scope)
+    empty = {name: pd.Series([], dtype=dtype) for name, dtype in reading.dtypes.items()}
+    try:
+        value = evaluate(ast.unparse(part), empty, scope, {})
+    except GPLSIAMError:
+        return False
+    return isinstance(value, timedelta) or bool(pd.api.types.is_timedelta64_dtype(value))
 
 
 def _is_split(training: Training) -> bool:

@@ -29,6 +29,7 @@ from gplsiam.storage.record import Record
 from gplsiam.storage.vetting import survives
 
 _NAMED_ROWS = re.compile(r"(?s)(A few rows decide the direction of .*?): rows? .*(\. Check them)")
+_FEW_LABELS = 30
 _ALL_CATEGORIES = re.compile(r"\.cat\b|get_dummies")
 
 
@@ -125,16 +126,17 @@ def _without_labels(reading: Reading, scope: Mapping[str, Any], n: int) -> Readi
 
 
 def holds_table(value: Any, n: int) -> bool:
-    """Tell whether a value holds a frame, or labels for as many as `n` rows."""
+    """Tell whether a value holds a frame, or so many labels that they may name some of `n` rows."""
+    many = min(n, max(n // SHARED, _FEW_LABELS))
     if isinstance(value, partial):
         return holds_table([*value.args, *value.keywords.values()], n)
     if isinstance(value, dict | list | tuple | set | frozenset):
         parts = value.values() if isinstance(value, dict) else value
         is_labelled = isinstance(value, dict) or any(isinstance(each, str) for each in value)
-        return (is_labelled and len(value) >= n) or any(holds_table(each, n) for each in parts)
+        return (is_labelled and len(value) >= many) or any(holds_table(each, n) for each in parts)
     if isinstance(value, pd.Series | pd.Index | np.ndarray) and value.ndim == 1:
         is_keyed = isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex)
-        return len(value) >= n and (is_keyed or value.dtype.kind in "OU")
+        return len(value) >= many and (is_keyed or value.dtype.kind in "OU")
     is_object = not isinstance(value, ModuleType | type)
     return is_object and any(map(_is_frame, [value, *getattr(value, "__dict__", {}).values()]))
 

@@ -23,6 +23,10 @@ USES = {
     "method": lambda d: gam("y ~ site.ne('Köln')", d),
     "lookup": lambda d: gam("y ~ site.map({'Köln': 1, 'Bonn': 2})", d),
     "groupby": lambda d: gam("y ~ x.groupby(site, observed=True).transform('mean')", d),
+    "two columns": lambda d: gam("y ~ I(site.values == home)", d.assign(home="Köln")),
+    "keyed": lambda d: gam(
+        "y ~ site.map(keys)", d, context={"keys": pd.Series({"Köln": 1, "Ulm": 2})}
+    ),
     "effects": lambda d: gam("y ~ x", d).effect("x", 1, 0, by="site"),
     "totals": lambda d: gam("y ~ x", d).forecast(d, total_by="site"),
 }

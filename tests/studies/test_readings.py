@@ -212,6 +212,8 @@ def test_the_coding_is_read_from_all_rows(rows):
         gam("Surv(time, status) ~ x", rows, "cox", subset="g == 'p'")
     with pytest.raises(GPLSIAMError, match="no events"):
         gam("Surv(time, status) ~ x", rows.assign(x=rows.x.where(rows.g == "p")), "weibull")
+    with pytest.raises(GPLSIAMError, match="no events"):
+        gam("Surv(time, status) ~ x", rows, "cox").refit(rows[rows.g == "p"])
     with pytest.raises(GPLSIAMError, match="values 0 and 2"):
         gam("Surv(time, start) ~ x", rows, "cox", subset="start > 0")
     rows["coded"] = rows.event.mask(rows.h == 1, 9)
@@ -229,6 +231,10 @@ def test_durations_are_days(rows):
     with pytest.raises(GPLSIAMError, match="unit it does not know"):
         weeks = gam("Surv((left - entered).dt.days / 7, event) ~ x", rows, "cox")
         weeks.survival(rows[:2], pd.Timedelta("72h"))
+    with pytest.raises(GPLSIAMError, match="unit it does not know"):
+        gam("Surv((left - entered) / 7, event) ~ x", rows, "cox").survival(rows, pd.Timedelta("1D"))
+    with pytest.raises(GPLSIAMError, match="one time is a duration"):
+        gam("Surv(o, left - entered, event) ~ x", rows, "cox")
     with pytest.warns(GPLSIAMWarning, match="Follow-up ends"):
         assert plain.survival(rows[:1], [3, 99])["estimate"].isna().tolist() == [False, True]
 
@@ -245,6 +251,14 @@ def test_follow_up_that_is_split_at_every_event_may_use_its_stop(rows):
 def test_weights_follow_from_the_fpc(rows):
     design = SurveyDesign(strata="stratum", clusters="psu", fpc="size")
     assert_as_in_r(gam("y ~ x", rows, design=design), "fpc")
+
+
+def test_a_stratum_that_was_drawn_whole_adds_no_variance(rows):
+    rows["size"] = np.where(rows.g == "p", np.sum(rows.g == "p"), 2000)
+    res = gam("y ~ g", rows, design=SurveyDesign(strata="g", fpc="size"))
+    own = rows.y[rows.g == "q"]
+    expected = (own.var() / len(own) * (1 - len(own) / 2000)) ** 0.5
+    assert_allclose(res.bse[:2], [0, expected], atol=1e-4)
 
 
 def replicated(rows, name, method=None, noise=0.0, **options):

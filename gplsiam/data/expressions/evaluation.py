@@ -10,6 +10,7 @@ from types import CodeType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
@@ -225,7 +226,8 @@ def evaluate(
             return in_time(*args, **kwargs)
         if gaps.is_column(owner, n):
             if path[0] in ("isin", "map", "eq", "ne") and args:
-                require_spelling(owner, [args[0]] if isinstance(args[0], str) else args[0])
+                is_lookup = path[0] == "map" and isinstance(args[0], pd.Series)
+                require_spelling(owner, args[0].index if is_lookup else args[0])
             return gaps.call_method(owner, path, args, kwargs)
         return call(number, reduce(getattr, path, owner), *args, **kwargs)
 

@@ -40,7 +40,7 @@ def operate(name: str, *operands: Any) -> Any:
 def compare(name: str, left: Any, right: Any) -> Any:
     """Compare as R does: where either side is missing, so is the result."""
     if name in ("eq", "ne"):
-        require_spelling(*((right, [left]) if isinstance(left, str) else (left, [right])))
+        require_spelling(*((right, left) if isinstance(left, str) else (left, right)))
     result = getattr(operator, name)(left, right)
     if np.ndim(result) != 1:
         return result
@@ -55,13 +55,17 @@ def compare(name: str, left: Any, right: Any) -> Any:
 
 def require_spelling(column: Any, wanted: Any) -> None:
     """Refuse to look for the label "a" in a column of text that holds it as "A" or "a "."""
-    if isinstance(column, pd.Series) and isinstance(wanted, list | tuple | set | dict):
-        labels = [each for each in wanted if isinstance(each, str)]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            # Declared categories are all meant, so only a label that is none of them can be wrong.
-            check_against(str(column.name), labels, column.dtype.categories if labels else ())
-        elif labels and _kind(column) in "OU":
-            check_against(str(column.name), column.dropna().unique(), labels)
+    if np.ndim(column) != 1 or _kind(column) not in "OU":
+        return
+    wanted = wanted if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]
+    wanted = pd.Series(wanted).unique() if hasattr(wanted, "dtype") else wanted
+    labels = [each for each in wanted if isinstance(each, str)]
+    name = str(getattr(column, "name", "A column"))
+    if labels and isinstance(column.dtype, pd.CategoricalDtype):
+        # Declared categories are all meant, so only a label that is none of them can be wrong.
+        check_against(name, labels, column.dtype.categories)
+    elif labels:
+        check_against(name, pd.Series(column).dropna().unique(), labels)
 
 
 def _as_truth(value: Any) -> Any:

@@ -92,7 +92,13 @@ def with_sandwich(
         meat = estimate.to_free(estimate.to_free(meat).T)
         expected = estimate.scale * estimate.information
         core = covariance
-    if names := _fill_unmeasured(estimate, meat, expected, sorted(set(unmeasured))):
+    seen = meat
+    if survey and survey.sizes is not None and not _is_reduced(estimate):
+        # A stratum that was drawn whole has no variance, which is no failure to measure one.
+        is_whole = (survey.factors == 0) & np.isfinite(survey.sizes)
+        drawn = replace(sandwich, survey=replace(survey, factors=survey.factors + is_whole))
+        seen = estimate.to_free(estimate.to_free(drawn.meat(sums)).T) if is_whole.any() else meat
+    if names := _fill_unmeasured(estimate, meat, seen, expected, sorted(set(unmeasured))):
         notes.append(
             f"A sandwich cannot measure the error of {', '.join(names)}, which rests on single "
             "clusters or rows, or on rows with no events. The model's own error stands in."
@@ -176,18 +182,18 @@ def default_maxlags(correlation: float, n: int) -> int:
 
 
 def _fill_unmeasured(
-    estimate: Estimate, meat: Array, expected: Array, terms: list[int]
+    estimate: Estimate, meat: Array, seen: Array, expected: Array, terms: list[int]
 ) -> list[str]:
     """Put the expected meat where the fit forces the scores to zero; return the terms affected.
 
-    That holds for the `terms`, and for any combination of linear columns with no meat.
+    That holds for the `terms`, and for any combination of linear columns with no meat `seen`.
     """
     linear = linear_term(estimate)
     own = estimate.design.free[0]
     names = []
     if linear.width:
         root = inverse_root(expected[own, own])
-        ratios, axes = np.linalg.eigh(root @ meat[own, own] @ root.T)
+        ratios, axes = np.linalg.eigh(root @ seen[own, own] @ root.T)
         collapsed = root.T @ axes[:, np.abs(ratios) < COLLAPSED]
         spread = expected[:, own] @ collapsed
         meat += spread @ spread.T
