@@ -10,8 +10,10 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_quantity
 from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.expressions.dtypes import in_zone
 from gplsiam.data.frame import Frame
 from gplsiam.data.new_rows import OFFSET, WEIGHTS, load_new
+from gplsiam.data.series.ordering import require_time_order
 from gplsiam.data.series.timeline import check_series_names
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.table import Table
@@ -229,6 +231,8 @@ class Forecasts(Predictions):
         looks_back = encoder.reader.lags or encoder.reader.has_windows(encoder.reader.readings)
         needs_past = self.rho or looks_back or self._table is not None or history is not None
         past = self._history(history) if needs_past else Table(table.data[:0])
+        table, marks = _in_zones_of(past, table), next(iter(self._record.ar_start), None)
+        require_time_order(table, encoder, marks if marks in table.names else None, bool(self.rho))
         is_fitted = self._is_fitted if history is None else is_fitted
         outcomes = self._outcomes(past).to_numpy()
         outcomes = outcomes if is_fitted is None else np.where(is_fitted, outcomes, np.nan)
@@ -262,6 +266,14 @@ def _in_memory(data: Any) -> Table:
             "Forecasts take rows in memory, also as history=. Use the frame's .compute()."
         )
     return table
+
+
+def _in_zones_of(past: Table, table: Table) -> Table:
+    """Return the rows with their dates in the time zones of the history; or refuse them."""
+    shared = [name for name in table.names if name in past.names]
+    dates = [n for n in shared if {past.column(n).dtype.kind, table.column(n).dtype.kind} == {"M"}]
+    moved = {table.names[n]: in_zone(table.column(n), past.column(n).dtype, n).array for n in dates}
+    return table.with_columns(moved) if moved else table
 
 
 def _without_response(table: Table, encoder: Encoder) -> Table:

@@ -87,6 +87,7 @@ def test_an_expression_that_fills_the_gap_keeps_the_row(holed, term):
     [
         "np.where(np.isnan(x), 0, x)",
         "np.fmax(x, a)",
+        "scored(a + x.fillna(0), x)",
         "np.isin(g, ['p'])",
         "np.logical_or(x > 0, a > 0)",
     ],

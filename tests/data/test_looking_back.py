@@ -103,7 +103,7 @@ def test_a_panel_sorted_by_date_needs_its_series(full):
         "day"
     )
     with pytest.raises(GPLSIAMError, match="day, which repeats for each site"):
-        gam("y ~ site + s(day) + lags(x, 1)", rows)
+        gam("y ~ site + lags(x, 1)", rows)
     assert gam("y ~ site + s(day) + lags(x, 1, by=site)", rows).nobs == 2 * N - 2
 
 
@@ -174,6 +174,31 @@ def test_a_panel_from_the_newest_row_and_a_shuffled_table_are_refused(full):
         gam("y ~ lag(x)", full.assign(day=days).sample(frac=1, random_state=0))
     born = jittered(pd.DatetimeIndex(days), "D", 20_000)
     assert gam("y ~ lag(x)", full.assign(born=born)).nobs == 2 * N - 1
+
+
+def test_rows_ahead_are_in_order_and_in_the_zone_of_the_history(full):
+    rows = full[:N].assign(t=pd.date_range("2020", periods=N, freq="h", tz="Europe/Berlin"))
+    with pytest.raises(GPLSIAMError, match="runs backwards"):
+        gam("y ~ x", rows[:110], rho=0.5).forecast(rows[110:][::-1])
+    with pytest.raises(GPLSIAMError, match="runs backwards"):
+        gam(
+            "y ~ lags(x, 1)",
+            dd.from_pandas(rows.sample(frac=1, random_state=0, ignore_index=True), 2),
+        )
+    res, ahead = gam("y ~ x", rows[:110], time="t", rho=0.5), rows[110:]
+    assert_allclose(
+        res.forecast(ahead.assign(t=ahead.t.dt.tz_convert("Asia/Tokyo"))), res.forecast(ahead)
+    )
+    with pytest.raises(GPLSIAMError, match="'t' is of type"):
+        res.forecast(ahead.assign(t=ahead.t.dt.tz_localize(None)))
+
+
+def test_groups_that_take_turns_cannot_step_over_absent_rows(full):
+    rows = full[:N].assign(shift=lambda d: d.step % 3)
+    expected = gam("y ~ lag(x, 3)", rows, time="step").params
+    assert_allclose(gam("y ~ x.groupby(shift).shift()", rows, time="step").params, expected)
+    with pytest.raises(GPLSIAMError, match="absent step may be of any group"):
+        gam("y ~ x.groupby(shift).shift()", rows.drop(50), time="step")
 
 
 def test_series_with_different_steps_are_refused(full):

@@ -55,6 +55,8 @@ def test_a_product_of_flags_is_a_number(rows):
 def test_the_first_months_are_no_week(rows):
     with pytest.raises(GPLSIAMError, match="Give its period"):
         gam("y ~ s(month, bs='cc')", rows.assign(month=1 + rows.t % 7))
+    with pytest.raises(GPLSIAMError, match="Give its period"):
+        gam("y ~ s(hour, bs='cc')", rows.assign(hour=6 + rows.t % 56 / 4))
 
 
 def test_relevel(rows):

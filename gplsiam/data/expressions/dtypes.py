@@ -53,7 +53,7 @@ def conform(series: pd.Series, dtype: Any, name: str, source: str) -> pd.Series:
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = pd.Series(np.asarray(series), series.index, name=series.name)
     if dtype.kind == "M":
-        return _in_zone(series, dtype, name)
+        return in_zone(series, dtype, name)
     if dtype.kind in "biu":
         return _as_whole(series, dtype, name, source)
     if (dtype.kind == "m") != (series.dtype.kind == "m"):
@@ -104,7 +104,8 @@ def _as_categories(series: pd.Series, dtype: Any, name: str, source: str) -> pd.
     return pd.Series(conformed, series.index, name=series.name)
 
 
-def _in_zone(series: pd.Series, dtype: Any, name: str) -> pd.Series:
+def in_zone(series: pd.Series, dtype: Any, name: str) -> pd.Series:
+    """Return dates in the time zone of a dtype. Both must have one, or neither."""
     try:
         dates = pd.DatetimeIndex(series)
     except (TypeError, ValueError):

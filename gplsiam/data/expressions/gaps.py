@@ -53,7 +53,11 @@ def call_function(
         return _around(gaps, function, args, kwargs)
     if isinstance(function, np.ufunc):
         return function(*map(as_float, args), **kwargs)
-    value = function(*args, **kwargs)
+    try:
+        value = function(*args, **kwargs)
+    except TypeError:  # as NumPy raises for the gaps of a nullable dtype
+        args = [as_float(each) if is_column(each, n) else each for each in args]
+        value = function(*args, **kwargs)
     for j in () if _is_library(function) else range(len(args)):
         if (own := _gaps([args[j]], n)) is not None and _compares(function, args, kwargs, j, value):
             value = _blanked(value, own, args[j] if isinstance(args[j], pd.Series) else None)

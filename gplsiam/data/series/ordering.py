@@ -102,7 +102,7 @@ def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_erro
     clocks = [name for name in used if _may_be_clock(head, name)]
     series = [name for name in (timeline.series if timeline else groups) if name in head.names]
     finding: tuple[str, ...] | None = _out_of_order(table, head, series)
-    finding = finding or _interleaved(head, clocks, used, series)
+    finding = finding or _interleaved(head, used, series)
     if clocks and not finding:
         marks = [ar_start] if isinstance(ar_start, str) else []
         table = table.gathered([*clocks, *series, *marks])
@@ -127,7 +127,7 @@ def _out_of_order(table: Table, head: Table, series: Sequence[str]) -> tuple[str
     codes = series_codes(head, series)
     order = np.argsort(codes, kind="stable")
     found = []
-    for j, (name, column) in enumerate(_columns_and_index(head)):
+    for name, column in _columns_and_index(head):
         if not _holds_dates(name, column):
             continue
         ranks = pd.factorize(column, sort=True)[0][order]
@@ -138,16 +138,16 @@ def _out_of_order(table: Table, head: Table, series: Sequence[str]) -> tuple[str
         if falls < _SHUFFLED * (falls + rises):
             return None
         # Birthdays are in no order either, but they are not evenly spaced.
-        if falls >= _FEWEST_FALLS and (rises < _SHUFFLED * (falls + rises) or _is_even(table, j)):
+        if falls >= _FEWEST_FALLS and (
+            rises < _SHUFFLED * (falls + rises) or _is_even(table, name, column)
+        ):
             found.append((name, "runs backwards"))
     return found[0] if found else None
 
 
-def _interleaved(
-    head: Table, clocks: Sequence[str], used: Sequence[str], series: Sequence[str]
-) -> tuple[str, str] | None:
-    """Find a date of the model that comes once for each label of one of its factors."""
-    dates = [name for name in clocks if _values(head, name)[1]]
+def _interleaved(head: Table, used: Sequence[str], series: Sequence[str]) -> tuple[str, str] | None:
+    """Find a date that comes once for each label of one of the model's factors."""
+    dates = [str(name) for name, own in head.data.items() if _holds_dates("", own)]
     labels = [name for name in used if not len(_values(head, name)[0])]
     for date, label in product(dates, labels):
         once, each = (series_codes(head, [*series, date, *more]) for more in ([], [label]))
@@ -161,8 +161,12 @@ def _columns_and_index(table: Table) -> list[tuple[str, pd.Series]]:
     return [*((str(name), own) for name, own in table.data.items()), index]
 
 
-def _is_even(table: Table, j: int) -> bool:
-    column = as_quantity(_columns_and_index(table)[j][1].dropna().drop_duplicates())
+def _is_even(table: Table, name: str, head: pd.Series) -> bool:
+    if name in table.names:
+        head = table.gathered([name]).column(name)
+    elif not table.is_lazy:
+        head = table.index.to_series()
+    column = as_quantity(head.dropna().drop_duplicates())
     if len(column) <= _FEWEST_TICKS or column.dtype.kind != "M":
         return False
     ticks = column.sort_values().diff().dropna()

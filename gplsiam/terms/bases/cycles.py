@@ -24,8 +24,10 @@ def natural_period(values: Array, name: str) -> tuple[float, float] | None:
     distinct = np.unique(values)
     low, high, step = float(distinct[0]), float(distinct[-1]), float(np.diff(distinct).min())
     steps = (distinct - low) / step
+    is_whole = any(_NEARLY_ALL * own <= high - low <= own for own in (*cycles, 1, 2 * np.pi))
+    ends = (low, high) if is_whole or cycles is _CYCLES else None
     if not np.allclose(steps, steps.round(), rtol=0, atol=0.01):
-        return low, high
+        return ends
     # A count of hours from 7 to 18 is no year of twelve months.
     if 0 <= low <= step and np.isclose(high - low + step, cycles, rtol=1e-6).any():
         return low, high + step
@@ -34,4 +36,4 @@ def natural_period(values: Array, name: str) -> tuple[float, float] | None:
         return low, high
     # Whole numbers up to 366 may be a part of a year, unless they span nearly all of it.
     is_part = step >= 1 and low >= 0 and high <= _YEAR and high - low < _NEARLY_ALL * _YEAR
-    return None if is_part or steps[-1] < _FINE else (low, high)
+    return None if is_part or steps[-1] < _FINE else ends
