@@ -108,8 +108,9 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
         if marks and not reading.is_column:
             reading.marks = tuple(sorted(alias(lag.name) for lag in marks))
             reading.columns += reading.marks
-    # A response that was not observed is not one that failed a comparison.
-    reader.readings[formula.response].keeps_gaps = not minds_gaps(formula.response)
+    # A response that was not observed is not one that lies outside a list.
+    is_listed = "isin(" in formula.response and not minds_gaps(formula.response)
+    reader.readings[formula.response].keeps_gaps = is_listed
 
     def learn(seen: Tally) -> Encoder:
         _check_rows(seen, missing, reader)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column, as_quantity
-from gplsiam.data.expressions.surv import tie_tolerance
 from gplsiam.data.new_rows import load_to_predict
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, some, warn
@@ -60,7 +59,8 @@ class Survival(Checks):
             By row and then time: `time`, `estimate`, `se`, `lower` and `upper`.
         """
         fit, encoder = self._cox("survival()"), self._record.encoder
-        if times is None:
+        is_asked = times is not None
+        if not is_asked:
             times = np.unique(fit.event_times)
             times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
         times = self._as_times(times)
@@ -72,16 +72,18 @@ class Survival(Checks):
         )
         if rows.frame is None:
             raise GPLSIAMError("survival() takes rows in memory. Use the frame's .compute().")
+        ends = curves.follow_up_ends(fit, rows.frame)
+        if is_asked and (ends < times.max()).any():
+            warn(
+                f"Follow-up ends at {ends.min():g}{' in a stratum' * bool(strata)}, so survival at "
+                "later times is unknown, and NaN."
+            )
         wide = checked(self._joint, rows, blank=True).table(
             lambda frame, _: curves.survival(fit, self._widened, frame, times, alpha),
             range(4 * len(times)),
         )
         table = pd.DataFrame(wide.to_numpy().reshape(-1, 4), wide.index.repeat(len(times)), COLUMNS)
         table.insert(0, "time", np.tile(times, len(wide)))
-        last = fit.rows["y"].max()
-        if (is_late := table["time"].to_numpy() > last + tie_tolerance(fit.rows["y"])).any():
-            warn(f"Follow-up ends at {last:g}, so survival at later times is unknown, and NaN.")
-            table.loc[is_late, COLUMNS] = np.nan
         return table
 
     def _as_times(self, times: Any) -> Array:

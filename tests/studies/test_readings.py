@@ -108,6 +108,7 @@ def test_each_quarter_can_have_its_own_mean(rows):
     [
         ("y ~ s(time, bs='cc')", "gaussian", "one point of the cycle or two"),
         ("y ~ s(t % 5, bs='cc')", "gaussian", "one point of the cycle or two"),
+        ("y ~ s(1 + t % 7, bs='cc')", "gaussian", "one point of the cycle or two"),
         ("y ~ s(7 + t % 12, bs='cc')", "gaussian", "one point of the cycle or two"),
         ("y ~ s(60 + t % 240, bs='cc')", "gaussian", "one point of the cycle or two"),
         ("y ~ s(o, bs='re')", "gaussian", r"s\(C\(o\), bs='re'\); for a slope"),
@@ -221,6 +222,24 @@ def test_the_coding_is_read_from_all_rows(rows):
     rows["coded"] = rows.event.mask(rows.h == 1, 9)
     ours = gam("Surv(time, coded) ~ x", rows, "cox", subset="coded < 9")
     assert_allclose(ours.params, gam("Surv(time, event) ~ x", rows[rows.h > 1], "cox").params)
+
+
+def test_a_composite_event_is_known_if_one_part_is_true(rows):
+    known = rows[(rows.event == 1) | rows.holed.notna()]
+    expected = gam(
+        "Surv(time, e) ~ a", known.assign(e=(known.event == 1) | (known.holed > 1)), "cox"
+    )
+    assert_allclose(
+        gam("Surv(time, event == 1 | holed > 1) ~ a", rows, "cox").params, expected.params
+    )
+    assert gam("holed.round().isin([0]) ~ a", rows, "binomial").nobs == rows.holed.count()
+
+
+def test_survival_ends_with_the_follow_up_of_each_stratum(rows):
+    res = gam("Surv(time, event) ~ x + strata(g)", rows[(rows.g != "p") | (rows.time < 5)], "cox")
+    with pytest.warns(GPLSIAMWarning, match="ends at 4 in a stratum"):
+        found = res.survival(pd.DataFrame({"x": 0.0, "g": ["p", "q"]}), [4, 6])
+    assert found["estimate"].isna().tolist() == [False, True, False, False]
 
 
 def test_durations_are_days(rows):

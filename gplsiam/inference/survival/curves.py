@@ -83,4 +83,16 @@ def survival(fit: CoxFit, estimate: Estimate, new: Frame, times: Array, alpha: f
         out[rows] = np.stack(
             [alive, alive * se, np.exp(-total - reach), np.exp(np.minimum(reach - total, 0))], -1
         )
+    out[follow_up_ends(fit, new)[:, None] < times] = np.nan
     return out
+
+
+def follow_up_ends(fit: CoxFit, new: Frame) -> Array:
+    """Return the last time at which anyone was at risk in the stratum of each new row."""
+    family = fit.estimate.family
+    assert isinstance(family, Cox)
+    both = {key: np.r_[fit.rows[key], new[key]] + 1 for key in family.strata}
+    labels = family.unit.labels(Frame(fit.rows.n + new.n, both))
+    ends = np.full(labels.max() + 1, np.nan)
+    np.fmax.at(ends, labels[: fit.rows.n], fit.rows["y"] + tie_tolerance(fit.rows["y"]))
+    return np.asarray(ends[labels[fit.rows.n :]])
