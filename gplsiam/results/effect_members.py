@@ -340,11 +340,10 @@ class Effects(Fitted):
             if offset is not None:
                 raise GPLSIAMError("offset= describes new rows, so it needs data=.")
             return populations.weighted(self._rows, encoder, weights, has_own)
-        survey = self._record.survey
-        if weights is None and survey and survey.weights in Table.of(data).names:
-            weights, has_own = survey.weights, False
         has_own = has_own and (is_total or has_weights(data, encoder))
         rows = self._other_rows(data, scale, offset, has_own)
+        if weights is None and (survey := self._record.survey):
+            rows = populations.with_shares(rows, encoder, survey, Table.of(data))
         return populations.weighted(rows, encoder, weights, has_own)
 
     def _population(

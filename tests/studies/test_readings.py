@@ -282,6 +282,19 @@ def test_a_stratum_that_was_drawn_whole_adds_no_variance(rows):
     assert_allclose(res.bse[:2], [0, expected], atol=1e-4)
 
 
+def test_rows_given_as_data_count_as_the_fitted_ones_do(rows):
+    res = gam("cbind(count, w) ~ x * g", rows, "binomial", design=SurveyDesign("pw"))
+    people = rows.pw * (rows["count"] + rows.w)
+    changes = res.predict(rows.assign(x=1.0)) - res.predict(rows.assign(x=0.0))
+    found = res.effect("x", 1, 0, which="mean", data=rows)["estimate"].item()
+    assert found == pytest.approx(np.average(changes, weights=people))
+    assert_allclose(res.attributable("x", 0, data=rows), res.attributable("x", 0))
+    by_fpc = gam("y ~ x * g", rows, design=SurveyDesign(None, "stratum", "psu", "size"))
+    for each in (res, by_fpc):
+        with pytest.raises(GPLSIAMError, match="lacks the design's weights"):
+            each.effect("x", 1, 0, data=rows.drop(columns="pw"))
+
+
 def replicated(rows, name, method=None, noise=0.0, **options):
     factors = pd.read_csv(FOLDER / "replicates.csv").filter(like=f"{name}_")
     factors *= np.random.default_rng(0).uniform(1 - noise, 1 + noise, factors.shape)

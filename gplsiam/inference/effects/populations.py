@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.encoding.changes import column_of
 from gplsiam.data.encoding.encoder import Encoder
@@ -15,6 +16,7 @@ from gplsiam.data.encoding.levels import check_column
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
+from gplsiam.data.survey import Survey
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
 from gplsiam.inference.effects.averages import Population
@@ -37,6 +39,29 @@ def weighted(rows: Source, encoder: Encoder, weights: Any, has_own: bool) -> Sou
     given = table.aligned(weights, "weights=")
     return rows.mapped(
         partial(_reweighted, lambda _: given if places is None else given.iloc[places])
+    )
+
+
+def with_shares(rows: Source, encoder: Encoder, survey: Survey, table: Table) -> Source:
+    """Return new rows with their sampling weights as "shares", which have the mean 1."""
+    is_weighted = survey.weights or (survey.design and survey.design.fpc)
+    if not is_weighted or (len(table) == 1 and not table.is_lazy):
+        return rows
+    if survey.weights is None or survey.weights not in table.names:
+        raise GPLSIAMError(
+            "data= lacks the design's weights, so its rows may be a sample or a population. Give "
+            "their weights as weights=, or give the fitted rows by load(path, data=)."
+        )
+    read = partial(column_of, encoder, name=survey.weights)
+    rows = rows.with_inputs([survey.weights])
+
+    def given(frame: Frame) -> Array:
+        return _reweighted(read, frame).weights * (frame.weights > 0)
+
+    sums = rows.reduce(lambda frame, _: np.array([given(frame).sum(), np.sum(given(frame) > 0)]))
+    mean = sums[0] / sums[1] if sums is not None and sums[1] else 1.0
+    return rows.mapped(
+        lambda frame: Frame(frame.n, frame.columns | {"shares": given(frame) / mean})
     )
 
 
