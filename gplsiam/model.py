@@ -26,7 +26,7 @@ from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.noise.alternation import fit_in_turn
 from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.recipe import AtHand, Recipe
-from gplsiam.results.recording import record_of, with_history_needed
+from gplsiam.results.recording import record_of, with_warm_ups
 from gplsiam.search import driver
 from gplsiam.search.starts import read_starts
 from gplsiam.specification.equations import (
@@ -291,7 +291,10 @@ class GPLSIAM:
             record, doubts = record_of(
                 fit, self._mean, self._scale, training, self._response, algorithm.method, covariance
             )
-        record = with_history_needed(record, self._table, noise.ar_start)
+        if noise.ar_start is not None:
+            name = noise.ar_start if isinstance(noise.ar_start, str) else None
+            record = replace(record, ar_start=(name,))
+        record = with_warm_ups(record, self._table)
         if doubts:
             warn(" ".join(doubts))
         return GPLSIAMResults(record, fit.rows, is_quiet=progress is False, recipe=recipe)

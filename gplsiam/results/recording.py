@@ -1,7 +1,6 @@
 """From a finished fit to its record: the covariance that was asked for, and the notes."""
 
 from dataclasses import replace
-from typing import Any
 
 from gplsiam.data.loading import Training
 from gplsiam.data.series.warm_up import WarmUp
@@ -80,8 +79,8 @@ def record_of(
     return record, warnings
 
 
-def with_history_needed(record: Record, table: Table, ar_start: Any) -> Record:
-    """Return the record with where its series start, and how much of each its `ewma()` needs."""
+def with_warm_ups(record: Record, table: Table) -> Record:
+    """Return the record with how much of a series each `ewma()` needs."""
     reader = record.encoder.reader
     records = [record, *filter(None, [record.dispersion])]
     warm_ups = []
@@ -92,11 +91,7 @@ def with_history_needed(record: Record, table: Table, ar_start: Any) -> Record:
             warm_ups.append(
                 WarmUp.of(table, lag, by, float(rate_at(term.direction(estimate.own(i))[1])))
             )
-    if warm_ups:
-        reader = replace(reader, warm_ups=tuple(warm_ups))
-        record = record.with_reader(reader)
-    marks = () if ar_start is None else (ar_start if isinstance(ar_start, str) else None,)
-    return replace(record, ar_start=marks)
+    return record.with_reader(replace(reader, warm_ups=tuple(warm_ups))) if warm_ups else record
 
 
 def _scale_record(of_mean: Record, fit: NoisyFit, own: ScaleFit, equation: Equation) -> Record:

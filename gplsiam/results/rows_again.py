@@ -25,6 +25,7 @@ from gplsiam.formula.spelling import display
 from gplsiam.inference.covariance.sandwich import information_by_cluster
 from gplsiam.inference.fit_totals import totals
 from gplsiam.noise.scale import with_scale
+from gplsiam.results.recording import with_warm_ups
 from gplsiam.specification.final_rows import rows_to_fit
 from gplsiam.storage.record import Record, Statistics
 
@@ -49,6 +50,8 @@ def rows_again(
         table, replace(encoder, variables=variables), _arrays(record, table, given)
     )
     record = replace(record, encoder=replace(encoder, others=training.encoder.others))
+    if encoder.reader.warm_ups:
+        record = with_warm_ups(record, table)
     if record.survey:
         design = record.survey.design or _again("design", given)
         training = with_survey(design, table, training, not family.has_scale)[0]

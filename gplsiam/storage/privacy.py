@@ -65,6 +65,9 @@ def private(record: Record, losses: list[str], keeps_rows: bool = False) -> Reco
                 )
         readings[source] = reading if keeps_rows else _without_labels(reading, known, n)
     scope = dict(sorted(scope.items()))
+    if not keeps_rows:
+        warm_ups = tuple(replace(each, starts=each.unguessable) for each in reader.warm_ups)
+        reader = replace(reader, warm_ups=warm_ups)
     record = record.with_reader(replace(reader, readings=readings, scope=scope))
     return record if keeps_rows else _without_rows(record)
 

@@ -159,6 +159,14 @@ def test_a_lookup_table_of_the_rows_is_passed_again(marked, path):
         assert_allclose(load(path, context=context).predict(marked), res.fittedvalues)
 
 
+def test_a_running_mean_confirms_no_guess_of_a_short_series(marked, path):
+    res = gam("y ~ s(ewma(w))", marked, series="home")
+    res.save(path)
+    with pytest.warns(GPLSIAMWarning, match="steps before a row"):
+        assert load(path).predict(marked).groupby(marked["home"]).nth(0).isna().all()
+    assert_allclose(load(path, data=marked).predict(marked), res.fittedvalues)
+
+
 def standardised(values, reference):
     return (values - reference["x"].mean()) / reference["x"].std()
 

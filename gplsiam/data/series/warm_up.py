@@ -15,6 +15,7 @@ from gplsiam.errors import count_rows, warn
 
 _FORGOTTEN = 0.01  # the weight that the unseen past may still have
 _TELLING_ROWS = 20  # whose mean identifies the start of a series
+_VARIED = 10  # different values among those
 _LOOSE_BITS = np.uint64(16)  # of a mean, which may differ between machines
 
 
@@ -22,21 +23,25 @@ _LOOSE_BITS = np.uint64(16)  # of a mean, which may differ between machines
 class WarmUp:
     """The `steps` that a mean needs, unless its series has one of the `starts` of training.
 
-    `lag` is one of the means that the term reads, and `by` names the series.
+    `lag` is one of the means that the term reads, and `by` names the series. The starts that are
+    `unguessable` hold so many different values that no search could find them from their hash.
     """
 
     lag: Lag
     by: tuple[str, ...]
     steps: int
     starts: Array
+    unguessable: Array
 
     @classmethod
     def of(cls, table: Table, lag: Lag, by: tuple[str, ...], rate: float) -> Self:
         """Learn from the training table, and the share of its weight that a value loses a step."""
         rows = _openings(table, lag, by)
-        starts = rows[rows["count"] < _TELLING_ROWS].groupby("series")["mark"].last()
+        rows["value"] = np.asarray(table.column(lag.column))[rows.index]
+        first = rows[rows["count"] < _TELLING_ROWS].groupby("series")
+        starts, is_varied = first["mark"].last(), first["value"].nunique() >= _VARIED
         steps = math.ceil(math.log(_FORGOTTEN) / math.log1p(-rate))
-        return cls(lag, by, steps, np.unique(starts))
+        return cls(lag, by, steps, np.unique(starts), np.unique(starts[is_varied]))
 
     def early_rows(self, table: Table) -> Array:
         """Return the positions of the rows that lack their history."""
