@@ -87,9 +87,10 @@ def with_warm_ups(record: Record, table: Table) -> Record:
     for estimate in (each.estimate for each in records):
         for i, term in rates(estimate).items():
             lag = reader.lags_of(each.source for each in term.variables)[-1]
-            by = reader.timeline.series if reader.timeline else lag.by
             warm_ups.append(
-                WarmUp.of(table, lag, by, float(rate_at(term.direction(estimate.own(i))[1])))
+                WarmUp.of(
+                    table, lag, reader.timeline, float(rate_at(term.direction(estimate.own(i))[1]))
+                )
             )
     return record.with_reader(replace(reader, warm_ups=tuple(warm_ups))) if warm_ups else record
 

@@ -319,6 +319,7 @@ def test_a_running_mean_of_new_rows_waits_for_its_history(full, options):
     res = gam("y ~ s(ewma(x))", full[full.step < 80], **options)
     whole = res.predict(full)
     assert whole.notna().all()
+    assert "time" not in options or res.predict(full.assign(x=3 - full.x)).notna().all()
     with pytest.warns(GPLSIAMWarning, match="steps before a row"):
         later = res.predict(full[full.step >= 80])
     assert 30 < later.isna().sum() < 50

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
+from gplsiam.data.columns import as_column, as_quantity
 from gplsiam.data.series.lags import Lag, places_of
-from gplsiam.data.series.timeline import APART, PLACE
+from gplsiam.data.series.timeline import APART, PLACE, Timeline
 from gplsiam.data.table import Table
 from gplsiam.errors import count_rows, warn
 
@@ -24,7 +25,8 @@ class WarmUp:
     """The `steps` that a mean needs, unless its series has one of the `starts` of training.
 
     `lag` is one of the means that the term reads, and `by` names the series. The starts that are
-    `unguessable` hold so many different values that no search could find them from their hash.
+    `unguessable` hold so many different values that no search could find them from their hash. A
+    series that begins no later than `first_time`, in the column `time`, has its history too.
     """
 
     lag: Lag
@@ -32,21 +34,31 @@ class WarmUp:
     steps: int
     starts: Array
     unguessable: Array
+    time: str | None
+    first_time: Any
 
     @classmethod
-    def of(cls, table: Table, lag: Lag, by: tuple[str, ...], rate: float) -> Self:
+    def of(cls, table: Table, lag: Lag, timeline: Timeline | None, rate: float) -> Self:
         """Learn from the training table, and the share of its weight that a value loses a step."""
+        by, time = (timeline.series, timeline.time) if timeline else (lag.by, None)
         rows = _openings(table, lag, by)
         rows["value"] = np.asarray(table.column(lag.column))[rows.index]
         first = rows[rows["count"] < _TELLING_ROWS].groupby("series")
         starts, is_varied = first["mark"].last(), first["value"].nunique() >= _VARIED
         steps = math.ceil(math.log(_FORGOTTEN) / math.log1p(-rate))
-        return cls(lag, by, steps, np.unique(starts), np.unique(starts[is_varied]))
+        first_time = _times(table, time)[rows.index].min() if time else None
+        dated = _dated(table, by, time)[first.head(1).index] if time else starts[:0]
+        marks = np.union1d(starts, dated), np.unique(starts[is_varied])
+        return cls(lag, by, steps, *marks, time, first_time)
 
     def early_rows(self, table: Table) -> Array:
         """Return the positions of the rows that lack their history."""
         rows = _openings(table, self.lag, self.by)
-        is_known = rows["mark"].isin(self.starts).groupby(rows["series"]).transform("any")
+        is_start = rows["mark"].isin(self.starts)
+        if self.time:
+            is_start |= _times(table, self.time)[rows.index] <= self.first_time
+            is_start |= np.isin(_dated(table, self.by, self.time)[rows.index], self.starts)
+        is_known = is_start.groupby(rows["series"]).transform("any")
         return np.asarray(rows.index[~is_known & (rows["age"] < self.steps - 1)])
 
 
@@ -61,6 +73,19 @@ def without_warm_up(table: Table, warm_up: WarmUp) -> Table:
     means = np.array(table.column(warm_up.lag.name))
     means[early] = np.nan
     return table.with_columns({warm_up.lag.name: means})
+
+
+def _times(table: Table, name: str) -> Array:
+    return np.asarray(as_column(as_quantity(table.column(name)), f"Column {name!r}").values)
+
+
+def _dated(table: Table, by: tuple[str, ...], time: str) -> Array:
+    """Return a hash of each row's series and time."""
+    keys = {name: np.asarray(table.column(name), object) for name in by} | {
+        time: _times(table, time)
+    }
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(keys), index=False).to_numpy()
+    return np.asarray(hashes >> _LOOSE_BITS, np.int64)
 
 
 def _openings(table: Table, lag: Lag, by: tuple[str, ...]) -> pd.DataFrame:
