@@ -8,6 +8,7 @@ The half-life is held as a direction a = |a| (cos φ, sin φ), with sin φ from 
 
 import re
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from numpy.polynomial import chebyshev
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.data.series.lags import HALF_LIFE_NODES, half_life_at
+from gplsiam.data.series.lags import half_life_at
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.terms.bases.bspline import eigenbasis, scatter
 from gplsiam.terms.boundaries import End, Extremes
@@ -27,7 +28,18 @@ from gplsiam.terms.term import Report
 from gplsiam.terms.variables.index import Index
 
 _STARTS = (0.0, -0.7, 0.7)  # as sin φ
-_TO_POLYNOMIAL = np.linalg.inv(chebyshev.chebvander(HALF_LIFE_NODES, len(HALF_LIFE_NODES) - 1))
+
+
+@cache
+def _to_polynomial(nodes: int, order: int) -> Array:
+    """Return the map from values at Chebyshev's nodes to the coefficients of a derivative."""
+    inverse = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(nodes), nodes - 1))
+    return np.asarray(chebyshev.chebder(inverse, order))
+
+
+def _mean_at(sine: float, means: Array, order: int) -> Array:
+    """Return a derivative in sin φ of the mean, from its values at the nodes."""
+    return np.asarray(chebyshev.chebval(sine, _to_polynomial(len(means), order)) @ means)
 
 
 def rate_at(sine: Any) -> Any:
@@ -102,10 +114,7 @@ class EwmaTerm(MovingTerm):
     def _moves(self, data: Array, theta: Array) -> Array:
         """Return ∂t/∂(a, b). As t is homogeneous in a, that times the line is t itself."""
         cosine, sine = self.direction(theta)
-        mean, slope = (
-            chebyshev.chebval(sine, own) @ data[3:]
-            for own in (_TO_POLYNOMIAL, chebyshev.chebder(_TO_POLYNOMIAL))
-        )
+        mean, slope = (_mean_at(sine, data[3:], order) for order in (0, 1))
         return np.array([cosine * (mean - sine * slope), sine * mean + cosine**2 * slope, data[2]])
 
     def position(self, data: Any, theta: Array) -> Array:
@@ -128,10 +137,7 @@ class EwmaTerm(MovingTerm):
     def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
         """At the fastest and the slowest rate the column of φ vanishes, and only this holds φ."""
         cosine, sine = self.direction(theta)
-        slope, bend = (
-            chebyshev.chebval(sine, chebyshev.chebder(_TO_POLYNOMIAL, order)) @ data[3:]
-            for order in (1, 2)
-        )
+        slope, bend = (_mean_at(sine, data[3:], order) for order in (1, 2))
         pulls = scores * (theta[: self.k] @ self.splines.dense(self.position(data, theta), 1))
         turn = np.zeros(self.width)
         turn[self.line][:-1] = -sine, cosine

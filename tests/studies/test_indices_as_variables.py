@@ -136,3 +136,24 @@ def test_an_ewma_with_no_memory_converges_at_the_fastest_rate(make):
         data = make(seed=seed).assign(y=lambda d: np.tanh(2 * d.a - 0.3 * d.a.shift()) + 0.3 * d.c)
         res = gam("y ~ s(ewma(a), k=6)", data)
         assert res.converged and res.n_iter < 30 and res.index_coefs["coef"].item() > 0.98
+
+
+@pytest.mark.parametrize("gap", [0, 10, 26, 60, 365])
+def test_ewma_equals_pandas_at_the_learnt_rate_after_a_gap(make, gap):
+    data = make(400 + gap).rename_axis("t").reset_index()
+    x = data.a.mask(data.t.between(200, 199 + gap))
+    x[200 + gap] = 2
+    data = data.assign(x=x, y=x.ewm(alpha=min(0.5, 3 / (gap + 1))).mean() + 0.01 * data.c).dropna()
+    res = gam("y ~ s(ewma(x), sp=1e12)", data, time="t")
+    mean = x.ewm(alpha=res.index_coefs["coef"].item()).mean()[data.index]
+    assert_allclose(res.predict(), np.polyval(np.polyfit(mean, res.predict(), 1), mean), atol=5e-4)
+
+
+def test_a_saved_ewma_keeps_its_own_half_lives(make, tmp_path, monkeypatch):
+    data = make().assign(y=lambda d: np.tanh(d.a.ewm(alpha=0.3).mean()) + 0.1 * d.c)
+    with monkeypatch.context() as patch:
+        nodes = np.polynomial.chebyshev.chebpts1(20)  # as in format 3
+        patch.setattr("gplsiam.data.covariates.HALF_LIFE_NODES", nodes)
+        res = gam("y ~ s(ewma(a))", data)
+        res.save(tmp_path / "model")
+    assert_allclose(load(tmp_path / "model").predict(data), res.predict())
