@@ -326,6 +326,18 @@ def test_a_running_mean_of_new_rows_waits_for_its_history(full, options):
     assert_allclose(later.dropna(), whole[later.dropna().index], atol=0.005)
 
 
+@pytest.mark.parametrize("gap", [0, 8, 15, 5000])
+def test_a_gap_is_no_history_for_a_running_mean(gap):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"t": np.r_[:200, 200 + gap : 300 + gap], "x": rng.normal(size=300)})
+    data["y"] = data.x.ewm(alpha=0.25).mean() + rng.normal(0, 0.1, 300)
+    res = gam("y ~ s(ewma(x))", data, time="t")
+    is_unseen = pd.Series(1.0 * (data.index < 199), data.t).reindex(range(300 + gap))
+    share = is_unseen.ewm(alpha=res.index_coefs["coef"].item()).mean()[data.t[199:]]
+    with pytest.warns(GPLSIAMWarning, match="steps before a row"):
+        assert res.predict(data[199:]).isna().tolist() == (share > 0.01).tolist()
+
+
 def test_folds_take_their_lags_from_the_training_rows(full):
     model, one = GPLSIAMRegressor("lags(x, 1)", time="step"), full[:N]
     with pytest.warns(GPLSIAMWarning, match="history of 1 row is"):

@@ -22,7 +22,7 @@ _LOOSE_BITS = np.uint64(16)  # of a mean, which may differ between machines
 
 @dataclass(frozen=True)
 class WarmUp:
-    """The `steps` that a mean needs, unless its series has one of the `starts` of training.
+    """The history that a mean at this `rate` needs, unless it has one of the `starts` of training.
 
     `lag` is one of the means that the term reads, and `by` names the series. The starts that are
     `unguessable` hold so many different values that no search could find them from their hash. A
@@ -31,7 +31,7 @@ class WarmUp:
 
     lag: Lag
     by: tuple[str, ...]
-    steps: int
+    rate: float
     starts: Array
     unguessable: Array
     time: str | None
@@ -45,11 +45,15 @@ class WarmUp:
         rows["value"] = np.asarray(table.column(lag.column))[rows.index]
         first = rows[rows["count"] < _TELLING_ROWS].groupby("series")
         starts, is_varied = first["mark"].last(), first["value"].nunique() >= _VARIED
-        steps = math.ceil(math.log(_FORGOTTEN) / math.log1p(-rate))
         first_time = _times(table, time)[rows.index].min() if time else None
         dated = _dated(table, by, time)[first.head(1).index] if time else starts[:0]
         marks = np.union1d(starts, dated), np.unique(starts[is_varied])
-        return cls(lag, by, steps, *marks, time, first_time)
+        return cls(lag, by, float(rate), *marks, time, first_time)
+
+    @property
+    def steps(self) -> int:
+        """The length of a series without gaps at whose end the mean is known."""
+        return math.ceil(math.log(_FORGOTTEN) / math.log1p(-self.rate))
 
     def early_rows(self, table: Table) -> Array:
         """Return the positions of the rows that lack their history."""
@@ -59,7 +63,11 @@ class WarmUp:
             is_start |= _times(table, self.time)[rows.index] <= self.first_time
             is_start |= np.isin(_dated(table, self.by, self.time)[rows.index], self.starts)
         is_known = is_start.groupby(rows["series"]).transform("any")
-        return np.asarray(rows.index[~is_known & (rows["age"] < self.steps - 1)])
+        # Each value's weight, over that of the whole unseen past. A gap adds nothing to their sum.
+        with np.errstate(over="ignore"):
+            ratios = self.rate * (1 - self.rate) ** -(rows["age"] + 1)
+        seen = ratios.clip(upper=1 / _FORGOTTEN).groupby(rows["series"]).cumsum()
+        return np.asarray(rows.index[~is_known & (1 / (1 + seen) > _FORGOTTEN)])
 
 
 def without_warm_up(table: Table, warm_up: WarmUp) -> Table:
