@@ -243,7 +243,8 @@ class GPLSIAM:
             information, as in R; that of statsmodels is the observed one.
         groups : str, list of str or array, optional
             Each row's cluster, for `cov_type="cluster"`. Two columns give two-way
-            clustering. A term `cluster(id)` in the formula says the same as `groups="id"`.
+            clustering. A term `cluster(id)` in the formula says the same as `groups="id"`, but
+            leaves out a row with no id.
         maxlags : int, optional
             How far dependence reaches, for `cov_type="HAC"`. By default the residuals decide.
 

@@ -228,7 +228,7 @@ class Forecasts(Predictions):
         table = _without_response(table, encoder)
         for name in sorted({*encoder.columns(), *(timeline.columns if timeline else ())}):
             table.column(name)
-        looks_back = encoder.reader.lags or encoder.reader.has_windows(encoder.reader.readings)
+        looks_back = encoder.reader.looks_back
         needs_past = self.rho or looks_back or self._table is not None or history is not None
         past = self._history(history) if needs_past else Table(table.data[:0])
         table, marks = _in_zones_of(past, table), next(iter(self._record.ar_start), None)
@@ -269,7 +269,7 @@ def _in_memory(data: Any) -> Table:
 
 
 def _in_zones_of(past: Table, table: Table) -> Table:
-    """Return the rows with their dates in the time zones of the history; or refuse them."""
+    """Return the rows with their dates in the time zones of the history, or refuse them."""
     shared = [name for name in table.names if name in past.names]
     dates = [n for n in shared if {past.column(n).dtype.kind, table.column(n).dtype.kind} == {"M"}]
     moved = {table.names[n]: in_zone(table.column(n), past.column(n).dtype, n).array for n in dates}

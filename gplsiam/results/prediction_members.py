@@ -117,8 +117,7 @@ class Predictions(NoiseModel):
         """
         encoder, table = self._record.encoder, Table.of(data)
         timeline, count = encoder.reader.timeline, len(table)
-        looks_back = encoder.reader.lags or encoder.reader.has_windows(encoder.reader.readings)
-        if looks_back and timeline and timeline.time and self._table is not None:
+        if encoder.reader.looks_back and timeline and timeline.time and self._table is not None:
             past = self._table[timeline.is_other(Table(self._table), table)]
             table = Table(pd.concat([table.data, past[table.data.columns]], ignore_index=True))
         source = load_to_predict(table, encoder, None, None, False, steady=True)

@@ -27,14 +27,15 @@ def check_follow_up(training: Training) -> None:
         return
     parts = arguments_of(encoder.response.source)
     reader = encoder.reader
+    reading = reader.readings[encoder.response.source]
     if len(parts) == 3 and getattr(parts[0], "value", None) != 0:
-        reading = reader.readings[encoder.response.source]
-        if len({_is_duration(part, reading, reader.scope) for part in parts[:2]}) > 1:
+        kinds = {_is_duration(part, reading, reader.scope) for part in parts[:2]}
+        if len(kinds) > 1:
             raise GPLSIAMError(
                 f"In {encoder.response.name}, one time is a duration, which counts in days, and "
                 "the other a number, whose unit may differ. Make both durations, or both numbers."
             )
-    own = set(encoder.reader.readings[encoder.response.source].columns)
+    own = set(reading.columns)
     reads = [{getattr(node, "id", None) for node in ast.walk(part)} & own for part in parts]
     start = reads.pop(0) if len(reads) == 3 else set()
     used = set(encoder.reader.columns(each.source for each in encoder.variables.values()))

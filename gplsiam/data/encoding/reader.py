@@ -132,6 +132,11 @@ class Reader:
         names = set(map(display, self.columns(sources))) if self.lags else set()
         return [lag for lag in self.lags if lag.name in names]
 
+    @property
+    def looks_back(self) -> bool:
+        """Whether any lag or window of the model needs earlier rows."""
+        return bool(self.lags) or self.has_windows(self.readings)
+
     def has_windows(self, sources: Iterable[str]) -> bool:
         """Tell whether some expressions need the places of the rows."""
         return any(self.readings[source].has_windows for source in sources)

@@ -88,7 +88,7 @@ def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_erro
     """Refuse rows whose order decides lags or errors, and yet is not the order of their dates."""
     reader, timeline = encoder.reader, encoder.reader.timeline
     by_row = [each.code for each in reader.readings.values() if each.goes_by_row]
-    has_lags = bool(reader.lags or by_row) or reader.has_windows(reader.readings)
+    has_lags = reader.looks_back or bool(by_row)
     if (timeline and timeline.time) or not (links_errors or has_lags):
         return
     groups = list(dict.fromkeys(name for lag in reader.lags for name in lag.by))

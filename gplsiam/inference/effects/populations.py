@@ -58,7 +58,11 @@ def with_shares(rows: Source, encoder: Encoder, survey: Survey, table: Table) ->
     def given(frame: Frame) -> Array:
         return _reweighted(read, frame).weights * (frame.weights > 0)
 
-    sums = rows.reduce(lambda frame, _: np.array([given(frame).sum(), np.sum(given(frame) > 0)]))
+    def total_and_count(frame: Frame, _: Any) -> Array:
+        weights = given(frame)
+        return np.array([weights.sum(), np.sum(weights > 0)])
+
+    sums = rows.reduce(total_and_count)
     mean = sums[0] / sums[1] if sums is not None and sums[1] else 1.0
     return rows.mapped(
         lambda frame: Frame(frame.n, frame.columns | {"shares": given(frame) / mean})

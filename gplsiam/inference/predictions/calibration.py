@@ -53,7 +53,7 @@ def widening_at(calibration: Any, steps: Array) -> Array:
         raise GPLSIAMError("calibrate= takes the table that backtest() returns.")
     if steps.max(initial=0) > calibration.index.max():
         warn(
-            f"The backtest reaches {calibration.index.max()} steps ahead; so the limits of later "
+            f"The backtest reaches {calibration.index.max()} steps ahead, so the limits of later "
             "rows are NaN. Give it a longer horizon."
         )
     return np.asarray(np.interp(steps, calibration.index, calibration["widening"], right=np.nan))

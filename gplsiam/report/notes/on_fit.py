@@ -54,8 +54,7 @@ def on_data(training: Training, response: Response, family: Likelihood) -> list[
     variable = training.encoder.response
     notes = []
     if training.dropped:
-        reader = training.encoder.reader
-        looks_back = bool(reader.lags) or reader.has_windows(reader.readings)
+        looks_back = training.encoder.reader.looks_back
         cause = "missing values" + " or too short a history" * looks_back
         notes.append(f"Left out for {cause}: {count_rows(training.dropped)}.")
     if timeline := training.encoder.reader.timeline:
