@@ -337,7 +337,7 @@ def _fit(
 ) -> driver.Outcome:
     terms = equation.terms_to_fit(follow_rows=algorithm.method != "paper")
     control = algorithm.control(read_starts(terms, start), equation.samples)
-    control = replace(control, at_hand=at_hand.estimate if at_hand else None)
+    control = replace(control, sizes=equation.sizes, at_hand=at_hand.estimate if at_hand else None)
     return driver.fit(terms, source, likelihood, response, control)
 
 

@@ -64,6 +64,10 @@ class Whitened(Factored):
         is_row = np.arange(len(self.roots)) < len(self.correlation)
         return Factored(self.roots * is_row, self.pearson)
 
+    def innovations(self) -> tuple[Array, Array]:
+        roots = self.separate().roots
+        return roots * np.tile(self.residuals, 2), roots**2
+
     def _with(self, roots: Array, pearson: Array) -> Self:
         return type(self)(roots, pearson, self.correlation)
 
@@ -136,6 +140,9 @@ class AR1(Likelihood):
 
     def with_free(self, free: Array) -> Self:
         return replace(self, marginal=self.marginal.with_free(free))
+
+    def other_peaks(self) -> list[Self]:
+        return [replace(self, marginal=each) for each in self.marginal.other_peaks()]
 
     def initialised(self, mean: float, variance: float) -> Self:
         return replace(self, marginal=self.marginal.initialised(mean, variance))

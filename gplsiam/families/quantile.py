@@ -25,6 +25,8 @@ from gplsiam.likelihoods.working import Factored
 # best for the estimate, n^(-1/3), and for its error, n^(-1/5).
 _WIDTH = 1.2
 _EVEN_SHARE = 0.2  # of the curvature is taken as the same in all rows, so that none has nil
+_LEAST_SPREAD = 1e-6  # of that about a constant; on a mass of ties the density is infinite
+_MASS = 0.25  # the share of ties that deserves a note
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Quantile(Likelihood):
     spread: float = 1.0
     width: float = 1.0
     start: float = 0.0
+    least_spread: float = 0.0
 
     name = "quantile"
     quantity = "quantile"
@@ -54,7 +57,17 @@ class Quantile(Likelihood):
         score = scipy.special.ndtri(self.tau)
         density = np.exp(-(score**2) / 2 - centre_and_spread(y)[1]) / np.sqrt(2 * np.pi)
         spread, start = float(self.tau * (1 - self.tau) / density), float(np.quantile(y, self.tau))
-        return Prepared(replace(self, spread=spread, width=_WIDTH * n**-0.25, start=start), source)
+        changes = {
+            "width": _WIDTH * n**-0.25,
+            "start": start,
+            "least_spread": _LEAST_SPREAD * spread,
+        }
+        tied = np.mean(y == start)
+        notes = [
+            f"{variable.name} is tied at {start:g} in {tied:.0%} of the rows, where this quantile "
+            "lies. It does not move with the covariates there; a hurdle or Tweedie model may suit."
+        ] * bool(tied > _MASS)
+        return Prepared(replace(self, spread=spread, **changes), source, tuple(notes))
 
     def _kernel(self, block: Frame, eta: Array) -> tuple[Array, Array]:
         """Return the smoothed mark of y < η, and its derivative over f."""
@@ -92,7 +105,7 @@ class Quantile(Likelihood):
         return np.log([self.spread])
 
     def with_free(self, free: Array) -> Self:
-        return replace(self, spread=float(np.exp(free[0])))
+        return replace(self, spread=max(float(np.exp(free[0])), self.least_spread))
 
     def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
         """Return a parabola through the working likelihood, whose peak makes f the measured one.

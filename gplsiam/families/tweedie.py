@@ -10,6 +10,8 @@ from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 
+_SPIKY = 1.1
+
 
 def _counts(centre: Array, spread: Array, resolution: Array, reach: int) -> tuple[Array, Array]:
     """Return numbers of amounts around `centre`, of shape (2 reach + 1, n), and their stride.
@@ -34,6 +36,7 @@ class Tweedie(Family):
     dispersion: float = 1.0
     a: float = 1.01
     b: float = 1.99
+    is_count: bool = False
 
     name = "tweedie"
     support = "zero or more"
@@ -137,6 +140,14 @@ class Tweedie(Family):
             else float(np.clip(1 + scipy.special.expit(free[1]), self.a, self.b))
         )
         return replace(self, p=p, dispersion=float(np.exp(free[0])))
+
+    def for_response(self, is_integer: bool, is_weighted: bool) -> Self:
+        return replace(self, is_count=is_integer)
+
+    def other_peaks(self) -> list[Self]:
+        """Near p = 1 the density has a spike at each multiple of φ, so counts suit 1, 1/2, ..."""
+        is_spiky = self.is_count and self.p < _SPIKY and abs(self.dispersion - 1) > _SPIKY - 1
+        return [replace(self, dispersion=1.0, p=self.p if self.fixed else self.a)] * is_spiky
 
     def unbounded(self) -> Self:
         return replace(self, a=Tweedie.a, b=Tweedie.b)

@@ -19,7 +19,8 @@ from gplsiam._typing import Array, Matrix
 from gplsiam.linalg.blocks import block_diagonal
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.mixed import MOST_DENSE, as_dense
-from gplsiam.linalg.penalty import Penalties, Penalty
+from gplsiam.linalg.penalties import Penalties, is_diagonal, on_the_rest, with_line_penalized
+from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.moving import MovingTerm
@@ -31,7 +32,6 @@ _MOST_DENSE = 250  # raw parameters; with more, a sparse constraint is the faste
 _DENSE_SHARE = 0.3  # unless one wide index fills this much of it
 # The precision, per squared radian, that keeps the direction of a flat curve from being singular.
 _ANGLE_PRECISION = 0.1
-_LINE_SHARE = 0.1  # of the penalty on the gentlest bend, as in mgcv's shrinkage bases
 _NO_PENALTY = 1e-24  # of its curvature: a penalty on weights that are zero but for rounding
 
 
@@ -89,15 +89,12 @@ class Design:
         self.n_free = blocks[-1].stop
         self.is_value = np.zeros(self.width)
         self.is_angle = np.zeros(self.n_free)
-        diagonals = np.zeros((self.sp_slices[-1].stop, self.n_free))
-        for term, raw, free, own in zip(terms, self.raw, self.curves, self.sp_slices):
+        for term, raw in zip(terms, self.raw):
             self.is_value[raw.start : raw.start + term.basis.shape[0]] = 1
-            diagonals[own, free] = term.penalties
         for angles in self.angles.values():
             self.is_angle[angles] = 1
-        fixed_sp = np.array([sp for term in terms for sp in term.sp], dtype=float)
         self.selectors: dict[int, int] = {}
-        self.penalties = self._penalties(diagonals, fixed_sp)
+        self.penalties = self._penalties()
         self.sort_keys = tuple(dict.fromkeys(key for term in terms for key in term.sort_keys))
         self.is_restricted = any(term.is_restricted for term in terms)
         self.raw_sets, self.sets = self._sets()
@@ -156,7 +153,8 @@ class Design:
         for i, term in enumerate(self.terms):
             # Constraints act on the dense part, and hold every direction at the first step.
             is_bound = self.is_restricted and (term.is_restricted or i in self.moving)
-            if term.set_name and not is_bound and not (self.is_shared and i in self.moving):
+            is_bound |= not is_diagonal(term.penalties) or (self.is_shared and i in self.moving)
+            if term.set_name and not is_bound:
                 number = numbers.setdefault(term.set_name, len(numbers) + 1)
                 raw[self.raw[i]] = free[self.free[i]] = number
         linear = self.terms[0]
@@ -167,11 +165,9 @@ class Design:
             raw[self.raw[0]] = free[self.free[0]] = np.where(own > 0, own + len(numbers), 0)
         return raw, free
 
-    def on_diagonal(
-        self, blocks: Mapping[int, Array], places: Mapping[int, slice] | list[slice]
-    ) -> Matrix:
-        """Return the matrix, in raw or in free parameters, that holds some terms' square blocks."""
-        size = self.width if places is self.raw else self.n_free
+    def on_diagonal(self, blocks: Mapping[int, Array]) -> Matrix:
+        """Return the matrix, in raw parameters, that holds some terms' square blocks."""
+        size, places = self.width, self.raw
         if self.is_blocked:
             chosen = [np.arange(places[i].start, places[i].stop) for i in blocks]
             at = np.concatenate([np.zeros(0, np.intp), *chosen])
@@ -197,27 +193,25 @@ class Design:
 
         return half(half(information).T)
 
-    def _penalties(self, diagonals: Array, fixed_sp: Array) -> Penalties:
-        names = [
-            (term.tie or i, j) for i, term in enumerate(self.terms) for j in range(len(term.sp))
-        ]
-        for i, term in enumerate(self.terms):
-            if not (term.is_selectable and term.sp) or term.penalties.any(axis=0).all():
+    def _penalties(self) -> Penalties:
+        terms = list(enumerate(self.terms))
+        stacks = [(self.curves[i], term.penalties) for i, term in terms]
+        sp = [own for term in self.terms for own in term.sp]
+        names = [(term.tie or i, j) for i, term in terms for j in range(len(term.sp))]
+        for i, term in terms:
+            if not (term.is_selectable and term.sp and (rest := on_the_rest(term.penalties)).any()):
                 continue
             if getattr(term, "shape", ()):
                 # A curve of a given shape cannot bend without its line, so one λ serves both.
-                own = diagonals[self.sp_slices[i].start, self.curves[i]]
-                own[:] = np.maximum(own, _LINE_SHARE * own[own > 0].min())
+                stacks[i] = self.curves[i], with_line_penalized(term.penalties)
             else:
-                row = np.zeros(self.n_free)
-                row[self.curves[i]] = ~term.penalties.any(axis=0)
-                self.selectors[i] = len(diagonals)
-                diagonals = np.vstack([diagonals, row])
-                fixed_sp = np.append(fixed_sp, np.nan)
+                self.selectors[i] = len(sp)
+                stacks.append((self.curves[i], rest))
+                sp.append(None)
                 names.append((term.tie or i, -1))
         places = {name: j for j, name in enumerate(names)}
         ties = np.array([places[name] for name in names]) if len(places) < len(names) else None
-        return Penalties(diagonals, fixed_sp, ties, self.terms[0].gamma)
+        return Penalties.of(self.n_free, stacks, np.array(sp, float), ties, self.terms[0].gamma)
 
     @cached_property
     def _weight_roots(self) -> dict[int, Array]:
@@ -233,9 +227,7 @@ class Design:
     def weight_derivatives(self, theta: Array) -> tuple[Penalty, Array]:
         """Return half the Hessian of `weight_penalty`, if not negative, and half its gradient."""
         gradient = np.zeros(self.n_free)
-        if not self._weight_roots:
-            return Penalty.ridge(np.zeros(self.n_free)), gradient
-        hessians = {}
+        roots = []
         for i, root in self._weight_roots.items():
             angles = self.angles[i]
             direction = self.moving[i].direction(theta[self.raw[i]])
@@ -243,11 +235,11 @@ class Design:
             across = root @ tangent_basis(direction)
             gradient[angles] = along @ across
             # On the sphere the Hessian is T'ST - (a'Sa) I: a turn also gives up some of a.
-            hessians[i] = across.T @ across
             if along @ along > _NO_PENALTY * np.vdot(across, across):
                 _, singular, axes = np.linalg.svd(across, full_matrices=False)
-                hessians[i] = axes.T * np.maximum(singular**2 - along @ along, 0) @ axes
-        return Penalty.of_matrix(self.on_diagonal(hessians, self.angles)), gradient
+                across = np.sqrt(np.maximum(singular**2 - along @ along, 0))[:, None] * axes
+            roots.append((angles, across))
+        return Penalty.of_roots(self.n_free, roots), gradient
 
     @cached_property
     def angle_precisions(self) -> Array:

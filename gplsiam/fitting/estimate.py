@@ -53,6 +53,8 @@ class Estimate:
         freedom and the inflation that it gives each coefficient, and that coefficient's gradient.
     score : (free,) array
         M's, which the penalty all but balances.
+    prior_axes : (free, any) array or None
+        The combinations that would be infinite without Firth's prior, with unit information.
     """
 
     terms: tuple[Term, ...]
@@ -78,6 +80,7 @@ class Estimate:
     by_cluster: Array | None = None
     references: Array | None = None
     score: Array = field(default_factory=lambda: np.zeros(0))
+    prior_axes: Array | None = None
 
     @property
     def has_few_clusters(self) -> bool:
@@ -139,6 +142,7 @@ class Estimate:
             bound=bound,
             rho=getattr(point.likelihood, "rho", 0.0),
             score=problem.score,
+            prior_axes=solution.prior_axes,
         )
         if all(map(operator.is_, terms, design.terms)):
             vars(estimate)["design"] = design

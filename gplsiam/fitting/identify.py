@@ -1,20 +1,21 @@
 """Drop the unpenalized columns that the data cannot tell from others."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from gplsiam._typing import Array, Matrix
+from gplsiam.data.frame import Frame
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Sums
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
-from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.likelihoods.working import Working
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import dependent_columns
 from gplsiam.terms.linear import LinearTerm
@@ -26,6 +27,8 @@ _ILL_CONDITIONED = 1e-6
 _ALIASED = 1e-10  # about all that cross-products can tell
 _EMPTY = 1e-13  # of the largest square in its smooth
 _ALIASED_BY_QR = 1e-25
+
+Weigh = Callable[[Frame], Working]  # as `Likelihood.plain`
 
 
 def generic_directions(design: Design) -> dict[int, Array]:
@@ -67,7 +70,7 @@ def _is_clear_beside_levels(design: Design, information: Matrix) -> bool:
     return not len(others) or not len(dependent_columns(left - floor, 0.0))
 
 
-def identify(rows: Rows, likelihood: Likelihood) -> tuple[list[Term], list[str]]:
+def identify(rows: Rows, weigh: Weigh) -> tuple[list[Term], list[str]]:
     """Return the terms less their aliased columns, and a name for each thing dropped.
 
     Factors are kept first, then the straight lines of plain smooths, then other linear columns,
@@ -75,7 +78,7 @@ def identify(rows: Rows, likelihood: Likelihood) -> tuple[list[Term], list[str]]
     """
     terms = list(rows.design.terms)
     dropped = []
-    information = _plain_information(rows, likelihood)
+    information = _plain_information(rows, weigh)
     for i, linear in rows.design.linear.items():
         own = rows.design.free[i]
         if linear.width and len(dependent_columns(information[own, own], _ILL_CONDITIONED)):
@@ -89,7 +92,7 @@ def identify(rows: Rows, likelihood: Likelihood) -> tuple[list[Term], list[str]]
             terms[i] = linear
             dropped.append(name)
             rows = rows.with_terms(terms)
-            information = _plain_information(rows, likelihood)
+            information = _plain_information(rows, weigh)
 
     design = rows.design
     aliased = _dependent(design, information, _ALIASED)
@@ -136,19 +139,17 @@ def _natural(label: str) -> list[str | int]:
     return [int(part) if j % 2 else part for j, part in enumerate(parts)]
 
 
-def _plain_information(rows: Rows, likelihood: Likelihood) -> Array:
+def _plain_information(rows: Rows, weigh: Weigh) -> Array:
     design = rows.design
     theta, anchors = rows.settle(design.aim(generic_directions(design)), {})
-    sums = rows.reduce(partial(_plain_sums, design, likelihood, theta))
-    return linearise(design, Point(theta, anchors, likelihood, sums), 1).information
+    sums = rows.reduce(partial(_plain_sums, design, weigh, theta))
+    return design.to_free(sums.information, design.constraint(theta, sums.totals, anchors))
 
 
-def _plain_sums(
-    design: Design, likelihood: Likelihood, theta: Array, batch: Iterable[Chunk]
-) -> Sums:
+def _plain_sums(design: Design, weigh: Weigh, theta: Array, batch: Iterable[Chunk]) -> Sums:
     sums = Sums.empty(design)
     for chunk in batch:
-        sums.add_products(chunk, chunk.matrix(theta), likelihood.plain(chunk.frame))
+        sums.add_products(chunk, chunk.matrix(theta), weigh(chunk.frame))
     return sums
 
 

@@ -5,15 +5,13 @@ far row, so they are held while it runs, and placed anew between runs until the 
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting.penalties.smoothing import FREE, Held
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
-from gplsiam.fitting.steps.problem import Point
+from gplsiam.fitting.steps.edges import near_edges
 
 _MOST_PLACEMENTS = 6
 # The squared turn, in standard errors, up to which the knots still suit the direction.
@@ -21,41 +19,34 @@ _AT_REST = 0.01
 _OVER_TOLERANCE = 100  # a rough fit has not found its direction any closer
 
 
-def solve(solver: Solver, directions: Mapping[int, Array], held: Held = FREE) -> Solution:
-    """Fit from some directions, with the knots placed for them."""
-    return placed(solver, directions, {}).solve(directions, held=held)
+def solve(solver: Solver, directions: Mapping[int, Array]) -> Solution:
+    """Fit from some directions, with the knots placed for them and then for the fitted ones."""
+    return refine(solver, placed(solver, directions, {}).solve(directions))
 
 
-def refine(solver: Solver, solution: Solution, held: Held = FREE) -> Solution:
+def refine(solver: Solver, solution: Solution) -> Solution:
     """Place the knots for the fitted directions and fit again, until that changes nothing."""
     for _ in range(_MOST_PLACEMENTS):
-        design = solution.problem.design
-        directions = design.directions(solution.point.theta)
-        present = solver.with_terms(design.terms)
-        moved = placed(present, directions, solution.point.anchors)
-        if moved is present:
+        present, directions = solver.like(solution), solution.directions
+        if (moved := placed(present, directions, solution.point.anchors)) is present:
             break
-        before = solution
-        solution = resume(moved, before, held)
-        solution = replace(solution, n_iter=before.n_iter + solution.n_iter)
+        solution = resume(moved, solution).after(solution)
         if _squared_turn(solution, directions) < max(_AT_REST, _OVER_TOLERANCE * solver.tol):
             break
     return solution
 
 
-def resume(solver: Solver, solution: Solution, held: Held = FREE) -> Solution:
+def resume(solver: Solver, solution: Solution) -> Solution:
     """Go on from a fit that had other knots, or other rows."""
-    design = solver.rows.design
-    old = solution.problem.design
-    if not solution.at_edge:
-        theta, anchors = solver.rows.settle(solution.point.theta, {})
-        for i, term in design.moving.items():
-            raw = design.raw[i]
-            theta[raw] = term.carry(old.moving[i], solution.point.theta[raw], theta[raw])
-        point: Point = solver.add_up(theta, anchors, solution.point.likelihood)
-        if point.sums.is_in_range:
-            return solver.iterate(point, solution.rho, solution.scale, held=held)
-    return solver.solve(old.directions(solution.point.theta), held=held)
+    design, old = solver.rows.design, solution.design
+    theta, anchors = solver.rows.settle(solution.point.theta, {})
+    for i, term in design.moving.items():
+        raw = design.raw[i]
+        theta[raw] = term.carry(old.moving[i], solution.point.theta[raw], theta[raw])
+    point = solver.add_up(theta, anchors, solution.point.likelihood)
+    if point.sums.is_in_range and not near_edges(solution.point, solver.mean):
+        return solver.iterate(point, solution.rho, solution.scale)
+    return solver.solve(solution.directions)
 
 
 def placed(

@@ -17,6 +17,7 @@ from gplsiam.fitting.design import Design
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.large_mean import level_to_remove, restored, shifted
 from gplsiam.fitting.passes.runtime import one_blas_thread
+from gplsiam.fitting.separation import finite
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.likelihoods.likelihood import Likelihood
@@ -51,9 +52,9 @@ def refit(
         solver = Solver.of(terms, source, likelihood, response, _MOST_ITERATIONS, tol)
         directions = directions_from(at_hand, solver.rows.design)
         solution = resumed(solver, at_hand, directions)
-        return Estimate.of(
-            solution if solution and solution.converged else solver.solve(directions)
-        )
+        solution = solution if solution and solution.converged else solver.solve(directions)
+        # A rough fit stops long before a coefficient is far on its way to infinity.
+        return Estimate.of(solution if tol > _TOLERANCE else finite(solver, solution))
 
 
 def resumed(solver: Solver, at_hand: Estimate, directions: Mapping[int, Array]) -> Solution | None:

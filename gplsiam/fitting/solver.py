@@ -9,9 +9,8 @@ the angles by which each index turns (Silva and Paula 2026, with the changes in 
 """
 
 import operator
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,25 +19,24 @@ from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
+from gplsiam.fitting.criterion import FREE, TIE, Held, improved
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Request
 from gplsiam.fitting.penalties.peaks import rival_peaks
 from gplsiam.fitting.penalties.smoothing import (
-    FREE,
     LEAST_DF_RESID,
-    Held,
     Limits,
+    Plan,
     Smoothed,
     TrustRegion,
     rho_limits,
     smooth,
-    typical_rho,
 )
-from gplsiam.fitting.penalties.wide_term import Plan, warm_start
+from gplsiam.fitting.penalties.wide_term import warm_start
 from gplsiam.fitting.solution import Solution
-from gplsiam.fitting.steps.edges import NEAR_EDGE, edge_gap, runs_to_edge
 from gplsiam.fitting.steps.family_parameters import update_parameters
+from gplsiam.fitting.steps.firth import firth_score, is_within_reach, whitened
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
 from gplsiam.fitting.steps.step import choose_step, damp_oscillation, first_step
 from gplsiam.likelihoods.likelihood import Likelihood, Start
@@ -56,10 +54,10 @@ _STARTING_SHARE_OF_RHO = 0.03
 _UPDATES_AT_START = 3
 _UPDATES_PER_PASS = 2
 _MOST_ESCAPES = 3  # from one peak of λ to a higher one
-_HIGHER = 0.01  # in twice the log; less is within the tolerance of the fit
 _MOST_HALVINGS = 30
 _SLOW = 0.05  # a Newton decrement that falls no lower than this share of the last one
 _STALLED = 0.9
+_DRIFT = 0.1  # in log |H| over a step of polishing; on the way to infinity it is about 1
 _LOOSER_FOR_PARAMETERS = 10  # θ and its like come from finite differences
 _FULL_PRECISION = 1e-11  # of the tolerance
 _EXACT_FIT = 1e-4  # a residual variance below this share of the rounding errors
@@ -73,6 +71,7 @@ class Solver:
     """Fits one design to `n` rows whose response has the given `mean`.
 
     `samples` holds some rows of each smooth's covariates, by position, if knots are to follow them.
+    The columns of `infinite` span the coefficients that have Firth's prior.
     """
 
     rows: Rows
@@ -82,6 +81,8 @@ class Solver:
     maxiter: int
     tol: float
     samples: Mapping[int, Array] = field(default_factory=dict)
+    held: Held = FREE
+    infinite: Array | None = None
 
     @classmethod
     def of(
@@ -106,6 +107,10 @@ class Solver:
         if len(terms) == len(present) and all(map(operator.is_, terms, present)):
             return self
         return replace(self, rows=self.rows.with_terms(with_one_index_each(list(terms))))
+
+    def like(self, solution: Solution) -> "Solver":
+        """Return a solver for the terms of a fit, held as they are there."""
+        return replace(self.with_terms(solution.design.terms), held=solution.held)
 
     def start(self, directions: Mapping[int, Array], start: Start = "data") -> Point:
         """Return flat curves along some directions, with sums at rough starting means."""
@@ -137,16 +142,11 @@ class Solver:
         request = Request(self.rows.design, theta, likelihood, curvature=curvature, previous=before)
         return Point(theta, anchors, likelihood, self.rows.reduce(request))
 
-    def solve(
-        self,
-        directions: Mapping[int, Array],
-        first: Point | None = None,
-        held: Held = FREE,
-    ) -> Solution:
+    def solve(self, directions: Mapping[int, Array], first: Point | None = None) -> Solution:
         """Fit from some directions. `first` is their `start`, if it is at hand."""
         point = first or self.start(directions)
         problem = linearise(self.rows.design, point, self.n)
-        limits = rho_limits(problem, held)
+        limits = rho_limits(problem, self.held)
         rho = _first_rho(problem, limits)
         scale = self.family.scale or problem.rss / self.n
         smoothed = self._smooth(problem, point, rho, scale, limits, 0)
@@ -157,44 +157,41 @@ class Solver:
         return self.iterate(moved, smoothed.rho, smoothed.scale, limits)
 
     def iterate(
-        self,
-        point: Point,
-        rho: Array,
-        scale: float,
-        limits: Limits | None = None,
-        held: Held = FREE,
+        self, point: Point, rho: Array, scale: float, limits: Limits | None = None
     ) -> Solution:
-        """Go from a point at which the means are in range to the highest peak of λ.
+        """Go from a point at which the means are in range to the highest peak of the likelihood.
 
         A ρ that is NaN starts where it would in `solve`.
         """
-        best = self._descend(point, rho, scale, limits, held)
-        for _ in range(_MOST_ESCAPES if best.converged else 0):
-            rivals = (
-                self._descend(best.point, rho, best.scale, limits, held)
-                for rho in rival_peaks(
-                    best, limits or rho_limits(best.problem, held), self.tol > _HIGHER
-                )
-            )
-            if (higher := next(filter(partial(_is_higher, best), rivals), None)) is None:
-                break
-            best = replace(higher, n_iter=best.n_iter + higher.n_iter)
-        return best
 
-    def _descend(
-        self, point: Point, rho: Array, scale: float, limits: Limits | None, held: Held
-    ) -> Solution:
+        def other_peaks(fit: Solution) -> Iterator[Solution]:
+            bounds = limits or rho_limits(fit.problem, self.held)
+            for likelihood in fit.point.likelihood.other_peaks():
+                moved = self.add_up(fit.point.theta, fit.point.anchors, likelihood)
+                yield self._descend(moved, fit.rho, fit.scale, bounds).after(fit)
+            for other in rival_peaks(fit, bounds, self.tol > TIE) if fit.converged else ():
+                yield self._descend(fit.point, other, fit.scale, bounds).after(fit)
+
+        return improved(self._descend(point, rho, scale, limits), other_peaks, _MOST_ESCAPES)
+
+    def _descend(self, point: Point, rho: Array, scale: float, limits: Limits | None) -> Solution:
         """Take steps until they are negligible."""
         design = self.rows.design
         previous_point = point
         previous_decrement = np.inf
         previous_step = np.zeros(design.n_free)
         region = TrustRegion(len(rho))
+        log_determinant = np.nan
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
-            limits = limits or rho_limits(problem, held)
+            limits = limits or rho_limits(problem, self.held)
             if iteration == 1 and np.isnan(rho).any():
                 rho = np.where(np.isnan(rho), _first_rho(problem, limits), rho)
+            prior = np.zeros(design.width)
+            if self.infinite is not None:
+                axes = whitened(self.infinite, problem, design.penalties.combined(rho))
+                prior = firth_score(self.rows, point, problem, axes, scale)
+                problem = replace(problem, score=problem.score + problem.constraint.T @ prior)
             near = region.limits(rho, limits) if iteration >= _TRUST_REGION_FROM else limits
             smoothed = self._smooth(problem, point, rho, scale, near, iteration)
             step = choose_step(problem, point, smoothed, kinks=iteration >= _KINKS_FROM)
@@ -218,7 +215,10 @@ class Solver:
                 region.record(np.log(smoothed.rho / rho), decrement)
             rho = smoothed.rho
             scale = smoothed.scale
-            if converged and not self._worth_polishing(point, decrement, previous_decrement):
+            drift = abs(smoothed.system.log_determinant - log_determinant)
+            if converged and (
+                drift > _DRIFT or not self._can_polish(decrement, previous_decrement)
+            ):
                 break
             # With λ at rest, a point that no step could leave would be tried again to no end.
             is_stuck = point is previous_point and smoothed.settled and iteration > _STUCK_FROM
@@ -231,11 +231,13 @@ class Solver:
             previous_point = point
             previous_decrement = decrement
             previous_step = step
-            point = self._line_search(problem, point, smoothed, step, likelihood, curvature)
-        at_edge = runs_to_edge(previous_point, point, self.mean)
+            log_determinant = smoothed.system.log_determinant if converged else np.nan
+            point = self._line_search(problem, point, smoothed, step, prior, likelihood, curvature)
         # Only through directions do the equations depend on the scale, which changes once more.
         kept = None if design.moving else smoothed.system
-        solution = Solution(point, problem, rho, scale, self.n, converged, iteration, at_edge, kept)
+        solution = Solution(
+            point, problem, rho, scale, self.n, converged, iteration, self.held, self.infinite, kept
+        )
         if point.family.scale is not None:
             return solution
         edf = (
@@ -251,9 +253,8 @@ class Solver:
     ) -> Smoothed:
         n = None if point.family.scale else round(self.family.left(self.n))
         updates = _UPDATES_PER_PASS if passes else _UPDATES_AT_START
-        plan = Plan(rho, point.family.scale or scale, updates)
-        rho, scale, updates = warm_start(problem, point, plan, limits, n, passes)
-        return smooth(problem, rho, scale, limits, n, updates)
+        plan = Plan(rho, point.family.scale or scale, limits, n, updates)
+        return smooth(problem, warm_start(problem, point, plan, passes))
 
     def _constant_mean(self, directions: Mapping[int, Array], smoothed: Smoothed) -> Point:
         """Start at the overall mean, for links under which a first step can leave the range."""
@@ -261,14 +262,17 @@ class Solver:
         problem = linearise(self.rows.design, point, self.n)
         system = problem.system(smoothed.penalty, smoothed.scale)
         step = first_step(problem, system, system.solve(problem.score))
-        point = self.evaluate(problem.moved(point.theta, step), {}, self.likelihood)
-        if not point.sums.is_in_range:
-            raise GPLSIAMError(
-                f"No coefficients were found that keep the mean in the range of the "
-                f"{self.family.name} family under the {self.family.link} link. Add an intercept, "
-                "check the offset, or use the family's default link."
+        for halvings in range(_MOST_HALVINGS):
+            trial = self.evaluate(
+                problem.moved(point.theta, step / 2**halvings), {}, self.likelihood
             )
-        return point
+            if trial.sums.is_in_range:
+                return trial
+        raise GPLSIAMError(
+            f"No coefficients were found that keep the mean in the range of the "
+            f"{self.family.name} family under the {self.family.link} link. Add an intercept, "
+            "check the offset, or use the family's default link."
+        )
 
     def _line_search(
         self,
@@ -276,10 +280,11 @@ class Solver:
         point: Point,
         smoothed: Smoothed,
         step: Array,
+        prior: Array,
         likelihood: Likelihood,
         curvature: bool,
     ) -> Point:
-        """Halve the step until the penalized loss, at fixed λ and family, does not rise."""
+        """Halve the step until the penalized loss does not rise; `prior` is Firth's score."""
         psi = problem.coefficients
         on_weights = problem.design.weight_penalty
         allowed = point.sums.objective + smoothed.penalty(psi) + on_weights(point.theta)
@@ -291,26 +296,22 @@ class Solver:
             theta = point.theta + step_size * move
             trial = self.evaluate(theta, anchors, likelihood, point, curvature)
             penalty = smoothed.penalty(psi + step_size * step) + on_weights(trial.theta)
-            if trial.sums.comparable_loss + penalty <= allowed:
+            penalty -= 2 * step_size * (prior @ move)
+            if trial.sums.comparable_loss + penalty <= allowed and (
+                self.infinite is None or is_within_reach(problem, point, trial, self.infinite)
+            ):
                 return trial
             # Even a refused step shows which rows may take over a boundary.
             anchors = trial.anchors
         return point
 
-    def _worth_polishing(self, point: Point, decrement: float, previous_decrement: float) -> bool:
+    def _can_polish(self, decrement: float, previous_decrement: float) -> bool:
         """With nothing but coefficients to estimate, go on to full precision, as a GLM does."""
         design = self.rows.design
-        if design.moving or not design.penalties.is_fixed.all():
-            return False
-        if edge_gap(point, self.mean) < NEAR_EDGE:
-            return False
-        return _FULL_PRECISION * self.tol < decrement < _STALLED * previous_decrement
-
-
-def _is_higher(present: Solution, rival: Solution) -> bool:
-    gamma = present.problem.design.penalties.gamma
-    return rival.converged and rival.criterion_at(gamma) < present.criterion_at(gamma) - _HIGHER
+        is_plain = not design.moving and bool(design.penalties.is_fixed.all())
+        return is_plain and _FULL_PRECISION * self.tol < decrement < _STALLED * previous_decrement
 
 
 def _first_rho(problem: Problem, limits: Limits) -> Array:
-    return np.asarray(np.maximum(_STARTING_SHARE_OF_RHO * typical_rho(problem), limits.low))
+    typical = problem.design.penalties.balancing(problem.information)
+    return np.asarray(np.maximum(_STARTING_SHARE_OF_RHO * typical, limits.low))

@@ -2,11 +2,11 @@
 
 #include "kernels.h"
 
-/* In the order in which `_smooth_compiled` lists them. */
+/* In the order in which `_compiled` lists them. */
 typedef struct {
     double scale, n, updates, rss, least_rss, least_scale, gamma, damping;
     double least_df, longest_step, negligible_step, negligible_edf, negligible_scale_change;
-    double least_slope, least_edf, least_roughness, tiny;
+    double least_slope, least_edf, least_roughness, tiny, tie, most_halvings;
 } Settings;
 
 /* As NumPy's, these keep a NaN in their first argument. */
@@ -52,9 +52,10 @@ WIDE KERNEL(smooth) {
     double *step = arrays[14], *summary = arrays[15];
     ptrdiff_t p = size['p'], m = size['m'];
     if (p < 1 || size['s'] != sizeof(Settings) / sizeof(double)) return BAD_SHAPE;
-    double *work = malloc((p + m) * sizeof *work);
+    double *work = malloc((p + 2 * m) * sizeof *work);
     if (!work) return NO_MEMORY;
-    double *target = work + p, scale = given->scale, edf = NAN;
+    double *target = work + p, *last_rho = target + m, scale = given->scale, edf = NAN;
+    double last_misfit = 0, last_occam = INFINITY, halvings = 0;
     memcpy(target, arrays[6], m * sizeof *target);
     Status status = DONE;
     int is_settled = 0;
@@ -73,6 +74,20 @@ WIDE KERNEL(smooth) {
         if (status != DONE || !(root[p * p - 1] > 0)) break;
         for (ptrdiff_t i = 0; i < p; i++) work[i] = score[i] - penalty[i] * psi[i];
         for (ptrdiff_t i = 0; i < p; i++) step[i] = dot(inverse + i * p, work, p);
+        double misfit = -dot(step, work, p), occam = 0;
+        for (ptrdiff_t i = 0; i < p; i++) {
+            double square = root[i * p + i] * root[i * p + i];
+            misfit += penalty[i] * psi[i] * psi[i];
+            occam -= log(penalty[i] > 0 ? penalty[i] * square : square);
+        }
+        double rise = (misfit - last_misfit) / (scale * given->gamma) + occam - last_occam;
+        if (rise > given->tie && halvings < given->most_halvings) {
+            for (ptrdiff_t j = 0; j < m; j++) target[j] = sqrt(rho[j] * last_rho[j]);
+            halvings++, left++;
+            continue;
+        }
+        memcpy(last_rho, rho, m * sizeof *rho);
+        last_misfit = misfit, last_occam = occam, halvings = 0;
         edf = dot(inverse, information, p * p);
 
         double before = scale;

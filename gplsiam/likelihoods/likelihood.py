@@ -149,6 +149,10 @@ class Likelihood:
         """Return an information with even weights, which cannot hide or fake an aliased column."""
         return Factored(np.ones(block.n), np.ones(block.n))
 
+    def bearing(self, block: Frame) -> Working:
+        """`plain`, without the slots whose rows another predictor can explain in full."""
+        return self.plain(block)
+
     def totals(self, block: Frame, eta: Array, scale: float | None) -> RowTotals:
         """Return the sums behind the fit's statistics; the log-likelihood is at `scale`."""
         value = self.value(block, eta)
@@ -218,6 +222,10 @@ class Likelihood:
     def initialised(self, mean: float, variance: float) -> Self:
         """Return the likelihood with rough values of `free` from the moments of y."""
         return self
+
+    def other_peaks(self) -> list[Self]:
+        """Return the likelihood at other values of `free` that may be better than these."""
+        return []
 
     def frozen(self) -> Self:
         """Return the likelihood with its parameter fixed at the present value."""

@@ -1,12 +1,17 @@
 """Symmetric equations that are banded but for a dense border."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
 from gplsiam._typing import Array
+from gplsiam.linalg.penalties import Forms, Penalties
+from gplsiam.linalg.penalty import Penalty
+
+_STEP = 0.02  # in log ρ, for the derivatives of log |H|
 
 
 def narrow_order(pattern: Any) -> tuple[Array, int]:
@@ -52,3 +57,88 @@ class BandedFactor:
         rest = np.linalg.solve(corner - self.taken, last - self.carried.T @ first)
         alone = linalg.cho_solve_banded((self.band, True), first, check_finite=False)
         return alone - self.carried @ rest, rest
+
+
+@dataclass(frozen=True)
+class BandedEquations:
+    """H, with one term in its raw parameters θ and all others in a border.
+
+    Attributes
+    ----------
+    numbers, own, others
+        The term's penalties, its free coefficients, and those of the other terms.
+    dual : (free, raw) array
+        The map from its θ, in the order of the bands, to its ψ.
+    bands : list of arrays
+        Its information, and then each of its penalties.
+    border, corner : arrays
+        The information between it and the others, and among those. A last column may centre it.
+    """
+
+    penalties: Penalties
+    numbers: slice
+    own: slice
+    others: Array
+    dual: Array
+    bands: list[Array]
+    border: Array
+    corner: Array
+    factors: dict[bytes, BandedFactor] = field(default_factory=dict)
+
+    def parts(self, rho: Array, ridge: Penalty) -> tuple[BandedFactor, Array]:
+        """Return the factor, and the corner with its penalty."""
+        own = rho[self.numbers]
+        if own.tobytes() not in self.factors:
+            band = self.bands[0] + sum(each * band for each, band in zip(own, self.bands[1:]))
+            self.factors[own.tobytes()] = BandedFactor.of(band, self.border)
+        corner = (self.penalties.combined(rho) + ridge).on(self.others).added_to(self.corner)
+        return self.factors[own.tobytes()], np.pad(corner, (0, self.border.shape[1] - len(corner)))
+
+    def system(self, rho: Array, ridge: Penalty) -> "BandedSystem":
+        self.factors.clear()
+        return BandedSystem(self, rho, ridge)
+
+
+@dataclass(frozen=True)
+class BandedSystem:
+    """What an update of λ needs of a `System`, with traces from differences of log |H|."""
+
+    equations: BandedEquations
+    rho: Array
+    ridge: Penalty
+
+    def solve(self, right: Array) -> Array:
+        equations, others = self.equations, self.equations.others
+        factor, corner = equations.parts(self.rho, self.ridge)
+        last = np.zeros((len(corner), *right.shape[1:]))
+        last[: len(others)] = right[others]
+        theta, rest = factor.solve(corner, equations.dual.T @ right[equations.own], last)
+        solution = np.empty_like(right)
+        solution[equations.own] = equations.dual @ theta
+        solution[others] = rest[: len(others)]
+        return solution
+
+    def _log_determinant(self, move: Array | float) -> float:
+        factor, corner = self.equations.parts(self.rho * np.exp(move), self.ridge)
+        return factor.log_determinant(corner)
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """log |H|, but for a constant."""
+        return self._log_determinant(0.0)
+
+    @cached_property
+    def _derivatives(self) -> tuple[Array, Array]:
+        """In log ρⱼ, log |H| has the slope ρⱼ tr(H⁻¹Sⱼ), and the bend that less ρⱼ² tr(H⁻¹Sⱼ)²."""
+        moves = _STEP * np.eye(len(self.rho))
+        up, down = (np.array(list(map(self._log_determinant, own))) for own in (moves, -moves))
+        return (up - down) / (2 * _STEP), (up - 2 * self.log_determinant + down) / _STEP**2
+
+    def trace(self, information: Array) -> float:
+        return float(len(information) - self._derivatives[0].sum())
+
+    def forms(self, penalties: Penalties, psi: Array) -> Forms:
+        slopes, bends = self._derivatives
+        pulls = penalties.pulls(psi).T
+        given_back = (pulls * self.solve(pulls)).sum(axis=0)
+        return Forms(slopes / self.rho, (slopes - bends) / self.rho**2, given_back, psi @ pulls)

@@ -16,13 +16,14 @@ from gplsiam.linalg.blocks import inverse_roots
 from gplsiam.linalg.bordered import Bordered, Split
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import Mixed, as_dense, cross, forms
+from gplsiam.linalg.penalties import Forms, Penalties
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
 
 
 @dataclass(frozen=True)
 class BlockSystem:
-    """It has the methods of a `System`. Constraints and dense penalties act on kept coefficients.
+    """It has the methods of a `System`. Constraints and penalty blocks act on kept coefficients.
 
     Attributes
     ----------
@@ -111,6 +112,9 @@ class BlockSystem:
         count = len(self.ridge) - len(self.split.kept)
         own = count - self.ridge @ self.local.diagonal()
         return float(own + np.vdot(self.inner.inverse, self.schur - self._shrinkage))
+
+    def forms(self, penalties: Penalties, psi: Array) -> Forms:
+        return penalties.forms(psi, self.inverse)
 
     def influence(self, information: Matrix) -> tuple[Array, Array]:
         # With Σ = K⁻¹ and E = F - I on the kept coefficients, F = [I + E, -ΣUP; U'E, I - H⁻¹P].

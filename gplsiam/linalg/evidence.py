@@ -14,6 +14,7 @@ import numpy as np
 
 from gplsiam._typing import TINY, Array
 from gplsiam.linalg.dense import eigh, inverse_root
+from gplsiam.linalg.penalty import Penalty
 
 # A grid of ρ reaches this far beyond the values that halve the best and the least known axis.
 _STIFFEST = 1e3
@@ -33,11 +34,6 @@ def log_evidence(precisions: Array, rights: Array, rho: Array, scale: float) -> 
     return np.asarray(
         explained[..., 0] / (rho * scale) - np.log(ratios) @ np.ones(rights.shape[-1])
     )
-
-
-def log_overlap(others: Array, penalty: Array, rho: Array) -> Array:
-    """Return what `log_evidence` lacks of log |S|, if other diagonal penalties were added to A."""
-    return np.asarray(np.log1p(others / penalty / rho[:, None]).sum(axis=1))
 
 
 def strength_grid(precisions: Array, count: int = _GRID_POINTS) -> Array:
@@ -60,11 +56,16 @@ def log_prior(precisions: Array, rho: Array) -> Array:
     return np.asarray(np.log(density / density.sum()))
 
 
-def diagonalised(information: Array, right: Array, penalty: Array) -> tuple[Array, Array]:
-    """Return the precisions and rights for a positive diagonal penalty."""
-    units = penalty**-0.5
-    precisions, axes = eigh(information * units * units[:, None])
-    return np.maximum(precisions, 0), right * units @ axes
+def diagonalised(information: Array, right: Array, penalty: Penalty) -> tuple[Array, Array]:
+    """Return the precisions and rights for a positive penalty."""
+    root = penalty.root
+    if root.ndim == 1:
+        information, right = information / root / root[:, None], right / root
+    else:
+        units = np.linalg.inv(root)
+        information, right = units.T @ information @ units, right @ units
+    precisions, axes = eigh(information)
+    return np.maximum(precisions, 0), right @ axes
 
 
 @dataclass(frozen=True)

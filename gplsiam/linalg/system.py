@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.linalg.dense import eigh, inverse_root
+from gplsiam.linalg.penalties import Forms, Penalties
 from gplsiam.linalg.penalty import Penalty
 
 _LARGE = 500  # coefficients, from which a product of triangles repays its copying
@@ -21,15 +22,17 @@ class System:
     root: Array
     is_triangular: bool = False
     ridge: Array | None = None  # the diagonal of S, if H is large and S no more than that
+    core: Array | None = None  # the triangular B of the steps allowed, if not all are
 
     @classmethod
     def factor(cls, information: Array, penalty: Penalty, within: Matrix = None) -> "System":
         """Factor information + penalty, for solutions in the span of the columns `within`."""
         matrix = penalty.added_to(information)
         if within is None:
-            is_plain = penalty.dense is None and len(matrix) >= _LARGE
+            is_plain = not penalty.blocks and len(matrix) >= _LARGE
             return cls(inverse_root(matrix), True, penalty.diagonal if is_plain else None)
-        return cls(inverse_root(within.T @ matrix @ within) @ within.T)
+        core = inverse_root(within.T @ matrix @ within)
+        return cls(core @ within.T, core=core)
 
     @classmethod
     def inverted(cls, root: Array, inverse: Array) -> "System":
@@ -49,8 +52,8 @@ class System:
 
     @property
     def log_determinant(self) -> float:
-        """log |H|, for a system straight from `factor`, whose B is triangular."""
-        return float(-2 * np.log(self.root.diagonal()).sum())
+        """log |H|, for a system straight from `factor`."""
+        return float(-2 * np.log((self.root if self.core is None else self.core).diagonal()).sum())
 
     def solve(self, right: Array) -> Array:
         """Return H⁻¹ right."""
@@ -59,6 +62,10 @@ class System:
     def trace(self, information: Array) -> float:
         """Return the trace of F = H⁻¹ information, for the information that was factored."""
         return float(np.vdot(self.inverse, information))
+
+    def forms(self, penalties: Penalties, psi: Array) -> Forms:
+        """Return what an update of λ needs."""
+        return penalties.forms(psi, self.inverse)
 
     def influence(self, information: Array) -> tuple[Array, Array]:
         """Return the diagonals of F and of FF."""

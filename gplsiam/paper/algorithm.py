@@ -16,7 +16,6 @@ from gplsiam.families.base import Family, rowwise
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
-from gplsiam.fitting.steps.edges import edge_gap
 from gplsiam.fitting.steps.problem import Point, linearise
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.penalty import Penalty
@@ -35,7 +34,6 @@ _SMALLEST_STARTING_FIRST_WEIGHT = 0.2
 _START_ITERATIONS = 25
 _START_TOLERANCE = 1e-3
 _CURVE_TOLERANCE = 1e-6
-_ON_EDGE = 1e-9
 
 
 def solve_as_published(solver: Solver, start: Mapping[int, Array], seed: int) -> Solution:
@@ -66,8 +64,7 @@ def solve_as_published(solver: Solver, start: Mapping[int, Array], seed: int) ->
         start = {}
     if best is None:
         raise GPLSIAMError("method='paper' found no usable start. Use the default method.")
-    at_edge = edge_gap(best.point, solver.mean) < _ON_EDGE and best.point.family.reaches_bounds
-    return replace(best, converged=least < solver.tol, n_iter=total, at_edge=at_edge)
+    return replace(best, converged=least < solver.tol, n_iter=total)
 
 
 def _run(
@@ -102,8 +99,8 @@ def _run(
         if not point.sums.is_in_range:
             return
         problem = linearise(design, point, n)
-        roughness = penalties.sizes(problem.coefficients)
-        edf = penalties.ranks(sp)[0] - scale * sp * penalties.traces(system.inverse)  # (c)
+        traces, _, _, roughness = system.forms(penalties, problem.coefficients)
+        edf = penalties.ranks(sp)[0] - scale * sp * traces  # (c)
         sp = np.where(estimated, edf / (roughness + TINY), sp)
         df_resid = n - system.trace(problem.information)  # (d)
         scale = solver.family.scale or point.sums.pearson / df_resid

@@ -6,7 +6,6 @@ from gplsiam.data.loading import Training
 from gplsiam.data.series.warm_up import WarmUp
 from gplsiam.data.table import Table
 from gplsiam.families.response import Response
-from gplsiam.inference.covariance.events import are_edges_settled
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.covariance.observed import with_observed_information
 from gplsiam.inference.covariance.replicates import with_replicates
@@ -37,8 +36,6 @@ def record_of(
     cov_type = "design" if survey else cov_type
     outcome = fit.outcome
     estimate = with_observed_information(outcome.estimate, fit.rows)
-    if outcome.at_edge and are_edges_settled(estimate, fit.rows):
-        outcome = replace(outcome, at_edge=False)
     warnings = doubts(outcome)
     notes = [*warnings, *training.doubts, *mean.notes]
     notes += on_data(training, response, estimate.family)

@@ -2,15 +2,15 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting import knot_placement
+from gplsiam.fitting.criterion import CLOSE, is_better
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.identify import probe
 from gplsiam.fitting.penalties import tuning
-from gplsiam.fitting.penalties.smoothing import FREE, Held
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem
@@ -18,6 +18,7 @@ from gplsiam.search import structured
 from gplsiam.search.candidates import SAME, Rival, first_directions, rescan, thorough_directions
 from gplsiam.search.index_pairs import pair_rivals
 from gplsiam.search.partial_residuals import after_fit, before_fit
+from gplsiam.search.simpler import BENT, MOST_SINGLE_TRIALS, straightened
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.moving import MovingTerm
@@ -32,26 +33,15 @@ _MOST_RESTARTED_CELLS = 60_000  # rows × angles; with more rows, traps are rare
 _RESTART_SIZES = (8, 6, 11)  # of the scanned curves; stiff ones are slow to fit noise
 _ALREADY_TRIED = 0.99  # the correlation between two starts that lead to the same fit
 _ROUGH = 0.65  # of the edf that a curve can have
-_BENT = 1.05  # edf
 _LEADS = (15.0, 4.0)  # rivals that share a fit are tried in two sets: the sure, then the likely
-_MOST_SINGLE_TRIALS = 6  # with more indices than this, all their rivals are tried in one fit
-# Differences in the criterion, which is minus twice the log marginal likelihood.
-_BETTER = 0.02
-_WORTH_ANOTHER_ROUND = 1.0
-_ABOUT_AS_GOOD = 4.0
-_CHANCE = 3.0  # by how much a curve beats a straight line in about 5% of fits to pure noise
 
 
 @dataclass(frozen=True)
 class Found:
-    """The best fit, and the indices for which another direction fits about as well.
-
-    `held` lists the terms that are kept straight or at zero.
-    """
+    """The best fit, and the indices for which another direction fits about as well."""
 
     solution: Solution
     contested: tuple[int, ...] = ()
-    held: Held = FREE
 
 
 def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Problem) -> Found:
@@ -72,11 +62,12 @@ def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Pr
     starts = [first, *_by_other_readers(solver, first, unknown)]
     starts += [
         first | {i: other}
-        for i, own in list(offered.items())[:_MOST_SINGLE_TRIALS]
+        for i, own in list(offered.items())[:MOST_SINGLE_TRIALS]
         for other in own[1:]
     ]
-    fits = [_fit(solver, own) for own in starts]
-    best, fits, lines = _challenge(solver, min(fits, key=_rank) if fits[1:] else fits[0], unknown)
+    fits = [tuning.solve(solver, own) for own in starts]
+    best = min(fits, key=attrgetter("rank")) if fits[1:] else fits[0]
+    best, fits, lines = _challenge(solver, best, unknown)
     if best.point.likelihood is not best.point.family:
         # A scan of whitened rows underrates the rivals among covariates that change slowly.
         best, more, other_lines = _challenge(solver, best, unknown, is_whitened=False)
@@ -86,16 +77,17 @@ def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Pr
         flat = before_fit(solver, point, problem)
         for turn, k in enumerate(_RESTART_SIZES):
             order = np.roll([i for i in unknown if i not in given], turn).tolist()
-            restart = _fit(solver, thorough_directions(flat, given, order, k))
-            if _is_same(restart, best) and _rank(restart) > _rank(best) - _BETTER:
+            restart = tuning.solve(solver, thorough_directions(flat, given, order, k))
+            if _is_same(restart, best) and not is_better(restart, best):
                 continue
             rival, more, rival_lines = _challenge(solver, restart, unknown)
             fits += more
-            if _rank(rival) < _rank(best) - _BETTER:
+            if is_better(rival, best):
                 best = rival
                 lines = rival_lines
-    best, held = straighten(solver, best, lines)
-    return Found(best, _contested(best, fits, unknown), held)
+    lines = {i: line for i, line in lines.items() if _owes_to_search(best, i, line)}
+    best = straightened(solver, best, lines)
+    return Found(best, _contested(best, fits, unknown))
 
 
 def _by_other_readers(
@@ -110,7 +102,7 @@ def _by_other_readers(
         [t.with_index(key=None) if isinstance(t, MovingTerm) else t for t in design.terms]
     )
     own = first_directions(before_fit(apart, *probe(apart)), {})
-    for i in readers[:_MOST_SINGLE_TRIALS]:
+    for i in readers[:MOST_SINGLE_TRIALS]:
         if abs(own[i] @ first[design.owner_of[i]]) < SAME:
             yield {**first, design.owner_of[i]: own[i]}
 
@@ -132,8 +124,8 @@ def _oriented(term: MovingTerm, direction: Array) -> Array:
 
 
 def _may_be_trapped(best: Solution, unknown: list[int]) -> bool:
-    design = best.problem.design
-    if len(unknown) > _MOST_SINGLE_TRIALS:
+    design = best.design
+    if len(unknown) > MOST_SINGLE_TRIALS:
         return False
     plain = set(unknown) - set(_structured(design, unknown))
     return _is_crowded(best, plain) or _is_entangled(best, plain)
@@ -141,7 +133,7 @@ def _may_be_trapped(best: Solution, unknown: list[int]) -> bool:
 
 def _is_crowded(best: Solution, among: Collection[int]) -> bool:
     """With few rows for many weights, wrong directions fit noise so well that none yields alone."""
-    design = best.problem.design
+    design = best.design
     wide = [i for i in among if design.moving[i].n_angles >= _WIDE]
     n_angles = sum(design.moving[i].n_angles for i in wide)
     if best.n < _ROWS_PER_ANGLE * n_angles:
@@ -151,7 +143,7 @@ def _is_crowded(best: Solution, among: Collection[int]) -> bool:
 
 def _is_entangled(best: Solution, among: Collection[int]) -> bool:
     """Two wrong indices of the same covariates make up for each other with rough curves."""
-    design = best.problem.design
+    design = best.design
     return any(
         _is_vague(best, i)
         or best.curve_edf(i) > _ROUGH * len(best.problem.coefficients[design.curves[i]])
@@ -161,11 +153,11 @@ def _is_entangled(best: Solution, among: Collection[int]) -> bool:
 
 
 def _is_vague(best: Solution, i: int) -> bool:
-    return best.angle_errors()[i] > _VAGUE and best.curve_edf(i) > _BENT
+    return best.angle_errors[i] > _VAGUE and best.curve_edf(i) > BENT
 
 
 def _is_same(first: Solution, second: Solution) -> bool:
-    ours, theirs = (fit.problem.design.directions(fit.point.theta) for fit in (first, second))
+    ours, theirs = first.directions, second.directions
     return all(abs(ours[i] @ theirs[i]) > _ALREADY_TRIED for i in ours)
 
 
@@ -179,12 +171,8 @@ def _challenge(
     tried = {i: list[Array]() for i in unknown}
     for _ in range(_MOST_ROUNDS):
         incumbent = best
-        residuals = after_fit(solver.with_terms(best.problem.design.terms), best.point, is_whitened)
-        present = design.directions(best.point.theta)
-        # Overdispersion would otherwise make every direction look promising.
-        scale = max(
-            best.scale, best.point.sums.pearson / solver.n * best.point.family.measures_dispersion
-        )
+        residuals = after_fit(solver.like(best), best.point, is_whitened)
+        present, scale = best.directions, best.dispersion
         scans = {
             i: structured.rescan(residuals, i, special[i], present[i], scale)
             if i in special
@@ -203,10 +191,10 @@ def _challenge(
         for change in [*_trials(challengers), *pairs]:
             for i, direction in change.items():
                 tried[i].append(direction)
-            fits.append(_fit(solver, design.directions(best.point.theta) | change))
-            if _rank(fits[-1]) < _rank(best) - _BETTER:
+            fits.append(tuning.solve(solver, best.directions | change))
+            if is_better(fits[-1], best):
                 best = fits[-1]
-        if best is incumbent or _rank(best) > _rank(incumbent) - _WORTH_ANOTHER_ROUND:
+        if _is_same(best, incumbent):
             break
     # Beside another index of its covariates, a line can pass for a curve that both have a part in.
     lines = {
@@ -229,47 +217,14 @@ def _shares_covariates(design: Design, i: int) -> bool:
     )
 
 
-def _fit(solver: Solver, directions: Mapping[int, Array], held: Held = FREE) -> Solution:
-    return tuning.refine(solver, knot_placement.solve(solver, directions, held), held)
-
-
-def straighten(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> tuple[Solution, Held]:
-    """Replace a curve by a straight line unless it wins by more than a search gains from noise.
-
-    Under `select=`, replace an index by nothing in the same way.
-    """
-    design = solver.rows.design
-    held = FREE
-    bent = [
-        i
-        for i in lines
-        if _owes_to_search(best, i, lines[i])
-        if best.curve_edf(i) > _BENT and not design.penalties.is_fixed[design.sp_slices[i]].all()
-    ]
-    trials = [Held((i,)) for i in bent] if len(bent) <= _MOST_SINGLE_TRIALS else [Held((*bent,))]
-    trials += [Held(zero=(i,)) for i in design.owners if i in design.selectors and best.is_weak(i)]
-    for trial in trials:
-        directions = design.directions(best.point.theta) | {i: lines[i] for i in trial.straight}
-        fit = _fit(solver, directions, held + trial)
-        if _rank(fit) < _rank(best) + _CHANCE * len(trial):
-            best = fit
-            held += trial
-    return best, held
-
-
 def _owes_to_search(best: Solution, i: int, line: Array) -> bool:
     """A clear curve along the line's own direction gained nothing by chance, so its λ decides."""
-    design = best.problem.design
-    is_along = abs(design.directions(best.point.theta)[i] @ line) > SAME
-    return not is_along or best.is_weak(i) or _shares_covariates(design, i)
-
-
-def _rank(solution: Solution) -> float:
-    return solution.criterion + (0 if solution.converged else 2 * _ABOUT_AS_GOOD)
+    is_along = abs(best.directions[i] @ line) > SAME
+    return not is_along or best.is_weak(i) or _shares_covariates(best.design, i)
 
 
 def _trials(challengers: Mapping[int, list[Rival]]) -> Iterator[dict[int, Array]]:
-    if len(challengers) <= _MOST_SINGLE_TRIALS:
+    if len(challengers) <= MOST_SINGLE_TRIALS:
         yield from ({i: rival.direction} for i, own in challengers.items() for rival in own)
         return
     leaders = {i: own[0] for i, own in challengers.items() if own}
@@ -281,11 +236,6 @@ def _trials(challengers: Mapping[int, list[Rival]]) -> Iterator[dict[int, Array]
 
 
 def _contested(best: Solution, fits: list[Solution], unknown: list[int]) -> tuple[int, ...]:
-    design = best.problem.design
-    close = [fit for fit in fits if fit is not best and _rank(fit) < _rank(best) + _ABOUT_AS_GOOD]
-    present = design.directions(best.point.theta)
-    contested = set()
-    for fit in close:
-        other = design.directions(fit.point.theta)
-        contested |= {i for i in unknown if abs(other[i] @ present[i]) < SAME}
-    return tuple(sorted(contested))
+    close = [fit.directions for fit in fits if fit is not best and fit.rank < best.rank + CLOSE]
+    present = best.directions
+    return tuple(i for i in unknown if any(abs(own[i] @ present[i]) < SAME for own in close))

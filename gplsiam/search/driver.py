@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,15 +19,19 @@ from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.refit import directions_from, resumed
+from gplsiam.fitting.separation import finite, infinite_axes, is_separated
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.steps.edges import is_on_edge
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.dense import overflow_as_error
 from gplsiam.search.candidates import SAME
 from gplsiam.search.directions import Found, search
+from gplsiam.search.growth import grown
+from gplsiam.search.simpler import without_faint_curves
 from gplsiam.search.subsample import finish, pilot_solver
-from gplsiam.search.vanishing import without_faint_curves
 from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.sizes import Sizes
 from gplsiam.terms.term import Term
 
 _WIDEST_FOR_ONE_THREAD = 600  # raw parameters; beyond, the solves are large enough for threads
@@ -52,18 +56,21 @@ class Control:
     maxiter: int
     tol: float
     samples: Mapping[int, Array]
+    sizes: Mapping[int, Sizes] = field(default_factory=dict)
     at_hand: Estimate | None = None
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """An estimate, the names of what was dropped, and the indices in doubt, by position."""
+    """An estimate, the names of what was dropped, and the terms in doubt, as in `Sized`."""
 
     estimate: Estimate
     dropped: tuple[str, ...]
     weak: tuple[int, ...]
     contested: tuple[int, ...]
     at_edge: bool
+    dependence: tuple[int, ...]
+    limit: tuple[int, ...]
 
 
 def fit(
@@ -95,15 +102,35 @@ def fit(
             control.samples,
         )
         full, found, dropped = _find(full, control)
-        solution = without_faint_curves(full, found).solution
+        sized = grown(full, found.solution, {} if control.published else control.sizes)
+        solution = without_faint_curves(full, sized.solution)
         if solution.point.sums.has_diverged and not solution.converged:
             raise DivergenceError(
                 f"The fit diverges under this rho: a {family.name} response with such uneven means "
                 "cannot be so strongly correlated. Use a smaller rho, or only cov_type='HAC'."
             )
+        if not control.published:
+            solution = finite(full, solution)
+        if solution.infinite is not None and not solution.converged:
+            # No prior holds a coefficient whose rows another infinite one has explained away.
+            terms, more = identify(full.like(solution).rows, likelihood.bearing)
+            if more:
+                outcome = fit(terms, source, likelihood, response, control)
+                return replace(outcome, dropped=(*dropped, *more, *outcome.dropped))
+        at_edge = solution.infinite is None and (
+            is_on_edge(solution.point, full.mean)
+            or is_separated(full, solution)
+            or (bool(control.published) and infinite_axes(full, solution) is not None)
+        )
         weak = tuple(i for i in design.owners if solution.is_weak(i))
         return Outcome(
-            Estimate.of(solution), tuple(dropped), weak, found.contested, solution.at_edge
+            Estimate.of(solution),
+            tuple(dropped),
+            weak,
+            found.contested,
+            at_edge,
+            sized.dependence,
+            sized.limit,
         )
 
 
@@ -122,7 +149,7 @@ def _find(full: Solver, control: Control) -> tuple[Solver, Found, list[str]]:
     point, problem = probe(pilot)
     dropped: list[str] = []
     if not is_clear(design, problem.information):
-        terms, dropped = identify(full.rows, full.likelihood)
+        terms, dropped = identify(full.rows, full.likelihood.plain)
         full = full.with_terms(terms)
         pilot = pilot_solver(full, control.seed)
         point, problem = probe(pilot)
@@ -166,12 +193,12 @@ def _confirmed(solver: Solver, control: Control) -> Solution | None:
         return None
     solution = resumed(knot_placement.placed(solver, before, {}), at_hand, before)
     unknown = solver.rows.design.owners.keys() - given.keys()
-    if solution is None or solution.at_edge:
+    if solution is None:
         return None
     if not solution.converged:
         return solution if given and not unknown else None
     solution = tuning.refine(solver, solution)
-    after = solution.problem.design.directions(solution.point.theta)
+    after = solution.directions
     is_doubtful = any(abs(before[i] @ after[i]) < SAME or solution.is_weak(i) for i in unknown)
     return None if is_doubtful else solution
 

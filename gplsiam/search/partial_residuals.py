@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gplsiam._typing import TINY, Array
-from gplsiam.fitting.penalties.smoothing import typical_rho
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem
 from gplsiam.likelihoods.likelihood import Likelihood
@@ -88,7 +87,8 @@ def before_fit(solver: Solver, point: Point, problem: Problem) -> Residuals:
     static = np.ones(design.n_free, bool)
     for i in design.moving:
         static[design.free[i]] = False
-    penalty = design.penalties.combined(_LIGHT_SMOOTHING * typical_rho(problem))
+    typical = design.penalties.balancing(problem.information)
+    penalty = design.penalties.combined(_LIGHT_SMOOTHING * typical)
     system = factor(principal(problem.information, np.flatnonzero(static)), penalty.on(static))
     step = np.zeros(design.n_free)
     step[static] = system.solve(problem.score[static])

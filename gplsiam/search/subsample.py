@@ -17,7 +17,8 @@ from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
-from gplsiam.search.directions import Found, search, straighten
+from gplsiam.search.directions import Found, search
+from gplsiam.search.simpler import straightened
 from gplsiam.terms.smooth import Smooth
 
 _MOST_ROWS_SEARCHED = 40_000  # up to here a subsample would save less than it costs
@@ -88,26 +89,21 @@ def finish(
     full: Solver, pilot: Solver, found: Found, given: Mapping[int, Array], seed: int
 ) -> Found:
     """Take a fit from a subsample to all rows, first enlarging the sample if it left doubt."""
-    is_doubtful = found.contested or max(found.solution.angle_errors().values()) > _SETTLED
+    is_doubtful = found.contested or max(found.solution.angle_errors.values()) > _SETTLED
     if is_doubtful and pilot.n < full.n:
         pilot = pilot_solver(full, seed, _SIZE_IN_DOUBT)
         found = search(pilot, given, *probe(pilot))
     if pilot.n == full.n:
         return found
     rough = found.solution
-    design = rough.problem.design
+    own = full.with_terms(rough.design.terms)
     if _has_faint_bends(rough):
         # λ has several peaks there, and the sample's need not be the one that all rows lead to.
-        solution = knot_placement.solve(
-            full.with_terms(design.terms), design.directions(rough.point.theta)
-        )
+        solution = tuning.solve(own, rough.directions)
     else:
-        solution = knot_placement.resume(full.with_terms(design.terms), rough)
-    solution = tuning.refine(full, solution)
-    directions = solution.problem.design.directions(solution.point.theta)
-    lines = {i: own for i, own in directions.items() if solution.is_weak(i)}
-    solution, held = straighten(full, solution, lines)
-    return replace(found, solution=solution, held=held)
+        solution = tuning.refine(own, knot_placement.resume(own, rough))
+    lines = {i: line for i, line in solution.directions.items() if solution.is_weak(i)}
+    return replace(found, solution=straightened(full, solution, lines))
 
 
 def _has_faint_bends(solution: Solution) -> bool:

@@ -30,18 +30,20 @@ from gplsiam.terms.build import Plan, build_terms, plan_smooths, predictors
 from gplsiam.terms.centring import Nodes, centred_on
 from gplsiam.terms.linear import LinearTerm, without_constant
 from gplsiam.terms.moving import with_one_index_each
+from gplsiam.terms.sizes import Sizes
 from gplsiam.terms.term import Term
 
 
 @dataclass(frozen=True)
 class Equation:
-    """Terms that are fitted together. `samples` and `nodes` are as in `Built`."""
+    """Terms that are fitted together. `samples`, `nodes` and `sizes` are as in `Built`."""
 
     formula: str
     encoder: Encoder
     terms: tuple[Term, ...]
     samples: Mapping[int, Array]
     nodes: Mapping[int, Nodes]
+    sizes: Mapping[int, Sizes]
     notes: tuple[str, ...]
 
     def terms_to_fit(self, follow_rows: bool) -> tuple[Term, ...]:
@@ -68,6 +70,7 @@ class Equation:
             (*self.terms, *(replace(term, predictor=number) for term in other.terms)),
             {**self.samples, **{i + len(self.terms): own for i, own in other.samples.items()}},
             {**self.nodes, **{i + len(self.terms): own for i, own in other.nodes.items()}},
+            {**self.sizes, **{i + len(self.terms): own for i, own in other.sizes.items()}},
             (*self.notes, *other.notes),
         )
 
@@ -96,7 +99,7 @@ class Written:
             offsets = tuple(encoder.variables[key("number", s)] for s in self.formula.offsets)
             own = replace(own, weights=None, offsets=offsets, offset_argument=False)
         counts_trials = is_first and family.takes_trials
-        terms, samples, nodes, notes = build_terms(
+        terms, samples, nodes, sizes, notes = build_terms(
             self.formula,
             self.plans,
             own.variables,
@@ -115,7 +118,7 @@ class Written:
         used = {display(source) for call in calls for source in call.variables}
         if is_first and (unused := [name for name in self.smoothing.knots if name not in used]):
             notes.append(f"No smooth of the mean takes the knots= of {', '.join(unused)}.")
-        return Equation(self.formula.text, own, tuple(terms), samples, nodes, tuple(notes))
+        return Equation(self.formula.text, own, tuple(terms), samples, nodes, sizes, tuple(notes))
 
 
 def parse_formulas(

@@ -24,6 +24,7 @@ from gplsiam.terms.moments import Moments, moments_by_group
 from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.references import with_references, without_twins
 from gplsiam.terms.size_limits import check_size
+from gplsiam.terms.sizes import Sizes, open_sizes
 from gplsiam.terms.smooth import Setting, Smooth
 from gplsiam.terms.term import Group, Term
 from gplsiam.terms.variables.quantile_groups import grouped, learn_cuts
@@ -49,11 +50,12 @@ class Plan:
 
 
 class Built(NamedTuple):
-    """The linear term and the smooths; by position, some of their rows and where to centre them."""
+    """The linear term and the smooths; by position, some of their rows, their centres and sizes."""
 
     terms: list[Term]
     samples: dict[int, Array]
     nodes: dict[int, Nodes]
+    sizes: dict[int, Sizes]
     notes: list[str]
 
 
@@ -155,7 +157,9 @@ def build_terms(
                 keys = [each.key for each in term.variables]
                 by_call[term.call_name] = Nodes.of(source, keys, setting.pooled, counts_trials)
             nodes[i] = by_call[term.call_name]
-    return Built(terms, samples, nodes, list(dict.fromkeys(notes)))
+    sizes = open_sizes(terms, [setting for _, setting in settings], nodes)
+    terms = [replace(term, can_grow=True) if i in sizes else term for i, term in enumerate(terms)]
+    return Built(terms, samples, nodes, sizes, list(dict.fromkeys(notes)))
 
 
 def _check_ties(terms: Sequence[Term]) -> None:

@@ -23,7 +23,7 @@ from gplsiam.terms.moments import MANY_VALUES
 from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.product.kronecker import row_kronecker
 from gplsiam.terms.product.product_penalties import product_penalties
-from gplsiam.terms.smooth import Setting, Smooth
+from gplsiam.terms.smooth import OnGrid, Setting, Smooth
 from gplsiam.terms.variables.index import Index
 from gplsiam.terms.variables.weight_options import INDEX_OPTIONS, with_weight_options
 
@@ -132,6 +132,17 @@ class IndexSurface(IndexTerm):
         self.fill(data, theta, out)
         return np.asarray(theta[: self.k] @ out[: self.k])
 
+    @property
+    def resolutions(self) -> list[tuple[int, int]]:
+        return [(self.splines.k, 1), (self.axis.splines.k, 1)]
+
+    def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
+        other = () if setting.options.margins[-1].k else (len(self.variables),)
+        return [*super().open_margins(setting), other][-len(self.resolutions) :]
+
+    def on_grid(self, data: Any, theta: Array) -> OnGrid:
+        return OnGrid([*super().on_grid(data, theta).shares, self.axis.shares(data[-1])])
+
     # The knots are even, and the steps are left to scoring.
 
     def doubled(self) -> Self:
@@ -206,6 +217,13 @@ class IndexSlope(IndexSurface):
             np.ones((1, len(u))),
             np.vstack([(z - np.outer(a / length, u)) / length, 0 * u]),
         )
+
+    @property
+    def resolutions(self) -> list[tuple[int, int]]:
+        return [(self.axis.splines.k, 1)]
+
+    def on_grid(self, data: Any, theta: Array) -> OnGrid:
+        return OnGrid([self.axis.shares(data[-1])], factors=self._along(data, theta)[0][0])
 
     def axis_names(self, theta: Array) -> list[str]:
         return [self.other.name]

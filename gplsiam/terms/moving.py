@@ -22,9 +22,10 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.bases.bspline import BSplines
 from gplsiam.terms.boundaries import End, Extremes, advance
-from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.smooth import OnGrid, Setting, Smooth
 from gplsiam.terms.term import Bounds, Kink, Term
 from gplsiam.terms.variables.index import Index
+from gplsiam.terms.variables.structure import Structure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +56,12 @@ class MovingTerm(Smooth):
         """Where the raw parameters hold (a, b)."""
         return slice(len(self.basis), len(self.basis) + self.n_angles + 2)
 
+    @property
+    def structure(self) -> Structure:
+        """That of an index which has one."""
+        assert self.index.structure is not None
+        return self.index.structure
+
     def with_index(self, **changes: Any) -> Self:
         """Return the term with some fields of its index changed."""
         return replace(self, index=replace(self.index, **changes))
@@ -81,6 +88,12 @@ class MovingTerm(Smooth):
     def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
         """Return the sum over rows of `scores` × ∂²η/∂θ²; zeros leave the steps to scoring."""
         return np.zeros((self.width, self.width))
+
+    def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
+        return [() if setting.options.margins[0].k else tuple(range(len(self.variables)))]
+
+    def on_grid(self, data: Any, theta: Array) -> OnGrid:
+        return OnGrid([self.splines.shares(self.position(data, theta))])
 
     # The variable, as the raw parameters hold it.
 

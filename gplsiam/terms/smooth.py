@@ -1,7 +1,8 @@
 """What all penalized terms share: how they are built, centred, reported and drawn."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.mixed import from_entries, identity
+from gplsiam.linalg.penalties import restricted, roughness
 from gplsiam.terms.bases.axis import Axis
 from gplsiam.terms.bases.bspline import BSplines, eigenbasis
 from gplsiam.terms.bases.cycles import natural_period
@@ -20,6 +22,15 @@ from gplsiam.terms.moments import MANY_VALUES, Moments
 from gplsiam.terms.term import Group, Report, Term
 
 MOST_FILLED = 120  # columns of a term; with more, only the non-zero entries are built
+
+
+class OnGrid(NamedTuple):
+    """Where rows lie along each coordinate, from 0 to 1, their level, and the term's factor."""
+
+    shares: list[Array]
+    levels: Any = 0
+    n_levels: int = 1
+    factors: Any = 1.0
 
 
 @dataclass(frozen=True)
@@ -122,7 +133,7 @@ class Setting:
             "call_label": self.call_label,
             "variables": self.variables,
             "basis": vectors[:, 1:] if centred else vectors,
-            "penalties": penalties[on, centred:],
+            "penalties": restricted(penalties[on], slice(int(centred), None)),
             "sp": tuple(value for value in self.options.sp if value != 0),
             "group": self.group,
             "multiplier": self.multiplier,
@@ -200,6 +211,12 @@ class Smooth(Term):
         """The number of basis functions before the constraint."""
         return int(self.basis.shape[0])
 
+    @cached_property
+    def log_flat_prior(self) -> float:
+        # Orthonormal coefficients of k B-splines give functions with a mean square of 1 / k.
+        n_flat = np.count_nonzero(roughness(self.penalties) == 0) * (not self.is_selectable)
+        return float(n_flat * np.log(self.k))
+
     def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
         # B-splines add up to one, so a constant is subtracted by subtracting it from each of them.
         if not self.centred:
@@ -258,6 +275,26 @@ class Smooth(Term):
     def sp_by_margin(self, sp: Array) -> list[float]:
         """Return the λ to report, given that of each penalty; it is 0 where there is none."""
         return list(sp) or [0.0]
+
+    # For a basis that sizes itself.
+
+    @property
+    def resolutions(self) -> list[tuple[int, int]]:
+        """The k of each margin that is no factor, and its number of coordinates."""
+        return [(self.k, 1)]
+
+    def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
+        """Return the variables behind each of those margins, or none if it was given its size."""
+        return [()]
+
+    def with_sizes(self, setting: Setting, sizes: tuple[int, ...]) -> Setting:
+        """Return the term's setting with a k for each of those margins."""
+        margins = tuple(replace(own, k=k) for own, k in zip(setting.options.margins, sizes))
+        return replace(setting, options=replace(setting.options, margins=margins))
+
+    def on_grid(self, data: Any, theta: Array) -> OnGrid | None:
+        """Return where some bound rows lie, unless each has several places."""
+        return None
 
     def doubled(self) -> Self:
         """Return the term with twice the basis and λ to estimate, or itself if it has none."""

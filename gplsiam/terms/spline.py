@@ -12,7 +12,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.terms.bases.axis import Axis
 from gplsiam.terms.bases.bspline import BSplines, eigenbasis, scatter
 from gplsiam.terms.call_options import CURVE_OPTIONS
-from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
+from gplsiam.terms.smooth import MOST_FILLED, OnGrid, Setting, Smooth
 from gplsiam.terms.term import BandedForm, Bounds
 
 DEFAULT_K = 20
@@ -82,6 +82,12 @@ class SplineTerm(Smooth):
         if axis is self.axis or self.is_zero:
             return self
         return replace(self._with_splines(axis.splines), axis=axis)
+
+    def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
+        return [() if setting.options.margins[0].k else (0,)]
+
+    def on_grid(self, data: Any, theta: Array) -> OnGrid:
+        return OnGrid([self.axis.shares(data[0])])
 
     def doubled(self) -> Self:
         splines = self.axis.splines.with_size(2 * self.k)

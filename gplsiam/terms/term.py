@@ -1,7 +1,7 @@
 """The protocol between a term and the solver.
 
 A term has two sets of coordinates. Its *raw* parameters θ go with columns that are cheap to build,
-such as plain B-splines. Its *free* parameters ψ are identifiable and make every penalty diagonal.
+such as plain B-splines. Its *free* parameters ψ are identifiable, and the penalties act on them.
 `Term.constraint` maps ψ to θ, so centring is applied to small matrices and never to rows.
 """
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
+from gplsiam.linalg.penalties import restricted
 
 
 @dataclass(frozen=True)
@@ -66,8 +67,8 @@ class Term:
     basis : (raw, free) array
         Raw coefficients of each free coefficient, before centring. For many levels it is a sparse
         identity.
-    penalties : (penalties, free) array
-        The diagonal of each penalty.
+    penalties : array
+        Their stack, as `linalg/penalties.py` takes it.
     sp : tuple
         For each penalty, its fixed λ or None.
     group, multiplier
@@ -82,6 +83,8 @@ class Term:
         The raw parameters, if the term is held level beyond its training range.
     gamma : float
         How much more than REML to smooth. The first term's holds for the model.
+    can_grow, growth : bool, int
+        Whether the data choose the size of the basis, and by how many steps they have enlarged it.
     """
 
     label: str
@@ -95,6 +98,22 @@ class Term:
     gamma: float = 1.0
     predictor: int = 0
     level_at: Array | None = None
+    can_grow: bool = False
+    growth: int = 0
+
+    @property
+    def call_name(self) -> str:
+        """A name that the terms of one call's groups share."""
+        return self.label
+
+    def n_rows(self, n: int) -> int:
+        """Return how many of `n` rows the term has at most."""
+        return min(self.group.n, n) if self.group else n
+
+    @property
+    def log_flat_prior(self) -> float:
+        """What V gains if each unpenalized function is scaled to a mean square of 1."""
+        return 0.0
 
     def covers(self, frame: Frame) -> Array:
         """Mark the slots of the term's predictor and group."""
@@ -187,7 +206,8 @@ class Term:
     def without(self, dropped: Array) -> tuple[Self, str]:
         """Return the term less some free coefficients, and a name for what is gone."""
         keep = np.delete(np.arange(self.basis.shape[1]), dropped)
-        reduced = replace(self, basis=self.basis[:, keep], penalties=self.penalties[:, keep])
+        penalties = restricted(self.penalties, keep)
+        reduced = replace(self, basis=self.basis[:, keep], penalties=penalties)
         return reduced, f"{len(dropped)} of the columns of {self.label}"
 
     def following(self, sample: Array) -> Self:

@@ -240,9 +240,9 @@ def test_a_mean_that_the_inverse_link_cannot_reach_is_never_silent(data):
 
 @pytest.mark.parametrize(("formula", "family", "link", "change"), EDGES)
 def test_a_fit_at_the_edge_is_finite_with_one_warning(data, formula, family, link, change):
-    with pytest.warns(GPLSIAMWarning, match="edge of their range") as caught:
+    with pytest.warns(GPLSIAMWarning, match="edge of their range|to infinity") as caught:
         res = gam(formula, change(data), family, link)
-    assert len(caught) == 1 and "edge" in str(res.summary())
+    assert len(caught) == 1 and "separation" in str(res.summary())
     assert np.isfinite([*res.params, *res.bse, res.llf, *res.resid_quantile()]).all()
     assert np.isfinite(res.get_prediction().summary_frame(obs=True)).all(axis=None)
 

@@ -51,10 +51,11 @@ def test_solves_and_traces_are_the_dense_ones(
     problem, point, rho, scale = seen[1]
     penalties = problem.design.penalties
     dense = problem.system(penalties.combined(rho), scale)
-    banded = wide_term.WideEquations.of(problem, point)
+    equations = wide_term.banded_equations(problem, point)
+    banded = equations.system(rho, problem.design.angle_ridge(scale))
     right = problem.information[:, -3:]
-    np.testing.assert_allclose(banded.solve(rho, scale, right), dense.solve(right), atol=1e-5)
-    first, second = banded.trace_pairs(rho, scale)
+    np.testing.assert_allclose(banded.solve(right), dense.solve(right), atol=1e-5)
+    first, second = banded.forms(penalties, problem.coefficients)[:2]
     expected = penalties.forms(problem.coefficients, dense.inverse)
     np.testing.assert_allclose(rho * first, rho * expected[0], atol=0.005)
     np.testing.assert_allclose(rho**2 * second, rho**2 * expected[1], atol=0.05)

@@ -13,11 +13,11 @@ from gplsiam import GPLSIAMWarning, gam, load
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
 def test_a_group_with_no_events_has_no_test(data, level, term, cov_type):
     data["count"] *= data["g"] != level
-    with pytest.warns(GPLSIAMWarning, match="edge"):
+    with pytest.warns(GPLSIAMWarning, match="infinity"):
         res = gam(f"count ~ {term}", data, "poisson", cov_type=cov_type)
     pvalues = res.smooth_table["pvalue"]
     assert list(pvalues.isna()) == [label.endswith(f"[{level}]") for label in pvalues.index]
-    assert res.pvalues["g[T.r]"] > 0.5 and "never varies" in " ".join(res.notes)
+    assert 0.5 < res.bse["g[T.r]"] < 3 and "never varies" in " ".join(res.notes)
 
 
 def test_clusters_that_are_also_a_factor(make):

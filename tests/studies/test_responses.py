@@ -222,6 +222,7 @@ def test_cut_points_make_a_constant_of_other_columns_aliased(make):
         ("y ~ s(x)", {"family": "t", "dispersion": "~ a"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data send")
 def test_the_formula_of_several_predictors_can_be_pasted(make, formula, options):
     res = gam(formula, make(), **options)
     again = gam(res.formula, make(), **options)

@@ -120,10 +120,13 @@ def event_code(source: Source, name: str, everywhere: Collection[int]) -> int:
     return event
 
 
-def tie_tolerance(times: Array) -> float:
-    """Return the distance within which two times differ by rounding alone."""
-    spread = np.abs(times - np.median(times)).mean()
-    return float(max(_ROUNDING * spread, _LAST_BITS * np.abs(times).max()))
+def tie_tolerance(times: Array, among: Array) -> Array:
+    """Return the distance within which one `among` some times differs from each by rounding alone.
+
+    Where times span many powers of ten, the short ones are still distinct.
+    """
+    spread, sizes = np.abs(among - np.median(among)).mean(), np.abs(times)
+    return np.asarray(np.maximum(_ROUNDING * np.minimum(spread, sizes), _LAST_BITS * sizes))
 
 
 def with_ties(frame: Frame) -> Frame:
@@ -131,7 +134,7 @@ def with_ties(frame: Frame) -> Frame:
     response = frame["response"].copy()
     is_time = (response > ALWAYS) & (np.array(FIELDS) != "status")
     distinct, places = np.unique(response[is_time], return_inverse=True)
-    is_new = np.diff(distinct, prepend=-np.inf) > tie_tolerance(distinct)
+    is_new = np.diff(distinct, prepend=-np.inf) > tie_tolerance(distinct, distinct)
     if is_new.all():
         return frame
     response[is_time] = distinct[is_new][is_new.cumsum() - 1][places]

@@ -11,6 +11,8 @@ from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.families.distributional.distributional import Distributional, diagonal
 from gplsiam.likelihoods.links import Link
+from gplsiam.likelihoods.units import Unit
+from gplsiam.likelihoods.working import Working
 
 _NIL = -12.0  # as a logit
 
@@ -55,6 +57,12 @@ def negative_binomial(y: Array, log_mean: Array, log_theta: Array) -> tuple[Arra
             - in_mean,
         ]
     )
+
+
+def _without_zeros(block: Frame, unit: Unit) -> Working:
+    """Return even weights, but none for the count of a row that is zero."""
+    bears = 1.0 * ((block["y"] > 0) | (block["predictor"] > 0))
+    return Working(bears, bears, unit)
 
 
 def information_on_theta(log_mean: Array, log_theta: Array) -> Array:
@@ -124,6 +132,9 @@ class ZeroInflatedPoisson(Counts):
             "The chance of an extra zero is all but nil in some rows, so the coefficients of the "
             "zeros and their errors are unreliable. Compare the aic with that of 'poisson' or 'nb'."
         ] * bool(low[1] < _NIL)
+
+    def bearing(self, block: Frame) -> Working:
+        return _without_zeros(block, self.unit)
 
     def _count(self, y: Array, etas: Array) -> tuple[Array, Array]:
         return poisson(y, etas[0])
@@ -220,6 +231,9 @@ class Hurdle(Counts):
 
     def scores(self, rows: Frame, etas: Array) -> Array:
         return self.derivatives(rows, etas)[0]
+
+    def plain(self, block: Frame) -> Working:
+        return _without_zeros(block, self.unit)
 
     def distribution(self, etas: Array) -> Any:
         rate = np.exp(etas[0])

@@ -66,6 +66,10 @@ class Cox(Stratified):
             block.memo["risk sets"] = RiskSets(block, self.event, self.ties == "efron")
         return Hazards(block.memo["risk sets"], block, eta, self.unit)
 
+    def plain(self, block: Frame) -> Working:
+        even = Frame(block.n, block.columns | {"weights": np.ones(block.n)})
+        return self.at(even, np.zeros(block.n))
+
     def default_cov_type(self, source: Source) -> str:
         """Weights that are not whole count no subjects, so as in `coxph` errors are robust."""
         return "HC0" if (in_memory(source).frame.weights % 1).any() else "nonrobust"

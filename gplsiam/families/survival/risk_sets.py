@@ -18,6 +18,9 @@ from gplsiam.families.survival.strata import in_sets, set_starts
 from gplsiam.likelihoods.units import Unit
 from gplsiam.likelihoods.working import Working
 from gplsiam.linalg.mixed import as_dense
+from gplsiam.linalg.runs import Runs
+
+_CANCELLED = 1e-11  # of a column's square: what rounding leaves of one that no risk set varies in
 
 
 class RiskSets:
@@ -42,14 +45,19 @@ class RiskSets:
         self.shares = (
             is_efron * (np.arange(len(self.events)) - self.starts[self.tie]) / sizes[self.tie]
         )
-        # A row is at risk at the times of events from `first` up to, but without, `last`.
+        # Running sums have a place for each time of events, and one more for each stratum. A row is
+        # at risk at those from `first` up to, but without, `last`.
         self.first, self.last = (
-            clock.searchsorted(each, side="right") for each in (self.entries, self.exits)
+            clock.searchsorted(each, side="right") + self.strata
+            for each in (self.entries, self.exits)
         )
+        of_times = clock // (len(times) + 1)
+        self._places = np.arange(len(clock)) + of_times + 1
+        self._runs = Runs(1 + np.bincount(of_times, minlength=self.strata.max(initial=0) + 1))
         n = rows.n
         places = np.column_stack([self.last, self.first]).ravel()
         self._moves = sparse.csr_array(
-            (np.tile([1.0, -1.0], n), places, 2 * np.arange(n + 1)), (n, len(clock) + 1)
+            (np.tile([1.0, -1.0], n), places, 2 * np.arange(n + 1)), (n, self._runs.size)
         )
 
     def tied(self, values: Array) -> Array:
@@ -61,14 +69,16 @@ class RiskSets:
         moves = (values.reshape(-1, values.shape[-1]) @ self._moves).reshape(
             *values.shape[:-1], self._moves.shape[1]
         )
-        sums = moves[..., :0:-1].cumsum(axis=-1)[..., ::-1][..., self.tie]
+        sums = self._runs.sums(moves, backwards=True)[..., self._places[self.tie]]
         if self.shares.any():
             sums -= self.shares * self.tied(values[..., self.events])[..., self.tie]
         return np.asarray(sums)
 
     def spread(self, values: Array) -> Array:
         """Return A'u for each u along the last axis."""
-        running = np.insert(self.tied(values).cumsum(axis=-1), 0, 0, axis=-1)
+        running = np.zeros((*values.shape[:-1], self._runs.size))
+        running[..., self._places] = self.tied(values)
+        running = self._runs.sums(running)
         sums = running[..., self.last] - running[..., self.first]
         if self.shares.any():
             sums[..., self.events] -= self.tied(values * self.shares)[..., self.tie]
@@ -106,9 +116,10 @@ class Hazards(Working):
         """Return X'WX, with each event counted by some `factors`."""
         means = self.means(matrix)
         expected = self.risks * self.sets.spread(self.hazards * factors)
-        return np.asarray(
-            (matrix * expected) @ matrix.T - (means * (self.event_weights * factors)) @ means.T
-        )
+        squares = (matrix * expected) @ matrix.T
+        information = squares - (means * (self.event_weights * factors)) @ means.T
+        varies = np.abs(information.diagonal()) > _CANCELLED * np.abs(squares.diagonal())
+        return np.asarray(information * varies * varies[:, None])
 
     def products(self, matrix: Matrix) -> Array:
         matrix = as_dense(matrix)

@@ -1,14 +1,16 @@
 """Choose the weights of an index that are not zero.
 
-The lasso's path proposes sets, and the extended BIC of each one's unshrunk fit chooses among them.
+The lasso's path proposes sets by their extended BIC, and the criterion of their fits decides.
 The weights that stay are not shrunk (the relaxed lasso), so effects are not biased towards zero.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from gplsiam._typing import TINY, Array
+from gplsiam.fitting.criterion import NEAR
 from gplsiam.fitting.penalties.weight_problem import WeightProblem, extended_bic
 from gplsiam.linalg.constraint import nonnegative_minimum
 from gplsiam.linalg.dense import covariance_root
@@ -20,36 +22,39 @@ _MOST_ROW_SHARE = 0.3  # with more weights for each row, a fit of noise looks li
 _PATIENCE = 15  # weights beyond twice the best set, after which the path ends
 _LOOKAHEAD = 4
 _RIDGE = 1e-9  # of a correlation matrix
-_NEAR_TIE = 3.0  # in the extended BIC; Wald's χ² and the score's can differ by so much
 _MISSED = 3.0  # standard errors: the size of a weight that may well have been left out
 
 
 def selected(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm, Array]:
-    """Return the term with its chosen weights, and the direction that they give."""
-    assert term.index.structure is not None
+    """Return the term with the weights that it has, or else the best, and their direction."""
+    present = term.structure.selected
+    if present is not None:
+        return _keeping(term, problem, np.flatnonzero(present))
     _, _, gram, right = _standardised(term, problem)
-    kept = _best_set(gram, right, term.index.signs, n, term.index.structure.selected)
-    return _keeping(term, problem, kept)
+    return _keeping(term, problem, _best_set(gram, right, term.index.signs, n, None))
 
 
-def runner_up(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm, Array] | None:
-    """Return `selected` for a set with one weight more or less, if one is about as good."""
-    assert term.index.structure is not None
-    if term.index.structure.selected is None:
-        return None
+def other_sets(
+    term: IndexTerm, problem: WeightProblem, n: int
+) -> Iterator[tuple[IndexTerm, Array]]:
+    """Yield `selected` for the best set, or one with a weight more or less, if it comes near."""
+    assert term.structure.selected is not None
     _, _, gram, right = _standardised(term, problem)
-    present = np.flatnonzero(term.index.structure.selected)
+    present = np.flatnonzero(term.structure.selected)
 
-    def criterion(kept: Array) -> float:
+    def bic(kept: Array) -> float:
         coefficients = np.linalg.solve(gram[kept[:, None], kept], right[kept])
         own = extended_bic(float(coefficients @ right[kept]), len(kept), len(right), n)
         return np.inf if (coefficients * term.index.signs[kept] < 0).any() else own
 
     sets = [np.delete(present, j) for j in range(len(present)) if len(present) > 1]
-    sets += [_extended(gram, right, present, 1)] * (len(present) < len(right))
-    best = min(sets, key=criterion)
-    is_near = criterion(best) < criterion(present) + _NEAR_TIE
-    return _keeping(term, problem, best) if is_near else None
+    sets += [
+        _extended(gram, right, present, 1),
+        _best_set(gram, right, term.index.signs, n, present),
+    ]
+    others = map(np.array, {tuple(kept) for kept in sets} - {tuple(present)})
+    near = sorted((kept for kept in others if bic(kept) < bic(present) + NEAR), key=bic)
+    return (_keeping(term, problem, kept) for kept in near[:2])
 
 
 def _standardised(term: IndexTerm, problem: WeightProblem) -> tuple[Array, Array, Array, Array]:
@@ -66,7 +71,6 @@ def _standardised(term: IndexTerm, problem: WeightProblem) -> tuple[Array, Array
 
 
 def _keeping(term: IndexTerm, problem: WeightProblem, kept: Array) -> tuple[IndexTerm, Array]:
-    assert term.index.structure is not None
     signs = term.index.signs
     units, axes, gram, right = _standardised(term, problem)
     coefficients = np.linalg.solve(gram[kept[:, None], kept], right[kept])
@@ -77,9 +81,7 @@ def _keeping(term: IndexTerm, problem: WeightProblem, kept: Array) -> tuple[Inde
     explained = np.linalg.solve(gram[kept[:, None], kept], gram[kept]) * gram[kept]
     errors = units / np.sqrt(np.maximum(1 - explained.sum(axis=0), _RIDGE))
     root = np.diag(1 / (_MISSED * errors))[~is_kept]
-    structure = replace(
-        term.index.structure, selected=is_kept, roots=(root,), strength=problem.scale
-    )
+    structure = replace(term.structure, selected=is_kept, roots=(root,), strength=problem.scale)
     return term.with_index(structure=structure), direction / np.linalg.norm(direction)
 
 
@@ -94,7 +96,7 @@ def _best_set(gram: Array, right: Array, signs: Array, n: int, present: Array | 
     best = columns[[pulls.argmax()]]
     least = extended_bic(max(pulls.max(), 0) ** 2, 1, among, n)
     if present is not None:
-        other = _pruned(gram, right, signs, np.flatnonzero(present), n)
+        other = _pruned(gram, right, signs, present, n)
         least, best = min((least, best), other, key=lambda each: each[0])
     previous = best
     for threshold in np.geomspace(max(pulls.max(), 1), _LAST_THRESHOLD, _PATH_POINTS)[1:]:

@@ -10,10 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from gplsiam._typing import Array, Matrix
+from gplsiam.fitting.criterion import NEAR
 from gplsiam.fitting.penalties.smoothing import Limits
 from gplsiam.fitting.solution import Solution
 from gplsiam.linalg.dense import inverse_root
-from gplsiam.linalg.evidence import diagonalised, log_evidence, log_overlap
+from gplsiam.linalg.evidence import diagonalised, log_evidence
 from gplsiam.linalg.mixed import as_dense
 
 _MOST_COEFFICIENTS = 300
@@ -22,9 +23,6 @@ _MOST_WRITTEN_OUT = 1_000  # coefficients, for which dense blocks are quicker to
 _STRAIGHT = 0.1  # edf
 _GRID = np.geomspace(1e3, 1e-6, 120)  # times the ρ that halves the best known bend
 _APART = np.e  # as a factor on ρ; a nearer point lies on the present peak
-# In twice the log. The working problem is that of the present peak, and can misjudge another by so
-# much.
-_NEAR_TIE = 1.0
 _MOST_TIES = 3
 
 
@@ -33,59 +31,50 @@ def rival_peaks(solution: Solution, limits: Limits, is_rough: bool) -> Iterator[
 
     A fit that `is_rough` could not settle a tie.
     """
-    penalties = solution.problem.design.penalties
+    penalties, rho = solution.design.penalties, solution.rho
     is_open = ~penalties.is_fixed & (limits.low < limits.high)
     if len(is_open) > _MOST_PENALTIES:
         is_rough = True
-        is_open &= penalties.edf(solution.rho, solution.system.inverse) < _STRAIGHT
+        is_open &= penalties.edf(rho, solution.system.inverse) < _STRAIGHT
     if not is_open.any():
         return
     problem = solution.problem
     psi = problem.coefficients + solution.system.solve(problem.gradient(solution.penalty))
-    ties = np.arange(len(is_open)) if penalties.ties is None else penalties.ties
-    masks = [ties == j for j in set(ties[is_open].tolist())]
     inverse = solution.system.inverse
     inverse = as_dense(inverse) if len(psi) <= _MOST_WRITTEN_OUT else inverse
-    found = [(*_rival(solution, inverse, psi, is_tied), is_tied) for is_tied in masks]
-    higher = solution.rho.copy()
-    for gain, rho, is_tied in found:
-        if gain > (0 if is_rough else _NEAR_TIE):
-            higher[is_tied] = rho
-    if (higher != solution.rho).any():
-        yield higher
-    near = [each for each in found if abs(each[0]) <= _NEAR_TIE and not is_rough]
-    for _, rho, is_tied in sorted(near, key=lambda each: -each[0])[:_MOST_TIES]:
-        yield np.where(is_tied, rho, solution.rho)
+    found = [_rival(solution, inverse, psi, path) for path in penalties.paths(is_open)]
+    if higher := [factors for gain, factors in found if gain > NEAR * (not is_rough)]:
+        yield rho * np.prod(higher, axis=0)
+    near = [each for each in found if abs(each[0]) <= NEAR and not is_rough]
+    yield from (rho * own for _, own in sorted(near, key=lambda each: -each[0])[:_MOST_TIES])
 
 
-def _rival(solution: Solution, inverse: Matrix, psi: Array, is_tied: Array) -> tuple[float, float]:
-    """Return the gain and the ρ of the highest other peak along the λ of some penalties."""
-    penalties = solution.problem.design.penalties
-    rho = float(solution.rho[is_tied][0])
-    penalty = penalties.diagonals[is_tied].sum(axis=0)
-    own = penalty.nonzero()[0]
+def _rival(solution: Solution, inverse: Matrix, psi: Array, path: Array) -> tuple[float, Array]:
+    """Return the gain of the highest other peak along a path, and the factors that take ρ there."""
+    penalties = solution.design.penalties
+    penalty = penalties.combined(solution.rho * path)
+    own = penalty.weights.nonzero()[0]
     if not 1 < len(own) <= _MOST_COEFFICIENTS:
-        return -np.inf, rho
-    penalty, others = penalty[own], solution.rho * ~is_tied @ penalties.diagonals[:, own]
+        return -np.inf, path
+    penalty, others = penalty.on(own), penalties.combined(solution.rho * ~path).on(own)
     columns = inverse[:, own]
     root = inverse_root(columns[own])
     precision = root.T @ root
     # With the other coefficients integrated out, these follow a linear model of their own.
-    information = (solution.problem.information @ (columns @ precision))[own]
-    information.flat[:: len(own) + 1] += others
+    information = others.added_to((solution.problem.information @ (columns @ precision))[own])
     values, rights = diagonalised((information + information.T) / 2, precision @ psi[own], penalty)
     if not values[-1] > 0:
-        return -np.inf, rho
-    grid = np.concatenate([[rho], values[-1] * _GRID])
+        return -np.inf, path
+    grid = np.concatenate([[1.0], values[-1] * _GRID])
     evidence = log_evidence(values, rights, grid, solution.scale * penalties.gamma)
-    evidence += log_overlap(others, penalty, grid) if others.any() else 0
+    evidence += penalty.log_overlap(others, grid)
     gains, grid = evidence[1:] - evidence[0], grid[1:]
     # The grid starts at a straight line, which is a peak if the likelihood falls from there.
     rises = np.concatenate([[True], gains[1:] > gains[:-1]])
-    present = min(rho, grid[0])
     peaks = [
         (gains.item(j), grid.item(j))
         for j in (rises[:-1] > rises[1:]).nonzero()[0].tolist()
-        if not 1 / _APART <= grid[j] / present <= _APART
+        if not 1 / _APART <= grid[j] / min(1, grid[0]) <= _APART
     ]
-    return max(peaks, default=(-np.inf, rho))
+    gain, factor = max(peaks, default=(-np.inf, 1.0))
+    return gain, np.where(path, factor, 1.0)

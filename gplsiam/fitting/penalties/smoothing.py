@@ -1,13 +1,14 @@
 """Choose the smoothing parameters of a working problem: Fellner-Schall with a Newton step length.
 
-The marginal likelihood is level in λⱼ where (Wood and Fasiolo 2017)
+The criterion V of `fitting/criterion.py` is level in λⱼ where (Wood and Fasiolo 2017)
 
     tr(S⁺ρⱼSⱼ) - tr(H⁻¹ρⱼSⱼ) = ρⱼ ψ'Sⱼψ / scale,    with H = M'WM + S.
 
-Inside the solver a smoothing parameter is ρ = λ × scale, which multiplies the penalty when it is
-added to the unscaled information.
+That proposes each step, which is halved while it raises the working problem's V. Inside the solver
+a smoothing parameter is ρ = λ × scale, which weighs the penalty against the unscaled information.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,10 +16,11 @@ import numpy as np
 
 from gplsiam import kernels
 from gplsiam._typing import TINY, Array
+from gplsiam.fitting.criterion import TIE, Held
 from gplsiam.fitting.steps.problem import DAMPING, Problem
 from gplsiam.linalg.dense import SMALL
-from gplsiam.linalg.elimination import AnySystem
-from gplsiam.linalg.penalty import Forms, Penalties, Penalty
+from gplsiam.linalg.penalties import Forms, Penalties
+from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
 
 LEAST_DF_RESID = 0.5  # keeps the scale finite when a fit all but interpolates
@@ -27,7 +29,7 @@ _LONGEST_STEP = 2.5  # in log ρ
 _NEGLIGIBLE_STEP = 2e-3  # in log ρ
 _NEGLIGIBLE_EDF = 3e-4
 _NEGLIGIBLE_SCALE_CHANGE = 1e-4
-_RHO_RANGE = 1e9  # so far from the balance, a curve is unpenalized or a polynomial to all purposes
+_MOST_HALVINGS = 4
 _LEAST_SLOPE = 0.02  # of the gap in log ρ: a Newton step is at most 50 plain ones
 # The least share of the present sum of squares that a step is believed to leave. A turn promises
 # more than it keeps, which would make curves too rough; other steps are exact but for rounding.
@@ -45,21 +47,14 @@ class Limits(NamedTuple):
     high: Array
 
 
-@dataclass(frozen=True)
-class Held:
-    """The terms, by position, that are held to a `straight` line or, under `select=`, at `zero`."""
+class Plan(NamedTuple):
+    """Where the updates begin, and how many there may be. With `n`, they estimate the scale too."""
 
-    straight: tuple[int, ...] = ()
-    zero: tuple[int, ...] = ()
-
-    def __add__(self, other: "Held") -> "Held":
-        return Held(self.straight + other.straight, self.zero + other.zero)
-
-    def __len__(self) -> int:
-        return len(self.straight) + len(self.zero)
-
-
-FREE = Held()
+    rho: Array
+    scale: float
+    limits: Limits
+    n: int | None
+    updates: int
 
 
 @dataclass(frozen=True)
@@ -69,7 +64,7 @@ class Smoothed:
     rho: Array
     scale: float
     penalty: Penalty
-    system: AnySystem
+    system: Any
     step: Array
     edf: float
     settled: bool
@@ -100,78 +95,81 @@ class TrustRegion:
         self._last_move = np.where(move != 0, move, self._last_move)
 
 
-def typical_rho(problem: Problem) -> Array:
-    """Return the ρ at which each penalty weighs as much as the data."""
-    return problem.design.penalties.balancing(problem.information)
-
-
-def rho_limits(problem: Problem, held: Held = FREE) -> Limits:
+def rho_limits(problem: Problem, held: Held) -> Limits:
     """Return bounds beyond which ρ makes no difference; `held` terms stay at the upper one."""
     design = problem.design
-    typical = typical_rho(problem)
-    limits = Limits(
-        typical / _RHO_RANGE, _RHO_RANGE * typical / design.penalties.least_eigenvalues()
-    )
+    limits = Limits(*design.penalties.bounds(problem.information))
     stiff: list[Any] = [design.sp_slices[i] for i in (*held.straight, *held.zero)]
     for own in [*stiff, *(design.selectors[i] for i in held.zero)]:
         limits.low[own] = limits.high[own]
     return limits
 
 
-def smooth(
-    problem: Problem, rho: Array, scale: float, limits: Limits, n: int | None, updates: int
+def smooth(problem: Problem, plan: Plan) -> Smoothed:
+    """Solve the problem, and update ρ."""
+    return _compiled(problem, plan) or updated(problem, plan, lambda _, *own: problem.system(*own))
+
+
+def updated(
+    problem: Problem, plan: Plan, factor: Callable[[Array, Penalty, float], Any]
 ) -> Smoothed:
-    """Solve the problem, updating ρ up to `updates` times. With `n`, estimate the scale too."""
-    if smoothed := _smooth_compiled(problem, rho, scale, limits, n, updates):
-        return smoothed
+    """`smooth`, with the system that `factor` gives for ρ, its penalty and the scale."""
+    rho, scale, limits, n, updates = plan
     penalties = problem.design.penalties
     fixed = penalties.is_fixed
-    for remaining in range(updates, -1, -1):
+    last_rho, last_misfit, last_occam, halvings = rho, 0.0, np.inf, 0
+    while True:
         rho = np.where(fixed, penalties.fixed_sp * scale, rho)
         penalty = penalties.combined(rho)
-        system = problem.system(penalty, scale)
-        step = system.inverse @ problem.gradient(penalty)
+        system = factor(rho, penalty, scale)
+        gradient = problem.gradient(penalty)
+        step = system.solve(gradient)
+        misfit = penalty(problem.coefficients) - step @ gradient
+        occam = system.log_determinant - penalties.log_determinant(rho)
+        rise = (misfit - last_misfit) / (scale * penalties.gamma) + occam - last_occam
+        if rise > TIE and halvings < _MOST_HALVINGS:
+            rho, halvings = np.sqrt(rho * last_rho), halvings + 1
+            continue
+        last_rho, last_misfit, last_occam, halvings = rho, misfit, occam, 0
         previous_scale = scale
         if n is not None:
             edf = system.trace(problem.information)
-            scale = scale_after(problem, step, n - edf)
+            scale = _scale_after(problem, step, n - edf)
         # The scale matters to the solution only through a fixed λ.
         settled = abs(scale / previous_scale - 1) < _NEGLIGIBLE_SCALE_CHANGE or not fixed.any()
         target = rho
         if not fixed.all():
-            forms = penalties.forms(problem.coefficients + step, system.inverse)
-            target, is_still = next_rho(penalties, rho, forms, scale, limits)
-            settled = settled and is_still
-        if settled or not remaining:
-            break
-        rho = target
-    edf = system.trace(problem.information) if n is None else edf
-    return Smoothed(rho, scale, penalty, system, step, edf, settled)
+            forms = system.forms(penalties, problem.coefficients + step)
+            target = np.clip(rho * np.exp(_log_change(penalties, rho, forms, scale)), *limits)
+            settled &= bool((fixed | (np.abs(target - rho) < _NEGLIGIBLE_STEP * rho)).all())
+        if settled or not updates:
+            edf = system.trace(problem.information) if n is None else edf
+            return Smoothed(rho, scale, penalty, system, step, edf, settled)
+        rho, updates = target, updates - 1
 
 
-def _smooth_compiled(
-    problem: Problem, rho: Array, scale: float, limits: Limits, n: int | None, updates: int
-) -> Smoothed | None:
+def _compiled(problem: Problem, plan: Plan) -> Smoothed | None:
     """Do the same in one call, for a small and plain problem whose systems need no mending."""
+    rho, scale, limits, n, updates = plan
     design, penalties = problem.design, problem.design.penalties
-    is_plain = not problem.restrictions and penalties.ties is None and not design.is_blocked
+    is_plain = not problem.restrictions and penalties.plain is not None and not design.is_blocked
     if not (kernels.compiled and is_plain and 0 < design.n_free <= SMALL):
         return None
     settings = (
         *(scale, np.nan if n is None else n, updates, problem.rss, _least_rss(problem)),
         *(problem.least_scale, penalties.gamma, DAMPING, LEAST_DF_RESID, _LONGEST_STEP),
         *(_NEGLIGIBLE_STEP, _NEGLIGIBLE_EDF, _NEGLIGIBLE_SCALE_CHANGE, _LEAST_SLOPE, _LEAST_EDF),
-        *(_LEAST_ROUGHNESS, TINY),
+        *(_LEAST_ROUGHNESS, TINY, TIE, _MOST_HALVINGS),
     )
     rho, penalty, root, inverse, step, summary = kernels.compiled.smooth(
         *(problem.information, problem.score, problem.coefficients, design.angle_precisions),
-        *(penalties.diagonals, penalties.fixed_sp, rho, *limits, settings),
+        *(penalties.plain, penalties.fixed_sp, rho, *limits, settings),
     )
     if not root[-1, -1] > 0:
         return None
     scale, edf, settled = summary[:3].tolist()
     system = System.inverted(root, inverse)
-    return Smoothed(rho, scale, Penalty(penalty), system, step, edf, bool(settled))
+    return Smoothed(rho, scale, Penalty.ridge(penalty), system, step, edf, bool(settled))
 
 
 def _least_rss(problem: Problem) -> float:
@@ -179,21 +177,11 @@ def _least_rss(problem: Problem) -> float:
     return problem.rss * (_LEFT_BY_A_TURN if is_turning else _LEFT_BY_ROUNDING)
 
 
-def scale_after(problem: Problem, step: Array, df_resid: float) -> float:
+def _scale_after(problem: Problem, step: Array, df_resid: float) -> float:
     """Return Pearson's estimate of the scale, as it will be after a step."""
     rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
     rss = max(rss, _least_rss(problem))
     return float(max(rss / max(df_resid, LEAST_DF_RESID), problem.least_scale))
-
-
-def next_rho(
-    penalties: Penalties, rho: Array, forms: Forms, scale: float, limits: Limits
-) -> tuple[Array, bool]:
-    """Return the updated ρ, and whether that is as good as unchanged."""
-    target = rho * np.exp(_log_change(penalties, rho, forms, scale))
-    target = np.minimum(np.maximum(target, limits.low), limits.high)
-    is_still = penalties.is_fixed | (np.abs(target - rho) < _NEGLIGIBLE_STEP * rho)
-    return target, bool(is_still.all())
 
 
 def _log_change(penalties: Penalties, rho: Array, forms: Forms, scale: float) -> Array:

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.design import Design
@@ -67,8 +66,7 @@ def weight_problem(
 
 def ridge_paths(term: IndexTerm, problem: WeightProblem) -> list[PenaltyPath]:
     """Return the path of each penalty among which a term chooses."""
-    assert term.index.structure is not None
-    roots = (root @ term.index.whitening.T for root in term.index.structure.roots)
+    roots = (root @ term.index.whitening.T for root in term.structure.roots)
     return [
         PenaltyPath.of(problem.information, problem.right, root, problem.scale) for root in roots
     ]
@@ -76,23 +74,22 @@ def ridge_paths(term: IndexTerm, problem: WeightProblem) -> list[PenaltyPath]:
 
 def shrunk(term: IndexTerm, problem: WeightProblem) -> tuple[IndexTerm, Array]:
     """Return the term with the most likely strength of its penalty, and the direction it gives."""
-    assert term.index.structure is not None
     paths = ridge_paths(term, problem)
     choice = int(np.argmax([path.log_likelihoods.max() for path in paths]))
     best = int(paths[choice].log_likelihoods.argmax())
     rho = paths[choice].rho[best]
     v = paths[choice].means[best]
-    root = term.index.structure.roots[choice] @ term.index.whitening.T
-    if term.index.structure.signs.any():
+    root = term.structure.roots[choice] @ term.index.whitening.T
+    if term.structure.signs.any():
         rho, v = _least_risky(term, problem, root, rho)
     if not (length := float(np.linalg.norm(v))) > TINY**0.5:
-        return term.with_index(structure=replace(term.index.structure, strength=0.0)), v
+        return term.with_index(structure=replace(term.structure, strength=0.0)), v
     # A ridge also lowers the curve, which the solver will not do. This ρ turns the direction alike.
     direction = v / length
     height = problem.right @ direction / (direction @ problem.information @ direction + TINY)
     strength = float(rho * length * height)
     return term.with_index(
-        structure=replace(term.index.structure, strength=strength, choice=choice)
+        structure=replace(term.structure, strength=strength, choice=choice)
     ), direction
 
 
@@ -132,18 +129,11 @@ def signed_minimum(term: IndexTerm, root: Array, right: Array) -> Array:
     return np.asarray(nonnegative_minimum(root @ edges.T, edges @ right) @ edges)
 
 
-def selection_cost(kept: int, among: int, n: int) -> float:
-    """Return what choosing some weights adds to minus twice a log marginal likelihood.
-
-    It is the extra term of Chen and Chen's (2008) extended BIC, in full once there are as many
-    covariates as rows, and else down to a half.
-    """
-    choices = (
-        scipy.special.gammaln(among + 1) - scipy.special.gammaln([kept + 1, among - kept + 1]).sum()
-    )
-    return float(2 * min(max(among / n, 0.5), 1) * choices)
-
-
 def extended_bic(gain: float, kept: int, among: int, n: int) -> float:
-    """Return the criterion of a set of weights that gains so much χ²."""
-    return kept * math.log(n) + selection_cost(kept, among, n) - gain
+    """Return Chen and Chen's (2008) criterion of a set of weights that gains so much χ².
+
+    The choice of the set counts in full once there are as many covariates as rows, and else down
+    to a half.
+    """
+    choices = math.lgamma(among + 1) - math.lgamma(kept + 1) - math.lgamma(among - kept + 1)
+    return kept * math.log(n) + 2 * min(max(among / n, 0.5), 1) * choices - gain

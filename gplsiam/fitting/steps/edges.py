@@ -1,34 +1,24 @@
-"""Notice fitted means that run to a bound of their range, as under separation."""
+"""Notice fitted means that come close to a bound of their range."""
 
 import numpy as np
 
 from gplsiam.fitting.steps.problem import Point
 
-NEAR_EDGE = 1e-4  # of the overall mean's distance from the bound
-_ON_EDGE = 1e-11
-_DRIFT = 0.05  # in η over one iteration; under separation it is about 1
-_LINKS_THAT_REACH_BOUNDS = ("identity", "sqrt")
+_NEAR_EDGE = 1e-4  # of the overall mean's distance from the bound
+_FINITE = 5.0  # a link that is infinite at a bound gives a larger η there, even once it is clipped
 
 
-def edge_gap(point: Point, mean: float) -> float:
-    """Return how near a mean comes to a bound, as a share of the overall `mean`'s distance."""
+def near_edges(point: Point, mean: float, share: float = _NEAR_EDGE) -> list[float]:
+    """Return the bounds that some mean is nearer than a share of the overall `mean`'s distance."""
     means = point.family.link.mean(np.array([point.sums.low, point.sums.high]))
-    bounds = [bound for bound in point.family.bounds if np.isfinite(bound)]
-    gaps = (np.abs(means - bound).min() / min(abs(mean - bound), 1) for bound in bounds)
-    return float(min([1.0, *gaps]))
+    bounds = point.family.bounds
+    return [b for b in bounds if np.abs(means - b).min() < share * min(abs(mean - b), 1)]
 
 
-def runs_to_edge(before: Point, point: Point, mean: float) -> bool:
-    """Tell means that head for a bound from means that are just small."""
+def is_on_edge(point: Point, mean: float) -> bool:
+    """Tell means on a bound that no prior would hold them from, as under the identity link."""
     if point.family.link.name == "inverse" and point.family.bounds[0] < 0:
-        # Rows on the other side of zero draw their mean to it, which takes an infinite η.
-        return max(-point.sums.low, point.sums.high) * abs(mean) * _ON_EDGE > 1
-    if not point.family.reaches_bounds:
-        return False
-    gap = edge_gap(point, mean)
-    if gap > NEAR_EDGE:
-        return False
-    drift = max(before.sums.low - point.sums.low, point.sums.high - before.sums.high)
-    return bool(
-        drift > _DRIFT or gap < _ON_EDGE or point.family.link.name in _LINKS_THAT_REACH_BOUNDS
-    )
+        # Rows on the other side of zero draw their mean to it.
+        return max(-point.sums.low, point.sums.high) * abs(mean) * _NEAR_EDGE**2 > 1
+    bounds = np.array(near_edges(point, mean) * point.family.reaches_bounds)
+    return bool((np.abs(point.family.link(bounds)) < _FINITE).any())

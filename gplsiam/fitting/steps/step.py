@@ -32,7 +32,7 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
     ridge = _levenberg_ridge(problem, system, step)
     if point.sums.curvature is not None:
         # Observed information = expected - Σ score × ∂²η/∂ψ². Scoring crawls where a curve is weak.
-        raw = problem.design.on_diagonal(point.sums.curvature, problem.design.raw)
+        raw = problem.design.on_diagonal(point.sums.curvature)
         observed = system.less(problem.constraint.T @ raw @ problem.constraint, _FLATTEST)
         newton = observed.solve(gradient)
         if ridge is None or _longest_turn(problem, newton) <= _LONGEST_TURN:

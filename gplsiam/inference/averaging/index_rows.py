@@ -75,7 +75,7 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
         left = columns - others @ (others.T @ columns)
         penalty = estimate.penalty.on(block.own)
         ridge = Penalty.ridge(
-            _STABILISER * np.minimum(penalty.diagonal, block.information.diagonal())
+            _STABILISER * np.minimum(penalty.weights, block.information.diagonal())
         )
         pull = penalty.times(estimate.design.coefficients(estimate.theta)[block.own])
         residuals = left @ System.factor(columns.T @ left, ridge).solve(pull)

@@ -14,6 +14,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.index_rows import IndexRows
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.evidence import log_evidence, log_prior, strength_grid
+from gplsiam.linalg.penalties import roughness
 
 _BINS = 96  # a curve that is in doubt changes within one by far less than the noise
 _FEWEST_FUNCTIONS = 9
@@ -62,7 +63,7 @@ class Profile:
         if term.sp:
             wanted = round(_FUNCTIONS_PER_EDF * (estimate.edf[own].sum() + 1))
             size = min(size, max(_FEWEST_FUNCTIONS, wanted))
-            penalty = term.penalties[0, :size]
+            penalty = roughness(term.penalties)[:size]
             self._grid = rho * (scale / estimate.scale)
             if term.sp[0] is None:
                 precisions = information[:size][penalty > 0] / penalty[penalty > 0]

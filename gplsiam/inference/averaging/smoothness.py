@@ -6,7 +6,7 @@ import scipy
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.block import Block
-from gplsiam.linalg.evidence import PenaltyPath, log_overlap
+from gplsiam.linalg.evidence import PenaltyPath
 
 # The variance of log λ is about 2 / (penalized edf). From the first of these on it matters little,
 # and from the second it is left out.
@@ -40,14 +40,12 @@ def widening(estimate: Estimate, i: int, score: Array) -> Array:
     penalties = design.penalties
     rho = estimate.sp * estimate.scale
     roots = []
-    for j in range(len(rho))[design.sp_slices[i]]:
-        if penalties.is_fixed[j]:
-            continue
-        others = penalties.combined(rho * (np.arange(len(rho)) != j)).on(own)
-        penalty = penalties.diagonals[j, own]
-        bent = penalty > 0
+    is_own = np.zeros(len(rho), bool)
+    is_own[design.sp_slices[i]] = True
+    for scaled in penalties.paths(is_own & ~penalties.is_fixed):
+        penalty, others = (penalties.combined(rho * each).on(own) for each in (scaled, ~scaled))
         information = (others + estimate.angle_penalty.on(own)).added_to(block.information)
-        path = PenaltyPath.of(information, right, penalty**0.5, estimate.scale)
-        logs = path.log_posterior + log_overlap(others.diagonal[bent], penalty[bent], path.rho) / 2
+        path = PenaltyPath.of(information, right, penalty.root, estimate.scale)
+        logs = path.log_posterior + penalty.log_overlap(others, path.rho) / 2
         roots.append(block.widening(path.moments(scipy.special.softmax(logs), psi)))
     return np.asarray(np.hstack(roots) * doubt(estimate, i) ** 0.5)

@@ -17,6 +17,7 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
+from gplsiam.inference.covariance.sandwich import prior_covariance
 from gplsiam.inference.predictor import evaluate_blocks, smooths
 
 _MOST_STEPS = 100
@@ -41,7 +42,9 @@ def with_replicates(
         )
     is_about_full = survey.design and survey.design.method in ("JK2", "SDR")
     moves = np.array(thetas) - (estimate.theta if is_about_full else np.array(thetas).mean(axis=0))
-    return replace(estimate, covariance=moves.T * survey.factors @ moves)
+    return replace(
+        estimate, covariance=moves.T * survey.factors @ moves + prior_covariance(estimate)
+    )
 
 
 def _refitted(estimate: Estimate, source: Source, response: Response, j: int) -> Array | None:

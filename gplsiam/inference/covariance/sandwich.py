@@ -110,8 +110,20 @@ def with_sandwich(
     if survey and estimate.family.has_scale:
         # The penalty was raised by the design effect, and so is the bias that it may cause.
         robust += (survey.effect - 1) * (core - bread @ expected @ bread)
+    if not _is_reduced(estimate):
+        robust += prior_covariance(estimate)
     robust = replace(covariance, core=robust) if _is_reduced(estimate) else robust
     return replace(estimate, covariance=robust), notes
+
+
+def prior_covariance(estimate: Estimate) -> Array:
+    """Return what Firth's prior adds: rows with no events show no spread for a sandwich to see."""
+    axes = (
+        np.zeros((estimate.design.n_free, 0))
+        if estimate.prior_axes is None
+        else estimate.prior_axes
+    )
+    return np.asarray(estimate.scale * axes @ axes.T)
 
 
 def _semidefinite(meat: Array, covariance: Array) -> Array:

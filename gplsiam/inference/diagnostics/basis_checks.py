@@ -111,7 +111,7 @@ def check(estimate: Estimate, source: Source, response: Response, robust: Sandwi
 
 
 def too_small(estimate: Estimate, source: Source, response: Response) -> list[int]:
-    """Return the smooths that would take more degrees of freedom than their basis has."""
+    """Return the smooths of a given k that would take more degrees of freedom than it has."""
     terms = smooths(estimate)
     room = np.array([term.basis.shape[1] for term in terms.values()])
     full = {
@@ -120,6 +120,7 @@ def too_small(estimate: Estimate, source: Source, response: Response) -> list[in
         if isinstance(term, Curve)
         and term.reads == term.variables
         and None in term.sp
+        and not term.can_grow
         and term.k <= _MOST_FEATURES
         if estimate.edf[estimate.design.curves[i]].sum() > _FULL * term.basis.shape[1]
     }

@@ -57,7 +57,7 @@ def survival(fit: CoxFit, estimate: Estimate, new: Frame, times: Array, alpha: f
     values = gradients.at_rows(estimate, new, Scale())
     covariance = as_dense(estimate.raw_covariance) + estimate.raw_widening @ estimate.raw_widening.T
     out = np.empty((new.n, len(times), 4))
-    tolerance = tie_tolerance(fit.rows["y"])
+    tolerance = tie_tolerance(times, fit.rows["y"])
     keys = np.array([np.zeros(new.n), *(new[key] for key in family.strata)]).T
     for stratum in np.unique(keys, axis=0):
         is_in = np.ones(fit.rows.n, bool)
@@ -94,5 +94,7 @@ def follow_up_ends(fit: CoxFit, new: Frame) -> Array:
     both = {key: np.r_[fit.rows[key], new[key]] + 1 for key in family.strata}
     labels = family.unit.labels(Frame(fit.rows.n + new.n, both))
     ends = np.full(labels.max() + 1, np.nan)
-    np.fmax.at(ends, labels[: fit.rows.n], fit.rows["y"] + tie_tolerance(fit.rows["y"]))
+    np.fmax.at(
+        ends, labels[: fit.rows.n], fit.rows["y"] + tie_tolerance(fit.rows["y"], fit.rows["y"])
+    )
     return np.asarray(ends[labels[fit.rows.n :]])

@@ -18,6 +18,7 @@ from gplsiam.inference.predictor import index_terms, linear_predictor, linear_te
 from gplsiam.inference.testing.index_test import index_scores, index_shares, interaction_scores
 from gplsiam.inference.testing.score import Scores, join, score_tests
 from gplsiam.inference.testing.smooth_tests import curve_test, plain_test
+from gplsiam.linalg.penalties import roughness
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSurface
 from gplsiam.terms.smooth import Smooth
@@ -259,7 +260,7 @@ def _smoothest(large: Estimate, positions: Sequence[int], frame: Frame) -> list[
     terms = [smooths(large)[i] for i in positions]
     columns = []
     for i, term in zip(positions, terms):
-        order = np.argsort(term.penalties.sum(axis=0), kind="stable")
+        order = np.argsort(roughness(term.penalties), kind="stable")
         vectors = large.constraints[i][:, order[: _SMOOTHEST[-1] * len(term.variables)]]
         columns.append(vectors.T @ term.matrix(term.bind(frame)[1], large.own(i)))
     size = len(terms[0].variables)

@@ -25,6 +25,7 @@ from gplsiam.inference.testing.score import join, of_term, score_tests
 from gplsiam.inference.testing.variance_tests import Test, sparse_variance_test, tail, variance_test
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root
+from gplsiam.linalg.penalties import roughness
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.ewma_curve import EwmaTerm
 from gplsiam.terms.index_curve import IndexTerm
@@ -104,7 +105,7 @@ def _checked(
         return wald
     if (null := _null_fit(estimate, (i,), source, response)) is None:
         return wald
-    order = np.argsort(term.penalties.sum(axis=0), kind="stable")
+    order = np.argsort(roughness(term.penalties), kind="stable")
     sizes = sorted({min(size, len(order)) for size in _SMOOTHEST})
     basis = estimate.constraints[i][:, order[: sizes[-1]]]
     features = of_term(term, partial(_smoothest, term, estimate.own(i), basis, sizes))

@@ -11,6 +11,7 @@ from gplsiam.linalg.bordered import MOST_COUPLED, Bordered, principal
 from gplsiam.linalg.elimination import BlockSystem, factor
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import Mixed, as_dense
+from gplsiam.linalg.penalties import roughness
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
 
@@ -64,7 +65,7 @@ def sparse_variance_test(estimate: Estimate, i: int) -> Test:
     term = estimate.terms[i]
     effects = term.free(estimate.own(i))
     score = precision @ effects + penalty.on(own).times(effects)
-    weights = 1 / np.maximum(term.penalties.sum(axis=0), 1)
+    weights = 1 / np.maximum(roughness(term.penalties), 1)
     first, second = precision.traces(weights)
     if first < _SPANNED * (weights @ information.diagonal()[own]):
         return np.nan, np.nan

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.loading import Training
@@ -14,6 +16,7 @@ from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance import collinearity
+from gplsiam.inference.covariance.coefficients import of_term
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.diagnostics.basis_checks import too_small
 from gplsiam.inference.diagnostics.decisive import decisive_rows
@@ -28,6 +31,7 @@ from gplsiam.terms.index_curve import IndexTerm
 _WIDE = 6
 _FEWEST_ROWS_PER_WEIGHT = 10
 _NO_EDF = 1e-3
+_INVOLVED = 1e-3  # of a standard error
 _LARGE_WEIGHT = 100  # on average
 _SAMPLING = re.compile(r"(?i)^wt|samp|survey|svy|^pw")
 
@@ -41,12 +45,35 @@ def doubts(outcome: Outcome) -> list[str]:
             f"The fit did not converge in {estimate.n_iter} iterations, so its estimates may be "
             "wrong. Raise maxiter, or simplify the model."
         )
+    if names := _infinite(estimate):
+        found.append(
+            f"The data send the coefficients of {some(names)} to infinity, as with separation or a "
+            "level with no events. Firth's prior keeps them finite, so their sign is the data's, "
+            "but their size rests on that prior."
+        )
     if outcome.at_edge:
         found.append(
             "Some fitted means are at the edge of their range, as with separation or a group of "
             "zeros. Coefficients and standard errors that depend on those rows are unreliable."
         )
     return found
+
+
+def _infinite(estimate: Estimate) -> list[str]:
+    """Name the linear columns and the smooths that have a part in Firth's prior."""
+    if estimate.prior_axes is None:
+        return []
+    names, later = [], [*estimate.family.further_predictors, *estimate.family.constants]
+    moves = estimate.to_raw(estimate.prior_axes) * estimate.scale**0.5
+    for i, term in enumerate(estimate.terms):
+        report, errors = of_term(estimate, i)
+        sizes = np.linalg.norm(report.jacobian @ moves[estimate.design.raw[i]], axis=1)
+        prefix = f"{later[term.predictor - 1][0]}: " if term.predictor else ""
+        own = np.array(report.names)[sizes > _INVOLVED * errors].tolist()
+        names += [
+            prefix + name for name in (own if i in estimate.design.linear else own and [term.label])
+        ]
+    return names
 
 
 def on_data(training: Training, response: Response, family: Likelihood) -> list[str]:
@@ -101,18 +128,22 @@ def on_fit(outcome: Outcome, source: Source) -> list[str]:
     if added:
         notes.append(f"Added as a main effect for by=: {', '.join(dict.fromkeys(added))}.")
     if outcome.dropped:
-        notes.append(f"Dropped, since other terms already span it: {', '.join(outcome.dropped)}.")
+        notes.append(
+            "Dropped, since other terms already span it or no row bears on it: "
+            f"{', '.join(outcome.dropped)}."
+        )
     if linear.aliases is not None and any(":" in name for name in outcome.dropped):
         notes.append(
             "An interaction lost columns, as it does when a cell has no rows. Its coefficients "
             "then depend on the order of the levels, and an empty cell cannot be predicted."
         )
-    if outcome.at_edge and (eventless := groups_without_events(estimate, source)):
+    is_separated = outcome.at_edge or estimate.prior_axes is not None
+    if is_separated and (eventless := groups_without_events(estimate, source)):
         notes.append(
             f"The response never varies in the group of {_labels(outcome, eventless)}, so its "
             "curve is arbitrary and has no test."
         )
-    notes += _on_structure(estimate)
+    notes += _on_structure(estimate) + _on_sizes(outcome)
     if outcome.weak:
         notes.append(f"The direction is weakly determined in {_labels(outcome, outcome.weak)}.")
     if outcome.contested:
@@ -127,6 +158,24 @@ def on_fit(outcome: Outcome, source: Source) -> list[str]:
         notes.append(
             f"There are few rows ({estimate.n:,}) for {weights} index weights, so a better "
             "direction may have been missed."
+        )
+    return notes
+
+
+def _on_sizes(outcome: Outcome) -> list[str]:
+    notes = []
+    if grown := [f"{t.label} (k={t.k})" for t in smooths(outcome.estimate).values() if t.growth]:
+        notes.append(f"The basis was enlarged to follow the data in {some(grown)}.")
+    if outcome.dependence:
+        notes.append(
+            f"The fine pattern along {_labels(outcome, outcome.dependence)} cannot be told from "
+            "dependent noise, so the smaller basis is kept and its bands may be too narrow. If it "
+            "is noise, allow for it with rho= or a random effect; if not, give a larger k."
+        )
+    if outcome.limit:
+        notes.append(
+            f"The basis of {_labels(outcome, outcome.limit)} is as large as it grows unasked, and "
+            "bands may miss finer structure. Try a larger k."
         )
     return notes
 

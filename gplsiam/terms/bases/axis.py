@@ -38,6 +38,10 @@ class Axis:
         """Return the position among the knots."""
         return (x - self.low) * self.rate + self.splines.data_range[0]
 
+    def shares(self, x: Array) -> Array:
+        """Return the share of the knots that lie below each value."""
+        return self.splines.shares(self.position(x))
+
     def clamped(self, x: Array) -> Array:
         """Return the nearest values within the range. A period has no ends."""
         return x if self.splines.cyclic else np.clip(x, self.low, self.high)

@@ -154,6 +154,10 @@ class BSplines:
         """Return positions over the data range, with as many in each knot interval."""
         return np.linspace(*self.data_range, count, endpoint=not self.cyclic)
 
+    def shares(self, t: Array) -> Array:
+        """Return the share of the knots that lie below each position."""
+        return t / self.intervals % 1 if self.cyclic else t / self.intervals
+
     def abscissae(self) -> Array:
         """Return the coefficients of a rising straight line."""
         return np.arange(self.k, dtype=float)

@@ -85,6 +85,9 @@ class UnevenBSplines(BSplines):
         ends = np.interp(self.data_range, self.knots, steps)
         return np.asarray(np.interp(np.linspace(ends[0], ends[1], count), steps, self.knots))
 
+    def shares(self, t: Array) -> Array:
+        return np.asarray(np.interp(t, self.knots, np.linspace(0, 1, len(self.knots))))
+
     def abscissae(self) -> Array:
         # They are in proportion to the means of the knots (Greville's abscissae).
         return np.convolve(self._all_knots[1:-1], np.ones(self.degree), "valid")

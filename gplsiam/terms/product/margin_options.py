@@ -159,7 +159,9 @@ def _spec(
     default = _MARGIN_K**d if call.function != "s" else _CURVE_K
     knots = _knots(call, places)
     if bs in SPLINE_BASES:
-        return _spline_spec(call, places, bs, k or default, m, knots, notes)
+        return replace(
+            _spline_spec(call, places, bs, k or default, m, knots, notes), is_default=not k
+        )
     orders = [] if m is None else [None if _is_na(own) else own for own in np.ravel(m).tolist()]
     if not all(own is None or isinstance(own, numbers.Real) for own in orders):
         raise call.error(f"m= must hold numbers, not {m!r}.")

@@ -22,7 +22,7 @@ from gplsiam.terms.product.margin_options import (
 )
 from gplsiam.terms.product.margins import Factor, build_margin
 from gplsiam.terms.product.product_penalties import product_penalties
-from gplsiam.terms.smooth import MOST_FILLED, Setting
+from gplsiam.terms.smooth import MOST_FILLED, OnGrid, Setting
 from gplsiam.terms.term import Report
 
 _FEWEST_ROWS = 5
@@ -99,6 +99,40 @@ class ProductTerm(Kronecker):
 
     def local(self, data: Array, inside: bool) -> list[Local]:
         return [Local(*margin.entries(data), len(margin.penalty)) for margin in self.margins]
+
+    @property
+    def log_flat_prior(self) -> float:
+        return 0.0  # the margins are orthonormal over the rows
+
+    @property
+    def resolutions(self) -> list[tuple[int, int]]:
+        return [(len(own.transform), len(own.places)) for own in self.margins if own.basis]
+
+    def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
+        specs = (spec for spec in self._specs(setting, []) if spec.k)
+        return [spec.places * (spec.is_default and spec.knots is None) for spec in specs]
+
+    def with_sizes(self, setting: Setting, sizes: tuple[int, ...]) -> Setting:
+        options, own = setting.options, iter(sizes)
+        assert isinstance(options, ProductOptions)
+        # mgcv counts both ends of a cyclic cubic spline.
+        k = [next(own) + (spec.bs == "cc") if spec.k else None for spec in self._specs(setting, [])]
+        changed = options.call.options | {"k": k[0] if options.call.function == "s" else k}
+        return replace(
+            setting, options=replace(options, call=replace(options.call, options=changed))
+        )
+
+    def on_grid(self, data: Any, theta: Array) -> OnGrid | None:
+        shares, levels, count = [], 0, 1
+        for margin, j in ((own, j) for own in self.margins for j in own.places):
+            if margin.basis is None:
+                levels = levels * margin.transform.shape[0] + data[j].astype(np.intp)
+                count *= margin.transform.shape[0]
+            elif isinstance(margin.basis, Axis):
+                shares.append(margin.basis.shares(data[j]))
+            else:
+                shares.append((data[j] - self.spans[j, 0]) / np.ptp(self.spans[j]))
+        return OnGrid(shares, levels, count)
 
     @property
     def has_levels(self) -> bool:

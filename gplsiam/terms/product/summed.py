@@ -52,6 +52,17 @@ class SummedTerm(ProductTerm):
         term = super().build(entries)
         return replace(term, variables=setting.variables, multiplier=None, names=names, count=count)
 
+    def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
+        # Any one column of a matrix has about as many distinct values as it has.
+        own = super().open_margins(_of_entries(setting))
+        return [tuple(j * self.count for j in places) for places in own]
+
+    def with_sizes(self, setting: Setting, sizes: tuple[int, ...]) -> Setting:
+        return replace(setting, options=super().with_sizes(_of_entries(setting), sizes).options)
+
+    def on_grid(self, data: Any, theta: Array) -> None:
+        return None
+
     def _entries(self, data: Array) -> Array:
         """Return the matrices' entries, of shape (count, names, rows)."""
         d = len(self.names)

@@ -15,7 +15,7 @@ from gplsiam.terms.bases.bspline import eigenbasis, value_metric
 from gplsiam.terms.call_options import CURVE_OPTIONS, Options, read_options
 from gplsiam.terms.product.kronecker import Kronecker, Local
 from gplsiam.terms.product.product_penalties import product_penalties
-from gplsiam.terms.smooth import MOST_FILLED, Setting
+from gplsiam.terms.smooth import MOST_FILLED, OnGrid, Setting
 from gplsiam.terms.term import BandedForm
 
 DEFAULT_K = 5
@@ -63,6 +63,16 @@ class TensorTerm(Kronecker):
         return replace(
             self, axes=axes, basis=vectors[:, kept], penalties=penalties, dual=dual[kept]
         )
+
+    @property
+    def resolutions(self) -> list[tuple[int, int]]:
+        return [(axis.splines.k, 1) for axis in self.axes]
+
+    def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
+        return [() if own.k else (j,) for j, own in enumerate(setting.options.margins)]
+
+    def on_grid(self, data: Any, theta: Array) -> OnGrid:
+        return OnGrid([axis.shares(x) for axis, x in zip(self.axes, data)])
 
     def overshoot(self, data: Any, theta: Array) -> Array:
         first, second = (

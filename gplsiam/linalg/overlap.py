@@ -1,0 +1,60 @@
+"""Penalties that share their coefficients, and that no choice of those makes all diagonal.
+
+Their strengths may differ by eighteen powers of ten, so log |Σ ρⱼSⱼ| and its derivatives come from
+a QR factor of the stacked roots, and not from the sum (Wood 2011, section 3.1).
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.linalg.dense import covariance_root
+from gplsiam.linalg.penalty import Block
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """The penalties with some `numbers`, whose sum is positive on the coefficients at `places`.
+
+    `roots` stacks their roots, and `members` marks the rows of each.
+    """
+
+    numbers: slice
+    places: Array
+    roots: Array
+    members: Array
+
+    @classmethod
+    def of(cls, numbers: slice, first: int, matrices: Array) -> Self:
+        """Take the matrices of some coefficients, from the `first` on."""
+        own = np.flatnonzero(matrices.sum(axis=0).diagonal())
+        roots = [covariance_root(matrix[own[:, None], own]).T for matrix in matrices]
+        members = np.eye(len(roots)).repeat([len(root) for root in roots], axis=1)
+        return cls(numbers, first + own, np.vstack(roots), members)
+
+    def combined(self, rho: Array) -> Block:
+        """Return Σ ρⱼSⱼ, given the ρ of all of a model's penalties."""
+        return Block(self.places, np.sqrt(rho[self.numbers] @ self.members)[:, None] * self.roots)
+
+    def log_determinant(self, rho: Array) -> float:
+        triangle = np.asarray(np.linalg.qr(self.combined(rho).root, mode="r"))
+        return float(2 * np.log(np.abs(triangle.diagonal())).sum())
+
+    def ranks(self, rho: Array) -> tuple[Array, Array]:
+        """Return tr(S⁻¹ρⱼSⱼ), and its derivative in log ρⱼ."""
+        axes = np.linalg.qr(self.combined(rho).root)[0]
+        ranks, squares = self._traces(axes @ axes.T)
+        return ranks, ranks - squares
+
+    def forms(self, psi: Array, inverse: Array) -> Array:
+        """Return the `Forms` of these penalties, as rows, given H⁻¹ at the `places`."""
+        between = self.roots @ inverse @ self.roots.T
+        parts = self.members * (self.roots @ psi[self.places])
+        pulls = (parts @ between * parts).sum(axis=1)
+        return np.array([*self._traces(between), pulls, (parts * parts).sum(axis=1)])
+
+    def _traces(self, matrix: Array) -> tuple[Array, Array]:
+        squares = (self.members @ (matrix * matrix) * self.members).sum(axis=1)
+        return self.members @ matrix.diagonal(), squares
