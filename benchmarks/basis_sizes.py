@@ -26,7 +26,9 @@ TERMS = {
 
 def smooth_curve(random, u):
     waves = np.arange(1, 5)[:, None]
-    return random.normal(size=4) @ (np.cos(np.pi * waves * u + random.uniform(0, 6, (4, 1))) / waves)
+    return random.normal(size=4) @ (
+        np.cos(np.pi * waves * u + random.uniform(0, 6, (4, 1))) / waves
+    )
 
 
 def fine_curve(random, kind, u):
@@ -111,7 +113,8 @@ def on_noise(seed, kind):
     count = 5 if kind == "five series" else 1
     noise = signal.lfilter([(1 - rho**2) ** 0.5], [1, -rho], random.normal(size=(count, steps)))
     x = np.tile(np.arange(steps) / steps, count)
-    eta = smooth_curve(random, x) / 2
+    # The first basis of a surface has room for half a wave.
+    eta = np.cos(np.pi * x) / 2 if kind == "surface" else smooth_curve(random, x) / 2
     y = eta + random.uniform(0.2, 1) * noise.ravel()
     if kind == "counts":
         y = random.poisson(np.exp(3 + eta + 0.3 * noise.ravel()))

@@ -50,6 +50,11 @@ def with_line_penalized(stack: Array) -> Array:
     return np.asarray(stack + (floor if is_diagonal(stack) else np.diag(floor)))
 
 
+def softened(stack: Array, power: float) -> Array:
+    """Return diagonal penalties to a power: a half makes second differences act as first ones."""
+    return np.asarray(stack**power) if is_diagonal(stack) else stack
+
+
 def on_the_rest(stack: Array) -> Array:
     """Return the stack of one penalty, on what the others leave free."""
     return 1.0 * (roughness(stack) == 0)[None]

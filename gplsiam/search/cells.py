@@ -14,10 +14,11 @@ from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point
 from gplsiam.terms.smooth import Smooth
 
-_SIDES = {1: 2048, 2: 64, 3: 16}  # cells along each of so many coordinates
+_SIDES = {1: 2**16, 2: 64, 3: 16}  # cells along each of so many coordinates
 _CELLS_PER_ROW = 2  # which gives each of some evenly spaced values a cell of its own
 
 # By a term's position and some of its coordinates: scores and variances, by level and cell.
+# With no coordinate, Pearson's statistic and the number of rows.
 Cells = dict[tuple[int, tuple[int, ...]], Array]
 
 
@@ -40,6 +41,9 @@ def _sums(point: Point, n: int, among: set[int], batch: Iterable[Chunk]) -> Cell
             own = slice(None) if rows is None else rows
             factors = seen.factors * (1 if multiplier is None else multiplier)
             values = scores[own] * factors, variances[own] * factors**2
+            counts = values[1] > 0
+            pearson = np.array([values[0][counts] ** 2 @ (1 / values[1][counts]), counts.sum()])
+            sums[i, ()] = merge(sums.get((i, ())), pearson)
             every = tuple(range(len(seen.shares)))
             for axes in {every, *zip(every)} if len(every) in _SIDES else zip(every):
                 side = min(_SIDES[len(axes)], _CELLS_PER_ROW * term.n_rows(n) // seen.n_levels + 1)

@@ -1,13 +1,19 @@
-"""Build a smooth again on a finer basis, where its user left the size open."""
+"""Build a smooth again on a finer basis, where its user left the size open.
+
+The usual penalty expects the size of a wave to fall as the square of its frequency. Under it a fast
+cycle or a jump costs so much that no basis would take it up, so a finer one may also be softer.
+"""
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from gplsiam.linalg.penalties import softened
 from gplsiam.terms.centring import Nodes, centred_on
 from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Setting, Smooth
@@ -16,8 +22,22 @@ from gplsiam.terms.term import Term
 STEP = 2**0.5  # from one size of a margin to the next
 MOST_FUNCTIONS = 500  # of a term, or of each of its levels; a finer basis must be asked for
 
-# How many steps each margin has grown.
-Steps = tuple[int, ...]
+MOST_HALVINGS = 2  # of the order of a penalty
+
+
+class Steps(NamedTuple):
+    """How many steps each margin has grown, and how often the order of the penalty is halved."""
+
+    margins: tuple[int, ...]
+    halvings: int = 0
+
+    def neighbours(self) -> Iterator["Steps"]:
+        """Yield those that differ by one, the finer first."""
+        eye = np.eye(len(self.margins), dtype=int)
+        for move in (eye.sum(axis=0), *eye, *-eye):
+            yield self._replace(margins=tuple(np.maximum(self.margins + move, 0).tolist()))
+        for count in (self.halvings + 1, self.halvings - 1):
+            yield self._replace(halvings=min(max(count, 0), MOST_HALVINGS))
 
 
 @dataclass(frozen=True)
@@ -27,6 +47,7 @@ class Sizes:
     first: Smooth
     setting: Setting
     nodes: Nodes | None
+    _built: dict[tuple[int, ...], Smooth] = field(default_factory=dict)
 
     @cached_property
     def _most(self) -> list[int]:
@@ -41,44 +62,49 @@ class Sizes:
             )
         return most
 
-    def sizes(self, steps: Steps) -> tuple[int, ...]:
+    def sizes(self, steps: tuple[int, ...]) -> tuple[int, ...]:
         """Return the k of each margin, as far as the rows can support the steps."""
-        while math.prod(own := self._asked(steps)) > self._room and any(steps):
-            steps = tuple(max(each - 1, 0) for each in steps)
-        return own
+        own, first = list(self._asked(steps)), self._asked((0,))
+        while math.prod(own) > self._room and (
+            grown := [j for j, k in enumerate(first) if own[j] > k]
+        ):
+            own[max(grown, key=own.__getitem__)] -= 1
+        return tuple(own)
 
-    def _asked(self, steps: Steps) -> tuple[int, ...]:
+    def _asked(self, steps: tuple[int, ...]) -> tuple[int, ...]:
         each = zip(self.first.resolutions, steps * len(self._most), self._most)
         return tuple(min(round(k * STEP**count), most) for (k, _), count, most in each)
 
     @cached_property
     def _room(self) -> int:
         levels = math.prod(len(each.levels or "1") for each in self.first.variables)
-        return min(self.setting.budget // levels, MOST_FUNCTIONS)
+        # Most functions of a surface lie at its corners of high frequency, and are shrunk away.
+        rows = self.setting.budget * min(sum(d for _, d in self.first.resolutions), 2)
+        return min(rows // levels, MOST_FUNCTIONS)
 
     @cached_property
-    def options(self) -> list[Steps]:
+    def options(self) -> list[tuple[int, ...]]:
         """The steps that lead to a larger basis."""
-        found, first = [], [k for k, _ in self.first.resolutions]
-        counts = [
-            math.ceil(math.log(max(min(m, self._room), 1) / k, STEP))
-            for k, m in zip(first, self._most)
-        ]
-        for steps in itertools.product(*(range(max(count, 0) + 1) for count in counts)):
-            found += [steps] * (any(steps) and math.prod(self._asked(steps)) <= self._room)
-        return found
+        counts = range(math.ceil(math.log(MOST_FUNCTIONS / min(self._asked((0,))), STEP)) + 1)
+        fewest: dict[tuple[int, ...], tuple[int, ...]] = {}
+        for steps in itertools.product(counts, repeat=len(self._most)):
+            if math.prod(self._asked(steps)) < self._room * STEP:
+                fewest.setdefault(self.sizes(steps), steps)
+        return list(fewest.values())[1:]
 
-    def is_at_limit(self, steps: Steps) -> bool:
+    def is_at_limit(self, steps: tuple[int, ...]) -> bool:
         """Tell whether a finer basis exists, and is too large."""
         asked = self._asked(tuple(each + 1 for each in steps))
         return asked != self.sizes(steps) and math.prod(asked) > self._room
 
     def term(self, steps: Steps, present: Term) -> Term:
         """Return the `present` term after some steps."""
-        if (sizes := self.sizes(steps)) == self.sizes((0,)):
+        if (sizes := self.sizes(steps.margins)) == self.sizes((0,)):
             return present
-        setting = self.first.with_sizes(replace(self.setting, notes=[]), sizes)
-        term = self.first.build(setting).following(setting.span.sample)
+        if sizes not in self._built:
+            setting = self.first.with_sizes(replace(self.setting, notes=[]), sizes)
+            self._built[sizes] = self.first.build(setting).following(setting.span.sample)
+        term = self._built[sizes]
         if isinstance(present, MovingTerm) and isinstance(term, MovingTerm):
             term = replace(term, index=present.index)
         term = replace(
@@ -86,7 +112,9 @@ class Sizes:
             predictor=present.predictor,
             is_selectable=present.is_selectable,
             can_grow=True,
-            growth=sum(steps),
+            growth=sum(steps.margins) + steps.halvings,
+            power=0.5**steps.halvings,
+            penalties=softened(term.penalties, 0.5**steps.halvings),
         )
         return centred_on([term], {0: self.nodes} if self.nodes else {})[0]
 

@@ -12,7 +12,7 @@ from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.mixed import from_entries, identity
-from gplsiam.linalg.penalties import restricted, roughness
+from gplsiam.linalg.penalties import restricted, roughness, softened
 from gplsiam.terms.bases.axis import Axis
 from gplsiam.terms.bases.bspline import BSplines, eigenbasis
 from gplsiam.terms.bases.cycles import natural_period
@@ -149,7 +149,7 @@ class Smooth(Term):
     """A penalized term. `call_label` is shared by the terms of one call's groups.
 
     A `centred` term is zero at the point `pc`, or on average over the rows that have its
-    `column_means`, or else over its own.
+    `column_means`, or else over its own. Its penalties are the usual ones to some `power`.
     """
 
     call_label: str
@@ -158,6 +158,7 @@ class Smooth(Term):
     shape: tuple[str, ...] = ()
     pc: tuple[float, ...] = ()
     column_means: Array | None = None
+    power: float = 1.0
 
     option_names: ClassVar[tuple[str, ...]] = SPLINE_OPTIONS
     is_random: ClassVar[bool] = False
@@ -304,7 +305,7 @@ class Smooth(Term):
         """Return the term on other B-splines, still without any unpenalized part it has lost."""
         vectors, penalty = eigenbasis(splines)
         skipped = min(self.k - self.basis.shape[1], np.count_nonzero(penalty == 0))
-        penalties = np.tile(penalty[skipped:], (len(self.sp), 1))
+        penalties = softened(np.tile(penalty[skipped:], (len(self.sp), 1)), self.power)
         return replace(self, basis=vectors[:, skipped:], penalties=penalties, column_means=None)
 
     def overshoot(self, data: Any, theta: Array) -> Array:
