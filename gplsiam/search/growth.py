@@ -6,12 +6,15 @@ with the gain of AR(1) noise in its residuals, and a finer basis must win with a
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from operator import attrgetter
 
 import numpy as np
 
+from gplsiam._typing import Array
 from gplsiam.fitting.criterion import CLOSE, Held, improved, is_better
 from gplsiam.fitting.identify import identify
 from gplsiam.fitting.penalties import tuning
@@ -23,6 +26,7 @@ from gplsiam.search.cells import Cells, cell_sums
 from gplsiam.terms.sizes import MOST_FUNCTIONS, Sizes, Steps
 
 _WORTH_A_FIT = 2.0  # the z of the residuals' energy at the frequencies that a basis would reach
+_CLEAR = 3.0  # the z from which other sizes are tried though the first is no better
 _REACH = 0.8  # half-cycles that a basis can follow, for each of its functions
 _FULL = 0.7  # the share of its basis from which a curve may be held back by its size
 _MOST_MOVES = 20
@@ -50,24 +54,17 @@ class _Trial:
 
     @cached_property
     def noise(self) -> tuple[float, float]:
-        """The best AR(1) noise along any one coordinate of a call."""
-        design, found = self.solution.design, dict[object, list[tuple[float, float]]]()
-        scale = self.solution.scale * design.penalties.gamma
-        is_binary = (
-            self.solution.point.family.takes_trials
-        )  # then the means fix the spread in a cell
+        """What the best AR(1) noise along one coordinate gains, and may gain from the curves."""
+        fit, found = self.solution, defaultdict[object, Array](partial(np.zeros, 2))
+        scale = fit.scale * fit.design.penalties.gamma
         for (i, axes), sums in self.cells.items():
             if len(axes) == 1:
-                gain, log_inflation = dependence(
-                    sums[0], scale * sums[1], None if is_binary else self.cells[i, ()] / (scale, 1)
-                )
-                edf = self.solution.curve_edf(i) ** (
-                    1 / sum(d for _, d in self.sizes[i].first.resolutions)
-                )
-                found.setdefault((design.terms[i].call_name, axes), []).append(
-                    (gain, edf * log_inflation)
-                )
-        return max((np.sum(own, axis=0).tolist() for own in found.values()), default=(0, 0))
+                # The means of a binary response fix its spread within a cell.
+                totals = None if fit.point.family.takes_trials else self.cells[i, ()] / (scale, 1)
+                gain, log_inflation = dependence(sums[0], scale * sums[1], totals)
+                waves = max(fit.curve_edf(i), 0) ** (1 / self.sizes[i].dimensions)
+                found[fit.design.terms[i].call_name, axes] += gain, waves * log_inflation
+        return max(map(tuple, found.values()), default=(0, 0))
 
     @property
     def rank(self) -> float:
@@ -85,20 +82,18 @@ def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Siz
     calls: dict[object, list[int]] = {}
     for i, term in ((i, solution.design.terms[i]) for i in sizes):
         calls.setdefault((term.predictor, term.tie or term.call_name), []).append(i)
-    best, left = _Trial(solver, solution, sizes), list(calls.values())
-    doubted, limit = list[int](), list[int]()
-    while left:
-        (z, steps), own = max(((_proposal(best, own), own) for own in left), key=lambda x: x[0][0])
-        if z < _WORTH_A_FIT:
+    left = {tuple(own): max((sizes[i].options for i in own), key=len) for own in calls.values()}
+    best, doubted, limit = _Trial(solver, solution, sizes), list[int](), list[int]()
+    while proposals := {own: _proposal(best, own, each) for own, each in left.items() if each}:
+        own = max(proposals, key=proposals.__getitem__)
+        if proposals[own][0] < _WORTH_A_FIT:
             break
-        left.remove(own)
-        finer, least = _climbed(replace(best, steps=None), own, steps, z > 2 * _WORTH_A_FIT)
-        if finer.steps and _is_finer(finer, best):
+        del left[own]
+        finer, least = _climbed(replace(best, steps=None), own, *proposals[own])
+        if finer.steps:
             best = finer
-            limit += [
-                i for i in own if sizes[i].is_at_limit(finer.steps.margins) and _is_full(best, i)
-            ]
-        if least < best.solution.rank - CLOSE and best.rank < best.solution.rank - 2 * CLOSE:
+            limit += [i for i in own if sizes[i].is_at_limit(finer.steps) and _is_full(best, i)]
+        if least < best.solution.rank - CLOSE and best.noise[0] > 2 * CLOSE:
             doubted += own
     return Sized(best.solution, tuple(doubted), tuple(limit))
 
@@ -107,47 +102,53 @@ def _is_full(trial: _Trial, i: int) -> bool:
     return bool(trial.solution.curve_edf(i) > _FULL * trial.solution.design.terms[i].basis.shape[1])
 
 
-def _proposal(trial: _Trial, own: list[int]) -> tuple[float, Steps]:
-    """Return the steps at which the residuals of some terms stand out most, after their z."""
-    if not (options := max((trial.sizes[i].options for i in own), key=len)):
-        return 0.0, Steps(())
+def _proposal(trial: _Trial, own: Sequence[int], options: list[Steps]) -> tuple[float, Steps]:
+    """Return the option at which the residuals of some terms stand out most, after their z."""
     found = []
     for i in own:
-        sizes, margins = trial.sizes[i], trial.sizes[i].first.resolutions
-        if (sums := trial.cells.get((i, tuple(range(sum(d for _, d in margins)))))) is None:
-            return _WORTH_A_FIT * any(_is_full(trial, i) for i in own), Steps((1,) * len(margins))
+        sizes = trial.sizes[i]
+        if (sums := trial.cells.get((i, tuple(range(sizes.dimensions))))) is None:
+            return _WORTH_A_FIT * any(_is_full(trial, i) for i in own), options[0]
         total = energies(sums[0], sums[1] * trial.solution.dispersion, MOST_FUNCTIONS)
-        ks = np.repeat([sizes.sizes(steps) for steps in options], [d for _, d in margins], axis=1)
-        roots = [1 / d for _, d in margins for _ in range(d)]
-        reach = np.minimum(np.ceil(_REACH * ks**roots), len(total)).astype(int)
+        reach = np.minimum(np.ceil(_REACH * sizes.by_coordinate(options)), len(total)).astype(int)
         df = sums.shape[1] * reach.prod(axis=1) - trial.solution.curve_edf(i)
         found.append((total[tuple(reach.T - 1)], np.maximum(df, 1)))
     # One group's structure must stand out among them all, unless they have it in common.
     alone = normal_score(*np.swapaxes(found, 0, 1)).max(axis=0) - math.sqrt(2 * math.log(len(own)))
     z = np.maximum(alone, normal_score(*np.sum(found, axis=0)))
-    return float(z.max()), Steps(options[z.argmax()], 1)
+    return float(z.max()), options[z.argmax()]
 
 
-def _climbed(start: _Trial, own: list[int], steps: Steps, is_sure: bool) -> tuple[_Trial, float]:
-    """Return the best size near some steps, and the least V of any that was tried."""
-    first = tuple(start.sizes[i].sizes((0,)) for i in own)
+def _climbed(start: _Trial, own: Sequence[int], z: float, steps: Steps) -> tuple[_Trial, float]:
+    """Return the best size near some steps or else the `start`, and the least V of any tried."""
+    first = tuple(start.sizes[i].sizes(Steps((0,))) for i in own)
     tried: dict[object, _Trial] = {}
 
     def at(steps: Steps) -> _Trial:
-        key = tuple(start.sizes[i].sizes(steps.margins) for i in own), steps.halvings
+        key = tuple(start.sizes[i].sizes(steps) for i in own), steps.halvings
         if key not in tried:
             tried[key] = start if key[0] == first else _fitted(start, own, steps)
         return tried[key]
 
     def neighbours(trial: _Trial) -> Iterable[_Trial]:
-        is_hopeful = is_sure or trial.rank < start.rank + CLOSE
+        is_hopeful = z > _CLEAR or trial.rank < start.rank + CLOSE
         return map(at, trial.steps.neighbours()) if trial.steps and is_hopeful else ()
 
     best = improved(at(steps), neighbours, _MOST_MOVES)
-    return best, min(each.solution.rank for each in tried.values())
+    least = min(each.solution.rank for each in tried.values())
+    if not best.steps or not _is_finer(best, start):
+        return start, least
+    # V is best where a basis only just follows the truth, and no band allows for what it misses.
+    z, steps = _proposal(best, own, best.steps.finer())
+    roomy = (
+        min(map(at, {steps, steps._replace(halvings=1)}), key=attrgetter("rank"))
+        if z > _WORTH_A_FIT
+        else best
+    )
+    return roomy if roomy.steps and roomy.solution.converged else best, least
 
 
-def _fitted(start: _Trial, own: list[int], steps: Steps) -> _Trial:
+def _fitted(start: _Trial, own: Sequence[int], steps: Steps) -> _Trial:
     """Return the fit after some steps, or the `start` if that model would be too large."""
     fit, solver = start.solution, start.solver
     terms = list(fit.design.terms)

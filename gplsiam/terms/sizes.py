@@ -6,13 +6,14 @@ cycle or a jump costs so much that no basis would take it up, so a finer one may
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from gplsiam._typing import Array
 from gplsiam.linalg.penalties import softened
 from gplsiam.terms.centring import Nodes, centred_on
 from gplsiam.terms.moving import MovingTerm
@@ -29,15 +30,21 @@ class Steps(NamedTuple):
     """How many steps each margin has grown, and how often the order of the penalty is halved."""
 
     margins: tuple[int, ...]
-    halvings: int = 0
+    halvings: int = 1
 
-    def neighbours(self) -> Iterator["Steps"]:
-        """Yield those that differ by one, the finer first."""
+    def finer(self) -> list["Steps"]:
+        """Return those with a step more in all margins, and in each alone."""
         eye = np.eye(len(self.margins), dtype=int)
-        for move in (eye.sum(axis=0), *eye, *-eye):
-            yield self._replace(margins=tuple(np.maximum(self.margins + move, 0).tolist()))
-        for count in (self.halvings + 1, self.halvings - 1):
-            yield self._replace(halvings=min(max(count, 0), MOST_HALVINGS))
+        return [self._moved(move) for move in (eye.sum(axis=0), *eye)]
+
+    def neighbours(self) -> list["Steps"]:
+        """Return all that differ by one, the finer first."""
+        coarser = map(self._moved, -np.eye(len(self.margins), dtype=int))
+        counts = min(self.halvings + 1, MOST_HALVINGS), max(self.halvings - 1, 0)
+        return [*self.finer(), *coarser, *(self._replace(halvings=count) for count in counts)]
+
+    def _moved(self, move: Array) -> "Steps":
+        return self._replace(margins=tuple(np.maximum(move + self.margins, 0).tolist()))
 
 
 @dataclass(frozen=True)
@@ -62,14 +69,23 @@ class Sizes:
             )
         return most
 
-    def sizes(self, steps: tuple[int, ...]) -> tuple[int, ...]:
+    def sizes(self, steps: Steps) -> tuple[int, ...]:
         """Return the k of each margin, as far as the rows can support the steps."""
-        own, first = list(self._asked(steps)), self._asked((0,))
+        own, first = list(self._asked(steps.margins)), self._asked((0,))
         while math.prod(own) > self._room and (
             grown := [j for j, k in enumerate(first) if own[j] > k]
         ):
             own[max(grown, key=own.__getitem__)] -= 1
         return tuple(own)
+
+    @property
+    def dimensions(self) -> int:
+        return sum(d for _, d in self.first.resolutions)
+
+    def by_coordinate(self, options: Sequence[Steps]) -> Array:
+        """Return the number of functions along each coordinate, with a row for each option."""
+        counts = np.array([d for _, d in self.first.resolutions])
+        return np.repeat(np.array(list(map(self.sizes, options))) ** (1 / counts), counts, axis=1)
 
     def _asked(self, steps: tuple[int, ...]) -> tuple[int, ...]:
         each = zip(self.first.resolutions, steps * len(self._most), self._most)
@@ -79,27 +95,27 @@ class Sizes:
     def _room(self) -> int:
         levels = math.prod(len(each.levels or "1") for each in self.first.variables)
         # Most functions of a surface lie at its corners of high frequency, and are shrunk away.
-        rows = self.setting.budget * min(sum(d for _, d in self.first.resolutions), 2)
+        rows = self.setting.budget * min(self.dimensions, 2)
         return min(rows // levels, MOST_FUNCTIONS)
 
     @cached_property
-    def options(self) -> list[tuple[int, ...]]:
+    def options(self) -> list[Steps]:
         """The steps that lead to a larger basis."""
         counts = range(math.ceil(math.log(MOST_FUNCTIONS / min(self._asked((0,))), STEP)) + 1)
-        fewest: dict[tuple[int, ...], tuple[int, ...]] = {}
+        fewest: dict[tuple[int, ...], Steps] = {}
         for steps in itertools.product(counts, repeat=len(self._most)):
             if math.prod(self._asked(steps)) < self._room * STEP:
-                fewest.setdefault(self.sizes(steps), steps)
+                fewest.setdefault(self.sizes(Steps(steps)), Steps(steps))
         return list(fewest.values())[1:]
 
-    def is_at_limit(self, steps: tuple[int, ...]) -> bool:
+    def is_at_limit(self, steps: Steps) -> bool:
         """Tell whether a finer basis exists, and is too large."""
-        asked = self._asked(tuple(each + 1 for each in steps))
+        asked = self._asked(tuple(each + 1 for each in steps.margins))
         return asked != self.sizes(steps) and math.prod(asked) > self._room
 
     def term(self, steps: Steps, present: Term) -> Term:
         """Return the `present` term after some steps."""
-        if (sizes := self.sizes(steps.margins)) == self.sizes((0,)):
+        if (sizes := self.sizes(steps)) == self._asked((0,)):
             return present
         if sizes not in self._built:
             setting = self.first.with_sizes(replace(self.setting, notes=[]), sizes)
