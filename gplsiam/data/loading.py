@@ -1,6 +1,6 @@
 """Load training data, and learn how to encode it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import PLACES, Encoder, behind_expressions
 from gplsiam.data.encoding.reader import Reader, make_reader
-from gplsiam.data.encoding.variables import Census, Role, decide, key, take_census
+from gplsiam.data.encoding.variables import Census, Role, Variable, decide, key, take_census
 from gplsiam.data.expressions.gaps import minds_gaps
 from gplsiam.data.expressions.values import Values
 from gplsiam.data.new_rows import OFFSET, WEIGHTS, column_or_array, refuse_windows, with_lags_of
@@ -67,6 +67,7 @@ class Wanted:
     timeline: Timeline | None
     has_matrix_response: bool
     subset: Any = None
+    maps: Sequence[tuple[str, Callable[[Variable], Any]]] = ()  # by key, all levels of a region
 
 
 def tally(values: Values, n_rows: int, uses: Uses) -> tuple[Any, ...]:
@@ -115,6 +116,8 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
     def learn(seen: Tally) -> Encoder:
         _check_rows(seen, missing, reader)
         read = {key(*use): decide(*use, seen.censuses[key(*use)], seen.complete) for use in uses}
+        for name, levels in wanted.maps:
+            read[name] = replace(read[name], levels=levels(read[name]))
         statuses = tuple(sorted(code for own, code in seen.statuses if own == formula.response))
         return Encoder(
             reader,

@@ -121,13 +121,11 @@ def _proposal(trial: _Trial, own: Sequence[int], options: list[Steps]) -> tuple[
 
 def _climbed(start: _Trial, own: Sequence[int], z: float, steps: Steps) -> tuple[_Trial, float]:
     """Return the best size near some steps or else the `start`, and the least V of any tried."""
-    first = tuple(start.sizes[i].sizes(Steps((0,))) for i in own)
-    tried: dict[object, _Trial] = {}
+    tried = {tuple(start.sizes[i].key(Steps((0,))) for i in own): start}
 
     def at(steps: Steps) -> _Trial:
-        key = tuple(start.sizes[i].sizes(steps) for i in own), steps.halvings
-        if key not in tried:
-            tried[key] = start if key[0] == first else _fitted(start, own, steps)
+        if (key := tuple(start.sizes[i].key(steps) for i in own)) not in tried:
+            tried[key] = _fitted(start, own, steps)
         return tried[key]
 
     def neighbours(trial: _Trial) -> Iterable[_Trial]:

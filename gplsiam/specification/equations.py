@@ -232,6 +232,12 @@ def read_data(
         timeline,
         family.response_columns > 1,
         rows.subset,
+        [
+            (plan.keys[0], plan.options.levels)
+            for each in written
+            for plan in each.plans
+            if plan.kind.role(plan.call) == "region"
+        ],
     )
     return written, table, load_training(table, wanted, scope, rows.missing)
 

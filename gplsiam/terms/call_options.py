@@ -7,6 +7,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from gplsiam.data.encoding.levels import Level
+from gplsiam.data.encoding.variables import Variable
 from gplsiam.errors import listing, suggestion
 from gplsiam.formula.limits import MAX_K
 from gplsiam.formula.parse import Run, SmoothCall
@@ -61,6 +63,10 @@ class Options:
     weights: WeightOptions | None = None
     tie: str | None = None
     pc: tuple[float, ...] = ()
+
+    def levels(self, variable: Variable) -> tuple[Level, ...] | None:
+        """Return the levels that the term gives a variable, which may be more than it shows."""
+        return variable.levels
 
 
 def read_options(call: SmoothCall, allowed: Collection[str], dimensions: int) -> Options:

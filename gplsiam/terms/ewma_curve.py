@@ -23,7 +23,6 @@ from gplsiam.terms.boundaries import End, Extremes
 from gplsiam.terms.call_options import SPLINE_OPTIONS, Options, WeightOptions
 from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Setting
-from gplsiam.terms.spline import DEFAULT_K
 from gplsiam.terms.term import Report
 from gplsiam.terms.variables.index import Index
 
@@ -69,7 +68,7 @@ class EwmaTerm(MovingTerm):
 
     @classmethod
     def size(cls, setting: Setting) -> int:
-        return setting.options.margins[0].k or DEFAULT_K
+        return setting.options.margins[0].k or cls.default_k
 
     @classmethod
     def build(cls, setting: Setting) -> Self:
@@ -78,7 +77,11 @@ class EwmaTerm(MovingTerm):
             setting.moments,
         )
         splines = setting.basis(
-            setting.options.margins[0], DEFAULT_K, len(moments.distinct[0]), name, setting.budget
+            setting.options.margins[0],
+            cls.default_k,
+            len(moments.distinct[0]),
+            name,
+            setting.budget,
         )
         vectors, penalty = eigenbasis(splines)
         own = [len(moments.mean) // 3, 2 * len(moments.mean) // 3]

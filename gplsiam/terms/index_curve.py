@@ -24,7 +24,6 @@ from gplsiam.terms.bases.uneven import following
 from gplsiam.terms.call_options import SPLINE_OPTIONS, Options
 from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Setting
-from gplsiam.terms.spline import DEFAULT_K
 from gplsiam.terms.term import Report
 from gplsiam.terms.variables.index import Index
 from gplsiam.terms.variables.weight_options import INDEX_OPTIONS, with_weight_options
@@ -50,7 +49,7 @@ class IndexTerm(MovingTerm):
 
     @classmethod
     def size(cls, setting: Setting) -> int:
-        k = setting.options.margins[0].k or min(DEFAULT_K, setting.budget)
+        k = setting.options.margins[0].k or min(cls.default_k, setting.budget)
         return k + len(setting.variables) - 2
 
     @classmethod
@@ -58,7 +57,7 @@ class IndexTerm(MovingTerm):
         index = Index.of(setting)
         distinct = math.prod(map(len, setting.moments.distinct))
         margin = setting.options.margins[0]
-        splines = setting.basis(margin, DEFAULT_K, distinct, "the index", setting.budget)
+        splines = setting.basis(margin, cls.default_k, distinct, "the index", setting.budget)
         vectors, penalty = eigenbasis(splines)
         return cls(index=index, splines=splines, **setting.fields(vectors, penalty[None], True))
 

@@ -21,6 +21,11 @@ def kind_of(call: SmoothCall, knots: Mapping[str, Any]) -> tuple[type[Smooth], S
         options = options | {"knots": [knots.get(display(source)) for source in call.written]}
         return SMOOTHS["summed"], replace(call, options=options)
     if kind := SMOOTHS.get(f"{function}:{options.get('bs')}"):
+        if (
+            any(display(source) in knots for source in call.variables if function == "s")
+            and not kind.is_random
+        ):
+            raise call.error(f"bs={options['bs']!r} takes no knots=. For a cycle, give period=.")
         return kind, replace(call, options=options | {"bs": None})
     if function in ("si", "ewma") or "index" in options:
         return SMOOTHS[function], call

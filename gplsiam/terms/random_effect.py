@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class RandomEffect(Smooth):
     Its data are the codes of the levels (-1 if unseen) and the slope.
     """
 
-    option_names = ("bs", "sp", "name", "id")
+    option_names: ClassVar[tuple[str, ...]] = ("bs", "sp", "name", "id")
     is_random = True
 
     @classmethod

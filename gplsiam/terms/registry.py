@@ -1,8 +1,10 @@
 """The kinds of smooth that a formula can name."""
 
+from gplsiam.terms.adaptive import AdaptiveIndex, AdaptiveSpline
 from gplsiam.terms.ewma_curve import EwmaTerm
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSlope, IndexSurface
+from gplsiam.terms.markov_field import MarkovField
 from gplsiam.terms.product.product import ProductTerm
 from gplsiam.terms.product.summed import SummedTerm
 from gplsiam.terms.product.tensor import TensorTerm
@@ -17,8 +19,11 @@ SMOOTHS: dict[str, type[Smooth]] = {
     "index_te": IndexSurface,
     "product": ProductTerm,
     "s": SplineTerm,
+    "s:ad": AdaptiveSpline,
+    "s:mrf": MarkovField,
     "s:re": RandomEffect,
     "si": IndexTerm,
+    "si:ad": AdaptiveIndex,
     "summed": SummedTerm,
     "te": TensorTerm,
 }

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.linalg.penalties import softened
+from gplsiam.linalg.penalties import is_diagonal, softened
 from gplsiam.terms.centring import Nodes, centred_on
 from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Setting, Smooth
@@ -112,6 +112,13 @@ class Sizes:
         """Tell whether a finer basis exists, and is too large."""
         asked = self._asked(tuple(each + 1 for each in steps.margins))
         return asked != self.sizes(steps) and math.prod(asked) > self._room
+
+    def key(self, steps: Steps) -> object:
+        """Return what tells the terms of two steps apart."""
+        sizes = self.sizes(steps)
+        return sizes, steps.halvings * (
+            is_diagonal(self.first.penalties) and sizes != self._asked((0,))
+        )
 
     def term(self, steps: Steps, present: Term) -> Term:
         """Return the `present` term after some steps."""

@@ -161,6 +161,7 @@ class Smooth(Term):
     power: float = 1.0
 
     option_names: ClassVar[tuple[str, ...]] = SPLINE_OPTIONS
+    default_k: ClassVar[int] = 20
     is_random: ClassVar[bool] = False
 
     @classmethod

@@ -15,8 +15,6 @@ from gplsiam.terms.call_options import CURVE_OPTIONS
 from gplsiam.terms.smooth import MOST_FILLED, OnGrid, Setting, Smooth
 from gplsiam.terms.term import BandedForm, Bounds
 
-DEFAULT_K = 20
-
 
 @dataclass(frozen=True, kw_only=True)
 class SplineTerm(Smooth):
@@ -26,12 +24,12 @@ class SplineTerm(Smooth):
 
     @classmethod
     def size(cls, setting: Setting) -> int:
-        return (setting.options.margins[0].k or min(DEFAULT_K, setting.budget)) - 1
+        return (setting.options.margins[0].k or min(cls.default_k, setting.budget)) - 1
 
     @classmethod
     def build(cls, setting: Setting) -> Self:
         setting.require_rows(5)
-        axis = setting.axis(0, DEFAULT_K, setting.budget)
+        axis = setting.axis(0, cls.default_k, setting.budget)
         vectors, penalty = eigenbasis(axis.splines)
         return cls(axis=axis, **setting.fields(vectors, penalty[None], centre=True))
 

@@ -22,7 +22,8 @@ from gplsiam.formula.spelling import display, syntax_tree
 
 # number: must be numeric. linear, response, slope: levels if text, else numbers.
 # by: levels also if boolean or a few whole numbers. effect: always levels.
-Role = Literal["number", "linear", "response", "slope", "by", "effect"]
+# region: the same, but a new level is refused.
+Role = Literal["number", "linear", "response", "slope", "by", "effect", "region"]
 _MOST_WHOLE_GROUPS = 20
 
 
@@ -59,7 +60,7 @@ def take_census(role: Role, source: str, value: Value) -> Census:
     numeric = role == "number" or value.forced_number
     if numeric and column.kind == "text":
         raise lv.text_error(source, list(column.values.remove_unused_categories().categories))
-    labelled = column.is_categorical or value.factor is not None or role == "effect"
+    labelled = column.is_categorical or value.factor is not None or role in ("effect", "region")
     if role == "response" and column.kind == "number":
         labelled = value.factor is not None or column.declared
     levels = None

@@ -64,7 +64,7 @@ class Profile:
             wanted = round(_FUNCTIONS_PER_EDF * (estimate.edf[own].sum() + 1))
             size = min(size, max(_FEWEST_FUNCTIONS, wanted))
             penalty = roughness(term.penalties)[:size]
-            self._grid = rho * (scale / estimate.scale)
+            self._grid = np.exp(np.log(rho).mean(keepdims=True)) * (scale / estimate.scale)
             if term.sp[0] is None:
                 precisions = information[:size][penalty > 0] / penalty[penalty > 0]
                 self._grid = strength_grid(precisions, _GRID_POINTS)

@@ -16,6 +16,7 @@ from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.predictions import bands
 from gplsiam.inference.predictor import smooths
 from gplsiam.linalg.mixed import as_dense
+from gplsiam.terms.random_effect import RandomEffect
 
 
 def find_pair(estimate: Estimate, first: str, second: str) -> tuple[int, int]:
@@ -46,7 +47,7 @@ def on_grid(estimate: Estimate, pair: tuple[int, int], n: int, scale: Scale) -> 
     own = grids[0] - grids[0].min(axis=1, keepdims=True)
     coordinates = (
         grids[0]
-        if terms[0].is_random
+        if isinstance(terms[0], RandomEffect)
         else low + own / (own.max(axis=1, keepdims=True) + TINY) * (high - low)
     )
     data = [term.data_at(estimate.own(i), coordinates) for term, i in zip(terms, pair)]

@@ -17,6 +17,7 @@ from gplsiam.inference.diagnostics.residual_table import own_rows, thinned
 from gplsiam.inference.predictions import bands
 from gplsiam.inference.predictions.selection import only
 from gplsiam.inference.predictor import linear_term, smooths, with_errors
+from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
 
 LARGEST_LOG = 50.0  # of a ratio that is drawn
@@ -92,7 +93,9 @@ def panels(
             rows = bands.at_rows(estimate, i, MemorySource(own), bands.Band())
             rows["partial"] = rows["fit"] + residuals
         edf = float(estimate.edf[estimate.design.curves[i]].sum())
-        panel = Panel(term.label, term.call_label, names, edf, term.is_random, grid, rows)
+        panel = Panel(
+            term.label, term.call_label, names, edf, isinstance(term, RandomEffect), grid, rows
+        )
         found.append(_in_plane(panel, term) if len(names) > 1 else panel)
     return found
 

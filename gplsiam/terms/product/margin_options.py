@@ -17,9 +17,9 @@ from gplsiam.terms.call_options import Margin, Options, is_sequence, read_option
 SPLINE_BASES = ("ps", "cp", "cc")
 _RADIAL_BASES = ("tp", "ts", "cr", "cs", "ds", "gp", "sos")
 _NEAREST = {
-    "ad": "s(x) with a large k, or a transform of x",
+    "ad": "s(x, bs='ad') of one covariate",
     "bs": "bs='ps'",
-    "mrf": "s(region, bs='re'), or s(lon, lat) of the regions' centres",
+    "mrf": "s(region, bs='mrf') alone, or with by=",
     "so": "s(lon, lat)",
     "sw": "s(lon, lat)",
     "sf": "s(lon, lat)",
