@@ -44,8 +44,11 @@ def resume(solver: Solver, solution: Solution) -> Solution:
         raw = design.raw[i]
         theta[raw] = term.carry(old.moving[i], solution.point.theta[raw], theta[raw])
     point = solver.add_up(theta, anchors, solution.point.likelihood)
-    if point.sums.is_in_range and not near_edges(solution.point, solver.mean):
-        return solver.iterate(point, solution.rho, solution.scale)
+    is_start = solution.converged and not near_edges(solution.point, solver.mean)
+    if is_start and point.sums.is_in_range:
+        resumed = solver.iterate(point, solution.rho, solution.scale)
+        if resumed.converged:
+            return resumed
     return solver.solve(solution.directions)
 
 

@@ -18,8 +18,8 @@ from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.steps.adjustments import prior_scale
 from gplsiam.fitting.steps.edges import near_edges
-from gplsiam.fitting.steps.firth import prior_scale
 from gplsiam.fitting.steps.problem import DAMPING, Point, linearise
 from gplsiam.linalg.dense import eigh, inverse_root
 from gplsiam.linalg.penalty import Penalty

@@ -9,7 +9,7 @@ from gplsiam._typing import Array
 from gplsiam.fitting.criterion import CLOSE, FREE, Held, criterion
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
-from gplsiam.fitting.steps.firth import whitened
+from gplsiam.fitting.steps.adjustments import whitened
 from gplsiam.fitting.steps.problem import Point, Problem
 from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.penalty import Penalty

@@ -11,6 +11,7 @@ the angles by which each index turns (Silva and Paula 2026, with the changes in 
 import operator
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,8 @@ from gplsiam.fitting.penalties.smoothing import (
 )
 from gplsiam.fitting.penalties.wide_term import warm_start
 from gplsiam.fitting.solution import Solution
+from gplsiam.fitting.steps.adjustments import firth_score, is_within_reach, spread_score, whitened
 from gplsiam.fitting.steps.family_parameters import update_parameters
-from gplsiam.fitting.steps.firth import firth_score, is_within_reach, whitened
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
 from gplsiam.fitting.steps.step import choose_step, damp_oscillation, first_step
 from gplsiam.likelihoods.likelihood import Likelihood, Start
@@ -71,7 +72,8 @@ class Solver:
     """Fits one design to `n` rows whose response has the given `mean`.
 
     `samples` holds some rows of each smooth's covariates, by position, if knots are to follow them.
-    The columns of `infinite` span the coefficients that have Firth's prior.
+    The columns of `infinite` span the coefficients that have Firth's prior, and a solver that
+    `guards_spread` makes the other adjustment of `steps/adjustments.py`.
     """
 
     rows: Rows
@@ -83,6 +85,7 @@ class Solver:
     samples: Mapping[int, Array] = field(default_factory=dict)
     held: Held = FREE
     infinite: Array | None = None
+    guards_spread: bool = False
 
     @classmethod
     def of(
@@ -181,7 +184,7 @@ class Solver:
         previous_decrement = np.inf
         previous_step = np.zeros(design.n_free)
         region = TrustRegion(len(rho))
-        log_determinant = np.nan
+        log_determinant, edf = np.nan, 0.0
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
             limits = limits or rho_limits(problem, self.held)
@@ -191,6 +194,9 @@ class Solver:
             if self.infinite is not None:
                 axes = whitened(self.infinite, problem, design.penalties.combined(rho))
                 prior = firth_score(self.rows, point, problem, axes, scale)
+            if self.guards_spread:
+                prior = prior + self.rows.reduce(partial(spread_score, point, edf / self.n))
+            if prior.any():
                 problem = replace(problem, score=problem.score + problem.constraint.T @ prior)
             near = region.limits(rho, limits) if iteration >= _TRUST_REGION_FROM else limits
             smoothed = self._smooth(problem, point, rho, scale, near, iteration)
@@ -205,16 +211,17 @@ class Solver:
             lands = bool(problem.restrictions and problem.restrictions.changes_zeros(step))
             converged = (
                 smoothed.settled
+                and (iteration > 1 or not self.guards_spread)
                 and not lands
                 and decrement < self.tol
                 and family_decrement < _LOOSER_FOR_PARAMETERS * self.tol
             )
             # When only rounding errors are left, no step is small beside the scale.
-            converged |= point.sums.pearson < _EXACT_FIT * self.n * problem.least_scale
+            is_exact = point.sums.pearson < _EXACT_FIT * self.n * problem.least_scale
+            converged |= is_exact and point.likelihood.is_factored
             if iteration >= _TRUST_REGION_FROM:
                 region.record(np.log(smoothed.rho / rho), decrement)
-            rho = smoothed.rho
-            scale = smoothed.scale
+            rho, scale, edf = smoothed.rho, smoothed.scale, smoothed.edf
             drift = abs(smoothed.system.log_determinant - log_determinant)
             if converged and (
                 drift > _DRIFT or not self._can_polish(decrement, previous_decrement)
@@ -225,7 +232,8 @@ class Solver:
             if iteration == self.maxiter or point.sums.has_diverged or is_stuck:
                 break
             is_slow = decrement > _SLOW * previous_decrement or point.sums.curvature is not None
-            curvature = bool(design.moving) and iteration >= _CURVATURE_FROM and is_slow
+            is_curved = bool(design.moving) or not point.likelihood.is_factored
+            curvature = is_curved and iteration >= _CURVATURE_FROM and is_slow
             if iteration >= _KINKS_FROM and not lands:
                 step = damp_oscillation(problem, step, previous_step)
             previous_point = point
@@ -240,11 +248,8 @@ class Solver:
         )
         if point.family.scale is not None:
             return solution
-        edf = (
-            solution.bound_system.trace(problem.information)
-            if design.is_restricted
-            else smoothed.edf
-        )
+        if design.is_restricted:
+            edf = solution.bound_system.trace(problem.information)
         df_resid = max(self.family.left(self.n) - edf, LEAST_DF_RESID)
         return replace(solution, scale=max(point.sums.pearson / df_resid, problem.least_scale))
 
@@ -284,7 +289,7 @@ class Solver:
         likelihood: Likelihood,
         curvature: bool,
     ) -> Point:
-        """Halve the step until the penalized loss does not rise; `prior` is Firth's score."""
+        """Halve the step until the penalized loss does not rise; `prior` adjusts the score."""
         psi = problem.coefficients
         on_weights = problem.design.weight_penalty
         allowed = point.sums.objective + smoothed.penalty(psi) + on_weights(point.theta)

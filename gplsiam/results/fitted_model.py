@@ -137,6 +137,7 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
         record, rows = rows_again(record, statistics, table, options)
         results = type(self)(record, rows, statistics)
         vars(results).update(self._kept_apart, _table=table.whole)
+        results._name_rows()
         return results
 
     def save(self, path: str | os.PathLike[str], include_data: bool | None = None) -> None:

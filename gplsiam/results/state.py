@@ -17,7 +17,7 @@ from gplsiam.inference.diagnostics.noise_checks import Noise
 from gplsiam.inference.predictions.selection import of_predictor
 from gplsiam.inference.predictor import smooths
 from gplsiam.inference.testing.smooth_tests import smooth_tests
-from gplsiam.report.notes.on_fit import findings
+from gplsiam.report.notes.on_fit import DECISIVE, findings, on_decisive_rows
 from gplsiam.report.notes.on_noise import on_residuals
 from gplsiam.report.notes.on_structure import on_restrictions, on_second_indices, on_small_levels
 from gplsiam.results.recipe import Recipe
@@ -85,6 +85,16 @@ class Fitted:
                 "again."
             )
         return self._recipe
+
+    def _name_rows(self) -> None:
+        """Put back the names of rows that saving took out of the notes."""
+        if any(note.startswith(DECISIVE) for note in self.notes):
+            given = self._joint, self._rows, self._record.response, lambda: self._noise
+            named = iter(on_decisive_rows(*given))
+            notes = (
+                next(named, note) if note.startswith(DECISIVE) else note for note in self.notes
+            )
+            vars(self)["notes"] = tuple(notes)
 
     @cached_property
     def notes(self) -> tuple[str, ...]:

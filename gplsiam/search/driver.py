@@ -102,6 +102,8 @@ def fit(
             control.samples,
         )
         full, found, dropped = _find(full, control)
+        if not found.solution.converged and family.unit.runs > 1 and design.penalties.covered.any():
+            full, found, _ = _find(replace(full, guards_spread=True), control)
         sized = grown(full, found.solution, {} if control.published else control.sizes)
         solution = without_faint_curves(full, sized.solution)
         if solution.point.sums.has_diverged and not solution.converged:

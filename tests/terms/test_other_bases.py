@@ -11,7 +11,11 @@ from gplsiam import GPLSIAMError, gam, load
 
 SIDE = 7
 NB = {
-    i: [j for j in range(SIDE**2) if np.abs(np.subtract(divmod(i, SIDE), divmod(j, SIDE))).sum() == 1]
+    i: [
+        j
+        for j in range(SIDE**2)
+        if np.abs(np.subtract(divmod(i, SIDE), divmod(j, SIDE))).sum() == 1
+    ]
     for i in range(SIDE**2)
 }
 FIELD = "s(region, bs='mrf', xt={'nb': NB})"

@@ -161,6 +161,7 @@ class Cases(Multinomial):
         informs = (shapes[:, 1] > 0) & (shapes[:, 1] < shapes[:, 0])
         self.weights = self.weights * np.repeat(informs, shapes[:, 0])
         self.batches = []
+        self.is_clustered = "cluster" in block.columns
         for size, cases in np.unique(shapes[informs & (shapes[:, 1] > 1)], axis=0):
             chosen = np.flatnonzero((shapes == (size, cases)).all(axis=1))
             rows = starts[chosen] + np.arange(size)[:, None]
@@ -187,7 +188,12 @@ class Cases(Multinomial):
         return products.reshape(columns.shape)
 
     def row_scores(self, columns: Matrix) -> Matrix:
-        """The rows of a set are not independent, so its first takes the score of them all."""
+        """The rows of a set are not independent, so its first takes the score of them all.
+
+        Clusters may cut across sets, and then take their own rows' parts, as in `clogit`.
+        """
+        if self.is_clustered:
+            return super().row_scores(columns)
         scores = np.zeros(columns.shape)
         scores[..., self.starts] = np.add.reduceat(
             as_dense(columns) * self.scores, self.starts, axis=-1

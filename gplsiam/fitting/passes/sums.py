@@ -41,6 +41,8 @@ class Sums:
         The range of η.
     curvature : dict or None
         Σ score × ∂²η/∂θ², for each moving term.
+    excess : (width, width) array or None
+        With `curvature`, M'WM less the same for the observed information, where the two differ.
     stencil : array or None
         What `update_parameters` needs.
     """
@@ -54,6 +56,7 @@ class Sums:
     curvature: dict[int, Array] | None = None
     stencil: Array | None = None
     has_value: bool = True
+    excess: Array | None = None
 
     @staticmethod
     def empty(design: Design) -> "Sums":
@@ -106,6 +109,7 @@ class Sums:
             merge(self.curvature, other.curvature),
             merge(self.stencil, other.stencil),
             self.has_value,
+            merge(self.excess, other.excess),
         )
 
     def add_products(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
@@ -223,6 +227,13 @@ class Request:
         sums.add_products(chunk, matrix, working)
         if sums.curvature is not None:
             self._add_curvature(chunk, working.scores, sums.curvature)
+            if not likelihood.is_factored and (
+                observed := likelihood.observed_at(chunk.frame, eta)
+            ):
+                excess = np.zeros((self.design.width,) * 2)
+                own = working.products(matrix) - observed.products(matrix)
+                excess[np.ix_(chunk.columns, chunk.columns)] = np.nan_to_num(own[:-1, :-1])
+                sums.excess = merge(sums.excess, excess)
 
     def _add_curvature(self, chunk: Chunk, scores: Array, out: dict[int, Array]) -> None:
         for i, data, _, rows, multiplier in chunk.moving:

@@ -61,11 +61,13 @@ def _rival(solution: Solution, inverse: Matrix, psi: Array, path: Array) -> tupl
     root = inverse_root(columns[own])
     precision = root.T @ root
     # With the other coefficients integrated out, these follow a linear model of their own.
-    information = others.added_to((solution.problem.information @ (columns @ precision))[own])
+    information = (solution.problem.information @ (columns @ precision))[own]
+    halving = (information.diagonal() / penalty.weights).max()
+    information = others.added_to(information)
     values, rights = diagonalised((information + information.T) / 2, precision @ psi[own], penalty)
-    if not values[-1] > 0:
+    if not halving > 0:
         return -np.inf, path
-    grid = np.concatenate([[1.0], values[-1] * _GRID])
+    grid = np.concatenate([[1.0], halving * _GRID])
     evidence = log_evidence(values, rights, grid, solution.scale * penalties.gamma)
     evidence += penalty.log_overlap(others, grid)
     gains, grid = evidence[1:] - evidence[0], grid[1:]

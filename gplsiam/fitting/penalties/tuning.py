@@ -11,10 +11,15 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.fitting import knot_placement
-from gplsiam.fitting.criterion import improved
+from gplsiam.fitting.criterion import NEAR, improved
 from gplsiam.fitting.penalties.lasso import other_sets, selected
 from gplsiam.fitting.penalties.tempering import tempered
-from gplsiam.fitting.penalties.weight_problem import WeightProblem, shrunk, weight_problem
+from gplsiam.fitting.penalties.weight_problem import (
+    WeightProblem,
+    other_horizons,
+    shrunk,
+    weight_problem,
+)
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.terms.index_curve import IndexTerm
@@ -48,17 +53,22 @@ def _tune(solver: Solver, solution: Solution) -> Solution:
         ):
             break
         solution = _with(changes, solver, solution)
-    if not _problems(solver, solution, "lasso"):
-        return solution
-    solution = improved(solution, partial(_other_sets, solver), _MOST_ROUNDS)
+    solution = improved(solution, partial(_rivals, solver), _MOST_ROUNDS)
     # What the weights that were left out may be, for the intervals, follows from the last fit.
     lassos = _problems(solver, solution, "lasso")
-    return _with({i: selected(*own) for i, own in lassos.items()}, solver, solution)
+    return (
+        _with({i: selected(*own) for i, own in lassos.items()}, solver, solution)
+        if lassos
+        else solution
+    )
 
 
-def _other_sets(solver: Solver, solution: Solution) -> Iterator[Solution]:
+def _rivals(solver: Solver, solution: Solution) -> Iterator[Solution]:
+    """The working problem favours the penalty that it was made under, so near ties are fitted."""
     for i, own in _problems(solver, solution, "lasso").items():
         yield from (_with({i: other}, solver, solution) for other in other_sets(*own))
+    for i, own in _problems(solver, solution, "smooth").items():
+        yield from (_with({i: other}, solver, solution) for other in other_horizons(*own[:2], NEAR))
 
 
 def _with(

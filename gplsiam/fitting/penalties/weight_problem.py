@@ -73,9 +73,26 @@ def ridge_paths(term: IndexTerm, problem: WeightProblem) -> list[PenaltyPath]:
 
 
 def shrunk(term: IndexTerm, problem: WeightProblem) -> tuple[IndexTerm, Array]:
-    """Return the term with the most likely strength of its penalty, and the direction it gives."""
+    """Return the term with the most likely penalty and strength, and the direction they give."""
     paths = ridge_paths(term, problem)
     choice = int(np.argmax([path.log_likelihoods.max() for path in paths]))
+    return _along(term, problem, paths, choice)
+
+
+def other_horizons(
+    term: IndexTerm, problem: WeightProblem, near: float
+) -> list[tuple[IndexTerm, Array]]:
+    """Return `shrunk` for the likeliest penalty but the present one, if its V is `near` enough."""
+    paths = ridge_paths(term, problem)
+    heights = 2 * np.array([path.log_likelihoods.max() for path in paths])
+    present, heights[term.structure.choice] = heights[term.structure.choice], -np.inf
+    is_near = heights.max() > present - near
+    return [_along(term, problem, paths, int(heights.argmax()))] if is_near else []
+
+
+def _along(
+    term: IndexTerm, problem: WeightProblem, paths: list[PenaltyPath], choice: int
+) -> tuple[IndexTerm, Array]:
     best = int(paths[choice].log_likelihoods.argmax())
     rho = paths[choice].rho[best]
     v = paths[choice].means[best]

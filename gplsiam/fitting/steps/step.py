@@ -21,18 +21,17 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
     """Return the free step, allowing for curvature if the point has it, and for `kinks`."""
     system = smoothed.system
     step = smoothed.step
-    if not problem.design.moving and not problem.restrictions:
+    if not problem.design.moving and not problem.restrictions and point.sums.excess is None:
         return step
     gradient = problem.gradient(smoothed.penalty)
     if problem.restrictions:
         system = _free_system(problem, smoothed.penalty, smoothed.scale)
         step = _allowed(problem, system, system.solve(gradient))[0]
-    if not problem.design.moving:
-        return step
     ridge = _levenberg_ridge(problem, system, step)
     if point.sums.curvature is not None:
-        # Observed information = expected - Σ score × ∂²η/∂ψ². Scoring crawls where a curve is weak.
+        # Scoring crawls where a curve is weak, or the observed information far from the expected.
         raw = problem.design.on_diagonal(point.sums.curvature)
+        raw = raw if point.sums.excess is None else raw + point.sums.excess
         observed = system.less(problem.constraint.T @ raw @ problem.constraint, _FLATTEST)
         newton = observed.solve(gradient)
         if ridge is None or _longest_turn(problem, newton) <= _LONGEST_TURN:
@@ -52,7 +51,9 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
 
 
 def _longest_turn(problem: Problem, step: Array) -> float:
-    return max(math.hypot(*step[own].tolist()) for own in problem.design.angles.values())
+    return max(
+        (math.hypot(*step[own].tolist()) for own in problem.design.angles.values()), default=0
+    )
 
 
 def first_step(problem: Problem, system: AnySystem, step: Array) -> Array:

@@ -30,6 +30,7 @@ from gplsiam.terms.index_curve import IndexTerm
 # With fewer rows for each weight, the search for wide indices often ends in a local optimum.
 _WIDE = 6
 _FEWEST_ROWS_PER_WEIGHT = 10
+DECISIVE = "A few rows decide the direction of"
 _NO_EDF = 1e-3
 _INVOLVED = 1e-3  # of a standard error
 _LARGE_WEIGHT = 100  # on average
@@ -221,17 +222,24 @@ def findings(
                 + f", nor that of {more} more" * bool(more)
                 + ". Remove one of these nearly collinear covariates."
             )
-    for i, positions in decisive_rows(estimate, source, response, noise).items():
-        notes.append(
-            f"A few rows decide the direction of {estimate.terms[i].label}: "
-            f"{_row_names(source, positions)}. Check them, and see influence()."
-        )
+    notes += on_decisive_rows(estimate, source, response, noise)
     if labels := [estimate.terms[i].label for i in too_small(estimate, source, response)]:
         notes.append(
             f"k looks too small for {some(labels)}: a finer basis fits better, so bands may "
             "miss the curve. Try twice that k."
         )
     return notes
+
+
+def on_decisive_rows(
+    estimate: Estimate, source: Source, response: Response, noise: Callable[[], Noise]
+) -> list[str]:
+    """Return the notes that name rows, which a saved model holds without those names."""
+    return [
+        f"{DECISIVE} {estimate.terms[i].label}: {_row_names(source, positions)}. Check them, and "
+        "see influence()."
+        for i, positions in decisive_rows(estimate, source, response, noise).items()
+    ]
 
 
 def _row_names(source: Source, positions: Array) -> str:

@@ -1,7 +1,11 @@
-"""Firth's (1993) prior |A'HA|^½, on the span A of the coefficients that would run to infinity.
+"""Two adjustments of the score, each for a likelihood that has no finite maximum.
 
-For axes a that make A'HA the identity, its score is ½ Σ M' (∂W/∂a) M a. It adds half an event to a
+Firth's (1993) prior is |A'HA|^½, on the span A of the coefficients that would run to infinity. For
+axes a that make A'HA the identity, its score is ½ Σ M' (∂W/∂a) M a. It adds half an event to a
 level that has none, whatever the coding of the levels and the units of the covariates.
+
+A mean that can pass through many rows sends their spread to zero. Then the later predictors follow
+V, whose -½ log |H| has the score -½ Σ leverage × ∂ log W₁₁ / ∂η in them (Cox and Reid 1987).
 """
 
 from collections.abc import Iterable
@@ -9,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.steps.problem import Point, Problem
@@ -58,3 +62,18 @@ def _raw_score(point: Point, moves: Array, batch: Iterable[Chunk]) -> Array:
                 slopes += (up.times(move) - down.times(move)) / (2 * step)
         score[chunk.columns] += matrix @ slopes / 2
     return score
+
+
+def spread_score(point: Point, leverage: float, batch: Iterable[Chunk]) -> Array:
+    """Return what log |H| adds to the score of θ in the later predictors, at a mean `leverage`."""
+    score, runs = np.zeros(len(point.theta)), point.likelihood.unit.runs
+    for chunk in batch:
+        matrix, n = chunk.matrix(point.theta), chunk.rows.n
+        eta = chunk.values(point.theta) @ matrix + chunk.offset
+        moves = _STEP * np.eye(runs).repeat(n, axis=1)
+        moves[0] = 0
+        logs = np.log(
+            [point.likelihood.at(chunk.frame, eta + m).diagonal[:n] + TINY for m in moves]
+        )
+        score[chunk.columns] -= matrix @ ((logs - logs[0]) / _STEP * chunk.rows.weights).ravel()
+    return score * leverage / 2
