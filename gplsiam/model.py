@@ -28,7 +28,6 @@ from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.recipe import AtHand, Recipe
 from gplsiam.results.recording import record_of, with_warm_ups
 from gplsiam.search import driver
-from gplsiam.search.starts import read_starts
 from gplsiam.specification.equations import (
     Equation,
     parse_formulas,
@@ -47,6 +46,7 @@ from gplsiam.specification.options import (
     RowOptions,
     Smoothing,
 )
+from gplsiam.specification.starts import read_starts
 from gplsiam.storage.record import Record
 
 

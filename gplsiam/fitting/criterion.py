@@ -17,10 +17,10 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.fitting.design import Design
-from gplsiam.fitting.penalties.weight_problem import extended_bic
 from gplsiam.fitting.steps.problem import Point, Problem
 from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.penalty import Penalty
+from gplsiam.linalg.subsets import extended_bic
 from gplsiam.linalg.system import System
 
 TIE = 0.003  # a smaller difference in V is within the tolerance of a fit

@@ -1,8 +1,7 @@
 """Drop the unpenalized columns that the data cannot tell from others."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -18,6 +17,7 @@ from gplsiam.fitting.steps.problem import Point, Problem, linearise
 from gplsiam.likelihoods.working import Working
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import dependent_columns
+from gplsiam.linalg.triangle import Triangle, aliased_columns
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
 from gplsiam.terms.term import Term
@@ -26,7 +26,6 @@ from gplsiam.terms.term import Term
 _ILL_CONDITIONED = 1e-6
 _ALIASED = 1e-10  # about all that cross-products can tell
 _EMPTY = 1e-13  # of the largest square in its smooth
-_ALIASED_BY_QR = 1e-25
 
 Weigh = Callable[[Frame], Working]  # as `Likelihood.plain`
 
@@ -84,7 +83,7 @@ def identify(rows: Rows, weigh: Weigh) -> tuple[list[Term], list[str]]:
         if linear.width and len(dependent_columns(information[own, own], _ILL_CONDITIONED)):
             # Cross-products square the condition number, so only a QR factor can tell.
             factor = rows.reduce(partial(_linear_factor, linear), [i]).matrix
-            aliased = _dependent_by_qr(factor)
+            aliased = aliased_columns(factor)
             linear, name = linear.with_aliases(factor, aliased).without(aliased)
             factor = np.delete(factor, aliased, 1)
             if len(dependent_columns(factor.T @ factor, _ILL_CONDITIONED)):
@@ -153,43 +152,12 @@ def _plain_sums(design: Design, weigh: Weigh, theta: Array, batch: Iterable[Chun
     return sums
 
 
-@dataclass(frozen=True)
-class _Factor:
-    """The R of a QR factorisation of some rows. They add up."""
-
-    matrix: Array
-
-    def __add__(self, other: "_Factor") -> "_Factor":
-        return _stack([self.matrix, other.matrix])
-
-
-def _stack(matrices: Sequence[Array]) -> _Factor:
-    stacked = np.vstack(matrices)
-    return _Factor(np.asarray(np.linalg.qr(stacked, mode="r")) if len(stacked) else stacked)
-
-
-def _linear_factor(linear: LinearTerm, batch: Iterable[Chunk]) -> _Factor:
-    factor = _Factor(np.zeros((0, linear.width)))
+def _linear_factor(linear: LinearTerm, batch: Iterable[Chunk]) -> Triangle:
+    factor = Triangle(np.zeros((0, linear.width)))
     for chunk in batch:
         positions, values = linear.plain(chunk.rows)
         own = np.linalg.qr(values.T, mode="r")
         padded = np.zeros((len(own), linear.width))
         padded[:, positions] = own
-        factor += _Factor(padded)
+        factor += Triangle(padded)
     return factor
-
-
-def _dependent_by_qr(factor: Array) -> Array:
-    basis = np.zeros(factor.shape[::-1])
-    count = 0
-    dependent = []
-    for j, column in enumerate(factor.T):
-        rest = column
-        for _ in range(2):  # the second round removes the rounding errors of the first
-            rest = rest - basis[:count] @ rest @ basis[:count]
-        if rest @ rest > _ALIASED_BY_QR * (column @ column):
-            basis[count] = rest / np.linalg.norm(rest)
-            count += 1
-        else:
-            dependent.append(j)
-    return np.array(dependent, np.intp)

@@ -9,6 +9,8 @@ from gplsiam.linalg.elimination import AnySystem
 
 _MOOT = 1e-12  # of the longest column: a row that the system does not let move
 _ITERATIONS_PER_COLUMN = 30  # SciPy's default of 3 can stop short on nearly parallel columns
+_MOST_EXCHANGES = 200
+_LEVEL = 1e-9  # rows this close are equally high
 
 
 def nonnegative_minimum(root: Array, right: Array) -> Array:
@@ -50,3 +52,28 @@ class Constraint:
         halves = system.halves(self.rows)
         multipliers = nonnegative_minimum(halves, -(self.rows @ step + self.slack))
         return step + system.solve(multipliers @ self.rows), multipliers > 0
+
+
+def shared_forces(coupling: Array, heights: Array, forces: list[float], sizes: list[int]) -> Array:
+    """Share each force among its rows, by pairwise exchanges, until only the highest bear any."""
+    starts = np.cumsum([0, *sizes[:-1]])
+    multipliers = np.zeros(len(heights))
+    multipliers[starts] = forces
+    heights = heights - coupling @ multipliers
+    for _ in range(_MOST_EXCHANGES):
+        is_level = True
+        for start, size in zip(starts, sizes):
+            own = slice(start, start + size)
+            highest = start + heights[own].argmax()
+            lowest = start + np.where(multipliers[own] > 0, heights[own], np.inf).argmin()
+            gap = heights[highest] - heights[lowest]
+            if gap > _LEVEL:
+                pull = coupling[highest] - coupling[lowest]
+                amount = min(multipliers[lowest], gap / max(pull[highest] - pull[lowest], TINY))
+                multipliers[highest] += amount
+                multipliers[lowest] -= amount
+                heights -= amount * pull
+                is_level = False
+        if is_level:
+            break
+    return multipliers

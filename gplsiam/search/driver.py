@@ -27,9 +27,9 @@ from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.dense import overflow_as_error
 from gplsiam.search.candidates import SAME
 from gplsiam.search.directions import Found, search
-from gplsiam.search.growth import grown
 from gplsiam.search.simpler import without_faint_curves
 from gplsiam.search.subsample import finish, pilot_solver
+from gplsiam.sizing.growth import grown
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.sizes import Sizes
 from gplsiam.terms.term import Term
@@ -66,11 +66,11 @@ class Outcome:
 
     estimate: Estimate
     dropped: tuple[str, ...]
-    weak: tuple[int, ...]
-    contested: tuple[int, ...]
     at_edge: bool
-    dependence: tuple[int, ...]
-    limit: tuple[int, ...]
+    weak: tuple[int, ...]
+    contested: tuple[int, ...] = ()
+    dependence: tuple[int, ...] = ()
+    limit: tuple[int, ...] = ()
 
 
 def fit(
@@ -91,49 +91,46 @@ def fit(
     design = Design(terms, likelihood.is_factored)
     threads = one_blas_thread() if design.cells <= _WIDEST_FOR_ONE_THREAD**2 else nullcontext()
     with threads, overflow_as_error():
-        rows = Rows(design, source, likelihood.unit)
-        full = Solver(
-            rows,
-            likelihood,
-            response.n,
-            response.mean,
-            control.maxiter,
-            control.tol,
-            control.samples,
+        rows, limits = Rows(design, source, likelihood.unit), (control.maxiter, control.tol)
+        full = Solver(rows, likelihood, response.n, response.mean, *limits, control.samples)
+        return _published(full, control) if control.published else _fit(full, control)
+
+
+def _fit(full: Solver, control: Control) -> Outcome:
+    """Find the directions, then the sizes and what vanishes, and last hold what is infinite."""
+    full, found, dropped = _find(full, control)
+    has_curves = found.solution.design.penalties.covered.any()
+    if not found.solution.converged and full.family.unit.runs > 1 and has_curves:
+        full, found, _ = _find(replace(full, guards_spread=True), control)
+    sized = grown(full, found.solution, control.sizes)
+    solution = finite(full, without_faint_curves(full, sized.solution))
+    if solution.infinite is not None and not solution.converged:
+        # No prior holds a coefficient whose rows another infinite one has explained away.
+        terms, more = identify(full.rows, full.likelihood.bearing)
+        if more:
+            outcome = _fit(full.with_terms(terms), control)
+            return replace(outcome, dropped=(*dropped, *more, *outcome.dropped))
+    if solution.point.sums.has_diverged and not solution.converged:
+        raise DivergenceError(
+            f"The fit diverges under this rho: a {full.family.name} response with such uneven "
+            "means cannot be so strongly correlated. Use a smaller rho, or only cov_type='HAC'."
         )
-        full, found, dropped = _find(full, control)
-        if not found.solution.converged and family.unit.runs > 1 and design.penalties.covered.any():
-            full, found, _ = _find(replace(full, guards_spread=True), control)
-        sized = grown(full, found.solution, {} if control.published else control.sizes)
-        solution = without_faint_curves(full, sized.solution)
-        if solution.point.sums.has_diverged and not solution.converged:
-            raise DivergenceError(
-                f"The fit diverges under this rho: a {family.name} response with such uneven means "
-                "cannot be so strongly correlated. Use a smaller rho, or only cov_type='HAC'."
-            )
-        if not control.published:
-            solution = finite(full, solution)
-        if solution.infinite is not None and not solution.converged:
-            # No prior holds a coefficient whose rows another infinite one has explained away.
-            terms, more = identify(full.like(solution).rows, likelihood.bearing)
-            if more:
-                outcome = fit(terms, source, likelihood, response, control)
-                return replace(outcome, dropped=(*dropped, *more, *outcome.dropped))
-        at_edge = solution.infinite is None and (
-            is_on_edge(solution.point, full.mean)
-            or is_separated(full, solution)
-            or (bool(control.published) and infinite_axes(full, solution) is not None)
-        )
-        weak = tuple(i for i in design.owners if solution.is_weak(i))
-        return Outcome(
-            Estimate.of(solution),
-            tuple(dropped),
-            weak,
-            found.contested,
-            at_edge,
-            sized.dependence,
-            sized.limit,
-        )
+    at_edge = is_on_edge(solution.point, full.mean)
+    at_edge |= solution.infinite is None and is_separated(full, solution)
+    doubts = found.contested, sized.dependence, sized.limit
+    return Outcome(Estimate.of(solution), tuple(dropped), at_edge, _weak(solution), *doubts)
+
+
+def _published(full: Solver, control: Control) -> Outcome:
+    full, found, dropped = _find(full, control)
+    solution = found.solution
+    at_edge = is_on_edge(solution.point, full.mean) or is_separated(full, solution)
+    at_edge |= infinite_axes(full, solution) is not None
+    return Outcome(Estimate.of(solution), tuple(dropped), at_edge, _weak(solution))
+
+
+def _weak(solution: Solution) -> tuple[int, ...]:
+    return tuple(i for i in solution.design.owners if solution.is_weak(i))
 
 
 def _find(full: Solver, control: Control) -> tuple[Solver, Found, list[str]]:
@@ -144,7 +141,7 @@ def _find(full: Solver, control: Control) -> tuple[Solver, Found, list[str]]:
         # With the same columns as before, aliasing is so rare that the fit itself is the probe.
         with suppress(GPLSIAMError, np.linalg.LinAlgError):
             solution = _confirmed(full, control)
-            if solution and is_clear(solution.problem.design, solution.problem.information):
+            if solution and is_clear(solution.design, solution.problem.information):
                 return full, Found(solution), []
             was_tried = solution is None
     pilot = pilot_solver(full, control.seed)

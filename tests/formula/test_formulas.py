@@ -95,7 +95,7 @@ def test_variables_named_like_functions(data):
         ("y ~ s(x) * g", "by=g"),
         ("y ~ s(x, knots=3)", "knots= belongs to the model"),
         ("y ~ s(x, K=3)", "Did you mean 'k'"),
-        ("y ~ s(x, bs='ad')", "bs='ad' is not offered"),
+        ("y ~ s(x, bs='so')", "bs='so' is not offered"),
         ("y ~ s(x, k=0)", "k= must be a whole number"),
         ("y ~ s(x, k=5.5)", "k= must be a whole number"),
         ("y ~ s(x, fx=True, sp=1)", "cannot go with sp="),

@@ -32,7 +32,7 @@ def test_the_look_at_k_agrees_with_the_refit(monkeypatch, n):
 def test_a_few_rows_among_many_are_still_named():
     data = rows(70_000, 1, height=0).assign(w=1.0)
     data["y"] += data["a"] + data["b"]
-    formula = "y ~ s(x) + si(a, b, sp=1e12)"
+    formula = "y ~ s(x, k=20) + si(a, b, sp=1e12)"
     assert not any("decide" in note for note in gam(formula, data).notes)
     data.loc[:3, ["a", "b", "y", "w"]] = [[1, 0, 4, 3e3], [0, 1, -2, 3e3]] * 2
     assert any("decide" in note for note in gam(formula, data, weights="w").notes)

@@ -163,7 +163,7 @@ def test_families_are_read_as_r_spells_them(data, spelling, family, link, parame
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
-        ("s(a, bs='ad')", {}, "nearest is s"),
+        ("te(a, b, bs='ad')", {}, "nearest is s"),
         ("s(a, b, bs='cr')", {}, "for one covariate"),
         ("te(a, b, c, d=c(2, 2))", {}, "add up"),
         ("ti(a, b, k=c(3, 4, 5))", {}, "3 values"),

@@ -1,6 +1,5 @@
 """An index's weights as the coefficients of a linear model, where penalties are easy to tune."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -144,13 +143,3 @@ def signed_minimum(term: IndexTerm, root: Array, right: Array) -> Array:
     """Return the v with the term's signs that minimises |root v|² - 2 v'right."""
     edges = term.index.edges()
     return np.asarray(nonnegative_minimum(root @ edges.T, edges @ right) @ edges)
-
-
-def extended_bic(gain: float, kept: int, among: int, n: int) -> float:
-    """Return Chen and Chen's (2008) criterion of a set of weights that gains so much χ².
-
-    The choice of the set counts in full once there are as many covariates as rows, and else down
-    to a half.
-    """
-    choices = math.lgamma(among + 1) - math.lgamma(kept + 1) - math.lgamma(among - kept + 1)
-    return kept * math.log(n) + 2 * min(max(among / n, 0.5), 1) * choices - gain

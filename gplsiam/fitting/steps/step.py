@@ -4,17 +4,16 @@ import math
 
 import numpy as np
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import Array
 from gplsiam.fitting.penalties.smoothing import Smoothed
 from gplsiam.fitting.steps.problem import Point, Problem
+from gplsiam.linalg.constraint import shared_forces
 from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.penalty import Penalty
 
 _LONGEST_TURN = 0.5  # radians
 _FLATTEST = 0.15  # the least curvature allowed, as a share of the expected one
 _OPPOSED = 0.6  # the squared cosine from which a step counts as undoing the last one
-_MOST_EXCHANGES = 200
-_LEVEL = 1e-9  # rows this close, in knot intervals, are equally high
 
 
 def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool) -> Array:
@@ -124,30 +123,5 @@ def _stop_at_kinks(problem: Problem, point: Point, system: AnySystem, step: Arra
     stacked = np.vstack(rows)
     heights = stacked @ step + np.concatenate(gaps)
     sizes = [len(each) for each in gaps]
-    multipliers = _solve_dual(system.inverse_form(stacked), heights, list(forces), sizes)
+    multipliers = shared_forces(system.inverse_form(stacked), heights, list(forces), sizes)
     return step - system.solve(multipliers @ stacked)
-
-
-def _solve_dual(coupling: Array, heights: Array, forces: list[float], sizes: list[int]) -> Array:
-    """Share each force among its rows, by pairwise exchanges, until only the highest bear any."""
-    starts = np.cumsum([0, *sizes[:-1]])
-    multipliers = np.zeros(len(heights))
-    multipliers[starts] = forces
-    heights = heights - coupling @ multipliers
-    for _ in range(_MOST_EXCHANGES):
-        is_level = True
-        for start, size in zip(starts, sizes):
-            own = slice(start, start + size)
-            highest = start + heights[own].argmax()
-            lowest = start + np.where(multipliers[own] > 0, heights[own], np.inf).argmin()
-            gap = heights[highest] - heights[lowest]
-            if gap > _LEVEL:
-                pull = coupling[highest] - coupling[lowest]
-                amount = min(multipliers[lowest], gap / max(pull[highest] - pull[lowest], TINY))
-                multipliers[highest] += amount
-                multipliers[lowest] -= amount
-                heights -= amount * pull
-                is_level = False
-        if is_level:
-            break
-    return multipliers

@@ -21,8 +21,8 @@ from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.formula.limits import MAX_CELLS, MAX_COEFFICIENTS
-from gplsiam.linalg.spectrum import dependence, energies, normal_score
-from gplsiam.search.cells import Cells, cell_sums
+from gplsiam.sizing.cells import Cells, cell_sums
+from gplsiam.sizing.spectrum import dependence, energies, normal_score
 from gplsiam.terms.sizes import MOST_FUNCTIONS, Sizes, Steps
 
 _WORTH_A_FIT = 2.0  # the z of the residuals' energy at the frequencies that a basis would reach

@@ -1,0 +1,1 @@
+"""Let the bases that have no `k` grow with the data."""
