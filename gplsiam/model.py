@@ -287,7 +287,13 @@ class GPLSIAM:
         scale = (partial(_fit, own, algorithm, None, of_scale), own.encoder) if own else None
         with progress_bar(progress), blaming_gaps(training):
             fit = fit_in_turn(
-                fit_mean, source, self._family, self._response, self._noise.rho, scale
+                fit_mean,
+                source,
+                self._family,
+                self._response,
+                noise.rho,
+                scale,
+                bool(self._mean.sizes),
             )
             record, doubts = record_of(
                 fit, self._mean, self._scale, training, self._response, algorithm.method, covariance

@@ -64,10 +64,6 @@ class Whitened(Factored):
         is_row = np.arange(len(self.roots)) < len(self.correlation)
         return Factored(self.roots * is_row, self.pearson)
 
-    def innovations(self) -> tuple[Array, Array]:
-        roots = self.separate().roots
-        return roots * np.tile(self.residuals, 2), roots**2
-
     def _with(self, roots: Array, pearson: Array) -> Self:
         return type(self)(roots, pearson, self.correlation)
 
@@ -99,6 +95,11 @@ class AR1(Likelihood):
 
     def at_start(self, block: Frame, start: Start, mean: float) -> Whitened:
         return self._whitened(block, self.marginal.at_start(block, start, mean))
+
+    def innovations(self, block: Frame, eta: Array) -> tuple[Array, Array]:
+        working = self.at(block, eta)
+        roots = working.separate().roots
+        return roots * np.tile(working.residuals, 2), roots**2
 
     def _whitened(self, block: Frame, alone: Factored) -> Whitened:
         steps = block["follows"][: block.n // 2]

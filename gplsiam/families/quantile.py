@@ -82,6 +82,11 @@ class Quantile(Likelihood):
             (self.tau - below) * np.sqrt(block.weights / curvature),
         )
 
+    def innovations(self, block: Frame, eta: Array) -> tuple[Array, Array]:
+        return self.at(block, eta).scores, block.weights * self.tau * (
+            1 - self.tau
+        ) / self.spread**2
+
     def at_start(self, block: Frame, start: Start, mean: float) -> Factored:
         """Least squares, on residuals that no wild ones decide, gives the shape at this level."""
         roots = np.sqrt(block.weights * self.tau * (1 - self.tau)) / self.spread

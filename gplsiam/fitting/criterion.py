@@ -9,7 +9,7 @@ A scale that the family leaves open is profiled out. A direction is uniform on i
 enters S as a normal prior with the same spread.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -42,6 +42,11 @@ class Held:
 
     def __add__(self, other: "Held") -> "Held":
         return Held(self.straight + other.straight, self.zero + other.zero)
+
+    def without(self, freed: Container[int]) -> "Held":
+        return Held(
+            *(tuple(i for i in own if i not in freed) for own in (self.straight, self.zero))
+        )
 
 
 FREE = Held()

@@ -145,6 +145,14 @@ class Likelihood:
         eta = self.first_eta(block, start, mean)
         return self.at(block, eta).less(block.offset - eta)
 
+    def innovations(self, block: Frame, eta: Array) -> tuple[Array, Array]:
+        """Return a score for each slot, about independent of the others, and its variance.
+
+        That variance must not depend on the slot's own response.
+        """
+        working = self.at(block, eta)
+        return working.scores, working.diagonal
+
     def plain(self, block: Frame) -> Working:
         """Return an information with even weights, which cannot hide or fake an aliased column."""
         return Factored(np.ones(block.n), np.ones(block.n))

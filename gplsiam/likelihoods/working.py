@@ -59,10 +59,6 @@ class Working:
         """Return the approximation of each row alone, if the likelihood has one."""
         return self
 
-    def innovations(self) -> tuple[Array, Array]:
-        """Return a score for each slot, about independent of the others, and its variance."""
-        return self.scores, self.diagonal
-
     @property
     def on_link_scale(self) -> Array:
         """The working residuals; for a slot that W ties to others, given those."""

@@ -65,6 +65,7 @@ def fit_in_turn(
     response: Response,
     rho: float | Literal["estimate"] | None,
     scale_model: tuple[Fit, Encoder] | None,
+    can_grow: bool,
 ) -> NoisyFit:
     """Fit with a correlation that is given, estimated or absent, and any model of the scale."""
     links = correlation.count_links(source) if rho is not None else {}
@@ -74,6 +75,12 @@ def fit_in_turn(
             "series=, the weights and the missing values."
         )
     present = correlation.first_rho(source, response.mean, family) if rho == "estimate" else rho
+    if rho == "estimate" and can_grow:
+        # From so high a start, the correlation would take up the cycles that a finer basis finds.
+        alone = fit_mean(source, family, response).estimate
+        if any(term.growth for term in alone.terms):
+            with one_blas_thread():
+                present = correlation.next_rho(alone, source)
     scale: ScaleFit | None = None
     history: list[tuple[float, float]] = []
     spread = CHI_SQUARE_SCALE

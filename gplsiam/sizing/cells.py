@@ -2,54 +2,103 @@
 
 import math
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.sources.source import merge
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point
-from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.smooth import OnGrid, Smooth
 
 _SIDES = {1: 2**16, 2: 64, 3: 16}  # cells along each of so many coordinates
 _CELLS_PER_ROW = 2  # which gives each of some evenly spaced values a cell of its own
-
-# By a term's position and some of its coordinates: scores and variances, by level and cell.
-# With no coordinate, Pearson's statistic and the number of rows.
-Cells = dict[tuple[int, tuple[int, ...]], Array]
+_CLUSTER_CELLS = 25  # about as many as a first basis has functions
 
 
-def cell_sums(solver: Solver, fit: Solution, among: Collection[int]) -> Cells:
-    """Return the sums on the whole grid of some terms, and along each coordinate alone."""
+@dataclass(frozen=True)
+class Cells:
+    """The sums of one term. They add up.
+
+    Attributes
+    ----------
+    grids : dict
+        By some coordinates, all or one: the scores, their variances and their squares, each by
+        level and cell.
+    totals : array
+        Pearson's statistic, the number of rows, and the sum of the squared scores.
+    clustered : list
+        If the rows have clusters, a number for each cluster in each coarse cell, and its score.
+    """
+
+    grids: dict[tuple[int, ...], Array]
+    totals: Array
+    clustered: list[tuple[Array, Array]]
+
+    def __add__(self, other: "Cells") -> "Cells":
+        grids = merge(self.grids, other.grids)
+        return Cells(grids, self.totals + other.totals, self.clustered + other.clustered)
+
+    @property
+    def design_effect(self) -> float:
+        """The factor by which the clusters raise the variance of a fine wave."""
+        if not self.clustered:
+            return 1.0
+        scores = _by_key(*map(np.concatenate, zip(*self.clustered)))[1]
+        return max(float(scores @ scores / (self.totals[2] + TINY)), 1)
+
+
+def cell_sums(solver: Solver, fit: Solution, among: Collection[int]) -> dict[int, Cells]:
+    """Return the sums of those of some terms that lie on a grid, by position."""
     return solver.rows.reduce(partial(_sums, fit.point, solver.n, set(among)))
 
 
-def _sums(point: Point, n: int, among: set[int], batch: Iterable[Chunk]) -> Cells:
-    sums: Cells = {}
+def _sums(point: Point, n: int, among: set[int], batch: Iterable[Chunk]) -> dict[int, Cells]:
+    sums: dict[int, Cells] = {}
     for chunk in batch:
         eta = chunk.values(point.theta) @ chunk.compact(point.theta) + chunk.offset
-        scores, variances = point.likelihood.at(chunk.frame, eta).innovations()
-        for i, data, _, rows, multiplier in chunk.pieces:
-            term = chunk.design.terms[i]
-            if i not in among or not isinstance(term, Smooth):
-                continue
-            if (seen := term.on_grid(data, point.theta[chunk.design.raw[i]])) is None:
-                continue
-            own = slice(None) if rows is None else rows
-            factors = seen.factors * (1 if multiplier is None else multiplier)
-            values = scores[own] * factors, variances[own] * factors**2
-            counts = values[1] > 0
-            pearson = np.array([values[0][counts] ** 2 @ (1 / values[1][counts]), counts.sum()])
-            sums[i, ()] = merge(sums.get((i, ())), pearson)
-            every = tuple(range(len(seen.shares)))
-            for axes in {every, *zip(every)} if len(every) in _SIDES else zip(every):
-                side = min(_SIDES[len(axes)], _CELLS_PER_ROW * term.n_rows(n) // seen.n_levels + 1)
-                shape = (seen.n_levels, *[side] * len(axes))
-                places = (seen.levels, *((seen.shares[j] * side).astype(np.intp) for j in axes))
-                cells = np.ravel_multi_index(places, shape, "clip")
-                counted = [np.bincount(cells, each, math.prod(shape)) for each in values]
-                sums[i, axes] = merge(sums.get((i, axes)), np.reshape(counted, (2, *shape)))
+        scores, variances = point.likelihood.innovations(chunk.frame, eta)
+        clusters = chunk.frame.columns.get("cluster")
+        for i, data, _, rows, multiplier in (own for own in chunk.pieces if own.position in among):
+            term, own = chunk.design.terms[i], slice(None) if rows is None else rows
+            assert isinstance(term, Smooth)
+            if seen := term.on_grid(data, point.theta[chunk.design.raw[i]]):
+                factors = seen.factors * (1 if multiplier is None else multiplier)
+                values = scores[own] * factors, variances[own] * factors**2
+                of_rows = None if clusters is None else clusters[own]
+                sums[i] = merge(sums.get(i), _cells(seen, *values, of_rows, term.n_rows(n)))
     return sums
+
+
+def _cells(seen: OnGrid, scores: Array, variances: Array, clusters: Array | None, n: int) -> Cells:
+    squares, every = scores**2, tuple(range(len(seen.shares)))
+
+    def places(axes: tuple[int, ...], side: int) -> tuple[Array, tuple[int, ...]]:
+        shape = (seen.n_levels, *[side] * len(axes))
+        along = ((seen.shares[j] * side).astype(np.intp) for j in axes)
+        return np.asarray(np.ravel_multi_index((seen.levels, *along), shape, "clip")), shape
+
+    grids = {}
+    for axes in {every, *zip(every)} if len(every) in _SIDES else zip(every):
+        # A power of two has a fast cosine transform.
+        wanted = 2 ** (_CELLS_PER_ROW * n // seen.n_levels).bit_length()
+        cells, shape = places(axes, min(_SIDES[len(axes)], wanted))
+        counted = [
+            np.bincount(cells, own, math.prod(shape)) for own in (scores, variances, squares)
+        ]
+        grids[axes] = np.reshape(counted, (3, *shape))
+    totals = [squares @ (1 / (variances + TINY)), np.count_nonzero(variances), squares.sum()]
+    if clusters is None:
+        return Cells(grids, np.array(totals), [])
+    cells, shape = places(every, round(_CLUSTER_CELLS ** (1 / len(every))))
+    first = clusters.reshape(len(cells), -1)[:, 0].astype(np.int64)
+    return Cells(grids, np.array(totals), [_by_key(first * math.prod(shape) + cells, scores)])
+
+
+def _by_key(keys: Array, values: Array) -> tuple[Array, Array]:
+    distinct, places = np.unique(keys, return_inverse=True)
+    return distinct, np.bincount(places, values)

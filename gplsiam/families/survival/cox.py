@@ -66,6 +66,10 @@ class Cox(Stratified):
             block.memo["risk sets"] = RiskSets(block, self.event, self.ties == "efron")
         return Hazards(block.memo["risk sets"], block, eta, self.unit)
 
+    def innovations(self, block: Frame, eta: Array) -> tuple[Array, Array]:
+        working = self.at(block, eta)
+        return working.scores, block.weights * working.diagonal.sum() / block.weights.sum()
+
     def plain(self, block: Frame) -> Working:
         even = Frame(block.n, block.columns | {"weights": np.ones(block.n)})
         return self.at(even, np.zeros(block.n))

@@ -1,0 +1,116 @@
+"""A fit at some sizes of its bases, and what its residuals say of finer ones."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.fitting.criterion import is_better
+from gplsiam.fitting.solution import Solution
+from gplsiam.fitting.solver import Solver
+from gplsiam.sizing.cells import Cells, cell_sums
+from gplsiam.sizing.spectrum import Noise, energy, noise_along, normal_score, periodogram
+from gplsiam.terms.sizes import MOST_FUNCTIONS, Sizes, Steps
+
+WORTH_A_FIT = 2.0  # the z of the residuals' energy at the frequencies that a basis would reach
+_REACH = 0.8  # half-cycles that a basis can follow, for each of its functions
+_FULL = 0.7  # the share of its basis from which a curve may be held back by its size
+
+
+class Proposal(NamedTuple):
+    """Some steps, with the z of the residuals' energy, and that z beyond any AR(1) noise."""
+
+    z: float
+    beyond_noise: float
+    steps: Steps
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`steps` are those of the terms that are being sized, unless these have their first bases."""
+
+    solver: Solver
+    solution: Solution
+    sizes: Mapping[int, Sizes]
+    steps: Steps | None = None
+
+    @cached_property
+    def _cells(self) -> dict[int, Cells]:
+        return cell_sums(self.solver.like(self.solution), self.solution, self.sizes)
+
+    @cached_property
+    def _noises(self) -> dict[int, list[Noise]]:
+        """The noise along each coordinate of each term."""
+        fit, found = self.solution, {}
+        scale = fit.scale * fit.design.penalties.gamma
+        for i, cells in self._cells.items():
+            # The means of a binary response fix its spread within a cell.
+            totals = None if fit.point.family.takes_trials else cells.totals[:2] / (scale, 1)
+            lines = (cells.grids[j,] for j in range(self.sizes[i].dimensions))
+            found[i] = [noise_along(own[0], scale * own[1], totals) for own in lines]
+        return found
+
+    @cached_property
+    def _gains(self) -> Array:
+        """What the best noise along one coordinate gains, and may gain from the fitted curves."""
+        found: dict[object, Array] = defaultdict(lambda: np.zeros(2))
+        for i, noises in self._noises.items():
+            waves = max(self.solution.curve_edf(i), 0) ** (1 / len(noises))
+            for j, noise in enumerate(noises):
+                taken = waves * math.log(noise.variance * noise.spectrum(1)[0])
+                found[self.solution.design.terms[i].call_name, j] += noise.gain, taken
+        return max(found.values(), key=tuple, default=np.zeros(2))
+
+    @property
+    def noise_gain(self) -> float:
+        return float(self._gains[0])
+
+    @property
+    def rank(self) -> float:
+        """V, with dependent noise allowed for."""
+        return self.solution.rank - self.noise_gain
+
+    def beats(self, smaller: "Trial") -> bool:
+        """Tell a clear win, even if noise explains what the smaller curves took up too."""
+        is_clear = self.rank < smaller.rank - smaller._gains[1]
+        return bool(is_clear and is_better(self.solution, smaller.solution))
+
+    def is_full(self, i: int) -> bool:
+        size = self.solution.design.terms[i].basis.shape[1]
+        return bool(self.solution.curve_edf(i) > _FULL * size)
+
+    def proposal(self, own: Sequence[int], options: list[Steps]) -> Proposal:
+        """Return the option at which the residuals of some terms stand out most."""
+        every = tuple(range(self.sizes[own[0]].dimensions))
+        if not all(i in self._cells and every in self._cells[i].grids for i in own):
+            return Proposal(WORTH_A_FIT * any(map(self.is_full, own)), 0, options[0])
+        bands = [self._bands(i, every, options) for i in own]
+        z = _joined([(energy(squares, reach), df) for squares, reach, df in bands])
+        if z.max() < WORTH_A_FIT:
+            return Proposal(float(z.max()), 0, options[z.argmax()])
+        beyond = _joined(
+            [(energy(s, reach, self._noises[i]), df) for i, (s, reach, df) in zip(own, bands)]
+        )
+        return Proposal(float(z.max()), float(beyond.max()), options[beyond.argmax()])
+
+    def _bands(self, i: int, axes: tuple[int, ...], options: list[Steps]) -> tuple[Array, ...]:
+        """Return a term's periodogram, how far each option reaches, and the df left there."""
+        sums = self._cells[i].grids[axes]
+        squares = periodogram(
+            sums[0], sums[1], sums[2] * self._cells[i].design_effect, MOST_FUNCTIONS
+        )
+        reach = np.minimum(np.ceil(_REACH * self.sizes[i].by_coordinate(options)), len(squares))
+        df = sums.shape[1] * reach.prod(axis=1) - self.solution.curve_edf(i)
+        return squares, reach.astype(int), np.maximum(df, 1)
+
+
+def _joined(groups: Sequence[tuple[Array, Array]]) -> Array:
+    """One group's χ² must stand out among them all, unless they have the structure in common."""
+    chi_squares, df = np.swapaxes(groups, 0, 1)
+    alone = normal_score(chi_squares, df).max(axis=0) - math.sqrt(2 * math.log(len(groups)))
+    return np.asarray(np.maximum(alone, normal_score(chi_squares.sum(axis=0), df.sum(axis=0))))
