@@ -33,6 +33,7 @@ nav:
       - Shared and unknown indices: discovery.md
   - Which options go together: combinations.md
   - Formulas: formulas.md
+  - Basis size, adaptive smooths and regions: smooths.md
   - Families: families.md
   - Reading the summary: summary.md
   - Prediction and plots: prediction.md

@@ -57,6 +57,7 @@ def test_the_table_of_options_is_what_the_code_enforces():
 PAGES = [page for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if blocks(page, "python")]
 
 
+@pytest.mark.filterwarnings("ignore:The data send the coefficients of arm")
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_examples(page, tmp_path, real_data, monkeypatch, capsys):
     code = "\n".join(blocks(page, "python"))

@@ -63,10 +63,10 @@ class Sizes:
         generic = np.exp(
             np.arange(len(sample)) / len(sample)
         )  # weights that tell any two rows apart
-        for (k, _), read in zip(self.first.resolutions, self.first.open_margins(self.setting)):
-            most.append(
-                max(k, len(np.unique(generic[: len(read)] @ sample[list(read)]))) if read else k
-            )
+        for (k, d), read in zip(self.first.resolutions, self.first.open_margins(self.setting)):
+            count = len(np.unique(generic[: len(read)] @ sample[list(read)]))
+            # With more than half, some centres of a map would be the places of single rows.
+            most.append(max(k, count // min(d, 2)))
         return most
 
     def sizes(self, steps: Steps) -> tuple[int, ...]:
