@@ -44,6 +44,14 @@ INDICES = [
     "s(index({a}, {b}), k=5) + s({hour}, k=4, by=index({a}, {b}))",
     "s(ewma({a}), k=5) + {b}",
 ]
+# Only the seeds from this one on draw these too, so that earlier seeds keep their models.
+LATER_SEEDS = 30_000
+LATER_SMOOTHS = [
+    "s({x})",
+    "s({x}, k=10, bs='ad', m=3)",
+    "{x} + s({id}, bs='mrf', xt=list(nb=RING))",
+]
+RING = {f"i{i}": [f"i{(i + 1) % 24}"] for i in range(24)}
 # How to draw a response about a predictor η with prior weights w.
 FAMILIES = {
     "gaussian": lambda r, eta, w: eta + r.normal(0, 0.4 / w**0.5),
@@ -199,7 +207,8 @@ def draw(seed: int) -> Model:
     """Return the model of a seed."""
     random = np.random.default_rng([seed, 2203])
     family = random.choice([*FAMILIES, *STUDIES], p=_family_chances())
-    terms = " + ".join(random.choice(pool) for pool in (LINEAR, SMOOTHS, INDICES))
+    smooths = SMOOTHS + LATER_SMOOTHS * (seed >= LATER_SEEDS)
+    terms = " + ".join(random.choice(pool) for pool in (LINEAR, smooths, INDICES))
     options = {}
     for chance, option in OPTIONS:
         if random.random() < chance and not option.keys() & options.keys():

@@ -1,0 +1,122 @@
+"""A basis with no `k` grows with the structure in the data, and not with their noise."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+
+from gplsiam import gam, load
+
+
+def uniform(n, seed=0):
+    random = np.random.default_rng(seed)
+    data = pd.DataFrame(random.random((n, 3)), columns=list("xzc"))
+    return random, data.assign(g=np.resize(list("pq"), n), t=np.arange(n))
+
+
+def ar1(random, rho, n):
+    return signal.lfilter([(1 - rho**2) ** 0.5], [1, -rho], random.normal(size=n))
+
+
+def coverage(res, truth):
+    band = res.get_prediction(which="linear").summary_frame()
+    return truth.between(band["mean_ci_lower"], band["mean_ci_upper"]).mean()
+
+
+def has_grown(res):
+    return any("enlarged" in note for note in res.notes)
+
+
+FINE = {
+    "s(x)": "sin(190 * x)",
+    "s(x, bs='cp', period=(0, 1))": "sin(28 * 3.14159 * x)",
+    "s(x, bs='ts')": "sin(50 * x)",
+    "s(x, bs='ad')": "sin(170 * x)",
+    "s(x, shape='increasing')": "4 * (x > 0.3) + 3 * (x > 0.7)",
+    "s(x, by=g)": "sin(90 * x) * (g == 'p')",
+    "s(x, by=z)": "2 * sin(90 * x) * z",
+    "x + s(x)": "sin(90 * x)",
+    "s(x, g, bs='fs')": "sin(40 * x) * (g == 'p')",
+    "si(x, z)": "3 * (x + z) + sin(45 * (x + z))",
+    "s(index(x, c)) + s(z, by=index(x, c))": "(x + c - 1) * (4 + 3 * sin(50 * z))",
+    "te(x, z)": "sin(25 * x) * cos(4 * z)",
+    "s(x) + s(z) + ti(x, z)": "sin(20 * x) * cos(6 * z)",
+    "te(index(x, c), z)": "3 * (x + c) + (x + c) * sin(20 * z)",
+    "s(x, z)": "sin(14 * x) * cos(14 * z)",
+}
+
+
+@pytest.mark.parametrize(("terms", "truth"), FINE.items(), ids=list(FINE))
+def test_every_kind_of_smooth_follows_fine_structure(terms, truth, tmp_path):
+    random, data = uniform(1200)
+    truth = data.eval(truth, engine="python") * 1.0
+    res = gam(f"y ~ {terms}", data.assign(y=random.normal(truth, 0.4)))
+    assert has_grown(res) and res.converged
+    assert coverage(res, truth) > 0.88 and res.scale**0.5 < 0.46
+    res.save(tmp_path / "model")
+    assert_allclose(load(tmp_path / "model").predict(data), res.fittedvalues, atol=1e-9)
+
+
+@pytest.mark.parametrize("family", ["binomial", "nb", "cox", "quantile(0.5)", "ordinal", "gaulss"])
+def test_every_kind_of_likelihood_follows_cycles(family):
+    random, data = uniform(1500)
+    eta = 1.5 * np.sin(80 * data["x"])
+    data["y"] = {
+        "binomial": random.logistic(eta) > 0,
+        "nb": random.poisson(np.exp(eta + random.normal(0, 0.3, 1500))),
+        "cox": random.exponential(np.exp(-eta)),
+        "ordinal": np.digitize(random.logistic(eta), [-1, 1]),
+    }.get(family, random.normal(eta))
+    res = gam("y ~ s(x)", data, family)
+    assert np.corrcoef(res.predict(which="linear"), eta)[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("term", ["s(x, k=20)", "s(x, sp=1)", "s(x, fx=True)"])
+def test_a_size_or_a_penalty_that_was_given_is_kept(term):
+    random, data = uniform(600)
+    res = gam(f"y ~ {term}", data.assign(y=random.normal(np.sin(90 * data["x"]), 0.3)))
+    assert res.smooth_table["k"].item() == 20
+
+
+def test_the_size_ignores_the_order_and_the_units_of_the_rows():
+    random, data = uniform(800)
+    data["y"] = random.normal(3 * np.exp(-(((data["x"] - 0.4) / 0.01) ** 2)), 0.3)
+    first = gam("y ~ s(x)", data)
+    second = gam("y ~ s(x)", data.sample(frac=1, random_state=0).eval("x = 7 + 1000 * x"))
+    assert has_grown(first)
+    assert_allclose(second.fittedvalues.sort_index(), first.fittedvalues, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_smooth_truths_and_dependent_noise_keep_the_first_basis(seed):
+    random, data = uniform(400 * (1 + seed), seed)
+    n = len(data)
+    trend = np.sin(5 * data["t"] / n)
+    assert not has_grown(gam("y ~ s(t)", data.assign(y=trend + random.standard_t(3, n))))
+    res = gam("y ~ s(t)", data.assign(y=trend + ar1(random, 0.55 + 0.05 * seed, n)))
+    assert not has_grown(res) and "cannot be told from dependent noise" in " ".join(res.notes)
+
+
+def test_declared_clusters_are_not_taken_for_structure():
+    random, data = uniform(1500)
+    subject = data["t"] // 10
+    age = random.uniform(20, 80, 150)[subject] + data["t"] % 10 / 10
+    data = data.assign(id=subject, age=age, y=random.normal(random.normal(size=150)[subject]))
+    assert not has_grown(gam("y ~ s(age) + cluster(id)", data))
+    assert not has_grown(gam("y ~ s(age) + s(id, bs='re')", data))
+
+
+@pytest.mark.parametrize("rho", [None, "estimate"])
+def test_cycles_are_found_under_dependent_noise(rho):
+    random, data = uniform(1500)
+    truth = np.sin(data["t"] / 15)
+    res = gam("y ~ s(t)", data.assign(y=truth + 0.5 * ar1(random, 0.5, 1500)), rho=rho)
+    assert np.std(res.fittedvalues - truth) < 0.2
+    assert rho is None or (abs(res.rho - 0.5) < 0.07 and coverage(res, truth) > 0.88)
+
+
+def test_a_basis_at_its_limit_says_so():
+    random, data = uniform(240)
+    res = gam("y ~ s(t)", data.assign(y=random.normal(np.sin(data["t"] / 1.7), 0.05)))
+    assert res.smooth_table["k"].item() == 60 and "as large as it grows" in " ".join(res.notes)

@@ -1,0 +1,152 @@
+"""Coefficients that the data send to infinity, and those that no row bears on."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+
+from benchmarks.models import draw
+from gplsiam import GPLSIAMWarning, SurveyDesign, gam, load
+
+
+@pytest.fixture
+def ward():
+    """The first 20 patients, of ward "a", have no event and the lowest grade."""
+    random = np.random.default_rng(5)
+    data = pd.DataFrame(random.normal(size=(360, 3)), columns=["x", "u", "v"])
+    data["ward"] = np.where(data.index < 20, "a", np.resize(list("bcd"), 360))
+    others = data["ward"] != "a"
+    return data.assign(
+        none=1 - others,
+        time=random.exponential(np.exp(-data["x"] / 2)),
+        event=others & (random.random(360) < 0.6),
+        count=others * random.poisson(2 * np.exp(data["x"] / 4)) * (random.random(360) < 0.8),
+        set=data.index % 12,
+    )
+
+
+def held(*arguments, **options):
+    with pytest.warns(GPLSIAMWarning, match="to infinity") as caught:
+        res = gam(*arguments, **options)
+    assert len(caught) == 1 and res.converged
+    return res
+
+
+@pytest.mark.parametrize("reference", ["a", "c"])
+def test_an_empty_level_gets_half_an_event_whatever_the_coding(ward, reference):
+    res = held(f"count ~ relevel(ward, ref='{reference}')", ward, "poisson")
+    expected = ward.groupby("ward")["count"].transform("mean").replace(0, 0.5 / 20)
+    assert_allclose(res.fittedvalues, expected, rtol=1e-4)
+
+
+def test_complete_separation_gives_firths_estimate(ward):
+    data = ward[:40].assign(y=lambda d: d["x"] + d["u"] > 0)
+    columns = np.c_[np.ones(40), data[["x", "u"]]]
+
+    def minus_posterior(beta):
+        eta = columns @ beta
+        information = columns.T * special.expit(eta) * special.expit(-eta) @ columns
+        llf = special.log_expit(np.where(data["y"], eta, -eta)).sum()
+        return -llf - np.linalg.slogdet(information)[1] / 2
+
+    expected = optimize.minimize(minus_posterior, np.zeros(3), method="Nelder-Mead", tol=1e-9).x
+    assert_allclose(held("y ~ x + u", data, "binomial").params, expected, rtol=0.01, atol=0.01)
+
+
+@pytest.mark.parametrize("smooths", ["x", "s(x) + si(u, v)"])
+@pytest.mark.parametrize(
+    ("left", "right", "family", "sign"),
+    [
+        ("event", "", "binomial(link=probit)", -1),
+        ("count", "", "nb", -1),
+        ("count", "", "zip", -1),
+        ("count", "", "ordinal", -1),
+        ("event", "+ strata(set)", "binomial", -1),
+        ("Surv(time, event)", "", "cox", -1),
+        ("Surv(time, event)", "", "lognormal", 1),
+    ],
+)
+def test_every_family_gives_a_usable_interval_and_keeps_the_rest(
+    ward, smooths, left, right, family, sign
+):
+    res = held(f"{left} ~ none + {smooths} {right}", ward, family)
+    near, far = sorted(sign * res.conf_int().loc["none"])
+    assert -0.5 < near < far < 10
+    without = gam(f"{left} ~ {smooths} {right}", ward[20:], family)
+    assert_allclose(res.slope("x")["estimate"], without.slope("x")["estimate"], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cov_type": "HC1"},
+        {"cov_type": "cluster", "groups": "set"},
+        {"design": SurveyDesign(None, None, "set")},
+        {"rho": 0.3},
+    ],
+)
+def test_rows_with_no_events_do_not_look_precise_to_a_sandwich(ward, options, tmp_path):
+    res = held("count ~ none + x", ward, "poisson", **options)
+    assert res.bse["none"] == pytest.approx(2**0.5, rel=0.2)
+    res.save(tmp_path / "model")
+    assert_allclose(load(tmp_path / "model").bse, res.bse)
+
+
+def test_a_finite_maximum_however_far_is_left_alone():
+    x = np.linspace(-3, 3, 200)
+    y = 1.0 * (x > 0)
+    y[[99, 100]] = 1, 0
+    expected = sm.GLM(y, sm.add_constant(x), sm.families.Binomial()).fit(tol=1e-13)
+    res = gam("y ~ x", {"x": x, "y": y}, "binomial")
+    assert_allclose(res.params, expected.params, rtol=1e-5, atol=1e-6)
+    rare = pd.DataFrame({"g": list("ab"), "y": [1, 5000], "years": [1e6, 1e3]})
+    res = gam("y ~ g + offset(log(years))", rare, "poisson")
+    assert_allclose(res.fittedvalues, rare["y"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["hurdle", "zip"])
+def test_a_level_of_zeros_has_no_count_coefficient(ward, family):
+    res = held(["count ~ x + none", "~ none"], ward, family)
+    assert res.dropped == ("none",)
+    assert_allclose(res.params, gam("count ~ x", ward[20:], family).params, atol=1e-3)
+
+
+def test_periods_of_follow_up_belong_to_the_baseline(ward):
+    parts = [
+        ward[ward["time"] > start].assign(start=start, end=end, period=f"from {start}")
+        for start, end in [(0, 0.4), (0.4, 1), (1, np.inf)]
+    ]
+    split = pd.concat(parts, ignore_index=True)
+    split = split.assign(
+        event=split.eval("event & (time <= end)"), end=split[["time", "end"]].min(axis=1)
+    )
+    res = gam("Surv(start, end, event) ~ x + period", split, "cox")
+    assert "period" in res.dropped[0]
+    assert_allclose(res.params, gam("Surv(time, event) ~ x", ward, "cox").params)
+
+
+@pytest.mark.parametrize("slope", [5, 25])
+@pytest.mark.parametrize("strata", ["", " + strata(set)"])
+def test_hazards_may_span_many_powers_of_ten(ward, slope, strata):
+    ward["time"] = np.random.default_rng(0).exponential(np.exp(-slope * ward["x"]))
+    res = gam(f"Surv(time) ~ x{strata}", ward, "cox")
+    assert res.converged and abs(res.params["x"] - slope) < 3 * res.bse["x"]
+
+
+def test_a_spread_does_not_collapse_onto_a_flexible_mean():
+    res = draw(20024).fit()
+    # The noise is 0.3 sinh(1.2 asinh(z) + 0.3).
+    assert res.converged and 0.25 < np.exp(res.predictors[1].params["Intercept"]) < 0.45
+
+
+def test_tweedie_on_poisson_counts_has_their_scale(ward):
+    ward["count"] = np.random.default_rng(3).poisson(np.exp(ward["x"] / 2))
+    for rows in (ward[:150], ward[150:][::-1]):
+        assert gam("count ~ s(x)", rows, "tweedie").scale == pytest.approx(1, abs=0.03)
+
+
+def test_a_median_on_a_mass_of_zeros_is_zero(ward):
+    res = gam("y ~ x", ward.assign(y=ward["time"] * (ward["u"] > 0.5)), "quantile(0.5)")
+    assert res.converged and np.abs(res.params).max() < 1e-3 and "tied" in " ".join(res.notes)
