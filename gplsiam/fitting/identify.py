@@ -12,6 +12,7 @@ from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Sums
+from gplsiam.fitting.relations import with_relations
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
 from gplsiam.likelihoods.working import Working
@@ -97,6 +98,8 @@ def identify(rows: Rows, weigh: Weigh) -> tuple[list[Term], list[str]]:
     aliased = _dependent(design, information, _ALIASED)
     for i, curve in enumerate(design.curves):
         if len(mine := aliased[(curve.start <= aliased) & (aliased < curve.stop)]):
+            if i in design.linear:
+                terms[i] = with_relations(rows, weigh, information, aliased, i)
             terms[i], name = terms[i].without(mine - curve.start)
             dropped.append(name)
     return terms, [name for name in dropped if name]
@@ -105,7 +108,9 @@ def identify(rows: Rows, weigh: Weigh) -> tuple[list[Term], list[str]]:
 def _dependent(design: Design, information: Array, tolerance: float) -> Array:
     rank = np.zeros(design.n_free)
     for i, linear in design.linear.items():
-        rank[design.free[i]] = np.where(linear.is_factor(), -1, 1)
+        rank[design.free[i]] = np.where(linear.is_factor(), -1, 1) - (
+            linear.names() == ["Intercept"]
+        )
     for i in design.moving:
         rank[design.free[i]] = 2
     # Groups are taken in the order of their labels, so the order of the levels decides nothing.

@@ -12,22 +12,21 @@ from functools import partial
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
 from gplsiam.fitting.criterion import Held
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
-from gplsiam.fitting.steps.adjustments import prior_scale
 from gplsiam.fitting.steps.edges import near_edges
 from gplsiam.fitting.steps.problem import DAMPING, Point, linearise
 from gplsiam.linalg.dense import eigh, inverse_root
 from gplsiam.linalg.penalty import Penalty
 
 _LOST = 30.0  # times the variance that a combination has about a constant mean
-# So many standard errors away, the loss is so many times the parabola's if they move η by over 5.
-_PROBE = 0.2
-_STEEPER = 10.0
+_PROBE = 0.2  # standard errors
+_STEEPER = 10.0  # a probe that moves η by over 5 raises the loss by twice so many parabolas
 
 
 def finite(solver: Solver, solution: Solution) -> Solution:
@@ -42,9 +41,27 @@ def finite(solver: Solver, solution: Solution) -> Solution:
     held = solution.held + Held(
         tuple(i for i in lines if design.terms[i].sp and i not in solution.held.straight)
     )
-    return tuning.solve(
-        replace(solver.like(solution), infinite=axes, held=held), solution.directions
-    )
+    scale = _prior_scale(solver, solution)
+    solver = replace(solver.like(solution), infinite=axes, prior_scale=scale, held=held)
+    return tuning.solve(solver, solution.directions)
+
+
+def _prior_scale(solver: Solver, solution: Solution) -> float:
+    """Return what one event weighs, in the units of the weights and of the response."""
+    family = solution.point.family
+    if family.scale is not None:
+        weight, n, fractions = solver.rows.source.reduce(partial(_weights, family.discrete))
+        return float(family.scale * (weight / n if fractions else 1))
+    if is_separated(solver, solution):
+        # No residual is left to give the scale.
+        return solver.like(solution).start(solution.directions, "mean").sums.pearson / solver.n
+    return solution.scale
+
+
+def _weights(is_discrete: bool, frame: Frame, _: int) -> Array:
+    frame = frame.counted()
+    counts = frame.own_weights * (frame["y"] if is_discrete else 1)
+    return np.array([frame.own_weights.sum(), frame.n, np.sum(~np.isclose(counts, counts.round()))])
 
 
 def is_separated(solver: Solver, solution: Solution) -> bool:
@@ -52,8 +69,9 @@ def is_separated(solver: Solver, solution: Solution) -> bool:
     point = solution.point
     if len(near_edges(point, solver.mean)) < 2:
         return False
+    weight = solver.like(solution).start(solution.directions, "mean").sums.pearson / solver.n
     steep = point.theta * (1 + _STEEPER**2 * solution.design.is_value)
-    return solver.like(solution).add_up(steep, point.anchors, point.likelihood).sums.loss < 1
+    return solver.like(solution).add_up(steep, point.anchors, point.likelihood).sums.loss < weight
 
 
 def infinite_axes(solver: Solver, solution: Solution) -> Array | None:
@@ -61,7 +79,8 @@ def infinite_axes(solver: Solver, solution: Solution) -> Array | None:
     point, family = solution.point, solution.point.family
     # With one mean for each row, the information vanishes only as that mean nears a bound.
     may_vanish = family.reaches_bounds and near_edges(point, solver.mean, 1 / _LOST)
-    if family.is_factored and not may_vanish:
+    is_cut_off = family.link.name == "log" and family.bounds[0] < 0
+    if family.is_factored and not (may_vanish or is_cut_off):
         return None
     solver = solver.like(solution)
     if point.likelihood is not family:
@@ -72,10 +91,13 @@ def infinite_axes(solver: Solver, solution: Solution) -> Array | None:
     axes, variances = _with_lost_information(solver, solution)
     if not axes.size:
         return None
-    scale = prior_scale(family, solution.scale)
-    moves = solution.problem.constraint @ axes * (_PROBE * scale**0.5)
-    rises = solver.rows.reduce(partial(_losses, point, moves)) / 2 - point.sums.loss
-    axes = axes[:, ~(rises < _STEEPER * _PROBE**2 * scale)]
+    scale = _prior_scale(solver, solution)
+    steps = np.hstack([axes, -axes]) * (_PROBE * scale**0.5)
+    rises = solver.rows.reduce(partial(_losses, point, solution.problem.constraint @ steps))
+    rises += 2 * solution.problem.score @ steps - point.sums.loss
+    shares = (rises + [solution.penalty(step) for step in steps.T]) / (_PROBE**2 * scale)
+    is_parabola = (shares > 1 / _STEEPER) & (shares < 2 * _STEEPER)
+    axes = axes[:, ~is_parabola.reshape(2, -1).all(axis=0)]
     # The variance of a coefficient that has a part in them is all theirs.
     axes[(axes**2).sum(axis=1) < variances / _LOST] = 0
     return axes if axes.size else None
@@ -99,19 +121,18 @@ def _with_lost_information(solver: Solver, solution: Solution) -> tuple[Array, A
     axes[design.is_angle > 0] = 0
     # A family's own constants, such as θ, may be infinite.
     shares = axes**2 / after.diagonal()[:, None]
+    kept = shares.copy()
     for term, free in zip(design.terms, design.free):
-        shares[free] *= term.predictor <= len(family.further_predictors)
-    return axes[:, shares.max(axis=0) > 0.5 / axes.shape[1]], after.diagonal()
+        kept[free] *= term.predictor <= len(family.further_predictors)
+    return axes[:, kept.max(axis=0) > shares.max(axis=0) / _STEEPER], after.diagonal()
 
 
 def _losses(point: Point, moves: Array, batch: Iterable[Chunk]) -> Array:
-    """Return the sum of the losses on both sides, for each move."""
+    """Return the loss after each move."""
     losses = np.zeros(moves.shape[1])
     for chunk in batch:
         matrix = chunk.matrix(point.theta)
         eta = chunk.values(point.theta) @ matrix + chunk.offset
         for j, move in enumerate(own @ matrix for own in moves[chunk.columns].T):
-            losses[j] += sum(
-                point.likelihood.evaluate(chunk.frame, eta + m)[0] for m in (move, -move)
-            )
+            losses[j] += point.likelihood.evaluate(chunk.frame, eta + move)[0]
     return losses

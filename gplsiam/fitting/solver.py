@@ -72,8 +72,8 @@ class Solver:
     """Fits one design to `n` rows whose response has the given `mean`.
 
     `samples` holds some rows of each smooth's covariates, by position, if knots are to follow them.
-    The columns of `infinite` span the coefficients that have Firth's prior, and a solver that
-    `guards_spread` makes the other adjustment of `steps/adjustments.py`.
+    The columns of `infinite` span the coefficients that have Firth's prior, which `prior_scale`
+    weighs. A solver that `guards_spread` makes the other adjustment of `steps/adjustments.py`.
     """
 
     rows: Rows
@@ -85,6 +85,7 @@ class Solver:
     samples: Mapping[int, Array] = field(default_factory=dict)
     held: Held = FREE
     infinite: Array | None = None
+    prior_scale: float = 1.0
     guards_spread: bool = False
 
     @classmethod
@@ -193,7 +194,7 @@ class Solver:
             prior = np.zeros(design.width)
             if self.infinite is not None:
                 axes = whitened(self.infinite, problem, design.penalties.combined(rho))
-                prior = firth_score(self.rows, point, problem, axes, scale)
+                prior = firth_score(self.rows, point, problem, axes, self.prior_scale)
             if self.guards_spread:
                 prior = prior + self.rows.reduce(partial(spread_score, point, edf / self.n))
             if prior.any():

@@ -1,6 +1,6 @@
 """The linear predictor on any rows: its value, its variance and its parts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -110,12 +110,13 @@ def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array]:
     return eta, *estimate.errors(variance, widening)
 
 
-def not_estimable(estimate: Estimate, frame: Frame) -> Array:
+def not_estimable(estimate: Estimate, frame: Frame, only: Sequence[int] | None = None) -> Array:
     """Mark the rows whose η the training data cannot determine."""
-    linear = linear_term(estimate)
     marked = np.zeros(frame.n, bool)
-    for rows in cut(estimate.design, frame) if linear.aliases is not None else ():
-        marked[rows] = linear.not_estimable(frame.take(rows))
+    for i, linear in estimate.design.linear.items():
+        is_asked = linear.aliases is not None and (only is None or i in only)
+        for rows in cut(estimate.design, frame) if is_asked else ():
+            marked[rows] |= linear.not_estimable(frame.take(rows))
     return marked
 
 

@@ -1,6 +1,6 @@
 """The linear part of the model, as one unpenalized term."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -36,6 +36,9 @@ class LinearTerm(Term):
     aliases, alias_slack : (relations, columns) and (relations,) arrays, or None
         Combinations of all the blocks' columns that are zero in every training row, and the
         rounding error of each. The data say nothing of a row in which one is not zero.
+    alias_ranges : (2, relations) array or None
+        Where a likelihood conditions a constant away, or takes nothing from some rows, the least
+        and the greatest value that each combination has in the rest.
     """
 
     blocks: tuple[Block, ...]
@@ -44,6 +47,7 @@ class LinearTerm(Term):
     rotation: Array | None = None
     aliases: Array | None = None
     alias_slack: Array | None = None
+    alias_ranges: Array | None = None
 
     @classmethod
     def of(cls, written: Sequence[Block], added: Sequence[Block] = ()) -> Self:
@@ -129,7 +133,40 @@ class LinearTerm(Term):
         slopes = np.linalg.lstsq(factor[:, others] / lengths[others], factor[:, aliased])[0]
         aliases[:, others] = -slopes.T / lengths[others]
         slack = _ALIAS_ROUNDING * (np.abs(aliases) @ lengths)
-        return replace(self, aliases=aliases, alias_slack=slack)
+        return replace(self, aliases=self._in_all_columns(aliases), alias_slack=slack)
+
+    def with_relations(self, aliases: Array, slack: Array, ranges: Array) -> Self:
+        """Record more combinations of the kept columns that the likelihood cannot estimate."""
+        aliases = self._in_all_columns(aliases)
+        if self.aliases is not None and self.alias_slack is not None:
+            aliases, slack = np.vstack([self.aliases, aliases]), np.append(self.alias_slack, slack)
+            ranges = np.hstack([self._ranges, ranges])
+        return replace(self, aliases=aliases, alias_slack=slack, alias_ranges=ranges)
+
+    def _in_all_columns(self, aliases: Array) -> Array:
+        wide = np.zeros((len(aliases), sum(block.width for block in self.blocks)))
+        wide[:, self.kept] = aliases
+        return wide
+
+    @property
+    def _ranges(self) -> Array:
+        assert self.aliases is not None
+        return np.zeros((2, len(self.aliases))) if self.alias_ranges is None else self.alias_ranges
+
+    def for_change(self, keys: Collection[str], is_additive: bool) -> Self:
+        """Return the term with the relations that a change of some variables must keep.
+
+        It may not move along one at all. If it `is_additive`, those of other variables cancel.
+        """
+        if self.aliases is None or self.alias_slack is None or self.alias_ranges is None:
+            return self
+        reads = [any(coding.key in keys for coding in block.codings) for block in self.blocks]
+        moves = self.aliases[:, np.repeat(reads, [block.width for block in self.blocks])].any(
+            axis=1
+        )
+        ranges = np.where(moves, self.alias_ranges[0], self.alias_ranges)
+        slack = np.where(moves | (not is_additive), self.alias_slack, np.inf)
+        return replace(self, alias_slack=slack, alias_ranges=ranges)
 
     def not_estimable(self, frame: Frame) -> Array:
         """Mark the rows, such as those of an empty cell, that break a relation of training."""
@@ -138,7 +175,8 @@ class LinearTerm(Term):
         positions, values = (np.concatenate(arrays) for arrays in zip(*self._columns(frame)))
         aliases = self.aliases[:, positions]
         slack = self.alias_slack[:, None] + _ALIAS_ROUNDING * np.abs(aliases) @ np.abs(values)
-        return np.asarray((np.abs(aliases @ values) > slack).any(axis=0))
+        found, (low, high) = aliases @ values, self._ranges[:, :, None]
+        return np.asarray(((found < low - slack) | (found > high + slack)).any(axis=0))
 
     def constant(self) -> Array | None:
         """Return raw parameters that add exactly 1 to every row, if one block gives that."""

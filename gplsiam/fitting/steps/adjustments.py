@@ -17,17 +17,11 @@ from gplsiam._typing import TINY, Array
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.steps.problem import Point, Problem
-from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.penalty import Penalty
 
 _STEP = 1e-4  # in standard errors or else in η, for the derivative of W
 _LEAST_KEPT = 0.05  # of the information; a step that loses more has left the prior's tangent behind
-
-
-def prior_scale(family: Likelihood, scale: float) -> float:
-    """Return the scale that weighs the prior. A quasi family keeps its parent's estimates."""
-    return 1.0 if family.scale is None and family.reaches_bounds else scale
 
 
 def whitened(axes: Array, problem: Problem, penalty: Penalty) -> Array:
@@ -38,7 +32,7 @@ def whitened(axes: Array, problem: Problem, penalty: Penalty) -> Array:
 
 def firth_score(rows: Rows, point: Point, problem: Problem, axes: Array, scale: float) -> Array:
     """Return what the prior adds to the score of θ, for `whitened` axes."""
-    moves = problem.constraint @ axes * prior_scale(point.family, scale) ** 0.5
+    moves = problem.constraint @ axes * scale**0.5
     return np.asarray(rows.reduce(partial(_raw_score, point, moves)))
 
 

@@ -14,7 +14,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut
 from gplsiam.inference.covariance.reference import Reference, check_alpha
 from gplsiam.inference.laws import Law, category_names, predictors_unit
-from gplsiam.inference.predictor import linear_term
+from gplsiam.inference.predictor import not_estimable
 from gplsiam.likelihoods.units import Unit
 from gplsiam.linalg.mixed import as_dense
 
@@ -92,8 +92,7 @@ def _chunks(
             )
             values = scale.of(law)
             matrix = unit.by_row(matrix * _slopes(law, scale, values).ravel())
-        if only is None or 0 in only:
-            values = np.where(linear_term(estimate).not_estimable(chunk.rows), np.nan, values)
+        values = np.where(not_estimable(estimate, chunk.rows, only), np.nan, values)
         yield rows, values, chunk.columns, matrix
 
 

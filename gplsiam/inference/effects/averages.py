@@ -88,7 +88,7 @@ def table_of(
     if tested:
         table["pvalue"] = gradients.pvalues(estimate, effects)
     if table["estimate"].isna().any():
-        warn("Some effects are NaN: they need a cell, or a group, that has no rows.")
+        warn("Some effects are NaN: they need a cell, or a group, that has no rows to go by.")
     return table
 
 

@@ -1,5 +1,6 @@
 """The effect of setting columns to other values, and the slope in a column."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -55,6 +56,7 @@ def effect(
         keys = sorted(set().union(*(own for _, own in touched)) - set(change.variables))
         population = replace(population, rows=population.rows.mapped(partial(merged, keys)))
     scenarios = [Scenario(partial(change.applied, values=point)) for point in shown + bases]
+    estimate = _for_change(estimate, change, scale)
     means = averages(estimate, population, scenarios, scale, sorted({i for i, _ in touched}))[0]
 
     lowest = np.nan_to_num(means[:, len(shown) :, 0], nan=np.inf).argmin(axis=1)
@@ -86,9 +88,18 @@ def slope(
         Scenario(partial(change.applied, values={name: partial(raised, sign * step * unit)}))
         for sign in (1, -1)
     ]
-    means = averages(estimate, population, scenarios, scale)[0]
+    means = averages(_for_change(estimate, change, scale), population, scenarios, scale)[0]
     slopes = (means[:, :1] - means[:, 1:]) / (2 * step)
     return by_group(estimate, population, slopes, [{}], scale, difference)
+
+
+def _for_change(estimate: Estimate, change: Change, scale: Scale) -> Estimate:
+    """Return the fit that is NaN where a change rests on a coefficient that was dropped."""
+    terms = list(estimate.terms)
+    for i, linear in estimate.design.linear.items():
+        terms[i] = linear.for_change(change.variables, not scale.is_mean)
+    is_same = all(map(operator.is_, terms, estimate.terms))
+    return estimate if is_same else replace(estimate, terms=tuple(terms))
 
 
 def raised(step: Any, values: pd.Series) -> pd.Series:

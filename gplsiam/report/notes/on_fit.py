@@ -49,8 +49,8 @@ def doubts(outcome: Outcome) -> list[str]:
     if names := _infinite(estimate):
         found.append(
             f"The data send the coefficients of {some(names)} to infinity, as with separation or a "
-            "level with no events. Firth's prior keeps them finite, so their sign is the data's, "
-            "but their size rests on that prior."
+            "level with no events. Firth's prior keeps them finite, so their estimates rest on "
+            "that prior, which is like half an event."
         )
     if outcome.at_edge:
         found.append(
@@ -137,6 +137,11 @@ def on_fit(outcome: Outcome, source: Source) -> list[str]:
         notes.append(
             "An interaction lost columns, as it does when a cell has no rows. Its coefficients "
             "then depend on the order of the levels, and an empty cell cannot be predicted."
+        )
+    elif any(term.alias_ranges is not None for term in estimate.design.linear.values()):
+        notes.append(
+            "A dropped coefficient is held at zero, so the others of its term may be contrasts "
+            "with it. effect() gives NaN for what the data cannot estimate."
         )
     is_separated = outcome.at_edge or estimate.prior_axes is not None
     if is_separated and (eventless := groups_without_events(estimate, source)):
