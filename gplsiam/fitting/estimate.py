@@ -54,7 +54,8 @@ class Estimate:
     score : (free,) array
         M's, which the penalty all but balances.
     prior_axes : (free, any) array or None
-        The combinations that would be infinite without Firth's prior, with unit information.
+        The combinations that would be infinite without Firth's prior, with unit variance
+        apart from the scale.
     """
 
     terms: tuple[Term, ...]
@@ -142,7 +143,9 @@ class Estimate:
             bound=bound,
             rho=getattr(point.likelihood, "rho", 0.0),
             score=problem.score,
-            prior_axes=solution.prior_axes,
+            prior_axes=None
+            if (axes := solution.prior_axes) is None
+            else axes * (solution.prior_scale / solution.scale) ** 0.5,
         )
         if all(map(operator.is_, terms, design.terms)):
             vars(estimate)["design"] = design

@@ -33,17 +33,20 @@ def finite(solver: Solver, solution: Solution) -> Solution:
     """Return the fit itself if its maximum is finite, and else the one under Firth's prior."""
     if (axes := infinite_axes(solver, solution)) is None:
         return solution
-    # Once a line explains its rows in full, they say nothing of any bend.
-    design = solution.design
+    # Once a line explains all the rows of its smooth, they say nothing of any bend.
+    design, solver = solution.design, solver.like(solution)
+    before = linearise(design, solver.start(solution.directions, "mean"), solver.n).information
+    kept = _LOST * solution.problem.information.diagonal() - before.diagonal()
     lines = (
-        i for i, own in enumerate(design.curves) if axes[own][~design.penalties.covered[own]].any()
+        i
+        for i, own in enumerate(design.curves)
+        if design.terms[i].sp and i not in solution.held.straight and kept[own].sum() < 0
+        if axes[own][~design.penalties.covered[own]].any()
     )
-    held = solution.held + Held(
-        tuple(i for i in lines if design.terms[i].sp and i not in solution.held.straight)
-    )
+    held = solution.held + Held(tuple(lines))
     scale = _prior_scale(solver, solution)
-    solver = replace(solver.like(solution), infinite=axes, prior_scale=scale, held=held)
-    return tuning.solve(solver, solution.directions)
+    solver = replace(solver, infinite=axes, prior_scale=scale, held=held)
+    return replace(tuning.solve(solver, solution.directions), prior_scale=scale)
 
 
 def _prior_scale(solver: Solver, solution: Solution) -> float:
@@ -92,6 +95,13 @@ def infinite_axes(solver: Solver, solution: Solution) -> Array | None:
     if not axes.size:
         return None
     scale = _prior_scale(solver, solution)
+    if scale < solution.scale / _STEEPER:
+        # Under such light weights the fit stopped early, and the probe needs the very end.
+        solver = replace(solver, tol=solver.tol * scale / solution.scale)
+        solution = solver.iterate(point, solution.rho, solution.scale)
+        point, (axes, variances) = solution.point, _with_lost_information(solver, solution)
+        if not axes.size:
+            return None
     steps = np.hstack([axes, -axes]) * (_PROBE * scale**0.5)
     rises = solver.rows.reduce(partial(_losses, point, solution.problem.constraint @ steps))
     rises += 2 * solution.problem.score @ steps - point.sums.loss

@@ -52,7 +52,7 @@ def with_line_penalized(stack: Array) -> Array:
 
 def softened(stack: Array, power: float) -> Array:
     """Return diagonal penalties to a power: a half makes second differences act as first ones."""
-    return np.asarray(stack**power) if is_diagonal(stack) else stack
+    return np.asarray(stack**power * (stack > 0)) if is_diagonal(stack) else stack
 
 
 def on_the_rest(stack: Array) -> Array:

@@ -45,11 +45,15 @@ class Cells:
 
     @property
     def design_effect(self) -> float:
-        """The factor by which the clusters raise the variance of a fine wave."""
+        """The factor by which clusters, or else rows at one place, raise the variance of a wave."""
+        shares = (
+            np.divide([sums[0] ** 2, sums[2]], sums[1] + TINY) for sums in self.grids.values()
+        )
+        tied = max(min(float(own[0].sum() / (own[1].sum() + TINY)) for own in shares), 1)
         if not self.clustered:
-            return 1.0
+            return tied
         scores = _by_key(*map(np.concatenate, zip(*self.clustered)))[1]
-        return max(float(scores @ scores / (self.totals[2] + TINY)), 1)
+        return max(float(scores @ scores / (self.totals[2] + TINY)), tied)
 
 
 def cell_sums(solver: Solver, fit: Solution, among: Collection[int]) -> dict[int, Cells]:

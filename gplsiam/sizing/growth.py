@@ -2,7 +2,7 @@
 
 The residuals' spectrum proposes a size, so that a fast cycle is seen though the sizes below it
 gain nothing. Dependent noise along a smooth looks like fine structure too. So each fit is ranked
-with the gain of AR(1) noise in its residuals, and a finer basis must win with and without that.
+with the gain of such noise in its residuals, and a finer basis must win with and without that.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,9 +16,10 @@ from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.formula.limits import MAX_CELLS, MAX_COEFFICIENTS
 from gplsiam.sizing.trial import WORTH_A_FIT, Proposal, Trial
-from gplsiam.terms.sizes import Sizes, Steps
+from gplsiam.terms.sizes import POWERS, Sizes, Steps
 
 _CLEAR = 3.0  # the z from which other sizes are tried though the first is no better
+_STRONG = 100.0  # a gain of noise from which something must stand out beyond it
 _MOST_MOVES = 20
 
 
@@ -43,7 +44,8 @@ def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Siz
         if proposals[own].z < WORTH_A_FIT:
             break
         options = left.pop(own)
-        best = _climbed(best, own, proposals[own])
+        if proposals[own].beyond_noise > WORTH_A_FIT or best.noise_gain < _STRONG:
+            best = _climbed(best, own, proposals[own])
         if best.steps:
             limit += [i for i in own if sizes[i].is_at_limit(best.steps) and best.is_full(i)]
             best = replace(best, steps=None)
@@ -65,7 +67,11 @@ def _climbed(start: Trial, own: Sequence[int], proposal: Proposal) -> Trial:
         is_hopeful = proposal.beyond_noise > _CLEAR or trial.rank < start.rank + CLOSE
         return map(at, trial.steps.neighbours()) if trial.steps and is_hopeful else ()
 
-    best = improved(at(proposal.steps), neighbours, _MOST_MOVES)
+    best = at(proposal.steps)
+    if proposal.z > _CLEAR:
+        flat = at(proposal.steps.finer()[0]._replace(softness=len(POWERS) - 1))
+        best = min(best, flat, key=attrgetter("rank"))
+    best = improved(best, neighbours, _MOST_MOVES)
     if not best.steps or not best.beats(start):
         return start
     # V is best where a basis only just follows the truth, and no band allows for what it misses.

@@ -13,45 +13,77 @@ from gplsiam._typing import TINY, Array
 
 _CLIPPED = 3.0  # standard deviations
 _MEDIAN_SIZE = 0.6745  # of a standard normal value
-_LARGEST_RHO = 0.999
+_ROUNDS = 3
+_BANDS = 100
+_RHOS = 1 - np.geomspace(1, 1e-3, 40)
+_SHARES = 1 / (1 + np.append(0, np.geomspace(1e-3, 300, 30)))
 
 
 class Noise(NamedTuple):
-    """AR(1) noise over so many `cells` of one coordinate, and twice the log-likelihood it gains."""
+    """Noise over so many `cells` of one coordinate, and twice the log-likelihood that it gains.
+
+    A `share` of its variance is AR(1), and the rest is white.
+    """
 
     gain: float = 0.0
     variance: float = 1.0
     rho: float = 0.0
+    share: float = 0.0
     cells: float = 1.0
 
     def spectrum(self, count: int) -> Array:
         """Return its variance in a wave of 0, 1, 2, ... half-cycles, over that of white noise."""
-        angles = np.pi * np.arange(count) / self.cells
-        return np.asarray((1 - self.rho**2) / (1 + self.rho**2 - 2 * self.rho * np.cos(angles)))
+        return _spectrum(self.rho, self.share, np.pi * np.arange(count) / self.cells)
+
+
+def _spectrum(rho: float | Array, share: float | Array, angles: Array) -> Array:
+    return np.asarray(1 - share + share * (1 - rho**2) / (1 + rho**2 - 2 * rho * np.cos(angles)))
 
 
 def noise_along(scores: Array, variances: Array, totals: Array | None) -> Noise:
-    """Fit AR(1) noise to the cells of one coordinate.
+    """Fit noise to the cells of one coordinate, by Whittle's likelihood.
 
-    The rows of a cell may also be alike, as in a cluster, which shows in the `totals`: Pearson's
-    statistic and the number of rows. Noise is spread along the whole coordinate, so a few large
-    residuals do not count as such.
+    Noise is spread over all places and all frequencies, so what stands out at a few of either does
+    not count as such. The rows of a cell may also be alike, as in a cluster, which shows in the
+    `totals`: Pearson's statistic and the number of rows.
     """
-    levels = np.nonzero(variances)[0]
+    from scipy.fft import dct, idct
+
     z = scores[variances > 0] / np.sqrt(variances[variances > 0])
-    if not (follows := levels[1:] == levels[:-1]).any():
+    if len(z) <= len(scores):
         return Noise()
-    reach = _CLIPPED * max(float(np.median(np.abs(z))) / _MEDIAN_SIZE, 1)
-    usual = np.clip(z, -reach, reach)
-    variance = max(float(usual @ usual) / len(z), 1)
-    rho = min(max(float((usual[1:] * usual[:-1])[follows].mean()) / variance, 0), _LARGEST_RHO)
-    left = variance * (1 - rho**2 * np.append(0, follows))
-    innovations = z - rho * np.append(0, follows * z[:-1])
-    gain = float(np.sum(z**2 - innovations**2 / left - np.log(left)))
+    angles = np.pi * np.arange(len(z)) / len(z)
+    usual, shape, variance = _clipped(z, 1), np.ones(len(z)), 1.0
+    for _ in range(_ROUNDS):
+        waves = dct(usual, norm="ortho")
+        squares = np.minimum(waves**2, _CLIPPED**2 * shape * max(variance, np.median(waves**2)))
+        rho, share, variance = _whittle(squares, angles)
+        shape = _spectrum(rho, share, angles)
+        slow = idct(waves * np.maximum(1 - 1 / shape, 0), norm="ortho")
+        usual = usual - slow + _clipped(slow, 0)
+    gain = float(np.sum(squares * (1 - 1 / shape) / variance - np.log(variance * shape)))
+    gain += float(z @ z) * (1 - 1 / variance)
     if totals is not None and (df := totals[1] - len(z)) > 0:
         within = np.clip((totals[0] - z @ z) / df, TINY, 1)
         gain += df * (within - 1 - np.log(within))
-    return Noise(max(gain, 0), variance, rho, len(z) / len(scores))
+    return Noise(max(gain, 0), variance, rho, share, len(z) / len(scores))
+
+
+def _clipped(values: Array, least: float) -> Array:
+    reach = _CLIPPED * max(float(np.median(np.abs(values))) / _MEDIAN_SIZE, least)
+    return np.asarray(np.clip(values, -reach, reach))
+
+
+def _whittle(squares: Array, angles: Array) -> tuple[float, float, float]:
+    """Return the best ρ, share and variance, from bands of waves that widen with the frequency."""
+    starts = np.unique(np.geomspace(1, len(squares), _BANDS, endpoint=False).astype(int)) - 1
+    counts = np.diff(starts, append=len(squares))
+    sums, middles = np.add.reduceat(squares, starts), np.add.reduceat(angles, starts) / counts
+    shapes = _spectrum(_RHOS[:, None, None], _SHARES[:, None], middles)
+    variances = np.maximum(1 / shapes @ sums / len(squares), 1)
+    losses = 1 / shapes @ sums / variances + np.log(shapes * variances[..., None]) @ counts
+    i, j = np.unravel_index(losses.argmin(), losses.shape)
+    return _RHOS.item(i), _SHARES.item(j), variances.item(i, j)
 
 
 def periodogram(scores: Array, variances: Array, squares: Array, most: int) -> Array:

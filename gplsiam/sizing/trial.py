@@ -72,8 +72,9 @@ class Trial:
 
     @property
     def rank(self) -> float:
-        """V, with dependent noise allowed for."""
-        return self.solution.rank - self.noise_gain
+        """V, with dependent noise allowed for. A finer fit that did not converge ranks last."""
+        has_failed = self.steps and not self.solution.converged
+        return math.inf if has_failed else self.solution.rank - self.noise_gain
 
     def beats(self, smaller: "Trial") -> bool:
         """Tell a clear win, even if noise explains what the smaller curves took up too."""

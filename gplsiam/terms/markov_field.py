@@ -20,6 +20,8 @@ from gplsiam.terms.call_options import Options, read_options
 from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Setting
 
+_VAGUE = 1e-4  # of the weakest penalty on the map
+
 
 @dataclass(frozen=True)
 class FieldOptions(Options):
@@ -113,6 +115,9 @@ class MarkovField(RandomEffect):
         values, vectors = np.linalg.eigh(penalty if span is None else span.T @ penalty @ span)
         vectors = vectors if span is None else span @ vectors
         values[: flat.shape[1]], vectors[:, : flat.shape[1]] = 0, flat
+        if setting.group:
+            # A group may have no rows in such a part, whose level then has a very wide band.
+            values[1 : flat.shape[1]] = _VAGUE * values[flat.shape[1]]
         return cls(**setting.fields(vectors, values[None], centre=True))
 
     @property

@@ -22,15 +22,17 @@ from gplsiam.terms.term import Term
 
 STEP = 2**0.5  # from one size of a margin to the next
 MOST_FUNCTIONS = 500  # of a term, or of each of its levels; a finer basis must be asked for
+_MOST_OVERLAPPING = 160  # of a curve whose every penalty needs a factorisation in each step
 
-MOST_HALVINGS = 2  # of the order of a penalty
+# Of a penalty. Under the last all waves are alike, which alone lets a faint fast cycle through.
+POWERS = (1, 0.5, 0.25, 0)
 
 
 class Steps(NamedTuple):
-    """How many steps each margin has grown, and how often the order of the penalty is halved."""
+    """How many steps each margin has grown, and the place of the penalty among the `POWERS`."""
 
     margins: tuple[int, ...]
-    halvings: int = 1
+    softness: int = 1
 
     def finer(self) -> list["Steps"]:
         """Return those with a step more in all margins, and in each alone."""
@@ -40,8 +42,8 @@ class Steps(NamedTuple):
     def neighbours(self) -> list["Steps"]:
         """Return all that differ by one, the finer first."""
         coarser = map(self._moved, -np.eye(len(self.margins), dtype=int))
-        counts = min(self.halvings + 1, MOST_HALVINGS), max(self.halvings - 1, 0)
-        return [*self.finer(), *coarser, *(self._replace(halvings=count) for count in counts)]
+        counts = min(self.softness + 1, len(POWERS) - 1), max(self.softness - 1, 0)
+        return [*self.finer(), *coarser, *(self._replace(softness=count) for count in counts)]
 
     def _moved(self, move: Array) -> "Steps":
         return self._replace(margins=tuple(np.maximum(move + self.margins, 0).tolist()))
@@ -59,10 +61,9 @@ class Sizes:
     @cached_property
     def _most(self) -> list[int]:
         """A margin with a given k keeps it, and none has more functions than distinct values."""
-        sample, most = self.setting.span.sample, []
-        generic = np.exp(
-            np.arange(len(sample)) / len(sample)
-        )  # weights that tell any two rows apart
+        sample, most = self.first.places(self.setting), []
+        # Weights that tell any two rows apart.
+        generic = np.exp(np.arange(len(sample)) / len(sample))
         for (k, d), read in zip(self.first.resolutions, self.first.open_margins(self.setting)):
             count = len(np.unique(generic[: len(read)] @ sample[list(read)]))
             # With more than half, some centres of a map would be the places of single rows.
@@ -96,7 +97,8 @@ class Sizes:
         levels = math.prod(len(each.levels or "1") for each in self.first.variables)
         # Most functions of a surface lie at its corners of high frequency, and are shrunk away.
         rows = self.setting.budget * min(self.dimensions, 2)
-        return min(rows // levels, MOST_FUNCTIONS)
+        is_costly = self.dimensions == 1 and not is_diagonal(self.first.penalties)
+        return min(rows // levels, _MOST_OVERLAPPING if is_costly else MOST_FUNCTIONS)
 
     @cached_property
     def options(self) -> list[Steps]:
@@ -116,7 +118,7 @@ class Sizes:
     def key(self, steps: Steps) -> object:
         """Return what tells the terms of two steps apart."""
         sizes = self.sizes(steps)
-        return sizes, steps.halvings * (
+        return sizes, steps.softness * (
             is_diagonal(self.first.penalties) and sizes != self._asked((0,))
         )
 
@@ -135,9 +137,9 @@ class Sizes:
             predictor=present.predictor,
             is_selectable=present.is_selectable,
             can_grow=True,
-            growth=sum(steps.margins) + steps.halvings,
-            power=0.5**steps.halvings,
-            penalties=softened(term.penalties, 0.5**steps.halvings),
+            growth=sum(steps.margins) + steps.softness,
+            power=POWERS[steps.softness],
+            penalties=softened(term.penalties, POWERS[steps.softness]),
         )
         return centred_on([term], {0: self.nodes} if self.nodes else {})[0]
 

@@ -289,6 +289,10 @@ class Smooth(Term):
         """Return the variables behind each of those margins, or none if it was given its size."""
         return [()]
 
+    def places(self, setting: Setting) -> Array:
+        """Return a sample of those variables, as rows."""
+        return setting.span.sample
+
     def with_sizes(self, setting: Setting, sizes: tuple[int, ...]) -> Setting:
         """Return the term's setting with a k for each of those margins."""
         margins = tuple(replace(own, k=k) for own, k in zip(setting.options.margins, sizes))

@@ -175,7 +175,7 @@ def _on_sizes(outcome: Outcome) -> list[str]:
     if outcome.dependence:
         notes.append(
             f"The fine pattern along {_labels(outcome, outcome.dependence)} cannot be told from "
-            "dependent noise, so the smaller basis is kept and its bands may be too narrow. If it "
+            "dependent noise, so a smaller basis is kept and its bands may be too narrow. If it "
             "is noise, allow for it with rho= or a random effect; if not, give a larger k."
         )
     if outcome.limit:

@@ -53,9 +53,10 @@ class SummedTerm(ProductTerm):
         return replace(term, variables=setting.variables, multiplier=None, names=names, count=count)
 
     def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
-        # Any one column of a matrix has about as many distinct values as it has.
-        own = super().open_margins(_of_entries(setting))
-        return [tuple(j * self.count for j in places) for places in own]
+        return super().open_margins(_of_entries(setting))
+
+    def places(self, setting: Setting) -> Array:
+        return _of_entries(setting).span.sample
 
     def with_sizes(self, setting: Setting, sizes: tuple[int, ...]) -> Setting:
         return replace(setting, options=super().with_sizes(_of_entries(setting), sizes).options)
