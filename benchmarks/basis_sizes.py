@@ -16,6 +16,11 @@ from gplsiam import GPLSIAMWarning, gam
 
 FINE = ("cycles", "spikes", "thresholds", "index", "te", "map")
 FAMILIES = ("gaussian", "gaussian", "poisson", "binomial", "gamma")
+NOISES = dict.fromkeys(["one series", "five series", "surface", "with white"], "gaussian") | {
+    "counts": "poisson",
+    "binary": "binomial",
+    "median": "quantile(0.5)",
+}
 CURVE_K = (20, 30, 40, 60, 80, 120, 160, 240)
 TERMS = {
     "index": ("si(x, z{})", CURVE_K[:6]),
@@ -118,9 +123,13 @@ def on_noise(seed, kind):
     y = eta + random.uniform(0.2, 1) * noise.ravel()
     if kind == "counts":
         y = random.poisson(np.exp(3 + eta + 0.3 * noise.ravel()))
+    elif kind == "binary":
+        y = random.logistic(eta + noise.ravel()) > 0
+    elif kind == "with white":
+        y = random.normal(y, 0.7)
     data = pd.DataFrame({"x": x, "z": random.random(len(x)), "y": y}).sample(frac=1, random_state=0)
     term = "te(x, z{})" if kind == "surface" else "s(x{})"
-    return fitted(term, data, eta, "poisson" if kind == "counts" else "gaussian") | {"kind": kind}
+    return fitted(term, data, eta, NOISES[kind]) | {"kind": kind}
 
 
 def run(function, kinds, seeds):
@@ -134,7 +143,7 @@ def main(count: int = 50, first: int = 0) -> None:
     report("basis_sizes", table.assign(ratio=np.exp(table["ratio"])).reset_index())
     seeds = range(first, first + 4 * count)
     smooth = run(on_smooth, ("cycles", *TERMS), seeds).replace({"cycles": "curve"})
-    noise = run(on_noise, ("one series", "five series", "counts", "surface"), seeds)
+    noise = run(on_noise, NOISES, seeds)
     table = pd.concat([smooth, noise]).groupby("kind", sort=False)[["grown", "seconds"]].mean()
     report("basis_sizes_in_vain", table.reset_index())
 

@@ -44,7 +44,7 @@ def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Siz
         if proposals[own].z < WORTH_A_FIT:
             break
         options = left.pop(own)
-        if proposals[own].beyond_noise > WORTH_A_FIT or best.noise_gain < _STRONG:
+        if proposals[own].beyond_noise > _CLEAR or best.noise_gain < _STRONG:
             best = _climbed(best, own, proposals[own])
         if best.steps:
             limit += [i for i in own if sizes[i].is_at_limit(best.steps) and best.is_full(i)]

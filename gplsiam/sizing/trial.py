@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting.criterion import is_better
+from gplsiam.fitting.criterion import PER_STEP, is_better
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.sizing.cells import Cells, cell_sums
@@ -89,9 +89,13 @@ class Trial:
         """Return the option at which the residuals of some terms stand out most."""
         every = tuple(range(self.sizes[own[0]].dimensions))
         if not all(i in self._cells and every in self._cells[i].grids for i in own):
+            if len(every) == 1:  # a far finer curve costs little to try
+                return Proposal(WORTH_A_FIT, 0, options[:4][-1])
             return Proposal(WORTH_A_FIT * any(map(self.is_full, own)), 0, options[0])
         bands = [self._bands(i, every, options) for i in own]
         z = _joined([(energy(squares, reach), df) for squares, reach, df in bands])
+        # A size gains about z² in V, which charges for each step.
+        z = np.sqrt(np.maximum(z * abs(z) - [PER_STEP * sum(s.margins) for s in options], 0))
         if z.max() < WORTH_A_FIT:
             return Proposal(float(z.max()), 0, options[z.argmax()])
         beyond = _joined(

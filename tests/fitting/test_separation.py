@@ -150,3 +150,72 @@ def test_tweedie_on_poisson_counts_has_their_scale(ward):
 def test_a_median_on_a_mass_of_zeros_is_zero(ward):
     res = gam("y ~ x", ward.assign(y=ward["time"] * (ward["u"] > 0.5)), "quantile(0.5)")
     assert res.converged and np.abs(res.params).max() < 1e-3 and "tied" in " ".join(res.notes)
+
+
+@pytest.mark.parametrize("n", [3, 20, 1000])
+def test_all_against_none_gets_half_an_event_in_each_cell(n):
+    data = pd.DataFrame({"arm": np.repeat(["a", "b"], n), "y": np.repeat([1, 0], n)})
+    slope = held("y ~ arm", data, "binomial").params.iloc[1]
+    assert slope == pytest.approx(-2 * np.log(2 * n + 1), abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_skewed_dose_that_prevents_every_event_is_found(ward, seed):
+    dose = ward["none"] * np.random.default_rng(seed).lognormal(0, 2.5, len(ward))
+    held("count ~ dose + x", ward.assign(dose=dose), "poisson")
+
+
+@pytest.mark.parametrize(("family", "link"), [("binomial", "cauchy"), ("gaussian", "log")])
+def test_an_empty_level_is_found_under_other_links(ward, family, link):
+    assert held("I(1.0 * event) ~ none + x", ward, family, link=link).bse["none"] < 100
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+@pytest.mark.parametrize(
+    ("left", "family"),
+    [("count", "quasipoisson"), ("Surv(time, event)", "cox"), ("count", "ordinal")],
+)
+def test_the_prior_does_not_depend_on_the_unit_of_the_weights(ward, left, family, unit):
+    weights = np.linspace(0.5, 1.7, len(ward))
+    fits = [held(f"{left} ~ none + x", ward, family, weights=weights * each) for each in (1, unit)]
+    assert_allclose(fits[1].params, fits[0].params, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("Surv(time, event) ~ ward * side", "cox"),
+        ("count ~ ward * side", "ordinal"),
+        ("event ~ ward * side + strata(set)", "binomial"),
+    ],
+)
+@pytest.mark.parametrize("empty", ["bl", "dr"])
+def test_an_empty_cell_has_no_prediction_without_an_intercept(ward, formula, family, empty):
+    data = ward[20:].assign(side=np.where(ward["u"][20:] > 0, "l", "r"), set=np.arange(340) // 20)
+    is_empty = data["ward"] + data["side"] == empty
+    res = gam(formula, data[~is_empty], family)
+    with pytest.warns(GPLSIAMWarning, match="cannot estimate"):
+        assert res.predict(data).isna().equals(is_empty)
+
+
+def test_an_effect_that_no_event_bears_on_is_missing(ward, tmp_path):
+    gam("Surv(time, event) ~ x:ward + u + strata(ward)", ward, "cox").save(tmp_path / "model")
+    res = load(tmp_path / "model", data=ward)
+    with pytest.warns(GPLSIAMWarning, match="NaN"):
+        slopes = res.effect("x", 1, 0, by="ward")["estimate"]
+    assert slopes.isna().tolist() == [True, False, False, False]
+    assert res.effect("u", 1, 0)["estimate"].item() == pytest.approx(res.params["u"])
+
+
+def test_an_island_without_events_leaves_the_rest_of_the_map_alone():
+    nb = {j: [j + 1] for j in range(19)} | {19: [], 20: []}
+    region = np.arange(21).repeat(10)
+    y = np.random.default_rng(0).poisson(np.exp(1 + np.sin(region / 3))) * (region < 20)
+    data, formula = pd.DataFrame({"r": region, "y": y}), f"y ~ s(r, bs='mrf', xt={{'nb': {nb}}})"
+    with pytest.warns(GPLSIAMWarning, match="to infinity"):
+        res = gam(formula, data, "poisson")
+    assert_allclose(res.fittedvalues[:200], gam(formula, data[:200], "poisson").fittedvalues, 0.01)
+
+    data = data.assign(g=np.resize(["p", "q"], 210), y=y + 9 * (region == 20))
+    res = gam(formula[:-1] + ", by=g)", data.query("r < 20 or g == 'p'"), "poisson")
+    assert res.get_prediction({"r": [20], "g": ["q"]}, which="linear").se_mean.item() > 10

@@ -4,7 +4,7 @@ The variance of Λ is exp(2η) Σ hₑ / Dₑ from the baseline, and g'Vg from t
 indices, for g = exp(η) Σ hₑ (x - x̄ₑ) (Tsiatis 1981). Limits are on the scale of Λ, as in R.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.reference import critical_value
+from gplsiam.inference.predictor import linear_term
 from gplsiam.linalg.mixed import as_dense
 
 
@@ -37,7 +38,11 @@ class CoxFit:
     def of(cls, estimate: Estimate, source: Source) -> Self:
         assert source.frame is not None and isinstance(estimate.family, Cox)
         rows = source.frame.counted()
-        values = gradients.at_rows(estimate, rows, Scale())
+        # The risk sets need some η even for rows that bear on none of them.
+        linear = replace(linear_term(estimate), aliases=None)
+        values = gradients.at_rows(
+            replace(estimate, terms=(linear, *estimate.terms[1:])), rows, Scale()
+        )
         return cls(
             estimate, rows, values[:, 0], values[:, 1:].T, estimate.family.at(rows, values[:, 0])
         )

@@ -1,0 +1,16 @@
+# Rscript other_bases.R rows.csv side formula family: mgcv's fit, its errors, and its seconds.
+suppressMessages(library(mgcv))
+arguments <- commandArgs(TRUE)
+d <- read.csv(arguments[1])
+side <- as.integer(arguments[2])
+every <- 0:(side^2 - 1)
+d$region <- factor(d$region, every)
+nb <- lapply(every, function(i) which(abs(every %% side - i %% side) + abs(every %/% side - i %/% side) == 1))
+names(nb) <- every
+formula <- as.formula(arguments[3])
+seconds <- function(call) median(replicate(3, system.time(call())[["elapsed"]]))
+by_gam <- function() gam(formula, arguments[4], d, method = "REML")
+by_bam <- function() bam(formula, arguments[4], d, discrete = TRUE)
+predicted <- predict(by_gam(), se.fit = TRUE)
+out <- data.frame(fit = predicted$fit, se = predicted$se.fit, gam = seconds(by_gam), bam = seconds(by_bam))
+write.csv(out, row.names = FALSE)
