@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -93,6 +94,15 @@ def identify(rows: Rows, weigh: Weigh) -> tuple[list[Term], list[str]]:
             dropped.append(name)
             rows = rows.with_terms(terms)
             information = _plain_information(rows, weigh)
+
+    sizes = information.diagonal()
+    for i, term in enumerate(terms):
+        is_empty = term.group and not term.n_angles and not sizes[rows.design.free[i]].any()
+        if isinstance(term, Smooth) and is_empty and not term.is_zero:
+            terms[i] = replace(term.zeroed(), is_unknown=True)
+            dropped.append(term.label)
+    if any(term.is_unknown for term in terms):
+        information = _plain_information(rows := rows.with_terms(terms), weigh)
 
     design = rows.design
     aliased = _dependent(design, information, _ALIASED)

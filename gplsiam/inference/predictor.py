@@ -117,6 +117,9 @@ def not_estimable(estimate: Estimate, frame: Frame, only: Sequence[int] | None =
         is_asked = linear.aliases is not None and (only is None or i in only)
         for rows in cut(estimate.design, frame) if is_asked else ():
             marked[rows] |= linear.not_estimable(frame.take(rows))
+    for i, term in enumerate(estimate.terms):
+        if term.is_unknown and term.group and (only is None or i in only):
+            marked |= frame[term.group.key] == term.group.code
     return marked
 
 

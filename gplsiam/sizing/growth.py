@@ -19,7 +19,7 @@ from gplsiam.sizing.trial import WORTH_A_FIT, Proposal, Trial
 from gplsiam.terms.sizes import POWERS, Sizes, Steps
 
 _CLEAR = 3.0  # the z from which other sizes are tried though the first is no better
-_STRONG = 100.0  # a gain of noise from which something must stand out beyond it
+_STRONG = 100.0  # a gain of noise from which something must stand out clearly beyond it
 _MOST_MOVES = 20
 
 

@@ -73,7 +73,7 @@ _FIELDS = {
     "variable": "role source levels fields is_date is_ordered",
     "rows": "frame index kept inputs",
     "columns": "n columns",
-    "linear": f"{_TERM} blocks kept first_added rotation aliases alias_slack alias_ranges",
+    "linear": f"{_TERM} blocks kept first_added rotation aliases alias_slack",
     "block": "label codings multiplier",
     "coding": "key names dummies matrix",
     "group": "key code n",

@@ -5,7 +5,7 @@ with no rows gets its effect from the others.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -115,10 +115,15 @@ class MarkovField(RandomEffect):
         values, vectors = np.linalg.eigh(penalty if span is None else span.T @ penalty @ span)
         vectors = vectors if span is None else span @ vectors
         values[: flat.shape[1]], vectors[:, : flat.shape[1]] = 0, flat
-        if setting.group:
-            # A group may have no rows in such a part, whose level then has a very wide band.
-            values[1 : flat.shape[1]] = _VAGUE * values[flat.shape[1]]
         return cls(**setting.fields(vectors, values[None], centre=True))
+
+    def without(self, dropped: Array) -> tuple[Self, str]:
+        """A part of the map that no row bears on keeps its level, with a very wide band."""
+        if len(dropped) == self.basis.shape[1] or not self.penalties.any():
+            return super().without(dropped)
+        penalties = self.penalties.copy()
+        penalties[0, dropped] = _VAGUE * penalties[penalties > 0].min()
+        return replace(self, penalties=penalties), ""
 
     @property
     def set_name(self) -> Any:

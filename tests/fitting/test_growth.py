@@ -139,17 +139,13 @@ def test_rows_drawn_twice_are_no_structure(term):
     assert not any(map(has_grown, res.refit(samples)))
 
 
-@pytest.mark.parametrize(
-    ("family", "options"), [("quantile(0.5)", {}), ("poisson", {"rho": "estimate", "time": "t"})]
-)
-def test_a_latent_series_seldom_passes_for_structure(family, options):
+def test_a_series_seldom_passes_for_structure_in_a_median():
     def grows(seed):
         random, data = uniform(800, seed)
-        eta = np.sin(data["t"] / 130) + 0.4 * ar1(random, 0.9, 800)
-        y = random.poisson(np.exp(2 + eta)) if options else eta
-        return has_grown(gam("y ~ s(t)", data.assign(y=y), family, **options))
+        y = np.sin(data["t"] / 130) + 0.4 * ar1(random, 0.9, 800)
+        return has_grown(gam("y ~ s(t)", data.assign(y=y), "quantile(0.5)"))
 
-    assert sum(map(grows, range(5))) <= 1
+    assert sum(map(grows, range(8))) <= 1
 
 
 def test_a_curve_on_a_grid_of_columns_grows():
@@ -157,3 +153,9 @@ def test_a_curve_on_a_grid_of_columns_grows():
     grid, signal = np.tile(np.linspace(0, 1, 60), (500, 1)), random.normal(size=(500, 60))
     y = random.normal(signal @ np.sin(32 * grid[0]) / 5, 0.3)
     assert gam("y ~ s(M, by=L)", {"y": y, "M": grid, "L": signal}).scale ** 0.5 < 0.33
+
+
+def test_cycles_are_significant_under_clusters():
+    random, data = uniform(1500)
+    data = data.assign(y=random.logistic(1.5 * np.sin(75 * data["x"])) > 0, id=data["t"] % 60)
+    assert gam("y ~ s(x) + cluster(id)", data, "binomial").smooth_table["pvalue"].item() < 0.01

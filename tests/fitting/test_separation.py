@@ -219,3 +219,22 @@ def test_an_island_without_events_leaves_the_rest_of_the_map_alone():
     data = data.assign(g=np.resize(["p", "q"], 210), y=y + 9 * (region == 20))
     res = gam(formula[:-1] + ", by=g)", data.query("r < 20 or g == 'p'"), "poisson")
     assert res.get_prediction({"r": [20], "g": ["q"]}, which="linear").se_mean.item() > 10
+
+
+def test_a_curve_that_no_event_bears_on_is_missing(ward, tmp_path):
+    formula = "Surv(time, event) ~ s(x, by=ward, k=5) + strata(ward)"
+    gam(formula, ward, "cox").save(tmp_path / "model")
+    res = load(tmp_path / "model", data=ward)
+    with pytest.warns(GPLSIAMWarning, match="NaN"):
+        effects = res.effect("x", 1, 0, by="ward")["estimate"]
+    others = gam(formula, ward[20:], "cox").effect("x", 1, 0, by="ward")["estimate"]
+    assert_allclose(effects, [np.nan, *others], atol=0.01)
+    assert held(["count ~ s(x, by=ward, k=5)", "~ ward"], ward, "hurdle").edf.iloc[0] == 0
+
+
+def test_clustered_cox_intervals_do_not_depend_on_the_reference(ward):
+    fits = [
+        held(f"Surv(time, event) ~ x + {g} + cluster(set)", ward, "cox")
+        for g in ("none", "I(1 - none)")
+    ]
+    assert_allclose(*(res.conf_int().loc["x"] for res in fits), rtol=1e-3)

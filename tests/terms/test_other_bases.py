@@ -107,3 +107,10 @@ def test_a_region_that_no_row_informs_is_refused(rows):
 def test_bad_calls_are_refused_by_name(rows, term, message):
     with pytest.raises(GPLSIAMError, match=message):
         gam(f"y ~ {term}", rows)
+
+
+@pytest.mark.parametrize("term", [FIELD, "s(region, bs='re')"])
+def test_clusters_that_are_the_regions_keep_the_error_of_each_region(rows, term):
+    fits = [gam(f"cases ~ {term}{more}", rows, "poisson") for more in ("", " + cluster(region)")]
+    plain, clustered = (res.get_prediction(which="linear").se_mean.mean() for res in fits)
+    assert 0.9 < clustered / plain < 1.3

@@ -12,7 +12,7 @@ Products with A and A' are running sums.
 import numpy as np
 from scipy import sparse
 
-from gplsiam._typing import Array, Matrix
+from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.families.survival.strata import in_sets, set_starts
 from gplsiam.likelihoods.units import Unit
@@ -90,7 +90,8 @@ class Hazards(Working):
 
     def __init__(self, sets: RiskSets, rows: Frame, eta: Array, unit: Unit) -> None:
         self.sets, self.weights = sets, rows.weights
-        self.levels = in_sets(eta, set_starts(rows), np.maximum)
+        self._starts = set_starts(rows)
+        self.levels = in_sets(eta, self._starts, np.maximum)
         self.risks = self.weights * np.exp(eta - self.levels)
         self.event_weights = (sets.tied(self.weights[sets.events]) / sets.sizes)[sets.tie]
         self.denominators = sets.gathered(self.risks)
@@ -111,6 +112,11 @@ class Hazards(Working):
         return columns * self.diagonal - self.risks * self.sets.spread(
             self.means(columns) * self.hazards
         )
+
+    def halves(self, matrix: Array) -> tuple[Array, Array]:
+        """W takes a stratum's constant to zero, and a row's part must not depend on it either."""
+        sums, totals = (in_sets(each * self.diagonal, self._starts) for each in (matrix, 1))
+        return matrix - sums / (totals + TINY), self.times(matrix)
 
     def information(self, matrix: Array, factors: Array | float = 1.0) -> Array:
         """Return X'WX, with each event counted by some `factors`."""

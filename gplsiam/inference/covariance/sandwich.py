@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source, merge
 from gplsiam.errors import GPLSIAMError
@@ -47,7 +47,7 @@ def with_sandwich(
     n = estimate.n
     maxlags = sandwich.maxlags
     notes = []
-    unmeasured = groups_without_events(estimate, source)
+    unmeasured, nested = groups_without_events(estimate, source), list[int]()
     sums = source.reduce(partial(_score_sums, estimate, sandwich))
     meat = sandwich.meat(sums)
     if survey := sandwich.survey:
@@ -75,6 +75,10 @@ def with_sandwich(
         for i, raw in enumerate([] if _is_reduced(estimate) else estimate.design.raw[1:], 1):
             if any(np.count_nonzero(each.sums[raw].any(axis=0)) == 1 for each in ways):
                 unmeasured.append(i)
+            elif i in smooths(estimate) and any(
+                np.count_nonzero(each.sums[raw], axis=1).max(initial=0) == 1 for each in ways
+            ):
+                nested.append(i)
     elif cov_type == "HAC":
         # Bartlett's window has the degrees of freedom n / Σ weights² (Sun 2014).
         estimate = replace(estimate, df=n / (1 + maxlags * (2 * maxlags + 1) / (3 * maxlags + 3)))
@@ -112,8 +116,25 @@ def with_sandwich(
         robust += (survey.effect - 1) * (core - bread @ expected @ bread)
     if not _is_reduced(estimate):
         robust += prior_covariance(estimate)
+    for i in nested:
+        own = estimate.design.free[i]
+        robust[own, own] += _within_levels(estimate, own)
+        notes.append(
+            f"Each level of {estimate.terms[i].label} lies in one cluster, so the model's own "
+            "error of that level is added."
+        )
     robust = replace(covariance, core=robust) if _is_reduced(estimate) else robust
     return replace(estimate, covariance=robust), notes
+
+
+def _within_levels(estimate: Estimate, own: slice) -> Array:
+    """Return the sampling variance of some coefficients under the model, given the others."""
+    every, others = estimate.bayesian, np.delete(np.arange(estimate.design.n_free), own)
+    sd = np.sqrt(every.diagonal()[others] + TINY)
+    cross = every[own, others] / sd
+    inverse = np.linalg.pinv(every[np.ix_(others, others)] / np.outer(sd, sd), hermitian=True)
+    given = every[own, own] - cross @ inverse @ cross.T
+    return np.asarray(given @ as_dense(estimate.information)[own, own] @ given / estimate.scale)
 
 
 def prior_covariance(estimate: Estimate) -> Array:

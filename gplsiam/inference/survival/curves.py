@@ -40,9 +40,8 @@ class CoxFit:
         rows = source.frame.counted()
         # The risk sets need some η even for rows that bear on none of them.
         linear = replace(linear_term(estimate), aliases=None)
-        values = gradients.at_rows(
-            replace(estimate, terms=(linear, *estimate.terms[1:])), rows, Scale()
-        )
+        terms = linear, *(replace(term, is_unknown=False) for term in estimate.terms[1:])
+        values = gradients.at_rows(replace(estimate, terms=terms), rows, Scale())
         return cls(
             estimate, rows, values[:, 0], values[:, 1:].T, estimate.family.at(rows, values[:, 0])
         )

@@ -98,10 +98,8 @@ def _checked(
     if not needs_scores or term.has_levels or sparse.issparse(term.basis):
         return wald
     # A sandwich collapses along functions that rest on a few rows, so the model must agree.
-    if (
-        max(wald[1], plain_test(replace(estimate, covariance=estimate.bayesian), i)[1])
-        < _CLEAR_WALD
-    ):
+    agreed = max(wald[1], plain_test(replace(estimate, covariance=estimate.bayesian), i)[1])
+    if agreed < _CLEAR_WALD:
         return wald
     if (null := _null_fit(estimate, (i,), source, response)) is None:
         return wald
@@ -112,6 +110,10 @@ def _checked(
     found = join(
         score_tests(null, source, features, term, robust or (Sandwich() if is_spread else None))
     )
+    if term.growth:
+        # The smoothest functions are blind to the structure that made the basis grow.
+        statistic, pvalue = found if found[1] < np.fmin(agreed, _SMALL_P) else (wald[0], agreed)
+        return statistic, float(np.minimum(2 * pvalue, 1))
     # A curve that its shape holds flat has shown no effect of that shape.
     return wald if np.isnan(found[1]) or (trend(term.shape) and wald[1] > found[1]) else found
 
