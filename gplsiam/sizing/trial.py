@@ -19,6 +19,7 @@ from gplsiam.terms.sizes import MOST_FUNCTIONS, Sizes, Steps
 
 WORTH_A_FIT = 2.0  # the z of the residuals' energy at the frequencies that a basis would reach
 _REACH = 0.8  # half-cycles that a basis can follow, for each of its functions
+_NO_RESIDUAL = 1e-3  # of the variance that the family expects
 _FULL = 0.7  # the share of its basis from which a curve may be held back by its size
 
 
@@ -43,12 +44,19 @@ class Trial:
     def _cells(self) -> dict[int, Cells]:
         return cell_sums(self.solver.like(self.solution), self.solution, self.sizes)
 
+    def _has_residuals(self, i: int) -> bool:
+        """A group with no events has none."""
+        pearson, n = self._cells[i].totals[:2]
+        return bool(pearson > _NO_RESIDUAL * self.solution.scale * n)
+
     @cached_property
     def _noises(self) -> dict[int, list[Noise]]:
         """The noise along each coordinate of each term."""
         fit, found = self.solution, {}
         scale = fit.scale * fit.design.penalties.gamma
         for i, cells in self._cells.items():
+            if not self._has_residuals(i):
+                continue
             # The means of a binary response fix its spread within a cell.
             totals = None if fit.point.family.takes_trials else cells.totals[:2] / (scale, 1)
             lines = (cells.grids[j,] for j in range(self.sizes[i].dimensions))
@@ -92,6 +100,8 @@ class Trial:
             if len(every) == 1:  # a far finer curve costs little to try
                 return Proposal(WORTH_A_FIT, 0, options[:4][-1])
             return Proposal(WORTH_A_FIT * any(map(self.is_full, own)), 0, options[0])
+        if not (own := [i for i in own if self._has_residuals(i)]):
+            return Proposal(0, 0, options[0])
         bands = [self._bands(i, every, options) for i in own]
         z = _joined([(energy(squares, reach), df) for squares, reach, df in bands])
         # A size gains about z² in V, which charges for each step.

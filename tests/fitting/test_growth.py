@@ -157,5 +157,5 @@ def test_a_curve_on_a_grid_of_columns_grows():
 
 def test_cycles_are_significant_under_clusters():
     random, data = uniform(1500)
-    data = data.assign(y=random.logistic(1.5 * np.sin(75 * data["x"])) > 0, id=data["t"] % 60)
+    data = data.assign(y=random.logistic(1.5 * np.sin(75 * data["x"])) > 0, id=data["t"] % 25)
     assert gam("y ~ s(x) + cluster(id)", data, "binomial").smooth_table["pvalue"].item() < 0.01

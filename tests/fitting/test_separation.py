@@ -238,3 +238,12 @@ def test_clustered_cox_intervals_do_not_depend_on_the_reference(ward):
         for g in ("none", "I(1 - none)")
     ]
     assert_allclose(*(res.conf_int().loc["x"] for res in fits), rtol=1e-3)
+
+
+def test_a_group_without_events_is_no_dependent_noise(ward):
+    res = held(
+        "count ~ s(x, by=none)",
+        ward.assign(none=ward.index < 120, count=lambda d: d["count"] * ~d["none"]),
+        "poisson",
+    )
+    assert not any("dependent noise" in note for note in res.notes)

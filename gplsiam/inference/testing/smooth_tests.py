@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
@@ -24,7 +24,7 @@ from gplsiam.inference.testing.index_test import index_scores, index_shares, int
 from gplsiam.inference.testing.score import join, of_term, score_tests
 from gplsiam.inference.testing.variance_tests import Test, sparse_variance_test, tail, variance_test
 from gplsiam.linalg.bordered import Bordered
-from gplsiam.linalg.dense import covariance_root
+from gplsiam.linalg.dense import covariance_root, inverse_root
 from gplsiam.linalg.penalties import roughness
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.ewma_curve import EwmaTerm
@@ -98,8 +98,8 @@ def _checked(
     if not needs_scores or term.has_levels or sparse.issparse(term.basis):
         return wald
     # A sandwich collapses along functions that rest on a few rows, so the model must agree.
-    agreed = max(wald[1], plain_test(replace(estimate, covariance=estimate.bayesian), i)[1])
-    if agreed < _CLEAR_WALD:
+    plain = plain_test(replace(estimate, covariance=estimate.bayesian), i)
+    if max(wald[1], plain[1]) < _CLEAR_WALD:
         return wald
     if (null := _null_fit(estimate, (i,), source, response)) is None:
         return wald
@@ -112,10 +112,24 @@ def _checked(
     )
     if term.growth:
         # The smoothest functions are blind to the structure that made the basis grow.
-        statistic, pvalue = found if found[1] < np.fmin(agreed, _SMALL_P) else (wald[0], agreed)
-        return statistic, float(np.minimum(2 * pvalue, 1))
+        statistic, pvalue = min(_deflated(estimate, i), found, key=lambda test: test[1])
+        return statistic, min(2 * pvalue, 1)
     # A curve that its shape holds flat has shown no effect of that shape.
     return wald if np.isnan(found[1]) or (trend(term.shape) and wald[1] > found[1]) else found
+
+
+def _deflated(estimate: Estimate, i: int) -> Test:
+    """Return the model's own Wald test over a design effect (Rao and Scott 1984).
+
+    Unlike the inverse of a sandwich, it needs no more clusters than the curve has functions.
+    """
+    curve = estimate.design.curves[i]
+    root = inverse_root(estimate.bayesian[curve, curve])
+    effects = np.linalg.eigvalsh(root @ estimate.covariance[curve, curve] @ root.T)
+    statistic = curve_test(replace(estimate, covariance=estimate.bayesian), i)[0]
+    statistic /= max(float(effects @ effects / effects.sum()), 1)
+    rank = max(float(estimate.test_edf[curve].sum()), 1)
+    return statistic, float(special.fdtrc(rank, min(estimate.df, estimate.n), statistic / rank))
 
 
 def _smoothest(

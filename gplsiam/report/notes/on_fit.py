@@ -50,7 +50,7 @@ def doubts(outcome: Outcome) -> list[str]:
         found.append(
             f"The data send the coefficients of {some(names)} to infinity, as with separation or a "
             "level with no events. Firth's prior keeps them finite, so their estimates rest on "
-            "that prior, which is like half an event."
+            "that prior, which adds about half an event for each of them."
         )
     if outcome.at_edge:
         found.append(
