@@ -7,7 +7,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
@@ -129,7 +130,9 @@ def _deflated(estimate: Estimate, i: int) -> Test:
     statistic = curve_test(replace(estimate, covariance=estimate.bayesian), i)[0]
     statistic /= max(float(effects @ effects / effects.sum()), 1)
     rank = max(float(estimate.test_edf[curve].sum()), 1)
-    return statistic, float(special.fdtrc(rank, min(estimate.df, estimate.n), statistic / rank))
+    return statistic, float(
+        scipy.special.fdtrc(rank, min(estimate.df, estimate.n), statistic / rank)
+    )
 
 
 def _smoothest(
