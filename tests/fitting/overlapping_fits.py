@@ -4,16 +4,18 @@ import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-from threadpoolctl import threadpool_info
+from threadpoolctl import ThreadpoolController
 
 from gplsiam import datasets, gam
 from gplsiam.fitting.passes.rows import Rows
 
 FORMULAS = ["y ~ x", "y ~ s(x)", "y ~ si(z1, z2)", "y ~ si(z1, z2) + si(z3, z4, z5)"]
+# Found once: a scan of the loaded libraries deadlocks with a thread that is importing one.
+BLAS = ThreadpoolController().select(user_api="blas")
 
 
 def blas_threads():
-    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+    return {each["num_threads"] for each in BLAS.info()}
 
 
 def main():
