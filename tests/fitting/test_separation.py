@@ -247,3 +247,10 @@ def test_a_group_without_events_is_no_dependent_noise(ward):
         "poisson",
     )
     assert not any("dependent noise" in note for note in res.notes)
+
+
+@pytest.mark.parametrize(("left", "family"), [("event", "binomial"), ("count", "poisson")])
+def test_clustered_intervals_of_matched_sets_do_not_depend_on_the_origin(ward, left, family):
+    data = ward[20:].assign(pair=np.arange(340) // 5, far=ward["x"] + 200)
+    fits = [gam(f"{left} ~ {x} + strata(pair) + cluster(set)", data, family) for x in ("x", "far")]
+    assert_allclose(*(res.conf_int() for res in fits), rtol=1e-4)

@@ -89,3 +89,6 @@ class Multinomial(Working):
 
     def row_scores(self, columns: Matrix) -> Matrix:
         return self.centred(columns) * self.scores
+
+    def halves(self, matrix: Array) -> tuple[Array, Array]:
+        return self.centred(matrix), self.times(matrix)
