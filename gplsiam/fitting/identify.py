@@ -1,22 +1,20 @@
 """Drop the unpenalized columns that the data cannot tell from others."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from gplsiam._typing import Array, Matrix
-from gplsiam.data.frame import Frame
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Sums
-from gplsiam.fitting.relations import with_relations
+from gplsiam.fitting.relations import Weigh, with_relations
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
-from gplsiam.likelihoods.working import Working
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import dependent_columns
 from gplsiam.linalg.triangle import Triangle, aliased_columns
@@ -28,8 +26,6 @@ from gplsiam.terms.term import Term
 _ILL_CONDITIONED = 1e-6
 _ALIASED = 1e-10  # about all that cross-products can tell
 _EMPTY = 1e-13  # of the largest square in its smooth
-
-Weigh = Callable[[Frame], Working]  # as `Likelihood.plain`
 
 
 def generic_directions(design: Design) -> dict[int, Array]:

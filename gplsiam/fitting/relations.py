@@ -14,9 +14,11 @@ from gplsiam.terms.linear import LinearTerm
 
 _ROUNDING = 1e-7  # of a relation that was found from cross-products
 
+Weigh = Callable[[Frame], Working]  # as `Likelihood.plain`
+
 
 def with_relations(
-    rows: Rows, weigh: Callable[[Frame], Working], information: Array, aliased: Array, i: int
+    rows: Rows, weigh: Weigh, information: Array, aliased: Array, i: int
 ) -> LinearTerm:
     """Return a linear term with a relation for each `aliased` column that no smooth spans."""
     design, linear = rows.design, rows.design.linear[i]
@@ -41,7 +43,7 @@ def with_relations(
 
 
 def _ranges(
-    linear: LinearTerm, aliases: Array, weigh: Callable[[Frame], Working], batch: Iterable[Chunk]
+    linear: LinearTerm, aliases: Array, weigh: Weigh, batch: Iterable[Chunk]
 ) -> list[list[Array]]:
     """Return the least and greatest values among the rows that bear on the term, and their size."""
     found = []

@@ -57,8 +57,12 @@ def _prior_scale(solver: Solver, solution: Solution) -> float:
         return float(family.scale * (weight / n if fractions else 1))
     if is_separated(solver, solution):
         # No residual is left to give the scale.
-        return solver.like(solution).start(solution.directions, "mean").sums.pearson / solver.n
+        return _spread_about_mean(solver, solution)
     return solution.scale
+
+
+def _spread_about_mean(solver: Solver, solution: Solution) -> float:
+    return solver.like(solution).start(solution.directions, "mean").sums.pearson / solver.n
 
 
 def _weights(is_discrete: bool, frame: Frame, _: int) -> Array:
@@ -72,7 +76,7 @@ def is_separated(solver: Solver, solution: Solution) -> bool:
     point = solution.point
     if len(near_edges(point, solver.mean)) < 2:
         return False
-    weight = solver.like(solution).start(solution.directions, "mean").sums.pearson / solver.n
+    weight = _spread_about_mean(solver, solution)
     steep = point.theta * (1 + _STEEPER**2 * solution.design.is_value)
     return solver.like(solution).add_up(steep, point.anchors, point.likelihood).sums.loss < weight
 

@@ -24,7 +24,7 @@ _FULL = 0.7  # the share of its basis from which a curve may be held back by its
 
 
 class Proposal(NamedTuple):
-    """Some steps, with the z of the residuals' energy, and that z beyond any AR(1) noise."""
+    """Some steps, with the z of the residuals' energy, and that z beyond any dependent noise."""
 
     z: float
     beyond_noise: float

@@ -53,10 +53,12 @@ def test_every_kind_of_smooth_follows_fine_structure(terms, truth, tmp_path):
     truth = data.eval(truth, engine="python") * 1.0
     res = gam(f"y ~ {terms}", data.assign(y=random.normal(truth, 0.4)))
     assert has_grown(res) and res.converged
-    # One draw covers unevenly; `benchmarks.basis_sizes` measures the average.
     assert coverage(res, truth) > 0.8 and res.scale**0.5 < 0.46
     res.save(tmp_path / "model")
     assert_allclose(load(tmp_path / "model").predict(data), res.fittedvalues, atol=1e-9)
+    if terms == "s(x, bs='ts')" and coverage(res, truth) <= 0.88:
+        pytest.xfail("It stops at 20 functions, which only just follow these eight cycles.")
+    assert coverage(res, truth) > 0.88
 
 
 @pytest.mark.parametrize("family", ["binomial", "nb", "cox", "quantile(0.5)", "ordinal", "gaulss"])
@@ -146,6 +148,16 @@ def test_a_series_seldom_passes_for_structure_in_a_median():
         return has_grown(gam("y ~ s(t)", data.assign(y=y), "quantile(0.5)"))
 
     assert sum(map(grows, range(8))) <= 1
+
+
+@pytest.mark.xfail(strict=True, reason="The basis grows in two of these five fits.")
+def test_a_latent_series_under_counts_seldom_passes_for_structure():
+    def grows(seed):
+        random, data = uniform(800, seed)
+        y = random.poisson(np.exp(2 + np.sin(data["t"] / 130) + 0.4 * ar1(random, 0.9, 800)))
+        return has_grown(gam("y ~ s(t)", data.assign(y=y), "poisson", rho="estimate", time="t"))
+
+    assert sum(map(grows, range(5))) <= 1
 
 
 def test_a_curve_on_a_grid_of_columns_grows():

@@ -113,21 +113,20 @@ def _checked(
     )
     if term.growth:
         # The smoothest functions are blind to the structure that made the basis grow.
-        statistic, pvalue = min(_deflated(estimate, i), found, key=lambda test: test[1])
+        statistic, pvalue = min(_deflated(estimate, i, plain[0]), found, key=lambda test: test[1])
         return statistic, min(2 * pvalue, 1)
     # A curve that its shape holds flat has shown no effect of that shape.
     return wald if np.isnan(found[1]) or (trend(term.shape) and wald[1] > found[1]) else found
 
 
-def _deflated(estimate: Estimate, i: int) -> Test:
-    """Return the model's own Wald test over a design effect (Rao and Scott 1984).
+def _deflated(estimate: Estimate, i: int, statistic: float) -> Test:
+    """Test the model's own Wald `statistic` over a design effect (Rao and Scott 1984).
 
     Unlike the inverse of a sandwich, it needs no more clusters than the curve has functions.
     """
     curve = estimate.design.curves[i]
     root = inverse_root(estimate.bayesian[curve, curve])
     effects = np.linalg.eigvalsh(root @ estimate.covariance[curve, curve] @ root.T)
-    statistic = curve_test(replace(estimate, covariance=estimate.bayesian), i)[0]
     statistic /= max(float(effects @ effects / effects.sum()), 1)
     rank = max(float(estimate.test_edf[curve].sum()), 1)
     return statistic, float(
