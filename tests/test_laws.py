@@ -8,7 +8,7 @@ from benchmarks.laws import answers, assert_alike, broken
 from benchmarks.models import draw
 
 
-@pytest.mark.parametrize("seed", [*range(8), 10725, 11728])
+@pytest.mark.parametrize("seed", [*range(8), 10725, 11728, 30719, 31091])
 def test_no_law_is_broken(seed):
     assert broken(seed) == []
 

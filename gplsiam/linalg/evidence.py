@@ -95,8 +95,10 @@ class PenaltyPath:
             _, singular, rotation = np.linalg.svd(root)
         bent = rotation[: len(singular)] / singular[:, None]
         free = rotation[len(singular) :]
-        floor = _RIDGE * abs(information.trace()) + TINY**0.5
-        free = inverse_root(free @ information @ free.T + floor * np.eye(len(free))) @ free
+        # One floor for all would let a weight that is held fast swamp the curve's straight line.
+        sizes = np.abs(((rotation @ information) * rotation).sum(axis=1))
+        floors = _RIDGE * (sizes[len(singular) :] + sizes[: len(singular)].sum()) + TINY**0.5
+        free = inverse_root(free @ information @ free.T + np.diag(floors)) @ free
         bent = bent - bent @ information @ free.T @ free
         values, vectors = eigh(bent @ information @ bent.T)
         axes = np.vstack([vectors.T @ bent, free])
