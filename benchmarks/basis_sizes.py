@@ -16,7 +16,8 @@ from gplsiam import GPLSIAMWarning, gam
 
 FINE = ("cycles", "spikes", "thresholds", "index", "te", "map")
 FAMILIES = ("gaussian", "gaussian", "poisson", "binomial", "gamma")
-NOISES = dict.fromkeys(["one series", "five series", "surface", "with white"], "gaussian") | {
+SERIES = ("one series", "short series", "five series", "surface", "with white")
+NOISES = dict.fromkeys(SERIES, "gaussian") | {
     "counts": "poisson",
     "binary": "binomial",
     "median": "quantile(0.5)",
@@ -115,6 +116,7 @@ def on_noise(seed, kind):
     """A smooth trend with AR(1) errors that the model is not told of, in one series or several."""
     random = np.random.default_rng([seed, 99])
     rho, steps = random.uniform(0.2, 0.95), int(random.integers(200, 3000))
+    steps = 50 + steps // 20 if kind == "short series" else steps
     count = 5 if kind == "five series" else 1
     noise = signal.lfilter([(1 - rho**2) ** 0.5], [1, -rho], random.normal(size=(count, steps)))
     x = np.tile(np.arange(steps) / steps, count)

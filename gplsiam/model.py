@@ -286,15 +286,7 @@ class GPLSIAM:
         own, of_scale = self._scale, at_hand and at_hand.dispersion
         scale = (partial(_fit, own, algorithm, None, of_scale), own.encoder) if own else None
         with progress_bar(progress), blaming_gaps(training):
-            fit = fit_in_turn(
-                fit_mean,
-                source,
-                self._family,
-                self._response,
-                noise.rho,
-                scale,
-                bool(self._mean.sizes),
-            )
+            fit = fit_in_turn(fit_mean, source, self._family, self._response, noise.rho, scale)
             record, doubts = record_of(
                 fit, self._mean, self._scale, training, self._response, algorithm.method, covariance
             )

@@ -50,6 +50,10 @@ class Quantile(Likelihood):
         """The loss is no likelihood."""
         return "HC0"
 
+    @property
+    def loss_unit(self) -> float:
+        return self.spread
+
     def prepared(self, source: Source, variable: Variable) -> Prepared:
         n = source.reduce(lambda frame, _: frame.counted().n)
         rows = subsample(source, 20_000 / n, seed=0)
@@ -121,7 +125,7 @@ class Quantile(Likelihood):
         total = block.weights.sum()
         measured = block.weights @ self._kernel(block, eta)[1]
         drawn_in = (total - self.width * measured) / (6 * self.width * self.tau * (1 - self.tau))
-        here = -self.value(block, eta) / 2 - total * np.log(self.spread)
+        here = -self.value(block, eta) / 2
         shifts = shifts[:, 0]
         parabola = here - (measured - total) * shifts - max(measured, total) * shifts**2 / 2
         return np.array([parabola, -2 * drawn_in * (shifts - shifts**2 / 2)])

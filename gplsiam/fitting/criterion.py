@@ -10,7 +10,7 @@ enters S as a normal prior with the same spread.
 """
 
 from collections.abc import Callable, Container, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -52,16 +52,35 @@ class Held:
 FREE = Held()
 
 
+@dataclass(frozen=True)
+class Rank:
+    """V, of which the `loss` is in a `unit` that the fit measured for itself, as a quantile's is.
+
+    Two fits are compared in their mean unit. Else the noise in it would decide between them.
+    """
+
+    value: float
+    loss: float = 0.0
+    unit: float = 1.0
+
+    def __add__(self, cost: float) -> "Rank":
+        return replace(self, value=self.value + cost)
+
+    def __lt__(self, other: "Rank") -> bool:
+        ratio = (self.unit / other.unit) ** 0.5
+        return self.value + self.loss * (ratio - 1) < other.value + other.loss * (1 / ratio - 1)
+
+
 class Ranked(Protocol):
     @property
-    def rank(self) -> float: ...
+    def rank(self) -> Rank: ...
 
 
 Fit = TypeVar("Fit", bound=Ranked)
 
 
 def is_better(rival: Ranked, present: Ranked) -> bool:
-    return rival.rank < present.rank - TIE
+    return rival.rank + TIE < present.rank
 
 
 def improved(fit: Fit, rivals: Callable[[Fit], Iterable[Fit]], rounds: int) -> Fit:

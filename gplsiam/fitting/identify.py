@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from gplsiam._typing import Array, Matrix
+from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.passes.rows import Rows
@@ -93,10 +94,17 @@ def identify(rows: Rows, weigh: Weigh) -> tuple[list[Term], list[str]]:
 
     sizes = information.diagonal()
     for i, term in enumerate(terms):
-        is_empty = term.group and not term.n_angles and not sizes[rows.design.free[i]].any()
-        if isinstance(term, Smooth) and is_empty and not term.is_zero:
-            terms[i] = replace(term.zeroed(), is_unknown=True)
-            dropped.append(term.label)
+        if not isinstance(term, Smooth) or term.is_zero:
+            continue
+        if sizes[rows.design.curves[i]].max() > _ALIASED * (not term.multiplier):
+            continue
+        if term.n_angles or not term.group:
+            raise GPLSIAMError(
+                f"No row bears on {term.label}: it varies only where the response says nothing of "
+                "it, as in a group with no events. Leave out the term, or those rows."
+            )
+        terms[i] = replace(term.zeroed(), is_unknown=True)
+        dropped.append(term.label)
     if any(term.is_unknown for term in terms):
         information = _plain_information(rows := rows.with_terms(terms), weigh)
 

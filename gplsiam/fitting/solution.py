@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting.criterion import CLOSE, FREE, Held, criterion
+from gplsiam.fitting.criterion import CLOSE, FREE, Held, Rank, criterion
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
 from gplsiam.fitting.steps.adjustments import whitened
@@ -74,9 +74,12 @@ class Solution:
         )
 
     @property
-    def rank(self) -> float:
+    def rank(self) -> Rank:
         """V, with a fit that did not converge put behind any that is about as good."""
-        return self.criterion + 2 * CLOSE * (not self.converged)
+        value, unit = self.criterion + 2 * CLOSE * (not self.converged), self.point.family.loss_unit
+        if unit is None:
+            return Rank(value)
+        return Rank(value, self.point.sums.loss / self.design.penalties.gamma, unit)
 
     @property
     def design(self) -> Design:

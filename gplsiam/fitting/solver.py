@@ -116,6 +116,11 @@ class Solver:
         """Return a solver for the terms of a fit, held as they are there."""
         return replace(self.with_terms(solution.design.terms), held=solution.held)
 
+    def needs_guard(self, solution: Solution) -> bool:
+        """Tell whether a fit may have failed because its curves sent the spread to zero."""
+        is_open = self.family.unit.runs > 1 and not self.guards_spread and not solution.converged
+        return is_open and bool(solution.design.penalties.covered.any())
+
     def start(self, directions: Mapping[int, Array], start: Start = "data") -> Point:
         """Return flat curves along some directions, with sums at rough starting means."""
         theta, anchors = self.rows.settle(self.rows.design.aim(directions), {})

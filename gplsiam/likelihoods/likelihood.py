@@ -100,6 +100,11 @@ class Likelihood:
         return 1.0
 
     @property
+    def loss_unit(self) -> float | None:
+        """The estimate by which `value` divides a loss that is no likelihood."""
+        return None
+
+    @property
     def has_scale(self) -> bool:
         """Whether the scale is a parameter of the family."""
         return False

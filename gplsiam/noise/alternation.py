@@ -25,6 +25,7 @@ from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
 from gplsiam.inference.predictor import linear_predictor
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.noise import correlation
+from gplsiam.noise.correlation import BySteps
 from gplsiam.noise.scale import likelihood_of_squares, squared_residuals, with_scale
 from gplsiam.search.driver import DivergenceError, Outcome
 
@@ -65,7 +66,6 @@ def fit_in_turn(
     response: Response,
     rho: float | Literal["estimate"] | None,
     scale_model: tuple[Fit, Encoder] | None,
-    can_grow: bool,
 ) -> NoisyFit:
     """Fit with a correlation that is given, estimated or absent, and any model of the scale."""
     links = correlation.count_links(source) if rho is not None else {}
@@ -74,13 +74,9 @@ def fit_in_turn(
             "rho= needs neighbouring rows, but every row starts a series. Check ar_start=, "
             "series=, the weights and the missing values."
         )
-    present = correlation.first_rho(source, response.mean, family) if rho == "estimate" else rho
-    if rho == "estimate" and can_grow:
-        # From so high a start, the correlation would take up the cycles that a finer basis finds.
-        alone = fit_mean(source, family, response).estimate
-        if any(term.growth for term in alone.terms):
-            with one_blas_thread():
-                present = correlation.next_rho(alone, source)
+    present, first = rho, None
+    if present == "estimate":
+        present, first = _first_round(fit_mean, source, family, response, links)
     scale: ScaleFit | None = None
     history: list[tuple[float, float]] = []
     spread = CHI_SQUARE_SCALE
@@ -90,15 +86,13 @@ def fit_in_turn(
             rows = with_scale(scale.outcome.estimate, scale_model[1], rows)
             family = replace(family, known_scale=_inflation(scale.outcome.estimate))
         try:
-            fit = NoisyFit(
-                fit_mean(rows, correlated(family, present), response), rows, present, None, scale
-            )
+            outcome = first or fit_mean(rows, correlated(family, present), response)
         except DivergenceError:
             if rho != "estimate" or present is None or count > _PATIENCE:
                 raise
             present = (present + (history[-1][0] if history else 0)) / 2
             continue
-        move = 0.0
+        fit, first, move = NoisyFit(outcome, rows, present, None, scale), None, 0.0
         if rho == "estimate" and present is not None:
             error = correlation.rho_error(present, links, response.n)
             fit = replace(fit, rho_error=error)
@@ -114,6 +108,30 @@ def fit_in_turn(
             return fit
     unsettled = replace(fit.outcome.estimate, converged=False)
     return replace(fit, outcome=replace(fit.outcome, estimate=unsettled))
+
+
+def _first_round(
+    fit_mean: Fit, source: Source, family: Likelihood, response: Response, links: BySteps
+) -> tuple[float, Outcome | None]:
+    """Return the ρ to start from, and the fit under it if that has been made.
+
+    From zero a curve of time takes up the correlation, and from a high ρ the correlation takes up
+    the cycles of a curve. Each is a peak of its own, so the criterion chooses.
+    """
+    high = correlation.first_rho(source, response.mean, family)
+    try:
+        linked = fit_mean(source, correlated(family, high), response)
+    except DivergenceError:
+        return high / 2, None
+    if not linked.estimate.design.penalties.covered.any():
+        return high, linked
+    alone = fit_mean(source, family, response)
+    determinant = sum(count[0] * np.log1p(-(high ** (2 * h))) for h, count in links.items())
+    has_grown = any(term.growth for term in alone.estimate.terms)
+    if not has_grown and linked.criterion + determinant < alone.criterion:
+        return high, linked
+    with one_blas_thread():
+        return correlation.next_rho(alone.estimate, source), None
 
 
 def _inflation(scale_fit: Estimate) -> float:

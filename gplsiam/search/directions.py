@@ -67,6 +67,8 @@ def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Pr
     ]
     fits = [tuning.solve(solver, own) for own in starts]
     best = min(fits, key=attrgetter("rank")) if fits[1:] else fits[0]
+    if solver.needs_guard(best):
+        return Found(best)
     best, fits, lines = _challenge(solver, best, unknown)
     if best.point.likelihood is not best.point.family:
         # A scan of whitened rows underrates the rivals among covariates that change slowly.

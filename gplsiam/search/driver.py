@@ -68,6 +68,7 @@ class Outcome:
     dropped: tuple[str, ...]
     at_edge: bool
     weak: tuple[int, ...]
+    criterion: float = np.nan
     contested: tuple[int, ...] = ()
     dependence: tuple[int, ...] = ()
     limit: tuple[int, ...] = ()
@@ -99,8 +100,7 @@ def fit(
 def _fit(full: Solver, control: Control) -> Outcome:
     """Find the directions, then the sizes and what vanishes, and last hold what is infinite."""
     full, found, dropped = _find(full, control)
-    has_curves = found.solution.design.penalties.covered.any()
-    if not found.solution.converged and full.family.unit.runs > 1 and has_curves:
+    if full.needs_guard(found.solution):
         full, found, _ = _find(replace(full, guards_spread=True), control)
     sized = grown(full, found.solution, control.sizes)
     solution = finite(full, without_faint_curves(full, sized.solution))
@@ -117,8 +117,8 @@ def _fit(full: Solver, control: Control) -> Outcome:
         )
     at_edge = is_on_edge(solution.point, full.mean)
     at_edge |= solution.infinite is None and is_separated(full, solution)
-    doubts = found.contested, sized.dependence, sized.limit
-    return Outcome(Estimate.of(solution), tuple(dropped), at_edge, _weak(solution), *doubts)
+    rest = solution.criterion, found.contested, sized.dependence, sized.limit
+    return Outcome(Estimate.of(solution), tuple(dropped), at_edge, _weak(solution), *rest)
 
 
 def _published(full: Solver, control: Control) -> Outcome:
@@ -166,7 +166,7 @@ def _find(full: Solver, control: Control) -> tuple[Solver, Found, list[str]]:
         found = Found(full.solve({}, point))
     else:
         found = search(pilot, control.start, point, problem)
-        if pilot is not full:
+        if pilot is not full and not full.needs_guard(found.solution):
             found = finish(full, pilot, found, control.start, control.seed)
     return full, found, dropped
 

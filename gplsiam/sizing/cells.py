@@ -43,13 +43,15 @@ class Cells:
         grids = merge(self.grids, other.grids)
         return Cells(grids, self.totals + other.totals, self.clustered + other.clustered)
 
-    @property
-    def design_effect(self) -> float:
-        """The factor by which clusters, or else rows at one place, raise the variance of a wave."""
+    def design_effect(self, noise: float) -> float:
+        """Return the factor by which clusters, or rows at one place, raise the variance of a wave.
+
+        What the rows at one place have in common counts only for its share of `noise`.
+        """
         shares = (
             np.divide([sums[0] ** 2, sums[2]], sums[1] + TINY) for sums in self.grids.values()
         )
-        tied = max(min(float(own[0].sum() / (own[1].sum() + TINY)) for own in shares), 1)
+        tied = max(min(float(own[0].sum() / (own[1].sum() + TINY)) for own in shares) * noise, 1)
         if not self.clustered:
             return tied
         scores = _by_key(*map(np.concatenate, zip(*self.clustered)))[1]

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
-from gplsiam.fitting.criterion import CLOSE, improved
+from gplsiam.fitting.criterion import CLOSE, improved, is_better
 from gplsiam.fitting.identify import identify
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
@@ -58,13 +58,17 @@ def _climbed(start: Trial, own: Sequence[int], proposal: Proposal) -> Trial:
     """Return the best size near the one proposed, or else the `start`."""
     tried = {tuple(start.sizes[i].key(Steps((0,))) for i in own): start}
 
+    # No dependent noise would leave such a spectrum, so its gain does not count against the basis.
+    is_clear = proposal.beyond_noise > _CLEAR
+
     def at(steps: Steps) -> Trial:
+        steps = steps if is_clear else max(start.sizes[i].modest(steps) for i in own)
         if (key := tuple(start.sizes[i].key(steps) for i in own)) not in tried:
             tried[key] = _fitted(start, own, steps)
         return tried[key]
 
     def neighbours(trial: Trial) -> Iterable[Trial]:
-        is_hopeful = proposal.beyond_noise > _CLEAR or trial.rank < start.rank + CLOSE
+        is_hopeful = is_clear or trial.rank < start.rank + CLOSE
         return map(at, trial.steps.neighbours()) if trial.steps and is_hopeful else ()
 
     best = at(proposal.steps)
@@ -72,7 +76,8 @@ def _climbed(start: Trial, own: Sequence[int], proposal: Proposal) -> Trial:
         flat = at(proposal.steps.finer()[0]._replace(softness=len(POWERS) - 1))
         best = min(best, flat, key=attrgetter("rank"))
     best = improved(best, neighbours, _MOST_MOVES)
-    if not best.steps or not best.beats(start):
+    wins = is_better(best.solution, start.solution) if is_clear else best.beats(start)
+    if not best.steps or not wins:
         return start
     # V is best where a basis only just follows the truth, and no band allows for what it misses.
     if (more := best.proposal(own, best.steps.finer())).beyond_noise <= WORTH_A_FIT:

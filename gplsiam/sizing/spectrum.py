@@ -22,7 +22,8 @@ _SHARES = 1 / (1 + np.append(0, np.geomspace(1e-3, 300, 30)))
 class Noise(NamedTuple):
     """Noise over so many `cells` of one coordinate, and twice the log-likelihood that it gains.
 
-    A `share` of its variance is AR(1), and the rest is white.
+    A `share` of its variance is AR(1), and the rest is white. It has `kept` so much of the
+    residuals' squares, and left the rest to peaks in their spectrum.
     """
 
     gain: float = 0.0
@@ -30,6 +31,7 @@ class Noise(NamedTuple):
     rho: float = 0.0
     share: float = 0.0
     cells: float = 1.0
+    kept: float = 1.0
 
     def spectrum(self, count: int) -> Array:
         """Return its variance in a wave of 0, 1, 2, ... half-cycles, over that of white noise."""
@@ -53,20 +55,40 @@ def noise_along(scores: Array, variances: Array, totals: Array | None) -> Noise:
     if len(z) <= len(scores):
         return Noise()
     angles = np.pi * np.arange(len(z)) / len(z)
-    usual, shape, variance = _clipped(z, 1), np.ones(len(z)), 1.0
+    usual, shape, rho, share, variance = _clipped(z, 1), np.ones(len(z)), 0.0, 0.0, 1.0
     for _ in range(_ROUNDS):
-        waves = dct(usual, norm="ortho")
+        peaks = _peaks(z, variances > 0, Noise(0, variance, rho, share, len(z) / len(scores)))
+        waves = dct(usual - peaks * (usual @ peaks) / (z @ peaks + TINY), norm="ortho")
         squares = np.minimum(waves**2, _CLIPPED**2 * shape * max(variance, np.median(waves**2)))
         rho, share, variance = _whittle(squares, angles)
         shape = _spectrum(rho, share, angles)
         slow = idct(waves * np.maximum(1 - 1 / shape, 0), norm="ortho")
         usual = usual - slow + _clipped(slow, 0)
     gain = float(np.sum(squares * (1 - 1 / shape) / variance - np.log(variance * shape)))
-    gain += float(z @ z) * (1 - 1 / variance)
+    total, left = float(z @ z) + TINY, float((z - peaks) @ (z - peaks))
+    gain += left * (1 - 1 / variance)
     if totals is not None and (df := totals[1] - len(z)) > 0:
-        within = np.clip((totals[0] - z @ z) / df, TINY, 1)
+        within = np.clip((totals[0] - total) / df, TINY, 1)
         gain += df * (within - 1 - np.log(within))
-    return Noise(max(gain, 0), variance, rho, share, len(z) / len(scores))
+    return Noise(max(gain, 0), variance, rho, share, len(z) / len(scores), left / total)
+
+
+def _peaks(z: Array, is_filled: Array, noise: Noise) -> Array:
+    """Return what stands out at a few frequencies, with the cells in their true places.
+
+    Once the empty cells are closed up, a cycle is uneven and spreads over many frequencies.
+    """
+    from scipy.fft import dct, idct
+
+    placed = np.zeros(is_filled.shape)
+    placed[is_filled] = z
+    filled = is_filled.mean(axis=1, keepdims=True) + TINY
+    waves = dct(placed, norm="ortho")[:, : int(noise.cells)]
+    reach = _CLIPPED * np.sqrt(filled * noise.variance * noise.spectrum(waves.shape[1]))
+    excess = (waves - np.clip(waves, -reach, reach)) / filled
+    peaks = idct(excess, n=is_filled.shape[1], norm="ortho")[is_filled]
+    # Between long gaps the waves are far from orthogonal, and their sum would overshoot.
+    return np.asarray(peaks * min(peaks @ z / (peaks @ peaks + TINY), 1))
 
 
 def _clipped(values: Array, least: float) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting.criterion import PER_STEP, is_better
+from gplsiam.fitting.criterion import PER_STEP, Rank, is_better
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.sizing.cells import Cells, cell_sums
@@ -53,10 +53,11 @@ class Trial:
     def _noises(self) -> dict[int, list[Noise]]:
         """The noise along each coordinate of each term."""
         fit, found = self.solution, {}
-        scale = fit.scale * fit.design.penalties.gamma
         for i, cells in self._cells.items():
             if not self._has_residuals(i):
                 continue
+            # Less spread than the family expects is no dependence, and would reward an overfit.
+            scale = min(fit.scale, cells.totals[0] / cells.totals[1]) * fit.design.penalties.gamma
             # The means of a binary response fix its spread within a cell.
             totals = None if fit.point.family.takes_trials else cells.totals[:2] / (scale, 1)
             lines = (cells.grids[j,] for j in range(self.sizes[i].dimensions))
@@ -79,14 +80,14 @@ class Trial:
         return float(self._gains[0])
 
     @property
-    def rank(self) -> float:
+    def rank(self) -> Rank:
         """V, with dependent noise allowed for. A finer fit that did not converge ranks last."""
         has_failed = self.steps and not self.solution.converged
-        return math.inf if has_failed else self.solution.rank - self.noise_gain
+        return self.solution.rank + (math.inf if has_failed else -self.noise_gain)
 
     def beats(self, smaller: "Trial") -> bool:
         """Tell a clear win, even if noise explains what the smaller curves took up too."""
-        is_clear = self.rank < smaller.rank - smaller._gains[1]
+        is_clear = self.rank + smaller._gains[1] < smaller.rank
         return bool(is_clear and is_better(self.solution, smaller.solution))
 
     def is_full(self, i: int) -> bool:
@@ -116,9 +117,8 @@ class Trial:
     def _bands(self, i: int, axes: tuple[int, ...], options: list[Steps]) -> tuple[Array, ...]:
         """Return a term's periodogram, how far each option reaches, and the df left there."""
         sums = self._cells[i].grids[axes]
-        squares = periodogram(
-            sums[0], sums[1], sums[2] * self._cells[i].design_effect, MOST_FUNCTIONS
-        )
+        effect = self._cells[i].design_effect(min(noise.kept for noise in self._noises[i]))
+        squares = periodogram(sums[0], sums[1], sums[2] * effect, MOST_FUNCTIONS)
         reach = np.minimum(np.ceil(_REACH * self.sizes[i].by_coordinate(options)), len(squares))
         df = sums.shape[1] * reach.prod(axis=1) - self.solution.curve_edf(i)
         return squares, reach.astype(int), np.maximum(df, 1)

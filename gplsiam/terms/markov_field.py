@@ -38,7 +38,9 @@ class FieldOptions(Options):
                 f"{variable.name} has regions that xt={{'nb': ...}} lacks: {listing(unknown)}. "
                 f"Its regions are {listing(self.regions)}."
             )
-        parts = _parts(self.links)
+        # With no penalty and a full basis, nothing passes from a region to its neighbours.
+        is_unlinked = 0 in self.sp and not self.margins[0].k
+        parts = np.arange(len(places)) if is_unlinked else _parts(self.links)
         seen = parts[[places[level] for level in variable.levels or ()]]
         return tuple(self.regions[j] for j in np.flatnonzero(np.isin(parts, seen)))
 

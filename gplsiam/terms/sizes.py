@@ -95,8 +95,7 @@ class Sizes:
     @cached_property
     def _room(self) -> int:
         levels = math.prod(len(each.levels or "1") for each in self.first.variables)
-        # Most functions of a surface lie at its corners of high frequency, and are shrunk away.
-        rows = self.setting.budget * min(self.dimensions, 2)
+        rows = 2 * self.setting.budget
         is_costly = self.dimensions == 1 and not is_diagonal(self.first.penalties)
         return min(rows // levels, _MOST_OVERLAPPING if is_costly else MOST_FUNCTIONS)
 
@@ -109,6 +108,13 @@ class Sizes:
             if math.prod(self._asked(steps)) < self._room * STEP:
                 fewest.setdefault(self.sizes(Steps(steps)), Steps(steps))
         return list(fewest.values())[1:]
+
+    def modest(self, steps: Steps) -> Steps:
+        """Return at most the steps that leave a curve enough residuals to show dependent noise."""
+        most = self.setting.budget / math.prod(len(v.levels or "1") for v in self.first.variables)
+        while self.dimensions == 1 and steps.margins[0] and self.sizes(steps)[0] > most:
+            steps = steps._replace(margins=(steps.margins[0] - 1,))
+        return steps
 
     def is_at_limit(self, steps: Steps) -> bool:
         """Tell whether a finer basis exists, and is too large."""

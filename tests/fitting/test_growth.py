@@ -121,8 +121,8 @@ def test_cycles_are_found_under_dependent_noise(rho):
 
 def test_a_basis_at_its_limit_says_so():
     random, data = uniform(240)
-    res = gam("y ~ s(t)", data.assign(y=random.normal(np.sin(data["t"] / 1.7), 0.05)))
-    assert res.smooth_table["k"].item() == 60 and "as large as it grows" in " ".join(res.notes)
+    res = gam("y ~ s(t)", data.assign(y=random.normal(np.sin(data["t"]), 0.05)))
+    assert res.smooth_table["k"].item() == 120 and "as large as it grows" in " ".join(res.notes)
 
 
 def test_a_faint_fast_cycle_is_found_in_binary_data():
@@ -171,3 +171,43 @@ def test_cycles_are_significant_under_clusters():
     random, data = uniform(1500)
     data = data.assign(y=random.logistic(1.5 * np.sin(75 * data["x"])) > 0, id=data["t"] % 25)
     assert gam("y ~ s(x) + cluster(id)", data, "binomial").smooth_table["pvalue"].item() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_median_follows_cycles_whatever_its_tails(seed):
+    random, data = uniform(600, seed)
+    truth = np.sin(88 * data["x"])
+    y = truth + 0.4 * random.standard_cauchy(600) + 1e5 * (data["t"] < 2)
+    assert np.std(gam("y ~ s(x)", data.assign(y=y), "quantile(0.5)").fittedvalues - truth) < 0.3
+
+
+@pytest.mark.parametrize(("values", "n", "cycles"), [(52, 1500, 13), (10**6, 100, 12)])
+def test_a_clear_cycle_is_found_in_few_values_or_few_rows(values, n, cycles):
+    random = np.random.default_rng(0)
+    x = random.integers(0, values, n)
+    y = random.normal(np.sin(2 * np.pi * cycles * x / values), 0.2)
+    assert gam("y ~ s(x)", {"x": x, "y": y}).scale ** 0.5 < 0.25
+
+
+def test_a_faint_cycle_that_made_the_basis_grow_is_significant():
+    random, data = uniform(1500)
+    data["y"] = random.normal(0.35 * np.sin(188 * data["x"]))
+    res = gam("y ~ s(x)", data)
+    assert has_grown(res) and res.smooth_table["pvalue"].item() < 1e-4
+    assert not res.check().table["k_too_small"].any()
+
+
+def test_matched_sets_grow_as_the_same_cox_model_does():
+    random, data = uniform(1600)
+    data["set"] = data["t"] // 4
+    risks = np.sin(88 * data["x"]) + random.gumbel(size=1600)
+    data = data.assign(y=risks.groupby(data["set"]).rank() == 4, end=1)
+    matched = gam("y ~ s(x) + strata(set)", data, "binomial")
+    cox = gam("Surv(end, y) ~ s(x) + strata(set)", data, "cox")
+    assert 20 < matched.smooth_table["k"].item() == cox.smooth_table["k"].item() < 120
+
+
+def test_an_estimated_correlation_does_not_take_up_the_cycles_of_a_given_basis():
+    random, data = uniform(365)
+    data["y"] = random.normal(np.sin(data["t"] / 9.7), 0.5)
+    assert abs(gam("y ~ s(t, k=30)", data, rho="estimate").rho) < 0.15

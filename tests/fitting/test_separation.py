@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 from benchmarks.models import draw
-from gplsiam import GPLSIAMWarning, SurveyDesign, gam, load
+from gplsiam import GPLSIAMError, GPLSIAMWarning, SurveyDesign, gam, load
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_complete_separation_gives_firths_estimate(ward):
     assert_allclose(held("y ~ x + u", data, "binomial").params, expected, rtol=0.01, atol=0.01)
 
 
-@pytest.mark.parametrize("smooths", ["x", "s(x) + si(u, v)"])
+@pytest.mark.parametrize("smooths", ["x", "s(x, k=20) + si(u, v)"])
 @pytest.mark.parametrize(
     ("left", "right", "family", "sign"),
     [
@@ -254,3 +254,9 @@ def test_clustered_intervals_of_matched_sets_do_not_depend_on_the_origin(ward, l
     data = ward[20:].assign(pair=np.arange(340) // 5, far=ward["x"] + 200)
     fits = [gam(f"{left} ~ {x} + strata(pair) + cluster(set)", data, family) for x in ("x", "far")]
     assert_allclose(*(res.conf_int() for res in fits), rtol=1e-4)
+
+
+@pytest.mark.parametrize("term", ["si(u, v, by=ward)", "s(I(u * none))", "s(x, by=I(u * none))"])
+def test_a_smooth_that_no_row_bears_on_is_refused_by_name(ward, term):
+    with pytest.raises(GPLSIAMError, match="No row bears on"):
+        gam(f"Surv(time, event) ~ {term} + strata(ward)", ward, "cox")

@@ -114,3 +114,11 @@ def test_clusters_that_are_the_regions_keep_the_error_of_each_region(rows, term)
     fits = [gam(f"cases ~ {term}{more}", rows, "poisson") for more in ("", " + cluster(region)")]
     plain, clustered = (res.get_prediction(which="linear").se_mean.mean() for res in fits)
     assert 0.9 < clustered / plain < 1.3
+
+
+@pytest.mark.parametrize("option", ["fx=True", "sp=0"])
+def test_an_unpenalized_map_says_nothing_of_a_region_with_no_rows(option):
+    data = {"r": list("AB") * 20, "y": np.arange(40.0)}
+    res = gam(f"y ~ s(r, bs='mrf', {option}, xt={{'nb': {{'A': 'B', 'B': 'C', 'C': []}}}})", data)
+    with pytest.raises(GPLSIAMError, match="'C'"):
+        res.predict({"r": ["C"]})

@@ -47,6 +47,8 @@ def refine(solver: Solver, solution: Solution) -> Solution:
 def _tune(solver: Solver, solution: Solution) -> Solution:
     tried: set[tuple[int, int]] = set()
     for _ in range(_MOST_ROUNDS):
+        if solver.needs_guard(solution):
+            return solution
         found = {i: tuned(*own) for i, own in _problems(solver, solution).items()}
         if not (
             changes := {i: new for i, new in found.items() if _is_new(solution, i, new[0], tried)}

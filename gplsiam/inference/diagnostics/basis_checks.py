@@ -101,6 +101,9 @@ def check(estimate: Estimate, source: Source, response: Response, robust: Sandwi
     # A pattern that a refit does not take up comes from outliers or the like, and not from k.
     unused = doubled < room / 2
     is_short = (doubled > room + SPARE) | ((pvalues < _SMALL_P) & ~unused)
+    # Under its soft penalty, a basis that has grown takes more edf whenever it is given more.
+    has_grown = np.array([term.growth for term in smooths(estimate).values()], bool)
+    is_short &= (pvalues < _SMALL_P) | ~has_grown
     table = table.assign(
         edf_2k=doubled,
         k_pvalue=pvalues,

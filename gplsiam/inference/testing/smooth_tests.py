@@ -113,25 +113,29 @@ def _checked(
     )
     if term.growth:
         # The smoothest functions are blind to the structure that made the basis grow.
-        statistic, pvalue = min(_deflated(estimate, i, plain[0]), found, key=lambda test: test[1])
+        statistic, pvalue = min(wald, found, key=lambda test: test[1])
         return statistic, min(2 * pvalue, 1)
     # A curve that its shape holds flat has shown no effect of that shape.
     return wald if np.isnan(found[1]) or (trend(term.shape) and wald[1] > found[1]) else found
 
 
-def _deflated(estimate: Estimate, i: int, statistic: float) -> Test:
-    """Test the model's own Wald `statistic` over a design effect (Rao and Scott 1984).
+def _test_of_grown(estimate: Estimate, i: int) -> Test:
+    """Test all the functions, since a soft penalty does not put them in an order.
 
-    Unlike the inverse of a sandwich, it needs no more clusters than the curve has functions.
+    Under the null, ψ'V⁻¹ψ for the model's V is a sum of χ², each weighted by how much its function
+    is kept. A sandwich enters as a design effect (Rao and Scott 1984), which unlike its inverse
+    needs no more clusters than the curve has functions.
     """
     curve = estimate.design.curves[i]
     root = inverse_root(estimate.bayesian[curve, curve])
+    z = root @ estimate.terms[i].free(estimate.own(i))
     effects = np.linalg.eigvalsh(root @ estimate.covariance[curve, curve] @ root.T)
-    statistic /= max(float(effects @ effects / effects.sum()), 1)
-    rank = max(float(estimate.test_edf[curve].sum()), 1)
-    return statistic, float(
-        scipy.special.fdtrc(rank, min(estimate.df, estimate.n), statistic / rank)
-    )
+    # Satterthwaite's χ² needs tr F and tr F², and `test_edf` is 2 tr F - tr F².
+    first = float(estimate.edf[curve].sum()) + TINY
+    second = max(2 * first - float(estimate.test_edf[curve].sum()), first**2 / len(z))
+    statistic = float(z @ z * first / second / max(effects @ effects / effects.sum(), 1))
+    rank, df = first**2 / second, min(estimate.df, estimate.n)
+    return statistic, float(scipy.special.fdtrc(rank, df, statistic / rank))
 
 
 def _smoothest(
@@ -221,7 +225,9 @@ def plain_test(estimate: Estimate, i: int) -> Test:
     term = smooths(estimate)[i]
     if sparse.issparse(term.basis) and isinstance(estimate.information, Bordered):
         return sparse_variance_test(estimate, i)
-    return variance_test(estimate, i) if term.is_random else curve_test(estimate, i)
+    if term.is_random:
+        return variance_test(estimate, i)
+    return _test_of_grown(estimate, i) if term.growth else curve_test(estimate, i)
 
 
 def curve_test(estimate: Estimate, i: int) -> Test:
