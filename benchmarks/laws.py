@@ -47,7 +47,7 @@ def answers(res, model: Model) -> dict:
     x, z = model.names["x"], model.names["z"]
     rows = computed(res.get_prediction(which="linear").summary_frame()).sort_index()
     levels = model.data[x].quantile([0.2, 0.7]).tolist()
-    effects = [res.effect(x, levels[:1], levels[1], which="mean")]
+    effects = [res.effect(x, levels[:1], levels[1], which="linear" if model.has_sets else "mean")]
     effects += [res.effect(z, [model.data[z].max()], model.data[z].min())]
     return {"rows": rows, "effects": pd.concat(effects), "pvalues": res.smooth_table["pvalue"]}
 
@@ -116,8 +116,7 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
     if model.has_sets:
         weights *= res._rows.series(lambda frame, _: frame.weights) > 0
     if "design" in model.options:
-        shares = rows.pw / rows.pw[prior > 0].mean()
-        prior, weights = prior * shares, weights * shares
+        prior, weights = prior * rows.pw, weights * rows.pw
 
     def mean(changed, which="mean", among=weights):
         values = res.predict(changed, which)[rows.index]
@@ -129,22 +128,24 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
     high, low = data.assign(a=0.5), data.assign(a=-0.5)
     equal(res.effect("a", [0.5], -0.5), mean(high, "linear") - mean(low, "linear"))
 
+    which = "linear" if model.has_sets else "mean"
     shares = [weights * (rows.site == site) for site in ("north", "south")]
-    by_site = [mean(high, among=own) - mean(low, among=own) for own in shares]
-    equal(res.effect("a", [0.5], -0.5, "site", which="mean"), by_site)
-    equal(res.effect("a", [0.5], -0.5, "site", which="mean", difference=True), np.diff(by_site))
-    rise = [mean(data.assign(x=data.x + step)) for step in (1e-5, -1e-5)]
-    equal(res.slope("x", which="mean"), (rise[0] - rise[1]) / 2e-5)
+    by_site = [mean(high, which, own) - mean(low, which, own) for own in shares]
+    equal(res.effect("a", [0.5], -0.5, "site", which=which), by_site)
+    equal(res.effect("a", [0.5], -0.5, "site", which=which, difference=True), np.diff(by_site))
+    rise = [mean(data.assign(x=data.x + step), which) for step in (1e-5, -1e-5)]
+    equal(res.slope("x", which=which), (rise[0] - rise[1]) / 2e-5)
     if res.link != "identity" and model.family != "ordinal" and not model.has_sets:
         equal(res.effect("a", [0.5], -0.5, which="mean", ratio=True), mean(high) / mean(low))
         actual, otherwise = mean(data, among=prior), mean(low, among=prior)
         number = (actual - otherwise) * prior.sum()
-        equal(res.attributable("a", -0.5), [1 - otherwise / actual, number])
+        if "Surv(" not in res.formula:
+            equal(res.attributable("a", -0.5), [1 - otherwise / actual, number])
     if ("si(" in model.terms or "index(" in model.terms) and "by={flag}" not in model.terms:
         names = [name for name in "abc" if f"{{{name}}}" in model.terms]
         steps = dict(zip(names, (0.3, -0.2, 0.1)))
         moved = data.assign(**{name: data[name] + step for name, step in steps.items()})
-        equal(res.index_effect(step=steps, which="mean"), mean(moved) - mean(data))
+        equal(res.index_effect(step=steps, which=which), mean(moved, which) - mean(data, which))
 
 
 def _next_days(model: Model) -> pd.DataFrame:

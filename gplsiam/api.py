@@ -2,21 +2,17 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from gplsiam.errors import GPLSIAMError, warn
-from gplsiam.inference.predictor import rates
-from gplsiam.inference.testing.hypotheses import linear_tests
+from gplsiam.errors import GPLSIAMError
 from gplsiam.model import caller_scope
 from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.pooled import PooledResults
 
 
-def anova(*results: GPLSIAMResults) -> pd.DataFrame:
+def anova(*results: GPLSIAMResults | PooledResults) -> pd.DataFrame:
     """Compare nested fits of the same rows, each with the one before; or test one fit's terms.
 
     The test is by deviance (`chi2`, or `F` if the scale is estimated) and is approximate for
@@ -25,9 +21,13 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
     only gains covariates, and else `score`, which allows for the search. An added curve that looks
     significant by deviance, but not overwhelmingly so, must pass a `score` test too.
 
+    Under robust errors, clusters or a design the likelihood does not hold. Then added linear
+    terms have a `Wald` test, and all else a `score` test, both with the larger fit's errors.
+    Pooled fits have a `Wald` test of added linear terms, and else their tests are pooled.
+
     Parameters
     ----------
-    *results : GPLSIAMResults
+    *results : GPLSIAMResults or PooledResults
         One, or several from the smallest model to the largest. Each must contain the one before,
         and have the same rows, weights, offset, family, `rho=` and `dispersion=`.
 
@@ -47,57 +47,13 @@ def anova(*results: GPLSIAMResults) -> pd.DataFrame:
     >>> bool(anova(small, large)["pvalue"].iloc[-1] < 0.001)
     True
     """
-    if not results or not all(isinstance(each, GPLSIAMResults) for each in results):
+    if not results or not all(isinstance(each, GPLSIAMResults | PooledResults) for each in results):
         raise GPLSIAMError("anova takes one or more fitted models.")
+    from gplsiam.results import analysis_of_deviance
+
     if len(results) == 1:
-        return _term_tests(results[0])
-    if any(each.cov_type != "nonrobust" for each in results):
-        warn("anova trusts the likelihood and ignores cov_type; wald_test uses the sandwich.")
-    from gplsiam.inference.testing.comparison import Comparison
-
-    tests = [Comparison("", np.nan, np.nan, np.nan)]
-    tests += [_compare(small, large) for small, large in pairwise(results)]
-    columns = {
-        name: [getattr(each, name) for each in results] for name in ("df_resid", "deviance", "aic")
-    }
-    columns["df_diff"] = [test.df for test in tests]
-    columns |= {name: [getattr(t, name) for t in tests] for name in ("test", "statistic", "pvalue")}
-    return pd.DataFrame(columns)
-
-
-def _term_tests(results: GPLSIAMResults) -> pd.DataFrame:
-    rows = {label: ("linear", *row) for label, row in linear_tests(results._coefficients).items()}
-    for row in results.smooth_table.itertuples():
-        rows[row.Index] = ("smooth", row.edf, row.statistic, row.pvalue)
-    return pd.DataFrame.from_dict(rows, "index", columns=["kind", "df", "statistic", "pvalue"])
-
-
-def _compare(small: GPLSIAMResults, large: GPLSIAMResults) -> Any:
-    from gplsiam.inference.testing import comparison
-    from gplsiam.results import nesting
-
-    rows = nesting.shared_rows(small._record, small._source, large._record, large._source)
-    if rates(small._joint) or rates(large._joint):
-        raise GPLSIAMError(
-            "anova cannot allow for the rate of ewma(). See smooth_table, or compare by aic."
-        )
-    hosts = nesting.require_nested(small._record, large._record, rows)
-    estimates = small._joint, large._joint
-    likelihoods = small._totals, large._totals
-    if nesting.estimate_their_noise(small._record, large._record):
-        null = nesting.under_noise_of(small._record, rows)
-        estimates = null[0], large._joint
-        likelihoods = null[1], large._totals
-    if comparison.new_indices(*estimates):
-        return comparison.by_scores(*estimates, hosts, rows)
-    is_narrower = large._joint.design.n_free < small._joint.design.n_free
-    if (
-        is_narrower
-        and large.edf_total < small.edf_total - 1
-        and large.deviance > likelihoods[0].deviance
-    ):
-        raise GPLSIAMError("anova needs the smallest model first; reorder the fits.")
-    return comparison.confirmed(comparison.by_deviance(*estimates, likelihoods), *estimates, rows)
+        return analysis_of_deviance.of_terms(results[0])
+    return analysis_of_deviance.of_fits(results)
 
 
 def pool(fits: Iterable[GPLSIAMResults]) -> PooledResults:
@@ -111,8 +67,7 @@ def pool(fits: Iterable[GPLSIAMResults]) -> PooledResults:
     Returns
     -------
     PooledResults
-        With `params`, `bse`, `pvalues`, `index_coefs`, `smooth_table`, `effect`, `index_effect`,
-        `plot`, `summary` and `missing_information`.
+        With every member of a fit that has a pooled meaning, and `missing_information`.
 
     Examples
     --------

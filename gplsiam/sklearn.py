@@ -19,7 +19,6 @@ from gplsiam.discovery.discover import discover
 from gplsiam.errors import GPLSIAMError, check_choice, listing
 from gplsiam.families.survival.risk_sets import RiskSets
 from gplsiam.formula.tokens import right_side
-from gplsiam.inference.laws import category_names
 from gplsiam.inference.survival.cox_checks import concordance
 from gplsiam.model import gam
 from gplsiam.storage.privacy import holds_table
@@ -211,14 +210,26 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
         return self._predict(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R², or for times to an event Harrell's C."""
+        """Return R², or for times to an event Harrell's C within strata; NaN with no event."""
         if (survival := _time_and_event(y)) is None:
             return float(super().score(X, y, sample_weight))
-        risks = self._predict(X, "linear") * (1 if self.results_.family == "cox" else -1)
-        response = np.column_stack(list(surv(*survival).values()))
-        rows = with_ties(Frame(len(risks), {"response": response, "unit": np.zeros(len(risks))}))
-        weights = np.ones(rows.n) if sample_weight is None else np.asarray(sample_weight, float)
-        return concordance(RiskSets(rows, max(int(survival[1].max()), 1), False), risks, weights)
+        etas = self._predict(X, "linear")
+        family, encoder = self.results_._joint.family, self.results_._record.encoder
+        # Only rows of one stratum share a baseline, and so can be compared.
+        strata = [each.source for each in encoder.others if each.role == "effect"]
+        values = encoder.reader.read(Table(self._frame(X, reset=False)), strata, {}).by_source
+        codes = [pd.factorize(own.column.values)[0] for own in values.values()]
+        units = np.unique([np.zeros(len(etas)), *codes], axis=1, return_inverse=True)[1].ravel()
+        columns = {
+            "response": np.column_stack(list(surv(*survival).values())),
+            "unit": units,
+            "risk": etas if family.has_risk_sets else -etas,
+            "weights": np.ones(len(etas))
+            * (1 if sample_weight is None else np.ravel(sample_weight)),
+        }
+        rows = with_ties(Frame(len(etas), columns).take(np.argsort(units, kind="stable")))
+        sets = RiskSets(rows, max(int(survival[1].max()), 1), False)
+        return concordance(sets, rows["risk"], rows.weights)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -284,7 +295,7 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
             chance = np.clip(self._predict(X), 0, 1)
             return np.column_stack([1 - chance, chance])
         chances = pd.DataFrame(
-            self._predict(X, "probability"), columns=category_names(self.results_._joint.family)
+            self._predict(X, "probability"), columns=self.results_._joint.family.categories
         )
         return np.asarray(chances.reindex(columns=self.classes_, fill_value=0.0))
 

@@ -91,7 +91,7 @@ def load_new(
     beside = beside or {}
     table, reader = Table.of(data), encoder.reader
     lags = reader.lags_of(each.source for each in wanted.values())
-    if lags:
+    if lags and PLACE not in table.names:
         require_time_order(table, encoder, None, links_errors=False)
     table = with_lags_of(table, encoder, wanted.values(), steady)
     for each in () if steady else reader.warm_ups:
@@ -116,6 +116,8 @@ def with_lags_of(
     is_placed = PLACES in variables or reader.has_windows(sources)
     if not lags and not is_placed:
         return table
+    if PLACE in table.names:
+        return with_lags(table, lags, steady)
     if timeline and timeline.time is None and not is_placed:
         # Row order within each series is all that counts, so the rows can stay where they are.
         own = {replace(lag, by=timeline.series): lag for lag in lags}

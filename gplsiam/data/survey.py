@@ -28,7 +28,8 @@ class SurveyDesign:
     Parameters
     ----------
     weights : str, optional
-        The sampling weights. Only their ratios count. By default they follow from any `fpc`.
+        The sampling weights. By default they follow from any `fpc`. Only their ratios count, except
+        in a total such as the number of `attributable`.
     strata : str, optional
     clusters : str, optional
         The primary sampling units, nested in the strata. By default each row is one.
@@ -103,6 +104,7 @@ class Survey:
     factors : what multiplies the squares of each stratum, or of each replicate.
     sizes : the clusters over which each stratum is centred; infinite for none, None for replicates.
     design : as the user gave it.
+    mean_weight : for how many people a fitted row stands on average.
     """
 
     weights: str | None
@@ -111,6 +113,7 @@ class Survey:
     factors: Array
     sizes: Array | None
     design: SurveyDesign | None = None
+    mean_weight: float = np.nan
 
 
 def with_survey(
@@ -135,7 +138,8 @@ def with_survey(
     frame, weights = source.frame, everyone[kept]
     if not (counts := (weights > 0) & (frame.weights > 0)).any():
         raise GPLSIAMError("No rows are left to fit: all sampling weights are zero.")
-    weights = weights / weights[counts].mean()
+    mean_weight = float(weights[counts].mean())
+    weights = weights / mean_weight
     effect = float(np.mean(weights[counts] ** 2))
     sampling = weights / effect if is_scaled else weights
     columns = {
@@ -164,7 +168,7 @@ def with_survey(
             "The design has no degrees of freedom: no stratum has two clusters with fitted rows."
         )
     rows = replace(source, frame=Frame(frame.n, frame.columns | columns))
-    survey = Survey(design.weights, float(df), effect, factors, centred, design)
+    survey = Survey(design.weights, float(df), effect, factors, centred, design, mean_weight)
     return replace(training, source=rows), survey
 
 

@@ -80,7 +80,7 @@ class Trials:
         if np.isfinite(res.llf):
             misfit = -2 * res.llf + optimism / res.scale
         else:
-            unit = getattr(self._first._joint.family, "spread", self._first.scale)
+            unit = self._first._joint.family.loss_unit or self._first.scale
             misfit = res.deviance / unit + optimism / self._first.scale
         return float(misfit + _PER_EDF * res.edf_total)
 

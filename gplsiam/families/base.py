@@ -14,7 +14,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.errors import GPLSIAMError
+from gplsiam.families.one_mean import OneMean
 from gplsiam.likelihoods.likelihood import Likelihood, RowTotals, Start
 from gplsiam.likelihoods.working import Factored
 from gplsiam.linalg.dense import span
@@ -38,6 +38,7 @@ class Family(Likelihood):
     support: ClassVar[str] = "positive"
     is_factored: ClassVar[bool] = True
     has_distribution: ClassVar[bool] = True
+    has_variance: ClassVar[bool] = True
     mean_is_average: ClassVar[bool] = True  # whether the average of y estimates a constant mean
 
     @property
@@ -64,13 +65,13 @@ class Family(Likelihood):
             mu = np.where((mu >= high) & (mu < high + _ROUNDING), high - _LAST_DIGIT, mu)
         return mu
 
-    def variance(self, mu: Array) -> Array:
-        """Return V(μ)."""
-        raise NotImplementedError
+    def fitted(self, etas: Array, sizes: Array, scale: float) -> OneMean:
+        return OneMean(self, etas, sizes, scale)
 
-    def deviance(self, y: Array, mu: Array) -> Array:
-        """Return the unit deviances."""
-        raise NotImplementedError
+    def constant_deviance(self, block: Frame, mean: float) -> float | None:
+        if not self.mean_is_average or self.known_scale is not None:
+            return None
+        return float(block.precisions @ self.deviance(block["y"], np.full(block.n, mean)))
 
     def loss(self, y: Array, mu: Array) -> Array:
         """Return the unit deviances up to a term in y: what the solver minimises."""
@@ -184,10 +185,3 @@ class Family(Likelihood):
 def y_log_ratio(y: Array, mu: Array) -> Array:
     """Return y log(y / μ), which is 0 at y = 0."""
     return y * np.log(np.maximum(y, 1e-200) / mu)
-
-
-def rowwise(likelihood: Likelihood, needed: str) -> Family:
-    """Return a likelihood as a family of independent rows, or say that it is none."""
-    if not isinstance(likelihood, Family):
-        raise GPLSIAMError(f"The {likelihood.name} family has no {needed}.")
-    return likelihood

@@ -7,7 +7,7 @@ variance of its score, as the choice of λ assumes. Errors come from a sandwich,
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy
@@ -18,6 +18,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.sampling import subsample
 from gplsiam.data.sources.source import Source
 from gplsiam.families.distributional.distributional import centre_and_spread
+from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.likelihoods.likelihood import Likelihood, Prepared, RowTotals, Start
 from gplsiam.likelihoods.working import Factored
 
@@ -54,6 +55,9 @@ class Quantile(Likelihood):
     def loss_unit(self) -> float:
         return self.spread
 
+    def fitted(self, etas: Array, sizes: Array, scale: float) -> "OneQuantile":
+        return OneQuantile(self, etas, sizes, scale)
+
     def prepared(self, source: Source, variable: Variable) -> Prepared:
         n = source.reduce(lambda frame, _: frame.counted().n)
         rows = subsample(source, 20_000 / n, seed=0)
@@ -80,7 +84,12 @@ class Quantile(Likelihood):
 
     def at(self, block: Frame, eta: Array) -> Factored:
         below, density = self._kernel(block, eta)
-        curvature = self.tau * (1 - self.tau) * ((1 - _EVEN_SHARE) * density + _EVEN_SHARE)
+        if "scale" in block.columns:
+            # That is each row's spread over the typical one. It changes no score.
+            wider = np.maximum(block.scale, 1)
+            density = self._kernel(block, block["y"] + (eta - block["y"]) / wider)[1] / wider
+        even = _EVEN_SHARE / block.scale
+        curvature = self.tau * (1 - self.tau) * ((1 - _EVEN_SHARE) * density + even)
         return Factored(
             np.sqrt(block.weights * curvature) / self.spread,
             (self.tau - below) * np.sqrt(block.weights / curvature),
@@ -90,6 +99,11 @@ class Quantile(Likelihood):
         return self.at(block, eta).scores, block.weights * self.tau * (
             1 - self.tau
         ) / self.spread**2
+
+    def squared_scores(self, block: Frame) -> Array:
+        """The kernel takes its `width`, as a share, from the variance of a sign."""
+        variance = self.tau * (1 - self.tau) * max(1 - self.width, self.width)
+        return np.asarray(variance * (block.weights / self.spread) ** 2)
 
     def at_start(self, block: Frame, start: Start, mean: float) -> Factored:
         """Least squares, on residuals that no wild ones decide, gives the shape at this level."""
@@ -133,3 +147,14 @@ class Quantile(Likelihood):
     @property
     def n_estimated(self) -> int:
         return 0
+
+
+@dataclass(frozen=True)
+class OneQuantile(Distribution):
+    """All that is known is that quantile, so a forecast's limits are those of the quantile."""
+
+    def quantile(self, level: Any) -> Array:
+        return self.mean() if np.all(level == self.family.tau) else super().quantile(level)
+
+    def at_score(self, scores: Any) -> Array:
+        return self.mean()

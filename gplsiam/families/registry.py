@@ -7,7 +7,6 @@ import numpy as np
 
 from gplsiam.errors import GPLSIAMError, check_choice, listing
 from gplsiam.families import exponential
-from gplsiam.families.base import Family, rowwise
 from gplsiam.families.beta import Beta
 from gplsiam.families.distributional.censored import CensoredGaussian, LogNormal, Weibull
 from gplsiam.families.distributional.counts import (
@@ -99,7 +98,7 @@ def as_family(family: Any, link: Any = None) -> Likelihood:
     """Convert "poisson", "nb(theta=2)" or a statsmodels family, which is left unchanged."""
     found = _as_family(family, link)
     if _is_from_statsmodels(type(family)):
-        _check_variance(family, rowwise(found, "variance function"))
+        _check_variance(family, found)
     return found
 
 
@@ -121,7 +120,7 @@ def _is_from_statsmodels(kind: type) -> bool:
     return module is not None and issubclass(kind, module.Family)
 
 
-def _check_variance(given: Any, found: Family) -> None:
+def _check_variance(given: Any, found: Likelihood) -> None:
     """A statsmodels family is known by its name, but its variance function can be replaced."""
     means = np.array([0.05, 0.3, 0.6, 0.95])
     if found.bounds[1] > 1:

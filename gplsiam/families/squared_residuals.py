@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 
 from gplsiam._typing import Array
-from gplsiam.families.base import Family
 from gplsiam.families.exponential import Gamma, Gaussian, InverseGaussian
+from gplsiam.likelihoods.likelihood import Likelihood
 
 CHI_SQUARE_SCALE = 2.0  # the variance of a χ² on one degree of freedom
 _STEP = 1e-3  # of the mean's distance from its bounds, for the derivatives of V
@@ -18,6 +18,7 @@ class Dispersion(Gamma):
     name = "dispersion"
     quantity = "scale"
     has_distribution = False
+    is_spread = True
 
     def start(self, y: Array, weights: Array, mean: float) -> Array:
         # The logs of the smallest squares would otherwise decide the first step.
@@ -25,7 +26,7 @@ class Dispersion(Gamma):
 
 
 def squares(
-    family: Family, y: Array, mu: Array, weights: Array, scale: Array
+    family: Likelihood, y: Array, mu: Array, weights: Array, scale: Array
 ) -> tuple[Array, Array]:
     """Return values with the mean φ and about the variance 2φ² / share, and each one's share.
 

@@ -44,9 +44,11 @@ def finite(solver: Solver, solution: Solution) -> Solution:
         if axes[own][~design.penalties.covered[own]].any()
     )
     held = solution.held + Held(tuple(lines))
-    scale = _prior_scale(solver, solution)
-    solver = replace(solver, infinite=axes, prior_scale=scale, held=held)
-    return replace(tuning.solve(solver, solution.directions), prior_scale=scale)
+    # A family's own scale changes its units with Tweedie's power, so the prior keeps in step.
+    share = _prior_scale(solver, solution) / (solution.point.family.scale or 1)
+    solver = replace(solver, infinite=axes, prior_scale=share, held=held)
+    fit = tuning.solve(solver, solution.directions)
+    return replace(fit, prior_scale=share * (fit.point.family.scale or 1))
 
 
 def _prior_scale(solver: Solver, solution: Solution) -> float:

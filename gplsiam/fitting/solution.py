@@ -34,7 +34,7 @@ class Solution:
     held: Held = FREE
     infinite: Array | None = None  # as for the solver
     factored: AnySystem | None = None  # the `system`, if it is at hand
-    prior_scale: float = 1.0  # as for the solver
+    prior_scale: float = 1.0  # what weighs that prior
 
     def after(self, before: "Solution") -> "Solution":
         """Return the fit with the iterations of the one that it went on from."""

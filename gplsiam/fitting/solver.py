@@ -73,7 +73,8 @@ class Solver:
 
     `samples` holds some rows of each smooth's covariates, by position, if knots are to follow them.
     The columns of `infinite` span the coefficients that have Firth's prior, which `prior_scale`
-    weighs. A solver that `guards_spread` makes the other adjustment of `steps/adjustments.py`.
+    weighs, times any scale of the family. A solver that `guards_spread` makes the other adjustment
+    of `steps/adjustments.py`.
     """
 
     rows: Rows
@@ -199,7 +200,8 @@ class Solver:
             prior = np.zeros(design.width)
             if self.infinite is not None:
                 axes = whitened(self.infinite, problem, design.penalties.combined(rho))
-                prior = firth_score(self.rows, point, problem, axes, self.prior_scale)
+                weight = self.prior_scale * (point.family.scale or 1)
+                prior = firth_score(self.rows, point, problem, axes, weight)
             if self.guards_spread:
                 prior = prior + self.rows.reduce(partial(spread_score, point, edf / self.n))
             if prior.any():

@@ -11,7 +11,6 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.memory import reduce_quickly
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
-from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import reduce_by_group
@@ -67,9 +66,10 @@ def null_deviance(estimate: Estimate, source: Source, response: Response, offset
     ]
     if not terms:
         return float(source.reduce(partial(_deviance_at, family, None)))
-    is_average = isinstance(family, Family) and family.mean_is_average
-    if is_average and not offset and family.known_scale is None:
-        return float(reduce_quickly(source, partial(_deviance_at, family, response.mean)))
+    if not offset:
+        deviance = reduce_quickly(source, partial(_deviance_at, family, response.mean))
+        if not np.isnan(deviance):
+            return float(deviance)
     try:
         null = refit(estimate, source, response, terms, family)
     except GPLSIAMError:
@@ -89,9 +89,10 @@ def _totals(estimate: Estimate, scale: float | None, frame: Frame, _: int) -> Ar
 
 
 def _deviance_at(family: Likelihood, mean: float | None, frame: Frame, _: int) -> float:
-    """Return the deviance at a constant mean, or else at the offset."""
+    """Return the deviance at a constant mean, NaN if that needs a fit, or else at the offset."""
     block = family.unit.block(frame.counted())
     with np.errstate(all="ignore"):
-        if mean is None or not isinstance(family, Family):
+        if mean is None:
             return family.totals(block, block.offset, None).deviance if block.n else 0.0
-        return float(block.precisions @ family.deviance(block["y"], np.full(block.n, mean)))
+        deviance = family.constant_deviance(block, mean)
+    return np.nan if deviance is None else deviance

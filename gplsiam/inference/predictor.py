@@ -10,7 +10,9 @@ from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut, predictor_of
+from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.likelihoods.units import Predictors, Unit
 from gplsiam.likelihoods.working import Factored, Working
 from gplsiam.linalg.low_rank import row_forms
 from gplsiam.terms.ewma_curve import EwmaTerm
@@ -227,3 +229,21 @@ def indices(estimate: Estimate, frame: Frame) -> Array:
     return np.array(
         [IndexTerm.coordinates(t, t.bind(frame)[1], estimate.own(i))[0] for i, t in terms]
     ).T
+
+
+def predictors_unit(estimate: Estimate) -> Unit:
+    """Return the unit with a slot for each predictor, and for nothing else."""
+    count = len(estimate.design.linear)
+    return Predictors(count) if count > 1 else Unit()
+
+
+def all_predictors(estimate: Estimate, frame: Frame) -> Array:
+    """Return each predictor, as rows."""
+    unit = predictors_unit(estimate)
+    return linear_predictor(estimate, unit.block(frame)).reshape(unit.runs, -1)
+
+
+def distribution_of(estimate: Estimate, frame: Frame, etas: Array | None = None) -> Distribution:
+    """Return the fitted distribution of some rows, or that at other predictors."""
+    etas = all_predictors(estimate, frame) if etas is None else etas
+    return estimate.family.fitted(etas, frame.sizes, estimate.noise_scale)

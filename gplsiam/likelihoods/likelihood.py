@@ -14,6 +14,8 @@ from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
+from gplsiam.errors import GPLSIAMError
+from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.likelihoods.links import Link
 from gplsiam.likelihoods.units import Predictors, Unit
 from gplsiam.likelihoods.working import Factored, Working
@@ -21,6 +23,9 @@ from gplsiam.terms.term import Term
 
 # Before there is a fit, η is taken from the data or from their overall mean.
 Start = Literal["data", "mean"]
+
+_MARGIN = 1e-12
+_LARGEST_MEAN = 1e15  # beyond, whole numbers are no longer exact
 
 
 class RowTotals(NamedTuple):
@@ -64,6 +69,9 @@ class Likelihood:
     has_value: ClassVar[bool] = True  # whether a step should lower `value`; else see `misfit`
     is_factored: ClassVar[bool] = False  # whether `at` gives a `Factored`
     has_distribution: ClassVar[bool] = False
+    has_variance: ClassVar[bool] = False  # whether it has one mean, a `variance` and a `deviance`
+    has_risk_sets: ClassVar[bool] = False  # whether `at` gives `Hazards`
+    is_spread: ClassVar[bool] = False  # whether y holds the squared residuals of another fit
     quantity: ClassVar[str] = "mean"  # what the first predictor gives
     has_plain_sandwich: ClassVar[bool] = (
         False  # whether custom gives its `se` no factor for few clusters
@@ -158,6 +166,10 @@ class Likelihood:
         working = self.at(block, eta)
         return working.scores, working.diagonal
 
+    def squared_scores(self, block: Frame) -> Array | None:
+        """Return the mean of each squared score, if that holds whatever the distribution of y."""
+        return None
+
     def plain(self, block: Frame) -> Working:
         """Return an information with even weights, which cannot hide or fake an aliased column."""
         return Factored(np.ones(block.n), np.ones(block.n))
@@ -171,6 +183,10 @@ class Likelihood:
         value = self.value(block, eta)
         return RowTotals(-value / 2, value)
 
+    def constant_deviance(self, block: Frame, mean: float) -> float | None:
+        """Return the least deviance under one mean for all rows, if that is the `mean` of y."""
+        return None
+
     def likelihood_scale(self, deviance: float, n: int, total_weight: float) -> float:
         """Return the scale at which the log-likelihood is reported."""
         return self.scale or deviance / total_weight
@@ -180,6 +196,27 @@ class Likelihood:
         return self.link.mean(eta)
 
     # The response.
+
+    def fitted(self, etas: Array, sizes: Array, scale: float) -> Distribution:
+        """Return the distribution of rows with some predictors, and trials or precisions."""
+        return Distribution(self, etas, sizes, scale)
+
+    def inside_bounds(self, mu: Array) -> Array:
+        """Return means at which the distribution can be evaluated."""
+        least, most = self.bounds
+        return mu if least else np.clip(mu, _MARGIN, min(most - _MARGIN, _LARGEST_MEAN))
+
+    def variance(self, mu: Array) -> Array:
+        """Return V(μ)."""
+        raise GPLSIAMError(f"The {self.name} family has no variance function.")
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        """Return the unit deviances."""
+        raise GPLSIAMError(f"The {self.name} family has no deviance of a single row.")
+
+    def count(self, n: int) -> int:
+        """Return the size of a sample of `n` rows, as BIC counts it."""
+        return n
 
     def outside(self, y: Array) -> Array:
         """Mark the values that the response cannot take."""
@@ -205,6 +242,11 @@ class Likelihood:
     @property
     def constants(self) -> Sequence[tuple[str, str]]:
         """The name and the link of each predictor that is a constant, after those with formulas."""
+        return ()
+
+    @property
+    def categories(self) -> Sequence[Any]:
+        """The labels of a response that has a probability for each."""
         return ()
 
     def observed(self, y: Array) -> Array:

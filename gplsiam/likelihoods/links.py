@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError, check_choice
 
 # Each link's class, and the range of η in which its inverse stays inside the range of the mean.
@@ -68,6 +68,12 @@ class Link:
         if self.name == "logit":
             return mu * (1 - mu)
         return np.asarray(self._link.inverse_deriv(self._clip(eta)))
+
+    def moved(self, eta: Array, change: Array) -> Array:
+        """Return η plus a change, without crossing the pole of the inverse link."""
+        if self.name != "inverse":
+            return np.asarray(eta + change)
+        return np.where(eta > 0, np.maximum(eta + change, TINY), np.minimum(eta + change, -TINY))
 
     def allows(self, low: float, high: float) -> bool:
         """Tell whether η may span this range: positive where it must be, and no overflow."""

@@ -29,7 +29,11 @@ def overflow_as_error() -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except np.linalg.LinAlgError:
-        raise GPLSIAMError(_OVERFLOW) from None
+        raise FitOverflowError(_OVERFLOW) from None
+
+
+class FitOverflowError(GPLSIAMError):
+    """A fit has left the range of numbers."""
 
 
 def inverse_root(matrix: Array) -> Array:
@@ -48,7 +52,7 @@ def inverse_root(matrix: Array) -> Array:
         factor, failed = lapack.dpotrf(damped, lower=True, clean=True)
         ridge *= 100
     if failed or not math.isfinite(factor[-1, -1]):
-        raise GPLSIAMError(_OVERFLOW)
+        raise FitOverflowError(_OVERFLOW)
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 

@@ -10,7 +10,6 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import on_both
 from gplsiam.data.sources.source import Source
 from gplsiam.families.ar1 import correlated
-from gplsiam.families.base import Family
 from gplsiam.families.squared_residuals import Dispersion, squares
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate_blocks, mean
@@ -57,7 +56,6 @@ def _squared(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
     counted = frame.counted()
     mu, leverage = _means_and_leverages(mean_fit, counted)
     scale = mean_fit.noise_scale * counted.scale
-    assert isinstance(mean_fit.family, Family)
     values, shares = squares(mean_fit.family, counted["y"], mu, counted.weights, scale)
     left = 1 - np.minimum(leverage, _MOST_LEVERAGE)
     y = np.ones(frame.n)

@@ -7,12 +7,13 @@ not the largest, and φ is 1 for the binomial and Poisson families.
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
-from gplsiam.families.base import Family, rowwise
+from gplsiam.families.base import Family
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
@@ -108,7 +109,7 @@ def _run(
         if not (min(firsts, default=1) >= _SMALLEST_FIRST_WEIGHT and (sp > 0).all() and scale > 0):
             return  # (e)
         likelihood = solver.rows.reduce(
-            partial(_likelihood, point.theta, rowwise(point.family, "published algorithm"), scale)
+            partial(_likelihood, point.theta, cast(Family, point.family), scale)
         )
         previous = objective
         objective = likelihood - 0.5 * float(sp @ roughness)  # (f)

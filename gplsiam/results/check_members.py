@@ -7,8 +7,6 @@ from typing import Any
 import pandas as pd
 
 from gplsiam.errors import GPLSIAMError, check_whole, warn
-from gplsiam.families.base import rowwise
-from gplsiam.families.distributional.distributional import Distributional
 from gplsiam.inference.diagnostics import basis_checks, influence, residual_table, roc
 from gplsiam.inference.diagnostics.residuals import quantile_residuals, residuals, why_not_quantile
 from gplsiam.results.statistic_members import FitStatistics
@@ -55,8 +53,8 @@ class Checks(FitStatistics):
     def _exact(self, seed: int, replicates: int) -> bool:
         check_whole("seed", seed, 0)
         check_whole("replicates", replicates, 1)
-        if not isinstance(self._estimate.family, Distributional):
-            rowwise(self._estimate.family, "quantile residuals")
+        if not ((family := self._estimate.family).has_distribution or family.has_variance):
+            raise GPLSIAMError(f"The {family.name} family has no quantile residuals.")
         if reason := why_not_quantile(self._estimate.family, self._record.response):
             warn(f"These are deviance residuals, not quantile residuals: {reason}.")
         return reason is None

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.formula.limits import MAX_COEFFICIENTS
+from gplsiam.inference import pooling
 from gplsiam.inference.covariance import coefficients as coefs
 from gplsiam.inference.covariance import weight_table
 from gplsiam.inference.predictions.bands import find_smooth
@@ -16,19 +17,29 @@ from gplsiam.inference.predictor import index_terms
 from gplsiam.inference.testing import hypotheses
 from gplsiam.inference.testing.equal_indices import angle_covariance, equal_indices
 from gplsiam.linalg.mixed import square
+from gplsiam.results.joining import joined_by, shared
 from gplsiam.results.state import Fitted
+
+
+def _joined_tests(tests: list[Any], *_: Any) -> Any:
+    statistics, pvalues = np.array([[each.statistic, each.pvalue] for each in tests], float).T
+    pvalue = pooling.pooled_pvalues(pvalues[:, None])[0]
+    return hypotheses.as_results(statistics.mean(), tests[0].df_denom, pvalue)
 
 
 class Coefficients(Fitted):
     @cached_property
     def _coefficients(self) -> coefs.Coefficients:
-        return coefs.Coefficients(self._estimate)
+        survey = self._record.survey
+        return coefs.Coefficients(self._estimate, bool(survey and self._joint.df < survey.df))
 
     @property
+    @shared
     def params(self) -> pd.Series:
         """The paper's ψ: linear coefficients, then each smooth's `<label>.1`, ... and its α̃."""
         return self._coefficients.params.copy()
 
+    @shared
     def cov_params(self, column: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Return the covariance of `params`, or of those that `column` names; at most 5,000."""
         names = self._coefficients.names
@@ -48,27 +59,32 @@ class Coefficients(Fitted):
         return pd.DataFrame(covariance, chosen, chosen, copy=False)
 
     @property
+    @shared
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
         variances = self._coefficients.covariance.diagonal()
         return pd.Series(np.sqrt(np.maximum(variances, 1e-300)), self._coefficients.params.index)
 
     @property
+    @shared
     def tvalues(self) -> pd.Series:
         """The z statistics of `params`."""
         return self.params / self.bse
 
     @property
+    @shared
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`: normal, or t with clusters, HAC or a design."""
         return self._coefficients.reference.two_sided(self.tvalues)
 
+    @shared
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the limits of each coefficient's 1 - `alpha` interval, as columns 0 and 1."""
         reach = self._coefficients.reference.critical_value(alpha) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     @property
+    @shared
     def index_coefs(self) -> pd.DataFrame:
         """The weights of each index, by label and covariate.
 
@@ -81,8 +97,12 @@ class Coefficients(Fitted):
 
     @cached_property
     def _index_table(self) -> pd.DataFrame:
-        return weight_table.index_table(self._widened)
+        return self._weights(0.05)
 
+    def _weights(self, alpha: float) -> pd.DataFrame:
+        return weight_table.index_table(self._widened, alpha)
+
+    @shared
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear hypotheses about `params`, one by one.
 
@@ -97,10 +117,12 @@ class Coefficients(Fitted):
         """
         return hypotheses.t_test(self._coefficients, r_matrix)
 
+    @shared
     def wald_test(self, r_matrix: Any) -> Any:
         """Test linear hypotheses about `params` jointly, by χ². They are given as for `t_test`."""
         return hypotheses.wald_test(self._coefficients, r_matrix)
 
+    @joined_by(_joined_tests)
     def test_equal_indices(self, term: str | Sequence[str] | None = None) -> Any:
         """Test whether the groups of an index have the same weights, whatever their curves.
 

@@ -4,31 +4,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-import pandas as pd
-
-from gplsiam.data.encoding.encoder import behind_expressions
-from gplsiam.data.new_rows import OFFSET, has_weights, load_new, load_to_predict
-from gplsiam.data.sources.source import Source
-from gplsiam.data.table import Table
-from gplsiam.errors import GPLSIAMError, check_whole, count_rows, warn
+from gplsiam.data.new_rows import load_new
+from gplsiam.errors import GPLSIAMError, check_whole
 from gplsiam.inference import predictor
+from gplsiam.inference.answers import Answer
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects import (
     attribution,
     column_effects,
     mixtures,
-    populations,
     row_contrasts,
 )
-from gplsiam.inference.effects.averages import Population
 from gplsiam.inference.predictions import differences
 from gplsiam.inference.predictions.prediction import checked
+from gplsiam.results.joining import answered
 from gplsiam.results.state import Fitted
 
 Which = Literal["linear", "link", "mean", "quantile", "probability"]
 
 
 class Effects(Fitted):
+    @answered
     def contrast(
         self,
         data: Any,
@@ -43,7 +39,7 @@ class Effects(Fitted):
         ratio: bool = False,
         q: float | None = None,
         category: Any = None,
-    ) -> Any:
+    ) -> Answer:
         """Return the prediction of each row of `data` minus that of `reference`.
 
         Parameters
@@ -77,18 +73,19 @@ class Effects(Fitted):
         DataFrame
             `estimate`, `se`, `lower` and `upper`.
         """
-        scale = Scale(which, exponentiate, alpha, ratio, q, category)
+        scale = self._scale(which, exponentiate, alpha, ratio, q, category)
         if weights is not None and not average:
             raise GPLSIAMError("weights= belongs to the mean over rows, so it needs average=True.")
-        base = self._other_rows(reference, scale, offset)
+        base = self._fitted_rows.others(reference, scale, offset)
         rows = (
-            self._weighted(data, scale, weights, offset)
+            self._fitted_rows.weighted(data, scale, weights, offset)
             if average
-            else self._other_rows(data, scale, offset)
+            else self._fitted_rows.others(data, scale, offset)
         )
         rows, base = (checked(self._estimate, each, blank=True) for each in (rows, base))
         return row_contrasts.contrast(self._for(which), rows, base, scale, average)
 
+    @answered
     def effect(
         self,
         variable: str | Sequence[str],
@@ -106,7 +103,7 @@ class Effects(Fitted):
         difference: bool = False,
         q: float | None = None,
         category: Any = None,
-    ) -> pd.DataFrame:
+    ) -> Answer:
         """Return the mean change over the training rows when a column is set to some values.
 
         The column changes wherever it enters: in every term, expression and offset, at every lag.
@@ -118,8 +115,9 @@ class Effects(Fitted):
         at : value or list, optional
             By default its levels, or a grid over its range. For several columns, a dict of those.
         reference : value or "minimum", optional
-            What the change is measured from; by default the median, or the first level. The one
-            used is in the result's `attrs["reference"]`.
+            What the change is measured from; by default the median, or the first level. A minimum
+            is each group's own, between its 1st and 99th percentiles. The value used is in the
+            result's `attrs["reference"]`.
         by : str, optional
             Average within each level of this column.
         which, exponentiate, alpha, weights, offset, ratio, q, category
@@ -145,14 +143,17 @@ class Effects(Fitted):
         names: list[Any] = list(variable) if isinstance(variable, list | tuple) else [variable]
         if not names or len(set(map(str, names))) < len(names):
             raise GPLSIAMError("variable must name a column, or several different ones.")
-        scale = Scale(which, exponentiate, alpha, ratio, q, category)
+        scale = self._scale(which, exponentiate, alpha, ratio, q, category)
         has_rows = any(each is not None for each in (data, self._source, by, weights, offset))
-        population = self._population(data, scale, weights, offset, by) if has_rows else None
+        population = (
+            self._fitted_rows.population(data, scale, weights, offset, by) if has_rows else None
+        )
         encoder = self._record.encoder
         return column_effects.effect(
             self._for(which), encoder, population, names, at, reference, scale, difference
         )
 
+    @answered
     def slope(
         self,
         variable: str,
@@ -167,18 +168,20 @@ class Effects(Fitted):
         difference: bool = False,
         q: float | None = None,
         category: Any = None,
-    ) -> pd.DataFrame:
+    ) -> Answer:
         """Return the mean derivative in a column, wherever it enters. That in a date is per day.
 
+        A jump, as in `I(age >= 65)`, has no derivative and is left out.
         The arguments, and the result's columns, are as for `effect`.
         """
-        scale = Scale(which, exponentiate, alpha, False, q, category)
-        population = self._population(data, scale, weights, offset, by)
+        scale = self._scale(which, exponentiate, alpha, False, q, category)
+        population = self._fitted_rows.population(data, scale, weights, offset, by)
         encoder = self._record.encoder
         return column_effects.slope(
             self._for(which), encoder, population, variable, scale, difference
         )
 
+    @answered
     def index_effect(
         self,
         label: str | None = None,
@@ -196,7 +199,7 @@ class Effects(Fitted):
         reference: float | None = None,
         q: float | None = None,
         category: Any = None,
-    ) -> pd.DataFrame:
+    ) -> Answer:
         """Return the mean change when all covariates of an index rise together.
 
         Parameters
@@ -208,8 +211,9 @@ class Effects(Fitted):
         difference : bool
             Give each later group's effect minus the first's, and its `pvalue`.
         step : number, "iqr", "sd" or mapping, optional
-            Each covariate rises by so many of its units, which with `q=` are quantile groups; by
-            its interquartile range or standard deviation; or by its own step. By default by one.
+            Each covariate rises by so many of its units; by its interquartile range or standard
+            deviation; or by its own step. By default by one. With `q=` a unit is a quantile group,
+            and its effect is the mean over the steps from the lowest group to the highest.
         quantiles : list of float, optional
             Instead, set all covariates to the same quantile, for each of these levels.
         reference : float, optional
@@ -225,11 +229,11 @@ class Effects(Fitted):
             raise GPLSIAMError("reference= is the level that quantiles= are measured from.")
         if quantiles is not None and step is not None:
             raise GPLSIAMError("Give either step= or quantiles=, not both.")
-        scale = Scale(which, exponentiate, alpha, ratio, q, category)
+        scale = self._scale(which, exponentiate, alpha, ratio, q, category)
         return mixtures.index_effect(
             self._for(which),
             self._record.encoder,
-            self._population(data, scale, weights, offset),
+            self._fitted_rows.population(data, scale, weights, offset),
             label,
             scale,
             1.0 if step is None else step,
@@ -237,6 +241,7 @@ class Effects(Fitted):
             difference,
         )
 
+    @answered
     def attributable(
         self,
         variable: str,
@@ -248,7 +253,7 @@ class Effects(Fitted):
         weights: Any = None,
         offset: Any = None,
         by: str | None = None,
-    ) -> pd.DataFrame:
+    ) -> Answer:
         """Return the events that are due to a variable differing from a reference value.
 
         They are the expected events less those expected with the variable at the reference, in
@@ -259,7 +264,7 @@ class Effects(Fitted):
         variable : str
             A column of the data.
         reference : value or "minimum"
-            The one used is in the result's `attrs["reference"]`.
+            As for `effect`.
         between : (low, high), optional
             Count only what values in this range cause, such as `(None, 20)` for cold.
         alpha, data, offset
@@ -274,11 +279,14 @@ class Effects(Fitted):
         DataFrame
             `estimate`, `se`, `lower` and `upper` of the `fraction` and the `number` of events.
         """
-        population = self._population(data, Scale("mean"), weights, offset, by, is_total=True)
+        population = self._fitted_rows.population(
+            data, Scale("mean"), weights, offset, by, is_total=True
+        )
         return attribution.attributable(
             self._for("mean"), self._record.encoder, population, variable, reference, between, alpha
         )
 
+    @answered
     def smooth_difference(
         self,
         label_a: str,
@@ -288,7 +296,7 @@ class Effects(Fitted):
         *,
         exponentiate: bool = False,
         alpha: float = 0.05,
-    ) -> Any:
+    ) -> Answer:
         """Return one group's curve minus another's, with a pointwise band.
 
         Both curves are centred, so the groups' main effects are not in it; `contrast` has those.
@@ -314,58 +322,14 @@ class Effects(Fitted):
         scale = Scale("linear", exponentiate, alpha)
         pair = differences.find_pair(self._estimate, label_a, label_b)
         if data is None:
-            return differences.on_grid(self._widened, pair, n, scale)
+            return scale.answer(differences.on_grid(self._widened, pair, n))
         variables = predictor.smooths(self._estimate)[pair[0]].reads
-        return differences.at_rows(
-            self._widened, pair, load_new(data, self._record.encoder, variables), scale
+        rows = load_new(data, self._record.encoder, variables)
+        return scale.answer(differences.at_rows(self._widened, pair, rows))
+
+    def _scale(self, *arguments: Any) -> Scale:
+        totals, estimate = self._estimate.linear_totals, self._estimate
+        level = (
+            0 if totals is None else totals @ estimate.own(0) / self._record.response.total_weight
         )
-
-    def _other_rows(
-        self, data: Any, scale: Scale, offset: Any = None, weighted: bool = False
-    ) -> Source:
-        encoder = self._record.encoder
-        if offset is None and not scale.is_mean:
-            offsets = tuple(each for each in encoder.offsets if each.source != OFFSET)
-            encoder = replace(encoder, offsets=offsets)
-        steady = bool(encoder.reader.lags) and len(data := Table.of(data)) == 1
-        return load_to_predict(data, encoder, offset, None, weighted, steady)
-
-    def _weighted(
-        self, data: Any, scale: Scale, weights: Any, offset: Any, is_total: bool = False
-    ) -> Source:
-        """Return the rows to average over. The model's weights count in a total, and as trials."""
-        encoder = self._record.encoder
-        has_own = weights is None and (is_total or self._estimate.family.takes_trials)
-        if data is None:
-            if offset is not None:
-                raise GPLSIAMError("offset= describes new rows, so it needs data=.")
-            return populations.weighted(self._rows, encoder, weights, has_own)
-        has_own = has_own and (is_total or has_weights(data, encoder))
-        rows = self._other_rows(data, scale, offset, has_own)
-        if weights is None and (survey := self._record.survey):
-            rows = populations.with_shares(rows, encoder, survey, Table.of(data))
-        return populations.weighted(rows, encoder, weights, has_own)
-
-    def _population(
-        self,
-        data: Any,
-        scale: Scale,
-        weights: Any,
-        offset: Any,
-        by: str | None = None,
-        is_total: bool = False,
-    ) -> Population:
-        encoder = self._record.encoder
-        rows = self._weighted(data, scale, weights, offset, is_total)
-        if rows.frame is not None and not rows.frame.n:
-            raise GPLSIAMError("There is no complete row to average over.")
-        if data is not None and encoder.reader.lags:
-            n = rows.reduce(lambda frame, _: frame.n)
-            lost = len(Table.of(data).whole) - n
-            if lost and n < self.nobs:
-                warn(
-                    f"Left out of data= for a missing value, or too short a history for the lags: "
-                    f"{count_rows(lost)}. For parts of the training rows, use by= or weights=."
-                )
-        rows = rows.with_inputs(behind_expressions(encoder))
-        return populations.grouped(Population(rows), encoder, by)
+        return replace(Scale(*arguments), level=float(level))

@@ -108,7 +108,7 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
         [True, True, True]
         """
         recipe = self._require_recipe("refit")
-        recipe.require_named_rows()
+        recipe.require_named_rows(self._record)
         if not isinstance(data, list | tuple):
             return recipe.fit(at_hand=self._record, data=data)
         if n_jobs in (None, 1):

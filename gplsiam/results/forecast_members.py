@@ -8,22 +8,23 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
+from gplsiam.data import ahead
 from gplsiam.data.columns import as_quantity
 from gplsiam.data.encoding.encoder import Encoder
-from gplsiam.data.expressions.dtypes import in_zone
 from gplsiam.data.frame import Frame
-from gplsiam.data.new_rows import OFFSET, WEIGHTS, load_new
+from gplsiam.data.new_rows import OFFSET, WEIGHTS
 from gplsiam.data.series.ordering import require_time_order
 from gplsiam.data.series.timeline import check_series_names
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_whole
-from gplsiam.families.base import rowwise
-from gplsiam.formula.spelling import display
+from gplsiam.inference import pooling
 from gplsiam.inference.covariance.reference import check_alpha, critical_value
-from gplsiam.inference.predictions import calibration, forecasts
+from gplsiam.inference.predictions import calibration, forecasts, recursion
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.inference.predictions.selection import extrapolating
+from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.results.joining import joined_by, shared
 from gplsiam.results.prediction_members import Extrapolation, Predictions
 from gplsiam.results.recipe import Recipe, in_parallel
 from gplsiam.storage.record import Record
@@ -32,7 +33,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _joined_forecasts(tables: list[pd.DataFrame], _: Any, arguments: dict[str, Any]) -> Any:
+    values = pooling.predictive(np.array(tables), arguments["alpha"])
+    return pd.DataFrame(values, tables[0].index, forecasts.COLUMNS)
+
+
 class Forecasts(Predictions):
+    @joined_by(_joined_forecasts)
     def forecast(
         self,
         data: Any,
@@ -46,8 +53,8 @@ class Forecasts(Predictions):
     ) -> pd.DataFrame:
         """Return the mean and a prediction interval for the rows that come next.
 
-        Under `rho`, the last residual of each series carries over. A quasi family gets normal
-        limits.
+        Under `rho`, the last residual of each series carries over. Lags of the response are
+        forecast in turn. A quasi family gets normal limits, and a quantile its own interval.
 
         Parameters
         ----------
@@ -58,7 +65,7 @@ class Forecasts(Predictions):
             Earlier rows, with their response, which also give the lags. By default the training
             rows.
         total_by : str or list of str, optional
-            Forecast the sum within each level of these columns.
+            Forecast the sum within each level of these columns; of a proportion, its successes.
         alpha : float
             One less the level of the intervals.
         calibrate : DataFrame, optional
@@ -66,7 +73,7 @@ class Forecasts(Predictions):
         extrapolate : str
             As for `predict`.
         seed : int
-            For the simulation behind the limits of sums.
+            For the simulation behind sums and lags of the response.
 
         Returns
         -------
@@ -75,7 +82,7 @@ class Forecasts(Predictions):
         """
         check_whole("seed", seed, 0)
         table = _in_memory(data)
-        outlook, positions = self._outlook(table, history, extrapolate)
+        outlook, positions = self._outlook(table, history, extrapolate, seed=seed)
         widening = calibration.widening_at(calibrate, outlook.steps)
         is_beyond, widening = np.isnan(widening), np.nan_to_num(widening, nan=1.0)
         values = np.full((len(table), 3), np.nan)
@@ -87,6 +94,9 @@ class Forecasts(Predictions):
             return pd.DataFrame(values, table.index, forecasts.COLUMNS)
         names = [total_by] if isinstance(total_by, str) else total_by
         check_series_names(table, names)
+        if not self._joint.family.has_distribution and not self._joint.family.has_variance:
+            raise GPLSIAMError("Quantiles do not add up, so they have no total_by=.")
+        values[positions, 0] *= outlook.trials
         groups = pd.Series(values[:, 0], table.index).groupby(
             [table.column(n) for n in names], observed=True, dropna=False
         )
@@ -123,7 +133,8 @@ class Forecasts(Predictions):
         -------
         DataFrame
             By `horizon`: the `count` of forecasts, their `rmse`, `mae` and `coverage`, and the
-            `widening` that `forecast(calibrate=)` applies.
+            `widening` that `forecast(calibrate=)` applies. A quantile has the `count`, the mean
+            `pinball` loss, and the share of outcomes `below` it.
         """
         check_whole("horizon", horizon, 1)
         check_whole("origins", origins, 1)
@@ -132,18 +143,28 @@ class Forecasts(Predictions):
         table = _in_memory(recipe.data)
         timeline = self._record.encoder.reader.timeline
         left = timeline.steps_left(table) if timeline else np.arange(len(table))[::-1]
-        if not origins * horizon < np.nanmax(left):
+        if self._joint.family.response_columns > 1 and not self._joint.family.takes_strata:
+            raise GPLSIAMError("A censored response leaves no outcome to score a forecast by.")
+        _check_model(self._joint.family, self._record.encoder)
+        # Rows outside the subset, or still without a response, are no origins and are not scored.
+        counts = self._fitted_rows.counts
+        assert counts is not None
+        left = left - np.nanmin(left[counts])
+        if not origins * horizon < np.nanmax(left[counts]):
             raise GPLSIAMError(
                 f"{origins} origins, {horizon:,} steps apart, leave no rows to fit. Use fewer, or "
                 "a "
                 "shorter horizon."
             )
-        task = partial(_scores_from, recipe, self._record, table, left, horizon, alpha, extrapolate)
+        task = partial(
+            _scores_from, recipe, self._record, table, counts, left, horizon, alpha, extrapolate
+        )
         scores = pd.concat(
             in_parallel(task, horizon * np.arange(1, origins + 1), n_jobs), ignore_index=True
         )
         return calibration.by_horizon(scores[scores["horizon"] <= horizon], alpha)
 
+    @shared
     def plot_forecast(
         self,
         data: Any,
@@ -163,15 +184,19 @@ class Forecasts(Predictions):
         table = self.forecast(data, history, total_by, alpha=alpha, **options)
         encoder, data = self._record.encoder, _in_memory(data)
         timeline = encoder.reader.timeline
-        outcomes = self._outcomes(data)
+        outcomes = self._fitted_rows.outcomes(data)
         if total_by is not None:
+            if self._joint.family.takes_trials and outcomes.notna().any():
+                rows = self._new_rows(self._joint, data, None, None, True)
+                outcomes = outcomes * rows.series(lambda frame, _: frame.sizes * frame.scale)
             outcomes = outcomes.groupby(data.column(total_by), observed=True).sum(min_count=1)
             rows = table.assign(x=table.index, y=outcomes, series="")
             return plot_forecast(rows, total_by, f"Total {encoder.response.name}", alpha, ax)
         past = self._history(history)
         both = Table(pd.concat([past.data, data.data], ignore_index=True))
         rows = pd.concat(
-            [self._outcomes(past).to_frame("y"), table.assign(y=outcomes.array)], ignore_index=True
+            [self._fitted_rows.outcomes(past).to_frame("y"), table.assign(y=outcomes.array)],
+            ignore_index=True,
         )
         time, series = (timeline.time, timeline.series) if timeline else (None, ())
         rows["series"] = (
@@ -190,52 +215,32 @@ class Forecasts(Predictions):
             )
         return _in_memory(self._table if history is None else history)
 
-    @property
-    def _is_fitted(self) -> Array | None:
-        """Mark the rows of the model's table that it kept; None if it kept all."""
-        origin = getattr(self._source, "origin", None)
-        if self._table is None or origin is None or origin[1] is None:
-            return None
-        return np.isin(np.arange(len(self._table)), origin[1])
-
-    def _outcomes(self, table: Table) -> pd.Series:
-        """Return the response of each row, or NaN."""
-        encoder = self._record.encoder
-        if not all(
-            display(n) in table.names for n in encoder.reader.columns([encoder.response.source])
-        ):
-            return pd.Series(np.nan, table.index)
-        return load_new(table, encoder, [encoder.response]).series(lambda frame, _: frame["y"])
-
     def _outlook(
-        self, table: Table, history: Any, extrapolate: str, is_fitted: Array | None = None
+        self,
+        table: Table,
+        history: Any,
+        extrapolate: str,
+        counts: Array | None = None,
+        seed: int = 0,
     ) -> tuple[forecasts.Outlook, Array]:
         """Return the outlook of the complete rows of a table, and their positions in it.
 
-        Of the model's own rows, only one that `is_fitted` passes its residual on.
+        Of the model's own rows, only one that `counts` passes its residual on.
         """
         encoder = self._encoder_of_both
-        rowwise(self._estimate.family, "forecasts; use get_prediction()")
-        if {each.source for each in (encoder.weights, *encoder.offsets) if each} & {
-            WEIGHTS,
-            OFFSET,
-        }:
-            raise GPLSIAMError(
-                "For forecasts, fit with weights= and offset= as names of columns, and not as "
-                "arrays."
-            )
+        _check_model(self._joint.family, encoder)
         timeline = encoder.reader.timeline
-        table = _without_response(table, encoder)
+        table = ahead.with_trials(ahead.without_response(table, encoder), encoder)
         for name in sorted({*encoder.columns(), *(timeline.columns if timeline else ())}):
             table.column(name)
         looks_back = encoder.reader.looks_back
         needs_past = self.rho or looks_back or self._table is not None or history is not None
         past = self._history(history) if needs_past else Table(table.data[:0])
-        table, marks = _in_zones_of(past, table), next(iter(self._record.ar_start), None)
+        table, marks = ahead.in_zones_of(past, table), next(iter(self._record.ar_start), None)
         require_time_order(table, encoder, marks if marks in table.names else None, bool(self.rho))
-        is_fitted = self._is_fitted if history is None else is_fitted
-        outcomes = self._outcomes(past).to_numpy()
-        outcomes = outcomes if is_fitted is None else np.where(is_fitted, outcomes, np.nan)
+        counts = self._fitted_rows.counts if history is None else counts
+        outcomes = self._fitted_rows.outcomes(past).to_numpy()
+        outcomes = outcomes if counts is None else np.where(counts, outcomes, np.nan)
         if timeline and timeline.time:
             is_other = timeline.is_other(past, table)
             past, outcomes = Table(past.data[is_other]), outcomes[is_other]
@@ -243,10 +248,16 @@ class Forecasts(Predictions):
         if self.rho and history is not None and len(past) and np.isnan(outcomes).all():
             raise GPLSIAMError(f"history= needs the response {encoder.response.name}.")
         both = pd.concat([past.data, table.data] if len(past) else [table.data], ignore_index=True)
-        source = self._new_rows(self._estimate, both, None, None, True, placed=True)
+        read = partial(
+            self._new_rows, self._joint, offset=None, weights=None, weighted=True, placed=True
+        )
+        paths = ahead.Paths.of(Table(both), len(past), encoder, read)
+        source = read(both if paths is None else paths.filled)
         assert isinstance(source, MemorySource)
         positions = np.arange(source.frame.n) if source.kept is None else source.kept
-        frame = Frame(len(positions), {"place": 1.0 * positions} | source.frame.columns)
+        places = source.frame.columns.get("place", 1.0 * positions)
+        places = ahead.apart_at_starts(places, positions, Table(both), marks)
+        frame = Frame(len(positions), source.frame.columns | {"place": places})
         known = Frame(frame.n, frame.columns | {"y": outcomes[positions]})
         known = known.take(np.flatnonzero(np.isfinite(known["y"]) & (known.weights > 0)))
         new = np.flatnonzero(positions >= len(past))
@@ -254,10 +265,26 @@ class Forecasts(Predictions):
             raise GPLSIAMError(
                 "No row of data is complete, with its lags and weights, so none can be forecast."
             )
-        estimate = extrapolating(self._widened, extrapolate)
+        estimate = extrapolating(self._for("mean"), extrapolate)
         rows = checked(estimate, MemorySource(frame.take(new)), blank=False).frame
         assert rows is not None
-        return forecasts.Outlook.of(estimate, known, rows), positions[new] - len(past)
+        outlook = forecasts.Outlook.of(estimate, known, rows)
+        if paths is None:
+            return outlook, positions[new] - len(past)
+        outlook, is_known = recursion.in_turn(outlook, partial(paths.rows, positions[new]), seed)
+        return outlook, positions[new][is_known] - len(past)
+
+
+def _check_model(family: Likelihood, encoder: Encoder) -> None:
+    if family.takes_strata:
+        raise GPLSIAMError(
+            f"The {family.name} family has no forecasts, since it leaves the baseline open. Use "
+            + ("survival()." if family.has_risk_sets else "a model with a curve of time.")
+        )
+    if {each.source for each in (encoder.weights, *encoder.offsets) if each} & {WEIGHTS, OFFSET}:
+        raise GPLSIAMError(
+            "For forecasts, fit with weights= and offset= as names of columns, and not as arrays."
+        )
 
 
 def _in_memory(data: Any) -> Table:
@@ -268,26 +295,11 @@ def _in_memory(data: Any) -> Table:
     return table
 
 
-def _in_zones_of(past: Table, table: Table) -> Table:
-    """Return the rows with their dates in the time zones of the history, or refuse them."""
-    shared = [name for name in table.names if name in past.names]
-    dates = [n for n in shared if {past.column(n).dtype.kind, table.column(n).dtype.kind} == {"M"}]
-    moved = {table.names[n]: in_zone(table.column(n), past.column(n).dtype, n).array for n in dates}
-    return table.with_columns(moved) if moved else table
-
-
-def _without_response(table: Table, encoder: Encoder) -> Table:
-    """Hide a response that is still to come from the terms that look back to it."""
-    names = [display(name) for name in encoder.reader.columns([encoder.response.source])]
-    if len(names) != 1 or names[0] not in encoder.columns():
-        return table
-    return table.with_columns({table.names.get(names[0], names[0]): np.full(len(table), np.nan)})
-
-
 def _scores_from(
     recipe: Recipe,
     at_hand: Record,
     table: Table,
+    counts: Array,
     left: Array,
     horizon: int,
     alpha: float,
@@ -298,8 +310,7 @@ def _scores_from(
     is_past = left >= held
     results = recipe.fit(is_past, at_hand)
     is_ahead = (held - horizon <= left) & (left < held)
-    ahead = Table(table.data[is_ahead])
-    is_fitted = results._is_fitted[is_past]
-    outlook, positions = results._outlook(ahead, table.data[is_past], extrapolate, is_fitted)
-    outcomes = results._outcomes(table).to_numpy()[is_ahead][positions]
+    given = Table(table.data[is_ahead]), table.data[is_past], extrapolate, counts[is_past]
+    outlook, positions = results._outlook(*given)
+    outcomes = results._fitted_rows.outcomes(table).where(counts).to_numpy()[is_ahead][positions]
     return calibration.scored(outlook, outcomes, critical_value(alpha, results._estimate))

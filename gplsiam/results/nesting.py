@@ -169,7 +169,7 @@ def _is_no_stricter(outer: Smooth, inner: Smooth) -> bool:
     """Tell whether `outer` allows the shapes, signs and quantile groups that `inner` may have."""
     if not set(outer.shape) <= set(inner.shape):
         return False
-    cuts = [getattr(term, "cuts", None) for term in (outer, inner)]
+    cuts = [term.index.cuts if isinstance(term, IndexTerm) else None for term in (outer, inner)]
     if (cuts[0] is None) != (cuts[1] is None):
         return False
     if not isinstance(outer, IndexTerm) or not isinstance(inner, IndexTerm):

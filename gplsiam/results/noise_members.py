@@ -13,11 +13,13 @@ from gplsiam.errors import check_whole
 from gplsiam.formula.parse import BETWEEN_FORMULAS
 from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
 from gplsiam.noise.scale import squared_residuals, with_scale
+from gplsiam.results.joining import joined_by, mean
 from gplsiam.results.state import Fitted
 
 
 class NoiseModel(Fitted):
     @property
+    @joined_by(mean)
     def rho(self) -> float:
         """The correlation of neighbouring rows: as given or estimated, and else 0."""
         return self._record.rho or 0.0

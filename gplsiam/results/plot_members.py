@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 from gplsiam.data.encoding.changes import Change
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.covariance.weight_table import index_table
 from gplsiam.inference.diagnostics.residuals import why_not_quantile, with_working_residuals
 from gplsiam.inference.predictions.bands import Band
 from gplsiam.report.plots.panels import Panel, linear_panels, panels
 from gplsiam.results.check_members import Checks
 from gplsiam.results.coefficient_members import Coefficients
 from gplsiam.results.effect_members import Effects, Which
+from gplsiam.results.joining import shared
 from gplsiam.results.noise_members import NoiseModel
 
 if TYPE_CHECKING:
@@ -88,6 +88,7 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
             source = rows.mapped(partial(with_working_residuals, self._joint, self._number))
         return panels(self._widened, terms, source, band)
 
+    @shared
     def plot_effect(
         self,
         variable: str,
@@ -135,9 +136,10 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         scale, rug = Scale(which, exponentiate, alpha, ratio), None
         if (exponentiate or ratio) and other is None and (data is not None or self._source):
             present = partial(Change(self._record.encoder, names).present, name=variable)
-            rug = self._population(data, scale, weights, offset).column(present)[0]
+            rug = self._fitted_rows.population(data, scale, weights, offset).column(present)[0]
         return plot_effect(table, by, scale, self.link, self._estimate.family.quantity, ax, rug)
 
+    @shared
     def plot_index(
         self, *, standardised: bool = True, alpha: float = 0.05, ax: Any = None
     ) -> "Figure":
@@ -158,7 +160,7 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         from gplsiam.report.plots.weight_plots import plot_weights, trend_in_words
 
         terms = list(predictor.owned_indices(self._estimate).values())
-        table = index_table(self._widened, alpha)
+        table = self._weights(alpha)
         owners = predictor.owned_indices(self._estimate).items()
         trends = {term.label: trend_in_words(self._estimate, i) for i, term in owners}
         return plot_weights(table, terms, standardised, alpha, ax, trends)

@@ -1,7 +1,7 @@
 """The results of one model fitted to several imputations."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -13,11 +13,13 @@ import scipy
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.inference import pooling
-from gplsiam.inference.covariance.gradients import COLUMNS
+from gplsiam.inference.answers import COLUMNS, in_memory, through
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictions.bands import Band, find_smooth
 from gplsiam.inference.predictor import linear_term, rates
 from gplsiam.results.fitted_model import GPLSIAMResults
+from gplsiam.results.joining import is_pooled
+from gplsiam.terms.index_surface import IndexSlope
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,15 +27,32 @@ if TYPE_CHECKING:
     from gplsiam.report.summary import Summary
 
 _SAME_DIRECTION = 0.8  # the correlation of two imputations' indices, below which they are two
+# What all imputations share, and what figures need of the first for their labels and rugs.
+_COMMON = {
+    *("formula", "family", "link", "method", "cov_type", "nobs", "dropped"),
+    *("_record", "_estimate", "_joint", "_source", "_fitted_rows", "_history", "_new_rows"),
+}
+
+
+class NotPooledError(GPLSIAMError, AttributeError):
+    """A member of a single fit has no pooled meaning."""
 
 
 class PooledResults:
     """Fits to several imputations, joined by Rubin's rules. `gplsiam.pool` makes them.
 
+    They have every member of `GPLSIAMResults` that has a pooled meaning, with the same arguments.
+    Tables of effects gain the column `missing_information`.
+
     Attributes
     ----------
     fits : tuple of GPLSIAMResults
-    formula, family : str
+    formula, family, link, method, cov_type, nobs, dropped
+        Those of the first fit.
+    edf_total, df_resid, scale : float
+        Their means.
+    converged : bool
+        Whether all fits did.
     """
 
     def __init__(self, fits: Iterable[GPLSIAMResults]) -> None:
@@ -50,11 +69,21 @@ class PooledResults:
                         f"The fits differ in their {what}; pool takes one model, fitted to each "
                         "imputation."
                     )
-        self.formula, self.family = first.formula, first.family
+        for name in ("edf_total", "df_resid", "scale"):
+            setattr(self, name, float(np.mean([getattr(each, name) for each in self.fits])))
+        self.converged = all(each.converged for each in self.fits)
+        self._fits = self.fits
         self._matches = [pooling.aligned(first._estimate, each._estimate) for each in self.fits]
-        self._df = float(np.mean([each._complete_df for each in self.fits]))
+        self._complete_df = float(np.mean([each._complete_df for each in self.fits]))
         if doubts := self._doubts:
             warn(" ".join(doubts))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _COMMON and "_first" in vars(self):
+            return getattr(self._first, name)
+        if name.startswith("_") or not hasattr(GPLSIAMResults, name):
+            raise AttributeError(f"'PooledResults' object has no attribute {name!r}")
+        raise NotPooledError(f"{name} has no pooled meaning. Each of .fits has its own.")
 
     def __repr__(self) -> str:
         return f"<PooledResults {self.formula!r}, {self.family}, {len(self.fits)} imputations>"
@@ -65,29 +94,37 @@ class PooledResults:
         later = zip(*(each.predictors[1:] for each in self.fits))
         return self, *map(PooledResults, later)
 
+    @property
+    def dispersion(self) -> "PooledResults | None":
+        """The pooled model of the scale, or None."""
+        fits = [each.dispersion for each in self.fits if each.dispersion]
+        return PooledResults(fits) if fits else None
+
+    @cached_property
+    def _coefficients(self) -> pooling.PooledCoefficients:
+        each = [each._coefficients for each in self.fits]
+        return pooling.PooledCoefficients(each, self._complete_df)
+
     def _linear(self, alpha: float = 0.05) -> pd.DataFrame:
-        names = linear_term(self._first._estimate).names()
-        values = np.array([[each.params[names], each.bse[names]] for each in self.fits])
-        return pooling.rubin(values[:, 0], values[:, 1], self._df, alpha).set_axis(names)
+        return self._coefficients.table(alpha=alpha).set_axis(self._coefficients.names)
 
     @property
-    def params(self) -> pd.Series:
-        """The linear coefficients. Those of a spline mean something else in each fit."""
-        return self._linear()["estimate"].rename(None)
+    def family_table(self) -> pd.DataFrame:
+        """θ, cut points and their like. One that is positive is pooled as its log."""
+        tables = [each.family_table for each in self.fits]
+        estimate, se, lower, upper = np.transpose(tables, (2, 0, 1))
+        # Limits that are uneven about the estimate were found on the log scale.
+        is_log = ((lower > 0) & ~np.isclose(2 * estimate, lower + upper)).all(axis=0)
+        sizes = np.where(is_log, estimate, 1)
+        values = np.where(is_log, np.log(sizes), estimate)
+        table = pooling.rubin(values, se / sizes, np.inf)[COLUMNS].to_numpy().T
+        table = np.where(is_log, through(np.exp, np.exp)(table), table)
+        return pd.DataFrame(table.T, tables[0].index, COLUMNS)
 
     @property
-    def bse(self) -> pd.Series:
-        """Their standard errors."""
-        return self._linear()["se"].rename(None)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Their p-values, from the t distribution."""
-        return self._linear()["pvalue"].rename(None)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return their limits, as columns 0 and 1."""
-        return self._linear(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+    def family_params(self) -> dict[str, float]:
+        """The estimates of `family_table`."""
+        return dict(self.family_table["estimate"])
 
     @property
     def missing_information(self) -> pd.Series:
@@ -113,25 +150,34 @@ class PooledResults:
                 ]
             )
         values = np.array(tables, float)
-        pooled = pooling.rubin(values[:, 0], values[:, 1], self._df, alpha).set_axis(index)
-        standard = pooling.rubin(values[:, 2], values[:, 3], self._df).set_axis(index)
-        for table, columns in ((pooled, COLUMNS), (standard, COLUMNS[:2])):
+        pooled = pooling.rubin(values[:, 0], values[:, 1], self._complete_df, alpha).set_axis(index)
+        standard = pooling.rubin(values[:, 2], values[:, 3], self._complete_df, alpha).set_axis(
+            index
+        )
+        for table in (pooled, standard):
             lengths = (table["estimate"] ** 2).groupby(level=0).transform("sum") ** 0.5
-            table[columns] = table[columns].div(lengths, axis=0)
+            table[COLUMNS] = table[COLUMNS].div(lengths, axis=0)
         sizes = standard["estimate"].abs()
         return pooled.rename(columns={"estimate": "coef"}).assign(
             lower=pooled["lower"].clip(-1),
             upper=pooled["upper"].clip(upper=1),
             std_coef=standard["estimate"],
             std_se=standard["se"],
+            std_lower=standard["lower"].clip(-1),
+            std_upper=standard["upper"].clip(upper=1),
             z=pooled["estimate"] / pooled["se"],
             share=sizes / sizes.groupby(level=0).transform("sum"),
         )
 
     @property
-    def index_coefs(self) -> pd.DataFrame:
-        """The weights, with signs and order aligned to the first fit's, scaled to unit norm."""
-        return self._weights()[list(self._first.index_coefs.columns)]
+    def _index_table(self) -> pd.DataFrame:
+        """Signs and order are aligned to the first fit's, and the weights have unit norm."""
+        return self._weights()
+
+    @property
+    def edf(self) -> pd.Series:
+        """The mean effective degrees of freedom of each curve."""
+        return self.smooth_table["edf"]
 
     @property
     def smooth_table(self) -> pd.DataFrame:
@@ -152,96 +198,93 @@ class PooledResults:
     def _label(self, j: int, label: str) -> str:
         return self._matches[j].get(label, (label,))[0]
 
-    def _pooled(self, tables: Sequence[pd.DataFrame], options: Mapping[str, Any]) -> pd.DataFrame:
-        """Ratios are pooled as their logs, whose errors the tables hold."""
-        is_ratio = options.get("exponentiate") or options.get("ratio")
-        estimates = np.array([own["estimate"] for own in tables])
-        errors = np.array([own["se"] for own in tables])
-        pooled = pooling.rubin(
-            np.log(estimates) if is_ratio else estimates,
-            errors,
-            self._df,
-            options.get("alpha", 0.05),
-        )
-        if is_ratio:
-            pooled[["estimate", "lower", "upper"]] = np.exp(pooled[["estimate", "lower", "upper"]])
-        names = [*COLUMNS, *({"pvalue"} & set(tables[0])), "missing_information"]
-        return tables[0].assign(**{name: pooled[name].to_numpy() for name in names})
+    def _has_index_axis(self, label: str) -> bool:
+        term = self._estimate.terms[find_smooth(self._estimate, label)]
+        return label in self._matches[0] and not isinstance(term, IndexSlope)
 
-    def effect(
+    def smooth_estimates(
         self,
-        variable: Any,
-        at: Any = None,
-        reference: Any = None,
-        by: str | None = None,
-        **options: Any,
+        label: str,
+        data: Any = None,
+        n: int = 200,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        derivative: bool = False,
+        *,
+        seed: int = 0,
+        intercept: bool = False,
     ) -> pd.DataFrame:
-        """Return the pooled `GPLSIAMResults.effect`. By default the first fit gives the values."""
-        first = self._first.effect(variable, at, reference, by, **options)
-        names = [variable] if isinstance(variable, str) else list(variable)
-        if at is None:
-            grid = {
-                name: pd.unique(first[name if name not in COLUMNS else f"{name}_value"]).tolist()
-                for name in names
-            }
-            at = grid if len(names) > 1 else grid[names[0]]
-        used = first.attrs["reference"]
-        if by is not None:
-            used, *others = used.values()
-            if any(each != used for each in others):
-                raise GPLSIAMError("The groups have different minima. Give reference= as a value.")
-        return self._pooled(
-            [each.effect(variable, at, used, by, **options) for each in self.fits], options
+        """Return a pooled curve with its band. A grid covers the range that all fits share."""
+        label = self._estimate.terms[find_smooth(self._estimate, label)].label
+        options: Any = {"derivative": derivative, "seed": seed, "intercept": intercept}
+        tables = in_memory(
+            [
+                each.smooth_estimates(self._label(j, label), data, n, **options)
+                for j, each in enumerate(self.fits)
+            ]
         )
-
-    def slope(self, variable: str, by: str | None = None, **options: Any) -> pd.DataFrame:
-        """Return the pooled `GPLSIAMResults.slope`."""
-        return self._pooled([each.slope(variable, by, **options) for each in self.fits], options)
-
-    def index_effect(self, label: str | None = None, **options: Any) -> pd.DataFrame:
-        """Return the pooled `GPLSIAMResults.index_effect`."""
-        return self._pooled([each.index_effect(label, **options) for each in self.fits], options)
-
-    def smooth_estimates(self, label: str, n: int = 200, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a pooled curve with its pointwise band, over the range that all fits share."""
-        label = self._first._estimate.terms[find_smooth(self._first._estimate, label)].label
-        tables = [
-            each.smooth_estimates(self._label(j, label), n=n) for j, each in enumerate(self.fits)
-        ]
         grid = tables[0]
         axes = [name for name in grid if name.startswith("x")]
         for own, each, match in zip(tables, self.fits, self._matches):
             own["se"] = (own["upper"] - own["lower"]) / (2 * critical_value(0.05, each._estimate))
-            if label in match:
+            name, sign, _ = match.get(label, (label, 1, 1))
+            if self._has_index_axis(label):
                 # Each index is measured from its mean, since the weights differ.
-                own["x"] = match[label][1] * (
-                    own["x"] - each._index_mean(match[label][0])
-                ) + self._first._index_mean(label)
-        values = np.array([_on_grid(own, grid, axes) for own in tables])
-        pooled = pooling.rubin(values[..., 0], values[..., 1], self._df, alpha)[COLUMNS]
-        table = grid[axes].join(pooled.rename(columns={"estimate": "fit"}))
-        return table.dropna().reset_index(drop=True) if len(axes) == 1 else table
+                own["x"] = sign * (own["x"] - each._index_mean(name)) + self._first._index_mean(
+                    label
+                )
+            # A slope in an index, or on one, changes its sign with that index.
+            own["fit"] *= sign if derivative or not self._has_index_axis(label) else 1
+        values = np.array(
+            [
+                own[["fit", "se"]] if data is not None else _on_grid(own, grid, axes)
+                for own in tables
+            ]
+        )
+        pooled = pooling.rubin(values[..., 0], values[..., 1], self._complete_df, alpha)[COLUMNS]
+        if simultaneous:
+            whole, single = (
+                self._first.smooth_estimates(label, data, n, alpha, own, **options).eval(
+                    "upper - fit"
+                )
+                for own in (True, False)
+            )
+            reach = (pooled["upper"] - pooled["estimate"]) * whole.sum() / single.sum()
+            pooled = pooled.assign(
+                lower=pooled["estimate"] - reach, upper=pooled["estimate"] + reach
+            )
+        table = grid[axes].assign(**dict(zip(["fit", *COLUMNS[1:]], pooled.to_numpy().T)))
+        return table.dropna().reset_index(drop=True) if len(axes) == 1 and data is None else table
 
     def plot(
-        self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        rug: bool = True,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        intercept: bool = False,
+        exponentiate: bool = False,
+        ax: Any = None,
     ) -> "Figure":
         """Draw a panel for each smooth, from `smooth_estimates`."""
         from gplsiam.report.plots.smooth_plots import plot_smooths
 
-        band, edf = Band(alpha), self.smooth_table["edf"]
+        band, edf = Band(alpha, simultaneous, intercept=intercept), self.edf
         panels = []
-        for panel in self._first._panels(terms, band, False, True):
+        for panel in self._first._panels(terms, band, False, rug):
+            n = 200 if len(panel.axis_names) == 1 else 50
             grid = self.smooth_estimates(
-                panel.label, 200 if len(panel.axis_names) == 1 else 50, alpha
+                panel.label, None, n, alpha, simultaneous, intercept=intercept
             )
             shown = (
                 panel.grid.assign(**{name: grid[name] for name in ("fit", "lower", "upper")})
                 if "x2" in grid
                 else grid
             )
-            names = ["Index"] if panel.label in self._matches[0] else panel.axis_names
+            names = ["Index"] if self._has_index_axis(panel.label) else panel.axis_names
             panels.append(replace(panel, grid=shown, edf=edf[panel.label], axis_names=names))
-        return plot_smooths(panels, band, False, True, ax)
+        return plot_smooths(panels, band, False, rug, ax, exponentiate)
 
     @property
     def _doubts(self) -> list[str]:
@@ -261,11 +304,16 @@ class PooledResults:
             note for note, count in counts.items() if 2 * count > len(self.fits)
         )
 
-    def summary(self, alpha: float = 0.05) -> "Summary":
+    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> "Summary":
         """Return the summary, with the fraction of missing information as `fmi`."""
         from gplsiam.report.summary.pooled_content import summarise_pooled
 
-        return summarise_pooled(self, alpha)
+        return summarise_pooled(self, alpha, exponentiate)
+
+
+for _name in dir(GPLSIAMResults):
+    if is_pooled(_member := getattr(GPLSIAMResults, _name)):
+        setattr(PooledResults, _name, _member)
 
 
 def _outline(fit: GPLSIAMResults) -> dict[str, Any]:

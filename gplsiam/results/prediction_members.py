@@ -14,11 +14,13 @@ from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, count_rows, warn
-from gplsiam.families.base import Family
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import predictor
+from gplsiam.inference.answers import in_memory
+from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.predictions import simulation
-from gplsiam.inference.predictions.prediction import Prediction, predict, warn_if_unknown
+from gplsiam.inference.predictions.intervals import Prediction
+from gplsiam.inference.predictions.prediction import predict, warn_if_unknown
 from gplsiam.inference.predictions.selection import (
     Labels,
     design_matrix,
@@ -28,17 +30,32 @@ from gplsiam.inference.predictions.selection import (
     kept_labels,
     only,
 )
+from gplsiam.results.joining import joined_by, mean, shared
 from gplsiam.results.noise_members import NoiseModel
 
 Extrapolation = Literal["linear", "constant"]
 
 
+def _mean_prediction(values: list[Any], _: Any, arguments: dict[str, Any]) -> Any:
+    if arguments["which"] in ("index", "design"):
+        raise GPLSIAMError(
+            f"which={arguments['which']!r} means something else in each imputation. See .fits."
+        )
+    return mean(values)
+
+
+def _joined_predictions(values: list[Prediction], pooled: Any, _: Any) -> Prediction:
+    return Prediction([each._parts[0] for each in values], pooled._complete_df)
+
+
 class Predictions(NoiseModel):
     @property
+    @shared
     def fittedvalues(self) -> Any:
         """The fitted means."""
         return self.predict()
 
+    @joined_by(_mean_prediction)
     def predict(
         self,
         data: Any = None,
@@ -133,13 +150,16 @@ class Predictions(NoiseModel):
         estimate = extrapolating(self._joint, extrapolate)
         return predict(estimate, source, which, bool(encoder.offsets), blank=False)
 
+    @joined_by(_joined_predictions)
     def get_prediction(
         self,
         data: Any = None,
         *,
         offset: Any = None,
         weights: Any = None,
-        which: Literal["mean", "linear"] = "mean",
+        which: Literal["mean", "linear", "quantile", "probability"] = "mean",
+        q: float | None = None,
+        category: Any = None,
         terms: Labels = None,
         exclude: Labels = None,
         extrapolate: Extrapolation = "linear",
@@ -156,7 +176,10 @@ class Predictions(NoiseModel):
             The new rows' weights or numbers of trials, for the interval of an observation. By
             default they are read from `data` as in training.
         which : str
-            The `"mean"`, or the `"linear"` predictor with errors on the link scale.
+            The `"mean"`, the `"linear"` predictor with errors on the link scale, a `"quantile"` of
+            the response, such as a return level, or the `"probability"` of an ordinal category.
+        q, category : optional
+            The level of the quantile, and the category.
         terms, exclude, extrapolate
             As for `predict`.
 
@@ -164,11 +187,13 @@ class Predictions(NoiseModel):
         -------
         Prediction
         """
-        check_choice("which", which, ("mean", "linear"))
+        check_choice("which", which, ("mean", "linear", "quantile", "probability"))
+        scale = Scale(which, q=q, category=category)
         estimate = extrapolating(only(self._for(which), terms, exclude), extrapolate)
         rows = partial(self._new_rows, estimate, data, offset, weights)
-        return Prediction(estimate, rows, which == "linear")
+        return Prediction.of(estimate, scale, rows)
 
+    @shared
     def sample(
         self,
         n: int,
@@ -205,9 +230,20 @@ class Predictions(NoiseModel):
         is_response = which == "response"
         if weights is not None and not is_response:
             warn("weights= only changes the draws of which='response', and is not used.")
-        is_placed = is_response and bool(self.rho)
-        rows = self._new_rows(self._for(which), data, offset, weights, is_response, is_placed)
-        return simulation.sample(self._for(which), rows, n, which, seed, self.rho)
+        parts = []
+        # Imputations share the draws out among them.
+        for j, (fit, own) in enumerate(
+            zip(self._fits, np.array_split(np.arange(n), len(self._fits)))
+        ):
+            if not len(own):
+                break
+            estimate, is_placed = fit._for(which), is_response and bool(fit.rho)
+            rows = fit._new_rows(estimate, data, offset, weights, is_response, is_placed)
+            stream = seed * len(self._fits) + j
+            parts.append(simulation.sample(estimate, rows, len(own), which, stream, fit.rho))
+        return (
+            parts[0] if len(parts) == 1 else pd.concat(in_memory(parts), axis=1, ignore_index=True)
+        )
 
     def _new_rows(
         self,
@@ -218,7 +254,7 @@ class Predictions(NoiseModel):
         weighted: bool,
         placed: bool = False,
     ) -> Source:
-        if data is not None and weighted and isinstance(estimate.family, Family):
+        if data is not None and weighted and estimate.family.has_variance:
             rows = load_to_predict(
                 data, self._encoder_of_both, offset, weights, weighted, placed=placed
             )

@@ -11,6 +11,7 @@ from gplsiam._typing import Array
 from gplsiam.data.subset import Conditions
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.spelling import display
 from gplsiam.storage.record import Record
 
 T = TypeVar("T")
@@ -50,9 +51,18 @@ class Recipe:
             )
         return self.gam(**arguments)
 
-    def require_named_rows(self) -> None:
+    def require_named_rows(self, record: Record) -> None:
         """Refuse to go to other rows with an array that belongs to these."""
-        columns = Table(self.data).names
+        columns, reader = Table(self.data).names, record.encoder.reader
+        variables = record.encoder.response, *record.encoder.variables.values()
+        read = {
+            reader.origin(display(name)) for name in reader.columns(v.source for v in variables)
+        }
+        if outside := sorted(read - set(columns)):
+            raise GPLSIAMError(
+                f"{outside[0]} comes from an array beside the data, which other rows cannot share. "
+                "Put it in the data, and fit again."
+            )
         for name in _BY_ROW:
             value = self.arguments.get(name)
             is_named = isinstance(value, list | tuple) and all(

@@ -6,9 +6,10 @@ from gplsiam.data.loading import Training
 from gplsiam.data.series.warm_up import WarmUp
 from gplsiam.data.table import Table
 from gplsiam.families.response import Response
+from gplsiam.inference.covariance.local_density import with_local_density
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.covariance.observed import with_observed_information
-from gplsiam.inference.covariance.replicates import with_replicates
+from gplsiam.inference.covariance.replicates import spread_of_refits
 from gplsiam.inference.covariance.sandwich import default_maxlags, with_sandwich
 from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
 from gplsiam.inference.predictor import rates
@@ -46,12 +47,13 @@ def record_of(
         correlations = autocorrelations(estimate, fit.rows, 1)["autocorrelation"]
         maxlags = default_maxlags(float(correlations.sum()), response.n)
     if cov_type != "nonrobust":
-        estimate, on_sandwich = with_sandwich(
-            estimate, fit.rows, cov_type, Sandwich(maxlags or 0, survey=survey)
+        spread = spread_of_refits(estimate, fit.rows, response, survey) if survey else None
+        estimate, sandwich = (
+            with_local_density(estimate, fit.rows),
+            Sandwich(maxlags or 0, survey=survey),
         )
+        estimate, on_sandwich = with_sandwich(estimate, fit.rows, cov_type, sandwich, spread)
         notes += on_sandwich
-    if survey:
-        estimate = with_replicates(estimate, fit.rows, response, survey)
     record = Record(
         mean.formula,
         mean.encoder,

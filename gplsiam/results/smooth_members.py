@@ -9,6 +9,7 @@ from gplsiam.errors import check_whole
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance import coefficients as coefs
 from gplsiam.inference.predictions import bands
+from gplsiam.results.joining import joined_by, mean
 from gplsiam.results.state import Fitted
 
 
@@ -24,6 +25,7 @@ class Smooths(Fitted):
         return coefs.smoothing_parameters(self._estimate)
 
     @property
+    @joined_by(mean)
     def random_variances(self) -> pd.Series:
         """The variance of each random effect."""
         labels = [

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from gplsiam.inference.testing.smooth_tests import smooth_tests
 from gplsiam.report.notes.on_fit import DECISIVE, findings, on_decisive_rows
 from gplsiam.report.notes.on_noise import on_residuals
 from gplsiam.report.notes.on_structure import on_restrictions, on_second_indices, on_small_levels
+from gplsiam.results.fitted_rows import FittedRows
 from gplsiam.results.recipe import Recipe
 from gplsiam.storage.record import Record, Statistics
 
@@ -147,10 +148,21 @@ class Fitted:
         return self._joint_tests[np.array(is_own, bool)]
 
     @property
+    def _fitted_rows(self) -> FittedRows:
+        return FittedRows(self._record, self._source, self._table)
+
+    @property
     def _rows(self) -> Source:
-        if self._source is None:
-            raise GPLSIAMError(
-                "This model was saved without its training rows. Give them to it again by "
-                "load(path, data=) or with_data(), or to predict, pass data=."
-            )
-        return self._source
+        return self._fitted_rows.required()
+
+    @property
+    def _fits(self) -> tuple[Self, ...]:
+        """One for each imputation."""
+        return (self,)
+
+    @property
+    def _complete_df(self) -> float:
+        """The degrees of freedom from which the pooling of imputations starts."""
+        estimate = self._joint
+        counted = estimate.family.count(estimate.n)
+        return min(estimate.df, self.df_resid - estimate.n + counted)

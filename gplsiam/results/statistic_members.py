@@ -66,19 +66,10 @@ class FitStatistics(Fitted):
     @property
     def bic(self) -> float:
         """-2 `llf` + log(`nobs`) df, with df as in `aic`. A Cox model counts its events."""
-        return -2 * self.llf + float(np.log(self._bic_count)) * self._df
-
-    @property
-    def _bic_count(self) -> int:
-        return self.nobs
+        return -2 * self.llf + float(np.log(self._joint.family.count(self.nobs))) * self._df
 
     @property
     def _df(self) -> float:
         record = self._record
         df = self.edf_total + self._estimate.family.n_estimated + (record.rho_error is not None)
         return df + float(record.dispersion.estimate.edf.sum()) - 1 if record.dispersion else df
-
-    @property
-    def _complete_df(self) -> float:
-        """The degrees of freedom from which the pooling of imputations starts."""
-        return min(self._joint.df, self.df_resid)

@@ -1,4 +1,4 @@
-"""What a Cox model has beside the members of every fit."""
+"""What a model of times to an event has beside the members of every fit."""
 
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,12 +12,13 @@ from gplsiam.data.columns import as_column, as_quantity
 from gplsiam.data.new_rows import load_to_predict
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, some, warn
-from gplsiam.families.survival.cox import Cox
 from gplsiam.formula.limits import check_cells
-from gplsiam.inference.covariance.gradients import COLUMNS
+from gplsiam.inference.answers import MOMENTS, Answer, through
+from gplsiam.inference.diagnostics.residual_table import thinned
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.inference.survival import cox_checks, curves
 from gplsiam.results.check_members import Checks
+from gplsiam.results.joining import answered, joined_by, mean, shared, tests
 from gplsiam.specification.follow_up import counts_days
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 _CLEAR = 0.01  # over all terms, for the note on proportional hazards
 _MOST_TIMES = 500
 _MOST_NUMBERS = 50_000_000  # in the curves, of which a few copies are made
+_FROM_HAZARD = through(lambda h: np.exp(-np.maximum(h, 0)), lambda h: np.exp(-h))
+_FROM_LOG_HAZARD = through(lambda u: np.exp(-np.exp(u)), lambda u: np.exp(u - np.exp(u)))
 
 
 class Survival(Checks):
@@ -34,12 +37,13 @@ class Survival(Checks):
         return curves.CoxFit.of(self._joint, self._rows)
 
     def _require_cox(self, member: str) -> None:
-        if not isinstance(self._joint.family, Cox):
+        if not self._joint.family.has_risk_sets:
             raise GPLSIAMError(f"{member} needs family='cox'; this fit is {self.family}.")
 
+    @answered
     def survival(
         self, data: Any, times: Any = None, *, alpha: float = 0.05, offset: Any = None
-    ) -> pd.DataFrame:
+    ) -> Answer:
         """Return the chance that each row of `data`, with its covariates held, outlives some times.
 
         Parameters
@@ -58,13 +62,19 @@ class Survival(Checks):
         DataFrame
             By row and then time: `time`, `estimate`, `se`, `lower` and `upper`.
         """
-        fit, encoder = self._cox("survival()"), self._record.encoder
+        family, encoder = self._joint.family, self._record.encoder
+        if not family.has_risk_sets and family.response_columns == 1:
+            raise GPLSIAMError(
+                f"survival() needs family='cox', or a censored response; this fit is {self.family}."
+            )
+        fit = self._cox("survival()") if family.has_risk_sets else None
         is_asked = times is not None
         if not is_asked:
-            times = np.unique(fit.event_times)
-            times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
+            seen = fit.event_times if fit else thinned(self._rows, self.nobs, 0)["y"]
+            seen = np.unique(seen[np.isfinite(seen)])
+            times = seen[np.unique(np.linspace(0, len(seen) - 1, _MOST_TIMES).astype(int))]
         times = self._as_times(times)
-        size = len(Table.of(data)) * len(times) * len(COLUMNS)
+        size = len(Table.of(data)) * len(times) * len(MOMENTS)
         check_cells(size, "The curves", "Give a few times=, or fewer rows.", _MOST_NUMBERS)
         strata = {each.key: each for each in encoder.others if each.role == "effect"}
         rows = load_to_predict(
@@ -72,19 +82,22 @@ class Survival(Checks):
         )
         if rows.frame is None:
             raise GPLSIAMError("survival() takes rows in memory. Use the frame's .compute().")
-        ends = curves.follow_up_ends(fit, rows.frame)
-        if is_asked and (ends < times.max()).any():
-            warn(
-                f"Follow-up ends at {ends.min():g}{' in a stratum' * bool(strata)}, so survival at "
-                "later times is unknown, and NaN."
-            )
+        compute = partial(curves.log_cumulative_hazards, self._joint_widened)
+        if fit:
+            compute = partial(curves.cumulative_hazards, fit, self._widened, self._sandwich)
+            ends = curves.follow_up_ends(fit, rows.frame)
+            if is_asked and (ends < times.max()).any():
+                warn(
+                    f"Follow-up ends at {ends.min():g}{' in a stratum' * bool(strata)}, so "
+                    "survival at later times is unknown, and NaN."
+                )
         wide = checked(self._joint, rows, blank=True).table(
-            lambda frame, _: curves.survival(fit, self._widened, frame, times, alpha),
-            range(4 * len(times)),
+            lambda frame, _: compute(frame, times), range(len(MOMENTS) * len(times))
         )
-        table = pd.DataFrame(wide.to_numpy().reshape(-1, 4), wide.index.repeat(len(times)), COLUMNS)
+        table = pd.DataFrame(wide.to_numpy().reshape(-1, 4), wide.index.repeat(len(times)), MOMENTS)
         table.insert(0, "time", np.tile(times, len(wide)))
-        return table
+        shown = _FROM_HAZARD if fit else _FROM_LOG_HAZARD
+        return Answer(table, alpha, shown, settled={"times": times})
 
     def _as_times(self, times: Any) -> Array:
         """Return times as numbers. Durations are in days, as those of the response are."""
@@ -102,12 +115,7 @@ class Survival(Checks):
             raise GPLSIAMError("times must be one or more numbers, or durations.")
         return np.asarray(column.values, float)
 
-    @property
-    def _bic_count(self) -> int:
-        if not isinstance(self._joint.family, Cox):
-            return super()._bic_count
-        return self._joint.family.n_events or self.nobs
-
+    @shared
     def plot_survival(
         self, data: Any, times: Any = None, *, alpha: float = 0.05, ax: Any = None
     ) -> "Figure":
@@ -118,6 +126,7 @@ class Survival(Checks):
         return plot_survival(table, len(Table.of(data)), alpha, ax)
 
     @property
+    @joined_by(mean)
     def concordance(self) -> float:
         """Harrell's C of a Cox model, within its strata."""
         fit = self._cox("concordance")
@@ -132,7 +141,7 @@ class Survival(Checks):
     @property
     def resid_deviance(self) -> Any:
         """The deviance residuals, not divided by the root of the scale."""
-        if isinstance(self._joint.family, Cox):
+        if self._joint.family.has_risk_sets:
             return self._rows.series(partial(cox_checks.martingale, self._joint, True))
         return super().resid_deviance
 
@@ -141,8 +150,11 @@ class Survival(Checks):
         """For a Cox model, a row for each event, and a column for each coefficient and curve."""
         return cox_checks.schoenfeld(self._cox("resid_schoenfeld"))
 
+    @joined_by(tests)
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Test that no term's effect changes with time, as R's `cox.zph` does.
+
+        Unlike that, it follows robust errors, clusters and a design.
 
         Returns
         -------
@@ -150,11 +162,13 @@ class Survival(Checks):
             `statistic`, `df` and `pvalue` for each term, and for all as `GLOBAL`. A smooth is
             tested for a change in the height of its fitted curve.
         """
-        return cox_checks.proportional_hazards(self._cox("test_proportional_hazards()"))
+        return cox_checks.proportional_hazards(
+            self._cox("test_proportional_hazards()"), self._sandwich
+        )
 
     @cached_property
     def _notes_on_residuals(self) -> list[str]:
-        if not isinstance(self._joint.family, Cox):
+        if not self._joint.family.has_risk_sets:
             return super()._notes_on_residuals
         pvalues = self.test_proportional_hazards()["pvalue"].iloc[:-1]
         failed = list(pvalues.index[pvalues * len(pvalues) < _CLEAR])
@@ -162,9 +176,3 @@ class Survival(Checks):
             f"The hazards of {some(failed)} are not proportional, so the ratio is an average over "
             "time. See test_proportional_hazards(); use strata(), or split the follow-up."
         ] * bool(failed)
-
-    @property
-    def _complete_df(self) -> float:
-        if not isinstance(self._joint.family, Cox) or np.isfinite(self._joint.df):
-            return super()._complete_df
-        return len(self._cox("").event_times) - self.edf_total

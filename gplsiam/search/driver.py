@@ -24,7 +24,7 @@ from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.edges import is_on_edge
 from gplsiam.likelihoods.likelihood import Likelihood
-from gplsiam.linalg.dense import overflow_as_error
+from gplsiam.linalg.dense import FitOverflowError, overflow_as_error
 from gplsiam.search.candidates import SAME
 from gplsiam.search.directions import Found, search
 from gplsiam.search.simpler import without_faint_curves
@@ -99,9 +99,7 @@ def fit(
 
 def _fit(full: Solver, control: Control) -> Outcome:
     """Find the directions, then the sizes and what vanishes, and last hold what is infinite."""
-    full, found, dropped = _find(full, control)
-    if full.needs_guard(found.solution):
-        full, found, _ = _find(replace(full, guards_spread=True), control)
+    full, found, dropped = _find_or_guard(full, control)
     sized = grown(full, found.solution, control.sizes)
     solution = finite(full, without_faint_curves(full, sized.solution))
     if solution.infinite is not None and not solution.converged:
@@ -119,6 +117,19 @@ def _fit(full: Solver, control: Control) -> Outcome:
     at_edge |= solution.infinite is None and is_separated(full, solution)
     rest = solution.criterion, found.contested, sized.dependence, sized.limit
     return Outcome(Estimate.of(solution), tuple(dropped), at_edge, _weak(solution), *rest)
+
+
+def _find_or_guard(full: Solver, control: Control) -> tuple[Solver, Found, list[str]]:
+    """`_find`, once more with a guard if the spread collapses."""
+    try:
+        with overflow_as_error():
+            found = _find(full, control)
+        if not full.needs_guard(found[1].solution):
+            return found
+    except FitOverflowError:
+        if full.family.unit.runs == 1:
+            raise
+    return _find(replace(full, guards_spread=True), control)
 
 
 def _published(full: Solver, control: Control) -> Outcome:

@@ -5,6 +5,7 @@ gain nothing. Dependent noise along a smooth looks like fine structure too. So e
 with the gain of such noise in its residuals, and a finer basis must win with and without that.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
@@ -49,7 +50,11 @@ def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Siz
         if best.steps:
             limit += [i for i in own if sizes[i].is_at_limit(best.steps) and best.is_full(i)]
             best = replace(best, steps=None)
-        if best.proposal(own, options).z > _CLEAR and best.noise_gain > 2 * CLOSE:
+        size = max(best.solution.design.terms[i].basis.shape[1] for i in own)
+        finer = [
+            each for each in options if any(math.prod(sizes[i].sizes(each)) > size + 1 for i in own)
+        ]
+        if finer and best.proposal(own, finer).z > _CLEAR and best.noise_gain > 2 * CLOSE:
             doubted += own
     return Sized(best.solution, tuple(doubted), tuple(limit))
 

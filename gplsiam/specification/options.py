@@ -12,7 +12,6 @@ from gplsiam.data.series.predecessors import Linking
 from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.survey import Survey
 from gplsiam.errors import GPLSIAMError, check_choice, check_whole, count_rows
-from gplsiam.families.base import Family, rowwise
 from gplsiam.families.response import Response
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.paper.algorithm import solve_as_published
@@ -99,7 +98,7 @@ class NoiseOptions:
 
     def check_family(self, family: Likelihood, response: Response) -> None:
         """Refuse a model of the noise that the response cannot have."""
-        if self.rho is not None and not isinstance(family, Family):
+        if self.rho is not None and not family.has_variance:
             raise GPLSIAMError(f"The {family.name} family takes no rho=. Use cov_type='HAC'.")
         if self.dispersion is not None and not family.has_scale:
             raise GPLSIAMError(
@@ -165,7 +164,8 @@ class Algorithm:
         """Refuse what the paper's algorithm has no step for."""
         if self.method != "paper":
             return
-        rowwise(family, "fit by method='paper'")
+        if not family.has_variance:
+            raise GPLSIAMError(f"The {family.name} family has no fit by method='paper'.")
         require_published(terms)
         if noise.rho is not None or noise.dispersion:
             raise GPLSIAMError("method='paper' takes neither rho= nor dispersion=.")

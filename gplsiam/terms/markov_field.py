@@ -121,8 +121,13 @@ class MarkovField(RandomEffect):
 
     def without(self, dropped: Array) -> tuple[Self, str]:
         """A part of the map that no row bears on keeps its level, with a very wide band."""
-        if len(dropped) == self.basis.shape[1] or not self.penalties.any():
+        if len(dropped) == self.basis.shape[1]:
             return super().without(dropped)
+        if not self.penalties.any():
+            raise GPLSIAMError(
+                f"Without a penalty, {self.label} cannot estimate a region that no row bears on, "
+                "or that other terms span. Leave out fx= and sp=, or those rows."
+            )
         penalties = self.penalties.copy()
         penalties[0, dropped] = _VAGUE * penalties[penalties > 0].min()
         return replace(self, penalties=penalties), ""

@@ -11,7 +11,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.terms.row_sample import roughly_thin, thin
 
 # Distinct values are counted up to this many; more make no difference to a default k.
-MANY_VALUES = 21
+MANY_VALUES = 41
 
 
 @dataclass(frozen=True)

@@ -116,8 +116,8 @@ def test_forecasts_do_not_read_the_response_ahead(full):
     rows = full[:N].assign(y=lambda d: d.y.cumsum())
     for formula in ("y ~ lag(y)", "y ~ lags(y, (1, 1))"):
         res = gam(formula, rows[:100], time="step")
-        assert res.forecast(rows[100:103])["estimate"].notna().tolist() == [True, False, False]
-        assert res.backtest(3).index.tolist() == [1]
+        assert_allclose(res.forecast(rows[100:103]), res.forecast(rows[100:103].assign(y=1e3)))
+        assert res.backtest(3).index.tolist() == [1, 2, 3]
     assert gam("y.diff() ~ x", rows, time="step").backtest(3).index.tolist() == [1, 2, 3]
 
 

@@ -260,3 +260,12 @@ def test_clustered_intervals_of_matched_sets_do_not_depend_on_the_origin(ward, l
 def test_a_smooth_that_no_row_bears_on_is_refused_by_name(ward, term):
     with pytest.raises(GPLSIAMError, match="No row bears on"):
         gam(f"Surv(time, event) ~ {term} + strata(ward)", ward, "cox")
+
+
+def test_tweedies_power_beside_a_level_of_zeros_ignores_the_units(ward):
+    amounts = ward["count"] * np.exp(ward["u"] / 3)
+    small, large = (
+        held("y ~ none", ward.assign(y=amounts * unit), "tweedie") for unit in (1, 1000)
+    )
+    assert_allclose(large.family_params["p"], small.family_params["p"], atol=0.005)
+    assert_allclose(large.params["none"], small.params["none"], rtol=0.02)

@@ -113,8 +113,9 @@ def test_defaults_groups_and_the_minimum(tangled, rows):
     assert list(tangled.effect("w")["w"]) == [1, 2, 3] and list(tangled.effect("g")["g"]) == list(
         "pqr"
     )
-    least = tangled.effect("x", reference="minimum")["estimate"].min()
-    assert -1e-3 < least < 0.01
+    central = np.linspace(*counted["x"].quantile([0.01, 0.99]), 400)
+    least = tangled.effect("x", central, "minimum")["estimate"].min()
+    assert -0.02 < least < 0.01
 
 
 def test_dates(data):

@@ -37,7 +37,7 @@ def test_few_clusters_show_a_strong_index_and_keep_a_null_curve(make):
         gam("y ~ si(a, b, x)", data, cov_type="cluster", groups="site")
         .smooth_table["pvalue"]
         .iloc[0]
-        < 1e-3
+        < 4 / 2**11  # three tests, of which none can beat one choice of twelve signs
     )
     fits = (
         gam(
@@ -56,3 +56,15 @@ def test_bounds_that_the_data_reject_leave_an_interval_narrow(make):
     res = gam("y ~ si(a, b, x, sign=1)", data)
     row = res.index_effect().iloc[0]
     assert row["upper"] - row["lower"] < 0.6 and "reject the sign" in " ".join(res.notes)
+
+
+def test_no_curve_of_noise_beats_all_choices_of_signs():
+    def pvalue(seed):
+        data = {"x": np.arange(490) % 49, "y": np.random.default_rng(seed).normal(size=490)}
+        return (
+            gam("y ~ s(x) + cluster(id)", data | {"id": data["x"] // 5})
+            .smooth_table["pvalue"]
+            .item()
+        )
+
+    assert min(map(pvalue, range(25))) > 2**-9

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, datasets, gam
+from gplsiam import GPLSIAMError, anova, datasets, gam
 from gplsiam.inference.testing.wave_test import HIGHEST_FREQUENCY, pvalue_of_peak
 
 
@@ -108,9 +108,11 @@ def test_roc_is_the_mann_whitney_statistic(data):
         gam("y ~ x", data).roc()
 
 
-def test_anova_warns_that_it_ignores_a_sandwich(data):
-    with pytest.warns(GPLSIAMWarning, match="cov_type"):
-        anova(gam("y ~ x", data), gam("y ~ x + a", data, cov_type="HC1"))
+def test_anova_takes_its_errors_from_the_larger_fit(data):
+    large = gam("y ~ x + a", data, cov_type="HC1")
+    assert_allclose(anova(gam("y ~ x", data), large)["pvalue"].iloc[1], large.pvalues["a"])
+    with pytest.raises(GPLSIAMError, match="cov_type"):
+        anova(gam("y ~ x", data, cov_type="HC1"), gam("y ~ x + a", data))
 
 
 def test_check_does_not_blame_k_for_outliers(data):

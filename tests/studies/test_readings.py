@@ -288,7 +288,10 @@ def test_rows_given_as_data_count_as_the_fitted_ones_do(rows):
     changes = res.predict(rows.assign(x=1.0)) - res.predict(rows.assign(x=0.0))
     found = res.effect("x", 1, 0, which="mean", data=rows)["estimate"].item()
     assert found == pytest.approx(np.average(changes, weights=people))
-    assert_allclose(res.attributable("x", 0, data=rows), res.attributable("x", 0))
+    # Rows that are given are taken as they are, and the fitted ones as a sample.
+    given, fitted = res.attributable("x", 0, data=rows), res.attributable("x", 0)
+    assert_allclose(given["estimate"], fitted["estimate"])
+    assert (given["se"] < fitted["se"]).all()
     by_fpc = gam("y ~ x * g", rows, design=SurveyDesign(None, "stratum", "psu", "size"))
     for each in (res, by_fpc):
         with pytest.raises(GPLSIAMError, match="lacks the design's weights"):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from benchmarks.studies import RESPONSES, draw
 from gplsiam import GPLSIAMError, gam, load
 from gplsiam.families.distributional.distributional import Distributional
-from gplsiam.inference.laws import all_predictors
+from gplsiam.inference.predictor import all_predictors
 
 
 def joined(res, member):

@@ -122,3 +122,35 @@ def test_an_unpenalized_map_says_nothing_of_a_region_with_no_rows(option):
     res = gam(f"y ~ s(r, bs='mrf', {option}, xt={{'nb': {{'A': 'B', 'B': 'C', 'C': []}}}})", data)
     with pytest.raises(GPLSIAMError, match="'C'"):
         res.predict({"r": ["C"]})
+
+
+def test_an_unpenalized_map_refuses_a_region_of_no_weight():
+    data = {"r": list("ABC") * 20, "y": np.arange(60.0), "w": [1, 0, 1] * 20}
+    with pytest.raises(GPLSIAMError, match="no row bears on"):
+        gam(
+            "y ~ s(r, bs='mrf', fx=True, xt={'nb': {'A': 'B', 'B': 'C', 'C': []}})",
+            data,
+            weights="w",
+        )
+
+
+def test_the_test_of_a_map_keeps_its_level_and_finds_a_faint_field():
+    regions, random = list(NB), np.random.default_rng(0)
+    places = np.arange(490) % 49
+    field = np.sin(places // SIDE / 2 + places % SIDE / 3)
+
+    def rejected(height):
+        rows = (
+            {"region": np.take(regions, places), "y": random.normal(height * field)}
+            for _ in range(30)
+        )
+        return sum(gam(f"y ~ {FIELD}", own).smooth_table["pvalue"].item() < 0.05 for own in rows)
+
+    assert rejected(0) <= 4 and rejected(0.3) >= 24
+
+
+def test_an_adaptive_curve_has_its_size_whatever_the_order_of_tied_rows():
+    x = np.repeat(np.arange(60.0), 3)
+    data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(x / 20)})
+    res = gam("y ~ s(x, bs='ad')", data)
+    assert res.smooth_table["k"].item() == 40 and "reduced" not in " ".join(res.notes)

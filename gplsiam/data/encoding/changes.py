@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -139,6 +141,41 @@ class Change:
             key: np.broadcast_to(new[key], (frame.n, *new[key].shape[1:])) for key in self.variables
         }
         return with_values(self._encoder, frame, columns)
+
+    def nudged(self, frame: Frame, name: str, step: Any) -> Frame:
+        """Return the rows after a small step in a column, along the derivative of each variable.
+
+        A jump, as in `x >= 65`, falls in one or two of four short intervals, so their median
+        leaves it out.
+        """
+        exact = Change(_in_double_precision(self._encoder), self.names)
+        shares = (-1, -0.5, 0, 0.5, 1)
+        near = [exact.applied(frame, {name: partial(raised, each * step)}) for each in shares]
+        moved = {
+            key: frame[key] + 2 * np.median(np.diff([each[key] for each in near], axis=0), axis=0)
+            for key, variable in self.variables.items()
+            if not variable.levels
+        }
+        return with_values(self._encoder, frame, moved)
+
+
+def raised(step: Any, values: pd.Series) -> pd.Series:
+    """Return a column plus a step."""
+    return values + step if values.dtype.kind == "M" else values.astype(float) + step
+
+
+def _in_double_precision(encoder: Encoder) -> Encoder:
+    """A small step would be lost in the rounding of a float32."""
+    readings = {
+        source: replace(
+            each,
+            dtypes={
+                n: np.dtype(float) if own.kind == "f" else own for n, own in each.dtypes.items()
+            },
+        )
+        for source, each in encoder.reader.readings.items()
+    }
+    return replace(encoder, reader=replace(encoder.reader, readings=readings))
 
 
 def with_values(encoder: Encoder, frame: Frame, values: Mapping[str, Array]) -> Frame:

@@ -7,7 +7,8 @@ Hermite's rule on the normal scores of y. Prior weights multiply the log-likelih
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy
@@ -17,6 +18,7 @@ from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.sampling import subsample
 from gplsiam.data.sources.source import Source
+from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.likelihoods.likelihood import Likelihood, Prepared, RowTotals, Start
 from gplsiam.likelihoods.working import Coupled, Working
 
@@ -74,6 +76,9 @@ class Distributional(Likelihood):
         law, y = self.distribution(rows["etas"].T), rows["y"]
         below = law.cdf(y - 1 if self.discrete else y)
         return np.asarray(below + random.random(rows.n) * (law.cdf(y) - below))
+
+    def fitted(self, etas: Array, sizes: Array, scale: float) -> "OfPredictors":
+        return OfPredictors(self, etas, sizes, scale)
 
     # What the solver sees.
 
@@ -153,6 +158,39 @@ class Distributional(Likelihood):
 
     def plain(self, block: Frame) -> Working:
         return Working(np.ones(block.n), np.ones(block.n), self.unit)
+
+
+@dataclass(frozen=True)
+class OfPredictors(Distribution):
+    @cached_property
+    def _whole(self) -> Any:
+        return self.family.distribution(self.etas)
+
+    def moved(self, change: Array) -> Self:
+        return replace(self, etas=self.etas + change)
+
+    def mean(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self._whole.mean())
+
+    def quantile(self, level: Any) -> Array:
+        return np.asarray(self._whole.ppf(level))
+
+    def survival(self, y: Any) -> Array:
+        return np.asarray(self._whole.sf(y))
+
+    def chance_of(self, y: Array) -> Array:
+        return np.asarray(self._whole.cdf(y) - self._whole.cdf(y - 1))
+
+    def probabilities(self) -> dict[Any, Array]:
+        if not self.family.categories:
+            return super().probabilities()
+        return dict(zip(self.family.categories, self._whole.probabilities))
+
+    def random_scores(self, rows: Frame, random: np.random.Generator, count: int) -> Array:
+        rows = Frame(rows.n, rows.columns | {"etas": self.etas.T})
+        below = np.array([self.family.outcome(rows, random) for _ in range(count)])
+        return np.asarray(scipy.special.ndtri(np.clip(below.T, TINY, 1 - np.finfo(float).epsneg)))
 
 
 def centre_and_spread(y: Array) -> tuple[float, float]:

@@ -44,6 +44,10 @@ class Ordinal(Distributional):
     def constants(self) -> Sequence[tuple[str, str]]:
         return [(f"{low}|{high}", "identity") for low, high in pairwise(self.labels)]
 
+    @property
+    def categories(self) -> Sequence[Any]:
+        return self.labels
+
     def prepared(self, source: Source, variable: Variable) -> Prepared:
         values = np.unique(source.reduce(lambda frame, _: list(np.unique(frame.counted()["y"]))))
         if (values % 1).any() or len(values) > _MOST_CATEGORIES:

@@ -31,6 +31,7 @@ class Cox(Stratified):
     name = "cox"
     quantity = "hazard"
     settings = ("ties",)
+    has_risk_sets = True
     response_columns = len(FIELDS)
 
     def __post_init__(self) -> None:
@@ -51,6 +52,9 @@ class Cox(Stratified):
             f"There are {family.n_events:,} events{strata}, with {self.ties.capitalize()}'s ties."
         )
         return Prepared(family, source, (note,))
+
+    def count(self, n: int) -> int:
+        return self.n_events or n
 
     def identified(self, terms: Sequence[Term], source: Source) -> list[Term]:
         # Risk sets join all rows, so the whole model matrix is held at once.

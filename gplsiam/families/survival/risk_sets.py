@@ -139,9 +139,18 @@ class Hazards(Working):
             columns[..., sets.events] - (sets.tied(self.means(columns)) / sets.sizes)[..., sets.tie]
         )
 
-    def row_scores(self, columns: Matrix) -> Matrix:
-        """Return the score residuals of Lin and Wei (1989)."""
-        columns, events = as_dense(columns), self.sets.events
-        scores = -self.times(columns)
-        scores[..., events] += self.weights[events] * self.schoenfeld(columns)
+    def row_scores(self, columns: Matrix, factors: Array | float = 1.0) -> Matrix:
+        """Return the score residuals (Lin and Wei 1989), with events counted by some `factors`."""
+        columns, sets, hazards = as_dense(columns), self.sets, self.hazards * factors
+        expected = sets.spread(hazards)
+        scores = self.risks * (sets.spread(self.means(columns) * hazards) - columns * expected)
+        scores[..., sets.events] += self.weights[sets.events] * factors * self.schoenfeld(columns)
         return scores
+
+    def influence_on_hazards(self, counted: Array) -> Array:
+        """Return each row's influence on Σ hₑ, for each set of `counted` events, at a fixed η."""
+        sets, shares = self.sets, counted / self.denominators
+        influences = -self.risks * sets.spread(shares * self.hazards)
+        of_ties = (sets.tied(shares) / sets.sizes)[..., sets.tie]
+        influences[..., sets.events] += self.weights[sets.events] * of_ties
+        return np.asarray(influences)

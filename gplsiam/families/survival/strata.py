@@ -17,6 +17,8 @@ from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
 from gplsiam.terms.term import Term
 
+_LARGEST_EXPONENT = 700.0
+
 
 @dataclass(frozen=True)
 class Stratified(Likelihood):
@@ -32,6 +34,15 @@ class Stratified(Likelihood):
     @property
     def unit(self) -> Sets:
         return Sets(self.strata)
+
+    def mean(self, eta: Array) -> Array:
+        """With no intercept to hold it, η lies wherever the origin of the covariates puts it."""
+        if np.any(np.abs(eta) > _LARGEST_EXPONENT):
+            raise GPLSIAMError(
+                f"The {self.quantity} against a row of zeros is beyond the range of numbers. "
+                "Centre covariates such as a calendar year, or use which='linear'."
+            )
+        return np.asarray(np.exp(eta))
 
     def plain(self, block: Frame) -> Working:
         ones = np.ones(block.n)

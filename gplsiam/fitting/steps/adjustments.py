@@ -4,8 +4,8 @@ Firth's (1993) prior is |A'HA|^½, on the span A of the coefficients that would 
 axes a that make A'HA the identity, its score is ½ Σ M' (∂W/∂a) M a. It adds half an event to a
 level that has none, whatever the coding of the levels and the units of the covariates.
 
-A mean that can pass through many rows sends their spread to zero. Then the later predictors follow
-V, whose -½ log |H| has the score -½ Σ leverage × ∂ log W₁₁ / ∂η in them (Cox and Reid 1987).
+A mean that can pass through many rows sends their spread to zero. Then the second predictor follows
+V, whose -½ log |H| has the score -½ Σ leverage × ∂ log W₁₁ / ∂η in it (Cox and Reid 1987).
 """
 
 from collections.abc import Iterable
@@ -59,15 +59,18 @@ def _raw_score(point: Point, moves: Array, batch: Iterable[Chunk]) -> Array:
 
 
 def spread_score(point: Point, leverage: float, batch: Iterable[Chunk]) -> Array:
-    """Return what log |H| adds to the score of θ in the later predictors, at a mean `leverage`."""
+    """Return what log |H| adds to the score of θ in the second predictor, at a mean `leverage`."""
     score, runs = np.zeros(len(point.theta)), point.likelihood.unit.runs
     for chunk in batch:
         matrix, n = chunk.matrix(point.theta), chunk.rows.n
         eta = chunk.values(point.theta) @ matrix + chunk.offset
-        moves = _STEP * np.eye(runs).repeat(n, axis=1)
-        moves[0] = 0
-        logs = np.log(
-            [point.likelihood.at(chunk.frame, eta + m).diagonal[:n] + TINY for m in moves]
+        move = np.zeros((runs, n))
+        move[1] = _STEP
+        before, after = (
+            np.log(point.likelihood.at(chunk.frame, own).diagonal[:n] + TINY)
+            for own in (eta, eta + move.ravel())
         )
-        score[chunk.columns] -= matrix @ ((logs - logs[0]) / _STEP * chunk.rows.weights).ravel()
+        score[chunk.columns] -= (
+            matrix @ (move / _STEP**2 * (after - before) * chunk.rows.weights).ravel()
+        )
     return score * leverage / 2

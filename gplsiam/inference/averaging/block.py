@@ -1,12 +1,14 @@
 """One term's share of a fit, with all other coefficients integrated out."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.linalg.dense import inverse_root
+from gplsiam.linalg.mixed import square
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Block:
         Their unpenalized information, less what the others can take over.
     """
 
-    own: slice
+    own: Any
     root: Array
     followers: Array
     information: Array
@@ -35,8 +37,8 @@ class Block:
         return cls.at(estimate, design.free[i] if i in design.owners else design.curves[i])
 
     @classmethod
-    def at(cls, estimate: Estimate, own: slice) -> "Block":
-        root = inverse_root(estimate.bayesian[own, own])
+    def at(cls, estimate: Estimate, own: slice | Array) -> "Block":
+        root = inverse_root(square(estimate.bayesian, own))
         followers = estimate.bayesian[:, own] @ root.T @ root
         followers[own] = np.eye(len(root))
         information = estimate.information[own, :] @ followers

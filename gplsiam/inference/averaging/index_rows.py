@@ -13,7 +13,7 @@ from gplsiam.inference.averaging.block import Block
 from gplsiam.inference.predictor import evaluate_blocks, index_terms
 from gplsiam.likelihoods.units import Unit
 from gplsiam.linalg.dense import covariance_root
-from gplsiam.linalg.mixed import Mixed
+from gplsiam.linalg.mixed import Mixed, square
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
 
@@ -64,7 +64,7 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
     if estimate.design.is_sparse:
         # The sparse columns are not among the others. They take their share of every row's weight.
         left = columns - others @ (others.T @ columns)
-        spread = estimate.bayesian[block.own, block.own]
+        spread = square(estimate.bayesian, block.own)
         share = np.vdot(spread, block.information) / np.vdot(spread, columns.T @ left)
         factor = float(np.clip(share, _LEAST_SHARE, 1)) ** 0.5
         roots, columns, curve = (factor * each for each in (roots, columns, curve))

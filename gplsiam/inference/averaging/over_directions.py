@@ -64,63 +64,71 @@ class _Proposal:
         return _Proposal(mean, self.scatter + trust * (scatter - self.scatter))
 
 
+def readers(estimate: Estimate, i: int) -> list[int]:
+    """Return the terms that read the index of a term, itself first."""
+    return [j for j, owner in estimate.design.owner_of.items() if owner == i]
+
+
 def is_in_doubt(estimate: Estimate, i: int) -> bool:
-    """Tell whether a direction is too vague, or its curve too faint, for the delta method."""
-    angles = estimate.design.angles[i]
-    own = estimate.design.curves[i]
+    """Tell whether a direction is too vague, or its curves too faint, for the delta method."""
+    design, angles = estimate.design, estimate.design.angles[i]
     variance = max(
         np.trace(each[angles, angles]) for each in (estimate.covariance, estimate.bayesian)
     )
-    psi = estimate.terms[i].free(estimate.own(i))
-    signal = psi @ estimate.information[own, own] @ psi / estimate.scale
-    return bool(
-        variance > _CLEAR**2 or signal < _FAINT * estimate.edf[estimate.design.free[i]].sum()
-    )
+    signal, edf = 0.0, estimate.edf[angles].sum()
+    for j in readers(estimate, i):
+        own, psi = design.curves[j], estimate.terms[j].free(estimate.own(j))
+        signal += psi @ estimate.information[own, own] @ psi / estimate.scale
+        edf += estimate.edf[own].sum()
+    return bool(variance > _CLEAR**2 or signal < _FAINT * edf)
 
 
-def average(estimate: Estimate, source: Source, i: int) -> tuple[Array, Array]:
-    """Return the root of the covariance that the averaging adds, and draws of the direction."""
-    block = Block.of(estimate, i)
-    rows = index_rows(estimate, source, i, block)
-    angles = estimate.design.angles[i]
+def average(estimate: Estimate, source: Source, i: int, among: list[int]) -> tuple[Array, Array]:
+    """Return the root of the covariance that the averaging adds, and draws of the direction.
+
+    The terms `among` its readers each add their own likelihood, as the groups of a `by=` do.
+    """
+    design, angles = estimate.design, estimate.design.angles[i]
+    rows = {j: index_rows(estimate, source, j, Block.at(estimate, design.free[j])) for j in among}
     # Under a sandwich, the likelihood is flattened until it agrees about the direction's error.
     ratios = np.linalg.solve(estimate.bayesian[angles, angles], estimate.covariance[angles, angles])
     inflation = float(ratios.diagonal().mean())
-    profile = Profile(estimate, i, rows, estimate.scale * inflation)
-    directions, weights = _sample(estimate, i, rows, profile)
-    drawn = _resample(directions, weights, _DRAWN_CURVES)
-    curves, rho = profile.draw(drawn, np.random.default_rng(0))
-    moments = _moments(estimate, i, rows, curves, rho)
-    return block.widening(moments, inflation), _resample(directions, weights, _KEPT_DIRECTIONS)
+    profiles = [Profile(estimate, j, own, estimate.scale * inflation) for j, own in rows.items()]
+    directions, weights = _sample(
+        estimate, i, np.hstack([own.z for own in rows.values()]), profiles
+    )
+    drawn, random = _resample(directions, weights, _DRAWN_CURVES), np.random.default_rng(0)
+    curves = [profile.draw(drawn, random) for profile in profiles]
+    own, moments = _moments(estimate, rows, curves)
+    root = Block.at(estimate, own).widening(moments, inflation)
+    return root, _resample(directions, weights, _KEPT_DIRECTIONS)
 
 
-def _sample(estimate: Estimate, i: int, rows: IndexRows, profile: Profile) -> tuple[Array, Array]:
-    """Return directions, as rows, and their posterior weights."""
+def _sample(estimate: Estimate, i: int, z: Array, profiles: list[Profile]) -> tuple[Array, Array]:
+    """Return directions, as rows, and their posterior weights. `z` holds the covariates."""
     term = index_terms(estimate)[i]
     fitted = term.direction(estimate.own(i))
     angles = estimate.design.angles[i]
     variances, axes = np.linalg.eigh(estimate.covariance[angles, angles])
     axes = axes.T @ tangent_basis(fitted).T
     # With signs that the rows decide, the draws do not depend on the order of the covariates.
-    axes *= np.copysign(1, ((axes @ rows.z) ** 3).sum(axis=1) * ((fitted @ rows.z) ** 3).sum())[
-        :, None
-    ]
+    axes *= np.copysign(1, ((axes @ z) ** 3).sum(axis=1) * ((fitted @ z) ** 3).sum())[:, None]
     scatter = np.diag(np.minimum(_FIRST_INFLATION * variances, 1))
     proposals = [_Proposal(np.zeros(len(axes)), scatter)]
     tangents = np.zeros((0, len(axes)))
     targets = np.zeros(0)
     for points in np.split(even_points(len(fitted))[: _ROUNDS * _PER_ROUND], _ROUNDS):
         new = proposals[-1].draw(points)
-        batches = np.array_split(
-            unit(fitted + new @ axes), 1 + len(new) * len(rows.roots) // _CELLS
-        )
-        logs = np.vstack([profile.fit(batch).log_likelihoods for batch in batches])
+        batches = np.array_split(unit(fitted + new @ axes), 1 + len(new) * z.shape[1] // _CELLS)
+        logs = [np.vstack([own.fit(each).log_likelihoods for each in batches]) for own in profiles]
         # A uniform prior on the sphere has the density (1 + |x|²)^(-d/2) on the tangent plane.
         prior = -len(fitted) / 2 * np.log1p((new**2).sum(axis=1))
         if (root := term.index.penalty_root()) is not None:
             prior -= ((unit(fitted + new @ axes) @ root.T) ** 2).sum(axis=1) / (2 * estimate.scale)
         tangents = np.vstack([tangents, new])
-        targets = np.append(targets, scipy.special.logsumexp(logs, axis=1) + prior)
+        targets = np.append(
+            targets, sum(scipy.special.logsumexp(own, axis=1) for own in logs) + prior
+        )
         # Each draw counts as one from the mixture of all proposals (Cornuet and others, 2012).
         mixture = np.logaddexp.reduce([each.log_density(tangents) for each in proposals])
         weights = _flattened(targets - mixture)
@@ -141,15 +149,22 @@ def _resample(directions: Array, weights: Array, count: int) -> Array:
     return directions[np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)]
 
 
-def _moments(estimate: Estimate, i: int, rows: IndexRows, curves: Array, rho: float) -> Array:
-    """Return the second moments, about the fit, of the coefficients that best copy the curves.
+def _moments(
+    estimate: Estimate, rows: dict[int, IndexRows], curves: list[tuple[Array, float]]
+) -> tuple[Array, Array]:
+    """Return the coefficients that best copy some drawn curves, and their moments about the fit.
 
-    They are copied under the prior that they have on average, whose strength is `rho`.
+    Each term's are copied under the prior that they have on average, whose strength is given.
     """
-    own = estimate.design.free[i]
-    gaps = curves * rows.roots - rows.curve
-    gram = rows.columns.T @ rows.columns
-    penalty = estimate.design.penalties.combined(np.full(len(estimate.sp), rho)).on(own)
-    system = System.factor(gram, penalty + Penalty.ridge(_DAMPING * gram.diagonal()))
-    changes = system.solve((gaps @ rows.columns).T)
-    return np.asarray(changes @ changes.T / len(gaps))
+    design = estimate.design
+    own = np.unique(np.r_[tuple(design.free[j] for j in rows)])
+    gram, right = np.zeros((len(own), len(own))), np.zeros((len(own), len(curves[0][0])))
+    rho = np.zeros(len(estimate.sp))
+    for (j, each), (drawn, strength) in zip(rows.items(), curves):
+        places = np.flatnonzero(np.isin(own, np.r_[design.free[j]]))
+        gram[places[:, None], places] += each.columns.T @ each.columns
+        right[places] += ((drawn * each.roots - each.curve) @ each.columns).T
+        rho[design.sp_slices[j]] = strength
+    penalty = design.penalties.combined(np.where(rho > 0, rho, curves[0][1])).on(own)
+    changes = System.factor(gram, penalty + Penalty.ridge(_DAMPING * gram.diagonal())).solve(right)
+    return own, np.asarray(changes @ changes.T / changes.shape[1])

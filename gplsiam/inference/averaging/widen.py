@@ -10,7 +10,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference.averaging import over_directions, over_strength, smoothness
 from gplsiam.inference.covariance.events import groups_without_events
-from gplsiam.inference.predictor import index_terms, smooths
+from gplsiam.inference.predictor import index_terms, owned_indices, smooths
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSurface
 
@@ -25,10 +25,11 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
     """
     indices = index_terms(estimate)
     vague = vague_indices(estimate)
-    stiff = [i for i in smooths(estimate) if i not in vague and smoothness.doubt(estimate, i)]
+    drawn_terms = {j for i in vague for j in over_directions.readers(estimate, i)}
+    stiff = [i for i in smooths(estimate) if i not in drawn_terms and smoothness.doubt(estimate, i)]
     restricted = [i for i, term in smooths(estimate).items() if term.is_restricted]
     # Draws of a direction already ignore its bounds.
-    bound = [i for i in restricted if i not in vague or indices[i].index.penalty]
+    bound = [i for i in restricted if i not in drawn_terms or indices[i].index.penalty]
     if not vague and not stiff and not bound:
         return estimate
     arbitrary = groups_without_events(estimate, source)
@@ -42,8 +43,9 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
             if i in estimate.design.owners and indices[i].index.penalty in ("ridge", "smooth"):
                 roots.append(over_strength.strength_widening(estimate, i, score))
         for i in vague:
-            if i not in arbitrary:
-                root, drawn = over_directions.average(estimate, source, i)
+            readers = over_directions.readers(estimate, i)
+            if among := [j for j in readers if j not in arbitrary and not indices[j].is_zero]:
+                root, drawn = over_directions.average(estimate, source, i, among)
                 roots.append(root)
                 # The draws take a penalty's strength as known, so its weights go by `widening`.
                 draws |= {} if indices[i].index.penalty else {i: drawn}
@@ -57,11 +59,13 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
 
 def vague_indices(estimate: Estimate) -> list[int]:
     """Return the indices whose direction is drawn, and not left to the delta method."""
-    terms = {} if estimate.design.is_shared else index_terms(estimate)
     return [
         i
-        for i, term in terms.items()
-        if not isinstance(term, IndexSurface)
+        for i, term in owned_indices(estimate).items()
+        if not any(
+            isinstance(estimate.terms[j], IndexSurface)
+            for j in over_directions.readers(estimate, i)
+        )
         and _can_sample(term)
         and over_directions.is_in_doubt(estimate, i)
     ]

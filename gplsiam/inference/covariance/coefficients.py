@@ -11,7 +11,7 @@ from scipy import sparse
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.collinearity import involved, unidentified
-from gplsiam.inference.covariance.reference import Reference
+from gplsiam.inference.covariance.reference import Reference, chi_square
 from gplsiam.inference.predictor import smooths
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense
@@ -35,9 +35,10 @@ def _index_of(names: tuple[str, ...]) -> pd.Index:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The paper's ψ, and its covariance by the delta method."""
+    """The paper's ψ, and its covariance by the delta method. `is_spent` is as in `chi_square`."""
 
     estimate: Estimate
+    is_spent: bool = False
 
     @cached_property
     def _reports(self) -> list[Report]:
@@ -59,12 +60,25 @@ class Coefficients:
         joined = (np.concatenate(list(map(np.broadcast_to, own, sizes))) for own in zip(*parts))
         return Reference(*joined)
 
-    def reference_for(self, matrix: Array) -> Reference:
+    def reference_for(self, matrix: Matrix) -> Reference:
         """Return the same for some combinations of the coefficients, as rows."""
         estimate = self.estimate
         if not estimate.has_few_clusters:
             return Reference.of(estimate)
-        return Reference.of(estimate, matrix @ self.gradients)
+        return Reference.of(estimate, as_dense(matrix @ self.gradients))
+
+    def combined(self, matrix: Matrix) -> tuple[Array, Array]:
+        """Return some combinations of the first coefficients, and their covariance."""
+        used = np.flatnonzero(abs(matrix).sum(axis=0))
+        own = as_dense(matrix[:, used])
+        return own @ self.params.to_numpy()[used], own @ self.covariance[
+            used[:, None], used
+        ] @ own.T
+
+    def joint_test(self, matrix: Matrix, target: Array) -> tuple[float, int, float]:
+        """Return χ², its rank and its p-value that some combinations have the `target` values."""
+        values, covariance = self.combined(matrix)
+        return chi_square(values - target, covariance, self.reference_for(matrix), self.is_spent)
 
     @property
     def gradients(self) -> Matrix:
@@ -162,4 +176,6 @@ def smooth_sizes(estimate: Estimate) -> pd.DataFrame:
     """Return `size_of` each smooth, by label."""
     terms = smooths(estimate)
     table = pd.DataFrame([size_of(estimate, i) for i in terms], columns=["edf", "k", "sp"])
-    return table.set_axis(curve_edf(estimate).index).astype({"edf": float, "k": int, "sp": float})
+    return table.set_axis([term.label for term in terms.values()]).astype(
+        {"edf": float, "k": int, "sp": float}
+    )

@@ -10,7 +10,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.steps.family_parameters import derivatives, stencil
-from gplsiam.inference.covariance.gradients import COLUMNS
+from gplsiam.inference.answers import COLUMNS
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictor import linear_predictor
 from gplsiam.likelihoods.links import Link

@@ -1,24 +1,25 @@
 """Quantities that are smooth in the coefficients, and their intervals by the delta method."""
 
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, blocks
 from gplsiam.errors import GPLSIAMError, check_choice, count_rows, listing
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut
+from gplsiam.inference.answers import MOMENTS, Answer, exponentiated
 from gplsiam.inference.covariance.reference import Reference, check_alpha
-from gplsiam.inference.laws import Law, category_names, predictors_unit
-from gplsiam.inference.predictor import not_estimable
+from gplsiam.inference.predictor import distribution_of, not_estimable, predictors_unit
+from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.likelihoods.units import Unit
 from gplsiam.linalg.mixed import as_dense
 
-COLUMNS = ["estimate", "se", "lower", "upper"]
 _STEP = 1e-4  # of η, for central differences
 _MOST_REFERRED = 1_000  # quantities that get degrees of freedom of their own, a matrix for each
 
@@ -33,6 +34,7 @@ class Scale:
     ratio: bool = False
     q: float | None = None
     category: Any = None
+    level: float = 0.0  # of η in a typical row
 
     def __post_init__(self) -> None:
         check_choice("which", self.which, ("linear", "link", "mean", "quantile", "probability"))
@@ -59,21 +61,27 @@ class Scale:
         """Whether the quantity is the mean, or something else of the response, and not η."""
         return self.which not in ("linear", "link")
 
-    def of(self, law: Law) -> Array:
+    def of(self, distribution: Distribution) -> Array:
         """Return the quantity in each row."""
-        if self.which != "probability":
-            values = law.mean() if self.q is None else law.quantile(self.q)
-            if len(law.etas) > 1 and (count := int((~np.isfinite(values)).sum())):
+        if self.which == "probability":
+            chances = distribution.probabilities()
+            if self.category not in chances:
                 raise GPLSIAMError(
-                    f"The fitted tail is so heavy that the {self.which} is infinite in "
-                    f"{count_rows(count)}. "
-                    "Ask for which='quantile', q=0.5."
+                    f"which='probability' needs category=, one of {listing(chances)}."
                 )
-            return values
-        names = list(category_names(law.family))
-        if self.category not in names:
-            raise GPLSIAMError(f"which='probability' needs category=, one of {listing(names)}.")
-        return np.asarray(law.probabilities()[names.index(self.category)])
+            return chances[self.category]
+        values = distribution.mean() if self.q is None else distribution.quantile(self.q)
+        if len(distribution.etas) > 1 and (count := int((~np.isfinite(values)).sum())):
+            raise GPLSIAMError(
+                f"The fitted tail is so heavy that the {self.which} is infinite in "
+                f"{count_rows(count)}. Ask for which='quantile', q=0.5."
+            )
+        return values
+
+    def answer(self, moments: Any, **more: Any) -> Answer:
+        """Return the answer of some differences, which for a ratio are of logs."""
+        is_log = self.exponentiate or self.ratio
+        return Answer(moments, self.alpha, exponentiated if is_log else np.asarray, **more)
 
 
 def _chunks(
@@ -87,41 +95,54 @@ def _chunks(
         matrix = chunk.matrix(estimate.theta, inside=False)
         values = chunk.values(estimate.theta) @ matrix + chunk.offset
         if scale.is_mean:
-            law = Law(
-                estimate.family, chunk.rows, values.reshape(unit.runs, -1), estimate.noise_scale
-            )
-            values = scale.of(law)
-            matrix = unit.by_row(matrix * _slopes(law, scale, values).ravel())
+            etas = values.reshape(unit.runs, -1) - _arbitrary_level(estimate, scale)
+            distribution = distribution_of(estimate, chunk.rows, etas)
+            values = scale.of(distribution)
+            matrix = unit.by_row(matrix * _slopes(distribution, scale, values).ravel())
         values = np.where(not_estimable(estimate, chunk.rows, only), np.nan, values)
         yield rows, values, chunk.columns, matrix
 
 
-def _slopes(law: Law, scale: Scale, values: Array) -> Array:
+def _arbitrary_level(estimate: Estimate, scale: Scale) -> float:
+    """Return a constant that cancels in a ratio, and keeps relative hazards and rates near 1."""
+    family = estimate.family
+    if not family.takes_strata:
+        return 0.0
+    if not scale.ratio:
+        raise GPLSIAMError(
+            f"A {family.name} model gives the {family.quantity} only up to a factor, so a "
+            "difference on that scale means nothing. Use exponentiate=True, or ratio=True."
+        )
+    return scale.level
+
+
+def _slopes(distribution: Distribution, scale: Scale, values: Array) -> Array:
     """Return the derivative of a quantity in each predictor."""
-    if scale.which == "mean" and len(law.etas) == 1:
-        return law.family.link.slope(law.etas[0], values)
-    if scale.q is not None and (law.family.discrete or law.family.takes_labels):
+    family = distribution.family
+    if scale.which == "mean" and len(distribution.etas) == 1:
+        return np.asarray(family.link.slope(distribution.etas[0], values))
+    if scale.q is not None and (family.discrete or family.categories):
         raise GPLSIAMError(
             "A quantile of counts or categories moves in jumps, so it has no error. Use the mean."
         )
-    steps = _STEP * np.maximum(np.abs(law.etas), 1)
+    return slopes_of(distribution, scale.of)
+
+
+def slopes_of(distribution: Distribution, quantity: Callable[[Distribution], Array]) -> Array:
+    """Return the derivative in each predictor, as rows, by central differences."""
+    etas = distribution.etas
+    steps = _STEP * np.maximum(np.abs(etas), 1)
     shifts = np.eye(len(steps))[:, :, None] * steps
-    ends = [[scale.of(replace(law, etas=law.etas + sign * h)) for h in shifts] for sign in (1, -1)]
-    return np.asarray(np.diff(ends[::-1], axis=0)[0] / (2 * steps))
+    up, down = (
+        [quantity(replace(distribution, etas=etas + s * h)) for h in shifts] for s in (1, -1)
+    )
+    return np.asarray(np.subtract(up, down) / (2 * steps))
 
 
-def row_intervals(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
-    """Return the `COLUMNS` of each row's quantity; if it is positive, by way of its log."""
-    tables = [
-        intervals(estimate, at_rows(estimate, block, scale), scale)
-        for block in blocks(frame, estimate.design.width)
-    ]
-    table = np.vstack(tables)
-    if estimate.family.bounds[0] == 0:
-        table[:, 2:] = np.minimum(
-            table[:, :1] * np.exp(table[:, 2:] / table[:, :1] - 1), estimate.family.bounds[1]
-        )
-    return table
+def row_moments(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
+    """Return the `MOMENTS` of each row's quantity."""
+    parts = blocks(frame, estimate.design.width)
+    return np.vstack([moments(estimate, at_rows(estimate, each, scale)) for each in parts])
 
 
 def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
@@ -136,47 +157,35 @@ def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
 
 def summed(
     estimate: Estimate, frame: Frame, scale: Scale, weights: Array, only: Iterable[int] | None
-) -> Array:
-    """Return the sum of `at_rows` under each column of weights.
+) -> tuple[Array, Array]:
+    """Return the sum of `at_rows` under each column of weights, and each row's value.
 
     On the link scale, `only` some terms need be counted.
     """
-    totals = np.zeros((1 + estimate.design.width, weights.shape[1]))
+    totals, known = np.zeros((1 + estimate.design.width, weights.shape[1])), np.zeros(frame.n)
     for rows, values, columns, matrix in _chunks(estimate, frame, scale, only):
         is_unknown = np.isnan(values)
-        totals[0] += np.where(is_unknown, 0, values) @ weights[rows]
+        known[rows] = np.where(is_unknown, 0, values)
+        totals[0] += known[rows] @ weights[rows]
         totals[0, weights[rows][is_unknown].any(axis=0)] = np.nan
         totals[1 + columns] += matrix @ weights[rows]
-    return totals.T
+    return totals.T, known
 
 
-def intervals(
-    estimate: Estimate, quantities: Array, scale: Scale, added: Array | None = None
-) -> Array:
-    """Return the `COLUMNS` of rows as in `at_rows`, with any `added` variance and widening."""
-    values = quantities[:, 0]
-    reported, se = _errors(estimate, quantities, added)
-    reach = _reference(estimate, quantities).critical_value(scale.alpha) * se
-    shown = np.array([values, values - reach, values + reach])
-    with np.errstate(over="ignore"):
-        shown = np.exp(shown) if scale.exponentiate or scale.ratio else shown
-    return np.array([shown[0], np.where(np.isnan(values), np.nan, reported), *shown[1:]]).T
+def moments(estimate: Estimate, quantities: Array, added: Array | None = None) -> Array:
+    """Return the `MOMENTS` of rows as in `at_rows`, with any `added` variance and widening.
 
-
-def pvalues(estimate: Estimate, quantities: Array) -> Array:
-    """Test that each quantity is zero. The test agrees with its interval."""
-    ratios = quantities[:, 0] / (_errors(estimate, quantities, None)[1] + TINY)
-    return np.asarray(_reference(estimate, quantities).two_sided(ratios))
-
-
-def _reference(estimate: Estimate, quantities: Array) -> Reference:
-    if not estimate.has_few_clusters or len(quantities) > _MOST_REFERRED:
-        return Reference.of(estimate)
-    return Reference.of(estimate, estimate.to_free(quantities[:, 1:].T).T)
-
-
-def _errors(estimate: Estimate, quantities: Array, added: Array | None) -> tuple[Array, Array]:
-    gradients = quantities[:, 1:]
+    A quantity may go on after its gradient, with its parts in further errors of unit variance.
+    """
+    values, gradients, further = np.split(quantities, [1, 1 + estimate.design.width], axis=1)
     variance = np.einsum("ij,ij->i", gradients @ estimate.raw_covariance, gradients)
+    variance += (further**2).sum(axis=1)
     widening = ((gradients @ estimate.raw_widening) ** 2).sum(axis=1)
-    return estimate.errors(*(np.array([variance, widening]) + (0 if added is None else added)))
+    se, wide = estimate.errors(*(np.array([variance, widening]) + (0 if added is None else added)))
+    is_referred = estimate.has_few_clusters and len(quantities) <= _MOST_REFERRED
+    df, inflation = Reference.of(estimate, estimate.to_free(gradients.T).T if is_referred else None)
+    return np.column_stack(np.broadcast_arrays(values[:, 0], se, wide * inflation, df))
+
+
+def moments_table(estimate: Estimate, quantities: Array) -> pd.DataFrame:
+    return pd.DataFrame(moments(estimate, quantities), columns=MOMENTS)

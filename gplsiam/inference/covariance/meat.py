@@ -38,6 +38,22 @@ class Sandwich:
         between = totals.sums * (factors / sizes)[totals.clusters] @ totals.sums.mT
         return np.asarray(sums.sums * factors[strata] @ sums.sums.mT - between)
 
+    def survey_root(self, sums: "ClusterSums") -> Array:
+        """Return Z with ZZ' a survey's `meat`, and with no more columns than rows."""
+        assert self.survey is not None
+        factors, sizes = self.survey.factors, self.survey.sizes
+        if sizes is None:
+            root = sums.sums * np.sqrt(factors)
+        else:
+            strata = sums.clusters >> STRATUM_SHIFT
+            seen, codes, counts = np.unique(strata, return_inverse=True, return_counts=True)
+            means = ClusterSums.of(strata, sums.sums).sums / sizes[seen]
+            # A cluster with no rows here has a sum of zero.
+            absent = np.where(np.isfinite(sizes[seen]), sizes[seen] - counts, 0)
+            centred = (sums.sums - means[:, codes]) * np.sqrt(factors[strata])
+            root = np.hstack([centred, means * np.sqrt(factors[seen] * absent)])
+        return np.asarray(np.linalg.qr(root.T, mode="r")).T
+
     def products(self, scores: Matrix, rows: Frame) -> Any:
         """Return the sums for some rows in order, from scores of shape (..., columns, rows)."""
         if "replicates" in rows.columns:

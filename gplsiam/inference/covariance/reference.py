@@ -100,3 +100,21 @@ def hotelling(statistic: float, rank: float, df: float) -> float:
         if left > 0
         else np.nan
     )
+
+
+def chi_square(
+    gap: Array, covariance: Array, reference: Reference, is_spent: bool = False
+) -> tuple[float, int, float]:
+    """Return χ², its rank and its p-value that a normal vector has mean zero.
+
+    Repeated rows count once. If the coefficients have been taken off the degrees of freedom
+    already, which `is_spent` says, χ² over its rank is F, as in R's `regTermTest`.
+    """
+    sd = np.sqrt(np.maximum(covariance.diagonal(), TINY))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    kept = values > 1e-12 * values.max()
+    statistic, rank = float(((gap / sd @ vectors)[kept] ** 2 / values[kept]).sum()), int(kept.sum())
+    deflated, df = statistic / np.mean(np.square(reference.inflation)), float(np.mean(reference.df))
+    if is_spent and np.isfinite(df):
+        return statistic, rank, float(scipy.special.fdtrc(rank, df, deflated / rank))
+    return statistic, rank, hotelling(deflated, rank, df)

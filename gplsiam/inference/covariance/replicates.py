@@ -17,23 +17,22 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
-from gplsiam.inference.covariance.sandwich import prior_covariance
 from gplsiam.inference.predictor import evaluate_blocks, smooths
 
 _MOST_STEPS = 100
 _SETTLED = 1e-10  # the squared length of a step, in standard errors
 
 
-def with_replicates(
+def spread_of_refits(
     estimate: Estimate, source: Source, response: Response, survey: Survey
-) -> Estimate:
-    """Return the estimate with the spread of the refits, if it is to have that.
+) -> Array | None:
+    """Return the covariance of the refits, if the design and the model call for those.
 
     The paired jackknife and successive differences measure it about the full sample's estimate,
     and the other methods about the refits' mean.
     """
     if survey.sizes is not None or smooths(estimate):
-        return estimate
+        return None
     thetas = [_refitted(estimate, source, response, j) for j in range(len(survey.factors))]
     if any(each is None for each in thetas):
         raise GPLSIAMError(
@@ -42,9 +41,7 @@ def with_replicates(
         )
     is_about_full = survey.design and survey.design.method in ("JK2", "SDR")
     moves = np.array(thetas) - (estimate.theta if is_about_full else np.array(thetas).mean(axis=0))
-    return replace(
-        estimate, covariance=moves.T * survey.factors @ moves + prior_covariance(estimate)
-    )
+    return np.asarray(moves.T * survey.factors @ moves)
 
 
 def _refitted(estimate: Estimate, source: Source, response: Response, j: int) -> Array | None:

@@ -36,12 +36,17 @@ _MOST_CELLS_KEPT = 1_000_000
 
 
 def with_sandwich(
-    estimate: Estimate, source: Source, cov_type: str, sandwich: Sandwich
+    estimate: Estimate,
+    source: Source,
+    cov_type: str,
+    sandwich: Sandwich,
+    spread: Array | None = None,
 ) -> tuple[Estimate, list[str]]:
     """Return the estimate with an "HC0", "HC1", "HAC" or "cluster" covariance, and notes on it.
 
     The sandwich replaces the sampling part of the Bayesian covariance. The part that allows for
-    smoothing bias stays, or bands would cover too little.
+    smoothing bias stays, or bands would cover too little. The `spread` of any refits under
+    replicate weights takes the place of that of the scores.
     """
     estimate = _written_out(estimate)
     n = estimate.n
@@ -97,6 +102,8 @@ def with_sandwich(
         expected = estimate.scale * estimate.information
         core = covariance
     seen = meat
+    if spread is not None and not _is_reduced(estimate):
+        meat = expected @ spread @ expected / estimate.scale**2
     if survey and survey.sizes is not None and not _is_reduced(estimate):
         # A stratum that was drawn whole has no variance, which is no failure to measure one.
         is_whole = (survey.factors == 0) & np.isfinite(survey.sizes)

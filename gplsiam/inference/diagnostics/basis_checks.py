@@ -11,7 +11,6 @@ from scipy import sparse
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.sources.source import Source
-from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
@@ -137,7 +136,7 @@ def too_small(estimate: Estimate, source: Source, response: Response) -> list[in
 
 def _dispersion(estimate: Estimate, source: Source, response: Response) -> float:
     """Return the spread that the residuals show, over a scale that the family fixes."""
-    if not estimate.family.scale or response.binary or not isinstance(estimate.family, Family):
+    if not estimate.family.scale or response.binary or not estimate.family.has_variance:
         return 1.0
     pearson = totals(estimate, source, response).pearson_chi2
     return pearson / max(estimate.df_resid, LEAST_DF_RESID) / estimate.scale
@@ -184,6 +183,8 @@ def _basis_test(
     ends = term.coordinates(term.grid(theta, 2), theta)
     k = max(round(min(2 * term.k, _MOST_FEATURES) ** (1 / len(ends))), 5)
     features = partial(_finer, term, theta, BSplines(k), ends.min(axis=1), ends.max(axis=1))
+    # An early event has hardly any expected information, so its score must measure its own.
+    robust = robust or (Sandwich() if estimate.family.has_risk_sets else None)
     (scores,) = score_tests(estimate, source, of_term(term, features), term, robust)
     if not len(scores.df):
         return 1.0

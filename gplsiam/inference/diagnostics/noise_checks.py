@@ -15,15 +15,11 @@ from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame, numbered
 from gplsiam.data.sources.source import Source
-from gplsiam.families.base import rowwise
-from gplsiam.families.exponential import Gaussian
-from gplsiam.families.tweedie import Tweedie
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference import predictor
 from gplsiam.inference.diagnostics.autocorrelation import in_sequence, lagged_products
 from gplsiam.inference.diagnostics.influence import deletions
-from gplsiam.inference.laws import inside_bounds
 from gplsiam.linalg.dense import inverse_root
 
 _MOST_ROWS = 30_000
@@ -102,11 +98,8 @@ class Noise:
 
     def missed_zeros(self) -> tuple[float, float] | None:
         """Return the share of zeros that is seen and the one expected, if they differ."""
-        family = rowwise(self.estimate.family, "zeros")
-        mu = inside_bounds(family, family.mean(self.eta))
-        chances = np.exp(family.log_density(np.zeros(self.rows.n), mu, np.ones(self.rows.n), 1.0))
-        if getattr(family, "weighting", None) != "repeats":
-            chances **= self.rows.sizes
+        fitted = predictor.distribution_of(self.estimate, self.rows, self.eta[None])
+        chances = fitted.chance_of(np.zeros(self.rows.n))
         seen, expected = np.mean(self.rows["y"] == 0), chances.mean()
         se = np.sqrt(chances @ (1 - chances) + 1) / self.rows.n
         return (
@@ -117,10 +110,10 @@ class Noise:
 
     def wild_rows(self) -> int:
         """Count the rows that lie far out, on a spread that they do not decide, if that matters."""
-        family, scores = rowwise(self.estimate.family, "tails"), self.residuals
-        if isinstance(family, Tweedie):
-            return 0
-        if not isinstance(family, Gaussian):
+        family, scores = self.estimate.family, self.residuals
+        if family.reaches_bounds:
+            return 0  # the rows on the bound have a tail of their own
+        if np.isfinite(family.bounds[0]):
             # Deviance residuals are near enough to normal (Pierce and Schafer 1986).
             y, mu = self.rows["y"], family.mean(self.eta)
             scores = np.sign(y - mu) * np.sqrt(self.rows.sizes * np.abs(family.deviance(y, mu)))

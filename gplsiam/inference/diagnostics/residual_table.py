@@ -12,8 +12,7 @@ from gplsiam.data.sources.memory import reduce_quickly
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.diagnostics.residuals import quantile_residuals
-from gplsiam.inference.laws import law_of
-from gplsiam.inference.predictor import smooths
+from gplsiam.inference.predictor import distribution_of, smooths
 
 MOST_ROWS = 20_000
 _LARGEST_COUNT = 200
@@ -34,15 +33,17 @@ def residual_table(
 ) -> pd.DataFrame:
     """Return `replicate`, `row`, `fitted`, `residual` and the normal `quantile` of its rank."""
     values: Array = quantile_residuals(estimate, exact, seed, replicates, frame, 0).T
-    law = law_of(estimate, frame)
-    fitted = law.mean()
+    distribution = distribution_of(estimate, frame)
+    fitted = distribution.mean()
     quantiles = np.empty(values.shape)
     ordered = scipy.special.ndtri((np.arange(frame.n) + 0.5) / frame.n)
     np.put_along_axis(quantiles, values.argsort(axis=1), ordered[None], axis=1)
     columns = {
         "replicate": np.repeat(np.arange(replicates), frame.n),
         "row": np.tile(frame["row"], replicates),
-        "fitted": np.tile(fitted if np.isfinite(fitted).all() else law.quantile(0.5), replicates),
+        "fitted": np.tile(
+            fitted if np.isfinite(fitted).all() else distribution.quantile(0.5), replicates
+        ),
         "residual": values.ravel(),
         "quantile": quantiles.ravel(),
     }
@@ -54,8 +55,8 @@ def frequencies(estimate: Estimate, frame: Frame, most: int | None) -> pd.DataFr
     size = frame.sizes if estimate.family.takes_trials else np.ones(frame.n)
     counts = np.round(frame["y"] * size)
     most = int(min(np.quantile(counts, 0.99) + 2, _LARGEST_COUNT)) if most is None else most
-    law = law_of(estimate, frame)
-    expected = [law.chance_of(count / size).sum() for count in range(most + 1)]
+    distribution = distribution_of(estimate, frame)
+    expected = [distribution.chance_of(count / size).sum() for count in range(most + 1)]
     observed = np.bincount(np.minimum(counts, most + 1).astype(int), minlength=most + 2)[:-1]
     return pd.DataFrame({"observed": observed, "expected": expected}).rename_axis("count")
 

@@ -1,16 +1,15 @@
 """Residuals of every kind, for the rows of one frame."""
 
-import numpy as np
-import scipy
+from dataclasses import replace
 
-from gplsiam._typing import TINY, Array
+import numpy as np
+
+from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.families.base import Family, rowwise
-from gplsiam.families.distributional.distributional import Distributional
+from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.laws import all_predictors, law_of
-from gplsiam.inference.predictor import linear_predictor, mean
+from gplsiam.inference.predictor import distribution_of, linear_predictor, mean
 from gplsiam.likelihoods.likelihood import Likelihood
 
 
@@ -18,8 +17,10 @@ def residuals(estimate: Estimate, kind: str, frame: Frame, _: int = 0) -> Array:
     """Return "response", "pearson" or "deviance" residuals, without the scale."""
     is_number = estimate.family.response_columns == 1 and not estimate.family.takes_labels
     if kind == "response" and is_number and not estimate.family.takes_strata:
-        return frame["y"] - law_of(estimate, frame).mean()
-    family = rowwise(estimate.family, f"{kind} residuals")
+        return frame["y"] - distribution_of(estimate, frame).mean()
+    family = estimate.family
+    if not family.has_variance:
+        raise GPLSIAMError(f"The {family.name} family has no {kind} residuals.")
     y = frame["y"]
     mu = mean(estimate, frame)
     # A row with no weight takes no part in the fit, so its mean may be out of range.
@@ -40,7 +41,7 @@ def with_working_residuals(estimate: Estimate, predictor: int, frame: Frame) -> 
     return Frame(frame.n, frame.columns | {"working": values})
 
 
-def _deviance_residuals(family: Family, y: Array, mu: Array, weights: Array) -> Array:
+def _deviance_residuals(family: Likelihood, y: Array, mu: Array, weights: Array) -> Array:
     return np.sign(y - mu) * np.sqrt(weights * np.maximum(family.deviance(y, mu), 0))
 
 
@@ -62,25 +63,14 @@ def quantile_residuals(
     out = np.full((frame.n, replicates), np.nan)
     counted = frame.weights > 0
     frame = frame.counted()
-    if isinstance(estimate.family, Distributional):
-        rows = Frame(frame.n, frame.columns | {"etas": all_predictors(estimate, frame).T})
-        random = np.random.default_rng([seed, number])
-        below = np.array([estimate.family.outcome(rows, random) for _ in range(replicates)])
-        out[counted] = scipy.special.ndtri(np.clip(below.T, TINY, 1 - np.finfo(float).epsneg))
-        return out
-    family = rowwise(estimate.family, "quantile residuals")
-    y = frame["y"]
-    mu = mean(estimate, frame)
     weights = frame.own_weights / frame.scale
-    values = _deviance_residuals(family, y, mu, weights)[:, None] / estimate.noise_scale**0.5
+    fitted = replace(distribution_of(estimate, frame), sizes=weights)
     if exact:
-        with np.errstate(all="ignore"):
-            tails = family.tails(y, mu, weights, estimate.noise_scale)
-            below, equal, above = (np.reshape(each, (-1, 1)) for each in tails)
-            share = np.random.default_rng([seed, number]).random((replicates, frame.n)).T
-            lower = below + share * equal
-            upper = above + (1 - share) * equal
-            normal = scipy.special.ndtri(np.minimum(lower, upper)) * np.where(lower < upper, 1, -1)
-        values = np.where(np.isfinite(normal), normal, values)
-    out[counted] = values
+        out[counted] = fitted.random_scores(
+            frame, np.random.default_rng([seed, number]), replicates
+        )
+    if estimate.family.has_variance:
+        values = _deviance_residuals(estimate.family, frame["y"], fitted.mean(), weights)
+        scaled = values[:, None] / estimate.noise_scale**0.5
+        out[counted] = np.where(np.isfinite(out[counted]), out[counted], scaled)
     return out

@@ -1,22 +1,21 @@
 """The events that are due to a variable differing from a reference value."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._typing import Array
 from gplsiam.data.encoding.changes import Change
 from gplsiam.data.encoding.encoder import Encoder
-from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.covariance import gradients
+from gplsiam.inference.answers import Answer, exponentiated
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.effects.averages import Population, Scenario, averages, compared, table_of
-from gplsiam.inference.effects.column_effects import effect
-from gplsiam.inference.effects.effect_values import Points
+from gplsiam.inference.effects.averages import Population, averages, compared, moments_of
+from gplsiam.inference.effects.column_effects import references, reported
+from gplsiam.inference.effects.effect_values import ByGroup, Points
 
 
 def attributable(
@@ -27,17 +26,22 @@ def attributable(
     reference: Any,
     between: Any,
     alpha: float,
-) -> pd.DataFrame:
+) -> Answer:
     """Compare the expected total with what it would be if the variable were at the reference."""
     if reference is None:
         raise GPLSIAMError("attributable needs a reference: a value of the variable, or 'minimum'.")
-    if estimate.family.bounds[0] < 0 or estimate.family.takes_strata:
+    family = estimate.family
+    is_time = family.response_columns > 1 and encoder.response.fields
+    if family.bounds[0] < 0 or family.takes_strata or is_time:
         raise GPLSIAMError(
-            f"The {estimate.family.name} family does not count events, so none can be attributed. "
-            "Use effect(..., which='mean')."
+            f"The {family.name} family does not count events, so none can be attributed. "
+            "Use effect()."
         )
     change = Change(encoder, [name])
-    value = reference = _reference(estimate, encoder, population, name, reference)
+    points = Points(change, population)
+    chosen = references(estimate, encoder, population, points, change, reference, Scale())
+    values = list(dict.fromkeys(point[name] for point in chosen))
+    places = [1 + values.index(point[name]) for point in chosen]
     if between is not None:
         if change.is_discrete(name):
             raise GPLSIAMError(f"between= needs a numeric variable, but {name} has levels.")
@@ -45,37 +49,32 @@ def attributable(
             raise GPLSIAMError(
                 f"between= needs single values of {name}, which ewma() has averaged. Use lags()."
             )
-        value = partial(_within, *_limits(between), reference)
-    scale = Scale("mean", alpha=alpha)
-    scenarios = [Scenario(), Scenario(partial(change.applied, values={name: value}))]
-    means, weights = averages(estimate, population, scenarios, scale)
+        values = [partial(_within, *_limits(between), each) for each in values]
+    scale = Scale("mean", alpha=alpha, ratio=True)
+    scenarios = [None, *(partial(change.applied, values={name: each}) for each in values)]
+    totals = averages(estimate, population, scenarios, scale)[1]
 
-    actual, otherwise = means[:, 0], means[:, 1]
-    numbers = table_of(estimate, weights[:, None] * (actual - otherwise), scale)
+    actual, otherwise = totals[:, 0], totals[np.arange(len(totals)), places]
     # The fraction is 1 less a ratio, which is nearer to normal on the log scale.
-    as_ratio = replace(scale, ratio=True)
-    ratios = gradients.intervals(estimate, compared(otherwise, actual, as_ratio), as_ratio).T
-    fractions = np.array([1 - ratios[0], ratios[0] * ratios[1], 1 - ratios[3], 1 - ratios[2]]).T
-
+    quantities = np.stack([compared(otherwise, actual, scale), actual - otherwise], axis=1)
     kinds = ["fraction", "number"]
     index = pd.MultiIndex.from_product([population.levels, kinds], names=[population.by, None])
-    values = np.hstack([fractions, numbers]).reshape(len(index), -1)
-    table = pd.DataFrame(values, index if population.by else kinds, gradients.COLUMNS)
-    table.attrs["reference"] = reference
-    return table
+    moments = moments_of(estimate, np.concatenate(quantities))
+    differs = population.by and not all(point == chosen[0] for point in chosen)
+    return Answer(
+        moments.set_axis(index if population.by else kinds),
+        alpha,
+        _fractions_and_numbers,
+        settled={"reference": ByGroup(chosen)},
+        attrs={"reference": reported(population, chosen) if differs else chosen[0][name]},
+    )
 
 
-def _reference(
-    estimate: Estimate, encoder: Encoder, population: Population, name: str, given: Any
-) -> Any:
-    """Return the value that `effect` would measure from, over all groups."""
-    pooled = Population(population.rows.mapped(_pooled))
-    at = Points(Change(encoder, [name]), pooled).reference(None)
-    return effect(estimate, encoder, pooled, [name], at, given, Scale()).attrs["reference"]
-
-
-def _pooled(frame: Frame) -> Frame:
-    return Frame(frame.n, {key: own for key, own in frame.columns.items() if key != "member"})
+def _fractions_and_numbers(columns: Array) -> Array:
+    ratio, se, lower, upper = exponentiated(columns[:, ::2])
+    shown = columns.copy()
+    shown[:, ::2] = 1 - ratio, ratio * se, 1 - upper, 1 - lower
+    return shown
 
 
 def _limits(between: Any) -> tuple[float, float]:

@@ -6,12 +6,15 @@ For a scenario s that changes the rows, and weights w that may be zero outside a
 
 where h is the identity or the inverse link. An effect is m(s) - m(s₀), or log m(s) - log m(s₀) for
 a ratio. Each such *quantity* is a vector: its value, and then its gradient in θ.
+
+The rows of a survey are a sample of those whom they stand for, so the sums themselves have an error
+(Graubard and Korn 1999). A quantity then goes on with its parts in that error.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,13 +27,10 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.covariance.meat import Sandwich
 
-
-class Scenario(NamedTuple):
-    """A `change` of the rows, and a fit to predict them by if that is not the model's own."""
-
-    change: Callable[[Frame], Frame] | None = None
-    estimate: Estimate | None = None
+# A change of the rows, or None to leave them as they are.
+Scenario = Callable[[Frame], Frame] | None
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,13 @@ class Population:
     """The rows to average over, with their "weights".
 
     With `by`, each of its `levels` is a group, whose number the rows have under the key "member".
+    `sampling` measures the error of having drawn them, where that counts.
     """
 
     rows: Source
     by: str | None = None
     levels: Sequence[Any] = (None,)
+    sampling: Sandwich | None = None
 
     def among(self, marks: Callable[[Frame], Array]) -> "Population":
         """Return the marked rows alone."""
@@ -61,18 +63,25 @@ def averages(
     scale: Scale,
     only: Sequence[int] | None = None,
 ) -> tuple[Array, Array]:
-    """Return m by group and scenario, and each group's total weight.
+    """Return the quantities m by group and scenario, and the sums Σ wᵢ h(ηᵢ(s)) likewise.
 
     On the link scale, `only` the terms that differ between the scenarios need be counted.
     """
-    compute = partial(_totals, estimate, scenarios, len(population.levels), scale, only)
+    compute = partial(_totals, estimate, scenarios, population, scale, only)
     is_empty = population.rows.frame is not None and not population.rows.frame.n
     with one_blas_thread():
         found = None if is_empty else population.rows.reduce(compute)
     if found is None:
         raise GPLSIAMError("There is no complete row to average over.")
-    totals, weights = found
-    return totals / np.where(weights > 0, weights, np.nan)[:, None, None], weights
+    totals, by_cluster = found
+    if population.sampling:
+        root = population.sampling.survey_root(by_cluster[0])
+        totals = np.concatenate([totals, root.reshape(*totals.shape[:2], -1)], axis=-1)
+    totals, weights = totals[:, :-1], totals[:, -1:]
+    sizes = np.where(weights[..., :1] > 0, weights[..., :1], np.nan)
+    means = totals / sizes
+    means[..., 1:] -= means[..., :1] * weights[..., 1:] / sizes
+    return means, totals
 
 
 def compared(ours: Array, theirs: Array, scale: Scale) -> Array:
@@ -80,16 +89,11 @@ def compared(ours: Array, theirs: Array, scale: Scale) -> Array:
     return _log(ours) - _log(theirs) if scale.ratio else ours - theirs
 
 
-def table_of(
-    estimate: Estimate, effects: Array, scale: Scale, tested: bool = False
-) -> pd.DataFrame:
-    """Return effects with their intervals, and if `tested` the `pvalue` that each is nil."""
-    table = pd.DataFrame(gradients.intervals(estimate, effects, scale), columns=gradients.COLUMNS)
-    if tested:
-        table["pvalue"] = gradients.pvalues(estimate, effects)
-    if table["estimate"].isna().any():
+def moments_of(estimate: Estimate, effects: Array) -> pd.DataFrame:
+    """Return the `MOMENTS` of some effects."""
+    if np.isnan(effects[:, 0]).any():
         warn("Some effects are NaN: they need a cell, or a group, that has no rows to go by.")
-    return table
+    return gradients.moments_table(estimate, effects)
 
 
 def _log(quantities: Array) -> Array:
@@ -111,17 +115,26 @@ def _column(read: Callable[[Frame], Any], frame: Frame, _: int) -> list[tuple[pd
 def _totals(
     estimate: Estimate,
     scenarios: Sequence[Scenario],
-    n_groups: int,
+    population: Population,
     scale: Scale,
     only: Sequence[int] | None,
     frame: Frame,
     _: int,
-) -> tuple[Array, Array]:
-    frame = frame.counted()
+) -> tuple[Array, dict[int, Any]]:
+    """Return the sums of each scenario and last of the weights, and those within any clusters."""
+    frame, n_groups = frame.counted(), len(population.levels)
     members = frame.columns.get("member", np.zeros(frame.n, int))
     weights = frame.weights[:, None] * (members[:, None] == np.arange(n_groups))
-    totals = np.zeros((n_groups, len(scenarios), 1 + estimate.design.width))
-    for j, (change, other) in enumerate(scenarios if frame.n else ()):
+    totals = np.zeros((n_groups, len(scenarios) + 1, 1 + estimate.design.width))
+    totals[:, -1, 0] = weights.sum(axis=0)
+    parts = []
+    for j, change in enumerate(scenarios if frame.n else ()):
         changed = change(frame) if change else frame
-        totals[:, j] = gradients.summed(other or estimate, changed, scale, weights, only)
-    return totals, weights.sum(axis=0)
+        totals[:, j], values = gradients.summed(estimate, changed, scale, weights, only)
+        if population.sampling:
+            parts.append(population.sampling.products(weights.T * values, frame))
+    if not population.sampling or not parts:
+        return totals, {}
+    parts.append(population.sampling.products(weights.T, frame))
+    sums = np.stack([each.sums for each in parts], axis=1)
+    return totals, {0: replace(parts[0], sums=sums.reshape(-1, sums.shape[-1]))}

@@ -16,11 +16,12 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.answers import Answer
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.effects.averages import Population, Scenario, averages, compared, table_of
-from gplsiam.inference.effects.effect_values import Point, Points
+from gplsiam.inference.effects.averages import Population, averages, compared, moments_of
+from gplsiam.inference.effects.effect_values import ByGroup, Point, Points
 from gplsiam.inference.effects.populations import merged
-from gplsiam.inference.predictor import keys_of_terms, linear_term
+from gplsiam.inference.predictor import index_terms, keys_of_terms, linear_term
 
 _SLOPE_STEP = 1e-5  # of the column's standard deviation
 
@@ -34,39 +35,86 @@ def effect(
     reference: Any,
     scale: Scale,
     difference: bool = False,
-) -> pd.DataFrame:
+) -> Answer:
     """Return the values of any groups and of the columns, and the effect at each."""
     change = Change(encoder, names)
     points = Points(change, population)
-    population = population or _any_row(estimate, encoder, change, scale.is_mean)
-    if population.by in names:
+    if population and population.by in names:
         raise GPLSIAMError(f"by={population.by!r} is the variable that changes; name another.")
     shown = points.shown(at)
-    bases = points.bases(reference)
+    population = population or _any_row(estimate, encoder, change, scale.is_mean)
+    chosen = references(estimate, encoder, population, points, change, reference, scale)
+    bases = list({str(each): each for each in chosen}.values())
+    means = _means_at(estimate, encoder, population, change, shown + bases, scale)
+    at_base = means[np.arange(len(means)), [len(shown) + bases.index(each) for each in chosen]]
+    effects = compared(means[:, : len(shown)], at_base[:, None], scale)
+    grid = {name: list(dict.fromkeys(point[name] for point in shown)) for name in names}
+    return replace(
+        by_group(estimate, population, effects, shown, scale, difference),
+        settled={"at": grid if at is None else at, "reference": ByGroup(chosen)},
+        attrs={"reference": reported(population, chosen)},
+    )
 
-    touched = [(i, own) for i, own in keys_of_terms(estimate) if own & set(change.variables)]
-    if not touched and not change.variables.keys() & {each.key for each in encoder.offsets}:
-        raise GPLSIAMError(
-            f"{', '.join(names)} belongs to another predictor. Use which='mean' on the whole "
-            "model, "
-            "or that one of its predictors."
-        )
+
+def references(
+    estimate: Estimate,
+    encoder: Encoder,
+    population: Population,
+    points: Points,
+    change: Change,
+    given: Any,
+    scale: Scale,
+) -> list[Point]:
+    """Return the point that each group's effect is measured from: as given, or its minimum."""
+    if isinstance(given, ByGroup):
+        return (list(given) * len(population.levels))[: len(population.levels)]
+    bases = points.bases(given)
+    if len(bases) == 1:
+        return bases * len(population.levels)
+    plain = replace(population, sampling=None)
+    means = _means_at(estimate, encoder, plain, change, bases, scale)[..., 0]
+    means = np.where(points.are_central(bases), np.nan_to_num(means, nan=np.inf), np.inf)
+    return [bases[j] for j in means.argmin(axis=1)]
+
+
+def reported(population: Population, chosen: Sequence[Point]) -> Any:
+    """Return references as users give them, by group if there are groups."""
+    values = [point if len(point) > 1 else next(iter(point.values())) for point in chosen]
+    return dict(zip(population.levels, values)) if population.by else values[0]
+
+
+def _means_at(
+    estimate: Estimate,
+    encoder: Encoder,
+    population: Population,
+    change: Change,
+    points: Sequence[Point],
+    scale: Scale,
+) -> Array:
+    touched = _touched(estimate, encoder, change)
     if not scale.is_mean and not change.others and linear_term(estimate).aliases is None:
         # On the link scale, rows differ in their effect only by what the changed terms read.
-        keys = sorted(set().union(*(own for _, own in touched)) - set(change.variables))
-        population = replace(population, rows=population.rows.mapped(partial(merged, keys)))
-    scenarios = [Scenario(partial(change.applied, values=point)) for point in shown + bases]
+        keys = sorted(set().union(*touched.values()) - set(change.variables))
+        if not (keys and population.sampling):
+            rows = population.rows.mapped(partial(merged, keys))
+            population = replace(population, rows=rows, sampling=None)
+    scenarios = [partial(change.applied, values=point) for point in points]
     estimate = _for_change(estimate, change, scale)
-    means = averages(estimate, population, scenarios, scale, sorted({i for i, _ in touched}))[0]
+    return averages(estimate, population, scenarios, scale, sorted(touched))[0]
 
-    lowest = np.nan_to_num(means[:, len(shown) :, 0], nan=np.inf).argmin(axis=1)
-    at_base = means[np.arange(len(means)), len(shown) + lowest]
-    effects = compared(means[:, : len(shown)], at_base[:, None], scale)
-    table = by_group(estimate, population, effects, shown, scale, difference)
-    references = [bases[j] if len(names) > 1 else bases[j][names[0]] for j in lowest]
-    by_level = dict(zip(population.levels, references))
-    table.attrs["reference"] = by_level if population.by else references[0]
-    return table
+
+def _touched(estimate: Estimate, encoder: Encoder, change: Change) -> dict[int, set[str]]:
+    """Return the keys that are read by each term that a change moves."""
+    touched: dict[int, set[str]] = {}
+    for i, own in keys_of_terms(estimate):
+        if own & set(change.variables):
+            touched[i] = touched.get(i, set()) | own
+    if not touched and not change.variables.keys() & {each.key for each in encoder.offsets}:
+        raise GPLSIAMError(
+            f"{', '.join(change.names)} belongs to another predictor. Use which='mean' on the "
+            "whole model, or that one of its predictors."
+        )
+    return touched
 
 
 def slope(
@@ -76,18 +124,21 @@ def slope(
     name: str,
     scale: Scale,
     difference: bool,
-) -> pd.DataFrame:
+) -> Answer:
     """Return the mean derivative in a column, by a central difference. Dates count in days."""
     change = Change(encoder, [name])
     values = population.column(partial(change.present, name=name))[0]
     if change.is_discrete(name) or values.dtype.kind not in "iufM":
         raise GPLSIAMError(f"{name} has levels, and so no slope. Use effect().")
+    touched = _touched(estimate, encoder, change)
+    is_grouped = any(term.index.cuts for i, term in index_terms(estimate).items() if i in touched)
+    if is_grouped or all(each.levels for each in change.variables.values()):
+        raise GPLSIAMError(
+            f"The model is a step function of {name}, so it has no slope. Use effect()."
+        )
     unit = pd.Timedelta(days=1) if values.dtype.kind == "M" else 1.0
-    step = _SLOPE_STEP * (values.std() / unit or 1.0)
-    scenarios = [
-        Scenario(partial(change.applied, values={name: partial(raised, sign * step * unit)}))
-        for sign in (1, -1)
-    ]
+    step = _SLOPE_STEP * float(values.std() / unit or 1.0)
+    scenarios = [partial(change.nudged, name=name, step=sign * step * unit) for sign in (1, -1)]
     means = averages(_for_change(estimate, change, scale), population, scenarios, scale)[0]
     slopes = (means[:, :1] - means[:, 1:]) / (2 * step)
     return by_group(estimate, population, slopes, [{}], scale, difference)
@@ -102,11 +153,6 @@ def _for_change(estimate: Estimate, change: Change, scale: Scale) -> Estimate:
     return estimate if is_same else replace(estimate, terms=tuple(terms))
 
 
-def raised(step: Any, values: pd.Series) -> pd.Series:
-    """Return a column plus a step."""
-    return values + step if values.dtype.kind == "M" else values.astype(float) + step
-
-
 def by_group(
     estimate: Estimate,
     population: Population,
@@ -114,7 +160,7 @@ def by_group(
     points: Sequence[Point],
     scale: Scale,
     difference: bool,
-) -> pd.DataFrame:
+) -> Answer:
     """Lay out effects of shape (groups, points, quantity), or each group's less the first's."""
     levels = population.levels
     if difference:
@@ -123,8 +169,8 @@ def by_group(
         effects, levels = effects[1:] - effects[0], levels[1:]
     groups = [{population.by: level} if population.by else {} for level in levels]
     values = pd.DataFrame([group | point for group in groups for point in points])
-    table = table_of(estimate, np.concatenate(effects), scale, tested=difference)
-    return values.rename(columns={name: f"{name}_value" for name in table}).join(table, how="right")
+    moments = moments_of(estimate, np.concatenate(effects))
+    return scale.answer(values.join(moments, how="right"), tested=difference)
 
 
 def _any_row(estimate: Estimate, encoder: Encoder, change: Change, needs_rows: bool) -> Population:

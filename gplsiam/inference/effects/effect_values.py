@@ -23,6 +23,11 @@ _MOST_POINTS = 1_000_000  # each is a pass over the rows
 _POINTS = {1: 50, 2: 25}  # along each column, by their number
 _FINE_POINTS = 200  # on which a minimum is sought
 _FAR_OUTSIDE = 0.5  # of the range
+_CENTRAL = (0.01, 0.99)  # beyond these percentiles, a curve's minimum is mostly its noise
+
+
+class ByGroup(list[Point]):
+    """A reference for each group in turn."""
 
 
 class Points:
@@ -30,6 +35,7 @@ class Points:
 
     def __init__(self, change: Change, population: Population | None) -> None:
         self._change = change
+        self._population = population
         self._has_rows = population is not None
         self._weighted = cache(partial(_gather, change, population))
 
@@ -66,6 +72,23 @@ class Points:
         if len(names) > 1:
             return self.shown(None)
         return [{names[0]: value} for value in self._grid(names[0], _FINE_POINTS)]
+
+    def are_central(self, points: Sequence[Point]) -> Array:
+        """Mark, for each group, the points between its 1st and 99th percentiles."""
+        assert self._population is not None
+        members = self._population.column(lambda f: f.columns.get("member", np.zeros(f.n)))[0]
+        marks = np.ones((len(self._population.levels), len(points)), bool)
+        for name in (each for each in self._change.names if not self._is_discrete(each)):
+            values, weights = self._weighted(name)
+            grid, seen = (
+                _as_numbers(pd.Series(own)) for own in ([p[name] for p in points], values)
+            )
+            for j, own in enumerate(marks):
+                rows = (members.to_numpy() == j) & np.isfinite(seen)
+                low, high = quantiles(seen[rows], _CENTRAL, weights[rows])
+                outside = np.maximum(np.maximum(low - grid, grid - high), 0)
+                own &= outside == outside.min()
+        return marks
 
     def reference(self, given: Any) -> Point:
         """Return the values given, or by default the medians and the first levels."""
@@ -136,6 +159,12 @@ class Points:
             return list(values)
         # Points follow a long tail as knots do, or nearly all would lie where there are no rows.
         return list(knots.place(values, size - 1, knots.unevenness(values)))
+
+
+def _as_numbers(values: pd.Series) -> Array:
+    if values.dtype.kind == "M":
+        values = (values - pd.Timestamp(0, tz=values.dt.tz)).dt.total_seconds()
+    return np.asarray(values.to_numpy(float, na_value=np.nan))
 
 
 def _gather(change: Change, population: Population | None, name: str) -> tuple[pd.Series, Array]:

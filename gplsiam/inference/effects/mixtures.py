@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
-from gplsiam.data.encoding.changes import Change, with_values
+from gplsiam.data.encoding.changes import Change, raised, with_values
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError, check_choice, suggestion, warn
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import display
+from gplsiam.inference.answers import Answer
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.effects.averages import Population, Scenario, averages, compared, table_of
-from gplsiam.inference.effects.column_effects import raised
+from gplsiam.inference.effects.averages import Population, Scenario, averages, compared, moments_of
 from gplsiam.inference.predictions.bands import find_smooths
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.quantiles import quantiles
@@ -40,7 +40,7 @@ def index_effect(
     step: Any,
     percentiles: tuple[Any, Any] | None,
     difference: bool,
-) -> pd.DataFrame:
+) -> Answer:
     """Return, for each index that a label names, the effect of a step in all its covariates.
 
     With `percentiles`, which are some levels and a reference, of setting them to each level.
@@ -58,11 +58,16 @@ def index_effect(
     for i in chosen:
         mixture = _Mixture(estimate, encoder, population, i)
         own = population.among(replace(indices[i], predictor=0).covers)
-        scenarios = [mixture.stepped(step), Scenario()] if levels is None else mixture.at(levels)
-        means = averages(estimate, own, scenarios, scale)[0][0]
-        effects[i] = compared(means[:-1], means[-1], scale)
-        if levels is None:
+        share = 1.0
+        if levels is not None:
+            scenarios = mixture.at(levels)
+        elif indices[i].index.cuts is not None and _is_finite(step):
+            scenarios, share = mixture.across_groups(step)
+        else:
+            scenarios = [mixture.stepped(step), None]
             _warn_if_outside(estimate, i, own, scenarios[0])
+        means = averages(estimate, own, scenarios, scale)[0][0]
+        effects[i] = share * compared(means[:-1], means[-1], scale)
 
     if difference:
         firsts = {indices[i].call_name: i for i in reversed(chosen)}
@@ -70,11 +75,11 @@ def index_effect(
         if not others:
             raise GPLSIAMError("difference=True compares the groups of an index with by=.")
         effects = {i: effects[i] - effects[firsts[indices[i].call_name]] for i in others}
-    table = table_of(estimate, np.concatenate(list(effects.values())), scale, tested=difference)
+    table = moments_of(estimate, np.concatenate(list(effects.values())))
     labels = [indices[i].label for i, own in effects.items() for _ in own]
     if levels is not None:
         table.insert(0, "quantile", np.tile(levels[:-1], len(effects)))
-    return table.set_axis(pd.Index(labels, name="term"))
+    return scale.answer(table.set_axis(pd.Index(labels, name="term")), tested=difference)
 
 
 class _Mixture:
@@ -83,10 +88,8 @@ class _Mixture:
     def __init__(
         self, estimate: Estimate, encoder: Encoder, population: Population, i: int
     ) -> None:
-        self._estimate = estimate
         self._encoder = encoder
         self._population = population
-        self._position = i
         self._term = index_terms(estimate)[i]
 
     def stepped(self, step: Any) -> Scenario:
@@ -99,14 +102,29 @@ class _Mixture:
             steps = {each: self._spread(each, step) for each in term.variables}
         elif not _is_finite(step):
             raise GPLSIAMError(f"step must be a number, 'iqr', 'sd' or a mapping, not {step!r}.")
-        elif term.index.cuts is not None:
-            # Lowering the centre raises every group alike, the highest too.
-            terms = list(self._estimate.terms)
-            terms[self._position] = term.with_index(mean=term.index.mean - step)
-            return Scenario(estimate=replace(self._estimate, terms=tuple(terms)))
         else:
             steps = dict.fromkeys(term.variables, step)
         return self._moved({each: partial(raised, own) for each, own in steps.items()})
+
+    def across_groups(self, step: float) -> tuple[list[Scenario], float]:
+        """Return the highest and the lowest quantile groups, and the step's share of that way.
+
+        The mean of the changes from each group to the next is that whole way over their number.
+        """
+        cuts = self._term.index.cuts
+        assert cuts is not None
+        count = max(map(len, cuts))
+        if abs(step) > count:
+            raise GPLSIAMError(
+                f"{self._term.label} has {count + 1} quantile groups, so step= is at most {count}."
+            )
+        ends: list[dict[Variable, float]] = [{}, {}]
+        for variable, own in zip(self._term.variables, cuts):
+            # The middle of each group, in case the covariate enters another term as well.
+            low, high = self._quantiles(variable, np.array([0.5, count + 0.5]) / (count + 1))
+            ends[0][variable] = max(high, np.nextafter(own.max(initial=low), np.inf))
+            ends[1][variable] = own.min(initial=low)
+        return list(map(self._moved, ends)), step / count
 
     def at(self, levels: Array) -> list[Scenario]:
         """Return a scenario for each level, with every covariate at that quantile."""
@@ -167,7 +185,7 @@ class _Mixture:
         change = Change(encoder, list(columns)) if columns else None
         everything = (*encoder.variables.values(), *encoder.offsets)
         keys = {v.key: expressions[v.source] for v in everything if v.source in expressions}
-        return Scenario(partial(_applied, encoder, change, columns, keys))
+        return partial(_applied, encoder, change, columns, keys)
 
 
 def _applied(
@@ -211,10 +229,10 @@ def _levels(given: Any, reference: Any) -> Array:
 
 
 def _warn_if_outside(estimate: Estimate, i: int, population: Population, step: Scenario) -> None:
-    term = index_terms(step.estimate or estimate)[i]
+    term = index_terms(estimate)[i]
 
     def is_outside(frame: Frame) -> Array:
-        data = term.bound(step.change(frame) if step.change and frame.n else frame)[1]
+        data = term.bound(step(frame) if step and frame.n else frame)[1]
         return term.overshoot(data, estimate.own(i)) > 0
 
     outside, weights = population.column(is_outside)

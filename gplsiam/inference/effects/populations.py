@@ -24,10 +24,15 @@ from gplsiam.inference.effects.averages import Population
 _MOST_GROUPS = 200
 
 
-def weighted(rows: Source, encoder: Encoder, weights: Any, has_own: bool) -> Source:
-    """Return the rows with the `weights` given, or with their own if those count, or else alike."""
+def weighted(
+    rows: Source, encoder: Encoder, weights: Any, has_own: bool, size: float = 1.0
+) -> Source:
+    """Return the rows with the `weights` given, or with their own if those count, or else alike.
+
+    Without `weights`, an average row stands for `size` people.
+    """
     if weights is None:
-        return rows.mapped(partial(_by_default, has_own))
+        return rows.mapped(partial(_by_default, has_own, size))
     if isinstance(weights, str):
         read = partial(column_of, encoder, name=weights)
         return rows.with_inputs([weights]).mapped(partial(_reweighted, read))
@@ -42,8 +47,8 @@ def weighted(rows: Source, encoder: Encoder, weights: Any, has_own: bool) -> Sou
     )
 
 
-def with_shares(rows: Source, encoder: Encoder, survey: Survey, table: Table) -> Source:
-    """Return new rows with their sampling weights as "shares", which have the mean 1."""
+def with_sampling_weights(rows: Source, encoder: Encoder, survey: Survey, table: Table) -> Source:
+    """Return new rows with their sampling weights as "shares"."""
     is_weighted = survey.weights or (survey.design and survey.design.fpc)
     if not is_weighted or (len(table) == 1 and not table.is_lazy):
         return rows
@@ -58,15 +63,7 @@ def with_shares(rows: Source, encoder: Encoder, survey: Survey, table: Table) ->
     def given(frame: Frame) -> Array:
         return _reweighted(read, frame).weights * (frame.weights > 0)
 
-    def total_and_count(frame: Frame, _: Any) -> Array:
-        weights = given(frame)
-        return np.array([weights.sum(), np.sum(weights > 0)])
-
-    sums = rows.reduce(total_and_count)
-    mean = sums[0] / sums[1] if sums is not None and sums[1] else 1.0
-    return rows.mapped(
-        lambda frame: Frame(frame.n, frame.columns | {"shares": given(frame) / mean})
-    )
+    return rows.mapped(lambda frame: Frame(frame.n, frame.columns | {"shares": given(frame)}))
 
 
 def grouped(population: Population, encoder: Encoder, by: Any) -> Population:
@@ -88,7 +85,8 @@ def grouped(population: Population, encoder: Encoder, by: Any) -> Population:
             f"by={by!r} has {len(levels):,} values, where groups are needed. For two numeric "
             "variables, give both as the variable."
         )
-    return Population(population.rows.mapped(partial(_with_members, read, levels)), by, levels)
+    rows = population.rows.mapped(partial(_with_members, read, levels))
+    return replace(population, rows=rows, by=by, levels=levels)
 
 
 def merged(keys: Sequence[str], frame: Frame) -> Frame:
@@ -104,11 +102,11 @@ def merged(keys: Sequence[str], frame: Frame) -> Frame:
     return Frame(rows.n, rows.columns | {"weights": np.bincount(cells, frame.weights)})
 
 
-def _by_default(has_own: bool, frame: Frame) -> Frame:
+def _by_default(has_own: bool, size: float, frame: Frame) -> Frame:
     """A survey's rows count by their "shares" of its population."""
     weights = frame.own_weights if has_own else 1.0 * (frame.weights > 0)
     columns = {key: own for key, own in frame.columns.items() if key != "sampling"}
-    return Frame(frame.n, columns | {"weights": weights * frame.columns.get("shares", 1.0)})
+    return Frame(frame.n, columns | {"weights": size * weights * frame.columns.get("shares", 1.0)})
 
 
 def _reweighted(read: Callable[[Frame], pd.Series], frame: Frame) -> Frame:

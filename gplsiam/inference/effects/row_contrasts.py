@@ -1,10 +1,8 @@
 """Differences between the predictions of rows and of their references."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
@@ -12,9 +10,10 @@ from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.answers import MOMENTS, Answer
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.effects.averages import Population, Scenario, averages, compared
+from gplsiam.inference.effects.averages import Population, averages, compared
 
 _CELLS = 1_000_000  # rows × parameters at a time
 _REFERENCE = "reference:"
@@ -22,14 +21,14 @@ _REFERENCE = "reference:"
 
 def contrast(
     estimate: Estimate, rows: Source, reference: Source, scale: Scale, average: bool
-) -> Any:
+) -> Answer:
     """Return each row minus its reference, or the mean of those differences."""
     paired = _paired(rows, reference)
     if not average:
-        return paired.table(partial(_by_row, estimate, scale), gradients.COLUMNS)
-    means = averages(estimate, Population(paired), [Scenario(), Scenario(_reference)], scale)[0]
+        return scale.answer(paired.table(partial(_by_row, estimate, scale), MOMENTS))
+    means = averages(estimate, Population(paired), [None, _reference], scale)[0]
     effects = compared(means[:, 0], means[:, 1], scale)
-    return pd.DataFrame(gradients.intervals(estimate, effects, scale), columns=gradients.COLUMNS)
+    return scale.answer(gradients.moments_table(estimate, effects))
 
 
 def _paired(rows: Source, reference: Source) -> Source:
@@ -74,5 +73,5 @@ def _by_row(estimate: Estimate, scale: Scale, frame: Frame, _: int) -> Array:
         ours, theirs = (
             gradients.at_rows(estimate, each, scale) for each in (block, _reference(block))
         )
-        tables.append(gradients.intervals(estimate, compared(ours, theirs, scale), scale))
+        tables.append(gradients.moments(estimate, compared(ours, theirs, scale)))
     return np.vstack(tables)

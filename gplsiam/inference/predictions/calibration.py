@@ -19,7 +19,14 @@ _FEWEST_IN_RUN = 500  # forecasts; neighbours err together, so they count for fa
 
 
 def scored(outlook: Outlook, outcomes: Array, reach: float) -> pd.DataFrame:
-    """Return the `horizon`, the `error` and the `need` of each forecast that has an outcome."""
+    """Return the `horizon`, the `error` and the `need` of each forecast that has an outcome.
+
+    A quantile has its `pinball` loss instead, and whether the outcome lay `below` it.
+    """
+    if (tau := outlook.estimate.family.params.get("tau")) is not None:
+        errors = outcomes - outlook.mean
+        losses = {"pinball": errors * (tau - (errors < 0)), "below": errors <= 0}
+        return pd.DataFrame({"horizon": outlook.steps, **losses}).dropna()
     needs = np.full(len(outcomes), _FACTORS[-1])
     for factor in _FACTORS[::-1]:
         low, high = outlook.limits(factor * reach)
@@ -29,7 +36,10 @@ def scored(outlook: Outlook, outcomes: Array, reach: float) -> pd.DataFrame:
 
 
 def by_horizon(scores: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """Return `count`, `rmse`, `mae`, `coverage` and `widening` for each horizon."""
+    """Return `count`, `rmse`, `mae`, `coverage` and `widening`, or a quantile's scores."""
+    if "pinball" in scores:
+        groups = scores.groupby("horizon")
+        return groups.mean().assign(count=groups.size())[["count", "pinball", "below"]]
     parts = {
         "rmse": scores["error"] ** 2,
         "mae": scores["error"].abs(),

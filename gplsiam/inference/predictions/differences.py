@@ -11,8 +11,8 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.answers import MOMENTS
 from gplsiam.inference.covariance import gradients
-from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.predictions import bands
 from gplsiam.inference.predictor import smooths
 from gplsiam.linalg.mixed import as_dense
@@ -31,8 +31,8 @@ def find_pair(estimate: Estimate, first: str, second: str) -> tuple[int, int]:
     return pair
 
 
-def on_grid(estimate: Estimate, pair: tuple[int, int], n: int, scale: Scale) -> pd.DataFrame:
-    """Return the difference over the range that the two share."""
+def on_grid(estimate: Estimate, pair: tuple[int, int], n: int) -> pd.DataFrame:
+    """Return the `MOMENTS` of the difference over the range that the two share."""
     terms = [smooths(estimate)[i] for i in pair]
     grids = [
         t.coordinates(t.grid(estimate.own(i), n), estimate.own(i)) for t, i in zip(terms, pair)
@@ -51,30 +51,28 @@ def on_grid(estimate: Estimate, pair: tuple[int, int], n: int, scale: Scale) -> 
         else low + own / (own.max(axis=1, keepdims=True) + TINY) * (high - low)
     )
     data = [term.data_at(estimate.own(i), coordinates) for term, i in zip(terms, pair)]
-    values = _difference(estimate, pair, data, scale, average=True)
-    names = [*bands.coordinate_names(len(coordinates)), *gradients.COLUMNS]
+    values = _difference(estimate, pair, data, average=True)
+    names = [*bands.coordinate_names(len(coordinates)), *MOMENTS]
     return bands.name_coordinates(
         terms[0], pd.DataFrame(np.hstack([coordinates.T, values]), columns=names)
     )
 
 
-def at_rows(estimate: Estimate, pair: tuple[int, int], source: Source, scale: Scale) -> Any:
+def at_rows(estimate: Estimate, pair: tuple[int, int], source: Source) -> Any:
     """Return the difference at each row of a source, whatever the row's group."""
-    return source.table(partial(_at_frame, estimate, pair, scale), gradients.COLUMNS)
+    return source.table(partial(_at_frame, estimate, pair), MOMENTS)
 
 
-def _at_frame(
-    estimate: Estimate, pair: tuple[int, int], scale: Scale, frame: Frame, _: int
-) -> Array:
+def _at_frame(estimate: Estimate, pair: tuple[int, int], frame: Frame, _: int) -> Array:
     tables = []
     for block in bands.blocks(frame, estimate.design.width):
         data = [estimate.terms[i].bound(block)[1] for i in pair]
-        tables.append(_difference(estimate, pair, data, scale, average=False))
+        tables.append(_difference(estimate, pair, data, average=False))
     return np.vstack(tables)
 
 
 def _difference(
-    estimate: Estimate, pair: tuple[int, int], data: list[Array], scale: Scale, average: bool
+    estimate: Estimate, pair: tuple[int, int], data: list[Array], average: bool
 ) -> Array:
     quantities = np.zeros((data[0].shape[1], 1 + estimate.design.width))
     added = np.zeros((2, len(quantities)))
@@ -86,4 +84,4 @@ def _difference(
         quantities[:, 1:][:, estimate.design.raw[i]] = sign * matrix.T
         if average:
             added += bands.scatter_variances(estimate, i, matrix)
-    return gradients.intervals(estimate, quantities, scale, added)
+    return gradients.moments(estimate, quantities, added)

@@ -13,9 +13,9 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import check_cells
-from gplsiam.inference.laws import Law, inside_bounds, predictors_unit
 from gplsiam.inference.predictions.prediction import checked
-from gplsiam.inference.predictor import evaluate, not_estimable
+from gplsiam.inference.predictor import evaluate, not_estimable, predictors_unit
+from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.low_rank import LowRank
 
@@ -48,25 +48,37 @@ def coefficient_draws(estimate: Estimate, random: np.random.Generator, n: int) -
     return np.asarray(root @ random.standard_normal((root.shape[1], n)))
 
 
+def drawn_distribution(
+    estimate: Estimate, frame: Frame, changes: Array, widening: Any = 1.0
+) -> Distribution:
+    """Return that of each row under each draw of the coefficients, row after row."""
+    unit, count = predictors_unit(estimate), changes.shape[1]
+    block = unit.block(frame)
+    etas, moves = np.empty((block.n, 1)), np.empty((block.n, count))
+    for each in evaluate(estimate, block):
+        etas[each.rows, 0] = each.eta
+        moves[each.rows] = (changes[each.chunk.columns].T @ each.matrix).T
+    etas = etas.reshape(unit.runs, -1, 1) + widening * moves.reshape(unit.runs, -1, count)
+    sizes = np.repeat(frame.sizes, count)
+    return estimate.family.fitted(etas.reshape(unit.runs, -1), sizes, estimate.noise_scale)
+
+
 def _draws(
     estimate: Estimate, changes: Array, which: str, seed: int, rho: float, frame: Frame, number: int
 ) -> Array:
-    family, unit, count = estimate.family, predictors_unit(estimate), changes.shape[1]
-    block = unit.block(frame)
-    etas = np.empty((block.n, count))
-    for each in evaluate(estimate, block):
-        etas[each.rows] = each.eta[:, None] + (changes[each.chunk.columns].T @ each.matrix).T
-    sizes = Frame(frame.n * count, {"weights": np.repeat(frame.sizes, count)})
-    law = Law(family, sizes, etas.reshape(unit.runs, -1), estimate.noise_scale)
+    distribution, count = drawn_distribution(estimate, frame, changes), changes.shape[1]
     random = np.random.default_rng([seed, 1, number])
-    if which != "response":
-        draws = law.etas[0] if which == "linear" else inside_bounds(family, law.mean())
+    if which == "linear":
+        draws = distribution.etas[0]
+    elif which == "mean":
+        draws = distribution.mean()
+        draws = draws if estimate.family.takes_strata else estimate.family.inside_bounds(draws)
     elif rho:
         shocks = scipy.special.ndtri(random.random((frame.n, count)))
         scores = in_series(shocks, correlations(rho, steps_from_last(frame)))
-        draws = law.quantile(scipy.special.ndtr(scores.ravel()))
+        draws = distribution.quantile(scipy.special.ndtr(scores.ravel()))
     else:
-        draws = law.draw(random)
+        draws = distribution.draw(random)
     draws = draws.reshape(frame.n, count)
     draws[not_estimable(estimate, frame)] = np.nan
     return draws

@@ -10,10 +10,10 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.families.survival.risk_sets import Hazards, RiskSets
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.covariance.reference import Reference
+from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.covariance.reference import Reference, chi_square
 from gplsiam.inference.predictor import linear_predictor, linear_term, smooths
 from gplsiam.inference.survival.curves import CoxFit
-from gplsiam.inference.testing.hypotheses import chi_square
 from gplsiam.linalg.mixed import as_dense
 
 
@@ -57,7 +57,7 @@ def schoenfeld(fit: CoxFit) -> pd.DataFrame:
     )
 
 
-def proportional_hazards(fit: CoxFit) -> pd.DataFrame:
+def proportional_hazards(fit: CoxFit, sandwich: Sandwich | None) -> pd.DataFrame:
     """Test by scores that no effect changes with time, counted along Kaplan and Meier's curve."""
     estimate, hazards = fit.estimate, fit.hazards
     maps, _, owners = term_columns(fit)
@@ -69,11 +69,16 @@ def proportional_hazards(fit: CoxFit) -> pd.DataFrame:
     variance = (
         hazards.information(columns, clock**2) - cross @ as_dense(estimate.raw_bayesian) @ cross.T
     )
+    reference = Reference()
+    if sandwich:
+        parts = hazards.row_scores(columns, clock)
+        parts -= cross @ as_dense(estimate.raw_bayesian) @ hazards.row_scores(fit.matrix)
+        variance, reference = fit.measured(sandwich, parts)[0], Reference(sandwich.df)
     places = {label: np.flatnonzero(np.array(owners) == label) for label in owners}
     rows = {}
     for label, own in (places | {"GLOBAL": np.arange(len(owners))} if owners else {}).items():
-        test = chi_square(score[own], variance[np.ix_(own, own)], Reference())
-        rows[label] = (float(test.statistic), test.df_denom, float(test.pvalue))
+        statistic, df, pvalue = chi_square(score[own], variance[np.ix_(own, own)], reference)
+        rows[label] = statistic, df, pvalue
     return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
 
 
@@ -86,6 +91,8 @@ def _failed_before(fit: CoxFit) -> Array:
 
 def concordance(sets: RiskSets, eta: Array, weights: Array) -> float:
     """Return the share of pairs in which the first to fail has more risk; a tie counts half."""
+    if not len(sets.events):
+        return np.nan
     ranks = np.unique(eta.round(12), return_inverse=True)[1]
     # A row outlives an event if it is at risk then and is no event of that time.
     clocks = np.concatenate([2 * sets.exits + ~sets.is_event, 2 * sets.entries + 1])

@@ -1,27 +1,32 @@
 """Survival curves of a Cox model, S(t) = exp(-Λ(t)), with Λ(t) = exp(η) Σ hₑ over events up to t.
 
 The variance of Λ is exp(2η) Σ hₑ / Dₑ from the baseline, and g'Vg from the coefficients and the
-indices, for g = exp(η) Σ hₑ (x - x̄ₑ) (Tsiatis 1981). Limits are on the scale of Λ, as in R.
+indices, for g = exp(η) Σ hₑ (x - x̄ₑ) (Tsiatis 1981). Limits are on the scale of Λ, as in R. Under a
+sandwich the baseline's part, and its covariance with θ, are measured from each row's influence
+(Lin 2000).
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.expressions.surv import tie_tolerance
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
-from gplsiam.families.survival.cox import Cox
 from gplsiam.families.survival.risk_sets import Hazards
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.covariance.reference import critical_value
+from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.predictor import linear_term
+from gplsiam.likelihoods.distribution import Distribution
+from gplsiam.likelihoods.units import Sets
 from gplsiam.linalg.mixed import as_dense
+
+_CELLS = 4_000_000  # times × rows at once
 
 
 @dataclass(frozen=True)
@@ -36,36 +41,46 @@ class CoxFit:
 
     @classmethod
     def of(cls, estimate: Estimate, source: Source) -> Self:
-        assert source.frame is not None and isinstance(estimate.family, Cox)
+        assert source.frame is not None
         rows = source.frame.counted()
         # The risk sets need some η even for rows that bear on none of them.
         linear = replace(linear_term(estimate), aliases=None)
         terms = linear, *(replace(term, is_unknown=False) for term in estimate.terms[1:])
         values = gradients.at_rows(replace(estimate, terms=terms), rows, Scale())
-        return cls(
-            estimate, rows, values[:, 0], values[:, 1:].T, estimate.family.at(rows, values[:, 0])
-        )
+        hazards = cast(Hazards, estimate.family.at(rows, values[:, 0]))
+        return cls(estimate, rows, values[:, 0], values[:, 1:].T, hazards)
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        return cast(Sets, self.estimate.family.unit).keys
+
+    def measured(self, sandwich: Sandwich, influences: Array) -> tuple[Array, Array]:
+        """Return the covariance of some sums over the rows, and theirs with the estimate of θ."""
+        inverse = as_dense(self.estimate.raw_bayesian)
+        parts = np.vstack([influences, inverse @ self.hazards.row_scores(self.matrix)])
+        meat, count = sandwich.meat(sandwich.products(parts, self.rows)), len(influences)
+        return meat[:count, :count], meat[count:, :count]
 
     @property
     def event_times(self) -> Array:
         return np.asarray(self.rows["y"][self.hazards.sets.events])
 
 
-def survival(fit: CoxFit, estimate: Estimate, new: Frame, times: Array, alpha: float) -> Array:
-    """Return `estimate`, `se`, `lower` and `upper` by new row and time, from the widened fit."""
-    hazards, family = fit.hazards, fit.estimate.family
-    assert isinstance(family, Cox)
-    events = hazards.sets.events
+def cumulative_hazards(
+    fit: CoxFit, estimate: Estimate, sandwich: Sandwich | None, new: Frame, times: Array
+) -> Array:
+    """Return the `MOMENTS` of Λ by new row and time, from the widened fit."""
+    hazards, events = fit.hazards, fit.hazards.sets.events
     parts = np.vstack([np.ones(len(events)), 1 / hazards.denominators, hazards.means(fit.matrix)])
     parts *= hazards.hazards
     values = gradients.at_rows(estimate, new, Scale())
     covariance = as_dense(estimate.raw_covariance) + estimate.raw_widening @ estimate.raw_widening.T
-    out = np.empty((new.n, len(times), 4))
+    out = np.full((new.n, len(times), 4), estimate.df)
     tolerance = tie_tolerance(times, fit.rows["y"])
-    keys = np.array([np.zeros(new.n), *(new[key] for key in family.strata)]).T
+    keys = np.array([np.zeros(new.n), *(new[key] for key in fit.strata)]).T
     for stratum in np.unique(keys, axis=0):
         is_in = np.ones(fit.rows.n, bool)
-        for key, code in zip(family.strata, stratum[1:]):
+        for key, code in zip(fit.strata, stratum[1:]):
             is_in &= fit.rows[key] == code
         if not is_in.any():
             raise GPLSIAMError(
@@ -74,29 +89,52 @@ def survival(fit: CoxFit, estimate: Estimate, new: Frame, times: Array, alpha: f
         own = is_in[events]
         reached = fit.event_times[own].searchsorted(times + tolerance, side="right")
         sums = np.insert(parts[:, own].cumsum(axis=1), 0, 0, axis=1)[:, reached]
+        baseline, variance, means, cross = sums[0], sums[1], sums[2:], 0 * sums[2:]
+        if sandwich:
+            variance, cross = _measured_baseline(fit, sandwich, own, times + tolerance)
         rows = (keys == stratum).all(axis=1)
         risks = np.exp(values[rows, :1] - hazards.levels[is_in][0])
-        x, means = values[rows, 1:], sums[2:]
-        variance = sums[1] + sums[0] ** 2 * ((x @ covariance) * x).sum(axis=1, keepdims=True)
-        variance += ((covariance @ means) * means).sum(axis=0) - 2 * sums[0] * (
-            x @ covariance @ means
-        )
-        total, se = risks * sums[0], risks * np.sqrt(np.maximum(variance, 0))
-        reach = critical_value(alpha, estimate) * se
-        alive = np.exp(-total)
-        out[rows] = np.stack(
-            [alive, alive * se, np.exp(-total - reach), np.exp(np.minimum(reach - total, 0))], -1
-        )
-    out[follow_up_ends(fit, new)[:, None] < times] = np.nan
+        x, pulls = values[rows, 1:], covariance @ means - cross
+        variance = variance + baseline**2 * ((x @ covariance) * x).sum(axis=1, keepdims=True)
+        variance += ((pulls - cross) * means).sum(axis=0) - 2 * baseline * (x @ pulls)
+        out[rows, :, 0] = risks * baseline
+        out[rows, :, 1:3] = (risks * np.sqrt(np.maximum(variance, 0)))[..., None]
+    out[follow_up_ends(fit, new)[:, None] < times, :3] = np.nan
     return out
+
+
+def _measured_baseline(
+    fit: CoxFit, sandwich: Sandwich, own: Array, times: Array
+) -> tuple[Array, Array]:
+    """Return the variance of Σ hₑ over one stratum's events by each time, and its covariance."""
+    variances, crosses = [], []
+    for batch in np.array_split(times, min(1 + len(times) * fit.rows.n // _CELLS, len(times))):
+        counted = own & (fit.event_times <= batch[:, None])
+        meat, cross = fit.measured(sandwich, fit.hazards.influence_on_hazards(counted))
+        variances.append(meat.diagonal())
+        crosses.append(cross)
+    return np.concatenate(variances), np.hstack(crosses)
+
+
+def log_cumulative_hazards(estimate: Estimate, new: Frame, times: Array) -> Array:
+    """Return the `MOMENTS` of log Λ by new row and time, where the family has a distribution."""
+    scales = (_LogHazard("mean", time=time) for time in times)
+    return np.stack([gradients.row_moments(estimate, new, each) for each in scales], axis=1)
+
+
+@dataclass(frozen=True)
+class _LogHazard(Scale):
+    time: float = 0.0
+
+    def of(self, distribution: Distribution) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(np.clip(-np.log(distribution.survival(self.time)), TINY, -np.log(TINY)))
 
 
 def follow_up_ends(fit: CoxFit, new: Frame) -> Array:
     """Return the last time at which anyone was at risk in the stratum of each new row."""
-    family = fit.estimate.family
-    assert isinstance(family, Cox)
-    both = {key: np.r_[fit.rows[key], new[key]] + 1 for key in family.strata}
-    labels = family.unit.labels(Frame(fit.rows.n + new.n, both))
+    both = {key: np.r_[fit.rows[key], new[key]] + 1 for key in fit.strata}
+    labels = Sets(fit.strata).labels(Frame(fit.rows.n + new.n, both))
     ends = np.full(labels.max() + 1, np.nan)
     np.fmax.at(
         ends, labels[: fit.rows.n], fit.rows["y"] + tie_tolerance(fit.rows["y"], fit.rows["y"])

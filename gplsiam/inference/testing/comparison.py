@@ -13,6 +13,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.events import groups_without_events
+from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.fit_totals import Totals
 from gplsiam.inference.predictor import index_terms, linear_predictor, linear_term, smooths
 from gplsiam.inference.testing.index_test import index_scores, index_shares, interaction_scores
@@ -21,6 +22,7 @@ from gplsiam.inference.testing.smooth_tests import curve_test, plain_test
 from gplsiam.linalg.penalties import roughness
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSurface
+from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
 
 # A curve whose Wald χ² exceeds this, for each covariate, is clear enough to show a small turn.
@@ -78,25 +80,29 @@ def confirmed(
     is_chosen = any(None in t.sp and _identity(t) not in old for t in smooths(large).values())
     if source is None or not is_chosen or not _DOUBTFUL[0] < test.pvalue < _DOUBTFUL[1]:
         return test
-    statistic, pvalue = join(_other_additions(small, large, source))
+    statistic, pvalue = join(_other_additions(small, large, source, None))
     return Comparison("score", test.df, statistic, pvalue) if pvalue > test.pvalue else test
 
 
 def by_scores(
-    small: Estimate, large: Estimate, hosts: Mapping[str, str], source: Source | None
+    small: Estimate,
+    large: Estimate,
+    hosts: Mapping[str, str],
+    source: Source | None,
+    robust: Sandwich | None,
 ) -> Comparison:
     """Test at the smaller fit whether what the larger adds would improve it.
 
     `hosts` gives, for an index of the larger model, the smooth of the smaller that it takes over.
     """
-    if any(isinstance(term, IndexSurface) for term in small.terms):
+    if new_indices(small, large) and any(isinstance(t, IndexSurface) for t in small.terms):
         raise GPLSIAMError(
             "anova cannot test an added index beside te(index()) or by=index(). See smooth_table, "
             "or aic."
         )
     if source is None:
         raise GPLSIAMError(
-            "Testing an added index needs the training rows of both models, with rows and levels "
+            "This test needs the training rows of both models, with rows and levels "
             "in the same order. Fit both to one table, and save them with include_data=True."
         )
     eventless = groups_without_events(large, source)
@@ -111,22 +117,29 @@ def by_scores(
     shares: list[float] = []
     for name, terms in calls.items():
         inner = [i for i, term in smooths(small).items() if term.call_name == hosts.get(name)]
-        local = _local_tests(small, terms, inner, source)
+        local = _local_tests(small, terms, inner, source, robust)
         local += [
-            interaction_scores(small, source, t, None) for t in terms if isinstance(t, IndexSurface)
+            interaction_scores(small, source, t, robust)
+            for t in terms
+            if isinstance(t, IndexSurface)
         ]
         tests += local
         shares += [1.0] * len(local)
         # Where the smaller fit's curve is clear, a wholly new direction is a long shot.
         share = _LONG_SHOT if inner and _is_clear(small, inner) else 1.0
         for term in terms:
-            tests += index_scores(small, source, term, directions[term.label], robust=None)
+            tests += index_scores(small, source, term, directions[term.label], robust)
             shares += [share * own / len(terms) for own in index_shares(small, term)]
-    others = [each for each in _other_additions(small, large, source) if len(each.df)]
+    others = [each for each in _other_additions(small, large, source, robust) if len(each.df)]
     df = float(large.test_edf.sum() - small.test_edf.sum())
+    if not tests and not others:
+        raise GPLSIAMError(
+            "Under robust errors anova tests added terms, and the larger fit adds none that the "
+            "rows can measure."
+        )
     statistic, pvalue = join(tests + others, shares + [1.0] * len(others))
     is_one_turn = not others and shares[:1] == [1.0] and max(shares[1:], default=1) <= _LONG_SHOT
-    if is_one_turn and len(tests[0].df) and pvalue >= tests[0].pvalues[0]:
+    if is_one_turn and not robust and len(tests[0].df) and pvalue >= tests[0].pvalues[0]:
         return _as_comparison(tests[0], small)
     return Comparison("score", df, statistic, pvalue)
 
@@ -155,15 +168,19 @@ def _is_clear(small: Estimate, positions: Sequence[int]) -> bool:
 
 
 def _local_tests(
-    small: Estimate, terms: Sequence[IndexTerm], inner: Sequence[int], source: Source
+    small: Estimate,
+    terms: Sequence[IndexTerm],
+    inner: Sequence[int],
+    source: Source,
+    robust: Sandwich | None,
 ) -> list[Scores]:
     """Test the ways in which an index can leave the smaller fit by a little."""
     if inner:
-        return score_tests(small, source, partial(_turns, small, terms, inner), None, None, inner)
+        return score_tests(small, source, partial(_turns, small, terms, inner), None, robust, inner)
     lines = [_line_of_fit(small, term, source) for term in terms]
     if not any(line.any() for line in lines):
         return []
-    return score_tests(small, source, partial(_bends, terms, lines), None)
+    return score_tests(small, source, partial(_bends, terms, lines), None, robust)
 
 
 def _turns(
@@ -221,25 +238,32 @@ def _by_group(terms: Sequence[Smooth], frame: Frame, columns: Sequence[Array]) -
     return (stack * frame[multiplier] if multiplier else stack)[None]
 
 
-def _other_additions(small: Estimate, large: Estimate, source: Source) -> list[Scores]:
+def _other_additions(
+    small: Estimate, large: Estimate, source: Source, robust: Sandwich | None
+) -> list[Scores]:
     """Test the linear columns and the smooths without an index that the larger fit adds."""
     tests = []
-    known = set(linear_term(small).names())
-    added = np.flatnonzero([name not in known for name in linear_term(large).names()])
-    if len(added):
-        tests += score_tests(small, source, partial(_linear_columns, large, added), None)
+    for before, linear in zip(small.design.linear.values(), large.design.linear.values()):
+        added = np.flatnonzero([name not in before.names() for name in linear.names()])
+        if len(added):
+            features = partial(_linear_columns, linear, added)
+            tests += score_tests(small, source, features, linear, robust)
     old = {_identity(term) for term in smooths(small).values()}
     calls: dict[str, list[int]] = {}
     for i, term in smooths(large).items():
         if not term.n_angles and not term.is_zero and _identity(term) not in old:
             calls.setdefault(term.call_name, []).append(i)
     for positions in calls.values():
-        tests += _curve_tests(small, large, positions, source)
+        tests += _curve_tests(small, large, positions, source, robust)
     return tests
 
 
 def _curve_tests(
-    small: Estimate, large: Estimate, positions: Sequence[int], source: Source
+    small: Estimate,
+    large: Estimate,
+    positions: Sequence[int],
+    source: Source,
+    robust: Sandwich | None,
 ) -> list[Scores]:
     """Test the smooths of one call, beyond what the smaller fit makes of their covariates."""
     terms = [smooths(large)[i] for i in positions]
@@ -252,7 +276,7 @@ def _curve_tests(
         for i, term in smooths(small).items()
         if not term.has_levels and {variable.source for variable in term.variables} <= sources
     ]
-    return score_tests(small, source, partial(_smoothest, large, positions), None, None, rivals)
+    return score_tests(small, source, partial(_smoothest, large, positions), None, robust, rivals)
 
 
 def _smoothest(large: Estimate, positions: Sequence[int], frame: Frame) -> list[Array]:
@@ -267,8 +291,7 @@ def _smoothest(large: Estimate, positions: Sequence[int], frame: Frame) -> list[
     return [_by_group(terms, frame, [own[: k * size] for own in columns]) for k in _SMOOTHEST]
 
 
-def _linear_columns(large: Estimate, chosen: Array, frame: Frame) -> list[Array]:
-    linear = linear_term(large)
+def _linear_columns(linear: LinearTerm, chosen: Array, frame: Frame) -> list[Array]:
     positions, values = linear.dense(frame)
     columns = np.zeros((linear.width, frame.n))
     columns[positions] = values

@@ -12,10 +12,10 @@ from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.sums import Request
-from gplsiam.inference.covariance.reference import Reference
+from gplsiam.inference.covariance.reference import Reference, chi_square
 from gplsiam.inference.predictions.bands import find_smooths
 from gplsiam.inference.predictor import index_terms, owned_indices
-from gplsiam.inference.testing.hypotheses import chi_square
+from gplsiam.inference.testing.hypotheses import as_results
 from gplsiam.linalg.sphere import tangent_basis
 
 _MOST_TOGETHER = 2_000  # coefficients
@@ -84,6 +84,5 @@ def equal_indices(estimate: Estimate, covariance: Array, labels: str | Sequence[
     differences = np.kron(np.diff(np.eye(len(chosen)), axis=0), np.eye(len(across)))
     jacobian = differences @ block_diag(*maps)
     gap = differences @ (signs[:, None] * alphas @ across.T).ravel()
-    return chi_square(
-        gap, jacobian @ covariance[own[:, None], own] @ jacobian.T, Reference.of(estimate)
-    )
+    covariance = jacobian @ covariance[own[:, None], own] @ jacobian.T
+    return as_results(*chi_square(gap, covariance, Reference.of(estimate)))

@@ -1,72 +1,81 @@
 """Wald tests of linear hypotheses about ψ."""
 
 import re
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import Array, Matrix
 from gplsiam.errors import GPLSIAMError, listing
-from gplsiam.inference.covariance.coefficients import Coefficients, errors
-from gplsiam.inference.covariance.reference import Reference, hotelling
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance.coefficients import errors
+from gplsiam.inference.covariance.reference import Reference
 from gplsiam.inference.predictor import linear_term
 
 
-def t_test(coefficients: Coefficients, hypotheses: Any) -> Any:
+class Estimated(Protocol):
+    """Coefficients of one fit, or of several imputations."""
+
+    @property
+    def estimate(self) -> Estimate: ...
+    @property
+    def params(self) -> pd.Series: ...
+    @property
+    def covariance(self) -> Matrix: ...
+
+    def reference_for(self, matrix: Array) -> Reference: ...
+    def joint_test(self, matrix: Matrix, target: Array) -> tuple[float, int, float]: ...
+
+
+def t_test(coefficients: Estimated, hypotheses: Any) -> Any:
     """Return a test of each row of R ψ = q, as statsmodels' `ContrastResults`."""
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, target = _restrictions(coefficients.params, hypotheses)
     effect = matrix @ coefficients.params.to_numpy()
     sd = errors(matrix, coefficients.covariance)
-    if np.isinf(coefficients.estimate.df):
+    df, inflation = coefficients.reference_for(matrix)
+    if np.isinf(df).all():
         return ContrastResults(
             effect=effect, statistic=(effect - target) / sd, sd=sd, distribution="norm"
         )
-    df, inflation = coefficients.reference_for(matrix)
     sd = sd * inflation
     return ContrastResults(effect=effect, t=(effect - target) / sd, sd=sd, df_denom=df)
 
 
-def wald_test(coefficients: Coefficients, hypotheses: Any) -> Any:
+def wald_test(coefficients: Estimated, hypotheses: Any) -> Any:
     """Return the joint χ² test of R ψ = q."""
-    matrix, target = _restrictions(coefficients.params, hypotheses)
-    gap = matrix @ coefficients.params.to_numpy() - target
-    covariance = matrix @ coefficients.covariance @ matrix.T
-    return chi_square(gap, covariance, coefficients.reference_for(matrix))
+    return as_results(*coefficients.joint_test(*_restrictions(coefficients.params, hypotheses)))
 
 
-def linear_tests(coefficients: Coefficients) -> dict[str, tuple[float, float, float]]:
+def are_zero(coefficients: Estimated, places: Array) -> tuple[float, int, float]:
+    """Return χ², its rank and its p-value, for the test that some coefficients are zero."""
+    shape = len(places), len(coefficients.params)
+    chosen = sparse.csr_array((np.ones(len(places)), (np.arange(len(places)), places)), shape)
+    return coefficients.joint_test(chosen, np.zeros(len(places)))
+
+
+def linear_tests(coefficients: Estimated) -> dict[str, tuple[float, float, float]]:
     """Return each linear term's df, χ² and p-value, for the test that it is zero."""
     owners = np.array(linear_term(coefficients.estimate).owners(), str)
-    params, reference = coefficients.params.to_numpy(), coefficients.reference
     rows = {}
     for label in dict.fromkeys(owners[owners != "Intercept"].tolist()):
         own = np.flatnonzero(owners == label)
-        covariance = coefficients.covariance[own[:, None], own]
-        test = chi_square(
-            params[own], covariance, Reference(reference.df[own], reference.inflation[own])
-        )
-        rows[label] = (float(len(own)), float(test.statistic), float(test.pvalue))
+        statistic, _, pvalue = are_zero(coefficients, own)
+        rows[label] = (float(len(own)), statistic, pvalue)
     return rows
 
 
-def chi_square(gap: Array, covariance: Array, reference: Reference) -> Any:
-    """Test that a normal vector has mean zero; repeated rows count once."""
+def as_results(statistic: float, df: int, pvalue: float) -> Any:
+    """Return a χ² test as statsmodels' `ContrastResults`."""
     from statsmodels.stats.contrast import ContrastResults
 
-    sd = np.sqrt(np.maximum(covariance.diagonal(), TINY))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    kept = values > 1e-12 * values.max()
-    statistic = float(((gap / sd @ vectors)[kept] ** 2 / values[kept]).sum())
-    df = int(kept.sum())
     test = ContrastResults(
         chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
     )
-    if np.isfinite(reference.df).all():
-        deflated = statistic / np.mean(np.square(reference.inflation))
-        test.pvalue = np.float64(hotelling(deflated, df, float(np.mean(reference.df))))
+    test.pvalue = np.float64(pvalue)
     return test
 
 

@@ -10,7 +10,7 @@ makes this Neyman's C(α) test: a fit that is a little off changes it only to th
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -119,29 +119,32 @@ def score_tests(
     tests = []
     for score, variance, floor, (expected, products) in zip(scores, variances, least, measured):
         variance += robust.meat(products) - null.scale * expected
-        is_clustered = isinstance(products, ClusterSums) and not robust.survey
-        # With the variance measured about zero, Hotelling's T² is this statistic in another form.
-        count = (
-            _effective_clusters(products.sums, variance, floor) if is_clustered else robust.df + 1
-        )
-        tests.append(_test(score, variance, floor, count, bool(robust.survey)))
+        if isinstance(products, ClusterSums) and not robust.survey:
+            tests.append(_test_of_clusters(score, variance, floor, products.sums))
+        else:
+            # With the variance measured about zero, this statistic is a form of Hotelling's T².
+            tests.append(_test(score, variance, floor, robust.df + 1, bool(robust.survey)))
     return tests
 
 
-def _effective_clusters(parts: Array, variance: Array, least: Array) -> Array:
-    """Return the number of like clusters that would give each statistic the same spread.
+def _test_of_clusters(score: Array, variance: Array, least: Array, parts: Array) -> Scores:
+    """Refer each statistic to its distribution when the signs of the clusters' `parts` are random.
 
-    With the signs of the clusters' `parts` drawn at random, as in the wild score bootstrap (Kline
-    and Santos 2012), a statistic on q columns has the variance 2q (1 - a), where a is Σh² / Σh for
-    the clusters' leverages h. For G normal clusters it is 2q (G - q) / (G + 2).
+    That is the wild score bootstrap (Kline and Santos 2012). With G clusters whose leverages are h,
+    a statistic on q columns lies from 0 to G, with the mean q and the variance 2q (1 - Σh² / Σh). A
+    beta distribution with those stands in, down to the chance 2¹⁻ᴳ of a single choice of signs.
     """
     values, vectors = np.linalg.eigh(variance)
-    is_new = values > least[:, None]
-    leverages = ((vectors.mT @ parts) ** 2 / np.where(is_new, values, np.inf)[..., None]).sum(
-        axis=1
-    )
-    a = ((leverages**2).sum(axis=1) + TINY) / (leverages.sum(axis=1) + TINY)
-    return np.asarray((is_new.sum(axis=1) + 2 * (1 - a)) / a)
+    sizes = np.where(values > least[:, None], values, np.inf)[..., None]
+    leverages = ((vectors.mT @ parts) ** 2 / sizes).sum(axis=1)
+    left = 1 - ((leverages**2).sum(axis=1) + TINY) / (leverages.sum(axis=1) + TINY)
+    count = np.count_nonzero(leverages > _SPANNED, axis=1)
+    found = _test(score, variance, least, np.where(left > _LEAST_LEFT, count, 0))
+    q, count, left = found.df, count[found.is_usable], left[found.is_usable]
+    size = np.maximum((count - q) / (2 * left) - 1, _LEAST_LEFT) / count
+    rest = np.maximum(1 - found.statistics / count, 0)
+    pvalues = scipy.special.betainc(size * (count - q), size * q, rest)
+    return replace(found, pvalues=np.maximum(pvalues, 0.5 ** np.minimum(count - 1, 1000)))
 
 
 def _projection(null: Estimate, overlapping: Sequence[int]) -> tuple[Matrix, Array]:
@@ -208,10 +211,15 @@ def _measure(
 ) -> dict[int, Any]:
     """Add up what the model leaves of each feature, squared, and the same for its scores."""
     sums: dict[int, Any] = {}
+    is_by_row = not (robust.maxlags or robust.survey or "cluster" in frame.columns)
     for each, stacks in _evaluated(null, within, features, frame, in_order=robust.maxlags > 0):
         for j, (stack, slope) in enumerate(zip(stacks, slopes)):
             left = stack - slope[:, :, each.chunk.columns] @ each.matrix
-            products = robust.products(each.working.row_scores(left), each.chunk.rows)
+            parts = each.working.row_scores(left)
+            if is_by_row and (known := null.family.squared_scores(each.chunk.frame)) is not None:
+                # A few rows beyond an outer quantile would measure it badly.
+                parts = left * np.sqrt(known)
+            products = robust.products(parts, each.chunk.rows)
             sums[j] = merge(sums.get(j), (each.working.times(left) @ left.mT, products))
     return sums
 

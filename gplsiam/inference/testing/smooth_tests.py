@@ -15,7 +15,6 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
-from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.inference.covariance.events import groups_without_events
@@ -31,6 +30,7 @@ from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.ewma_curve import EwmaTerm
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSurface
+from gplsiam.terms.markov_field import MarkovField
 from gplsiam.terms.smooth import Smooth
 
 _NO_TEST = (np.nan, np.nan)
@@ -94,7 +94,7 @@ def _checked(
     """
     term = smooths(estimate)[i]
     wald = plain_test(estimate, i)
-    is_spread = isinstance(estimate.family, Dispersion)
+    is_spread = estimate.family.is_spread
     needs_scores = robust or is_spread or {"convex", "concave"} & set(term.shape)
     if not needs_scores or term.has_levels or sparse.issparse(term.basis):
         return wald
@@ -119,23 +119,24 @@ def _checked(
     return wald if np.isnan(found[1]) or (trend(term.shape) and wald[1] > found[1]) else found
 
 
-def _test_of_grown(estimate: Estimate, i: int) -> Test:
-    """Test all the functions, since a soft penalty does not put them in an order.
+def _test_of_all_functions(estimate: Estimate, i: int) -> Test:
+    """Test a term whose penalty is too soft to put its functions in an order.
 
     Under the null, ψ'V⁻¹ψ for the model's V is a sum of χ², each weighted by how much its function
-    is kept. A sandwich enters as a design effect (Rao and Scott 1984), which unlike its inverse
-    needs no more clusters than the curve has functions.
+    is kept, which Satterthwaite's rule takes as one. A sandwich enters as a design effect (Rao and
+    Scott 1984), which unlike its inverse needs no more clusters than the term has functions.
     """
     curve = estimate.design.curves[i]
-    root = inverse_root(estimate.bayesian[curve, curve])
-    z = root @ estimate.terms[i].free(estimate.own(i))
-    effects = np.linalg.eigvalsh(root @ estimate.covariance[curve, curve] @ root.T)
-    # Satterthwaite's χ² needs tr F and tr F², and `test_edf` is 2 tr F - tr F².
-    first = float(estimate.edf[curve].sum()) + TINY
-    second = max(2 * first - float(estimate.test_edf[curve].sum()), first**2 / len(z))
-    statistic = float(z @ z * first / second / max(effects @ effects / effects.sum(), 1))
-    rank, df = first**2 / second, min(estimate.df, estimate.n)
-    return statistic, float(scipy.special.fdtrc(rank, df, statistic / rank))
+    bayesian = estimate.bayesian[curve, curve]
+    root = inverse_root(bayesian)
+    z, spread = root @ estimate.terms[i].free(estimate.own(i)), root @ bayesian
+    penalty = estimate.penalty.on(curve).added_to(0 * root)
+    kept = np.eye(len(z)) - spread @ penalty @ spread.T / estimate.scale
+    effects = root @ estimate.covariance[curve, curve] @ root.T
+    first, second = float(kept.trace()), float(np.vdot(kept, kept)) + TINY
+    statistic = float(z @ z * first / second / max(np.vdot(effects, effects) / effects.trace(), 1))
+    rank, df = max(first**2 / second, 1), min(estimate.df, estimate.n)
+    return statistic, float(scipy.special.fdtrc(rank, df, max(statistic, 0) / rank))
 
 
 def _smoothest(
@@ -227,7 +228,8 @@ def plain_test(estimate: Estimate, i: int) -> Test:
         return sparse_variance_test(estimate, i)
     if term.is_random:
         return variance_test(estimate, i)
-    return _test_of_grown(estimate, i) if term.growth else curve_test(estimate, i)
+    is_unordered = term.growth or isinstance(term, MarkovField)
+    return _test_of_all_functions(estimate, i) if is_unordered else curve_test(estimate, i)
 
 
 def curve_test(estimate: Estimate, i: int) -> Test:

@@ -12,7 +12,6 @@ from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import count_rows, some
-from gplsiam.families.base import Family
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance import collinearity
@@ -104,7 +103,7 @@ def on_weights(encoder: Encoder, response: Response, family: Likelihood) -> list
     """Say if prior weights seem to count the people whom a row stands for."""
     if encoder.weights is None or response.total_weight < _LARGE_WEIGHT * response.n:
         return []
-    is_single = response.binary or response.integer or not isinstance(family, Family)
+    is_single = response.binary or response.integer or not family.has_variance
     is_suspect = (is_single and not family.has_scale) or _SAMPLING.search(encoder.weights.name)
     return [
         "The weights look like sampling weights, but count here as so many rows or as precisions, "

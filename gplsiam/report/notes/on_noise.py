@@ -6,15 +6,11 @@ import numpy as np
 
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.errors import count_rows, some
-from gplsiam.families.base import Family
 from gplsiam.families.response import Response
-from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.diagnostics.noise_checks import Noise
 from gplsiam.inference.diagnostics.residuals import why_not_quantile
-from gplsiam.inference.laws import all_predictors
-from gplsiam.inference.predictor import linear_term
-from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.inference.predictor import all_predictors, linear_term
 
 _NEARLY_ONE = 0.98
 _FEWEST_DF = 2.5  # for a scale of its own; the log of a variance on m df has the variance 2 / m
@@ -50,9 +46,9 @@ def on_residuals(
 ) -> list[str]:
     """Return a note, with the way out, for each pattern that makes the errors wrong."""
     family = estimate.family
-    if type(family).doubts is not Likelihood.doubts:
+    if family.unit.runs > 1:
         return family.doubts(all_predictors(estimate, sampled().rows).min(axis=1))
-    has_noise = isinstance(family, Family) and not isinstance(family, Dispersion)
+    has_noise = family.has_variance and not family.is_spread
     if cov_type in ("HAC", "cluster", "design") or not has_noise or estimate.df_resid < 1:
         return []
     noise = sampled()

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gplsiam.errors import GPLSIAMError
-from gplsiam.inference.covariance.gradients import COLUMNS, Scale
+from gplsiam.inference.answers import COLUMNS
+from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.report.plots.canvas import (
     GREY,
     INK,

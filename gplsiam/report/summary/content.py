@@ -8,7 +8,6 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.errors import some
-from gplsiam.families.base import Family
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.coefficients import size_of
 from gplsiam.inference.covariance.family_table import family_table
@@ -95,7 +94,7 @@ def _header(results: Any, record: Record) -> list[tuple[str, str]]:
     """Return the entries of the header, to be read down two columns."""
     # Without a saturated model, a deviance has no zero from which to count a share.
     null = results.null_deviance if record.estimate.family.is_factored else math.nan
-    has_scale = isinstance(record.estimate.family, Family) or record.estimate.family.scale is None
+    has_scale = record.estimate.family.has_variance or record.estimate.family.scale is None
     how = "estimated" if record.estimate.family.n_estimated else "fixed"
     error = "fixed" if record.rho_error is None else f"se {record.rho_error:.3f}"
     return [

@@ -5,12 +5,13 @@ from typing import Any
 
 import pandas as pd
 
+from gplsiam.inference.answers import exponentiated
 from gplsiam.report.summary.numbers import show_number, show_pvalue
 from gplsiam.report.summary.render import Section, Summary
 from gplsiam.report.summary.sections import limit_headers
 
 
-def summarise_pooled(pooled: Any, alpha: float) -> Summary:
+def summarise_pooled(pooled: Any, alpha: float, exponentiate: bool) -> Summary:
     """Lay out a `PooledResults`."""
     first = pooled.fits[0]
     header = [
@@ -23,7 +24,7 @@ def summarise_pooled(pooled: Any, alpha: float) -> Summary:
     ]
     sections = []
     for name, own in zip(["", *first._later_predictors], pooled.predictors):
-        titled = _sections(own, alpha)
+        titled = _sections(own, alpha, exponentiate)
         sections += [
             replace(each, title=f"{name.capitalize()}: {each.title}") if name else each
             for each in titled
@@ -38,12 +39,13 @@ def summarise_pooled(pooled: Any, alpha: float) -> Summary:
     )
 
 
-def _sections(pooled: Any, alpha: float) -> list[Section]:
+def _sections(pooled: Any, alpha: float, exponentiate: bool) -> list[Section]:
     headers = ["coef", "std err", "P>|t|", *limit_headers(alpha), "fmi"]
-    linear = [
-        [name, *_cells(row)]
-        for name, row in pooled._linear(alpha).rename(columns={"estimate": "coef"}).iterrows()
-    ]
+    table, first = pooled._linear(alpha).rename(columns={"estimate": "coef"}), headers[:2]
+    if exponentiate:
+        first, shown = ["exp(coef)", "se(coef)"], ["coef", "se", "lower", "upper"]
+        table[shown] = exponentiated(table[shown].to_numpy().T).T
+    linear = [[name, *_cells(row)] for name, row in table.iterrows()]
     weights = []
     for label, own in pooled._weights(alpha).groupby(level=0, sort=False):
         weights += [[label], *([f"  {name}", *_cells(row)] for (_, name), row in own.iterrows())]
@@ -52,7 +54,7 @@ def _sections(pooled: Any, alpha: float) -> list[Section]:
         for label, row in pooled.smooth_table.iterrows()
     ]
     return [
-        Section("Linear coefficients", headers, linear),
+        Section("Linear coefficients", first + headers[2:], linear),
         Section("Index coefficients", headers, weights),
         Section("Smooth terms", ["edf", "p-value"], smooths),
     ]

@@ -1,0 +1,1 @@
+"""Every member under every kind of model, against the truth of a known process."""

@@ -1,0 +1,30 @@
+"""python -m benchmarks.answers [samples of each kind] [first seed] [pattern of "family source"]"""
+
+import re
+import sys
+from itertools import chain
+
+from benchmarks.answers.table import KINDS, LARGE, answers, by_cell, far_from_truth, marks
+from benchmarks.common import OUTPUT, in_parallel, report
+
+
+def main(count: str = "200", first: str = "0", pattern: str = "") -> None:
+    kinds = [kind for kind in KINDS if re.search(pattern, " ".join(kind))]
+    seeds = range(int(first), int(first) + int(count))
+    report("answers_marks", marks())
+    large = in_parallel(answers, [(*kind, int(first), LARGE) for kind in kinds])
+    report("answers_large", far_from_truth(list(chain(*large))))
+    if not seeds:
+        return
+    repeated = in_parallel(answers, [(*kind, seed) for kind in kinds for seed in seeds])
+    cells = by_cell(list(chain(*repeated)))
+    cells.to_csv(OUTPUT / "answers.csv", index=False)
+    for name in ("member", "source", "response"):
+        groups = cells[cells["runs"] > 0].groupby(name, sort=False)
+        means = groups.agg({"runs": "size", "ratio": "mean", "holds": "mean", "fails": "sum"})
+        report(f"answers_by_{name}", means.rename(columns={"runs": "cells"}).reset_index())
+    report("answers_failing", cells[cells["fails"]].drop(columns="fails"))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

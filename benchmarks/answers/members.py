@@ -1,0 +1,207 @@
+"""The members, each with its truth. None of the truths comes from the package."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.answers.processes import SLOPE, Study, eta_of
+from gplsiam import anova
+
+ROW = pd.DataFrame(
+    {"x": 0.5, "z": 0.5, "h": "l", "a": 0.4, "b": 0.2, "g": "q", "year": 2012, "set": 0}, [0]
+)
+COLUMNS = ["estimate", "se", "lower", "upper"]
+AHEAD = 120
+
+
+class Found(NamedTuple):
+    """An estimate less its truth, and whether the interval holds that or a test keeps its null."""
+
+    error: float = np.nan
+    se: float = np.nan
+    holds: float = np.nan
+
+
+def against(values, truth, is_ratio=False) -> Found:
+    """The error of a ratio is that of its log."""
+    estimate, se, lower, upper = np.ravel(values[COLUMNS] if "se" in values else values)
+    truth = float(np.ravel(truth)[0])
+    error = np.log(estimate / truth) if is_ratio else estimate - truth
+    return Found(error, se, lower <= truth <= upper)
+
+
+def kept(pvalue) -> Found:
+    return Found(holds=float(pvalue > 0.05) if pvalue == pvalue else np.nan)
+
+
+def mean_of(study: Study, rows: pd.DataFrame) -> np.ndarray:
+    """What `predict` gives: a mean, a quantile, or a hazard or rate up to a factor."""
+    if study.response == "cox":
+        return np.exp(eta_of(rows))
+    return eta_of(rows) if study.response == "quantile" else study.law(rows).mean()
+
+
+def high_and_low(study: Study, quantity) -> list[float]:
+    return [np.mean(quantity(study.population.assign(a=a))) for a in (1.0, -0.5)]
+
+
+def coefficient(study):
+    res = study.res
+    return against(np.r_[res.params["x"], res.bse["x"], res.conf_int().loc["x"]], SLOPE)
+
+
+def weight(study):
+    return against(study.res.index_coefs.iloc[1].rename({"coef": "estimate"}), 0.6)
+
+
+def band(study):
+    rows = study.population
+    centre = np.tanh(0.8 * rows["a"] + 0.6 * rows["b"]).mean()
+    table = study.res.smooth_estimates("si(a, b)", ROW.assign(a=0.8, b=0.6))
+    return against(table.rename(columns={"fit": "estimate"}), 1.2 * (np.tanh(1) - centre))
+
+
+def contrast(study):
+    other = ROW.assign(g="r", a=-0.5, year=2005)
+    return against(study.res.contrast(ROW, other), eta_of(ROW) - eta_of(other))
+
+
+def effect(study):
+    return against(study.res.effect("a", 1, -0.5), np.subtract(*high_and_low(study, eta_of)))
+
+
+def mean_effect(study):
+    table = study.res.effect("a", 1, -0.5, which="mean")
+    return against(table, np.subtract(*high_and_low(study, lambda rows: mean_of(study, rows))))
+
+
+def ratio(study):
+    table = study.res.effect("a", 1, -0.5, which="mean", ratio=True)
+    return against(table, np.divide(*high_and_low(study, lambda rows: mean_of(study, rows))), True)
+
+
+def probability_effect(study):
+    table = study.res.effect("a", 1, -0.5, which="probability", category=1)
+    return against(table, np.subtract(*high_and_low(study, lambda rows: study.law(rows).cdf(1))))
+
+
+def slope(study):
+    rows = study.population
+    return against(study.res.slope("b"), np.mean(0.72 / np.cosh(0.8 * rows.a + 0.6 * rows.b) ** 2))
+
+
+def index_effect(study):
+    rows = study.population
+    truth = eta_of(rows.assign(a=rows["a"] + 0.5, b=rows["b"] + 0.5)) - eta_of(rows)
+    return against(study.res.index_effect(step=0.5), truth.mean())
+
+
+def attributable(study):
+    table, rows = study.res.attributable("x", -1).loc["number"], study.population
+    return against(
+        table, study.size * np.mean(mean_of(study, rows) - mean_of(study, rows.assign(x=-1)))
+    )
+
+
+def prediction(study):
+    return against(study.res.get_prediction(ROW).summary_frame().to_numpy(), mean_of(study, ROW))
+
+
+def quantile(study):
+    table = study.res.get_prediction(ROW, which="quantile", q=0.75).summary_frame()
+    return against(table.to_numpy(), study.law(ROW).ppf(0.75))
+
+
+def survival(study):
+    return against(study.res.survival(ROW, 0.3), study.law(ROW).sf(0.3))
+
+
+def _covered(limits, rows) -> Found:
+    lower, upper = np.transpose(limits)
+    return Found(holds=np.mean((lower <= rows["y"]) & (rows["y"] <= upper)))
+
+
+def observation(study):
+    rows = study.drawn(AHEAD, 3)
+    return _covered(study.res.get_prediction(rows).conf_int(obs=True).to_numpy(), rows)
+
+
+def forecast(study):
+    rows = study.drawn(AHEAD, 3)
+    table = study.res.forecast(rows.drop(columns="y"))
+    if study.response == "quantile":
+        return Found(
+            holds=np.mean(table["lower"].le(eta_of(rows)) & table["upper"].ge(eta_of(rows)))
+        )
+    return _covered(table[["lower", "upper"]].to_numpy(), rows)
+
+
+def linear_test(study):
+    return kept(anova(study.res).loc["h", "pvalue"])
+
+
+def smooth_test(study):
+    return kept(study.res.smooth_table.loc["s(z)", "pvalue"])
+
+
+def nested_test(study):
+    return kept(anova(study.smaller, study.res)["pvalue"].iloc[-1])
+
+
+def hazards_test(study):
+    return kept(study.res.test_proportional_hazards().loc["x", "pvalue"])
+
+
+# Each member by its name in the manual.
+MEMBERS = {
+    "`params`, `conf_int`": coefficient,
+    "`index_coefs`": weight,
+    "`smooth_estimates`": band,
+    "`contrast`": contrast,
+    "`effect`": effect,
+    '`effect(which="mean")`': mean_effect,
+    "`effect(ratio=True)`": ratio,
+    '`effect(which="probability")`': probability_effect,
+    "`slope`": slope,
+    "`index_effect`": index_effect,
+    "`attributable`": attributable,
+    "`get_prediction`": prediction,
+    '`get_prediction(which="quantile")`': quantile,
+    "`summary_frame(obs=True)`": observation,
+    "`forecast`": forecast,
+    "`survival`": survival,
+    "`anova(res)`": linear_test,
+    "`smooth_table`": smooth_test,
+    "`anova(small, large)`": nested_test,
+    "`test_proportional_hazards`": hazards_test,
+}
+_COUNTS = {"poisson", "binomial", "nb", "zip"}
+_RELATIVE = {"cox", "matched"}
+_ANY_SIGN = {"gaussian", "t", "quantile", "gaulss"}
+
+
+def why_no_truth(member, response: str, source: str) -> str | None:
+    """Say why a member answers, but the process gives it nothing to be held to."""
+    if member is prediction and response in _RELATIVE:
+        return "relative to an arbitrary origin"
+    if member is ratio and response in _ANY_SIGN:
+        return "a mean is negative"
+    if member in (observation, forecast, quantile) and response == "gaussian":
+        return None if source in ("model", "imputations") else "the spread is not the model's"
+    return None
+
+
+def is_refused(member, response: str, source: str) -> bool:
+    """Tell whether the call has no meaning, and must be refused."""
+    without = {
+        mean_effect: response in _RELATIVE,
+        probability_effect: response != "ordinal",
+        attributable: response not in {*_COUNTS, "gamma"},
+        quantile: response in {*_COUNTS, *_RELATIVE, "ordinal"},
+        observation: response in {*_RELATIVE, "quantile"},
+        forecast: response in _RELATIVE,
+        survival: response not in ("cox", "weibull"),
+        hazards_test: response != "cox",
+    }
+    return without.get(member, False)

@@ -1,0 +1,214 @@
+"""The kinds of model: a family, a source of error, and data whose truth is known from SciPy.
+
+Rows depend on each other through a normal copula, which leaves each row's distribution as it is.
+So one truth serves every source of error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import signal, special, stats
+
+from gplsiam import SurveyDesign, gam, pool
+
+TERMS = "x + g + year + s(z, k=5) + si(a, b, k=7)"
+NULL_TERM = " + h"
+SLOPE = 0.5
+CLUSTERS = 60
+IMPUTATIONS = 5
+CUTS = np.array([-1.0, 0.3, 1.5])
+
+
+def eta_of(rows: pd.DataFrame) -> np.ndarray:
+    linear = SLOPE * rows["x"] + 0.4 * (rows["g"] == "q") + 0.03 * (rows["year"] - 2010)
+    return np.asarray(linear + 1.2 * np.tanh(0.8 * rows["a"] + 0.6 * rows["b"]))
+
+
+class Categories(NamedTuple):
+    """The numbers 1 to 4, under proportional odds."""
+
+    eta: np.ndarray
+
+    def cdf(self, y):
+        return special.expit(np.r_[-np.inf, CUTS, np.inf][y] - self.eta)
+
+    def mean(self):
+        return 4 - sum(self.cdf(y) for y in (1, 2, 3))
+
+    def ppf(self, level):
+        return 1 + sum(self.cdf(y) < level for y in (1, 2, 3))
+
+
+class Inflated(NamedTuple):
+    """Poisson counts, of which a quarter are set to zero."""
+
+    rate: np.ndarray
+
+    def mean(self):
+        return 0.75 * self.rate
+
+    def ppf(self, level):
+        return stats.poisson(self.rate).ppf(np.maximum((level - 0.25) / 0.75, 1e-12))
+
+
+class Response(NamedTuple):
+    """`law` gives the distribution from η, and from the row's spread where a model allows that."""
+
+    family: str
+    law: Callable[[np.ndarray, np.ndarray], Any]
+    later: str = ""
+    is_censored: bool = False
+    more: str = ""
+
+
+RESPONSES = {
+    "gaussian": Response("gaussian", lambda eta, sd: stats.norm(eta, sd)),
+    "poisson": Response("poisson", lambda eta, sd: stats.poisson(np.exp(eta))),
+    "binomial": Response("binomial", lambda eta, sd: stats.bernoulli(special.expit(eta))),
+    "gamma": Response("gamma", lambda eta, sd: stats.gamma(2, scale=np.exp(eta) / 2)),
+    "nb": Response("nb", lambda eta, sd: stats.nbinom(3, 3 / (3 + np.exp(eta + 1)))),
+    "t": Response("t", lambda eta, sd: stats.t(4, eta)),
+    "ordinal": Response("ordinal", lambda eta, sd: Categories(eta)),
+    "quantile": Response("quantile(0.75)", lambda eta, sd: stats.norm(eta - 0.67449 * sd, sd)),
+    "gaulss": Response("gaulss", lambda eta, sd: stats.norm(eta, sd), "~ g"),
+    "zip": Response("zip", lambda eta, sd: Inflated(np.exp(eta + 1)), "~ 1"),
+    "weibull": Response(
+        "weibull", lambda eta, sd: stats.weibull_min(1.3, 0, np.exp(eta)), "", True
+    ),
+    "cox": Response("cox", lambda eta, sd: stats.expon(0, np.exp(-eta)), "", True),
+    "matched": Response(
+        "poisson", lambda eta, sd: stats.poisson(np.exp(eta)), more=" + strata(set)"
+    ),
+}
+REPLICATES = [f"r{j}" for j in range(CLUSTERS)]
+SOURCES = {
+    "model": {},
+    "HC": {"cov_type": "HC0"},
+    "clusters": {"cov_type": "cluster", "groups": "cluster"},
+    "HAC": {"cov_type": "HAC"},
+    "design": {"design": SurveyDesign("w", "stratum", "cluster")},
+    "replicates": {"design": SurveyDesign("w", replicates=REPLICATES, method="JK1")},
+    "imputations": {},
+}
+
+
+def _normal(random, source: str, n: int, share: float) -> np.ndarray:
+    """Return standard normal values, of which a `share` of the variance is dependent."""
+    if source == "HAC":
+        return signal.lfilter([(1 - share**2) ** 0.5], [1, -share], random.normal(size=n))
+    if source not in ("clusters", "design", "replicates"):
+        return random.normal(size=n)
+    common = np.repeat(random.normal(size=CLUSTERS), n // CLUSTERS)
+    return share**0.5 * common + (1 - share) ** 0.5 * random.normal(size=n)
+
+
+def covariates(random, source: str, n: int) -> pd.DataFrame:
+    """`z` and `h` have no effect. The level r of `g` is rare."""
+    x, z, h = (_normal(random, source, n, 0.5) for _ in range(3))
+    return pd.DataFrame(
+        {
+            "x": x,
+            "z": special.ndtr(z),
+            "h": np.array(list("klm"))[np.digitize(h, [-0.4, 0.4])],
+            "a": random.normal(size=n),
+            "b": random.normal(size=n),
+            "g": random.choice(list("pqr"), n, p=[0.55, 0.35, 0.1]),
+            "year": random.integers(2000, 2020, n),
+            "cluster": np.arange(n) // (n // CLUSTERS),
+            "set": np.arange(n) // 5,
+        }
+    )
+
+
+@cache
+def _everyone() -> pd.DataFrame:
+    return covariates(np.random.default_rng(0), "model", 6_000 * CLUSTERS)
+
+
+@dataclass(frozen=True)
+class Study:
+    """One sample of about `n` rows, and its fits."""
+
+    response: str
+    source: str
+    seed: int
+    n: int = 900
+
+    @property
+    def is_survey(self) -> bool:
+        return "design" in SOURCES[self.source]
+
+    def law(self, rows: pd.DataFrame) -> Any:
+        is_even = self.response == "gaussian" and self.source in ("model", "imputations")
+        spread = np.where(rows["g"] == "q", 1.0 if is_even else 2.5, 1.0)
+        return RESPONSES[self.response].law(eta_of(rows), spread)
+
+    def drawn(self, n: int, stream: int) -> pd.DataFrame:
+        """Return rows with their response, and its probability as `level`."""
+        random = np.random.default_rng([self.seed, stream])
+        rows = covariates(random, self.source, n)
+        rows["level"] = special.ndtr(_normal(random, self.source, n, 0.3))
+        return rows.assign(y=self.law(rows).ppf(rows["level"].to_numpy()))
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        random = np.random.default_rng([self.seed, 1])
+        rows = self.drawn(self.n * (1 + self.is_survey), 0)
+        if RESPONSES[self.response].is_censored:
+            end = random.uniform(0.5, 6, len(rows))
+            rows = rows.assign(y=np.ceil(500 * np.minimum(rows["y"], end)) / 500, e=rows["y"] < end)
+        if not self.is_survey:
+            return rows
+        # The chance of being drawn follows the response itself, or in matched sets a covariate.
+        if self.response == "matched":
+            chance = 0.25 + 0.5 * special.ndtr(rows.groupby("set")["x"].transform("mean"))
+            is_drawn = random.random(len(rows))[rows["set"]] < chance
+        else:
+            chance = 0.25 + 0.5 * rows["level"]
+            is_drawn = random.random(len(rows)) < chance
+        rows = rows.assign(w=100 / chance, stratum=rows["cluster"] // 3)[is_drawn]
+        left_in = rows["cluster"].to_numpy()[:, None] != np.arange(CLUSTERS)
+        replicates = rows[["w"]].to_numpy() * left_in * CLUSTERS / (CLUSTERS - 1)
+        return rows.join(pd.DataFrame(replicates, rows.index, REPLICATES))
+
+    @property
+    def population(self) -> pd.DataFrame:
+        """The rows that an average is about: everyone under a design, and else the sample."""
+        return _everyone() if self.is_survey else self.data
+
+    @property
+    def size(self) -> int:
+        """How many people the sample stands for."""
+        return 200 * self.n if self.is_survey else self.n
+
+    @cached_property
+    def _completed(self) -> list[pd.DataFrame]:
+        """A fifth of the sets is lost, and imputed by the approximate Bayesian bootstrap."""
+        random, count = np.random.default_rng([self.seed, 2]), self.n // 5
+        seen, frames = np.arange(count * 4 // 5), []
+        for _ in range(IMPUTATIONS):
+            sets = np.r_[seen, random.choice(random.choice(seen, len(seen)), count - len(seen))]
+            rows = self.data.iloc[(5 * sets[:, None] + np.arange(5)).ravel()]
+            frames.append(rows.reset_index(drop=True).assign(set=self.data["set"]))
+        return frames
+
+    def _fit(self, terms: str) -> Any:
+        response = RESPONSES[self.response]
+        formula = f"{'Surv(y, e)' if response.is_censored else 'y'} ~ {terms}{response.more}"
+        formulas = [formula, response.later] if response.later else formula
+        if self.source != "imputations":
+            return gam(formulas, self.data, response.family, **SOURCES[self.source])
+        first = gam(formulas, self._completed[0], response.family)
+        return pool([first, *first.refit(self._completed[1:])])
+
+    @cached_property
+    def res(self) -> Any:
+        return self._fit(TERMS + NULL_TERM)
+
+    @cached_property
+    def smaller(self) -> Any:
+        return self._fit(TERMS)

@@ -1,0 +1,164 @@
+"""Prepare the rows that are to be forecast, whose response is still to come."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.encoding.encoder import PLACES, Encoder
+from gplsiam.data.expressions.dtypes import in_zone
+from gplsiam.data.frame import Frame
+from gplsiam.data.new_rows import load_new
+from gplsiam.data.series.lags import places_of
+from gplsiam.data.series.timeline import APART, PLACE
+from gplsiam.data.sources.memory import MemorySource
+from gplsiam.data.table import Table
+from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.limits import check_cells
+from gplsiam.formula.spelling import display
+
+
+def in_zones_of(past: Table, table: Table) -> Table:
+    """Return the rows with their dates in the time zones of the history, or refuse them."""
+    shared = [name for name in table.names if name in past.names]
+    dates = [n for n in shared if {past.column(n).dtype.kind, table.column(n).dtype.kind} == {"M"}]
+    moved = {table.names[n]: in_zone(table.column(n), past.column(n).dtype, n).array for n in dates}
+    return table.with_columns(moved) if moved else table
+
+
+def _response_columns(encoder: Encoder) -> list[str]:
+    return [display(name) for name in encoder.reader.columns([encoder.response.source])]
+
+
+def _with(table: Table, name: str, values: Any) -> Table:
+    return table.with_columns({table.names.get(name, name): np.full(len(table), values)})
+
+
+def without_response(table: Table, encoder: Encoder) -> Table:
+    """Hide a response that is still to come from the terms that look back to it."""
+    names = _response_columns(encoder)
+    if len(names) != 1 or names[0] not in encoder.columns():
+        return table
+    return _with(table, names[0], np.nan)
+
+
+def with_trials(table: Table, encoder: Encoder) -> Table:
+    """Put in no successes, where `cbind(k, n - k)` gives the trials without them."""
+    if not encoder.has_trials:
+        return table
+    names = _response_columns(encoder)
+    absent = [name for name in names if name not in table.names or table.column(name).isna().all()]
+    if not absent:
+        return table
+    if absent == names[:1] and len(names) > 1:
+        tables = [_with(table, names[0], count) for count in (0, 1)]
+        none, one = (load_new(each, encoder, [encoder.response]).frame for each in tables)
+        if none and one and np.array_equal(none.sizes, one.sizes):
+            return tables[0]
+    raise GPLSIAMError(
+        f"A forecast needs the number of trials, which {encoder.response.name} does not give "
+        f"without {' and '.join(absent)}. Give any values that add up to the trials."
+    )
+
+
+def apart_at_starts(places: Array, positions: Array, table: Table, marks: str | None) -> Array:
+    """Return the places of some rows of a table, with a new series at each row that is marked."""
+    if marks is None or marks not in table.names:
+        return places
+    is_start = np.asarray(table.column(marks).astype("boolean").fillna(False), bool)
+    is_in_order = (np.diff(positions) > 0).all()
+    counts = is_start.cumsum()[positions] if is_in_order else is_start[positions].cumsum()
+    return np.asarray(places + APART * counts)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """A history and the rows after its `first`, for a model that looks back to its response.
+
+    That is the column `name`. `read` encodes a table.
+    """
+
+    table: Table
+    first: int
+    name: str
+    encoder: Encoder
+    read: Callable[[Any], Any]
+
+    @classmethod
+    def of(cls, table: Table, first: int, encoder: Encoder, read: Any) -> Self | None:
+        """Return None unless the response is a plain column of numbers that some term reads."""
+        names, response = _response_columns(encoder), encoder.response
+        is_plain = names == [response.name] and not response.levels and first > 0
+        is_read = is_plain and names[0] in encoder.columns()
+        return cls(table, first, names[0], encoder, read) if is_read else None
+
+    @cached_property
+    def filled(self) -> Table:
+        """The table with a stand-in for each response that is to come."""
+        values = self.table.column(self.name).to_numpy(float, na_value=np.nan, copy=True)
+        values[self.first :] = np.nanquantile(values[: self.first], 0.5, method="higher")
+        return _with(self.table, self.name, values)
+
+    @cached_property
+    def _places(self) -> Array:
+        reader = self.encoder.reader
+        if not reader.timeline:
+            return places_of(self.table, next((lag.by for lag in reader.lags), ()))
+        rows = load_new(self.table, self.encoder, [PLACES]).series
+        return np.asarray(rows(lambda frame, _: frame["place"]))
+
+    def _encoded(self, targets: Array, reach: int, responses: Array) -> Frame:
+        """Encode some rows under each column of `responses`, from so many steps before them."""
+        order, count = np.argsort(self._places), responses.shape[1]
+        ends = self._places[targets]
+        starts = self._places[order].searchsorted([ends - reach, ends + 0.5])
+        window = np.concatenate([order[low:high] for low, high in starts.T])
+        owners = np.repeat(np.arange(len(targets)), starts[1] - starts[0])
+        check_cells(len(window) * count, "The paths of the response", "Forecast fewer series.")
+        # Each copy of each window is a series of its own.
+        series = owners[:, None] * count + np.arange(count)
+        places = (self._places[window] - ends[owners])[:, None] + 2.0 * (reach + 1) * (series + 1)
+        y = np.repeat(self.filled.column(self.name).to_numpy()[window, None], count, axis=1)
+        is_drawn = window >= self.first
+        y[is_drawn] = responses[window[is_drawn] - self.first]
+        rows = np.argsort(places, axis=None)
+        copies = Table(self.table.data.iloc[window[rows // count]].reset_index(drop=True))
+        copies = _with(copies, self.name, y.ravel()[rows]).with_columns(
+            {PLACE: places.ravel()[rows]}
+        )
+        source: MemorySource = self.read(copies)
+        kept = np.arange(source.frame.n) if source.kept is None else source.kept
+        is_target = (window == targets[owners])[rows // count]
+        frame = source.frame.take(np.flatnonzero(is_target[kept]))
+        return Frame(frame.n, frame.columns | {"path": series.ravel()[rows][kept][is_target[kept]]})
+
+    def rows(self, positions: Array, chosen: Array, responses: Array) -> Frame:
+        """Return the `chosen` among the rows at some `positions`, under each path of `responses`.
+
+        Those have a row for each position. A row is left out where what it looks back to is NaN,
+        and "path" numbers the others by row and then by path.
+        """
+        every = np.full((len(self.table) - self.first, responses.shape[1]), np.nan)
+        every[positions - self.first] = responses
+        return self._encoded(positions[chosen], self._reach, every)
+
+    @cached_property
+    def _reach(self) -> int:
+        """How many steps back the terms look, as far as doubling that shows."""
+        reader = self.encoder.reader
+        reach = max((abs(lag.steps) for lag in reader.lags), default=1)
+        if any(lag.half_life for lag in reader.lags):
+            return len(self.table)
+        if not reader.has_windows(reader.readings):
+            return reach
+        ahead = np.arange(self.first, len(self.table))
+        y = self.filled.column(self.name).to_numpy()[ahead, None]
+        complete = np.count_nonzero(
+            self.read(self.filled).series(lambda f, _: f.weights)[ahead] >= 0
+        )
+        while reach < len(self.table) and self._encoded(ahead, reach, y).n < complete:
+            reach *= 2
+        return reach

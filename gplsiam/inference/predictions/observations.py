@@ -1,0 +1,67 @@
+"""Limits for a new response, which allow for its noise and for the error of its predictors.
+
+A normal quantile z is shared between the two in proportion to their standard deviations: the
+predictors move by z sin θ errors, and the response lies z cos θ out in its distribution there. That
+is exact for a normal response, and keeps every other inside its support.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from gplsiam._typing import TINY, Array
+from gplsiam.data.frame import Frame
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.passes.chunks import Chunk, cut
+from gplsiam.inference.covariance.gradients import slopes_of
+from gplsiam.inference.predictor import distribution_of, predictors_unit
+from gplsiam.likelihoods.distribution import Distribution
+from gplsiam.linalg.low_rank import row_forms
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """A fitted `distribution`, and the `covariance` of its predictors, of shape (K, K, rows)."""
+
+    distribution: Distribution
+    covariance: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate, frame: Frame) -> Self:
+        unit = predictors_unit(estimate)
+        covariance = np.empty((unit.runs, unit.runs, frame.n))
+        for rows in cut(estimate.design, frame):
+            chunk = Chunk(estimate.design, frame.take(rows), None, unit)
+            matrix, n = chunk.matrix(estimate.theta, inside=False), chunk.rows.n
+            parts = [matrix[:, j * n : (j + 1) * n] for j in range(unit.runs)]
+            widenings = [estimate.raw_widening[chunk.columns].T @ part for part in parts]
+            for j, k in zip(*np.triu_indices(unit.runs)):
+                own = row_forms(estimate.raw_covariance, chunk.columns, parts[j], parts[k])
+                # Beside the noise, doubt about λ alone counts for nothing.
+                own = own + bool(estimate.design.moving) * (widenings[j] * widenings[k]).sum(axis=0)
+                covariance[j, k, rows] = covariance[k, j, rows] = own
+        return cls(distribution_of(estimate, frame), covariance)
+
+    def limits(self, reach: Any, centre: Any = 0.0, unknown: Any = 1.0) -> list[Array]:
+        """Return both limits, for noise whose normal score has a `centre` and an `unknown` part."""
+        noise = unknown * self.distribution.deviation()
+        found = []
+        for z in (-reach, reach):
+            slopes = self._slopes(z)
+            pulls = np.einsum("jki,ki->ji", self.covariance, slopes)
+            se = np.sqrt(np.maximum((pulls * slopes).sum(axis=0), 0))
+            angle = np.arctan2(se, noise)
+            moved = self.distribution.moved(z * np.sin(angle) * pulls / (se + TINY))
+            found.append(moved.at_score(centre + z * np.cos(angle) * unknown))
+        return found
+
+    def _slopes(self, z: Any) -> Array:
+        """Return those of the limit in the predictors, or of the mean where the limit jumps."""
+        family, etas = self.distribution.family, self.distribution.etas
+        if len(etas) == 1:
+            with np.errstate(all="ignore"):
+                return np.asarray(family.link.slope(etas, self.distribution.mean()[None]))
+        if family.discrete or family.categories:
+            return slopes_of(self.distribution, lambda own: own.mean())
+        return slopes_of(self.distribution, lambda own: own.at_score(z))

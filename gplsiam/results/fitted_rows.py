@@ -1,0 +1,109 @@
+"""The rows of a fit: which of the user's rows count, and for how much."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gplsiam._typing import Array
+from gplsiam.data.encoding.encoder import behind_expressions
+from gplsiam.data.new_rows import OFFSET, has_weights, load_new, load_to_predict
+from gplsiam.data.sources.source import Source
+from gplsiam.data.table import Table
+from gplsiam.errors import GPLSIAMError, count_rows, warn
+from gplsiam.formula.spelling import display
+from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.effects import populations
+from gplsiam.inference.effects.averages import Population
+from gplsiam.storage.record import Record
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """`source` holds them encoded, and `table` is the user's. A saved model may have neither."""
+
+    record: Record
+    source: Source | None
+    table: Any
+
+    def required(self) -> Source:
+        if self.source is None:
+            raise GPLSIAMError(
+                "This model was saved without its training rows. Give them to it again by "
+                "load(path, data=) or with_data(), or to predict, pass data=."
+            )
+        return self.source
+
+    @property
+    def counts(self) -> Array | None:
+        """Mark the rows of the table that are in the subset, complete and of positive weight."""
+        origin = getattr(self.source, "origin", None)
+        if self.table is None or origin is None or self.source is None or not self.source.frame:
+            return None
+        places = np.arange(len(self.table)) if origin[1] is None else origin[1]
+        return np.isin(np.arange(len(self.table)), places[self.source.frame.weights > 0])
+
+    def outcomes(self, table: Table) -> pd.Series:
+        """Return the response of each row of any table, or NaN."""
+        encoder = self.record.encoder
+        names = encoder.reader.columns([encoder.response.source])
+        if not all(display(name) in table.names for name in names):
+            return pd.Series(np.nan, table.index)
+        return load_new(table, encoder, [encoder.response]).series(lambda frame, _: frame["y"])
+
+    def others(self, data: Any, scale: Scale, offset: Any = None, weighted: bool = False) -> Source:
+        """Encode other rows. A single one stands for a series that never changes."""
+        encoder = self.record.encoder
+        if offset is None and not scale.is_mean:
+            offsets = tuple(each for each in encoder.offsets if each.source != OFFSET)
+            encoder = replace(encoder, offsets=offsets)
+        steady = bool(encoder.reader.lags) and len(data := Table.of(data)) == 1
+        return load_to_predict(data, encoder, offset, None, weighted, steady)
+
+    def weighted(
+        self, data: Any, scale: Scale, weights: Any, offset: Any, is_total: bool = False
+    ) -> Source:
+        """Return these rows, or `data`, with their weights in an average or in a total.
+
+        The model's weights count in a total, and as trials. A survey's total is of its population.
+        """
+        encoder, survey = self.record.encoder, self.record.survey
+        has_own = weights is None and (is_total or self.record.estimate.family.takes_trials)
+        if data is None:
+            if offset is not None:
+                raise GPLSIAMError("offset= describes new rows, so it needs data=.")
+            size = survey.mean_weight if survey and is_total else 1.0
+            return populations.weighted(self.required(), encoder, weights, has_own, size)
+        has_own = has_own and (is_total or has_weights(data, encoder))
+        rows = self.others(data, scale, offset, has_own)
+        if weights is None and survey:
+            rows = populations.with_sampling_weights(rows, encoder, survey, Table.of(data))
+        return populations.weighted(rows, encoder, weights, has_own)
+
+    def population(
+        self,
+        data: Any,
+        scale: Scale,
+        weights: Any = None,
+        offset: Any = None,
+        by: str | None = None,
+        is_total: bool = False,
+    ) -> Population:
+        """Return the rows to average over. A survey's are only a sample of its population."""
+        encoder, survey = self.record.encoder, self.record.survey
+        rows = self.weighted(data, scale, weights, offset, is_total)
+        if rows.frame is not None and not rows.frame.n:
+            raise GPLSIAMError("There is no complete row to average over.")
+        if data is not None and encoder.reader.lags:
+            n = rows.reduce(lambda frame, _: frame.n)
+            lost = len(Table.of(data).whole) - n
+            if lost and n < self.record.estimate.n:
+                warn(
+                    f"Left out of data= for a missing value, or too short a history for the lags: "
+                    f"{count_rows(lost)}. For parts of the training rows, use by= or weights=."
+                )
+        sampling = Sandwich(survey=survey) if survey and data is None else None
+        rows = rows.with_inputs(behind_expressions(encoder))
+        return populations.grouped(Population(rows, sampling=sampling), encoder, by)

@@ -1,0 +1,174 @@
+"""No member has a source of error of its own."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, pool
+from gplsiam.inference.covariance.gradients import Scale, moments_table
+from gplsiam.inference.effects.averages import averages
+from gplsiam.results.joining import answered
+
+
+@answered
+def average(fit):
+    """A new member: the mean of the predictions."""
+    scale = Scale("mean")
+    means = averages(fit._for("mean"), fit._fitted_rows.population(None, scale), [None], scale)[0]
+    return scale.answer(moments_table(fit._joint, means[0]))
+
+
+def with_jackknife(data):
+    columns = {f"r{j}": data["w"] * (data["cluster"] != j) * 40 / 39 for j in range(40)}
+    return data.assign(**columns), SurveyDesign("w", replicates=list(columns), method="JK1")
+
+
+def jackknife(statistic, data):
+    return np.std([statistic(data[data["cluster"] != j]) for j in range(40)], axis=0) * 39**0.5
+
+
+def test_a_new_member_follows_clusters_a_design_and_replicates(people):
+    clustered = average(gam("y ~ x + cluster(cluster)", people))
+    held = jackknife(lambda rows: gam("y ~ x", rows).predict(people).mean(), people)
+    assert_allclose(clustered["se"], held, rtol=0.02)
+    weighted = jackknife(lambda rows: np.average(rows["y"], weights=rows["w"]), people)
+    for data, design in ((people, SurveyDesign("w", clusters="cluster")), with_jackknife(people)):
+        assert_allclose(average(gam("y ~ x", data, design=design))["se"], weighted, rtol=0.06)
+
+
+def test_a_new_member_follows_imputations(people):
+    random = np.random.default_rng(1)
+    outcomes = [people["y"].mask(people.index < 200, random.normal(size=600)) for _ in range(4)]
+    table = average(pool([gam("y ~ 1", {"y": y}) for y in outcomes]))
+    within, between = np.mean(stats.sem(outcomes, 1) ** 2), np.var(np.mean(outcomes, 1), ddof=1)
+    assert_allclose(
+        table[["estimate", "se"]], [[np.mean(outcomes), (within + 1.25 * between) ** 0.5]]
+    )
+
+
+def test_a_surveys_total_has_the_error_of_its_rows(people):
+    people["count"] = (people["x"] > 0) * 400 + 100
+    people["exposed"] = 1 * (people["x"] > 0)
+    design = SurveyDesign("w", "stratum", "cluster")
+    people.loc[::7, "count"] += 1
+    number = gam("count ~ exposed", people, "poisson", design=design).attributable("exposed", 0)
+    totals = (400 * people["exposed"] * people["w"]).groupby(people["cluster"]).sum()
+    se = (4 * totals.groupby(totals.index // 4).var()).sum() ** 0.5
+    assert_allclose(number.loc["number", ["estimate", "se"]], [totals.sum(), se], rtol=0.002)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_a_survival_curve_has_the_error_of_a_jackknife_of_clusters(people, ties):
+    people["time"], family = people["time"].round(1) + 0.1, f"cox(ties='{ties}')"
+    new = pd.DataFrame({"x": [-1.0, 1.0], "g": ["p", "r"]})
+
+    def curves(rows, more=""):
+        res = gam(f"Surv(time, event) ~ x + strata(g){more}", rows, family)
+        return res.survival(new, [0.5, 1.5])
+
+    expected = jackknife(lambda rows: curves(rows)["estimate"], people)
+    assert_allclose(curves(people, " + cluster(cluster)")["se"], expected, rtol=0.08)
+
+
+def test_both_limits_of_a_survival_curve_are_as_far_out_on_the_log_scale(people):
+    table = gam("Surv(time, event) ~ x", people, "cox").survival({"x": [0.3]}, [0.5, 1.5])
+    reach = stats.norm.ppf(0.975) * table["se"] / table["estimate"]
+    assert_allclose(np.log(table["upper"] / table["estimate"]), reach)
+    assert_allclose(np.log(table["estimate"] / table["lower"]), reach)
+
+
+def test_a_weibull_curve_is_that_of_its_parameters(people):
+    res = gam("Surv(time, event) ~ x", people, "weibull")
+    eta, sigma = res.predict({"x": [0.3]}, "linear").item(), res.family_params["scale"]
+    table = res.survival({"x": [0.3]}, [0.5, 1.5])
+    assert_allclose(table["estimate"], stats.weibull_min(1 / sigma, 0, np.exp(eta)).sf([0.5, 1.5]))
+    assert (table["lower"] < table["estimate"]).all() and (table["upper"] < 1).all()
+
+
+def test_the_test_of_hazards_ignores_the_units_of_sampling_weights(people):
+    small, large = (
+        gam("Surv(time, event) ~ x", people, "cox", weights=people["w"] * unit)
+        for unit in (0.01, 100)
+    )
+    assert_allclose(small.test_proportional_hazards(), large.test_proportional_hazards(), 1e-6)
+
+
+def test_a_surveys_joint_tests_are_f_on_the_degrees_of_freedom_that_are_left(people):
+    design = SurveyDesign("w", "stratum", "cluster")
+    small, large = (gam(f"y ~ x{more}", people, design=design) for more in ("", " + g"))
+    statistic, pvalue = anova(small, large)[["statistic", "pvalue"]].iloc[1]
+    assert_allclose(pvalue, stats.f.sf(statistic / 2, 2, 30 + 1 - 4))
+    assert_allclose(anova(large).loc["g", ["statistic", "pvalue"]].tolist(), [statistic, pvalue])
+
+
+def test_added_curves_and_indices_keep_their_level_under_clusters():
+    def pvalues(seed):
+        random, cluster = np.random.default_rng(seed), np.arange(400) // 10
+        a, b, y = random.normal(size=(3, 40))[:, cluster] + random.normal(0, 0.5, (3, 400))
+        data = {"a": a, "b": b, "y": y, "id": cluster}
+        small, *larger = (gam(f"y ~ {t} + cluster(id)", data) for t in ("1", "s(a)", "si(a, b)"))
+        return [anova(small, each)["pvalue"].iloc[1] for each in larger]
+
+    assert (np.sum(np.array([pvalues(seed) for seed in range(20)]) < 0.05, axis=0) <= 3).all()
+
+
+def test_replicates_lend_a_level_of_one_cluster_the_models_error(people):
+    data, design = with_jackknife(people.assign(alone=people["cluster"] == 7))
+    linearised = gam("y ~ alone", data, design=SurveyDesign("w", clusters="cluster"))
+    assert_allclose(gam("y ~ alone", data, design=design).bse, linearised.bse, rtol=0.1)
+
+
+def test_fays_replicates_give_the_error_of_the_half_samples(people):
+    from scipy.linalg import hadamard
+
+    signs = (
+        hadamard(32)[:, 1:21][:, people["cluster"] // 2]
+        * (2 * (people["cluster"] % 2) - 1).to_numpy()
+    )
+
+    def se(left, **options):
+        columns = {f"r{j}": people["w"] * (1 + (1 - left) * own) for j, own in enumerate(signs)}
+        design = SurveyDesign("w", replicates=list(columns), **options)
+        return gam("y ~ 1", people.assign(**columns), design=design).bse
+
+    assert_allclose(se(0.4, method="Fay", rho=0.4), se(0, method="BRR"), rtol=0.01)
+
+
+@pytest.mark.parametrize("spread", [0.1, 12])
+def test_a_quantiles_error_follows_each_groups_spread(spread):
+    other = np.arange(3000) % 4 == 0
+    y = np.random.default_rng(0).normal(0, np.where(other, spread, 1))
+    res = gam("y ~ 0 + other", {"y": y, "other": other}, "quantile(0.75)")
+    unit = (3 / 16) ** 0.5 / stats.norm.pdf(stats.norm.ppf(0.75))
+    assert_allclose(res.bse, [unit / 2250**0.5, unit * spread / 750**0.5], rtol=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_a_null_curve_of_an_outer_quantile_keeps_its_level():
+    def pvalue(seed):
+        random = np.random.default_rng(seed)
+        data = {"x": random.normal(size=300), "y": random.exponential(size=300)}
+        return gam("y ~ s(x)", data, "quantile(0.95)").smooth_table["pvalue"].item()
+
+    assert sum(pvalue(seed) < 0.05 for seed in range(60)) <= 7
+
+
+def test_a_shared_index_has_the_intervals_of_one_that_is_not(people):
+    people["y"] = np.random.default_rng(2).normal(0.3 * np.sin(people["a"] + people["b"]))
+    shared = gam("y ~ s(index(a, b, x), by=g)", people)
+    widths = shared.index_coefs.eval("upper - lower")
+    assert shared._joint_widened.direction_draws and (widths > 0.2).all()
+
+
+def test_a_difference_of_relative_hazards_is_refused_and_their_ratio_is_right(people):
+    people["year"] = 2010 + 2 * people["x"]
+    res = gam("Surv(time, event) ~ year + a", people, "cox")
+    ratio = res.effect("a", 1, 0, which="mean", ratio=True)
+    assert_allclose(ratio, res.effect("a", 1, 0, exponentiate=True), rtol=1e-6)
+    assert_allclose(np.log(res.predict(people)), res.predict(people, "linear"))
+    with pytest.raises(GPLSIAMError, match="up to a factor"):
+        res.slope("a", which="mean")
+    with pytest.raises(GPLSIAMError, match="Centre"):
+        res.predict(people.assign(year=20_100))
