@@ -71,6 +71,7 @@ class Likelihood:
     has_distribution: ClassVar[bool] = False
     has_variance: ClassVar[bool] = False  # whether it has one mean, a `variance` and a `deviance`
     has_risk_sets: ClassVar[bool] = False  # whether `at` gives `Hazards`
+    is_robust: ClassVar[bool] = False  # whether its tails are there to discount wild rows
     is_spread: ClassVar[bool] = False  # whether y holds the squared residuals of another fit
     quantity: ClassVar[str] = "mean"  # what the first predictor gives
     has_plain_sandwich: ClassVar[bool] = (

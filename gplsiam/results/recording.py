@@ -7,6 +7,7 @@ from gplsiam.data.series.warm_up import WarmUp
 from gplsiam.data.table import Table
 from gplsiam.families.response import Response
 from gplsiam.inference.covariance.local_density import with_local_density
+from gplsiam.inference.covariance.m_estimates import as_m_estimate
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.covariance.observed import with_observed_information
 from gplsiam.inference.covariance.replicates import spread_of_refits
@@ -36,7 +37,7 @@ def record_of(
     cov_type, maxlags, survey = covariance.kind, covariance.maxlags, covariance.survey
     cov_type = "design" if survey else cov_type
     outcome = fit.outcome
-    estimate = with_observed_information(outcome.estimate, fit.rows)
+    estimate = as_m_estimate(with_observed_information(outcome.estimate, fit.rows), fit.rows)
     warnings = doubts(outcome)
     notes = [*warnings, *training.doubts, *mean.notes]
     notes += on_data(training, response, estimate.family)

@@ -172,3 +172,14 @@ def test_a_difference_of_relative_hazards_is_refused_and_their_ratio_is_right(pe
         res.slope("a", which="mean")
     with pytest.raises(GPLSIAMError, match="Centre"):
         res.predict(people.assign(year=20_100))
+
+
+def test_wild_rows_leave_a_robust_slope_the_error_of_the_others():
+    random = np.random.default_rng(0)
+    x, a, y = random.normal(size=(3, 3000))
+    y[:200] = 80 * random.choice([-1, 1], 200)
+    res = gam("y ~ x + s(a)", {"x": x, "a": a, "y": y}, "t")
+    sigma, df = res.family_params["sigma"], res.family_params["df"]
+    z = y / sigma
+    scores, slopes = z / (df + z**2), (df - z**2) / (df + z**2) ** 2
+    assert_allclose(res.bse["x"], sigma * scores.std() / slopes.mean() / 3000**0.5, rtol=0.04)

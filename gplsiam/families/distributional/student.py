@@ -23,6 +23,7 @@ class StudentT(Distributional):
     """The location, which is its "mean" even if ν ≤ 1, with the logs of σ and ν as constants."""
 
     name = "t"
+    is_robust = True
     walls: ClassVar[Sequence[tuple[int, float]]] = ((2, 18.0),)
 
     @property
