@@ -87,8 +87,8 @@ BUGS = {
     ),
     "A survey's rows taken as fixed": (
         "results/fitted_rows.py",
-        "if survey and data is None else None",
-        "if survey and data is not None else None",
+        "if survey and data is None:",
+        "if False:",
         "surveys_total",
     ),
     "A baseline's influence without its risk sets": (

@@ -15,7 +15,7 @@ from scipy import signal, special, stats
 
 from gplsiam import SurveyDesign, gam, pool
 
-TERMS = "x + g + year + s(z, k=5) + si(a, b, k=7)"
+TERMS = "x + g + year + s(z, k=5) + si(a, b)"
 NULL_TERM = " + h"
 SLOPE = 0.5
 CLUSTERS = 60

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import PLACES, Encoder
@@ -37,31 +38,35 @@ def _with(table: Table, name: str, values: Any) -> Table:
     return table.with_columns({table.names.get(name, name): np.full(len(table), values)})
 
 
+def _gives_trials_alone(table: Table, encoder: Encoder) -> bool:
+    """Tell a response such as `cbind(k, n - k)`, whose trials do not need its first column."""
+    names = _response_columns(encoder)
+    if not encoder.has_trials or len(names) < 2 or any(n not in table.names for n in names[1:]):
+        return False
+    tables = (_with(table, names[0], count) for count in (0, 1))
+    none, one = (load_new(each, encoder, [encoder.response]).frame for each in tables)
+    return bool(none and one and none.n and np.array_equal(none.sizes, one.sizes))
+
+
 def without_response(table: Table, encoder: Encoder) -> Table:
-    """Hide a response that is still to come from the terms that look back to it."""
-    names = _response_columns(encoder)
-    if len(names) != 1 or names[0] not in encoder.columns():
-        return table
-    return _with(table, names[0], np.nan)
-
-
-def with_trials(table: Table, encoder: Encoder) -> Table:
-    """Put in no successes, where `cbind(k, n - k)` gives the trials without them."""
+    """Hide a response that is still to come from the terms and offsets that look back to it."""
+    names, read = _response_columns(encoder), encoder.columns_with_offsets()
+    if _gives_trials_alone(table, encoder):
+        return _with(table, names[0], 0)
     if not encoder.has_trials:
-        return table
-    names = _response_columns(encoder)
-    absent = [name for name in names if name not in table.names or table.column(name).isna().all()]
-    if not absent:
-        return table
-    if absent == names[:1] and len(names) > 1:
-        tables = [_with(table, names[0], count) for count in (0, 1)]
-        none, one = (load_new(each, encoder, [encoder.response]).frame for each in tables)
-        if none and one and np.array_equal(none.sizes, one.sizes):
-            return tables[0]
-    raise GPLSIAMError(
-        f"A forecast needs the number of trials, which {encoder.response.name} does not give "
-        f"without {' and '.join(absent)}. Give any values that add up to the trials."
-    )
+        # Of `y / population` and its like, the other columns are covariates.
+        return _with(table, names[0], np.nan) if names[0] in read else table
+    if absent := [n for n in names if n not in table.names or table.column(n).isna().all()]:
+        raise GPLSIAMError(
+            f"A forecast needs the number of trials, which {encoder.response.name} does not give "
+            f"without {' and '.join(absent)}. Give any values that add up to the trials."
+        )
+    if read.intersection(names):
+        raise GPLSIAMError(
+            f"To forecast lags of {encoder.response.name}, write it as cbind(k, n - k), so that "
+            "the trials are known without the successes."
+        )
+    return table
 
 
 def apart_at_starts(places: Array, positions: Array, table: Table, marks: str | None) -> Array:
@@ -78,7 +83,8 @@ def apart_at_starts(places: Array, positions: Array, table: Table, marks: str | 
 class Paths:
     """A history and the rows after its `first`, for a model that looks back to its response.
 
-    That is the column `name`. `read` encodes a table.
+    That is the column `name`. `read` encodes a table, and `numbered` takes the codes of labels to
+    the numbers that paths hold.
     """
 
     table: Table
@@ -86,21 +92,40 @@ class Paths:
     name: str
     encoder: Encoder
     read: Callable[[Any], Any]
+    numbered: Callable[[Array], Array]
 
     @classmethod
-    def of(cls, table: Table, first: int, encoder: Encoder, read: Any) -> Self | None:
-        """Return None unless the response is a plain column of numbers that some term reads."""
-        names, response = _response_columns(encoder), encoder.response
-        is_plain = names == [response.name] and not response.levels and first > 0
-        is_read = is_plain and names[0] in encoder.columns()
-        return cls(table, first, names[0], encoder, read) if is_read else None
+    def of(cls, table: Table, first: int, encoder: Encoder, *more: Any) -> Self | None:
+        """Return None unless the response is a column, or its successes, and the model reads it."""
+        name = _response_columns(encoder)[0]
+        is_column = encoder.has_trials or encoder.response.name in (name, f"Surv({name})")
+        is_read = is_column and name in encoder.columns_with_offsets() and first > 0
+        return cls(table, first, name, encoder, *more) if is_read else None
 
     @cached_property
     def filled(self) -> Table:
         """The table with a stand-in for each response that is to come."""
-        values = self.table.column(self.name).to_numpy(float, na_value=np.nan, copy=True)
-        values[self.first :] = np.nanquantile(values[: self.first], 0.5, method="higher")
-        return _with(self.table, self.name, values)
+        column = self.table.column(self.name)
+        if self.encoder.has_trials or column[: self.first].isna().all():
+            return self.table
+        is_past = np.arange(len(column)) < self.first
+        return self._with(self.table, column.where(is_past, column[is_past].mode().iloc[-1]))
+
+    def _with(self, table: Table, values: Any) -> Table:
+        return table.with_columns({table.names[self.name]: pd.Series(values).array})
+
+    def _as_written(self, paths: Array, rows: Array) -> Array:
+        """Return the responses of some rows of the table as the column has them."""
+        if self.encoder.has_trials:
+            source = load_new(self.filled, self.encoder, [self.encoder.response])
+            trials = np.asarray(source.series(lambda frame, _: frame.sizes))
+            return np.asarray(np.round(paths * trials[rows, None]))
+        levels = self.encoder.response.levels
+        if not levels or all(isinstance(each, bool) for each in levels):
+            return paths
+        numbers = self.numbered(np.arange(len(levels), dtype=float))
+        labels = pd.Series(levels, numbers, object)[np.isfinite(numbers)]
+        return np.asarray(labels.reindex(paths.ravel())).reshape(paths.shape)
 
     @cached_property
     def _places(self) -> Array:
@@ -121,17 +146,22 @@ class Paths:
         # Each copy of each window is a series of its own.
         series = owners[:, None] * count + np.arange(count)
         places = (self._places[window] - ends[owners])[:, None] + 2.0 * (reach + 1) * (series + 1)
-        y = np.repeat(self.filled.column(self.name).to_numpy()[window, None], count, axis=1)
-        is_drawn = window >= self.first
+        column, is_own = self.filled.column(self.name), window == targets[owners]
+        # No term reads a row's own response, but its trials may need one.
+        is_drawn = (window >= self.first) & ~(is_own & self.encoder.has_trials)
+        written = column.to_numpy(object if responses.dtype == object else float, na_value=np.nan)
+        y = np.repeat(written[window, None], count, axis=1)
         y[is_drawn] = responses[window[is_drawn] - self.first]
         rows = np.argsort(places, axis=None)
         copies = Table(self.table.data.iloc[window[rows // count]].reset_index(drop=True))
-        copies = _with(copies, self.name, y.ravel()[rows]).with_columns(
-            {PLACE: places.ravel()[rows]}
+        drawn = pd.Series(y.ravel()[rows])
+        drawn = (
+            drawn.astype(column.dtype) if isinstance(column.dtype, pd.CategoricalDtype) else drawn
         )
+        copies = self._with(copies, drawn).with_columns({PLACE: places.ravel()[rows]})
         source: MemorySource = self.read(copies)
         kept = np.arange(source.frame.n) if source.kept is None else source.kept
-        is_target = (window == targets[owners])[rows // count]
+        is_target = is_own[rows // count]
         frame = source.frame.take(np.flatnonzero(is_target[kept]))
         return Frame(frame.n, frame.columns | {"path": series.ravel()[rows][kept][is_target[kept]]})
 
@@ -143,6 +173,7 @@ class Paths:
         """
         every = np.full((len(self.table) - self.first, responses.shape[1]), np.nan)
         every[positions - self.first] = responses
+        every = self._as_written(every, np.arange(self.first, len(self.table)))
         return self._encoded(positions[chosen], self._reach, every)
 
     @cached_property
@@ -155,7 +186,7 @@ class Paths:
         if not reader.has_windows(reader.readings):
             return reach
         ahead = np.arange(self.first, len(self.table))
-        y = self.filled.column(self.name).to_numpy()[ahead, None]
+        y = self.filled.column(self.name).to_numpy(na_value=np.nan)[ahead, None]
         complete = np.count_nonzero(
             self.read(self.filled).series(lambda f, _: f.weights)[ahead] >= 0
         )

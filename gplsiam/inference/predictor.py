@@ -21,6 +21,7 @@ from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
 
 _FAR_OUTSIDE = 0.5  # of the training range; new rows of the same kind hardly ever lie so far out
+_VAGUE = 0.3  # standard errors of a log, up to which its draws stay within a factor of three
 
 
 @dataclass(frozen=True)
@@ -247,3 +248,15 @@ def distribution_of(estimate: Estimate, frame: Frame, etas: Array | None = None)
     """Return the fitted distribution of some rows, or that at other predictors."""
     etas = all_predictors(estimate, frame) if etas is None else etas
     return estimate.family.fitted(etas, frame.sizes, estimate.noise_scale)
+
+
+def unbounded_constants(estimate: Estimate) -> list[int]:
+    """Return the terms of constants, such as the degrees of freedom of t, that may be infinite.
+
+    Only the vague ones are named. A normal distribution says nothing of their error, so draws and
+    limits take them as known.
+    """
+    walled = {j for j, _ in estimate.family.walls}
+    linear = estimate.design.linear.items()
+    constants = [i for i, term in linear if term.predictor in walled and term.width == 1]
+    return [i for i in constants if estimate.own_covariance(i).item() > _VAGUE**2]

@@ -85,6 +85,8 @@ class Likelihood:
     takes_trials: ClassVar[bool] = False  # whether y may be two labels or cbind()
     parameter: ClassVar[str | None] = None  # the field that a user may fix
     parameter_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    # Each predictor that may have its best value at infinity, and where it is stopped.
+    walls: ClassVar[Sequence[tuple[int, float]]] = ()
     settings: ClassVar[tuple[str, ...]] = ()  # other fields that a call such as tw(a=1.2) may set
 
     @property
@@ -224,6 +226,10 @@ class Likelihood:
         low, high = self.bounds
         return (y < low) | (y > high) if self.reaches_bounds else (y <= low) | (y >= high)
 
+    def at_ends(self, rows: Frame) -> list[Array]:
+        """Mark, for each way that η can run, the rows that would send it to infinity."""
+        return [rows["y"] == bound for bound in self.bounds if self.reaches_bounds]
+
     def prepared(self, source: Source, variable: Variable) -> Prepared:
         """Check the training rows, and learn from them what the likelihood needs to start."""
         return Prepared(self, source)
@@ -249,6 +255,10 @@ class Likelihood:
     def categories(self) -> Sequence[Any]:
         """The labels of a response that has a probability for each."""
         return ()
+
+    def numbered(self, y: Array) -> Array:
+        """Return the response on the scale of its predictions."""
+        return y
 
     def observed(self, y: Array) -> Array:
         """Return the response as it is fitted."""

@@ -123,7 +123,7 @@ def take(matrix: Matrix, chosen: Array) -> Matrix:
 def row_forms(matrix: Matrix, used: Array, left: Matrix, right: Matrix = None) -> Array:
     """Return lᵢ'V rᵢ for each column, where the rows of both stand for the positions `used`."""
     right = left if right is None else right
-    if not isinstance(matrix, LowRank) or not isinstance(left, Mixed):
+    if not (isinstance(matrix, LowRank) and isinstance(left, Mixed) and isinstance(right, Mixed)):
         return forms(matrix[used[:, None], used], left, right)
     own = matrix.take(used)
     loaded = own.loadings @ left

@@ -112,6 +112,8 @@ def forms(core: Array, left: Matrix, right: Matrix) -> Array:
     """Return the diagonal of `left`' `core` `right`."""
     if not isinstance(left, Mixed):
         return np.asarray(np.einsum("ij,ij->j", left, core @ right))
+    if not isinstance(right, Mixed):
+        return forms(core.T, right, left)
     top = len(left.dense)
     total = np.einsum("ij,ij->j", left.dense, core[:top] @ right)
     if not left.sparse.nnz:

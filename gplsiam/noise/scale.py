@@ -28,10 +28,12 @@ def with_scale(scale_fit: Estimate, encoder: Encoder, source: Source) -> Source:
 
 
 def _add_scale(scale_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
-    return Frame(frame.n, frame.columns | {"scale": mean(scale_fit, _covariates(encoder, frame))})
+    return Frame(
+        frame.n, frame.columns | {"scale": mean(scale_fit, scale_covariates(encoder, frame))}
+    )
 
 
-def _covariates(encoder: Encoder, frame: Frame) -> Frame:
+def scale_covariates(encoder: Encoder, frame: Frame) -> Frame:
     """Return the rows with the offset of the scale, and without what belongs to the mean."""
     others = ("y", "weights", "trials", "offset", "scale")
     columns = {key: own for key, own in frame.columns.items() if key not in others}
@@ -64,7 +66,7 @@ def _squared(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
     values = np.where(leverage < _MOST_LEVERAGE, values / left, scale)
     y[frame.weights > 0] = np.maximum(values, _LEAST_SQUARE * scale)
     weights[frame.weights > 0] = shares * left
-    return Frame(frame.n, _covariates(encoder, frame).columns | {"y": y, "weights": weights})
+    return Frame(frame.n, scale_covariates(encoder, frame).columns | {"y": y, "weights": weights})
 
 
 def _means_and_leverages(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:

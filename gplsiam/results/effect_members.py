@@ -1,7 +1,6 @@
 """Contrasts and effects: the numbers that go in an abstract."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 from gplsiam.data.new_rows import load_new
@@ -18,12 +17,12 @@ from gplsiam.inference.effects import (
 from gplsiam.inference.predictions import differences
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.results.joining import answered
-from gplsiam.results.state import Fitted
+from gplsiam.results.noise_members import NoiseModel
 
 Which = Literal["linear", "link", "mean", "quantile", "probability"]
 
 
-class Effects(Fitted):
+class Effects(NoiseModel):
     @answered
     def contrast(
         self,
@@ -148,7 +147,7 @@ class Effects(Fitted):
         population = (
             self._fitted_rows.population(data, scale, weights, offset, by) if has_rows else None
         )
-        encoder = self._record.encoder
+        encoder = self._fitted_rows.encoder(scale)
         return column_effects.effect(
             self._for(which), encoder, population, names, at, reference, scale, difference
         )
@@ -176,7 +175,7 @@ class Effects(Fitted):
         """
         scale = self._scale(which, exponentiate, alpha, False, q, category)
         population = self._fitted_rows.population(data, scale, weights, offset, by)
-        encoder = self._record.encoder
+        encoder = self._fitted_rows.encoder(scale)
         return column_effects.slope(
             self._for(which), encoder, population, variable, scale, difference
         )
@@ -232,7 +231,7 @@ class Effects(Fitted):
         scale = self._scale(which, exponentiate, alpha, ratio, q, category)
         return mixtures.index_effect(
             self._for(which),
-            self._record.encoder,
+            self._fitted_rows.encoder(scale),
             self._fitted_rows.population(data, scale, weights, offset),
             label,
             scale,
@@ -326,10 +325,3 @@ class Effects(Fitted):
         variables = predictor.smooths(self._estimate)[pair[0]].reads
         rows = load_new(data, self._record.encoder, variables)
         return scale.answer(differences.at_rows(self._widened, pair, rows))
-
-    def _scale(self, *arguments: Any) -> Scale:
-        totals, estimate = self._estimate.linear_totals, self._estimate
-        level = (
-            0 if totals is None else totals @ estimate.own(0) / self._record.response.total_weight
-        )
-        return replace(Scale(*arguments), level=float(level))

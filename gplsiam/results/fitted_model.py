@@ -199,6 +199,7 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
             if self._joint.covariance is record.estimate.covariance
             else self._joint.covariance,
             self._saved.arrangement if self._saved else arrangement(record, self._rows),
+            self._scale_variance,
         )
 
 

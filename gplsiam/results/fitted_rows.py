@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
-from gplsiam.data.encoding.encoder import behind_expressions
+from gplsiam.data.encoding.encoder import Encoder, behind_expressions
 from gplsiam.data.new_rows import OFFSET, has_weights, load_new, load_to_predict
 from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
@@ -15,6 +15,8 @@ from gplsiam.errors import GPLSIAMError, count_rows, warn
 from gplsiam.formula.spelling import display
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.covariance.sampling import Sampling
+from gplsiam.inference.covariance.sandwich import influences
 from gplsiam.inference.effects import populations
 from gplsiam.inference.effects.averages import Population
 from gplsiam.storage.record import Record
@@ -27,6 +29,7 @@ class FittedRows:
     record: Record
     source: Source | None
     table: Any
+    is_later_predictor: bool = False
 
     def required(self) -> Source:
         if self.source is None:
@@ -45,17 +48,28 @@ class FittedRows:
         places = np.arange(len(self.table)) if origin[1] is None else origin[1]
         return np.isin(np.arange(len(self.table)), places[self.source.frame.weights > 0])
 
+    def encoder(self, scale: Scale | None = None) -> Encoder:
+        """Return that of the mean, and without a `scale` or for a quantile of the spread too."""
+        encoder, record = self.record.encoder, self.record.dispersion
+        if record is None or (scale and not scale.spread):
+            return encoder
+        offsets = {each.key: each for each in record.encoder.offsets}
+        return replace(encoder, variables=encoder.variables | record.encoder.variables | offsets)
+
     def outcomes(self, table: Table) -> pd.Series:
-        """Return the response of each row of any table, or NaN."""
+        """Return the response of each row of any table as predictions count it, or NaN."""
         encoder = self.record.encoder
         names = encoder.reader.columns([encoder.response.source])
         if not all(display(name) in table.names for name in names):
             return pd.Series(np.nan, table.index)
-        return load_new(table, encoder, [encoder.response]).series(lambda frame, _: frame["y"])
+        numbered = self.record.estimate.family.numbered
+        return load_new(table, encoder, [encoder.response]).series(
+            lambda rows, _: numbered(rows["y"])
+        )
 
     def others(self, data: Any, scale: Scale, offset: Any = None, weighted: bool = False) -> Source:
         """Encode other rows. A single one stands for a series that never changes."""
-        encoder = self.record.encoder
+        encoder = self.encoder(scale)
         if offset is None and not scale.is_mean:
             offsets = tuple(each for each in encoder.offsets if each.source != OFFSET)
             encoder = replace(encoder, offsets=offsets)
@@ -92,7 +106,7 @@ class FittedRows:
         is_total: bool = False,
     ) -> Population:
         """Return the rows to average over. A survey's are only a sample of its population."""
-        encoder, survey = self.record.encoder, self.record.survey
+        encoder, survey = self.encoder(scale), self.record.survey
         rows = self.weighted(data, scale, weights, offset, is_total)
         if rows.frame is not None and not rows.frame.n:
             raise GPLSIAMError("There is no complete row to average over.")
@@ -104,6 +118,10 @@ class FittedRows:
                     f"Left out of data= for a missing value, or too short a history for the lags: "
                     f"{count_rows(lost)}. For parts of the training rows, use by= or weights=."
                 )
-        sampling = Sandwich(survey=survey) if survey and data is None else None
+        sampling = None
+        if survey and data is None:
+            sandwich = Sandwich(survey=survey)
+            given = self.record.estimate, self.required(), sandwich
+            sampling = Sampling(sandwich, None if self.is_later_predictor else influences(*given))
         rows = rows.with_inputs(behind_expressions(encoder))
         return populations.grouped(Population(rows, sampling=sampling), encoder, by)

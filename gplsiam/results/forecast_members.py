@@ -143,7 +143,7 @@ class Forecasts(Predictions):
         table = _in_memory(recipe.data)
         timeline = self._record.encoder.reader.timeline
         left = timeline.steps_left(table) if timeline else np.arange(len(table))[::-1]
-        if self._joint.family.response_columns > 1 and not self._joint.family.takes_strata:
+        if self._record.encoder.may_be_censored and not self._joint.family.takes_strata:
             raise GPLSIAMError("A censored response leaves no outcome to score a forecast by.")
         _check_model(self._joint.family, self._record.encoder)
         # Rows outside the subset, or still without a response, are no origins and are not scored.
@@ -159,9 +159,10 @@ class Forecasts(Predictions):
         task = partial(
             _scores_from, recipe, self._record, table, counts, left, horizon, alpha, extrapolate
         )
-        scores = pd.concat(
-            in_parallel(task, horizon * np.arange(1, origins + 1), n_jobs), ignore_index=True
-        )
+        parts = in_parallel(task, horizon * np.arange(1, origins + 1), n_jobs)
+        if not (parts := [each for each in parts if len(each)]):
+            raise GPLSIAMError("No origin has the history that a forecast needs. Use more origins.")
+        scores = pd.concat(parts, ignore_index=True)
         return calibration.by_horizon(scores[scores["horizon"] <= horizon], alpha)
 
     @shared
@@ -230,7 +231,7 @@ class Forecasts(Predictions):
         encoder = self._encoder_of_both
         _check_model(self._joint.family, encoder)
         timeline = encoder.reader.timeline
-        table = ahead.with_trials(ahead.without_response(table, encoder), encoder)
+        table = ahead.without_response(table, encoder)
         for name in sorted({*encoder.columns(), *(timeline.columns if timeline else ())}):
             table.column(name)
         looks_back = encoder.reader.looks_back
@@ -251,7 +252,7 @@ class Forecasts(Predictions):
         read = partial(
             self._new_rows, self._joint, offset=None, weights=None, weighted=True, placed=True
         )
-        paths = ahead.Paths.of(Table(both), len(past), encoder, read)
+        paths = ahead.Paths.of(Table(both), len(past), encoder, read, self._joint.family.numbered)
         source = read(both if paths is None else paths.filled)
         assert isinstance(source, MemorySource)
         positions = np.arange(source.frame.n) if source.kept is None else source.kept
@@ -262,7 +263,7 @@ class Forecasts(Predictions):
         known = known.take(np.flatnonzero(np.isfinite(known["y"]) & (known.weights > 0)))
         new = np.flatnonzero(positions >= len(past))
         if not len(new):
-            raise GPLSIAMError(
+            raise recursion.NoHistoryError(
                 "No row of data is complete, with its lags and weights, so none can be forecast."
             )
         estimate = extrapolating(self._for("mean"), extrapolate)
@@ -311,6 +312,9 @@ def _scores_from(
     results = recipe.fit(is_past, at_hand)
     is_ahead = (held - horizon <= left) & (left < held)
     given = Table(table.data[is_ahead]), table.data[is_past], extrapolate, counts[is_past]
-    outlook, positions = results._outlook(*given)
+    try:
+        outlook, positions = results._outlook(*given)
+    except recursion.NoHistoryError:
+        return pd.DataFrame({"horizon": np.zeros(0, int)})
     outcomes = results._fitted_rows.outcomes(table).where(counts).to_numpy()[is_ahead][positions]
     return calibration.scored(outlook, outcomes, critical_value(alpha, results._estimate))

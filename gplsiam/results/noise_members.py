@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 
@@ -11,8 +11,11 @@ from gplsiam.data.frame import Frame, offset_key
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import check_whole
 from gplsiam.formula.parse import BETWEEN_FORMULAS
+from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
 from gplsiam.noise.scale import squared_residuals, with_scale
+from gplsiam.noise.spread import constant_spread, modelled_spread, variance_of_log_scale
 from gplsiam.results.joining import joined_by, mean
 from gplsiam.results.state import Fitted
 
@@ -80,11 +83,26 @@ class NoiseModel(Fitted):
     @property
     def _encoder_of_both(self) -> Encoder:
         """An encoder for the variables of the mean and of the scale."""
-        encoder = self._record.encoder
-        if (record := self._record.dispersion) is None:
-            return encoder
-        offsets = {each.key: each for each in record.encoder.offsets}
-        return replace(encoder, variables=encoder.variables | record.encoder.variables | offsets)
+        return self._fitted_rows.encoder()
+
+    def _scale(self, *arguments: Any, **options: Any) -> Scale:
+        """Return the scale to report on, with what this fit must add to it."""
+        scale, totals = Scale(*arguments, **options), self._estimate.linear_totals
+        if totals is not None:
+            level = totals @ self._estimate.own(0) / self._record.response.total_weight
+            scale = replace(scale, level=float(level))
+        if scale.q is None or not self._joint.family.has_variance:
+            return scale
+        if (record := self._record.dispersion) and self.dispersion:
+            return replace(scale, spread=modelled_spread(self.dispersion._widened, record.encoder))
+        return replace(scale, spread=constant_spread(self._scale_variance))
+
+    @cached_property
+    def _scale_variance(self) -> float:
+        """That of the log of a constant scale."""
+        if self._saved and self._saved.scale_variance is not None:
+            return self._saved.scale_variance
+        return variance_of_log_scale(self._joint, self._source, self._sandwich or Sandwich())
 
     def _with_scale(self, rows: Source) -> Source:
         record = self._record.dispersion

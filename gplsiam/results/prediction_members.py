@@ -17,7 +17,6 @@ from gplsiam.errors import GPLSIAMError, check_choice, check_whole, count_rows, 
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import predictor
 from gplsiam.inference.answers import in_memory
-from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.predictions import simulation
 from gplsiam.inference.predictions.intervals import Prediction
 from gplsiam.inference.predictions.prediction import predict, warn_if_unknown
@@ -188,7 +187,7 @@ class Predictions(NoiseModel):
         Prediction
         """
         check_choice("which", which, ("mean", "linear", "quantile", "probability"))
-        scale = Scale(which, q=q, category=category)
+        scale = self._scale(which, q=q, category=category)
         estimate = extrapolating(only(self._for(which), terms, exclude), extrapolate)
         rows = partial(self._new_rows, estimate, data, offset, weights)
         return Prediction.of(estimate, scale, rows)

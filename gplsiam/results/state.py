@@ -149,7 +149,7 @@ class Fitted:
 
     @property
     def _fitted_rows(self) -> FittedRows:
-        return FittedRows(self._record, self._source, self._table)
+        return FittedRows(self._record, self._source, self._table, bool(self._number))
 
     @property
     def _rows(self) -> Source:

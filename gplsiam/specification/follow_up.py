@@ -38,7 +38,9 @@ def check_follow_up(training: Training) -> None:
     own = set(reading.columns)
     reads = [{getattr(node, "id", None) for node in ast.walk(part)} & own for part in parts]
     start = reads.pop(0) if len(reads) == 3 else set()
-    used = set(encoder.reader.columns(each.source for each in encoder.variables.values()))
+    # An earlier row's time gives nothing away.
+    sources = [each.source for each in encoder.variables.values()]
+    used = set(reader.columns(each for each in sources if not reader.has_windows([each])))
     # Of `last_age - age`, either may be known from the start.
     if len(names := reads[0]) == 1 and names <= used - start and not _is_split(training):
         raise GPLSIAMError(

@@ -52,3 +52,4 @@ class Statistics:
     free_variance: float | None = None  # of the family's own parameter
     covariance: Matrix = None  # of the fit, if bounds made that for intervals narrower
     arrangement: tuple[float, ...] = ()  # checksums of the strata and of the direction of time
+    scale_variance: float | None = None  # of the log of a constant scale

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from gplsiam import GPLSIAMError, discover, gam
+from gplsiam import GPLSIAMError, discover, gam, load
 from gplsiam.sklearn import GPLSIAMRegressor
 
 
@@ -113,3 +113,33 @@ def test_a_matrix_beside_the_data_cannot_be_resampled(people):
     res = gam("y ~ si(M)", people, context={"M": people[["a", "x"]].to_numpy()})
     with pytest.raises(GPLSIAMError, match="beside the data"):
         res.refit(people[::-1])
+
+
+@pytest.mark.parametrize("dispersion", [None, "~ a"])
+def test_a_quantile_follows_the_scale_and_its_error(people, dispersion, tmp_path):
+    spread = np.exp(0.4 * people["a"] * bool(dispersion))
+    people["y"] = np.random.default_rng(0).normal(people["x"], spread)
+    res = gam("y ~ x", people, dispersion=dispersion)
+    joint = gam(["y ~ x", dispersion or "~ 1"], people, "gaulss")
+    res.save(tmp_path / "model")
+    options = {"which": "quantile", "q": 0.975}
+    ours, theirs = (
+        own.get_prediction(people[:5], **options).summary_frame()
+        for own in (load(tmp_path / "model"), joint)
+    )
+    assert_allclose(ours, theirs, rtol=0.1, atol=0.01)
+    name = "a" if dispersion else "x"
+    assert_allclose(res.effect(name, 1, 0, **options), joint.effect(name, 1, 0, **options), 0.1)
+    assert_allclose(res.slope(name, **options), joint.slope(name, **options), 0.1)
+
+
+def test_weights_in_an_average_leave_each_rows_quantile_as_it_is(people):
+    res = gam("time ~ x", people, "gamma")
+    changes = [res.predict(people.assign(x=x), "quantile", q=0.9) for x in (1, 0)]
+    table = res.effect("x", 1, 0, which="quantile", q=0.9, weights="w")
+    assert_allclose(table["estimate"], np.average(changes[0] - changes[1], weights=people["w"]))
+
+
+def test_a_column_of_the_offset_alone_has_an_effect(people):
+    res = gam("count ~ x + offset(log(w))", people, "poisson")
+    assert_allclose(res.effect("w", 120, 60, exponentiate=True)["estimate"], 2)

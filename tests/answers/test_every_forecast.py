@@ -121,3 +121,53 @@ def test_a_total_of_proportions_counts_successes(series):
     assert_allclose(total, [300 * chance, *stats.binom(300, chance).ppf([0.025, 0.975])], atol=2.5)
     with pytest.raises(GPLSIAMError, match="number of trials"):
         res.forecast(data[290:].drop(columns=["k", "n"]))
+
+
+def _markov(series):
+    random, states = np.random.default_rng(5), [0]
+    for _ in range(399):
+        states.append(np.clip(states[-1] + random.choice([-1, 0, 0, 0, 1]), 0, 2))
+    return series[:400].assign(y=np.array(states) + 1)
+
+
+@pytest.mark.parametrize("labels", [["low", "mid", "high"], ["no", "yes", "yes"]])
+def test_labels_are_forecast_and_scored_as_their_numbers(series, labels):
+    numbers, is_binary = _markov(series), len(set(labels)) == 2
+    text = np.take(labels, numbers["y"] - 1)
+    named = numbers.assign(y=text if is_binary else pd.Categorical(text, labels, ordered=True))
+    numbers["y"] = 1 * (numbers["y"] > 1) if is_binary else numbers["y"]
+    family = "binomial" if is_binary else "ordinal"
+    fits = [
+        gam(f"y ~ I(lag(y) == {first!r})", own, family, time="t")
+        for own, first in ((numbers, 1 - is_binary), (named, labels[0]))
+    ]
+    assert_allclose(fits[1].backtest(4, 3), fits[0].backtest(4, 3))
+
+
+def test_lagged_successes_are_forecast_as_lagged_proportions(series):
+    data = series[:300].assign(n=40, p=lambda d: (40 * stats.logistic.cdf(d["y"] / 4)).round() / 40)
+    data["k"] = (40 * data["p"]).round()
+    counts = gam("cbind(k, n - k) ~ lag(k / n)", data[:295], "binomial", time="t")
+    shares = gam("p ~ lag(p)", data[:295], "binomial", weights="n", time="t")
+    assert_allclose(counts.forecast(data[295:]), shares.forecast(data[295:]))
+
+
+def test_an_offset_does_not_read_the_response_ahead(series):
+    data = series[:100].assign(y=np.random.default_rng(6).poisson(200, 100))
+    res = gam("y ~ offset(log(lag(y)))", data[:96], "poisson", time="t")
+    growth = np.exp(res.params.item() * np.arange(1, 5))
+    assert_allclose(res.forecast(data[96:].assign(y=1))["estimate"], data["y"][95] * growth, 0.002)
+
+
+def test_nearly_normal_tails_leave_the_limits_of_a_normal_model(series):
+    fits = [gam("y ~ x + lag(y)", series[:300], family, time="t") for family in ("t", "gaussian")]
+    assert fits[0].family_params["df"] > 15
+    for options in ({}, {"total_by": "site"}):
+        widths = [res.forecast(series[300:305], **options).eval("upper - lower") for res in fits]
+        assert_allclose(*widths, rtol=0.1)
+
+
+def test_a_positive_response_and_a_gap_before_an_origin_can_be_backtested(series):
+    data = series[:200].assign(y=lambda d: np.exp(d["y"] / 4).mask(d["t"] == 195))
+    res = gam("y ~ log(lag(y))", data, "lognormal", time="t")
+    assert res.backtest(4, 3)["count"].tolist() == [2, 2, 2, 1]

@@ -35,7 +35,7 @@ def test_a_new_member_follows_clusters_a_design_and_replicates(people):
     assert_allclose(clustered["se"], held, rtol=0.02)
     weighted = jackknife(lambda rows: np.average(rows["y"], weights=rows["w"]), people)
     for data, design in ((people, SurveyDesign("w", clusters="cluster")), with_jackknife(people)):
-        assert_allclose(average(gam("y ~ x", data, design=design))["se"], weighted, rtol=0.06)
+        assert_allclose(average(gam("y ~ x", data, design=design))["se"], weighted, rtol=0.02)
 
 
 def test_a_new_member_follows_imputations(people):

@@ -211,3 +211,21 @@ def test_an_estimated_correlation_does_not_take_up_the_cycles_of_a_given_basis()
     random, data = uniform(365)
     data["y"] = random.normal(np.sin(data["t"] / 9.7), 0.5)
     assert abs(gam("y ~ s(t, k=30)", data, rho="estimate").rho) < 0.15
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_times_to_an_event_grow_no_further_than_their_cycles_need(seed):
+    random, data = uniform(1500, seed)
+    res = gam(
+        "y ~ s(x)", data.assign(y=random.exponential(np.exp(np.sin(88 * data["x"])))), "weibull"
+    )
+    assert 35 < res.edf.item() < 70
+
+
+@pytest.mark.parametrize("family", ["t", "gaulss"])
+def test_a_large_basis_beyond_the_mean_has_every_member(family, tmp_path):
+    random, data = uniform(700)
+    res = gam("y ~ s(x, k=130)", data.assign(y=random.standard_t(5, 700)), family)
+    assert_allclose(res.influence()["leverage"].sum(), res.edf_total, rtol=0.1)
+    assert (res.forecast(data[:3]).eval("upper - lower") > 4).all()
+    res.save(tmp_path / "model")

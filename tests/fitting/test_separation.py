@@ -269,3 +269,21 @@ def test_tweedies_power_beside_a_level_of_zeros_ignores_the_units(ward):
     )
     assert_allclose(large.family_params["p"], small.family_params["p"], atol=0.005)
     assert_allclose(large.params["none"], small.params["none"], rtol=0.02)
+
+
+def test_a_cox_coefficient_is_held_alike_whatever_its_origin(ward):
+    plain, dated = (
+        held("Surv(time, event) ~ none", ward.assign(none=ward["none"] + origin), "cox")
+        for origin in (0, 2000)
+    )
+    assert_allclose([dated.params, dated.bse], [plain.params, plain.bse], rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The data send")
+@pytest.mark.parametrize(
+    ("left", "family"),
+    [("Surv(time, event)", "cox"), ("Surv(time, event)", "weibull"), ("count", "ordinal")],
+)
+def test_a_group_with_no_events_gets_no_test(ward, left, family):
+    pvalues = gam(f"{left} ~ s(x, by=ward, k=5)", ward, family).smooth_table["pvalue"]
+    assert pvalues.isna().tolist() == ["[a]" in label for label in pvalues.index]

@@ -51,7 +51,7 @@ class Change:
     def __init__(self, encoder: Encoder, names: Sequence[str]) -> None:
         self._encoder = encoder
         self.names = list(names)
-        known = encoder.columns()
+        known = encoder.columns_with_offsets()
         lags = encoder.reader.lags
         # One lag may be named without its by=.
         short = {Lag(lag.column, lag.steps).name: lag.name for lag in lags if not lag.is_mark}

@@ -9,6 +9,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.encoding.reader import Purpose, Reader
 from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.expressions.surv import FIELDS, arguments_of
 from gplsiam.data.expressions.values import Values
 from gplsiam.data.frame import Frame, offset_key
 from gplsiam.data.series.timeline import PLACE
@@ -61,6 +62,16 @@ class Encoder:
         """Return the names of the columns that the terms read."""
         sources = (variable.source for variable in self.variables.values())
         return {self.reader.origin(display(name)) for name in self.reader.columns(sources)}
+
+    def columns_with_offsets(self) -> set[str]:
+        """Return `columns`, and those that the offsets read."""
+        names = self.reader.columns(each.source for each in self.offsets)
+        return self.columns() | {self.reader.origin(display(name)) for name in names}
+
+    @property
+    def may_be_censored(self) -> bool:
+        """Whether the response is a `Surv()` with more than a time."""
+        return self.response.fields == FIELDS and len(arguments_of(self.response.source)) > 1
 
     def encode(self, values: Values, wanted: Mapping[str, Variable]) -> Frame:
         """Encode evaluated expressions, and assemble response, weights and offset."""

@@ -89,6 +89,16 @@ class CensoredGaussian(Distributional):
     def scores(self, rows: Frame, etas: Array) -> Array:
         return self.derivatives(rows, etas)[0]
 
+    def innovations(self, block: Frame, eta: Array) -> tuple[Array, Array]:
+        """A row's information depends on its own time, so each predictor takes its mean."""
+        working = self.at(block, eta)
+        weights, own = self.unit.rows(block).weights, working.diagonal.reshape(self.unit.runs, -1)
+        return working.scores, np.outer(own.sum(axis=1), weights / weights.sum()).ravel()
+
+    def at_ends(self, rows: Frame) -> list[Array]:
+        low, high = self._limits(rows)
+        return [low <= -FAR, high >= FAR]
+
     def distribution(self, etas: Array) -> Any:
         return scipy.stats.norm(etas[0], np.exp(etas[1]))
 

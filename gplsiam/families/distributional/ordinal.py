@@ -75,6 +75,9 @@ class Ordinal(Distributional):
         family = replace(self, values=tuple(values.tolist()), labels=tuple(labels), ranks=ranks)
         return Distributional.prepared(family, source, variable)._replace(notes=tuple(notes))
 
+    def at_ends(self, rows: Frame) -> list[Array]:
+        return [rows["y"] == self.values[end] for end in (0, -1)]
+
     def _codes(self, rows: Frame) -> Array:
         return np.searchsorted(self.values, rows["y"])
 
@@ -109,13 +112,18 @@ class Ordinal(Distributional):
         ones = np.ones((count, block.n // count))
         return Coupled(ones, (gaps.T @ gaps)[:, :, None] * ones)
 
-    def distribution(self, etas: Array) -> "Categories":
+    @property
+    def _numbers(self) -> Array:
         is_numbered = all(isinstance(label, numbers.Real) for label in self.labels)
         shown = self.labels if is_numbered else self.ranks or range(1, len(self.labels) + 1)
+        return np.array(shown, float)
+
+    def numbered(self, y: Array) -> Array:
+        return np.where(np.isin(y, self.values), np.interp(y, self.values, self._numbers), np.nan)
+
+    def distribution(self, etas: Array) -> "Categories":
         below = np.exp(STANDARDS[self.link.name].log_cdf(etas[1:] - etas[0]))
-        return Categories(
-            np.array(shown, float), np.pad(below, ((1, 1), (0, 0)), constant_values=(0, 1))
-        )
+        return Categories(self._numbers, np.pad(below, ((1, 1), (0, 0)), constant_values=(0, 1)))
 
     def outcome(self, rows: Frame, random: np.random.Generator) -> Array:
         low, high = np.exp(STANDARDS[self.link.name].log_cdf(self._ends(rows, rows["etas"].T)))

@@ -53,6 +53,9 @@ class Cox(Stratified):
         )
         return Prepared(family, source, (note,))
 
+    def at_ends(self, rows: Frame) -> list[Array]:
+        return [rows["response"][:, FIELDS.index("status")] != self.event]
+
     def count(self, n: int) -> int:
         return self.n_events or n
 

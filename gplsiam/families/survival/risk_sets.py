@@ -109,6 +109,7 @@ class Hazards(Working):
 
     def times(self, columns: Matrix) -> Matrix:
         columns = as_dense(columns)
+        columns = columns - columns[..., :1]
         return columns * self.diagonal - self.risks * self.sets.spread(
             self.means(columns) * self.hazards
         )
@@ -120,6 +121,8 @@ class Hazards(Working):
 
     def information(self, matrix: Array, factors: Array | float = 1.0) -> Array:
         """Return X'WX, with each event counted by some `factors`."""
+        # A constant changes nothing, and one such as a calendar year would cost many digits.
+        matrix = matrix - matrix[:, :1]
         means = self.means(matrix)
         expected = self.risks * self.sets.spread(self.hazards * factors)
         squares = (matrix * expected) @ matrix.T

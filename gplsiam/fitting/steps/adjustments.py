@@ -50,6 +50,7 @@ def _raw_score(point: Point, moves: Array, batch: Iterable[Chunk]) -> Array:
         eta = chunk.values(point.theta) @ matrix + chunk.offset
         slopes = np.zeros(len(eta))
         for move in (own @ matrix for own in moves[chunk.columns].T):
+            move -= move[0] * point.family.takes_strata  # there a constant changes nothing
             if largest := np.abs(move).max():
                 step = _STEP / max(largest, 1)
                 up, down = (point.likelihood.at(chunk.frame, eta + h * move) for h in (step, -step))

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,17 @@ _STEP = 1e-4  # of η, for central differences
 _MOST_REFERRED = 1_000  # quantities that get degrees of freedom of their own, a matrix for each
 
 
+class Spread(NamedTuple):
+    """What a quantile needs of the scale, where that is no predictor.
+
+    `at` gives some rows with their "scale", and the parts of its log in `size` errors of unit
+    variance, as rows.
+    """
+
+    at: Callable[[Frame], tuple[Frame, Array]]
+    size: int
+
+
 @dataclass(frozen=True)
 class Scale:
     """The scale on which to report, and one less the level of the intervals."""
@@ -35,6 +46,7 @@ class Scale:
     q: float | None = None
     category: Any = None
     level: float = 0.0  # of η in a typical row
+    spread: Spread | None = None
 
     def __post_init__(self) -> None:
         check_choice("which", self.which, ("linear", "link", "mean", "quantile", "probability"))
@@ -60,6 +72,10 @@ class Scale:
     def is_mean(self) -> bool:
         """Whether the quantity is the mean, or something else of the response, and not η."""
         return self.which not in ("linear", "link")
+
+    def width(self, estimate: Estimate) -> int:
+        """Return the length of a quantity: its value, its gradient and its further errors."""
+        return 1 + estimate.design.width + 2 * (self.spread.size if self.spread else 0)
 
     def of(self, distribution: Distribution) -> Array:
         """Return the quantity in each row."""
@@ -91,7 +107,9 @@ def _chunks(
     only = None if scale.is_mean or only is None else list(only)
     unit = predictors_unit(estimate) if scale.is_mean else Unit()
     for rows in cut(estimate.design, frame):
-        chunk = Chunk(estimate.design, frame.take(rows), only, unit)
+        own, parts = scale.spread.at(frame.take(rows)) if scale.spread else (frame.take(rows), None)
+        chunk = Chunk(estimate.design, own, only, unit)
+        columns = chunk.columns
         matrix = chunk.matrix(estimate.theta, inside=False)
         values = chunk.values(estimate.theta) @ matrix + chunk.offset
         if scale.is_mean:
@@ -99,8 +117,13 @@ def _chunks(
             distribution = distribution_of(estimate, chunk.rows, etas)
             values = scale.of(distribution)
             matrix = unit.by_row(matrix * _slopes(distribution, scale, values).ravel())
+            if parts is not None:
+                factors = np.exp([-_STEP, _STEP])
+                up, down = (scale.of(replace(distribution, sizes=own.sizes * f)) for f in factors)
+                matrix = np.vstack([as_dense(matrix), parts * (up - down) / (2 * _STEP)])
+                columns = np.r_[columns, estimate.design.width + 2 * np.arange(len(parts))]
         values = np.where(not_estimable(estimate, chunk.rows, only), np.nan, values)
-        yield rows, values, chunk.columns, matrix
+        yield rows, values, columns, matrix
 
 
 def _arbitrary_level(estimate: Estimate, scale: Scale) -> float:
@@ -147,7 +170,7 @@ def row_moments(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
 
 def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
     """Return each row's value followed by its gradient in θ, of shape (rows, 1 + raw)."""
-    out = np.zeros((frame.n, 1 + estimate.design.width))
+    out = np.zeros((frame.n, scale.width(estimate)))
     for rows, values, columns, matrix in _chunks(estimate, frame, scale, None):
         places = np.arange(frame.n)[rows]
         out[places, 0] = values
@@ -162,7 +185,7 @@ def summed(
 
     On the link scale, `only` some terms need be counted.
     """
-    totals, known = np.zeros((1 + estimate.design.width, weights.shape[1])), np.zeros(frame.n)
+    totals, known = np.zeros((scale.width(estimate), weights.shape[1])), np.zeros(frame.n)
     for rows, values, columns, matrix in _chunks(estimate, frame, scale, only):
         is_unknown = np.isnan(values)
         known[rows] = np.where(is_unknown, 0, values)
@@ -176,10 +199,11 @@ def moments(estimate: Estimate, quantities: Array, added: Array | None = None) -
     """Return the `MOMENTS` of rows as in `at_rows`, with any `added` variance and widening.
 
     A quantity may go on after its gradient, with its parts in further errors of unit variance.
+    Those come in pairs, of which the first adds to the variance and the second takes from it.
     """
     values, gradients, further = np.split(quantities, [1, 1 + estimate.design.width], axis=1)
     variance = np.einsum("ij,ij->i", gradients @ estimate.raw_covariance, gradients)
-    variance += (further**2).sum(axis=1)
+    variance += (further[:, ::2] ** 2 - further[:, 1::2] ** 2).sum(axis=1)
     widening = ((gradients @ estimate.raw_widening) ** 2).sum(axis=1)
     se, wide = estimate.errors(*(np.array([variance, widening]) + (0 if added is None else added)))
     is_referred = estimate.has_few_clusters and len(quantities) <= _MOST_REFERRED

@@ -21,7 +21,7 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.covariance.events import groups_without_events
-from gplsiam.inference.covariance.meat import CrossedSums, Sandwich
+from gplsiam.inference.covariance.meat import ClusterSums, CrossedSums, Sandwich
 from gplsiam.inference.covariance.reference import COLLAPSED, cluster_factor
 from gplsiam.inference.predictor import evaluate_blocks, linear_term, smooths
 from gplsiam.linalg.dense import covariance_root, inverse_root
@@ -132,6 +132,14 @@ def with_sandwich(
         )
     robust = replace(covariance, core=robust) if _is_reduced(estimate) else robust
     return replace(estimate, covariance=robust), notes
+
+
+def influences(estimate: Estimate, source: Source, sandwich: Sandwich) -> ClusterSums | None:
+    """Return how far each cluster of a survey moves θ, unless its levels are too many for that."""
+    if _is_reduced(estimate):
+        return None
+    sums: ClusterSums = source.reduce(partial(_score_sums, estimate, sandwich))
+    return replace(sums, sums=estimate.raw_bayesian @ sums.sums / estimate.scale)
 
 
 def _within_levels(estimate: Estimate, own: slice) -> Array:

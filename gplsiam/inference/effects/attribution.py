@@ -31,8 +31,7 @@ def attributable(
     if reference is None:
         raise GPLSIAMError("attributable needs a reference: a value of the variable, or 'minimum'.")
     family = estimate.family
-    is_time = family.response_columns > 1 and encoder.response.fields
-    if family.bounds[0] < 0 or family.takes_strata or is_time:
+    if family.bounds[0] < 0 or family.takes_strata or encoder.may_be_censored:
         raise GPLSIAMError(
             f"The {family.name} family does not count events, so none can be attributed. "
             "Use effect()."

@@ -27,7 +27,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.covariance.sampling import Sampling
 
 # A change of the rows, or None to leave them as they are.
 Scenario = Callable[[Frame], Frame] | None
@@ -44,7 +44,7 @@ class Population:
     rows: Source
     by: str | None = None
     levels: Sequence[Any] = (None,)
-    sampling: Sandwich | None = None
+    sampling: Sampling | None = None
 
     def among(self, marks: Callable[[Frame], Array]) -> "Population":
         """Return the marked rows alone."""
@@ -75,8 +75,7 @@ def averages(
         raise GPLSIAMError("There is no complete row to average over.")
     totals, by_cluster = found
     if population.sampling:
-        root = population.sampling.survey_root(by_cluster[0])
-        totals = np.concatenate([totals, root.reshape(*totals.shape[:2], -1)], axis=-1)
+        totals = population.sampling.added_to(totals, by_cluster[0], estimate.design.width)
     totals, weights = totals[:, :-1], totals[:, -1:]
     sizes = np.where(weights[..., :1] > 0, weights[..., :1], np.nan)
     means = totals / sizes
@@ -125,16 +124,16 @@ def _totals(
     frame, n_groups = frame.counted(), len(population.levels)
     members = frame.columns.get("member", np.zeros(frame.n, int))
     weights = frame.weights[:, None] * (members[:, None] == np.arange(n_groups))
-    totals = np.zeros((n_groups, len(scenarios) + 1, 1 + estimate.design.width))
+    totals = np.zeros((n_groups, len(scenarios) + 1, scale.width(estimate)))
     totals[:, -1, 0] = weights.sum(axis=0)
     parts = []
     for j, change in enumerate(scenarios if frame.n else ()):
         changed = change(frame) if change else frame
         totals[:, j], values = gradients.summed(estimate, changed, scale, weights, only)
         if population.sampling:
-            parts.append(population.sampling.products(weights.T * values, frame))
+            parts.append(population.sampling.sandwich.products(weights.T * values, frame))
     if not population.sampling or not parts:
         return totals, {}
-    parts.append(population.sampling.products(weights.T, frame))
+    parts.append(population.sampling.sandwich.products(weights.T, frame))
     sums = np.stack([each.sums for each in parts], axis=1)
     return totals, {0: replace(parts[0], sums=sums.reshape(-1, sums.shape[-1]))}

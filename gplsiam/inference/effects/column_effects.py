@@ -91,7 +91,7 @@ def _means_at(
     points: Sequence[Point],
     scale: Scale,
 ) -> Array:
-    touched = _touched(estimate, encoder, change)
+    touched = _touched(estimate, encoder, change, scale)
     if not scale.is_mean and not change.others and linear_term(estimate).aliases is None:
         # On the link scale, rows differ in their effect only by what the changed terms read.
         keys = sorted(set().union(*touched.values()) - set(change.variables))
@@ -103,13 +103,16 @@ def _means_at(
     return averages(estimate, population, scenarios, scale, sorted(touched))[0]
 
 
-def _touched(estimate: Estimate, encoder: Encoder, change: Change) -> dict[int, set[str]]:
+def _touched(
+    estimate: Estimate, encoder: Encoder, change: Change, scale: Scale
+) -> dict[int, set[str]]:
     """Return the keys that are read by each term that a change moves."""
     touched: dict[int, set[str]] = {}
     for i, own in keys_of_terms(estimate):
         if own & set(change.variables):
             touched[i] = touched.get(i, set()) | own
-    if not touched and not change.variables.keys() & {each.key for each in encoder.offsets}:
+    is_offset = change.variables.keys() & {each.key for each in encoder.offsets}
+    if not (touched or is_offset or scale.spread):
         raise GPLSIAMError(
             f"{', '.join(change.names)} belongs to another predictor. Use which='mean' on the "
             "whole model, or that one of its predictors."
@@ -130,7 +133,7 @@ def slope(
     values = population.column(partial(change.present, name=name))[0]
     if change.is_discrete(name) or values.dtype.kind not in "iufM":
         raise GPLSIAMError(f"{name} has levels, and so no slope. Use effect().")
-    touched = _touched(estimate, encoder, change)
+    touched = _touched(estimate, encoder, change, scale)
     is_grouped = any(term.index.cuts for i, term in index_terms(estimate).items() if i in touched)
     if is_grouped or all(each.levels for each in change.variables.values()):
         raise GPLSIAMError(

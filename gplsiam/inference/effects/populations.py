@@ -31,6 +31,8 @@ def weighted(
 
     Without `weights`, an average row stands for `size` people.
     """
+    # A row keeps the precision of its response, whatever it counts for.
+    rows = rows.mapped(lambda own: Frame(own.n, own.columns | {"trials": own.sizes * own.scale}))
     if weights is None:
         return rows.mapped(partial(_by_default, has_own, size))
     if isinstance(weights, str):

@@ -23,6 +23,10 @@ from gplsiam.linalg.mixed import as_dense
 _FARTHEST = 2.6  # normal scores; beyond, too few of the paths are left, and limits run on straight
 
 
+class NoHistoryError(GPLSIAMError):
+    """Every row lacks a value, or a response that it looks back to."""
+
+
 @dataclass(frozen=True)
 class Simulated(Outlook):
     """`means` and `paths` are of all rows. One that `is_direct` looks back to no forecast."""
@@ -84,7 +88,10 @@ def in_turn(
         means[own, path] = outlook.carried(distribution, (outlook.memory * outlook.pearson)[own])
     is_known = np.isfinite(paths).all(axis=1)
     if not is_known.any():
-        raise GPLSIAMError("No row of data has the history of its response, so none is forecast.")
+        raise NoHistoryError(
+            "No row of data has the history of its response. Give the rows between the last known "
+            "response and these as well, so that they are forecast in turn."
+        )
     kept = np.flatnonzero(is_known)
     by_row = [getattr(outlook, each.name)[kept] for each in fields(outlook)[2:]]
     by_row += [means[kept, :DRAWS].mean(axis=1), paths[kept, DRAWS:], is_direct[kept]]

@@ -14,7 +14,12 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import check_cells
 from gplsiam.inference.predictions.prediction import checked
-from gplsiam.inference.predictor import evaluate, not_estimable, predictors_unit
+from gplsiam.inference.predictor import (
+    evaluate,
+    not_estimable,
+    predictors_unit,
+    unbounded_constants,
+)
 from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.low_rank import LowRank
@@ -43,9 +48,13 @@ def coefficient_draws(estimate: Estimate, random: np.random.Generator, n: int) -
     root = estimate.raw_widening
     if isinstance(estimate.covariance, LowRank):
         changes = estimate.to_raw(estimate.covariance.draws(random, n))
-        return np.asarray(changes + root @ random.standard_normal((root.shape[1], n)))
-    root = np.hstack([estimate.to_raw(covariance_root(estimate.covariance)), root])
-    return np.asarray(root @ random.standard_normal((root.shape[1], n)))
+        changes = changes + root @ random.standard_normal((root.shape[1], n))
+    else:
+        root = np.hstack([estimate.to_raw(covariance_root(estimate.covariance)), root])
+        changes = root @ random.standard_normal((root.shape[1], n))
+    for i in unbounded_constants(estimate):
+        changes[estimate.design.raw[i]] = 0
+    return np.asarray(changes)
 
 
 def drawn_distribution(

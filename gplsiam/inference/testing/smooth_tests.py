@@ -21,7 +21,7 @@ from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.predictor import index_terms, linear_term, rates, smooths
 from gplsiam.inference.testing.index_test import index_scores, index_shares, interaction_scores
-from gplsiam.inference.testing.score import join, of_term, score_tests
+from gplsiam.inference.testing.score import Scores, join, of_term, score_tests
 from gplsiam.inference.testing.variance_tests import Test, sparse_variance_test, tail, variance_test
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root, inverse_root
@@ -133,10 +133,17 @@ def _test_of_all_functions(estimate: Estimate, i: int) -> Test:
     penalty = estimate.penalty.on(curve).added_to(0 * root)
     kept = np.eye(len(z)) - spread @ penalty @ spread.T / estimate.scale
     effects = root @ estimate.covariance[curve, curve] @ root.T
+    z /= max(np.vdot(effects, effects) / effects.trace(), 1) ** 0.5
+    # With no penalty on some functions, λ would decide how much those count, and favour them.
+    is_free = ~estimate.design.penalties.covered[curve]
+    axes = np.linalg.qr(root[:, is_free])[0]
+    free = axes.T @ z
+    z, kept = z - axes @ free, kept - axes @ axes.T
     first, second = float(kept.trace()), float(np.vdot(kept, kept)) + TINY
-    statistic = float(z @ z * first / second / max(np.vdot(effects, effects) / effects.trace(), 1))
-    rank, df = max(first**2 / second, 1), min(estimate.df, estimate.n)
-    return statistic, float(scipy.special.fdtrc(rank, df, max(statistic, 0) / rank))
+    parts = [(max(z @ z * first / second, 0), max(first**2 / second, 1)), (free @ free, len(free))]
+    df = min(estimate.df, estimate.n)
+    tests = [[[s], [rank], [scipy.special.fdtrc(rank, df, s / rank)]] for s, rank in parts if rank]
+    return join([Scores(*np.array(each)) for each in tests])
 
 
 def _smoothest(
