@@ -22,7 +22,7 @@ from gplsiam.fitting.refit import directions_from, resumed
 from gplsiam.fitting.separation import finite, infinite_axes, is_separated
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
-from gplsiam.fitting.steps.edges import is_on_edge
+from gplsiam.fitting.steps.edges import has_vanished, is_on_edge
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.dense import FitOverflowError, overflow_as_error
 from gplsiam.search.candidates import SAME
@@ -114,7 +114,8 @@ def _fit(full: Solver, control: Control) -> Outcome:
             "means cannot be so strongly correlated. Use a smaller rho, or only cov_type='HAC'."
         )
     at_edge = is_on_edge(solution.point, full.mean)
-    at_edge |= solution.infinite is None and is_separated(full, solution)
+    if solution.infinite is None:
+        at_edge |= has_vanished(solution.point, full.mean) or is_separated(full, solution)
     rest = solution.criterion, found.contested, sized.dependence, sized.limit
     return Outcome(Estimate.of(solution), tuple(dropped), at_edge, _weak(solution), *rest)
 

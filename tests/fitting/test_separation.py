@@ -287,3 +287,20 @@ def test_a_cox_coefficient_is_held_alike_whatever_its_origin(ward):
 def test_a_group_with_no_events_gets_no_test(ward, left, family):
     pvalues = gam(f"{left} ~ s(x, by=ward, k=5)", ward, family).smooth_table["pvalue"]
     assert pvalues.isna().tolist() == ["[a]" in label for label in pvalues.index]
+
+
+@pytest.mark.parametrize(("left", "family"), [("Surv(time, event)", "cox"), ("count", "poisson")])
+def test_robust_errors_beside_an_empty_level_ignore_the_units_of_the_weights(ward, left, family):
+    plain, light = (
+        held(f"{left} ~ none + x", ward.assign(w=w), family, weights="w", cov_type="HC0")
+        for w in (0.3, 0.001)
+    )
+    assert_allclose(light.bse, plain.bse, rtol=0.05)
+
+
+def test_an_adaptive_curve_beside_a_stretch_of_zeros_warns_and_is_significant():
+    random = np.random.default_rng(0)
+    x = random.random(600)
+    with pytest.warns(GPLSIAMWarning, match="edge of their range"):
+        res = gam("y ~ s(x, bs='ad')", {"x": x, "y": random.poisson(4, 600) * (x < 0.5)}, "poisson")
+    assert res.smooth_table["pvalue"].item() < 1e-20

@@ -5,6 +5,7 @@ import numpy as np
 from gplsiam.fitting.steps.problem import Point
 
 _NEAR_EDGE = 1e-4  # of the overall mean's distance from the bound
+_VANISHED = 1e-30  # of the same; no offset or steep slope takes a mean so far
 _FINITE = 5.0  # a link that is infinite at a bound gives a larger η there, even once it is clipped
 
 
@@ -22,3 +23,8 @@ def is_on_edge(point: Point, mean: float) -> bool:
         return max(-point.sums.low, point.sums.high) * abs(mean) * _NEAR_EDGE**2 > 1
     bounds = np.array(near_edges(point, mean) * point.family.reaches_bounds)
     return bool((np.abs(point.family.link(bounds)) < _FINITE).any())
+
+
+def has_vanished(point: Point, mean: float) -> bool:
+    """Tell means that a curve has taken as far towards a bound as no data could ask."""
+    return point.family.reaches_bounds and bool(near_edges(point, mean, _VANISHED))

@@ -109,7 +109,9 @@ def with_sandwich(
         is_whole = (survey.factors == 0) & np.isfinite(survey.sizes)
         drawn = replace(sandwich, survey=replace(survey, factors=survey.factors + is_whole))
         seen = estimate.to_free(estimate.to_free(drawn.meat(sums)).T) if is_whole.any() else meat
-    if names := _fill_unmeasured(estimate, meat, seen, expected, sorted(set(unmeasured))):
+    # The meat goes as the squared weights, so under light ones little is no sign of a collapse.
+    unit = min(source.reduce(_weight) / n, 1) if estimate.family.scale and not survey else 1
+    if names := _fill_unmeasured(estimate, meat, seen, unit * expected, sorted(set(unmeasured))):
         notes.append(
             f"A sandwich cannot measure the error of {', '.join(names)}, which rests on single "
             "clusters or rows, or on rows with no events. The model's own error stands in."
@@ -132,6 +134,10 @@ def with_sandwich(
         )
     robust = replace(covariance, core=robust) if _is_reduced(estimate) else robust
     return replace(estimate, covariance=robust), notes
+
+
+def _weight(frame: Frame, _: int) -> float:
+    return float(frame.weights.sum())
 
 
 def influences(estimate: Estimate, source: Source, sandwich: Sandwich) -> ClusterSums | None:

@@ -25,7 +25,7 @@ from gplsiam.inference.testing.score import Scores, join, of_term, score_tests
 from gplsiam.inference.testing.variance_tests import Test, sparse_variance_test, tail, variance_test
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root, inverse_root
-from gplsiam.linalg.penalties import roughness
+from gplsiam.linalg.penalties import is_diagonal, roughness
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.ewma_curve import EwmaTerm
 from gplsiam.terms.index_curve import IndexTerm
@@ -40,6 +40,7 @@ _OVERWHELMING = 1e-10  # a p-value; a shortcut taken only below it adds at most 
 _SMALL_P = 0.01  # for a note
 _CLEAR_WALD = 1e-6  # a p-value that no choice of λ or of bounds explains
 _SMOOTHEST = (3, 8)  # functions in the two score tests of a curve: a bend or two, and a few waves
+_LOCAL = (24,)  # and in a third, for the narrow peaks that an adaptive curve is for
 _WALD_MARGIN = 2.0  # far in its tail, a Wald statistic may be too large by about this factor
 _LARGEST_EXPONENT = 700.0
 # In squared standard errors. A score test takes the last step itself, so a rough fit will do.
@@ -95,7 +96,9 @@ def _checked(
     term = smooths(estimate)[i]
     wald = plain_test(estimate, i)
     is_spread = estimate.family.is_spread
-    needs_scores = robust or is_spread or {"convex", "concave"} & set(term.shape)
+    # Each of an adaptive curve's λ follows the noise along its own stretch.
+    is_adaptive = not is_diagonal(term.penalties)
+    needs_scores = robust or is_spread or is_adaptive or {"convex", "concave"} & set(term.shape)
     if not needs_scores or term.has_levels or sparse.issparse(term.basis):
         return wald
     # A sandwich collapses along functions that rest on a few rows, so the model must agree.
@@ -105,7 +108,7 @@ def _checked(
     if (null := _null_fit(estimate, (i,), source, response)) is None:
         return wald
     order = np.argsort(roughness(term.penalties), kind="stable")
-    sizes = sorted({min(size, len(order)) for size in _SMOOTHEST})
+    sizes = sorted({min(size, len(order)) for size in _SMOOTHEST + _LOCAL * is_adaptive})
     basis = estimate.constraints[i][:, order[: sizes[-1]]]
     features = of_term(term, partial(_smoothest, term, estimate.own(i), basis, sizes))
     found = join(
