@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from gplsiam.fitting.relations import Weigh, with_relations
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
 from gplsiam.linalg.bordered import Bordered
-from gplsiam.linalg.dense import dependent_columns
+from gplsiam.linalg.dense import dependent_columns, span
 from gplsiam.linalg.triangle import Triangle, aliased_columns
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.smooth import Smooth
@@ -180,3 +181,32 @@ def _linear_factor(linear: LinearTerm, batch: Iterable[Chunk]) -> Triangle:
         padded[:, positions] = own
         factor += Triangle(padded)
     return factor
+
+
+def require_bearing(rows: Rows, weigh: Weigh) -> None:
+    """Refuse a smooth with a covariate that varies only in rows that say nothing of it."""
+    found = rows.reduce(partial(_ranges, rows.design, weigh)) or {}
+    for (i, name, is_bearing), ends in found.items():
+        if is_bearing and len(set(ends)) == 1 < len(set(found[i, name, False])):
+            raise GPLSIAMError(
+                f"No row bears on {name} in {rows.design.terms[i].label}: it varies only where the "
+                "response says nothing of it, as in a group with no events. Leave it out."
+            )
+
+
+def _ranges(design: Design, weigh: Weigh, batch: Iterable[Chunk]) -> dict[Any, list[float]]:
+    """Return the ends of each smooth's covariates, over all its rows and over those that bear."""
+    found: dict[Any, list[float]] = {}
+    for chunk in batch:
+        bears = weigh(chunk.frame).diagonal > 0
+        for i, term in enumerate(design.terms):
+            for variable in term.variables if isinstance(term, Smooth) else ():
+                for is_bearing in () if variable.levels else (False, True):
+                    values = chunk.frame[variable.key][
+                        term.covers(chunk.frame) & (bears | (not is_bearing))
+                    ]
+                    if values.size:
+                        found.setdefault((i, variable.name, is_bearing), []).extend(
+                            span(values.ravel())
+                        )
+    return found

@@ -55,8 +55,9 @@ def _prior_scale(solver: Solver, solution: Solution) -> float:
     """Return what one event weighs, in the units of the weights and of the response."""
     family = solution.point.family
     if family.scale is not None:
-        weight, n, fractions = solver.rows.source.reduce(partial(_weights, family.discrete))
-        return float(family.scale * (weight / n if fractions else 1))
+        weight, n, fractions, rates = solver.rows.source.reduce(partial(_weights, family.discrete))
+        # Whole weights count rows, and those of a rate or a proportion turn it into events.
+        return float(family.scale * (weight / n if fractions and not rates else 1))
     if is_separated(solver, solution):
         # No residual is left to give the scale.
         return _spread_about_mean(solver, solution)
@@ -68,9 +69,12 @@ def _spread_about_mean(solver: Solver, solution: Solution) -> float:
 
 
 def _weights(is_discrete: bool, frame: Frame, _: int) -> Array:
+    """Return the sum of the weights, the rows, and those whose weight or rate is not whole."""
     frame = frame.counted()
-    counts = frame.own_weights * (frame["y"] if is_discrete else 1)
-    return np.array([frame.own_weights.sum(), frame.n, np.sum(~np.isclose(counts, counts.round()))])
+    weights, rates = frame.own_weights, frame["y"] * is_discrete
+    return np.array(
+        [weights.sum(), frame.n, *(np.count_nonzero(own % 1) for own in (weights, rates))]
+    )
 
 
 def is_separated(solver: Solver, solution: Solution) -> bool:

@@ -13,7 +13,7 @@ from gplsiam.families.response import Response
 from gplsiam.fitting import knot_placement
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.fitting.identify import identify, is_clear, probe
+from gplsiam.fitting.identify import identify, is_clear, probe, require_bearing
 from gplsiam.fitting.large_mean import level_to_remove, lowered, restored, shifted
 from gplsiam.fitting.passes.rows import Rows
 from gplsiam.fitting.passes.runtime import one_blas_thread
@@ -99,6 +99,8 @@ def fit(
 
 def _fit(full: Solver, control: Control) -> Outcome:
     """Find the directions, then the sizes and what vanishes, and last hold what is infinite."""
+    if not full.family.has_variance and len(full.rows.design.linear) < len(full.rows.design.terms):
+        require_bearing(full.rows, full.likelihood.bearing)
     full, found, dropped = _find_or_guard(full, control)
     sized = grown(full, found.solution, control.sizes)
     solution = finite(full, without_faint_curves(full, sized.solution))

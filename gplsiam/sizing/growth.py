@@ -56,6 +56,7 @@ def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Siz
         ]
         if finer and best.proposal(own, finer).z > _CLEAR and best.noise_gain > 2 * CLOSE:
             doubted += own
+    doubted += [i for i in sizes if i not in (*doubted, *limit) and best.has_cycle(i)]
     return Sized(best.solution, tuple(doubted), tuple(limit))
 
 
@@ -67,7 +68,9 @@ def _climbed(start: Trial, own: Sequence[int], proposal: Proposal) -> Trial:
     is_clear = proposal.beyond_noise > _CLEAR
 
     def at(steps: Steps) -> Trial:
-        steps = steps if is_clear else max(start.sizes[i].modest(steps) for i in own)
+        # Only what stands out beyond the noise may take more room, or a basis would fit that too.
+        if not is_clear or steps.margins > proposal.steps.finer()[0].margins:
+            steps = max(start.sizes[i].modest(steps) for i in own)
         if (key := tuple(start.sizes[i].key(steps) for i in own)) not in tried:
             tried[key] = _fitted(start, own, steps)
         return tried[key]

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.fitting.criterion import PER_STEP, Rank, is_better
@@ -20,6 +21,7 @@ from gplsiam.terms.sizes import MOST_FUNCTIONS, Sizes, Steps
 WORTH_A_FIT = 2.0  # the z of the residuals' energy at the frequencies that a basis would reach
 _REACH = 0.8  # half-cycles that a basis can follow, for each of its functions
 _NO_RESIDUAL = 1e-3  # of the variance that the family expects
+_CHANCE_OF_CYCLE = 1e-6  # so small, since the spectrum of the noise is only estimated
 _FULL = 0.7  # the share of its basis from which a curve may be held back by its size
 
 
@@ -113,6 +115,23 @@ class Trial:
             [(energy(s, reach, self._noises[i]), df) for i, (s, reach, df) in zip(own, bands)]
         )
         return Proposal(float(z.max()), float(beyond.max()), options[beyond.argmax()])
+
+    def has_cycle(self, i: int) -> bool:
+        """Tell whether two neighbouring waves stand out beyond the noise, as in Fisher's test."""
+        if self.sizes[i].dimensions > 1 or i not in self._cells or not self._has_residuals(i):
+            return False
+        sums = self._cells[i].grids[0,]
+        squares, levels = periodogram(sums[0], sums[1], sums[2], MOST_FUNCTIONS), sums.shape[1]
+
+        def stands_out(own: Array) -> bool:
+            pvalue = scipy.special.chdtrc(2 * levels, np.max(own[1:] + own[:-1], initial=0))
+            return bool(pvalue * len(own) < _CHANCE_OF_CYCLE)
+
+        if not stands_out(squares):
+            return False
+        noise = self._noises[i][0]
+        effect = self._cells[i].design_effect(noise.kept)
+        return stands_out(squares / noise.spectrum(len(squares)) / effect)
 
     def _bands(self, i: int, axes: tuple[int, ...], options: list[Steps]) -> tuple[Array, ...]:
         """Return a term's periodogram, how far each option reaches, and the df left there."""

@@ -229,3 +229,11 @@ def test_a_large_basis_beyond_the_mean_has_every_member(family, tmp_path):
     assert_allclose(res.influence()["leverage"].sum(), res.edf_total, rtol=0.1)
     assert (res.forecast(data[:3]).eval("upper - lower") > 4).all()
     res.save(tmp_path / "model")
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_cycle_that_the_correlation_takes_up_is_followed_or_named(seed):
+    random, data = uniform(1000, seed)
+    data["y"] = np.sin(2 * np.pi * data["t"] / 25) + ar1(random, 0.5, 1000)
+    res = gam("y ~ s(t)", data, rho="estimate")
+    assert has_grown(res) or "cannot be told from dependent noise" in " ".join(res.notes)

@@ -256,7 +256,16 @@ def test_clustered_intervals_of_matched_sets_do_not_depend_on_the_origin(ward, l
     assert_allclose(*(res.conf_int() for res in fits), rtol=1e-4)
 
 
-@pytest.mark.parametrize("term", ["si(u, v, by=ward)", "s(I(u * none))", "s(x, by=I(u * none))"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "si(u, v, by=ward)",
+        "s(I(u * none))",
+        "s(x, by=I(u * none))",
+        "si(x, I(u * none))",
+        "te(x, I(u * none))",
+    ],
+)
 def test_a_smooth_that_no_row_bears_on_is_refused_by_name(ward, term):
     with pytest.raises(GPLSIAMError, match="No row bears on"):
         gam(f"Surv(time, event) ~ {term} + strata(ward)", ward, "cox")
@@ -304,3 +313,12 @@ def test_an_adaptive_curve_beside_a_stretch_of_zeros_warns_and_is_significant():
     with pytest.warns(GPLSIAMWarning, match="edge of their range"):
         res = gam("y ~ s(x, bs='ad')", {"x": x, "y": random.poisson(4, 600) * (x < 0.5)}, "poisson")
     assert res.smooth_table["pvalue"].item() < 1e-20
+
+
+@pytest.mark.parametrize("digits", [3, 6, 15])
+def test_a_rounded_rate_still_gets_half_an_event(digits):
+    data = {"arm": list("aaabbb"), "years": [1000 / 3] * 6}
+    data["rate"] = np.round(np.array([3, 4, 5.2, 0, 0, 0]) * 3 / 1000, digits)
+    assert_allclose(
+        held("rate ~ arm", data, "poisson", weights="years").fittedvalues[3], 5e-4, 0.01
+    )

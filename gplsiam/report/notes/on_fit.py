@@ -175,7 +175,8 @@ def _on_sizes(outcome: Outcome) -> list[str]:
         notes.append(
             f"The fine pattern along {_labels(outcome, outcome.dependence)} cannot be told from "
             "dependent noise, so a smaller basis is kept and its bands may be too narrow. If it "
-            "is noise, allow for it with rho= or a random effect; if not, give a larger k."
+            "is noise, allow for it with rho= or a random effect; if not, give a larger k, or for "
+            "a cycle a term of its period, as in s(t % 25, bs='cp', period=(0, 25))."
         )
     if outcome.limit:
         notes.append(
