@@ -52,7 +52,7 @@ class Inflated(NamedTuple):
         return 0.75 * self.rate
 
     def ppf(self, level):
-        return stats.poisson(self.rate).ppf(np.maximum((level - 0.25) / 0.75, 1e-12))
+        return np.where(level > 0.25, stats.poisson(self.rate).ppf((level - 0.25) / 0.75), 0)
 
 
 class Response(NamedTuple):

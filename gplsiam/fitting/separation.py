@@ -25,6 +25,7 @@ from gplsiam.linalg.dense import eigh, inverse_root
 from gplsiam.linalg.penalty import Penalty
 
 _LOST = 30.0  # times the variance that a combination has about a constant mean
+_HELD = 0.1  # the share of its curvature that a combination has from the penalty
 _PROBE = 0.2  # standard errors
 _STEEPER = 10.0  # a probe that moves η by over 5 raises the loss by twice so many parabolas
 
@@ -138,6 +139,8 @@ def _with_lost_information(solver: Solver, solution: Solution) -> tuple[Array, A
     root = inverse_root(before[own[:, None], own])
     ratios, vectors = eigh(root @ after[own[:, None], own] @ root.T)
     axes = after[:, own] @ root.T @ (vectors[:, ratios > _LOST] / np.sqrt(ratios[ratios > _LOST]))
+    # What a penalty holds is finite, however little the rows say of it.
+    axes = axes[:, np.array([solution.penalty(axis) < _HELD for axis in axes.T], bool)]
     axes[design.is_angle > 0] = 0
     # A family's own constants, such as θ, may be infinite.
     shares = axes**2 / after.diagonal()[:, None]

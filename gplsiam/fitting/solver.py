@@ -41,6 +41,7 @@ from gplsiam.fitting.steps.family_parameters import update_parameters
 from gplsiam.fitting.steps.problem import Point, Problem, linearise
 from gplsiam.fitting.steps.step import choose_step, damp_oscillation, first_step
 from gplsiam.likelihoods.likelihood import Likelihood, Start
+from gplsiam.likelihoods.units import Sets
 from gplsiam.terms.moving import with_one_index_each
 from gplsiam.terms.term import Term
 
@@ -161,7 +162,13 @@ class Solver:
         scale = self.family.scale or problem.rss / self.n
         smoothed = self._smooth(problem, point, rho, scale, limits, 0)
         step = first_step(problem, smoothed.system, smoothed.step)
-        moved = self.evaluate(problem.moved(point.theta, step), {}, self.likelihood)
+        if not isinstance(self.likelihood.unit, Sets):
+            moved = self.evaluate(problem.moved(point.theta, step), {}, self.likelihood)
+        else:
+            # This start is the null model and not the data, so its step can overshoot.
+            flat = self.evaluate(point.theta, {}, self.likelihood)
+            none = np.zeros_like(point.theta)
+            moved = self._line_search(problem, flat, smoothed, step, none, self.likelihood, False)
         if not moved.sums.is_in_range:
             moved = self._constant_mean(directions, smoothed)
         return self.iterate(moved, smoothed.rho, smoothed.scale, limits)

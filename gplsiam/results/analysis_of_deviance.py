@@ -44,7 +44,7 @@ def of_fits(results: Sequence[Any]) -> pd.DataFrame:
 def _compare(small: Any, large: Any) -> Comparison:
     tests = [_compare_fits(*pair) for pair in zip(small._fits, large._fits)]
     is_pooled = len(tests) > 1
-    if (is_pooled or large._sandwich) and len(added := _added_columns(small, large)):
+    if (is_pooled or tests[0].test == "Wald") and len(added := _added_columns(small, large)):
         statistic, rank, pvalue = are_zero(large._coefficients, added)
         return Comparison("Wald", rank, statistic, pvalue)
     if not is_pooled:
@@ -87,6 +87,9 @@ def _compare_fits(small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:
     if comparison.new_indices(*estimates):
         return comparison.by_scores(*estimates, hosts, rows, large._sandwich)
     is_narrower = large._joint.design.n_free < small._joint.design.n_free
+    # A basis may have grown in the smaller fit alone, and then the deviances cannot be compared.
+    if (is_narrower or large._sandwich) and len(_added_columns(small, large)):
+        return Comparison("Wald", np.nan, np.nan, np.nan)
     if (
         is_narrower
         and large.edf_total < small.edf_total - 1
@@ -96,6 +99,4 @@ def _compare_fits(small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:
     if not large._sandwich:
         test = comparison.by_deviance(*estimates, likelihoods)
         return comparison.confirmed(test, *estimates, rows)
-    if len(_added_columns(small, large)):
-        return Comparison("Wald", np.nan, np.nan, np.nan)
     return comparison.by_scores(*estimates, hosts, rows, large._sandwich)

@@ -322,3 +322,15 @@ def test_a_rounded_rate_still_gets_half_an_event(digits):
     assert_allclose(
         held("rate ~ arm", data, "poisson", weights="years").fittedvalues[3], 5e-4, 0.01
     )
+
+
+@pytest.mark.parametrize(("seed", "term"), [(131, "s(x)"), (135, "s(x, by=g)"), (73, "s(x, by=g)")])
+def test_an_early_event_in_a_far_row_is_no_separation_and_leaves_intervals_narrow(seed, term):
+    random = np.random.default_rng(seed)
+    data = pd.DataFrame({"g": np.repeat(list("ab"), 100), "x": random.normal(size=200)})
+    data["time"], data["event"] = (
+        random.exponential(np.exp(-data["x"] / 2)),
+        random.random(200) < 0.7,
+    )
+    table = gam(f"Surv(time, event) ~ {term}", data, "cox").effect("x", 1, 0)
+    assert (table["upper"] - table["lower"]).item() < 1

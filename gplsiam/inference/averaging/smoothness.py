@@ -12,6 +12,9 @@ from gplsiam.linalg.evidence import PenaltyPath
 # and from the second it is left out.
 _DOUBTFUL_EDF = 3.0
 _SETTLED_EDF = 5.0
+# In η. One event where none is expected asks the working model for a move of 1 / μ, where the
+# likelihood itself gains only up to log(1 / μ). So no λ counts that moves a curve any farther.
+_REACH = 5.0
 _WIDEST = 300  # coefficients; a path takes an eigendecomposition
 
 
@@ -47,5 +50,10 @@ def widening(estimate: Estimate, i: int, score: Array) -> Array:
         information = (others + estimate.angle_penalty.on(own)).added_to(block.information)
         path = PenaltyPath.of(information, right, penalty.root, estimate.scale)
         logs = path.log_posterior + penalty.log_overlap(others, path.rho) / 2
+        if estimate.family.link.name != "identity":
+            term = estimate.terms[i]
+            size = term.basis.shape[1]
+            moves = np.abs(term.basis @ (path.means - psi)[:, :size].T).max(axis=0)
+            logs[moves > max(_REACH, moves.min())] = -np.inf
         roots.append(block.widening(path.moments(scipy.special.softmax(logs), psi)))
     return np.asarray(np.hstack(roots) * doubt(estimate, i) ** 0.5)
