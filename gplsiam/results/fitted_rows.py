@@ -15,7 +15,7 @@ from gplsiam.errors import GPLSIAMError, count_rows, warn
 from gplsiam.formula.spelling import display
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.meat import Sandwich
-from gplsiam.inference.covariance.sampling import Sampling
+from gplsiam.inference.covariance.sampling_error import Sampling
 from gplsiam.inference.covariance.sandwich import influences
 from gplsiam.inference.effects import populations
 from gplsiam.inference.effects.averages import Population

@@ -72,6 +72,7 @@ class Outcome:
     contested: tuple[int, ...] = ()
     dependence: tuple[int, ...] = ()
     limit: tuple[int, ...] = ()
+    missed: tuple[int, ...] = ()
 
 
 def fit(
@@ -118,7 +119,7 @@ def _fit(full: Solver, control: Control) -> Outcome:
     at_edge = is_on_edge(solution.point, full.mean)
     if solution.infinite is None:
         at_edge |= has_vanished(solution.point, full.mean) or is_separated(full, solution)
-    rest = solution.criterion, found.contested, sized.dependence, sized.limit
+    rest = solution.criterion, found.contested, sized.dependence, sized.limit, sized.missed
     return Outcome(Estimate.of(solution), tuple(dropped), at_edge, _weak(solution), *rest)
 
 

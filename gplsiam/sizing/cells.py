@@ -27,8 +27,8 @@ class Cells:
     Attributes
     ----------
     grids : dict
-        By some coordinates, all or one: the scores, their variances and their squares, each by
-        level and cell.
+        By some coordinates, all or one: the scores, their variances, their squares and the number
+        of rows, each by level and cell.
     totals : array
         Pearson's statistic, the number of rows, and the sum of the squared scores.
     clustered : list
@@ -43,15 +43,19 @@ class Cells:
         grids = merge(self.grids, other.grids)
         return Cells(grids, self.totals + other.totals, self.clustered + other.clustered)
 
-    def design_effect(self, noise: float) -> float:
-        """Return the factor by which clusters, or rows at one place, raise the variance of a wave.
+    def tie_effect(self, noise: float) -> float:
+        """Return the factor by which rows at one place raise the variance of a wave.
 
-        What the rows at one place have in common counts only for its share of `noise`.
+        What they have in common counts only for its share of `noise`.
         """
         shares = (
             np.divide([sums[0] ** 2, sums[2]], sums[1] + TINY) for sums in self.grids.values()
         )
-        tied = max(min(float(own[0].sum() / (own[1].sum() + TINY)) for own in shares) * noise, 1)
+        return max(min(float(own[0].sum() / (own[1].sum() + TINY)) for own in shares) * noise, 1)
+
+    def design_effect(self, noise: float) -> float:
+        """Return `tie_effect`, or the same factor for the clusters if that is larger."""
+        tied = self.tie_effect(noise)
         if not self.clustered:
             return tied
         scores = _by_key(*map(np.concatenate, zip(*self.clustered)))[1]
@@ -93,10 +97,9 @@ def _cells(seen: OnGrid, scores: Array, variances: Array, clusters: Array | None
         # A power of two has a fast cosine transform.
         wanted = 2 ** (_CELLS_PER_ROW * n // seen.n_levels).bit_length()
         cells, shape = places(axes, min(_SIDES[len(axes)], wanted))
-        counted = [
-            np.bincount(cells, own, math.prod(shape)) for own in (scores, variances, squares)
-        ]
-        grids[axes] = np.reshape(counted, (3, *shape))
+        values = scores, variances, squares, variances > 0
+        counted = [np.bincount(cells, own, math.prod(shape)) for own in values]
+        grids[axes] = np.reshape(counted, (len(values), *shape))
     totals = [squares @ (1 / (variances + TINY)), np.count_nonzero(variances), squares.sum()]
     if clusters is None:
         return Cells(grids, np.array(totals), [])

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
+from gplsiam._typing import Array
 from gplsiam.fitting.criterion import CLOSE, improved, is_better
 from gplsiam.fitting.identify import identify
 from gplsiam.fitting.penalties import tuning
@@ -26,11 +27,15 @@ _MOST_MOVES = 20
 
 @dataclass(frozen=True)
 class Sized:
-    """A fit, and the terms whose bases may be too small: for `dependence`, or at their `limit`."""
+    """A fit, and the terms whose bases may be too small.
+
+    They stayed so for fear of `dependence`, are at their `limit`, or have `missed` a clear feature.
+    """
 
     solution: Solution
     dependence: tuple[int, ...] = ()
     limit: tuple[int, ...] = ()
+    missed: tuple[int, ...] = ()
 
 
 def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Sized:
@@ -38,26 +43,55 @@ def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Siz
     calls: dict[object, list[int]] = {}
     for i, term in ((i, solution.design.terms[i]) for i in sizes):
         calls.setdefault((term.predictor, term.tie or term.call_name), []).append(i)
-    left = {tuple(own): max((sizes[i].options for i in own), key=len) for own in calls.values()}
+    options = {tuple(own): max((sizes[i].options for i in own), key=len) for own in calls.values()}
     best, doubted, limit = Trial(solver, solution, sizes), list[int](), list[int]()
-    while proposals := {own: best.proposal(own, each) for own, each in left.items() if each}:
+    left = {own: each for own, each in options.items() if each}
+    while left:
+        proposals = {own: best.proposal(own, each) for own, each in left.items()}
         own = max(proposals, key=proposals.__getitem__)
         if proposals[own].z < WORTH_A_FIT:
             break
-        options = left.pop(own)
+        del left[own]
         if proposals[own].beyond_noise > _CLEAR or best.noise_gain < _STRONG:
-            best = _climbed(best, own, proposals[own])
-        if best.steps:
-            limit += [i for i in own if sizes[i].is_at_limit(best.steps) and best.is_full(i)]
-            best = replace(best, steps=None)
-        size = max(best.solution.design.terms[i].basis.shape[1] for i in own)
-        finer = [
-            each for each in options if any(math.prod(sizes[i].sizes(each)) > size + 1 for i in own)
-        ]
+            best = _noting_limits(_climbed(best, own, proposals[own]), own, limit)
+        finer = _finer(best, own, options[own])
         if finer and best.proposal(own, finer).z > _CLEAR and best.noise_gain > 2 * CLOSE:
             doubted += own
-    doubted += [i for i in sizes if i not in (*doubted, *limit) and best.has_cycle(i)]
-    return Sized(best.solution, tuple(doubted), tuple(limit))
+    missed: list[int] = []
+    for own, each in options.items():
+        if (waves := best.feature(own)) is None:
+            continue
+        rivals = [_adaptive(best, own, waves)]
+        if finer := _finer(best, own, each):
+            clear = Proposal(math.inf, math.inf, best.reaching(own, finer, waves))
+            rivals.append(_climbed(best, own, clear))
+        best = _noting_limits(min(best, *rivals, key=attrgetter("solution.rank")), own, limit)
+        doubted = [i for i in doubted if i not in own]
+        missed += [i for i in own if i not in limit and best.feature([i]) is not None]
+    return Sized(best.solution, tuple(doubted), tuple(limit), tuple(missed))
+
+
+def _adaptive(start: Trial, own: Sequence[int], waves: Array) -> Trial:
+    """Return the fit whose smoothness varies along the curve, as a spike on a calm one needs."""
+    forms = {i: form for i in own if (form := start.sizes[i].adaptive())}
+    if len(forms) < len(own) or not (options := max((s.options for s in forms.values()), key=len)):
+        return start
+    trial = replace(start, sizes={**start.sizes, **forms})
+    rival = _fitted(trial, own, trial.reaching(own, options, waves))
+    return rival if rival.steps and rival.solution.converged else start
+
+
+def _finer(trial: Trial, own: Sequence[int], options: list[Steps]) -> list[Steps]:
+    size = max(trial.solution.design.terms[i].basis.shape[1] for i in own)
+    return [s for s in options if any(math.prod(trial.sizes[i].sizes(s)) > size + 1 for i in own)]
+
+
+def _noting_limits(trial: Trial, own: Sequence[int], limit: list[int]) -> Trial:
+    """Add the terms that would grow further to `limit`, and end their sizing."""
+    if not trial.steps:
+        return trial
+    limit += [i for i in own if trial.sizes[i].is_at_limit(trial.steps) and trial.is_full(i)]
+    return replace(trial, steps=None)
 
 
 def _climbed(start: Trial, own: Sequence[int], proposal: Proposal) -> Trial:

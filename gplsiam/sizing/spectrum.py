@@ -4,6 +4,7 @@ A cell's residual is the sum of its rows' scores, over the root of the sum of th
 first axis of a grid is for levels.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from gplsiam._typing import TINY, Array
 
 _CLIPPED = 3.0  # standard deviations
-_MEDIAN_SIZE = 0.6745  # of a standard normal value
+MEDIAN_SIZE = 0.6745  # of a standard normal value
 _ROUNDS = 3
 _BANDS = 100
 _RHOS = 1 - np.geomspace(1, 1e-3, 40)
@@ -92,7 +93,7 @@ def _peaks(z: Array, is_filled: Array, noise: Noise) -> Array:
 
 
 def _clipped(values: Array, least: float) -> Array:
-    reach = _CLIPPED * max(float(np.median(np.abs(values))) / _MEDIAN_SIZE, least)
+    reach = _CLIPPED * max(float(np.median(np.abs(values))) / MEDIAN_SIZE, least)
     return np.asarray(np.clip(values, -reach, reach))
 
 
@@ -121,13 +122,14 @@ def periodogram(scores: Array, variances: Array, squares: Array, most: int) -> A
     return np.asarray((coefficients[(..., *[slice(most)] * len(waves))] ** 2 / unit).sum(axis=0))
 
 
-def energy(squares: Array, reach: Array, noises: Sequence[Noise] = ()) -> Array:
-    """Sum a periodogram up to each row of `reach`, over the spectrum of noise along each axis."""
+def whitened(squares: Array, noises: Sequence[Noise]) -> Array:
+    """Divide a periodogram by the spectrum of the noise along each axis."""
+    return squares / math.prod(np.ix_(*(noise.spectrum(len(squares)) for noise in noises)))
+
+
+def energy(squares: Array, reach: Array) -> Array:
+    """Sum a periodogram up to each row of `reach`."""
     for axis in range(squares.ndim):
-        if noises:
-            squares = (squares.swapaxes(axis, -1) / noises[axis].spectrum(len(squares))).swapaxes(
-                axis, -1
-            )
         squares = squares.cumsum(axis)
     return np.asarray(squares[tuple(reach.T - 1)])
 

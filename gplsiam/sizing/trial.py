@@ -8,20 +8,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from gplsiam._typing import Array
 from gplsiam.fitting.criterion import PER_STEP, Rank, is_better
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.sizing.cells import Cells, cell_sums
-from gplsiam.sizing.spectrum import Noise, energy, noise_along, normal_score, periodogram
+from gplsiam.sizing.features import cycle, sharp_change
+from gplsiam.sizing.spectrum import Noise, energy, noise_along, normal_score, periodogram, whitened
 from gplsiam.terms.sizes import MOST_FUNCTIONS, Sizes, Steps
 
 WORTH_A_FIT = 2.0  # the z of the residuals' energy at the frequencies that a basis would reach
 _REACH = 0.8  # half-cycles that a basis can follow, for each of its functions
 _NO_RESIDUAL = 1e-3  # of the variance that the family expects
-_CHANCE_OF_CYCLE = 1e-6  # so small, since the spectrum of the noise is only estimated
 _FULL = 0.7  # the share of its basis from which a curve may be held back by its size
 
 
@@ -112,26 +111,43 @@ class Trial:
         if z.max() < WORTH_A_FIT:
             return Proposal(float(z.max()), 0, options[z.argmax()])
         beyond = _joined(
-            [(energy(s, reach, self._noises[i]), df) for i, (s, reach, df) in zip(own, bands)]
+            [
+                (energy(whitened(s, self._noises[i]), reach), df)
+                for i, (s, reach, df) in zip(own, bands)
+            ]
         )
         return Proposal(float(z.max()), float(beyond.max()), options[beyond.argmax()])
 
-    def has_cycle(self, i: int) -> bool:
-        """Tell whether two neighbouring waves stand out beyond the noise, as in Fisher's test."""
-        if self.sizes[i].dimensions > 1 or i not in self._cells or not self._has_residuals(i):
-            return False
-        sums = self._cells[i].grids[0,]
+    def feature(self, own: Sequence[int]) -> Array | None:
+        """Return the half-cycles along each coordinate that a clear cycle, spike or jump needs.
+
+        Either may add too little to the energy of all waves to stand out there.
+        """
+        every = tuple(range(self.sizes[own[0]].dimensions))
+        for i in own:
+            if i not in self._cells or not self._has_residuals(i):
+                continue
+            cells, scale = self._cells[i], self.solution.scale
+            if every in cells.grids and (waves := self._cycle(i, every)) is not None:
+                return waves
+            if len(every) == 1 and (count := sharp_change(cells.grids[every], scale)):
+                return np.array([count])
+        return None
+
+    def _cycle(self, i: int, axes: tuple[int, ...]) -> Array | None:
+        sums = self._cells[i].grids[axes]
         squares, levels = periodogram(sums[0], sums[1], sums[2], MOST_FUNCTIONS), sums.shape[1]
+        if cycle(squares, levels) is None:
+            return None
+        cells, kept = self._cells[i], min(noise.kept for noise in self._noises[i])
+        beyond_noise = whitened(squares, self._noises[i]) / cells.tie_effect(kept)
+        return cycle(np.minimum(beyond_noise, squares / cells.design_effect(kept)), levels)
 
-        def stands_out(own: Array) -> bool:
-            pvalue = scipy.special.chdtrc(2 * levels, np.max(own[1:] + own[:-1], initial=0))
-            return bool(pvalue * len(own) < _CHANCE_OF_CYCLE)
-
-        if not stands_out(squares):
-            return False
-        noise = self._noises[i][0]
-        effect = self._cells[i].design_effect(noise.kept)
-        return stands_out(squares / noise.spectrum(len(squares)) / effect)
+    def reaching(self, own: Sequence[int], options: list[Steps], waves: Array) -> Steps:
+        """Return the smallest option that can follow some half-cycles, or else the nearest."""
+        sizes = self.sizes[own[0]].by_coordinate(options)
+        shares = np.minimum(_REACH * sizes / waves, 1).min(axis=1)
+        return options[np.lexsort([sizes.prod(axis=1), -shares])[0]]
 
     def _bands(self, i: int, axes: tuple[int, ...], options: list[Steps]) -> tuple[Array, ...]:
         """Return a term's periodogram, how far each option reaches, and the df left there."""

@@ -18,7 +18,7 @@ from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.smooth import Setting, Smooth
 from gplsiam.terms.spline import SplineTerm
 
-_DEFAULT_M = 5
+DEFAULT_M = 5
 _MOST_M = 30
 
 
@@ -31,7 +31,7 @@ class _Adaptive(Smooth):
         given: Any = dict(call.options)
         if call.function == "s" and len(call.variables) > 1:
             raise call.error("bs='ad' is for one covariate. For a surface, leave it out.")
-        count = whole(call, "m", given.pop("m", None), 1, _MOST_M) or _DEFAULT_M
+        count = whole(call, "m", given.pop("m", None), 1, _MOST_M) or DEFAULT_M
         xt, sp = given.pop("xt", None) or {}, given.pop("sp", None)
         if not isinstance(xt, dict) or xt.keys() - {"bs"}:
             raise call.error("xt= takes only the basis, as in xt={'bs': 'cp'} for a cyclic curve.")
@@ -76,3 +76,6 @@ class AdaptiveSpline(_Adaptive, SplineTerm):
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveIndex(_Adaptive, IndexTerm):
     """`si(a, b, bs="ad")`."""
+
+
+ADAPTIVE_FORMS: dict[type, type[Smooth]] = {SplineTerm: AdaptiveSpline, IndexTerm: AdaptiveIndex}

@@ -15,6 +15,7 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.linalg.penalties import is_diagonal, softened
+from gplsiam.terms.adaptive import ADAPTIVE_FORMS, DEFAULT_M
 from gplsiam.terms.centring import Nodes, centred_on
 from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Setting, Smooth
@@ -78,6 +79,15 @@ class Sizes:
         ):
             own[max(grown, key=own.__getitem__)] -= 1
         return tuple(own)
+
+    def adaptive(self) -> "Sizes | None":
+        """Return the sizes of the same curve as `bs="ad"`, if it has that form."""
+        form, options = ADAPTIVE_FORMS.get(type(self.first)), self.setting.options
+        if form is None or options.tie or self.first.is_selectable:
+            return None
+        setting = replace(self.setting, options=replace(options, sp=(None,) * DEFAULT_M), notes=[])
+        first = form.build(self.first.with_sizes(setting, self._asked((0,))))
+        return Sizes(first, setting, self.nodes)
 
     @property
     def dimensions(self) -> int:

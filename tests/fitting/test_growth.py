@@ -237,3 +237,33 @@ def test_a_cycle_that_the_correlation_takes_up_is_followed_or_named(seed):
     data["y"] = np.sin(2 * np.pi * data["t"] / 25) + ar1(random, 0.5, 1000)
     res = gam("y ~ s(t)", data, rho="estimate")
     assert has_grown(res) or "cannot be told from dependent noise" in " ".join(res.notes)
+
+
+def test_a_peak_of_three_days_on_a_calm_season_makes_the_curve_adaptive(tmp_path):
+    day = np.tile(np.arange(1, 366), 10)
+    mean = 50 * np.exp(0.2 * np.cos(day / 58.1) + 0.5 * (abs(day - 100) <= 1))
+    data = pd.DataFrame({"day": day, "y": np.random.default_rng(4).poisson(mean)})
+    res = gam("y ~ s(day)", data, "poisson")
+    assert "adaptive" in res.notes[0]
+    assert_allclose(res.effect("day", 100, 90)["estimate"], 0.47, atol=0.1)
+    res.save(tmp_path / "model")
+    assert_allclose(load(tmp_path / "model").predict(data), res.fittedvalues)
+
+
+def test_wild_rows_are_no_spike():
+    random, data = uniform(3000)
+    res = gam("y ~ s(x)", data.assign(y=data["x"] + random.standard_t(2, 3000)))
+    assert not has_grown(res) and "spike" not in " ".join(res.notes)
+
+
+def test_a_cycle_is_followed_under_clusters_that_are_shorter_than_it():
+    random, data = uniform(3650)
+    truth = np.sin(data["t"] / 29)
+    data = data.assign(y=random.normal(truth), month=data["t"] // 30)
+    assert (gam("y ~ s(t) + cluster(month)", data).fittedvalues - truth).std() < 0.2
+
+
+def test_a_pattern_too_fine_for_any_map_is_named():
+    random, data = uniform(600)
+    res = gam("y ~ s(x, z)", data.assign(y=random.normal(np.sin(100 * data["x"]), 0.3)))
+    assert "does not follow" in " ".join(res.notes)

@@ -27,7 +27,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.covariance.sampling import Sampling
+from gplsiam.inference.covariance.sampling_error import Sampling
 
 # A change of the rows, or None to leave them as they are.
 Scenario = Callable[[Frame], Frame] | None

@@ -23,6 +23,7 @@ from gplsiam.inference.diagnostics.noise_checks import Noise
 from gplsiam.inference.predictor import index_terms, linear_term, smooths
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.search.driver import Outcome
+from gplsiam.terms.adaptive import ADAPTIVE_FORMS
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.index_curve import IndexTerm
 
@@ -169,7 +170,11 @@ def on_fit(outcome: Outcome, source: Source) -> list[str]:
 
 def _on_sizes(outcome: Outcome) -> list[str]:
     notes = []
-    if grown := [f"{t.label} (k={t.k})" for t in smooths(outcome.estimate).values() if t.growth]:
+    if grown := [
+        f"{term.label} (k={term.k}{', adaptive' * (type(term) in ADAPTIVE_FORMS.values())})"
+        for term in smooths(outcome.estimate).values()
+        if term.growth
+    ]:
         notes.append(f"The basis was enlarged to follow the data in {some(grown)}.")
     if outcome.dependence:
         notes.append(
@@ -182,6 +187,13 @@ def _on_sizes(outcome: Outcome) -> list[str]:
         notes.append(
             f"The basis of {_labels(outcome, outcome.limit)} is as large as it grows unasked, and "
             "bands may miss finer structure. Try a larger k."
+        )
+    if outcome.missed:
+        notes.append(
+            f"The residuals hold a jump, a spike or a fast cycle that "
+            f"{_labels(outcome, outcome.missed)} does not follow, so its band is wrong there. Give "
+            "that a term of its own, as in I(x >= 65) or s(t % 25, bs='cp', period=(0, 25)), or "
+            "try bs='ad', te() or a larger k."
         )
     return notes
 
