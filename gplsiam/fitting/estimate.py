@@ -38,6 +38,8 @@ class Estimate:
         The linear columns, summed with the prior weights.
     widening : (free, any) array or None
         R, where RR' is what the uncertainty of λ and of the directions adds to `covariance`.
+    shift : (free,) array or None
+        From the fit to its average over those, on which intervals are centred.
     direction_draws : dict
         For each index in doubt, by position, draws of its whitened direction as rows.
     bound : (free, free) array or None
@@ -82,6 +84,7 @@ class Estimate:
     references: Array | None = None
     score: Array = field(default_factory=lambda: np.zeros(0))
     prior_axes: Array | None = None
+    shift: Array | None = None
 
     @property
     def has_few_clusters(self) -> bool:
@@ -190,6 +193,16 @@ class Estimate:
     def raw_widening(self) -> Array:
         """`widening` for θ."""
         return self.to_raw(self.widening_root)
+
+    @property
+    def free_shift(self) -> Array:
+        """`shift`, or zeros."""
+        return np.zeros(self.design.n_free) if self.shift is None else self.shift
+
+    @cached_property
+    def raw_shift(self) -> Array:
+        """`shift` for θ."""
+        return self.to_raw(self.free_shift[:, None])[:, 0]
 
     def errors(self, variance: Array, widening: Array) -> tuple[Array, Array]:
         """Return the standard error to report, and the one for intervals, from the two variances.

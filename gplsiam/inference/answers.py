@@ -17,8 +17,9 @@ from gplsiam.inference import pooling
 from gplsiam.inference.covariance.reference import Reference
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
-# The estimate, the error to report, the error for intervals, and that one's degrees of freedom.
-MOMENTS = [" value", " se", " wide", " df"]
+# The estimate and the error to report. Then, for its interval: the error, how far the centre lies
+# from the estimate, and the degrees of freedom.
+MOMENTS = [" value", " se", " wide", " shift", " df"]
 
 # From the four `COLUMNS` on the working scale, as rows, to those that are shown.
 Shown = Callable[[Array], Array]
@@ -41,11 +42,16 @@ def through(function: Callable[[Array], Array], slope: Callable[[Array], Array])
     return shown
 
 
+def interval(value: Array, shift: Array, reach: Array) -> Array:
+    """Return both limits about a shifted centre. They always hold the estimate itself."""
+    return np.array([value + np.minimum(shift - reach, 0), value + np.maximum(shift + reach, 0)])
+
+
 def limits(moments: Array, alpha: float) -> Array:
     """Return the `COLUMNS` as rows, from a row of `MOMENTS` for each estimate."""
-    value, se, wide, df = moments.T
-    reach = Reference(df).critical_value(alpha) * wide
-    return np.array([value, np.where(np.isnan(value), np.nan, se), value - reach, value + reach])
+    value, se, wide, shift, df = moments.T
+    ends = interval(value, shift, Reference(df).critical_value(alpha) * wide)
+    return np.array([value, np.where(np.isnan(value), np.nan, se), *ends])
 
 
 @dataclass(frozen=True)
@@ -74,8 +80,9 @@ class Answer:
         values = moments[MOMENTS].to_numpy(float)
         columns = dict(zip(COLUMNS, self.shown(limits(values, self.alpha))))
         if self.tested:
-            ratios = values[:, 0] / (values[:, 2] + TINY)
-            columns["pvalue"] = Reference(values[:, 3]).two_sided(ratios)
+            value, _, wide, shift, df = values.T
+            centre = np.where(value * (value + shift) < 0, 0, value + shift)
+            columns["pvalue"] = Reference(df).two_sided(centre / (wide + TINY))
         if self.missing_information is not None:
             columns["missing_information"] = self.missing_information
         labels = moments.drop(columns=MOMENTS)
@@ -93,11 +100,12 @@ def pooled(answers: Sequence[Answer], df: float) -> Answer:
             "The imputations differ in their groups, values or rows, so these cannot be pooled. "
             "Merge rare groups, or pass the same rows to all as data=."
         )
-    value, se, wide, own_df = np.array([each[MOMENTS] for each in tables], float).transpose(2, 0, 1)
-    joined = pooling.rubin(value, wide, np.minimum(own_df.mean(axis=0), df))
+    stacked = np.array([each[MOMENTS] for each in tables], float)
+    value, se, wide, shift, own_df = stacked.transpose(2, 0, 1)
+    joined = pooling.rubin(value + shift, wide, np.minimum(own_df.mean(axis=0), df))
     reported = np.sqrt(joined["se"] ** 2 - np.mean(wide**2 - se**2, axis=0))
-    columns = (joined["estimate"], reported, joined["se"], joined["df"])
-    moments = tables[0].assign(**{name: own.to_numpy() for name, own in zip(MOMENTS, columns)})
+    columns = (value.mean(axis=0), reported, joined["se"], shift.mean(axis=0), joined["df"])
+    moments = tables[0].assign(**dict(zip(MOMENTS, map(np.asarray, columns))))
     missing = joined["missing_information"].to_numpy()
     return replace(answers[0], moments=moments, missing_information=missing)
 

@@ -100,17 +100,18 @@ def mean(estimate: Estimate, frame: Frame) -> Array:
     return estimate.family.mean(linear_predictor(estimate, frame))
 
 
-def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array]:
-    """Return η, the standard error to report, and the one for intervals."""
+def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array, Array]:
+    """Return η, the standard error to report, and the error and shift of its interval."""
     eta = np.empty(frame.n)
     variance = np.empty(frame.n)
-    widening = np.zeros(frame.n)
+    widening, shift = np.zeros((2, frame.n))
     for each in evaluate(estimate, frame):
         columns = each.chunk.columns
         eta[each.rows] = each.eta
         variance[each.rows] = row_forms(estimate.raw_covariance, columns, each.matrix)
         widening[each.rows] = ((estimate.raw_widening[columns].T @ each.matrix) ** 2).sum(axis=0)
-    return eta, *estimate.errors(variance, widening)
+        shift[each.rows] = estimate.raw_shift[columns] @ each.matrix
+    return eta, *estimate.errors(variance, widening), shift
 
 
 def not_estimable(estimate: Estimate, frame: Frame, only: Sequence[int] | None = None) -> Array:

@@ -56,6 +56,15 @@ def log_prior(precisions: Array, rho: Array) -> Array:
     return np.asarray(np.log(density / density.sum()))
 
 
+def log_prior_of_bends(rho: Array) -> Array:
+    """Return the same for a curve: flat in the size of its bends, 1 / √ρ (Gelman 2006).
+
+    A curve's axes differ so much in precision that one or two of them decide on ρ. A prior that
+    fell with the edf would then rule out a gentle bend which the data cannot rule out.
+    """
+    return np.asarray(np.log(rho**-0.5 / np.sum(rho**-0.5)))
+
+
 def diagonalised(information: Array, right: Array, penalty: Penalty) -> tuple[Array, Array]:
     """Return the precisions and rights for a positive penalty."""
     root = penalty.root

@@ -88,7 +88,9 @@ def _compare_fits(small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:
         return comparison.by_scores(*estimates, hosts, rows, large._sandwich)
     is_narrower = large._joint.design.n_free < small._joint.design.n_free
     # A basis may have grown in the smaller fit alone, and then the deviances cannot be compared.
-    if (is_narrower or large._sandwich) and len(_added_columns(small, large)):
+    # Wald's test has no power against a coefficient that the data send to infinity.
+    is_finite = large._joint.prior_axes is None
+    if (is_narrower or (large._sandwich and is_finite)) and len(_added_columns(small, large)):
         return Comparison("Wald", np.nan, np.nan, np.nan)
     if (
         is_narrower

@@ -13,7 +13,7 @@ import scipy
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.inference import pooling
-from gplsiam.inference.answers import COLUMNS, in_memory, through
+from gplsiam.inference.answers import COLUMNS, in_memory, interval, through
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictions.bands import Band, find_smooth
 from gplsiam.inference.predictor import linear_term, rates
@@ -36,6 +36,9 @@ _COMMON = {
 
 class NotPooledError(GPLSIAMError, AttributeError):
     """A member of a single fit has no pooled meaning."""
+
+
+_OF_BAND = ["fit", "centre", "se"]
 
 
 class PooledResults:
@@ -227,6 +230,7 @@ class PooledResults:
         axes = [name for name in grid if name.startswith("x")]
         for own, each, match in zip(tables, self.fits, self._matches):
             own["se"] = (own["upper"] - own["lower"]) / (2 * critical_value(0.05, each._estimate))
+            own["centre"] = (own["upper"] + own["lower"]) / 2
             name, sign, _ = match.get(label, (label, 1, 1))
             if self._has_index_axis(label):
                 # Each index is measured from its mean, since the weights differ.
@@ -234,26 +238,23 @@ class PooledResults:
                     label
                 )
             # A slope in an index, or on one, changes its sign with that index.
-            own["fit"] *= sign if derivative or not self._has_index_axis(label) else 1
+            own[["fit", "centre"]] *= sign if derivative or not self._has_index_axis(label) else 1
         values = np.array(
-            [
-                own[["fit", "se"]] if data is not None else _on_grid(own, grid, axes)
-                for own in tables
-            ]
+            [own[_OF_BAND] if data is not None else _on_grid(own, grid, axes) for own in tables]
         )
-        pooled = pooling.rubin(values[..., 0], values[..., 1], self._complete_df, alpha)[COLUMNS]
+        fits, centres, errors = np.moveaxis(values, 2, 0)
+        pooled = pooling.rubin(centres, errors, self._complete_df, alpha)
+        fit, reach = fits.mean(axis=0), pooled["upper"] - pooled["estimate"]
         if simultaneous:
             whole, single = (
                 self._first.smooth_estimates(label, data, n, alpha, own, **options).eval(
-                    "upper - fit"
+                    "upper - lower"
                 )
                 for own in (True, False)
             )
-            reach = (pooled["upper"] - pooled["estimate"]) * whole.sum() / single.sum()
-            pooled = pooled.assign(
-                lower=pooled["estimate"] - reach, upper=pooled["estimate"] + reach
-            )
-        table = grid[axes].assign(**dict(zip(["fit", *COLUMNS[1:]], pooled.to_numpy().T)))
+            reach *= whole.sum() / single.sum()
+        lower, upper = interval(fit, centres.mean(axis=0) - fit, reach.to_numpy())
+        table = grid[axes].assign(fit=fit, se=pooled["se"].to_numpy(), lower=lower, upper=upper)
         return table.dropna().reset_index(drop=True) if len(axes) == 1 and data is None else table
 
     def plot(
@@ -327,11 +328,11 @@ def _outline(fit: GPLSIAMResults) -> dict[str, Any]:
 
 def _on_grid(table: pd.DataFrame, grid: pd.DataFrame, axes: list[str]) -> Array:
     """Return a curve and its error at the points of another fit's grid."""
-    values = table[["fit", "se"]].to_numpy()
+    values = table[_OF_BAND].to_numpy()
     if table[axes].equals(grid[axes]):
         return values
     varying = [name for name in axes if grid[name].nunique() > 1]
     ours, theirs = (own[varying].apply(pd.to_numeric).to_numpy(float) for own in (table, grid))
     ours = ours if len(varying) > 1 else ours[:, 0]
     found = scipy.interpolate.griddata(ours, values, theirs, rescale=True)
-    return np.asarray(found).reshape(len(grid), 2)
+    return np.asarray(found).reshape(len(grid), len(_OF_BAND))

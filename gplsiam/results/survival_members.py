@@ -94,7 +94,8 @@ class Survival(Checks):
         wide = checked(self._joint, rows, blank=True).table(
             lambda frame, _: compute(frame, times), range(len(MOMENTS) * len(times))
         )
-        table = pd.DataFrame(wide.to_numpy().reshape(-1, 4), wide.index.repeat(len(times)), MOMENTS)
+        values = wide.to_numpy().reshape(-1, len(MOMENTS))
+        table = pd.DataFrame(values, wide.index.repeat(len(times)), MOMENTS)
         table.insert(0, "time", np.tile(times, len(wide)))
         shown = _FROM_HAZARD if fit else _FROM_LOG_HAZARD
         return Answer(table, alpha, shown, settled={"times": times})

@@ -1,7 +1,7 @@
 """Sum a fit's scores in the cells of a grid over each smooth, in one pass over the rows."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +14,7 @@ from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point
 from gplsiam.terms.smooth import OnGrid, Smooth
+from gplsiam.terms.term import Term
 
 _SIDES = {1: 2**16, 2: 64, 3: 16}  # cells along each of so many coordinates
 _CELLS_PER_ROW = 2  # which gives each of some evenly spaced values a cell of its own
@@ -64,20 +65,46 @@ class Cells:
 
 def cell_sums(solver: Solver, fit: Solution, among: Collection[int]) -> dict[int, Cells]:
     """Return the sums of those of some terms that lie on a grid, by position."""
-    return solver.rows.reduce(partial(_sums, fit.point, solver.n, set(among)))
+    slopes = [i for i in among if levels_of(fit.design.terms, i)]
+    totals = solver.rows.reduce(partial(_multipliers, slopes)) if slopes else {}
+    centres = dict.fromkeys(among, 0.0) | {i: own[0] / own[1] for i, own in totals.items()}
+    return solver.rows.reduce(partial(_sums, fit.point, solver.n, centres))
 
 
-def _sums(point: Point, n: int, among: set[int], batch: Iterable[Chunk]) -> dict[int, Cells]:
+def levels_of(terms: Sequence[Term], i: int) -> list[int]:
+    """Return the curves s(x) beside a varying slope s(x, by=z), which take up the mean of z."""
+    slope = terms[i]
+    if not isinstance(slope, Smooth) or not slope.multiplier or slope.n_angles:
+        return []
+    return [
+        j
+        for j, term in enumerate(terms)
+        if isinstance(term, Smooth) and not term.multiplier and not term.n_angles
+        if (term.variables, term.predictor) == (slope.variables, slope.predictor)
+    ]
+
+
+def _multipliers(among: Collection[int], batch: Iterable[Chunk]) -> dict[int, Array]:
+    sums: dict[int, Array] = {}
+    for i, *_, values in (own for chunk in batch for own in chunk.pieces if own.position in among):
+        assert values is not None
+        sums[i] = merge(sums.get(i), np.array([values.sum(), len(values)]))
+    return sums
+
+
+def _sums(
+    point: Point, n: int, centres: Mapping[int, float], batch: Iterable[Chunk]
+) -> dict[int, Cells]:
     sums: dict[int, Cells] = {}
     for chunk in batch:
         eta = chunk.values(point.theta) @ chunk.compact(point.theta) + chunk.offset
         scores, variances = point.likelihood.innovations(chunk.frame, eta)
         clusters = chunk.frame.columns.get("cluster")
-        for i, data, _, rows, multiplier in (own for own in chunk.pieces if own.position in among):
+        for i, data, _, rows, multiplier in (p for p in chunk.pieces if p.position in centres):
             term, own = chunk.design.terms[i], slice(None) if rows is None else rows
             assert isinstance(term, Smooth)
             if seen := term.on_grid(data, point.theta[chunk.design.raw[i]]):
-                factors = seen.factors * (1 if multiplier is None else multiplier)
+                factors = seen.factors * (1 if multiplier is None else multiplier - centres[i])
                 values = scores[own] * factors, variances[own] * factors**2
                 of_rows = None if clusters is None else clusters[own]
                 sums[i] = merge(sums.get(i), _cells(seen, *values, of_rows, term.n_rows(n)))

@@ -17,6 +17,7 @@ from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.formula.limits import MAX_CELLS, MAX_COEFFICIENTS
+from gplsiam.sizing.cells import levels_of
 from gplsiam.sizing.trial import WORTH_A_FIT, Proposal, Trial
 from gplsiam.terms.sizes import POWERS, Sizes, Steps
 
@@ -53,22 +54,32 @@ def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Siz
             break
         del left[own]
         if proposals[own].beyond_noise > _CLEAR or best.noise_gain < _STRONG:
-            best = _noting_limits(_climbed(best, own, proposals[own]), own, limit)
+            rivals = [_climbed(best, each, proposals[own]) for each in _teams(best, own)]
+            best = _noting_limits(min(rivals, key=attrgetter("solution.rank")), own, limit)
         finer = _finer(best, own, options[own])
         if finer and best.proposal(own, finer).z > _CLEAR and best.noise_gain > 2 * CLOSE:
             doubted += own
-    missed: list[int] = []
+    missed, explained = list[int](), list[int]()
     for own, each in options.items():
         if (waves := best.feature(own)) is None:
+            is_slope = each and levels_of(best.solution.design.terms, own[0])
+            missed += own if is_slope and best.proposal(own, each).z > 2 * _CLEAR else ()
             continue
         rivals = [_adaptive(best, own, waves)]
         if finer := _finer(best, own, each):
             clear = Proposal(math.inf, math.inf, best.reaching(own, finer, waves))
-            rivals.append(_climbed(best, own, clear))
+            rivals += [_climbed(best, team, clear) for team in _teams(best, own)]
         best = _noting_limits(min(best, *rivals, key=attrgetter("solution.rank")), own, limit)
-        doubted = [i for i in doubted if i not in own]
+        explained += own
         missed += [i for i in own if i not in limit and best.feature([i]) is not None]
+    doubted = [i for i in doubted if i not in (*missed, *explained)]
     return Sized(best.solution, tuple(doubted), tuple(limit), tuple(missed))
+
+
+def _teams(trial: Trial, own: Sequence[int]) -> list[Sequence[int]]:
+    """A varying slope may grow alone, or with the curve that must offset it where z is not 0."""
+    others = [j for j in levels_of(trial.solution.design.terms, own[0]) if j in trial.sizes]
+    return [own, [*own, *others]] if others else [own]
 
 
 def _adaptive(start: Trial, own: Sequence[int], waves: Array) -> Trial:

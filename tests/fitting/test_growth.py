@@ -267,3 +267,15 @@ def test_a_pattern_too_fine_for_any_map_is_named():
     random, data = uniform(600)
     res = gam("y ~ s(x, z)", data.assign(y=random.normal(np.sin(100 * data["x"]), 0.3)))
     assert "does not follow" in " ".join(res.notes)
+
+
+@pytest.mark.parametrize(("family", "season"), [("gaussian", 0), ("poisson", 0), ("gaussian", 0.3)])
+def test_a_varying_slope_grows_or_asks_for_its_variable_centred(family, season):
+    random, data = uniform(1500)
+    data = data.assign(year=data["t"] / 125, temp=random.normal(15, 4, 1500))
+    eta = data.eval("2 + sin(6.283 * year) * (temp - 15) / 20 + @season * cos(6.283 * year)")
+    data["y"] = random.normal(eta, 0.3) if family == "gaussian" else random.poisson(np.exp(eta))
+    res = gam("y ~ s(year) + s(year, by=temp)", data, family)
+    if "by=center(z)" in " ".join(res.notes):
+        res = gam("y ~ s(year) + s(year, by=center(temp))", data, family)
+    assert (res.predict(which="linear") - eta).std() < 0.1 and coverage(res, eta) > 0.85

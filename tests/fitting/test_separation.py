@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 from benchmarks.models import draw
-from gplsiam import GPLSIAMError, GPLSIAMWarning, SurveyDesign, gam, load
+from gplsiam import GPLSIAMError, GPLSIAMWarning, SurveyDesign, anova, gam, load
 
 
 @pytest.fixture
@@ -334,3 +334,11 @@ def test_an_early_event_in_a_far_row_is_no_separation_and_leaves_intervals_narro
     )
     table = gam(f"Surv(time, event) ~ {term}", data, "cox").effect("x", 1, 0)
     assert (table["upper"] - table["lower"]).item() < 1
+
+
+def test_anova_under_clusters_finds_a_level_with_no_events():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.resize(list("abc"), 600), "firm": np.arange(600) // 10})
+    data["y"] = (random.random(600) < 0.3) & (data["g"] != "c")
+    large = held("y ~ g + cluster(firm)", data, "binomial")
+    assert anova(gam("y ~ cluster(firm)", data, "binomial"), large)["pvalue"][1] < 1e-6

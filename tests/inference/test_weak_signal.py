@@ -118,3 +118,18 @@ def test_averaging_only_widens_whatever_the_model(data, terms, options):
     vars(res)["_joint_widened"] = res._estimate
     ratios = widths / res.get_prediction().se_mean
     assert ratios.min() >= 1 - 1e-9 and 1.01 < ratios.median() < 2.5
+
+
+@pytest.mark.parametrize("term", ["s(a)", "si(a, b)"])
+def test_intervals_lean_towards_a_bend_that_is_too_faint_to_fit(term):
+    leans, covers = [], []
+    for seed in range(60):
+        random = np.random.default_rng(seed)
+        data = pd.DataFrame(random.normal(size=(400, 2)), columns=list("ab"))
+        data["y"] = random.normal(0.5 * data["a"] + 0.055 * data["a"] ** 2)
+        res = gam(f"y ~ {term}", data)
+        if res.edf.item() < 1.05:
+            row = res.effect("a", 2, 0).iloc[0]
+            leans.append((row["lower"] + row["upper"]) / 2 - row["estimate"])
+            covers.append(row["lower"] < 1.22 < row["upper"])
+    assert len(leans) > 15 and np.mean(leans) > 0.03 and np.mean(covers) > 0.85

@@ -1,7 +1,7 @@
 """One term's share of a fit, with all other coefficients integrated out."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,21 @@ from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.mixed import square
+
+
+class Averaged(NamedTuple):
+    """The `shift` from a fit to an average, and the `root` of the covariance that this adds."""
+
+    shift: Array
+    root: Array
+
+
+def movable(estimate: Estimate) -> Array:
+    """Mark the coefficients whose intervals follow an average: of curves that have no shape."""
+    marks = estimate.design.is_angle == 0
+    for term, own in zip(estimate.terms, estimate.design.curves):
+        marks[own] &= not getattr(term, "shape", ())
+    return np.asarray(marks)
 
 
 @dataclass(frozen=True)
@@ -45,7 +60,7 @@ class Block:
         return cls(own, root, followers, (information + information.T) / 2)
 
     def widening(self, moments: Array, allowed: float = 1.0) -> Array:
-        """Return R with RR' what second `moments` about the fit add to `allowed` covariances.
+        """Return R with RR' what some second `moments` add to `allowed` covariances.
 
         Axes along which they are smaller add nothing, so no interval becomes narrower.
         """

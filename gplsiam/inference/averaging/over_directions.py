@@ -12,7 +12,7 @@ import scipy
 from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.averaging.block import Block
+from gplsiam.inference.averaging.block import Averaged, Block, movable
 from gplsiam.inference.averaging.index_rows import IndexRows, index_rows
 from gplsiam.inference.averaging.profile import Profile
 from gplsiam.inference.predictor import index_terms
@@ -83,8 +83,8 @@ def is_in_doubt(estimate: Estimate, i: int) -> bool:
     return bool(variance > _CLEAR**2 or signal < _FAINT * edf)
 
 
-def average(estimate: Estimate, source: Source, i: int, among: list[int]) -> tuple[Array, Array]:
-    """Return the root of the covariance that the averaging adds, and draws of the direction.
+def average(estimate: Estimate, source: Source, i: int, among: list[int]) -> tuple[Averaged, Array]:
+    """Return the average, and draws of the direction.
 
     The terms `among` its readers each add their own likelihood, as the groups of a `by=` do.
     """
@@ -99,9 +99,16 @@ def average(estimate: Estimate, source: Source, i: int, among: list[int]) -> tup
     )
     drawn, random = _resample(directions, weights, _DRAWN_CURVES), np.random.default_rng(0)
     curves = [profile.draw(drawn, random) for profile in profiles]
-    own, moments = _moments(estimate, rows, curves)
-    root = Block.at(estimate, own).widening(moments, inflation)
-    return root, _resample(directions, weights, _KEPT_DIRECTIONS)
+    own, changes = _copies(estimate, rows, curves)
+    block, move = Block.at(estimate, own), changes.mean(axis=1) * movable(estimate)[own]
+    # An average over directions is flatter than any of them, which would bias the largest effects.
+    lines = (movable(estimate) & ~design.penalties.covered)[own]
+    move[lines] -= np.linalg.lstsq(
+        block.information[np.ix_(lines, lines)], block.information[lines] @ move
+    )[0]
+    changes -= move[:, None]
+    root = block.widening(changes @ changes.T / changes.shape[1], inflation)
+    return Averaged(block.followers @ move, root), _resample(directions, weights, _KEPT_DIRECTIONS)
 
 
 def _sample(estimate: Estimate, i: int, z: Array, profiles: list[Profile]) -> tuple[Array, Array]:
@@ -149,12 +156,12 @@ def _resample(directions: Array, weights: Array, count: int) -> Array:
     return directions[np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)]
 
 
-def _moments(
+def _copies(
     estimate: Estimate, rows: dict[int, IndexRows], curves: list[tuple[Array, float]]
 ) -> tuple[Array, Array]:
-    """Return the coefficients that best copy some drawn curves, and their moments about the fit.
+    """Return some coefficients, and the changes in them that best copy each drawn curve.
 
-    Each term's are copied under the prior that they have on average, whose strength is given.
+    Each term's are copied under the weakest penalty that was drawn, so that none is shrunk twice.
     """
     design = estimate.design
     own = np.unique(np.r_[tuple(design.free[j] for j in rows)])
@@ -167,4 +174,4 @@ def _moments(
         rho[design.sp_slices[j]] = strength
     penalty = design.penalties.combined(np.where(rho > 0, rho, curves[0][1])).on(own)
     changes = System.factor(gram, penalty + Penalty.ridge(_DAMPING * gram.diagonal())).solve(right)
-    return own, np.asarray(changes @ changes.T / changes.shape[1])
+    return own, np.asarray(changes)

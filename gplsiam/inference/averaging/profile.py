@@ -13,7 +13,7 @@ from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.index_rows import IndexRows
 from gplsiam.inference.predictor import index_terms
-from gplsiam.linalg.evidence import log_evidence, log_prior, strength_grid
+from gplsiam.linalg.evidence import log_evidence, log_prior_of_bends, strength_grid
 from gplsiam.linalg.penalties import roughness
 
 _BINS = 96  # a curve that is in doubt changes within one by far less than the noise
@@ -68,7 +68,7 @@ class Profile:
             if term.sp[0] is None:
                 precisions = information[:size][penalty > 0] / penalty[penalty > 0]
                 self._grid = strength_grid(precisions, _GRID_POINTS)
-                self._log_prior = log_prior(precisions, self._grid)
+                self._log_prior = log_prior_of_bends(self._grid)
         self._n_free = int(np.count_nonzero(penalty == 0))
         positions = term.splines.spread(2 * _BINS + 1)
         first, last = term.splines.data_range
@@ -125,7 +125,7 @@ class Profile:
         return Curves(cells, centres, logs, axes, precisions, rights, lines, slopes, inverse)
 
     def draw(self, directions: Array, random: np.random.Generator) -> tuple[Array, float]:
-        """Return two curves along each direction, at the rows, and the ρ of their average prior."""
+        """Return two curves along each direction, at the rows, and the least ρ among them."""
         curves = self.fit(directions)
         chances = scipy.special.softmax(curves.log_likelihoods, axis=1)
         rho = self._grid[
@@ -146,7 +146,7 @@ class Profile:
             by_bin = coefficients @ self._table.T
             by_bin -= (coefficients * curves.centres).sum(axis=1, keepdims=True)
             drawn.append(np.take_along_axis(by_bin, curves.cells, axis=1))
-        return np.vstack(drawn), float(1 / (chances @ (1 / self._grid)).mean())
+        return np.vstack(drawn), float(rho.min())
 
     def _bin(self, directions: Array) -> Array:
         """Lay the bins between the boundaries that the solver would give each direction."""

@@ -5,8 +5,9 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.averaging.block import Block
-from gplsiam.linalg.evidence import PenaltyPath
+from gplsiam.inference.averaging.block import Averaged, Block, movable
+from gplsiam.inference.predictor import smooths
+from gplsiam.linalg.evidence import PenaltyPath, log_prior_of_bends
 
 # The variance of log λ is about 2 / (penalized edf). From the first of these on it matters little,
 # and from the second it is left out.
@@ -28,32 +29,39 @@ def doubt(estimate: Estimate, i: int) -> float:
     return float(np.clip((_SETTLED_EDF - edf) / (_SETTLED_EDF - _DOUBTFUL_EDF), 0, 1))
 
 
-def widening(estimate: Estimate, i: int, score: Array) -> Array:
-    """Return the root of the covariance that a term's λ adds, given the unpenalized `score`."""
-    design = estimate.design
+def average(estimate: Estimate, i: int, score: Array) -> Averaged:
+    """Average a term over its λ, given the unpenalized `score`."""
+    design, term = estimate.design, smooths(estimate)[i]
     block = Block.of(estimate, i)
     own = block.own
     psi = design.coefficients(estimate.theta)[own]
     # The fit stopped a little short of its optimum, so what is left of the score counts too. What
     # bounds and penalties on weights leave of it is allowed for elsewhere.
     left = estimate.gradient(score, estimate.penalty)
-    for term, free in zip(estimate.terms, design.free):
-        left[free] *= not term.is_restricted
+    for each, free in zip(estimate.terms, design.free):
+        left[free] *= not each.is_restricted
     right = left @ block.followers + estimate.penalty.on(own).times(psi) + block.information @ psi
     penalties = design.penalties
     rho = estimate.sp * estimate.scale
-    roots = []
+    roots, shift = [], np.zeros(design.n_free)
     is_own = np.zeros(len(rho), bool)
     is_own[design.sp_slices[i]] = True
     for scaled in penalties.paths(is_own & ~penalties.is_fixed):
         penalty, others = (penalties.combined(rho * each).on(own) for each in (scaled, ~scaled))
         information = (others + estimate.angle_penalty.on(own)).added_to(block.information)
         path = PenaltyPath.of(information, right, penalty.root, estimate.scale)
-        logs = path.log_posterior + penalty.log_overlap(others, path.rho) / 2
+        logs = penalty.log_overlap(others, path.rho) / 2
+        if term.has_levels:
+            logs += path.log_posterior
+        else:
+            logs += path.log_likelihoods + log_prior_of_bends(path.rho)
         if estimate.family.link.name != "identity":
-            term = estimate.terms[i]
             size = term.basis.shape[1]
             moves = np.abs(term.basis @ (path.means - psi)[:, :size].T).max(axis=0)
             logs[moves > max(_REACH, moves.min())] = -np.inf
-        roots.append(block.widening(path.moments(scipy.special.softmax(logs), psi)))
-    return np.asarray(np.hstack(roots) * doubt(estimate, i) ** 0.5)
+        chances = scipy.special.softmax(logs)
+        move = (chances @ path.means - psi) * movable(estimate)[own]
+        roots.append(block.widening(path.moments(chances, psi + move)))
+        shift += block.followers @ move
+    share = doubt(estimate, i)
+    return Averaged(shift * share, np.hstack(roots) * share**0.5)

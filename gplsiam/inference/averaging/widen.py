@@ -18,10 +18,10 @@ _MOST_SAMPLED_ANGLES = 60  # of a ridge; no sample could cover a larger sphere
 
 
 def widened(estimate: Estimate, source: Source) -> Estimate:
-    """Return the estimate with its `widening` and `direction_draws`.
+    """Return the estimate with its `widening`, `shift` and `direction_draws`.
 
-    Each term is averaged with the others' λ and directions taken as in the delta method, and the
-    covariances that they add are summed.
+    Each term is averaged with the others' λ and directions taken as in the delta method, and what
+    they add is summed.
     """
     indices = index_terms(estimate)
     vague = vague_indices(estimate)
@@ -37,7 +37,7 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
     draws: dict[int, Array] = {}
     score = estimate.score
     with one_blas_thread():
-        roots += [smoothness.widening(estimate, i, score) for i in stiff if i not in arbitrary]
+        averages = [smoothness.average(estimate, i, score) for i in stiff if i not in arbitrary]
         for i in bound:
             roots.append(over_strength.unconstrained_step(estimate, i, score))
             if i in estimate.design.owners and indices[i].index.penalty in ("ridge", "smooth"):
@@ -45,11 +45,13 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
         for i in vague:
             readers = over_directions.readers(estimate, i)
             if among := [j for j in readers if j not in arbitrary and not indices[j].is_zero]:
-                root, drawn = over_directions.average(estimate, source, i, among)
-                roots.append(root)
+                average, drawn = over_directions.average(estimate, source, i, among)
+                averages.append(average)
                 # The draws take a penalty's strength as known, so its weights go by `widening`.
                 draws |= {} if indices[i].index.penalty else {i: drawn}
-        estimate = replace(estimate, widening=np.hstack(roots), direction_draws=draws)
+        root = np.hstack([*roots, *(each.root for each in averages)])
+        shift = sum((each.shift for each in averages), estimate.free_shift)
+        estimate = replace(estimate, widening=root, shift=shift, direction_draws=draws)
         for i in restricted:
             # The zeros of a lasso are a choice, and no bound on the truth.
             if i not in indices or indices[i].index.penalty != "lasso":

@@ -208,7 +208,8 @@ def moments(estimate: Estimate, quantities: Array, added: Array | None = None) -
     se, wide = estimate.errors(*(np.array([variance, widening]) + (0 if added is None else added)))
     is_referred = estimate.has_few_clusters and len(quantities) <= _MOST_REFERRED
     df, inflation = Reference.of(estimate, estimate.to_free(gradients.T).T if is_referred else None)
-    return np.column_stack(np.broadcast_arrays(values[:, 0], se, wide * inflation, df))
+    shift = gradients @ estimate.raw_shift
+    return np.column_stack(np.broadcast_arrays(values[:, 0], se, wide * inflation, shift, df))
 
 
 def moments_table(estimate: Estimate, quantities: Array) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import MAX_K, check_cells
+from gplsiam.inference.answers import interval
 from gplsiam.inference.covariance.coefficients import errors
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictions.level_bands import largest_errors, level_variances
@@ -170,7 +171,7 @@ def _band(estimate: Estimate, i: int, data: Any, factor: float, band: Band, aver
     matrix = term.matrix(data, theta, band.derivative)
     fit = theta[: term.k] @ matrix[: term.k]
     reported, se = estimate.errors(*_variances(estimate, i, matrix, band, average))
-    limits = [fit - factor * se, fit + factor * se]
+    limits = interval(fit, estimate.raw_shift[estimate.design.raw[i]] @ matrix, factor * se)
     return np.array([*term.coordinates(data, theta), fit, reported, *limits]).T
 
 

@@ -60,11 +60,11 @@ class Predicted:
 
 
 def _through_link(family: Likelihood, columns: Array) -> Array:
-    eta, se, _, upper = columns
+    eta, se = columns[:2]
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         mu = family.mean(eta)
         se = se * np.abs(family.link.slope(eta, mu))
-        return np.array([mu, se, *mean_range(family, eta, upper - eta)])
+        return np.array([mu, se, *mean_range(family, eta, columns[2:] - eta)])
 
 
 def _by_log_if_positive(family: Likelihood, columns: Array) -> Array:

@@ -102,9 +102,10 @@ def warn_if_unknown(estimate: Estimate, source: Source, response: Response) -> N
         # Rows far outside a curve's range have their own warning.
         if not frame.n or predictor.far_outside(estimate, frame)[0]:
             return
-        eta, _, se = predictor.with_errors(estimate, frame)
+        eta, _, se, _ = predictor.with_errors(estimate, frame)
         mu = estimate.family.mean(eta)
-        lower, upper = mean_range(estimate.family, eta, critical_value(0.05, estimate) * se)
+        moves = np.outer([-1, 1], critical_value(0.05, estimate) * se)
+        lower, upper = mean_range(estimate.family, eta, moves)
     # A steep slope that is well known takes a mean far out with little loss of precision.
     if count := int((upper - lower > np.maximum(high - low, np.abs(mu - response.mean))).sum()):
         warn(
@@ -133,7 +134,7 @@ def _warn_of_frame(estimate: Estimate, blank: bool, frame: Frame) -> Frame:
     return frame
 
 
-def mean_range(family: Likelihood, eta: Array, reach: Array) -> Array:
-    """Map η ± reach to the mean, without crossing a pole of the link or a bound of the family."""
-    ends = family.link.moved(eta, np.array([-reach, reach]))
+def mean_range(family: Likelihood, eta: Array, moves: Array) -> Array:
+    """Map η plus two moves to the mean, short of a pole of the link or a bound of the family."""
+    ends = family.link.moved(eta, moves)
     return np.asarray(np.clip(np.sort(family.mean(ends), axis=0), *family.bounds))

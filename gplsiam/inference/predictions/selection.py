@@ -90,6 +90,7 @@ def _of_terms(estimate: Estimate, positions: Sequence[int]) -> Estimate:
         constraints=tuple(estimate.constraints[i] for i in positions),
         covariance=take(estimate.covariance, free),
         widening=estimate.widening_root[free],
+        shift=estimate.free_shift[free],
         score=np.zeros(0),
         by_cluster=None,
         references=None,

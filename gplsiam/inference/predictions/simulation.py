@@ -39,6 +39,7 @@ def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int, rh
     size = n * max(estimate.design.width, source.frame.n if source.frame else 0)
     check_cells(size, "The draws", "Use a smaller n, or pass the rows in parts.")
     changes = coefficient_draws(estimate, np.random.default_rng(seed), n)
+    changes += estimate.raw_shift[:, None]
     compute = partial(_draws, estimate, changes, which, seed, rho)
     return checked(estimate, source, blank=True).table(compute, range(n))
 

@@ -18,6 +18,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.survival.risk_sets import Hazards
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.answers import MOMENTS
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.meat import Sandwich
@@ -75,8 +76,8 @@ def cumulative_hazards(
     parts *= hazards.hazards
     values = gradients.at_rows(estimate, new, Scale())
     covariance = as_dense(estimate.raw_covariance) + estimate.raw_widening @ estimate.raw_widening.T
-    out = np.full((new.n, len(times), 4), estimate.df)
-    tolerance = tie_tolerance(times, fit.rows["y"])
+    out = np.full((new.n, len(times), len(MOMENTS)), estimate.df)
+    tolerance, shift = tie_tolerance(times, fit.rows["y"]), estimate.raw_shift
     keys = np.array([np.zeros(new.n), *(new[key] for key in fit.strata)]).T
     for stratum in np.unique(keys, axis=0):
         is_in = np.ones(fit.rows.n, bool)
@@ -99,6 +100,7 @@ def cumulative_hazards(
         variance += ((pulls - cross) * means).sum(axis=0) - 2 * baseline * (x @ pulls)
         out[rows, :, 0] = risks * baseline
         out[rows, :, 1:3] = (risks * np.sqrt(np.maximum(variance, 0)))[..., None]
+        out[rows, :, 3] = risks * (baseline * (x @ shift)[:, None] - shift @ means)
     out[follow_up_ends(fit, new)[:, None] < times, :3] = np.nan
     return out
 

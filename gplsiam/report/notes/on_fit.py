@@ -23,6 +23,7 @@ from gplsiam.inference.diagnostics.noise_checks import Noise
 from gplsiam.inference.predictor import index_terms, linear_term, smooths
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.search.driver import Outcome
+from gplsiam.sizing.cells import levels_of
 from gplsiam.terms.adaptive import ADAPTIVE_FORMS
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.index_curve import IndexTerm
@@ -188,10 +189,17 @@ def _on_sizes(outcome: Outcome) -> list[str]:
             f"The basis of {_labels(outcome, outcome.limit)} is as large as it grows unasked, and "
             "bands may miss finer structure. Try a larger k."
         )
-    if outcome.missed:
+    slopes = tuple(i for i in outcome.missed if levels_of(outcome.estimate.terms, i))
+    if slopes:
+        notes.append(
+            f"The residuals hold a pattern in the slope that {_labels(outcome, slopes)} does not "
+            "follow, so its band is wrong. Centre its variable, as in by=center(z); otherwise the "
+            "curve beside it has to undo each change of the slope."
+        )
+    if missed := tuple(i for i in outcome.missed if i not in slopes):
         notes.append(
             f"The residuals hold a jump, a spike or a fast cycle that "
-            f"{_labels(outcome, outcome.missed)} does not follow, so its band is wrong there. Give "
+            f"{_labels(outcome, missed)} does not follow, so its band is wrong there. Give "
             "that a term of its own, as in I(x >= 65) or s(t % 25, bs='cp', period=(0, 25)), or "
             "try bs='ad', te() or a larger k."
         )

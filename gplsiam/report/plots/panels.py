@@ -12,6 +12,7 @@ from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.answers import interval
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.diagnostics.residual_table import own_rows, thinned
 from gplsiam.inference.predictions import bands
@@ -133,10 +134,10 @@ def linear_panels(
         x, places = np.unique(frame[variable.key].reshape(frame.n, -1)[:, 0], return_index=True)
         rows = frame.take(places)
         rows = Frame(rows.n, {key: own for key, own in rows.columns.items() if key != "offset"})
-        fit, _, se = with_errors(only(estimate, [block.label], None), rows)
-        reach = critical_value(alpha, estimate) * se
+        fit, _, se, shift = with_errors(only(estimate, [block.label], None), rows)
+        lower, upper = interval(fit, shift, critical_value(alpha, estimate) * se)
         values = [variable.levels[code] for code in x] if variable.levels else x
-        grid = pd.DataFrame({"x": values, "fit": fit, "lower": fit - reach, "upper": fit + reach})
+        grid = pd.DataFrame({"x": values, "fit": fit, "lower": lower, "upper": upper})
         df = linear.owners().count(block.label)
         name = variable.name + ", first column" * (len(variable.fields) > 1)
         found.append(Panel(block.label, block.label, [name], df, bool(variable.levels), grid, None))
