@@ -128,8 +128,10 @@ class Trial:
             if i not in self._cells or not self._has_residuals(i):
                 continue
             cells, scale = self._cells[i], self.solution.scale
-            if every in cells.grids and (waves := self._cycle(i, every)) is not None:
-                return waves
+            # A ridge along one coordinate of a surface stands out best in that one's own spectrum.
+            for axes in sorted(cells.grids, key=lambda axes: (-len(axes), axes)):
+                if (waves := self._cycle(i, axes)) is not None:
+                    return np.maximum(waves @ np.eye(len(every))[list(axes)], 1)
             if len(every) == 1 and (count := sharp_change(cells.grids[every], scale)):
                 return np.array([count])
         return None
@@ -140,7 +142,9 @@ class Trial:
         if cycle(squares, levels) is None:
             return None
         cells, kept = self._cells[i], min(noise.kept for noise in self._noises[i])
-        beyond_noise = whitened(squares, self._noises[i]) / cells.tie_effect(kept)
+        beyond_noise = whitened(squares, [self._noises[i][j] for j in axes]) / cells.tie_effect(
+            kept
+        )
         return cycle(np.minimum(beyond_noise, squares / cells.design_effect(kept)), levels)
 
     def reaching(self, own: Sequence[int], options: list[Steps], waves: Array) -> Steps:

@@ -53,7 +53,8 @@ def test_predictions_are_pooled_on_the_link_scale(pooled, people):
     each = np.array(
         [f.get_prediction(people[:3], which="linear").summary_frame() for f in pooled.fits]
     )
-    se = (np.mean(each[..., 1] ** 2, 0) + 1.25 * np.var(each[..., 0], 0, ddof=1)) ** 0.5
+    centres = each[..., 2:].mean(axis=2)
+    se = (np.mean(each[..., 1] ** 2, 0) + 1.25 * np.var(centres, 0, ddof=1)) ** 0.5
     mean = np.exp(each[..., 0].mean(0))
     assert_allclose(
         pooled.get_prediction(people[:3]).summary_frame().iloc[:, :2].T, [mean, mean * se]

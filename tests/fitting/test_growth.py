@@ -279,3 +279,11 @@ def test_a_varying_slope_grows_or_asks_for_its_variable_centred(family, season):
     if "by=center(z)" in " ".join(res.notes):
         res = gam("y ~ s(year) + s(year, by=center(temp))", data, family)
     assert (res.predict(which="linear") - eta).std() < 0.1 and coverage(res, eta) > 0.85
+
+
+def test_a_fast_ridge_across_a_noisy_surface_is_followed():
+    random, data = uniform(1500)
+    truth = np.sin(88 * data["x"])
+    assert (
+        gam("y ~ te(x, z)", data.assign(y=random.normal(truth))).fittedvalues - truth
+    ).std() < 0.3

@@ -128,8 +128,9 @@ def test_intervals_lean_towards_a_bend_that_is_too_faint_to_fit(term):
         data = pd.DataFrame(random.normal(size=(400, 2)), columns=list("ab"))
         data["y"] = random.normal(0.5 * data["a"] + 0.055 * data["a"] ** 2)
         res = gam(f"y ~ {term}", data)
+        row = res.effect("a", 2, 0).iloc[0]
+        covers.append(row["lower"] < 1.22 < row["upper"])
         if res.edf.item() < 1.05:
-            row = res.effect("a", 2, 0).iloc[0]
-            leans.append((row["lower"] + row["upper"]) / 2 - row["estimate"])
-            covers.append(row["lower"] < 1.22 < row["upper"])
-    assert len(leans) > 15 and np.mean(leans) > 0.03 and np.mean(covers) > 0.85
+            lean = (row["lower"] + row["upper"]) / 2 - row["estimate"]
+            leans.append((lean, np.polyfit(data["a"], data["y"], 2)[0]))
+    assert np.corrcoef(np.transpose(leans))[0, 1] > 0.6 and np.mean(covers) > 0.87
