@@ -133,6 +133,14 @@ class Family(Likelihood):
     def value(self, block: Frame, eta: Array) -> float:
         return self._value(block, eta, self.link.mean(eta))
 
+    @property
+    def can_integrate(self) -> bool:
+        links = UNIT_LINKS[:5] if self.bounds[1] < np.inf else ("log",)
+        return self.link.name in links
+
+    def losses(self, block: Frame, eta: Array) -> Array:
+        return np.asarray(block.precisions * self.loss(block["y"], self.mean(eta)))
+
     def evaluate(self, block: Frame, eta: Array) -> tuple[float, Factored | None]:
         mu = self.link.mean(eta)
         value = self._value(block, eta, mu)
@@ -165,16 +173,15 @@ class Family(Likelihood):
             squares=squares.sum(),
         )
 
-    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
+    def near(self, shifts: Array, block: Frame, eta: Array, shares: Any = 1.0) -> Array:
         y, mu, weights = block["y"], self.link.mean(eta), block.precisions
         columns = []
         for shift in shifts:
             other = self.unbounded().with_free(self.free + shift)
             scale = other.scale or 1.0
             information = other.scoring(y, mu, weights)[0] ** 2 / scale
-            columns.append(
-                [other.log_density(y, mu, weights, scale).sum(), np.log(information).sum()]
-            )
+            densities = shares * other.log_density(y, mu, weights, scale)
+            columns.append([densities.sum(), np.log(information).sum()])
         return np.array(columns).T
 
     def unbounded(self) -> Self:

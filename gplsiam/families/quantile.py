@@ -113,6 +113,10 @@ class Quantile(Likelihood):
         residuals = np.clip(residuals, low, high)
         return Factored(roots, roots * (self.start + residuals - residuals.mean()))
 
+    @property
+    def can_integrate(self) -> bool:
+        return False
+
     def value(self, block: Frame, eta: Array) -> float:
         u = (block["y"] - eta) / self.spread
         return float(
@@ -130,7 +134,7 @@ class Quantile(Likelihood):
     def with_free(self, free: Array) -> Self:
         return replace(self, spread=max(float(np.exp(free[0])), self.least_spread))
 
-    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
+    def near(self, shifts: Array, block: Frame, eta: Array, shares: Any = 1.0) -> Array:
         """Return a parabola through the working likelihood, whose peak makes f the measured one.
 
         Each degree of freedom draws into the kernel one row that lay outside it. There its mark is

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
+from gplsiam.likelihoods.likelihood import Eliminated
 from gplsiam.linalg.blocks import block_diagonal
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.mixed import MOST_DENSE, as_dense
@@ -59,16 +60,16 @@ class Design:
         The terms' own, and then those that `select=` adds, whose places are in `selectors`.
     is_blocked : bool
         Whether levels and groups have so many coefficients that they are eliminated in blocks.
-        They `may_block` only if the information ties no rows of two levels together.
+        The likelihood says which it `eliminates`.
     raw_sets, sets : (width,) and (free,) arrays
         If so, the set of each parameter, as in `Bordered`.
     row_width : int
         About how many dense columns a chunk has.
     """
 
-    def __init__(self, terms: Sequence[Term], may_block: bool = True) -> None:
+    def __init__(self, terms: Sequence[Term], eliminates: Eliminated = "groups") -> None:
         self.terms = tuple(terms)
-        self.may_block = may_block
+        self.eliminates = eliminates
         self.linear = {i: term for i, term in enumerate(terms) if isinstance(term, LinearTerm)}
         self.moving = {i: term for i, term in enumerate(terms) if isinstance(term, MovingTerm)}
         first: dict[object, int] = {}
@@ -147,20 +148,26 @@ class Design:
     def _sets(self) -> tuple[Array, Array]:
         raw = np.zeros(self.width, np.intp)
         free = np.zeros(self.n_free, np.intp)
-        if self.n_free <= MOST_DENSE or not self.may_block:
+        if self.n_free <= MOST_DENSE or self.eliminates == "nothing":
             return raw, free
         numbers: dict[str, int] = {}
         for i, term in enumerate(self.terms):
             # Constraints act on the dense part, and hold every direction at the first step.
             is_bound = self.is_restricted and (term.is_restricted or i in self.moving)
             is_bound |= not is_diagonal(term.penalties) or (self.is_shared and i in self.moving)
+            is_bound |= self.eliminates == "levels" and not getattr(term, "has_levels", False)
             if term.set_name and not is_bound:
                 number = numbers.setdefault(term.set_name, len(numbers) + 1)
                 raw[self.raw[i]] = free[self.free[i]] = number
         linear = self.terms[0]
-        if np.count_nonzero(free) <= MOST_DENSE and not linear.is_sparse:
+        has_dummies = self.eliminates == "groups"
+        if np.count_nonzero(free) <= MOST_DENSE and not (has_dummies and linear.is_sparse):
             return 0 * raw, 0 * free
-        if isinstance(linear, LinearTerm) and (linear.is_sparse or self.by_group[1]):
+        if (
+            has_dummies
+            and isinstance(linear, LinearTerm)
+            and (linear.is_sparse or self.by_group[1])
+        ):
             own = linear.dummy_sets()
             raw[self.raw[0]] = free[self.free[0]] = np.where(own > 0, own + len(numbers), 0)
         return raw, free

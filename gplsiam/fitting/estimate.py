@@ -10,8 +10,10 @@ from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.families.ar1 import correlated
+from gplsiam.families.integrated import Posterior, integrated
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.solution import Solution
+from gplsiam.fitting.variance_errors import VarianceErrors
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense, square
@@ -58,6 +60,8 @@ class Estimate:
     prior_axes : (free, any) array or None
         The combinations that would be infinite without Firth's prior, with unit variance
         apart from the scale.
+    posterior, variance_errors
+        Of any random effects: their spread about the coefficients, and their covariances' error.
     """
 
     terms: tuple[Term, ...]
@@ -85,11 +89,13 @@ class Estimate:
     score: Array = field(default_factory=lambda: np.zeros(0))
     prior_axes: Array | None = None
     shift: Array | None = None
+    posterior: Posterior | None = None
+    variance_errors: VarianceErrors | None = None
 
     @property
-    def has_few_clusters(self) -> bool:
+    def has_own_df(self) -> bool:
         """Whether each quantity has degrees of freedom of its own."""
-        return self.by_cluster is not None or self.references is not None
+        return any(e is not None for e in (self.by_cluster, self.references, self.variance_errors))
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
@@ -146,6 +152,7 @@ class Estimate:
             bound=bound,
             rho=getattr(point.likelihood, "rho", 0.0),
             score=problem.score,
+            posterior=getattr(point.likelihood, "posterior", None),
             prior_axes=None
             if (axes := solution.prior_axes) is None
             else axes * (solution.prior_scale / solution.scale) ** 0.5,
@@ -156,11 +163,13 @@ class Estimate:
 
     @cached_property
     def design(self) -> Design:
-        return Design(self.terms, self.family.is_factored)
+        return Design(self.terms, self.family.eliminates)
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """What was fitted: the family, with any correlation."""
+        """What was fitted: the family, with any correlation or averaged over its random effects."""
+        if self.posterior:
+            return integrated(self.family, self.posterior)
         return correlated(self.family, self.rho)
 
     @cached_property

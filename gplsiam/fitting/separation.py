@@ -97,7 +97,7 @@ def infinite_axes(solver: Solver, solution: Solution) -> Array | None:
     if family.is_factored and not (may_vanish or is_cut_off):
         return None
     solver = solver.like(solution)
-    if point.likelihood is not family:
+    if point.likelihood.unit != family.unit:
         # The equations of correlated rows can have a root there, by the luck of the neighbours.
         rows = Rows(solution.design, solver.rows.source, family.unit)
         solver = replace(solver, rows=rows, likelihood=family)

@@ -100,7 +100,7 @@ class Solver:
         *limits: Any,
     ) -> "Solver":
         """Return a solver for some terms. `limits` are `maxiter`, `tol` and any `samples`."""
-        rows = Rows(Design(terms, likelihood.is_factored), source, likelihood.unit)
+        rows = Rows(Design(terms, likelihood.eliminates), source, likelihood.unit)
         return cls(rows, likelihood, response.n, response.mean, *limits)
 
     @property
@@ -185,13 +185,13 @@ class Solver:
             bounds = limits or rho_limits(fit.problem, self.held)
             for likelihood in fit.point.likelihood.other_peaks():
                 moved = self.add_up(fit.point.theta, fit.point.anchors, likelihood)
-                yield self._descend(moved, fit.rho, fit.scale, bounds).after(fit)
+                yield self.descend(moved, fit.rho, fit.scale, bounds).after(fit)
             for other in rival_peaks(fit, bounds, self.tol > TIE) if fit.converged else ():
-                yield self._descend(fit.point, other, fit.scale, bounds).after(fit)
+                yield self.descend(fit.point, other, fit.scale, bounds).after(fit)
 
-        return improved(self._descend(point, rho, scale, limits), other_peaks, _MOST_ESCAPES)
+        return improved(self.descend(point, rho, scale, limits), other_peaks, _MOST_ESCAPES)
 
-    def _descend(self, point: Point, rho: Array, scale: float, limits: Limits | None) -> Solution:
+    def descend(self, point: Point, rho: Array, scale: float, limits: Limits | None) -> Solution:
         """Take steps until they are negligible."""
         design = self.rows.design
         previous_point = point

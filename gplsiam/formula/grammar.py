@@ -17,7 +17,7 @@ from gplsiam.formula.r_operators import as_python
 from gplsiam.formula.spelling import canonical, display
 from gplsiam.formula.tokens import Bracket, Token, join
 
-BAR = "'|' has no meaning here. For a random effect write s(g, bs='re')."
+BAR = "'|' has no meaning here. Add a random effect in brackets, as in y ~ x + (1 | g)."
 _PARSER = DefaultFormulaParser()
 _PLACEHOLDER = re.compile(r"_factor(\d+)_")
 _MOST_POWER = 30  # of (a + b + ...)**n; beyond it no model is within the limits

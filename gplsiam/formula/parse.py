@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any, Literal
 
 from gplsiam.errors import GPLSIAMError
+from gplsiam.formula.bars import without_bars
 from gplsiam.formula.grammar import BAR, Product, products
 from gplsiam.formula.r_operators import as_python
 from gplsiam.formula.spelling import alias, canonical, display, syntax_tree, unpadded
@@ -77,7 +78,7 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
     response = _response(left)
     used = {node.id for node in ast.walk(syntax_tree(response)) if isinstance(node, ast.Name)}
     others = [name for name in columns if not used & {alias(name), alias(unpadded(name))}]
-    terms = products(right, [alias(name) for name in others])
+    terms = products(without_bars(right), [alias(name) for name in others])
     linear = []
     smooths = []
     offsets = []

@@ -65,3 +65,9 @@ def canonical(source: str) -> str:
         return ast.unparse(syntax_tree(source))
     except RecursionError:
         raise GPLSIAMError(f"{display(source)[:60]}... is too long; split it.") from None
+
+
+def bare(source: str) -> str:
+    """Return what `C()` or `factor()` is put around, or else the expression itself."""
+    match = re.fullmatch(r"(?:C|factor)\((.*)\)", source)
+    return match[1] if match else source

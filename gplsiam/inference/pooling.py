@@ -165,7 +165,7 @@ class PooledCoefficients:
 
     def _complete(self, matrix: Matrix) -> Reference:
         first = self.each[0]
-        if not first.estimate.has_few_clusters:
+        if not first.estimate.has_own_df:
             return Reference(self.df)
         return first.reference_for(
             np.pad(as_dense(matrix), ((0, 0), (0, len(first.names) - len(self.names))))

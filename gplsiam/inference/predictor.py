@@ -10,6 +10,7 @@ from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut, predictor_of
+from gplsiam.inference.new_levels import new_variances
 from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.likelihoods.units import Predictors, Unit
@@ -111,6 +112,7 @@ def with_errors(estimate: Estimate, frame: Frame) -> tuple[Array, Array, Array, 
         variance[each.rows] = row_forms(estimate.raw_covariance, columns, each.matrix)
         widening[each.rows] = ((estimate.raw_widening[columns].T @ each.matrix) ** 2).sum(axis=0)
         shift[each.rows] = estimate.raw_shift[columns] @ each.matrix
+    variance += new_variances(estimate, frame)[0][0]
     return eta, *estimate.errors(variance, widening), shift
 
 

@@ -23,6 +23,8 @@ from gplsiam.terms.term import Term
 
 # Before there is a fit, η is taken from the data or from their overall mean.
 Start = Literal["data", "mean"]
+# Those of random effects and curves, or also those of `by` groups and linear factors.
+Eliminated = Literal["nothing", "levels", "groups"]
 
 _MARGIN = 1e-12
 _LARGEST_MEAN = 1e15  # beyond, whole numbers are no longer exact
@@ -96,6 +98,11 @@ class Likelihood:
         return Predictors(count) if count > 1 else Unit()
 
     @property
+    def eliminates(self) -> Eliminated:
+        """Whose coefficients can be eliminated level by level, since W does not tie them."""
+        return "groups" if self.is_factored else "nothing" if self.takes_strata else "levels"
+
+    @property
     def is_rowwise(self) -> bool:
         """Whether W is the square of one `Factored` root for each row."""
         return self.is_factored and self.unit.runs == 1
@@ -137,6 +144,15 @@ class Likelihood:
 
     def value(self, block: Frame, eta: Array) -> float:
         """Return minus twice the log-likelihood times the scale; infinite outside its range."""
+        raise NotImplementedError
+
+    @property
+    def can_integrate(self) -> bool:
+        """Whether η may take any value, and normal effects in it need quadrature by `losses`."""
+        return False
+
+    def losses(self, block: Frame, eta: Array) -> Array:
+        """Return each row's part in `value`."""
         raise NotImplementedError
 
     def default_cov_type(self, source: Source) -> str:
@@ -279,8 +295,11 @@ class Likelihood:
         """Return the likelihood at other values of `free`, moved inside their bounds."""
         return self
 
-    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
-        """Return, as rows, the log-likelihood and Σ log Wᵢᵢ with `free` moved by each shift."""
+    def near(self, shifts: Array, block: Frame, eta: Array, shares: Any = 1.0) -> Array:
+        """Return, as rows, the log-likelihood and Σ log Wᵢᵢ with `free` moved by each shift.
+
+        A family that `can_integrate` counts each row's log-likelihood by its share.
+        """
         others = [self.with_free(self.free + shift) for shift in shifts]
         logs = [np.log(other.at(block, eta).diagonal + TINY).sum() for other in others]
         return np.array([[-other.value(block, eta) / 2 for other in others], logs])

@@ -6,9 +6,10 @@ square root and need not be written out. Matrices hold a slot in each column, as
 
 import copy
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.likelihoods.units import Predictors, Unit
@@ -26,6 +27,16 @@ class Working:
     def times(self, columns: Matrix) -> Matrix:
         """Return W v for each v along the last axis."""
         return columns * self.diagonal
+
+    @property
+    def local(self) -> Any:
+        """The part of W within each row, as a sparse matrix."""
+        return sparse.diags_array(self.diagonal)
+
+    @property
+    def ties(self) -> Array | None:
+        """A few columns U for which W is about `local` - UU', if it ties rows together."""
+        return None
 
     def row_scores(self, columns: Matrix) -> Matrix:
         """Return each row's part in X's. A sandwich takes the parts of two rows as independent."""
@@ -72,8 +83,16 @@ class Coupled(Working):
         super().__init__(scores.ravel(), blocks.diagonal().T.ravel(), Predictors(len(blocks)))
         self.blocks = blocks
 
+    @property
+    def local(self) -> Any:
+        count, _, n = self.blocks.shape
+        places = np.broadcast_to(np.arange(count * n).reshape(count, n).T, (count, n, count))
+        parts = self.blocks.swapaxes(1, 2).ravel(), places.ravel(), count * np.arange(count * n + 1)
+        return sparse.csr_array(parts)
+
     def times(self, columns: Matrix) -> Matrix:
-        columns = as_dense(columns)
+        if isinstance(columns, Mixed):
+            return Mixed(self.times(columns.dense), columns.sparse @ self.local)
         by_predictor = columns.reshape(*columns.shape[:-1], len(self.blocks), -1)
         return np.einsum("jki,...ki->...ji", self.blocks, by_predictor).reshape(columns.shape)
 

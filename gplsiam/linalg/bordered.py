@@ -188,12 +188,14 @@ class Accumulator:
         dense = matrix.dense if isinstance(matrix, Mixed) else matrix
         first, last = np.split(columns, [len(dense)])
         self.add_block(first, first, dense @ dense.T)
-        if not len(last):
-            return
-        between = matrix.sparse @ dense.T
+        if len(last):
+            self.add_sparse(first, last, matrix.sparse @ dense.T, matrix.sparse @ matrix.sparse.T)
+
+    def add_sparse(self, first: Array, last: Array, between: Array, square: Any) -> None:
+        """Add the products of the sparse columns `last` with the dense `first`, and each other."""
         self.add_block(last, first, between)
         self.add_block(first, last, between.T)
-        square = (matrix.sparse @ matrix.sparse.T).tocoo()
+        square = square.tocoo()
         rows = last[square.row]
         others = last[square.col]
         places = self._places[others]

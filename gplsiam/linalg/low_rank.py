@@ -8,6 +8,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.linalg.blocks import Blocks
@@ -132,3 +134,23 @@ def row_forms(matrix: Matrix, used: Array, left: Matrix, right: Matrix = None) -
     top = len(left.dense)
     local = spread[:top].multiply(left.dense).sum(axis=0)
     return np.asarray(shared + local + spread[top:].multiply(left.sparse).sum(axis=0))
+
+
+def entries(matrix: Matrix, rows: Array, columns: Array) -> Array:
+    """Return the entries at some pairs of positions, in their shape, of any kind of matrix."""
+    rows, columns = np.broadcast_arrays(rows, columns)
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(matrix[rows, columns])
+    down, across = rows.ravel(), columns.ravel()
+    if sparse.issparse(matrix):
+        return np.asarray(matrix[down, across]).reshape(rows.shape)
+    shared = forms(matrix.core, matrix._columns(down), matrix._columns(across))
+    return np.asarray(shared + matrix.local[down, across]).reshape(rows.shape)
+
+
+def plus_squares(matrix: Matrix, root: Array) -> Matrix:
+    """Return matrix + root root'."""
+    if not isinstance(matrix, LowRank):
+        return matrix + root @ root.T
+    loadings = Mixed(np.vstack([root.T, matrix.loadings.dense]), matrix.loadings.sparse)
+    return LowRank(matrix.local, loadings, block_diag(np.eye(root.shape[1]), matrix.core))

@@ -14,6 +14,7 @@ from gplsiam.inference.predictor import linear_term, rates, smooths
 from gplsiam.inference.testing import comparison
 from gplsiam.inference.testing.comparison import Comparison
 from gplsiam.inference.testing.hypotheses import are_zero, linear_tests
+from gplsiam.inference.testing.mixed_comparison import adds_variances, by_marginal_likelihood
 from gplsiam.results import nesting
 from gplsiam.results.fitted_model import GPLSIAMResults
 
@@ -84,13 +85,17 @@ def _compare_fits(small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:
         null = nesting.under_noise_of(small._record, rows)
         estimates = null[0], large._joint
         likelihoods = null[1], large._totals
+    if adds_variances(small._joint, large._joint):
+        return by_marginal_likelihood(small._joint, large._joint)
+    # Random effects take up what a smaller fit lacks, so its deviance hardly shows that.
+    needs_scores = bool(large._sandwich or small._joint.variance_errors)
     if comparison.new_indices(*estimates):
         return comparison.by_scores(*estimates, hosts, rows, large._sandwich)
     is_narrower = large._joint.design.n_free < small._joint.design.n_free
     # A basis may have grown in the smaller fit alone, and then the deviances cannot be compared.
     # Wald's test has no power against a coefficient that the data send to infinity.
     is_finite = large._joint.prior_axes is None
-    if (is_narrower or (large._sandwich and is_finite)) and len(_added_columns(small, large)):
+    if (is_narrower or (needs_scores and is_finite)) and len(_added_columns(small, large)):
         return Comparison("Wald", np.nan, np.nan, np.nan)
     if (
         is_narrower
@@ -98,7 +103,7 @@ def _compare_fits(small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:
         and large.deviance > likelihoods[0].deviance
     ):
         raise GPLSIAMError("anova needs the smallest model first; reorder the fits.")
-    if not large._sandwich:
+    if not needs_scores:
         test = comparison.by_deviance(*estimates, likelihoods)
         return comparison.confirmed(test, *estimates, rows)
     return comparison.by_scores(*estimates, hosts, rows, large._sandwich)

@@ -12,6 +12,7 @@ from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.fitting.passes.progress import progress_bar
 from gplsiam.results.forecast_members import Forecasts
 from gplsiam.results.plot_members import Plots
+from gplsiam.results.random_members import RandomEffects
 from gplsiam.results.recipe import Recipe, in_parallel
 from gplsiam.results.rows_again import arrangement, rows_again
 from gplsiam.results.smooth_members import Smooths
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from gplsiam.report.summary import Summary
 
 
-class GPLSIAMResults(Survival, Plots, Forecasts, Smooths):
+class GPLSIAMResults(Survival, Plots, Forecasts, Smooths, RandomEffects):
     """A fitted model, as `gam`, `GPLSIAM.fit` and `load` return it.
 
     Row-wise members are on the index of the rows that were fitted, and stay lazy for Dask data.

@@ -13,11 +13,13 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
+from gplsiam.formula.spelling import bare
 from gplsiam.inference.fit_totals import Totals, totals
 from gplsiam.inference.predictor import evaluate, index_terms, linear_term, smooths
 from gplsiam.linalg.mixed import Mixed
 from gplsiam.storage.record import Record
 from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
 
 # A column counts as inside a model that leaves less than this share of its variance: a spline
@@ -154,6 +156,7 @@ def _calls(record: Record) -> dict[str, Smooth]:
 def _holds(outer: Smooth, inner: Smooth) -> bool:
     """Tell whether every function that `inner` can be is, up to its knots, one of `outer` too."""
     sources = [{variable.source for variable in term.reads} for term in (outer, inner)]
+    sources = [set(map(bare, own)) for own in sources]
     if not sources[1] <= sources[0] or outer.multiplier != inner.multiplier:
         return False
     if inner.group and (not outer.group or outer.group.key != inner.group.key):
@@ -161,8 +164,15 @@ def _holds(outer: Smooth, inner: Smooth) -> bool:
     if not _is_no_stricter(outer, inner):
         return False
     if outer.is_random or inner.is_random:
-        return outer.is_random and inner.is_random and sources[0] == sources[1]
+        return _holds_effects(outer, inner)
     return len(sources[1]) == 1 or bool(outer.n_angles) == bool(inner.n_angles)
+
+
+def _holds_effects(outer: Smooth, inner: Smooth) -> bool:
+    if not (isinstance(outer, RandomEffect) and isinstance(inner, RandomEffect)):
+        return False
+    is_alike = outer.is_random == inner.is_random and set(outer.grouping) == set(inner.grouping)
+    return is_alike and set(inner.column_names) <= set(outer.column_names)
 
 
 def _is_no_stricter(outer: Smooth, inner: Smooth) -> bool:
@@ -187,7 +197,7 @@ def _is_no_stricter(outer: Smooth, inner: Smooth) -> bool:
 
 def _is_fixed_in(large: Record, term: Smooth) -> bool:
     """A random intercept is a special case of a fixed factor."""
-    name = term.variables[0].name
+    name = bare(term.variables[0].name)
     fixed = {name, f"C({name})", f"factor({name})"} & set(linear_term(large.estimate).owners())
     return term.is_random and len(term.variables) == 1 and bool(fixed)
 

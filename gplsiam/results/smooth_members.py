@@ -9,7 +9,6 @@ from gplsiam.errors import check_whole
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance import coefficients as coefs
 from gplsiam.inference.predictions import bands
-from gplsiam.results.joining import joined_by, mean
 from gplsiam.results.state import Fitted
 
 
@@ -23,15 +22,6 @@ class Smooths(Fitted):
     def sp(self) -> pd.Series:
         """Each smooth's λ on the paper's scale. A `te` has `<label>[1]` and `<label>[2]`."""
         return coefs.smoothing_parameters(self._estimate)
-
-    @property
-    @joined_by(mean)
-    def random_variances(self) -> pd.Series:
-        """The variance of each random effect."""
-        labels = [
-            term.label for term in predictor.smooths(self._estimate).values() if term.is_random
-        ]
-        return (1 / self.sp[labels]).rename("variance")
 
     @property
     def smooth_table(self) -> pd.DataFrame:

@@ -25,6 +25,8 @@ from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.edges import has_vanished, is_on_edge
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.dense import FitOverflowError, overflow_as_error
+from gplsiam.mixed.covariances import roughly_averaged
+from gplsiam.mixed.sensitivity import marginal_estimate
 from gplsiam.search.candidates import SAME
 from gplsiam.search.directions import Found, search
 from gplsiam.search.simpler import without_faint_curves
@@ -90,7 +92,7 @@ def fit(
         outcome = fit(terms, shifted(source, level), likelihood, centred, control)
         return replace(outcome, estimate=restored(outcome.estimate, level))
     likelihood = likelihood.initialised(response.mean, response.variance)
-    design = Design(terms, likelihood.is_factored)
+    design = Design(terms, likelihood.eliminates)
     threads = one_blas_thread() if design.cells <= _WIDEST_FOR_ONE_THREAD**2 else nullcontext()
     with threads, overflow_as_error():
         rows, limits = Rows(design, source, likelihood.unit), (control.maxiter, control.tol)
@@ -103,8 +105,9 @@ def _fit(full: Solver, control: Control) -> Outcome:
     if not full.family.has_variance and len(full.rows.design.linear) < len(full.rows.design.terms):
         require_bearing(full.rows, full.likelihood.bearing)
     full, found, dropped = _find_or_guard(full, control)
-    sized = grown(full, found.solution, control.sizes)
-    solution = finite(full, without_faint_curves(full, sized.solution))
+    averaged, solution = roughly_averaged(full, found.solution)
+    sized = grown(averaged, solution, control.sizes)
+    solution = finite(full, without_faint_curves(averaged, sized.solution))
     if solution.infinite is not None and not solution.converged:
         # No prior holds a coefficient whose rows another infinite one has explained away.
         terms, more = identify(full.rows, full.likelihood.bearing)
@@ -120,7 +123,8 @@ def _fit(full: Solver, control: Control) -> Outcome:
     if solution.infinite is None:
         at_edge |= has_vanished(solution.point, full.mean) or is_separated(full, solution)
     rest = solution.criterion, found.contested, sized.dependence, sized.limit, sized.missed
-    return Outcome(Estimate.of(solution), tuple(dropped), at_edge, _weak(solution), *rest)
+    estimate = marginal_estimate(full, solution)
+    return Outcome(estimate, tuple(dropped), at_edge, _weak(solution), *rest)
 
 
 def _find_or_guard(full: Solver, control: Control) -> tuple[Solver, Found, list[str]]:

@@ -10,6 +10,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
+import numpy as np
+
 from gplsiam._typing import Array
 from gplsiam.fitting.criterion import CLOSE, improved, is_better
 from gplsiam.fitting.identify import identify
@@ -23,6 +25,7 @@ from gplsiam.terms.sizes import POWERS, Sizes, Steps
 
 _CLEAR = 3.0  # the z from which other sizes are tried though the first is no better
 _STRONG = 100.0  # a gain of noise from which something must stand out clearly beyond it
+_CROWDED = 0.2  # coefficients for each row, from which a curve can send a fitted spread to zero
 _MOST_MOVES = 20
 
 
@@ -146,10 +149,13 @@ def _fitted(start: Trial, own: Sequence[int], steps: Steps) -> Trial:
     for i in own:
         terms[i] = start.sizes[i].term(steps, terms[i])
     width = sum(term.width for term in terms)
-    is_too_large = not solver.likelihood.is_factored and width * solver.n > MAX_CELLS
+    dense = width - np.count_nonzero(fit.design.raw_sets)
+    is_too_large = not solver.likelihood.is_factored and dense * solver.n > MAX_CELLS
     if fit.design.width <= MAX_COEFFICIENTS < width or is_too_large:
         return start
     solver = replace(solver.with_terms(terms), held=fit.held.without(own))
+    if solver.family.unit.runs > 1 and dense > _CROWDED * solver.n:
+        solver = replace(solver, guards_spread=True)
     if any(fit.design.terms[i].basis.shape != start.sizes[i].first.basis.shape for i in own):
         solver = solver.with_terms(identify(solver.rows, solver.likelihood.plain)[0])
     return Trial(solver, tuning.solve(solver, fit.directions).after(fit), start.sizes, steps)

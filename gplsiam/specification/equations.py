@@ -106,7 +106,7 @@ class Written:
             training.contrasts,
             training.source,
             counts_trials,
-            not family.is_factored,
+            family.eliminates,
         )
         if is_first and not family.has_intercept:
             terms[0] = without_constant(terms[0])

@@ -18,10 +18,12 @@ from gplsiam.data.series.timeline import Timeline
 from gplsiam.data.series.warm_up import WarmUp
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.survey import Survey, SurveyDesign
+from gplsiam.families.integrated import Posterior
 from gplsiam.families.registry import FAMILIES, VARIANTS
 from gplsiam.families.response import Response
 from gplsiam.families.squared_residuals import Dispersion
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.variance_errors import VarianceErrors
 from gplsiam.formula.parse import Run
 from gplsiam.inference.fit_totals import Totals
 from gplsiam.likelihoods.links import Link
@@ -97,6 +99,8 @@ _CLASSES: dict[str, type] = {
     "likelihood": Totals,
     "response": Response,
     "estimate": Estimate,
+    "posterior": Posterior,
+    "variance_errors": VarianceErrors,
     "bordered": Bordered,
     "low_rank": LowRank,
     "mixed": Mixed,

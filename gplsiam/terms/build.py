@@ -112,9 +112,9 @@ def build_terms(
     contrasts: Mapping[str, Any],
     source: Source,
     counts_trials: bool,
-    has_dense_levels: bool,
+    eliminates: str,
 ) -> Built:
-    """Build the terms. With `has_dense_levels`, the family cannot eliminate those of a factor."""
+    """Build the terms. The family `eliminates` "nothing", random "levels" or all "groups"."""
     by = [variables[key("by", plan.call.by)] if plan.call.by else None for plan in plans]
     written = expand(formula.linear, variables, contrasts)
     added = _main_effects(formula, variables, [each for each in by if each and each.levels])
@@ -137,7 +137,7 @@ def build_terms(
         for i, plan in enumerate(plans)
         for setting in _settings(plan, variables, by[i], moments[i], len(plans), notes)
     ]
-    check_size([*written, *added], settings, has_dense_levels)
+    check_size([*written, *added], settings, eliminates)
     linear = LinearTerm.of(written, added)
     smooths = [kind.build(setting) for kind, setting in settings]
     smooths = without_twins(smooths, [setting for _, setting in settings], variables, notes)

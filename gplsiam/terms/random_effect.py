@@ -11,6 +11,7 @@ from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
+from gplsiam.formula.spelling import bare
 from gplsiam.linalg.mixed import identity
 from gplsiam.terms.call_options import Options
 from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
@@ -59,13 +60,50 @@ class RandomEffect(Smooth):
         return cls(**setting.fields(identity(size), np.ones((1, size)), centre=False))
 
     @property
-    def _factors(self) -> list[Variable]:
+    def axes(self) -> Array:
+        """The map from a level's free coefficients, each with a λ of its own, to its effects."""
+        return np.eye(1)
+
+    def turned(self, rotation: Array) -> Self:
+        """Return the term with its `axes` times an orthogonal matrix."""
+        return self
+
+    @property
+    def column_names(self) -> list[str]:
+        """What each of a level's effects multiplies."""
+        return [":".join(each.name for each in self.variables if not each.levels) or "Intercept"]
+
+    @property
+    def effect_names(self) -> list[str]:
+        count = len(self.axes)
+        return [self.name_of(j) for j in range(count)] if count > 1 else [self.label]
+
+    def name_of(self, *effects: int) -> str:
+        """Return the label with some effects alone left of its bar."""
+        names = ", ".join(self.column_names[j] for j in effects)
+        return f"({names} | {self.label.rpartition(' | ')[2]}"
+
+    @property
+    def coefficient_levels(self) -> list[Any]:
+        return self.levels
+
+    @property
+    def grouping(self) -> tuple[str, ...]:
+        """What makes the levels, the same for `g` and for `C(g)`."""
+        return tuple(bare(each.source) for each in self.factor_variables)
+
+    def has_levels_of(self, other: "RandomEffect") -> bool:
+        ours, theirs = ([each.levels for each in term.factor_variables] for term in (self, other))
+        return self.grouping == other.grouping and ours == theirs
+
+    @property
+    def factor_variables(self) -> list[Variable]:
         return [variable for variable in self.variables if variable.levels]
 
     @property
     def levels(self) -> list[Any]:
-        """The level of each coefficient."""
-        combined = itertools.product(*(factor.levels or () for factor in self._factors))
+        """The name of each level."""
+        combined = itertools.product(*(factor.levels or () for factor in self.factor_variables))
         return [each[0] if len(each) == 1 else ":".join(map(str, each)) for each in combined]
 
     @property
@@ -98,7 +136,7 @@ class RandomEffect(Smooth):
         out[which, np.arange(data.shape[1])] = values
 
     def axis_names(self, theta: Array) -> list[str]:
-        return [":".join(factor.name for factor in self._factors)]
+        return [":".join(factor.name for factor in self.factor_variables)]
 
     def grid(self, theta: Array, n: int) -> Any:
         return np.arange(self.width, dtype=float)[None]

@@ -1,6 +1,7 @@
 """The kinds of smooth that a formula can name."""
 
 from gplsiam.terms.adaptive import AdaptiveIndex, AdaptiveSpline
+from gplsiam.terms.correlated_effects import CorrelatedEffects
 from gplsiam.terms.ewma_curve import EwmaTerm
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSlope, IndexSurface
@@ -20,6 +21,7 @@ SMOOTHS: dict[str, type[Smooth]] = {
     "product": ProductTerm,
     "s": SplineTerm,
     "s:ad": AdaptiveSpline,
+    "s:effects": CorrelatedEffects,
     "s:mrf": MarkovField,
     "s:re": RandomEffect,
     "si": IndexTerm,

@@ -12,13 +12,14 @@ from gplsiam.formula.limits import (
     MAX_PER_LEVEL,
     check_coefficients,
 )
+from gplsiam.formula.spelling import bare
 from gplsiam.terms.smooth import Setting, Smooth
 
 
 def check_size(
     blocks: Sequence[Block],
     settings: Sequence[tuple[type[Smooth], Setting]],
-    has_dense_levels: bool,
+    eliminates: str,
 ) -> None:
     """The coefficients of the factor that has the most are eliminated; the others are dense."""
     sizes: Counter[str] = Counter()
@@ -31,15 +32,15 @@ def check_size(
         sizes[setting.call_label] += size
         if _is_restricted(setting) or (is_restricted and setting.options.weights):
             continue
-        factors = [(each.source, len(each.levels or ())) for each in kind.factors(setting)]
-        factors += [(setting.group.key, 0)] if setting.group else []
+        factors = [(bare(each.source), len(each.levels or ())) for each in kind.factors(setting)]
+        factors += [(setting.group.key, 0)] if setting.group and eliminates == "groups" else []
         for factor in factors:
             if size <= MAX_PER_LEVEL * max(factor[1], 1):
                 by_factor.setdefault(factor, Counter())[setting.call_label] += size
     if not settings and not sizes.total():
         raise GPLSIAMError("The formula has no terms to fit; write at least 'y ~ 1'.")
     eliminated = max(by_factor.values(), key=Counter.total, default=Counter())
-    if has_dense_levels and sizes.total() > MAX_COEFFICIENTS:
+    if eliminates == "nothing" and sizes.total() > MAX_COEFFICIENTS:
         raise GPLSIAMError(
             f"The model would have {sizes.total():,} coefficients, most from "
             f"{max(sizes, key=sizes.__getitem__)}, and in this family the limit is "

@@ -287,3 +287,10 @@ def test_a_fast_ridge_across_a_noisy_surface_is_followed():
     assert (
         gam("y ~ te(x, z)", data.assign(y=random.normal(truth))).fittedvalues - truth
     ).std() < 0.3
+
+
+def test_a_fine_basis_does_not_send_the_spread_of_t_to_zero():
+    random, data = uniform(600, seed=8)
+    truth = np.sin(88 * data["x"])
+    res = gam("y ~ s(x)", data.assign(y=truth + 0.5 * random.standard_t(2, 600)), "t")
+    assert res.converged and (res.fittedvalues - truth).std() < 0.35

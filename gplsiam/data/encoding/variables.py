@@ -131,7 +131,7 @@ class Variable:
         return display(self.source)
 
     def encode(self, value: Value) -> Array:
-        """Return new floats or level codes. An unseen level of a random effect gets -1."""
+        """Return new floats or level codes. Those of a random effect's unseen levels are < 0."""
         if self.levels is None:
             values = np.asarray(value.column.values)
             if values.dtype.kind == "M":
@@ -140,8 +140,10 @@ class Variable:
             return np.array(values[:, 0] if single else values, dtype=float)
         codes, found = lv.factorize(value.column)
         position = {level: code for code, level in enumerate(self.levels)}
-        dtype = np.int16 if len(self.levels) < 2**15 else np.int32
-        lookup: Array = np.array([position.get(lv.as_level(level), -1) for level in found], dtype)
+        dtype = np.int16 if max(len(self.levels), len(found)) < 2**15 else np.int32
+        lookup: Array = np.array(
+            [position.get(lv.as_level(v), -1 - j) for j, v in enumerate(found)], dtype
+        )
         encoded = lookup[codes]
         unseen = encoded < 0
         if self.role in ("effect", "slope"):

@@ -15,6 +15,7 @@ from gplsiam.data.columns import as_quantity
 from gplsiam.data.expressions.operators import Vector, as_float, operate, require_spelling
 from gplsiam.data.expressions.r_transforms import cut_into_intervals, natural_spline
 from gplsiam.data.expressions.surv import surv
+from gplsiam.formula.bars import INTERACTION
 from gplsiam.formula.spelling import R_FUNCTIONS
 
 
@@ -147,6 +148,18 @@ def _relevel(values: Any, ref: Any) -> AsFactor:
     return replace(values, reference=ref)
 
 
+def _interaction(*columns: Any) -> pd.Categorical:
+    """Label each combination that occurs, the same whether an id is held as 2 or as 2.0."""
+    codes, found = pd.factorize(pd.MultiIndex.from_arrays(list(map(pd.Series, columns))))
+    labels = [":".join(map(_label, each)) for each in found]
+    return pd.Categorical(np.array(labels, object)[codes])
+
+
+def _label(value: Any) -> str:
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if is_whole else value).replace(":", "::")
+
+
 def identity(values: Any) -> Any:
     """R's `I()`."""
     return values
@@ -169,6 +182,7 @@ RESERVED: dict[str, Any] = {
     "c": _combine,
     "cbind": _cbind,
     SUBSET: _subset,
+    INTERACTION: _interaction,
     R_FUNCTIONS["as.numeric"]: _as_numeric,
     R_FUNCTIONS["is.na"]: pd.isna,
     R_FUNCTIONS["is.element"]: _is_element,

@@ -123,11 +123,18 @@ class Distributional(Likelihood):
             sizes[0] = np.median(self.derivatives(rows, etas)[1][0, 0]) + TINY
         return sizes
 
-    def value(self, block: Frame, eta: Array) -> float:
+    @property
+    def can_integrate(self) -> bool:
+        return True
+
+    def losses(self, block: Frame, eta: Array) -> Array:
         rows, etas = self._split(block, eta)
+        walls = sum(push for *_, push in self._pushes(etas))
+        return np.asarray(2 * rows.weights * (walls - self.log_density(rows, etas)))
+
+    def value(self, block: Frame, eta: Array) -> float:
         with np.errstate(all="ignore"):
-            walls = sum(push for *_, push in self._pushes(etas))
-            value = float(2 * rows.weights @ (walls - self.log_density(rows, etas)))
+            value = float(self.losses(block, eta).sum())
         return value if np.isfinite(value) else np.inf
 
     def totals(self, block: Frame, eta: Array, scale: float | None) -> RowTotals:

@@ -14,7 +14,7 @@ from gplsiam.errors import GPLSIAMError, check_choice
 from gplsiam.families.survival.risk_sets import Hazards, RiskSets
 from gplsiam.families.survival.strata import Stratified
 from gplsiam.formula.limits import check_cells
-from gplsiam.likelihoods.likelihood import Prepared, Start
+from gplsiam.likelihoods.likelihood import Eliminated, Prepared, Start
 from gplsiam.likelihoods.units import in_memory
 from gplsiam.likelihoods.working import Working
 from gplsiam.terms.term import Term
@@ -61,7 +61,9 @@ class Cox(Stratified):
 
     def identified(self, terms: Sequence[Term], source: Source) -> list[Term]:
         # Risk sets join all rows, so the whole model matrix is held at once.
-        size = in_memory(source).frame.n * sum(term.width for term in terms)
+        size = in_memory(source).frame.n * sum(
+            t.width for t in terms if not (t.set_name and t.is_sparse)
+        )
         check_cells(
             size, "The model matrix", "Use fewer levels, or strata() or cluster() for them."
         )
@@ -84,6 +86,15 @@ class Cox(Stratified):
     def default_cov_type(self, source: Source) -> str:
         """Weights that are not whole count no subjects, so as in `coxph` errors are robust."""
         return "HC0" if (in_memory(source).frame.weights % 1).any() else "nonrobust"
+
+    @property
+    def eliminates(self) -> Eliminated:
+        """Risk sets tie many frailties only weakly, so that is left out, as in `coxph`."""
+        return "levels"
+
+    @property
+    def can_integrate(self) -> bool:
+        return True
 
     def first_eta(self, block: Frame, start: Start, mean: float) -> Array:
         return block.offset

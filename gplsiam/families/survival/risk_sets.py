@@ -17,10 +17,20 @@ from gplsiam.data.frame import Frame
 from gplsiam.families.survival.strata import in_sets, set_starts
 from gplsiam.likelihoods.units import Unit
 from gplsiam.likelihoods.working import Working
-from gplsiam.linalg.mixed import as_dense
+from gplsiam.linalg.mixed import MOST_DENSE, Mixed, as_dense
 from gplsiam.linalg.runs import Runs
 
 _CANCELLED = 1e-11  # of a column's square: what rounding leaves of one that no risk set varies in
+_SPELLS = 12
+_FEW = 3  # entries in a row; a large basis of splines has more
+
+
+def _has_many_levels(columns: Matrix) -> bool:
+    return (
+        isinstance(columns, Mixed)
+        and columns.sparse.shape[0] > MOST_DENSE
+        and len(columns.sparse.data) <= _FEW * columns.shape[1]
+    )
 
 
 class RiskSets:
@@ -107,12 +117,25 @@ class Hazards(Working):
         """Return the mean of each column over the risk set of each event."""
         return np.asarray(self.sets.gathered(columns * self.risks) / self.denominators)
 
-    def times(self, columns: Matrix) -> Matrix:
+    def times(self, columns: Matrix, factors: Array | float = 1.0) -> Matrix:
+        """Count each event by some `factors`. Of many levels, none bears on the baseline."""
+        hazards = self.hazards * factors
+        expected = (
+            self.diagonal if np.ndim(factors) == 0 else self.risks * self.sets.spread(hazards)
+        )
+        if _has_many_levels(columns):
+            return Mixed(self.times(columns.dense, factors), (columns * expected).sparse)
         columns = as_dense(columns)
         columns = columns - columns[..., :1]
-        return columns * self.diagonal - self.risks * self.sets.spread(
-            self.means(columns) * self.hazards
-        )
+        return columns * expected - self.risks * self.sets.spread(self.means(columns) * hazards)
+
+    @property
+    def ties(self) -> Array:
+        """What a baseline with a few levels over time would take of the information."""
+        count = len(self.hazards)
+        spells = np.arange(count) * _SPELLS // max(count, 1) == np.arange(_SPELLS)[:, None]
+        sizes = np.sqrt(spells @ self.event_weights + TINY)
+        return np.asarray((self.sets.spread(spells * self.hazards) * self.risks).T / sizes)
 
     def halves(self, matrix: Array) -> tuple[Array, Array]:
         """W takes a stratum's constant to zero, and a row's part must not depend on it either."""
@@ -144,6 +167,8 @@ class Hazards(Working):
 
     def row_scores(self, columns: Matrix, factors: Array | float = 1.0) -> Matrix:
         """Return the score residuals (Lin and Wei 1989), with events counted by some `factors`."""
+        if _has_many_levels(columns):
+            return Mixed(self.row_scores(columns.dense, factors), (columns * self.scores).sparse)
         columns, sets, hazards = as_dense(columns), self.sets, self.hazards * factors
         expected = sets.spread(hazards)
         scores = self.risks * (sets.spread(self.means(columns) * hazards) - columns * expected)

@@ -42,7 +42,7 @@ class Rows:
 
     def with_terms(self, terms: Sequence[Term]) -> "Rows":
         """Return the same rows, bound to other terms."""
-        return Rows(Design(terms, self.design.may_block), self.source, self.unit)
+        return Rows(Design(terms, self.design.eliminates), self.source, self.unit)
 
     def each_chunk(self) -> Iterable[Chunk]:
         """Return the chunks of rows that are in memory."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,8 @@ class Sums:
         Σ score × ∂²η/∂θ², for each moving term.
     excess : (width, width) array or None
         With `curvature`, M'WM less the same for the observed information, where the two differ.
+    ties : list of (width, any) arrays
+        Each U whose UU' should be taken from the information of the eliminated levels.
     stencil : array or None
         What `update_parameters` needs.
     """
@@ -57,11 +59,12 @@ class Sums:
     stencil: Array | None = None
     has_value: bool = True
     excess: Array | None = None
+    ties: list[Array] = field(default_factory=list)
 
     @staticmethod
     def empty(design: Design) -> "Sums":
         width = design.width
-        if design.is_sparse and design.may_block:
+        if design.is_blocked or (design.is_sparse and design.eliminates == "groups"):
             return SparseSums(Accumulator.empty(np.append(design.raw_sets, 0)), np.zeros(width))
         return Sums(np.zeros((width + 1, width + 1)), np.zeros(width))
 
@@ -110,6 +113,7 @@ class Sums:
             merge(self.stencil, other.stencil),
             self.has_value,
             merge(self.excess, other.excess),
+            self.ties + other.ties,
         )
 
     def add_products(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
@@ -147,7 +151,9 @@ class SparseSums(Sums):
         return float(self.products.border[-1, -1])
 
     def add_products(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
-        assert isinstance(working, Factored)
+        if not isinstance(working, Factored):
+            self._add_unfactored(chunk, matrix, working)
+            return
         if isinstance(matrix, Compact):
             products, totals = matrix.sums(*_by_row(chunk, working))
             columns = np.concatenate([chunk.columns, [len(self.totals)]])
@@ -159,6 +165,22 @@ class SparseSums(Sums):
         dense = np.vstack([weighted.dense if is_mixed else weighted, working.residuals])
         columns = np.insert(chunk.columns, len(dense) - 1, len(self.totals))
         self.products.add(columns, Mixed(dense, weighted.sparse) if is_mixed else dense)
+        self.totals[chunk.columns] += matrix @ chunk.weights
+
+    def _add_unfactored(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
+        dense = matrix.dense if isinstance(matrix, Mixed) else matrix
+        first, last = (
+            np.append(chunk.columns[: len(dense)], len(self.totals)),
+            chunk.columns[len(dense) :],
+        )
+        self.products.add_block(first, first, working.products(dense))
+        if len(last):
+            between = matrix.sparse @ np.vstack([working.times(dense), working.scores]).T
+            square = matrix.sparse @ working.local @ matrix.sparse.T
+            self.products.add_sparse(first, last, between, square)
+            if (ties := working.ties) is not None:
+                self.ties.append(np.zeros((len(self.totals), ties.shape[1])))
+                self.ties[-1][last] = matrix.sparse @ ties
         self.totals[chunk.columns] += matrix @ chunk.weights
 
 
@@ -227,7 +249,7 @@ class Request:
         sums.add_products(chunk, matrix, working)
         if sums.curvature is not None:
             self._add_curvature(chunk, working.scores, sums.curvature)
-            if not likelihood.is_factored and (
+            if not (likelihood.is_factored or self.design.is_blocked) and (
                 observed := likelihood.observed_at(chunk.frame, eta)
             ):
                 excess = np.zeros((self.design.width,) * 2)

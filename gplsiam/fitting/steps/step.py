@@ -20,7 +20,8 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
     """Return the free step, allowing for curvature if the point has it, and for `kinks`."""
     system = smoothed.system
     step = smoothed.step
-    if not problem.design.moving and not problem.restrictions and point.sums.excess is None:
+    is_exact = point.sums.excess is None and not point.sums.ties
+    if not problem.design.moving and not problem.restrictions and is_exact:
         return step
     gradient = problem.gradient(smoothed.penalty)
     if problem.restrictions:
@@ -38,6 +39,11 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
     if ridge is not None:
         system = _free_system(problem, smoothed.penalty + ridge, smoothed.scale)
         step = system.solve(gradient)
+    if point.sums.ties and not problem.restrictions:
+        # By Woodbury's identity, the step under H - UU'.
+        ties = problem.constraint.T @ np.hstack(point.sums.ties)
+        pulls = system.solve(ties)
+        step = step + pulls @ np.linalg.solve(np.eye(ties.shape[1]) - ties.T @ pulls, ties.T @ step)
     if problem.restrictions:
         step, binding = _allowed(problem, system, system.solve(gradient))
         if kinks:

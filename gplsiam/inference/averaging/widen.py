@@ -26,14 +26,19 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
     indices = index_terms(estimate)
     vague = vague_indices(estimate)
     drawn_terms = {j for i in vague for j in over_directions.readers(estimate, i)}
-    stiff = [i for i in smooths(estimate) if i not in drawn_terms and smoothness.doubt(estimate, i)]
+    errors = estimate.variance_errors
+    apart = drawn_terms | set(errors.covariances if errors else ())
+    stiff = [i for i in smooths(estimate) if i not in apart and smoothness.doubt(estimate, i)]
     restricted = [i for i, term in smooths(estimate).items() if term.is_restricted]
     # Draws of a direction already ignore its bounds.
     bound = [i for i in restricted if i not in drawn_terms or indices[i].index.penalty]
-    if not vague and not stiff and not bound:
+    if not vague and not stiff and not bound and not errors:
         return estimate
     arbitrary = groups_without_events(estimate, source)
     roots = [np.zeros((estimate.design.n_free, 0))]
+    if errors and not estimate.posterior:
+        # The error of the variances moves the levels' effects (Kackar and Harville 1984).
+        roots.append(errors.moves)
     draws: dict[int, Array] = {}
     score = estimate.score
     with one_blas_thread():

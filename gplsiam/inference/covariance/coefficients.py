@@ -63,7 +63,7 @@ class Coefficients:
     def reference_for(self, matrix: Matrix) -> Reference:
         """Return the same for some combinations of the coefficients, as rows."""
         estimate = self.estimate
-        if not estimate.has_few_clusters:
+        if not estimate.has_own_df:
             return Reference.of(estimate)
         return Reference.of(estimate, as_dense(matrix @ self.gradients))
 
@@ -116,7 +116,8 @@ def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
     """Return one term's part of ψ, and its standard errors."""
     report = report_of(estimate, i)
     if sparse.issparse(report.jacobian):
-        variances = estimate.covariance.diagonal()[estimate.design.free[i]]  # it is an identity
+        variances = estimate.raw_covariance.diagonal()[estimate.design.raw[i]]  # it is an identity
+        variances = variances[-len(report.values) :]
     else:
         variances = errors(report.jacobian, estimate.own_covariance(i)) ** 2
     return report, np.sqrt(np.maximum(variances, TINY) + _unknown(estimate, i, report))
@@ -124,7 +125,8 @@ def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
 
 def reference_of(estimate: Estimate, i: int, report: Report) -> Reference:
     """Return the distribution of each of one term's coefficients over its standard error."""
-    if not estimate.has_few_clusters:
+    is_large = sparse.issparse(report.jacobian) and np.isinf(estimate.df)
+    if not estimate.has_own_df or is_large:
         return Reference.of(estimate)
     gradients = np.zeros((len(report.values), estimate.design.n_free))
     gradients[:, estimate.design.free[i]] = as_dense(report.jacobian @ estimate.constraints[i])

@@ -15,10 +15,12 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut
 from gplsiam.inference.answers import MOMENTS, Answer, exponentiated
 from gplsiam.inference.covariance.reference import Reference, check_alpha
+from gplsiam.inference.new_levels import as_new, new_variances
 from gplsiam.inference.predictor import distribution_of, not_estimable, predictors_unit
 from gplsiam.likelihoods.distribution import Distribution
+from gplsiam.likelihoods.mixture import Mixture
 from gplsiam.likelihoods.units import Unit
-from gplsiam.linalg.mixed import as_dense
+from gplsiam.linalg.mixed import Mixed, as_dense
 
 _STEP = 1e-4  # of η, for central differences
 _MOST_REFERRED = 1_000  # quantities that get degrees of freedom of their own, a matrix for each
@@ -37,7 +39,11 @@ class Spread(NamedTuple):
 
 @dataclass(frozen=True)
 class Scale:
-    """The scale on which to report, and one less the level of the intervals."""
+    """The scale on which to report, and one less the level of the intervals.
+
+    A quantity is of the rows' own levels or, if there is a set of `given` factors, of the
+    population of the levels of all others.
+    """
 
     which: str = "linear"
     exponentiate: bool = False
@@ -47,6 +53,7 @@ class Scale:
     category: Any = None
     level: float = 0.0  # of η in a typical row
     spread: Spread | None = None
+    given: frozenset[str | None] | None = None
 
     def __post_init__(self) -> None:
         check_choice("which", self.which, ("linear", "link", "mean", "quantile", "probability"))
@@ -75,7 +82,13 @@ class Scale:
 
     def width(self, estimate: Estimate) -> int:
         """Return the length of a quantity: its value, its gradient and its further errors."""
-        return 1 + estimate.design.width + 2 * (self.spread.size if self.spread else 0)
+        count = self.n_variance_errors(estimate) + (self.spread.size if self.spread else 0)
+        return 1 + estimate.design.width + 2 * count
+
+    def n_variance_errors(self, estimate: Estimate) -> int:
+        """Return how many of those are of the random effects' covariances. They come first."""
+        errors = estimate.variance_errors
+        return len(errors.bias) if errors and self.is_mean and self.given is not None else 0
 
     def of(self, distribution: Distribution) -> Array:
         """Return the quantity in each row."""
@@ -106,6 +119,7 @@ def _chunks(
     """Yield some rows, their values, the raw columns in use and the gradient in those."""
     only = None if scale.is_mean or only is None else list(only)
     unit = predictors_unit(estimate) if scale.is_mean else Unit()
+    frame = frame if scale.given is None else as_new(estimate, frame, scale.given)
     for rows in cut(estimate.design, frame):
         own, parts = scale.spread.at(frame.take(rows)) if scale.spread else (frame.take(rows), None)
         chunk = Chunk(estimate.design, own, only, unit)
@@ -115,15 +129,40 @@ def _chunks(
         if scale.is_mean:
             etas = values.reshape(unit.runs, -1) - _arbitrary_level(estimate, scale)
             distribution = distribution_of(estimate, chunk.rows, etas)
+            distribution, further = _of_population(estimate, own, distribution, scale)
             values = scale.of(distribution)
             matrix = unit.by_row(matrix * _slopes(distribution, scale, values).ravel())
             if parts is not None:
                 factors = np.exp([-_STEP, _STEP])
                 up, down = (scale.of(replace(distribution, sizes=own.sizes * f)) for f in factors)
-                matrix = np.vstack([as_dense(matrix), parts * (up - down) / (2 * _STEP)])
-                columns = np.r_[columns, estimate.design.width + 2 * np.arange(len(parts))]
+                further = np.vstack([further, parts * (up - down) / (2 * _STEP)])
+            if len(further):
+                is_mixed = isinstance(matrix, Mixed)
+                dense = np.vstack([further, matrix.dense if is_mixed else matrix])
+                matrix = Mixed(dense, matrix.sparse) if is_mixed else dense
+                columns = np.r_[estimate.design.width + 2 * np.arange(len(further)), columns]
         values = np.where(not_estimable(estimate, chunk.rows, only), np.nan, values)
         yield rows, values, columns, matrix
+
+
+def _of_population(
+    estimate: Estimate, frame: Frame, one: Distribution, scale: Scale
+) -> tuple[Distribution, Array]:
+    """Return the distribution over any new levels, and the quantity's parts in their errors."""
+    parts = np.zeros((scale.n_variance_errors(estimate), frame.n))
+    # Under a link with a pole, a normal effect would give no finite mean.
+    if scale.given is None or estimate.family.link.name.startswith("inverse"):
+        return one, parts
+    variances, changes = new_variances(estimate, frame)
+    if not variances.any():
+        return one, parts
+    mixture = Mixture(one.family, one.etas, one.sizes, one.scale, variances)
+    values = scale.of(mixture)
+    for j in np.flatnonzero(changes.any(axis=(0, 2))):
+        step = _STEP * np.abs(changes[:, j]).max()
+        wider = replace(mixture, variances=variances + step * np.eye(len(variances))[j, :, None])
+        parts += changes[:, j] * (scale.of(wider) - values) / step
+    return mixture, parts
 
 
 def _arbitrary_level(estimate: Estimate, scale: Scale) -> float:
@@ -142,7 +181,11 @@ def _arbitrary_level(estimate: Estimate, scale: Scale) -> float:
 def _slopes(distribution: Distribution, scale: Scale, values: Array) -> Array:
     """Return the derivative of a quantity in each predictor."""
     family = distribution.family
-    if scale.which == "mean" and len(distribution.etas) == 1:
+    if (
+        scale.which == "mean"
+        and len(distribution.etas) == 1
+        and not isinstance(distribution, Mixture)
+    ):
         return np.asarray(family.link.slope(distribution.etas[0], values))
     if scale.q is not None and (family.discrete or family.categories):
         raise GPLSIAMError(
@@ -165,7 +208,19 @@ def slopes_of(distribution: Distribution, quantity: Callable[[Distribution], Arr
 def row_moments(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
     """Return the `MOMENTS` of each row's quantity."""
     parts = blocks(frame, estimate.design.width)
-    return np.vstack([moments(estimate, at_rows(estimate, each, scale)) for each in parts])
+    return np.vstack(
+        [moments(estimate, at_rows(estimate, f, scale), _of_new(estimate, f, scale)) for f in parts]
+    )
+
+
+def _of_new(estimate: Estimate, frame: Frame, scale: Scale) -> Array | None:
+    """Return the variance that a new level adds to each row's quantity, and no widening."""
+    variances = new_variances(estimate, frame)[0]
+    if not variances.any():
+        return None
+    distribution = distribution_of(estimate, frame)
+    slopes = _slopes(distribution, scale, scale.of(distribution))
+    return np.outer([1, 0], (slopes**2 * variances).sum(axis=0))
 
 
 def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
@@ -192,6 +247,12 @@ def summed(
         totals[0] += known[rows] @ weights[rows]
         totals[0, weights[rows][is_unknown].any(axis=0)] = np.nan
         totals[1 + columns] += matrix @ weights[rows]
+    if count := scale.n_variance_errors(estimate):
+        # The covariance holds what those errors do through θ, and that is now part of a sum.
+        assert estimate.variance_errors is not None
+        width = estimate.design.width
+        through = estimate.to_raw(estimate.variance_errors.moves).T @ totals[1 : 1 + width]
+        totals[1 + width :][: 2 * count] += through.repeat(2, axis=0)
     return totals.T, known
 
 
@@ -206,7 +267,7 @@ def moments(estimate: Estimate, quantities: Array, added: Array | None = None) -
     variance += (further[:, ::2] ** 2 - further[:, 1::2] ** 2).sum(axis=1)
     widening = ((gradients @ estimate.raw_widening) ** 2).sum(axis=1)
     se, wide = estimate.errors(*(np.array([variance, widening]) + (0 if added is None else added)))
-    is_referred = estimate.has_few_clusters and len(quantities) <= _MOST_REFERRED
+    is_referred = estimate.has_own_df and len(quantities) <= _MOST_REFERRED
     df, inflation = Reference.of(estimate, estimate.to_free(gradients.T).T if is_referred else None)
     shift = gradients @ estimate.raw_shift
     return np.column_stack(np.broadcast_arrays(values[:, 0], se, wide * inflation, shift, df))

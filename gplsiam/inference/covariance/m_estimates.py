@@ -21,6 +21,8 @@ def as_m_estimate(estimate: Estimate, source: Source) -> Estimate:
     """Return the estimate with both means measured. A model with no smooth keeps R's errors."""
     if not estimate.family.is_robust or not smooths(estimate):
         return estimate
+    if estimate.posterior or estimate.design.is_blocked:
+        return estimate  # much of the information is then that of the levels' distribution
     count, slope, squares = source.reduce(partial(_moments, estimate))
     if not slope > 0:
         return estimate

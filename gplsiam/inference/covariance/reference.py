@@ -8,6 +8,9 @@ bᵢ = Iᵢa. Under the model, the clusters' parts a'uᵢ in its sandwich have t
 
 So the sandwich has the share tr K / Σ a'bᵢ of the variance on average, and Satterthwaite's
 (tr K)² / tr K² degrees of freedom (Bell and McCaffrey 2002; Young 2016).
+
+Beside random effects, a variance v that rests on their covariances has 2v² / var(v) of them
+(Satterthwaite 1946; Giesbrecht and Burns 1985).
 """
 
 import numbers
@@ -19,6 +22,9 @@ import scipy
 from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.linalg.mixed import square
+
+_NORMAL = 1e9  # degrees of freedom
 
 
 class Reference(NamedTuple):
@@ -37,6 +43,12 @@ class Reference(NamedTuple):
             sizes = np.sqrt(np.abs(np.einsum("ij,ij->i", pulls, known))) + TINY
             nearest = np.abs(np.nan_to_num(gradients) @ pulls.T / sizes).argmax(axis=1)
             return cls(*estimate.references[nearest, :2].T)
+        if gradients is not None and estimate.variance_errors and np.isinf(estimate.df):
+            errors, gradients = estimate.variance_errors, np.nan_to_num(gradients)
+            own = gradients[:, errors.fixed]
+            variances = (own @ square(estimate.bayesian, errors.fixed) * own).sum(axis=1)
+            is_fixed = np.count_nonzero(own, axis=1) == np.count_nonzero(gradients, axis=1)
+            return cls.of_changes(variances, errors.changes(own) * is_fixed, errors.bias)
         if gradients is None or estimate.by_cluster is None:
             return cls(estimate.df)
         inverse = estimate.bayesian / estimate.scale
@@ -53,6 +65,17 @@ class Reference(NamedTuple):
         applied = cluster_factor(parts.shape[1], estimate)
         inflation = np.sqrt(np.maximum(parts.sum(axis=1) / (applied * first), 1))
         return cls(np.where(is_measured, df, estimate.df), np.where(is_measured, inflation, 1.0))
+
+    @classmethod
+    def of_changes(cls, variances: Array, changes: Array, bias: Array) -> "Reference":
+        """Return Satterthwaite's, from the `changes` in some variances by independent errors.
+
+        Maximum likelihood makes those too small, by the `bias` in each error.
+        """
+        shares = changes / (variances + TINY)
+        growth = np.maximum(1 + bias @ shares, 1)
+        df = 2 / np.maximum((shares**2).sum(axis=0) * growth, 2 / _NORMAL)
+        return cls(np.maximum(df, 1), np.sqrt(growth))
 
     def critical_value(self, alpha: float) -> Any:
         """Return how many standard errors a two-sided interval reaches."""
@@ -85,7 +108,7 @@ def critical_value(alpha: float, estimate: Estimate) -> float:
 
 def cluster_factor(count: int, estimate: Estimate) -> float:
     """Return the usual small-sample factor of a sandwich of clusters (Cameron and Miller 2015)."""
-    if estimate.likelihood.has_plain_sandwich:
+    if estimate.family.has_plain_sandwich:
         return 1.0
     return count / (count - 1) * (estimate.n - 1) / max(estimate.df_resid, 0.5)
 

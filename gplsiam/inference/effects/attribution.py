@@ -49,7 +49,7 @@ def attributable(
                 f"between= needs single values of {name}, which ewma() has averaged. Use lags()."
             )
         values = [partial(_within, *_limits(between), each) for each in values]
-    scale = Scale("mean", alpha=alpha, ratio=True)
+    scale = Scale("mean", alpha=alpha, ratio=True, given=frozenset([name]))
     scenarios = [None, *(partial(change.applied, values={name: each}) for each in values)]
     totals = averages(estimate, population, scenarios, scale)[1]
 

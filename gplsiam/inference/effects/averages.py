@@ -65,8 +65,10 @@ def averages(
 ) -> tuple[Array, Array]:
     """Return the quantities m by group and scenario, and the sums Σ wᵢ h(ηᵢ(s)) likewise.
 
-    On the link scale, `only` the terms that differ between the scenarios need be counted.
+    They are of the population of subjects, but for a factor in `by` or among those `given` by the
+    scale. On the link scale, `only` the terms that differ between the scenarios need be counted.
     """
+    scale = replace(scale, given=frozenset([population.by, *(scale.given or ())]))
     compute = partial(_totals, estimate, scenarios, population, scale, only)
     is_empty = population.rows.frame is not None and not population.rows.frame.n
     with one_blas_thread():

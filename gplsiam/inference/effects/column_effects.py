@@ -100,6 +100,7 @@ def _means_at(
             population = replace(population, rows=rows, sampling=None)
     scenarios = [partial(change.applied, values=point) for point in points]
     estimate = _for_change(estimate, change, scale)
+    scale = replace(scale, given=frozenset(change.names))
     return averages(estimate, population, scenarios, scale, sorted(touched))[0]
 
 

@@ -99,7 +99,7 @@ def merged(keys: Sequence[str], frame: Frame) -> Frame:
         return frame
     cells = np.zeros(frame.n, np.int64)
     for each in codes:
-        cells = pd.factorize(cells * (int(each.max()) + 2) + each + 1)[0]
+        cells = pd.factorize(cells * (max(int(each.max()), 0) + 2) + np.maximum(each, -1) + 1)[0]
     rows = frame.take(np.unique(cells, return_index=True)[1])
     return Frame(rows.n, rows.columns | {"weights": np.bincount(cells, frame.weights)})
 

@@ -1,5 +1,6 @@
 """Differences between the predictions of rows and of their references."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,10 +11,12 @@ from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.spelling import bare
 from gplsiam.inference.answers import MOMENTS, Answer
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects.averages import Population, averages, compared
+from gplsiam.inference.new_levels import factors_of, level_terms
 
 _CELLS = 1_000_000  # rows × parameters at a time
 _REFERENCE = "reference:"
@@ -26,9 +29,16 @@ def contrast(
     paired = _paired(rows, reference)
     if not average:
         return scale.answer(paired.table(partial(_by_row, estimate, scale), MOMENTS))
+    scale = replace(scale, given=frozenset(paired.reduce(partial(_changed_factors, estimate))))
     means = averages(estimate, Population(paired), [None, _reference], scale)[0]
     effects = compared(means[:, 0], means[:, 1], scale)
     return scale.answer(gradients.moments_table(estimate, effects))
+
+
+def _changed_factors(estimate: Estimate, frame: Frame, _: int) -> list[str]:
+    """Return the factors of random effects in which some row differs from its reference."""
+    factors = (each for term in level_terms(estimate).values() for each in factors_of(term))
+    return [bare(f.name) for f in factors if (frame[f.key] != frame[_REFERENCE + f.key]).any()]
 
 
 def _paired(rows: Source, reference: Source) -> Source:

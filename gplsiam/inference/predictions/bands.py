@@ -211,7 +211,7 @@ def _linear_means(estimate: Estimate) -> Array:
 def name_coordinates(term: Smooth, table: pd.DataFrame) -> pd.DataFrame:
     """Show dates as dates and levels by name."""
     if isinstance(term, RandomEffect):
-        table["x"] = table["x"].map(dict(enumerate(term.levels)))
+        table["x"] = table["x"].map(dict(enumerate(term.coefficient_levels)))
     elif not term.n_angles:
         for name, variable in zip(coordinate_names(len(term.variables)), term.variables):
             if variable.levels:

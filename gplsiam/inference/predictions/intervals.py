@@ -16,6 +16,7 @@ from gplsiam.inference import answers, pooling, predictor
 from gplsiam.inference.answers import COLUMNS, MOMENTS, Answer
 from gplsiam.inference.covariance.gradients import Scale, row_moments
 from gplsiam.inference.covariance.reference import check_alpha, critical_value
+from gplsiam.inference.covariance.satterthwaite import of_rows
 from gplsiam.inference.predictions.observations import Predictive
 from gplsiam.inference.predictions.prediction import checked, mean_range, where_estimable
 from gplsiam.likelihoods.likelihood import Likelihood
@@ -50,7 +51,9 @@ class Predicted:
 
     def _values(self, alpha: float, obs: bool, estimate: Estimate, frame: Frame) -> Array:
         if self._is_of_link:
-            found = np.transpose([*predictor.with_errors(estimate, frame), [estimate.df] * frame.n])
+            eta, se, wide, shift = predictor.with_errors(estimate, frame)
+            df, inflation = of_rows(estimate, frame, wide**2)
+            found = np.column_stack(np.broadcast_arrays(eta, se, wide * inflation, shift, df))
         else:
             found = row_moments(estimate, frame, self.scale)
         if not obs:

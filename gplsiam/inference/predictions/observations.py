@@ -15,6 +15,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, cut
 from gplsiam.inference.covariance.gradients import slopes_of
+from gplsiam.inference.new_levels import new_variances
 from gplsiam.inference.predictor import distribution_of, predictors_unit, unbounded_constants
 from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.linalg.low_rank import row_forms
@@ -41,6 +42,8 @@ class Predictive:
                 # Beside the noise, doubt about λ alone counts for nothing.
                 own = own + bool(estimate.design.moving) * (widenings[j] * widenings[k]).sum(axis=0)
                 covariance[j, k, rows] = covariance[k, j, rows] = own
+        variances = new_variances(estimate, frame)[0]
+        covariance[range(unit.runs), range(unit.runs)] += variances
         known = [estimate.terms[i].predictor for i in unbounded_constants(estimate)]
         covariance[known] = covariance[:, known] = 0
         return cls(distribution_of(estimate, frame), covariance)

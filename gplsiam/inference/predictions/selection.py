@@ -82,7 +82,7 @@ def of_predictor(estimate: Estimate, number: int) -> Estimate:
 
 def _of_terms(estimate: Estimate, positions: Sequence[int]) -> Estimate:
     free = _free_places(estimate, positions)
-    drawn = estimate.direction_draws
+    drawn, errors = estimate.direction_draws, estimate.variance_errors
     return replace(
         estimate,
         terms=tuple(estimate.terms[i] for i in positions),
@@ -91,6 +91,7 @@ def _of_terms(estimate: Estimate, positions: Sequence[int]) -> Estimate:
         covariance=take(estimate.covariance, free),
         widening=estimate.widening_root[free],
         shift=estimate.free_shift[free],
+        variance_errors=errors and errors.of_terms(positions, free),
         score=np.zeros(0),
         by_cluster=None,
         references=None,

@@ -13,6 +13,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import check_cells
+from gplsiam.inference.new_levels import drawn_effects
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.inference.predictor import (
     evaluate,
@@ -68,7 +69,10 @@ def drawn_distribution(
     for each in evaluate(estimate, block):
         etas[each.rows, 0] = each.eta
         moves[each.rows] = (changes[each.chunk.columns].T @ each.matrix).T
-    etas = etas.reshape(unit.runs, -1, 1) + widening * moves.reshape(unit.runs, -1, count)
+    # The draws of new levels go with those of the coefficients, in whichever rows they are used.
+    seed = int(changes[0, :1].view(np.uint64)[0])
+    moves = moves.reshape(unit.runs, -1, count) + drawn_effects(estimate, frame, count, seed)
+    etas = etas.reshape(unit.runs, -1, 1) + widening * moves
     sizes = np.repeat(frame.sizes, count)
     return estimate.family.fitted(etas.reshape(unit.runs, -1), sizes, estimate.noise_scale)
 

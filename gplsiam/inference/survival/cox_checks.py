@@ -21,7 +21,7 @@ def martingale(estimate: Estimate, is_deviance: bool, frame: Frame, _: int) -> A
     """Return each row's events less those expected, or the deviance residual that follows."""
     rows = frame.counted()
     out = np.full(frame.n, np.nan)
-    hazards = estimate.family.at(rows, linear_predictor(estimate, rows))
+    hazards = estimate.likelihood.at(rows, linear_predictor(estimate, rows))
     assert isinstance(hazards, Hazards)
     values, is_event = hazards.scores / rows.weights, hazards.sets.is_event
     if is_deviance:
@@ -53,7 +53,7 @@ def schoenfeld(fit: CoxFit) -> pd.DataFrame:
     """Return the residuals of each event, by its time."""
     maps, names, _ = term_columns(fit)
     return pd.DataFrame(
-        fit.hazards.schoenfeld(maps @ fit.matrix).T, pd.Index(fit.event_times, name="time"), names
+        fit.hazards.schoenfeld(fit.of_raw(maps)).T, pd.Index(fit.event_times, name="time"), names
     )
 
 
@@ -63,16 +63,15 @@ def proportional_hazards(fit: CoxFit, sandwich: Sandwich | None) -> pd.DataFrame
     maps, _, owners = term_columns(fit)
     clock = _failed_before(fit)
     clock -= clock.mean()
-    columns = maps @ fit.matrix
+    columns = fit.of_raw(maps)
     score = hazards.schoenfeld(columns) @ (clock * hazards.weights[hazards.sets.events])
-    cross = maps @ hazards.information(fit.matrix, clock)
-    variance = (
-        hazards.information(columns, clock**2) - cross @ as_dense(estimate.raw_bayesian) @ cross.T
-    )
+    cross = fit.raw(fit.matrix @ hazards.times(columns, clock).T).T
+    slopes = cross @ estimate.raw_bayesian
+    variance = hazards.information(columns, clock**2) - slopes @ cross.T
     reference = Reference()
     if sandwich:
         parts = hazards.row_scores(columns, clock)
-        parts -= cross @ as_dense(estimate.raw_bayesian) @ hazards.row_scores(fit.matrix)
+        parts -= fit.of_raw(slopes, hazards.row_scores(fit.matrix))
         variance, reference = fit.measured(sandwich, parts)[0], Reference(sandwich.df)
     places = {label: np.flatnonzero(np.array(owners) == label) for label in owners}
     rows = {}

@@ -6,50 +6,63 @@ sandwich the baseline's part, and its covariance with θ, are measured from each
 (Lin 2000).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self, cast
 
 import numpy as np
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.expressions.surv import tie_tolerance
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.survival.risk_sets import Hazards
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.inference.answers import MOMENTS
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.meat import Sandwich
-from gplsiam.inference.predictor import linear_term
+from gplsiam.inference.new_levels import new_variances
 from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.likelihoods.units import Sets
-from gplsiam.linalg.mixed import as_dense
+from gplsiam.linalg.low_rank import plus_squares
+from gplsiam.linalg.mixed import Mixed, as_dense
 
 _CELLS = 4_000_000  # times × rows at once
 
 
 @dataclass(frozen=True)
 class CoxFit:
-    """All counted `rows` of a fit, with η, ∂η/∂θ as `matrix`, and the `hazards` there."""
+    """All counted `rows` of a fit, with η, ∂η/∂θ in some raw `columns`, and the `hazards`."""
 
     estimate: Estimate
     rows: Frame
+    columns: Array
     eta: Array
-    matrix: Array
+    matrix: Matrix
     hazards: Hazards
 
     @classmethod
     def of(cls, estimate: Estimate, source: Source) -> Self:
         assert source.frame is not None
         rows = source.frame.counted()
-        # The risk sets need some η even for rows that bear on none of them.
-        linear = replace(linear_term(estimate), aliases=None)
-        terms = linear, *(replace(term, is_unknown=False) for term in estimate.terms[1:])
-        values = gradients.at_rows(replace(estimate, terms=terms), rows, Scale())
-        hazards = cast(Hazards, estimate.family.at(rows, values[:, 0]))
-        return cls(estimate, rows, values[:, 0], values[:, 1:].T, hazards)
+        chunk = Chunk(estimate.design, rows)
+        matrix = chunk.matrix(estimate.theta, inside=False)
+        eta = chunk.values(estimate.theta) @ matrix + chunk.offset
+        matrix = matrix if estimate.design.is_blocked else as_dense(matrix)
+        hazards = cast(Hazards, estimate.likelihood.at(rows, eta))
+        return cls(estimate, rows, chunk.columns, eta, matrix, hazards)
+
+    def raw(self, sums: Array) -> Array:
+        """Return sums of the `matrix`, as columns, with a row for each raw parameter."""
+        out = np.zeros((self.estimate.design.width, sums.shape[1]))
+        out[self.columns] = sums
+        return out
+
+    def of_raw(self, maps: Array, matrix: Matrix = None) -> Array:
+        """Return some combinations of the raw columns, or of their like in another `matrix`."""
+        return np.asarray(maps[:, self.columns] @ (self.matrix if matrix is None else matrix))
 
     @property
     def strata(self) -> tuple[str, ...]:
@@ -57,10 +70,13 @@ class CoxFit:
 
     def measured(self, sandwich: Sandwich, influences: Array) -> tuple[Array, Array]:
         """Return the covariance of some sums over the rows, and theirs with the estimate of θ."""
-        inverse = as_dense(self.estimate.raw_bayesian)
-        parts = np.vstack([influences, inverse @ self.hazards.row_scores(self.matrix)])
-        meat, count = sandwich.meat(sandwich.products(parts, self.rows)), len(influences)
-        return meat[:count, :count], meat[count:, :count]
+        scores = self.hazards.row_scores(self.matrix)
+        # The levels of many frailties keep the model's own errors.
+        scores = scores.dense if isinstance(scores, Mixed) else scores
+        parts = sandwich.products(np.vstack([influences, scores]), self.rows)
+        meat, count = sandwich.meat(parts), len(influences)
+        cross = np.pad(meat[count:, :count], ((0, len(self.columns) - len(scores)), (0, 0)))
+        return meat[:count, :count], self.estimate.raw_bayesian @ self.raw(cross)
 
     @property
     def event_times(self) -> Array:
@@ -72,10 +88,11 @@ def cumulative_hazards(
 ) -> Array:
     """Return the `MOMENTS` of Λ by new row and time, from the widened fit."""
     hazards, events = fit.hazards, fit.hazards.sets.events
-    parts = np.vstack([np.ones(len(events)), 1 / hazards.denominators, hazards.means(fit.matrix)])
+    parts = np.vstack([np.ones(len(events)), 1 / hazards.denominators])
     parts *= hazards.hazards
     values = gradients.at_rows(estimate, new, Scale())
-    covariance = as_dense(estimate.raw_covariance) + estimate.raw_widening @ estimate.raw_widening.T
+    covariance = plus_squares(estimate.raw_covariance, estimate.raw_widening)
+    of_new = new_variances(estimate, new)[0][0]
     out = np.full((new.n, len(times), len(MOMENTS)), estimate.df)
     tolerance, shift = tie_tolerance(times, fit.rows["y"]), estimate.raw_shift
     keys = np.array([np.zeros(new.n), *(new[key] for key in fit.strata)]).T
@@ -90,13 +107,15 @@ def cumulative_hazards(
         own = is_in[events]
         reached = fit.event_times[own].searchsorted(times + tolerance, side="right")
         sums = np.insert(parts[:, own].cumsum(axis=1), 0, 0, axis=1)[:, reached]
-        baseline, variance, means, cross = sums[0], sums[1], sums[2:], 0 * sums[2:]
+        means = np.hstack([_means(fit, own, each) for each in _batches(fit, times + tolerance)])
+        baseline, variance, cross = sums[0], sums[1], 0 * means
         if sandwich:
             variance, cross = _measured_baseline(fit, sandwich, own, times + tolerance)
         rows = (keys == stratum).all(axis=1)
         risks = np.exp(values[rows, :1] - hazards.levels[is_in][0])
         x, pulls = values[rows, 1:], covariance @ means - cross
-        variance = variance + baseline**2 * ((x @ covariance) * x).sum(axis=1, keepdims=True)
+        of_eta = ((x @ covariance) * x).sum(axis=1) + of_new[rows]
+        variance = variance + baseline**2 * of_eta[:, None]
         variance += ((pulls - cross) * means).sum(axis=0) - 2 * baseline * (x @ pulls)
         out[rows, :, 0] = risks * baseline
         out[rows, :, 1:3] = (risks * np.sqrt(np.maximum(variance, 0)))[..., None]
@@ -105,12 +124,24 @@ def cumulative_hazards(
     return out
 
 
+def _batches(fit: CoxFit, times: Array) -> list[Array]:
+    return np.array_split(times, min(1 + len(times) * fit.rows.n // _CELLS, len(times)))
+
+
+def _means(fit: CoxFit, own: Array, times: Array) -> Array:
+    """Return Σ hₑ x̄ₑ over one stratum's events by each time, as columns."""
+    hazards = fit.hazards
+    counted = own & (fit.event_times <= times[:, None])
+    shares = hazards.sets.spread(counted * hazards.hazards / hazards.denominators)
+    return fit.raw(fit.matrix @ (shares * hazards.risks).T)
+
+
 def _measured_baseline(
     fit: CoxFit, sandwich: Sandwich, own: Array, times: Array
 ) -> tuple[Array, Array]:
     """Return the variance of Σ hₑ over one stratum's events by each time, and its covariance."""
     variances, crosses = [], []
-    for batch in np.array_split(times, min(1 + len(times) * fit.rows.n // _CELLS, len(times))):
+    for batch in _batches(fit, times):
         counted = own & (fit.event_times <= batch[:, None])
         meat, cross = fit.measured(sandwich, fit.hazards.influence_on_hazards(counted))
         variances.append(meat.diagonal())

@@ -23,6 +23,7 @@ from gplsiam.linalg.penalties import roughness
 from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.index_surface import IndexSurface
 from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
 
 # A curve whose Wald χ² exceeds this, for each covariate, is clear enough to show a small turn.
@@ -158,6 +159,8 @@ def _as_comparison(test: Scores, small: Estimate) -> Comparison:
 def _identity(term: Smooth) -> tuple[object, ...]:
     """A term is the same under another name or order of its covariates."""
     group = term.group and (term.group.key, term.label.rpartition("[")[2])
+    if isinstance(term, RandomEffect):
+        return frozenset(term.grouping), *term.column_names, group, term.multiplier
     return frozenset(term.reads), bool(term.n_angles), group, term.multiplier
 
 

@@ -269,5 +269,7 @@ def curve_test(estimate: Estimate, i: int) -> Test:
         statistic += part * z[whole] ** 2
         cross = abs(math.sqrt(2 * part * (1 - part)) * z[whole - 1] * z[whole])
     # The sign of an eigenvector is arbitrary, so the two signs of the cross term are averaged.
-    tails = [tail(max(statistic + sign * cross, 0), rank, estimate) for sign in (-1, 1)]
+    along = np.zeros(estimate.design.n_free)
+    along[curve.start + chosen] = fitted @ root
+    tails = [tail(max(statistic + sign * cross, 0), rank, estimate, along) for sign in (-1, 1)]
     return float(statistic), sum(tails) / 2

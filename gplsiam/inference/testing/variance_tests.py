@@ -6,7 +6,7 @@ from scipy import sparse
 
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.covariance.reference import hotelling
+from gplsiam.inference.covariance.reference import Reference, hotelling
 from gplsiam.linalg.bordered import MOST_COUPLED, Bordered, principal
 from gplsiam.linalg.elimination import BlockSystem, factor
 from gplsiam.linalg.low_rank import LowRank
@@ -20,10 +20,16 @@ Test = tuple[float, float]  # a statistic and its p-value
 _SPANNED = 1e-8  # the share of its information below which other terms span a random effect
 
 
-def tail(statistic: float, df: float, estimate: Estimate) -> float:
-    """Return the p-value of a χ², or if the scale is estimated of the F that goes with it."""
+def tail(statistic: float, df: float, estimate: Estimate, along: Array | None = None) -> float:
+    """Return the p-value of a χ², or if the scale is estimated of the F that goes with it.
+
+    Beside random effects, that has the degrees of freedom of the quantity with a gradient `along`.
+    """
     if np.isfinite(estimate.df):
         return hotelling(statistic, min(df, estimate.df), estimate.df)
+    if along is not None and estimate.variance_errors:
+        left, inflation = Reference.of(estimate, along[None])
+        return scipy.special.fdtrc(df, left, statistic / (df * inflation**2)).item()
     if estimate.family.scale is None:
         return float(scipy.special.fdtrc(df, max(estimate.df_resid, 0.5), statistic / df))
     return float(scipy.special.chdtrc(df, statistic))

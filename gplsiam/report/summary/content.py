@@ -9,8 +9,8 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.errors import some
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.covariance.coefficients import size_of
 from gplsiam.inference.covariance.family_table import family_table
+from gplsiam.inference.covariance.random_tables import parameters
 from gplsiam.inference.covariance.reference import check_alpha
 from gplsiam.inference.covariance.weight_table import describe_rate
 from gplsiam.inference.predictor import index_terms, rates, smooths
@@ -28,19 +28,14 @@ def summarise(results: Any, record: Record, alpha: float, exponentiate: bool) ->
     notes = list(results.notes)
     for name, other in results._later_predictors.items():
         sections += _of_predictor(name.capitalize(), other, alpha, exponentiate)
+    if any(term.is_random for term in smooths(results._joint).values()):
+        sections += _of_random_effects(parameters(results._joint, alpha).table(), alpha)
     if record.estimate.family.constants or record.estimate.family.n_estimated:
         sections += _of_family(family_table(results._joint, results._free_variance, alpha), alpha)
     if record.dispersion:
         notes.append(f"The scale has its own model: {record.dispersion.formula}.")
         notes += [f"Dispersion: {note}" for note in results.dispersion.notes]
     estimate = record.estimate
-    for i, term in smooths(estimate).items():
-        if term.is_random and not term.is_zero:
-            variance = 1 / sp if (sp := size_of(estimate, i)[2]) else math.inf
-            notes.append(
-                f"{term.label}: variance {show_number(variance)}, standard deviation "
-                f"{show_number(variance**0.5)}."
-            )
     for i, curve in rates(estimate).items():
         rate, *_, lower, upper = describe_rate(results._joint_widened, i, alpha)[0]
         notes.append(
@@ -63,7 +58,7 @@ def summarise(results: Any, record: Record, alpha: float, exponentiate: bool) ->
             "Index weights have unit norm; z tests that a covariate has no part in the index. "
             f"{on_ratios}An index's p-value allows for the search."
         )
-    if any(len(term.sp) > 1 for term in smooths(record.estimate).values()):
+    if any(len(term.sp) > 1 and not term.is_random for term in smooths(record.estimate).values()):
         notes.append("For a term with several penalties, such as te(), sp is their geometric mean.")
     sections = [section for section in sections if section.rows]
     return Summary("GPLSIAM Results", results.formula, _header(results, record), sections, notes)
@@ -83,6 +78,14 @@ def _of_predictor(name: str, results: Any, alpha: float, exponentiate: bool) -> 
     sections = sections_of(results, results._estimate, alpha, exponentiate)
     titles = ("linear", "indices", "smooths")
     return [replace(own, title=f"{name}: {title}") for own, title in zip(sections, titles)]
+
+
+def _of_random_effects(table: pd.DataFrame, alpha: float) -> list[Section]:
+    rows = []
+    for name, kind, *own in table.itertuples():
+        deviation = show_number(own[0] ** 0.5) if kind == "variance" else ""
+        rows.append([f"{name} {kind}", *map(show_number, own), deviation])
+    return [Section("Random effects", ["estimate", "std err", *limit_headers(alpha), "sd"], rows)]
 
 
 def _of_family(table: pd.DataFrame, alpha: float) -> list[Section]:

@@ -1,0 +1,52 @@
+"""Compare two fits that both have random effects."""
+
+import numpy as np
+import scipy
+
+from gplsiam.errors import GPLSIAMError
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.inference.covariance.random_tables import random_terms
+from gplsiam.inference.testing.comparison import Comparison
+
+
+def _effects(estimate: Estimate) -> set[object]:
+    return {
+        (t.predictor, frozenset(t.grouping), t.group, t.multiplier, name)
+        for t in random_terms(estimate).values()
+        for name in t.column_names
+    }
+
+
+def _n_parameters(estimate: Estimate) -> int:
+    terms = {t.tie or i: t for i, t in random_terms(estimate).items() if None in t.sp}
+    return sum(len(t.sp) * (len(t.sp) + 1) // 2 for t in terms.values())
+
+
+def _others(estimate: Estimate) -> set[object]:
+    """Return the terms that are not random, and the linear columns."""
+    linear, random = estimate.design.linear, random_terms(estimate)
+    rest = {
+        (t.predictor, t.label) for i, t in enumerate(estimate.terms) if i not in {*linear, *random}
+    }
+    return {*rest, *((t.predictor, name) for t in linear.values() for name in t.names())}
+
+
+def adds_variances(small: Estimate, large: Estimate) -> bool:
+    """Tell whether the larger fit adds to the covariances of a model that has some already."""
+    has_both = small.variance_errors and large.variance_errors
+    return bool(has_both and _n_parameters(large) > _n_parameters(small))
+
+
+def by_marginal_likelihood(small: Estimate, large: Estimate) -> Comparison:
+    """The likelihood-ratio test. A variance of zero is on the boundary (Stram and Lee 1994)."""
+    assert small.variance_errors and large.variance_errors
+    if _others(small) != _others(large):
+        raise GPLSIAMError(
+            "These fits differ in their random effects and in other terms too. Test one change at "
+            "a time, with a fit between the two."
+        )
+    df = _n_parameters(large) - _n_parameters(small)
+    statistic = max(small.variance_errors.criterion - large.variance_errors.criterion, 0)
+    ranks = np.array([df, df - bool(_effects(large) - _effects(small))])
+    tails = np.where(ranks > 0, scipy.special.chdtrc(np.maximum(ranks, 1), statistic), 0)
+    return Comparison("chi2", df, statistic, float(tails.mean()))

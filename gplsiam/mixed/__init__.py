@@ -1,0 +1,1 @@
+"""The marginal likelihood of random effects, and the estimates of their covariances."""

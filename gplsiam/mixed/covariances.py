@@ -1,0 +1,242 @@
+"""Estimate the covariances of the random effects, and with them the rest of the model anew.
+
+The search has treated each effect as a smooth, which is penalized quasi-likelihood (Breslow and
+Clayton 1993). That is exact for a normal response, and shrinks everything where levels have few
+binary rows or low counts. From there the marginal likelihood is climbed: REML for a normal
+response, as in `lmer`, and maximum likelihood by quadrature for the others, as in `glmer`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from gplsiam._typing import TINY, Array
+from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID, rho_limits
+from gplsiam.fitting.solution import Solution
+from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.steps.problem import linearise
+from gplsiam.linalg.elimination import AnySystem
+from gplsiam.linalg.low_rank import entries
+from gplsiam.mixed.covariance_steps import Slope, learnt, next_covariances, units
+from gplsiam.mixed.places import given_fixed, level_places, random_terms
+from gplsiam.mixed.quadrature import Quadrature, with_posterior
+from gplsiam.terms.random_effect import RandomEffect
+
+_MOST_STEPS = 40
+_MOST_ROUNDS = 30  # of quadrature and fitting in turn, at one set of covariances
+_LEAST_VARIANCE = 1e-8  # of that of a level's own estimate; it stands for zero
+_INNER_SHARE = 1e-3  # of the last step's squared length, to which the next fit is made
+_TIGHTER = 0.01  # than the solver's tolerance, where steps are cheap and exact
+_LOOSER = 10.0  # under quadrature
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """A model with random effects. The terms of each of its `groups` share a covariance.
+
+    Covariances are over the scale, and of the free coefficients that the `first` terms have.
+    """
+
+    solver: Solver
+    first: dict[int, RandomEffect]
+    groups: list[list[int]]
+    floors: list[float]
+
+    @classmethod
+    def of(cls, solver: Solver, fit: Solution) -> "Mixed":
+        terms, groups = random_terms(fit.design), dict[object, list[int]]()
+        for i, term in terms.items():
+            if term.sp[0] is None:
+                groups.setdefault(term.tie or i, []).append(i)
+        diagonal = fit.problem.information.diagonal()
+        sizes = [diagonal[fit.design.free[own[0]]].mean() for own in groups.values()]
+        floors = [_LEAST_VARIANCE / (size + TINY) for size in sizes]
+        weight = fit.prior_scale / (fit.point.family.scale or 1)
+        solver = replace(solver.like(fit), infinite=fit.infinite, prior_scale=weight)
+        return cls(solver, terms, list(groups.values()), floors)
+
+    @property
+    def integrates(self) -> bool:
+        return self.solver.likelihood.can_integrate
+
+    @property
+    def tolerance(self) -> float:
+        return self.solver.tol * (_LOOSER if self.integrates else _TIGHTER)
+
+    def start(self, fit: Solution) -> "State":
+        covariances = [np.diag(1 / fit.rho[fit.design.sp_slices[own[0]]]) for own in self.groups]
+        return State(self, self.solver, fit, covariances, [np.eye(len(c)) for c in covariances])
+
+
+@dataclass(frozen=True)
+class State:
+    """A fit under some `covariances`, whose principal components are the columns of `rotations`."""
+
+    model: Mixed
+    solver: Solver
+    fit: Solution
+    covariances: list[Array]
+    rotations: list[Array]
+    quadrature: Quadrature | None = None
+
+    def under(self, covariances: list[Array]) -> "State":
+        """Return the same point under other covariances, with any posterior brought up to date."""
+        model, fit = self.model, self.fit
+        terms, rho, rotations = list(fit.design.terms), fit.rho.copy(), []
+        for own, covariance, floor in zip(model.groups, covariances, model.floors):
+            variances, rotation = np.linalg.eigh(covariance)
+            rotations.append(rotation)
+            for i in own:
+                terms[i] = model.first[i].turned(rotation)
+                rho[fit.design.sp_slices[i]] = 1 / np.maximum(variances, floor)
+        solver = self.solver.with_terms(terms)
+        problem = (
+            fit.problem
+            if solver is self.solver
+            else linearise(solver.rows.design, fit.point, fit.n)
+        )
+        fit = replace(fit, problem=problem, rho=rho, factored=None)
+        return State(model, solver, fit, covariances, rotations, self.quadrature).averaged()
+
+    def averaged(self) -> "State":
+        """Return the same point with its posterior brought up to date."""
+        if not self.model.integrates:
+            return self
+        count = self.quadrature.count if self.quadrature else 0
+        point, quadrature = with_posterior(self.solver, self.fit, count)
+        problem = linearise(self.fit.design, point, self.fit.n)
+        fit = replace(self.fit, point=point, problem=problem, factored=None)
+        return replace(self, fit=fit, quadrature=quadrature)
+
+    @cached_property
+    def step(self) -> Array:
+        """What is left for the coefficients to do."""
+        fit = self.fit
+        return fit.bound_system.solve(fit.problem.gradient(fit.penalty))
+
+    def settled(self, tolerance: float) -> "State":
+        """Return the fit of all else. Under quadrature, that and the posterior take turns."""
+        state, last = self, self.fit
+        for _ in range(_MOST_ROUNDS):
+            before = state.fit
+            limits = rho_limits(before.problem, before.held)
+            for i in self.model.first:
+                own = before.design.sp_slices[i]
+                limits.low[own] = limits.high[own] = before.rho[own]
+            solver = replace(self.solver, tol=tolerance)
+            fit = solver.descend(before.point, before.rho, before.scale, limits).after(before)
+            state = replace(state, fit=replace(fit, prior_scale=before.prior_scale))
+            if not self.model.integrates or _squared_move(last, fit) < tolerance:
+                return state
+            state, last = state.averaged(), fit
+        return replace(state, fit=replace(state.fit, converged=False))
+
+    @cached_property
+    def _system(self) -> AnySystem:
+        """REML lets all coefficients move. Maximum likelihood holds those that have no penalty."""
+        fit = self.fit
+        if not self.model.integrates:
+            return fit.system
+        return given_fixed(fit, np.flatnonzero(fit.design.penalties.covered))
+
+    @cached_property
+    def _places(self) -> Array:
+        return np.r_[tuple(self.fit.design.free[i] for own in self.model.groups for i in own)]
+
+    @cached_property
+    def df_of_scale(self) -> float:
+        """The rows, less the degrees of freedom of all but the random effects."""
+        fit, own = self.fit, self._places
+        of_levels = len(own) - fit.penalty.weights[own] @ fit.system.inverse.diagonal()[own]
+        edf = fit.system.trace(fit.problem.information) - of_levels
+        return max(fit.point.family.left(fit.n) - edf, LEAST_DF_RESID)
+
+    @cached_property
+    def scale(self) -> float:
+        """The scale that is best for these covariances. At their peak it is the fit's own."""
+        fit, own = self.fit, self._places
+        if fit.point.family.scale is not None or self.quadrature:
+            return fit.scale
+        problem, step = fit.problem, self.step
+        rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
+        squares = fit.penalty.weights[own] @ (problem.coefficients + step)[own] ** 2
+        scale = (rss + squares / fit.design.penalties.gamma) / self.df_of_scale
+        return max(float(scale), problem.least_scale)
+
+    @cached_property
+    def slope(self) -> Slope:
+        fit, design = self.fit, self.fit.design
+        psi, weights = fit.problem.coefficients + self.step, fit.penalty.weights
+        gradients, blocks, precisions = [], [], []
+        for own, rotation in zip(self.model.groups, self.rotations):
+            places = np.vstack([level_places(design.free[i], self.model.first[i]) for i in own])
+            prior = weights[places[0]]
+            inverse = entries(self._system.inverse, places[:, :, None], places[:, None])
+            each = np.diag(prior) - inverse * np.outer(prior, prior)
+            scores = psi[places] * prior
+            gradient = scores.T @ scores / (self.scale * design.penalties.gamma) - each.sum(axis=0)
+            for i in own if self.quadrature else ():
+                gradient += self._excess(i) * np.outer(prior, prior)
+            each, changes = rotation @ each @ rotation.T, units(len(prior))
+            products = np.einsum("lij,lkm->ijkm", each, each, optimize=True)
+            gradients.append(np.tensordot(changes, rotation @ gradient @ rotation.T) / 2)
+            blocks.append(np.einsum("ijkm,ajk,bmi->ab", products, changes, changes) / 2)
+            precisions.append(each.mean(axis=0))
+        information = scipy.linalg.block_diag(*blocks)
+        return Slope(self.covariances, np.concatenate(gradients), information, precisions)
+
+    def _excess(self, i: int) -> Array | float:
+        assert self.quadrature is not None
+        own, first = self.fit.design.free[i], self.quadrature.places[0]
+        is_own = (own.start <= first) & (first < own.stop)
+        return self.quadrature.excess[np.ix_(is_own, is_own)] if is_own.any() else 0.0
+
+    @property
+    def criterion(self) -> float:
+        """V, with the integral over the effects as the quadrature gives it."""
+        if not self.quadrature:
+            return self.fit.criterion
+        fit = self.fit
+        places = np.r_[tuple(fit.design.free[i] for i in self.model.first)]
+        shrunk = fit.penalty.weights * given_fixed(fit, places).inverse.diagonal()
+        return float(
+            fit.criterion + shrunk[places].sum() - len(places) + self.quadrature.correction
+        )
+
+
+def _squared_move(before: Solution, after: Solution) -> float:
+    """Return the distance between two fits, in squared standard errors."""
+    change = after.point.theta - before.point.theta
+    of_theta = change @ (after.point.sums.information @ change) / after.scale
+    return float(of_theta + after.n / 2 * (after.scale / before.scale - 1) ** 2)
+
+
+def roughly_averaged(solver: Solver, fit: Solution) -> tuple[Solver, Solution]:
+    """Return a solver and its fit under a first posterior, whose residuals have no bias."""
+    if not (solver.likelihood.can_integrate and random_terms(fit.design) and fit.converged):
+        return solver, fit
+    fit = Mixed.of(solver, fit).start(fit).averaged().settled(_INNER_SHARE * fit.n**0.5).fit
+    return replace(solver, likelihood=fit.point.likelihood), fit
+
+
+def climbed(solver: Solver, fit: Solution) -> State:
+    """Return the fit at the peak of the marginal likelihood."""
+    model = Mixed.of(solver, fit)
+    state = model.start(fit)
+    if not model.groups:
+        return state.averaged().settled(model.tolerance)
+    decrement = float(fit.n**0.5 * model.integrates)  # the first step grows with the sample
+    state = state.under(state.covariances).settled(max(_INNER_SHARE * decrement, model.tolerance))
+    correction = np.eye(len(state.slope.gradient))
+    for _ in range(_MOST_STEPS):
+        slope, was_rough = state.slope, _INNER_SHARE * decrement > model.tolerance
+        curvature = slope.root @ correction @ slope.root.T
+        covariances, decrement = next_covariances(slope, curvature)
+        if decrement < model.tolerance and not was_rough:
+            return state
+        state = state.under(covariances).settled(max(_INNER_SHARE * decrement, model.tolerance))
+        if decrement > model.tolerance:
+            correction = learnt(correction, slope, state.slope)
+    return replace(state, fit=replace(state.fit, converged=False))

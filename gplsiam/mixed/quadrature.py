@@ -1,0 +1,181 @@
+"""The posterior of the random effects, by adaptive Gauss-Hermite quadrature (Liu and Pierce 1994).
+
+The factor with the most levels has the fewest rows in each, and so the least normal posterior. Each
+of its levels gets a grid of its own. The other factors add their variance to each row's η, which to
+first order is the determinant's part in Laplace's approximation.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy import sparse
+
+from gplsiam._typing import Array
+from gplsiam.families.integrated import Integrated, Posterior, integrated
+from gplsiam.fitting.passes.chunks import Chunk
+from gplsiam.fitting.solution import Solution
+from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.steps.problem import Point
+from gplsiam.linalg.blocks import inverse_roots
+from gplsiam.linalg.bordered import Bordered
+from gplsiam.linalg.low_rank import entries
+from gplsiam.mixed.places import given_fixed, level_places, random_terms
+from gplsiam.terms.random_effect import RandomEffect
+
+_FEWEST_NODES = 3
+_NODES_PER_SD = 8  # of η; a link bends over about one unit
+_NODES_OF_LOCATION = 9  # under the identity link, where η has no natural unit
+_MOST_NODES = 41
+_MOST_POINTS = 125  # of a grid over several effects
+_NO_CHANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """What a grid found beyond a normal posterior, in the free parameters at `places`.
+
+    Attributes
+    ----------
+    places : (levels, K) array
+    excess : (K, K) array
+        The sum of the levels' posterior covariances, less that of the normal ones, over the scale.
+    correction : float
+        What that adds to minus twice the log marginal likelihood.
+    count : int
+        The nodes along each effect.
+    """
+
+    places: Array
+    excess: Array
+    correction: float
+    count: int
+
+
+def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Point, Quadrature]:
+    """Return the point with the effects at their posterior means, averaged over their spread."""
+    design, point = fit.design, fit.point
+    terms, main = _by_factor(random_terms(design))
+    places = np.hstack([level_places(design.free[i], terms[i]) for i in main])
+    raw = np.hstack([level_places(design.raw[i], terms[i]) for i in main])
+    axes = scipy.linalg.block_diag(*(terms[i].axes for i in main))
+    prior = fit.penalty.weights[places[0]]
+    information = _among_levels(fit.problem.information, places.ravel())
+    own = np.arange(places.size).reshape(places.shape)
+    blocks = entries(information, own[:, :, None], own[:, None])
+    roots = inverse_roots(blocks + np.diag(prior)).mT * fit.scale**0.5
+    # A grid that is triangular in the effects does not turn with their principal components.
+    roots = roots @ np.linalg.qr((axes @ roots).mT)[0] if len(prior) > 1 else roots
+    grid = Posterior(
+        tuple(terms.values()), np.eye(len(prior)), axes @ roots, 0.0 * raw, np.zeros(0)
+    )
+    count = max(_count(solver, fit, grid), least_count)
+    nodes, weights = _grid(count, len(prior))
+    rest = _rest(fit, terms, raw, axes @ roots) if len(main) < len(terms) else None
+    grid = replace(grid, nodes=nodes, rest=rest)
+    before = integrated(point.family, getattr(point.likelihood, "posterior", None))
+    losses = solver.rows.reduce(partial(_losses, point.theta, before, grid))
+
+    present = fit.problem.coefficients[places]
+    for own, node in zip(losses, nodes):
+        own += (present + roots @ node) ** 2 @ prior - node @ node * fit.scale
+    logs = np.log(weights)[:, None] - np.nan_to_num(losses, nan=np.inf) / (2 * fit.scale)
+    chances = scipy.special.softmax(logs, axis=0)
+    chances[chances < _NO_CHANCE] = 0
+    means = chances.T @ nodes
+    spread = np.einsum("ql,qj,qk->ljk", chances, nodes, nodes, optimize=True)
+    spread -= means[:, :, None] * means[:, None] + np.eye(len(prior))
+    excess = (roots @ spread @ roots.mT).sum(axis=0) / fit.scale
+    correction = prior @ excess.diagonal() + places.size - chances.sum(axis=1) @ (nodes**2).sum(1)
+    correction += 2 * scipy.special.rel_entr(chances, weights[:, None]).sum()
+
+    centres = np.einsum("ljk,lk->lj", grid.roots, means)
+    theta = point.theta.copy()
+    theta[raw] += centres
+    likelihood = integrated(point.family, replace(grid, centres=centres, chances=chances))
+    moved = solver.add_up(theta, point.anchors, likelihood)
+    return moved, Quadrature(places, excess, float(correction), count)
+
+
+def _by_factor(terms: dict[int, RandomEffect]) -> tuple[dict[int, RandomEffect], list[int]]:
+    """Return the terms with those of the largest factor first, and the positions of those."""
+    sizes = {i: term.width // len(term.axes) for i, term in terms.items()}
+    order = sorted(terms, key=lambda i: (-sizes[i], terms[i].grouping))
+    first = terms[order[0]]
+    main = [i for i in order if terms[i].has_levels_of(first)]
+    # Beyond so many effects, even the smallest grid is too large.
+    room = np.cumsum([len(terms[i].axes) for i in main]) <= math.log(_MOST_POINTS, 2)
+    main = main[: max(room.sum(), 1)]
+    return {i: terms[i] for i in (*main, *order)}, main
+
+
+def _among_levels(information: Any, places: Array) -> Any:
+    if isinstance(information, Bordered):
+        return information.rest[places][:, places]
+    return sparse.csr_array(information[places[:, None], places])
+
+
+def _count(solver: Solver, fit: Solution, grid: Posterior) -> int:
+    """Return the number of nodes along each effect, by the widest posterior of a level's η."""
+    wanted = _NODES_OF_LOCATION
+    if fit.point.family.link.name != "identity":
+        widest = max(solver.rows.reduce(partial(_widest, grid)))
+        wanted = math.ceil(_FEWEST_NODES + _NODES_PER_SD * widest)
+    return max(min(wanted, _MOST_NODES, round(_MOST_POINTS ** (1 / grid.roots.shape[1]))), 2)
+
+
+def _widest(grid: Posterior, batch: Iterable[Chunk]) -> list[float]:
+    """The nodes of this `grid` are the unit vectors."""
+    moves = (grid.deviations(chunk.frame)[1] for chunk in batch)
+    return [float(np.max(sum(move**2 for *_, move in own))) ** 0.5 for own in moves]
+
+
+def _grid(count: int, size: int) -> tuple[Array, Array]:
+    """Return the nodes of a product rule for the standard normal, as rows, and their weights."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    places = np.array(list(itertools.product(range(count), repeat=size)))
+    return nodes[places], (weights / weights.sum())[places].prod(axis=1)
+
+
+def _rest(fit: Solution, terms: dict[int, RandomEffect], raw: Array, roots: Array) -> Any:
+    """Return the effects' covariance where two share a row, less the part that is on the grid."""
+    design = fit.design
+    places = np.r_[tuple(design.raw[i] for i in terms)]
+    links = sparse.tril(_among_levels(fit.point.sums.information, places), format="coo")
+    inverse = given_fixed(fit, np.r_[tuple(design.free[i] for i in terms)]).inverse
+    constraint = sparse.csr_array(fit.problem.constraint)[places]
+    if isinstance(inverse, np.ndarray):
+        covariance = constraint @ (constraint @ inverse).T
+    else:
+        covariance = inverse.mapped(constraint)
+    values = entries(covariance, links.row, links.col) * fit.scale
+    lower = sparse.csr_array(
+        (values / (1 + (links.row == links.col)), (links.row, links.col)), links.shape
+    )
+    own = np.zeros(design.width, np.intp)
+    own[places] = np.arange(len(places))
+    rows, columns = (
+        each.ravel() for each in np.broadcast_arrays(own[raw][:, :, None], own[raw][:, None])
+    )
+    on_grid = sparse.csr_array(((roots @ roots.mT).ravel(), (rows, columns)), links.shape)
+    return sparse.csr_array(lower + lower.T - on_grid)
+
+
+def _losses(theta: Array, before: Integrated, grid: Posterior, batch: Iterable[Chunk]) -> Array:
+    """Return the loss of each level's rows at each node."""
+    sums = np.zeros((len(grid.nodes), len(grid.roots)))
+    for chunk in batch:
+        eta = chunk.values(theta) @ chunk.matrix(theta) + chunk.offset
+        levels, deviations = grid.deviations(chunk.frame)
+        levels = levels[: chunk.rows.n]
+        first, losses = levels.min(), before.losses_about(chunk.frame, eta)
+        with np.errstate(all="ignore"):
+            for q, share, move in deviations:
+                own = np.bincount(levels - first, losses(move))
+                sums[q, first : first + len(own)] += share * own
+    return sums
