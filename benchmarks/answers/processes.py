@@ -90,7 +90,7 @@ SOURCES = {
     "HC": {"cov_type": "HC0"},
     "clusters": {"cov_type": "cluster", "groups": "cluster"},
     "HAC": {"cov_type": "HAC"},
-    "design": {"design": SurveyDesign("w", "stratum", "cluster")},
+    "design": {"design": SurveyDesign("w", "stratum", "cluster", lonely="adjust")},
     "replicates": {"design": SurveyDesign("w", replicates=REPLICATES, method="JK1")},
     "imputations": {},
 }

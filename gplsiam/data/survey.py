@@ -172,6 +172,30 @@ def with_survey(
     return replace(training, source=rows), survey
 
 
+def units_of(design: SurveyDesign, sample: Table, rows: Table) -> dict[str, Array] | None:
+    """Return the "cluster" or the "replicates" of some rows, if they are a part of the `sample`."""
+    names = [name for name in (design.strata, design.clusters) if name]
+    if not {*filter(None, [design.weights]), *names, *(design.replicates or ())} <= set(rows.names):
+        return None
+    if design.replicates is not None:
+        assert design.weights
+        weights = _numbers(rows, design.weights)
+        others = np.column_stack([_numbers(rows, name, -np.inf) for name in design.replicates])
+        return {"replicates": others / np.where(weights > 0, weights, np.inf)[:, None]}
+
+    def labels(table: Table) -> pd.Index:
+        own = [table.column(name).to_numpy() for name in names]
+        return pd.MultiIndex.from_arrays(
+            own if design.clusters else [*own, table.index.to_flat_index()]
+        )
+
+    is_first = ~(known := labels(sample)).duplicated()
+    places = known[is_first].get_indexer(labels(rows))
+    return (
+        {"cluster": _strata(design, sample)[0][is_first][places]} if (places >= 0).all() else None
+    )
+
+
 def _complete(table: Table, name: str) -> Any:
     column = as_column(table.column(name), f"Column {name!r}")
     if count := int(column.absent.sum()):

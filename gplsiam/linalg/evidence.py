@@ -57,10 +57,10 @@ def log_prior(precisions: Array, rho: Array) -> Array:
 
 
 def log_prior_of_bends(rho: Array) -> Array:
-    """Return the same for a curve: flat in the size of its bends, 1 / √ρ (Gelman 2006).
+    """Return a prior that is flat in the size of a curve's bends, 1 / √ρ (Gelman 2006).
 
-    A curve's axes differ so much in precision that one or two of them decide on ρ. A prior that
-    fell with the edf would then rule out a gentle bend which the data cannot rule out.
+    It is for an index whose direction is in doubt. Most directions blur a gentle bend, and a prior
+    that fell with the edf would then rule out what the data cannot.
     """
     return np.asarray(np.log(rho**-0.5 / np.sum(rho**-0.5)))
 

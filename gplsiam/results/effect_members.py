@@ -14,6 +14,7 @@ from gplsiam.inference.effects import (
     mixtures,
     row_contrasts,
 )
+from gplsiam.inference.effects.strata_guard import require_same_strata
 from gplsiam.inference.predictions import differences
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.results.joining import answered
@@ -81,8 +82,10 @@ class Effects(NoiseModel):
             if average
             else self._fitted_rows.others(data, scale, offset)
         )
+        require_same_strata(self._record.encoder, data, reference)
+        rows, sampling = self._fitted_rows.sampled(rows, data) if average else (rows, None)
         rows, base = (checked(self._estimate, each, blank=True) for each in (rows, base))
-        return row_contrasts.contrast(self._for(which), rows, base, scale, average)
+        return row_contrasts.contrast(self._for(which), rows, base, scale, average, sampling)
 
     @answered
     def effect(

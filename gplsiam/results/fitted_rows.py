@@ -8,8 +8,11 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder, behind_expressions
+from gplsiam.data.frame import Frame
 from gplsiam.data.new_rows import OFFSET, has_weights, load_new, load_to_predict
+from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
+from gplsiam.data.survey import units_of
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows, warn
 from gplsiam.formula.spelling import display
@@ -96,6 +99,23 @@ class FittedRows:
             rows = populations.with_sampling_weights(rows, encoder, survey, Table.of(data))
         return populations.weighted(rows, encoder, weights, has_own)
 
+    def sampled(self, rows: Source, data: Any) -> tuple[Source, Sampling | None]:
+        """Return the rows of an average with the error of having drawn them, if a survey did."""
+        survey = self.record.survey
+        if survey is None:
+            return rows, None
+        if data is not None:
+            if survey.design is None or self.table is None or not isinstance(rows, MemorySource):
+                return rows, None
+            if not (units := units_of(survey.design, Table.of(self.table), Table.of(data))):
+                return rows, None
+            kept = slice(None) if rows.kept is None else rows.kept
+            columns = rows.frame.columns | {key: own[kept] for key, own in units.items()}
+            rows = replace(rows, frame=Frame(rows.frame.n, columns))
+        sandwich = Sandwich(survey=survey)
+        given = self.record.estimate, self.required(), sandwich
+        return rows, Sampling(sandwich, None if self.is_later_predictor else influences(*given))
+
     def population(
         self,
         data: Any,
@@ -106,7 +126,7 @@ class FittedRows:
         is_total: bool = False,
     ) -> Population:
         """Return the rows to average over. A survey's are only a sample of its population."""
-        encoder, survey = self.encoder(scale), self.record.survey
+        encoder = self.encoder(scale)
         rows = self.weighted(data, scale, weights, offset, is_total)
         if rows.frame is not None and not rows.frame.n:
             raise GPLSIAMError("There is no complete row to average over.")
@@ -118,10 +138,6 @@ class FittedRows:
                     f"Left out of data= for a missing value, or too short a history for the lags: "
                     f"{count_rows(lost)}. For parts of the training rows, use by= or weights=."
                 )
-        sampling = None
-        if survey and data is None:
-            sandwich = Sandwich(survey=survey)
-            given = self.record.estimate, self.required(), sandwich
-            sampling = Sampling(sandwich, None if self.is_later_predictor else influences(*given))
+        rows, sampling = self.sampled(rows, data)
         rows = rows.with_inputs(behind_expressions(encoder))
         return populations.grouped(Population(rows, sampling=sampling), encoder, by)

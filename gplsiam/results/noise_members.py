@@ -9,7 +9,7 @@ import pandas as pd
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame, offset_key
 from gplsiam.data.sources.source import Source
-from gplsiam.errors import check_whole
+from gplsiam.errors import GPLSIAMError, check_whole
 from gplsiam.formula.parse import BETWEEN_FORMULAS
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.meat import Sandwich
@@ -18,6 +18,9 @@ from gplsiam.noise.scale import squared_residuals, with_scale
 from gplsiam.noise.spread import constant_spread, modelled_spread, variance_of_log_scale
 from gplsiam.results.joining import joined_by, mean
 from gplsiam.results.state import Fitted
+
+# Under the identity, the response may itself be a log.
+_LOG_LINKS = ("log", "logit", "cloglog", "loglog", "identity")
 
 
 class NoiseModel(Fitted):
@@ -88,6 +91,11 @@ class NoiseModel(Fitted):
     def _scale(self, *arguments: Any, **options: Any) -> Scale:
         """Return the scale to report on, with what this fit must add to it."""
         scale, totals = Scale(*arguments, **options), self._estimate.linear_totals
+        if scale.exponentiate and (link := self._estimate.family.link.name) not in _LOG_LINKS:
+            raise GPLSIAMError(
+                f"Under the {link} link, exponentiate=True gives no ratio of anything. For that of "
+                "the means, use which='mean' and ratio=True."
+            )
         if totals is not None:
             level = totals @ self._estimate.own(0) / self._record.response.total_weight
             scale = replace(scale, level=float(level))

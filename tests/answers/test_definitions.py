@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from benchmarks.answers.processes import Study
 from gplsiam import GPLSIAMError, discover, gam, load
 from gplsiam.sklearn import GPLSIAMRegressor
 
@@ -143,3 +144,29 @@ def test_weights_in_an_average_leave_each_rows_quantile_as_it_is(people):
 def test_a_column_of_the_offset_alone_has_an_effect(people):
     res = gam("count ~ x + offset(log(w))", people, "poisson")
     assert_allclose(res.effect("w", 120, 60, exponentiate=True)["estimate"], 2)
+
+
+def test_strata_cannot_be_compared():
+    data = Study("cox", "model", 0).data
+    res = gam("Surv(y, e) ~ x + x:g + strata(g)", data, "cox")
+    with pytest.raises(GPLSIAMError, match="baseline of its own"):
+        res.effect("g")
+    with pytest.raises(GPLSIAMError, match="baseline of its own"):
+        res.contrast(data.assign(g="p"), data.assign(g="q"))
+    assert len(res.contrast(data.assign(x=1), data)) == len(data)
+
+
+def test_the_slope_in_the_log_of_a_very_skewed_column():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"x": random.lognormal(0, 2.5, 2000), "y": random.normal(size=2000)})
+    res = gam("y ~ log(x)", data)
+    assert_allclose(res.slope("x")["estimate"], (res.params.iloc[1] / data["x"]).mean(), rtol=1e-4)
+
+
+def test_limits_of_a_probability_lie_inside_its_range_and_a_probit_has_no_odds():
+    data = Study("ordinal", "model", 0).data[:40]
+    res = gam("y ~ x + a", data, "ordinal", "probit")
+    limits = res.get_prediction(data, which="probability", category=1).conf_int()
+    assert ((limits > 0) & (limits < 1)).all(axis=None)
+    with pytest.raises(GPLSIAMError, match="probit link"):
+        res.effect("x", exponentiate=True)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from benchmarks.answers.processes import Study
 from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, pool
 from gplsiam.inference.covariance.gradients import Scale, moments_table
 from gplsiam.inference.effects.averages import averages
@@ -183,3 +184,15 @@ def test_wild_rows_leave_a_robust_slope_the_error_of_the_others():
     z = y / sigma
     scores, slopes = z / (df + z**2), (df - z**2) / (df + z**2) ** 2
     assert_allclose(res.bse["x"], sigma * scores.std() / slopes.mean() / 3000**0.5, rtol=0.04)
+
+
+@pytest.mark.parametrize("source", ["design", "replicates"])
+def test_rows_of_the_sample_keep_their_sampling_error_when_they_are_passed(source):
+    study = Study("poisson", source, 0)
+    res, data = study.res, study.data.reset_index(drop=True)[::-1]
+    whole = res.effect("x", 1, 0, which="mean")
+    assert_allclose(res.effect("x", 1, 0, which="mean", data=data), whole, rtol=1e-6)
+    contrast = res.contrast(data.assign(x=1), data.assign(x=0), True, which="mean")
+    assert_allclose(contrast, whole[contrast.columns], rtol=1e-6)
+    domain = res.slope("x", data=data[data["g"] == "q"], which="mean")
+    assert_allclose(domain["se"], res.slope("x", by="g", which="mean")["se"][1], rtol=1e-6)

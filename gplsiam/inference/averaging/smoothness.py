@@ -7,7 +7,7 @@ from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.block import Averaged, Block, movable
 from gplsiam.inference.predictor import smooths
-from gplsiam.linalg.evidence import PenaltyPath, log_prior_of_bends
+from gplsiam.linalg.evidence import PenaltyPath
 
 # The variance of log λ is about 2 / (penalized edf). From the first of these on it matters little,
 # and from the second it is left out.
@@ -50,11 +50,7 @@ def average(estimate: Estimate, i: int, score: Array) -> Averaged:
         penalty, others = (penalties.combined(rho * each).on(own) for each in (scaled, ~scaled))
         information = (others + estimate.angle_penalty.on(own)).added_to(block.information)
         path = PenaltyPath.of(information, right, penalty.root, estimate.scale)
-        logs = penalty.log_overlap(others, path.rho) / 2
-        if term.has_levels:
-            logs += path.log_posterior
-        else:
-            logs += path.log_likelihoods + log_prior_of_bends(path.rho)
+        logs = path.log_posterior + penalty.log_overlap(others, path.rho) / 2
         if estimate.family.link.name != "identity":
             size = term.basis.shape[1]
             moves = np.abs(term.basis @ (path.means - psi)[:, :size].T).max(axis=0)

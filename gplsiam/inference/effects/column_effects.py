@@ -21,6 +21,7 @@ from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects.averages import Population, averages, compared, moments_of
 from gplsiam.inference.effects.effect_values import ByGroup, Point, Points
 from gplsiam.inference.effects.populations import merged
+from gplsiam.inference.effects.strata_guard import require_outside_strata
 from gplsiam.inference.predictor import index_terms, keys_of_terms, linear_term
 
 _SLOPE_STEP = 1e-5  # of the column's standard deviation
@@ -38,6 +39,7 @@ def effect(
 ) -> Answer:
     """Return the values of any groups and of the columns, and the effect at each."""
     change = Change(encoder, names)
+    require_outside_strata(encoder, names)
     points = Points(change, population)
     if population and population.by in names:
         raise GPLSIAMError(f"by={population.by!r} is the variable that changes; name another.")
@@ -131,6 +133,7 @@ def slope(
 ) -> Answer:
     """Return the mean derivative in a column, by a central difference. Dates count in days."""
     change = Change(encoder, [name])
+    require_outside_strata(encoder, [name])
     values = population.column(partial(change.present, name=name))[0]
     if change.is_discrete(name) or values.dtype.kind not in "iufM":
         raise GPLSIAMError(f"{name} has levels, and so no slope. Use effect().")
@@ -142,6 +145,9 @@ def slope(
         )
     unit = pd.Timedelta(days=1) if values.dtype.kind == "M" else 1.0
     step = _SLOPE_STEP * float(values.std() / unit or 1.0)
+    if values.dtype.kind == "f" and (least := values.min()) > 0:
+        # A log or a root of a skewed column bends sharply near its least value.
+        step = float(np.clip(_SLOPE_STEP**0.5 * least, _SLOPE_STEP * step, step))
     scenarios = [partial(change.nudged, name=name, step=sign * step * unit) for sign in (1, -1)]
     means = averages(_for_change(estimate, change, scale), population, scenarios, scale)[0]
     slopes = (means[:, :1] - means[:, 1:]) / (2 * step)

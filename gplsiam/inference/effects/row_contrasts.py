@@ -15,6 +15,7 @@ from gplsiam.formula.spelling import bare
 from gplsiam.inference.answers import MOMENTS, Answer
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.covariance.sampling_error import Sampling
 from gplsiam.inference.effects.averages import Population, averages, compared
 from gplsiam.inference.new_levels import factors_of, level_terms
 
@@ -23,14 +24,19 @@ _REFERENCE = "reference:"
 
 
 def contrast(
-    estimate: Estimate, rows: Source, reference: Source, scale: Scale, average: bool
+    estimate: Estimate,
+    rows: Source,
+    reference: Source,
+    scale: Scale,
+    average: bool,
+    sampling: Sampling | None,
 ) -> Answer:
     """Return each row minus its reference, or the mean of those differences."""
     paired = _paired(rows, reference)
     if not average:
         return scale.answer(paired.table(partial(_by_row, estimate, scale), MOMENTS))
     scale = replace(scale, given=frozenset(paired.reduce(partial(_changed_factors, estimate))))
-    means = averages(estimate, Population(paired), [None, _reference], scale)[0]
+    means = averages(estimate, Population(paired, sampling=sampling), [None, _reference], scale)[0]
     effects = compared(means[:, 0], means[:, 1], scale)
     return scale.answer(gradients.moments_table(estimate, effects))
 

@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
@@ -46,6 +47,7 @@ class Predicted:
         rows = self.weighted() if obs else self.rows
         moments = rows.table(compute, _OBS_COLUMNS * obs + MOMENTS)
         shown = _through_link if self._is_of_link else _by_log_if_positive
+        shown = _by_logit if self.scale.which == "probability" else shown
         family = self.estimate.family
         return Answer(moments, alpha, partial(shown, family) if self.scale.is_mean else np.asarray)
 
@@ -76,6 +78,12 @@ def _by_log_if_positive(family: Likelihood, columns: Array) -> Array:
     with np.errstate(all="ignore"):
         ends = np.where(columns[0] == 0, 0, columns[0] * np.exp(columns[2:] / columns[0] - 1))
     return np.vstack([columns[:2], np.minimum(ends, family.bounds[1])])
+
+
+def _by_logit(family: Likelihood, columns: Array) -> Array:
+    chance = np.clip(columns[0], TINY, 1 - np.finfo(float).epsneg)
+    moves = (columns[2:] - columns[0]) / (chance * (1 - chance))
+    return np.vstack([columns[:2], scipy.special.expit(scipy.special.logit(chance) + moves)])
 
 
 class Prediction:
