@@ -5,12 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.answers.processes import SLOPE, Study, eta_of
+from benchmarks.answers.processes import MODEL_BASED, SLOPE, SUBJECT_SD, Study, eta_of
 from gplsiam import anova
 
-ROW = pd.DataFrame(
-    {"x": 0.5, "z": 0.5, "h": "l", "a": 0.4, "b": 0.2, "g": "q", "year": 2012, "set": 0}, [0]
-)
 COLUMNS = ["estimate", "se", "lower", "upper"]
 AHEAD = 120
 
@@ -58,13 +55,13 @@ def weight(study):
 def band(study):
     rows = study.population
     centre = np.tanh(0.8 * rows["a"] + 0.6 * rows["b"]).mean()
-    table = study.res.smooth_estimates("si(a, b)", ROW.assign(a=0.8, b=0.6))
+    table = study.res.smooth_estimates("si(a, b)", study.row.assign(a=0.8, b=0.6))
     return against(table.rename(columns={"fit": "estimate"}), 1.2 * (np.tanh(1) - centre))
 
 
 def contrast(study):
-    other = ROW.assign(g="r", a=-0.5, year=2005)
-    return against(study.res.contrast(ROW, other), eta_of(ROW) - eta_of(other))
+    other = study.row.assign(g="r", a=-0.5, year=2005)
+    return against(study.res.contrast(study.row, other), eta_of(study.row) - eta_of(other))
 
 
 def effect(study):
@@ -105,16 +102,22 @@ def attributable(study):
 
 
 def prediction(study):
-    return against(study.res.get_prediction(ROW).summary_frame().to_numpy(), mean_of(study, ROW))
+    return against(
+        study.res.get_prediction(study.row).summary_frame().to_numpy(), mean_of(study, study.row)
+    )
 
 
 def quantile(study):
-    table = study.res.get_prediction(ROW, which="quantile", q=0.75).summary_frame()
-    return against(table.to_numpy(), study.law(ROW).ppf(0.75))
+    table = study.res.get_prediction(study.row, which="quantile", q=0.75).summary_frame()
+    return against(table.to_numpy(), study.law(study.row).ppf(0.75))
 
 
 def survival(study):
-    return against(study.res.survival(ROW, 0.3), study.law(ROW).sf(0.3))
+    return against(study.res.survival(study.row, 0.3), study.law(study.row).sf(0.3))
+
+
+def variance(study):
+    return against(study.res.random_table(), SUBJECT_SD**2)
 
 
 def _covered(limits, rows) -> Found:
@@ -171,6 +174,7 @@ MEMBERS = {
     "`summary_frame(obs=True)`": observation,
     "`forecast`": forecast,
     "`survival`": survival,
+    "`random_table`": variance,
     "`anova(res)`": linear_test,
     "`smooth_table`": smooth_test,
     "`anova(small, large)`": nested_test,
@@ -183,12 +187,18 @@ _ANY_SIGN = {"gaussian", "t", "quantile", "gaulss"}
 
 def why_no_truth(member, response: str, source: str) -> str | None:
     """Say why a member answers, but the process gives it nothing to be held to."""
+    if member is variance and source != "subjects":
+        return "there is no random effect"
+    if member is variance and response == "quantile":
+        return "the loss is no likelihood, so the variance has no interval"
+    if source == "subjects" and response == "matched":
+        return "a stratum holds its subject's effect"
     if member is prediction and response in _RELATIVE:
         return "relative to an arbitrary origin"
     if member is ratio and response in _ANY_SIGN:
         return "a mean is negative"
     if member in (observation, forecast, quantile) and response == "gaussian":
-        return None if source in ("model", "imputations") else "the spread is not the model's"
+        return None if source in MODEL_BASED else "the spread is not the model's"
     return None
 
 

@@ -1,7 +1,7 @@
 """The kinds of model: a family, a source of error, and data whose truth is known from SciPy.
 
 Rows depend on each other through a normal copula, which leaves each row's distribution as it is.
-So one truth serves every source of error.
+So one truth serves every source of error. Subjects add their effect `own` to the predictor.
 """
 
 from collections.abc import Callable
@@ -20,11 +20,16 @@ NULL_TERM = " + h"
 SLOPE = 0.5
 CLUSTERS = 60
 IMPUTATIONS = 5
+SUBJECT_SD = 0.7
 CUTS = np.array([-1.0, 0.3, 1.5])
+ROW = pd.DataFrame(
+    {"x": 0.5, "z": 0.5, "h": "l", "a": 0.4, "b": 0.2, "g": "q", "year": 2012, "set": 0}, [0]
+)
 
 
 def eta_of(rows: pd.DataFrame) -> np.ndarray:
     linear = SLOPE * rows["x"] + 0.4 * (rows["g"] == "q") + 0.03 * (rows["year"] - 2010)
+    linear += rows.get("own", 0)
     return np.asarray(linear + 1.2 * np.tanh(0.8 * rows["a"] + 0.6 * rows["b"]))
 
 
@@ -84,6 +89,7 @@ RESPONSES = {
         "poisson", lambda eta, sd: stats.poisson(np.exp(eta)), more=" + strata(set)"
     ),
 }
+MODEL_BASED = ("model", "imputations", "subjects")
 REPLICATES = [f"r{j}" for j in range(CLUSTERS)]
 SOURCES = {
     "model": {},
@@ -93,6 +99,7 @@ SOURCES = {
     "design": {"design": SurveyDesign("w", "stratum", "cluster", lonely="adjust")},
     "replicates": {"design": SurveyDesign("w", replicates=REPLICATES, method="JK1")},
     "imputations": {},
+    "subjects": {},
 }
 
 
@@ -143,7 +150,7 @@ class Study:
         return "design" in SOURCES[self.source]
 
     def law(self, rows: pd.DataFrame) -> Any:
-        is_even = self.response == "gaussian" and self.source in ("model", "imputations")
+        is_even = self.response == "gaussian" and self.source in MODEL_BASED
         spread = np.where(rows["g"] == "q", 1.0 if is_even else 2.5, 1.0)
         return RESPONSES[self.response].law(eta_of(rows), spread)
 
@@ -151,6 +158,9 @@ class Study:
         """Return rows with their response, and its probability as `level`."""
         random = np.random.default_rng([self.seed, stream])
         rows = covariates(random, self.source, n)
+        if self.source == "subjects":
+            rows["set"] += stream * self.n
+            rows["own"] = random.normal(0, SUBJECT_SD, n // 5).repeat(5)
         rows["level"] = special.ndtr(_normal(random, self.source, n, 0.3))
         return rows.assign(y=self.law(rows).ppf(rows["level"].to_numpy()))
 
@@ -178,7 +188,16 @@ class Study:
     @property
     def population(self) -> pd.DataFrame:
         """The rows that an average is about: everyone under a design, and else the sample."""
+        if self.source == "subjects":
+            effects = SUBJECT_SD * stats.norm.ppf(np.linspace(0, 1, 201)[1::2])
+            effects *= SUBJECT_SD / effects.std()
+            return self.data.drop(columns="own").merge(pd.DataFrame({"own": effects}), "cross")
         return _everyone() if self.is_survey else self.data
+
+    @property
+    def row(self) -> pd.DataFrame:
+        """One to predict, of the first subject."""
+        return ROW.assign(own=self.data["own"][0] if self.source == "subjects" else 0.0)
 
     @property
     def size(self) -> int:
@@ -199,6 +218,7 @@ class Study:
     def _fit(self, terms: str) -> Any:
         response = RESPONSES[self.response]
         formula = f"{'Surv(y, e)' if response.is_censored else 'y'} ~ {terms}{response.more}"
+        formula += " + (1 | set)" * (self.source == "subjects")
         formulas = [formula, response.later] if response.later else formula
         if self.source != "imputations":
             return gam(formulas, self.data, response.family, **SOURCES[self.source])

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,43 +22,38 @@ class Mixture(Distribution):
 
     variances: Array
 
-    def _parts(self, count: int | None = None) -> list[tuple[float, Distribution]]:
-        """Return the weights and the distributions of a Gauss-Hermite rule."""
+    def _stacked(self, count: int | None = None) -> tuple[Array, Distribution]:
+        """Return the weights of a Gauss-Hermite rule, and the rows at each of its nodes in turn."""
         sds = np.sqrt(self.variances)
         count = count or min(_NODES_PER_SD * math.ceil(1 + sds[0].max(initial=0)), _MOST_NODES)
-        counts = [
-            size if sd.any() else 1 for size, sd in zip([count, *[_NODES_OF_SHAPE] * len(sds)], sds)
-        ]
+        counts = np.where(sds.any(axis=1), [count] + [_NODES_OF_SHAPE] * (len(sds) - 1), 1)
         rules = [zip(*np.polynomial.hermite_e.hermegauss(size)) for size in counts]
-        parts = []
-        for point in itertools.product(*rules):
-            nodes, weights = np.transpose(point)
-            own = self.family.fitted(self.etas + nodes[:, None] * sds, self.sizes, self.scale)
-            parts.append((float(np.prod(weights / math.sqrt(2 * math.pi))), own))
-        return parts
-
-    def _mean_of(self, quantity: Callable[[Distribution], Any], count: int | None = None) -> Array:
-        return np.asarray(sum(weight * quantity(own) for weight, own in self._parts(count)))
+        nodes, weights = np.transpose(list(itertools.product(*rules)))
+        etas = (self.etas[:, None] + nodes[:, :, None] * sds[:, None]).reshape(len(sds), -1)
+        weights = weights.prod(axis=0)
+        stacked = self.family.fitted(etas, np.tile(self.sizes, len(weights)), self.scale)
+        return weights / weights.sum(), stacked
 
     def mean(self) -> Array:
         # Under the identity link η has no natural unit, and the mean is straight in it.
-        is_plain = self.family.link.name == "identity"
-        return self._mean_of(lambda own: own.mean(), _NODES_PER_SD if is_plain else None)
+        weights, each = self._stacked(_NODES_PER_SD * (self.family.link.name == "identity"))
+        return _averaged(weights, each.mean())
 
     def probabilities(self) -> dict[Any, Array]:
-        chances = self._mean_of(lambda own: np.array([*own.probabilities().values()]))
-        return dict(zip(self.family.categories, chances))
-
-    def survival(self, y: Any) -> Array:
-        return self._mean_of(lambda own: own.survival(y), _MOST_NODES)
+        weights, each = self._stacked()
+        return {label: _averaged(weights, own) for label, own in each.probabilities().items()}
 
     def quantile(self, level: Any) -> Array:
-        parts = self._parts(_MOST_NODES // 2)
-        ends = np.array([own.quantile(level) for _, own in parts])
+        weights, each = self._stacked(_MOST_NODES // 2)
+        ends = each.quantile(level).reshape(len(weights), -1)
         low, high = ends.min(axis=0), ends.max(axis=0)
         is_positive = bool((low > 0).all())
         for _ in range(_BISECTIONS):
             middle = np.sqrt(low * high) if is_positive else (low + high) / 2
-            is_below = sum(weight * own.survival(middle) for weight, own in parts) > 1 - level
+            is_below = _averaged(weights, each.survival(np.tile(middle, len(weights)))) > 1 - level
             low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
         return np.asarray(middle)
+
+
+def _averaged(weights: Array, values: Array) -> Array:
+    return np.asarray(weights @ values.reshape(len(weights), -1))

@@ -215,7 +215,7 @@ def _squared_move(before: Solution, after: Solution) -> float:
 
 def roughly_averaged(solver: Solver, fit: Solution) -> tuple[Solver, Solution]:
     """Return a solver and its fit under a first posterior, whose residuals have no bias."""
-    if not (solver.likelihood.can_integrate and random_terms(fit.design) and fit.converged):
+    if not (solver.likelihood.can_integrate and random_terms(fit.design)):
         return solver, fit
     fit = Mixed.of(solver, fit).start(fit).averaged().settled(_INNER_SHARE * fit.n**0.5).fit
     return replace(solver, likelihood=fit.point.likelihood), fit

@@ -41,7 +41,7 @@ class _Measures(NamedTuple):
 
 def marginal_estimate(solver: Solver, fit: Solution) -> Estimate:
     """Return the estimate that maximises the marginal likelihood of any random effects."""
-    if not random_terms(fit.design) or not fit.converged:
+    if not random_terms(fit.design) or not (fit.converged or solver.likelihood.can_integrate):
         return Estimate.of(fit)
     state = climbed(solver, fit)
     estimate = Estimate.of(state.fit)

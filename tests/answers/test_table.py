@@ -9,7 +9,7 @@ from benchmarks.answers import table
 from benchmarks.answers.processes import RESPONSES, SOURCES
 from benchmarks.common import markdown
 
-# Each family once and each source of error twice, less one.
+# Each family once, and each source of error once or twice.
 DRAW = list(zip(RESPONSES, [*SOURCES][::-1] * 2))
 
 

@@ -38,7 +38,7 @@ def correlations(estimate: Estimate) -> pd.DataFrame:
 
 
 def parameters(estimate: Estimate, alpha: float) -> Answer:
-    """Return each variance and each correlation. Those that were fixed have no error."""
+    """Return each variance and correlation. If fixed, or of a quantile, they have no error."""
     errors, z = estimate.variance_errors, Reference().critical_value(alpha)
     rows = {}
     for i, term in random_terms(estimate).items():
@@ -50,7 +50,7 @@ def parameters(estimate: Estimate, alpha: float) -> Answer:
             np.zeros(len(matrix)),
             np.zeros(1),
         )
-        if errors and i in errors.covariances:
+        if errors and i in errors.covariances and estimate.family.loss_unit is None:
             changes, floors, bias = errors.covariances[i], errors.floors[i], errors.bias
         for j, name in enumerate(names):
             rows[name, "variance"] = _variance(

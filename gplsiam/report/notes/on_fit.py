@@ -1,5 +1,6 @@
 """Say in words how a model was read and what is doubtful about its fit."""
 
+import math
 import re
 from collections.abc import Callable, Iterable
 
@@ -20,6 +21,7 @@ from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.diagnostics.basis_checks import too_small
 from gplsiam.inference.diagnostics.decisive import decisive_rows
 from gplsiam.inference.diagnostics.noise_checks import Noise
+from gplsiam.inference.new_levels import factors_of, level_terms
 from gplsiam.inference.predictor import index_terms, linear_term, smooths
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.search.driver import Outcome
@@ -34,6 +36,7 @@ _FEWEST_ROWS_PER_WEIGHT = 10
 DECISIVE = "A few rows decide the direction of"
 _NO_EDF = 1e-3
 _INVOLVED = 1e-3  # of a standard error
+_FEW_IN_A_LEVEL = 10  # rows
 _LARGE_WEIGHT = 100  # on average
 _SAMPLING = re.compile(r"(?i)^wt|samp|survey|svy|^pw")
 
@@ -129,6 +132,7 @@ def on_fit(outcome: Outcome, source: Source) -> list[str]:
     added = [owner for owner, at in zip(linear.owners(), linear.kept) if at >= linear.first_added]
     if added:
         notes.append(f"Added as a main effect for by=: {', '.join(dict.fromkeys(added))}.")
+    notes += _on_levels(estimate)
     if outcome.dropped:
         notes.append(
             "Dropped, since other terms already span it or no row bears on it: "
@@ -167,6 +171,23 @@ def on_fit(outcome: Outcome, source: Source) -> list[str]:
             "direction may have been missed."
         )
     return notes
+
+
+def _on_levels(estimate: Estimate) -> list[str]:
+    """Name the random terms that have few rows in a level, and no quadrature."""
+    family = estimate.family
+    if family.name == "gaussian" and family.link.name == "identity":
+        return []
+    rough = [
+        term.label
+        for term in level_terms(estimate).values()
+        if not (term.is_random and estimate.posterior)
+        and estimate.n < _FEW_IN_A_LEVEL * math.prod(len(v.levels or ()) for v in factors_of(term))
+    ]
+    return [
+        f"In this model {some(rough)} is fitted by penalized quasi-likelihood. With so few rows in "
+        "each level, that biases the variance and the other effects, mostly towards zero."
+    ] * bool(rough)
 
 
 def _on_sizes(outcome: Outcome) -> list[str]:
