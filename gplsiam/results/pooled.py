@@ -115,6 +115,11 @@ class PooledResults:
     def family_table(self) -> pd.DataFrame:
         """θ, cut points and their like. One that is positive is pooled as its log."""
         tables = [each.family_table for each in self.fits]
+        if not all(each.index.equals(tables[0].index) for each in tables):
+            raise GPLSIAMError(
+                "The imputations differ in which categories they hold, so their cut points cannot "
+                "be pooled. Merge rare categories."
+            )
         estimate, se, lower, upper = np.transpose(tables, (2, 0, 1))
         # Limits that are uneven about the estimate were found on the log scale.
         is_log = ((lower > 0) & ~np.isclose(2 * estimate, lower + upper)).all(axis=0)

@@ -262,7 +262,7 @@ class Predictions(NoiseModel):
             encoder = self._record.encoder
             if len(estimate.terms) < len(self._joint.terms):
                 encoder = encoder_for(estimate, encoder)
-            return load_to_predict(data, encoder, offset, weights, False)
+            return load_to_predict(data, encoder, offset, weights, False, placed=placed)
         if offset is not None or weights is not None:
             raise GPLSIAMError("offset= and weights= describe new rows, so they need data=.")
         return self._rows

@@ -171,3 +171,15 @@ def test_a_positive_response_and_a_gap_before_an_origin_can_be_backtested(series
     data = series[:200].assign(y=lambda d: np.exp(d["y"] / 4).mask(d["t"] == 195))
     res = gam("y ~ log(lag(y))", data, "lognormal", time="t")
     assert res.backtest(4, 3)["count"].tolist() == [2, 2, 2, 1]
+
+
+@pytest.mark.parametrize("family", ["t", "quantile(0.8)", "gaulss"])
+def test_every_family_follows_the_timeline_of_a_panel(family):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"t": np.arange(300) % 100, "s": np.arange(300) // 100})
+    data["y"] = random.standard_t(5, 300)
+    res = gam("y ~ lag(y, 1)", data[data["t"] < 97], family, time="t", series="s")
+    ahead = data[data["t"] >= 97].drop(columns="y")
+    shuffled = res.forecast(ahead.sample(frac=1, random_state=0)).sort_index()
+    assert_allclose(shuffled, res.forecast(ahead))
+    assert res.backtest(1, origins=2)["count"].item() == 6

@@ -30,6 +30,7 @@ MODELS = {
         {"select": True, "knots": {"hour": [0, 24]}},
     ),
     "levels": ("normal ~ s(x, k=5) + s(C(round(a * 30)), C(round(b * 15)), bs='re')", {}),
+    "subjects": ("count ~ x + (x | site) + (1 | g:site)", {"family": "poisson"}),
     "beta": ("fraction ~ bs(x, df=4)", {"family": "beta"}),
     "series": (
         "normal ~ x + ns(a, 3)",
