@@ -109,7 +109,8 @@ def grouped_trials_equal_single_ones(model: Model, res, expected: dict) -> None:
 
 
 def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
-    data = model.data
+    # Only on the link scale is a new subject's prediction the mean of the population's.
+    data = model.data.assign(id="new") if model.has_subjects else model.data
     rows = data.loc[res.fittedvalues.index]
     prior = rows.w * 1.0 if "weights" in model.options else pd.Series(1.0, rows.index)
     weights = prior if model.family == "binomial" else 1.0 * (prior > 0)
@@ -128,14 +129,14 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
     high, low = data.assign(a=0.5), data.assign(a=-0.5)
     equal(res.effect("a", [0.5], -0.5), mean(high, "linear") - mean(low, "linear"))
 
-    which = "linear" if model.has_sets else "mean"
+    which = "linear" if model.has_sets or model.has_subjects else "mean"
     shares = [weights * (rows.site == site) for site in ("north", "south")]
     by_site = [mean(high, which, own) - mean(low, which, own) for own in shares]
     equal(res.effect("a", [0.5], -0.5, "site", which=which), by_site)
     equal(res.effect("a", [0.5], -0.5, "site", which=which, difference=True), np.diff(by_site))
     rise = [mean(data.assign(x=data.x + step), which) for step in (1e-5, -1e-5)]
     equal(res.slope("x", which=which), (rise[0] - rise[1]) / 2e-5)
-    if res.link != "identity" and model.family != "ordinal" and not model.has_sets:
+    if res.link != "identity" and model.family != "ordinal" and which == "mean":
         equal(res.effect("a", [0.5], -0.5, which="mean", ratio=True), mean(high) / mean(low))
         actual, otherwise = mean(data, among=prior), mean(low, among=prior)
         number = (actual - otherwise) * prior.sum()

@@ -51,6 +51,8 @@ LATER_SMOOTHS = [
     "s({x}, k=10, bs='ad', m=3)",
     "{x} + s({id}, bs='mrf', xt=list(nb=RING))",
 ]
+MIXED_SEEDS = 50_000
+MIXED = ["{x} + ({x} | {id})", "s({x}, k=5) + (1 | {site}/{id})", "{x} + ({x} || {id}) + (1 | {site})"]
 RING = {f"i{i}": [f"i{(i + 1) % 24}"] for i in range(24)}
 # How to draw a response about a predictor η with prior weights w.
 FAMILIES = {
@@ -175,6 +177,10 @@ class Model:
         return self.family == "cox" or self.family.endswith("in sets")
 
     @property
+    def has_subjects(self) -> bool:
+        return any(mark in self.terms for mark in ("'re'", "'fs'", "|"))
+
+    @property
     def has_predictors(self) -> bool:
         return _has_predictors(self.family, self.options)
 
@@ -207,7 +213,7 @@ def draw(seed: int) -> Model:
     """Return the model of a seed."""
     random = np.random.default_rng([seed, 2203])
     family = random.choice([*FAMILIES, *STUDIES], p=_family_chances())
-    smooths = SMOOTHS + LATER_SMOOTHS * (seed >= LATER_SEEDS)
+    smooths = SMOOTHS + LATER_SMOOTHS * (seed >= LATER_SEEDS) + MIXED * (seed >= MIXED_SEEDS)
     terms = " + ".join(random.choice(pool) for pool in (LINEAR, smooths, INDICES))
     options = {}
     for chance, option in OPTIONS:

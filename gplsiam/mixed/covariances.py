@@ -26,6 +26,7 @@ from gplsiam.terms.random_effect import RandomEffect
 
 _MOST_STEPS = 40
 _MOST_ROUNDS = 30  # of quadrature and fitting in turn, at one set of covariances
+_MOST_FAILURES = 2  # a new posterior or covariance may mend one fit that did not converge
 _LEAST_VARIANCE = 1e-8  # of that of a level's own estimate; it stands for zero
 _INNER_SHARE = 1e-3  # of the last step's squared length, to which the next fit is made
 _TIGHTER = 0.01  # than the solver's tolerance, where steps are cheap and exact
@@ -118,7 +119,7 @@ class State:
 
     def settled(self, tolerance: float) -> "State":
         """Return the fit of all else. Under quadrature, that and the posterior take turns."""
-        state, last = self, self.fit
+        state, last, failures = self, self.fit, 0
         for _ in range(_MOST_ROUNDS):
             before = state.fit
             limits = rho_limits(before.problem, before.held)
@@ -129,6 +130,8 @@ class State:
             fit = solver.descend(before.point, before.rho, before.scale, limits).after(before)
             state = replace(state, fit=replace(fit, prior_scale=before.prior_scale))
             if not self.model.integrates or _squared_move(last, fit) < tolerance:
+                return state
+            if (failures := failures + (not fit.converged)) == _MOST_FAILURES:
                 return state
             state, last = state.averaged(), fit
         return replace(state, fit=replace(state.fit, converged=False))
@@ -229,8 +232,10 @@ def climbed(solver: Solver, fit: Solution) -> State:
         return state.averaged().settled(model.tolerance)
     decrement = float(fit.n**0.5 * model.integrates)  # the first step grows with the sample
     state = state.under(state.covariances).settled(max(_INNER_SHARE * decrement, model.tolerance))
-    correction = np.eye(len(state.slope.gradient))
+    correction, failures = np.eye(len(state.slope.gradient)), 0
     for _ in range(_MOST_STEPS):
+        if (failures := failures + (not state.fit.converged)) == _MOST_FAILURES:
+            return state
         slope, was_rough = state.slope, _INNER_SHARE * decrement > model.tolerance
         curvature = slope.root @ correction @ slope.root.T
         covariances, decrement = next_covariances(slope, curvature)

@@ -178,7 +178,7 @@ def test_all_else_works(data, terms):
     design = res.predict(data[:9], "design")
     assert_allclose(design @ res.params, res.predict(data[:9], "terms").sum(axis=1), atol=1e-6)
     assert (res.contrast(data[1:9], data[:1])["se"] > 0).all()
-    assert res.t_test("Intercept = 0").sd.item() == pytest.approx(res.bse["Intercept"])
+    assert_allclose(res.t_test("Intercept = 0").conf_int()[0], res.conf_int().loc["Intercept"])
     assert len(res.plot(res.edf.index[-1], residuals=True).axes) == 1
     plt.close("all")
 

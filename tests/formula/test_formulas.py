@@ -110,7 +110,6 @@ def test_variables_named_like_functions(data):
         ("y ~ s(x))", r"(?s)\).*\^"),
         ("y + s(x)", "~"),
         ("~ s(x)", "response"),
-        ("y ~ x + (1 | g)", r"bs='re'"),
         ("y ~ 0", "no terms"),
         ("y ~ s(y)", "response y is also"),
         ("y ~ s(positve)", "'positve' is not in the data. Did you mean 'positive'"),

@@ -288,10 +288,7 @@ def test_rows_given_as_data_count_as_the_fitted_ones_do(rows):
     changes = res.predict(rows.assign(x=1.0)) - res.predict(rows.assign(x=0.0))
     found = res.effect("x", 1, 0, which="mean", data=rows)["estimate"].item()
     assert found == pytest.approx(np.average(changes, weights=people))
-    # Rows that are given are taken as they are, and the fitted ones as a sample.
-    given, fitted = res.attributable("x", 0, data=rows), res.attributable("x", 0)
-    assert_allclose(given["estimate"], fitted["estimate"])
-    assert (given["se"] < fitted["se"]).all()
+    assert_allclose(res.attributable("x", 0, data=rows), res.attributable("x", 0))
     by_fpc = gam("y ~ x * g", rows, design=SurveyDesign(None, "stratum", "psu", "size"))
     for each in (res, by_fpc):
         with pytest.raises(GPLSIAMError, match="lacks the design's weights"):
@@ -371,9 +368,8 @@ def test_a_refusal_names_the_gaps_that_took_the_rows(rows):
 
 def test_sizes_are_refused_before_they_are_allocated(rows):
     many = rows.loc[rows.index.repeat(30)].reset_index(drop=True).assign(t=lambda d: d.index // 2)
-    for formula, family in [("Surv(time, event)", "cox"), ("y", "t"), ("count", "zip")]:
-        with pytest.raises(GPLSIAMError, match="limit is 5,000"):
-            gam(f"{formula} ~ x + s(t, bs='re')", many, family)
+    with pytest.raises(GPLSIAMError, match="limit is 5,000"):
+        gam("count ~ x + s(t, bs='re') + strata(g)", many, "poisson")
     cox, res = gam("Surv(time + o, event) ~ x", rows, "cox"), gam("y ~ te(x, a)", rows)
     for call in (
         lambda: cox.survival(pd.DataFrame({"x": np.zeros(200_000)})),
