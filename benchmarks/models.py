@@ -52,7 +52,11 @@ LATER_SMOOTHS = [
     "{x} + s({id}, bs='mrf', xt=list(nb=RING))",
 ]
 MIXED_SEEDS = 50_000
-MIXED = ["{x} + ({x} | {id})", "s({x}, k=5) + (1 | {site}/{id})", "{x} + ({x} || {id}) + (1 | {site})"]
+MIXED = [
+    "{x} + ({x} | {id})",
+    "s({x}, k=5) + (1 | {site}/{id})",
+    "{x} + ({x} || {id}) + (1 | {site})",
+]
 RING = {f"i{i}": [f"i{(i + 1) % 24}"] for i in range(24)}
 # How to draw a response about a predictor η with prior weights w.
 FAMILIES = {

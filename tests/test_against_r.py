@@ -39,7 +39,10 @@ def test_gam(reference, case):
         assert_allclose(list(res.family_params.values()), case["extra"], rtol=0.03)
         assert res.llf == pytest.approx(case["llf"], abs=0.5)
     if case["variance"] is not None:
-        assert_allclose(res.random_variances, case["variance"], rtol=0.03)
+        # Beside counts ours is by maximum likelihood, which spends no level on the intercept.
+        levels = reference["site"].nunique()
+        share = 1 if case["family"] == "gaussian" else 1 - 1 / levels
+        assert_allclose(res.random_variances, share * case["variance"], rtol=0.03)
 
 
 @pytest.mark.parametrize("case", FITS["gam"], ids=name)

@@ -7,6 +7,8 @@ import pytest
 from benchmarks.laws import answers, assert_alike, broken
 from benchmarks.models import draw
 
+pytestmark = pytest.mark.statistical
+
 
 @pytest.mark.parametrize("seed", [*range(8), 10725, 11728, 30719, 31091])
 def test_no_law_is_broken(seed):

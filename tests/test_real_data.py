@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from benchmarks.real_models import BIKE, MODELS
 from gplsiam import GPLSIAM, gam
 
+pytestmark = pytest.mark.statistical
+
 SHOWN = ["Intercept", "holiday", "C(yr)[T.1]"]
 SHOWN += [f"si(hum, windspeed):yr[{year}].windspeed" for year in (0, 1)]
 # The paper's table, with Saturday's misprint corrected, and an independent prototype's default fit.

@@ -16,6 +16,7 @@ from gplsiam._typing import TINY, Array
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID, rho_limits
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
+from gplsiam.fitting.steps.family_parameters import derivatives
 from gplsiam.fitting.steps.problem import linearise
 from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.low_rank import entries
@@ -224,10 +225,23 @@ def roughly_averaged(solver: Solver, fit: Solution) -> tuple[Solver, Solution]:
     return replace(solver, likelihood=fit.point.likelihood), fit
 
 
+def _off_plateau(solver: Solver, fit: Solution) -> Solution:
+    """Start a family's parameters anew if they are vague, as θ is once counts look Poisson.
+
+    The fitted effects hide overdispersion, and on the plateau of a large θ no step leads back.
+    """
+    point, first = fit.point, solver.likelihood.free
+    if not len(first) or point.sums.stencil is None:
+        return fit
+    if np.linalg.eigvalsh(-derivatives(point.sums.stencil[0], len(first))[1])[0] > 1:
+        return fit
+    return replace(fit, point=replace(point, likelihood=point.likelihood.with_free(first)))
+
+
 def climbed(solver: Solver, fit: Solution) -> State:
     """Return the fit at the peak of the marginal likelihood."""
     model = Mixed.of(solver, fit)
-    state = model.start(fit)
+    state = model.start(_off_plateau(solver, fit) if model.integrates else fit)
     if not model.groups:
         return state.averaged().settled(model.tolerance)
     decrement = float(fit.n**0.5 * model.integrates)  # the first step grows with the sample

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
@@ -27,6 +27,7 @@ from gplsiam.mixed.places import fixed_places, random_terms
 _EXACT_STEP = 0.002
 _ROUGH_STEP = 0.1
 _NEGLIGIBLE = 1e-4  # as a share of a variance or of an information
+_SINGULAR = 1e-10
 _MOST_MISSING = 0.999
 
 
@@ -83,9 +84,8 @@ def _errors(state: State, fixed: Array) -> VarianceErrors:
     unit = _Measures(*(np.tensordot(mixing @ np.linalg.inv(steps), own, 1) for own in changes))
     # Where the likelihood was not restricted, one Newton step leads towards REML.
     flat = np.flatnonzero(~fit.design.penalties.covered[fixed])
-    ratios = np.linalg.solve(
-        base.of_fixed[flat[:, None], flat], unit.of_fixed[:, flat[:, None], flat]
-    )
+    whitening = _whitening(base.of_fixed[flat[:, None], flat])
+    ratios = whitening @ unit.of_fixed[:, flat[:, None], flat] @ whitening.T
     bias = np.einsum("aii->a", ratios) / 2 * model.integrates
     if fit.point.family.scale is None:
         share = (2 / state.df_of_scale) ** 0.5
@@ -99,6 +99,14 @@ def _errors(state: State, fixed: Array) -> VarianceErrors:
             axes = model.first[i].axes
             by_term[i], floors[i] = axes @ change @ axes.T, (axes @ within @ axes.T).diagonal()
     return VarianceErrors(by_term, floors, unit.psi.T, fixed, unit.of_fixed, bias, state.criterion)
+
+
+def _whitening(covariance: Array) -> Array:
+    """Leave out what cannot move, as an index weight that rests at zero."""
+    sd = np.sqrt(covariance.diagonal()) + TINY**0.5
+    values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
+    moves = values > _SINGULAR
+    return np.asarray((vectors[:, moves] / np.sqrt(values[moves])).T / sd)
 
 
 def _information(state: State, observed: Array) -> Array:

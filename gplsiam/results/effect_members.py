@@ -14,7 +14,7 @@ from gplsiam.inference.effects import (
     mixtures,
     row_contrasts,
 )
-from gplsiam.inference.effects.strata_guard import require_same_strata
+from gplsiam.inference.effects.refusals import require_same_strata
 from gplsiam.inference.predictions import differences
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.results.joining import answered

@@ -9,8 +9,10 @@ from benchmarks.answers import table
 from benchmarks.answers.processes import RESPONSES, SOURCES
 from benchmarks.common import markdown
 
+pytestmark = pytest.mark.statistical
+
 # Each family once, and each source of error once or twice.
-DRAW = list(zip(RESPONSES, [*SOURCES][::-1] * 2))
+DRAW = list(zip(RESPONSES, [*reversed(SOURCES), *SOURCES]))
 
 
 @pytest.mark.parametrize(("response", "source"), DRAW)

@@ -84,7 +84,8 @@ def test_errors(uneven, formula, options, message):
 def test_a_cluster_that_loses_a_worker(make, tmp_path, monkeypatch):
     data = make(60_000)
     dd.from_pandas(data, 6).to_parquet(tmp_path / "rows")
-    expected = gam(FORMULA, pd.read_parquet(tmp_path / "rows"), "poisson")
+    formula = "count ~ g + scale(c) + s(x, k=10) + si(a, b, k=10)"
+    expected = gam(formula, pd.read_parquet(tmp_path / "rows"), "poisson")
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
         victim, settle, killed = cluster.workers[0], rows.Rows.settle, []
@@ -96,6 +97,6 @@ def test_a_cluster_that_loses_a_worker(make, tmp_path, monkeypatch):
             return settle(self, *arguments)
 
         monkeypatch.setattr(rows.Rows, "settle", settle_and_kill)
-        res = gam(FORMULA, dd.read_parquet(tmp_path / "rows"), "poisson")
+        res = gam(formula, dd.read_parquet(tmp_path / "rows"), "poisson")
         assert killed and victim.pid != killed[0]
     assert_same_fit(res, expected)

@@ -1,5 +1,7 @@
 """A basis with no `k` grows with the structure in the data, and not with their noise."""
 
+from itertools import accumulate
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from gplsiam import gam, load
+
+pytestmark = pytest.mark.statistical
 
 
 def uniform(n, seed=0):
@@ -157,7 +161,7 @@ def test_a_latent_series_under_counts_seldom_passes_for_structure():
         y = random.poisson(np.exp(2 + np.sin(data["t"] / 130) + 0.4 * ar1(random, 0.9, 800)))
         return has_grown(gam("y ~ s(t)", data.assign(y=y), "poisson", rho="estimate", time="t"))
 
-    assert sum(map(grows, range(5))) <= 1
+    assert all(count <= 1 for count in accumulate(map(grows, range(5))))
 
 
 def test_a_curve_on_a_grid_of_columns_grows():

@@ -17,6 +17,8 @@ from gplsiam.likelihoods.units import Unit
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.search.subsample import pilot_solver
 
+pytestmark = pytest.mark.statistical
+
 
 def cohort(n, levels, seed=0):
     random = np.random.default_rng(seed)
@@ -79,7 +81,7 @@ MODELS = [
     (f"y ~ {RE}", {"cov_type": "cluster", "groups": "school"}),
     ("y ~ s(x, k=8) + si(a, b, c, sign=1, shape='increasing') + s(id, bs='re')", {}),
     ("y ~ x + si(a, b, c, penalty='ridge') + s(id, bs='re')", {"select": True}),
-    ("y ~ a + s(x, C(school), bs='fs', k=5)", {}),
+    ("y ~ a + x + s(x, C(school), bs='fs', k=5)", {}),
     ("y ~ si(a, b, k=8) + s(x, by=site, k=10)", {}),
     ("y ~ s(x) + si(a, b, by=site, k=9, sp=1)", {}),
     ("y ~ s(x, k=130) + te(a, b, k=16) + s(rater, bs='re', by=c)", {}),

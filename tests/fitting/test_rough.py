@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from benchmarks import real_models, rough
 from gplsiam import GPLSIAMWarning, datasets, gam, load
 
+pytestmark = pytest.mark.statistical
+
 
 def angle(res, alpha):
     return np.degrees(np.arccos(min(abs(res.index_coefs["coef"] @ alpha), 1)))

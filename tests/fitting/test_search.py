@@ -8,6 +8,8 @@ from benchmarks.random_problems import draw
 from gplsiam import GPLSIAMError, datasets, gam
 from gplsiam.search import subsample
 
+pytestmark = pytest.mark.statistical
+
 
 def worst_correlation(res, truth):
     found = res.predict(which="index")

@@ -10,6 +10,8 @@ from scipy import optimize, special
 from benchmarks.models import draw
 from gplsiam import GPLSIAMError, GPLSIAMWarning, SurveyDesign, anova, gam, load
 
+pytestmark = pytest.mark.statistical
+
 
 @pytest.fixture
 def ward():

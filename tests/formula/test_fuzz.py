@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from benchmarks.fuzz import OTHERS, PIECES, random_fit, random_formula, try_fit, try_formula
 from gplsiam import gam
 
+pytestmark = pytest.mark.statistical
+
 
 @settings(max_examples=400)
 @given(st.text() | st.lists(st.sampled_from(PIECES)).map(lambda parts: "y ~ " + "".join(parts)))

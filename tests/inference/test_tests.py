@@ -8,6 +8,8 @@ from scipy import stats
 from gplsiam import GPLSIAMError, anova, datasets, gam
 from gplsiam.inference.testing.wave_test import HIGHEST_FREQUENCY, pvalue_of_peak
 
+pytestmark = pytest.mark.statistical
+
 
 def test_noise_is_rarely_significant(make):
     pvalues = []

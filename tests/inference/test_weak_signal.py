@@ -10,6 +10,8 @@ from benchmarks import weak
 from gplsiam import GPLSIAMError, datasets, gam
 from gplsiam.inference.averaging import over_directions
 
+pytestmark = pytest.mark.statistical
+
 
 @pytest.mark.parametrize("scenario", ["weak", "bowl"])
 def test_weak_scenarios(scenario):

@@ -10,6 +10,8 @@ from benchmarks import discovery
 from gplsiam import GPLSIAMError, anova, discover, gam, load
 from gplsiam.sklearn import DiscoveringRegressor
 
+pytestmark = pytest.mark.statistical
+
 FORMS = {
     "s(index(a, b, c{}), by=g)": lambda d, u: np.select(
         [d.g == "q", d.g == "r"], [np.tanh(u), np.cos(u)]

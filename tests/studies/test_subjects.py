@@ -239,3 +239,20 @@ def test_a_model_without_quadrature_says_so():
     res = gam("y ~ x + (1 | id)", simulate("gaussian", 150, 4, 0), "quantile(0.5)")
     assert "penalized quasi-likelihood" in " ".join(res.notes)
     assert res.random_table()["lower"].isna().all()
+
+
+def test_a_variable_with_only_a_random_slope_has_no_effect_on_the_population():
+    data = simulate("poisson", 30, 6, 0)
+    res = gam("y ~ (x | id)", data, "poisson")
+    for call in (lambda: res.effect("x"), lambda: res.slope("x"), lambda: res.attributable("x", 0)):
+        with pytest.raises(GPLSIAMError, match="by='id'"):
+            call()
+    own = res.random_effects.loc["(x | id)", "estimate"]
+    assert_allclose(res.slope("x", by="id")["estimate"], own, atol=1e-6)
+
+
+def test_theta_is_found_although_the_fitted_effects_hide_the_overdispersion():
+    random, data = np.random.default_rng(3), simulate("poisson", 1500, 2, 3)
+    mean = np.exp(0.5 * data["x"] + random.normal(size=1500)[data["id"]])
+    res = gam("y ~ x + (1 | id)", data.assign(y=random.poisson(random.gamma(12, mean / 12))), "nb")
+    assert 7 < res.family_params["theta"] < 25

@@ -107,7 +107,7 @@ NEW_TERMS = [
     ("s(lon, lat, k=12, by=g)", "y", "gaussian"),
     ("ti(lon, lat, hour, d=c(2, 1), k=c(6, 4), bs=c('gp', 'cc'))", "count", "poisson"),
     ("t2(lon, hour, k=4, bs=c('cr', 'cc'), by=c)", "amount", "gamma"),
-    ("s(site, lon, bs='fs', k=4)", "spread", "nb"),
+    ("lon + s(site, lon, bs='fs', k=4)", "spread", "nb"),
     ("s(lon, g, bs='sz', k=4) + s(lon, bs='ts')", "event", "binomial"),
 ]
 
@@ -120,8 +120,11 @@ def test_new_terms_work_beside_an_index_saved_and_on_dask(data, terms, y, family
     assert res.converged and res.check().converged
     assert len(res.plot(residuals=True, all_terms=True).axes) >= len(res.edf)
     plt.close("all")
-    moved = [res.predict(rows.dropna().query("w > 0").assign(lon=at), "linear") for at in (10, 0)]
-    trials = rows.dropna().query("w > 0")["w"] if family == "binomial" else None
+    # Random curves average to nothing over the population of sites.
+    options_of_mean = {"exclude": res.edf.index[-1]} if "'fs'" in terms else {}
+    counted = rows.dropna().query("w > 0")
+    moved = [res.predict(counted.assign(lon=at), "linear", **options_of_mean) for at in (10, 0)]
+    trials = counted["w"] if family == "binomial" else None
     assert res.effect("lon", [10], 0)["estimate"].item() == pytest.approx(
         np.average(moved[0] - moved[1], weights=trials)
     )

@@ -11,6 +11,8 @@ from benchmarks import structure
 from gplsiam import GPLSIAMError, anova, gam, load
 from gplsiam.sklearn import GPLSIAMRegressor
 
+pytestmark = pytest.mark.statistical
+
 NAMES = [f"x{j}" for j in range(6)]
 ALPHA = np.array([2, 1, 0, -0.6, 0, 1.0])
 STRAIGHT = "sp=1e9"

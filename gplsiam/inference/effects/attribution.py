@@ -16,6 +16,7 @@ from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects.averages import Population, averages, compared, moments_of
 from gplsiam.inference.effects.column_effects import references, reported
 from gplsiam.inference.effects.effect_values import ByGroup, Points
+from gplsiam.inference.effects.refusals import require_mean_part
 
 
 def attributable(
@@ -37,6 +38,7 @@ def attributable(
             "Use effect()."
         )
     change = Change(encoder, [name])
+    require_mean_part(estimate, change, population.by)
     points = Points(change, population)
     chosen = references(estimate, encoder, population, points, change, reference, Scale())
     values = list(dict.fromkeys(point[name] for point in chosen))

@@ -21,7 +21,7 @@ from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects.averages import Population, averages, compared, moments_of
 from gplsiam.inference.effects.effect_values import ByGroup, Point, Points
 from gplsiam.inference.effects.populations import merged
-from gplsiam.inference.effects.strata_guard import require_outside_strata
+from gplsiam.inference.effects.refusals import require_mean_part, require_outside_strata
 from gplsiam.inference.predictor import index_terms, keys_of_terms, linear_term
 
 _SLOPE_STEP = 1e-5  # of the column's standard deviation
@@ -40,6 +40,7 @@ def effect(
     """Return the values of any groups and of the columns, and the effect at each."""
     change = Change(encoder, names)
     require_outside_strata(encoder, names)
+    require_mean_part(estimate, change, population.by if population else None)
     points = Points(change, population)
     if population and population.by in names:
         raise GPLSIAMError(f"by={population.by!r} is the variable that changes; name another.")
@@ -134,6 +135,7 @@ def slope(
     """Return the mean derivative in a column, by a central difference. Dates count in days."""
     change = Change(encoder, [name])
     require_outside_strata(encoder, [name])
+    require_mean_part(estimate, change, population.by)
     values = population.column(partial(change.present, name=name))[0]
     if change.is_discrete(name) or values.dtype.kind not in "iufM":
         raise GPLSIAMError(f"{name} has levels, and so no slope. Use effect().")

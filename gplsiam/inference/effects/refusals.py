@@ -1,12 +1,16 @@
-"""Refuse to compare strata, which each have a baseline that the model does not estimate."""
+"""Refuse effects that the model cannot give: across strata, or of purely random slopes."""
 
 from collections.abc import Collection
 from typing import Any
 
+from gplsiam.data.encoding.changes import Change
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.table import Table
-from gplsiam.errors import GPLSIAMError
-from gplsiam.formula.spelling import display
+from gplsiam.errors import GPLSIAMError, listing
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.spelling import bare, display
+from gplsiam.inference.new_levels import factors_of, level_terms
+from gplsiam.inference.predictor import keys_of_terms
 
 
 def _columns(encoder: Encoder) -> list[str]:
@@ -43,3 +47,18 @@ def require_same_strata(encoder: Encoder, data: Any, reference: Any) -> None:
                 ).any()
             ):
                 raise _across(name)
+
+
+def require_mean_part(estimate: Estimate, change: Change, by: str | None) -> None:
+    """Refuse the effect of a column that only random slopes or curves read."""
+    levelled, given = level_terms(estimate), {by, *change.names}
+    readers = [i for i, keys in keys_of_terms(estimate) if keys & set(change.variables)]
+    if not readers or not set(readers) <= set(levelled):
+        return
+    factors = {bare(each.name) for i in readers for each in factors_of(levelled[i])}
+    if not factors & given:
+        raise GPLSIAMError(
+            f"{listing(change.names)} has only a random effect, whose mean over the population is "
+            "zero by assumption. Add a fixed term of it, or for the fitted levels give "
+            f"by={min(factors)!r}."
+        )
