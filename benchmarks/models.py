@@ -251,6 +251,9 @@ def draw(seed: int) -> Model:
     names = {name: name for name in data}
     later = str(random.choice(LATER)) if family in TAKES_LIST else "~ 1"
     model = Model(terms, str(family), options, data, str(random.choice(SOURCES)), names, later)
+    if model.has_subjects and "design" in options:
+        # A random effect cannot weigh its levels.
+        data[["pw", *REPLICATES]] = 200 * data[["pw", *REPLICATES]].div(data.pw, axis=0).round(12)
     is_refused = model.source == "dask" and (
         model.has_sets or "design" in options or "ewma" in terms
     )

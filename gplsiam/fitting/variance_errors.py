@@ -26,6 +26,8 @@ class VarianceErrors:
         By how many errors REML would lie from the estimate.
     criterion : float
         Minus twice the log marginal likelihood, as `fitting/criterion.py` states it.
+    missing : (free, any) array or None
+        Under quadrature, a root of what the missing information adds to the covariance.
     """
 
     covariances: dict[int, Array]
@@ -35,6 +37,7 @@ class VarianceErrors:
     slopes: Array
     bias: Array
     criterion: float
+    missing: Array | None = None
 
     def changes(self, gradients: Array) -> Array:
         """Return those in the variances of quantities, given their gradients at `fixed` as rows."""
@@ -49,6 +52,7 @@ class VarianceErrors:
             covariances={j: self.covariances[i] for j, i in kept},
             floors={j: self.floors[i] for j, i in kept},
             moves=self.moves[free],
+            missing=None if self.missing is None else self.missing[free],
             fixed=places,
             slopes=self.slopes[:, own[:, None], own],
         )

@@ -1,6 +1,6 @@
 """Rows of levels that the fit has not seen: new subjects, or the population of all of them."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -90,6 +90,22 @@ def new_variances(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
         if errors and i in errors.covariances:
             changes[:, predictor] += (errors.covariances[i] @ columns * columns).sum(axis=1)
     return variances, changes
+
+
+def variance_between(estimate: Estimate, frames: Sequence[Frame], slopes: Sequence[Array]) -> Array:
+    """Return what new levels add to that of a sum of two quantities, given their slopes in η."""
+    variance = np.zeros(frames[0].n)
+    first: dict[int, tuple[Array, Array]] = {}
+    for frame, own in zip(frames, slopes):
+        for i, codes, columns in unseen(estimate, frame):
+            parts = _standardised(estimate, i, columns) * own[estimate.terms[i].predictor]
+            variance += (parts**2).sum(axis=0)
+            if i in first:
+                variance += (
+                    2 * (first[i][0] == codes).all(axis=0) * (first[i][1] * parts).sum(axis=0)
+                )
+            first[i] = codes, parts
+    return variance
 
 
 def _standardised(estimate: Estimate, i: int, columns: Array) -> Array:

@@ -79,6 +79,14 @@ def as_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
+def scaled_rows(matrix: Matrix, factors: Array) -> Matrix:
+    """Multiply each row by a number."""
+    if not isinstance(matrix, Mixed):
+        return matrix * factors[:, None]
+    first, last = np.split(1.0 * factors, [len(matrix.dense)])
+    return Mixed(matrix.dense * first[:, None], sparse.diags_array(last) @ matrix.sparse)
+
+
 def square(matrix: Matrix, places: slice | Array) -> Array:
     """Return the dense block of a square matrix at some places."""
     return matrix[places, places] if isinstance(places, slice) else matrix[places[:, None], places]

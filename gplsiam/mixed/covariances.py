@@ -195,7 +195,7 @@ class State:
         assert self.quadrature is not None
         own, first = self.fit.design.free[i], self.quadrature.places[0]
         is_own = (own.start <= first) & (first < own.stop)
-        return self.quadrature.excess[np.ix_(is_own, is_own)] if is_own.any() else 0.0
+        return self.quadrature.excess(self.fit)[np.ix_(is_own, is_own)] if is_own.any() else 0.0
 
     @property
     def criterion(self) -> float:

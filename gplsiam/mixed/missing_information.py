@@ -1,9 +1,9 @@
 """The information that the equations of a fit overstate, since a posterior is not normal.
 
 The marginal information is the posterior mean of X'WX less the posterior variance of X's (Louis
-1982). Eliminating a level's coefficients takes away the part of that variance which is linear in
-its effects. The rest lies mostly along their squares and cubes. It matters for a binary response
-with a large variance, and for a family's own scale.
+1982). Eliminating a level's coefficients takes away the part of that variance which the expected
+information predicts. The rest lies mostly along the first three powers of its effects. It matters
+for a binary response with a large variance, and for a family's own scale.
 """
 
 import itertools
@@ -43,10 +43,13 @@ def missing_information(state: State, fixed: Array) -> Array:
     )
     pairs = (powers[:, None] * powers).reshape(-1, len(posterior.nodes))
     grams = (pairs @ posterior.chances[:, ::stride]).T.reshape(-1, len(powers), len(powers))
-    sums = inverse_roots(grams + _RIDGE * np.eye(len(powers)))[:, 1 + size :] @ sums
-
     places = quadrature.places[::stride]
     axes = scipy.linalg.block_diag(*(term.axes for term in posterior.terms))[:size, :size]
+    # The score of a level's effects has the prior's part too.
+    precision = np.linalg.inv(axes / fit.penalty.weights[places[0]] @ axes.T)
+    sums[..., :size] -= grams[..., 1 : 1 + size] @ posterior.roots[::stride].mT @ precision
+    sums = inverse_roots(grams + _RIDGE * np.eye(len(powers)))[:, 1:] @ sums
+
     coupling = fit.problem.information[fixed[:, None], places.ravel()].T.reshape(*places.shape, -1)
     covariances = np.linalg.solve(axes, (posterior.roots @ posterior.roots.mT)[::stride]).mT
     parts = sums[..., size:] - sums[..., :size] @ covariances @ coupling / fit.scale

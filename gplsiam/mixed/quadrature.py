@@ -23,9 +23,14 @@ from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point
 from gplsiam.linalg.blocks import inverse_roots
-from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.low_rank import entries
-from gplsiam.mixed.places import given_fixed, level_places, random_terms
+from gplsiam.mixed.places import (
+    among_levels,
+    given_fixed,
+    level_information,
+    level_places,
+    random_terms,
+)
 from gplsiam.terms.random_effect import RandomEffect
 
 _FEWEST_NODES = 3
@@ -43,18 +48,29 @@ class Quadrature:
     Attributes
     ----------
     places : (levels, K) array
-    excess : (K, K) array
-        The sum of the levels' posterior covariances, less that of the normal ones, over the scale.
+    spread : (K, K) array
+        The sum of the levels' posterior covariances, over the scale.
     correction : float
-        What that adds to minus twice the log marginal likelihood.
+        What the shape of the posterior adds to minus twice the log marginal likelihood.
     count : int
         The nodes along each effect.
     """
 
     places: Array
-    excess: Array
+    spread: Array
     correction: float
     count: int
+
+    def excess(self, fit: Solution) -> Array:
+        """Return `spread` less that of the normal posteriors that a fit's equations imply."""
+        roots = _normal_roots(fit, self.places)
+        return np.asarray(self.spread - np.einsum("lij,lkj->ik", roots, roots))
+
+
+def _normal_roots(fit: Solution, places: Array) -> Array:
+    """Return a root of each level's covariance given all other coefficients, over the scale."""
+    blocks = level_information(fit, places)
+    return np.asarray(inverse_roots(blocks + np.diag(fit.penalty.weights[places[0]])).mT)
 
 
 def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Point, Quadrature]:
@@ -65,10 +81,7 @@ def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Poi
     raw = np.hstack([level_places(design.raw[i], terms[i]) for i in main])
     axes = scipy.linalg.block_diag(*(terms[i].axes for i in main))
     prior = fit.penalty.weights[places[0]]
-    information = _among_levels(fit.problem.information, places.ravel())
-    own = np.arange(places.size).reshape(places.shape)
-    blocks = entries(information, own[:, :, None], own[:, None])
-    roots = inverse_roots(blocks + np.diag(prior)).mT * fit.scale**0.5
+    roots = _normal_roots(fit, places) * fit.scale**0.5
     # A grid that is triangular in the effects does not turn with their principal components.
     roots = roots @ np.linalg.qr((axes @ roots).mT)[0] if len(prior) > 1 else roots
     grid = Posterior(
@@ -89,9 +102,9 @@ def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Poi
     chances[chances < _NO_CHANCE] = 0
     means = chances.T @ nodes
     spread = np.einsum("ql,qj,qk->ljk", chances, nodes, nodes, optimize=True)
-    spread -= means[:, :, None] * means[:, None] + np.eye(len(prior))
-    excess = (roots @ spread @ roots.mT).sum(axis=0) / fit.scale
-    correction = prior @ excess.diagonal() + places.size - chances.sum(axis=1) @ (nodes**2).sum(1)
+    spread = (roots @ (spread - means[:, :, None] * means[:, None]) @ roots.mT).sum(0) / fit.scale
+    excess = spread.diagonal() - (roots**2).sum(axis=(0, 2)) / fit.scale
+    correction = prior @ excess + places.size - chances.sum(axis=1) @ (nodes**2).sum(1)
     correction += 2 * scipy.special.rel_entr(chances, weights[:, None]).sum()
 
     centres = np.einsum("ljk,lk->lj", grid.roots, means)
@@ -99,7 +112,7 @@ def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Poi
     theta[raw] += centres
     likelihood = integrated(point.family, replace(grid, centres=centres, chances=chances))
     moved = solver.add_up(theta, point.anchors, likelihood)
-    return moved, Quadrature(places, excess, float(correction), count)
+    return moved, Quadrature(places, spread, float(correction), count)
 
 
 def _by_factor(terms: dict[int, RandomEffect]) -> tuple[dict[int, RandomEffect], list[int]]:
@@ -112,12 +125,6 @@ def _by_factor(terms: dict[int, RandomEffect]) -> tuple[dict[int, RandomEffect],
     room = np.cumsum([len(terms[i].axes) for i in main]) <= math.log(_MOST_POINTS, 2)
     main = main[: max(room.sum(), 1)]
     return {i: terms[i] for i in (*main, *order)}, main
-
-
-def _among_levels(information: Any, places: Array) -> Any:
-    if isinstance(information, Bordered):
-        return information.rest[places][:, places]
-    return sparse.csr_array(information[places[:, None], places])
 
 
 def _count(solver: Solver, fit: Solution, grid: Posterior) -> int:
@@ -146,7 +153,7 @@ def _rest(fit: Solution, terms: dict[int, RandomEffect], raw: Array, roots: Arra
     """Return the effects' covariance where two share a row, less the part that is on the grid."""
     design = fit.design
     places = np.r_[tuple(design.raw[i] for i in terms)]
-    links = sparse.tril(_among_levels(fit.point.sums.information, places), format="coo")
+    links = sparse.tril(among_levels(fit.point.sums.information, places), format="coo")
     inverse = given_fixed(fit, np.r_[tuple(design.free[i] for i in terms)]).inverse
     constraint = sparse.csr_array(fit.problem.constraint)[places]
     if isinstance(inverse, np.ndarray):

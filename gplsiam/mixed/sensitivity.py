@@ -63,7 +63,8 @@ def marginal_estimate(solver: Solver, fit: Solution) -> Estimate:
     )
     root = spread @ axes
     if errors:
-        errors = replace(errors, moves=errors.moves + root @ (errors.moves.T @ missing @ axes).T)
+        moves = errors.moves + root @ (errors.moves.T @ missing @ axes).T
+        errors = replace(errors, moves=moves, missing=root)
         root = np.hstack([root, errors.moves])
     return replace(
         estimate, covariance=plus_squares(estimate.covariance, root), variance_errors=errors

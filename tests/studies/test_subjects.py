@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from benchmarks.visits import response, simulate
-from gplsiam import GPLSIAMError, anova, gam, load, pool
+from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
 
 CASES = json.loads((Path(__file__).parents[1] / "reference/mixed.json").read_text())
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
@@ -228,6 +228,7 @@ def test_a_saved_and_a_pooled_fit_keep_their_random_effects(tmp_path):
         ("(t + I(2 * t) | id)", "collinear"),
         ("(C(id) | site)", "the limit is 10"),
         ("t | id", "in brackets"),
+        ("(0 + C(t) | id)", "cannot be told from the residual"),
     ],
 )
 def test_a_term_that_cannot_be_read_says_why(trial, term, message):
@@ -256,3 +257,48 @@ def test_theta_is_found_although_the_fitted_effects_hide_the_overdispersion():
     mean = np.exp(0.5 * data["x"] + random.normal(size=1500)[data["id"]])
     res = gam("y ~ x + (1 | id)", data.assign(y=random.poisson(random.gamma(12, mean / 12))), "nb")
     assert 7 < res.family_params["theta"] < 25
+
+
+def test_a_binary_trial_with_no_covariate_within_subjects_converges():
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        who = np.arange(2880) // 4
+        ill = random.logistic(0.5 * (who % 2) + random.normal(0, 2, 720)[who]) > 0
+        data = {"ill": ill, "arm": who % 2, "who": who}
+        assert gam("ill ~ arm + (1 | who)", data, "binomial").converged
+
+
+def test_the_sandwich_of_nested_subjects_is_that_of_generalized_least_squares(trial):
+    data = trial.assign(clinic=trial["id"] // 2)
+    res = gam("y ~ t + site + (1 | id)", data, cov_type="cluster", groups="clinic")
+    columns = np.c_[np.ones(240), data["t"], data["site"]]
+    within = res.scale * np.eye(6) + res.random_variances.item()
+    weighted = np.kron(np.eye(40), np.linalg.inv(within)) @ columns
+    scores = weighted * (data["y"] - columns @ res.params[:3]).to_numpy()[:, None]
+    moves = scores.reshape(20, 12, 3).sum(axis=1) @ np.linalg.inv(columns.T @ weighted)
+    assert_allclose(res.bse[:3], np.sqrt((moves**2).sum(axis=0) * 20 / 19 * 239 / 237), rtol=2e-3)
+
+
+def test_subjects_drawn_with_unequal_chances_are_refused(trial):
+    data = trial.assign(w=1.0 + trial["id"] % 3, same=2.0)
+    with pytest.raises(GPLSIAMError, match="unequal chances"):
+        gam("y ~ t + (1 | id)", data, design=SurveyDesign("w", clusters="id"))
+    res = gam("y ~ t + (1 | id)", data, design=SurveyDesign("same", clusters="id"))
+    slopes = np.polyfit(np.arange(6), data["y"].to_numpy().reshape(40, 6).T, 1)[0]
+    assert_allclose(res.bse["t"], stats.sem(slopes), rtol=1e-3)
+
+
+def test_a_contrast_of_new_subjects_holds_what_their_effects_do_not_share(trial):
+    res = gam("y ~ t + (t | id)", trial)
+    start, (level, slope) = pd.DataFrame({"id": [-1], "t": [0]}), res.random_variances
+    own = res.contrast(start.assign(t=3), start)["se"].item()
+    assert_allclose(own**2, 9 * (slope + res.bse["t"] ** 2), rtol=1e-6)
+    other = res.contrast(start.assign(id=-2), start)["se"].item()
+    assert_allclose(other**2, 2 * level, rtol=1e-6)
+
+
+def test_two_visits_give_a_random_slope_only_if_their_times_vary(trial):
+    with pytest.raises(GPLSIAMError, match="could fit every row"):
+        gam("y ~ t + (t | id)", trial, subset="t < 2")
+    pairs = trial.sample(frac=1, random_state=0).groupby("id").head(2)
+    assert_allclose(gam("y ~ t + (t | id)", pairs).scale, 0.25, atol=0.2)

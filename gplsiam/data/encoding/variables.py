@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding import levels as lv
@@ -54,7 +55,10 @@ def take_census(role: Role, source: str, value: Value) -> Census:
     """Collect the levels of a value, if its role can read it as levels."""
     column = value.column
     if value.fields and role not in ("linear", "response") and len(value.fields) > 1:
-        raise GPLSIAMError(f"{display(source)} gives several columns where one is needed.")
+        raise GPLSIAMError(
+            f"{display(source)} gives several columns where one is needed. "
+            "Write them one by one, as in x and I(x**2)."
+        )
     if role == "number" and value.factor is not None:
         raise GPLSIAMError(f"{display(source)} gives levels where numbers are needed; drop C().")
     numeric = role == "number" or value.forced_number
@@ -140,10 +144,11 @@ class Variable:
             return np.array(values[:, 0] if single else values, dtype=float)
         codes, found = lv.factorize(value.column)
         position = {level: code for code, level in enumerate(self.levels)}
-        dtype = np.int16 if max(len(self.levels), len(found)) < 2**15 else np.int32
-        lookup: Array = np.array(
-            [position.get(lv.as_level(v), -1 - j) for j, v in enumerate(found)], dtype
-        )
+        lookup: Array = np.array([position.get(lv.as_level(v), -1) for v in found], np.int32)
+        # An unseen level has the same code in every table.
+        labels = np.array([str(lv.as_level(found[j])) for j in np.flatnonzero(lookup < 0)], object)
+        lookup[lookup < 0] -= (pd.util.hash_array(labels) % (2**31 - 1)).astype(np.int32)
+        lookup = lookup if len(labels) or len(position) >= 2**15 else lookup.astype(np.int16)
         encoded = lookup[codes]
         unseen = encoded < 0
         if self.role in ("effect", "slope"):

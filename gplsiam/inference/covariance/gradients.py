@@ -1,7 +1,7 @@
 """Quantities that are smooth in the coefficients, and their intervals by the delta method."""
 
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut
 from gplsiam.inference.answers import MOMENTS, Answer, exponentiated
 from gplsiam.inference.covariance.reference import Reference, check_alpha
-from gplsiam.inference.new_levels import as_new, new_variances
+from gplsiam.inference.new_levels import as_new, new_variances, variance_between
 from gplsiam.inference.predictor import distribution_of, not_estimable, predictors_unit
 from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.likelihoods.mixture import Mixture
@@ -221,6 +221,21 @@ def _of_new(estimate: Estimate, frame: Frame, scale: Scale) -> Array | None:
     distribution = distribution_of(estimate, frame)
     slopes = _slopes(distribution, scale, scale.of(distribution))
     return np.outer([1, 0], (slopes**2 * variances).sum(axis=0))
+
+
+def between_new(estimate: Estimate, pair: Sequence[Frame], scale: Scale) -> Array | None:
+    """Likewise for the difference of two rows, which may have the same new level."""
+    if not any(new_variances(estimate, frame)[0].any() for frame in pair):
+        return None
+    slopes = []
+    for frame, sign in zip(pair, (1, -1)):
+        own = np.eye(len(estimate.design.linear))[:, :1]
+        if scale.is_mean:
+            distribution = distribution_of(estimate, frame)
+            values = scale.of(distribution)
+            own = _slopes(distribution, scale, values) / (values if scale.ratio else 1)
+        slopes.append(sign * own)
+    return np.outer([1, 0], variance_between(estimate, pair, slopes))
 
 
 def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:

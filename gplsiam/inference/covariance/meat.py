@@ -109,8 +109,7 @@ class CrossedSums:
 
     @classmethod
     def of(cls, clusters: Array, scores: Matrix) -> "CrossedSums":
-        ways = list(clusters.T)
-        chosen = [own for size in range(len(ways)) for own in combinations(ways, size + 1)]
+        chosen = [clusters.T[list(own)] for own in ways_in_common(clusters.shape[1])]
         cells = (reduce(lambda a, b: pd.util.hash_array(a) ^ b, own) for own in chosen)
         parts = tuple(ClusterSums.of(each, scores) for each in cells)
         return cls(parts, tuple((-1) ** (len(own) + 1) for own in chosen))
@@ -177,6 +176,11 @@ class SerialSums:
         meat = _placed(_placed(self.meat, columns, width).T, columns, width)
         head, tail = (_placed(each, columns, width) for each in (self.head, self.tail))
         return replace(self, meat=meat, head=head, tail=tail)
+
+
+def ways_in_common(count: int) -> list[tuple[int, ...]]:
+    """Return the ways of clustering that make each part of `CrossedSums`."""
+    return [own for size in range(count) for own in combinations(range(count), size + 1)]
 
 
 def _ends(first: Array, last: Array, count: int) -> tuple[Array, Array]:

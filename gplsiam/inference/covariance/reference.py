@@ -55,14 +55,15 @@ class Reference(NamedTuple):
         along = np.nan_to_num(gradients) @ inverse
         pulls = (along @ estimate.by_cluster).transpose(1, 0, 2)
         parts = np.einsum("qij,qj->qi", pulls, along)
-        spent = 2 * inverse - inverse @ estimate.information @ inverse
+        information = estimate.by_cluster.sum(axis=0)
+        spent = 2 * inverse - inverse @ information @ inverse
         covariances = parts[:, None] * np.eye(parts.shape[1]) - pulls @ spent @ pulls.mT
         first = np.trace(covariances, axis1=1, axis2=2)
         # Where the clusters hold no residual, the model's own error has taken the sandwich's place.
         is_measured = first > COLLAPSED * parts.sum(axis=1)
         first = np.where(is_measured, first, 1.0)
         df = first**2 / ((covariances**2).sum(axis=(1, 2)) + TINY**0.5)
-        applied = cluster_factor(parts.shape[1], estimate)
+        applied = cluster_factor(parts.shape[1], estimate, information.diagonal() == 0)
         inflation = np.sqrt(np.maximum(parts.sum(axis=1) / (applied * first), 1))
         return cls(np.where(is_measured, df, estimate.df), np.where(is_measured, inflation, 1.0))
 
@@ -106,11 +107,15 @@ def critical_value(alpha: float, estimate: Estimate) -> float:
     return float(Reference.of(estimate).critical_value(alpha))
 
 
-def cluster_factor(count: int, estimate: Estimate) -> float:
-    """Return the usual small-sample factor of a sandwich of clusters (Cameron and Miller 2015)."""
+def cluster_factor(count: int, estimate: Estimate, is_nested: Array) -> float:
+    """Return the usual small-sample factor of a sandwich of clusters (Cameron and Miller 2015).
+
+    Random effects that lie within the clusters cost no degrees of freedom.
+    """
     if estimate.family.has_plain_sandwich:
         return 1.0
-    return count / (count - 1) * (estimate.n - 1) / max(estimate.df_resid, 0.5)
+    df_resid = estimate.df_resid + float(estimate.edf[is_nested].sum())
+    return count / (count - 1) * (estimate.n - 1) / max(df_resid, 0.5)
 
 
 def hotelling(statistic: float, rank: float, df: float) -> float:

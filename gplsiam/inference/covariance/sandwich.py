@@ -21,12 +21,19 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.covariance.events import groups_without_events
-from gplsiam.inference.covariance.meat import ClusterSums, CrossedSums, Sandwich
+from gplsiam.inference.covariance.meat import ClusterSums, CrossedSums, Sandwich, ways_in_common
+from gplsiam.inference.covariance.nested_levels import (
+    marginal,
+    nested_in,
+    raw_marks,
+    require_unweighted_levels,
+)
 from gplsiam.inference.covariance.reference import COLLAPSED, cluster_factor
+from gplsiam.inference.new_levels import level_terms
 from gplsiam.inference.predictor import evaluate_blocks, linear_term, smooths
 from gplsiam.linalg.dense import covariance_root, inverse_root
-from gplsiam.linalg.low_rank import LowRank
-from gplsiam.linalg.mixed import as_dense, square
+from gplsiam.linalg.low_rank import LowRank, plus_squares
+from gplsiam.linalg.mixed import as_dense, scaled_rows, square
 
 _FEW_CLUSTERS = 10  # for a note
 _LARGEST_CORRELATION = 0.97  # as in Andrews and Monahan (1992)
@@ -48,14 +55,16 @@ def with_sandwich(
     smoothing bias stays, or bands would cover too little. The `spread` of any refits under
     replicate weights takes the place of that of the scores.
     """
+    added = _added_by_variances(estimate)
     estimate = _written_out(estimate)
     n = estimate.n
     maxlags = sandwich.maxlags
     notes = []
     unmeasured, nested = groups_without_events(estimate, source), list[int]()
-    sums = source.reduce(partial(_score_sums, estimate, sandwich))
+    sums, is_nested = _marginal_sums(estimate, source, sandwich, cov_type == "cluster")
     meat = sandwich.meat(sums)
     if survey := sandwich.survey:
+        require_unweighted_levels(estimate, source, is_nested)
         estimate = replace(estimate, df=_design_df(estimate, survey.df))
         notes.append(
             f"Standard errors follow the survey's design, which has {survey.df:,.0f} degrees of "
@@ -68,7 +77,7 @@ def with_sandwich(
         counts = [len(each.clusters) for each in ways]
         if min(counts) < 2:
             raise GPLSIAMError("groups= holds a single cluster; at least two are needed.")
-        factors = [cluster_factor(len(each.clusters), estimate) for each in parts]
+        factors = [cluster_factor(len(each.clusters), estimate, is_nested) for each in parts]
         meat = np.sum([s * f * each.meat for s, f, each in zip(signs, factors, parts)], axis=0)
         by_cluster = None if is_crossed else information_by_cluster(estimate, source, sums.clusters)
         estimate = replace(estimate, df=min(counts) - 1.0, by_cluster=by_cluster)
@@ -78,6 +87,8 @@ def with_sandwich(
         if min(counts) < _FEW_CLUSTERS:
             notes.append("With so few clusters the standard errors are rough, and intervals wide.")
         for i, raw in enumerate([] if _is_reduced(estimate) else estimate.design.raw[1:], 1):
+            if is_nested[estimate.design.free[i]].any():
+                continue
             if any(np.count_nonzero(each.sums[raw].any(axis=0)) == 1 for each in ways):
                 unmeasured.append(i)
             elif i in smooths(estimate) and any(
@@ -93,13 +104,16 @@ def with_sandwich(
     covariance = estimate.bayesian
     if _is_reduced(estimate):
         loadings = covariance.loadings
-        expected = estimate.scale * (loadings @ (estimate.information @ as_dense(loadings).T))
+        columns = as_dense(loadings).T
+        expected = loadings @ (estimate.information @ columns)
+        expected += loadings @ ((estimate.penalty.weights * is_nested)[:, None] * columns)
+        expected *= estimate.scale
         core = covariance.core
         unmeasured = []
         notes.append("The errors of single levels are the model's own, given the other terms.")
     else:
         meat = estimate.to_free(estimate.to_free(meat).T)
-        expected = estimate.scale * estimate.information
+        expected = estimate.scale * marginal(estimate, estimate.information, is_nested)
         core = covariance
     seen = meat
     if spread is not None and not _is_reduced(estimate):
@@ -133,7 +147,36 @@ def with_sandwich(
             "error of that level is added."
         )
     robust = replace(covariance, core=robust) if _is_reduced(estimate) else robust
-    return replace(estimate, covariance=robust), notes
+    return replace(estimate, covariance=plus_squares(robust, added)), notes
+
+
+def _added_by_variances(estimate: Estimate) -> Array:
+    """Return a root of what quadrature adds to the covariance of a model with random effects.
+
+    The information that its equations overstate counts twice: the meat lacks it too.
+    """
+    errors = estimate.variance_errors
+    if errors is None or errors.missing is None:
+        return np.zeros((estimate.design.n_free, 0))
+    return np.hstack([2**0.5 * errors.missing, errors.moves])
+
+
+def _marginal_sums(
+    estimate: Estimate, source: Source, sandwich: Sandwich, is_clustered: bool = False
+) -> tuple[Any, Array]:
+    """Return the sums of the scores, and marks on the levels that lie in a cluster of any way."""
+    is_nested = np.zeros(estimate.design.n_free, bool)
+    if is_clustered or sandwich.survey:
+        is_nested = nested_in(estimate, source, [0])
+    sums = source.reduce(partial(_score_sums, estimate, sandwich, is_nested))
+    if isinstance(sums, CrossedSums) and level_terms(estimate):
+        parts = list(sums.parts)
+        for j, ways in list(enumerate(ways_in_common(len(parts).bit_length())))[1:]:
+            own = nested_in(estimate, source, ways)
+            parts[j] = source.reduce(partial(_score_sums, estimate, sandwich, own)).parts[j]
+            is_nested = is_nested | own
+        sums = replace(sums, parts=tuple(parts))
+    return sums, is_nested
 
 
 def _weight(frame: Frame, _: int) -> float:
@@ -144,7 +187,7 @@ def influences(estimate: Estimate, source: Source, sandwich: Sandwich) -> Cluste
     """Return how far each cluster of a survey moves θ, unless its levels are too many for that."""
     if _is_reduced(estimate):
         return None
-    sums: ClusterSums = source.reduce(partial(_score_sums, estimate, sandwich))
+    sums: ClusterSums = _marginal_sums(estimate, source, sandwich)[0]
     return replace(sums, sums=estimate.raw_bayesian @ sums.sums / estimate.scale)
 
 
@@ -190,7 +233,9 @@ def information_by_cluster(estimate: Estimate, source: Source, clusters: Array) 
     if len(clusters) > _MOST_CLUSTERS_KEPT or cells > _MOST_CELLS_KEPT or _is_reduced(estimate):
         return None
     raw = source.reduce(partial(_cluster_information, estimate, clusters))
-    return np.array([estimate.to_free(estimate.to_free(own).T) for own in raw])
+    is_nested = nested_in(estimate, source, [0])
+    free = (estimate.to_free(estimate.to_free(own).T) for own in raw)
+    return np.array([marginal(estimate, own, is_nested) for own in free])
 
 
 def _cluster_information(estimate: Estimate, clusters: Array, frame: Frame, _: int) -> Array:
@@ -264,17 +309,19 @@ def _fill_unmeasured(
     return names
 
 
-def _score_sums(estimate: Estimate, sandwich: Sandwich, frame: Frame, _: int) -> Any:
+def _score_sums(
+    estimate: Estimate, sandwich: Sandwich, is_nested: Array, frame: Frame, _: int
+) -> Any:
     """Add up the products of the rows' scores: in θ, or along the core of a reduced covariance."""
-    sums = None
+    sums, counts = None, ~raw_marks(estimate, is_nested)
     for each in evaluate_blocks(estimate, frame.counted(), in_order=sandwich.maxlags > 0):
         columns = each.chunk.columns
         scores = each.working.row_scores(each.matrix)
         if _is_reduced(estimate):
-            own = sandwich.products(
-                estimate.raw_bayesian.loadings[:, columns] @ scores, each.chunk.rows
-            )
+            loadings = estimate.raw_bayesian.loadings[:, columns] * counts[columns]
+            own = sandwich.products(loadings @ scores, each.chunk.rows)
         else:
+            scores = scaled_rows(scores, counts[columns]) if is_nested.any() else scores
             own = sandwich.products(scores, each.chunk.rows).placed(columns, estimate.design.width)
         sums = merge(sums, own)
     return sums

@@ -86,8 +86,8 @@ def _by_row(estimate: Estimate, scale: Scale, frame: Frame, _: int) -> Array:
     tables = []
     for start in range(0, frame.n, size):
         block = frame.take(slice(start, start + size))
-        ours, theirs = (
-            gradients.at_rows(estimate, each, scale) for each in (block, _reference(block))
-        )
-        tables.append(gradients.moments(estimate, compared(ours, theirs, scale)))
+        pair = block, _reference(block)
+        ours, theirs = (gradients.at_rows(estimate, each, scale) for each in pair)
+        added = gradients.between_new(estimate, pair, scale)
+        tables.append(gradients.moments(estimate, compared(ours, theirs, scale), added))
     return np.vstack(tables)

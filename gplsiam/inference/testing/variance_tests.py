@@ -35,6 +35,13 @@ def tail(statistic: float, df: float, estimate: Estimate, along: Array | None = 
     return float(scipy.special.chdtrc(df, statistic))
 
 
+def _tail_of_sum(statistic: float, df: float, estimate: Estimate) -> float:
+    """A sum of squared scores inverts no sandwich, so it may have more terms than that has df."""
+    if np.isfinite(estimate.df):
+        return float(scipy.special.fdtrc(df, estimate.df, statistic / df))
+    return tail(statistic, df, estimate)
+
+
 def variance_test(estimate: Estimate, i: int) -> Test:
     """The score test that a random effect has no variance, in the working model of the fit."""
     own = estimate.design.curves[i]
@@ -56,7 +63,7 @@ def variance_test(estimate: Estimate, i: int) -> Test:
     if first < _SPANNED * np.trace(information[own, own]):
         return np.nan, np.nan
     statistic = float(score @ score / estimate.scale * (first / second))
-    return statistic, tail(statistic, first * (first / second), estimate)
+    return statistic, _tail_of_sum(statistic, first * (first / second), estimate)
 
 
 def sparse_variance_test(estimate: Estimate, i: int) -> Test:
@@ -76,7 +83,7 @@ def sparse_variance_test(estimate: Estimate, i: int) -> Test:
     if first < _SPANNED * (weights @ information.diagonal()[own]):
         return np.nan, np.nan
     statistic = float(weights @ score**2 / estimate.scale * first / second)
-    return statistic, tail(statistic, first**2 / second, estimate)
+    return statistic, _tail_of_sum(statistic, first**2 / second, estimate)
 
 
 def _taken_by_others(information: Bordered, own: Array, others: Array, penalty: Penalty) -> LowRank:
