@@ -7,7 +7,7 @@ others, the value that compares two fits joins their deviance residuals by a nor
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -148,7 +148,7 @@ class AR1(Likelihood):
     def initialised(self, mean: float, variance: float) -> Self:
         return replace(self, marginal=self.marginal.initialised(mean, variance))
 
-    def near(self, shifts: Array, block: Frame, eta: Array, shares: Any = 1.0) -> Array:
+    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
         values = self.marginal.near(shifts, self.unit.rows(block), eta[: block.n // 2])
         values[0] -= self._dependence(block, eta, self.at(block, eta)) / (2 * (self.scale or 1.0))
         return values

@@ -8,7 +8,7 @@ With the link g, the variance function V and the prior weight w, a row has
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -173,20 +173,16 @@ class Family(Likelihood):
             squares=squares.sum(),
         )
 
-    def near(self, shifts: Array, block: Frame, eta: Array, shares: Any = 1.0) -> Array:
+    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
         y, mu, weights = block["y"], self.link.mean(eta), block.precisions
         columns = []
         for shift in shifts:
-            other = self.unbounded().with_free(self.free + shift)
+            other = self.shifted(shift)
             scale = other.scale or 1.0
             information = other.scoring(y, mu, weights)[0] ** 2 / scale
-            densities = shares * other.log_density(y, mu, weights, scale)
+            densities = other.log_density(y, mu, weights, scale)
             columns.append([densities.sum(), np.log(information).sum()])
         return np.array(columns).T
-
-    def unbounded(self) -> Self:
-        """Return the family without the bounds that the user put on `free`."""
-        return self
 
 
 def y_log_ratio(y: Array, mu: Array) -> Array:

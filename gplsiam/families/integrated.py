@@ -158,12 +158,14 @@ class Integrated(Likelihood):
         variances = self.conditional.innovations(block, eta + moves / total)[1]
         return self.at(block, eta).scores, variances
 
-    def near(self, shifts: Array, block: Frame, eta: Array, shares: Any = 1.0) -> Array:
+    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
         """The spread of the levels is in the average already, so no leverage is added for it."""
-        sums = np.zeros((2, len(shifts)))
-        for chances, move in self._points(block):
-            sums[0] += self.conditional.near(shifts, block, eta + move, chances)[0]
-        return sums
+        sums = self.conditional.near(shifts, block, eta) * [[1], [0]]
+        points = list(self._points(block))
+        for j, other in enumerate(map(self.conditional.shifted, shifts)):
+            losses = sum(chances @ other.losses(block, eta + move) for chances, move in points)
+            sums[0, j] -= (losses - other.losses(block, eta).sum()) / (2 * (other.scale or 1.0))
+        return np.asarray(sums)
 
     def at_start(self, block: Frame, start: Start, mean: float) -> Working:
         return self.conditional.at_start(block, start, mean)

@@ -134,7 +134,7 @@ class Quantile(Likelihood):
     def with_free(self, free: Array) -> Self:
         return replace(self, spread=max(float(np.exp(free[0])), self.least_spread))
 
-    def near(self, shifts: Array, block: Frame, eta: Array, shares: Any = 1.0) -> Array:
+    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
         """Return a parabola through the working likelihood, whose peak makes f the measured one.
 
         Each degree of freedom draws into the kernel one row that lay outside it. There its mark is

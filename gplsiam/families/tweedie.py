@@ -149,8 +149,8 @@ class Tweedie(Family):
         is_spiky = self.is_count and self.p < _SPIKY and abs(self.dispersion - 1) > _SPIKY - 1
         return [replace(self, dispersion=1.0, p=self.p if self.fixed else self.a)] * is_spiky
 
-    def unbounded(self) -> Self:
-        return replace(self, a=Tweedie.a, b=Tweedie.b)
+    def shifted(self, shift: Array) -> Self:
+        return replace(self, a=Tweedie.a, b=Tweedie.b).with_free(self.free + shift)
 
     def initialised(self, mean: float, variance: float) -> Self:
         p = self.p if self.fixed else min(max(self.p, self.a), self.b)

@@ -295,14 +295,15 @@ class Likelihood:
         """Return the likelihood at other values of `free`, moved inside their bounds."""
         return self
 
-    def near(self, shifts: Array, block: Frame, eta: Array, shares: Any = 1.0) -> Array:
-        """Return, as rows, the log-likelihood and Σ log Wᵢᵢ with `free` moved by each shift.
-
-        A family that `can_integrate` counts each row's log-likelihood by its share.
-        """
-        others = [self.with_free(self.free + shift) for shift in shifts]
+    def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
+        """Return, as rows, the log-likelihood and Σ log Wᵢᵢ with `free` moved by each shift."""
+        others = [self.shifted(shift) for shift in shifts]
         logs = [np.log(other.at(block, eta).diagonal + TINY).sum() for other in others]
         return np.array([[-other.value(block, eta) / 2 for other in others], logs])
+
+    def shifted(self, shift: Array) -> Self:
+        """Return the likelihood with `free` moved, past any bounds that the user put on it."""
+        return self.with_free(self.free + shift)
 
     def initialised(self, mean: float, variance: float) -> Self:
         """Return the likelihood with rough values of `free` from the moments of y."""

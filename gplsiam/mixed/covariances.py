@@ -57,6 +57,9 @@ class Mixed:
         floors = [_LEAST_VARIANCE / (size + TINY) for size in sizes]
         weight = fit.prior_scale / (fit.point.family.scale or 1)
         solver = replace(solver.like(fit), infinite=fit.infinite, prior_scale=weight)
+        if solver.likelihood.can_integrate:
+            # The guard makes up for the spread that fitted levels take, which the average holds.
+            solver = replace(solver, guards_spread=False)
         return cls(solver, terms, list(groups.values()), floors)
 
     @property
@@ -221,8 +224,11 @@ def roughly_averaged(solver: Solver, fit: Solution) -> tuple[Solver, Solution]:
     """Return a solver and its fit under a first posterior, whose residuals have no bias."""
     if not (solver.likelihood.can_integrate and random_terms(fit.design)):
         return solver, fit
-    fit = Mixed.of(solver, fit).start(fit).averaged().settled(_INNER_SHARE * fit.n**0.5).fit
-    return replace(solver, likelihood=fit.point.likelihood), fit
+    model = Mixed.of(solver, fit)
+    fit = model.start(fit).averaged().settled(_INNER_SHARE * fit.n**0.5).fit
+    solver = replace(solver, likelihood=fit.point.likelihood, guards_spread=False)
+    # A rival with a finer basis will choose its own variances, so this fit must too.
+    return solver, solver.like(fit).descend(fit.point, fit.rho, fit.scale, None).after(fit)
 
 
 def _off_plateau(solver: Solver, fit: Solution) -> Solution:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source, merge
@@ -13,7 +13,9 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
 from gplsiam.inference.covariance.gradients import Scale, Spread, at_rows
 from gplsiam.inference.covariance.meat import Sandwich
-from gplsiam.inference.predictor import evaluate_blocks
+from gplsiam.inference.covariance.nested_levels import nested_in, raw_marks
+from gplsiam.inference.new_levels import level_terms
+from gplsiam.inference.predictor import Evaluated, evaluate_blocks
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.mixed import as_dense
 from gplsiam.noise.scale import scale_covariates
@@ -30,7 +32,7 @@ def _constant(se: float, frame: Frame) -> tuple[Frame, Array]:
 
 def modelled_spread(scale_fit: Estimate, encoder: Encoder) -> Spread:
     """Return that of a model of the log of the scale."""
-    root = scale_fit.to_raw(covariance_root(as_dense(scale_fit.covariance)))
+    root = _root(scale_fit)
     return Spread(partial(_modelled, scale_fit, encoder, root), root.shape[1])
 
 
@@ -60,7 +62,68 @@ def _squares(estimate: Estimate, frame: Frame, _: int) -> Array:
 def _deviations(estimate: Estimate, sandwich: Sandwich, mean: float, frame: Frame, _: int) -> Any:
     sums = None
     for each in evaluate_blocks(estimate, frame.counted(), in_order=sandwich.maxlags > 0):
-        rows = each.chunk.rows
-        parts = each.residuals**2 - mean * rows.weights / rows.own_weights
-        sums = merge(sums, sandwich.products(parts[None], rows))
+        sums = merge(sums, sandwich.products(_excess(each, mean)[None], each.chunk.rows))
     return sums
+
+
+def moves_with_scale(
+    estimate: Estimate,
+    source: Source,
+    sandwich: Sandwich,
+    is_clustered: bool,
+    model: tuple[Estimate, Encoder] | None,
+) -> Array:
+    """Return the covariance of θ with each error of a `Spread`, whose scale may have a `model`.
+
+    A family's own variance makes it zero. Clusters whose level goes with their spread do not.
+    """
+    total, weight = source.reduce(partial(_squares, estimate))
+    is_fixed = estimate.design.raw_sets == 0
+    for i in level_terms(estimate):
+        is_fixed[estimate.design.raw[i]] = False
+    fixed = np.flatnonzero(is_fixed)
+    is_nested = np.zeros(estimate.design.n_free, bool)
+    if sandwich.survey or is_clustered:
+        is_nested = nested_in(estimate, source, [0])
+    on_mean = estimate.raw_inverse[fixed[:, None], np.arange(len(is_fixed))]
+    on_mean = as_dense(on_mean) * ~raw_marks(estimate, is_nested)
+    pulls = partial(_pulls, estimate, sandwich, on_mean, total / weight, model)
+    meat = sandwich.meat(source.reduce(pulls))
+    shared, own = meat[: len(fixed), len(fixed) :], meat[len(fixed) :, len(fixed) :]
+    moves = np.zeros((len(is_fixed), len(own)))
+    if model:
+        moves[fixed] = shared @ np.linalg.pinv(_root(model[0])).T * weight / total
+    else:
+        moves[fixed] = shared / np.sqrt(np.abs(own) + TINY)
+    return moves
+
+
+def _pulls(
+    estimate: Estimate,
+    sandwich: Sandwich,
+    on_mean: Array,
+    mean: float,
+    model: tuple[Estimate, Encoder] | None,
+    frame: Frame,
+    _: int,
+) -> Any:
+    """Add up the products of how far each row moves the coefficients of the mean and the scale."""
+    sums = None
+    for each in evaluate_blocks(estimate, frame.counted(), in_order=sandwich.maxlags > 0):
+        rows = each.chunk.rows
+        first = on_mean[:, each.chunk.columns] @ each.working.row_scores(each.matrix)
+        second = _excess(each, mean)[None]
+        if model:
+            columns = at_rows(model[0], scale_covariates(model[1], rows), Scale())[:, 1:]
+            second = second * (columns @ model[0].raw_inverse).T
+        sums = merge(sums, sandwich.products(np.vstack([first, second]), rows))
+    return sums
+
+
+def _excess(each: Evaluated, mean: float) -> Array:
+    rows = each.chunk.rows
+    return np.asarray(each.residuals**2 - mean * rows.weights / rows.own_weights)
+
+
+def _root(scale_fit: Estimate) -> Array:
+    return scale_fit.to_raw(covariance_root(as_dense(scale_fit.covariance)))

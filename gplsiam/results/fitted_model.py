@@ -201,6 +201,7 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths, RandomEffects):
             else self._joint.covariance,
             self._saved.arrangement if self._saved else arrangement(record, self._rows),
             self._scale_variance,
+            self._scale_moves,
         )
 
 

@@ -6,16 +6,23 @@ from typing import Any, Self
 
 import pandas as pd
 
+from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame, offset_key
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, check_whole
+from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.parse import BETWEEN_FORMULAS
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
 from gplsiam.noise.scale import squared_residuals, with_scale
-from gplsiam.noise.spread import constant_spread, modelled_spread, variance_of_log_scale
+from gplsiam.noise.spread import (
+    constant_spread,
+    modelled_spread,
+    moves_with_scale,
+    variance_of_log_scale,
+)
 from gplsiam.results.joining import joined_by, mean
 from gplsiam.results.state import Fitted
 
@@ -101,9 +108,25 @@ class NoiseModel(Fitted):
             scale = replace(scale, level=float(level))
         if scale.q is None or not self._joint.family.has_variance:
             return scale
-        if (record := self._record.dispersion) and self.dispersion:
-            return replace(scale, spread=modelled_spread(self.dispersion._widened, record.encoder))
-        return replace(scale, spread=constant_spread(self._scale_variance))
+        model = self._scale_model
+        spread = modelled_spread(*model) if model else constant_spread(self._scale_variance)
+        return replace(scale, spread=spread._replace(moves=self._scale_moves))
+
+    @property
+    def _scale_model(self) -> tuple[Estimate, Encoder] | None:
+        record = self._record.dispersion
+        return (self.dispersion._widened, record.encoder) if record and self.dispersion else None
+
+    @cached_property
+    def _scale_moves(self) -> Array | None:
+        """The covariance of θ with the errors of the scale, which only a sandwich measures."""
+        if self._saved and self._saved.scale_variance is not None:
+            return self._saved.scale_moves
+        if not (self._sandwich and self._scale_variance) or self._source is None:
+            return None
+        is_clustered = self._record.cov_type == "cluster"
+        given = self._source, self._sandwich, is_clustered, self._scale_model
+        return moves_with_scale(self._joint, *given)
 
     @cached_property
     def _scale_variance(self) -> float:

@@ -53,3 +53,4 @@ class Statistics:
     covariance: Matrix = None  # of the fit, if bounds made that for intervals narrower
     arrangement: tuple[float, ...] = ()  # checksums of the strata and of the direction of time
     scale_variance: float | None = None  # of the log of a constant scale
+    scale_moves: Array | None = None  # the covariance of θ with the errors of the scale

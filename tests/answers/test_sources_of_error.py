@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from benchmarks.answers.processes import Study
-from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, pool
+from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
 from gplsiam.inference.covariance.gradients import Scale, moments_table
 from gplsiam.inference.effects.averages import averages
 from gplsiam.results.joining import answered
@@ -196,3 +196,29 @@ def test_rows_of_the_sample_keep_their_sampling_error_when_they_are_passed(sourc
     assert_allclose(contrast, whole[contrast.columns], rtol=1e-6)
     domain = res.slope("x", data=data[data["g"] == "q"], which="mean")
     assert_allclose(domain["se"], res.slope("x", by="g", which="mean")["se"][1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("dispersion", [None, "~ x"])
+def test_a_quantiles_error_holds_what_the_mean_shares_with_the_scale(dispersion, tmp_path):
+    random, block = np.random.default_rng(0), np.arange(1200) // 30
+    level, x = random.normal(size=40)[block], random.normal(size=1200)
+    data = pd.DataFrame({"x": x, "y": random.normal(x + level / 2, np.exp(level / 4)), "c": block})
+    res = gam("y ~ x", data, dispersion=dispersion, cov_type="cluster", groups="c")
+    res.save(tmp_path / "fit")
+    lines = [np.polyfit(x[block != j], data["y"][block != j], 1, full=True) for j in range(40)]
+    for q in (0.05, 0.95):
+        left_out = [own[0][1] + stats.norm.ppf(q) * np.sqrt(own[1][0] / 1170) for own in lines]
+        for fit in (res, load(tmp_path / "fit")):
+            found = fit.get_prediction({"x": [0.0]}, which="quantile", q=q).summary_frame()
+            assert_allclose(found.iloc[0, 1], np.std(left_out) * 39**0.5, rtol=0.06)
+
+
+@pytest.mark.parametrize("terms", ["x + g", "s(x) + g"])
+def test_effects_that_the_model_makes_equal_do_not_differ(terms):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"x": random.normal(size=300), "g": random.choice(list("abc"), 300)})
+    res = gam(f"y ~ {terms}", data.assign(y=random.normal(np.sin(data["x"]))))
+    found = res.effect("x", [1, 2], 0, by="g", difference=True)
+    assert (found["estimate"] == 0).all() and (found["pvalue"] == 1).all()
+    # Each group has its own rows to average a curve's slope over.
+    assert (res.slope("x", by="g", difference=True)["pvalue"] == 1).all() == (terms == "x + g")

@@ -12,6 +12,9 @@ from scipy import optimize, special, stats
 
 from benchmarks.visits import response, simulate
 from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
+from gplsiam.fitting.penalties import tuning
+from gplsiam.fitting.solver import Solver
+from gplsiam.sizing.growth import grown
 
 CASES = json.loads((Path(__file__).parents[1] / "reference/mixed.json").read_text())
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
@@ -302,3 +305,23 @@ def test_two_visits_give_a_random_slope_only_if_their_times_vary(trial):
         gam("y ~ t + (t | id)", trial, subset="t < 2")
     pairs = trial.sample(frac=1, random_state=0).groupby("id").head(2)
     assert_allclose(gam("y ~ t + (t | id)", pairs).scale, 0.25, atol=0.2)
+
+
+def test_a_search_that_needed_a_guard_ends_at_the_same_maximum():
+    data = simulate("zip", 150, 4, 0)
+    plain = gam("y ~ x + (1 | id)", data, "zip")
+    with mock.patch.object(Solver, "needs_guard", lambda solver, _: not solver.guards_spread):
+        guarded = gam("y ~ x + (1 | id)", data, "zip")
+    assert_allclose(guarded.params[:2], plain.params[:2], atol=2e-3)
+    assert_allclose(guarded.random_variances, plain.random_variances, rtol=5e-3)
+
+
+def test_a_finer_basis_is_ranked_against_a_fit_that_chose_its_variance_too():
+    def refitted(solver, fit, sizes):
+        gains.append(fit.criterion - tuning.solve(solver, fit.directions).criterion)
+        return grown(solver, fit, {})
+
+    gains = []
+    with mock.patch("gplsiam.search.driver.grown", refitted):
+        gam("y ~ s(x) + (1 | id)", simulate("poisson", 500, 4, 0), "poisson")
+    assert abs(gains[0]) < 0.2

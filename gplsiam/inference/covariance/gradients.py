@@ -30,11 +30,12 @@ class Spread(NamedTuple):
     """What a quantile needs of the scale, where that is no predictor.
 
     `at` gives some rows with their "scale", and the parts of its log in `size` errors of unit
-    variance, as rows.
+    variance, as rows. `moves` has the covariance of θ with each of those, if it is not zero.
     """
 
     at: Callable[[Frame], tuple[Frame, Array]]
     size: int
+    moves: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -245,7 +246,18 @@ def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
         places = np.arange(frame.n)[rows]
         out[places, 0] = values
         out[places[:, None], 1 + columns] = as_dense(matrix).T
-    return out
+    return _with_moves(estimate, scale, out)
+
+
+def _with_moves(estimate: Estimate, scale: Scale, quantities: Array) -> Array:
+    """The covariance holds what the further errors do through θ, and that is now part of a sum."""
+    width, count = estimate.design.width, scale.n_variance_errors(estimate)
+    gradients, further = quantities[:, 1 : 1 + width], quantities[:, 1 + width :]
+    if count and (errors := estimate.variance_errors):
+        further[:, : 2 * count] += (gradients @ estimate.to_raw(errors.moves)).repeat(2, axis=1)
+    if scale.spread and scale.spread.moves is not None:
+        further[:, 2 * count :] += (gradients @ scale.spread.moves).repeat(2, axis=1)
+    return quantities
 
 
 def summed(
@@ -262,13 +274,7 @@ def summed(
         totals[0] += known[rows] @ weights[rows]
         totals[0, weights[rows][is_unknown].any(axis=0)] = np.nan
         totals[1 + columns] += matrix @ weights[rows]
-    if count := scale.n_variance_errors(estimate):
-        # The covariance holds what those errors do through θ, and that is now part of a sum.
-        assert estimate.variance_errors is not None
-        width = estimate.design.width
-        through = estimate.to_raw(estimate.variance_errors.moves).T @ totals[1 : 1 + width]
-        totals[1 + width :][: 2 * count] += through.repeat(2, axis=0)
-    return totals.T, known
+    return _with_moves(estimate, scale, totals.T), known
 
 
 def moments(estimate: Estimate, quantities: Array, added: Array | None = None) -> Array:

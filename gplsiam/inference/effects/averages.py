@@ -29,6 +29,8 @@ from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.sampling_error import Sampling
 
+_ROUNDING = 1e-5  # of an effect and its error; slopes are numerical derivatives
+
 # A change of the rows, or None to leave them as they are.
 Scenario = Callable[[Frame], Frame] | None
 
@@ -88,6 +90,16 @@ def averages(
 def compared(ours: Array, theirs: Array, scale: Scale) -> Array:
     """Return the difference between quantities, or for a ratio that between their logs."""
     return _log(ours) - _log(theirs) if scale.ratio else ours - theirs
+
+
+def between_groups(estimate: Estimate, ours: Array, theirs: Array) -> Array:
+    """Return the differences of effects. Where the model makes two equal, it is exactly zero."""
+    difference = ours - theirs
+    (value, se), (gap, error) = (
+        gradients.moments(estimate, each)[:, :2].T for each in (ours, difference)
+    )
+    is_rounding = np.hypot(gap, error) <= _ROUNDING * np.hypot(value, se)
+    return np.where((is_rounding & (error <= _ROUNDING * se))[:, None], 0, difference)
 
 
 def moments_of(estimate: Estimate, effects: Array) -> pd.DataFrame:

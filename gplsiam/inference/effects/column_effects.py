@@ -18,7 +18,13 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.answers import Answer
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.effects.averages import Population, averages, compared, moments_of
+from gplsiam.inference.effects.averages import (
+    Population,
+    averages,
+    between_groups,
+    compared,
+    moments_of,
+)
 from gplsiam.inference.effects.effect_values import ByGroup, Point, Points
 from gplsiam.inference.effects.populations import merged
 from gplsiam.inference.effects.refusals import require_mean_part, require_outside_strata
@@ -178,7 +184,8 @@ def by_group(
     if difference:
         if len(levels) < 2:
             raise GPLSIAMError("difference=True compares groups, so it needs by= and two of them.")
-        effects, levels = effects[1:] - effects[0], levels[1:]
+        effects = np.array([between_groups(estimate, own, effects[0]) for own in effects[1:]])
+        levels = levels[1:]
     groups = [{population.by: level} if population.by else {} for level in levels]
     values = pd.DataFrame([group | point for group in groups for point in points])
     moments = moments_of(estimate, np.concatenate(effects))

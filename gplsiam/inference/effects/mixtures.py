@@ -20,7 +20,14 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import display
 from gplsiam.inference.answers import Answer
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.effects.averages import Population, Scenario, averages, compared, moments_of
+from gplsiam.inference.effects.averages import (
+    Population,
+    Scenario,
+    averages,
+    between_groups,
+    compared,
+    moments_of,
+)
 from gplsiam.inference.predictions.bands import find_smooths
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.quantiles import quantiles
@@ -74,7 +81,10 @@ def index_effect(
         others = [i for i in chosen if i not in firsts.values()]
         if not others:
             raise GPLSIAMError("difference=True compares the groups of an index with by=.")
-        effects = {i: effects[i] - effects[firsts[indices[i].call_name]] for i in others}
+        effects = {
+            i: between_groups(estimate, effects[i], effects[firsts[indices[i].call_name]])
+            for i in others
+        }
     table = moments_of(estimate, np.concatenate(list(effects.values())))
     labels = [indices[i].label for i, own in effects.items() for _ in own]
     if levels is not None:
