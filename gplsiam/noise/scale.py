@@ -44,7 +44,7 @@ def scale_covariates(encoder: Encoder, frame: Frame) -> Frame:
 
 def squared_residuals(mean_fit: Estimate, encoder: Encoder, source: Source) -> Source:
     """Return the rows to which the scale is fitted, given the fit of the mean and its rows."""
-    return source.mapped(partial(on_both, partial(_squared, mean_fit, encoder)))
+    return source.mapped(partial(on_both, partial(squared_rows, mean_fit, encoder)))
 
 
 def likelihood_of_squares(mean_fit: Estimate, spread: float) -> Likelihood:
@@ -53,19 +53,19 @@ def likelihood_of_squares(mean_fit: Estimate, spread: float) -> Likelihood:
     return correlated(Dispersion(Link("log"), known_scale=spread), mean_fit.rho**2)
 
 
-def _squared(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
+def squared_rows(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
     """A fit leaves the share 1 - leverage of a row's variance; allowing for that gives REML."""
     counted = frame.counted()
     mu, leverage = _means_and_leverages(mean_fit, counted)
     scale = mean_fit.noise_scale * counted.scale
-    values, shares = squares(mean_fit.family, counted["y"], mu, counted.weights, scale)
+    values, shares = squares(mean_fit.family, counted["y"], mu, counted.own_weights, scale)
     left = 1 - np.minimum(leverage, _MOST_LEVERAGE)
     y = np.ones(frame.n)
     weights = np.zeros(frame.n)
     # A row that the mean goes through says nothing of its scale, which therefore stays.
     values = np.where(leverage < _MOST_LEVERAGE, values / left, scale)
     y[frame.weights > 0] = np.maximum(values, _LEAST_SQUARE * scale)
-    weights[frame.weights > 0] = shares * left
+    weights[frame.weights > 0] = shares * left * counted.weights / counted.own_weights
     return Frame(frame.n, scale_covariates(encoder, frame).columns | {"y": y, "weights": weights})
 
 

@@ -1,5 +1,6 @@
 """The scale of each row with its error, which a quantile of the response depends on."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,12 @@ from gplsiam.inference.new_levels import level_terms
 from gplsiam.inference.predictor import Evaluated, evaluate_blocks
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.mixed import as_dense
-from gplsiam.noise.scale import scale_covariates
+from gplsiam.noise.scale import scale_covariates, squared_rows
+
+_STEP = 1e-4
+
+# How far each row of a chunk moves some estimates, with a column for each row.
+Pull = Callable[[Evaluated], Array]
 
 
 def constant_spread(variance: float) -> Spread:
@@ -41,6 +47,10 @@ def _modelled(fit: Estimate, encoder: Encoder, root: Array, frame: Frame) -> tup
     return Frame(frame.n, frame.columns | {"scale": np.exp(logs[:, 0])}), (logs[:, 1:] @ root).T
 
 
+def _root(scale_fit: Estimate) -> Array:
+    return scale_fit.to_raw(covariance_root(as_dense(scale_fit.covariance)))
+
+
 def variance_of_log_scale(estimate: Estimate, source: Source | None, sandwich: Sandwich) -> float:
     """Measure it from the squared residuals, or without the rows take that of a normal response."""
     family, df = estimate.family, max(estimate.df_resid, LEAST_DF_RESID)
@@ -48,22 +58,8 @@ def variance_of_log_scale(estimate: Estimate, source: Source | None, sandwich: S
         return 0.0
     if source is None:
         return 2 / df
-    total, weight = source.reduce(partial(_squares, estimate))
-    sums = source.reduce(partial(_deviations, estimate, sandwich, total / weight))
-    return float(sandwich.meat(sums).item() / total**2 * estimate.n / df) if total else 0.0
-
-
-def _squares(estimate: Estimate, frame: Frame, _: int) -> Array:
-    rows = frame.counted()
-    total = sum(each.residuals @ each.residuals for each in evaluate_blocks(estimate, rows))
-    return np.array([total, (rows.weights / rows.own_weights).sum()])
-
-
-def _deviations(estimate: Estimate, sandwich: Sandwich, mean: float, frame: Frame, _: int) -> Any:
-    sums = None
-    for each in evaluate_blocks(estimate, frame.counted(), in_order=sandwich.maxlags > 0):
-        sums = merge(sums, sandwich.products(_excess(each, mean)[None], each.chunk.rows))
-    return sums
+    sums = source.reduce(partial(_products, estimate, sandwich, [_on_constant(estimate, source)]))
+    return float(sandwich.meat(sums).item() * estimate.n / df)
 
 
 def moves_with_scale(
@@ -77,53 +73,67 @@ def moves_with_scale(
 
     A family's own variance makes it zero. Clusters whose level goes with their spread do not.
     """
-    total, weight = source.reduce(partial(_squares, estimate))
     is_fixed = estimate.design.raw_sets == 0
     for i in level_terms(estimate):
         is_fixed[estimate.design.raw[i]] = False
     fixed = np.flatnonzero(is_fixed)
-    is_nested = np.zeros(estimate.design.n_free, bool)
+    on_mean = as_dense(estimate.raw_inverse[fixed[:, None], np.arange(len(is_fixed))])
     if sandwich.survey or is_clustered:
-        is_nested = nested_in(estimate, source, [0])
-    on_mean = estimate.raw_inverse[fixed[:, None], np.arange(len(is_fixed))]
-    on_mean = as_dense(on_mean) * ~raw_marks(estimate, is_nested)
-    pulls = partial(_pulls, estimate, sandwich, on_mean, total / weight, model)
-    meat = sandwich.meat(source.reduce(pulls))
+        on_mean = on_mean * ~raw_marks(estimate, nested_in(estimate, source, [0]))
+    on_scale = partial(_on_model, estimate, *model) if model else _on_constant(estimate, source)
+    pulls = [partial(_through_scores, on_mean), on_scale]
+    meat = sandwich.meat(source.reduce(partial(_products, estimate, sandwich, pulls)))
     shared, own = meat[: len(fixed), len(fixed) :], meat[len(fixed) :, len(fixed) :]
-    moves = np.zeros((len(is_fixed), len(own)))
-    if model:
-        moves[fixed] = shared @ np.linalg.pinv(_root(model[0])).T * weight / total
-    else:
-        moves[fixed] = shared / np.sqrt(np.abs(own) + TINY)
+    to_units = np.linalg.pinv(_root(model[0]) if model else np.sqrt(np.abs(own)))
+    moves = np.zeros((len(is_fixed), len(to_units)))
+    moves[fixed] = shared @ to_units.T
     return moves
 
 
-def _pulls(
-    estimate: Estimate,
-    sandwich: Sandwich,
-    on_mean: Array,
-    mean: float,
-    model: tuple[Estimate, Encoder] | None,
-    frame: Frame,
-    _: int,
+def _products(
+    estimate: Estimate, sandwich: Sandwich, pulls: Sequence[Pull], frame: Frame, _: int
 ) -> Any:
-    """Add up the products of how far each row moves the coefficients of the mean and the scale."""
     sums = None
     for each in evaluate_blocks(estimate, frame.counted(), in_order=sandwich.maxlags > 0):
-        rows = each.chunk.rows
-        first = on_mean[:, each.chunk.columns] @ each.working.row_scores(each.matrix)
-        second = _excess(each, mean)[None]
-        if model:
-            columns = at_rows(model[0], scale_covariates(model[1], rows), Scale())[:, 1:]
-            second = second * (columns @ model[0].raw_inverse).T
-        sums = merge(sums, sandwich.products(np.vstack([first, second]), rows))
+        stacked = np.vstack([pull(each) for pull in pulls])
+        sums = merge(sums, sandwich.products(stacked, each.chunk.rows))
     return sums
 
 
-def _excess(each: Evaluated, mean: float) -> Array:
+def _through_scores(inverse: Array, each: Evaluated) -> Array:
+    return np.asarray(inverse[:, each.chunk.columns] @ each.working.row_scores(each.matrix))
+
+
+def _on_model(mean_fit: Estimate, fit: Estimate, encoder: Encoder, each: Evaluated) -> Array:
+    squares = squared_rows(mean_fit, encoder, each.chunk.rows)
+    logs = at_rows(fit, squares, Scale())
+    scores = squares.weights * (squares["y"] / np.exp(logs[:, 0]) - 1)
+    return np.asarray(scores * (logs[:, 1:] @ fit.raw_inverse).T)
+
+
+def _on_constant(estimate: Estimate, source: Source) -> Pull:
+    """A row moves Pearson's statistic by its own square, and by moving the fitted variances."""
+    sums = source.reduce(partial(_pearson, estimate))
+    total, weight = sums[:2]
+    lever = estimate.raw_inverse @ sums[2:] / weight
+    return partial(_on_pearson, total + TINY, weight, lever[None])
+
+
+def _on_pearson(total: float, weight: float, lever: Array, each: Evaluated) -> Array:
     rows = each.chunk.rows
-    return np.asarray(each.residuals**2 - mean * rows.weights / rows.own_weights)
+    own = each.residuals**2 / total - rows.weights / rows.own_weights / weight
+    return np.asarray(own - _through_scores(lever, each))
 
 
-def _root(scale_fit: Estimate) -> Array:
-    return scale_fit.to_raw(covariance_root(as_dense(scale_fit.covariance)))
+def _pearson(estimate: Estimate, frame: Frame, _: int) -> Array:
+    """Return the statistic, the sampling weights' sum, and that of the gradients of log V(μ)."""
+    total, weight, slope, family = 0.0, 0.0, np.zeros(estimate.design.width), estimate.family
+    for each in evaluate_blocks(estimate, frame.counted()):
+        rows, slopes = each.chunk.rows, np.zeros(len(each.eta))
+        shares, eta = rows.weights / rows.own_weights, each.eta[: rows.n]
+        steps = _STEP * np.maximum(np.abs(eta), _STEP)
+        up, down = (family.variance(family.link.mean(eta + s * steps)) for s in (1, -1))
+        slopes[: rows.n] = shares * np.log(up / down) / (2 * steps)
+        slope[each.chunk.columns] += each.matrix @ slopes
+        total, weight = total + each.residuals @ each.residuals, weight + shares.sum()
+    return np.r_[total, weight, slope]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from benchmarks.answers.processes import Study
 from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
@@ -222,3 +222,41 @@ def test_effects_that_the_model_makes_equal_do_not_differ(terms):
     assert (found["estimate"] == 0).all() and (found["pvalue"] == 1).all()
     # Each group has its own rows to average a curve's slope over.
     assert (res.slope("x", by="g", difference=True)["pvalue"] == 1).all() == (terms == "x + g")
+
+
+@pytest.mark.parametrize("options", [{}, {"dispersion": "~ 1"}])
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+@pytest.mark.parametrize("family", ["gamma", "inverse_gaussian"])
+def test_a_skewed_quantile_has_the_error_of_a_jackknife(family, cov_type, options):
+    def quantiles(data, **more):
+        res = gam("y ~ 1", data, family, **options, **more)
+        found = (res.get_prediction(data[:1], which="quantile", q=q) for q in (0.5, 0.95))
+        return np.array([each.summary_frame().iloc[0, :2] for each in found])
+
+    random = np.random.default_rng(0)
+    y = random.gamma(2, 0.5, 4000) if family == "gamma" else random.wald(1, 3, 4000)
+    power = 2 if family == "gamma" else 3
+    others = (y.sum() - y) / 3999
+    if not options:
+        scales = ((y @ y - y**2) / 3999 - others**2) / others**power
+    elif family == "gamma":
+        gaps = np.log(others) - (np.log(y).sum() - np.log(y)) / 3999
+        shapes = np.linspace(3, 1, 4001)
+        scales = 1 / np.interp(gaps, np.log(shapes) - special.digamma(shapes), shapes)
+    else:
+        scales = ((1 / y).sum() - 1 / y) / 3999 - 1 / others
+    law = (
+        stats.gamma(1 / scales, scale=others * scales)
+        if family == "gamma"
+        else stats.invgauss(others * scales, scale=1 / scales)
+    )
+    expected = law.ppf([[0.5], [0.95]]).std(axis=1) * 3999**0.5
+    assert_allclose(quantiles(pd.DataFrame({"y": y}), cov_type=cov_type)[:, 1], expected, rtol=0.05)
+
+
+def test_sampling_weights_do_not_pass_for_spread():
+    random, g = np.random.default_rng(0), np.arange(2000) % 2
+    data = pd.DataFrame({"g": g, "y": random.normal(g), "w": random.uniform(1, 2, 2000) + 6 * g})
+    res = gam("y ~ g", data, dispersion="~ g", design=SurveyDesign("w"))
+    variances = [np.cov(own["y"], aweights=own["w"]) for _, own in data.groupby("g")]
+    assert_allclose(np.exp(res.dispersion.params.cumsum()), variances, rtol=2e-3)
