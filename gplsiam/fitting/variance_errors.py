@@ -1,11 +1,12 @@
 """The error of the random effects' estimated covariances, as a fit keeps it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,11 @@ class VarianceErrors:
     bias : (m,) array
         By how many errors REML would lie from the estimate.
     criterion : float
-        Minus twice the log marginal likelihood, as `fitting/criterion.py` states it.
+        Minus twice the log marginal likelihood, up to a constant of the rows.
     missing : (free, any) array or None
         Under quadrature, a root of what the missing information adds to the covariance.
+    n_of_noise : int
+        So many of the errors, the last ones, are those of an estimated ρ or model of the scale.
     """
 
     covariances: dict[int, Array]
@@ -38,6 +41,26 @@ class VarianceErrors:
     bias: Array
     criterion: float
     missing: Array | None = None
+    n_of_noise: int = 0
+
+    def with_noise(self, changes: Mapping[int, Array]) -> "VarianceErrors":
+        """Return these and one more error, which changes the covariances alone."""
+        return replace(
+            self,
+            covariances={i: np.r_[own, changes[i][None]] for i, own in self.covariances.items()},
+            moves=np.pad(self.moves, [(0, 0), (0, 1)]),
+            slopes=np.pad(self.slopes, [(0, 1), (0, 0), (0, 0)]),
+            bias=np.append(self.bias, 0),
+            n_of_noise=self.n_of_noise + 1,
+        )
+
+    def allowing_for_noise(self, pvalue: float, terms: Iterable[int]) -> float:
+        """Return the p-value of a test of some variances that took the noise as known."""
+        squares = [self.covariances[i][:, 0, 0] ** 2 for i in terms if i in self.covariances]
+        if not (self.n_of_noise and squares and 0 < pvalue < 0.5):
+            return pvalue
+        share = min(own[: -self.n_of_noise].sum() / (own.sum() + TINY) for own in squares)
+        return float(scipy.special.ndtr(scipy.special.ndtri(pvalue) * share**0.5))
 
     def changes(self, gradients: Array) -> Array:
         """Return those in the variances of quantities, given their gradients at `fixed` as rows."""

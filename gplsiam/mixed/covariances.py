@@ -23,6 +23,7 @@ from gplsiam.linalg.low_rank import entries
 from gplsiam.mixed.covariance_steps import Slope, learnt, next_covariances, units
 from gplsiam.mixed.places import given_fixed, level_places, random_terms
 from gplsiam.mixed.quadrature import Quadrature, with_posterior
+from gplsiam.mixed.scale import next_scale, of_noise
 from gplsiam.terms.random_effect import RandomEffect
 
 _MOST_STEPS = 40
@@ -132,6 +133,11 @@ class State:
                 limits.low[own] = limits.high[own] = before.rho[own]
             solver = replace(self.solver, tol=tolerance)
             fit = solver.descend(before.point, before.rho, before.scale, limits).after(before)
+            if self.model.integrates and fit.point.family.scale is None:
+                fit = replace(fit, scale=before.scale, factored=None)
+                fit = replace(
+                    fit, scale=next_scale(solver, fit, replace(state, fit=fit).df_of_scale)
+                )
             state = replace(state, fit=replace(fit, prior_scale=before.prior_scale))
             if not self.model.integrates or _squared_move(last, fit) < tolerance:
                 return state
@@ -190,7 +196,9 @@ class State:
             products = np.einsum("lij,lkm->ijkm", each, each, optimize=True)
             gradients.append(np.tensordot(changes, rotation @ gradient @ rotation.T) / 2)
             blocks.append(np.einsum("ijkm,ajk,bmi->ab", products, changes, changes) / 2)
-            precisions.append(each.mean(axis=0))
+            # A level whose rows all have the weight zero does not count.
+            is_seen = fit.problem.information.diagonal()[places].any(axis=1)
+            precisions.append(each.sum(axis=0) / max(is_seen.sum(), 1))
         information = scipy.linalg.block_diag(*blocks)
         return Slope(self.covariances, np.concatenate(gradients), information, precisions)
 
@@ -203,14 +211,13 @@ class State:
     @property
     def criterion(self) -> float:
         """V, with the integral over the effects as the quadrature gives it."""
-        if not self.quadrature:
-            return self.fit.criterion
         fit = self.fit
+        value = fit.criterion + of_noise(self.solver, fit)
+        if not self.quadrature:
+            return value
         places = np.r_[tuple(fit.design.free[i] for i in self.model.first)]
         shrunk = fit.penalty.weights * given_fixed(fit, places).inverse.diagonal()
-        return float(
-            fit.criterion + shrunk[places].sum() - len(places) + self.quadrature.correction
-        )
+        return float(value + shrunk[places].sum() - len(places) + self.quadrature.correction)
 
 
 def _squared_move(before: Solution, after: Solution) -> float:

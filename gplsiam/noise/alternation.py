@@ -5,6 +5,7 @@ on the other.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -25,6 +26,7 @@ from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
 from gplsiam.inference.predictor import linear_predictor
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.noise import correlation
+from gplsiam.noise.beside_subjects import with_error_of_rho, with_error_of_scale
 from gplsiam.noise.correlation import BySteps
 from gplsiam.noise.scale import likelihood_of_squares, squared_residuals, with_scale
 from gplsiam.search.driver import DivergenceError, Outcome
@@ -105,9 +107,25 @@ def fit_in_turn(
             scale, scale_move, spread = _refit_scale(fit, *scale_model, spread)
             move += scale_move
         if move < (_SETTLED if count < _PATIENCE else _SETTLED_ENOUGH):
-            return fit
+            return _with_shared_errors(fit, fit_mean, family, response)
     unsettled = replace(fit.outcome.estimate, converged=False)
     return replace(fit, outcome=replace(fit.outcome, estimate=unsettled))
+
+
+def _with_shared_errors(
+    fit: NoisyFit, fit_mean: Fit, family: Likelihood, response: Response
+) -> NoisyFit:
+    """The variances of random effects, unlike the mean, are not orthogonal to the noise."""
+
+    def fit_under(rho: float) -> Estimate:
+        return fit_mean(fit.rows, correlated(family, rho), response).estimate
+
+    estimate, error = fit.outcome.estimate, fit.rho_error
+    if fit.rho is not None and error:
+        with suppress(DivergenceError):
+            estimate, error = with_error_of_rho(estimate, fit.rho, error, fit_under)
+    estimate = with_error_of_scale(estimate) if fit.scale else estimate
+    return replace(fit, outcome=replace(fit.outcome, estimate=estimate), rho_error=error)
 
 
 def _first_round(

@@ -43,7 +43,7 @@ def of_fits(results: Sequence[Any]) -> pd.DataFrame:
 
 
 def _compare(small: Any, large: Any) -> Comparison:
-    tests = [_compare_fits(*pair) for pair in zip(small._fits, large._fits)]
+    tests = [_for_noise(_compare_fits(*pair), *pair) for pair in zip(small._fits, large._fits)]
     is_pooled = len(tests) > 1
     if (is_pooled or tests[0].test == "Wald") and len(added := _added_columns(small, large)):
         statistic, rank, pvalue = are_zero(large._coefficients, added)
@@ -53,6 +53,13 @@ def _compare(small: Any, large: Any) -> Comparison:
     df, statistics, pvalues = np.transpose([[t.df, t.statistic, t.pvalue] for t in tests])
     pvalue = float(pooling.pooled_pvalues(pvalues[:, None])[0])
     return replace(tests[0], df=df.mean(), statistic=statistics.mean(), pvalue=pvalue)
+
+
+def _for_noise(test: Comparison, small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:
+    """A first random effect is tested under the larger fit's noise, which it has helped to set."""
+    if small._joint.variance_errors or (errors := large._joint.variance_errors) is None:
+        return test
+    return replace(test, pvalue=errors.allowing_for_noise(test.pvalue, errors.covariances))
 
 
 def _added_columns(small: Any, large: Any) -> Any:
@@ -81,12 +88,13 @@ def _compare_fits(small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:
     hosts = nesting.require_nested(small._record, large._record, rows)
     estimates = small._joint, large._joint
     likelihoods = small._totals, large._totals
-    if nesting.estimate_their_noise(small._record, large._record):
+    has_own_noise = nesting.estimate_their_noise(small._record, large._record)
+    if adds_variances(*estimates):
+        return by_marginal_likelihood(*estimates)
+    if has_own_noise:
         null = nesting.under_noise_of(small._record, rows)
         estimates = null[0], large._joint
         likelihoods = null[1], large._totals
-    if adds_variances(small._joint, large._joint):
-        return by_marginal_likelihood(small._joint, large._joint)
     # Random effects take up what a smaller fit lacks, so its deviance hardly shows that.
     needs_scores = bool(large._sandwich or small._joint.variance_errors)
     if comparison.new_indices(*estimates):

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from statsmodels.tools.numdiff import approx_hess
 
 from benchmarks.visits import response, simulate
 from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
@@ -325,3 +326,70 @@ def test_a_finer_basis_is_ranked_against_a_fit_that_chose_its_variance_too():
     with mock.patch("gplsiam.search.driver.grown", refitted):
         gam("y ~ s(x) + (1 | id)", simulate("poisson", 500, 4, 0), "poisson")
     assert abs(gains[0]) < 0.2
+
+
+@pytest.mark.parametrize("family", ["gamma", "inverse_gaussian"])
+def test_a_free_scale_maximises_the_integral_too(family):
+    random, who = np.random.default_rng(1), np.arange(400) // 2
+    means = np.exp(random.normal(0, 1, 200))[who]
+    y = random.gamma(0.7, means / 0.7) if family == "gamma" else random.wald(means, 3)
+    grid = np.linspace(-6, 6, 301)
+
+    def loss(p):
+        mu, scale = np.exp(p[0] + p[1] ** 0.5 * grid), p[2]
+        law = stats.gamma(1 / scale, 0, mu * scale) if family == "gamma" else None
+        law = law or stats.invgauss(mu * scale, 0, 1 / scale)
+        logs = law.logpdf(y[:, None]).reshape(200, 2, -1).sum(axis=1) - grid**2 / 2
+        return -special.logsumexp(logs, axis=1).sum()
+
+    res = gam("y ~ 1 + (1 | who)", {"y": y, "who": who}, family)
+    found = [res.params.iloc[0], res.random_variances.item(), res.scale]
+    assert_allclose(found, optimize.minimize(loss, found).x, atol=0.02)
+
+
+def restricted_deviance(data, within, effects):
+    """Minus twice the log of REML's likelihood of `y ~ t`, for subjects with the same six times."""
+    columns, y = np.c_[np.ones(6), np.arange(6)], data["y"].to_numpy().reshape(-1, 6)
+    inverse = np.linalg.inv(within + columns @ effects @ columns.T)
+    information = columns.T @ inverse @ columns
+    left = y - columns @ np.linalg.solve(information, columns.T @ inverse @ y.mean(axis=0))
+    determinants = np.linalg.slogdet(information)[1] - len(y) * np.linalg.slogdet(inverse)[1]
+    return determinants + (left @ inverse * left).sum()
+
+
+def test_anova_lets_each_covariance_keep_its_own_noise(trial):
+    def deviance(res, within):
+        sds = np.sqrt(res.random_variances.to_numpy())
+        effects = res.random_correlations.to_numpy() * np.outer(sds, sds)
+        return restricted_deviance(trial, within, np.pad(effects, (0, 2 - len(sds))))
+
+    formulas, times = ("y ~ t + (1 | id)", "y ~ t + (t | id)"), np.arange(6)
+    fits = [gam(each, trial, rho="estimate", time="t", series="id") for each in formulas]
+    own = [deviance(f, f.scale * f.rho ** np.abs(times - times[:, None])) for f in fits]
+    assert_allclose(anova(*fits)["statistic"][1], own[0] - own[1], atol=0.01)
+    fits = [gam(each, trial, dispersion="~ t") for each in formulas]
+    own = [deviance(f, np.diag(f.dispersion.predict({"t": times}))) for f in fits]
+    assert_allclose(anova(*fits)["statistic"][1], own[0] - own[1], atol=0.3)
+
+
+def test_rho_and_the_variance_share_their_errors():
+    random, (who, t) = np.random.default_rng(0), np.divmod(np.arange(900), 6)
+    lags = np.abs(np.arange(6) - np.arange(6)[:, None])
+    y = random.multivariate_normal(np.zeros(6), 1 + 0.5**lags, 150).ravel()
+    data = pd.DataFrame({"id": who, "t": t, "y": y})
+    res = gam("y ~ t + (1 | id)", data, rho="estimate", time="t", series="id")
+    hessian = approx_hess(
+        np.array([res.rho, res.random_variances.item(), res.scale]),
+        lambda p: restricted_deviance(data, p[2] * p[0] ** lags, np.diag([p[1], 0])) / 2,
+    )
+    expected = np.sqrt(np.linalg.inv(hessian).diagonal())[:2]
+    assert_allclose([res.rho_se, res.random_table()["se"].item()], expected, rtol=0.03)
+
+
+def test_subjects_of_weight_zero_do_not_count(trial):
+    kept = trial["id"] < 10
+    tables = [
+        gam("y ~ t + (1 | id)", *given, **options).random_table().drop(columns="kind")
+        for given, options in [([trial[kept]], {}), ([trial], {"weights": 1.0 * kept})]
+    ]
+    assert_allclose(*tables, rtol=1e-3)

@@ -142,7 +142,9 @@ class Noise:
         labels = [term.label for term in predictor.owned_indices(estimate).values()]
         indices = predictor.indices(estimate, self.rows).T
         binnings |= {label: _quartiles(values) for label, values in zip(labels, indices)}
-        binnings["the fitted mean"] = _quartiles(self.eta)
+        # Fitted random effects follow their own rows' noise, so the spread seems to go with them.
+        if estimate.variance_errors is None or estimate.variance_errors.missing is None:
+            binnings["the fitted mean"] = _quartiles(self.eta)
         squares = self.residuals**2 / (1 - self.leverage)
         # Fligner and Killeen's scores, whose test holds for any distribution.
         scores = scipy.special.ndtri((1 + _ranks(squares) / (len(squares) + 1)) / 2)

@@ -234,10 +234,11 @@ def _null_fit(
 def plain_test(estimate: Estimate, i: int) -> Test:
     """Test a smooth that has no direction."""
     term = smooths(estimate)[i]
-    if sparse.issparse(term.basis) and isinstance(estimate.information, Bordered):
-        return sparse_variance_test(estimate, i)
-    if term.is_random:
-        return variance_test(estimate, i)
+    is_sparse = sparse.issparse(term.basis) and isinstance(estimate.information, Bordered)
+    if is_sparse or term.is_random:
+        statistic, pvalue = (sparse_variance_test if is_sparse else variance_test)(estimate, i)
+        errors = estimate.variance_errors
+        return statistic, errors.allowing_for_noise(pvalue, [i]) if errors else pvalue
     is_unordered = term.growth or isinstance(term, MarkovField)
     return _test_of_all_functions(estimate, i) if is_unordered else curve_test(estimate, i)
 
