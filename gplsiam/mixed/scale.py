@@ -25,7 +25,9 @@ def next_scale(solver: Solver, fit: Solution, df: float) -> float:
     """
     excess, shares = solver.rows.reduce(partial(_excess, fit.point, fit.scale))
     left = max(fit.n - fit.system.trace(fit.problem.information), LEAST_DF_RESID)
-    step = (excess / shares * fit.n + fit.n - df) / left
+    # Maximum likelihood holds the coefficients that have no penalty, and integrates the curves.
+    of_curves = max(fit.n - df - np.count_nonzero(fit.design.penalties.covered == 0), 0)
+    step = (excess / shares * fit.n + of_curves) / left
     return float(fit.scale * np.clip(1 + step, 1 / _MOST_CHANGE, _MOST_CHANGE))
 
 
