@@ -9,7 +9,7 @@ from gplsiam.families.response import Response
 from gplsiam.inference.covariance.local_density import with_local_density
 from gplsiam.inference.covariance.m_estimates import as_m_estimate
 from gplsiam.inference.covariance.meat import Sandwich
-from gplsiam.inference.covariance.observed import with_observed_information
+from gplsiam.inference.covariance.observed import with_observed_information, with_observed_squares
 from gplsiam.inference.covariance.replicates import spread_of_refits
 from gplsiam.inference.covariance.sandwich import default_maxlags, with_sandwich
 from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
@@ -99,6 +99,7 @@ def _scale_record(of_mean: Record, fit: NoisyFit, own: ScaleFit, equation: Equat
     estimate = own.outcome.estimate
     rows = squared_residuals(of_mean.estimate, equation.encoder, fit.rows)
     if of_mean.cov_type != "nonrobust":
+        estimate = with_observed_squares(estimate, rows)
         estimate = with_sandwich(
             estimate, rows, of_mean.cov_type, Sandwich(of_mean.maxlags, survey=of_mean.survey)
         )[0]

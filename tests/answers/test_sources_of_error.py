@@ -260,3 +260,13 @@ def test_sampling_weights_do_not_pass_for_spread():
     res = gam("y ~ g", data, dispersion="~ g", design=SurveyDesign("w"))
     variances = [np.cov(own["y"], aweights=own["w"]) for _, own in data.groupby("g")]
     assert_allclose(np.exp(res.dispersion.params.cumsum()), variances, rtol=2e-3)
+
+
+def test_the_robust_error_of_a_wrong_model_of_the_scale_is_a_jackknifes():
+    random, block = np.random.default_rng(0), np.arange(1200) % 30
+    x = random.uniform(-2, 2, 1200)
+    data = pd.DataFrame({"x": x, "y": random.normal(x, np.exp(-0.4 * x**2)), "c": block})
+    res = gam("y ~ x", data, dispersion="~ x", cov_type="cluster", groups="c")
+    fits = (gam("y ~ x", data[block != j], dispersion="~ x") for j in range(30))
+    left_out = [each.dispersion.params["x"] for each in fits]
+    assert_allclose(res.dispersion.bse["x"], np.std(left_out) * 29**0.5, rtol=0.06)

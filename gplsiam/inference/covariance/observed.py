@@ -11,6 +11,8 @@ from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate_blocks, smooths
 from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.likelihoods.working import Factored
+from gplsiam.linalg.mixed import as_dense
 
 
 def with_observed_information(estimate: Estimate, source: Source) -> Estimate:
@@ -40,4 +42,30 @@ def _information(estimate: Estimate, frame: Frame, _: int) -> Array | None:
         if (working := estimate.family.observed_at(each.chunk.frame, each.eta)) is None:
             return None
         sums[np.ix_(*[each.chunk.columns] * 2)] += working.products(each.matrix)[:-1, :-1]
+    return sums
+
+
+def with_observed_squares(scale_fit: Estimate, source: Source) -> Estimate:
+    """Return a model of the scale with its observed information, as the bread of a sandwich.
+
+    The expected one holds only if the model is right. Under the log link, each row's is the
+    expected one times its square over the fitted scale, which is never negative.
+    """
+    covariance = scale_fit.bayesian
+    if not isinstance(covariance, np.ndarray):
+        return scale_fit
+    raw = source.reduce(partial(_of_squares, scale_fit))
+    information = scale_fit.to_free(scale_fit.to_free(raw).T)
+    gain = covariance @ (information - scale_fit.information) / scale_fit.scale
+    covariance = np.linalg.solve(np.eye(len(gain)) + gain, covariance)
+    return replace(scale_fit, information=information, bayesian=(covariance + covariance.T) / 2)
+
+
+def _of_squares(scale_fit: Estimate, frame: Frame, _: int) -> Array:
+    sums = np.zeros((scale_fit.design.width,) * 2)
+    for each in evaluate_blocks(scale_fit, frame.counted()):
+        assert isinstance(each.working, Factored)
+        rows, columns = each.chunk.rows, as_dense(each.working.weigh(each.matrix))
+        ratios = rows["y"] / np.exp(each.eta[: rows.n])
+        sums[np.ix_(*[each.chunk.columns] * 2)] += columns * ratios @ columns.T
     return sums
