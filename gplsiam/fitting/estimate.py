@@ -245,6 +245,17 @@ class Estimate:
         return 1.0 if self.scale == self.family.known_scale else self.scale
 
     @property
+    def added_by_quadrature(self) -> Array:
+        """A root of what a sandwich gains beside random effects that were integrated.
+
+        The information that the fit's equations overstate counts twice: the meat lacks it too.
+        """
+        errors = self.variance_errors
+        if errors is None or errors.missing is None:
+            return np.zeros((self.design.n_free, 0))
+        return np.hstack([2**0.5 * errors.missing, errors.moves])
+
+    @property
     def df_resid(self) -> float:
         return self.family.left(self.n) - float(self.edf.sum())
 

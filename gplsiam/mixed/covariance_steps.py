@@ -18,6 +18,7 @@ from gplsiam._typing import Array
 from gplsiam.linalg.dense import covariance_root
 
 _SHRINKAGE, _GROWTH = 0.75, 2.0  # the most that one step does to the variance of a level's mean
+_LEAST_RATIO = 0.2  # of the curvature along a step to what it was taken to be
 
 
 def units(size: int) -> Array:
@@ -61,9 +62,12 @@ def learnt(correction: Array, before: Slope, after: Slope) -> Array:
     root = (before.root + after.root) / 2
     step = (packed(after.covariances) - packed(before.covariances)) @ root
     fall = np.linalg.solve(root, before.gradient - after.gradient)
-    if not step @ fall > 0:
-        return correction / 2
     pull = correction @ step
+    if not step @ pull > 0:
+        return correction
+    # Powell's (1978) damping, without which the noise in a short step can leave no curvature.
+    if (ratio := step @ fall / (step @ pull)) < _LEAST_RATIO:
+        fall = pull + (fall - pull) * (1 - _LEAST_RATIO) / (1 - ratio)
     return np.asarray(
         correction + np.outer(fall, fall) / (step @ fall) - np.outer(pull, pull) / (step @ pull)
     )

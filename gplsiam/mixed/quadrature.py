@@ -90,11 +90,14 @@ def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Poi
     count = max(_count(solver, fit, grid), least_count)
     nodes, weights = _grid(count, len(prior))
     rest = _rest(fit, terms, raw, axes @ roots) if len(main) < len(terms) else None
-    grid = replace(grid, nodes=nodes, rest=rest)
+    # Under new covariances the effects may be far from their mode, which one step all but reaches.
+    gradient = fit.problem.gradient(fit.penalty)[places, None] / fit.scale
+    shifts = (roots @ (roots.mT @ gradient))[..., 0]
+    grid = replace(grid, nodes=nodes, rest=rest, centres=-shifts @ axes.T)
     before = integrated(point.family, getattr(point.likelihood, "posterior", None))
     losses = solver.rows.reduce(partial(_losses, point.theta, before, grid))
 
-    present = fit.problem.coefficients[places]
+    present = fit.problem.coefficients[places] + shifts
     for own, node in zip(losses, nodes):
         own += (present + roots @ node) ** 2 @ prior - node @ node * fit.scale
     logs = np.log(weights)[:, None] - np.nan_to_num(losses, nan=np.inf) / (2 * fit.scale)
@@ -109,7 +112,7 @@ def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Poi
 
     centres = np.einsum("ljk,lk->lj", grid.roots, means)
     theta = point.theta.copy()
-    theta[raw] += centres
+    theta[raw] += centres - grid.centres
     likelihood = integrated(point.family, replace(grid, centres=centres, chances=chances))
     moved = solver.add_up(theta, point.anchors, likelihood)
     return moved, Quadrature(places, spread, float(correction), count)

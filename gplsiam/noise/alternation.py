@@ -186,13 +186,14 @@ def _refit_scale(
         response = describe_response(rows, encoder.response, likelihood.family, is_checked=False)
         outcome = fit_scale(rows, likelihood, response)
         old = fit.scale.outcome.estimate if fit.scale else None
-        move, pearson = rows.reduce(partial(_move_and_pearson, outcome.estimate, old))
+        move, pearson, weight, kept = rows.reduce(partial(_move_and_pearson, outcome.estimate, old))
     measured = max(pearson / max(outcome.estimate.df_resid, LEAST_DF_RESID), CHI_SQUARE_SCALE)
-    return ScaleFit(outcome, response), float(move / spread), float(measured)
+    return ScaleFit(outcome, response), float(move / spread), float(measured * weight / kept)
 
 
 def _move_and_pearson(new: Estimate, old: Estimate | None, frame: Frame, _: int) -> Array:
     frame = frame.counted()
     eta = linear_predictor(new, frame)
     move = np.inf if old is None else frame.weights @ (eta - linear_predictor(old, frame)) ** 2
-    return np.array([move, frame.weights @ (frame["y"] / np.exp(eta) - 1) ** 2])
+    pearson = frame.weights @ (frame["y"] / np.exp(eta) - 1) ** 2
+    return np.array([move, pearson, frame.weights.sum(), frame.weights @ frame["kept"]])

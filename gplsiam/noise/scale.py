@@ -56,25 +56,39 @@ def likelihood_of_squares(mean_fit: Estimate, spread: float) -> Likelihood:
 def squared_rows(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
     """A fit leaves the share 1 - leverage of a row's variance; allowing for that gives REML."""
     counted = frame.counted()
-    mu, leverage = _means_and_leverages(mean_fit, counted)
     scale = mean_fit.noise_scale * counted.scale
-    values, shares = squares(mean_fit.family, counted["y"], mu, counted.own_weights, scale)
+    values, shares, leverage = _squares_and_leverages(mean_fit, counted, scale)
     left = 1 - np.minimum(leverage, _MOST_LEVERAGE)
-    y = np.ones(frame.n)
-    weights = np.zeros(frame.n)
     # A row that the mean goes through says nothing of its scale, which therefore stays.
     values = np.where(leverage < _MOST_LEVERAGE, values / left, scale)
-    y[frame.weights > 0] = np.maximum(values, _LEAST_SQUARE * scale)
-    weights[frame.weights > 0] = shares * left * counted.weights / counted.own_weights
-    return Frame(frame.n, scale_covariates(encoder, frame).columns | {"y": y, "weights": weights})
+    counts = frame.weights > 0
+    y, weights, kept = np.ones(frame.n), np.zeros(frame.n), np.ones(frame.n)
+    y[counts] = np.maximum(values, _LEAST_SQUARE * scale)
+    weights[counts] = shares * left * counted.weights / counted.own_weights
+    if mean_fit.variance_errors:
+        # A greater scale also shrinks the row's effects, so its information has that share twice.
+        kept[counts] = left
+    own = {"y": y, "weights": weights, "kept": kept}
+    return Frame(frame.n, scale_covariates(encoder, frame).columns | own)
 
 
-def _means_and_leverages(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
-    mu = np.empty(frame.n)
-    leverage = np.empty(frame.n)
-    for each in evaluate_blocks(estimate, frame, likelihood=estimate.family):
+def _squares_and_leverages(estimate: Estimate, frame: Frame, scale: Array) -> Array:
+    """Return the values and the shares of `squares`, and the leverages, as rows."""
+    found, family = np.empty((3, frame.n)), estimate.family
+    posterior = getattr(estimate.likelihood, "posterior", None)
+    for each in evaluate_blocks(estimate, frame, likelihood=family):
         assert isinstance(each.working, Factored)
+        rows, own = each.chunk.rows, scale[each.rows]
         columns = each.working.weigh(each.matrix)
-        mu[each.rows] = estimate.family.mean(each.eta)
-        leverage[each.rows] = row_forms(estimate.raw_inverse, each.chunk.columns, columns)
-    return mu, leverage
+        leverage = row_forms(estimate.raw_inverse, each.chunk.columns, columns)
+        at = partial(squares, family, rows["y"], weights=rows.own_weights, scale=own)
+        values, shares = at(family.mean(each.eta))
+        if posterior:
+            # The posterior mean of a square holds what the leverage of the effects has taken.
+            total = np.zeros((2, rows.n))
+            for chances, move in posterior.points(rows):
+                values, shares = at(family.mean(each.eta + move))
+                total += chances * shares * values, chances * shares
+            values, shares = total[0] / total[1] - own * leverage, total[1]
+        found[:, each.rows] = values, shares, leverage
+    return found

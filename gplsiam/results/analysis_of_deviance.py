@@ -14,7 +14,12 @@ from gplsiam.inference.predictor import linear_term, rates, smooths
 from gplsiam.inference.testing import comparison
 from gplsiam.inference.testing.comparison import Comparison
 from gplsiam.inference.testing.hypotheses import are_zero, linear_tests
-from gplsiam.inference.testing.mixed_comparison import adds_variances, by_marginal_likelihood
+from gplsiam.inference.testing.mixed_comparison import (
+    adds_first_effects,
+    adds_variances,
+    by_marginal_likelihood,
+    by_variance_tests,
+)
 from gplsiam.results import nesting
 from gplsiam.results.fitted_model import GPLSIAMResults
 
@@ -43,7 +48,7 @@ def of_fits(results: Sequence[Any]) -> pd.DataFrame:
 
 
 def _compare(small: Any, large: Any) -> Comparison:
-    tests = [_for_noise(_compare_fits(*pair), *pair) for pair in zip(small._fits, large._fits)]
+    tests = [_compare_fits(*pair) for pair in zip(small._fits, large._fits)]
     is_pooled = len(tests) > 1
     if (is_pooled or tests[0].test == "Wald") and len(added := _added_columns(small, large)):
         statistic, rank, pvalue = are_zero(large._coefficients, added)
@@ -53,13 +58,6 @@ def _compare(small: Any, large: Any) -> Comparison:
     df, statistics, pvalues = np.transpose([[t.df, t.statistic, t.pvalue] for t in tests])
     pvalue = float(pooling.pooled_pvalues(pvalues[:, None])[0])
     return replace(tests[0], df=df.mean(), statistic=statistics.mean(), pvalue=pvalue)
-
-
-def _for_noise(test: Comparison, small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:
-    """A first random effect is tested under the larger fit's noise, which it has helped to set."""
-    if small._joint.variance_errors or (errors := large._joint.variance_errors) is None:
-        return test
-    return replace(test, pvalue=errors.allowing_for_noise(test.pvalue, errors.covariances))
 
 
 def _added_columns(small: Any, large: Any) -> Any:
@@ -91,6 +89,8 @@ def _compare_fits(small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:
     has_own_noise = nesting.estimate_their_noise(small._record, large._record)
     if adds_variances(*estimates):
         return by_marginal_likelihood(*estimates)
+    if adds_first_effects(*estimates):
+        return by_variance_tests(large._joint)
     if has_own_noise:
         null = nesting.under_noise_of(small._record, rows)
         estimates = null[0], large._joint

@@ -15,6 +15,7 @@ from benchmarks.visits import response, simulate
 from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solver import Solver
+from gplsiam.mixed.covariance_steps import Slope, learnt
 from gplsiam.sizing.growth import grown
 
 CASES = json.loads((Path(__file__).parents[1] / "reference/mixed.json").read_text())
@@ -393,3 +394,28 @@ def test_subjects_of_weight_zero_do_not_count(trial):
         for given, options in [([trial[kept]], {}), ([trial], {"weights": 1.0 * kept})]
     ]
     assert_allclose(*tables, rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_a_model_of_the_scale_agrees_with_a_joint_likelihood(family):
+    data = simulate(family, 1000, 2, 0)
+    res = gam("y ~ x + u + (1 | id)", data, family, dispersion="~ a")
+    name, factor = ("gaulss", 2) if family == "gaussian" else ("gammals", 1)
+    joint = gam(["y ~ x + u + (1 | id)", "~ a"], data, name)
+    assert_allclose(res.dispersion.params, factor * joint.predictors[1].params, atol=0.01)
+    assert_allclose(res.dispersion.bse["a"], factor * joint.predictors[1].bse["a"], rtol=0.08)
+    assert_allclose(res.random_variances, joint.random_variances, rtol=0.01)
+
+
+def test_anova_of_a_first_random_effect_keeps_its_level():
+    pvalues = [
+        anova(*(gam(f"y ~ x + u{term}", data, "binomial") for term in ("", " + (1 | id)")))
+        for data in (simulate("binomial", 60, 5, seed, 0) for seed in range(40))
+    ]
+    assert 0.35 < np.mean([each["pvalue"][1] for each in pvalues]) < 0.65
+
+
+def test_noise_in_a_short_step_leaves_some_curvature():
+    before = Slope([np.eye(1)], np.ones(1), np.eye(1), [])
+    after = Slope([1.001 * np.eye(1)], np.ones(1) - 1e-15, np.eye(1), [])
+    assert learnt(np.eye(1), before, after).item() > 0.1

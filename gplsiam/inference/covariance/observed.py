@@ -66,6 +66,6 @@ def _of_squares(scale_fit: Estimate, frame: Frame, _: int) -> Array:
     for each in evaluate_blocks(scale_fit, frame.counted()):
         assert isinstance(each.working, Factored)
         rows, columns = each.chunk.rows, as_dense(each.working.weigh(each.matrix))
-        ratios = rows["y"] / np.exp(each.eta[: rows.n])
+        ratios = rows["kept"] * rows["y"] / np.exp(each.eta[: rows.n])
         sums[np.ix_(*[each.chunk.columns] * 2)] += columns * ratios @ columns.T
     return sums

@@ -55,7 +55,7 @@ def with_sandwich(
     smoothing bias stays, or bands would cover too little. The `spread` of any refits under
     replicate weights takes the place of that of the scores.
     """
-    added = _added_by_variances(estimate)
+    added = estimate.added_by_quadrature
     estimate = _written_out(estimate)
     n = estimate.n
     maxlags = sandwich.maxlags
@@ -148,17 +148,6 @@ def with_sandwich(
         )
     robust = replace(covariance, core=robust) if _is_reduced(estimate) else robust
     return replace(estimate, covariance=plus_squares(robust, added)), notes
-
-
-def _added_by_variances(estimate: Estimate) -> Array:
-    """Return a root of what quadrature adds to the covariance of a model with random effects.
-
-    The information that its equations overstate counts twice: the meat lacks it too.
-    """
-    errors = estimate.variance_errors
-    if errors is None or errors.missing is None:
-        return np.zeros((estimate.design.n_free, 0))
-    return np.hstack([2**0.5 * errors.missing, errors.moves])
 
 
 def _marginal_sums(

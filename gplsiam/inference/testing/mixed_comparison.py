@@ -1,4 +1,4 @@
-"""Compare two fits that both have random effects."""
+"""Compare two fits that differ in their random effects."""
 
 import numpy as np
 import scipy
@@ -7,6 +7,7 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.random_tables import random_terms
 from gplsiam.inference.testing.comparison import Comparison
+from gplsiam.inference.testing.smooth_tests import plain_test
 
 
 def _effects(estimate: Estimate) -> set[object]:
@@ -35,6 +36,19 @@ def adds_variances(small: Estimate, large: Estimate) -> bool:
     """Tell whether the larger fit adds to the covariances of a model that has some already."""
     has_both = small.variance_errors and large.variance_errors
     return bool(has_both and _n_parameters(large) > _n_parameters(small))
+
+
+def adds_first_effects(small: Estimate, large: Estimate) -> bool:
+    """Tell whether random effects are all that the larger fit adds to a model that has none."""
+    has_first = large.variance_errors and not random_terms(small)
+    return bool(has_first and _others(small) == _others(large))
+
+
+def by_variance_tests(large: Estimate) -> Comparison:
+    """The score test of each variance, joined by Bonferroni's rule."""
+    tests = np.array([plain_test(large, i) for i in random_terms(large)])
+    statistic, pvalue = tests[np.nan_to_num(tests[:, 1], nan=np.inf).argmin()]
+    return Comparison("score", _n_parameters(large), statistic, min(pvalue * len(tests), 1))
 
 
 def by_marginal_likelihood(small: Estimate, large: Estimate) -> Comparison:

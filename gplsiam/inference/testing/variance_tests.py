@@ -56,7 +56,9 @@ def variance_test(estimate: Estimate, i: int) -> Test:
     # A sandwich may add to the variance of the score. It cannot take away, since the fit has
     # absorbed the very residuals that would measure it.
     penalized = penalty.on(own).added_to(precision)
-    added = penalized @ (estimate.covariance[own, own] - estimate.bayesian[own, own]) @ penalized
+    root = estimate.added_by_quadrature[own]
+    by_sandwich = estimate.covariance[own, own] - estimate.bayesian[own, own] - root @ root.T
+    added = penalized @ by_sandwich @ penalized
     variance = precision + added / estimate.scale if added.trace() > 0 else precision
     first = np.trace(variance)
     second = np.vdot(variance, variance)
