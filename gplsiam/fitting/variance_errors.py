@@ -1,7 +1,7 @@
 """The error of the random effects' estimated covariances, as a fit keeps it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy
@@ -29,6 +29,8 @@ class VarianceErrors:
         Minus twice the log marginal likelihood, up to a constant of the rows.
     missing : (free, any) array or None
         Under quadrature, a root of what the missing information adds to the covariance.
+    ratios : dict
+        Under quadrature, by a term's position, the likelihood-ratio statistic of its covariance.
     n_of_noise : int
         So many of the errors, the last ones, are those of an estimated ρ or model of the scale.
     """
@@ -41,6 +43,7 @@ class VarianceErrors:
     bias: Array
     criterion: float
     missing: Array | None = None
+    ratios: dict[int, float] = field(default_factory=dict)
     n_of_noise: int = 0
 
     def with_noise(self, changes: Mapping[int, Array]) -> "VarianceErrors":
@@ -74,6 +77,7 @@ class VarianceErrors:
             self,
             covariances={j: self.covariances[i] for j, i in kept},
             floors={j: self.floors[i] for j, i in kept},
+            ratios={j: self.ratios[i] for j, i in kept if i in self.ratios},
             moves=self.moves[free],
             missing=None if self.missing is None else self.missing[free],
             fixed=places,

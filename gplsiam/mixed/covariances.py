@@ -20,6 +20,7 @@ from gplsiam.fitting.steps.family_parameters import derivatives
 from gplsiam.fitting.steps.problem import linearise
 from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.low_rank import entries
+from gplsiam.linalg.mixed import square
 from gplsiam.mixed.covariance_steps import Slope, learnt, next_covariances, units
 from gplsiam.mixed.places import given_fixed, level_places, random_terms
 from gplsiam.mixed.quadrature import Quadrature, with_posterior
@@ -33,6 +34,7 @@ _LEAST_VARIANCE = 1e-8  # of that of a level's own estimate; it stands for zero
 _INNER_SHARE = 1e-3  # of the last step's squared length, to which the next fit is made
 _TIGHTER = 0.01  # than the solver's tolerance, where steps are cheap and exact
 _LOOSER = 10.0  # under quadrature
+_OF_A_TEST = 1e-3  # the tolerance of a fit whose likelihood alone is wanted
 
 
 @dataclass(frozen=True)
@@ -156,7 +158,7 @@ class State:
 
     @cached_property
     def _places(self) -> Array:
-        return np.r_[tuple(self.fit.design.free[i] for own in self.model.groups for i in own)]
+        return np.r_[tuple(self.fit.design.free[i] for i in self.model.first)]
 
     @cached_property
     def df_of_scale(self) -> float:
@@ -215,7 +217,12 @@ class State:
         value = fit.criterion + of_noise(self.solver, fit)
         if not self.quadrature:
             return value
-        places = np.r_[tuple(fit.design.free[i] for i in self.model.first)]
+        # V integrates over the coefficients that maximum likelihood holds.
+        places, flat = (
+            self._places,
+            np.flatnonzero(fit.design.penalties.covered + fit.design.is_angle == 0),
+        )
+        value += np.linalg.slogdet(square(fit.system.inverse, flat) * fit.scale)[1]
         shrunk = fit.penalty.weights * given_fixed(fit, places).inverse.diagonal()
         return float(value + shrunk[places].sum() - len(places) + self.quadrature.correction)
 
@@ -254,7 +261,24 @@ def _off_plateau(solver: Solver, fit: Solution) -> Solution:
 def climbed(solver: Solver, fit: Solution) -> State:
     """Return the fit at the peak of the marginal likelihood."""
     model = Mixed.of(solver, fit)
-    state = model.start(_off_plateau(solver, fit) if model.integrates else fit)
+    return _climbed(model.start(_off_plateau(solver, fit) if model.integrates else fit))
+
+
+def without(peak: State, group: int) -> State:
+    """Return the best fit in which one group of terms has no variance, roughly."""
+    fit, rho = peak.fit, peak.fit.rho.copy()
+    for i in peak.model.groups[group]:
+        rho[fit.design.sp_slices[i]] = 1 / peak.model.floors[group]
+    model = Mixed.of(replace(peak.model.solver, tol=_OF_A_TEST / _LOOSER), fit)
+    rest = [j for j in range(len(model.groups)) if j != group]
+    model = replace(
+        model, groups=[model.groups[j] for j in rest], floors=[model.floors[j] for j in rest]
+    )
+    return _climbed(model.start(replace(fit, rho=rho, factored=None)))
+
+
+def _climbed(state: State) -> State:
+    model, fit = state.model, state.fit
     if not model.groups:
         return state.averaged().settled(model.tolerance)
     decrement = float(fit.n**0.5 * model.integrates)  # the first step grows with the sample

@@ -4,6 +4,7 @@ Each is moved by a fraction of its standard error, and the fit with it. That giv
 information, and how the coefficients and their covariance follow.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,11 +16,11 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.variance_errors import VarianceErrors
-from gplsiam.linalg.dense import inverse_root
+from gplsiam.linalg.dense import FitOverflowError, inverse_root, overflow_as_error
 from gplsiam.linalg.low_rank import plus_squares
 from gplsiam.linalg.mixed import square
 from gplsiam.mixed.covariance_steps import packed, units, unpacked
-from gplsiam.mixed.covariances import State, climbed
+from gplsiam.mixed.covariances import State, climbed, without
 from gplsiam.mixed.missing_information import missing_information
 from gplsiam.mixed.places import fixed_places, random_terms
 
@@ -64,11 +65,21 @@ def marginal_estimate(solver: Solver, fit: Solution) -> Estimate:
     root = spread @ axes
     if errors:
         moves = errors.moves + root @ (errors.moves.T @ missing @ axes).T
-        errors = replace(errors, moves=moves, missing=root)
+        errors = replace(errors, moves=moves, missing=root, ratios=_ratios(state, errors))
         root = np.hstack([root, errors.moves])
     return replace(
         estimate, covariance=plus_squares(estimate.covariance, root), variance_errors=errors
     )
+
+
+def _ratios(state: State, errors: VarianceErrors) -> dict[int, float]:
+    """Return twice the log-likelihood that each term's covariance gains, where that is known."""
+    ratios = {}
+    for j, own in enumerate(state.model.groups):
+        with suppress(FitOverflowError), overflow_as_error():
+            if len(own) == 1 and (null := without(state, j)).fit.converged:
+                ratios[own[0]] = max(null.criterion - errors.criterion, 0)
+    return ratios
 
 
 def _errors(state: State, fixed: Array) -> VarianceErrors:

@@ -407,15 +407,17 @@ def test_a_model_of_the_scale_agrees_with_a_joint_likelihood(family):
     assert_allclose(res.random_variances, joint.random_variances, rtol=0.01)
 
 
-def test_anova_of_a_first_random_effect_keeps_its_level():
-    pvalues = [
-        anova(*(gam(f"y ~ x + u{term}", data, "binomial") for term in ("", " + (1 | id)")))
-        for data in (simulate("binomial", 60, 5, seed, 0) for seed in range(40))
-    ]
-    assert 0.35 < np.mean([each["pvalue"][1] for each in pvalues]) < 0.65
-
-
 def test_noise_in_a_short_step_leaves_some_curvature():
     before = Slope([np.eye(1)], np.ones(1), np.eye(1), [])
     after = Slope([1.001 * np.eye(1)], np.ones(1) - 1e-15, np.eye(1), [])
     assert learnt(np.eye(1), before, after).item() > 0.1
+
+
+def test_a_variance_is_tested_by_the_ratio_of_the_integrals(binary):
+    data, res = binary
+    signs, null = 2 * data[["y"]].to_numpy() - 1, gam("y ~ x", data, "binomial")
+    eta = res.predict(data, which="linear", exclude="(1 | id)").to_numpy()[:, None]
+    chances = special.expit(signs * (eta + res.random_variances.item() ** 0.5 * NODES))
+    ratio = 2 * (np.log(chances.reshape(300, 3, -1).prod(axis=1) @ WEIGHTS).sum() - null.llf)
+    assert_allclose(res.smooth_table["statistic"], ratio, atol=0.05)
+    assert_allclose(anova(null, res)["pvalue"][1], stats.chi2.sf(ratio, 1) / 2, rtol=0.03)

@@ -1,13 +1,13 @@
 """Compare two fits that differ in their random effects."""
 
 import numpy as np
-import scipy
 
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.random_tables import random_terms
 from gplsiam.inference.testing.comparison import Comparison
 from gplsiam.inference.testing.smooth_tests import plain_test
+from gplsiam.inference.testing.variance_tests import on_boundary
 
 
 def _effects(estimate: Estimate) -> set[object]:
@@ -45,14 +45,15 @@ def adds_first_effects(small: Estimate, large: Estimate) -> bool:
 
 
 def by_variance_tests(large: Estimate) -> Comparison:
-    """The score test of each variance, joined by Bonferroni's rule."""
+    """The test of each variance, joined by Bonferroni's rule."""
     tests = np.array([plain_test(large, i) for i in random_terms(large)])
     statistic, pvalue = tests[np.nan_to_num(tests[:, 1], nan=np.inf).argmin()]
-    return Comparison("score", _n_parameters(large), statistic, min(pvalue * len(tests), 1))
+    name = "chi2" if large.variance_errors and large.variance_errors.ratios else "score"
+    return Comparison(name, _n_parameters(large), statistic, min(pvalue * len(tests), 1))
 
 
 def by_marginal_likelihood(small: Estimate, large: Estimate) -> Comparison:
-    """The likelihood-ratio test. A variance of zero is on the boundary (Stram and Lee 1994)."""
+    """The likelihood-ratio test, in which a variance of zero is on the boundary."""
     assert small.variance_errors and large.variance_errors
     if _others(small) != _others(large):
         raise GPLSIAMError(
@@ -61,6 +62,5 @@ def by_marginal_likelihood(small: Estimate, large: Estimate) -> Comparison:
         )
     df = _n_parameters(large) - _n_parameters(small)
     statistic = max(small.variance_errors.criterion - large.variance_errors.criterion, 0)
-    ranks = np.array([df, df - bool(_effects(large) - _effects(small))])
-    tails = np.where(ranks > 0, scipy.special.chdtrc(np.maximum(ranks, 1), statistic), 0)
-    return Comparison("chi2", df, statistic, float(tails.mean()))
+    pvalue = on_boundary(statistic, df, bool(_effects(large) - _effects(small)))
+    return Comparison("chi2", df, statistic, pvalue)

@@ -22,7 +22,11 @@ from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.predictor import index_terms, linear_term, rates, smooths
 from gplsiam.inference.testing.index_test import index_scores, index_shares, interaction_scores
 from gplsiam.inference.testing.score import Scores, join, of_term, score_tests
-from gplsiam.inference.testing.variance_tests import Test, sparse_variance_test, tail, variance_test
+from gplsiam.inference.testing.variance_tests import (
+    Test,
+    levels_test,
+    tail,
+)
 from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root, inverse_root
 from gplsiam.linalg.penalties import is_diagonal, roughness
@@ -236,9 +240,7 @@ def plain_test(estimate: Estimate, i: int) -> Test:
     term = smooths(estimate)[i]
     is_sparse = sparse.issparse(term.basis) and isinstance(estimate.information, Bordered)
     if is_sparse or term.is_random:
-        statistic, pvalue = (sparse_variance_test if is_sparse else variance_test)(estimate, i)
-        errors = estimate.variance_errors
-        return statistic, errors.allowing_for_noise(pvalue, [i]) if errors else pvalue
+        return levels_test(estimate, i, is_sparse)
     is_unordered = term.growth or isinstance(term, MarkovField)
     return _test_of_all_functions(estimate, i) if is_unordered else curve_test(estimate, i)
 

@@ -42,6 +42,29 @@ def _tail_of_sum(statistic: float, df: float, estimate: Estimate) -> float:
     return tail(statistic, df, estimate)
 
 
+def levels_test(estimate: Estimate, i: int, is_sparse: bool) -> Test:
+    """Test that a term of levels is nil: under quadrature, by the likelihood ratio.
+
+    There the working model depends on the variance, and its score test would lose its level.
+    """
+    statistic, pvalue = (sparse_variance_test if is_sparse else variance_test)(estimate, i)
+    if (errors := estimate.variance_errors) is None or np.isnan(pvalue):
+        return statistic, pvalue
+    if i in errors.ratios:
+        size = errors.covariances[i].shape[1]
+        by_ratio = on_boundary(errors.ratios[i], size * (size + 1) // 2, True)
+        # Under clusters the likelihood may not hold, and only the score test allows for that.
+        if by_ratio > pvalue or np.isinf(estimate.df):
+            statistic, pvalue = errors.ratios[i], by_ratio
+    return statistic, errors.allowing_for_noise(pvalue, [i])
+
+
+def on_boundary(statistic: float, df: int, has_variance: bool) -> float:
+    """Return the p-value of a likelihood ratio, if a variance is among df (Stram and Lee 1994)."""
+    ranks = np.array([df, df - has_variance])
+    return float(np.mean((ranks > 0) * scipy.special.chdtrc(np.maximum(ranks, 1), statistic)))
+
+
 def variance_test(estimate: Estimate, i: int) -> Test:
     """The score test that a random effect has no variance, in the working model of the fit."""
     own = estimate.design.curves[i]
