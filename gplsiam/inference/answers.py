@@ -102,11 +102,11 @@ def pooled(answers: Sequence[Answer], df: float) -> Answer:
         )
     stacked = np.array([each[MOMENTS] for each in tables], float)
     value, se, wide, shift, own_df = stacked.transpose(2, 0, 1)
-    joined = pooling.rubin(value + shift, wide, np.minimum(own_df.mean(axis=0), df))
-    reported = np.sqrt(joined["se"] ** 2 - np.mean(wide**2 - se**2, axis=0))
-    columns = (value.mean(axis=0), reported, joined["se"], shift.mean(axis=0), joined["df"])
+    own_df = np.minimum(own_df.mean(axis=0), df)
+    reported, joined = pooling.rubin(value, se, own_df), pooling.rubin(value + shift, wide, own_df)
+    columns = (value.mean(axis=0), reported["se"], joined["se"], shift.mean(axis=0), joined["df"])
     moments = tables[0].assign(**dict(zip(MOMENTS, map(np.asarray, columns))))
-    missing = joined["missing_information"].to_numpy()
+    missing = reported["missing_information"].to_numpy()
     return replace(answers[0], moments=moments, missing_information=missing)
 
 

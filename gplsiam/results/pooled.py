@@ -323,10 +323,14 @@ for _name in dir(GPLSIAMResults):
 
 
 def _outline(fit: GPLSIAMResults) -> dict[str, Any]:
+    encoder, scale = fit._record.encoder, fit._record.dispersion
     return {
         "formula": fit.formula,
         "family or link": (fit.family, fit.link),
         "covariance": fit.cov_type,
+        "offset": ([each.source for each in encoder.offsets], encoder.offset_argument),
+        "categories of the response": list(fit._joint.family.categories),
+        "model of the noise": (fit._record.rho is None, scale and scale.formula),
         "levels or terms": (linear_term(fit._estimate).names(), list(fit.edf.index)),
     }
 

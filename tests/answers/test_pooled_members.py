@@ -3,11 +3,12 @@
 import inspect
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gplsiam import GPLSIAMError, GPLSIAMResults, anova, gam, pool
+from gplsiam import GPLSIAMError, GPLSIAMResults, GPLSIAMWarning, anova, gam, pool
 from gplsiam.results.joining import is_pooled
 
 
@@ -53,8 +54,7 @@ def test_predictions_are_pooled_on_the_link_scale(pooled, people):
     each = np.array(
         [f.get_prediction(people[:3], which="linear").summary_frame() for f in pooled.fits]
     )
-    centres = each[..., 2:].mean(axis=2)
-    se = (np.mean(each[..., 1] ** 2, 0) + 1.25 * np.var(centres, 0, ddof=1)) ** 0.5
+    se = (np.mean(each[..., 1] ** 2, 0) + 1.25 * np.var(each[..., 0], 0, ddof=1)) ** 0.5
     mean = np.exp(each[..., 0].mean(0))
     assert_allclose(
         pooled.get_prediction(people[:3]).summary_frame().iloc[:, :2].T, [mean, mean * se]
@@ -121,3 +121,35 @@ def test_groups_that_an_imputation_lacks_are_refused(people):
     frames = [people.assign(k=(people.index % 2).where(people.index > 0, own)) for own in (0, 5)]
     with pytest.raises(GPLSIAMError, match="differ in their groups"):
         pool([gam("y ~ x * k", own) for own in frames]).slope("x", by="k")
+
+
+@pytest.fixture(scope="module")
+def copies():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.normal(size=(300, 2)), columns=["x", "z"])
+    data["y"] = random.poisson(np.exp(0.3 * data["x"] + 0.05 * data["x"] ** 2)).clip(max=3)
+    return [data.assign(x=data["x"].mask(data.index < 90, random.normal(size=300))) for _ in "abcd"]
+
+
+def test_the_error_of_a_curves_effect_is_rubins(copies):
+    fits = [gam("y ~ s(x)", each, "poisson") for each in copies]
+    each = pd.concat([fit.effect("x", 1.5, 0) for fit in fits])
+    variance = (each["se"] ** 2).mean() + 1.25 * each["estimate"].var()
+    assert_allclose(pool(fits).effect("x", 1.5, 0)["se"] ** 2, variance)
+
+
+def test_fits_of_other_offsets_categories_or_noise_are_not_pooled(copies):
+    first, second = copies[:2]
+    for family, data, options, what in [
+        ("poisson", second, {"offset": "z"}, "offset"),
+        ("ordinal", second.assign(y=second["y"].replace(2, 1)), {}, "categories"),
+        ("gaussian", second, {"dispersion": "~ z"}, "noise"),
+    ]:
+        with pytest.raises(GPLSIAMError, match=what):
+            pool([gam("y ~ x", first, family), gam("y ~ x", data, family, **options)])
+
+
+def test_rows_with_no_group_are_reported(copies):
+    data = copies[0].assign(g=np.where(np.arange(300) < 30, None, "a"))
+    with pytest.warns(GPLSIAMWarning, match="g is missing in 30 rows"):
+        gam("y ~ x", data, "poisson").attributable("x", 0, by="g")

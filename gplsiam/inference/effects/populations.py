@@ -18,7 +18,7 @@ from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.data.survey import Survey
 from gplsiam.data.table import Table
-from gplsiam.errors import GPLSIAMError
+from gplsiam.errors import GPLSIAMError, count_rows, warn
 from gplsiam.inference.effects.averages import Population
 
 _MOST_GROUPS = 200
@@ -76,7 +76,10 @@ def grouped(population: Population, encoder: Encoder, by: Any) -> Population:
         raise GPLSIAMError(f"by= takes the name of one column, not {by!r}.")
     population = replace(population, rows=population.rows.with_inputs([by]))
     read = partial(column_of, encoder, name=by)
-    seen = population.column(read)[0].dropna().drop_duplicates()
+    values = population.column(read)[0]
+    if count := int(values.isna().sum()):
+        warn(f"{by} is missing in {count_rows(count)}, and no group holds those.")
+    seen = values.dropna().drop_duplicates()
     check_column(by, as_column(seen, f"Column {by!r}"))
     coded = (each.levels for each in encoder.variables.values() if each.name == by and each.levels)
     levels = [level for level in next(coded, seen.sort_values()) if level in set(seen)] or list(

@@ -127,7 +127,8 @@ class Prediction:
         if obs and not family.has_distribution:
             raise GPLSIAMError(
                 f"The {family.name} family has no distribution, so it gives no interval for a new "
-                "observation. Use a full family, such as 'nb' for overdispersed counts."
+                "observation. Use a full family, such as 'nb' for counts, 'beta' for shares or "
+                "'shash' for skewed values."
             )
         if len(self._parts) == 1:
             table = self._parts[0].answer(alpha, obs).table()

@@ -35,7 +35,7 @@ def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int, rh
     if which == "response" and not family.has_distribution:
         raise GPLSIAMError(
             f"The {family.name} family has no distribution to draw a response from. Use a full "
-            "family, such as 'nb' for overdispersed counts."
+            "family, such as 'nb' for counts, 'beta' for shares or 'shash' for skewed values."
         )
     size = n * max(estimate.design.width, source.frame.n if source.frame else 0)
     check_cells(size, "The draws", "Use a smaller n, or pass the rows in parts.")
