@@ -1,11 +1,12 @@
 """Where the random effects lie among a model's coefficients."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.solution import Solution
@@ -13,8 +14,10 @@ from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.low_rank import entries
 from gplsiam.linalg.penalty import Penalty
+from gplsiam.mixed.covariance_steps import units
 from gplsiam.terms.random_effect import RandomEffect
 
+_SINGULAR = 1e-11
 _HELD = 1e12  # times a coefficient's information: a ridge under which it cannot move
 
 
@@ -27,23 +30,44 @@ def random_terms(design: Design) -> dict[int, RandomEffect]:
     }
 
 
-def require_replication(fit: Solution, n: int) -> None:
-    """Refuse effects of which some covariance would be that of the n rows' own noise.
+def require_identified(fit: Solution, n: int) -> None:
+    """Refuse covariances that the n rows cannot tell apart, or from their own noise.
 
     With Gᵢ the information of level i, least squares finds the Σ that brings each ZᵢΣZᵢ' nearest
     to the identity. Of a total of n it explains g'(∑ Gᵢ ⊗ Gᵢ)⁺g, where g holds the sum of the Gᵢ.
     """
-    for i, term in random_terms(fit.design).items():
-        if fit.point.family.scale is not None or None not in term.sp or term.width < n:
+    terms = [(i, term) for i, term in random_terms(fit.design).items() if None in term.sp]
+    for (_, one), (_, other) in combinations(terms, 2):
+        ours, theirs = ((t.predictor, t.grouping, t.group, t.multiplier) for t in (one, other))
+        if ours == theirs and (both := set(one.column_names) & set(other.column_names)):
+            raise GPLSIAMError(
+                f"{one.label} and {other.label} both give each level its own {min(both)}, so only "
+                "the sum of those variances is known. Leave it out of one, as in (0 + t | id)."
+            )
+    for i, term in terms:
+        is_crowded = fit.point.family.scale is None and term.width >= n
+        if not is_crowded and len(term.axes) == 1:
             continue
         blocks = level_information(fit, level_places(fit.design.free[i], term))
+        # Each level counts alike, so that a few heavy ones cannot hide the others.
+        shapes = blocks / (np.einsum("lii->l", blocks)[:, None, None] + TINY)
+        changes = units(len(term.axes)).reshape(-1, len(term.axes) ** 2)
+        values = np.linalg.eigvalsh(changes @ _products(shapes) @ changes.T)
+        if values[0] < _SINGULAR * values[-1]:
+            raise GPLSIAMError(
+                f"The effects of {term.label} vary too little within its levels to show their "
+                "covariance. For a variance in each group g, write s(id, bs='re', by=g)."
+            )
         total = blocks.sum(axis=0).ravel()
-        products = np.einsum("lij,lkm->ikjm", blocks, blocks).reshape(len(total), -1)
-        if total @ np.linalg.pinv(products, hermitian=True) @ total > n - 1e-3:
+        if is_crowded and total @ np.linalg.pinv(_products(blocks)) @ total > n - 1e-3:
             raise GPLSIAMError(
                 f"The effects of {term.label} could fit every row, so their variance cannot be "
                 "told from the residual one. Give each level fewer effects than rows."
             )
+
+
+def _products(blocks: Array) -> Array:
+    return np.asarray(np.einsum("lij,lkm->ikjm", blocks, blocks).reshape(blocks[0].size, -1))
 
 
 def level_information(fit: Solution, places: Array) -> Array:

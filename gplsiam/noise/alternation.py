@@ -25,8 +25,8 @@ from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
 from gplsiam.inference.predictor import linear_predictor
 from gplsiam.likelihoods.likelihood import Likelihood
+from gplsiam.noise import beside_subjects as subjects
 from gplsiam.noise import correlation
-from gplsiam.noise.beside_subjects import with_error_of_rho, with_error_of_scale
 from gplsiam.noise.correlation import BySteps
 from gplsiam.noise.scale import likelihood_of_squares, squared_residuals, with_scale
 from gplsiam.search.driver import DivergenceError, Outcome
@@ -105,6 +105,7 @@ def fit_in_turn(
             present = target
         if scale_model:
             scale, scale_move, spread = _refit_scale(fit, *scale_model, spread)
+            subjects.require_rows_for_both(outcome.estimate, scale.outcome.estimate)
             move += scale_move
         if move < (_SETTLED if count < _PATIENCE else _SETTLED_ENOUGH):
             return _with_shared_errors(fit, fit_mean, family, response)
@@ -117,15 +118,28 @@ def _with_shared_errors(
 ) -> NoisyFit:
     """The variances of random effects, unlike the mean, are not orthogonal to the noise."""
 
-    def fit_under(rho: float) -> Estimate:
-        return fit_mean(fit.rows, correlated(family, rho), response).estimate
+    def fit_under(rho: float) -> Outcome:
+        return fit_mean(fit.rows, correlated(family, rho), response)
 
-    estimate, error = fit.outcome.estimate, fit.rho_error
-    if fit.rho is not None and error:
+    outcome, rho, error = fit.outcome, fit.rho, fit.rho_error
+    estimate = outcome.estimate
+    if rho is not None and error and estimate.variance_errors:
         with suppress(DivergenceError):
-            estimate, error = with_error_of_rho(estimate, fit.rho, error, fit_under)
-    estimate = with_error_of_scale(estimate) if fit.scale else estimate
-    return replace(fit, outcome=replace(fit.outcome, estimate=estimate), rho_error=error)
+            fits = subjects.profile_of_rho(estimate, rho, error, lambda r: fit_under(r).estimate)
+            # Only for a normal response is the profile that of a likelihood.
+            is_exact = family.has_scale and family.link.name == "identity"
+            for _ in range(_PATIENCE if len(fits) > 2 and is_exact else 0):
+                if (peak := subjects.better_rho(fits, rho)) is None:
+                    break
+                if (found := fit_under(peak)).estimate.variance_errors is None:
+                    break
+                outcome, rho = found, peak
+                fits = dict(sorted({**fits, peak: found.estimate}.items()))
+            estimate = outcome.estimate
+            if len(fits) > 2:
+                estimate, error = subjects.with_error_of_rho(estimate, fits)
+    estimate = subjects.with_error_of_scale(estimate) if fit.scale else estimate
+    return replace(fit, outcome=replace(outcome, estimate=estimate), rho=rho, rho_error=error)
 
 
 def _first_round(

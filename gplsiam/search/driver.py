@@ -26,7 +26,7 @@ from gplsiam.fitting.steps.edges import has_vanished, is_on_edge
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.dense import FitOverflowError, overflow_as_error
 from gplsiam.mixed.covariances import roughly_averaged
-from gplsiam.mixed.places import require_replication
+from gplsiam.mixed.places import require_identified
 from gplsiam.mixed.sensitivity import marginal_estimate
 from gplsiam.search.candidates import SAME
 from gplsiam.search.directions import Found, search
@@ -106,7 +106,7 @@ def _fit(full: Solver, control: Control) -> Outcome:
     if not full.family.has_variance and len(full.rows.design.linear) < len(full.rows.design.terms):
         require_bearing(full.rows, full.likelihood.bearing)
     full, found, dropped = _find_or_guard(full, control)
-    require_replication(found.solution, full.n)
+    require_identified(found.solution, full.n)
     averaged, solution = roughly_averaged(full, found.solution)
     sized = grown(averaged, solution, control.sizes)
     solution = finite(full, without_faint_curves(averaged, sized.solution))

@@ -233,6 +233,9 @@ def test_a_saved_and_a_pooled_fit_keep_their_random_effects(tmp_path):
         ("(t + I(2 * t) | id)", "collinear"),
         ("(C(id) | site)", "the limit is 10"),
         ("t | id", "in brackets"),
+        ("(0 + arm | id)", "vary too little"),
+        ("(arm | id)", "vary too little"),
+        ("(1 | id) + (t | id)", "only the sum"),
         ("(0 + C(t) | id)", "cannot be told from the residual"),
     ],
 )
@@ -421,3 +424,29 @@ def test_a_variance_is_tested_by_the_ratio_of_the_integrals(binary):
     ratio = 2 * (np.log(chances.reshape(300, 3, -1).prod(axis=1) @ WEIGHTS).sum() - null.llf)
     assert_allclose(res.smooth_table["statistic"], ratio, atol=0.05)
     assert_allclose(anova(null, res)["pvalue"][1], stats.chi2.sf(ratio, 1) / 2, rtol=0.03)
+
+
+def test_each_arm_can_have_its_own_variance(trial):
+    res = gam("y ~ arm * t + s(id, bs='re', by=arm)", trial)
+    means = trial.groupby(["arm", "id"])["y"].mean().groupby("arm").var()
+    assert_allclose(res.random_variances, means - res.scale / 6, rtol=1e-3)
+
+
+def test_small_levels_in_both_the_mean_and_the_scale_are_refused(trial):
+    with pytest.raises(GPLSIAMError, match="gaulss"):
+        gam("y ~ t + (1 | id)", trial, dispersion="~ (1 | id)")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rho_of_short_series_is_at_the_peak_of_the_ridge(seed):
+    lags = np.abs(np.arange(6) - np.arange(6)[:, None])
+    y = np.random.default_rng(seed).multivariate_normal(np.zeros(6), 1 + 0.8**lags, 30).ravel()
+    data = pd.DataFrame({"id": np.arange(180) // 6, "t": np.arange(180) % 6, "y": y})
+    res = gam("y ~ t + (1 | id)", data, rho="estimate", time="t", series="id")
+
+    def deviance(p):
+        return restricted_deviance(data, p[2] * p[0] ** lags, np.diag([p[1], 0]))
+
+    best = optimize.minimize(deviance, [0.8, 1, 1], bounds=[(0, 0.99), (0, 9), (0.05, 9)])
+    assert deviance([res.rho, res.random_variances.item(), res.scale]) < best.fun + 0.02
+    assert res.random_table()["upper"].item() > 1
