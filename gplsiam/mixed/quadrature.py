@@ -23,6 +23,7 @@ from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point
 from gplsiam.linalg.blocks import inverse_roots
+from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.low_rank import entries
 from gplsiam.mixed.places import (
     among_levels,
@@ -82,8 +83,7 @@ def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Poi
     axes = scipy.linalg.block_diag(*(terms[i].axes for i in main))
     prior = fit.penalty.weights[places[0]]
     roots = _normal_roots(fit, places) * fit.scale**0.5
-    # A grid that is triangular in the effects does not turn with their principal components.
-    roots = roots @ np.linalg.qr((axes @ roots).mT)[0] if len(prior) > 1 else roots
+    roots = _triangular(roots, level_information(fit, places), axes) if len(prior) > 1 else roots
     grid = Posterior(
         tuple(terms.values()), np.eye(len(prior)), axes @ roots, 0.0 * raw, np.zeros(0)
     )
@@ -116,6 +116,16 @@ def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Poi
     likelihood = integrated(point.family, replace(grid, centres=centres, chances=chances))
     moved = solver.add_up(theta, point.anchors, likelihood)
     return moved, Quadrature(places, spread, float(correction), count)
+
+
+def _triangular(roots: Array, information: Array, axes: Array) -> Array:
+    """Return roots that are triangular in the effects of orthogonal columns, such as a centred t.
+
+    Their grid does not turn with the principal components, or with the origin of t.
+    """
+    root = covariance_root(information.sum(axis=0)).T
+    to_orthogonal = np.linalg.qr(root @ np.linalg.inv(axes))[0].T @ root
+    return np.asarray(roots @ np.linalg.qr((to_orthogonal @ roots).mT)[0])
 
 
 def _by_factor(terms: dict[int, RandomEffect]) -> tuple[dict[int, RandomEffect], list[int]]:

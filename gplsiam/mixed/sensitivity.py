@@ -122,14 +122,23 @@ def _whitening(covariance: Array) -> Array:
 
 
 def _information(state: State, observed: Array) -> Array:
-    """Return the observed information, or on the boundary, where that is no guide, the expected."""
+    """Return the observed information. For a component with no variance that is no guide, so
+    the parameters that involve one have the expected information.
+    """
     observed, slope = (observed + observed.T) / 2, state.slope
-    least = (
-        np.linalg.eigvals(p @ c).real.min() for p, c in zip(slope.precisions, slope.covariances)
-    )
-    is_inside = min(least) > _NEGLIGIBLE
-    is_peak = scipy.linalg.eigvalsh(observed, slope.information)[0] > _NEGLIGIBLE
-    return observed if is_inside and is_peak else slope.information
+    changes, marks = [], []
+    for precision, covariance in zip(slope.precisions, slope.covariances):
+        root = np.linalg.cholesky(precision)
+        shares, vectors = np.linalg.eigh(root.T @ covariance @ root)
+        axes = np.linalg.solve(root.T, vectors)
+        changes.append([packed([axes @ each @ axes.T]) for each in units(len(axes))])
+        marks.append(packed([np.minimum.outer(shares, shares) > _NEGLIGIBLE]))
+    basis, is_inside = scipy.linalg.block_diag(*changes), np.concatenate(marks)
+    seen, expected = (basis @ each @ basis.T for each in (observed, slope.information))
+    mixed = seen * np.outer(is_inside, is_inside) + expected * np.outer(~is_inside, ~is_inside)
+    if scipy.linalg.eigvalsh(mixed, expected)[0] <= _NEGLIGIBLE:
+        return slope.information
+    return np.asarray(np.linalg.solve(basis, np.linalg.solve(basis, mixed).T))
 
 
 def _steps(sizes: list[int]) -> Array:

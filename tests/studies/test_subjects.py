@@ -450,3 +450,31 @@ def test_rho_of_short_series_is_at_the_peak_of_the_ridge(seed):
     best = optimize.minimize(deviance, [0.8, 1, 1], bounds=[(0, 0.99), (0, 9), (0.05, 9)])
     assert deviance([res.rho, res.random_variances.item(), res.scale]) < best.fun + 0.02
     assert res.random_table()["upper"].item() > 1
+
+
+def test_a_variance_of_zero_leaves_the_others_their_errors(binary):
+    data, alone = binary
+    # Each site has the same subjects over again, so the sites do not differ at all.
+    twice = pd.concat([data.assign(site=0), data.assign(site=1, id=data["id"] + 300)])
+    res = gam("y ~ x + (1 | id) + (1 | site)", twice, "binomial")
+    assert res.random_variances["(1 | site)"] < 1e-6
+    assert_allclose(res.random_table()["se"][:1] * 2**0.5, alone.random_table()["se"], rtol=0.05)
+
+
+def test_a_new_subjects_lognormal_time_has_the_limits_of_its_log():
+    data, new = simulate("gaussian", 300, 4, 0, 1.5), {"x": [0.0], "id": [-1]}
+    fits = gam("y ~ x + (1 | id)", data), gam("np.exp(y) ~ x + (1 | id)", data, "lognormal")
+    logs, times = (each.get_prediction(new).summary_frame(obs=True).iloc[0, -2:] for each in fits)
+    assert_allclose(np.log(times), logs, rtol=0.01)
+
+
+def test_the_origin_of_time_changes_no_frailty_on_the_boundary():
+    data = simulate("cox", 60, 5, 1)
+    fits = [
+        gam("Surv(y, event) ~ x + t + (t | id)", data.assign(t=data["t"] + shift), "cox")
+        for shift in (0, 50, 2000)
+    ]
+    assert abs(fits[0].random_correlations.iloc[0, 1]) > 0.999
+    for other in fits[1:]:
+        assert_allclose(other.params[:2], fits[0].params[:2], atol=5e-4)
+        assert_allclose(other.random_variances.iloc[1], fits[0].random_variances.iloc[1], rtol=0.05)

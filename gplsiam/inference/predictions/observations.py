@@ -20,6 +20,8 @@ from gplsiam.inference.predictor import distribution_of, predictors_unit, unboun
 from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.linalg.low_rank import row_forms
 
+_STEP = 0.01
+
 
 @dataclass(frozen=True)
 class Predictive:
@@ -50,23 +52,23 @@ class Predictive:
 
     def limits(self, reach: Any, centre: Any = 0.0, unknown: Any = 1.0) -> list[Array]:
         """Return both limits, for noise whose normal score has a `centre` and an `unknown` part."""
-        noise = unknown * self.distribution.deviation()
         found = []
         for z in (-reach, reach):
-            slopes = self._slopes(z)
+            slopes, noise = self._slopes(z)
             pulls = np.einsum("jki,ki->ji", self.covariance, slopes)
             se = np.sqrt(np.maximum((pulls * slopes).sum(axis=0), 0))
-            angle = np.arctan2(se, noise)
+            angle = np.arctan2(se, unknown * noise)
             moved = self.distribution.moved(z * np.sin(angle) * pulls / (se + TINY))
             found.append(moved.at_score(centre + z * np.cos(angle) * unknown))
         return found
 
-    def _slopes(self, z: Any) -> Array:
-        """Return those of the limit in the predictors, or of the mean where the limit jumps."""
-        family, etas = self.distribution.family, self.distribution.etas
-        if len(etas) == 1:
+    def _slopes(self, z: Any) -> tuple[Array, Array]:
+        """Return those of the limit in the predictors and in z; of the mean, if the limit jumps."""
+        own = self.distribution
+        if len(own.etas) == 1:
             with np.errstate(all="ignore"):
-                return np.asarray(family.link.slope(etas, self.distribution.mean()[None]))
-        if family.discrete or family.categories:
-            return slopes_of(self.distribution, lambda own: own.mean())
-        return slopes_of(self.distribution, lambda own: own.at_score(z))
+                return own.family.link.slope(own.etas, own.mean()[None]), own.deviation()
+        if own.family.discrete or own.family.categories:
+            return slopes_of(own, lambda each: each.mean()), own.deviation()
+        in_z = (own.at_score(z + _STEP) - own.at_score(z - _STEP)) / (2 * _STEP)
+        return slopes_of(own, lambda each: each.at_score(z)), in_z
