@@ -19,7 +19,7 @@ from benchmarks.visits import RESPONSES, WEIGHTS, response, simulate
 from gplsiam import gam
 
 TERMS = " ~ x + arm + si(a, b, c) + (1 | id)"
-SUBJECTS = 400
+SUBJECTS = 500
 SD = 1.5
 CELLS = [("binomial", 2), ("binomial", 3), ("binomial", 6), ("poisson", 2), ("poisson", 4)]
 
