@@ -42,12 +42,14 @@ class Mixed:
     """A model with random effects. The terms of each of its `groups` share a covariance.
 
     Covariances are over the scale, and of the free coefficients that the `first` terms have.
+    One that `keeps_grid` adds no nodes to its quadrature.
     """
 
     solver: Solver
     first: dict[int, RandomEffect]
     groups: list[list[int]]
     floors: list[float]
+    keeps_grid: bool = False
 
     @classmethod
     def of(cls, solver: Solver, fit: Solution) -> "Mixed":
@@ -113,7 +115,7 @@ class State:
         if not self.model.integrates:
             return self
         count = self.quadrature.count if self.quadrature else 0
-        point, quadrature = with_posterior(self.solver, self.fit, count)
+        point, quadrature = with_posterior(self.solver, self.fit, count, self.model.keeps_grid)
         problem = linearise(self.fit.design, point, self.fit.n)
         fit = replace(self.fit, point=point, problem=problem, factored=None)
         return replace(self, fit=fit, quadrature=quadrature)

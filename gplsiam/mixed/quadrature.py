@@ -74,7 +74,9 @@ def _normal_roots(fit: Solution, places: Array) -> Array:
     return np.asarray(inverse_roots(blocks + np.diag(fit.penalty.weights[places[0]])).mT)
 
 
-def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Point, Quadrature]:
+def with_posterior(
+    solver: Solver, fit: Solution, count: int, keeps_count: bool
+) -> tuple[Point, Quadrature]:
     """Return the point with the effects at their posterior means, averaged over their spread."""
     design, point = fit.design, fit.point
     terms, main = _by_factor(random_terms(design))
@@ -87,7 +89,7 @@ def with_posterior(solver: Solver, fit: Solution, least_count: int) -> tuple[Poi
     grid = Posterior(
         tuple(terms.values()), np.eye(len(prior)), axes @ roots, 0.0 * raw, np.zeros(0)
     )
-    count = max(_count(solver, fit, grid), least_count)
+    count = count if keeps_count else max(_count(solver, fit, grid), count)
     nodes, weights = _grid(count, len(prior))
     rest = _rest(fit, terms, raw, axes @ roots) if len(main) < len(terms) else None
     # Under new covariances the effects may be far from their mode, which one step all but reaches.

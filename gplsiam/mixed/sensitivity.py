@@ -84,11 +84,13 @@ def _ratios(state: State, errors: VarianceErrors) -> dict[int, float]:
 
 def _errors(state: State, fixed: Array) -> VarianceErrors:
     fit, model, slope = state.fit, state.model, state.slope
+    # One more node can change the gradient as much as a step does.
+    start = replace(state, model=replace(model, keeps_grid=True))
     steps = _steps(slope.sizes)
     steps /= np.linalg.norm(steps @ slope.root, axis=1, keepdims=True)
     steps *= _ROUGH_STEP if model.integrates else _EXACT_STEP
     base = _measures(state, state, state, fixed)
-    moved = (state.under(unpacked(packed(slope.covariances) + step, slope.sizes)) for step in steps)
+    moved = (start.under(unpacked(packed(slope.covariances) + step, slope.sizes)) for step in steps)
     found = [_measures(state, own, own.settled(model.tolerance), fixed) for own in moved]
     changes = _Measures(*(np.array(own) - at_base for own, at_base in zip(zip(*found), base)))
     # From the steps to errors of unit variance.

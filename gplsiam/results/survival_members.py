@@ -84,7 +84,7 @@ class Survival(Checks):
             raise GPLSIAMError("survival() takes rows in memory. Use the frame's .compute().")
         compute = partial(curves.log_cumulative_hazards, self._joint_widened)
         if fit:
-            compute = partial(curves.cumulative_hazards, fit, self._widened, self._sandwich)
+            compute = partial(curves.cumulative_hazards, fit, self._widened, self._sandwich, alpha)
             ends = curves.follow_up_ends(fit, rows.frame)
             if is_asked and (ends < times.max()).any():
                 warn(

@@ -15,6 +15,7 @@ from benchmarks.visits import response, simulate
 from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solver import Solver
+from gplsiam.mixed import quadrature, sensitivity
 from gplsiam.mixed.covariance_steps import Slope, learnt
 from gplsiam.sizing.growth import grown
 
@@ -478,3 +479,21 @@ def test_the_origin_of_time_changes_no_frailty_on_the_boundary():
     for other in fits[1:]:
         assert_allclose(other.params[:2], fits[0].params[:2], atol=5e-4)
         assert_allclose(other.random_variances.iloc[1], fits[0].random_variances.iloc[1], rtol=0.05)
+
+
+def test_a_new_subjects_survival_spans_the_frailties():
+    res = gam("Surv(y, event) ~ x + (1 | id)", simulate("cox", 300, 4, 0), "cox")
+    found = res.survival({"x": [0.0], "id": [-1]}, [0.3]).iloc[0]
+    frailties = np.exp(np.array([1.96, -1.96]) * res.random_variances.item() ** 0.5)
+    assert_allclose([found["lower"], found["upper"]], found["estimate"] ** frailties, atol=0.01)
+
+
+def test_the_error_of_a_variance_is_taken_on_one_grid(binary):
+    def errors(*given):
+        with mock.patch.object(quadrature, "_count", return_value=4 + given[0].quadrature.count):
+            return measured(*given)
+
+    measured = sensitivity._errors
+    with mock.patch.object(sensitivity, "_errors", errors):
+        res = gam("y ~ x + (1 | id)", binary[0], "binomial")
+    assert_allclose(res.random_table()["se"], binary[1].random_table()["se"], rtol=1e-9)

@@ -7,7 +7,7 @@ sandwich the baseline's part, and its covariance with θ, are measured from each
 """
 
 from dataclasses import dataclass
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from gplsiam.inference.answers import MOMENTS
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.covariance.reference import Reference
 from gplsiam.inference.new_levels import new_variances
 from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.likelihoods.units import Sets
@@ -84,7 +85,12 @@ class CoxFit:
 
 
 def cumulative_hazards(
-    fit: CoxFit, estimate: Estimate, sandwich: Sandwich | None, new: Frame, times: Array
+    fit: CoxFit,
+    estimate: Estimate,
+    sandwich: Sandwich | None,
+    alpha: float,
+    new: Frame,
+    times: Array,
 ) -> Array:
     """Return the `MOMENTS` of Λ by new row and time, from the widened fit."""
     hazards, events = fit.hazards, fit.hazards.sets.events
@@ -120,8 +126,16 @@ def cumulative_hazards(
         out[rows, :, 0] = risks * baseline
         out[rows, :, 1:3] = (risks * np.sqrt(np.maximum(variance, 0)))[..., None]
         out[rows, :, 3] = risks * (baseline * (x @ shift)[:, None] - shift @ means)
+    out[of_new > 0] = _lognormal(out[of_new > 0], Reference(estimate.df).critical_value(alpha))
     out[follow_up_ends(fit, new)[:, None] < times, :3] = np.nan
     return out
+
+
+def _lognormal(moments: Array, reach: Any) -> Array:
+    """Return moments whose limits are those of log Λ, in which a new subject's effect is normal."""
+    value, se, wide, shift, df = np.moveaxis(moments, -1, 0)
+    low, high = (value * np.exp((shift + s * reach * wide) / (value + TINY)) for s in (-1, 1))
+    return np.stack([value, se, (high - low) / (2 * reach), (high + low) / 2 - value, df], axis=-1)
 
 
 def _batches(fit: CoxFit, times: Array) -> list[Array]:
