@@ -39,13 +39,15 @@ def require_identified(fit: Solution, n: int) -> None:
     terms = [(i, term) for i, term in random_terms(fit.design).items() if None in term.sp]
     for (_, one), (_, other) in combinations(terms, 2):
         ours, theirs = ((t.predictor, t.grouping, t.group, t.multiplier) for t in (one, other))
-        if ours == theirs and (both := set(one.column_names) & set(other.column_names)):
+        if ours == theirs and (both := one.spanned & other.spanned):
             raise GPLSIAMError(
                 f"{one.label} and {other.label} both give each level its own {min(both)}, so only "
                 "the sum of those variances is known. Leave it out of one, as in (0 + t | id)."
             )
     for i, term in terms:
-        is_crowded = fit.point.family.scale is None and term.width >= n
+        # The categories of an ordinal response have noise of their own, whose unit is arbitrary.
+        is_latent = bool(fit.point.family.categories)
+        is_crowded = (fit.point.family.scale is None or is_latent) and term.width >= n
         if not is_crowded and len(term.axes) == 1:
             continue
         blocks = level_information(fit, level_places(fit.design.free[i], term))
@@ -58,6 +60,7 @@ def require_identified(fit: Solution, n: int) -> None:
                 f"The effects of {term.label} vary too little within its levels to show their "
                 "covariance. For a variance in each group g, write s(id, bs='re', by=g)."
             )
+        blocks = shapes if is_latent else blocks
         total = blocks.sum(axis=0).ravel()
         if is_crowded and total @ np.linalg.pinv(_products(blocks)) @ total > n - 1e-3:
             raise GPLSIAMError(

@@ -89,7 +89,8 @@ def _errors(state: State, fixed: Array) -> VarianceErrors:
     steps = _steps(slope.sizes)
     steps /= np.linalg.norm(steps @ slope.root, axis=1, keepdims=True)
     steps *= _ROUGH_STEP if model.integrates else _EXACT_STEP
-    base = _measures(state, state, state, fixed)
+    # Equations that are made anew lack any Firth's prior, so those of the base must lack it too.
+    base = _measures(state, start.under(slope.covariances), state, fixed)
     moved = (start.under(unpacked(packed(slope.covariances) + step, slope.sizes)) for step in steps)
     found = [_measures(state, own, own.settled(model.tolerance), fixed) for own in moved]
     changes = _Measures(*(np.array(own) - at_base for own, at_base in zip(zip(*found), base)))

@@ -100,6 +100,12 @@ class CorrelatedEffects(RandomEffect):
         return [":".join(name(*each) for each in own) or "Intercept" for own in self.columns]
 
     @property
+    def spanned(self) -> set[str]:
+        factors = ((j, len(each.levels)) for j, each in enumerate(self.variables) if each.levels)
+        has_all = any(all(((j, c),) in self.columns for c in range(k)) for j, k in factors)
+        return {*self.column_names, *["Intercept"] * has_all}
+
+    @property
     def coefficient_levels(self) -> list[Any]:
         return [level for level in self.levels for _ in self.columns]
 

@@ -74,6 +74,11 @@ class RandomEffect(Smooth):
         return [":".join(each.name for each in self.variables if not each.levels) or "Intercept"]
 
     @property
+    def spanned(self) -> set[str]:
+        """The columns whose variance is part of the term's covariance."""
+        return set(self.column_names)
+
+    @property
     def effect_names(self) -> list[str]:
         count = len(self.axes)
         return [self.name_of(j) for j in range(count)] if count > 1 else [self.label]

@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_hess
 
 from benchmarks.visits import response, simulate
-from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
+from gplsiam import GPLSIAMError, GPLSIAMWarning, SurveyDesign, anova, gam, load, pool
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solver import Solver
 from gplsiam.mixed import quadrature, sensitivity
@@ -237,6 +237,7 @@ def test_a_saved_and_a_pooled_fit_keep_their_random_effects(tmp_path):
         ("(0 + arm | id)", "vary too little"),
         ("(arm | id)", "vary too little"),
         ("(1 | id) + (t | id)", "only the sum"),
+        ("(C(t > 2) || id)", "only the sum"),
         ("(0 + C(t) | id)", "cannot be told from the residual"),
     ],
 )
@@ -497,3 +498,29 @@ def test_the_error_of_a_variance_is_taken_on_one_grid(binary):
     with mock.patch.object(sensitivity, "_errors", errors):
         res = gam("y ~ x + (1 | id)", binary[0], "binomial")
     assert_allclose(res.random_table()["se"], binary[1].random_table()["se"], rtol=1e-9)
+
+
+def test_a_factor_between_subjects_has_the_f_test_of_their_means(trial):
+    data = trial[trial["id"] < 12]
+    means = data.groupby(["site", "id"])["y"].mean()
+    expected = stats.f_oneway(*(means[site] for site in range(4))).pvalue
+    res = gam("y ~ t + C(site) + (1 | id)", data)
+    assert_allclose(anova(res)["pvalue"]["C(site)"], expected, rtol=2e-3)
+
+
+def test_an_ordinal_response_refuses_an_effect_for_each_row():
+    with pytest.raises(GPLSIAMError, match="could fit every row"):
+        gam("y ~ x + (1 | id)", simulate("ordinal", 150, 1, 0), "ordinal")
+
+
+def test_the_levels_of_one_predictor_stay_sparse():
+    res = gam("y ~ x + (1 | id)", simulate("gaulss", 450, 2, 0), "gaulss")
+    assert not isinstance(res._estimate.information, np.ndarray)
+    assert res.smooth_table["pvalue"].item() < 1e-6
+
+
+def test_an_arm_with_no_events_keeps_the_error_of_its_prior(binary):
+    data = binary[0].assign(y=binary[0]["y"] * (1 - binary[0]["arm"]))
+    with pytest.warns(GPLSIAMWarning, match="to infinity"):
+        res = gam("y ~ x + arm + (1 | id)", data, "binomial")
+    assert_allclose(res.bse["arm"], 2**0.5, rtol=0.1)

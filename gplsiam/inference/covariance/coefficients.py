@@ -78,7 +78,9 @@ class Coefficients:
     def joint_test(self, matrix: Matrix, target: Array) -> tuple[float, int, float]:
         """Return χ², its rank and its p-value that some combinations have the `target` values."""
         values, covariance = self.combined(matrix)
-        return chi_square(values - target, covariance, self.reference_for(matrix), self.is_spent)
+        # Satterthwaite's degrees of freedom are those of a few variances, not of a whole sandwich.
+        is_spent = self.is_spent or bool(np.isinf(self.estimate.df))
+        return chi_square(values - target, covariance, self.reference_for(matrix), is_spent)
 
     @property
     def gradients(self) -> Matrix:

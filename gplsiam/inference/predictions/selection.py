@@ -16,6 +16,7 @@ from gplsiam.inference.covariance.coefficients import report_of
 from gplsiam.inference.predictor import evaluate, keys_of_terms, linear_term, part_names, smooths
 from gplsiam.likelihoods.likelihood import Parameter
 from gplsiam.likelihoods.links import Link
+from gplsiam.linalg.bordered import principal
 from gplsiam.linalg.low_rank import take
 from gplsiam.linalg.mixed import as_dense
 
@@ -70,7 +71,7 @@ def of_predictor(estimate: Estimate, number: int) -> Estimate:
         part,
         terms=tuple(replace(term, predictor=0) for term in part.terms),
         family=family,
-        information=take(estimate.information, free),
+        information=principal(estimate.information, free),
         bayesian=take(estimate.bayesian, free),
         bound=None,
         edf=estimate.edf[free],
