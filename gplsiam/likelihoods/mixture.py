@@ -39,6 +39,10 @@ class Mixture(Distribution):
         weights, each = self._stacked(_NODES_PER_SD * (self.family.link.name == "identity"))
         return _averaged(weights, each.mean())
 
+    def chance_of(self, y: Array) -> Array:
+        weights, each = self._stacked()
+        return _averaged(weights, each.chance_of(np.tile(y, len(weights))))
+
     def probabilities(self) -> dict[Any, Array]:
         weights, each = self._stacked()
         return {label: _averaged(weights, own) for label, own in each.probabilities().items()}

@@ -256,7 +256,7 @@ def _products(small: Record, large: Record, taken: set[str], frame: Frame, _: in
 def _not_nested(large: Record, lacking: str) -> GPLSIAMError:
     return GPLSIAMError(
         f"anova needs nested fits, the smallest first, but {large.formula!r} lacks {lacking}. "
-        "Reorder them, or compare them by aic."
+        "Reorder them, write the terms that they share alike, or compare them by aic."
     )
 
 

@@ -524,3 +524,10 @@ def test_an_arm_with_no_events_keeps_the_error_of_its_prior(binary):
     with pytest.warns(GPLSIAMWarning, match="to infinity"):
         res = gam("y ~ x + arm + (1 | id)", data, "binomial")
     assert_allclose(res.bse["arm"], 2**0.5, rtol=0.1)
+
+
+def test_zeros_are_expected_over_the_population():
+    for data in (simulate("poisson", 500, 2, 0, 2.5), simulate("poisson", 4, 500, 0, 2.5)):
+        assert "are zero" not in str(gam("y ~ x + u + (1 | id)", data, "poisson").summary())
+    data = simulate("zip", 300, 6, 0, 0.5)
+    assert "are zero" in str(gam("y ~ x + u + (1 | id)", data, "poisson").summary())

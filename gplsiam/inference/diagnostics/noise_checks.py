@@ -20,6 +20,8 @@ from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference import predictor
 from gplsiam.inference.diagnostics.autocorrelation import in_sequence, lagged_products
 from gplsiam.inference.diagnostics.influence import deletions
+from gplsiam.inference.new_levels import as_new, new_variances
+from gplsiam.likelihoods.mixture import Mixture
 from gplsiam.linalg.dense import inverse_root
 
 _MOST_ROWS = 30_000
@@ -101,6 +103,13 @@ class Noise:
         fitted = predictor.distribution_of(self.estimate, self.rows, self.eta[None])
         chances = fitted.chance_of(np.zeros(self.rows.n))
         seen, expected = np.mean(self.rows["y"] == 0), chances.mean()
+        if (errors := self.estimate.variance_errors) and errors.missing is not None:
+            # Small levels are like the population, and large ones like their fitted effects.
+            rows = as_new(self.estimate, self.rows, frozenset())
+            one = predictor.distribution_of(self.estimate, rows)
+            variances = new_variances(self.estimate, rows)[0]
+            mixture = Mixture(one.family, one.etas, one.sizes, one.scale, variances)
+            expected = np.median([seen, expected, mixture.chance_of(np.zeros(rows.n)).mean()])
         se = np.sqrt(chances @ (1 - chances) + 1) / self.rows.n
         return (
             (float(seen), float(expected))
