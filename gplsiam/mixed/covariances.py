@@ -24,7 +24,7 @@ from gplsiam.linalg.mixed import square
 from gplsiam.mixed.covariance_steps import Slope, learnt, next_covariances, units
 from gplsiam.mixed.places import given_fixed, level_places, random_terms
 from gplsiam.mixed.quadrature import Quadrature, with_posterior
-from gplsiam.mixed.scale import next_scale, of_noise
+from gplsiam.mixed.residual_scale import next_scale, of_noise
 from gplsiam.terms.random_effect import RandomEffect
 
 _MOST_STEPS = 40
@@ -290,6 +290,8 @@ def _climbed(state: State) -> State:
         if (failures := failures + (not state.fit.converged)) == _MOST_FAILURES:
             return state
         slope, was_rough = state.slope, _INNER_SHARE * decrement > model.tolerance
+        if not all(np.linalg.eigvalsh(each)[0] > 0 for each in slope.precisions):
+            break  # the fit has diverged, and its levels are left with rounding errors
         curvature = slope.root @ correction @ slope.root.T
         covariances, decrement = next_covariances(slope, curvature)
         if decrement < model.tolerance and not was_rough:

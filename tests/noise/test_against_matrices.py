@@ -58,7 +58,8 @@ def test_a_sandwich_reaches_the_coefficients_of_the_scale(make):
     family = sm.families.Gamma(sm.families.links.Log())
     fitted = sm.GLM(res.resid_response**2, sm.add_constant(data.a), family).fit()
     design = fitted.model.exog
-    scores = np.linalg.solve(design.T @ design, design.T * fitted.resid_pearson.to_numpy())
+    information = -fitted.model.hessian(fitted.params, scale=1, observed=True)
+    scores = np.linalg.solve(information, design.T * fitted.resid_pearson.to_numpy())
     assert_allclose(res.dispersion.bse, np.linalg.norm(scores, axis=1), rtol=0.02)
     assert res.dispersion.bse["a"] > 1.1 * gam("y ~ 1", data, dispersion="~ a").dispersion.bse["a"]
 
