@@ -85,7 +85,7 @@ def variance_test(estimate: Estimate, i: int) -> Test:
     variance = precision + added / estimate.scale if added.trace() > 0 else precision
     first = np.trace(variance)
     second = np.vdot(variance, variance)
-    if first < _SPANNED * np.trace(information[own, own]):
+    if first < _SPANNED * np.trace(information[own, own]) or not 0 < second < np.inf:
         return np.nan, np.nan
     statistic = float(score @ score / estimate.scale * (first / second))
     return statistic, _tail_of_sum(statistic, first * (first / second), estimate)
