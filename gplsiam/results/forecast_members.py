@@ -248,7 +248,10 @@ class Forecasts(Predictions):
         outcomes = np.append(outcomes, np.full(len(table), np.nan))
         if self.rho and history is not None and len(past) and np.isnan(outcomes).all():
             raise GPLSIAMError(f"history= needs the response {encoder.response.name}.")
-        both = pd.concat([past.data, table.data] if len(past) else [table.data], ignore_index=True)
+        # A column that is blank in the rows ahead keeps the type that it has in the past.
+        blank = [name for name in past.data if name in table.data and table.data[name].isna().all()]
+        parts = [past.data, table.data.drop(columns=blank)] if len(past) else [table.data]
+        both = pd.concat(parts, ignore_index=True)
         read = partial(
             self._new_rows, self._joint, offset=None, weights=None, weighted=True, placed=True
         )
