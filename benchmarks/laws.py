@@ -72,10 +72,11 @@ def order_units_and_names_change_nothing(model: Model, res, expected: dict) -> N
     data = model.data.sample(frac=1, random_state=0)
     # A square or a product with a flag keeps its span only if its origin stays.
     # Without an intercept, so does a linear column.
-    # Effects that are independent at one origin are not at another.
-    shift = not (model.has_sets or model.family == "ordinal" or "||" in model.terms)
+    shift = not (model.has_sets or model.family == "ordinal")
+    # Effects that are independent at one origin of x are not at another.
+    of_x = shift and "||" not in model.terms
     data = data.assign(
-        x=1e3 * data.x + 5e3 * shift, z=data.z / 50, a=7 * data.a - 3 * shift, b=data.b / 1e4
+        x=1e3 * data.x + 5e3 * of_x, z=data.z / 50, a=7 * data.a - 3 * shift, b=data.b / 1e4
     )
     names = {name: f"the {name}" for name in model.names}
     other = replace(model, data=data.rename(columns=names), names=names)
