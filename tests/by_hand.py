@@ -14,6 +14,9 @@ FAMILIES = {
     "gamma": (np.exp, np.square),
     "binomial": (expit, lambda mu: mu * (1 - mu)),
 }
+# For a mean over the standard normal distribution.
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
+WEIGHTS /= WEIGHTS.sum()
 
 
 def jacobian(function, at, step=1e-6):

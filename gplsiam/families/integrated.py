@@ -19,8 +19,6 @@ from gplsiam.likelihoods.units import Unit
 from gplsiam.likelihoods.working import Coupled, Factored, Working
 from gplsiam.terms.random_effect import RandomEffect
 
-_LARGEST_LOG = 300.0
-
 
 def loadings(terms: Sequence[RandomEffect], block: Frame) -> tuple[Array, Array]:
     """Return the places of each slot's effects among those of all terms, and their columns."""
@@ -147,16 +145,7 @@ class Integrated(Likelihood):
         return value if math.isfinite(value) else np.inf
 
     def innovations(self, block: Frame, eta: Array) -> tuple[Array, Array]:
-        """A row's variance is taken at the effects that its level's other rows give."""
-        losses, scale = self.losses_about(block, eta), self.scale
-        at_mean, total, moves = losses(0 * eta), np.zeros(block.n), np.zeros(block.n)
-        for chances, move in self._points(block):
-            gain = (losses(move) - at_mean) / (2 * scale) if scale else 0
-            own = np.tile(chances * np.exp(np.minimum(gain, _LARGEST_LOG)), self.unit.runs)
-            total += own
-            moves += own * move
-        variances = self.conditional.innovations(block, eta + moves / total)[1]
-        return self.at(block, eta).scores, variances
+        return self.at(block, eta).scores, self.conditional.innovations(block, eta)[1]
 
     def near(self, shifts: Array, block: Frame, eta: Array) -> Array:
         """The spread of the levels is in the average already, so no leverage is added for it."""
@@ -195,9 +184,6 @@ class Frailties(Integrated):
 
     def at(self, block: Frame, eta: Array) -> Working:
         return self.conditional.at(block, eta + self._log_mean(block))
-
-    def innovations(self, block: Frame, eta: Array) -> tuple[Array, Array]:
-        return self.conditional.innovations(block, eta + self._log_mean(block))
 
     def observed_at(self, block: Frame, eta: Array) -> None:
         return None

@@ -105,7 +105,7 @@ def criterion(
     occam = system.log_determinant - penalties.log_determinant(rho)
     occam += _of_directions(problem, point, system, on_sphere, n) + _of_form(design, held)
     roughness = penalty(problem.coefficients) + design.weight_penalty(point.theta)
-    n_flat = np.count_nonzero(penalties.covered + design.is_angle == 0)
+    n_flat = len(design.flat)
     if point.family.scale is None:
         total = max(sums.loss + roughness, n * problem.least_scale)
         return float((point.family.left(n) - n_flat) * np.log(total) / penalties.gamma + occam)

@@ -107,6 +107,11 @@ class Design:
         self.row_width += _SPARSE_LINEAR_WIDTH * any(t.is_sparse for t in self.linear.values())
 
     @cached_property
+    def flat(self) -> Array:
+        """The places of the free parameters with a flat prior: no penalty, and no sphere."""
+        return np.flatnonzero(self.penalties.covered + self.is_angle == 0)
+
+    @cached_property
     def sorted_row_width(self) -> int:
         """`row_width` for rows in the order of `sort_keys`, which meet few levels of the first."""
         linear = self.terms[0]

@@ -33,10 +33,9 @@ class Working:
         """The part of W within each row, as a sparse matrix."""
         return sparse.diags_array(self.diagonal)
 
-    @property
-    def ties(self) -> Array | None:
-        """A few columns U for which W is about `local` - UU', if it ties rows together."""
-        return None
+    def among(self, levels: Any) -> tuple[Any, Array | None]:
+        """For sparse columns Z, return a sparse A and any few columns U, with Z'WZ ≈ A - UU'."""
+        return levels @ self.local @ levels.T, None
 
     def row_scores(self, columns: Matrix) -> Matrix:
         """Return each row's part in X's. A sandwich takes the parts of two rows as independent."""

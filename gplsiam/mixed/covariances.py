@@ -210,7 +210,9 @@ class State:
         assert self.quadrature is not None
         own, first = self.fit.design.free[i], self.quadrature.places[0]
         is_own = (own.start <= first) & (first < own.stop)
-        return self.quadrature.excess(self.fit)[np.ix_(is_own, is_own)] if is_own.any() else 0.0
+        if not is_own.any():
+            return 0.0
+        return self.quadrature.excess(self.solver, self.fit)[np.ix_(is_own, is_own)]
 
     @property
     def criterion(self) -> float:
@@ -220,10 +222,7 @@ class State:
         if not self.quadrature:
             return value
         # V integrates over the coefficients that maximum likelihood holds.
-        places, flat = (
-            self._places,
-            np.flatnonzero(fit.design.penalties.covered + fit.design.is_angle == 0),
-        )
+        places, flat = self._places, fit.design.flat
         value += np.linalg.slogdet(square(fit.system.inverse, flat) * fit.scale)[1]
         shrunk = fit.penalty.weights * given_fixed(fit, places).inverse.diagonal()
         return float(value + shrunk[places].sum() - len(places) + self.quadrature.correction)

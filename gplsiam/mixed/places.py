@@ -50,7 +50,7 @@ def require_identified(fit: Solution, n: int) -> None:
         is_crowded = (fit.point.family.scale is None or is_latent) and term.width >= n
         if not is_crowded and len(term.axes) == 1:
             continue
-        blocks = level_information(fit, level_places(fit.design.free[i], term))
+        blocks = level_information(fit.problem.information, level_places(fit.design.free[i], term))
         # Each level counts alike, so that a few heavy ones cannot hide the others.
         shapes = blocks / (np.einsum("lii->l", blocks)[:, None, None] + TINY)
         changes = units(len(term.axes)).reshape(-1, len(term.axes) ** 2)
@@ -73,9 +73,9 @@ def _products(blocks: Array) -> Array:
     return np.asarray(np.einsum("lij,lkm->ikjm", blocks, blocks).reshape(blocks[0].size, -1))
 
 
-def level_information(fit: Solution, places: Array) -> Array:
+def level_information(information: Any, places: Array) -> Array:
     """Return the information on each row of `places`, of shape (levels, K, K)."""
-    information = among_levels(fit.problem.information, places.ravel())
+    information = among_levels(information, places.ravel())
     own = np.arange(places.size).reshape(places.shape)
     return np.asarray(entries(information, own[:, :, None], own[:, None]))
 
@@ -83,8 +83,8 @@ def level_information(fit: Solution, places: Array) -> Array:
 def among_levels(information: Any, places: Array) -> Any:
     """Return the sparse block of an information at some places of random effects."""
     if isinstance(information, Bordered):
-        return information.rest[places][:, places]
-    return sparse.csr_array(information[places[:, None], places])
+        information = information.rest
+    return sparse.csr_array(information[places][:, places])
 
 
 def fixed_places(design: Design) -> Array:

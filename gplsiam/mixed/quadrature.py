@@ -17,7 +17,7 @@ import scipy
 from scipy import sparse
 
 from gplsiam._typing import Array
-from gplsiam.families.integrated import Integrated, Posterior, integrated
+from gplsiam.families.integrated import Integrated, Posterior, integrated, loadings
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
@@ -25,6 +25,7 @@ from gplsiam.fitting.steps.problem import Point
 from gplsiam.linalg.blocks import inverse_roots
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.low_rank import entries
+from gplsiam.linalg.mixed import from_entries
 from gplsiam.mixed.places import (
     among_levels,
     given_fixed,
@@ -62,16 +63,36 @@ class Quadrature:
     correction: float
     count: int
 
-    def excess(self, fit: Solution) -> Array:
+    def excess(self, solver: Solver, fit: Solution) -> Array:
         """Return `spread` less that of the normal posteriors that a fit's equations imply."""
-        roots = _normal_roots(fit, self.places)
+        roots = _normal_roots(_information(solver, fit, self.places), fit, self.places)
         return np.asarray(self.spread - np.einsum("lij,lkj->ik", roots, roots))
 
 
-def _normal_roots(fit: Solution, places: Array) -> Array:
+def _information(solver: Solver, fit: Solution, places: Array) -> Array:
+    """Return that on each level, given all else. Like the grid, it takes any baseline as known."""
+    if not fit.point.family.has_risk_sets:
+        return level_information(fit.problem.information, places)
+    terms = random_terms(fit.design)
+    raw = solver.rows.reduce(partial(_given_baseline, fit.point, tuple(terms.values())))
+    own = np.r_[tuple(fit.design.raw[i] for i in terms)]
+    constraint = sparse.csr_array(fit.problem.constraint)[own]
+    return level_information(constraint.T @ raw @ constraint, places)
+
+
+def _given_baseline(point: Point, terms: tuple[RandomEffect, ...], batch: Iterable[Chunk]) -> Any:
+    total = 0
+    for chunk in batch:
+        working = point.likelihood.at(chunk.frame, chunk.predictor(point.theta))
+        places, values = loadings(terms, chunk.frame)
+        levels = from_entries(places, values, sum(term.width for term in terms))
+        total += levels @ working.local @ levels.T
+    return total
+
+
+def _normal_roots(information: Array, fit: Solution, places: Array) -> Array:
     """Return a root of each level's covariance given all other coefficients, over the scale."""
-    blocks = level_information(fit, places)
-    return np.asarray(inverse_roots(blocks + np.diag(fit.penalty.weights[places[0]])).mT)
+    return np.asarray(inverse_roots(information + np.diag(fit.penalty.weights[places[0]])).mT)
 
 
 def with_posterior(
@@ -84,8 +105,9 @@ def with_posterior(
     raw = np.hstack([level_places(design.raw[i], terms[i]) for i in main])
     axes = scipy.linalg.block_diag(*(terms[i].axes for i in main))
     prior = fit.penalty.weights[places[0]]
-    roots = _normal_roots(fit, places) * fit.scale**0.5
-    roots = _triangular(roots, level_information(fit, places), axes) if len(prior) > 1 else roots
+    information = _information(solver, fit, places)
+    roots = _normal_roots(information, fit, places) * fit.scale**0.5
+    roots = _triangular(roots, information, axes) if len(prior) > 1 else roots
     grid = Posterior(
         tuple(terms.values()), np.eye(len(prior)), axes @ roots, 0.0 * raw, np.zeros(0)
     )
@@ -192,7 +214,7 @@ def _losses(theta: Array, before: Integrated, grid: Posterior, batch: Iterable[C
     """Return the loss of each level's rows at each node."""
     sums = np.zeros((len(grid.nodes), len(grid.roots)))
     for chunk in batch:
-        eta = chunk.values(theta) @ chunk.matrix(theta) + chunk.offset
+        eta = chunk.predictor(theta)
         levels, deviations = grid.deviations(chunk.frame)
         levels = levels[: chunk.rows.n]
         first, losses = levels.min(), before.losses_about(chunk.frame, eta)

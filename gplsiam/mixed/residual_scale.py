@@ -36,7 +36,7 @@ def _excess(point: Point, scale: float, batch: Iterable[Chunk]) -> Array:
     sums, likelihood, family = np.zeros(2), point.likelihood, point.family
     assert isinstance(likelihood, Integrated) and likelihood.posterior is not None
     for chunk in batch:
-        eta, rows = _predictor(point, chunk), chunk.frame
+        eta, rows = chunk.predictor(point.theta), chunk.frame
         sizes, scales = rows.own_weights, np.full(rows.n, scale)
         for chances, move in likelihood.posterior.points(rows):
             values, shares = squares(family, rows["y"], family.mean(eta + move), sizes, scales)
@@ -54,7 +54,7 @@ def of_noise(solver: Solver, fit: Solution) -> float:
     lacking = solver.rows.reduce(partial(_normalising, fit.point, fit.scale, has_scale))
     if family.scale is None:
         # V has profiled the scale out as that of a normal response.
-        n_flat = np.count_nonzero(penalties.covered + fit.design.is_angle == 0)
+        n_flat = len(fit.design.flat)
         roughness = fit.penalty(fit.problem.coefficients) + fit.design.weight_penalty(
             fit.point.theta
         )
@@ -67,14 +67,10 @@ def of_noise(solver: Solver, fit: Solution) -> float:
 def _normalising(point: Point, scale: float, has_scale: bool, batch: Iterable[Chunk]) -> float:
     total = 0.0
     for chunk in batch:
-        own = point.likelihood.totals(chunk.frame, _predictor(point, chunk), scale)
+        own = point.likelihood.totals(chunk.frame, chunk.predictor(point.theta), scale)
         total += own.log_determinant
         if has_scale and point.family.has_distribution:
             total -= 2 * own.llf + own.deviance / scale
         elif has_scale:
             total += np.log(scale * chunk.rows.scale).sum()
     return total
-
-
-def _predictor(point: Point, chunk: Chunk) -> Array:
-    return np.asarray(chunk.values(point.theta) @ chunk.matrix(point.theta) + chunk.offset)

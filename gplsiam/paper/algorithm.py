@@ -202,7 +202,7 @@ def _likelihood(theta: Array, family: Family, scale: float, batch: Iterable[Chun
     for chunk in batch:
         y = chunk.frame["y"]
         weights = chunk.weights
-        mu = family.link.mean(chunk.values(theta) @ chunk.matrix(theta) + chunk.offset)
+        mu = family.link.mean(chunk.predictor(theta))
         if family.has_distribution:
             total += family.log_density(y, mu, weights, scale).sum()
         else:

@@ -13,6 +13,7 @@ from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point
+from gplsiam.mixed.places import random_terms
 from gplsiam.terms.smooth import OnGrid, Smooth
 from gplsiam.terms.term import Term
 
@@ -44,6 +45,20 @@ class Cells:
         grids = merge(self.grids, other.grids)
         return Cells(grids, self.totals + other.totals, self.clustered + other.clustered)
 
+    def calibrated(self, scale: float) -> "Cells":
+        """Return the sums with the spread that the cells show, as is needed beside random effects.
+
+        The rows of one level have scores that nearly cancel, so along a covariate that is constant
+        within levels the rows' own squares would hide every wave.
+        """
+        scores, variances, squares, _ = self.grids[max(self.grids, key=len)]
+        (pearson, n, total), seen = self.totals, variances > 0
+        of_cells, of_rows = (np.sum(own[seen] / variances[seen]) for own in (scores**2, squares))
+        share, scale = min(of_cells / (of_rows + TINY), 1), min(scale, pearson / max(n, 1))
+        factors = np.array([1, of_cells / (scale * seen.sum() + TINY), share, 1])
+        grids = {axes: (sums.T * factors).T for axes, sums in self.grids.items()}
+        return Cells(grids, np.array([n * scale, n, share * total]), self.clustered)
+
     def tie_effect(self, noise: float) -> float:
         """Return the factor by which rows at one place raise the variance of a wave.
 
@@ -68,7 +83,13 @@ def cell_sums(solver: Solver, fit: Solution, among: Collection[int]) -> dict[int
     slopes = [i for i in among if levels_of(fit.design.terms, i)]
     totals = solver.rows.reduce(partial(_multipliers, slopes)) if slopes else {}
     centres = dict.fromkeys(among, 0.0) | {i: own[0] / own[1] for i, own in totals.items()}
-    return solver.rows.reduce(partial(_sums, fit.point, solver.n, centres))
+    is_fixed = np.ones(fit.design.width, bool)
+    for i in random_terms(fit.design):
+        is_fixed[fit.design.raw[i]] = False
+    is_integrated = solver.family.can_integrate and not is_fixed.all()
+    of_population = fit.point.theta * is_fixed if is_integrated else None
+    sums = solver.rows.reduce(partial(_sums, fit.point, of_population, solver.n, centres))
+    return sums if is_fixed.all() else {i: own.calibrated(fit.scale) for i, own in sums.items()}
 
 
 def levels_of(terms: Sequence[Term], i: int) -> list[int]:
@@ -93,12 +114,19 @@ def _multipliers(among: Collection[int], batch: Iterable[Chunk]) -> dict[int, Ar
 
 
 def _sums(
-    point: Point, n: int, centres: Mapping[int, float], batch: Iterable[Chunk]
+    point: Point,
+    of_population: Array | None,
+    n: int,
+    centres: Mapping[int, float],
+    batch: Iterable[Chunk],
 ) -> dict[int, Cells]:
+    """Variances are taken at `of_population`, a θ with no random effects, which no score moves."""
     sums: dict[int, Cells] = {}
     for chunk in batch:
         eta = chunk.values(point.theta) @ chunk.compact(point.theta) + chunk.offset
         scores, variances = point.likelihood.innovations(chunk.frame, eta)
+        if of_population is not None:
+            variances = point.likelihood.innovations(chunk.frame, chunk.predictor(of_population))[1]
         clusters = chunk.frame.columns.get("cluster")
         for i, data, _, rows, multiplier in (p for p in chunk.pieces if p.position in centres):
             term, own = chunk.design.terms[i], slice(None) if rows is None else rows

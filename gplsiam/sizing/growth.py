@@ -13,7 +13,7 @@ from operator import attrgetter
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.fitting.criterion import CLOSE, improved, is_better
+from gplsiam.fitting.criterion import CLOSE, PER_STEP, SEARCHED, improved, is_better
 from gplsiam.fitting.identify import identify
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
@@ -124,8 +124,12 @@ def _climbed(start: Trial, own: Sequence[int], proposal: Proposal) -> Trial:
         return tried[key]
 
     def neighbours(trial: Trial) -> Iterable[Trial]:
-        is_hopeful = is_clear or trial.rank < start.rank + CLOSE
-        return map(at, trial.steps.neighbours()) if trial.steps and is_hopeful else ()
+        if not trial.steps:
+            return ()
+        # Near a basis that the rows do not prefer, other sizes would differ only by their prior.
+        prior = SEARCHED + PER_STEP * (sum(trial.steps.margins) + trial.steps.softness)
+        is_hopeful = trial.rank < start.rank + max(CLOSE, prior * is_clear)
+        return map(at, trial.steps.neighbours()) if is_hopeful else ()
 
     best = at(proposal.steps)
     if proposal.z > _CLEAR:

@@ -66,6 +66,9 @@ def noise_along(scores: Array, variances: Array, totals: Array | None) -> Noise:
         slow = idct(waves * np.maximum(1 - 1 / shape, 0), norm="ortho")
         usual = usual - slow + _clipped(slow, 0)
     gain = float(np.sum(squares * (1 - 1 / shape) / variance - np.log(variance * shape)))
+    # Clipping leaves less spread than is expected of heavy tails, and that is no dependence.
+    less = np.clip(squares.mean(), TINY, 1)
+    gain -= len(z) * (less - 1 - np.log(less))
     total, left = float(z @ z) + TINY, float((z - peaks) @ (z - peaks))
     gain += left * (1 - 1 / variance)
     if totals is not None and (df := totals[1] - len(z)) > 0:

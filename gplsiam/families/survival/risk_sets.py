@@ -9,6 +9,8 @@ With hₑ = w̄ₑ / Dₑ, a row expects r ∘ A'h events, and
 Products with A and A' are running sums.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -22,6 +24,7 @@ from gplsiam.linalg.runs import Runs
 
 _CANCELLED = 1e-11  # of a column's square: what rounding leaves of one that no risk set varies in
 _SPELLS = 12
+_MOST_LINKED = 200  # levels in a stratum; its baseline takes the information of a few
 _FEW = 3  # entries in a row; a large basis of splines has more
 
 
@@ -129,13 +132,40 @@ class Hazards(Working):
         columns = columns - columns[..., :1]
         return columns * expected - self.risks * self.sets.spread(self.means(columns) * hazards)
 
-    @property
-    def ties(self) -> Array:
-        """What a baseline with a few levels over time would take of the information."""
-        count = len(self.hazards)
-        spells = np.arange(count) * _SPELLS // max(count, 1) == np.arange(_SPELLS)[:, None]
-        sizes = np.sqrt(spells @ self.event_weights + TINY)
-        return np.asarray((self.sets.spread(spells * self.hazards) * self.risks).T / sizes)
+    def among(self, levels: Any) -> tuple[Any, Array | None]:
+        """A baseline of a few spells takes up part of the levels' information.
+
+        A stratum with few levels has its own spells, which link those levels. The others share
+        theirs, and are tied so weakly that the levels can be eliminated one by one.
+        """
+        sets, square = self.sets, super().among(levels)[0]
+        n, count = len(sets.strata), sets.strata.max(initial=0) + 1
+        members = sparse.csr_array((np.ones(n), sets.strata, np.arange(n + 1)), (n, count))
+        is_small = np.bincount((abs(levels) @ members).tocoo().col, minlength=count) <= _MOST_LINKED
+        of_events, ties = is_small[sets.strata[sets.events]], None
+        if of_events.any():
+            parts = self._spells(of_events, sets.strata)
+            places = _SPELLS * sets.strata[:, None] + np.arange(_SPELLS)
+            layout = parts.ravel(), places.ravel(), _SPELLS * np.arange(n + 1)
+            links = levels @ sparse.csr_array(layout, (n, _SPELLS * count))
+            square = square - links @ links.T
+        if not of_events.all():
+            ties = levels @ self._spells(~of_events, np.zeros(n, np.intp))
+        return square, ties
+
+    def _spells(self, is_counted: Array, groups: Array) -> Array:
+        """Cut some events of each group of strata into spells, and return U by row and spell."""
+        own = groups[self.sets.events[is_counted]]
+        counts = np.bincount(own, minlength=groups[-1] + 1)
+        ranks = np.arange(len(own)) - (counts.cumsum() - counts)[own]
+        spells = np.full(len(is_counted), -1)
+        spells[is_counted] = ranks * _SPELLS // counts[own]
+        sizes = np.zeros((len(counts), _SPELLS))
+        np.add.at(sizes, (own, spells[is_counted]), self.event_weights[is_counted])
+        hazards = self.sets.spread((spells == np.arange(_SPELLS)[:, None]) * self.hazards)
+        return np.asarray(
+            (hazards * self.risks).T / np.sqrt(np.where(sizes, sizes, np.inf))[groups]
+        )
 
     def halves(self, matrix: Array) -> tuple[Array, Array]:
         """W takes a stratum's constant to zero, and a row's part must not depend on it either."""

@@ -105,6 +105,10 @@ class Chunk:
         """Return the coefficients that turn `matrix` into η less the offset."""
         return theta[self.columns] * self.design.is_value[self.columns]
 
+    def predictor(self, theta: Array) -> Array:
+        """Return η."""
+        return np.asarray(self.values(theta) @ self.matrix(theta) + self.offset)
+
 
 def predictor_of(design: Design, frame: Frame, theta: Array) -> Array:
     """Return η, with no matrix of all the columns."""

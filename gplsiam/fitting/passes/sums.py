@@ -176,11 +176,11 @@ class SparseSums(Sums):
         self.products.add_block(first, first, working.products(dense))
         if len(last):
             between = matrix.sparse @ np.vstack([working.times(dense), working.scores]).T
-            square = matrix.sparse @ working.local @ matrix.sparse.T
+            square, ties = working.among(matrix.sparse)
             self.products.add_sparse(first, last, between, square)
-            if (ties := working.ties) is not None:
+            if ties is not None:
                 self.ties.append(np.zeros((len(self.totals), ties.shape[1])))
-                self.ties[-1][last] = matrix.sparse @ ties
+                self.ties[-1][last] = ties
         self.totals[chunk.columns] += matrix @ chunk.weights
 
 
@@ -221,7 +221,7 @@ class Request:
         likelihood = self.likelihood
         held = None
         if self.previous and not likelihood.has_value:
-            held = chunk.values(self.previous[0]) @ chunk.matrix(self.previous[0]) + chunk.offset
+            held = chunk.predictor(self.previous[0])
         matrix = chunk.compact(self.theta) if likelihood.is_rowwise else chunk.matrix(self.theta)
         if self.start:
             sums.add_products(
