@@ -207,7 +207,8 @@ def test_a_cycle_between_subjects_is_not_left_to_their_effects(family):
     res = gam("y ~ s(w) + (1 | id)", data, family)
     assert 30 < res.smooth_table["k"].iloc[0] < 120
     known = gam("y ~ np.sin(88 * w) + (1 | id)", data, family)
-    assert_allclose(res.random_variances, known.random_variances, rtol=0.1)
+    variance = known.random_table().iloc[0]
+    assert abs(res.random_variances.item() - variance["estimate"]) < variance["se"]
 
 
 @pytest.mark.parametrize("seed", range(3))
