@@ -34,7 +34,7 @@ def _log_ndtr(z: Array) -> Array:
 
 
 def _log_expit(z: Array) -> Array:
-    return np.asarray(-np.logaddexp(0, -z))
+    return np.asarray(np.minimum(z, 0) - np.log1p(np.exp(-np.abs(z))))
 
 
 STANDARDS = {
