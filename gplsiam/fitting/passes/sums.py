@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.sources.source import merge
@@ -130,6 +131,12 @@ class Sums:
             self.products[columns[:, None], columns] += products
             self.totals[chunk.columns] += matrix @ chunk.weights
 
+    def add_excess(self, chunk: Chunk, matrix: Matrix, working: Working, observed: Working) -> None:
+        excess = np.zeros((len(self.totals),) * 2)
+        own = working.products(matrix) - observed.products(matrix)
+        excess[np.ix_(chunk.columns, chunk.columns)] = np.nan_to_num(own[:-1, :-1])
+        self.excess = merge(self.excess, excess)
+
 
 class SparseSums(Sums):
     """The `products` are an `Accumulator`, whose last column is that of z."""
@@ -166,6 +173,15 @@ class SparseSums(Sums):
         columns = np.insert(chunk.columns, len(dense) - 1, len(self.totals))
         self.products.add(columns, Mixed(dense, weighted.sparse) if is_mixed else dense)
         self.totals[chunk.columns] += matrix @ chunk.weights
+
+    def add_excess(self, chunk: Chunk, matrix: Matrix, working: Working, observed: Working) -> None:
+        """Only that of the levels: they have the fewest rows, and so stray most from E[W]."""
+        if not isinstance(matrix, Mixed):
+            return
+        own = (working.among(matrix.sparse)[0] - observed.among(matrix.sparse)[0]).tocoo()
+        last = chunk.columns[len(matrix.dense) :]
+        parts = np.nan_to_num(own.data), (last[own.row], last[own.col])
+        self.excess = merge(self.excess, sparse.csr_array(parts, (len(self.totals),) * 2))
 
     def _add_unfactored(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
         dense = matrix.dense if isinstance(matrix, Mixed) else matrix
@@ -249,13 +265,10 @@ class Request:
         sums.add_products(chunk, matrix, working)
         if sums.curvature is not None:
             self._add_curvature(chunk, working.scores, sums.curvature)
-            if not (likelihood.is_factored or self.design.is_blocked) and (
+            if not likelihood.is_factored and (
                 observed := likelihood.observed_at(chunk.frame, eta)
             ):
-                excess = np.zeros((self.design.width,) * 2)
-                own = working.products(matrix) - observed.products(matrix)
-                excess[np.ix_(chunk.columns, chunk.columns)] = np.nan_to_num(own[:-1, :-1])
-                sums.excess = merge(sums.excess, excess)
+                sums.add_excess(chunk, matrix, working, observed)
 
     def _add_curvature(self, chunk: Chunk, scores: Array, out: dict[int, Array]) -> None:
         for i, data, _, rows, multiplier in chunk.moving:
