@@ -133,13 +133,20 @@ def _find_or_guard(full: Solver, control: Control) -> tuple[Solver, Found, list[
     """`_find`, once more with a guard if the spread collapses."""
     try:
         with overflow_as_error():
-            found = _find(full, control)
-        if not full.needs_guard(found[1].solution):
-            return found
+            first = _find(full, control)
+        if not full.needs_guard(first[1].solution):
+            return first
     except FitOverflowError:
         if full.family.unit.runs == 1:
             raise
-    return _find(replace(full, guards_spread=True), control)
+    guarded, found, dropped = _find(replace(full, guards_spread=True), control)
+    # Only a start or a subsample may have collapsed, and then neither should decide the fit.
+    plain, fit = replace(guarded, guards_spread=False), found.solution
+    with suppress(FitOverflowError), overflow_as_error():
+        again = plain.like(fit).iterate(fit.point, fit.rho, fit.scale)
+        if again.converged and (again := tuning.refine(plain.like(fit), again)).converged:
+            return plain, replace(found, solution=again.after(fit)), dropped
+    return guarded, found, dropped
 
 
 def _published(full: Solver, control: Control) -> Outcome:
