@@ -245,6 +245,11 @@ class Estimate:
         return 1.0 if self.scale == self.family.known_scale else self.scale
 
     @property
+    def is_integrated(self) -> bool:
+        """Whether the covariances of random effects were estimated by quadrature."""
+        return bool(self.variance_errors and self.variance_errors.missing is not None)
+
+    @property
     def added_by_quadrature(self) -> Array:
         """A root of what a sandwich gains beside random effects that were integrated.
 

@@ -157,21 +157,21 @@ def _holds(outer: Smooth, inner: Smooth) -> bool:
     """Tell whether every function that `inner` can be is, up to its knots, one of `outer` too."""
     sources = [{variable.source for variable in term.reads} for term in (outer, inner)]
     sources = [set(map(bare, own)) for own in sources]
-    if not sources[1] <= sources[0] or outer.multiplier != inner.multiplier:
+    if outer.multiplier != inner.multiplier:
         return False
     if inner.group and (not outer.group or outer.group.key != inner.group.key):
         return False
-    if not _is_no_stricter(outer, inner):
-        return False
     if outer.is_random or inner.is_random:
         return _holds_effects(outer, inner)
+    if not sources[1] <= sources[0] or not _is_no_stricter(outer, inner):
+        return False
     return len(sources[1]) == 1 or bool(outer.n_angles) == bool(inner.n_angles)
 
 
 def _holds_effects(outer: Smooth, inner: Smooth) -> bool:
     if not (isinstance(outer, RandomEffect) and isinstance(inner, RandomEffect)):
         return False
-    is_alike = outer.is_random == inner.is_random and set(outer.grouping) == set(inner.grouping)
+    is_alike = outer.is_random == inner.is_random and outer.groups_like(inner)
     return is_alike and set(inner.column_names) <= set(outer.column_names)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.data.frame import Frame
+from gplsiam.formula.bars import joined_factors
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.formula.spelling import bare
 from gplsiam.linalg.mixed import identity
@@ -96,6 +97,15 @@ class RandomEffect(Smooth):
     def grouping(self) -> tuple[str, ...]:
         """What makes the levels, the same for `g` and for `C(g)`."""
         return tuple(bare(each.source) for each in self.factor_variables)
+
+    def groups_like(self, other: "RandomEffect") -> bool:
+        """Tell whether two terms group the same rows alike, as `id` and `site:id` may."""
+        ours, theirs = (
+            {name for each in term.grouping for name in joined_factors(each)}
+            for term in (self, other)
+        )
+        is_within = ours <= theirs or theirs <= ours
+        return ours == theirs or (is_within and len(self.levels) == len(other.levels))
 
     def has_levels_of(self, other: "RandomEffect") -> bool:
         ours, theirs = ([each.levels for each in term.factor_variables] for term in (self, other))

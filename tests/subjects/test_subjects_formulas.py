@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from benchmarks.visits import simulate
-from gplsiam import GPLSIAMError, SurveyDesign, gam, load, pool
+from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
 
 
 def test_spellings_of_one_model_agree(trial):
@@ -86,3 +86,19 @@ def test_small_levels_in_both_the_mean_and_the_scale_are_refused(trial):
 def test_an_ordinal_response_refuses_an_effect_for_each_row():
     with pytest.raises(GPLSIAMError, match="could fit every row"):
         gam("y ~ x + (1 | id)", simulate("ordinal", 150, 1, 0), "ordinal")
+
+
+@pytest.mark.parametrize("term", ["(t|id)", "(t || id)", "(1 | site/id)"])
+def test_a_term_is_excluded_as_it_was_written(trial, term):
+    res = gam(f"y ~ t + {term}", trial)
+    line = res.params["Intercept"] + res.params["t"] * trial["t"]
+    assert_allclose(res.predict(trial, exclude=term), line)
+
+
+def test_subjects_with_labels_of_their_own_are_nested_in_sites(trial):
+    trial = trial.assign(y=trial["y"] + trial["site"], again=trial["id"] // 4)
+    terms = "(1 | id)", "(1 | site/id)", "(1 | site) + (1 | id)", "(1 | again)", "(1 | site/again)"
+    small, nested, crossed, other, finer = (gam(f"y ~ t + {term}", trial) for term in terms)
+    assert_allclose(anova(small, nested)["pvalue"], anova(small, crossed)["pvalue"], rtol=1e-4)
+    with pytest.raises(GPLSIAMError, match="nested"):
+        anova(other, finer)

@@ -103,7 +103,7 @@ class Noise:
         fitted = predictor.distribution_of(self.estimate, self.rows, self.eta[None])
         chances = fitted.chance_of(np.zeros(self.rows.n))
         seen, expected = np.mean(self.rows["y"] == 0), chances.mean()
-        if (errors := self.estimate.variance_errors) and errors.missing is not None:
+        if self.estimate.is_integrated:
             # Small levels are like the population, and large ones like their fitted effects.
             rows = as_new(self.estimate, self.rows, frozenset())
             one = predictor.distribution_of(self.estimate, rows)
@@ -152,7 +152,7 @@ class Noise:
         indices = predictor.indices(estimate, self.rows).T
         binnings |= {label: _quartiles(values) for label, values in zip(labels, indices)}
         # Fitted random effects follow their own rows' noise, so the spread seems to go with them.
-        if estimate.variance_errors is None or estimate.variance_errors.missing is None:
+        if not estimate.is_integrated:
             binnings["the fitted mean"] = _quartiles(self.eta)
         squares = self.residuals**2 / (1 - self.leverage)
         # Fligner and Killeen's scores, whose test holds for any distribution.

@@ -12,6 +12,7 @@ from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError, check_choice, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.bars import labels_of
 from gplsiam.inference.covariance.coefficients import report_of
 from gplsiam.inference.predictor import evaluate, keys_of_terms, linear_term, part_names, smooths
 from gplsiam.likelihoods.likelihood import Parameter
@@ -119,7 +120,8 @@ def _named(estimate: Estimate, labels: str | Sequence[str]) -> set[str]:
         if term.call_label not in known:
             meanings.setdefault(term.call_label.replace(" ", ""), set()).add(term.label)
     found: set[str] = set()
-    for label in [labels] if isinstance(labels, str) else labels:
+    given = [labels] if isinstance(labels, str) else labels
+    for label in (own for each in given for own in labels_of(str(each)) or [each]):
         bare = str(label).replace(" ", "").replace("(Intercept)", "Intercept")
         if bare not in meanings:
             raise GPLSIAMError(

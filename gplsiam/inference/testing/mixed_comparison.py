@@ -8,14 +8,21 @@ from gplsiam.inference.covariance.random_tables import random_terms
 from gplsiam.inference.testing.comparison import Comparison
 from gplsiam.inference.testing.smooth_tests import plain_test
 from gplsiam.inference.testing.variance_tests import on_boundary
+from gplsiam.terms.random_effect import RandomEffect
 
 
-def _effects(estimate: Estimate) -> set[object]:
-    return {
-        (t.predictor, frozenset(t.grouping), t.group, t.multiplier, name)
-        for t in random_terms(estimate).values()
-        for name in t.column_names
-    }
+def _adds_effects(small: Estimate, large: Estimate) -> bool:
+    """Tell whether some effect is new, and not only a correlation."""
+
+    def is_new(term: RandomEffect, name: str) -> bool:
+        place = term.predictor, term.group, term.multiplier
+        return not any(
+            (t.predictor, t.group, t.multiplier) == place and t.groups_like(term)
+            for t in random_terms(small).values()
+            if name in t.column_names
+        )
+
+    return any(is_new(t, name) for t in random_terms(large).values() for name in t.column_names)
 
 
 def _n_parameters(estimate: Estimate) -> int:
@@ -62,5 +69,5 @@ def by_marginal_likelihood(small: Estimate, large: Estimate) -> Comparison:
         )
     df = _n_parameters(large) - _n_parameters(small)
     statistic = max(small.variance_errors.criterion - large.variance_errors.criterion, 0)
-    pvalue = on_boundary(statistic, df, bool(_effects(large) - _effects(small)))
+    pvalue = on_boundary(statistic, df, _adds_effects(small, large))
     return Comparison("chi2", df, statistic, pvalue)
