@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -92,20 +93,22 @@ def new_variances(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
     return variances, changes
 
 
-def variance_between(estimate: Estimate, frames: Sequence[Frame], slopes: Sequence[Array]) -> Array:
-    """Return what new levels add to that of a sum of two quantities, given their slopes in η."""
-    variance = np.zeros(frames[0].n)
-    first: dict[int, tuple[Array, Array]] = {}
-    for frame, own in zip(frames, slopes):
-        for i, codes, columns in unseen(estimate, frame):
-            parts = _standardised(estimate, i, columns) * own[estimate.terms[i].predictor]
-            variance += (parts**2).sum(axis=0)
-            if i in first:
-                variance += (
-                    2 * (first[i][0] == codes).all(axis=0) * (first[i][1] * parts).sum(axis=0)
-                )
-            first[i] = codes, parts
-    return variance
+def new_covariance(estimate: Estimate, frames: Sequence[Frame]) -> Array:
+    """Return what new levels add to that of each frame's predictors in turn, by row.
+
+    The rows at one place of two frames may have the same new level.
+    """
+    count = len(estimate.design.linear)
+    covariance = np.zeros((frames[0].n, *[count * len(frames)] * 2))
+    found = [
+        (i, f * count + estimate.terms[i].predictor, codes, _standardised(estimate, i, columns))
+        for f, frame in enumerate(frames)
+        for i, codes, columns in unseen(estimate, frame)
+    ]
+    for (i, j, codes, ours), (other, k, their_codes, theirs) in product(found, found):
+        if i == other:
+            covariance[:, j, k] += (codes == their_codes).all(axis=0) * (ours * theirs).sum(axis=0)
+    return covariance
 
 
 def _standardised(estimate: Estimate, i: int, columns: Array) -> Array:

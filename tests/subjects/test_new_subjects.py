@@ -99,3 +99,33 @@ def test_zeros_are_expected_over_the_population():
         assert "are zero" not in str(gam("y ~ x + u + (1 | id)", data, "poisson").summary())
     data = simulate("zip", 300, 6, 0, 0.5)
     assert "are zero" in str(gam("y ~ x + u + (1 | id)", data, "poisson").summary())
+
+
+def test_a_new_subjects_middle_category_is_rarer_whichever_way_its_effect_goes():
+    res = gam("y ~ x + (1 | id)", simulate("ordinal", 400, 5, 0, 1.5), "ordinal")
+    new = pd.DataFrame({"x": [-0.25, 1.5], "id": -1})
+    found = res.get_prediction(new, which="probability", category=1).conf_int(0.1)
+    below = special.logit(res.predict(new, "probability").cumsum(axis=1).to_numpy()[:, :2])
+    own = stats.norm.ppf(np.arange(0.5, 4000) / 4000) * res.random_variances.item() ** 0.5
+    chances = np.diff(special.expit(below[..., None] - own), axis=1)[:, 0]
+    assert_allclose(found, np.quantile(chances, [0.05, 0.95], axis=1).T, atol=0.012)
+    limits = res.get_prediction(new).conf_int().to_numpy()
+    assert limits.min() > 0 and limits.max() < 3
+
+
+def test_a_new_subjects_mean_under_an_effect_on_its_zeros_has_the_limits_of_its_draws():
+    data, random = simulate("gaussian", 150, 8, 0), np.random.default_rng(0)
+    is_zero = random.logistic(random.normal(-2, 2, 150)[data["id"]]) > 0
+    data["y"] = random.poisson(5 * np.exp(0.3 * data["x"])) * ~is_zero
+    res, new = gam(["y ~ x", "~ (1 | id)"], data, "zip"), pd.DataFrame({"x": [0.0], "id": -1})
+    expected = np.quantile(res.sample(20_000, new), [0.025, 0.975])
+    assert_allclose(res.get_prediction(new).conf_int().iloc[0], expected, rtol=0.08)
+
+
+def test_a_clear_effect_keeps_its_sign_in_a_new_subject():
+    res = gam("y ~ x + (1 | id)", simulate("poisson", 400, 4, 0), "poisson")
+    new = pd.DataFrame({"x": [1.0], "id": -1})
+    found = res.contrast(new, new.assign(x=0.0), which="mean").iloc[0]
+    factor = np.exp(1.96 * res.random_variances.item() ** 0.5)
+    expected = found["estimate"] * np.array([1 / factor, factor])
+    assert_allclose(found[["lower", "upper"]].astype(float), expected, rtol=0.05)

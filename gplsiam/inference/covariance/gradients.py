@@ -15,7 +15,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Chunk, Selection, cut
 from gplsiam.inference.answers import MOMENTS, Answer, exponentiated
 from gplsiam.inference.covariance.reference import Reference, check_alpha
-from gplsiam.inference.new_levels import as_new, new_variances, variance_between
+from gplsiam.inference.new_levels import as_new, new_covariance, new_variances
 from gplsiam.inference.predictor import distribution_of, not_estimable, predictors_unit
 from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.likelihoods.mixture import Mixture
@@ -91,7 +91,7 @@ class Scale:
         errors = estimate.variance_errors
         return len(errors.bias) if errors and self.is_mean and self.given is not None else 0
 
-    def of(self, distribution: Distribution) -> Array:
+    def at(self, distribution: Distribution) -> Array:
         """Return the quantity in each row."""
         if self.which == "probability":
             chances = distribution.probabilities()
@@ -100,7 +100,11 @@ class Scale:
                     f"which='probability' needs category=, one of {listing(chances)}."
                 )
             return chances[self.category]
-        values = distribution.mean() if self.q is None else distribution.quantile(self.q)
+        return distribution.mean() if self.q is None else distribution.quantile(self.q)
+
+    def of(self, distribution: Distribution) -> Array:
+        """Likewise, but refuse one that is infinite."""
+        values = self.at(distribution)
         if len(distribution.etas) > 1 and (count := int((~np.isfinite(values)).sum())):
             raise GPLSIAMError(
                 f"The fitted tail is so heavy that the {self.which} is infinite in "
@@ -210,33 +214,29 @@ def row_moments(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
     """Return the `MOMENTS` of each row's quantity."""
     parts = blocks(frame, estimate.design.width)
     return np.vstack(
-        [moments(estimate, at_rows(estimate, f, scale), _of_new(estimate, f, scale)) for f in parts]
+        [
+            moments(estimate, at_rows(estimate, f, scale), of_new_levels(estimate, [f], scale))
+            for f in parts
+        ]
     )
 
 
-def _of_new(estimate: Estimate, frame: Frame, scale: Scale) -> Array | None:
-    """Return the variance that a new level adds to each row's quantity, and no widening."""
-    variances = new_variances(estimate, frame)[0]
-    if not variances.any():
-        return None
-    distribution = distribution_of(estimate, frame)
-    slopes = _slopes(distribution, scale, scale.of(distribution))
-    return np.outer([1, 0], (slopes**2 * variances).sum(axis=0))
-
-
-def between_new(estimate: Estimate, pair: Sequence[Frame], scale: Scale) -> Array | None:
-    """Likewise for the difference of two rows, which may have the same new level."""
-    if not any(new_variances(estimate, frame)[0].any() for frame in pair):
+def of_new_levels(estimate: Estimate, frames: Sequence[Frame], scale: Scale) -> Array | None:
+    """Return the variance that new levels add to a quantity in one frame, or to its change between
+    two, and no widening.
+    """
+    if not (covariance := new_covariance(estimate, frames)).any():
         return None
     slopes = []
-    for frame, sign in zip(pair, (1, -1)):
-        own = np.eye(len(estimate.design.linear))[:, :1]
+    for frame, sign in zip(frames, (1, -1)):
+        own = np.eye(len(estimate.design.linear))[:, :1] * np.ones(frame.n)
         if scale.is_mean:
             distribution = distribution_of(estimate, frame)
             values = scale.of(distribution)
             own = _slopes(distribution, scale, values) / (values if scale.ratio else 1)
-        slopes.append(sign * own)
-    return np.outer([1, 0], variance_between(estimate, pair, slopes))
+        slopes.append(sign * own.reshape(-1, frame.n))
+    stacked = np.vstack(slopes)
+    return np.outer([1, 0], np.einsum("ji,ijk,ki->i", stacked, covariance, stacked))
 
 
 def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:

@@ -15,6 +15,7 @@ from gplsiam.formula.spelling import bare
 from gplsiam.inference.answers import MOMENTS, Answer
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.covariance.new_subjects import over_new_levels
 from gplsiam.inference.covariance.sampling_error import Sampling
 from gplsiam.inference.effects.averages import Population, averages, compared
 from gplsiam.inference.new_levels import factors_of, level_terms
@@ -88,6 +89,7 @@ def _by_row(estimate: Estimate, scale: Scale, frame: Frame, _: int) -> Array:
         block = frame.take(slice(start, start + size))
         pair = block, _reference(block)
         ours, theirs = (gradients.at_rows(estimate, each, scale) for each in pair)
-        added = gradients.between_new(estimate, pair, scale)
-        tables.append(gradients.moments(estimate, compared(ours, theirs, scale), added))
+        added = gradients.of_new_levels(estimate, pair, scale)
+        moments = gradients.moments(estimate, compared(ours, theirs, scale), added)
+        tables.append(over_new_levels(estimate, pair, scale, moments))
     return np.vstack(tables)

@@ -1,7 +1,7 @@
 """Predictions with intervals, for a mean, a quantile or a new observation."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference import answers, pooling, predictor
 from gplsiam.inference.answers import COLUMNS, MOMENTS, Answer
 from gplsiam.inference.covariance.gradients import Scale, row_moments
+from gplsiam.inference.covariance.new_subjects import over_new_levels
 from gplsiam.inference.covariance.reference import check_alpha, critical_value
 from gplsiam.inference.covariance.satterthwaite import of_rows
 from gplsiam.inference.predictions.observations import Predictive
@@ -57,7 +58,11 @@ class Predicted:
             df, inflation = of_rows(estimate, frame, wide**2)
             found = np.column_stack(np.broadcast_arrays(eta, se, wide * inflation, shift, df))
         else:
-            found = row_moments(estimate, frame, self.scale)
+            scale, family = replace(self.scale, alpha=alpha), estimate.family
+            back = _from_logit if scale.which == "probability" else partial(_from_log, family)
+            found = over_new_levels(
+                estimate, [frame], scale, row_moments(estimate, frame, scale), back
+            )
         if not obs:
             return found
         limits = Predictive.of(estimate, frame).limits(critical_value(alpha, estimate))
@@ -80,8 +85,25 @@ def _by_log_if_positive(family: Likelihood, columns: Array) -> Array:
     return np.vstack([columns[:2], np.minimum(ends, family.bounds[1])])
 
 
+def _from_log(family: Likelihood, value: Array, ends: Array) -> Array:
+    """Undo `_by_log_if_positive`."""
+    if family.bounds[0] != 0:
+        return ends
+    return np.asarray(value * (1 + np.log(np.maximum(ends, TINY)) - np.log(value + TINY)))
+
+
+def _inside(chance: Array) -> Array:
+    return np.asarray(np.clip(chance, TINY, 1 - np.finfo(float).epsneg))
+
+
+def _from_logit(value: Array, ends: Array) -> Array:
+    """Undo `_by_logit`."""
+    chance, logit = _inside(value), scipy.special.logit
+    return np.asarray(value + chance * (1 - chance) * (logit(_inside(ends)) - logit(chance)))
+
+
 def _by_logit(family: Likelihood, columns: Array) -> Array:
-    chance = np.clip(columns[0], TINY, 1 - np.finfo(float).epsneg)
+    chance = _inside(columns[0])
     moves = (columns[2:] - columns[0]) / (chance * (1 - chance))
     return np.vstack([columns[:2], scipy.special.expit(scipy.special.logit(chance) + moves)])
 
