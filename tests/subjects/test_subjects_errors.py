@@ -139,3 +139,9 @@ def test_rho_of_short_series_is_at_the_peak_of_the_ridge(seed):
     best = optimize.minimize(deviance, [0.8, 1, 1], bounds=[(0, 0.99), (0, 9), (0.05, 9)])
     assert deviance([res.rho, res.random_variances.item(), res.scale]) < best.fun + 0.02
     assert res.random_table()["upper"].item() > 1
+
+
+def test_the_summary_names_the_distribution_of_its_tests(trial):
+    res = gam("y ~ arm + (1 | id)", trial)
+    assert "P>|t|" in str(res.summary()) and "P>|z|" in str(gam("y ~ arm", trial).summary())
+    assert_allclose(res.t_test("arm[T.b]").df_denom, 38, rtol=0.01)

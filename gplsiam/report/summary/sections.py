@@ -41,6 +41,11 @@ def limit_headers(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
+def _test_headers(estimate: Estimate) -> list[str]:
+    letter = "t" if estimate.has_own_df or np.isfinite(estimate.df) else "z"
+    return [letter, f"P>|{letter}|"]
+
+
 def _tested(coef: float, se: float, z: float, pvalue: float) -> list[str]:
     return [show_number(coef), show_number(se), show_statistic(z), show_pvalue(pvalue)]
 
@@ -64,7 +69,7 @@ def _linear(estimate: Estimate, alpha: float, exponentiate: bool) -> Section:
         if hidden := len(places) - len(shown):
             rows.append([f"... and {hidden:,} more of {owner} in params"])
     headers = ["exp(coef)", "se(coef)"] if exponentiate else ["coef", "std err"]
-    headers += ["z", "P>|z|", *limit_headers(alpha)]
+    headers += [*_test_headers(estimate), *limit_headers(alpha)]
     return Section("Linear coefficients", headers, rows)
 
 
@@ -103,7 +108,7 @@ def _indices(results: Any, estimate: Estimate, alpha: float) -> Section:
         if hidden_groups:
             rows.append([f"... and {hidden_groups} more groups in index_coefs"])
     headers = ["ratio", "ratio se"] if has_ratios else limit_headers(alpha)
-    return Section("Index coefficients", ["coef", "std err", "z", "P>|z|", *headers], rows)
+    return Section("Index coefficients", ["coef", "std err", *_test_headers(estimate), *headers], rows)
 
 
 def _ratios(estimate: Estimate, i: int) -> list[list[str]]:
