@@ -74,7 +74,7 @@ def noise_along(scores: Array, variances: Array, totals: Array | None) -> Noise:
     if totals is not None and (df := totals[1] - len(z)) > 0:
         within = np.clip((totals[0] - total) / df, TINY, 1)
         gain += df * (within - 1 - np.log(within))
-    return Noise(max(gain, 0), variance, rho, share, len(z) / len(scores), left / total)
+    return Noise(max(gain, 0), variance, rho, share * (gain > 0), len(z) / len(scores), left / total)
 
 
 def _peaks(z: Array, is_filled: Array, noise: Noise) -> Array:

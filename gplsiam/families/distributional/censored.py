@@ -90,10 +90,7 @@ class CensoredGaussian(Distributional):
         return self.derivatives(rows, etas)[0]
 
     def innovations(self, block: Frame, eta: Array) -> tuple[Array, Array]:
-        """A row's information depends on its own time, so each predictor takes its mean."""
-        working = self.at(block, eta)
-        weights, own = self.unit.rows(block).weights, working.diagonal.reshape(self.unit.runs, -1)
-        return working.scores, np.outer(own.sum(axis=1), weights / weights.sum()).ravel()
+        return self._with_mean_information(block, eta)
 
     def at_ends(self, rows: Frame) -> list[Array]:
         low, high = self._limits(rows)

@@ -97,6 +97,9 @@ class Ordinal(Distributional):
     def scores(self, rows: Frame, etas: Array) -> Array:
         return self.derivatives(rows, etas)[0]
 
+    def innovations(self, block: Frame, eta: Array) -> tuple[Array, Array]:
+        return self._with_mean_information(block, eta)
+
     def observed_at(self, block: Frame, eta: Array) -> None:
         return None
 
