@@ -16,6 +16,7 @@ _CLIPPED = 3.0  # standard deviations
 MEDIAN_SIZE = 0.6745  # of a standard normal value
 _ROUNDS = 3
 _BANDS = 100
+_REGIONS = 16
 _RHOS = 1 - np.geomspace(1, 1e-3, 40)
 _SHARES = 1 / (1 + np.append(0, np.geomspace(1e-3, 300, 30)))
 
@@ -74,7 +75,9 @@ def noise_along(scores: Array, variances: Array, totals: Array | None) -> Noise:
     if totals is not None and (df := totals[1] - len(z)) > 0:
         within = np.clip((totals[0] - total) / df, TINY, 1)
         gain += df * (within - 1 - np.log(within))
-    return Noise(max(gain, 0), variance, rho, share * (gain > 0), len(z) / len(scores), left / total)
+    return Noise(
+        max(gain, 0), variance, rho, share * (gain > 0), len(z) / len(scores), left / total
+    )
 
 
 def _peaks(z: Array, is_filled: Array, noise: Noise) -> Array:
@@ -123,6 +126,19 @@ def periodogram(scores: Array, variances: Array, squares: Array, most: int) -> A
     coefficients = dctn(scores / np.sqrt(variances), axes=waves, norm="ortho")
     unit = (squares / variances).mean(axis=waves, keepdims=True) + TINY
     return np.asarray((coefficients[(..., *[slice(most)] * len(waves))] ** 2 / unit).sum(axis=0))
+
+
+def crowding(variances: Array) -> float:
+    """Return how many waves count as one, since rows that fill part of a grid cannot part them."""
+    filled = 1.0 * (variances > 0)
+    for axis, side in enumerate(filled.shape[1:], 1):
+        parts = round(_REGIONS ** (1 / (filled.ndim - 1)))
+        filled = np.add.reduceat(filled, np.arange(0, side, max(side // parts, 1)), axis)
+    # Pairs of filled cells in one region, over those of an even spread.
+    filled = filled.reshape(len(filled), -1)
+    totals = filled.sum(axis=1)
+    pairs = filled.shape[1] * np.sum(filled * (filled - 1)) / (totals @ (totals - 1) + TINY)
+    return max(float(pairs), 1)
 
 
 def whitened(squares: Array, noises: Sequence[Noise]) -> Array:

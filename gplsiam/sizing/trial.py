@@ -15,7 +15,15 @@ from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.sizing.cells import Cells, cell_sums
 from gplsiam.sizing.features import cycle, sharp_change
-from gplsiam.sizing.spectrum import Noise, energy, noise_along, normal_score, periodogram, whitened
+from gplsiam.sizing.spectrum import (
+    Noise,
+    crowding,
+    energy,
+    noise_along,
+    normal_score,
+    periodogram,
+    whitened,
+)
 from gplsiam.terms.sizes import MOST_FUNCTIONS, Sizes, Steps
 
 WORTH_A_FIT = 2.0  # the z of the residuals' energy at the frequencies that a basis would reach
@@ -160,7 +168,8 @@ class Trial:
         squares = periodogram(sums[0], sums[1], sums[2] * effect, MOST_FUNCTIONS)
         reach = np.minimum(np.ceil(_REACH * self.sizes[i].by_coordinate(options)), len(squares))
         df = sums.shape[1] * reach.prod(axis=1) - self.solution.curve_edf(i)
-        return squares, reach.astype(int), np.maximum(df, 1)
+        crowded = crowding(sums[1])
+        return squares / crowded, reach.astype(int), np.maximum(df / crowded, 1)
 
 
 def _joined(groups: Sequence[tuple[Array, Array]]) -> Array:

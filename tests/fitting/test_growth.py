@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from gplsiam import gam, load
+from gplsiam.sizing import spectrum
 
 pytestmark = pytest.mark.statistical
 
@@ -306,3 +307,12 @@ def test_a_fine_basis_does_not_send_the_spread_of_t_to_zero():
     truth = np.sin(88 * data["x"])
     res = gam("y ~ s(x)", data.assign(y=truth + 0.5 * random.standard_t(2, 600)), "t")
     assert res.converged and (res.fittedvalues - truth).std() < 0.35
+
+
+def test_the_energy_of_noise_has_its_spread_where_rows_crowd_in_the_middle():
+    random, energies = np.random.default_rng(0), []
+    counts = 1.0 * np.histogram(random.normal(size=1000), 4096, (-4, 4))[0][None]
+    for scores in random.normal(size=(1000, 1, 4096)) * counts**0.5:
+        energies.append(spectrum.periodogram(scores, counts, scores**2, 100).sum())
+    assert np.var(energies) == pytest.approx(2 * 100 * spectrum.crowding(counts), rel=0.25)
+    assert spectrum.crowding(counts) > 1.7

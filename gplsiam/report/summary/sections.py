@@ -108,7 +108,9 @@ def _indices(results: Any, estimate: Estimate, alpha: float) -> Section:
         if hidden_groups:
             rows.append([f"... and {hidden_groups} more groups in index_coefs"])
     headers = ["ratio", "ratio se"] if has_ratios else limit_headers(alpha)
-    return Section("Index coefficients", ["coef", "std err", *_test_headers(estimate), *headers], rows)
+    return Section(
+        "Index coefficients", ["coef", "std err", *_test_headers(estimate), *headers], rows
+    )
 
 
 def _ratios(estimate: Estimate, i: int) -> list[list[str]]:
