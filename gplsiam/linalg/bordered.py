@@ -151,7 +151,8 @@ def _check_kept(count: int) -> None:
     if count > MOST_COUPLED:
         raise GPLSIAMError(
             f"{count:,} coefficients of levels or groups are linked to each other, and the limit "
-            f"is {MOST_COUPLED:,}. With rho=, start a series at each level by ar_start=."
+            f"is {MOST_COUPLED:,}. With rho=, start a series at each level by ar_start=. In a "
+            "Cox model, small strata link the levels that they share."
         )
 
 
