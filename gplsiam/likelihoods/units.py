@@ -16,6 +16,7 @@ import numpy as np
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame, offset_key
 from gplsiam.data.series.predecessors import predecessors
+from gplsiam.data.series.timeline import places_of
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
@@ -79,6 +80,9 @@ class Sets(Unit):
             )[1]
         return labels
 
+    def labelled(self, frame: Frame) -> Frame:
+        return Frame(frame.n, frame.columns | {"unit": self.labels(frame)})
+
     def reached(self, frame: Frame, marks: Marks) -> Array:
         return np.isin(frame["unit"], frame["unit"][marks(frame)])
 
@@ -88,6 +92,14 @@ class Matched(Sets):
     """Sets so small that a sample takes them whole."""
 
     is_divisible = False
+
+    def labelled(self, frame: Frame) -> Frame:
+        """Sets go by their first rows, and under "step" each row keeps its place in time."""
+        _, firsts, sets = np.unique(self.labels(frame), return_index=True, return_inverse=True)
+        steps = places_of(frame, np.arange(frame.n))
+        return Frame(
+            frame.n, frame.columns | {"unit": firsts.argsort().argsort()[sets], "step": steps}
+        )
 
 
 @dataclass(frozen=True)
@@ -137,10 +149,7 @@ def arranged(source: Source, unit: Unit) -> Source:
     """Return the training rows with the rows of each unit side by side."""
     if not isinstance(unit, Sets):
         return source
-    labelled = in_memory(source).mapped(
-        lambda frame: Frame(frame.n, frame.columns | {"unit": unit.labels(frame)})
-    )
-    return labelled.in_order("unit")
+    return in_memory(source).mapped(unit.labelled).in_order("unit")
 
 
 def in_memory(source: Source) -> MemorySource:

@@ -7,6 +7,7 @@ with the gain of such noise in its residuals, and a finer basis must win with an
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
@@ -19,6 +20,7 @@ from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.formula.limits import MAX_CELLS, MAX_COEFFICIENTS
+from gplsiam.linalg.dense import FitOverflowError, overflow_as_error
 from gplsiam.sizing.cells import levels_of
 from gplsiam.sizing.trial import WORTH_A_FIT, Proposal, Trial
 from gplsiam.terms.sizes import POWERS, Sizes, Steps
@@ -147,7 +149,7 @@ def _climbed(start: Trial, own: Sequence[int], proposal: Proposal) -> Trial:
 
 
 def _fitted(start: Trial, own: Sequence[int], steps: Steps) -> Trial:
-    """Return the fit after some steps, or the `start` if that model would be too large."""
+    """Return the fit after some steps, or the `start` if that is too large or diverges."""
     fit, solver = start.solution, start.solver
     terms = list(fit.design.terms)
     for i in own:
@@ -162,4 +164,6 @@ def _fitted(start: Trial, own: Sequence[int], steps: Steps) -> Trial:
         solver = replace(solver, guards_spread=True)
     if any(fit.design.terms[i].basis.shape != start.sizes[i].first.basis.shape for i in own):
         solver = solver.with_terms(identify(solver.rows, solver.likelihood.plain)[0])
-    return Trial(solver, tuning.solve(solver, fit.directions).after(fit), start.sizes, steps)
+    with suppress(FitOverflowError), overflow_as_error():
+        return Trial(solver, tuning.solve(solver, fit.directions).after(fit), start.sizes, steps)
+    return start

@@ -1,10 +1,12 @@
 """No member has a source of error of its own."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import signal, special, stats
 
 from benchmarks.answers.processes import Study
 from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
@@ -270,3 +272,24 @@ def test_the_robust_error_of_a_wrong_model_of_the_scale_is_a_jackknifes():
     fits = (gam("y ~ x", data[block != j], dispersion="~ x") for j in range(30))
     left_out = [each.dispersion.params["x"] for each in fits]
     assert_allclose(res.dispersion.bse["x"], np.std(left_out) * 29**0.5, rtol=0.06)
+
+
+def test_matched_counts_are_measured_by_their_sets_and_in_the_order_of_time():
+    random, days = np.random.default_rng(0), np.arange(560)
+    x, noise = signal.lfilter([0.6], [1, -0.8], random.normal(size=(2, 560)))
+    data = pd.DataFrame({"day": days, "x": x, "y": random.poisson(30 * np.exp(0.3 * noise))})
+    data["set"] = random.permutation(140)[days // 28 * 7 + days % 7]
+    fit = partial(
+        gam, "y ~ x + strata(set)", data.sample(frac=1, random_state=0), "poisson", time="day"
+    )
+    res = fit(cov_type="HC0")
+    risks, sets = np.exp(res.params["x"] * data["x"]), data["set"]
+    shares = risks / risks.groupby(sets).transform("sum")
+    means = shares * data["y"].groupby(sets).transform("sum")
+    centred = x - (shares * x).groupby(sets).transform("sum")
+    scores = (centred * (data["y"] - means)).groupby(sets).transform("sum") * ~sets.duplicated()
+    for own, lags in [(res, 0), (fit(cov_type="HAC", maxlags=9), 9)]:
+        window = np.maximum(1 - abs(days - days[:, None]) / (lags + 1), 0)
+        assert_allclose(own.bse["x"], (scores @ window @ scores) ** 0.5 / (means @ centred**2))
+    expected = ((data["y"] - means) / means**0.5).autocorr()
+    assert_allclose(res.autocorrelation(1)["autocorrelation"], expected, atol=0.02)

@@ -1,6 +1,7 @@
 """A basis with no `k` grows with the structure in the data, and not with their noise."""
 
 from itertools import accumulate
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -316,3 +317,11 @@ def test_the_energy_of_noise_has_its_spread_where_rows_crowd_in_the_middle():
         energies.append(spectrum.periodogram(scores, counts, scores**2, 100).sum())
     assert np.var(energies) == pytest.approx(2 * 100 * spectrum.crowding(counts), rel=0.25)
     assert spectrum.crowding(counts) > 1.7
+
+
+def test_a_finer_basis_that_diverges_is_passed_over():
+    random, data = uniform(1000)
+    data["y"] = random.normal(np.sin(75 * data["x"]))
+    with mock.patch("gplsiam.sizing.growth.tuning.solve", side_effect=np.linalg.LinAlgError):
+        res = gam("y ~ s(x)", data)
+    assert not has_grown(res) and "does not follow" in " ".join(res.notes)

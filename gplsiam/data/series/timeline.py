@@ -15,6 +15,7 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.encoding.levels import check_column
+from gplsiam.data.frame import Frame
 from gplsiam.data.series.clocks import CALENDAR, DAY, Times, clocks_of, drifts
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
@@ -253,3 +254,9 @@ def check_series_names(table: Table, names: Iterable[str]) -> None:
     """Refuse labels of series that differ only in padding or case, as those of a factor are."""
     for name in names:
         check_column(name, as_column(table.column(name), f"Column {name!r}"))
+
+
+def places_of(rows: Frame, numbers: Array) -> Array:
+    """Return the rows' places, or else their `numbers`, with each new series far from the last."""
+    places = rows.columns.get("place", numbers)
+    return places + APART * rows["starts"].cumsum() if "starts" in rows.columns else places

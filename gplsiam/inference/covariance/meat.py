@@ -12,6 +12,7 @@ from scipy import sparse
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.survey import STRATUM_SHIFT, Survey
+from gplsiam.families.survival.strata import set_starts
 from gplsiam.linalg.mixed import as_dense, cross
 
 
@@ -62,6 +63,11 @@ class Sandwich:
         if "cluster" in rows.columns:
             kind = ClusterSums if rows["cluster"].ndim == 1 else CrossedSums
             return kind.of(rows["cluster"], scores)
+        if "step" in rows.columns:
+            # The residuals of a matched set cancel, so it counts as one row, at its first step.
+            starts = set_starts(rows)
+            scores = np.add.reduceat(as_dense(scores), starts, axis=-1)
+            rows = Frame(len(starts), {"place": rows["step"][starts]})
         return SerialSums.of(scores, self.maxlags, rows)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame, numbered, stacked_parts
-from gplsiam.data.series.timeline import APART
+from gplsiam.data.series.timeline import APART, places_of
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate_blocks
@@ -20,6 +20,8 @@ _NORMAL_LIMIT = 1.96
 def autocorrelations(estimate: Estimate, source: Source, lags: int) -> pd.DataFrame:
     """Return them by lag, with the `limit` that independent rows pass one time in twenty."""
     rows = in_sequence(source.reduce(partial(_residuals, estimate)))
+    if "step" in rows.columns:
+        rows = Frame(rows.n, rows.columns | {"place": rows["step"]}).take(rows["step"].argsort())
     found = {}
     steps = np.diff(rows["place"])
     lags = int(min(lags, steps[steps < APART].sum()))
@@ -50,10 +52,7 @@ def in_sequence(parts: Sequence[tuple[int, Frame]]) -> Frame:
     Each part comes after its full length, and its rows have their positions in it as "row".
     """
     rows = stacked_parts(parts)
-    places = rows.columns.get("place", rows["row"])
-    if "starts" in rows.columns:
-        places = places + APART * rows["starts"].cumsum()
-    return Frame(rows.n, rows.columns | {"place": places})
+    return Frame(rows.n, rows.columns | {"place": places_of(rows, rows["row"])})
 
 
 def _residuals(estimate: Estimate, frame: Frame, _: int) -> list[tuple[int, Frame]]:
@@ -61,5 +60,5 @@ def _residuals(estimate: Estimate, frame: Frame, _: int) -> list[tuple[int, Fram
     residuals = np.empty(rows.n)
     for each in evaluate_blocks(estimate, rows, is_compact=True):
         residuals[each.rows] = each.residuals
-    kept = {key: rows[key] for key in ("row", "place", "starts") if key in rows.columns}
+    kept = {key: rows[key] for key in ("row", "place", "starts", "step") if key in rows.columns}
     return [(frame.n, Frame(rows.n, kept | {"residual": residuals}))]
