@@ -87,8 +87,8 @@ BUGS = {
     ),
     "A survey's rows taken as fixed": (
         "results/fitted_rows.py",
-        "if survey and data is None:",
-        "if False:",
+        "if survey is None:",
+        "if True:",
         "surveys_total",
     ),
     "A baseline's influence without its risk sets": (
@@ -123,8 +123,8 @@ BUGS = {
     ),
     "An observation ignores the error of its predictors": (
         "inference/predictions/observations.py",
-        "np.arctan2(se, noise)",
-        "np.arctan2(0 * se, noise)",
+        "np.arctan2(se, unknown * noise)",
+        "np.arctan2(0 * se, unknown * noise)",
         "several_predictors",
     ),
 }
