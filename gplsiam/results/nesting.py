@@ -37,6 +37,11 @@ def shared_rows(
         raise GPLSIAMError(
             "anova needs the same family and link in each fit; compare these by aic."
         )
+    if len({frozenset(getattr(family, "strata", ())) for family in families}) > 1:
+        raise GPLSIAMError(
+            "anova needs the same strata() in each fit. Under other strata the likelihood is of "
+            "other data, so neither it nor aic can be compared."
+        )
     if lost := small.encoder.columns() - large.encoder.columns():
         raise _not_nested(large, ", ".join(sorted(lost)))
     rows: Source | None

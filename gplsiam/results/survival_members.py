@@ -17,6 +17,7 @@ from gplsiam.inference.answers import MOMENTS, Answer, through
 from gplsiam.inference.diagnostics.residual_table import thinned
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.inference.survival import cox_checks, curves
+from gplsiam.report.notes.on_noise import on_matched_counts
 from gplsiam.results.check_members import Checks
 from gplsiam.results.joining import answered, joined_by, mean, shared, tests
 from gplsiam.specification.follow_up import counts_days
@@ -169,7 +170,10 @@ class Survival(Checks):
 
     @cached_property
     def _notes_on_residuals(self) -> list[str]:
-        if not self._joint.family.has_risk_sets:
+        family = self._joint.family
+        if not family.unit.is_divisible and not family.takes_labels:
+            return on_matched_counts(self._joint, self._rows, self._record.cov_type)
+        if not family.has_risk_sets:
             return super()._notes_on_residuals
         pvalues = self.test_proportional_hazards()["pvalue"].iloc[:-1]
         failed = list(pvalues.index[pvalues * len(pvalues) < _CLEAR])

@@ -291,5 +291,35 @@ def test_matched_counts_are_measured_by_their_sets_and_in_the_order_of_time():
     for own, lags in [(res, 0), (fit(cov_type="HAC", maxlags=9), 9)]:
         window = np.maximum(1 - abs(days - days[:, None]) / (lags + 1), 0)
         assert_allclose(own.bse["x"], (scores @ window @ scores) ** 0.5 / (means @ centred**2))
+    assert "autocorrelated" in str(res.notes) and "autocorrelated" not in str(own.notes)
     expected = ((data["y"] - means) / means**0.5).autocorr()
     assert_allclose(res.autocorrelation(1)["autocorrelation"], expected, atol=0.02)
+
+
+@pytest.fixture
+def pairs():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"x": random.normal(size=400), "set": np.arange(400) // 2})
+    case = (data["x"] + random.gumbel(size=400)).groupby(data["set"]).rank() == 2
+    return data.assign(case=1 * case, w=random.uniform(1, 9, 200).repeat(2), time=1.0)
+
+
+def test_the_factor_of_hc1_counts_matched_sets(pairs):
+    fit = partial(gam, "case ~ x + strata(set)", pairs, "binomial")
+    assert_allclose(fit(cov_type="HC1").bse, fit(cov_type="HC0").bse * (200 / 199) ** 0.5)
+
+
+def test_weighted_pairs_have_the_errors_of_a_logistic_model_of_their_differences(pairs):
+    gaps = (pairs["x"] * (2 * pairs["case"] - 1)).groupby(pairs["set"]).sum().to_numpy()
+    res, weights = gam("case ~ x + strata(set)", pairs, "binomial", weights="w"), pairs["w"][::2]
+    left = special.expit(-res.params["x"] * gaps)
+    expected = np.linalg.norm(weights * gaps * left) / (weights @ (gaps**2 * left * (1 - left)))
+    assert_allclose(res.bse["x"], expected)
+
+
+@pytest.mark.parametrize(("left", "family"), [("case", "binomial"), ("Surv(time, case)", "cox")])
+def test_anova_refuses_other_strata(pairs, left, family):
+    pairs["wide"] = pairs["set"] // 2
+    small = gam(f"{left} ~ x + strata(wide)", pairs, family)
+    with pytest.raises(GPLSIAMError, match="same strata"):
+        anova(small, gam(f"{left} ~ x + x:w + strata(set)", pairs, family))

@@ -12,7 +12,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, check_choice
 from gplsiam.families.survival.risk_sets import Hazards, RiskSets
-from gplsiam.families.survival.strata import Stratified
+from gplsiam.families.survival.strata import Stratified, robust_unless_whole
 from gplsiam.formula.limits import check_cells
 from gplsiam.likelihoods.likelihood import Eliminated, Prepared, Start
 from gplsiam.likelihoods.units import in_memory
@@ -84,8 +84,7 @@ class Cox(Stratified):
         return self.at(even, np.zeros(block.n))
 
     def default_cov_type(self, source: Source) -> str:
-        """Weights that are not whole count no subjects, so as in `coxph` errors are robust."""
-        return "HC0" if (in_memory(source).frame.weights % 1).any() else "nonrobust"
+        return robust_unless_whole(source)
 
     @property
     def eliminates(self) -> Eliminated:

@@ -16,7 +16,13 @@ from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
-from gplsiam.families.survival.strata import Multinomial, Stratified, in_sets, set_starts
+from gplsiam.families.survival.strata import (
+    Multinomial,
+    Stratified,
+    in_sets,
+    robust_unless_whole,
+    set_starts,
+)
 from gplsiam.likelihoods.likelihood import Likelihood, Prepared, RowTotals, Start
 from gplsiam.likelihoods.units import Matched, Sets, Unit, in_memory
 from gplsiam.likelihoods.working import Working
@@ -133,6 +139,9 @@ class ConditionalLogistic(ConditionalPoisson):
                 "In a conditional logistic model, all rows of a stratum need the same weight."
             )
         return super().prepared(source, variable)
+
+    def default_cov_type(self, source: Source) -> str:
+        return robust_unless_whole(source)
 
     def at(self, block: Frame, eta: Array) -> "Cases":
         return Cases(block, eta, self.unit)

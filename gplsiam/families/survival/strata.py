@@ -10,7 +10,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.likelihoods.likelihood import Likelihood
-from gplsiam.likelihoods.units import Sets, Unit
+from gplsiam.likelihoods.units import Sets, Unit, in_memory
 from gplsiam.likelihoods.working import Working
 from gplsiam.linalg.mixed import as_dense
 from gplsiam.terms.linear import LinearTerm
@@ -70,6 +70,11 @@ class Stratified(Likelihood):
                 "Remove it. It can still modify another term, as in x:g or s(x, by=g)."
             )
         return [linear.without(columns)[0], *others]
+
+
+def robust_unless_whole(source: Source) -> str:
+    """Weights that are not whole count no subjects, so as in `coxph` errors are robust."""
+    return "HC0" if (in_memory(source).frame.weights % 1).any() else "nonrobust"
 
 
 def set_starts(block: Frame) -> Array:

@@ -100,7 +100,9 @@ def with_sandwich(
         estimate = replace(estimate, df=n / (1 + maxlags * (2 * maxlags + 1) / (3 * maxlags + 3)))
         notes.append(f"Standard errors allow for dependence between rows up to {maxlags:,} apart.")
     elif cov_type == "HC1":
-        meat *= n / max(estimate.df_resid, 0.5)
+        # Each matched set is one observation, and has taken one degree of freedom.
+        count = n if estimate.family.unit.is_divisible else n - estimate.family.left(n)
+        meat *= count / max(count - estimate.edf.sum(), 0.5)
     covariance = estimate.bayesian
     if _is_reduced(estimate):
         loadings = covariance.loadings

@@ -30,7 +30,7 @@ _REACH = 4.0  # standard deviations; a few outliers are no pattern
 _CLEAR_Z = 2.9
 _CHANCE = 0.004  # of a false alarm on the spread, over all covariates
 # What can make a standard error some 15% too small.
-_LEAST_CORRELATION = 0.15
+LEAST_CORRELATION = 0.15
 _LEAST_DISPERSION = 1.3
 _LEAST_SPREAD = 0.15  # the standard deviation, over the rows, of the log of the noise's
 _SORTED = 0.1  # steps of the response one way, over those the other way
@@ -83,7 +83,7 @@ class Noise:
             return None
         # A fit itself makes neighbours disagree, by up to their leverage.
         excuse = 2 * self.leverage.mean() * (products.sum() < 0)
-        is_large = abs(products.mean()) > _LEAST_CORRELATION + excuse
+        is_large = abs(products.mean()) > LEAST_CORRELATION + excuse
         is_clear = abs(products.sum()) - excuse * len(products) > _CLEAR_Z * np.linalg.norm(
             products
         )

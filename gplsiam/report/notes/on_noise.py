@@ -5,15 +5,19 @@ from collections.abc import Callable
 import numpy as np
 
 from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.sources.source import Source
 from gplsiam.errors import count_rows, some
 from gplsiam.families.response import Response
 from gplsiam.fitting.estimate import Estimate
-from gplsiam.inference.diagnostics.noise_checks import Noise
+from gplsiam.inference.diagnostics.autocorrelation import autocorrelations
+from gplsiam.inference.diagnostics.noise_checks import LEAST_CORRELATION, Noise
 from gplsiam.inference.diagnostics.residuals import why_not_quantile
 from gplsiam.inference.predictor import all_predictors, linear_term
 
 _NEARLY_ONE = 0.98
 _FEWEST_DF = 2.5  # for a scale of its own; the log of a variance on m df has the variance 2 / m
+_ALLOW_DEPENDENCE = ("HAC", "cluster", "design")
+_CLEAR = 1.5  # times the limit of an autocorrelation, which is about three standard errors
 
 
 def on_series(rho: float) -> list[str]:
@@ -37,6 +41,18 @@ def on_thin_scales(scale_fit: Estimate) -> list[str]:
     ] * bool(thin)
 
 
+def on_matched_counts(estimate: Estimate, rows: Source, cov_type: str) -> list[str]:
+    """Within a set neighbours disagree by construction, so only agreement counts."""
+    if cov_type in _ALLOW_DEPENDENCE:
+        return []
+    return [
+        f"The residuals are autocorrelated ({correlation:.2f} at lag 1), so errors and p-values "
+        "are wrong. Use cov_type='HAC'."
+        for correlation, limit in autocorrelations(estimate, rows, 1).to_numpy()
+        if correlation > max(LEAST_CORRELATION, _CLEAR * limit)
+    ]
+
+
 def on_residuals(
     estimate: Estimate,
     encoder: Encoder,
@@ -49,7 +65,7 @@ def on_residuals(
     if family.unit.runs > 1:
         return family.doubts(all_predictors(estimate, sampled().rows).min(axis=1))
     has_noise = family.has_variance and not family.is_spread
-    if cov_type in ("HAC", "cluster", "design") or not has_noise or estimate.df_resid < 1:
+    if cov_type in _ALLOW_DEPENDENCE or not has_noise or estimate.df_resid < 1:
         return []
     noise = sampled()
     notes = []
