@@ -94,12 +94,9 @@ class Matched(Sets):
     is_divisible = False
 
     def labelled(self, frame: Frame) -> Frame:
-        """Sets go by their first rows, and under "step" each row keeps its place in time."""
-        _, firsts, sets = np.unique(self.labels(frame), return_index=True, return_inverse=True)
+        """Under "step", each row keeps its place in time."""
         steps = places_of(frame, np.arange(frame.n))
-        return Frame(
-            frame.n, frame.columns | {"unit": firsts.argsort().argsort()[sets], "step": steps}
-        )
+        return Frame(frame.n, super().labelled(frame).columns | {"step": steps})
 
 
 @dataclass(frozen=True)

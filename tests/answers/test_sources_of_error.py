@@ -323,3 +323,28 @@ def test_anova_refuses_other_strata(pairs, left, family):
     small = gam(f"{left} ~ x + strata(wide)", pairs, family)
     with pytest.raises(GPLSIAMError, match="same strata"):
         anova(small, gam(f"{left} ~ x + x:w + strata(set)", pairs, family))
+
+
+@pytest.mark.parametrize("options", [{"cov_type": "HC1"}, {"cov_type": "HAC", "maxlags": 14}])
+def test_a_few_long_strata_have_the_robust_errors_of_a_factor(options):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"x": random.normal(size=700), "y": random.poisson(20, 700)})
+    data["weekday"] = data.index % 7
+    ours, theirs = (
+        gam(f"y ~ x + {f}(weekday)", data, "poisson", **options) for f in ("strata", "C")
+    )
+    assert_allclose(ours.bse["x"], theirs.bse["x"], rtol=1e-5)
+
+
+def test_what_is_constant_within_sets_only_modifies_other_effects(pairs, tmp_path):
+    pairs["sex"] = np.where(pairs["set"] % 2, "m", "f")
+    gam("case ~ x + x:sex + strata(set)", pairs, "binomial").save(tmp_path / "model")
+    res, row = load(tmp_path / "model", data=pairs), pd.DataFrame({"x": [1.0], "sex": "m"})
+    with pytest.raises(GPLSIAMError, match="constant within"):
+        res.effect("sex")
+    with pytest.raises(GPLSIAMError, match="constant within"):
+        res.contrast(row, row.assign(sex="f"))
+    with pytest.raises(GPLSIAMError, match="mean over its values"):
+        res.effect("x", 1, 0, which="mean", ratio=True)
+    ratios = res.effect("x", 1, 0, by="sex", which="mean", ratio=True)["estimate"]
+    assert_allclose(np.log(ratios), res.params.cumsum())

@@ -51,7 +51,7 @@ class Cox(Stratified):
         note = (
             f"There are {family.n_events:,} events{strata}, with {self.ties.capitalize()}'s ties."
         )
-        return Prepared(family, source, (note,))
+        return Prepared(family._with_unvarying(frame), source, (note,))
 
     def at_ends(self, rows: Frame) -> list[Array]:
         return [rows["response"][:, FIELDS.index("status")] != self.event]

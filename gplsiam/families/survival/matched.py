@@ -73,7 +73,9 @@ class ConditionalPoisson(Stratified):
             )
         kept = Frame(frame.n, frame.columns | {"weights": frame.weights * informs[sets]})
         family = replace(self, absorbed=float(informs.sum() / sizes[informs].sum()))
-        return Prepared(family, replace(in_memory(source), frame=kept), (note,))
+        return Prepared(
+            family._with_unvarying(kept), replace(in_memory(source), frame=kept), (note,)
+        )
 
     def first_eta(self, block: Frame, start: Start, mean: float) -> Array:
         return block.offset
@@ -170,7 +172,6 @@ class Cases(Multinomial):
         informs = (shapes[:, 1] > 0) & (shapes[:, 1] < shapes[:, 0])
         self.weights = self.weights * np.repeat(informs, shapes[:, 0])
         self.batches = []
-        self.is_clustered = "cluster" in block.columns
         for size, cases in np.unique(shapes[informs & (shapes[:, 1] > 1)], axis=0):
             chosen = np.flatnonzero((shapes == (size, cases)).all(axis=1))
             rows = starts[chosen] + np.arange(size)[:, None]
@@ -195,19 +196,6 @@ class Cases(Multinomial):
                 slopes = _inclusion(moved, cases)[0].imag.swapaxes(0, 1) / _IMAGINARY
                 products[own, rows] = slopes * self.weights[rows]
         return products.reshape(columns.shape)
-
-    def row_scores(self, columns: Matrix) -> Matrix:
-        """The rows of a set are not independent, so its first takes the score of them all.
-
-        Clusters may cut across sets, and then take their own rows' parts, as in `clogit`.
-        """
-        if self.is_clustered:
-            return super().row_scores(columns)
-        scores = np.zeros(columns.shape)
-        scores[..., self.starts] = np.add.reduceat(
-            as_dense(columns) * self.scores, self.starts, axis=-1
-        )
-        return scores
 
 
 def _inclusion(eta: Array, cases: int) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """What likelihoods share that give each stratum a baseline, and condition it away."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -22,9 +23,13 @@ _LARGEST_EXPONENT = 700.0
 
 @dataclass(frozen=True)
 class Stratified(Likelihood):
-    """`strata` holds the keys of the level codes whose combinations are the strata."""
+    """`strata` holds the keys of the level codes whose combinations are the strata.
+
+    `unvarying` holds those of what varies within no stratum, and so can only modify other effects.
+    """
 
     strata: tuple[str, ...] = field(default=(), kw_only=True)
+    unvarying: tuple[str, ...] = field(default=(), kw_only=True, compare=False)
 
     links = ("log",)
     has_intercept = False
@@ -48,13 +53,17 @@ class Stratified(Likelihood):
         ones = np.ones(block.n)
         return Multinomial(ones, ones, set_starts(block), self.unit)
 
+    def _varying(self, frame: Frame) -> set[str]:
+        _, firsts, sets = np.unique(self.unit.labels(frame), return_index=True, return_inverse=True)
+        return {key for key, own in frame.columns.items() if (own != own[firsts[sets]]).any()}
+
+    def _with_unvarying(self, frame: Frame) -> Self:
+        keys = {key for key in frame.columns if ":" in key} - self._varying(frame.counted())
+        return replace(self, unvarying=tuple(sorted(keys))) if self.strata else self
+
     def identified(self, terms: Sequence[Term], source: Source) -> list[Term]:
         assert source.frame is not None
-        frame = source.frame.counted()
-        firsts, sets = np.unique(self.unit.labels(frame), return_index=True, return_inverse=True)[
-            1:
-        ]
-        varying = {key for key, own in frame.columns.items() if (own != own[firsts[sets]]).any()}
+        varying = self._varying(source.frame.counted())
         linear, *others = terms
         assert isinstance(linear, LinearTerm)
         level = [b.label for b in linear.blocks if not any(c.key in varying for c in b.codings)]

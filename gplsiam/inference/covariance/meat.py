@@ -15,6 +15,8 @@ from gplsiam.data.survey import STRATUM_SHIFT, Survey
 from gplsiam.families.survival.strata import set_starts
 from gplsiam.linalg.mixed import as_dense, cross
 
+_SMALL_SET = 10  # rows; with more, the scores of single rows are under 5% too small
+
 
 @dataclass(frozen=True)
 class Sandwich:
@@ -64,10 +66,10 @@ class Sandwich:
             kind = ClusterSums if rows["cluster"].ndim == 1 else CrossedSums
             return kind.of(rows["cluster"], scores)
         if "step" in rows.columns:
-            # The residuals of a matched set cancel, so it counts as one row, at its first step.
-            starts = set_starts(rows)
-            scores = np.add.reduceat(as_dense(scores), starts, axis=-1)
-            rows = Frame(len(starts), {"place": rows["step"][starts]})
+            firsts = observations(rows)
+            scores = np.add.reduceat(as_dense(scores), firsts, axis=-1)
+            if self.maxlags:
+                return UnsortedSums(self.maxlags, [(rows["step"][firsts], scores)])
         return SerialSums.of(scores, self.maxlags, rows)
 
 
@@ -182,6 +184,39 @@ class SerialSums:
         meat = _placed(_placed(self.meat, columns, width).T, columns, width)
         head, tail = (_placed(each, columns, width) for each in (self.head, self.tail))
         return replace(self, meat=meat, head=head, tail=tail)
+
+
+@dataclass(frozen=True)
+class UnsortedSums:
+    """`SerialSums` of scores that come set by set. Each part holds some steps and their scores."""
+
+    lags: int
+    parts: list[tuple[Array, Array]]
+
+    def __add__(self, other: "UnsortedSums") -> "UnsortedSums":
+        return replace(self, parts=self.parts + other.parts)
+
+    @property
+    def meat(self) -> Array:
+        steps, scores = (np.concatenate(own, axis=-1) for own in zip(*self.parts))
+        order = steps.argsort()
+        rows = Frame(len(steps), {"place": steps[order]})
+        return SerialSums.of(scores[..., order], self.lags, rows).meat
+
+    def placed(self, columns: Array, width: int) -> "UnsortedSums":
+        """Return the sums of some `columns` among `width`."""
+        return replace(self, parts=[(at, _placed(own, columns, width)) for at, own in self.parts])
+
+
+def observations(rows: Frame) -> Array:
+    """Return the first row of each observation among matched rows.
+
+    The residuals of a set cancel, so a small one counts as one observation. Large ones may be too
+    few for that, and their rows are all but independent.
+    """
+    starts = set_starts(rows)
+    sizes = np.diff(starts, append=rows.n)
+    return np.union1d(starts, np.flatnonzero(np.repeat(sizes > _SMALL_SET, sizes)))
 
 
 def ways_in_common(count: int) -> list[tuple[int, ...]]:

@@ -21,7 +21,13 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.covariance.events import groups_without_events
-from gplsiam.inference.covariance.meat import ClusterSums, CrossedSums, Sandwich, ways_in_common
+from gplsiam.inference.covariance.meat import (
+    ClusterSums,
+    CrossedSums,
+    Sandwich,
+    observations,
+    ways_in_common,
+)
 from gplsiam.inference.covariance.nested_levels import (
     marginal,
     nested_in,
@@ -100,9 +106,9 @@ def with_sandwich(
         estimate = replace(estimate, df=n / (1 + maxlags * (2 * maxlags + 1) / (3 * maxlags + 3)))
         notes.append(f"Standard errors allow for dependence between rows up to {maxlags:,} apart.")
     elif cov_type == "HC1":
-        # Each matched set is one observation, and has taken one degree of freedom.
-        count = n if estimate.family.unit.is_divisible else n - estimate.family.left(n)
-        meat *= count / max(count - estimate.edf.sum(), 0.5)
+        # A small matched set is one observation, and has given up its total already.
+        count, taken = source.reduce(_observations)
+        meat *= count / max(count - taken - estimate.edf.sum(), 0.5)
     covariance = estimate.bayesian
     if _is_reduced(estimate):
         loadings = covariance.loadings
@@ -168,6 +174,15 @@ def _marginal_sums(
             is_nested = is_nested | own
         sums = replace(sums, parts=tuple(parts))
     return sums, is_nested
+
+
+def _observations(frame: Frame, _: int) -> Array:
+    """Return their number, and that of the matched sets that have several."""
+    rows = frame.counted()
+    if "step" not in rows.columns:
+        return np.array([rows.n, 0])
+    counts = np.unique(rows["unit"][observations(rows)], return_counts=True)[1]
+    return np.array([counts.sum(), np.count_nonzero(counts > 1)])
 
 
 def _weight(frame: Frame, _: int) -> float:

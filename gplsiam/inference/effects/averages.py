@@ -28,6 +28,7 @@ from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.sampling_error import Sampling
+from gplsiam.inference.effects.refusals import require_one_origin
 
 _ROUNDING = 1e-5  # of an effect and its error; slopes are numerical derivatives
 
@@ -70,6 +71,8 @@ def averages(
     They are of the population of subjects, but for a factor in `by` or among those `given` by the
     scale. On the link scale, `only` the terms that differ between the scenarios need be counted.
     """
+    if scale.ratio:
+        require_one_origin(estimate, population.by)
     scale = replace(scale, given=frozenset([population.by, *(scale.given or ())]))
     compute = partial(_totals, estimate, scenarios, population, scale, only)
     is_empty = population.rows.frame is not None and not population.rows.frame.n

@@ -27,7 +27,11 @@ from gplsiam.inference.effects.averages import (
 )
 from gplsiam.inference.effects.effect_values import ByGroup, Point, Points
 from gplsiam.inference.effects.populations import merged
-from gplsiam.inference.effects.refusals import require_mean_part, require_outside_strata
+from gplsiam.inference.effects.refusals import (
+    require_mean_part,
+    require_outside_strata,
+    require_varying,
+)
 from gplsiam.inference.predictor import index_terms, keys_of_terms, linear_term
 
 _SLOPE_STEP = 1e-5  # of the column's standard deviation
@@ -46,6 +50,7 @@ def effect(
     """Return the values of any groups and of the columns, and the effect at each."""
     change = Change(encoder, names)
     require_outside_strata(encoder, names)
+    require_varying(estimate, change.variables)
     require_mean_part(estimate, change, population.by if population else None)
     points = Points(change, population)
     if population and population.by in names:
@@ -141,6 +146,7 @@ def slope(
     """Return the mean derivative in a column, by a central difference. Dates count in days."""
     change = Change(encoder, [name])
     require_outside_strata(encoder, [name])
+    require_varying(estimate, change.variables)
     require_mean_part(estimate, change, population.by)
     values = population.column(partial(change.present, name=name))[0]
     if change.is_discrete(name) or values.dtype.kind not in "iufM":

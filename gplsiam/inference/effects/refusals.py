@@ -49,6 +49,32 @@ def require_same_strata(encoder: Encoder, data: Any, reference: Any) -> None:
                 raise _across(name)
 
 
+def _constant(estimate: Estimate) -> dict[str, str]:
+    """Return the names, by key, of what the terms read that varies within no stratum."""
+    constant = set(getattr(estimate.family, "unvarying", ()))
+    read = (key for _, keys in keys_of_terms(estimate) for key in keys & constant)
+    return {key: display(bare(key.partition(":")[2])) for key in read}
+
+
+def require_varying(estimate: Estimate, changed: Collection[str]) -> None:
+    """Refuse a change of variables whose own effect the strata have taken."""
+    for key, name in _constant(estimate).items():
+        if key in changed:
+            raise GPLSIAMError(
+                f"{name} is constant within every stratum, so the model gives only how it modifies "
+                f"other effects. For that, use effect(by={name!r}, difference=True)."
+            )
+
+
+def require_one_origin(estimate: Estimate, by: str | None) -> None:
+    """Refuse a mean of exp(η) over strata whose η each lack a constant of their own."""
+    for name in set(_constant(estimate).values()) - {by}:
+        raise GPLSIAMError(
+            f"The strata have taken the effect of {name}, so a mean over its values is unknown. "
+            f"Use exponentiate=True in place of a ratio of means, or by={name!r}."
+        )
+
+
 def require_mean_part(estimate: Estimate, change: Change, by: str | None) -> None:
     """Refuse the effect of a column that only random slopes or curves read."""
     levelled, given = level_terms(estimate), {by, *change.names}

@@ -18,6 +18,7 @@ from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.new_subjects import over_new_levels
 from gplsiam.inference.covariance.sampling_error import Sampling
 from gplsiam.inference.effects.averages import Population, averages, compared
+from gplsiam.inference.effects.refusals import require_varying
 from gplsiam.inference.new_levels import factors_of, level_terms
 
 _CELLS = 1_000_000  # rows × parameters at a time
@@ -34,6 +35,9 @@ def contrast(
 ) -> Answer:
     """Return each row minus its reference, or the mean of those differences."""
     paired = _paired(rows, reference)
+    if estimate.family.takes_strata and paired.frame is not None and paired.frame.n:
+        ours, theirs = paired.frame.columns, _reference(paired.frame).columns
+        require_varying(estimate, [k for k in ours.keys() & theirs if (ours[k] != theirs[k]).any()])
     if not average:
         return scale.answer(paired.table(partial(_by_row, estimate, scale), MOMENTS))
     scale = replace(scale, given=frozenset(paired.reduce(partial(_changed_factors, estimate))))
