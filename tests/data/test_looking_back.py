@@ -363,3 +363,21 @@ def test_totals_of_many_rows_have_the_variance_of_the_series():
     assert (total["upper"] - total["lower"]).item() == pytest.approx(3.92 * variance**0.5, rel=0.1)
     res.plot_forecast(rows[20_000:20_010].assign(all="$5%-$9%"), total_by="all").canvas.draw()
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("order", "fault"),
+    [
+        (["day", "city"], "repeats for each city"),
+        (["city", "month", "weekday", "day"], "backwards"),
+    ],
+)
+def test_a_case_crossover_takes_no_lags_from_other_cities_or_weeks(order, fault):
+    days, random = pd.date_range("2020", periods=365), np.random.default_rng(0)
+    rows = pd.DataFrame({"day": days, "month": days.month, "weekday": days.day_of_week})
+    rows = rows.merge(pd.DataFrame({"city": [1, 2, 3]}), "cross").sort_values(order)
+    rows = rows.assign(x=random.normal(size=len(rows)), y=random.poisson(9, len(rows)))
+    formula = "y ~ lags(x, 1) + strata(city, month, weekday)"
+    with pytest.raises(GPLSIAMError, match=fault):
+        gam(formula, rows, "poisson")
+    assert gam(formula, rows, "poisson", time="day", series="city").nobs == len(rows) - 3

@@ -63,6 +63,11 @@ class Encoder:
         sources = (variable.source for variable in self.variables.values())
         return {self.reader.origin(display(name)) for name in self.reader.columns(sources)}
 
+    def strata_columns(self) -> list[str]:
+        """Return the names of the columns that make any strata."""
+        sources = [each.source for each in self.others if each.role == "effect"]
+        return list(map(display, self.reader.columns(sources)))
+
     def columns_with_offsets(self) -> set[str]:
         """Return `columns`, and those that the offsets read."""
         names = self.reader.columns(each.source for each in self.offsets)

@@ -101,8 +101,11 @@ def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_erro
     used = sorted(encoder.columns() & set(head.names))
     clocks = [name for name in used if _may_be_clock(head, name)]
     series = [name for name in (timeline.series if timeline else groups) if name in head.names]
-    finding: tuple[str, ...] | None = _out_of_order(table, head, series)
-    finding = finding or _interleaved(head, used, series)
+    strata = [name for name in encoder.strata_columns() if name in head.names]
+    factors = [name for name in used if not len(_values(head, name)[0])]
+    # A table that is sorted by its strata steps back in time only once for each.
+    finding: tuple[str, ...] | None = _out_of_order(table, head, series, 0 if strata else _SHUFFLED)
+    finding = finding or _interleaved(head, [*factors, *strata], series)
     if clocks and not finding:
         marks = [ar_start] if isinstance(ar_start, str) else []
         table = table.gathered([*clocks, *series, *marks])
@@ -122,8 +125,10 @@ def require_time_order(table: Table, encoder: Encoder, ar_start: Any, links_erro
         )
 
 
-def _out_of_order(table: Table, head: Table, series: Sequence[str]) -> tuple[str, str] | None:
-    """Find dates that run backwards or are shuffled, whether or not the model uses them."""
+def _out_of_order(
+    table: Table, head: Table, series: Sequence[str], allowed: float
+) -> tuple[str, str] | None:
+    """Find dates, used by the model or not, that step back in more than an `allowed` share."""
     codes = series_codes(head, series)
     order = np.argsort(codes, kind="stable")
     found = []
@@ -135,7 +140,7 @@ def _out_of_order(table: Table, head: Table, series: Sequence[str]) -> tuple[str
             (np.diff(codes[order]) == 0) & (np.minimum(ranks[1:], ranks[:-1]) >= 0)
         ]
         falls, rises = np.sum(steps < 0), np.sum(steps > 0)
-        if falls < _SHUFFLED * (falls + rises):
+        if falls < max(allowed * (falls + rises), rises > 0):
             return None
         # Birthdays are in no order either, but they are not evenly spaced.
         if falls >= _FEWEST_FALLS and (
@@ -145,10 +150,11 @@ def _out_of_order(table: Table, head: Table, series: Sequence[str]) -> tuple[str
     return found[0] if found else None
 
 
-def _interleaved(head: Table, used: Sequence[str], series: Sequence[str]) -> tuple[str, str] | None:
+def _interleaved(
+    head: Table, labels: Sequence[str], series: Sequence[str]
+) -> tuple[str, str] | None:
     """Find a date that comes once for each label of one of the model's factors."""
     dates = [str(name) for name, own in head.data.items() if _holds_dates("", own)]
-    labels = [name for name in used if not len(_values(head, name)[0])]
     for date, label in product(dates, labels):
         once, each = (series_codes(head, [*series, date, *more]) for more in ([], [label]))
         if each.max() + 1 == len(head) >= 2 * (once.max() + 1):

@@ -13,11 +13,6 @@ from gplsiam.inference.new_levels import factors_of, level_terms
 from gplsiam.inference.predictor import keys_of_terms
 
 
-def _columns(encoder: Encoder) -> list[str]:
-    sources = [each.source for each in encoder.others if each.role == "effect"]
-    return list(map(display, encoder.reader.columns(sources)))
-
-
 def _across(name: str) -> GPLSIAMError:
     return GPLSIAMError(
         f"Each stratum of {name} has a baseline of its own, so the model cannot compare two of "
@@ -27,7 +22,7 @@ def _across(name: str) -> GPLSIAMError:
 
 def require_outside_strata(encoder: Encoder, names: Collection[str]) -> None:
     """Refuse a change of the columns that make the strata."""
-    for name in _columns(encoder):
+    for name in encoder.strata_columns():
         if name in names:
             raise _across(name)
 
@@ -35,7 +30,7 @@ def require_outside_strata(encoder: Encoder, names: Collection[str]) -> None:
 def require_same_strata(encoder: Encoder, data: Any, reference: Any) -> None:
     """Refuse rows whose reference names another stratum. Rows that name none share theirs."""
     tables = [Table.of(each) for each in (data, reference)]
-    for name in _columns(encoder):
+    for name in encoder.strata_columns():
         if all(name in table.names and not table.is_lazy for table in tables):
             ours, theirs = (table.column(name).reset_index(drop=True) for table in tables)
             if len(theirs) == 1:
