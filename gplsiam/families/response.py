@@ -141,7 +141,7 @@ def _check_form(variable: Variable, family: Likelihood) -> None:
     elif len(variable.fields) > (2 if family.takes_trials else 1):
         raise GPLSIAMError(
             f"The response {variable.name} has {len(variable.fields)} columns. Only a binomial "
-            "response has more than one: cbind(successes, failures)."
+            "response with no strata() has more than one: cbind(successes, failures)."
         )
     if variable.levels is None or family.takes_labels:
         return

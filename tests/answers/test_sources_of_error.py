@@ -348,3 +348,9 @@ def test_what_is_constant_within_sets_only_modifies_other_effects(pairs, tmp_pat
         res.effect("x", 1, 0, which="mean", ratio=True)
     ratios = res.effect("x", 1, 0, by="sex", which="mean", ratio=True)["estimate"]
     assert_allclose(np.log(ratios), res.params.cumsum())
+
+
+def test_hac_errors_refuse_sets_that_span_series(pairs):
+    pairs["city"] = pairs.index % 2
+    with pytest.raises(GPLSIAMError, match="rows of several"):
+        gam("case ~ x + strata(set)", pairs, "binomial", cov_type="HAC", time="set", series="city")

@@ -11,7 +11,9 @@ from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
+from gplsiam.data.series.timeline import APART
 from gplsiam.data.survey import STRATUM_SHIFT, Survey
+from gplsiam.errors import GPLSIAMError
 from gplsiam.families.survival.strata import set_starts
 from gplsiam.linalg.mixed import as_dense, cross
 
@@ -69,7 +71,7 @@ class Sandwich:
             firsts = observations(rows)
             scores = np.add.reduceat(as_dense(scores), firsts, axis=-1)
             if self.maxlags:
-                return UnsortedSums(self.maxlags, [(rows["step"][firsts], scores)])
+                return UnsortedSums(self.maxlags, [(_first_steps(rows["step"], firsts), scores)])
         return SerialSums.of(scores, self.maxlags, rows)
 
 
@@ -217,6 +219,15 @@ def observations(rows: Frame) -> Array:
     starts = set_starts(rows)
     sizes = np.diff(starts, append=rows.n)
     return np.union1d(starts, np.flatnonzero(np.repeat(sizes > _SMALL_SET, sizes)))
+
+
+def _first_steps(steps: Array, firsts: Array) -> Array:
+    if (np.maximum.reduceat(steps, firsts) - steps[firsts] >= APART).any():
+        raise GPLSIAMError(
+            "HAC errors follow each series, but some matched sets hold rows of several. Use "
+            "cov_type='cluster', with groups= a column of long periods, or C() for strata()."
+        )
+    return np.asarray(steps[firsts])
 
 
 def ways_in_common(count: int) -> list[tuple[int, ...]]:
