@@ -22,6 +22,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 
 Marks = Callable[[Frame], Array]
+SMALL_SET = 10  # rows; with more, the scores of single rows are under 5% too small
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,9 @@ class Sets(Unit):
         return labels
 
     def labelled(self, frame: Frame) -> Frame:
-        return Frame(frame.n, frame.columns | {"unit": self.labels(frame)})
+        """Rows will be sorted by set, so under "step" each keeps its place in time."""
+        steps = {"step": places_of(frame, np.arange(frame.n))} if self.keys else {}
+        return Frame(frame.n, frame.columns | {"unit": self.labels(frame)} | steps)
 
     def reached(self, frame: Frame, marks: Marks) -> Array:
         return np.isin(frame["unit"], frame["unit"][marks(frame)])
@@ -92,11 +95,6 @@ class Matched(Sets):
     """Sets so small that a sample takes them whole."""
 
     is_divisible = False
-
-    def labelled(self, frame: Frame) -> Frame:
-        """Under "step", each row keeps its place in time."""
-        steps = places_of(frame, np.arange(frame.n))
-        return Frame(frame.n, super().labelled(frame).columns | {"step": steps})
 
 
 @dataclass(frozen=True)

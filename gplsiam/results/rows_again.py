@@ -90,7 +90,8 @@ def arrangement(record: Record, rows: Source) -> tuple[float, ...]:
         frame = frame.counted()
         marks = sum((own[frame[key]] for key, own in strata.items()), np.zeros(frame.n))
         if record.groups:
-            marks += (frame["cluster"] / 2.0**64).reshape(frame.n, len(record.groups)).sum(axis=1)
+            ways = np.atleast_2d(frame["cluster"].T)[: len(record.groups)]
+            marks += (ways / 2.0**64).sum(axis=0)
         rises = np.maximum(frame["y"] - predecessors(frame)["y"], 0)
         return np.array([marks @ np.abs(frame["y"]), rises @ rises])
 

@@ -11,6 +11,7 @@ from gplsiam.data.table import Table
 from gplsiam.families.response import as_observed
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.likelihoods.units import arranged
+from gplsiam.specification.split_sets import require_whole_sets, with_whole_sets
 
 
 def rows_to_fit(
@@ -23,4 +24,10 @@ def rows_to_fit(
 ) -> Source:
     """Return the rows with their clusters and all offsets, in the order of the family's units."""
     source = with_clusters(training, table, groups, linking) if groups else training.source
-    return arranged(as_observed(source, family).mapped(encoder.with_later_offsets), family.unit)
+    rows = arranged(as_observed(source, family).mapped(encoder.with_later_offsets), family.unit)
+    if rows.frame is None or "step" not in rows.frame.columns:
+        return rows
+    if "sampling" in rows.frame.columns:
+        require_whole_sets(rows.frame)
+        return rows
+    return rows.mapped(with_whole_sets)

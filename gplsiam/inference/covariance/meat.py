@@ -15,9 +15,8 @@ from gplsiam.data.series.timeline import APART
 from gplsiam.data.survey import STRATUM_SHIFT, Survey
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.survival.strata import set_starts
+from gplsiam.likelihoods.units import SMALL_SET
 from gplsiam.linalg.mixed import as_dense, cross
-
-_SMALL_SET = 10  # rows; with more, the scores of single rows are under 5% too small
 
 
 @dataclass(frozen=True)
@@ -218,7 +217,7 @@ def observations(rows: Frame) -> Array:
     """
     starts = set_starts(rows)
     sizes = np.diff(starts, append=rows.n)
-    return np.union1d(starts, np.flatnonzero(np.repeat(sizes > _SMALL_SET, sizes)))
+    return np.union1d(starts, np.flatnonzero(np.repeat(sizes > SMALL_SET, sizes)))
 
 
 def _first_steps(steps: Array, firsts: Array) -> Array:

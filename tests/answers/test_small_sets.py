@@ -1,0 +1,52 @@
+"""Robust errors beside small matched sets and strata, against sums worked out by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+from gplsiam import GPLSIAMError, SurveyDesign, gam, load
+
+MODELS = [("y ~ x + strata(pair)", "binomial"), ("Surv(t, one) ~ x + strata(pair)", "cox")]
+
+
+@pytest.fixture(scope="module")
+def pairs():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"pair": np.arange(300) // 2, "x": random.normal(size=300), "one": 1})
+    data = data.assign(t=random.exponential(np.exp(-0.5 * data["x"])), row=data.index)
+    first = data["t"] == data.groupby("pair")["t"].transform("min")
+    return data.assign(y=1 * first, site=random.integers(0, 40, 300))
+
+
+def error_by_hand(data, slope, linked):
+    """A row's score is its residual times its distance from the pair's weighted mean."""
+    gaps = (data["x"] * (2 * data["y"] - 1)).groupby(data["pair"]).transform("sum").to_numpy()
+    chances = expit(slope * gaps)
+    scores = gaps * (1 - chances) * np.where(data["y"], 1 - chances, chances)
+    return (scores @ linked @ scores) ** 0.5 / (gaps**2 @ (chances * (1 - chances)) / 2)
+
+
+def same(column):
+    return column.to_numpy() == column.to_numpy()[:, None]
+
+
+@pytest.mark.parametrize(("formula", "family"), MODELS)
+@pytest.mark.parametrize("groups", [None, "row", "site"])
+def test_rows_of_a_set_stay_linked_whatever_the_clusters(pairs, formula, family, groups, tmp_path):
+    res = gam(formula, pairs, family, cov_type="cluster" if groups else "HC0", groups=groups)
+    linked = same(pairs["pair"]) | same(pairs[groups or "row"])
+    assert_allclose(res.bse["x"], error_by_hand(pairs, res.params["x"], linked), 1e-5)
+    res.save(tmp_path / "fit")
+    assert_allclose(load(tmp_path / "fit", data=pairs).conf_int(), res.conf_int())
+
+
+@pytest.mark.parametrize(("formula", "family"), MODELS)
+def test_a_design_must_draw_whole_sets(pairs, formula, family):
+    for clusters in (None, "site"):
+        with pytest.raises(GPLSIAMError, match="hold whole sets"):
+            gam(formula, pairs, family, design=SurveyDesign("one", clusters=clusters))
+    res = gam(formula, pairs, family, design=SurveyDesign("one", clusters="pair"))
+    expected = error_by_hand(pairs, res.params["x"], same(pairs["pair"]) * 150 / 149)
+    assert_allclose(res.bse["x"], expected, 1e-5)
