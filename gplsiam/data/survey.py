@@ -18,6 +18,7 @@ from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_choice, count_rows, listing
 
 _LONELY = ("error", "adjust", "certainty")
+_LOWERED = 0.75  # above a replicate's factor on the units that it leaves out, wholly or in part
 STRATUM_SHIFT = 32  # a cluster's number holds that of its stratum above so many bits
 
 
@@ -194,6 +195,13 @@ def units_of(design: SurveyDesign, sample: Table, rows: Table) -> dict[str, Arra
     return (
         {"cluster": _strata(design, sample)[0][is_first][places]} if (places >= 0).all() else None
     )
+
+
+def sampling_units(frame: Frame) -> Array:
+    """Return each row's cluster. Replicates leave out the rows of one together."""
+    if "replicates" not in frame.columns:
+        return frame["cluster"]
+    return np.unique(frame["replicates"] < _LOWERED, axis=0, return_inverse=True)[1].ravel()
 
 
 def _complete(table: Table, name: str) -> Any:

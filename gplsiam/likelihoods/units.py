@@ -22,7 +22,8 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 
 Marks = Callable[[Frame], Array]
-SMALL_SET = 10  # rows; with more, the scores of single rows are under 5% too small
+# Rows. Those of a set of 10 have scores at least 5% too small, and those of 50 hardly ever.
+SMALL_SETS = (10, 50)
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,11 @@ class Sets(Unit):
 
     def labelled(self, frame: Frame) -> Frame:
         """Rows will be sorted by set, so under "step" each keeps its place in time."""
-        steps = {"step": places_of(frame, np.arange(frame.n))} if self.keys else {}
-        return Frame(frame.n, frame.columns | {"unit": self.labels(frame)} | steps)
+        columns = {"unit": (labels := self.labels(frame))}
+        if self.keys:
+            columns["step"] = places_of(frame, np.arange(frame.n))
+            columns["in_small_set"] = are_small(np.bincount(labels, frame.weights > 0))[labels]
+        return Frame(frame.n, frame.columns | columns)
 
     def reached(self, frame: Frame, marks: Marks) -> Array:
         return np.isin(frame["unit"], frame["unit"][marks(frame)])
@@ -138,6 +142,11 @@ class Predictors(Unit):
 
     def reached(self, frame: Frame, marks: Marks) -> Array:
         return np.asarray(self.by_row(1 * marks(self.block(frame))) > 0)
+
+
+def are_small(sizes: Array) -> Array:
+    """Mark the sets that a sandwich takes whole. The more there are, the larger those can be."""
+    return np.asarray(sizes <= np.clip(np.count_nonzero(sizes) / 2, *SMALL_SETS))
 
 
 def arranged(source: Source, unit: Unit) -> Source:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
+from gplsiam.data.survey import sampling_units
 from gplsiam.errors import GPLSIAMError
-from gplsiam.likelihoods.units import SMALL_SET
+from gplsiam.likelihoods.units import SMALL_SETS, are_small
 
-_LOWERED = 0.75  # a replicate's factor on the units that it leaves out, wholly or in part
+_HARMLESS = 0.05  # the mean share of a piece in its set, which is about what errors lack
 
 
 def with_whole_sets(frame: Frame) -> Frame:
@@ -32,24 +33,20 @@ def with_whole_sets(frame: Frame) -> Frame:
 
 def require_whole_sets(frame: Frame) -> None:
     """Refuse a survey whose units split small sets: the likelihood is then no sum over them."""
-    if "replicates" in frame.columns:
-        units = np.unique(frame["replicates"] < _LOWERED, axis=0, return_inverse=True)[1].ravel()
-    else:
-        units = frame["cluster"]
-    if _in_small_split_sets(frame, units).any():
+    if _in_small_split_sets(frame, sampling_units(frame)).any():
         raise GPLSIAMError(
-            "The design takes the rows of a small set of strata() for drawn apart, but the model "
-            "compares them with each other. Give SurveyDesign clusters= that hold whole sets, such "
-            "as the sets' own column, or use weights= with groups=."
+            "The design's units split the sets of strata(), whose rows the model compares with "
+            "each other. Give SurveyDesign clusters= that hold whole sets, such as the sets' own "
+            "column, or use weights= with groups=."
         )
 
 
 def _in_small_split_sets(frame: Frame, clusters: Array) -> Array:
-    """Mark the rows of sets with a few pieces, unless errors are under 5% too small for that."""
+    """Mark the rows of sets with a few pieces, unless all such sets together do no harm."""
     counts = frame.weights > 0
     pieces = pd.Series(clusters[counts]).groupby(frame["unit"][counts]).nunique()
-    small = pieces[(pieces > 1) & (pieces <= SMALL_SET)]
+    small = pieces[(pieces > 1) & are_small(pieces.to_numpy())]
     shares = (1 / small).reindex(frame["unit"], fill_value=0.0).to_numpy()
     # A few large strata that each cross a few clusters are a case of few clusters.
-    matters = len(small) > SMALL_SET and shares[counts].mean() > 1 / SMALL_SET
+    matters = len(small) > SMALL_SETS[0] and shares[counts].mean() > _HARMLESS
     return np.asarray((shares > 0) & matters)

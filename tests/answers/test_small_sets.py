@@ -50,3 +50,39 @@ def test_a_design_must_draw_whole_sets(pairs, formula, family):
     res = gam(formula, pairs, family, design=SurveyDesign("one", clusters="pair"))
     expected = error_by_hand(pairs, res.params["x"], same(pairs["pair"]) * 150 / 149)
     assert_allclose(res.bse["x"], expected, 1e-5)
+
+
+def test_sets_of_eleven_count_as_one_if_they_are_many():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"x": 1.0 * (random.random(1100) < 0.1), "set": np.arange(1100) // 11})
+    data["y"] = 1 * ((2 * data["x"] + random.gumbel(size=1100)).groupby(data["set"]).rank() == 11)
+    res = gam("y ~ x + strata(set)", data, "binomial", cov_type="HC0")
+    risks = np.exp(res.params["x"] * data["x"]).to_numpy().reshape(-1, 11)
+    chances, x = risks / risks.sum(axis=1, keepdims=True), data["x"].to_numpy().reshape(-1, 11)
+    means = (chances * x).sum(axis=1)
+    scores = data["x"][data["y"] == 1] - means
+    assert_allclose(res.bse["x"], np.linalg.norm(scores) / (means * (1 - means)).sum(), 1e-5)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cov_type": "cluster", "groups": "centre"},
+        {"cov_type": "cluster", "groups": "half"},
+        {"design": SurveyDesign("w", clusters="centre")},
+        {"design": SurveyDesign("w", "centre", "half")},
+    ],
+)
+def test_the_curve_of_a_stratum_with_one_or_two_clusters_covers(options):
+    holds = []
+    for seed in range(25):
+        random, rows = np.random.default_rng(seed), np.arange(640)
+        data = pd.DataFrame(
+            {"x": random.normal(size=640), "centre": rows // 80, "half": rows // 40}
+        )
+        data = data.assign(t=random.exponential(np.exp(-0.5 * data["x"])), w=1 + rows % 3)
+        res = gam("Surv(t) ~ x + strata(centre)", data, "cox", **options)
+        curves = res.survival(pd.DataFrame({"x": 0.0, "centre": range(8)}), 0.5)
+        holds += list((curves["lower"] < np.exp(-0.5)) & (np.exp(-0.5) < curves["upper"]))
+    assert 0.9 < np.mean(holds) < 0.99

@@ -15,7 +15,6 @@ from gplsiam.data.series.timeline import APART
 from gplsiam.data.survey import STRATUM_SHIFT, Survey
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.survival.strata import set_starts
-from gplsiam.likelihoods.units import SMALL_SET
 from gplsiam.linalg.mixed import as_dense, cross
 
 
@@ -215,9 +214,7 @@ def observations(rows: Frame) -> Array:
     The residuals of a set cancel, so a small one counts as one observation. Large ones may be too
     few for that, and their rows are all but independent.
     """
-    starts = set_starts(rows)
-    sizes = np.diff(starts, append=rows.n)
-    return np.union1d(starts, np.flatnonzero(np.repeat(sizes > SMALL_SET, sizes)))
+    return np.union1d(set_starts(rows), np.flatnonzero(~rows["in_small_set"]))
 
 
 def _first_steps(steps: Array, firsts: Array) -> Array:

@@ -3,7 +3,7 @@
 The variance of Λ is exp(2η) Σ hₑ / Dₑ from the baseline, and g'Vg from the coefficients and the
 indices, for g = exp(η) Σ hₑ (x - x̄ₑ) (Tsiatis 1981). Limits are on the scale of Λ, as in R. Under a
 sandwich the baseline's part, and its covariance with θ, are measured from each row's influence
-(Lin 2000).
+(Lin 2000). Those influences add up to zero in each stratum, so it needs several clusters.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.expressions.surv import tie_tolerance
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
+from gplsiam.data.survey import sampling_units
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.survival.risk_sets import Hazards
 from gplsiam.fitting.estimate import Estimate
@@ -22,7 +23,7 @@ from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.inference.answers import MOMENTS
 from gplsiam.inference.covariance import gradients
 from gplsiam.inference.covariance.gradients import Scale
-from gplsiam.inference.covariance.meat import Sandwich
+from gplsiam.inference.covariance.meat import ClusterSums, Sandwich
 from gplsiam.inference.covariance.reference import Reference
 from gplsiam.inference.new_levels import new_variances
 from gplsiam.likelihoods.distribution import Distribution
@@ -31,6 +32,7 @@ from gplsiam.linalg.low_rank import plus_squares
 from gplsiam.linalg.mixed import Mixed, as_dense
 
 _CELLS = 4_000_000  # times × rows at once
+_MOST_LOST = 2 / 3  # of a baseline's variance: a stratum with two clusters loses about half
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ def cumulative_hazards(
     hazards, events = fit.hazards, fit.hazards.sets.events
     parts = np.vstack([np.ones(len(events)), 1 / hazards.denominators])
     parts *= hazards.hazards
+    parts[1] *= fit.rows.weights[events] if sandwich else 1
     values = gradients.at_rows(estimate, new, Scale())
     covariance = plus_squares(estimate.raw_covariance, estimate.raw_widening)
     of_new = new_variances(estimate, new)[0][0]
@@ -114,19 +117,30 @@ def cumulative_hazards(
         reached = fit.event_times[own].searchsorted(times + tolerance, side="right")
         sums = np.insert(parts[:, own].cumsum(axis=1), 0, 0, axis=1)[:, reached]
         means = np.hstack([_means(fit, own, each) for each in _batches(fit, times + tolerance)])
-        baseline, variance, cross = sums[0], sums[1], 0 * means
+        baseline, of_baseline, cross, df = sums[0], sums[1], 0 * means, estimate.df
         if sandwich:
-            variance, cross = _measured_baseline(fit, sandwich, own, times + tolerance)
+            measured, cross = _measured_baseline(fit, sandwich, own, times + tolerance)
+            lost, own_df = _lost_by_centring(fit, sandwich, is_in)
+            if lost > _MOST_LOST:
+                of_baseline = measured + min(lost, 1) * of_baseline
+            else:
+                of_baseline, df = measured / (1 - lost), own_df
         rows = (keys == stratum).all(axis=1)
         risks = np.exp(values[rows, :1] - hazards.levels[is_in][0])
         x, pulls = values[rows, 1:], covariance @ means - cross
         of_eta = ((x @ covariance) * x).sum(axis=1) + of_new[rows]
-        variance = variance + baseline**2 * of_eta[:, None]
+        variance = of_baseline + baseline**2 * of_eta[:, None]
         variance += ((pulls - cross) * means).sum(axis=0) - 2 * baseline * (x @ pulls)
         out[rows, :, 0] = risks * baseline
         out[rows, :, 1:3] = (risks * np.sqrt(np.maximum(variance, 0)))[..., None]
         out[rows, :, 3] = risks * (baseline * (x @ shift)[:, None] - shift @ means)
-    out[of_new > 0] = _lognormal(out[of_new > 0], Reference(estimate.df).critical_value(alpha))
+        if df < estimate.df:
+            # Satterthwaite's rule. A variance that is small by chance must not gain df by that.
+            likely = np.maximum(of_baseline, sums[1])
+            share = likely / (likely + np.maximum(variance - of_baseline, 0) + TINY)
+            out[rows, :, 4] = np.minimum(df / np.maximum(share**2, 1e-9), estimate.df)
+    if (is_new := of_new > 0).any():
+        out[is_new] = _lognormal(out[is_new], Reference(out[is_new, :, 4]).critical_value(alpha))
     out[follow_up_ends(fit, new)[:, None] < times, :3] = np.nan
     return out
 
@@ -161,6 +175,20 @@ def _measured_baseline(
         variances.append(meat.diagonal())
         crosses.append(cross)
     return np.concatenate(variances), np.hstack(crosses)
+
+
+def _lost_by_centring(fit: CoxFit, sandwich: Sandwich, is_in: Array) -> tuple[float, float]:
+    """Return the share of a baseline's variance that a sandwich cannot see, and the df it has.
+
+    If the rows have the shares s of the stratum's expected events, their influences have a
+    covariance like diag(s) - ss'. The sandwich of s is what the second part takes away.
+    """
+    expected = fit.hazards.diagonal * is_in
+    shares = expected[None] / (expected.sum() + TINY)
+    lost = crowding = float(sandwich.meat(sandwich.products(shares, fit.rows)).item())
+    if sandwich.survey:
+        crowding = ClusterSums.of(sampling_units(fit.rows), shares).meat.item()
+    return lost, max(1 / (crowding + TINY) - 1, 1)
 
 
 def log_cumulative_hazards(estimate: Estimate, new: Frame, times: Array) -> Array:
