@@ -8,6 +8,7 @@ import numpy as np
 
 from gplsiam.data.encoding.levels import text_error
 from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.expressions.surv import ALWAYS
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import on_both
 from gplsiam.data.sources.memory import reduce_quickly
@@ -123,11 +124,12 @@ def _checksums(part: Frame) -> list[Any]:
     y = part["y"]
     weights = part.weights
     sums = [weights @ weights, weights @ np.abs(y)]
-    if "offset" not in part.columns:
-        return [*sums, 0.0, 0.0, 0.0]
-    above = np.maximum(part.offset, 0)
-    below = np.maximum(-part.offset, 0)
-    return [*sums, weights @ above, weights @ below, np.abs(y) @ (above + 2 * below)]
+    above, below = np.maximum(part.offset, 0), np.maximum(-part.offset, 0)
+    sums += [weights @ above, weights @ below, np.abs(y) @ (above + 2 * below)]
+    if "response" in part.columns:
+        others = np.where(np.abs(part["response"]) < -ALWAYS, part["response"], 0)
+        sums += list(weights * (1 + np.abs(y)) @ (np.abs(others) + 2 * np.maximum(others, 0)))
+    return sums
 
 
 def _check_form(variable: Variable, family: Likelihood) -> None:

@@ -324,6 +324,12 @@ class Likelihood:
         return {self.parameter: getattr(self, self.parameter)} if self.parameter else {}
 
     @property
+    def as_asked(self) -> tuple[object, ...]:
+        """All that the user chose, and nothing that was estimated."""
+        settings = [getattr(self, name) for name in self.settings]
+        return self.name, self.link, None if self.n_estimated else self.params, *settings
+
+    @property
     def n_estimated(self) -> int:
         """How many of `params` are estimated."""
         return len(self.free)

@@ -25,6 +25,7 @@ from gplsiam.terms.smooth import Smooth
 # A column counts as inside a model that leaves less than this share of its variance: a spline
 # holds log(x) only nearly.
 _LEFT_OVER = 1e-3
+_OF_OFFSET = slice(2, 5)  # among the checksums of a response
 
 
 def shared_rows(
@@ -33,9 +34,12 @@ def shared_rows(
     """Return rows with the variables of both fits, if they are at hand. Refuse unlike fits."""
     _require_same_sums(small, large)
     families = [record.estimate.family for record in (small, large)]
-    if len({(f.name, f.link, None if f.n_estimated else str(f.params)) for f in families}) > 1:
+    if families[0].as_asked != families[1].as_asked:
         raise GPLSIAMError(
-            "anova needs the same family and link in each fit; compare these by aic."
+            "anova needs the same family and link in each fit, with the same settings; compare "
+            "these by aic."
+            if not families[0].has_risk_sets
+            else "anova needs the same family and the same ties= in each fit."
         )
     if len({frozenset(getattr(family, "strata", ())) for family in families}) > 1:
         raise GPLSIAMError(
@@ -118,9 +122,9 @@ def _require_same_sums(small: Record, large: Record) -> None:
     sums = [[each.n, each.mean, each.variance, each.total_weight] for each in (ours, theirs)]
     same = np.allclose(sums[0], sums[1], rtol=1e-9, atol=1e-12 * ours.variance**0.5)
     if ours.checksums and theirs.checksums:
-        same_parts = np.isclose(ours.checksums, theirs.checksums, rtol=1e-9, atol=0)
-        same = same and bool(same_parts[:2].all())
-        same_offset = bool(same_parts[2:].all())
+        same_parts = np.isclose(*np.transpose([*zip(ours.checksums, theirs.checksums)]), 1e-9, 0)
+        same_offset = bool(same_parts[_OF_OFFSET].all())
+        same = same and bool(np.delete(same_parts, _OF_OFFSET).all())
     else:
         same_offset = small.encoder.offsets == large.encoder.offsets
     if not same:

@@ -326,7 +326,7 @@ def _outline(fit: GPLSIAMResults) -> dict[str, Any]:
     encoder, scale = fit._record.encoder, fit._record.dispersion
     return {
         "formula": fit.formula,
-        "family or link": (fit.family, fit.link),
+        "family or link": fit._joint.family.as_asked,
         "covariance": fit.cov_type,
         "offset": ([each.source for each in encoder.offsets], encoder.offset_argument),
         "categories of the response": list(fit._joint.family.categories),

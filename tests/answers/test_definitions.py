@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from benchmarks.answers.processes import Study
-from gplsiam import GPLSIAMError, discover, gam, load
+from gplsiam import GPLSIAMError, anova, discover, gam, load, pool
 from gplsiam.sklearn import GPLSIAMRegressor
 
 
@@ -170,3 +170,19 @@ def test_limits_of_a_probability_lie_inside_its_range_and_a_probit_has_no_odds()
     assert ((limits > 0) & (limits < 1)).all(axis=None)
     with pytest.raises(GPLSIAMError, match="probit link"):
         res.effect("x", exponentiate=True)
+
+
+def test_fits_of_other_events_or_settings_are_neither_compared_nor_pooled(make):
+    data = make(300).assign(t=lambda d: np.ceil(3 * np.exp(d.a)), e=lambda d: d.b > -1)
+    data = data.assign(fewer=data.b > -0.9, start=0.5 * (data.c > 0) * data.t)
+    for family, other, its_family in [
+        ("cox", "Surv(t, fewer)", "cox"),
+        ("cox", "Surv(start, t, e)", "cox"),
+        ("weibull", "Surv(t, fewer)", "weibull"),
+        ("cox", "Surv(t, e)", "cox(ties='breslow')"),
+    ]:
+        with pytest.raises(GPLSIAMError, match="anova needs the same"):
+            anova(gam("Surv(t, e) ~ x", data, family), gam(f"{other} ~ x + c", data, its_family))
+    for pair in [("quantile(0.5)", "quantile(0.9)"), ("nb(theta=2)", "nb(theta=3)")]:
+        with pytest.raises(GPLSIAMError, match="differ in their family"):
+            pool([gam("t ~ x", data, family) for family in pair])
