@@ -122,7 +122,8 @@ def _require_same_sums(small: Record, large: Record) -> None:
     sums = [[each.n, each.mean, each.variance, each.total_weight] for each in (ours, theirs)]
     same = np.allclose(sums[0], sums[1], rtol=1e-9, atol=1e-12 * ours.variance**0.5)
     if ours.checksums and theirs.checksums:
-        same_parts = np.isclose(*np.transpose([*zip(ours.checksums, theirs.checksums)]), 1e-9, 0)
+        pairs = np.transpose([*zip(ours.checksums, theirs.checksums)])
+        same_parts = np.isclose(pairs[0], pairs[1], rtol=1e-9, atol=0)
         same_offset = bool(same_parts[_OF_OFFSET].all())
         same = same and bool(np.delete(same_parts, _OF_OFFSET).all())
     else:

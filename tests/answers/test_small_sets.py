@@ -86,3 +86,14 @@ def test_the_curve_of_a_stratum_with_one_or_two_clusters_covers(options):
         curves = res.survival(pd.DataFrame({"x": 0.0, "centre": range(8)}), 0.5)
         holds += list((curves["lower"] < np.exp(-0.5)) & (np.exp(-0.5) < curves["upper"]))
     assert 0.9 < np.mean(holds) < 0.99
+
+
+def test_an_index_cannot_move_what_the_strata_have_taken(pairs):
+    data = pairs.assign(age=np.sin(pairs["pair"]), z=np.cos(pairs["row"]))
+    banded = gam("Surv(t) ~ si(x, z) + strata(x > 0)", data, "cox")
+    with pytest.raises(GPLSIAMError, match="cannot compare two"):
+        banded.index_effect(step=0.1)
+    assert banded.index_effect(step={"z": 0.1})["se"].item() > 0
+    data["t"] = np.random.default_rng(0).exponential(np.exp(2 * np.tanh(data["x"] + data["age"])))
+    with pytest.raises(GPLSIAMError, match="constant within every stratum"):
+        gam("Surv(t) ~ si(x, age, sp=0.1) + strata(pair)", data, "cox").index_effect()

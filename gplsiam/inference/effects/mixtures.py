@@ -28,6 +28,7 @@ from gplsiam.inference.effects.averages import (
     compared,
     moments_of,
 )
+from gplsiam.inference.effects.refusals import require_outside_strata, require_varying
 from gplsiam.inference.predictions.bands import find_smooths
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.quantiles import quantiles
@@ -98,6 +99,7 @@ class _Mixture:
     def __init__(
         self, estimate: Estimate, encoder: Encoder, population: Population, i: int
     ) -> None:
+        self._estimate = estimate
         self._encoder = encoder
         self._population = population
         self._term = index_terms(estimate)[i]
@@ -195,6 +197,8 @@ class _Mixture:
         change = Change(encoder, list(columns)) if columns else None
         everything = (*encoder.variables.values(), *encoder.offsets)
         keys = {v.key: expressions[v.source] for v in everything if v.source in expressions}
+        require_outside_strata(encoder, {*columns, *read})
+        require_varying(self._estimate, {*keys, *(change.variables if change else ())})
         return partial(_applied, encoder, change, columns, keys)
 
 

@@ -16,8 +16,8 @@ from gplsiam.inference.predictor import keys_of_terms
 def _across(name: str) -> GPLSIAMError:
     return GPLSIAMError(
         f"Each stratum of {name} has a baseline of its own, so the model cannot compare two of "
-        f"them. Compare within strata, as by effect(by={name!r}), or fit {name} as a term "
-        "alone. If the strata are bands of it, make those a column of their own."
+        f"them. Fit {name} as a term alone, or change only other columns. If the strata are bands "
+        "of it, make those a column of their own."
     )
 
 
