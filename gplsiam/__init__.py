@@ -8,6 +8,7 @@ from gplsiam.discovery.discover import discover
 from gplsiam.errors import GPLSIAMError, GPLSIAMWarning
 from gplsiam.model import GPLSIAM, gam
 from gplsiam.results.fitted_model import GPLSIAMResults
+from gplsiam.results.meta import meta
 
 __all__ = [
     "GPLSIAM",
@@ -21,5 +22,6 @@ __all__ = [
     "discover",
     "gam",
     "load",
+    "meta",
     "pool",
 ]

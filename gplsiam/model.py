@@ -28,6 +28,7 @@ from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.recipe import AtHand, Recipe
 from gplsiam.results.recording import record_of, with_warm_ups
 from gplsiam.search import driver
+from gplsiam.search.seasons import with_seasons
 from gplsiam.specification.equations import (
     Equation,
     parse_formulas,
@@ -48,6 +49,7 @@ from gplsiam.specification.options import (
 )
 from gplsiam.specification.starts import read_starts
 from gplsiam.storage.record import Record
+from gplsiam.terms.term import Term
 
 
 def caller_scope() -> Mapping[str, Any]:
@@ -333,9 +335,11 @@ def _fit(
     likelihood: Likelihood,
     response: Response,
 ) -> driver.Outcome:
-    terms = equation.terms_to_fit(follow_rows=algorithm.method != "paper")
+    terms: Sequence[Term] = equation.terms_to_fit(follow_rows=algorithm.method != "paper")
     control = algorithm.control(read_starts(terms, start), equation.samples)
     control = replace(control, sizes=equation.sizes, at_hand=at_hand.estimate if at_hand else None)
+    if not control.published:
+        terms, control = with_seasons(terms, source, control)
     return driver.fit(terms, source, likelihood, response, control)
 
 

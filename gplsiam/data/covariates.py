@@ -17,10 +17,12 @@ from gplsiam.data.series.lags import HALF_LIFE_NODES, Lag, half_life_at
 from gplsiam.data.table import Table, matrix_columns
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.grammar import Product
-from gplsiam.formula.indices import with_index_opened
+from gplsiam.formula.indices import USAGE, WEIGHT_OPTIONS, index_call, is_call, label_of
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.formula.parse import Formula, Run, SmoothCall
 from gplsiam.formula.spelling import alias, canonical, display, syntax_tree
+
+_LEARNT = ("index", "ewma")
 
 
 def spell_out(
@@ -29,7 +31,7 @@ def spell_out(
     """Return the formula with one expression for each covariate, the data, and its lags."""
     if not formula.smooths and "lags(" not in formula.text.replace(" ", ""):
         return formula, table, ()
-    speller = _Speller(table, scope)
+    speller = _Speller(table, scope, formula)
     linear = dict.fromkeys(own for product in formula.linear for own in speller.products(product))
     formula = replace(
         formula, linear=tuple(linear), smooths=tuple(map(speller.call, formula.smooths))
@@ -49,7 +51,8 @@ def _may_hold_several(call: SmoothCall) -> bool:
 class _Speller:
     """Collects the columns that must be `added` to the data, and the `lags` to compute."""
 
-    def __init__(self, table: Table, scope: Mapping[str, Any]) -> None:
+    def __init__(self, table: Table, scope: Mapping[str, Any], formula: Formula) -> None:
+        self._formula = formula
         self._table = table
         self._scope = scope
         self.added: dict[str, Any] = {}
@@ -74,43 +77,94 @@ class _Speller:
         parts = self._lagged(syntax_tree(inside[1]))
         return canonical(f"({' + '.join(f'({part})' for part in parts)}) / {len(parts)}")
 
-    def _smoothed(self, call: SmoothCall) -> SmoothCall:
-        """Return `s(ewma(x, by=g))` as a call of the means at some half-lives."""
-        node = syntax_tree(call.variables[0])
-        is_plain = call.function == "s" and len(call.variables) == 1 and isinstance(node, ast.Call)
-        given = {k.arg: k.value for k in getattr(node, "keywords", ())}
-        names = [ast.unparse(each) for each in getattr(node, "args", ())]
-        if not is_plain or len(names) != 1 or not names[0].isidentifier() or given.keys() - {"by"}:
-            raise call.error("write s(ewma(x)) or s(ewma(x, by=g)), for a column x.")
-        if not self._is_column(names[0]):
-            raise self._table.not_found(display(names[0]))
-        by = self._groups(given.get("by"))
-        means = [Lag(display(names[0]), 0, by, float(own)) for own in half_life_at(HALF_LIFE_NODES)]
-        self.lags |= dict.fromkeys(means)
-        options = {"name": repr(f"s({display(call.variables[0])})")} | call.options
-        return replace(
-            call,
-            function="ewma",
-            variables=tuple(alias(each.name) for each in means),
-            options=options,
-            written=call.variables,
-        )
+    def _is(self, source: str, *functions: str) -> bool:
+        """Tell a call of one of our functions, unless the caller has one of that name."""
+        return any(is_call(source, own) and not callable(self._scope.get(own)) for own in functions)
 
     def call(self, call: SmoothCall) -> SmoothCall:
         """Return a call with one expression for each covariate."""
         if "index" in call.options:
             raise call.error("unknown option index=. To share weights, write s(index(a, b)).")
-        if callable(self._scope.get("index")):
+        has_slope = bool(call.by and self._is(call.by, *_LEARNT))
+        is_product = call.function in ("te", "ti")
+        special = (*_LEARNT, "lags") if is_product else _LEARNT
+        if not has_slope and not any(self._is(source, *special) for source in call.variables):
             return self._spelt(call)
-        if any(source.startswith("ewma(") for source in call.variables) and not callable(
-            self._scope.get("ewma")
-        ):
-            return self._smoothed(call)
-        call, other = with_index_opened(call)
-        call = self._spelt(call)
-        if "index" in call.options and len(call.variables) < 2:
+        parts = [self._part(source, call) for source in [*call.variables, *[call.by] * has_slope]]
+        learnt = [part for part in parts if part.function != "column"]
+        is_curve = call.function == "s" and len(call.variables) == 1 and not parts[0].lags
+        if not (is_product and not has_slope) and not (is_curve and len(learnt) == 1):
+            raise call.error(USAGE)
+        options = {"name": repr(label_of(call, parts, has_slope))} | call.options
+        if is_curve and not has_slope:
+            return replace(
+                parts[0],
+                text=call.text,
+                function="si",
+                by=call.by,
+                options=parts[0].options | options,
+            )
+        _check_parts(call, parts, learnt)
+        first = [source for part in learnt for source in part.variables]
+        read = (s for part in parts for own in part.copies or [part.variables] for s in own)
+        return replace(
+            call,
+            variables=(*first, *(source for source in read if source not in first)),
+            by=None if has_slope else call.by,
+            options=options,
+            written=call.variables,
+            parts=tuple(parts),
+        )
+
+    def _part(self, source: Any, call: SmoothCall) -> SmoothCall:
+        """Return one argument of a smooth as a call of its own."""
+        if self._is(source, "lags"):
+            inner, span, by = self._lags_of(syntax_tree(source))
+            part = self._part(inner, call)
+            if part.function == "ewma" or part.lags:
+                raise call.error(USAGE)
+            if span[0] < 0:
+                raise call.error(
+                    "a surface is smooth along the lag, so it would spread an effect to the leads. "
+                    "Add those as linear terms, as in lags(x, (-2, -1))."
+                )
+            copies = zip(*(self._copies(each, span, by) for each in part.variables))
+            return replace(part, lags=tuple(span), copies=tuple(copies))
+        if self._is(source, "ewma"):
+            return self._smoothed(source, call)
+        if not self._is(source, "index"):
+            return SmoothCall(display(source), "column", (self._averaged(source),), None, {})
+        part = self._spelt(index_call(source, call))
+        if len(part.variables) < 2:
             raise call.error("index() needs two or more covariates.")
-        return replace(call, variables=(*call.variables, self._averaged(other))) if other else call
+        return part
+
+    def _smoothed(self, source: str, call: SmoothCall) -> SmoothCall:
+        """Return `ewma(x, by=g)` as a call of the means at some half-lives."""
+        node: Any = syntax_tree(source)
+        given = {k.arg: k.value for k in node.keywords}
+        names = [ast.unparse(each) for each in node.args]
+        if len(names) != 1 or not names[0].isidentifier() or given.keys() - {"by"}:
+            raise call.error("write ewma(x) or ewma(x, by=g), for a column x.")
+        for option in {"shape", "id", *WEIGHT_OPTIONS}.intersection(call.options):
+            raise call.error(f"a smooth of ewma() takes no {option}=.")
+        if not self._is_column(names[0]):
+            raise self._table.not_found(display(names[0]))
+        by = self._groups(given.get("by"))
+        means = [Lag(display(names[0]), 0, by, float(own)) for own in half_life_at(HALF_LIFE_NODES)]
+        self.lags |= dict.fromkeys(means)
+        # A curve has a rate for each of its groups, unless a surface reads the same mean.
+        readers = [s for s in self._formula.smooths if source in (*s.variables, s.by)]
+        is_shared = any(s.function != "s" or s.by == source for s in readers)
+        return SmoothCall(
+            display(source),
+            "ewma",
+            tuple(alias(each.name) for each in means),
+            None,
+            {"index": repr(display(source))} if is_shared else {},
+            (source,),
+            (Run("ewma", len(means)),),
+        )
 
     def _spelt(self, call: SmoothCall) -> SmoothCall:
         if not _may_hold_several(call):
@@ -139,6 +193,11 @@ class _Speller:
     def _summed(self, call: SmoothCall) -> SmoothCall:
         """Spell out the matrices of a smooth that is summed over their columns, and of its by=."""
         written = [*call.variables, *([call.by] if call.by else [])]
+        if any(self._is(source, "lags") for source in call.variables):
+            raise call.error(
+                "for a surface over a variable and its lags, write te(lags(x, 21)); for one curve "
+                "of their weighted sum, si(lags(x, 21))."
+            )
         if any(source.startswith("lags(") for source in written):
             return call
         try:
@@ -232,6 +291,12 @@ class _Speller:
 
     def _lagged(self, call: ast.expr) -> list[str]:
         """Return the expression of `lags(x, n, by=)` once for each lag of its columns."""
+        source, span, by = self._lags_of(call)
+        if self._is(source, *_LEARNT):
+            raise GPLSIAMError(USAGE)
+        return self._copies(source, span, by)
+
+    def _lags_of(self, call: ast.expr) -> tuple[str, range, tuple[str, ...]]:
         usage = "Write lags(x, n) for lags 0 to n of x, or lags(x, n, by=g) within groups."
         if not isinstance(call, ast.Call) or ast.unparse(call.func) != "lags":
             raise GPLSIAMError(f"lags() cannot be part of an expression. {usage}")
@@ -240,8 +305,9 @@ class _Speller:
         if not is_plain or not {"x", "n"} <= given.keys() <= {"x", "n", "by"}:
             raise GPLSIAMError(usage)
         span = _span(evaluate_option(ast.unparse(given["n"]), self._scope))
-        by = self._groups(given.get("by"))
-        source = ast.unparse(given["x"])
+        return ast.unparse(given["x"]), span, self._groups(given.get("by"))
+
+    def _copies(self, source: str, span: range, by: tuple[str, ...]) -> list[str]:
         columns = [name for name in compiled(source).values if self._is_column(name)]
         if not columns:
             raise self._table.not_found(display(source))
@@ -282,6 +348,19 @@ class _Speller:
         if name not in self._table.names and is_vector and len(value) == len(self._table):
             self.added[name] = self._aligned(name, value).array
         return name in self._table.names or name in self.added
+
+
+def _check_parts(call: SmoothCall, parts: list[SmoothCall], learnt: list[SmoothCall]) -> None:
+    if len(learnt) > 2 or sum(bool(part.lags) for part in parts) > 1:
+        raise call.error("a surface takes at most two learnt variables, and lags() once.")
+    if len(parts) == 1 and not parts[0].lags:
+        raise call.error(f"for one variable, write s({parts[0].text}).")
+    for ours, theirs in itertools.permutations(learnt if call.function == "te" else (), 2):
+        if set(ours.variables) <= set(theirs.variables) and ours.lags == theirs.lags:
+            raise call.error(
+                f"any mixture of the two indices gives the same surface, since {theirs.text} holds "
+                f"all covariates of {ours.text}. Add a curve of each instead, with or without ti()."
+            )
 
 
 def _renamed(source: str, names: Mapping[str, str]) -> str:

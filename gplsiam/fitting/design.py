@@ -24,7 +24,7 @@ from gplsiam.linalg.penalties import Penalties, is_diagonal, on_the_rest, with_l
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.linear import LinearTerm
-from gplsiam.terms.moving import MovingTerm
+from gplsiam.terms.moving import readings_of
 from gplsiam.terms.term import Term
 
 _MANY_LEVELS = 5_000  # whose sums no longer fit in the processor's cache
@@ -51,7 +51,8 @@ class Design:
         The free parameters that each term depends on: its own, then the angles that it reads.
     linear, moving, owners : dict
         By position: the linear part of each predictor, the terms that read a learnt variable, and
-        the first term to read each. `owner_of` leads from the second to the third.
+        the first term to read each. `owner_of` leads from the second to the third. A term that
+        reads two is listed twice, as in `readings_of`; `keys` leads from its position to both.
     angles : dict
         The block of each learnt variable, by the position of its owner.
     is_value : (width,) array
@@ -71,20 +72,28 @@ class Design:
         self.terms = tuple(terms)
         self.eliminates = eliminates
         self.linear = {i: term for i, term in enumerate(terms) if isinstance(term, LinearTerm)}
-        self.moving = {i: term for i, term in enumerate(terms) if isinstance(term, MovingTerm)}
+        self.moving = readings_of(terms)
+        self.keys: dict[int, list[int]] = {}
+        for i in self.moving:
+            self.keys.setdefault(i % len(terms), []).append(i)
         first: dict[object, int] = {}
         self.owner_of = {i: first.setdefault(t.index.key or i, i) for i, t in self.moving.items()}
         self.owners = {i: self.moving[i] for i in first.values()}
         self.raw = _slices([term.width for term in terms])
         self.sp_slices = _slices([len(term.sp) for term in terms])
-        sizes = [t.basis.shape[1] + t.n_angles * (i in self.owners) for i, t in enumerate(terms)]
-        blocks = _slices(sizes)
-        self.curves = [slice(f.start, f.start + t.basis.shape[1]) for t, f in zip(terms, blocks)]
-        self.angles = {i: slice(self.curves[i].stop, blocks[i].stop) for i in self.owners}
+        self.curves, self.angles, blocks = [], {}, list[slice]()
+        for i, term in enumerate(terms):
+            start = blocks[-1].stop if blocks else 0
+            self.curves.append(slice(start, stop := start + term.basis.shape[1]))
+            for key in filter(self.owners.__contains__, self.keys.get(i, ())):
+                self.angles[key] = slice(stop, stop := stop + self.owners[key].n_angles)
+            blocks.append(slice(start, stop))
         self.free: list[Any] = list(blocks)
-        for i, owner in self.owner_of.items():
-            if i != owner:
-                self.free[i] = np.r_[self.curves[i], self.angles[owner]]
+        for i, keys in self.keys.items():
+            if not all(key in self.owners for key in keys):
+                self.free[i] = np.r_[
+                    (self.curves[i], *(self.angles[self.owner_of[k]] for k in keys))
+                ]
         self.is_shared = len(self.owners) < len(self.moving)
         self.width = self.raw[-1].stop
         self.n_free = blocks[-1].stop
@@ -266,7 +275,7 @@ class Design:
         """Return θ for flat curves along the given directions."""
         theta = np.zeros(self.width)
         for i, term in self.moving.items():
-            theta[self.raw[i]] = term.aim(term.index.admissible(directions[self.owner_of[i]]))
+            theta[self.raw[i]] += term.aim(term.index.admissible(directions[self.owner_of[i]]))
         return theta
 
     def directions(self, theta: Array) -> dict[int, Array]:
@@ -283,6 +292,11 @@ class Design:
             theta[self.raw[i]] = term.along(theta[self.raw[i]], directions[self.owner_of[i]])
         return theta
 
+    def turns(self, i: int) -> slice:
+        """Return the columns of a term's constraint that turn one of its variables."""
+        start = self.terms[i].basis.shape[1] + self.terms[i].n_angles * (i < 0)
+        return slice(start, start + self.moving[i].n_angles)
+
     def coefficients(self, theta: Array) -> Array:
         """Return the free parameters ψ, in which angles count from the present direction."""
         psi = np.zeros(self.n_free)
@@ -296,6 +310,9 @@ class Design:
             term.constraint(theta[raw], totals[raw], anchors.get(i))
             for i, (term, raw) in enumerate(zip(self.terms, self.raw))
         ]
+        for i in (key for key in self.moving if key < 0):
+            own = self.moving[i].constraint(theta[self.raw[i]], totals[self.raw[i]], anchors[i])
+            blocks[i] = np.hstack([blocks[i], own[:, -self.moving[i].n_angles :]])
         is_thin = (
             self.width > _MOST_DENSE and sum(b.size for b in blocks) < _DENSE_SHARE * self.width**2
         )

@@ -1,7 +1,7 @@
 """A finished fit, free of the rows it came from."""
 
 import operator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -18,6 +18,7 @@ from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense, square
 from gplsiam.linalg.penalty import Penalty
+from gplsiam.terms.moving import with_one_index_each
 from gplsiam.terms.term import Term
 
 
@@ -123,13 +124,11 @@ class Estimate:
         edf = np.where(exact, 1.0, once)
         test_edf = np.where(exact, 1.0, 2 * edf - twice)
         terms = list(design.terms)
-        for i, term in design.moving.items():
+        for i in design.keys:
             raw = design.raw[i]
             sums = point.sums.totals[raw], point.sums.information[raw, raw]
-            terms[i] = term.finished(point.theta[raw], point.anchors[i], *sums)
-        for i, owner in design.owner_of.items():
-            if i != owner:
-                terms[i] = replace(terms[i], index=terms[owner].index)  # type: ignore[call-arg, attr-defined]
+            terms[i] = design.moving[i].finished(point.theta[raw], point.anchors[i], *sums)
+        terms = with_one_index_each(terms)
         estimate = cls(
             tuple(terms),
             point.family,

@@ -23,7 +23,6 @@ from gplsiam.fitting.solver import Solver
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.linalg.dense import overflow_as_error
 from gplsiam.terms.linear import LinearTerm
-from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.term import Term
 
 _TOLERANCE = 1e-3
@@ -83,12 +82,12 @@ def directions_from(at_hand: Estimate, design: Design) -> dict[int, Array]:
     """Return, by position, the direction that each learnt variable has in the fit at hand."""
     found = {}
     for i, j in _by_label(at_hand, design).items():
-        term, before = design.terms[i], at_hand.terms[j]
-        if isinstance(term, MovingTerm) and isinstance(before, MovingTerm):
+        for ours, theirs in zip(design.keys.get(i, ()), at_hand.design.keys.get(j, ())):
+            term, before = design.moving[ours], at_hand.design.moving[theirs]
             direction = before.direction(at_hand.own(j))
             if term.index.whitening is not before.index.whitening:
                 direction = direction @ before.index.whitening @ term.index.axes()
-            found[i] = direction / np.linalg.norm(direction)
+            found[ours] = direction / np.linalg.norm(direction)
     return found
 
 

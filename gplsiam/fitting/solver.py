@@ -204,6 +204,8 @@ class Solver:
             limits = limits or rho_limits(problem, self.held)
             if iteration == 1 and np.isnan(rho).any():
                 rho = np.where(np.isnan(rho), _first_rho(problem, limits), rho)
+            if iteration == 1 and any(term.stiffest for term in design.terms):
+                rho = np.minimum(rho, limits.high)
             prior = np.zeros(design.width)
             if self.infinite is not None:
                 axes = whitened(self.infinite, problem, design.penalties.combined(rho))

@@ -1,53 +1,46 @@
-"""`index()` as a variable of a smooth: `s(index())`, `te(index(), x)` and `s(x, by=index())`."""
+"""`index()` as a variable of a smooth."""
 
 import ast
+from dataclasses import replace
 
 from gplsiam.formula.parse import SmoothCall, smooth_call
 from gplsiam.formula.spelling import display, syntax_tree
 
-_WEIGHT_OPTIONS = ("sign", "q", "penalty", "orient", "start", "name")
+WEIGHT_OPTIONS = ("sign", "q", "penalty", "orient", "start")
+USAGE = (
+    "index() and ewma() can stand in s(u, by=g), s(x, by=u), te(u, x) and ti(u, x), and lags() of "
+    "a column or an index in te() and ti()."
+)
 
 
-def with_index_opened(call: SmoothCall) -> tuple[SmoothCall, str | None]:
-    """Return the call as one of the index's covariates, and any other covariate of the smooth.
+def is_call(source: str, function: str) -> bool:
+    """Tell whether an expression is one call of a function."""
+    if not source.startswith(f"{function}("):
+        return False
+    node = syntax_tree(source)
+    return isinstance(node, ast.Call) and ast.unparse(node.func) == function
 
-    The option "index" then holds the index's name, or else its text.
-    """
-    given = [*call.variables, *([call.by] if call.by else [])]
-    inner = [source for source in given if source.startswith("index(")]
-    if not inner:
-        return call, None
-    others = [source for source in call.variables if source not in inner]
-    form = (call.function, len(call.variables), call.by in inner)
-    function = {
-        ("s", 1, False): "si",
-        ("te", 2, False): "index_te",
-        ("s", 1, True): "index_by",
-    }.get(form)
-    node = syntax_tree(inner[0])
-    if (
-        function is None
-        or len(inner) > 1
-        or not isinstance(node, ast.Call)
-        or ast.unparse(node.func) != "index"
-    ):
-        raise call.error(
-            "an index can stand in s(index(a, b), by=g), te(index(a, b), x) and s(x, by=index(a, "
-            "b))."
-        )
+
+def index_call(source: str, smooth: SmoothCall) -> SmoothCall:
+    """Return the call `index(...)`, with the option "index" for its name, or else its text."""
+    node = syntax_tree(source)
+    assert isinstance(node, ast.Call)
     index = smooth_call(node)
-    for option in {*index.options, *(["by"] if index.by else [])}.difference(_WEIGHT_OPTIONS):
-        raise call.error(
-            f"index() takes {', '.join(_WEIGHT_OPTIONS)}; {option}= belongs to the smooth."
+    for option in {*index.options, *(["by"] if index.by else [])} - {*WEIGHT_OPTIONS, "name"}:
+        raise smooth.error(
+            f"index() takes {', '.join(WEIGHT_OPTIONS)}, name; {option}= belongs to the smooth."
         )
-    for option in set(call.options).intersection(_WEIGHT_OPTIONS[:-1]):
-        raise call.error(f"{option}= concerns the weights, so it belongs inside index().")
-    bare = f"index({', '.join(map(display, index.variables))})"
-    shown = ", ".join(bare if source in inner else display(source) for source in call.variables)
-    label = f"{call.function}({shown})" + f":{bare}" * (call.by in inner)
-    options = index.options | {"name": repr(label)} | call.options
-    options["index"] = index.options.get("name", repr(index.text))
-    if function == "index_te":
-        options["is_second"] = repr(call.variables[0] not in inner)
-    by = None if call.by in inner else call.by
-    return SmoothCall(call.text, function, index.variables, by, options), next(iter(others), None)
+    for option in set(smooth.options).intersection(WEIGHT_OPTIONS):
+        raise smooth.error(f"{option}= concerns the weights, so it belongs inside index().")
+    options = {name: own for name, own in index.options.items() if name != "name"}
+    return replace(index, options=options | {"index": index.options.get("name", repr(index.text))})
+
+
+def label_of(call: SmoothCall, parts: list[SmoothCall], has_slope: bool) -> str:
+    """Return a smooth's label, in which each index is shown without its options."""
+    label = f"{call.function}({', '.join(map(display, call.variables))})"
+    label += f":{display(str(call.by))}" * has_slope
+    for part in parts:
+        if part.function == "index":
+            label = label.replace(part.text, f"index({', '.join(map(display, part.written))})")
+    return label

@@ -21,11 +21,11 @@ _SPECIAL = re.compile(r"(?<![\w.])(s|si|te|ti|t2|offset)\s*\(")
 
 @dataclass(frozen=True)
 class Run:
-    """Neighbours among the covariates of a call: written singly, as a list, as lags or as a matrix
-    that a smooth is summed over.
+    """Neighbours among the covariates of a call: written singly, as a list, as lags, as a matrix
+    that a smooth is summed over, or as the means behind an `ewma()`.
     """
 
-    kind: Literal["single", "list", "lags", "summed"]
+    kind: Literal["single", "list", "lags", "summed", "ewma"]
     size: int
 
 
@@ -35,6 +35,10 @@ class SmoothCall:
 
     Expressions are held as aliased source. So are the `options`, until the terms are planned.
     Once lists and lags are spelt out in `variables`, `written` keeps them as they were.
+
+    A surface of a learnt variable or of lags has a call for each argument in `parts`, whose
+    function is "index", "ewma" or "column". One that is read at some `lags` has the `copies` of its
+    variables at each.
     """
 
     text: str
@@ -44,6 +48,9 @@ class SmoothCall:
     options: dict[str, Any]
     written: tuple[str, ...] = ()
     runs: tuple[Run, ...] = ()
+    parts: tuple["SmoothCall", ...] = ()
+    lags: tuple[int, ...] = ()
+    copies: tuple[tuple[str, ...], ...] = ()
 
     def error(self, message: str) -> GPLSIAMError:
         """Make an error that quotes the call."""

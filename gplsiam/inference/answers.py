@@ -60,6 +60,7 @@ class Answer:
 
     It may be a Dask frame. `settled` holds the arguments that the rows decided, such as a median,
     which other imputations are to take over. If `tested`, each row gets the p-value that it is nil.
+    `covariance` gives that of the rows at some positions, as their intervals have it.
     """
 
     moments: Any
@@ -69,6 +70,7 @@ class Answer:
     settled: Mapping[str, Any] = field(default_factory=dict)
     attrs: Mapping[str, Any] = field(default_factory=dict)
     missing_information: Array | None = None
+    covariance: Callable[[Array], Array] | None = None
 
     def table(self) -> Any:
         """Return the `COLUMNS`, in place of the `MOMENTS`."""
@@ -107,7 +109,13 @@ def pooled(answers: Sequence[Answer], df: float) -> Answer:
     columns = (value.mean(axis=0), reported["se"], joined["se"], shift.mean(axis=0), joined["df"])
     moments = tables[0].assign(**dict(zip(MOMENTS, map(np.asarray, columns))))
     missing = reported["missing_information"].to_numpy()
-    return replace(answers[0], moments=moments, missing_information=missing)
+
+    def covariance(rows: Array) -> Array:
+        within = np.mean([each.covariance(rows) for each in answers if each.covariance], axis=0)
+        return np.asarray(within + (1 + 1 / len(answers)) * np.cov((value + shift)[:, rows].T))
+
+    joint = answers[0].covariance and covariance
+    return replace(answers[0], moments=moments, missing_information=missing, covariance=joint)
 
 
 def in_memory(results: Sequence[Any]) -> list[Any]:

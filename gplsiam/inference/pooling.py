@@ -20,7 +20,7 @@ from gplsiam.inference.covariance.reference import Reference
 from gplsiam.inference.predictor import index_terms, linear_term
 from gplsiam.linalg.mixed import as_dense
 from gplsiam.linalg.sphere import unit
-from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm
 
 COLUMNS = ["estimate", "se", "lower", "upper", "df", "pvalue", "missing_information"]
 
@@ -78,15 +78,15 @@ def aligned(first: Estimate, other: Estimate) -> dict[str, tuple[str, float, flo
         1
     ]
     labels = [term.label for term in theirs.values()]
-    found = {
-        term.label: (labels[b], float(np.sign(own[b])), float(abs(own[b])))
-        for term, own, b in zip(ours.values(), similar, places)
-    }
-    shared = {t.index.key: (t.index.key, *found[t.label][1:]) for t in ours.values() if t.index.key}
-    return found | shared
+    found: dict[str, tuple[str, float, float]] = {}
+    for (i, term), row, b in zip(ours.items(), similar, places):
+        match = float(np.sign(row[b])), float(abs(row[b]))
+        found |= {term.label: (labels[b], *match)} if i >= 0 else {}
+        found |= {term.index.key: (term.index.key, *match)} if term.index.key else {}
+    return found
 
 
-def _kind(term: IndexTerm) -> tuple[Any, ...]:
+def _kind(term: MovingTerm) -> tuple[Any, ...]:
     group = term.group and (term.group.key, term.group.code)
     return (
         [each.source for each in term.variables],

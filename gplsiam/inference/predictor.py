@@ -16,9 +16,8 @@ from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.likelihoods.units import Predictors, Unit
 from gplsiam.likelihoods.working import Factored, Working
 from gplsiam.linalg.low_rank import row_forms
-from gplsiam.terms.ewma_curve import EwmaTerm
-from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Smooth
 
 _FAR_OUTSIDE = 0.5  # of the training range; new rows of the same kind hardly ever lie so far out
@@ -200,30 +199,30 @@ def smooths(estimate: Estimate) -> dict[int, Smooth]:
     return {i: term for i, term in enumerate(estimate.terms) if isinstance(term, Smooth)}
 
 
-def index_terms(estimate: Estimate) -> dict[int, IndexTerm]:
-    """Return the indices by position."""
-    return {i: term for i, term in enumerate(estimate.terms) if isinstance(term, IndexTerm)}
+def index_terms(estimate: Estimate) -> dict[int, MovingTerm]:
+    """Return each term's reading of an index, keyed as in `Design.moving`."""
+    return {i: term for i, term in estimate.design.moving.items() if term.index.has_weights}
 
 
-def owned_indices(estimate: Estimate) -> dict[int, IndexTerm]:
+def owned_indices(estimate: Estimate) -> dict[int, MovingTerm]:
     """Return one term of each index, however many read it."""
-    return {i: term for i, term in index_terms(estimate).items() if i in estimate.design.owners}
+    return {i: term for i, term in estimate.design.owners.items() if term.index.has_weights}
 
 
-def rates(estimate: Estimate) -> dict[int, EwmaTerm]:
-    """Return the curves of `ewma()` by position."""
-    return {i: term for i, term in enumerate(estimate.terms) if isinstance(term, EwmaTerm)}
+def rates(estimate: Estimate) -> dict[int, MovingTerm]:
+    """Return one term of each `ewma()`."""
+    return {i: term for i, term in estimate.design.owners.items() if not term.index.has_weights}
 
 
 def keys_of_terms(estimate: Estimate) -> list[tuple[int, set[str]]]:
-    """Return the keys that each block of the linear term, and each smooth, reads."""
+    """Return the keys that each block of the linear term, and each summand of a smooth, reads."""
     linear = estimate.design.linear.items()
     found = [
         (i, {coding.key for coding in block.codings}) for i, term in linear for block in term.blocks
     ]
     for i, term in smooths(estimate).items():
         by = term.group.key if term.group else term.multiplier
-        found.append((i, {variable.key for variable in term.reads} | ({by} if by else set())))
+        found += [(i, {v.key for v in own} | ({by} if by else set())) for own in term.summands]
     return found
 
 
@@ -231,7 +230,7 @@ def indices(estimate: Estimate, frame: Frame) -> Array:
     """Return α'z for each index at every row, whatever its group."""
     terms = owned_indices(estimate).items()
     return np.array(
-        [IndexTerm.coordinates(t, t.bind(frame)[1], estimate.own(i))[0] for i, t in terms]
+        [t.index.values(t.index.bind(frame), estimate.own(i)[t.line][:-1]) for i, t in terms]
     ).T
 
 

@@ -62,7 +62,8 @@ def require_published(terms: Sequence[Term]) -> None:
     moving = [term for term in terms if isinstance(term, MovingTerm)]
     uses = Counter(term.index.key for term in moving if term.index.key)
     for learnt in moving:
-        if type(learnt) is not IndexTerm or uses[learnt.index.key or ""] > 1:
+        is_plain = type(learnt) is IndexTerm and learnt.index.has_weights
+        if not is_plain or uses[learnt.index.key or ""] > 1:
             raise GPLSIAMError(
                 f"method='paper' cannot fit {learnt.label}: it knows only an index with one curve "
                 "of its own. Use the default method."

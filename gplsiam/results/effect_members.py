@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import pandas as pd
+
 from gplsiam.data.new_rows import load_new
 from gplsiam.errors import GPLSIAMError, check_whole
 from gplsiam.inference import predictor
@@ -11,13 +13,16 @@ from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects import (
     attribution,
     column_effects,
+    least_risk,
     mixtures,
     row_contrasts,
 )
+from gplsiam.inference.effects.effect_values import Points
 from gplsiam.inference.effects.refusals import require_same_strata
+from gplsiam.inference.effects.targets import change_of
 from gplsiam.inference.predictions import differences
 from gplsiam.inference.predictions.prediction import checked
-from gplsiam.results.joining import answered
+from gplsiam.results.joining import answer_of, answered, shared
 from gplsiam.results.noise_members import NoiseModel
 
 Which = Literal["linear", "link", "mean", "quantile", "probability"]
@@ -105,6 +110,7 @@ class Effects(NoiseModel):
         difference: bool = False,
         q: float | None = None,
         category: Any = None,
+        lag: int | Sequence[int] | Literal["each", "cumulative"] | None = None,
     ) -> Answer:
         """Return the mean change over the training rows when a column is set to some values.
 
@@ -113,7 +119,8 @@ class Effects(NoiseModel):
         Parameters
         ----------
         variable : str or list of str
-            A column of the data, or several to set together.
+            A column of the data, or several to set together. Also a matrix that a smooth sums
+            over, or the label of an index.
         at : value or list, optional
             By default its levels, or a grid over its range. For several columns, a dict of those.
         reference : value or "minimum", optional
@@ -128,6 +135,9 @@ class Effects(NoiseModel):
             Average over these rows instead.
         difference : bool
             With `by`, give each later group's effect minus the first's, and its `pvalue`.
+        lag : int, (first, last), "each" or "cumulative", optional
+            Change the variable at this lag or these lags alone. The last two, or a list of three
+            or more lags, give a row for each `lag`; `"cumulative"` is over all lags up to that.
 
         Returns
         -------
@@ -152,8 +162,48 @@ class Effects(NoiseModel):
         )
         encoder = self._fitted_rows.encoder(scale)
         return column_effects.effect(
-            self._for(which), encoder, population, names, at, reference, scale, difference
+            self._for(which), encoder, population, names, at, reference, scale, difference, lag
         )
+
+    @shared
+    def minimum(
+        self,
+        variable: str,
+        by: str | None = None,
+        *,
+        alpha: float = 0.05,
+        data: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return the value of a variable at which its effect on the link scale is least.
+
+        It is sought between the 1st and 99th percentiles, as for `reference="minimum"`. Its limits
+        are quantiles of the same value in curves that are drawn from the fit's errors.
+
+        Parameters
+        ----------
+        variable, by, alpha, data
+            As for `effect`. Each group has its own percentiles.
+        seed : int
+            For the draws.
+
+        Returns
+        -------
+        DataFrame
+            Any `by`, then `estimate`, `se`, `lower` and `upper`.
+        """
+        return least_risk.minimum(answer_of(Effects._curves, self, variable, by, alpha, data), seed)
+
+    def _curves(self, name: str, by: Any, alpha: float, data: Any, at: Any = None) -> Answer:
+        scale = self._scale("linear", False, alpha, False, None, None)
+        population = self._fitted_rows.population(data, scale, by=by)
+        encoder = self._fitted_rows.encoder(scale)
+        return column_effects.fine_curves(self._for("linear"), encoder, population, name, at, scale)
+
+    def _points(self, names: list[str], data: Any = None, **more: Any) -> Points:
+        """Return how some variables are spread over the rows."""
+        population = self._fitted_rows.population(data, Scale(), **more)
+        return Points(change_of(self._estimate, self._record.encoder, names), population)
 
     @answered
     def slope(
@@ -248,13 +298,14 @@ class Effects(NoiseModel):
         self,
         variable: str,
         reference: Any,
-        between: tuple[float | None, float | None] | None = None,
+        between: tuple[float | str | None, float | str | None] | None = None,
         *,
         alpha: float = 0.05,
         data: Any = None,
         weights: Any = None,
         offset: Any = None,
         by: str | None = None,
+        total: bool = False,
     ) -> Answer:
         """Return the events that are due to a variable differing from a reference value.
 
@@ -268,24 +319,40 @@ class Effects(NoiseModel):
         reference : value or "minimum"
             As for `effect`.
         between : (low, high), optional
-            Count only what values in this range cause, such as `(None, 20)` for cold.
+            Count only what values in this range cause, such as `(None, 20)`. An end may be the
+            `"reference"`, or the `"minimum"` if that is the reference: `(None, "minimum")` is cold
+            and `("minimum", None)` heat, at each group's own minimum.
         alpha, data, offset
             As for `effect`.
         weights : str or array, optional
             What multiplies each row's mean to give its events; by default the model's weights.
         by : str, optional
             Count within each level of this column. The numbers add up to that of all rows.
+        total : bool
+            With `by`, add up the groups, each of which keeps its own reference.
 
         Returns
         -------
         DataFrame
             `estimate`, `se`, `lower` and `upper` of the `fraction` and the `number` of events.
         """
+        if self._estimate.family.takes_strata and not (data is None and weights is None):
+            raise GPLSIAMError(
+                "With strata(), only the fitted sets have a baseline, so attributable takes "
+                "neither data= nor weights=. For a part of them, use by=."
+            )
         population = self._fitted_rows.population(
             data, Scale("mean"), weights, offset, by, is_total=True
         )
         return attribution.attributable(
-            self._for("mean"), self._record.encoder, population, variable, reference, between, alpha
+            self._for("mean"),
+            self._record.encoder,
+            population,
+            variable,
+            reference,
+            between,
+            alpha,
+            total,
         )
 
     @answered

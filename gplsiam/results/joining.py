@@ -31,6 +31,18 @@ def is_pooled(member: Any) -> bool:
     return getattr(getattr(member, "fget", member), "is_pooled", False)
 
 
+def answer_of(member: Callable[..., Any], results: Any, /, *args: Any, **kwargs: Any) -> Answer:
+    """Return the `Answer` behind an `answered` member, joined over any imputations."""
+    body, (first, *others) = inspect.unwrap(member), results._fits
+    answer: Answer = body(first, *args, **kwargs)
+    if not others:
+        return answer
+    given = inspect.signature(body).bind(first, *args, **kwargs)
+    given.arguments.update(answer.settled)
+    rest = [body(each, *given.args[1:], **given.kwargs) for each in others]
+    return answers.pooled([answer, *rest], results._complete_df)
+
+
 def answered(
     body: Callable[Concatenate[Results, P], Answer],
 ) -> Callable[Concatenate[Results, P], Any]:
@@ -38,14 +50,7 @@ def answered(
 
     @wraps(body)
     def member(results: Any, /, *args: Any, **kwargs: Any) -> Any:
-        first, *others = results._fits
-        answer = body(first, *args, **kwargs)
-        if not others:
-            return answer.table()
-        given = inspect.signature(body).bind(first, *args, **kwargs)
-        given.arguments.update(answer.settled)
-        rest = [body(each, *given.args[1:], **given.kwargs) for each in others]
-        return answers.pooled([answer, *rest], results._complete_df).table()
+        return answer_of(body, results, *args, **kwargs).table()
 
     return shared(member)
 

@@ -18,7 +18,7 @@ from gplsiam.inference.fit_totals import Totals, totals
 from gplsiam.inference.predictor import evaluate, index_terms, linear_term, smooths
 from gplsiam.linalg.mixed import Mixed
 from gplsiam.storage.record import Record
-from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm, readings_of
 from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
 
@@ -102,7 +102,10 @@ def require_nested(small: Record, large: Record, rows: Source | None) -> dict[st
     # A term that is in both fits is matched first, and then the widest.
     own = sorted(_calls(small).items(), key=lambda c: (c[0] not in calls, -len(c[1].variables)))
     for name, term in own:
-        able = [other for other in calls if other not in hosts and _holds(calls[other], term)]
+        able = [other for other in calls if _holds(calls[other], term)]
+        able = [
+            other for other in able if other not in hosts or readings_of([calls[other]]).get(-1)
+        ]
         able.sort(key=lambda other: (other != name, calls[other].n_angles))
         if able and calls[able[0]].n_angles:
             hosts[able[0]] = name
@@ -189,11 +192,15 @@ def _is_no_stricter(outer: Smooth, inner: Smooth) -> bool:
     """Tell whether `outer` allows the shapes, signs and quantile groups that `inner` may have."""
     if not set(outer.shape) <= set(inner.shape):
         return False
-    cuts = [term.index.cuts if isinstance(term, IndexTerm) else None for term in (outer, inner)]
+    cuts = [term.index.cuts if isinstance(term, MovingTerm) else None for term in (outer, inner)]
     if (cuts[0] is None) != (cuts[1] is None):
         return False
-    if not isinstance(outer, IndexTerm) or not isinstance(inner, IndexTerm):
+    if not isinstance(outer, MovingTerm) or not isinstance(inner, MovingTerm):
         return True
+    return all(any(_allows(own, each) for own in outer.readings) for each in inner.readings)
+
+
+def _allows(outer: MovingTerm, inner: MovingTerm) -> bool:
     if not set(inner.variables) <= set(outer.variables):
         return False
     places = [outer.variables.index(variable) for variable in inner.variables]
@@ -251,7 +258,7 @@ def _products(small: Record, large: Record, taken: set[str], frame: Frame, _: in
         for i, data, place, own_rows, multiplier in each.chunk.moving:
             matrix[place] = 0
             if indices[i].call_name not in taken:
-                plane = indices[i].lined(data) * (1 if multiplier is None else multiplier)
+                plane = indices[i].scanned(data) * (1 if multiplier is None else multiplier)
                 plane = plane if not indices[i].centred else plane[:-1]
                 matrix[place][: len(plane), slice(None) if own_rows is None else own_rows] = plane
         positions, values = linear.plain(each.chunk.frame)

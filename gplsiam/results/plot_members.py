@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from gplsiam.data.encoding.changes import Change
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.diagnostics.residuals import why_not_quantile, with_working_residuals
@@ -105,6 +104,7 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         weights: Any = None,
         offset: Any = None,
         ratio: bool = False,
+        lag: Any = None,
     ) -> "Figure":
         """Draw the table of `effect` on the variable's own axis, or for two as contours.
 
@@ -112,8 +112,8 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         ----------
         variable, other : str
             One column of the data, or two.
-        at, reference, by, which, exponentiate, alpha, data, weights, offset, ratio
-            As for `effect`.
+        at, reference, by, which, exponentiate, alpha, data, weights, offset, ratio, lag
+            As for `effect`. Without `at`, each group is drawn over its own range.
         ax : Axes or sequence of Axes, optional
             One; or for more than six groups, one for each.
         """
@@ -132,12 +132,52 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
             weights=weights,
             offset=offset,
             ratio=ratio,
+            lag=lag,
         )
         scale, rug = Scale(which, exponentiate, alpha, ratio), None
-        if (exponentiate or ratio) and other is None and (data is not None or self._source):
-            present = partial(Change(self._record.encoder, names).present, name=variable)
-            rug = self._fitted_rows.population(data, scale, weights, offset).column(present)[0]
+        first = self._fits[0]
+        if other is None and (data is not None or first._source):
+            points = first._points(names, data, weights=weights, by=by)
+            rug = points.values(variable)
+            table = points.within_groups(table) if by and at is None else table
+        if "lag" in table and variable != "lag":
+            table = table.astype({"lag": str})
         return plot_effect(table, by, scale, self.link, self._estimate.family.quantity, ax, rug)
+
+    @shared
+    def plot_lags(
+        self,
+        variable: str,
+        at: Any = None,
+        reference: Any = None,
+        by: str | None = None,
+        *,
+        cumulative: bool = False,
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        data: Any = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw the table of `effect(lag="each")`: against the lag, or without `at` as a surface.
+
+        Parameters
+        ----------
+        variable, at, reference, by, exponentiate, alpha, data
+            As for `effect`. A surface covers its group's own range.
+        cumulative : bool
+            Draw the effect over all lags up to each.
+        ax : Axes or sequence of Axes, optional
+            One, or one for each group.
+        """
+        from gplsiam.report.plots.effect_plots import plot_lags
+
+        options: Any = {"exponentiate": exponentiate, "alpha": alpha, "data": data}
+        lag: Any = "cumulative" if cumulative else "each"
+        table = self.effect(variable, at, reference, by, lag=lag, **options)
+        if by and at is None:
+            table = self._fits[0]._points([variable], data, by=by).within_groups(table)
+        scale, quantity = Scale("linear", exponentiate, alpha), self._estimate.family.quantity
+        return plot_lags(table, variable, by, at is None, scale, self.link, quantity, ax)
 
     @shared
     def plot_index(

@@ -19,7 +19,7 @@ from gplsiam.inference.predictions.bands import Band, find_smooth
 from gplsiam.inference.predictor import linear_term, rates
 from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.joining import is_pooled
-from gplsiam.terms.index_surface import IndexSlope
+from gplsiam.terms.surfaces.surface import Surface
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -208,7 +208,8 @@ class PooledResults:
 
     def _has_index_axis(self, label: str) -> bool:
         term = self._estimate.terms[find_smooth(self._estimate, label)]
-        return label in self._matches[0] and not isinstance(term, IndexSlope)
+        is_slope = isinstance(term, Surface) and not term.margins[0].is_drawn
+        return label in self._matches[0] and not is_slope
 
     def smooth_estimates(
         self,

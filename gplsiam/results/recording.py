@@ -21,7 +21,7 @@ from gplsiam.report.notes.on_noise import on_series, on_thin_scales
 from gplsiam.specification.equations import Equation
 from gplsiam.specification.options import Covariance
 from gplsiam.storage.record import Record
-from gplsiam.terms.ewma_curve import rate_at
+from gplsiam.terms.variables.ewma import rate_at
 
 
 def record_of(

@@ -1,7 +1,7 @@
 """Find the directions: fit from the best candidates, then let rivals challenge the fit."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import numpy as np
@@ -20,9 +20,7 @@ from gplsiam.search.index_pairs import pair_rivals
 from gplsiam.search.partial_residuals import after_fit, before_fit
 from gplsiam.search.simpler import BENT, MOST_SINGLE_TRIALS, straightened
 from gplsiam.terms.bases.shapes import trend
-from gplsiam.terms.index_curve import IndexTerm
-from gplsiam.terms.moving import MovingTerm
-from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.moving import MovingTerm, with_indices
 
 _MOST_ROUNDS = 5
 # An index of this many angles is searched afresh if it has few rows for each, or ends up vague.
@@ -50,7 +48,7 @@ def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Pr
     `point` is any starting point, and `problem` its working problem.
     """
     design = solver.rows.design
-    offered = {i: own for i, term in design.owners.items() if (own := term.starts())}
+    offered = {i: own for i, term in design.owners.items() if (own := term.index.starts())}
     given = {**given, **{i: own[0] for i, own in offered.items()}}
     unknown = [i for i in design.owners if i not in given]
     flat = before_fit(solver, point, problem)
@@ -100,23 +98,21 @@ def _by_other_readers(
     readers = [i for i, owner in design.owner_of.items() if i != owner and owner in unknown]
     if not readers:
         return
-    apart = solver.with_terms(
-        [t.with_index(key=None) if isinstance(t, MovingTerm) else t for t in design.terms]
-    )
+    alone = {i: replace(term.index, key=None) for i, term in design.moving.items()}
+    apart = solver.with_terms(with_indices(design.terms, alone))
     own = first_directions(before_fit(apart, *probe(apart)), {})
     for i in readers[:MOST_SINGLE_TRIALS]:
         if abs(own[i] @ first[design.owner_of[i]]) < SAME:
             yield {**first, design.owner_of[i]: own[i]}
 
 
-def _structured(design: Design, among: Collection[int]) -> dict[int, IndexTerm]:
+def _structured(design: Design, among: Collection[int]) -> dict[int, MovingTerm]:
     """Return the indices that not every direction suits."""
-    terms = {i: design.terms[i] for i in among}
+    terms = {i: design.moving[i] for i in among}
     return {
         i: term
         for i, term in terms.items()
-        if isinstance(term, IndexTerm)
-        and (term.index.penalty or term.index.has_signs or trend(term.shape))
+        if term.index.penalty or term.index.has_signs or trend(term.shape)
     }
 
 
@@ -202,18 +198,17 @@ def _challenge(
     lines = {
         i: scan.line
         for i, scan in scans.items()
-        if scan.line is not None and (scan.may_be_straight or _shares_covariates(design, i))
+        if scan.line is not None
+        and i >= 0
+        and (scan.may_be_straight or _shares_covariates(design, i))
     }
     return best, fits, lines
 
 
 def _shares_covariates(design: Design, i: int) -> bool:
-    term = design.terms[i]
-    assert isinstance(term, Smooth)
+    term = design.moving[i]
     return any(
-        isinstance(other, Smooth)
-        and other.group == term.group
-        and set(other.variables) & set(term.variables)
+        other.group == term.group and set(other.variables) & set(term.variables)
         for j, other in design.moving.items()
         if design.owner_of[j] != design.owner_of[i]
     )

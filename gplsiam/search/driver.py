@@ -33,7 +33,6 @@ from gplsiam.search.directions import Found, search
 from gplsiam.search.simpler import without_faint_curves
 from gplsiam.search.subsample import finish, pilot_solver
 from gplsiam.sizing.growth import grown
-from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.sizes import Sizes
 from gplsiam.terms.term import Term
 
@@ -231,7 +230,7 @@ def _confirmed(solver: Solver, control: Control) -> Solution | None:
 
 
 def _unpenalized(design: Design) -> int:
-    penalized = (t for t in design.terms if isinstance(t, IndexTerm) and t.index.penalty)
+    penalized = (term for term in design.owners.values() if term.index.penalty)
     covered = int(np.count_nonzero(design.penalties.covered))
     return design.n_free - covered - sum(term.n_angles for term in penalized)
 

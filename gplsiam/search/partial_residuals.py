@@ -118,14 +118,14 @@ def _collect(
         working = working if is_whitened else working.separate()
         weights.append(working.diagonal)
         values.append(working.on_link_scale)
-        for i, data, _, rows, multiplier in chunk.moving:
-            if i in parts:
+        for position, data, _, rows, multiplier in chunk.moving:
+            for i in filter(parts.__contains__, design.keys[position]):
                 term = design.moving[i]
                 rows = np.arange(n) if rows is None else rows
                 curve = term.values(data, theta[design.raw[i]], np.arange(term.width))
                 curve = curve if multiplier is None else curve * (multiplier != 0)
                 factors = 1.0 if multiplier is None else multiplier
-                parts[i].append((rows + start, term.lined(data), factors, curve))
+                parts[i].append((rows + start, term.scanned(data), factors, curve))
         start += n
     views = {i: View(*map(_joined, zip(*own))) for i, own in parts.items()}
     return Residuals(_joined(weights), _joined(values), views)

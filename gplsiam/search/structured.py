@@ -17,7 +17,7 @@ from gplsiam.search.candidates import MARGIN, SAME, Rival, Scan, distinct, noise
 from gplsiam.search.partial_residuals import Residuals
 from gplsiam.search.scanner import Scanner
 from gplsiam.terms.bases.shapes import trend
-from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm
 
 _K = 10
 _MOST_CELLS = 4_000_000  # rows × covariates
@@ -28,13 +28,13 @@ _POWER_STEPS = 8
 _MOST_RIVALS = 3
 
 
-def best_direction(residuals: Residuals, i: int, term: IndexTerm) -> Array:
+def best_direction(residuals: Residuals, i: int, term: MovingTerm) -> Array:
     """Return the most promising admissible direction."""
     directions, gains, _ = _candidates(residuals, i, term, None)
     return np.asarray(directions[gains.argmax()])
 
 
-def rescan(residuals: Residuals, i: int, term: IndexTerm, present: Array, scale: float) -> Scan:
+def rescan(residuals: Residuals, i: int, term: MovingTerm, present: Array, scale: float) -> Scan:
     """Return rivals to the present direction."""
     directions, gains, line_gain = _candidates(residuals, i, term, present)
     leads = (gains - gains[0]) / scale
@@ -48,7 +48,7 @@ def rescan(residuals: Residuals, i: int, term: IndexTerm, present: Array, scale:
 
 
 def _candidates(
-    residuals: Residuals, i: int, term: IndexTerm, present: Array | None
+    residuals: Residuals, i: int, term: MovingTerm, present: Array | None
 ) -> tuple[Array, Array, float]:
     """Return directions, their gains, and that of the best line, which follows any `present`."""
     d = term.n_angles + 1
@@ -74,7 +74,7 @@ def _candidates(
     return directions, gains, float(line_gain)
 
 
-def _lines(term: IndexTerm, problem: WeightProblem, n: int) -> Array:
+def _lines(term: MovingTerm, problem: WeightProblem, n: int) -> Array:
     """Return the directions of a rising and a falling line, as the shape allows, the best first."""
     lines = []
     for sign in [trend(term.shape)] if trend(term.shape) else [1, -1][: 1 + term.index.has_signs]:
@@ -89,7 +89,7 @@ def _lines(term: IndexTerm, problem: WeightProblem, n: int) -> Array:
 
 
 def _likely_space(
-    term: IndexTerm, scanner: Scanner, z: Array, partial: Array, lines: Array
+    term: MovingTerm, scanner: Scanner, z: Array, partial: Array, lines: Array
 ) -> Array:
     """Return orthonormal rows that span the directions worth a search."""
     if len(z) <= _SMALL or not term.index.penalty:

@@ -115,6 +115,7 @@ class Written:
         terms[0] = replace(terms[0], gamma=self.smoothing.gamma)
 
         calls = [plan.call for plan in self.plans if plan.call.function != "si"]
+        calls = [call for call in calls if not call.parts]
         used = {display(source) for call in calls for source in call.variables}
         if is_first and (unused := [name for name in self.smoothing.knots if name not in used]):
             notes.append(f"No smooth of the mean takes the knots= of {', '.join(unused)}.")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError, listing, suggestion
-from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm, readings_of
 from gplsiam.terms.term import Term
 
 
@@ -17,12 +17,8 @@ def read_starts(terms: Sequence[Term], start: Mapping[str, Any] | None) -> dict[
     start = {} if start is None else start
     if not isinstance(start, Mapping):
         raise GPLSIAMError("start must map labels to weights, as in {'si(a, b)': [1, -1]}.")
-    indices = {i: term for i, term in enumerate(terms) if isinstance(term, IndexTerm)}
-    known = dict.fromkeys(
-        name
-        for term in indices.values()
-        for name in (term.call_label, term.label, term.index_label)
-    )
+    indices = {i: term for i, term in readings_of(terms).items() if term.index.has_weights}
+    known = dict.fromkeys(name for term in indices.values() for name in _names(term))
     given = {str(label).replace(" ", ""): weights for label, weights in start.items()}
     for label in start:
         if str(label).replace(" ", "") not in {name.replace(" ", "") for name in known}:
@@ -31,15 +27,21 @@ def read_starts(terms: Sequence[Term], start: Mapping[str, Any] | None) -> dict[
                 + suggestion(label, known)
             )
     written = {i: _direction(t, t.index.start) for i, t in indices.items() if t.index.start}
-    return written | {
+    found = written | {
         i: _direction(term, given[name])
         for i, term in indices.items()
-        for label in (term.call_label, term.label, term.index_label)
+        for label in _names(term)
         if (name := label.replace(" ", "")) in given
     }
+    owners = {term.index.key or i: i for i, term in reversed(indices.items())}
+    return {owners[indices[i].index.key or i]: own for i, own in found.items()}
 
 
-def _direction(term: IndexTerm, weights: Any) -> Array:
+def _names(term: MovingTerm) -> list[str]:
+    return [*[term.call_label, term.label] * (len(term.readings) == 1), term.index_label]
+
+
+def _direction(term: MovingTerm, weights: Any) -> Array:
     names = [variable.name for variable in term.variables]
     try:
         by_name = isinstance(weights, Mapping) or (

@@ -155,11 +155,30 @@ def _from_3(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     if node.get("kind") != "expressions":
-        return {field: _from_3(value) for field, value in node.items()}
+        return _term_from_3({field: _from_3(value) for field, value in node.items()})
     dates = [name for name, kind in node["kinds"][1:] if kind == "date"]
     own = [name for name, _ in node["scope"][1:]]
     pairs = ([source, _reading_from_3(each, dates, own)] for source, each in node["readings"][1:])
     return node | {"readings": ["dict", *pairs]}
+
+
+def _term_from_3(node: Document) -> Document:
+    """Format 3 had a kind of term for each use of a learnt variable."""
+    if node.get("kind") == "smooth:ewma":
+        own = {"origin": node.pop("centre"), "spread": node.pop("spread"), "name": node.pop("name")}
+        index = {"kind": "ewma", "covariates": node["variables"]} | own
+        return node | {"kind": "smooth:si", "index": index}
+    if node.get("kind") not in ("smooth:index_te", "smooth:index_by"):
+        return node
+    form, kind = ("te", "learnt") if node["kind"] == "smooth:index_te" else ("s", "straight")
+    learnt = {"kind": f"margin:{kind}", "index": node.pop("index"), "splines": node.pop("splines")}
+    given = {"kind": "margin:given", "variable": node.pop("other"), "axis": node.pop("axis")}
+    del node["pivots"], node["ends"]
+    return node | {
+        "kind": "smooth:learnt_surface",
+        "margins": ["tuple", learnt, given],
+        "form": form,
+    }
 
 
 def _reading_from_3(node: Document, dates: Collection[str], own: Collection[str]) -> Document:

@@ -39,7 +39,10 @@ from gplsiam.terms.bases.uneven import UnevenBSplines
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.product.margins import Factor
 from gplsiam.terms.registry import SMOOTHS
+from gplsiam.terms.surfaces.lag_margin import Lagged
+from gplsiam.terms.surfaces.variable_margins import Given, Learnt, Straight
 from gplsiam.terms.term import Group
+from gplsiam.terms.variables.ewma import Ewma
 from gplsiam.terms.variables.index import Index
 from gplsiam.terms.variables.structure import Structure
 
@@ -88,6 +91,13 @@ _FIELDS = {
     "smooth:te": f"{_SMOOTH} axes dual unpenalized",
     "smooth:product": f"{_SMOOTH} margins spans form",
     "smooth:summed": f"{_SMOOTH} margins spans form names count",
+    "smooth:surface": f"{_SMOOTH} margins form",
+    "smooth:learnt_surface": f"{_SMOOTH} margins form focus",
+    "margin:given": "variable axis means",
+    "margin:learnt": "index splines is_centred",
+    "margin:straight": "index splines",
+    "margin:lagged": "inner lags copies functions bends name",
+    "ewma": "covariates origin spread name key",
     "margin": "places basis transform penalty has_constant",
     "radial": "kernel origin unit centres weights",
     "kernel": "name degree exponent form reach",
@@ -114,6 +124,11 @@ _CLASSES: dict[str, type] = {
     "design": SurveyDesign,
     "warm_up": WarmUp,
     "index": Index,
+    "ewma": Ewma,
+    "margin:given": Given,
+    "margin:learnt": Learnt,
+    "margin:straight": Straight,
+    "margin:lagged": Lagged,
     "timeline": Timeline,
     "run": Run,
     "structure": Structure,

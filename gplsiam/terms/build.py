@@ -1,10 +1,10 @@
 """Make the terms of a formula from the training data."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.contrasts import Block, coding, expand
@@ -21,7 +21,6 @@ from gplsiam.terms.centring import Nodes, takes_common_centre
 from gplsiam.terms.kinds import kind_of
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.moments import Moments, moments_by_group
-from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.references import with_references, without_twins
 from gplsiam.terms.size_limits import check_size
 from gplsiam.terms.sizes import Sizes, open_sizes
@@ -67,20 +66,25 @@ def plan_smooths(
     for written in formula.smooths:
         kind, call = kind_of(_with_option_values(written, scope), knots or {})
         is_plain = all(type(value) in _PLAIN_OPTIONS for value in call.options.values())
-        parts = call.text, call.function, call.variables, call.by, call.written, call.runs
-        plan: Callable[..., Plan] = _plan if is_plain else _plan.__wrapped__
-        plans.append(plan(kind, *parts, **call.options))
+        fields = call.text, call.function, call.variables, call.by, call.written, call.runs
+        is_cached = is_plain and not call.parts
+        plans.append(
+            _cached(cast(Any, kind), *fields, **call.options) if is_cached else _plan(kind, call)
+        )
     return plans
 
 
 @lru_cache(maxsize=256, typed=True)
-def _plan(kind: type[Smooth], /, *parts: Any, **given: Any) -> Plan:
+def _cached(kind: type[Smooth], /, *fields: Any, **given: Any) -> Plan:
     """Check a call once, however often it is refitted."""
-    text, function, variables, by, written, runs = parts
-    call = SmoothCall(text, function, variables, by, given, written, runs)
-    function = "s" if function == "si" and len(variables) == 1 else function
+    text, function, variables, by, written, runs = fields
+    return _plan(kind, SmoothCall(text, function, variables, by, given, written, runs))
+
+
+def _plan(kind: type[Smooth], call: SmoothCall) -> Plan:
+    function = "s" if call.function == "si" and len(call.variables) == 1 else call.function
     options = kind.check(call)
-    label = options.name or f"{function}({', '.join(map(display, written or variables))})"
+    label = options.name or f"{function}({', '.join(map(display, call.written or call.variables))})"
     return Plan(call, kind, options, label)
 
 
@@ -91,7 +95,8 @@ def _with_option_values(call: SmoothCall, scope: Mapping[str, Any]) -> SmoothCal
             values[name] = evaluate_option(source, scope)
         except GPLSIAMError as error:
             raise GPLSIAMError(f"In {call.text}, option {name}=: {error}") from None
-    return replace(call, options=values)
+    parts = tuple(_with_option_values(part, scope) for part in call.parts)
+    return replace(call, options=values, parts=parts)
 
 
 def predictors(formula: Formula, plans: Sequence[Plan]) -> list[tuple[Role, str]]:
@@ -228,7 +233,7 @@ def _settings(
         notes.append(f"by={name} is read as a number that multiplies the curve.")
         return [setting(f"{plan.label}:{name}", pooled, None, by.key)]
     notes.append(f"by={name} is read as {len(by.levels)} groups, each with its own curve.")
-    if issubclass(plan.kind, MovingTerm) and _differ(list(moments.values()), pooled):
+    if not plan.kind.has_common_centre and _differ(list(moments.values()), pooled):
         notes.append(
             f"The groups of {name} differ in the covariates of {plan.label}, and each curve is "
             f"centred on its own rows. So the coefficients of {name} are crude differences; "

@@ -15,7 +15,6 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.linalg.mixed import as_dense
 from gplsiam.terms.moments import Moments
-from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Smooth
 from gplsiam.terms.term import Term
 
@@ -53,8 +52,8 @@ def _cell_sums(
 
 
 def takes_common_centre(term: Term) -> bool:
-    """An index differs from group to group, so its curve stays centred over its own rows."""
-    if not isinstance(term, Smooth) or isinstance(term, MovingTerm):
+    """An index differs from group to group, and lags have no grid: those keep their own centre."""
+    if not isinstance(term, Smooth) or not term.has_common_centre:
         return False
     if any(v.levels for v in term.variables):
         return False

@@ -1,4 +1,4 @@
-"""`si(a, b, ...)`: a P-spline of an estimated index, on knots that follow the index's range.
+"""`si(a, b)`, `s(index(a, b))`, `s(ewma(x))`: a P-spline of a learnt variable, over its range.
 
 With t = a'z + b the position among the knots, the term is f(t) = Σ γⱼ Bⱼ(t). Its derivatives are
 Bⱼ(t) in γⱼ, and f'(t) (z, 1) in the line (a, b).
@@ -13,34 +13,47 @@ import numpy as np
 
 from gplsiam import kernels
 from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.formula.indices import WEIGHT_OPTIONS
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.constraint import Constraint
 from gplsiam.linalg.dense import inverse_root
-from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.linalg.system import System
-from gplsiam.terms.bases.bspline import eigenbasis
+from gplsiam.terms.bases.bspline import BSplines, eigenbasis
 from gplsiam.terms.bases.shapes import shape_rows
 from gplsiam.terms.bases.uneven import following
+from gplsiam.terms.boundaries import Extremes
 from gplsiam.terms.call_options import SPLINE_OPTIONS, Options
 from gplsiam.terms.moving import MovingTerm
-from gplsiam.terms.smooth import Setting
+from gplsiam.terms.smooth import OnGrid, Setting
 from gplsiam.terms.term import Report
+from gplsiam.terms.variables.ewma import learnt_variable
 from gplsiam.terms.variables.index import Index
-from gplsiam.terms.variables.weight_options import INDEX_OPTIONS, with_weight_options
+from gplsiam.terms.variables.weight_options import with_weight_options
 
 _POINTS_PER_SPLINE = 5  # at which a curve is copied to other knots
-_MOST_NAMED = 8  # weights in the title of an axis
 
 
 @dataclass(frozen=True, kw_only=True)
 class IndexTerm(MovingTerm):
-    """A curve on an index."""
+    """A curve on a learnt variable.
 
-    option_names: ClassVar[tuple[str, ...]] = (*SPLINE_OPTIONS, "id", "shape", *INDEX_OPTIONS)
+    The more uneven its knots, the more two fixed values stand in for the extreme rows, which may
+    be far outliers. These `pivots` are the least and greatest value of the whitened index when the
+    knots were placed, and `ends` the positions of the extreme rows when the fit ended.
+    """
+
+    index: Index
+    splines: BSplines
+    pivots: tuple[float, float] = (0.0, 0.0)
+    ends: tuple[float, float] | None = None
+
+    option_names: ClassVar[tuple[str, ...]] = (*SPLINE_OPTIONS, "id", "shape", *WEIGHT_OPTIONS)
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
-        options = super().check(without_index(call))
+        written = {name: own for name, own in call.options.items() if name != "index"}
+        options = super().check(replace(call, options=written))
         if options.margins[0].cyclic:
             raise call.error("an index has no period, so it cannot be cyclic.")
         if options.margins[0].degree < 2:
@@ -54,7 +67,7 @@ class IndexTerm(MovingTerm):
 
     @classmethod
     def build(cls, setting: Setting) -> Self:
-        index = Index.of(setting)
+        index = learnt_variable(setting)
         distinct = math.prod(map(len, setting.moments.distinct))
         margin = setting.options.margins[0]
         splines = setting.basis(margin, cls.default_k, distinct, "the index", setting.budget)
@@ -65,25 +78,42 @@ class IndexTerm(MovingTerm):
         splines = self.splines.with_size(2 * self.k)
         return replace(replace(self, sp=(None,))._with_splines(splines), splines=splines, ends=None)
 
-    @property
-    def index_label(self) -> str:
-        """The label under which the weights are listed."""
-        return self.index.key or self.label
+    def on(self, index: Index) -> Self:
+        return replace(self, index=index)
+
+    def following(self, sample: Array) -> Self:
+        index = self.index.following(sample)
+        return self if index is self.index else self.on(index)
+
+    def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
+        return [() if setting.options.margins[0].k else tuple(range(len(self.variables)))]
+
+    def on_grid(self, data: Any, theta: Array) -> OnGrid:
+        return OnGrid([self.splines.shares(self.position(data, theta))])
 
     # Columns.
+
+    def bind(self, frame: Frame) -> tuple[Array, Any]:
+        return np.arange(self.width), self.index.bind(frame)
+
+    def position(self, data: Any, theta: Array) -> Array:
+        """Return the rows' positions among the knots."""
+        return self.index.position(data, theta[self.line])
 
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
         self._fill(data, theta, out, 0, inside)
 
     def _fill(self, data: Array, theta: Array, out: Array, order: int, inside: bool) -> None:
-        slopes = self.splines.fill(theta[self.line] @ data, theta, out, order, inside)
-        np.multiply(slopes, data, out=out[self.line])
+        moves = self.index.moves(data, theta[self.line][:-1])
+        slopes = self.splines.fill(theta[self.line] @ moves, theta, out, order, inside)
+        np.multiply(slopes, moves, out=out[self.line])
 
     @cached_property
     def band_columns(self) -> Array | None:
         return self.splines.band_columns if type(self).fill is IndexTerm.fill else None
 
     def fill_band(self, data: Any, theta: Array, band: Array, rest: Array) -> Array:
+        data = self.index.moves(data, theta[self.line][:-1])
         if kernels.compiled and self.splines.is_plain_cubic:
             return kernels.compiled.index_band(data, theta, band, rest)
         starts, slopes = self.splines.band(theta[self.line] @ data, theta, band)
@@ -95,7 +125,47 @@ class IndexTerm(MovingTerm):
 
     # Moving the knots.
 
+    def _end_rows(self, theta: Array, anchors: Any) -> tuple[Array, Array]:
+        low, high = super()._end_rows(theta, anchors)
+        if share := self.splines.unevenness:
+            low = (1 - share) * low + share * self.pivots[0] * self.direction(theta)
+            high = (1 - share) * high + share * self.pivots[1] * self.direction(theta)
+        return low, high
+
+    def _ends(self, line: Array, extremes: Extremes) -> tuple[float, float]:
+        least, greatest = super()._ends(line, extremes)
+        if share := self.splines.unevenness:
+            pivots = line[-1] + math.sqrt(line[:-1] @ line[:-1]) * np.array(self.pivots)
+            least = (1 - share) * least + share * pivots[0]
+            greatest = (1 - share) * greatest + share * pivots[1]
+        return least, greatest
+
+    def extremes_of(self, frame: Frame, theta: Array) -> Extremes:
+        if self.index.cuts is not None or not self.index.has_weights:
+            return super().extremes_of(frame, theta)
+        # Only two rows need be whitened.
+        weights = theta[self.line][:-1] @ self.index.whitening
+        t, part = np.zeros((2, frame.n))
+        for weight, variable, mean in zip(weights, self.variables, self.index.mean):
+            np.subtract(frame[variable.key], mean, out=part)
+            t += np.multiply(part, weight, out=part)
+        return super().extremes_of(frame.take(np.array([t.argmin(), t.argmax()])), theta)
+
+    def finished(self, theta: Array, anchors: Any, totals: Array, information: Array) -> Self:
+        term = self
+        if self.index.structure and self.index.structure.rising:
+            # The column of b is the slope f', and the B-splines add up to one.
+            slope = information[-1, : self.k].sum() if self.multiplier else totals[-1]
+            structure = replace(self.index.structure, orientation=math.copysign(1, slope))
+            term = self.with_index(structure=structure)
+        if not self.splines.unevenness:
+            return term
+        low, high = (float(theta[self.line] @ end.row) for end in anchors)
+        return replace(term, ends=(low, high))
+
     def with_knots_for(self, direction: Array, sample: Array, anchors: Any) -> Self:
+        if not self.index.has_weights:
+            return self
         weights = direction @ self.index.whitening
         values = weights @ sample - weights @ self.index.mean
         if anchors:
@@ -124,11 +194,15 @@ class IndexTerm(MovingTerm):
 
     def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
         line = self.line
-        weighted = data * scores
+        moves = self.index.moves(data, theta[line][:-1])
+        weighted = moves * scores
         dense = np.zeros((self.k, data.shape[1]))
-        bends = self.splines.fill(theta[line] @ data, theta, dense, 1, inside=True)
+        bends = self.splines.fill(theta[line] @ moves, theta, dense, 1, inside=True)
         matrix = np.zeros((self.width, self.width))
-        matrix[line, line] = weighted * bends @ data.T
+        matrix[line, line] = weighted * bends @ moves.T
+        if not self.index.has_weights:
+            pulls = scores * (theta[: self.k] @ dense)
+            matrix[line, line] += self.index.bend(data, theta[line][:-1], pulls)
         matrix[: self.k, line] = dense @ weighted.T
         matrix[line, : self.k] = matrix[: self.k, line].T
         return matrix
@@ -136,44 +210,14 @@ class IndexTerm(MovingTerm):
     # Reporting, in the data's units.
 
     def report(self, theta: Array) -> Report:
-        """Return γ̃, mirrored if need be, and the paper's α̃ = α[1:] / α[0].
-
-        With a structure, α[0] may be zero, so α itself takes the place of α̃.
-        """
+        """Return γ̃, mirrored if need be."""
         curve = super().report(theta)
         if self.rate(theta) < 0:
-            curve.jacobian[:, : self.k] = self._mirrored(curve.jacobian[:, : self.k])
-        if self.index.structure:
-            alpha, jacobian = self.weights(theta)
-            return Report(
-                curve.names + [f"{self.label}.{variable.name}" for variable in self.variables],
-                np.concatenate([curve.jacobian @ theta, alpha]),
-                np.vstack([curve.jacobian, jacobian]),
-            )
-        raw = self.index.whitening.T @ theta[self.line][:-1]
-        first = raw[0] or 1e-16 * self.rate(theta)
-        ratios = raw[1:] / first
-        jacobian = np.zeros((len(ratios), self.width))
-        slopes = self.index.whitening.T[1:] - np.outer(ratios, self.index.whitening.T[0])
-        jacobian[:, self.line][:, :-1] = slopes / first
-        return Report(
-            curve.names + [f"{self.label}.{variable.name}" for variable in self.variables[1:]],
-            np.concatenate([curve.jacobian @ theta, ratios]),
-            np.vstack([curve.jacobian, jacobian]),
-        )
-
-    def _mirrored(self, jacobian: Array) -> Array:
-        return jacobian[:, ::-1].copy()
+            curve.jacobian[:, : self.k] = curve.jacobian[:, : self.k][:, ::-1].copy()
+        return replace(curve, values=curve.jacobian @ theta)
 
     def axis_names(self, theta: Array) -> list[str]:
-        if np.count_nonzero(self.weights(theta)[0]) > _MOST_NAMED and self.index.structure:
-            return [f"Index of {len(self.variables)} covariates"]
-        parts = [
-            f"{'−' if weight < 0 else '+'} {abs(weight):.3g} {variable.name}"
-            for weight, variable in zip(self.weights(theta)[0], self.variables)
-            if weight or not self.index.structure
-        ]
-        return [" ".join(parts).removeprefix("+ ")]
+        return [self.index.title(theta[self.line][:-1])]
 
     def grid(self, theta: Array, n: int) -> Any:
         """Return the average row at each value of the index."""
@@ -182,28 +226,22 @@ class IndexTerm(MovingTerm):
         if self.ends:
             t = np.clip(t, *self.ends)
             t[[0, -1]] = self.ends
-        t = t[:: 1 if self.rate(theta) > 0 else -1]
-        return np.vstack([np.outer(line[:-1] / (line[:-1] @ line[:-1]), t - line[-1]), np.ones(n)])
+        return self.index.steady(line[:-1], t[:: 1 if self.rate(theta) > 0 else -1] - line[-1])
 
     def data_at(self, theta: Array, coordinates: Array) -> Any:
-        a = theta[self.line][:-1]
-        along = (coordinates[0] - self.weights(theta)[0] @ self.index.mean) * self.rate(theta)
-        return np.vstack([np.outer(a / (a @ a), along), np.ones(len(along))])
+        return self.index.data_at(theta[self.line][:-1], coordinates[0])
 
     def overshoot(self, data: Any, theta: Array) -> Array:
-        t = theta[self.line] @ data
+        t = self.position(data, theta)
         if self.ends:
             t = np.where((self.ends[0] <= t) & (t <= self.ends[1]), self.splines.data_range[0], t)
         return self.splines.overshoot(t)
 
     def clamped(self, data: Any, theta: Array) -> Any:
-        a, t = theta[self.line][:-1], self.position(data, theta)
-        moves = np.clip(t, *(self.ends or self.splines.data_range)) - t
-        return np.vstack([data[:-1] + np.outer(a / (a @ a), moves), data[-1]])
+        return self.index.clamped(data, theta[self.line], self.ends or self.splines.data_range)
 
     def coordinates(self, data: Any, theta: Array) -> Array:
-        centred = theta[self.line][:-1] @ data[:-1] / self.rate(theta)
-        return (centred + self.weights(theta)[0] @ self.index.mean)[None]
+        return self.index.values(data, theta[self.line][:-1])[None]
 
     def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
         if not derivative:
@@ -212,17 +250,5 @@ class IndexTerm(MovingTerm):
         self._fill(data, theta, out, 1, inside=False)
         slope = theta[: self.k] @ out[: self.k]
         out *= self.rate(theta)
-        out[self.line][:-1] += np.outer(self.index.whitening @ self.weights(theta)[0], slope)
+        out[self.line][:-1] += np.outer(self.index.rate_slopes(theta[self.line][:-1]), slope)
         return out
-
-    def scatter(self, matrix: Array, theta: Array) -> tuple[Array, Array]:
-        loadings = np.zeros((self.width, self.n_angles))
-        loadings[self.line][:-1] = tangent_basis(theta[self.line][:-1])
-        return matrix[self.line][-1], loadings
-
-
-def without_index(call: SmoothCall) -> SmoothCall:
-    """Return the call with only the options that its user wrote."""
-    return replace(
-        call, options={k: v for k, v in call.options.items() if k not in ("index", "is_second")}
-    )

@@ -17,6 +17,9 @@ def kind_of(call: SmoothCall, knots: Mapping[str, Any]) -> tuple[type[Smooth], S
     """Return the class of a call, and the call as that class reads it."""
     function = "s" if call.function == "si" and len(call.variables) == 1 else call.function
     options = call.options
+    if call.parts:
+        is_learnt = any(part.function != "column" for part in call.parts)
+        return SMOOTHS["learnt_surface" if is_learnt else "surface"], call
     if call.runs and call.runs[0].kind == "summed":
         options = options | {"knots": [knots.get(display(source)) for source in call.written]}
         return SMOOTHS["summed"], replace(call, options=options)
@@ -27,7 +30,7 @@ def kind_of(call: SmoothCall, knots: Mapping[str, Any]) -> tuple[type[Smooth], S
         ):
             raise call.error(f"bs={options['bs']!r} takes no knots=. For a cycle, give period=.")
         return kind, replace(call, options=options | {"bs": None})
-    if function in ("si", "ewma") or "index" in options:
+    if function == "si":
         return SMOOTHS[function], call
     if "knots" in options:
         raise call.error("knots= belongs to the model, as in gam(..., knots={'x': [0, 24]}).")

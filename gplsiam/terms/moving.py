@@ -8,10 +8,10 @@ the way from one to the other.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -22,26 +22,42 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.linalg.sphere import tangent_basis
 from gplsiam.terms.bases.bspline import BSplines
 from gplsiam.terms.boundaries import End, Extremes, advance
-from gplsiam.terms.smooth import OnGrid, Setting, Smooth
-from gplsiam.terms.term import Bounds, Kink, Term
+from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.term import Bounds, Kink, Report, Term
 from gplsiam.terms.variables.index import Index
 from gplsiam.terms.variables.structure import Structure
 
 
 @dataclass(frozen=True, kw_only=True)
 class MovingTerm(Smooth):
-    """A subclass gives the basis; `splines` are those along the index.
+    """A subclass gives the basis, the `index` that it reads, and the `splines` along that.
 
-    The more uneven their knots, the more two fixed values stand in for the extreme rows, which may
-    be far outliers. These `pivots` are the least and greatest value of the whitened index when the
-    knots were placed, and `ends` the positions of the extreme rows when the fit ended. A term's
-    *anchors* are what it remembers of those rows between steps.
+    A term's *anchors* are what it remembers of the extreme rows between steps.
     """
 
-    index: Index
-    splines: BSplines
-    pivots: tuple[float, float] = (0.0, 0.0)
-    ends: tuple[float, float] | None = None
+    if TYPE_CHECKING:
+
+        @property
+        def index(self) -> Index: ...
+
+        @property
+        def splines(self) -> BSplines: ...
+
+    has_common_centre = False
+
+    @property
+    def readings(self) -> tuple[Self, ...]:
+        """The term as it reads each of its learnt variables, of which it has one or two."""
+        return (self,)
+
+    def on(self, index: Index) -> Self:
+        """Return the term with another form of its variable."""
+        raise NotImplementedError
+
+    @property
+    def index_label(self) -> str:
+        """The label under which the weights are listed."""
+        return self.index.key or self.label
 
     @cached_property
     def width(self) -> int:
@@ -64,36 +80,19 @@ class MovingTerm(Smooth):
 
     def with_index(self, **changes: Any) -> Self:
         """Return the term with some fields of its index changed."""
-        return replace(self, index=replace(self.index, **changes))
+        return self.on(replace(self.index, **changes))
 
-    def starts(self) -> list[Array]:
-        """Return directions to start from, if a scan of the covariates' sums cannot find them."""
-        return []
+    def places_of(self, data: Array) -> Array:
+        """Return the variable's own data, at every place at which some bound rows read it."""
+        return data
 
-    def following(self, sample: Array) -> Self:
-        index = self.index.following(sample)
-        return self if index is self.index else replace(self, index=index)
-
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
-        return np.arange(self.width), self.index.bind(frame)
-
-    def position(self, data: Any, theta: Array) -> Array:
-        """Return the rows' positions among the knots."""
-        return np.asarray(theta[self.line] @ self.lined(data))
-
-    def lined(self, data: Array) -> Array:
-        """Return z and the row of ones, without any covariate that `bound` puts below them."""
-        return data[: self.n_angles + 2]
+    def scanned(self, data: Array) -> Array:
+        """Return z and a row of ones for each row, along which a search can fit cheap curves."""
+        return self.index.moves(data, np.eye(self.n_angles + 1)[0])
 
     def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
         """Return the sum over rows of `scores` × ∂²η/∂θ²; zeros leave the steps to scoring."""
         return np.zeros((self.width, self.width))
-
-    def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
-        return [() if setting.options.margins[0].k else tuple(range(len(self.variables)))]
-
-    def on_grid(self, data: Any, theta: Array) -> OnGrid:
-        return OnGrid([self.splines.shares(self.position(data, theta))])
 
     # The variable, as the raw parameters hold it.
 
@@ -135,73 +134,79 @@ class MovingTerm(Smooth):
 
     @property
     def is_restricted(self) -> bool:
-        return super().is_restricted or self.index.has_signs or bool(self.index.penalty)
+        indices = (own.index for own in self.readings)
+        return super().is_restricted or any(own.has_signs or own.penalty for own in indices)
 
     def bounds(self, theta: Array) -> Bounds:
         padding = ((0, 0), (self.line.start, self.width - self.line.stop + 1))
         held, signs = (np.pad(rows, padding) for rows in self.index.bounds(theta[self.line][:-1]))
         return Bounds(held, signs, self._shape_bounds(self.splines))
 
+    def variable_report(self, theta: Array) -> Report:
+        """Return the coefficients of the variable. A second one is named after itself."""
+        own = self.index.report(theta[self.line][:-1])
+        jacobian = np.zeros((len(own.names), self.width))
+        jacobian[:, self.line][:, :-1] = own.jacobian
+        label = self.label if self.line.start == self.k else self.index_label
+        return Report([f"{label}.{name}" for name in own.names], own.values, jacobian)
+
+    def scatter(self, matrix: Array, theta: Array) -> tuple[Array, Array]:
+        if not self.index.has_weights:
+            return super().scatter(matrix, theta)
+        loadings = np.zeros((self.width, self.n_angles))
+        loadings[self.line][:-1] = tangent_basis(theta[self.line][:-1])
+        return matrix[self.line][-1], loadings
+
     # The moving ends.
 
     def constraint(self, theta: Array, totals: Array, anchors: Any) -> Array:
         """The last columns turn the direction, in radians, while both end rows stay in place."""
         k, q = self.basis.shape
-        a = theta[k:-1]
-        low = anchors[0].reference[:-1]
-        high = anchors[1].reference[:-1]
-        if share := self.splines.unevenness:
-            low = (1 - share) * low + share * self.pivots[0] * self.direction(theta)
-            high = (1 - share) * high + share * self.pivots[1] * self.direction(theta)
+        a = theta[self.line][:-1]
+        low, high = self._end_rows(theta, anchors)
         matrix = np.zeros((self.width, q + self.n_angles))
-        if kernels.compiled and self.centred:
+        if kernels.compiled and self.centred and self.width == k + len(a) + 1:
             kernels.compiled.index_constraint(self.basis, a, low, high, totals, matrix)
             return matrix
         turns = tangent_basis(a) * math.sqrt(a @ a)
         span = high - low
         turns -= a[:, None] * (span @ turns / (span @ a))
         matrix[:k, :q] = self.basis
-        matrix[k:-1, q:] = turns
-        matrix[-1, q:] = -low @ turns
+        matrix[self.line, q:] = np.vstack([turns, -low @ turns])
         if self.centred:
             matrix[:k] -= totals @ matrix / (totals[:k].sum() or 1.0)
         return matrix
 
+    def _end_rows(self, theta: Array, anchors: Any) -> tuple[Array, Array]:
+        return anchors[0].reference[:-1], anchors[1].reference[:-1]
+
+    def _ends(self, line: Array, extremes: Extremes) -> tuple[float, float]:
+        return extremes.low, extremes.high
+
     def extremes(self, data: Any, theta: Array) -> Extremes:
         """Return what `settle` needs from some rows; results of chunks add up."""
-        data = self.lined(data)
-        t = theta[self.line] @ data
+        line = theta[self.line]
+        moves = self.index.moves(self.places_of(data), line[:-1])
+        t = line @ moves
         low = t.argmin()
         high = t.argmax()
-        return Extremes(t[low], t[high], data[:, low].copy(), data[:, high].copy())
+        return Extremes(t[low], t[high], moves[:, low].copy(), moves[:, high].copy())
 
     def extremes_of(self, frame: Frame, theta: Array) -> Extremes:
         """Return `extremes` for rows that are not bound yet."""
-        if self.index.cuts is not None:
-            return self.extremes(self.bind(frame)[1], theta)
-        # Only two rows need be whitened.
-        weights = theta[self.line][:-1] @ self.index.whitening
-        t, part = np.zeros((2, frame.n))
-        for weight, variable, mean in zip(weights, self.variables, self.index.mean):
-            np.subtract(frame[variable.key], mean, out=part)
-            t += np.multiply(part, weight, out=part)
-        return self.extremes(self.bind(frame.take(np.array([t.argmin(), t.argmax()])))[1], theta)
+        return self.extremes(self.bind(frame)[1], theta)
 
     def settle(self, theta: Array, extremes: Any, anchors: Any) -> tuple[Array, tuple[End, End]]:
         """Move the ends onto the extreme rows; return the new θ and anchors."""
         first, last = self.splines.data_range
         theta = theta.copy()
         line = theta[self.line]
-        least = extremes.low
-        greatest = extremes.high
-        if share := self.splines.unevenness:
-            pivots = line[-1] + math.sqrt(line[:-1] @ line[:-1]) * np.array(self.pivots)
-            least = (1 - share) * least + share * pivots[0]
-            greatest = (1 - share) * greatest + share * pivots[1]
+        least, greatest = self._ends(line, extremes)
         line[-1] -= least
         line *= (last - first) / (greatest - least)
         line[-1] += first
-        low, high = anchors or (None, None)
+        # The derivatives of an end row may change with the direction, and then are not kept.
+        low, high = anchors if anchors and self.index.has_weights else (None, None)
         return theta, (advance(low, extremes.low_row, line), advance(high, extremes.high_row, line))
 
     def kinks(self, theta: Array, anchors: Any) -> list[Kink]:
@@ -215,22 +220,13 @@ class MovingTerm(Smooth):
                 rows[:, self.line] = share * sign * (end.rows - end.reference)
                 rescaling = np.zeros(self.width)
                 rescaling[self.line] = -theta[self.line] / (last - first)
-                rescaling[-1] += opposite / (last - first)
+                rescaling[self.line][-1] += opposite / (last - first)
                 kinks.append(Kink(rows, rows @ theta, rescaling))
         return kinks
 
     def finished(self, theta: Array, anchors: Any, totals: Array, information: Array) -> Self:
         """Return the term with what it should remember of the fitted rows and their sums."""
-        term = self
-        if self.index.structure and self.index.structure.rising:
-            # The column of b is the slope f', and the B-splines add up to one.
-            slope = information[-1, : self.k].sum() if self.multiplier else totals[-1]
-            structure = replace(self.index.structure, orientation=math.copysign(1, slope))
-            term = self.with_index(structure=structure)
-        if not self.splines.unevenness:
-            return term
-        low, high = (float(theta[self.line] @ end.row) for end in anchors)
-        return replace(term, ends=(low, high))
+        return self
 
     def with_knots_for(self, direction: Array, sample: Array, anchors: Any) -> Self:
         """Return the term with knots that suit a direction; itself if they are and stay even."""
@@ -241,14 +237,38 @@ class MovingTerm(Smooth):
         return after
 
 
+def readings_of(terms: Sequence[Term]) -> dict[int, MovingTerm]:
+    """Return each term's reading of each learnt variable, by the term's position.
+
+    That of a second variable has the position counted from the end, so that either key finds the
+    term in any list of them.
+    """
+    return {
+        i - j * len(terms): own
+        for i, term in enumerate(terms)
+        if isinstance(term, MovingTerm)
+        for j, own in enumerate(term.readings)
+    }
+
+
+def with_indices(terms: Sequence[Term], indices: Mapping[int, Index]) -> list[Term]:
+    """Return the terms with other forms of some variables, keyed as in `readings_of`."""
+    changed = list(terms)
+    for i, index in indices.items():
+        term = changed[i]
+        assert isinstance(term, MovingTerm)
+        if (own := term.readings[i < 0]).index is not index:
+            changed[i] = own.on(index).readings[0]
+    return changed
+
+
 def with_one_index_each(terms: Sequence[Term]) -> list[Term]:
     """Give every reader of a shared index the form that it has in the first."""
     firsts: dict[str, Index] = {}
-    shared = list(terms)
-    for i, term in enumerate(terms):
-        if isinstance(term, MovingTerm) and term.index.key:
-            index = firsts.setdefault(term.index.key, term.index)
-            if index.covariates != term.index.covariates:
-                raise GPLSIAMError(f"Two different indices have the name {term.index.key!r}.")
-            shared[i] = term if index is term.index else replace(term, index=index)
-    return shared
+    indices = {}
+    for i, term in readings_of(terms).items():
+        if key := term.index.key:
+            indices[i] = firsts.setdefault(key, term.index)
+            if indices[i].covariates != term.index.covariates:
+                raise GPLSIAMError(f"Two different indices have the name {key!r}.")
+    return with_indices(terms, indices)

@@ -2,9 +2,7 @@
 
 from gplsiam.terms.adaptive import AdaptiveIndex, AdaptiveSpline
 from gplsiam.terms.correlated_effects import CorrelatedEffects
-from gplsiam.terms.ewma_curve import EwmaTerm
 from gplsiam.terms.index_curve import IndexTerm
-from gplsiam.terms.index_surface import IndexSlope, IndexSurface
 from gplsiam.terms.markov_field import MarkovField
 from gplsiam.terms.product.product import ProductTerm
 from gplsiam.terms.product.summed import SummedTerm
@@ -12,12 +10,11 @@ from gplsiam.terms.product.tensor import TensorTerm
 from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
 from gplsiam.terms.spline import SplineTerm
+from gplsiam.terms.surfaces.surface import LearntSurface, Surface
 
 # By function, or by function and basis. The key also names the term in a saved file.
 SMOOTHS: dict[str, type[Smooth]] = {
-    "ewma": EwmaTerm,
-    "index_by": IndexSlope,
-    "index_te": IndexSurface,
+    "learnt_surface": LearntSurface,
     "product": ProductTerm,
     "s": SplineTerm,
     "s:ad": AdaptiveSpline,
@@ -27,5 +24,6 @@ SMOOTHS: dict[str, type[Smooth]] = {
     "si": IndexTerm,
     "si:ad": AdaptiveIndex,
     "summed": SummedTerm,
+    "surface": Surface,
     "te": TensorTerm,
 }

@@ -17,7 +17,7 @@ from gplsiam._typing import Array
 from gplsiam.linalg.penalties import is_diagonal, softened
 from gplsiam.terms.adaptive import ADAPTIVE_FORMS, DEFAULT_M
 from gplsiam.terms.centring import Nodes, centred_on
-from gplsiam.terms.moving import MovingTerm
+from gplsiam.terms.moving import readings_of, with_indices
 from gplsiam.terms.smooth import Setting, Smooth
 from gplsiam.terms.term import Term
 
@@ -145,13 +145,15 @@ class Sizes:
         if sizes not in self._built:
             setting = self.first.with_sizes(replace(self.setting, notes=[]), sizes)
             self._built[sizes] = self.first.build(setting).following(setting.span.sample)
-        term = self._built[sizes]
-        if isinstance(present, MovingTerm) and isinstance(term, MovingTerm):
-            term = replace(term, index=present.index)
+        term: Term = self._built[sizes]
+        indices = {i: own.index for i, own in readings_of([present]).items()}
+        (term,) = with_indices([term], indices)
+        assert isinstance(term, Smooth)
         term = replace(
             term,
             predictor=present.predictor,
             is_selectable=present.is_selectable,
+            stiffest=present.stiffest,
             can_grow=True,
             growth=sum(steps.margins) + steps.softness,
             power=POWERS[steps.softness],

@@ -163,6 +163,7 @@ class Smooth(Term):
     option_names: ClassVar[tuple[str, ...]] = SPLINE_OPTIONS
     default_k: ClassVar[int] = 20
     is_random: ClassVar[bool] = False
+    has_common_centre: ClassVar[bool] = True  # whether the groups of a call are centred alike
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
@@ -193,6 +194,16 @@ class Smooth(Term):
     def reads(self) -> tuple[Variable, ...]:
         """All variables that the term's columns depend on."""
         return self.variables
+
+    @property
+    def summands(self) -> list[tuple[Variable, ...]]:
+        """Those variables, for each of the parts that add up to the term."""
+        return [self.reads]
+
+    @property
+    def n_coordinates(self) -> int:
+        """The number of dimensions along which the term is smooth."""
+        return len(self.variables)
 
     @classmethod
     def factors(cls, setting: Setting) -> list[Variable]:

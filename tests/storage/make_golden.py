@@ -42,6 +42,10 @@ MODELS = {
     ),
     "matched": ("count ~ s(a, k=5) + strata(site)", {"family": "quasipoisson"}),
     "predictors": (["count ~ s(index(a, b), k=5, by=g)", "~ x"], {"family": "zinb"}),
+    "learnt": (
+        "a ~ s(ewma(normal), k=5) + s(x, by=index(b, v), k=5) + te(hour, index(x, o), k=4)",
+        {},
+    ),
     "survey": ("normal ~ te(index(a, b), x, k=4)", {"design": SurveyDesign("w", "g", "site")}),
 }
 

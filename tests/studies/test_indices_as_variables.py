@@ -73,7 +73,7 @@ def test_one_index_serves_two_predictors_and_anova_tests_the_sharing(make):
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("ti(index(a, b), x)", "can stand in"),
+        ("s(index(a, b), x)", "can stand in"),
         ("s(index(a, b, k=5))", "belongs to the smooth"),
         ("s(index(a, b), sign=1)", "belongs inside"),
         ("s(index(a))", "two or more"),

@@ -1,10 +1,11 @@
 """Change a column of the training rows wherever it enters the model."""
 
+import copy
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -46,35 +47,76 @@ def column_of(encoder: Encoder, frame: Frame, name: str) -> pd.Series:
 
 
 class Change:
-    """The model's variables that read some columns, and the other columns that those need."""
+    """The model's variables that read some columns, and the other columns that those need.
 
-    def __init__(self, encoder: Encoder, names: Sequence[str]) -> None:
+    A name may also be one of the `matrices`, each of which has a lag, or None, for each column.
+    """
+
+    def __init__(
+        self,
+        encoder: Encoder,
+        names: Sequence[str],
+        matrices: Mapping[str, Mapping[str, int | None]] | None = None,
+    ) -> None:
         self._encoder = encoder
         self.names = list(names)
+        matrices = matrices or {}
         known = encoder.columns_with_offsets()
         lags = encoder.reader.lags
         # One lag may be named without its by=.
         short = {Lag(lag.column, lag.steps).name: lag.name for lag in lags if not lag.is_mark}
         short |= {lag.name: lag.name for lag in lags}
         for name in names:
-            if not isinstance(name, str) or name not in known | short.keys():
+            if not isinstance(name, str) or name not in {*known, *short, *matrices}:
                 raise GPLSIAMError(
                     f"{name!r} is not a column that the model's terms use; those are "
                     f"{listing(sorted(known), 20)}." + suggestion(name, known)
                 )
         everything = encoder.variables | {offset.key: offset for offset in encoder.offsets}
-        read = set().union(*map(self._reads, everything.values()))
+        self._readers = {key: (own, self._reads(own)) for key, own in everything.items()}
+        read = set().union(*(columns for _, columns in self._readers.values()))
+        self._steps: dict[str, int | None] = {
+            lag.name: None if lag.half_life else lag.steps for lag in lags
+        }
         # A column changes at every lag.
-        self.copies = {
+        copies = {
             name: [own for own in [short.get(name, name)] if own in read]
             + [lag.name for lag in lags if lag.column == name and not lag.is_mark]
             for name in names
         }
-        changed = set().union(*self.copies.values())
-        self.variables = {
-            key: variable for key, variable in everything.items() if self._reads(variable) & changed
-        }
-        self.others = sorted(set().union(*map(self._reads, self.variables.values())) - changed)
+        for name in matrices.keys() & names:
+            copies[name] = list(matrices[name])
+            self._steps |= matrices[name]
+        self._choose(copies)
+
+    def _choose(self, copies: dict[str, list[str]]) -> None:
+        self.copies = copies
+        changed = set().union(*copies.values())
+        touched = {key: own for key, own in self._readers.items() if own[1] & changed}
+        self.variables = {key: variable for key, (variable, _) in touched.items()}
+        self.others = sorted(set().union(*(read for _, read in touched.values())) - changed)
+
+    def lags(self) -> list[int]:
+        """Return the lags at which the model reads the columns, or refuse if they are not apart."""
+        steps = {self._steps.get(own, 0) for each in self.copies.values() for own in each}
+        readings = self._encoder.reader.readings
+        if None in steps or not all(readings[v.source].portable for v in self.variables.values()):
+            raise GPLSIAMError(
+                f"lag= needs single lags of {', '.join(self.names)}, as lags() gives them. Those "
+                "in ewma(), shift(), rolling() or a matrix with no matrix of lags are not known."
+            )
+        return sorted(step for step in steps if step is not None)
+
+    def at_lags(self, lags: Collection[int]) -> Self:
+        """Return the change at some of those lags alone."""
+        changed = copy.copy(self)
+        changed._choose(
+            {
+                name: [own for own in each if self._steps.get(own, 0) in lags]
+                for name, each in self.copies.items()
+            }
+        )
+        return changed
 
     def _reads(self, variable: Variable) -> set[str]:
         return set(map(display, self._encoder.reader.columns([variable.source])))
@@ -103,7 +145,7 @@ class Change:
 
     def _latest(self, name: str) -> str:
         """Return the column itself if the model reads it, and else its lag 0."""
-        return self.copies[name][0] if name in self.copies else name
+        return self.copies[name][0] if self.copies.get(name) else name
 
     def is_discrete(self, name: str) -> bool:
         """Tell whether the model knows the column only by its levels."""
@@ -120,8 +162,8 @@ class Change:
         """Return the rows with each column set to a value, or to a function of what it was."""
         columns_now = {name: self.present(frame, name) for name in self.others}
         for name, value in values.items():
-            for copy in self.copies[name]:
-                columns_now[copy] = value(self.present(frame, copy)) if callable(value) else value
+            for own in self.copies[name]:
+                columns_now[own] = value(self.present(frame, own)) if callable(value) else value
         is_constant = not any(isinstance(each, pd.Series) for each in columns_now.values())
         count = 1 if is_constant else frame.n
         if is_constant and self._has_windows:

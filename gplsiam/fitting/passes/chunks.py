@@ -126,7 +126,11 @@ def extremes_of(design: Design, unit: Unit, theta: Array, frame: Frame, _: int) 
     """Return the extreme rows of each index, with no chunks bound."""
     frame = unit.block(frame.counted())
     found = covered(design, frame, design.moving) if frame.n else ()
-    return {i: design.moving[i].extremes_of(own, theta[design.raw[i]]) for i, _, own in found}
+    return {
+        key: design.moving[key].extremes_of(own, theta[design.raw[i]])
+        for i, _, own in found
+        for key in design.keys[i]
+    }
 
 
 def covered(

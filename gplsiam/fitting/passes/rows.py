@@ -119,6 +119,8 @@ def _on_part(
 def _extremes(design: Design, theta: Array, batch: Iterable[Chunk]) -> dict[int, Any]:
     found: dict[int, Any] = {}
     for chunk in batch:
-        for i, data, *_ in chunk.moving:
+        for i, data in (
+            (key, own.data) for own in chunk.moving for key in design.keys[own.position]
+        ):
             found[i] = merge(found.get(i), design.moving[i].extremes(data, theta[design.raw[i]]))
     return found

@@ -13,13 +13,13 @@ from gplsiam._typing import TINY, Array
 from gplsiam.fitting.criterion import NEAR
 from gplsiam.fitting.penalties.weight_problem import WeightProblem
 from gplsiam.linalg.subsets import RIDGE, best_set, near_sets
-from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm
 
 _MOST_RIVALS = 2
 _MISSED = 3.0  # standard errors: the size of a weight that may well have been left out
 
 
-def selected(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm, Array]:
+def selected(term: MovingTerm, problem: WeightProblem, n: int) -> tuple[MovingTerm, Array]:
     """Return the term with the weights that it has, or else the best, and their direction."""
     present = term.structure.selected
     if present is not None:
@@ -29,8 +29,8 @@ def selected(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm
 
 
 def other_sets(
-    term: IndexTerm, problem: WeightProblem, n: int
-) -> Iterator[tuple[IndexTerm, Array]]:
+    term: MovingTerm, problem: WeightProblem, n: int
+) -> Iterator[tuple[MovingTerm, Array]]:
     """Yield `selected` for the best set, or one with a weight more or less, if it comes near."""
     assert term.structure.selected is not None
     _, _, gram, right = _standardised(term, problem)
@@ -39,7 +39,7 @@ def other_sets(
     return (_keeping(term, problem, kept) for kept in near[:_MOST_RIVALS])
 
 
-def _standardised(term: IndexTerm, problem: WeightProblem) -> tuple[Array, Array, Array, Array]:
+def _standardised(term: MovingTerm, problem: WeightProblem) -> tuple[Array, Array, Array, Array]:
     """Measure each coefficient in the standard errors that it would have alone.
 
     Return those units, the covariates' axes in them, and the normal equations.
@@ -52,7 +52,7 @@ def _standardised(term: IndexTerm, problem: WeightProblem) -> tuple[Array, Array
     return units, axes, gram, axes @ problem.right / problem.scale
 
 
-def _keeping(term: IndexTerm, problem: WeightProblem, kept: Array) -> tuple[IndexTerm, Array]:
+def _keeping(term: MovingTerm, problem: WeightProblem, kept: Array) -> tuple[MovingTerm, Array]:
     signs = term.index.signs
     units, axes, gram, right = _standardised(term, problem)
     coefficients = np.linalg.solve(gram[kept[:, None], kept], right[kept])

@@ -33,6 +33,8 @@ def rival_peaks(solution: Solution, limits: Limits, is_rough: bool) -> Iterator[
     """
     penalties, rho = solution.design.penalties, solution.rho
     is_open = ~penalties.is_fixed & (limits.low < limits.high)
+    for term, own in zip(solution.design.terms, solution.design.sp_slices):
+        is_open[own] &= not term.stiffest
     if len(is_open) > _MOST_PENALTIES:
         is_rough = True
         is_open &= penalties.edf(rho, solution.system.inverse) < _STRAIGHT

@@ -22,14 +22,14 @@ from gplsiam.fitting.penalties.weight_problem import (
 )
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
-from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm, with_indices
 
 _MOST_ROUNDS = 12
 _SAME_STRENGTH = 0.15  # in log ρ, which the data fix to about ±1
 _SAME_EDF = 0.02
 
 
-def tuned(term: IndexTerm, problem: WeightProblem, n: int) -> tuple[IndexTerm, Array]:
+def tuned(term: MovingTerm, problem: WeightProblem, n: int) -> tuple[MovingTerm, Array]:
     """Return the term with its penalty tuned to a problem, and the direction that follows."""
     return selected(term, problem, n) if term.index.penalty == "lasso" else shrunk(term, problem)
 
@@ -74,25 +74,21 @@ def _rivals(solver: Solver, solution: Solution) -> Iterator[Solution]:
 
 
 def _with(
-    changes: Mapping[int, tuple[IndexTerm, Array]], solver: Solver, fit: Solution
+    changes: Mapping[int, tuple[MovingTerm, Array]], solver: Solver, fit: Solution
 ) -> Solution:
     """Fit again with some other terms, from their directions."""
-    terms = [changes[i][0] if i in changes else term for i, term in enumerate(fit.design.terms)]
+    terms = with_indices(fit.design.terms, {i: own.index for i, (own, _) in changes.items()})
     directions = fit.directions | {i: own for i, (_, own) in changes.items() if own.any()}
     return knot_placement.solve(solver.with_terms(terms), directions).after(fit)
 
 
 def _problems(
     solver: Solver, solution: Solution, kind: str | None = None
-) -> dict[int, tuple[IndexTerm, WeightProblem, int]]:
+) -> dict[int, tuple[MovingTerm, WeightProblem, int]]:
     """Return each index with a penalty, or with one `kind`, its problem and its number of rows."""
     found = {}
     for i, term in solution.design.owners.items():
-        if (
-            isinstance(term, IndexTerm)
-            and term.index.penalty
-            and kind in (None, term.index.penalty)
-        ):
+        if term.index.penalty and kind in (None, term.index.penalty):
             n, problem, system = term.n_rows(solver.n), solution.problem, solution.system
             if capped := tempered(solver.like(solution), solution.point, i, n):
                 problem, system = capped, capped.system(solution.penalty, solution.scale)
@@ -102,7 +98,7 @@ def _problems(
     return found
 
 
-def _is_new(solution: Solution, i: int, term: IndexTerm, tried: set[tuple[int, int]]) -> bool:
+def _is_new(solution: Solution, i: int, term: MovingTerm, tried: set[tuple[int, int]]) -> bool:
     """Tell a penalty that would change the fit. `tried` keeps two from taking turns for good."""
     old, new = solution.design.owners[i].structure, term.structure
     if new.selected is not None:

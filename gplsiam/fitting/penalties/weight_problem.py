@@ -11,7 +11,7 @@ from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.elimination import AnySystem
 from gplsiam.linalg.evidence import PenaltyPath
 from gplsiam.linalg.sphere import tangent_basis
-from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.variables.structure import ZERO
 
 _SHARES_UNDER_SIGNS = np.array([1, 0.3, 0.1, 0.03])
@@ -63,7 +63,7 @@ def weight_problem(
     return WeightProblem(axes @ profiled @ axes.T, axes @ (profiled[:, 0] + score), scale)
 
 
-def ridge_paths(term: IndexTerm, problem: WeightProblem) -> list[PenaltyPath]:
+def ridge_paths(term: MovingTerm, problem: WeightProblem) -> list[PenaltyPath]:
     """Return the path of each penalty among which a term chooses."""
     roots = (root @ term.index.whitening.T for root in term.structure.roots)
     return [
@@ -71,7 +71,7 @@ def ridge_paths(term: IndexTerm, problem: WeightProblem) -> list[PenaltyPath]:
     ]
 
 
-def shrunk(term: IndexTerm, problem: WeightProblem) -> tuple[IndexTerm, Array]:
+def shrunk(term: MovingTerm, problem: WeightProblem) -> tuple[MovingTerm, Array]:
     """Return the term with the most likely penalty and strength, and the direction they give."""
     paths = ridge_paths(term, problem)
     choice = int(np.argmax([path.log_likelihoods.max() for path in paths]))
@@ -79,8 +79,8 @@ def shrunk(term: IndexTerm, problem: WeightProblem) -> tuple[IndexTerm, Array]:
 
 
 def other_horizons(
-    term: IndexTerm, problem: WeightProblem, near: float
-) -> list[tuple[IndexTerm, Array]]:
+    term: MovingTerm, problem: WeightProblem, near: float
+) -> list[tuple[MovingTerm, Array]]:
     """Return `shrunk` for the likeliest penalty but the present one, if its V is `near` enough."""
     paths = ridge_paths(term, problem)
     heights = 2 * np.array([path.log_likelihoods.max() for path in paths])
@@ -90,8 +90,8 @@ def other_horizons(
 
 
 def _along(
-    term: IndexTerm, problem: WeightProblem, paths: list[PenaltyPath], choice: int
-) -> tuple[IndexTerm, Array]:
+    term: MovingTerm, problem: WeightProblem, paths: list[PenaltyPath], choice: int
+) -> tuple[MovingTerm, Array]:
     best = int(paths[choice].log_likelihoods.argmax())
     rho = paths[choice].rho[best]
     v = paths[choice].means[best]
@@ -110,7 +110,7 @@ def _along(
 
 
 def _least_risky(
-    term: IndexTerm, problem: WeightProblem, root: Array, likeliest: float
+    term: MovingTerm, problem: WeightProblem, root: Array, likeliest: float
 ) -> tuple[float, Array]:
     """Return the ρ, at most the `likeliest`, with the least Cp under the signs, and its v.
 
@@ -124,7 +124,7 @@ def _least_risky(
     return min(fits, key=lambda fit: fit[0])[1:]
 
 
-def _risk(term: IndexTerm, problem: WeightProblem, root: Array, v: Array) -> float:
+def _risk(term: MovingTerm, problem: WeightProblem, root: Array, v: Array) -> float:
     """Return Mallows' Cp of v's direction, with its height fitted afresh."""
     if not v.any():
         return 0.0
@@ -139,7 +139,7 @@ def _risk(term: IndexTerm, problem: WeightProblem, root: Array, v: Array) -> flo
     return float(2 * df - height * (problem.right @ v) / problem.scale)
 
 
-def signed_minimum(term: IndexTerm, root: Array, right: Array) -> Array:
+def signed_minimum(term: MovingTerm, root: Array, right: Array) -> Array:
     """Return the v with the term's signs that minimises |root v|² - 2 v'right."""
     edges = term.index.edges()
     return np.asarray(nonnegative_minimum(root @ edges.T, edges @ right) @ edges)

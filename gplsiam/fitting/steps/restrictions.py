@@ -39,7 +39,8 @@ class Restrictions:
     def at(cls, design: Design, theta: Array, to_raw: Any) -> "Restrictions":
         """`to_raw` is the map from free parameters to raw ones."""
         parts: list[list[Constraint]] = [[], [], []]
-        for i, (term, raw) in enumerate(zip(design.terms, design.raw)):
+        for i, term in (dict(enumerate(design.terms)) | design.moving).items():
+            raw = design.raw[i]
             bounds = term.bounds(theta[raw])
             if design.owner_of.get(i, i) != i:
                 bounds = bounds._replace(held=bounds.held[:0], signs=bounds.signs[:0])

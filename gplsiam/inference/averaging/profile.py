@@ -12,9 +12,9 @@ from scipy import sparse
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.index_rows import IndexRows
-from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.evidence import log_evidence, log_prior_of_bends, strength_grid
 from gplsiam.linalg.penalties import roughness
+from gplsiam.terms.index_curve import IndexTerm
 
 _BINS = 96  # a curve that is in doubt changes within one by far less than the noise
 _FEWEST_FUNCTIONS = 9
@@ -49,7 +49,9 @@ class Profile:
     """Fits one index along any direction, with the smoothest of its basis functions."""
 
     def __init__(self, estimate: Estimate, i: int, rows: IndexRows, scale: float) -> None:
-        self._term = term = index_terms(estimate)[i]
+        term = estimate.terms[i]
+        assert isinstance(term, IndexTerm)
+        self._term = term
         self._rows = rows
         self._scale = scale
         design = estimate.design

@@ -12,7 +12,7 @@ from gplsiam.inference.averaging import over_directions, over_strength, smoothne
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.predictor import index_terms, owned_indices, smooths
 from gplsiam.terms.index_curve import IndexTerm
-from gplsiam.terms.index_surface import IndexSurface
+from gplsiam.terms.moving import MovingTerm
 
 _MOST_SAMPLED_ANGLES = 60  # of a ridge; no sample could cover a larger sphere
 
@@ -45,7 +45,8 @@ def widened(estimate: Estimate, source: Source) -> Estimate:
         averages = [smoothness.average(estimate, i, score) for i in stiff if i not in arbitrary]
         for i in bound:
             roots.append(over_strength.unconstrained_step(estimate, i, score))
-            if i in estimate.design.owners and indices[i].index.penalty in ("ridge", "smooth"):
+        for i, term in estimate.design.owners.items():
+            if term.index.penalty in ("ridge", "smooth"):
                 roots.append(over_strength.strength_widening(estimate, i, score))
         for i in vague:
             readers = over_directions.readers(estimate, i)
@@ -69,16 +70,15 @@ def vague_indices(estimate: Estimate) -> list[int]:
     return [
         i
         for i, term in owned_indices(estimate).items()
-        if not any(
-            isinstance(estimate.terms[j], IndexSurface)
-            for j in over_directions.readers(estimate, i)
+        if all(
+            isinstance(estimate.terms[j], IndexTerm) for j in over_directions.readers(estimate, i)
         )
         and _can_sample(term)
         and over_directions.is_in_doubt(estimate, i)
     ]
 
 
-def _can_sample(term: IndexTerm) -> bool:
+def _can_sample(term: MovingTerm) -> bool:
     return not term.index.penalty or (
         term.index.penalty == "ridge" and term.n_angles <= _MOST_SAMPLED_ANGLES
     )

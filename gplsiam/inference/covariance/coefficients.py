@@ -15,7 +15,6 @@ from gplsiam.inference.covariance.reference import Reference, chi_square
 from gplsiam.inference.predictor import smooths
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense
-from gplsiam.terms.index_curve import IndexTerm
 from gplsiam.terms.smooth import Smooth
 from gplsiam.terms.term import Report
 
@@ -106,12 +105,27 @@ class Coefficients:
 
 def report_of(estimate: Estimate, i: int) -> Report:
     """Return one term's part of ψ. The weights of an index are listed once, with its first term."""
-    term = estimate.terms[i]
-    report = term.report(estimate.own(i))
-    if estimate.design.owner_of.get(i, i) == i:
+    owned = _owned(estimate, i)
+    report = estimate.terms[i].report(estimate.own(i))
+    if not owned:
         return report
-    own = slice(term.basis.shape[0] - getattr(term, "centred", False))
-    return Report(report.names[own], report.values[own], report.jacobian[own])
+    parts = [report, *(estimate.design.owners[j].variable_report(estimate.own(i)) for j in owned)]
+    return Report(
+        [name for part in parts for name in part.names],
+        np.concatenate([part.values for part in parts]),
+        np.vstack([part.jacobian for part in parts]),
+    )
+
+
+def _owned(estimate: Estimate, i: int) -> list[int]:
+    return [j for j in estimate.design.keys.get(i, ()) if j in estimate.design.owners]
+
+
+def of_variable(estimate: Estimate, i: int) -> tuple[Report, Array]:
+    """Return the part of ψ that belongs to a learnt variable, and its standard errors."""
+    report = estimate.design.moving[i].variable_report(estimate.own(i))
+    variances = errors(report.jacobian, estimate.own_covariance(i)) ** 2
+    return report, np.sqrt(variances + _unknown_weights(estimate, i))
 
 
 def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
@@ -137,15 +151,17 @@ def reference_of(estimate: Estimate, i: int, report: Report) -> Reference:
 
 def _unknown(estimate: Estimate, i: int, report: Report) -> Array:
     """Return the variance to add for the weights of nearly collinear covariates."""
-    added = np.zeros(len(report.values))
-    if isinstance(term := estimate.terms[i], IndexTerm) and i in estimate.design.owners:
-        unknown = involved(unidentified(estimate, i))
-        if not unknown.any():
-            return added
-        affected = unknown if term.index.structure else unknown[1:] | unknown[0]
-        ratios = np.arange(-len(affected), 0)[affected]
-        added[ratios] = UNKNOWN**2 * (1 + report.values[ratios] ** 2)
-    return added
+    added = np.concatenate([[], *(_unknown_weights(estimate, j) for j in _owned(estimate, i))])
+    return np.concatenate([np.zeros(len(report.values) - len(added)), added])
+
+
+def _unknown_weights(estimate: Estimate, i: int) -> Array:
+    term = estimate.design.moving[i]
+    values = term.variable_report(estimate.own(i)).values
+    if not term.index.has_weights or not (unknown := involved(unidentified(estimate, i))).any():
+        return np.zeros(len(values))
+    affected = unknown if term.index.structure else unknown[1:] | unknown[0]
+    return np.asarray(affected * UNKNOWN**2 * (1 + values**2))
 
 
 def curve_edf(estimate: Estimate) -> pd.Series:

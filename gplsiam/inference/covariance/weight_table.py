@@ -15,6 +15,7 @@ from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.even_points import even_points
 from gplsiam.linalg.mixed import square
 from gplsiam.linalg.sphere import tangent_basis, unit
+from gplsiam.terms.variables.ewma import Ewma, rate_limits
 
 COLUMNS = ["coef", "se", "std_coef", "std_se", "z", "pvalue", "lower", "upper", "share"]
 STANDARDISED_LIMITS = ["std_lower", "std_upper"]
@@ -31,7 +32,9 @@ def index_table(estimate: Estimate, alpha: float = 0.05) -> pd.DataFrame:
     covariates = [variable.name for term in terms.values() for variable in term.variables]
     blocks += [describe_rate(estimate, i, alpha) for i in rates(estimate)]
     labels += [
-        term.name + term.label.removeprefix(term.call_label) for term in rates(estimate).values()
+        term.index.key or term.index.name + term.label.removeprefix(term.call_label)
+        for term in rates(estimate).values()
+        if isinstance(term.index, Ewma)
     ]
     covariates += ["rate"] * len(rates(estimate))
     # Levels in the order of the formula keep the index sorted, so pandas looks it up quietly.
@@ -106,12 +109,13 @@ def describe(estimate: Estimate, i: int, alpha: float) -> Array:
 
 def describe_rate(estimate: Estimate, i: int, alpha: float) -> Array:
     """Return the row of an `ewma()`. A rate cannot be zero, so it has no test."""
-    report, se = coefficients.of_term(estimate, i)
+    report, se = coefficients.of_variable(estimate, i)
     angles = estimate.design.angles[i]
     reach = (
         critical_value(alpha, estimate) * float(estimate.covariance[angles, angles][0, 0]) ** 0.5
     )
-    value, limits = [report.values[-1], se[-1]], rates(estimate)[i].limits(estimate.own(i), reach)
+    value = [report.values[0], se[0]]
+    limits = rate_limits(rates(estimate)[i].direction(estimate.own(i)), reach)
     return np.array([[*value, *value, np.nan, np.nan, *limits, 1.0, *limits]])
 
 
@@ -126,7 +130,9 @@ def _wald(estimate: Estimate, i: int) -> Array:
     psi = term.free(theta)
     # The height is the regression of a curve on the fitted one, and so is 1 at the fit.
     height = estimate.information[own, own] @ psi
-    height = np.append(height / (height @ psi + TINY), np.zeros(term.n_angles))
+    height = np.append(
+        height / (height @ psi + TINY), np.zeros(estimate.constraints[i].shape[1] - len(psi))
+    )
     weights = term.index.whitening.T @ theta[term.line][:-1]
     jacobian = term.index.whitening.T @ estimate.constraints[i][term.line][:-1] + np.outer(
         weights, height

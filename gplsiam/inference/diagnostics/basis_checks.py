@@ -27,7 +27,6 @@ from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.elimination import factor
 from gplsiam.linalg.penalty import Penalty
 from gplsiam.terms.bases.bspline import BSplines
-from gplsiam.terms.ewma_curve import EwmaTerm
 from gplsiam.terms.product.kronecker import row_kronecker
 from gplsiam.terms.smooth import Smooth
 
@@ -174,7 +173,6 @@ def _basis_test(
     has_levels = any(variable.levels for variable in term.variables)
     if (
         has_levels
-        or isinstance(term, EwmaTerm)
         or term.reads != term.variables
         or term.is_zero
         or (len(term.variables) > 2 and not term.n_angles)

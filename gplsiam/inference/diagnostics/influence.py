@@ -83,7 +83,10 @@ def deletions(estimate: Estimate, frame: Frame) -> Iterator[Deletions]:
 
 def column_names(estimate: Estimate) -> list[str]:
     """Return the columns of `row_influence`."""
-    turns = [f"turn:{term.label}" for term in estimate.design.owners.values()]
+    turns = [
+        f"turn:{term.index_label if term.readings[1:] else term.label}"
+        for term in estimate.design.owners.values()
+    ]
     return ["leverage", "cooks_distance", *turns]
 
 

@@ -119,9 +119,9 @@ def few_rows_may_decide(estimate: Estimate, source: Source, turn: float) -> bool
     sums = Rows(design, MemorySource(sample), estimate.likelihood.unit).reduce(request)
     gradient = estimate.gradient(estimate.to_free(growth * sums.score), estimate.penalty)
     step = estimate.bayesian @ gradient / estimate.scale
-    for i, term in design.owners.items():
+    for i in design.owners:
         angles = design.angles[i]
-        to_raw = estimate.constraints[i][:, -term.n_angles :]
+        to_raw = estimate.constraints[i][:, design.turns(i)]
         to_raw = to_raw @ inverse_root(estimate.information[angles, angles]).T
         seen = to_raw.T @ sums.information[design.raw[i], design.raw[i]] @ to_raw
         imbalance = np.abs(np.log(np.maximum(growth * np.linalg.eigvalsh(seen), TINY))).max()

@@ -9,6 +9,7 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.encoding.changes import Change
 from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.answers import Answer, exponentiated
@@ -16,7 +17,13 @@ from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects.averages import Population, averages, compared, moments_of
 from gplsiam.inference.effects.column_effects import references, reported
 from gplsiam.inference.effects.effect_values import ByGroup, Points
-from gplsiam.inference.effects.refusals import require_mean_part
+from gplsiam.inference.effects.matched_events import expected_events
+from gplsiam.inference.effects.refusals import (
+    require_mean_part,
+    require_outside_strata,
+    require_varying,
+)
+from gplsiam.inference.effects.targets import change_of
 
 
 def attributable(
@@ -27,22 +34,23 @@ def attributable(
     reference: Any,
     between: Any,
     alpha: float,
+    total: bool = False,
 ) -> Answer:
     """Compare the expected total with what it would be if the variable were at the reference."""
     if reference is None:
         raise GPLSIAMError("attributable needs a reference: a value of the variable, or 'minimum'.")
     family = estimate.family
-    if family.bounds[0] < 0 or family.takes_strata or encoder.may_be_censored:
+    if family.bounds[0] < 0 or family.has_risk_sets or encoder.may_be_censored:
         raise GPLSIAMError(
             f"The {family.name} family does not count events, so none can be attributed. "
             "Use effect()."
         )
-    change = Change(encoder, [name])
+    change = change_of(estimate, encoder, [name])
+    require_outside_strata(encoder, [name])
+    require_varying(estimate, change.variables)
     require_mean_part(estimate, change, population.by)
     points = Points(change, population)
     chosen = references(estimate, encoder, population, points, change, reference, Scale())
-    values = list(dict.fromkeys(point[name] for point in chosen))
-    places = [1 + values.index(point[name]) for point in chosen]
     if between is not None:
         if change.is_discrete(name):
             raise GPLSIAMError(f"between= needs a numeric variable, but {name} has levels.")
@@ -50,12 +58,13 @@ def attributable(
             raise GPLSIAMError(
                 f"between= needs single values of {name}, which ewma() has averaged. Use lags()."
             )
-        values = [partial(_within, *_limits(between), each) for each in values]
+        between = _limits(between, reference)
     scale = Scale("mean", alpha=alpha, ratio=True, given=frozenset([name]))
-    scenarios = [None, *(partial(change.applied, values={name: each}) for each in values)]
-    totals = averages(estimate, population, scenarios, scale)[1]
-
-    actual, otherwise = totals[:, 0], totals[np.arange(len(totals)), places]
+    scenario = partial(_at_reference, change, [point[name] for point in chosen], between)
+    measure = partial(expected_events, estimate) if family.takes_strata else None
+    totals = averages(estimate, population, [None, scenario], scale, measure=measure)[1]
+    by = None if total else population.by
+    actual, otherwise = (totals if by else totals.sum(axis=0, keepdims=True)).swapaxes(0, 1)
     # The fraction is 1 less a ratio, which is nearer to normal on the log scale.
     quantities = np.stack([compared(otherwise, actual, scale), actual - otherwise], axis=1)
     kinds = ["fraction", "number"]
@@ -63,7 +72,7 @@ def attributable(
     moments = moments_of(estimate, np.concatenate(quantities))
     differs = population.by and not all(point == chosen[0] for point in chosen)
     return Answer(
-        moments.set_axis(index if population.by else kinds),
+        moments.set_axis(index if by else kinds),
         alpha,
         _fractions_and_numbers,
         settled={"reference": ByGroup(chosen)},
@@ -78,19 +87,38 @@ def _fractions_and_numbers(columns: Array) -> Array:
     return shown
 
 
-def _limits(between: Any) -> tuple[float, float]:
+def _limits(between: Any, reference: Any) -> tuple[float, float]:
+    """Return the ends of a range, with NaN for one that lies at each group's reference."""
+    is_minimum = isinstance(reference, ByGroup) or str(reference) == "minimum"
+    words = {"reference": np.nan} | ({"minimum": np.nan} if is_minimum else {})
     try:
-        low, high = between
-        limits = (-np.inf if low is None else float(low), np.inf if high is None else float(high))
-    except (TypeError, ValueError):
-        limits = (np.nan, np.nan)
-    if not limits[0] <= limits[1]:
-        raise GPLSIAMError(
-            f"between must be (low, high), with None for an open end; it is {between!r}."
+        low, high = (
+            open_end if own is None else words[own] if isinstance(own, str) else float(own)
+            for own, open_end in zip(between, (-np.inf, np.inf), strict=True)
         )
-    return limits
+        if not (low > high or any(own != own for own in between)):
+            return low, high
+    except (TypeError, ValueError, KeyError):
+        pass
+    raise GPLSIAMError(
+        "between must be (low, high), with None for an open end, or 'reference' (or 'minimum', if "
+        f"that is the reference) for an end there; it is {between!r}."
+    )
 
 
-def _within(low: float, high: float, reference: float, values: pd.Series) -> pd.Series:
+def _at_reference(
+    change: Change, references: list[Any], between: tuple[float, float] | None, frame: Frame
+) -> Frame:
+    """Return the rows with the variable, or its values `between` two ends, at their reference."""
+    value = references[0]
+    if len(set(references)) > 1:
+        value = pd.Series(references).take(frame["member"]).reset_index(drop=True)
+    if between:
+        low, high = (value if np.isnan(end) else end for end in between)
+        value = partial(_within, low, high, value)
+    return change.applied(frame, {change.names[0]: value})
+
+
+def _within(low: Any, high: Any, reference: Any, values: pd.Series) -> pd.Series:
     values = values.astype(float)
     return values.mask(values.between(low, high), reference)

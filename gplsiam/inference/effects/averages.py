@@ -34,6 +34,8 @@ _ROUNDING = 1e-5  # of an effect and its error; slopes are numerical derivatives
 
 # A change of the rows, or None to leave them as they are.
 Scenario = Callable[[Frame], Frame] | None
+# From some rows, the same after a change, and columns of weights, to what `gradients.summed` gives.
+Measure = Callable[[Frame, Frame, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -65,16 +67,19 @@ def averages(
     scenarios: Sequence[Scenario],
     scale: Scale,
     only: Sequence[int] | None = None,
+    measure: Measure | None = None,
 ) -> tuple[Array, Array]:
     """Return the quantities m by group and scenario, and the sums Σ wᵢ h(ηᵢ(s)) likewise.
 
     They are of the population of subjects, but for a factor in `by` or among those `given` by the
     scale. On the link scale, `only` the terms that differ between the scenarios need be counted.
+    A `measure` takes the place of h.
     """
-    if scale.ratio:
+    if scale.ratio and not measure:
         require_one_origin(estimate, population.by)
     scale = replace(scale, given=frozenset([population.by, *(scale.given or ())]))
-    compute = partial(_totals, estimate, scenarios, population, scale, only)
+    measure = measure or partial(_on_scale, estimate, scale, only)
+    compute = partial(_totals, measure, scale.width(estimate), scenarios, population)
     is_empty = population.rows.frame is not None and not population.rows.frame.n
     with one_blas_thread():
         found = None if is_empty else population.rows.reduce(compute)
@@ -128,12 +133,22 @@ def _column(read: Callable[[Frame], Any], frame: Frame, _: int) -> list[tuple[pd
     return [(pd.Series(read(frame)), frame.weights)]
 
 
-def _totals(
+def _on_scale(
     estimate: Estimate,
-    scenarios: Sequence[Scenario],
-    population: Population,
     scale: Scale,
     only: Sequence[int] | None,
+    frame: Frame,
+    changed: Frame,
+    weights: Array,
+) -> tuple[Array, Array]:
+    return gradients.summed(estimate, changed, scale, weights, only)
+
+
+def _totals(
+    measure: Measure,
+    width: int,
+    scenarios: Sequence[Scenario],
+    population: Population,
     frame: Frame,
     _: int,
 ) -> tuple[Array, dict[int, Any]]:
@@ -141,12 +156,12 @@ def _totals(
     frame, n_groups = frame.counted(), len(population.levels)
     members = frame.columns.get("member", np.zeros(frame.n, int))
     weights = frame.weights[:, None] * (members[:, None] == np.arange(n_groups))
-    totals = np.zeros((n_groups, len(scenarios) + 1, scale.width(estimate)))
+    totals = np.zeros((n_groups, len(scenarios) + 1, width))
     totals[:, -1, 0] = weights.sum(axis=0)
     parts = []
     for j, change in enumerate(scenarios if frame.n else ()):
-        changed = change(frame) if change else frame
-        totals[:, j], values = gradients.summed(estimate, changed, scale, weights, only)
+        sums, values = measure(frame, change(frame) if change else frame, weights)
+        totals[:, j, : sums.shape[1]] = sums
         if population.sampling:
             parts.append(population.sampling.sandwich.products(weights.T * values, frame))
     if not population.sampling or not parts:

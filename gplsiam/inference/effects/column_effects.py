@@ -17,7 +17,7 @@ from gplsiam.data.sources.memory import MemorySource
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.answers import Answer
-from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.covariance.gradients import Scale, joint_covariance
 from gplsiam.inference.effects.averages import (
     Population,
     averages,
@@ -32,6 +32,7 @@ from gplsiam.inference.effects.refusals import (
     require_outside_strata,
     require_varying,
 )
+from gplsiam.inference.effects.targets import change_of, lags_asked
 from gplsiam.inference.predictor import index_terms, keys_of_terms, linear_term
 
 _SLOPE_STEP = 1e-5  # of the column's standard deviation
@@ -46,9 +47,10 @@ def effect(
     reference: Any,
     scale: Scale,
     difference: bool = False,
+    lag: Any = None,
 ) -> Answer:
-    """Return the values of any groups and of the columns, and the effect at each."""
-    change = Change(encoder, names)
+    """Return the values of any groups, lags and columns, and the effect at each."""
+    change = change_of(estimate, encoder, names)
     require_outside_strata(encoder, names)
     require_varying(estimate, change.variables)
     require_mean_part(estimate, change, population.by if population else None)
@@ -59,15 +61,33 @@ def effect(
     population = population or _any_row(estimate, encoder, change, scale.is_mean)
     chosen = references(estimate, encoder, population, points, change, reference, scale)
     bases = list({str(each): each for each in chosen}.values())
-    means = _means_at(estimate, encoder, population, change, shown + bases, scale)
-    at_base = means[np.arange(len(means)), [len(shown) + bases.index(each) for each in chosen]]
-    effects = compared(means[:, : len(shown)], at_base[:, None], scale)
+    places = [len(shown) + bases.index(each) for each in chosen]
+    effects, labels = [], []
+    for label, own in lags_asked(change, lag).items():
+        means = _means_at(estimate, encoder, population, own, shown + bases, scale)
+        at_base = means[np.arange(len(means)), places]
+        effects.append(compared(means[:, : len(shown)], at_base[:, None], scale))
+        labels += [({} if label is None else {"lag": label}) | point for point in shown]
     grid = {name: list(dict.fromkeys(point[name] for point in shown)) for name in names}
     return replace(
-        by_group(estimate, population, effects, shown, scale, difference),
+        by_group(estimate, population, np.hstack(effects), labels, scale, difference),
         settled={"at": grid if at is None else at, "reference": ByGroup(chosen)},
         attrs={"reference": reported(population, chosen)},
     )
+
+
+def fine_curves(
+    estimate: Estimate, encoder: Encoder, population: Population, name: str, at: Any, scale: Scale
+) -> Answer:
+    """Return each group's effect on the grid on which its minimum is sought."""
+    points = Points(change_of(estimate, encoder, [name]), population)
+    points.require_numbers(name)
+    grid = points.bases("minimum") if at is None else points.shown(at)
+    values = np.array([point[name] for point in grid])
+    answer = effect(estimate, encoder, population, [name], values, values[len(values) // 2], scale)
+    central = dict(zip(population.levels, points.are_central(grid)))
+    attrs = {"grid": values, "central": central, "by": population.by}
+    return replace(answer, settled={"at": values}, attrs=attrs)
 
 
 def references(
@@ -194,8 +214,12 @@ def by_group(
         levels = levels[1:]
     groups = [{population.by: level} if population.by else {} for level in levels]
     values = pd.DataFrame([group | point for group in groups for point in points])
-    moments = moments_of(estimate, np.concatenate(effects))
-    return scale.answer(values.join(moments, how="right"), tested=difference)
+    quantities = np.concatenate(effects)
+    return scale.answer(
+        values.join(moments_of(estimate, quantities), how="right"),
+        tested=difference,
+        covariance=partial(joint_covariance, estimate, quantities),
+    )
 
 
 def _any_row(estimate: Estimate, encoder: Encoder, change: Change, needs_rows: bool) -> Population:

@@ -39,7 +39,7 @@ class Points:
         self._has_rows = population is not None
         self._weighted = cache(partial(_gather, change, population))
 
-    def _values(self, name: str) -> pd.Series:
+    def values(self, name: str) -> pd.Series:
         return self._weighted(name)[0]
 
     def _median(self, name: str) -> Any:
@@ -49,6 +49,28 @@ class Points:
             return values.min() + pd.Timedelta(seconds=float(quantiles(seconds, 0.5, weights)))
         is_known = values.notna().to_numpy()
         return float(quantiles(values[is_known].to_numpy(float), 0.5, weights[is_known]))
+
+    def within_groups(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows of a table of effects that lie in the range of their own group."""
+        assert self._population is not None
+        name, levels = self._change.names[0], self._population.levels
+        if self._is_discrete(name):
+            return table
+        members = self._population.column(lambda frame: frame["member"])[0]
+        ends = self.values(name).groupby(members).agg(["min", "max"])
+        own = ends.reindex(pd.Index(levels).get_indexer(table[self._population.by]))
+        return table[table[name].between(own["min"].array, own["max"].array)]
+
+    def require_numbers(self, name: str) -> None:
+        """Refuse a column of levels or of dates."""
+        if self._is_discrete(name) or self.values(name).dtype.kind == "M":
+            raise GPLSIAMError(f"This needs a numeric variable, which {name} is not. Use effect().")
+
+    def quantiles(self, name: str, levels: Array) -> Array:
+        self.require_numbers(name)
+        values, weights = self._weighted(name)
+        is_known = values.notna().to_numpy()
+        return quantiles(values[is_known].to_numpy(float), levels, weights[is_known])
 
     def shown(self, at: Any) -> list[Point]:
         """Return every combination of the values `at`, or by default of a grid."""
@@ -107,7 +129,7 @@ class Points:
         variable = self._change.plain(name)
         if variable is not None and variable.levels:
             return list(variable.levels)
-        return list(self._values(name).dropna().drop_duplicates().sort_values())
+        return list(self.values(name).dropna().drop_duplicates().sort_values())
 
     def _by_name(self, what: str, given: Any) -> dict[str, Any]:
         names = self._change.names
@@ -122,7 +144,7 @@ class Points:
     def _is_discrete(self, name: str) -> bool:
         if self._change.is_discrete(name) or self._change.plain(name):
             return self._change.is_discrete(name)
-        return self._values(name).dtype.kind not in "iufM"
+        return self.values(name).dtype.kind not in "iufM"
 
     def _listed(self, name: str, given: Any) -> list[Any]:
         values = list(given) if np.ndim(given) else [given]
@@ -130,7 +152,7 @@ class Points:
             raise GPLSIAMError(f"The values of {name} must be a list with none missing.")
         if not self._has_rows or self._is_discrete(name):
             return values
-        seen = self._values(name)
+        seen = self.values(name)
         try:
             wanted = pd.Series(
                 pd.to_datetime(values) if seen.dtype.kind == "M" else pd.to_numeric(values)
@@ -151,7 +173,7 @@ class Points:
     def _grid(self, name: str, size: int) -> Sequence[Any]:
         if self._is_discrete(name):
             return self.levels(name)
-        seen = self._values(name).dropna()
+        seen = self.values(name).dropna()
         if seen.dtype.kind == "M":
             return list(pd.date_range(seen.min(), seen.max(), size))
         values = knots.distinct(seen.to_numpy(float))

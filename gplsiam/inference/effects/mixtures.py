@@ -32,6 +32,7 @@ from gplsiam.inference.effects.refusals import require_outside_strata, require_v
 from gplsiam.inference.predictions.bands import find_smooths
 from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.quantiles import quantiles
+from gplsiam.terms.moving import MovingTerm
 
 _MOSTLY_OUTSIDE = 0.5  # of the rows
 
@@ -54,7 +55,12 @@ def index_effect(
     With `percentiles`, which are some levels and a reference, of setting them to each level.
     """
     indices = index_terms(estimate)
-    chosen = list(indices) if label is None else find_smooths(estimate, label)
+    chosen = list(indices)
+    if label is not None:
+        wanted, keys = str(label).replace(" ", ""), estimate.design.keys
+        chosen = [j for i in find_smooths(estimate, label) for j in keys.get(i, [i])]
+        named = (i for i in chosen if i in indices)
+        chosen = [i for i in named if indices[i].index_label.replace(" ", "") == wanted] or chosen
     chosen = [i for i in chosen if not estimate.terms[i].predictor] or chosen
     if not chosen or any(i not in indices for i in chosen):
         raise GPLSIAMError(f"{label or 'The model'} has no index. For one covariate, use effect().")
@@ -78,19 +84,25 @@ def index_effect(
         effects[i] = share * compared(means[:-1], means[-1], scale)
 
     if difference:
-        firsts = {indices[i].call_name: i for i in reversed(chosen)}
+        firsts = {(indices[i].call_name, i < 0): i for i in reversed(chosen)}
         others = [i for i in chosen if i not in firsts.values()]
         if not others:
             raise GPLSIAMError("difference=True compares the groups of an index with by=.")
         effects = {
-            i: between_groups(estimate, effects[i], effects[firsts[indices[i].call_name]])
+            i: between_groups(estimate, effects[i], effects[firsts[indices[i].call_name, i < 0]])
             for i in others
         }
     table = moments_of(estimate, np.concatenate(list(effects.values())))
-    labels = [indices[i].label for i, own in effects.items() for _ in own]
+    labels = [_label(indices[i]) for i, own in effects.items() for _ in own]
     if levels is not None:
         table.insert(0, "quantile", np.tile(levels[:-1], len(effects)))
     return scale.answer(table.set_axis(pd.Index(labels, name="term")), tested=difference)
+
+
+def _label(term: MovingTerm) -> str:
+    if len(term.readings) == 1:
+        return term.label
+    return term.index_label + term.label.removeprefix(term.call_label)
 
 
 class _Mixture:

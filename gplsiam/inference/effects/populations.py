@@ -98,6 +98,7 @@ def merged(keys: Sequence[str], frame: Frame) -> Frame:
     """Return one row, with their total weight, for all that agree in some codes and their group."""
     frame = frame.counted()
     codes = [frame[key] for key in (*keys, "member") if key in frame.columns]
+    codes = [each for each in codes if (each != each[:1]).any()]
     if not frame.n or any(each.dtype.kind == "f" for each in codes):
         return frame
     cells = np.zeros(frame.n, np.int64)

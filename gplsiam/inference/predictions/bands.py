@@ -53,7 +53,7 @@ def find_smooths(estimate: Estimate, label: str) -> list[int]:
         {i: t.index_label for i, t in index_terms(estimate).items()},
     ):
         if found := [i for i, name in names.items() if name.replace(" ", "") == wanted]:
-            return found
+            return [i % len(estimate.terms) for i in found]
     known = [term.label for term in terms.values()]
     raise GPLSIAMError(
         f"No smooth has the label {label!r}; the model has {listing(known) or 'none'}."

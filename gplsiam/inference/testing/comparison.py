@@ -16,15 +16,15 @@ from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.fit_totals import Totals
 from gplsiam.inference.predictor import index_terms, linear_predictor, linear_term, smooths
-from gplsiam.inference.testing.index_test import index_scores, index_shares, interaction_scores
+from gplsiam.inference.testing.learnt_terms import learnt_scores
 from gplsiam.inference.testing.score import Scores, join, score_tests
 from gplsiam.inference.testing.smooth_tests import curve_test, plain_test
 from gplsiam.linalg.penalties import roughness
-from gplsiam.terms.index_curve import IndexTerm
-from gplsiam.terms.index_surface import IndexSurface
 from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.surfaces.surface import LearntSurface
 
 # A curve whose Wald χ² exceeds this, for each covariate, is clear enough to show a small turn.
 _CLEAR_SIGNAL = 25.0
@@ -48,7 +48,7 @@ class Comparison:
 def new_indices(small: Estimate, large: Estimate) -> list[int]:
     """Return the indices of the larger model that the smaller lacks."""
     old = {_identity(term) for term in index_terms(small).values()}
-    return [i for i, term in index_terms(large).items() if _identity(term) not in old]
+    return [i for i, term in index_terms(large).items() if i >= 0 and _identity(term) not in old]
 
 
 def by_deviance(small: Estimate, large: Estimate, fits: tuple[Totals, Totals]) -> Comparison:
@@ -96,7 +96,7 @@ def by_scores(
 
     `hosts` gives, for an index of the larger model, the smooth of the smaller that it takes over.
     """
-    if new_indices(small, large) and any(isinstance(t, IndexSurface) for t in small.terms):
+    if new_indices(small, large) and any(isinstance(t, LearntSurface) for t in small.terms):
         raise GPLSIAMError(
             "anova cannot test an added index beside te(index()) or by=index(). See smooth_table, "
             "or aic."
@@ -107,30 +107,27 @@ def by_scores(
             "in the same order. Fit both to one table, and save them with include_data=True."
         )
     eventless = groups_without_events(large, source)
-    calls: dict[str, list[IndexTerm]] = {}
-    directions = {}
+    calls: dict[str, list[MovingTerm]] = {}
+    thetas = {}
     for i in new_indices(small, large):
         if i not in eventless:
             term = index_terms(large)[i]
             calls.setdefault(term.call_name, []).append(term)
-            directions[term.label] = term.direction(large.own(i))
+            thetas[term.label] = large.own(i)
     tests: list[Scores] = []
     shares: list[float] = []
     for name, terms in calls.items():
         inner = [i for i, term in smooths(small).items() if term.call_name == hosts.get(name)]
-        local = _local_tests(small, terms, inner, source, robust)
-        local += [
-            interaction_scores(small, source, t, robust)
-            for t in terms
-            if isinstance(t, IndexSurface)
-        ]
+        is_curve = not isinstance(terms[0], LearntSurface)
+        local = _local_tests(small, terms, inner, source, robust) if is_curve else []
         tests += local
         shares += [1.0] * len(local)
         # Where the smaller fit's curve is clear, a wholly new direction is a long shot.
-        share = _LONG_SHOT if inner and _is_clear(small, inner) else 1.0
+        share = _LONG_SHOT if is_curve and inner and _is_clear(small, inner) else 1.0
         for term in terms:
-            tests += index_scores(small, source, term, directions[term.label], robust)
-            shares += [share * own / len(terms) for own in index_shares(small, term)]
+            found, weights = learnt_scores(small, source, term, thetas[term.label], robust)
+            tests += found
+            shares += [share * own / len(terms) for own in weights]
     others = [each for each in _other_additions(small, large, source, robust) if len(each.df)]
     df = float(large.test_edf.sum() - small.test_edf.sum())
     if not tests and not others:
@@ -172,7 +169,7 @@ def _is_clear(small: Estimate, positions: Sequence[int]) -> bool:
 
 def _local_tests(
     small: Estimate,
-    terms: Sequence[IndexTerm],
+    terms: Sequence[MovingTerm],
     inner: Sequence[int],
     source: Source,
     robust: Sandwich | None,
@@ -187,7 +184,7 @@ def _local_tests(
 
 
 def _turns(
-    small: Estimate, terms: Sequence[IndexTerm], inner: Sequence[int], frame: Frame
+    small: Estimate, terms: Sequence[MovingTerm], inner: Sequence[int], frame: Frame
 ) -> list[Array]:
     """Return f'(u) z for each group, and other shapes of f if the groups are new."""
     curve = np.zeros(frame.n)
@@ -210,7 +207,7 @@ def _turns(
     return stacks
 
 
-def _line_of_fit(small: Estimate, term: IndexTerm, source: Source) -> Array:
+def _line_of_fit(small: Estimate, term: MovingTerm, source: Source) -> Array:
     """Return the direction in which the smaller fit's linear terms rise, or zeros."""
     names = linear_term(small).names()
     if not any(variable.name in name for variable in term.variables for name in names):
@@ -219,13 +216,13 @@ def _line_of_fit(small: Estimate, term: IndexTerm, source: Source) -> Array:
     return covariance / (np.linalg.norm(covariance) + TINY)
 
 
-def _covariance_with_fit(small: Estimate, term: IndexTerm, frame: Frame, _: int) -> Array:
+def _covariance_with_fit(small: Estimate, term: MovingTerm, frame: Frame, _: int) -> Array:
     frame = frame.counted()
     eta = linear_predictor(small, frame) - frame.offset
     return np.asarray(term.bind(frame)[1][:-1] @ (eta * term.covers(frame)))
 
 
-def _bends(terms: Sequence[IndexTerm], lines: Sequence[Array], frame: Frame) -> list[Array]:
+def _bends(terms: Sequence[MovingTerm], lines: Sequence[Array], frame: Frame) -> list[Array]:
     """Return the square and cube of the fitted line, as in Tukey's test of additivity."""
     powers = []
     for term, line in zip(terms, lines):
@@ -288,9 +285,9 @@ def _smoothest(large: Estimate, positions: Sequence[int], frame: Frame) -> list[
     columns = []
     for i, term in zip(positions, terms):
         order = np.argsort(roughness(term.penalties), kind="stable")
-        vectors = large.constraints[i][:, order[: _SMOOTHEST[-1] * len(term.variables)]]
+        vectors = large.constraints[i][:, order[: _SMOOTHEST[-1] * term.n_coordinates]]
         columns.append(vectors.T @ term.matrix(term.bind(frame)[1], large.own(i)))
-    size = len(terms[0].variables)
+    size = terms[0].n_coordinates
     return [_by_group(terms, frame, [own[: k * size] for own in columns]) for k in _SMOOTHEST]
 
 

@@ -21,6 +21,11 @@ from gplsiam.linalg.sphere import tangent_basis
 _MOST_TOGETHER = 2_000  # coefficients
 
 
+def _has_several_readings(estimate: Estimate) -> bool:
+    design = estimate.design
+    return design.is_shared or len(design.keys) < len(design.moving)
+
+
 def angle_covariance(estimate: Estimate, source: Source) -> Array:
     """Return the covariance of all directions, with the observed information as its bread.
 
@@ -29,7 +34,7 @@ def angle_covariance(estimate: Estimate, source: Source) -> Array:
     """
     design = estimate.design
     covariates = [t.variables for t in owned_indices(estimate).values()]
-    if len(set(covariates)) == len(covariates) or design.is_shared:
+    if len(set(covariates)) == len(covariates) or _has_several_readings(estimate):
         return np.zeros((0, 0))
     request = Request(design, estimate.theta, estimate.likelihood, curvature=True)
     curvature = Rows(design, source, estimate.likelihood.unit).reduce(request).curvature
@@ -63,7 +68,7 @@ def equal_indices(estimate: Estimate, covariance: Array, labels: str | Sequence[
     comparable = (
         all(i in indices for i in chosen) and len({indices[i].variables for i in chosen}) == 1
     )
-    if len(chosen) < 2 or not comparable or estimate.design.is_shared:
+    if len(chosen) < 2 or not comparable or _has_several_readings(estimate):
         got = listing(estimate.terms[i].label for i in chosen) or "none"
         raise GPLSIAMError(
             "test_equal_indices needs two or more indices of the same covariates, such as the "
@@ -76,7 +81,7 @@ def equal_indices(estimate: Estimate, covariance: Array, labels: str | Sequence[
     across = tangent_basis(common).T
     signs = np.copysign(1, alphas @ common)
     maps = [
-        sign * across @ jacobian @ estimate.constraints[i][:, -indices[i].n_angles :]
+        sign * across @ jacobian @ estimate.constraints[i][:, estimate.design.turns(i)]
         for sign, (_, jacobian), i in zip(signs, pairs, chosen)
     ]
     places = np.cumsum(estimate.design.is_angle > 0) - 1

@@ -1,5 +1,6 @@
 """Score tests for any effect of an index's covariates, which allow for the search."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,11 +13,11 @@ from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.predictor import evaluate_blocks, smooths
 from gplsiam.inference.testing import wave_test
-from gplsiam.inference.testing.score import Scores, of_term, score_tests, strongest
+from gplsiam.inference.testing.score import Features, Scores, score_tests, strongest
 from gplsiam.linalg.sphere import unit
-from gplsiam.terms.index_curve import IndexTerm
-from gplsiam.terms.index_surface import IndexSurface
+from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.variables.index import LIKELY
 
 # Beside curves of the same covariates, waves near their axes are spanned and find nothing. Their
 # share of the level then goes mostly to the plane and the quadratic surface, which have 1 each.
@@ -25,12 +26,11 @@ _MOST_PRODUCTS = 120  # beyond this a quadratic test has little power, and a sum
 _ROWS_PER_PRODUCT = 10  # with fewer the χ² approximation fails
 _PRODUCT_REACH = 3.0  # standard deviations; a few far rows would spoil that approximation too
 _ROWS_PER_SLOPE = 3
-_LIKELY = 5  # combinations of many penalized covariates that are tested in full
 _LASSO_SHARE = 4.0  # a lasso expects single covariates to stand out
 
 
 def index_scores(
-    null: Estimate, source: Source, term: IndexTerm, direction: Array, robust: Sandwich | None
+    null: Estimate, source: Source, term: MovingTerm, direction: Array, robust: Sandwich | None
 ) -> list[Scores]:
     """Return the tests of a plane, a quadratic surface and waves, at a fit without the index.
 
@@ -49,7 +49,7 @@ def index_scores(
         axes = _product_axes(moments, min(n / _ROWS_PER_PRODUCT, robust.df / 2 if robust else n))
         features = partial(_features, frequencies, axes)
         plane, surface, at_waves = score_tests(
-            null, source, of_term(term, features), term, robust, _overlapping(null, term)
+            null, source, of_index(term, features), term, robust, _overlapping(null, term)
         )
     if len(at_waves.df):
         best = np.lexsort((-at_waves.statistics, at_waves.pvalues))[:1]
@@ -60,31 +60,27 @@ def index_scores(
     return [plane, surface, at_waves]
 
 
-def interaction_scores(
-    null: Estimate, source: Source, term: IndexSurface, robust: Sandwich | None
-) -> Scores:
-    """Test the products of the covariates with the line and the bend of a surface's other one."""
-    with one_blas_thread():
-        return score_tests(null, source, partial(_interactions, term), term, robust)[0]
+def of_index(term: MovingTerm, features: Callable[[Array], list[Array]]) -> Features:
+    """Make features from a function of the data of a term's learnt variable."""
+    return partial(_of_index, term, features)
 
 
-def _interactions(term: IndexSurface, frame: Frame) -> list[Array]:
-    x = 2 * (frame[term.other.key] - term.axis.low) / (term.axis.high - term.axis.low) - 1
-    z = (_narrowed(term) or term).bind(frame)[1][:-1] * (
-        frame[term.multiplier] if term.multiplier else 1
-    )
-    return [np.vstack([z * x, z * x**2])[None]]
+def _of_index(
+    term: MovingTerm, features: Callable[[Array], list[Array]], frame: Frame
+) -> list[Array]:
+    stacks = features(term.index.bind(frame))
+    return [stack * frame[term.multiplier] for stack in stacks] if term.multiplier else stacks
 
 
-def surface_features(term: IndexTerm, n: int, frame: Frame) -> list[Array]:
+def surface_features(term: MovingTerm, n: int, frame: Frame) -> list[Array]:
     """Return the columns of a quadratic surface in the covariates, as `n` rows can support it."""
     own = _narrowed(term) or term
     is_few = (own.n_angles + 2) ** 2 / 2 <= min(n / _ROWS_PER_PRODUCT, _MOST_PRODUCTS)
-    products = _products(None if is_few else np.eye(own.n_angles + 1), own.bind(frame)[1])
+    products = _products(None if is_few else np.eye(own.n_angles + 1), own.index.bind(frame))
     return [products[None] * (frame[term.multiplier] if term.multiplier else 1)]
 
 
-def index_shares(null: Estimate, term: IndexTerm) -> list[float]:
+def index_shares(null: Estimate, term: MovingTerm) -> list[float]:
     """Return the share of the level that each of `index_scores` has."""
     shares = [1.0, 1.0, _WAVE_SHARE_BESIDE_CURVES if _overlapping(null, term) else 1.0]
     if _narrowed(term) is None or term.index.penalty == "smooth":
@@ -92,19 +88,19 @@ def index_shares(null: Estimate, term: IndexTerm) -> list[float]:
     return [*shares, 1.0, 1.0, _LASSO_SHARE if term.index.penalty == "lasso" else 1.0]
 
 
-def _narrowed(term: IndexTerm) -> IndexTerm | None:
+def _narrowed(term: MovingTerm) -> MovingTerm | None:
     """Return an index of the few combinations that a penalty favours, if it has many more.
 
     They do not depend on the response, so the test keeps its size however many weights there are.
     """
-    if not term.index.penalty or term.n_angles < _LIKELY:
+    if not term.index.penalty or term.n_angles < LIKELY:
         return None
-    whitening = term.index.likely_directions(_LIKELY) @ term.index.whitening
+    whitening = term.index.likely_directions(LIKELY) @ term.index.whitening
     return term.with_index(whitening=whitening, structure=None)
 
 
 def _sparse_scores(
-    null: Estimate, source: Source, term: IndexTerm, robust: Sandwich | None
+    null: Estimate, source: Source, term: MovingTerm, robust: Sandwich | None
 ) -> list[Scores]:
     """Return tests of a plane in all covariates, and of the best square and best line of one."""
     if term.index.penalty == "smooth":
@@ -114,7 +110,7 @@ def _sparse_scores(
     features = partial(_single_features, unit(term.index.axes()), has_plane)
     with one_blas_thread():
         plane, *singles = score_tests(
-            null, source, of_term(term, features), term, robust, _overlapping(null, term)
+            null, source, of_index(term, features), term, robust, _overlapping(null, term)
         )
     return [plane, *map(strongest, singles)]
 
@@ -136,7 +132,7 @@ def _overlapping(null: Estimate, term: Smooth) -> list[int]:
     ]
 
 
-def _weighted_moments(null: Estimate, term: Smooth, frame: Frame, _: int) -> Array:
+def _weighted_moments(null: Estimate, term: MovingTerm, frame: Frame, _: int) -> Array:
     """Return Σ w [z 1][z 1]', and below it Σ w |z|² [z 1][z 1]', with the working weights."""
     frame = frame.counted()
     size = term.n_angles + 2
@@ -146,7 +142,7 @@ def _weighted_moments(null: Estimate, term: Smooth, frame: Frame, _: int) -> Arr
         own = each.chunk.frame
         root = np.sqrt(each.working.diagonal) * term.covers(own)
         root *= own[term.multiplier] if term.multiplier else 1
-        z = wave_test.bounded(term.bind(own)[1])
+        z = wave_test.bounded(term.index.bind(own))
         weighted = np.vstack([z, np.ones(own.n)]) * root
         moments[0] += weighted @ weighted.T
         moments[1] += (weighted * (z**2).sum(axis=0)) @ weighted.T

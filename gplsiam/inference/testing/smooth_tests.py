@@ -11,7 +11,6 @@ import scipy
 from scipy import sparse
 
 from gplsiam._typing import TINY, Array
-from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
@@ -19,8 +18,8 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.inference.covariance.events import groups_without_events
 from gplsiam.inference.covariance.meat import Sandwich
-from gplsiam.inference.predictor import index_terms, linear_term, rates, smooths
-from gplsiam.inference.testing.index_test import index_scores, index_shares, interaction_scores
+from gplsiam.inference.predictor import index_terms, linear_term, smooths
+from gplsiam.inference.testing.learnt_terms import learnt_scores
 from gplsiam.inference.testing.score import Scores, join, of_term, score_tests
 from gplsiam.inference.testing.variance_tests import (
     Test,
@@ -31,10 +30,8 @@ from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root, inverse_root
 from gplsiam.linalg.penalties import is_diagonal, roughness
 from gplsiam.terms.bases.shapes import trend
-from gplsiam.terms.ewma_curve import EwmaTerm
-from gplsiam.terms.index_curve import IndexTerm
-from gplsiam.terms.index_surface import IndexSurface
 from gplsiam.terms.markov_field import MarkovField
+from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Smooth
 
 _NO_TEST = (np.nan, np.nan)
@@ -56,36 +53,25 @@ def smooth_tests(
     estimate: Estimate, source: Source, response: Response, robust: Sandwich | None
 ) -> Array:
     """Return a statistic and a p-value for each smooth, as rows."""
-    indices = index_terms(estimate)
+    moving = {i: estimate.design.moving[i] for i in estimate.design.keys}
     untestable = groups_without_events(estimate, source)
     nulls: dict[tuple[int, ...], Estimate | None] = {}
     tests = []
     for i, term in smooths(estimate).items():
         if i in untestable or term.is_zero:
             tests.append(_NO_TEST)
-        elif isinstance(term, EwmaTerm):
-            tests.append(_test_of_ewma(estimate, i, source, response, robust))
-        elif i not in indices:
+        elif i not in moving:
             tests.append(_checked(estimate, i, source, response, robust))
         elif not robust and (clear := _beyond_any_search(estimate, i)):
             tests.append(clear)
         else:
-            gone = _left_out_together(indices, i)
+            gone = _left_out_together(moving, i)
             if gone not in nulls:
                 nulls = {gone: _null_fit(estimate, gone, source, response)}
-            null = nulls[gone]
-            if null is None:
+            if (null := nulls[gone]) is None:
                 tests.append(_NO_TEST)
             else:
-                direction = indices[i].direction(estimate.own(i))
-                scores = index_scores(null, source, indices[i], direction, robust)
-                shares = index_shares(null, indices[i])
-                if isinstance(term, IndexSurface):
-                    scores, shares = (
-                        [*scores, interaction_scores(null, source, term, robust)],
-                        [*shares, 1.0],
-                    )
-                tests.append(join(scores, shares))
+                tests.append(join(*learnt_scores(null, source, moving[i], estimate.own(i), robust)))
     return np.array(tests).reshape(-1, 2)
 
 
@@ -160,35 +146,20 @@ def _smoothest(
     return [columns[None, :size] for size in sizes]
 
 
-def _test_of_ewma(
-    estimate: Estimate, i: int, source: Source, response: Response, robust: Sandwich | None
-) -> Test:
-    """The rate was chosen to fit, so cubics of the means at a few fixed ones are tested."""
-    term = rates(estimate)[i]
-    if (null := _null_fit(estimate, (i,), source, response)) is None:
-        return _NO_TEST
-    return join(score_tests(null, source, partial(_cubics, term), term, robust))
-
-
-def _cubics(term: EwmaTerm, frame: Frame) -> list[Array]:
-    means = np.array([frame[each.key] for each in term.variables[3::6]])
-    powers = ((means - term.centre) / term.spread)[:, None] ** np.arange(1, 4)[:, None]
-    return list((powers * (frame[term.multiplier] if term.multiplier else 1))[:, None])
-
-
 def _beyond_any_search(estimate: Estimate, i: int) -> Test | None:
     """Return the Wald test of an index if no search could explain it, which saves a null fit.
 
     Its p-value is a bound: that of an unpenalized curve, times the number of directions that give
     distinct curves, which is below (k √χ²) for each angle.
     """
-    term = index_terms(estimate)[i]
+    term = estimate.design.moving[i]
     if term.is_restricted or not estimate.converged or _shares_covariates(estimate, i):
         return None
     statistic = curve_test(estimate, i)[0]
     if not statistic > term.k:
         return None
-    searched = math.exp(min(term.n_angles * math.log(term.k * statistic**0.5), _LARGEST_EXPONENT))
+    n_angles = sum(own.n_angles for own in term.readings)
+    searched = math.exp(min(n_angles * math.log(term.k * statistic**0.5), _LARGEST_EXPONENT))
     if searched * (tail(statistic / _WALD_MARGIN, term.k, estimate) + TINY) > _OVERWHELMING:
         return None
     return statistic, searched * tail(statistic, term.k, estimate)
@@ -207,15 +178,16 @@ def may_be_hidden(estimate: Estimate, i: int, pvalue: float) -> bool:
 
 
 def _shares_covariates(estimate: Estimate, i: int) -> bool:
-    term = index_terms(estimate)[i]
+    term = estimate.design.moving[i]
     keys = {coding.key for block in linear_term(estimate).blocks for coding in block.codings}
     sources = {key.partition(":")[2] for key in keys}
     for other in smooths(estimate).values():
-        if term.index.key and isinstance(other, IndexTerm) and other.index.key == term.index.key:
+        shared = {own.index.key for own in term.readings} - {None}
+        if isinstance(other, MovingTerm) and other.index.key in shared:
             continue
         if other.call_name != term.call_name or (other is not term and other.group == term.group):
             sources |= {variable.source for variable in other.variables}
-    return any(variable.source in sources for variable in term.variables)
+    return any(variable.source in sources for own in term.readings for variable in own.variables)
 
 
 def _left_out_together(indices: Mapping[int, Smooth], i: int) -> tuple[int, ...]:

@@ -19,7 +19,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import evaluate_blocks
 from gplsiam.linalg.sphere import lattice, unit
 from gplsiam.search.waves import climb
-from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.moving import MovingTerm
 
 # In radians per standard deviation of the index. Faster waves are left to larger samples, where
 # their leakage shows; each widening of the ball costs power against all slower ones.
@@ -43,7 +43,7 @@ def bounded(data: Array) -> Array:
     return np.asarray(z / np.maximum(np.linalg.norm(z, axis=0) / limit, 1))
 
 
-def promising_waves(null: Estimate, source: Source, term: Smooth, direction: Array) -> Array:
+def promising_waves(null: Estimate, source: Source, term: MovingTerm, direction: Array) -> Array:
     """Return a few ω, as rows, at which the null fit's residuals oscillate most."""
     along_fit = np.outer(_FREQUENCIES, direction)
     if (term.group.n if term.group else null.n) > _MOST_SCANNED_ROWS:
@@ -86,7 +86,9 @@ def _unit_ball(dimensions: Array | int) -> Array:
     return np.asarray(np.pi ** (dimensions / 2) / scipy.special.gamma(dimensions / 2 + 1))
 
 
-def _row_scores(null: Estimate, term: Smooth, frame: Frame, _: int) -> list[tuple[Array, Array]]:
+def _row_scores(
+    null: Estimate, term: MovingTerm, frame: Frame, _: int
+) -> list[tuple[Array, Array]]:
     frame = frame.counted()
     parts = []
     rows = null.likelihood.unit.touching(frame, term.covers)
@@ -95,7 +97,7 @@ def _row_scores(null: Estimate, term: Smooth, frame: Frame, _: int) -> list[tupl
         scores = each.working.scores * term.covers(own)
         if term.multiplier:
             scores *= own[term.multiplier]
-        parts.append((bounded(term.bind(own)[1]), scores))
+        parts.append((bounded(term.index.bind(own)), scores))
     return parts
 
 

@@ -28,7 +28,6 @@ from gplsiam.search.driver import Outcome
 from gplsiam.sizing.cells import levels_of
 from gplsiam.terms.adaptive import ADAPTIVE_FORMS
 from gplsiam.terms.bases.shapes import trend
-from gplsiam.terms.index_curve import IndexTerm
 
 # With fewer rows for each weight, the search for wide indices often ends in a local optimum.
 _WIDE = 6
@@ -198,6 +197,11 @@ def _on_sizes(outcome: Outcome) -> list[str]:
         if term.growth
     ]:
         notes.append(f"The basis was enlarged to follow the data in {some(grown)}.")
+    if seasons := [term.label for term in outcome.estimate.terms if term.stiffest]:
+        notes.append(
+            f"So that the lags cannot take over the season, {some(seasons)} is no smoother than "
+            "a curve of the exposure would be."
+        )
     if outcome.dependence:
         notes.append(
             f"The fine pattern along {_labels(outcome, outcome.dependence)} cannot be told from "
@@ -231,23 +235,24 @@ def _on_structure(estimate: Estimate) -> list[str]:
     notes = []
     for i, term in smooths(estimate).items():
         said = [f"the curve is {' and '.join(term.shape)}"] if term.shape else []
-        if (
-            isinstance(term, IndexTerm)
-            and i in estimate.design.owners
-            and (term.index.structure or term.index.cuts)
-        ):
-            count = len(term.variables)
-            zeros = int(term.zeros(estimate.own(i)).sum())
-            edf = estimate.edf[estimate.design.angles[i]].sum()
-            said += ["the covariates are quantile groups"] * (term.index.cuts is not None)
-            said += [f"the weights have a {term.index.penalty} penalty"] * bool(term.index.penalty)
-            said += [f"{zeros} of {count} weights are zero, and have no z"] * bool(zeros)
-            said += [f"the direction has {edf:.1f} edf"] * bool(term.index.penalty or zeros)
+        owned = (j for j in estimate.design.keys.get(i, ()) if j in estimate.design.owners)
+        for j in owned:
+            said += _of_weights(estimate, j)
         if said:
             notes.append(f"{term.label}: {'; '.join(said)}.")
         if trend(term.shape) and not term.is_zero and _is_flat(estimate, i):
             notes.append(f"{term.label} is flat: the data do not support that shape.")
     return notes
+
+
+def _of_weights(estimate: Estimate, i: int) -> list[str]:
+    term = estimate.design.owners[i]
+    count, zeros = len(term.variables), int(term.zeros(estimate.own(i)).sum())
+    edf = estimate.edf[estimate.design.angles[i]].sum()
+    said = ["the covariates are quantile groups"] * (term.index.cuts is not None)
+    said += [f"the weights have a {term.index.penalty} penalty"] * bool(term.index.penalty)
+    said += [f"{zeros} of {count} weights are zero, and have no z"] * bool(zeros)
+    return said + [f"the direction has {edf:.1f} edf"] * bool(term.index.penalty or zeros)
 
 
 def _is_flat(estimate: Estimate, i: int) -> bool:

@@ -19,7 +19,7 @@ from gplsiam.inference.predictor import index_terms, smooths
 from gplsiam.inference.testing import index_test
 from gplsiam.inference.testing.score import score_tests
 from gplsiam.inference.testing.variance_tests import tail
-from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm
 
 _CHANCE = 0.002  # of a false alarm, for each term
 _MOST_INDICES = 8
@@ -35,7 +35,7 @@ def on_restrictions(estimate: Estimate) -> list[str]:
     bound = {
         i: t
         for i, t in smooths(estimate).items()
-        if t.shape or (isinstance(t, IndexTerm) and t.index.has_signs and not t.index.penalty)
+        if t.shape or (isinstance(t, MovingTerm) and t.index.has_signs and not t.index.penalty)
     }
     if not bound or not estimate.converged:
         return []
@@ -91,7 +91,8 @@ def on_second_indices(
             labels.append(term.label)
     return [
         f"One direction does not hold all that the covariates of {some(labels)} do: a second index "
-        "of them would fit better. Add one under another name=; for lags, a shorter one."
+        "of them would fit better. Add one under another name=. For lags, fit the surface "
+        "te(lags(x, n)), in which heat and cold can each act over their own span."
     ] * bool(labels)
 
 

@@ -46,16 +46,13 @@ def plot_effect(
     continuous = [name for name in names if name != by and not _is_discrete(table[name])]
     if len(names) > 2:
         raise GPLSIAMError("A plot of two variables cannot also have by=.")
-    ratio = ratio_name("log" if scale.ratio else link, of)
+    label = _quantity(scale, link, of)
     scale = replace(scale, which="linear", exponentiate=True, ratio=False) if scale.ratio else scale
-    change = f"Change in the {of}" if scale.is_mean else "Change on the link scale"
-    label = ratio if scale.exponentiate else change
     against = _against(table.attrs["reference"], by, names)
     if len(continuous) == 2:
         figure, (own,) = canvas(1, ax, (_SIZE[0], _SIZE[1] + 0.17 * against.count("\n")))
         is_dashed = _contours(own, table, continuous, scale, label)
-        dashes = f"\nDashes: the {100 * (1 - scale.alpha):g}% band meets no change" * is_dashed
-        own.set_title(against + dashes, fontsize="medium")
+        own.set_title(against + _dashes(scale) * is_dashed, fontsize="medium")
         return figure
     x = continuous[0] if continuous else next(name for name in names if name != by)
     group = next((name for name in names if name != x), None)
@@ -78,16 +75,89 @@ def plot_effect(
             legend_beside(own, handles, own_parts, str(group))
         if own is not axes[0]:
             own.sharey(axes[0])
-        own.axhline(int(scale.exponentiate), color=GREY, linewidth=0.5, linestyle=":")
-        own.margins(y=0.1)
-        if scale.exponentiate:
-            show_ratios(own)
+        _show_no_change(own, scale)
         if scale.exponentiate and continuous and rug is not None:
             draw_rug(own, rug[rug.between(table[x].min(), table[x].max())])
         own.set(xlabel=plain(x), ylabel=label)
         own.set_title(heading, fontsize="medium" if len(axes) == 1 else "small")
         name_band(own, scale.alpha, "pointwise band" if continuous else "intervals")
     return figure
+
+
+def plot_lags(
+    table: pd.DataFrame,
+    name: str,
+    by: str | None,
+    is_surface: bool,
+    scale: Scale,
+    link: str,
+    of: str,
+    ax: Any,
+) -> Figure:
+    """Draw effects by lag, with a panel for each group: a curve for each value, or contours."""
+    parts = dict(iter(table.groupby(by, sort=False))) if by else {None: table}
+    is_surface = is_surface and not _is_discrete(table[name])
+    width = _SIZE[0] + (0 if is_surface else room_for_legend([name, *table[name].map(_short)]))
+    figure, axes = canvas(len(parts), ax, (width, _SIZE[1] + 0.17 * bool(by)))
+    for (level, part), own in zip(parts.items(), axes):
+        part, label = part.astype({"lag": float}), _quantity(scale, link, of)
+        reference = table.attrs["reference"][level] if by else table.attrs["reference"]
+        title = plain(f"{by} = {level}\n") * bool(by) + _against(reference, None, [name])
+        if is_surface:
+            title += _dashes(scale) * _contours(own, part, [name, "lag"], scale, label)
+        else:
+            curves = dict(iter(part.groupby(name, sort=False)))
+            handles = _curves(own, list(curves.values()), "lag", True)
+            legend_beside(own, handles, list(map(_short, curves)), name)
+            _show_no_change(own, scale)
+            name_band(own, scale.alpha, "pointwise band")
+            own.set(xlabel="lag", ylabel=label)
+        (own.yaxis if is_surface else own.xaxis).set_major_locator(MaxNLocator(integer=True))
+        own.set_title(title, fontsize="medium")
+    return figure
+
+
+def plot_pooled(
+    pooled: pd.DataFrame,
+    groups: pd.DataFrame,
+    name: str,
+    against: str,
+    scale: Scale,
+    link: str,
+    of: str,
+    ax: Any,
+) -> Figure:
+    """Draw each group's curve as a thin line, behind the pooled curve and its band."""
+    figure, (own,) = canvas(1, ax, _SIZE)
+    for _, part in groups.groupby("group", sort=False):
+        own.plot(part[name], part["estimate"], color=GREY, linewidth=0.6, alpha=0.6)
+    _curves(own, [pooled], name, True)
+    _show_no_change(own, scale)
+    name_band(own, scale.alpha, "pointwise band")
+    own.set(xlabel=plain(name), ylabel=_quantity(scale, link, of))
+    own.set_title(f"{groups['group'].nunique()} fits, against {against}", fontsize="medium")
+    return figure
+
+
+def _quantity(scale: Scale, link: str, of: str) -> str:
+    if scale.ratio or scale.exponentiate:
+        return ratio_name("log" if scale.ratio else link, of)
+    return f"Change in the {of}" if scale.is_mean else "Change on the link scale"
+
+
+def _dashes(scale: Scale) -> str:
+    return f"\nDashes: the {100 * (1 - scale.alpha):g}% band meets no change"
+
+
+def _show_no_change(ax: Axes, scale: Scale) -> None:
+    ax.axhline(int(scale.exponentiate), color=GREY, linewidth=0.5, linestyle=":")
+    ax.margins(y=0.1)
+    if scale.exponentiate:
+        show_ratios(ax)
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _is_discrete(values: pd.Series) -> bool:
@@ -103,7 +173,7 @@ def _against(reference: Any, by: str | None, names: list[str]) -> str:
             return "Against each group's minimum"
         reference = next(iter(reference.values()))
     point = reference if isinstance(reference, dict) else {names[-1]: reference}
-    parts = (f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in point.items())
+    parts = (f"{name} = {_short(value)}" for name, value in point.items())
     return plain("Against " + ", ".join(parts), most_lines=6)
 
 

@@ -25,8 +25,8 @@ from gplsiam.report.plots.labels import (
     room_for_legend,
     title,
 )
-from gplsiam.terms.index_curve import IndexTerm
-from gplsiam.terms.index_surface import IndexSurface
+from gplsiam.terms.moving import MovingTerm
+from gplsiam.terms.surfaces.surface import Surface
 
 _MOST_IN_LEGEND = 20
 _NAME_IN_GIVEN_AXES = 30  # letters
@@ -39,7 +39,7 @@ _COLUMNS = ("coef", "lower", "upper")
 
 def plot_weights(
     table: pd.DataFrame,
-    terms: Sequence[IndexTerm],
+    terms: Sequence[MovingTerm],
     standardised: bool,
     alpha: float,
     ax: Any,
@@ -48,7 +48,7 @@ def plot_weights(
     """Draw `index_coefs`, a panel for each call. `trends` says, by label, how each curve runs."""
     if not terms:
         raise GPLSIAMError("The model has no si() term, so there are no weights to plot.")
-    calls: dict[str, list[IndexTerm]] = {}
+    calls: dict[str, list[MovingTerm]] = {}
     for term in terms:
         calls.setdefault(term.call_name, []).append(term)
     sizes = np.array([_size(groups) for groups in calls.values()])
@@ -85,11 +85,11 @@ def plot_weights(
     return figure
 
 
-def _is_ordered(term: IndexTerm) -> bool:
+def _is_ordered(term: MovingTerm) -> bool:
     return term.index.penalty == "smooth" or {run.kind for run in term.index.runs} == {"lags"}
 
 
-def _size(groups: Sequence[IndexTerm]) -> tuple[float, float]:
+def _size(groups: Sequence[MovingTerm]) -> tuple[float, float]:
     """Return the inches of one call's panel, with its names and its legend."""
     first = groups[0]
     count = len(first.variables)
@@ -105,7 +105,7 @@ def _size(groups: Sequence[IndexTerm]) -> tuple[float, float]:
     return width, 1.9 + 0.27 * lines + 0.17 * heading
 
 
-def _group_names(groups: Sequence[IndexTerm]) -> list[str]:
+def _group_names(groups: Sequence[MovingTerm]) -> list[str]:
     return [term.label[len(term.call_label) + 1 :] for term in groups]
 
 
@@ -138,7 +138,7 @@ def _draw_points(
 
 
 def _draw_curves(
-    ax: Axes, tables: dict[str, pd.DataFrame], term: IndexTerm, alpha: float
+    ax: Axes, tables: dict[str, pd.DataFrame], term: MovingTerm, alpha: float
 ) -> dict[str, Any]:
     """Draw each run of weights against its lags, or else against the order of all covariates."""
     are_lags = {run.kind for run in term.index.runs} == {"lags"}
@@ -174,7 +174,7 @@ def _first_lag(name: str) -> int:
 def trend_in_words(estimate: Estimate, i: int) -> str:
     """Say which way a positive weight moves the response: a weight's own sign does not."""
     term, theta = index_terms(estimate)[i], estimate.own(i)
-    if isinstance(term, IndexSurface) or estimate.design.is_shared:
+    if isinstance(term, Surface) or estimate.design.is_shared:
         return "The effect of the index differs between rows: see plot()"
     # The whitened index has unit variance, so this spans about 95% of the rows.
     z = np.outer(np.sign(term.rate(theta)) * term.direction(theta), np.linspace(-2, 2, 41))

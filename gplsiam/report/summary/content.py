@@ -65,7 +65,7 @@ def summarise(results: Any, record: Record, alpha: float, exponentiate: bool) ->
 
 
 def _on_hidden(estimate: Estimate, pvalues: Array) -> list[str]:
-    terms = index_terms(estimate).items()
+    terms = [(i, term) for i, term in index_terms(estimate).items() if i >= 0]
     hidden = [term.label for i, term in terms if may_be_hidden(estimate, i, pvalues[i - 1])]
     return [
         f"The curve of {some(hidden)} looks clear, but rests on too few rows, spells or clusters "

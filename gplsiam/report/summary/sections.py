@@ -11,11 +11,11 @@ from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.widen import vague_indices
 from gplsiam.inference.covariance import weight_table
-from gplsiam.inference.covariance.coefficients import of_term, reference_of, size_of
+from gplsiam.inference.covariance.coefficients import of_term, of_variable, reference_of, size_of
 from gplsiam.inference.predictor import linear_term, owned_indices, smooths
 from gplsiam.report.summary.numbers import show_number, show_pvalue, show_statistic
 from gplsiam.report.summary.render import Section
-from gplsiam.terms.index_curve import IndexTerm
+from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Smooth
 
 _MOST_WEIGHTS = 24  # of one index that are all listed
@@ -114,14 +114,12 @@ def _indices(results: Any, estimate: Estimate, alpha: float) -> Section:
 
 
 def _ratios(estimate: Estimate, i: int) -> list[list[str]]:
-    # A term's ratios end its run of coefficients.
-    own = slice(-estimate.terms[i].n_angles, None)
-    report, errors = of_term(estimate, i)
-    pairs = zip(report.values[own], errors[own])
+    report, errors = of_variable(estimate, i)
+    pairs = zip(report.values, errors)
     return [["1", ""], *([show_number(ratio), show_number(se)] for ratio, se in pairs)]
 
 
-def _shown(standardised: Array, term: IndexTerm) -> list[int]:
+def _shown(standardised: Array, term: MovingTerm) -> list[int]:
     """Return the positions of all weights if they are few, or else of some that tell the most."""
     count = len(standardised)
     if count <= _MOST_WEIGHTS or (count <= _MOST_FREE_WEIGHTS and not term.index.structure):

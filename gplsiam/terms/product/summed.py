@@ -21,11 +21,13 @@ from gplsiam.terms.smooth import Setting
 class SummedTerm(ProductTerm):
     """`variables` holds the `count` columns of each matrix in `names`, and then any of L.
 
+    `lags` are those of the columns, if one matrix holds the same whole number all down each.
     Data with one row for each name stand for f itself, as on a grid.
     """
 
     names: tuple[str, ...] = ()
     count: int = 1
+    lags: tuple[int, ...] = ()
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
@@ -50,7 +52,26 @@ class SummedTerm(ProductTerm):
             entries = replace(entries, multiplier="the sums")
         names = tuple(map(display, call.written))
         term = super().build(entries)
-        return replace(term, variables=setting.variables, multiplier=None, names=names, count=count)
+        low, high = (own.reshape(-1, count) for own in (setting.pooled.low, setting.pooled.high))
+        is_lags = (low == high).all(axis=1) & (low % 1 == 0).all(axis=1) & (np.ptp(low, axis=1) > 0)
+        lags = tuple(map(int, next(iter(low[: len(names)][is_lags[: len(names)]]), ())))
+        return replace(
+            term, variables=setting.variables, multiplier=None, names=names, count=count, lags=lags
+        )
+
+    @property
+    def matrices(self) -> dict[str, dict[str, int | None]]:
+        """The names of each matrix's columns, with their lags."""
+        columns, lags = iter(self.variables), self.lags or [None] * self.count
+        return {name: {next(columns).name: lag for lag in lags} for name in self.names}
+
+    @property
+    def summands(self) -> list[tuple[Variable, ...]]:
+        return [self.variables[j :: self.count] for j in range(self.count)]
+
+    @property
+    def n_coordinates(self) -> int:
+        return len(self.names)
 
     def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
         return super().open_margins(_of_entries(setting))

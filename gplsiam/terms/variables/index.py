@@ -8,7 +8,7 @@ index of the earlier values of a column, whose `structure` makes the weights smo
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -21,12 +21,15 @@ from gplsiam.linalg.dense import dependent_columns, eigh, inverse
 from gplsiam.linalg.sphere import tangent_basis, unit
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.smooth import Setting
+from gplsiam.terms.term import Report
 from gplsiam.terms.variables.quantile_groups import grouped
 from gplsiam.terms.variables.structure import ZERO, Structure
 from gplsiam.terms.variables.whitening import COLLINEAR, robust_whitening, whitening_of
 
 _RIDGE = 1e-3  # penalized weights may have collinear covariates, or more of them than rows
 _FEWEST_ROWS = 5  # beyond one for each free weight
+_MOST_NAMED = 8  # weights in the title of an axis
+LIKELY = 5  # combinations of many penalized covariates that are tested in full
 _PENALIZED_AS = 10  # so many free weights, in the rows that they need
 
 
@@ -57,6 +60,8 @@ class Index:
     runs: tuple[Run, ...] = ()
     key: str | None = None
     start: tuple[float, ...] = ()
+
+    has_weights: ClassVar[bool] = True  # whether a holds free weights, so that a'z is linear in it
 
     @classmethod
     def of(cls, setting: Setting) -> Self:
@@ -110,7 +115,7 @@ class Index:
         return len(self.whitening) - 1
 
     def bind(self, frame: Frame) -> Array:
-        """Return z and a row of ones: the derivatives of a'z + b, which is linear in a and b."""
+        """Return the rows' data: z, and a row of ones."""
         frame = grouped(frame, [variable.key for variable in self.covariates], self.cuts)
         centred = np.empty((len(self.mean), frame.n))
         for row, variable, mean in zip(centred, self.covariates, self.mean):
@@ -119,6 +124,47 @@ class Index:
         np.matmul(self.whitening, centred, out=data[:-1])
         data[-1] = 1
         return data
+
+    @property
+    def height(self) -> int:
+        """The number of rows of those data."""
+        return self.n_angles + 2
+
+    def starts(self) -> list[Array]:
+        """Return directions to start from, if a scan of the covariates' sums cannot find them."""
+        return []
+
+    # The position t = a'z + b of some data, for a *line* (a, b).
+
+    def moves(self, data: Array, a: Array) -> Array:
+        """Return ∂t/∂(a, b)."""
+        return data
+
+    def bend(self, data: Array, a: Array, pulls: Array) -> Array:
+        """Return the sum over rows of `pulls` × ∂²t/∂(a, b)²."""
+        return np.zeros((len(a) + 1,) * 2)
+
+    def position(self, data: Array, line: Array) -> Array:
+        return np.asarray(line @ self.moves(data, line[:-1]))
+
+    def _step(self, a: Array) -> Array:
+        """Return the least change of the data that adds 1 to t."""
+        return np.asarray(a / (a @ a))
+
+    def steady(self, a: Array, along: Array) -> Array:
+        """Return the average row at each value of t - b."""
+        return np.vstack([np.outer(self._step(a), along), np.ones(len(along))])
+
+    def clamped(self, data: Array, line: Array, ends: tuple[float, float]) -> Array:
+        """Return the nearest data whose t lies between some ends."""
+        t = self.position(data, line)
+        moves = np.outer(self._step(line[:-1]), np.clip(t, *ends) - t)
+        return np.vstack([data[:-1] + moves, data[-1]])
+
+    def probes(self, data: Array) -> Array:
+        """Return z, or of many penalized covariates the few combinations that are favoured."""
+        is_wide = self.penalty and self.n_angles >= LIKELY
+        return self.likely_directions(LIKELY) @ data[:-1] if is_wide else data[:-1]
 
     def farthest(self, frame: Frame) -> Array:
         """Return how many standard deviations each row's most unusual covariate lies out."""
@@ -168,6 +214,43 @@ class Index:
         if self.structure:
             sign = self.structure.orientation or raw[self.zeros(a).argmin()]
         return math.copysign(math.sqrt(raw @ raw), sign)
+
+    def rate_slopes(self, a: Array) -> Array:
+        """Return the derivative of that in a."""
+        return np.asarray(self.whitening @ self.weights(a)[0])
+
+    def centre(self, a: Array) -> float:
+        """Return the value at which a'z is zero."""
+        return float(self.weights(a)[0] @ self.mean)
+
+    def values(self, data: Array, a: Array) -> Array:
+        return np.asarray(a @ self.moves(data, a)[:-1] / self.rate(a) + self.centre(a))
+
+    def data_at(self, a: Array, values: Array) -> Array:
+        """Return the average row at each of some values."""
+        return self.steady(a, (values - self.centre(a)) * self.rate(a))
+
+    def report(self, a: Array) -> Report:
+        """Return the paper's α̃ = α[1:] / α[0]; with a structure α itself, as α[0] may be zero."""
+        names = [variable.name for variable in self.covariates]
+        if self.structure:
+            return Report(names, *self.weights(a))
+        raw = self.whitening.T @ a
+        first = raw[0] or 1e-16 * self.rate(a)
+        ratios = raw[1:] / first
+        slopes = self.whitening.T[1:] - np.outer(ratios, self.whitening.T[0])
+        return Report(names[1:], ratios, slopes / first)
+
+    def title(self, a: Array) -> str:
+        weights = self.weights(a)[0]
+        if np.count_nonzero(weights) > _MOST_NAMED and self.structure:
+            return f"Index of {len(weights)} covariates"
+        parts = [
+            f"{'−' if weight < 0 else '+'} {abs(weight):.3g} {variable.name}"
+            for weight, variable in zip(weights, self.covariates)
+            if weight or not self.structure
+        ]
+        return " ".join(parts).removeprefix("+ ")
 
     # What the structure allows, and favours, in whitened coordinates.
 

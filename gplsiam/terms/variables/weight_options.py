@@ -15,7 +15,6 @@ from gplsiam.formula.spelling import display
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.call_options import Options, WeightOptions, whole
 
-INDEX_OPTIONS = ("sign", "q", "penalty", "orient", "start")
 _PENALTIES = ("ridge", "lasso", "smooth", "none")
 _MOST_GROUPS = 1_000
 

@@ -1,0 +1,281 @@
+"""`meta`: one variable's effects, pooled over separate fits such as those of cities."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from gplsiam._typing import TINY, Array
+from gplsiam.errors import GPLSIAMError, listing
+from gplsiam.inference.answers import MOMENTS
+from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.effects.effect_values import Points
+from gplsiam.inference.meta_analysis import Studies, Synthesis
+from gplsiam.results.effect_members import Effects
+from gplsiam.results.fitted_model import GPLSIAMResults
+from gplsiam.results.joining import answer_of
+from gplsiam.results.pooled import PooledResults
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_QUANTILES = (0.01, 0.1, 0.25, 0.75, 0.9, 0.99)
+# Even steps in a normal variable, from the 1st to the 99th percentile.
+_FINE = np.round(scipy.special.ndtr(np.linspace(-2.3263, 2.3263, 41)), 4)
+
+
+def meta(
+    fits: Mapping[Any, Any] | Sequence[Any],
+    variable: str,
+    quantiles: float | Sequence[float] | None = None,
+    reference: float | Literal["minimum"] | None = None,
+    *,
+    at: float | Sequence[float] | None = None,
+    lag: int | tuple[int, int] | None = None,
+    exponentiate: bool = False,
+    alpha: float = 0.05,
+) -> "MetaResults":
+    """Pool the effects of a variable over fits, by multivariate random-effects meta-analysis.
+
+    Parameters
+    ----------
+    fits : mapping or list
+        Fitted models of independent data by name, such as one for each city. Their formulas may
+        differ, but not the scale of their effects.
+    variable : str
+        As for `effect`.
+    quantiles : list of float, optional
+        Compare the fits at these quantiles of each one's own rows; by default 0.01, 0.1, 0.25,
+        0.75, 0.9 and 0.99.
+    reference : float or "minimum", optional
+        What effects are measured from: a quantile, by default 0.5, or with `at` a value.
+        `"minimum"` is that of the pooled curve.
+    at : list of float, optional
+        Instead, compare the fits at the same values. Each counts only within its own range.
+    lag, exponentiate, alpha
+        As for `effect`, with one lag or one range.
+
+    Returns
+    -------
+    MetaResults
+
+    Examples
+    --------
+    >>> from gplsiam import datasets, gam, meta
+    >>> cities = {j: datasets.simulate("poisson1", n=800, seed=j)[0] for j in range(4)}
+    >>> fits = {j: gam("y ~ x + s(z1)", own, "quasipoisson") for j, own in cities.items()}
+    >>> list(meta(fits, "z1", quantiles=[0.1, 0.9]).effects)
+    ['quantile', 'z1', 'estimate', 'se', 'lower', 'upper']
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(np.ravel([fits])))
+    _check_fits(named)
+    if at is not None and quantiles is not None:
+        raise GPLSIAMError("Give either quantiles= or at=, not both.")
+    if not isinstance(variable, str) or isinstance(lag, str | list | np.ndarray):
+        raise GPLSIAMError("meta takes one variable, and one lag or one range such as (0, 3).")
+    if at is not None and reference is None:
+        raise GPLSIAMError(
+            "With at=, give reference= too: the value that effects are measured from."
+        )
+    is_relative, scale = at is None, Scale("linear", exponentiate, alpha)
+    points = _numbers(at if at is not None else _QUANTILES if quantiles is None else quantiles)
+    if is_minimum := isinstance(reference, str) and reference == "minimum":
+        reference = 0.5 if is_relative else float(np.median(points))
+    base = _numbers(0.5 if reference is None else reference)
+    if len(base) > 1 or (is_relative and not all(0 <= own <= 1 for own in (*points, *base))):
+        raise GPLSIAMError(
+            "reference= is one number. Without at=, it and quantiles= are levels from 0 to 1."
+        )
+    found = MetaResults(named, variable, points, float(base[0]), is_relative, lag, scale)
+    if not is_minimum:
+        return found
+    curve = found.curves[0]
+    least = curve.iloc[curve["estimate"].argmin(), 0]
+    return MetaResults(named, variable, points, float(least), is_relative, lag, scale)
+
+
+def _numbers(given: Any) -> Array:
+    try:
+        values = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim > 1 or not len(values) or not np.isfinite(values).all():
+        raise GPLSIAMError(f"meta needs finite numbers, not {given!r}.")
+    return values
+
+
+def _check_fits(fits: Mapping[Any, Any]) -> None:
+    kinds = (GPLSIAMResults, PooledResults)
+    if len(fits) < 2 or not all(isinstance(each, kinds) for each in fits.values()):
+        raise GPLSIAMError("meta takes two or more fitted models, as in {'Rome': fit, ...}.")
+    families = [each._fits[0]._estimate.family for each in fits.values()]
+    scales = {
+        (own.link.name, own.takes_trials, own.response_columns > 1, own.has_risk_sets)
+        for own in families
+    }
+    if len(scales) > 1:
+        raise GPLSIAMError(
+            "The fits' effects are on different scales, so they cannot be pooled: "
+            f"{listing(dict.fromkeys(f'{own.name} ({own.link})' for own in families))}."
+        )
+
+
+class MetaResults:
+    """Effects pooled over fits. `gplsiam.meta` makes them.
+
+    Attributes
+    ----------
+    effects : DataFrame
+        Any `quantile`, the variable (there the mean of the fits' quantiles), and `estimate`, `se`,
+        `lower` and `upper` of the mean effect. The limits have t on one less than the fits.
+    blups : DataFrame
+        The same for each `group`, shrunk towards that mean.
+    estimates : DataFrame
+        The same for each `group`, as its own fit gives them.
+    covariances : dict of DataFrame
+        Those of each fit's `estimates`, on the link scale.
+    between : DataFrame
+        The covariance of the true effects between fits, at the points that enter the model.
+    heterogeneity : Series
+        Cochran's `Q`, its `df` and `pvalue`, and `I2` from 0 to 1.
+    reference : float
+    """
+
+    def __init__(
+        self,
+        fits: Mapping[Any, Any],
+        variable: str,
+        points: Array,
+        reference: float,
+        is_relative: bool,
+        lag: Any,
+        scale: Scale,
+    ) -> None:
+        self.reference = reference
+        self._fits, self._variable, self._points = fits, variable, points
+        self._is_relative, self._lag, self._scale = is_relative, lag, scale
+        studies, places = self._studies(points)
+        if len(few := points[studies.seen.sum(axis=0) < 2]):
+            raise GPLSIAMError(f"{variable} = {few[0]:g} lies in the range of fewer than two fits.")
+        self._anchors = studies.anchors()
+        if not len(self._anchors):
+            raise GPLSIAMError("All effects are at the reference, so there is nothing to pool.")
+        own = studies.at(self._anchors)
+        self._fit = own.restricted_maximum()
+        self.effects, self.blups = self._tables(studies, points, places)
+        variances = np.einsum("ijj->ij", studies.covariances)
+        self.estimates = self._by_group(studies, points, places, studies.values, variances)
+        self.covariances = {
+            name: pd.DataFrame(each, points, points)
+            for name, each in zip(fits, studies.covariances)
+        }
+        self.between = pd.DataFrame(self._fit.between, *[points[self._anchors]] * 2)
+        q, df = own.weighted(0 * self._fit.between).q, own.seen.sum() - len(self._anchors)
+        self.heterogeneity = pd.Series(
+            {
+                "Q": q,
+                "df": df,
+                "pvalue": scipy.special.chdtrc(df, q),
+                "I2": max(1 - df / (q + TINY), 0),
+            }
+        )
+
+    def __repr__(self) -> str:
+        return f"<MetaResults {self._variable}, {len(self._fits)} fits>"
+
+    def _studies(self, points: Array) -> tuple[Studies, Array]:
+        """Return the fits' effects at some points, and the variable's values there."""
+        parts = []
+        for name, fit in self._fits.items():
+            try:
+                parts.append(self._study(fit, points))
+            except GPLSIAMError as error:
+                raise GPLSIAMError(f"In the fit {name!r}: {error}") from None
+        values, covariances, seen, places = map(np.array, zip(*parts))
+        return Studies(values, covariances, seen), places
+
+    def _study(self, fit: Any, points: Array) -> tuple[Array, ...]:
+        wanted = np.append(points, self.reference)
+        low, high = self._quantiles(fit, np.array([0.0, 1.0]))
+        if self._is_relative:
+            wanted = self._quantiles(fit, wanted)
+        elif not low <= self.reference <= high:
+            raise GPLSIAMError(f"the reference lies outside its rows, {low:g} to {high:g}.")
+        places = wanted[:-1]
+        answer = answer_of(
+            Effects.effect, fit, self._variable, places.clip(low, high), wanted[-1], lag=self._lag
+        )
+        value, se = answer.moments[MOMENTS[:2]].to_numpy(float).T
+        if np.isnan(value).any():
+            raise GPLSIAMError("it cannot estimate this effect.")
+        assert answer.covariance is not None
+        # Correlations allow for the error of λ, or a straight fit would claim to know its shape.
+        wide = answer.covariance(np.arange(len(points)))
+        factors = se / np.sqrt(np.maximum(wide.diagonal(), TINY))
+        return value, wide * np.outer(factors, factors), (low <= places) & (places <= high), places
+
+    def _quantiles(self, fit: Any, levels: Array) -> Array:
+        first = fit._fits[0]
+        if first._source is None:
+            raise GPLSIAMError("it was saved without its rows. Give them by load(path, data=).")
+        points: Points = first._points([self._variable])
+        return points.quantiles(self._variable, levels)
+
+    def _tables(
+        self, studies: Studies, points: Array, places: Array
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        found = Synthesis.of(studies, self._anchors, self._fit)
+        count = studies.seen.sum(axis=0)
+        pooled = self._table(points, places.mean(axis=0), found.values, found.variances, count - 1)
+        blups = self._by_group(studies, points, places, found.blups, found.blup_variances)
+        return pooled[count > 1], blups
+
+    def _by_group(
+        self, studies: Studies, points: Array, places: Array, values: Array, variances: Array
+    ) -> pd.DataFrame:
+        flat = (own.ravel() for own in (places, values, variances))
+        table = self._table(np.tile(points, len(values)), *flat, np.inf)
+        table.insert(0, "group", pd.Series(list(self._fits)).repeat(len(points)).array, True)
+        return table[studies.seen.ravel()]
+
+    def _table(self, points: Array, *columns: Any) -> pd.DataFrame:
+        places, values, variances, df = columns
+        se = np.sqrt(np.maximum(variances, 0))
+        labels = {"quantile": points} if self._is_relative else {}
+        labels[self._variable] = places if self._is_relative else points
+        moments = dict(zip(MOMENTS, (values, se, se, 0.0, np.maximum(df, 1))))
+        return self._scale.answer(pd.DataFrame(labels | moments)).table()
+
+    @cached_property
+    def curves(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """`effects` and `blups` on a fine grid, between the 1st and 99th percentiles."""
+        grid = _FINE
+        if not self._is_relative:
+            ends = [self._quantiles(fit, _FINE[[0, -1]]) for fit in self._fits.values()]
+            grid = np.linspace(np.min(ends), np.max(ends), len(_FINE))
+        more = np.setdiff1d(np.append(grid, self.reference), self._points)
+        points = np.append(self._points, more)
+        studies, places = self._studies(points)
+        pooled, blups = self._tables(studies, points, places)
+        order = (
+            blups.assign(_=blups.index // len(points)).sort_values(["_", blups.columns[1]]).index
+        )
+        return pooled.sort_values(pooled.columns[0], ignore_index=True), blups.loc[
+            order
+        ].reset_index(drop=True)
+
+    def plot(self, *, ax: Any = None) -> "Figure":
+        """Draw `curves`: each fit's shrunk curve over its own range, about the pooled one."""
+        from gplsiam.report.plots.effect_plots import plot_pooled
+
+        first = next(iter(self._fits.values()))._fits[0]
+        against = (
+            f"the quantile {self.reference:.3g}" if self._is_relative else f"{self.reference:.4g}"
+        )
+        quantity = first._estimate.family.quantity
+        return plot_pooled(
+            *self.curves, self._variable, against, self._scale, first.link, quantity, ax
+        )

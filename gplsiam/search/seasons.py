@@ -1,0 +1,117 @@
+"""Keep a curve of time flexible enough that a lag surface cannot take over the season.
+
+Summed over its lags, an exposure is close to a seasonal curve, and it costs the criterion far less
+than a curve of time that bends every year. The best fit then gives much of the season to the
+exposure, with a bias of several standard errors. That bias is the product of what the curve misses
+of the response's season and of the exposure's. So the curve gets at most the penalty that the
+exposure itself asks of it (Dominici, McDermott and Hastie 2004). If its size is open, it gets
+enough functions for each of the exposure's cycles to follow a season of another shape.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import scipy
+
+from gplsiam._typing import Array
+from gplsiam.data.encoding.contrasts import Block, Coding
+from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.source import Source
+from gplsiam.families.registry import as_family
+from gplsiam.families.response import describe_response
+from gplsiam.fitting.estimate import Estimate
+from gplsiam.search import driver
+from gplsiam.terms.linear import LinearTerm
+from gplsiam.terms.sizes import STEP, Sizes, Steps
+from gplsiam.terms.smooth import Smooth
+from gplsiam.terms.spline import SplineTerm
+from gplsiam.terms.surfaces.lag_margin import Lagged
+from gplsiam.terms.term import Term
+
+Exposure = tuple[Variable, ...]  # at each of its lags
+
+_PER_CYCLE = 8  # functions; studies of daily deaths take seven to ten a year
+# A calendar takes one step in most rows, give or take the lengths of the months.
+_MOSTLY = 2 / 3
+_SAME_STEP = 0.15
+
+
+def with_seasons(
+    terms: Sequence[Term], source: Source, control: driver.Control
+) -> tuple[list[Term], driver.Control]:
+    """Return the terms and their sizes, with that bound on each curve of time beside a surface."""
+    terms, sizes = list(terms), dict(control.sizes)
+    exposures: dict[int, list[Exposure]] = {}
+    calls: dict[tuple[int, str], list[int]] = {}
+    for i, term in enumerate(terms):
+        for margin in getattr(term, "margins", ()):
+            if isinstance(margin, Lagged):
+                exposures.setdefault(term.predictor, []).extend(zip(*margin.copies))
+        if type(term) is SplineTerm and term.sp == (None,) and not (term.multiplier or term.shape):
+            calls.setdefault((term.predictor, term.call_name), []).append(i)
+    for (predictor, _), own in calls.items():
+        curves = [cast(Smooth, terms[i]) for i in own]
+        if predictor not in exposures or not _is_calendar(curves[0].variables[0], source):
+            continue
+        plain = replace(control, start={}, samples={}, sizes={}, at_hand=None)
+        if given := {j: sizes[i] for j, i in enumerate(own, 1) if i in sizes}:
+            latest = [each[:1] for each in exposures[predictor]]
+            fit = _most_seasonal(curves, source, replace(plain, sizes=given), latest)
+            for j, each in given.items():
+                curves[j - 1] = _for_cycles(fit.own(j), each, curves[j - 1])
+        fit = _most_seasonal(curves, source, plain, exposures[predictor])
+        ratios = fit.sp * fit.scale / fit.design.penalties.balancing(fit.information)
+        for i, curve, places in zip(own, curves, fit.design.sp_slices[1:]):
+            terms[i] = curve = replace(curve, stiffest=float(ratios[places].max(initial=0)))
+            if i in sizes:
+                sizes[i] = Sizes(curve, sizes[i].setting, sizes[i].nodes)
+    return terms, replace(control, sizes=sizes)
+
+
+def _for_cycles(coefficients: Array, sizes: Sizes, curve: Smooth) -> Smooth:
+    """Return the curve on a basis that suits the strongest wave in the exposure's coefficients."""
+    cycles = (1 + np.abs(scipy.fft.dct(coefficients)[1:]).argmax()) / 2
+    steps = round(math.log(_PER_CYCLE * cycles / curve.k, STEP))
+    return cast(Smooth, sizes.term(Steps((max(steps, 0),), 0), curve))
+
+
+def _most_seasonal(
+    curves: Sequence[Smooth], source: Source, control: driver.Control, exposures: list[Exposure]
+) -> Estimate:
+    fits = (_fit_of_exposure(curves, source, control, each) for each in dict.fromkeys(exposures))
+    return max(fits, key=lambda each: each.edf.sum())
+
+
+def _is_calendar(variable: Variable, source: Source) -> bool:
+    def count(frame: Frame, _: int) -> Array:
+        order = frame["step"].argsort() if "step" in frame.columns else slice(None)
+        steps = np.diff(frame[variable.key][order])
+        usual = np.median(steps) if len(steps) else 0
+        return np.array([np.isclose(steps, usual, _SAME_STEP, 0).sum(), len(steps)])
+
+    even, total = source.reduce(count)
+    return bool(even > _MOSTLY * total)
+
+
+def _fit_of_exposure(
+    curves: Sequence[Smooth], source: Source, control: driver.Control, exposure: Exposure
+) -> Estimate:
+    """Return the Gaussian fit of an exposure's mean over some lags, on the curves of one call."""
+    groups = [each.group for each in curves if each.group]
+    codes = np.array([each.code for each in groups])
+    codings = [Coding(groups[0].key, tuple(map(str, codes)), codes)] if groups else []
+    level = LinearTerm.of([Block("Intercept", tuple(codings))])
+    keys = [curves[0].variables[0].key, *(each.key for each in codings)]
+
+    def with_exposure(frame: Frame) -> Frame:
+        columns = {key: frame[key] for key in keys} | {"weights": 1.0 * (frame.weights > 0)}
+        return Frame(frame.n, columns | {"y": np.mean([frame[v.key] for v in exposure], axis=0)})
+
+    rows, family = source.mapped(with_exposure), as_family("gaussian")
+    terms = [level, *(replace(each, predictor=0, is_selectable=False) for each in curves)]
+    response = describe_response(rows, exposure[0], family, is_checked=False)
+    return driver.fit(terms, rows, family, response, control).estimate

@@ -1,0 +1,1 @@
+"""Products of any variables: columns, learnt ones, and the lags of either."""

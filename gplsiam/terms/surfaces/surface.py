@@ -1,0 +1,273 @@
+"""`te`, `ti` and `s(x, by=index())` where a variable is learnt, or is read at many lags.
+
+The term is Σ γⱼₖ Bⱼ(u) Cₖ(v) for the functions of its margins, with a penalty along each. Its raw
+parameters are γ, and then the line of each learnt variable.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import accumulate, pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from gplsiam._typing import Array, Matrix
+from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.frame import Frame
+from gplsiam.formula.parse import SmoothCall
+from gplsiam.terms.bases.bspline import BSplines
+from gplsiam.terms.call_options import Options
+from gplsiam.terms.moving import MovingTerm
+from gplsiam.terms.product.kronecker import row_kronecker
+from gplsiam.terms.smooth import OnGrid, Setting, Smooth
+from gplsiam.terms.surfaces.surface_options import SurfaceOptions, margins_of, read_surface
+from gplsiam.terms.surfaces.variable_margins import Functions, Learnt, VariableMargin
+from gplsiam.terms.term import Report
+from gplsiam.terms.variables.index import Index
+
+_SLOPE_STEP = 1e-5  # of the range
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surface(Smooth):
+    """`form` is "te", "ti", or "s" for a varying slope. Bound data are those of each margin."""
+
+    margins: tuple[VariableMargin, ...]
+    form: str
+
+    has_common_centre = False
+
+    @classmethod
+    def check(cls, call: SmoothCall) -> Options:
+        return read_surface(call)
+
+    @classmethod
+    def size(cls, setting: Setting) -> int:
+        options = setting.options
+        assert isinstance(options, SurfaceOptions)
+        weights = sum(len(part.variables) for part in options.parts)
+        return math.prod(own.k or options.default_k for own in options.margins) + weights
+
+    @classmethod
+    def build(cls, setting: Setting) -> Self:
+        options = setting.options
+        assert isinstance(options, SurfaceOptions)
+        setting.require_rows(5)
+        margins = tuple(margins_of(setting))
+        kept = slice(int(options.form == "ti"), None)
+        bases = [[own[:, kept] for own in margin.eigenbasis()] for margin in margins]
+        ones = [np.ones(vectors.shape[1]) for vectors, _ in bases]
+        penalties = np.array(
+            [
+                reduce(np.kron, [*ones[:j], own, *ones[j + 1 :]])
+                for j, (_, diagonals) in enumerate(bases)
+                for own in diagonals
+            ]
+        )
+        # Two lags have no bend.
+        sp = tuple(value if own.any() else 0.0 for value, own in zip(options.sp, penalties))
+        fields = replace(setting, options=replace(options, sp=sp)).fields(
+            reduce(np.kron, [vectors for vectors, _ in bases]), penalties, options.form == "te"
+        )
+        first = margins[0].learnt
+        fields["variables"] = first.reads if first else setting.variables
+        return cls(margins=margins, form=options.form, **fields)
+
+    # The layout.
+
+    @cached_property
+    def lines(self) -> list[slice]:
+        """Where the raw parameters hold each margin's line, which is empty unless it is learnt."""
+        sizes = (own.learnt.index.n_angles + 2 if own.learnt else 0 for own in self.margins)
+        return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=self.k))]
+
+    @cached_property
+    def width(self) -> int:
+        return int(self.lines[-1].stop)
+
+    def _each(self, data: Array, theta: Array) -> Iterator[tuple[VariableMargin, Array, Array]]:
+        """Yield each margin with its data and its line."""
+        return zip(self.margins, self.split(data), (theta[own] for own in self.lines))
+
+    def split(self, data: Array) -> list[Array]:
+        """Return the data of each margin."""
+        return np.split(data, list(accumulate(own.height for own in self.margins[:-1])))
+
+    @property
+    def reads(self) -> tuple[Variable, ...]:
+        return tuple(dict.fromkeys(each for own in self.margins for each in own.reads))
+
+    @property
+    def summands(self) -> list[tuple[Variable, ...]]:
+        parts = [own.summands for own in self.margins]
+        return reduce(lambda left, right: [a + b for a in left for b in right], parts)
+
+    @property
+    def n_coordinates(self) -> int:
+        return len(self.resolutions)
+
+    @cached_property
+    def _dual(self) -> Array:
+        whole = np.column_stack([np.ones((self.k, int(self.centred))), self.basis])
+        return np.asarray(np.linalg.pinv(whole)[int(self.centred) :])
+
+    def free(self, theta: Array) -> Array:
+        return np.asarray(self._dual @ theta[: self.k])
+
+    # Columns.
+
+    def bind(self, frame: Frame) -> tuple[Array, Any]:
+        return np.arange(self.width), np.vstack([own.bind(frame) for own in self.margins])
+
+    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+        self._fill([m.at(own, line) for m, own, line in self._each(data, theta)], theta, out)
+
+    def _fill(self, found: list[Functions], theta: Array, out: Array) -> None:
+        values = [own.values for own in found]
+        out[: self.k] = row_kronecker(values)
+        coefficients = theta[: self.k].reshape(list(map(len, values)))
+        for j, (own, pull) in enumerate(found):
+            if pull:
+                others = row_kronecker([np.ones((1, out.shape[1])), *values[:j], *values[j + 1 :]])
+                out[self.lines[j]] = pull(
+                    np.moveaxis(coefficients, j, 0).reshape(len(own), -1) @ others
+                )
+
+    def values(self, data: Any, theta: Array, active: Array) -> Array:
+        values = (m.at(own, line).values for m, own, line in self._each(data, theta))
+        return np.asarray(theta[: self.k] @ row_kronecker(values))
+
+    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+        if not derivative:
+            out = np.zeros((self.width, data.shape[1]))
+            self._fill([m.shown(own, line) for m, own, line in self._each(data, theta)], theta, out)
+            return out
+        if len(self.drawn_axes) > 1:
+            return super().matrix(data, theta, derivative)
+        x = self.coordinates(data, theta)
+        step = _SLOPE_STEP * np.ptp(self.coordinates(self.grid(theta, 3), theta))
+        above, below = (self.matrix(self.data_at(theta, x + s * step), theta) for s in (1, -1))
+        return (above - below) / (2 * step)
+
+    def report(self, theta: Array) -> Report:
+        """Where the free coefficients are fewer than the B-splines, they are what is shown."""
+        if self.form != "ti" and len(self.summands) == 1:
+            return super().report(theta)
+        return self._reported(np.pad(self._dual, ((0, 0), (0, self.width - self.k))), theta)
+
+    # For a basis that sizes itself.
+
+    @property
+    def resolutions(self) -> list[tuple[int, int]]:
+        return [(k, 1) for own in self.margins for k in own.sizes]
+
+    def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
+        """The functions of the lag keep their number."""
+        read = [
+            () if j else tuple(map(setting.variables.index, own.summands[0]))
+            for own in self.margins
+            for j in range(len(own.sizes))
+        ]
+        return [() if given.k else own for given, own in zip(setting.options.margins, read)]
+
+    def on_grid(self, data: Any, theta: Array) -> OnGrid | None:
+        shares, factors = [], 1.0
+        for margin, own, line in self._each(data, theta):
+            if not margin.is_drawn:
+                factors = margin.at(own, line).values[0]
+            elif (found := margin.shares(own, line)) is None:
+                return None
+            else:
+                shares.append(found)
+        return OnGrid(shares, factors=factors)
+
+    # Ranges and plots.
+
+    def overshoot(self, data: Any, theta: Array) -> Array:
+        return reduce(np.maximum, (m.overshoot(*own) for m, *own in self._each(data, theta)))
+
+    def clamped(self, data: Any, theta: Array) -> Any:
+        return np.vstack([m.clamped(*own) for m, *own in self._each(data, theta)])
+
+    def _drawn(self, read: Callable[[VariableMargin, Array], Any], theta: Array) -> list[Any]:
+        return [read(m, theta[own]) for m, own in zip(self.margins, self.lines) if m.is_drawn]
+
+    def axis_names(self, theta: Array) -> list[str]:
+        return self._drawn(lambda margin, line: margin.title(line), theta)
+
+    @property
+    def drawn_axes(self) -> list[int]:
+        return list(range(sum(own.is_drawn for own in self.margins)))[:2]
+
+    def grid(self, theta: Array, n: int) -> Any:
+        """Any further variables are held in the middle of their ranges."""
+        lines = self._drawn(lambda margin, line: margin.grid(line, n), theta)
+        lines[2:] = [own[n // 2 :][:1] for own in lines[2:]]
+        planes = np.meshgrid(*lines, indexing="ij")
+        return self.data_at(theta, np.array([own.ravel() for own in planes]))
+
+    def data_at(self, theta: Array, coordinates: Array) -> Any:
+        values, n = iter(coordinates), coordinates.shape[1]
+        return np.vstack(
+            [
+                m.data_at(theta[own], next(values) if m.is_drawn else np.zeros(n))
+                for m, own in zip(self.margins, self.lines)
+            ]
+        )
+
+    def coordinates(self, data: Any, theta: Array) -> Array:
+        return np.array([m.coordinate(*own) for m, *own in self._each(data, theta) if m.is_drawn])
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearntSurface(Surface, MovingTerm):
+    """A surface, as it reads the learnt variable of the margin `focus`. Its knots stay even."""
+
+    focus: int = 0
+
+    @property
+    def _margin(self) -> Learnt:
+        margin = self.margins[self.focus].learnt
+        assert margin is not None
+        return margin
+
+    @property
+    def index(self) -> Index:
+        return self._margin.index
+
+    @property
+    def splines(self) -> BSplines:
+        return self._margin.splines
+
+    @cached_property
+    def line(self) -> slice:
+        return self.lines[self.focus]
+
+    @cached_property
+    def readings(self) -> tuple[Self, ...]:
+        return tuple(
+            self if j == self.focus else replace(self, focus=j, variables=own.learnt.reads)
+            for j, own in enumerate(self.margins)
+            if own.learnt
+        )
+
+    def on(self, index: Index) -> Self:
+        margins = list(self.margins)
+        margins[self.focus] = margins[self.focus].on(index)
+        return replace(self, margins=tuple(margins))
+
+    def following(self, sample: Array) -> Self:
+        """A sample begins with the covariates of the learnt variables, in turn."""
+        term = self
+        for j, own in enumerate(self.readings):
+            part, sample = np.split(sample, [len(own.variables)])
+            term = term.readings[j].on(own.index.following(part))
+        return term.readings[0]
+
+    def places_of(self, data: Array) -> Array:
+        return self.margins[self.focus].entries(self.split(data)[self.focus])
+
+    def scanned(self, data: Array) -> Array:
+        return super().scanned(self.margins[self.focus].typical(self.split(data)[self.focus]))
