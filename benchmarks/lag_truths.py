@@ -65,7 +65,7 @@ def _spells(random, n: int, memory: float) -> np.ndarray:
 
 
 def city(truth: Truth, random, n: int = 3_650, weights=(1, 0, 0)) -> pd.DataFrame:
-    """The surface is of `felt`, a weighted sum of the weather. A season and a trend act too."""
+    """The surface is of `felt`, a weighted sum of the weather in degrees. A season acts too."""
     day = np.arange(n)
     winter = np.cos(2 * np.pi * (day - 20) / 365.25)
     anomaly = _spells(random, n, 0.7)
@@ -77,7 +77,8 @@ def city(truth: Truth, random, n: int = 3_650, weights=(1, 0, 0)) -> pd.DataFram
             "wind": winter + 2 * np.exp(0.5 * _spells(random, n, 0.3)) * 2 - 4.5,
         }
     )
-    data["felt"] = data[WEATHER] @ np.asarray(weights) / np.linalg.norm(weights)
+    felt, temp = data[WEATHER] @ np.asarray(weights), data["temp"]
+    data["felt"] = temp.mean() + (felt - felt.mean()) * temp.std() / felt.std()
     season = 0.08 * np.cos(2 * np.pi * (day - 35) / 365.25) - 0.1 * day / n
     rate = random.choice([30, 60, 120]) * np.exp(season + truth.summed(data["felt"]))
     return data.assign(deaths=random.poisson(rate))

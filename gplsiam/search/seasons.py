@@ -66,9 +66,10 @@ def with_seasons(
         fit = _most_seasonal(curves, source, plain, exposures[predictor])
         ratios = fit.sp * fit.scale / fit.design.penalties.balancing(fit.information)
         for i, curve, places in zip(own, curves, fit.design.sp_slices[1:]):
-            terms[i] = curve = replace(curve, stiffest=float(ratios[places].max(initial=0)))
-            if i in sizes:
-                sizes[i] = Sizes(curve, sizes[i].setting, sizes[i].nodes)
+            terms[i] = replace(curve, stiffest=float(ratios[places].max(initial=0)))
+            if curve.growth:
+                # A finer curve would follow single spells of weather, and so hide their effect.
+                del sizes[i]
     return terms, replace(control, sizes=sizes)
 
 

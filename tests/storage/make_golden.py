@@ -46,6 +46,7 @@ MODELS = {
         "a ~ s(ewma(normal), k=5) + s(x, by=index(b, v), k=5) + te(hour, index(x, o), k=4)",
         {},
     ),
+    "lags": ("count ~ te(lags(x, 2), k=4) + te(lags(index(a, b), 1), k=4)", {"family": "poisson"}),
     "survey": ("normal ~ te(index(a, b), x, k=4)", {"design": SurveyDesign("w", "g", "site")}),
 }
 

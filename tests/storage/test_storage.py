@@ -38,6 +38,7 @@ def test_a_new_process_gives_the_same(data, path, include_data):
     assert_allclose(table, res.get_prediction(data).summary_frame(), rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*NaN in")  # the first rows of a series have no history
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_released_format_opens(reference, version):
     folder = Path(__file__).parent / f"version{version}"

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -179,10 +179,23 @@ class Change:
         if new.n < count:
             shown = ", ".join(f"{k} = {v}" for k, v in values.items() if not callable(v))
             raise GPLSIAMError(f"The model's terms have no value at {shown or 'the changed rows'}.")
+        return self._with(new, frame)
+
+    def _with(self, new: Frame, frame: Frame) -> Frame:
         columns: dict[str, Array] = {
             key: np.broadcast_to(new[key], (frame.n, *new[key].shape[1:])) for key in self.variables
         }
         return with_values(self._encoder, frame, columns)
+
+    def scenarios(self, points: Sequence[Mapping[str, Any]]) -> list[Callable[[Frame], Frame]]:
+        """Return `applied` for each of some points, which are encoded at once if they can be."""
+        if self.variables and not self.others and not self._has_windows:
+            values = pd.DataFrame(points)
+            table = pd.DataFrame({c: values[name] for name in values for c in self.copies[name]})
+            new = self._encoder.read(Table(table), self.variables, {})[0]
+            if new.n == len(points):
+                return [partial(self._with, new.take(slice(j, j + 1))) for j in range(new.n)]
+        return [partial(self.applied, values=point) for point in points]
 
     def nudged(self, frame: Frame, name: str, step: Any) -> Frame:
         """Return the rows after a small step in a column, along the derivative of each variable.

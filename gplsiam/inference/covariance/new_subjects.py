@@ -43,7 +43,7 @@ def over_new_levels(
     places = np.flatnonzero(of_new.any(axis=(1, 2)) & np.isfinite(moments[:, 0]))
     for rows in (places[j : j + _ROWS] for j in range(0, len(places), _ROWS)):
         value, _, wide, _, df = moments[rows].T
-        reach = Reference(df).critical_value(scale.alpha)
+        reach = np.broadcast_to(Reference(df).critical_value(scale.alpha), len(rows))
         own = [frame.take(rows) for frame in frames]
         tails = reach / Reference().critical_value(scale.alpha)
         draws = _draws(estimate, own, scale, of_new[rows], wide, tails)

@@ -132,7 +132,7 @@ def _means_at(
         if not (keys and population.sampling):
             rows = population.rows.mapped(partial(merged, keys))
             population = replace(population, rows=rows, sampling=None)
-    scenarios = [partial(change.applied, values=point) for point in points]
+    scenarios = change.scenarios(points)
     estimate = _for_change(estimate, change, scale)
     scale = replace(scale, given=frozenset(change.names))
     return averages(estimate, population, scenarios, scale, sorted(touched))[0]

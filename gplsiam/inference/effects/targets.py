@@ -2,7 +2,8 @@
 
 import copy
 import numbers
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -131,6 +132,9 @@ class IndexChange(Change):
                 is_kept = callable(value) and after == before
                 columns[variable.key] = np.where(is_kept, frame[variable.key], moved)
         return Frame(frame.n, frame.columns | columns)
+
+    def scenarios(self, points: Sequence[Mapping[str, Any]]) -> list[Callable[[Frame], Frame]]:
+        return [partial(self.applied, values=point) for point in points]
 
     def _covariates_at(self, values: Array) -> Array:
         z = self._index.data_at(self._a, values)[:-1]
