@@ -32,6 +32,7 @@ TERMS = {
     "`sign=`, `penalty=`, `shape=`": {"terms": "si(x, a, k=5, sign=1)"},
     "`index()`, shared": {"terms": "C(event) + s(index(x, a), by=C(event), k=5)"},
     "`lags()`": {"terms": "lags(x, 1)"},
+    "`te(lags())`": {"terms": "te(lags(x, 2), k=4)"},
     "`ewma()`": {"terms": "s(ewma(x), k=5)"},
 }
 OPTIONS = {

@@ -146,9 +146,10 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
             equal(res.attributable("a", -0.5), [1 - otherwise / actual, number])
     if ("si(" in model.terms or "index(" in model.terms) and "by={flag}" not in model.terms:
         names = [name for name in "abc" if f"{{{name}}}" in model.terms]
+        names = names[: 2 if "index({a}, {b})" in model.terms else None]
         steps = dict(zip(names, (0.3, -0.2, 0.1)))
         moved = data.assign(**{name: data[name] + step for name, step in steps.items()})
-        equal(res.index_effect(step=steps, which=which), mean(moved, which) - mean(data, which))
+        equal(res.index_effect(step=steps, which=which)[:1], mean(moved, which) - mean(data, which))
 
 
 def _next_days(model: Model) -> pd.DataFrame:
@@ -165,6 +166,8 @@ def members(res, model: Model) -> dict:
         "predict": lambda: res.predict(new).dropna(),
         "terms": lambda: res.predict(which="terms"),
         "observation": lambda: res.get_prediction(new[:9]).summary_frame(obs=True).dropna(),
+        "lags": lambda: res.effect("a", 0.5, 0, lag="each"),
+        "minimum": lambda: res.minimum("x", data=new),
         "sample": lambda: res.sample(2, new[:9], "response").dropna(),
         "contrast": lambda: res.contrast(new, new.assign(x=0.0), average=True),
         "index_effect": lambda: res.index_effect(step="iqr"),

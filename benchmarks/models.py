@@ -57,6 +57,15 @@ MIXED = [
     "s({x}, k=5) + (1 | {site}/{id})",
     "{x} + ({x} || {id}) + (1 | {site})",
 ]
+SURFACE_SEEDS = 60_000
+SURFACES = [
+    "te(lags({a}, 3), k=4) + {b}",
+    "te(lags({a}, 2), k=c(4, 3), by={flag}) + {b}",
+    "te(lags(index({a}, {b}), 2), k=4)",
+    "te(index({a}, {b}), index({c}, {v}), k=4)",
+    "s(index({a}, {b}), k=5) + ti(index({a}, {b}), {c}, k=4)",
+    "te(ewma({a}), {b}, k=4)",
+]
 RING = {f"i{i}": [f"i{(i + 1) % 24}"] for i in range(24)}
 # How to draw a response about a predictor η with prior weights w.
 FAMILIES = {
@@ -218,7 +227,8 @@ def draw(seed: int) -> Model:
     random = np.random.default_rng([seed, 2203])
     family = random.choice([*FAMILIES, *STUDIES], p=_family_chances())
     smooths = SMOOTHS + LATER_SMOOTHS * (seed >= LATER_SEEDS) + MIXED * (seed >= MIXED_SEEDS)
-    terms = " + ".join(random.choice(pool) for pool in (LINEAR, smooths, INDICES))
+    indices = INDICES + SURFACES * 3 * (seed >= SURFACE_SEEDS)
+    terms = " + ".join(random.choice(pool) for pool in (LINEAR, smooths, indices))
     options = {}
     for chance, option in OPTIONS:
         if random.random() < chance and not option.keys() & options.keys():
@@ -242,6 +252,9 @@ def draw(seed: int) -> Model:
         data["w"] = 1
     eta = 1.3 * np.tanh(data.a + 0.7 * data.b) + np.sin(1.2 * data.x) + 0.3 * data.z
     eta += 0.4 * (data.g == "q") + data.o * ("offset" in options)
+    if "{v}" in terms:
+        data["v"] = random.uniform(-1.5, 1.5, len(data))
+        eta += 0.4 * (data.c - data.v) * (1 + np.tanh(data.a + 0.7 * data.b) / 2)
     response = FAMILIES[family] if family in FAMILIES else STUDIES[family][0]
     data["y"] = response(random, eta.to_numpy(), data.w.to_numpy()).astype(float)
     if random.random() < 0.4:

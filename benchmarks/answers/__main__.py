@@ -1,22 +1,30 @@
-"""python -m benchmarks.answers [samples of each kind] [first seed] [pattern of "family source"]"""
+"""python -m benchmarks.answers [samples of each kind] [first seed] [kinds] [members]
+
+The last two are patterns, of "family source" and of a member's name.
+"""
 
 import re
 import sys
 from itertools import chain
 
+from benchmarks.answers.members import MEMBERS
+from benchmarks.answers.processes import Study
 from benchmarks.answers.table import KINDS, LARGE, answers, by_cell, far_from_truth, marks
 from benchmarks.common import OUTPUT, in_parallel, report
 
 
-def main(count: str = "200", first: str = "0", pattern: str = "") -> None:
+def main(count: str = "200", first: str = "0", pattern: str = "", names: str = "") -> None:
+    members = [name for name in MEMBERS if re.search(names, name)]
     kinds = [kind for kind in KINDS if re.search(pattern, " ".join(kind))]
     seeds = range(int(first), int(first) + int(count))
     report("answers_marks", marks())
-    large = in_parallel(answers, [(*kind, int(first), LARGE) for kind in kinds])
+    large = in_parallel(answers, [(*kind, int(first), LARGE, members) for kind in kinds])
     report("answers_large", far_from_truth(list(chain(*large))))
     if not seeds:
         return
-    repeated = in_parallel(answers, [(*kind, seed) for kind in kinds for seed in seeds])
+    repeated = in_parallel(
+        answers, [(*kind, seed, Study.n, members) for kind in kinds for seed in seeds]
+    )
     cells = by_cell(list(chain(*repeated)))
     cells.to_csv(OUTPUT / "answers.csv", index=False)
     for name in ("member", "source", "response"):

@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.answers.processes import MODEL_BASED, SLOPE, SUBJECT_SD, Study, eta_of
+from benchmarks.answers.processes import (
+    LAG_WEIGHTS,
+    LEAST,
+    MODEL_BASED,
+    SLOPE,
+    SUBJECT_SD,
+    Study,
+    eta_of,
+)
 from gplsiam import anova
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -94,8 +102,31 @@ def index_effect(study):
     return against(study.res.index_effect(step=0.5), truth.mean())
 
 
+def lag_effect(study):
+    own = study.with_surfaces
+    wet = 0.0 if study.is_survey else 0.6 * own.data["wet1"]
+    truth = LAG_WEIGHTS[1] * np.mean((1.2 + wet - LEAST) ** 2 - (wet - LEAST) ** 2)
+    return against(own.res.effect("hot", 1.5, 0, lag=1), truth)
+
+
+def minimum(study):
+    return against(study.with_surfaces.res.minimum("index(hot, wet)"), LEAST)
+
+
+def second_weight(study):
+    table = study.with_surfaces.res.index_coefs.loc[("index(c, d)", "c")]
+    return against(table.rename({"coef": "estimate"}), 0.6)
+
+
 def attributable(study):
     table, rows = study.res.attributable("x", -1).loc["number"], study.population
+    if study.response == "matched" and not study.is_survey:
+        # The totals of the sets count as known.
+        means = pd.DataFrame(
+            {"seen": mean_of(study, rows), "other": mean_of(study, rows.assign(x=-1))}
+        )
+        sums = means.assign(y=rows["y"].to_numpy()).groupby(rows["set"].to_numpy()).sum()
+        return against(table, sums["y"] @ (1 - sums["other"] / sums["seen"]))
     return against(
         table, study.size * np.mean(mean_of(study, rows) - mean_of(study, rows.assign(x=-1)))
     )
@@ -168,6 +199,9 @@ MEMBERS = {
     '`effect(which="probability")`': probability_effect,
     "`slope`": slope,
     "`index_effect`": index_effect,
+    "`effect(lag=)`": lag_effect,
+    "`minimum`": minimum,
+    "`index_coefs` of a surface": second_weight,
     "`attributable`": attributable,
     "`get_prediction`": prediction,
     '`get_prediction(which="quantile")`': quantile,
@@ -207,7 +241,7 @@ def is_refused(member, response: str, source: str) -> bool:
     without = {
         mean_effect: response in _RELATIVE,
         probability_effect: response != "ordinal",
-        attributable: response not in {*_COUNTS, "gamma"},
+        attributable: response not in {*_COUNTS, "gamma", "matched"},
         quantile: response in {*_COUNTS, *_RELATIVE, "ordinal"},
         observation: response in {*_RELATIVE, "quantile"},
         forecast: response in _RELATIVE,

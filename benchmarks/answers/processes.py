@@ -17,6 +17,12 @@ from gplsiam import SurveyDesign, gam, pool
 
 TERMS = "x + g + year + s(z, k=5) + si(a, b)"
 NULL_TERM = " + h"
+SURFACES = (
+    "x + g + year + te(index(a, b), index(c, d), k=c(7, 4))"
+    " + te(lags(index(hot, wet), 3, by=row), k=c(5, 4))"
+)
+LAG_WEIGHTS = np.array([0.15, 0.1, 0.04, 0.01])
+LEAST = 0.2  # the index of the weather at which the risk is least
 SLOPE = 0.5
 CLUSTERS = 60
 IMPUTATIONS = 5
@@ -29,7 +35,7 @@ ROW = pd.DataFrame(
 
 def eta_of(rows: pd.DataFrame) -> np.ndarray:
     linear = SLOPE * rows["x"] + 0.4 * (rows["g"] == "q") + 0.03 * (rows["year"] - 2010)
-    linear += rows.get("own", 0)
+    linear += rows.get("own", 0) + rows.get("surfaces", 0)
     return np.asarray(linear + 1.2 * np.tanh(0.8 * rows["a"] + 0.6 * rows["b"]))
 
 
@@ -154,10 +160,16 @@ class Study:
         spread = np.where(rows["g"] == "q", 1.0 if is_even else 2.5, 1.0)
         return RESPONSES[self.response].law(eta_of(rows), spread)
 
+    def _covariates(self, random, n: int) -> pd.DataFrame:
+        return covariates(random, self.source, n)
+
+    def _table(self, rows: pd.DataFrame) -> pd.DataFrame:
+        return rows
+
     def drawn(self, n: int, stream: int) -> pd.DataFrame:
         """Return rows with their response, and its probability as `level`."""
         random = np.random.default_rng([self.seed, stream])
-        rows = covariates(random, self.source, n)
+        rows = self._covariates(random, n)
         if self.source == "subjects":
             rows["set"] += stream * self.n
             rows["own"] = random.normal(0, SUBJECT_SD, n // 5).repeat(5)
@@ -221,9 +233,10 @@ class Study:
         formula += " + (1 | set)" * (self.source == "subjects")
         formulas = [formula, response.later] if response.later else formula
         if self.source != "imputations":
-            return gam(formulas, self.data, response.family, **SOURCES[self.source])
-        first = gam(formulas, self._completed[0], response.family)
-        return pool([first, *first.refit(self._completed[1:])])
+            return gam(formulas, self._table(self.data), response.family, **SOURCES[self.source])
+        tables = list(map(self._table, self._completed))
+        first = gam(formulas, tables[0], response.family)
+        return pool([first, *first.refit(tables[1:])])
 
     @cached_property
     def res(self) -> Any:
@@ -232,3 +245,38 @@ class Study:
     @cached_property
     def smaller(self) -> Any:
         return self._fit(TERMS)
+
+    @cached_property
+    def with_surfaces(self) -> "SurfaceStudy":
+        return SurfaceStudy(self.response, self.source, self.seed, self.n)
+
+
+class SurfaceStudy(Study):
+    """Two indices interact, and an index of the weather acts over each row's own four days."""
+
+    def _covariates(self, random, n: int) -> pd.DataFrame:
+        rows = covariates(random, self.source, n)
+        rows[["c", "d"]] = random.normal(size=(n, 2))
+        modified = 1 + np.tanh(0.8 * rows["a"] + 0.6 * rows["b"]) / 2
+        rows["surfaces"] = 0.5 * modified * (0.6 * rows["c"] - 0.8 * rows["d"])
+        for lag, weight in enumerate(LAG_WEIGHTS):
+            hot, wet = rows[f"hot{lag}"], rows[f"wet{lag}"] = random.uniform(-2, 2, (2, n))
+            rows["surfaces"] += weight * ((0.8 * hot + 0.6 * wet - LEAST) ** 2 - 1)
+        return rows
+
+    def _table(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The earlier days have no response."""
+        days = (
+            rows.assign(
+                row=range(len(rows)),
+                hot=rows[f"hot{lag}"],
+                wet=rows[f"wet{lag}"],
+                y=np.nan if lag else rows["y"],
+            )
+            for lag in (3, 2, 1, 0)
+        )
+        return pd.concat(days, ignore_index=True)
+
+    @cached_property
+    def res(self) -> Any:
+        return self._fit(SURFACES)

@@ -6,7 +6,7 @@ Only here do they become limits and p-values, and only here are imputations join
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -54,13 +54,40 @@ def limits(moments: Array, alpha: float) -> Array:
     return np.array([value, np.where(np.isnan(value), np.nan, se), *ends])
 
 
+class Joint(Protocol):
+    """The errors of an answer's rows together, as in `covariance/joint.py`."""
+
+    def covariance(self, rows: Array) -> Array: ...
+
+    def unshrunk(self) -> tuple[Array, Array]: ...
+
+
+@dataclass(frozen=True)
+class _PooledJoint:
+    """Rubin's rule for a vector. `centres` has a row for each imputation."""
+
+    each: Sequence[Joint]
+    centres: Array
+
+    def covariance(self, rows: Array) -> Array:
+        return _total(self.centres[:, rows], [own.covariance(rows) for own in self.each])
+
+    def unshrunk(self) -> tuple[Array, Array]:
+        values, covariances = zip(*(own.unshrunk() for own in self.each))
+        return np.mean(values, axis=0), _total(np.array(values), covariances)
+
+
+def _total(values: Array, within: Sequence[Array]) -> Array:
+    return np.asarray(np.mean(within, axis=0) + (1 + 1 / len(values)) * np.cov(values.T))
+
+
 @dataclass(frozen=True)
 class Answer:
     """`moments` has the `MOMENTS`, after any columns that say what each row is about.
 
     It may be a Dask frame. `settled` holds the arguments that the rows decided, such as a median,
     which other imputations are to take over. If `tested`, each row gets the p-value that it is nil.
-    `covariance` gives that of the rows at some positions, as their intervals have it.
+    Effects also have their `joint` errors.
     """
 
     moments: Any
@@ -70,7 +97,7 @@ class Answer:
     settled: Mapping[str, Any] = field(default_factory=dict)
     attrs: Mapping[str, Any] = field(default_factory=dict)
     missing_information: Array | None = None
-    covariance: Callable[[Array], Array] | None = None
+    joint: Joint | None = None
 
     def table(self) -> Any:
         """Return the `COLUMNS`, in place of the `MOMENTS`."""
@@ -109,13 +136,9 @@ def pooled(answers: Sequence[Answer], df: float) -> Answer:
     columns = (value.mean(axis=0), reported["se"], joined["se"], shift.mean(axis=0), joined["df"])
     moments = tables[0].assign(**dict(zip(MOMENTS, map(np.asarray, columns))))
     missing = reported["missing_information"].to_numpy()
-
-    def covariance(rows: Array) -> Array:
-        within = np.mean([each.covariance(rows) for each in answers if each.covariance], axis=0)
-        return np.asarray(within + (1 + 1 / len(answers)) * np.cov((value + shift)[:, rows].T))
-
-    joint = answers[0].covariance and covariance
-    return replace(answers[0], moments=moments, missing_information=missing, covariance=joint)
+    joints = [each.joint for each in answers if each.joint]
+    joint = _PooledJoint(joints, value + shift) if joints else None
+    return replace(answers[0], moments=moments, missing_information=missing, joint=joint)
 
 
 def in_memory(results: Sequence[Any]) -> list[Any]:

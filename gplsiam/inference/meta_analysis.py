@@ -8,7 +8,7 @@ Many points of a curve hold no more than a few of them do, and their Sᵢ has no
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -95,8 +95,7 @@ class Weighted:
         return self.mean + self.pulls @ self.between, errors
 
 
-@dataclass(frozen=True)
-class Synthesis:
+class Synthesis(NamedTuple):
     """The pooled values and each study's `blups`, with their variances, at all points."""
 
     values: Array
@@ -104,8 +103,25 @@ class Synthesis:
     blups: Array
     blup_variances: Array
 
+
+@dataclass(frozen=True)
+class Model:
+    """The fit at some `anchors`, with Cochran's Q and its degrees of freedom."""
+
+    anchors: Array
+    fit: Weighted
+    q: float
+    df: int
+
     @classmethod
-    def of(cls, studies: Studies, anchors: Array, fit: Weighted) -> Self:
+    def of(cls, studies: Studies) -> Self:
+        own = studies.at(anchors := studies.anchors())
+        fit = own.restricted_maximum()
+        return cls(anchors, fit, own.weighted(0 * fit.between).q, own.seen.sum() - len(anchors))
+
+    def at(self, studies: Studies) -> Synthesis:
+        """Return the results at the fitted points, and at any that follow them."""
+        anchors, fit = self.anchors, self.fit
         own = studies.at(anchors)
         cross = studies.covariances[:, :, anchors]
         slopes = cross @ own.weighted(0 * fit.between).weights
@@ -119,7 +135,7 @@ class Synthesis:
         values, slope = (shares * at_mean).sum(axis=0), np.einsum("ij,ijk->jk", shares, slopes)
         variances = (slope @ fit.covariance * slope).sum(axis=1)
         variances += (shares * (at_mean - values) ** 2).sum(axis=0) / np.maximum(count - 1, 1)
-        return cls(
+        return Synthesis(
             values,
             variances,
             rests + np.einsum("ijk,ik->ij", slopes, blups),

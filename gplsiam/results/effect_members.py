@@ -18,7 +18,7 @@ from gplsiam.inference.effects import (
     row_contrasts,
 )
 from gplsiam.inference.effects.effect_values import Points
-from gplsiam.inference.effects.refusals import require_same_strata
+from gplsiam.inference.effects.refusals import require_same_order, require_same_strata
 from gplsiam.inference.effects.targets import change_of
 from gplsiam.inference.predictions import differences
 from gplsiam.inference.predictions.prediction import checked
@@ -87,6 +87,7 @@ class Effects(NoiseModel):
             if average
             else self._fitted_rows.others(data, scale, offset)
         )
+        require_same_order(data, reference)
         require_same_strata(self._record.encoder, data, reference)
         rows, sampling = self._fitted_rows.sampled(rows, data) if average else (rows, None)
         rows, base = (checked(self._estimate, each, blank=True) for each in (rows, base))

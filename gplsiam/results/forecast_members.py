@@ -17,7 +17,7 @@ from gplsiam.data.series.ordering import require_time_order
 from gplsiam.data.series.timeline import check_series_names
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.table import Table
-from gplsiam.errors import GPLSIAMError, check_whole
+from gplsiam.errors import GPLSIAMError, check_whole, warn
 from gplsiam.inference import pooling
 from gplsiam.inference.covariance.reference import check_alpha, critical_value
 from gplsiam.inference.predictions import calibration, forecasts, recursion
@@ -92,6 +92,11 @@ class Forecasts(Predictions):
             values[positions, 1:] = np.transpose(outlook.limits(widening * reach))
             values[positions[is_beyond], 1:] = np.nan
             return pd.DataFrame(values, table.index, forecasts.COLUMNS)
+        if self._record.maxlags and self._record.rho is None and calibrate is None:
+            warn(
+                "HAC errors say that neighbouring rows are dependent, but not how, so the limits "
+                "of a total take them for independent and are too narrow. Fit with rho='estimate'."
+            )
         names = [total_by] if isinstance(total_by, str) else total_by
         check_series_names(table, names)
         if not self._joint.family.has_distribution and not self._joint.family.has_variance:

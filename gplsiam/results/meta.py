@@ -13,7 +13,7 @@ from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.inference.answers import MOMENTS
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects.effect_values import Points
-from gplsiam.inference.meta_analysis import Studies, Synthesis
+from gplsiam.inference.meta_analysis import Model, Studies
 from gplsiam.results.effect_members import Effects
 from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.joining import answer_of
@@ -130,7 +130,10 @@ class MetaResults:
     ----------
     effects : DataFrame
         Any `quantile`, the variable (there the mean of the fits' quantiles), and `estimate`, `se`,
-        `lower` and `upper` of the mean effect. The limits have t on one less than the fits.
+        `lower` and `upper` of the mean effect. Smoothing biases all fits alike, so the limits
+        are those of the same effects without their penalties, with t on one less than the fits.
+    unpenalized : DataFrame
+        The same for those effects. Report it if the fits are many and each is small.
     blups : DataFrame
         The same for each `group`, shrunk towards that mean.
     estimates : DataFrame
@@ -157,23 +160,23 @@ class MetaResults:
         self.reference = reference
         self._fits, self._variable, self._points = fits, variable, points
         self._is_relative, self._lag, self._scale = is_relative, lag, scale
-        studies, places = self._studies(points)
+        studies, unshrunk, places = self._studies(points)
         if len(few := points[studies.seen.sum(axis=0) < 2]):
             raise GPLSIAMError(f"{variable} = {few[0]:g} lies in the range of fewer than two fits.")
-        self._anchors = studies.anchors()
-        if not len(self._anchors):
+        if not studies.covariances.any():
             raise GPLSIAMError("All effects are at the reference, so there is nothing to pool.")
-        own = studies.at(self._anchors)
-        self._fit = own.restricted_maximum()
-        self.effects, self.blups = self._tables(studies, points, places)
+        self._model, self._unshrunk = Model.of(studies), Model.of(unshrunk)
+        self.effects, self.blups = self._tables(points, studies, unshrunk, places)
+        self.unpenalized = self._tables(points, unshrunk, unshrunk, places)[0]
         variances = np.einsum("ijj->ij", studies.covariances)
-        self.estimates = self._by_group(studies, points, places, studies.values, variances)
+        self.estimates = self._by_group(points, places, studies.seen, studies.values, variances)
         self.covariances = {
             name: pd.DataFrame(each, points, points)
             for name, each in zip(fits, studies.covariances)
         }
-        self.between = pd.DataFrame(self._fit.between, *[points[self._anchors]] * 2)
-        q, df = own.weighted(0 * self._fit.between).q, own.seen.sum() - len(self._anchors)
+        anchors = points[self._model.anchors]
+        self.between = pd.DataFrame(self._model.fit.between, anchors, anchors)
+        q, df = self._model.q, self._model.df
         self.heterogeneity = pd.Series(
             {
                 "Q": q,
@@ -186,16 +189,16 @@ class MetaResults:
     def __repr__(self) -> str:
         return f"<MetaResults {self._variable}, {len(self._fits)} fits>"
 
-    def _studies(self, points: Array) -> tuple[Studies, Array]:
-        """Return the fits' effects at some points, and the variable's values there."""
+    def _studies(self, points: Array) -> tuple[Studies, Studies, Array]:
+        """Return the fits' effects at some points, the same unshrunk, and the variable's values."""
         parts = []
         for name, fit in self._fits.items():
             try:
                 parts.append(self._study(fit, points))
             except GPLSIAMError as error:
                 raise GPLSIAMError(f"In the fit {name!r}: {error}") from None
-        values, covariances, seen, places = map(np.array, zip(*parts))
-        return Studies(values, covariances, seen), places
+        values, covariances, free, free_covariances, seen, places = map(np.array, zip(*parts))
+        return Studies(values, covariances, seen), Studies(free, free_covariances, seen), places
 
     def _study(self, fit: Any, points: Array) -> tuple[Array, ...]:
         wanted = np.append(points, self.reference)
@@ -211,11 +214,17 @@ class MetaResults:
         value, se = answer.moments[MOMENTS[:2]].to_numpy(float).T
         if np.isnan(value).any():
             raise GPLSIAMError("it cannot estimate this effect.")
-        assert answer.covariance is not None
+        assert answer.joint is not None
         # Correlations allow for the error of λ, or a straight fit would claim to know its shape.
-        wide = answer.covariance(np.arange(len(points)))
+        wide = answer.joint.covariance(np.arange(len(points)))
         factors = se / np.sqrt(np.maximum(wide.diagonal(), TINY))
-        return value, wide * np.outer(factors, factors), (low <= places) & (places <= high), places
+        # A quantile that ties with the reference has an effect of zero, whatever the truth.
+        seen = (
+            (low <= places)
+            & (places <= high)
+            & ((places != wanted[-1]) | (points == self.reference))
+        )
+        return value, wide * np.outer(factors, factors), *answer.joint.unshrunk(), seen, places
 
     def _quantiles(self, fit: Any, levels: Array) -> Array:
         first = fit._fits[0]
@@ -225,29 +234,31 @@ class MetaResults:
         return points.quantiles(self._variable, levels)
 
     def _tables(
-        self, studies: Studies, points: Array, places: Array
+        self, points: Array, studies: Studies, unshrunk: Studies, places: Array
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        found = Synthesis.of(studies, self._anchors, self._fit)
+        free = self._unshrunk.at(unshrunk)
+        found = free if studies is unshrunk else self._model.at(studies)
         count = studies.seen.sum(axis=0)
-        pooled = self._table(points, places.mean(axis=0), found.values, found.variances, count - 1)
-        blups = self._by_group(studies, points, places, found.blups, found.blup_variances)
-        return pooled[count > 1], blups
+        errors = np.sqrt(np.maximum([found.variances, free.variances], 0))
+        moments = found.values, *errors, free.values - found.values, np.maximum(count - 1, 1)
+        pooled = self._table(points, places.mean(axis=0), moments)[count > 1]
+        return pooled, self._by_group(
+            points, places, studies.seen, found.blups, found.blup_variances
+        )
 
     def _by_group(
-        self, studies: Studies, points: Array, places: Array, values: Array, variances: Array
+        self, points: Array, places: Array, seen: Array, values: Array, variances: Array
     ) -> pd.DataFrame:
-        flat = (own.ravel() for own in (places, values, variances))
-        table = self._table(np.tile(points, len(values)), *flat, np.inf)
+        se = np.sqrt(np.maximum(variances, 0)).ravel()
+        moments = values.ravel(), se, se, 0.0, np.inf
+        table = self._table(np.tile(points, len(values)), places.ravel(), moments)
         table.insert(0, "group", pd.Series(list(self._fits)).repeat(len(points)).array, True)
-        return table[studies.seen.ravel()]
+        return table[seen.ravel()]
 
-    def _table(self, points: Array, *columns: Any) -> pd.DataFrame:
-        places, values, variances, df = columns
-        se = np.sqrt(np.maximum(variances, 0))
+    def _table(self, points: Array, places: Array, moments: Sequence[Any]) -> pd.DataFrame:
         labels = {"quantile": points} if self._is_relative else {}
         labels[self._variable] = places if self._is_relative else points
-        moments = dict(zip(MOMENTS, (values, se, se, 0.0, np.maximum(df, 1))))
-        return self._scale.answer(pd.DataFrame(labels | moments)).table()
+        return self._scale.answer(pd.DataFrame(labels | dict(zip(MOMENTS, moments)))).table()
 
     @cached_property
     def curves(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -256,26 +267,18 @@ class MetaResults:
         if not self._is_relative:
             ends = [self._quantiles(fit, _FINE[[0, -1]]) for fit in self._fits.values()]
             grid = np.linspace(np.min(ends), np.max(ends), len(_FINE))
-        more = np.setdiff1d(np.append(grid, self.reference), self._points)
-        points = np.append(self._points, more)
-        studies, places = self._studies(points)
-        pooled, blups = self._tables(studies, points, places)
-        order = (
-            blups.assign(_=blups.index // len(points)).sort_values(["_", blups.columns[1]]).index
+        points = np.r_[self._points, np.setdiff1d([*grid, self.reference], self._points)]
+        pooled, blups = self._tables(points, *self._studies(points))
+        blups = blups.iloc[np.lexsort([blups.iloc[:, 1], blups.index // len(points)])]
+        return pooled.sort_values(pooled.columns[0], ignore_index=True), blups.reset_index(
+            drop=True
         )
-        return pooled.sort_values(pooled.columns[0], ignore_index=True), blups.loc[
-            order
-        ].reset_index(drop=True)
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Draw `curves`: each fit's shrunk curve over its own range, about the pooled one."""
         from gplsiam.report.plots.effect_plots import plot_pooled
 
         first = next(iter(self._fits.values()))._fits[0]
-        against = (
-            f"the quantile {self.reference:.3g}" if self._is_relative else f"{self.reference:.4g}"
-        )
-        quantity = first._estimate.family.quantity
-        return plot_pooled(
-            *self.curves, self._variable, against, self._scale, first.link, quantity, ax
-        )
+        against = "the quantile " * self._is_relative + f"{self.reference:.4g}"
+        names = first.link, first._estimate.family.quantity
+        return plot_pooled(*self.curves, self._variable, against, self._scale, *names, ax)

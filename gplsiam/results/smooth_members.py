@@ -16,7 +16,7 @@ class Smooths(Fitted):
     @property
     def edf(self) -> pd.Series:
         """The effective degrees of freedom of each curve, without those of its direction."""
-        return coefs.curve_edf(self._estimate)
+        return coefs.smooth_sizes(self._estimate)["edf"]
 
     @property
     def sp(self) -> pd.Series:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from benchmarks.answers.processes import Study
-from gplsiam import GPLSIAMError, anova, discover, gam, load, pool
+from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, discover, gam, load, pool
 from gplsiam.sklearn import GPLSIAMRegressor
 
 
@@ -186,3 +186,14 @@ def test_fits_of_other_events_or_settings_are_neither_compared_nor_pooled(make):
     for pair in [("quantile(0.5)", "quantile(0.9)"), ("nb(theta=2)", "nb(theta=3)")]:
         with pytest.raises(GPLSIAMError, match="differ in their family"):
             pool([gam("t ~ x", data, family) for family in pair])
+
+
+def test_rows_whose_labels_and_order_disagree_are_not_paired(fit, data):
+    with pytest.raises(GPLSIAMError, match="another order"):
+        fit.contrast(data, data.assign(x=0.0)[::-1])
+
+
+def test_a_total_under_hac_errors_warns_that_it_ignores_the_dependence(data):
+    res = gam("y ~ x", data, cov_type="HAC")
+    with pytest.warns(GPLSIAMWarning, match="too narrow"):
+        res.forecast(data[:5].drop(columns="y"), total_by="g")

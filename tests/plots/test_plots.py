@@ -110,12 +110,12 @@ def test_each_panel_names_its_band(fit):
     assert named == ["90% simultaneous band, with the intercept"]
 
 
-def test_an_effect_is_drawn_from_its_table(fit):
+def test_an_effect_is_drawn_from_its_table(fit, make):
     figure = fit.plot_effect("a", by="g", which="mean")
     table = fit.effect("a", by="g", which="mean")
-    assert_allclose(
-        figure.axes[0].lines[1].get_xydata(), table[table["g"] == "q"][["a", "estimate"]]
-    )
+    seen = make().query("g == 'q'")["a"]
+    own = table[(table["g"] == "q") & table["a"].between(seen.min(), seen.max())]
+    assert_allclose(figure.axes[0].lines[1].get_xydata(), own[["a", "estimate"]])
     assert texts(figure) == ["95% pointwise band"] and figure.axes[0].get_xlabel() == "a"
     levels = fit.plot_effect("g", exponentiate=True).axes[0]
     assert [label.get_text() for label in levels.get_xticklabels()] == list("pqr")

@@ -7,6 +7,7 @@ from scipy.interpolate import BSpline
 
 from gplsiam import gam
 from gplsiam.fitting.passes.chunks import Chunk
+from gplsiam.inference.covariance.coefficients import report_of
 
 
 def centred_curve(z, alpha, gamma):
@@ -23,7 +24,7 @@ def test_model_matrix_is_the_derivative_of_the_predictor(data, names):
     data["a"] += 5
     res = gam(f"y ~ si({names}, k=9)", data)
     estimate, z = res._estimate, data[names.split(", ")].to_numpy()
-    term, psi = estimate.terms[1], res.params.to_numpy()[1:]
+    psi = res.params.to_numpy()[1:]
 
     def curve(psi):
         return centred_curve(z, np.append(1, psi[8:]), psi[:8])
@@ -31,7 +32,7 @@ def test_model_matrix_is_the_derivative_of_the_predictor(data, names):
     assert_allclose(res.predict(which="terms").iloc[:, 1], curve(psi), atol=1e-4)
     raw = Chunk(estimate.design, res._source.frame).matrix(estimate.theta)[1:]
     columns = raw.T @ estimate.constraints[1]
-    steps = term.report(estimate.own(1)).jacobian @ estimate.constraints[1]
+    steps = report_of(estimate, 1).jacobian @ estimate.constraints[1]
     differences = [(curve(psi + 1e-6 * s) - curve(psi - 1e-6 * s)) / 2e-6 for s in steps.T]
     assert_allclose(columns, np.array(differences).T, atol=1e-6)
 

@@ -164,16 +164,6 @@ def _unknown_weights(estimate: Estimate, i: int) -> Array:
     return np.asarray(affected * UNKNOWN**2 * (1 + values**2))
 
 
-def curve_edf(estimate: Estimate) -> pd.Series:
-    """Return each smooth's degrees of freedom, without those of its direction."""
-    terms = smooths(estimate).items()
-    return pd.Series(
-        {t.label: estimate.edf[estimate.design.curves[i]].sum() for i, t in terms},
-        dtype=float,
-        name="edf",
-    )
-
-
 def smoothing_parameters(estimate: Estimate) -> pd.Series:
     """Return each λ; it is 0 for an unpenalized smooth."""
     found: dict[str, float] = {}

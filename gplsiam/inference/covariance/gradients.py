@@ -68,7 +68,7 @@ class Scale:
         if self.exponentiate and self.is_mean:
             raise GPLSIAMError(
                 "exponentiate=True turns a difference on the link scale into a ratio, so it cannot "
-                "go with which='mean'. For a ratio of means, use ratio=True."
+                f"go with which={self.which!r}. For a ratio of means, use ratio=True."
             )
         if self.ratio and not self.is_mean:
             raise GPLSIAMError(
@@ -296,11 +296,3 @@ def moments(estimate: Estimate, quantities: Array, added: Array | None = None) -
 
 def moments_table(estimate: Estimate, quantities: Array) -> pd.DataFrame:
     return pd.DataFrame(moments(estimate, quantities), columns=MOMENTS)
-
-
-def joint_covariance(estimate: Estimate, quantities: Array, rows: Array) -> Array:
-    """Return the covariance of some of the quantities, with all that widens their intervals."""
-    _, gradients, further = np.split(quantities[rows], [1, 1 + estimate.design.width], axis=1)
-    added, taken = np.hstack([gradients @ estimate.raw_widening, further[:, ::2]]), further[:, 1::2]
-    plain = gradients @ estimate.raw_covariance @ gradients.T
-    return np.asarray(plain + added @ added.T - taken @ taken.T)

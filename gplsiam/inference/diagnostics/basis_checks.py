@@ -16,7 +16,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID
 from gplsiam.fitting.refit import refit
 from gplsiam.formula.limits import MAX_COEFFICIENTS
-from gplsiam.inference.covariance.coefficients import curve_edf, smooth_sizes
+from gplsiam.inference.covariance.coefficients import smooth_sizes
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.diagnostics.quick_checks import LEAST_MOVE, SPARE, Curve, clearly_too_small
 from gplsiam.inference.diagnostics.residual_table import thinned
@@ -161,7 +161,8 @@ def _if_doubled(estimate: Estimate, source: Source, response: Response) -> tuple
     before, after = (smooth_parts(each, rows) for each in (estimate, finer))
     moves = (after - before).std(axis=0) / (after.std(axis=0) + TINY)
     has_larger = [i in larger for i in terms]
-    return np.where(has_larger, curve_edf(finer), np.nan), np.where(has_larger, moves, np.nan)
+    edf = smooth_sizes(finer)["edf"]
+    return np.where(has_larger, edf, np.nan), np.where(has_larger, moves, np.nan)
 
 
 def _basis_test(

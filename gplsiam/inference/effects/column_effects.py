@@ -17,7 +17,8 @@ from gplsiam.data.sources.memory import MemorySource
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.answers import Answer
-from gplsiam.inference.covariance.gradients import Scale, joint_covariance
+from gplsiam.inference.covariance.gradients import Scale
+from gplsiam.inference.covariance.joint import JointErrors
 from gplsiam.inference.effects.averages import (
     Population,
     averages,
@@ -218,7 +219,7 @@ def by_group(
     return scale.answer(
         values.join(moments_of(estimate, quantities), how="right"),
         tested=difference,
-        covariance=partial(joint_covariance, estimate, quantities),
+        joint=JointErrors(estimate, quantities),
     )
 
 

@@ -36,8 +36,8 @@ def _least(curves: Answer, places: Array, random: np.random.Generator) -> tuple[
     value, _, wide, shift, df = curves.moments[MOMENTS].to_numpy(float)[places].T
     if np.isnan(value).any():
         return None
-    assert curves.covariance is not None
-    covariance = curves.covariance(places)
+    assert curves.joint is not None
+    covariance = curves.joint.covariance(places)
     root = covariance_root(covariance)
     errors = root @ random.standard_normal((root.shape[1], _DRAWS))
     # Few clusters widen all limits by about one factor.

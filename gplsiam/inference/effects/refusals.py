@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from typing import Any
 
+import pandas as pd
+
 from gplsiam.data.encoding.changes import Change
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.table import Table
@@ -26,6 +28,17 @@ def require_outside_strata(encoder: Encoder, names: Collection[str]) -> None:
     for name in encoder.strata_columns():
         if name in names:
             raise _across(name)
+
+
+def require_same_order(data: Any, reference: Any) -> None:
+    """Refuse rows that position and labels would pair differently."""
+    if isinstance(data, pd.DataFrame) and isinstance(reference, pd.DataFrame):
+        ours, theirs = data.index, reference.index
+        if len(ours) == len(theirs) and not ours.equals(theirs) and set(ours) == set(theirs):
+            raise GPLSIAMError(
+                "reference has the labels of data in another order. To pair rows by label, give "
+                "reference.loc[data.index]; by position, reference.set_axis(data.index)."
+            )
 
 
 def require_same_strata(encoder: Encoder, data: Any, reference: Any) -> None:

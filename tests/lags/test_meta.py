@@ -1,0 +1,83 @@
+"""`meta`, against metafor and against a known truth."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from gplsiam import GPLSIAMError, gam, load, meta, pool
+
+
+@pytest.fixture(scope="module")
+def fits(cities):
+    formula = "deaths ~ te(lags(temp, 3), k=4, fx=True)"
+    return {f"c{name}": gam(formula, own, "poisson") for name, own in cities.groupby("city")}
+
+
+def test_it_equals_metafor(fits, in_dlnm):
+    found, expected = meta(fits, "temp", [0.05, 0.95]), in_dlnm["meta"]
+    assert_allclose(found.estimates["estimate"], expected["y"], atol=1e-6)
+    for name in ("estimate", "se", "lower"):
+        assert_allclose(found.effects[name], expected[name], 1e-4)
+    assert_allclose(found.blups["estimate"], expected["blups"], atol=1e-5)
+    assert_allclose(np.ravel(found.between), expected["between"], 1e-3)
+    assert_allclose(
+        found.heterogeneity[["Q", "df", "I2"]], [expected["Q"], 14, 1 - 14 / expected["Q"]], 1e-5
+    )
+    twice = {name: pool([own, own]) for name, own in fits.items()}
+    assert_allclose(meta(twice, "temp", [0.05, 0.95]).effects, found.effects, 1e-5)
+
+
+def test_many_points_of_one_curve_are_pooled_as_its_coefficients_are(fits):
+    few = meta(fits, "temp", at=[12, 18, 21], reference=15).effects
+    many = meta(fits, "temp", at=range(12, 22), reference=15).effects.set_index("temp")
+    assert_allclose(many.loc[few["temp"]], few.drop(columns="temp"), 1e-3)
+    assert not many.loc[15].any()
+
+
+def test_a_fit_counts_only_within_its_own_range(fits, cities):
+    found = meta(fits, "temp", at=[30], reference=15)
+    warm = cities[cities["day"] > 3].groupby("city")["temp"].max() >= 30
+    assert 1 < warm.sum() < 8 and list(found.blups["group"]) == [f"c{j}" for j in warm.index[warm]]
+    fewer = meta({name: fits[name] for name in found.blups["group"]}, "temp", at=30, reference=15)
+    assert_allclose(found.effects, fewer.effects, 1e-5)
+
+
+def test_the_plot_has_each_fit_over_its_own_range_about_the_pooled_curve(fits, cities):
+    found = meta(fits, "temp", [0.05, 0.95], "minimum", exponentiate=True)
+    lines, pooled = found.plot().axes[0].lines, found.curves[0]
+    for line, (_, own) in zip(lines, cities[cities["day"] > 3].groupby("city")):
+        assert_allclose(line.get_xdata()[[0, -1]], own["temp"].quantile([0.01, 0.99]))
+    assert_allclose(lines[8].get_ydata(), pooled["estimate"])
+    assert_allclose(pooled[pooled["quantile"].isin([0.05, 0.95])], found.effects, 1e-6)
+    assert 0.998 < pooled["estimate"].min() <= 1
+    plt.close("all")
+
+
+def test_refusals(fits, cities, tmp_path):
+    fits["c1"].save(tmp_path / "model")
+    for given, options, message in [
+        ({"c1": fits["c1"]}, {}, "two or more"),
+        (fits | {"odd": gam("deaths ~ temp", cities)}, {}, "different scales"),
+        (fits | {"odd": gam("deaths ~ day", cities, "poisson")}, {}, "In the fit 'odd'"),
+        (fits | {"odd": load(tmp_path / "model")}, {}, "without its rows"),
+        (fits, {"quantiles": [5, 95]}, "from 0 to 1"),
+        (fits, {"quantiles": 0.5}, "nothing to pool"),
+        (fits, {"at": 25}, "give reference="),
+        (fits, {"at": 80, "reference": 15}, "fewer than two"),
+        (fits, {"lag": "each"}, "one lag"),
+    ]:
+        with pytest.raises(GPLSIAMError, match=message):
+            meta(given, "temp", **options)
+
+
+@pytest.mark.statistical
+def test_limits_allow_for_the_smoothing_bias_that_all_fits_share(make):
+    """Each fit is too small to show the bend, so the mean of their effects is far off."""
+    frames = [make(100, seed).assign(y=lambda d: d.x**2 / 8 + d.a) for seed in range(60)]
+    found = meta([gam("y ~ s(x, k=8)", own) for own in frames], "x", at=1.6, reference=0)
+    effect = found.effects.iloc[0]
+    assert effect["estimate"] + 3 * effect["se"] < 0.32
+    assert effect["lower"] < 0.32 < effect["upper"]
+    free = meta([gam("y ~ s(x, k=8, fx=True)", own) for own in frames], "x", at=1.6, reference=0)
+    assert_allclose(found.unpenalized["estimate"], free.effects["estimate"], atol=0.01)
