@@ -28,6 +28,7 @@ nav:
   - Your study:
       - Mixtures and structured indices: structure.md
       - Series and forecasts: series.md
+      - Lag-response surfaces: lags.md
       - Repeated measures: subjects.md
       - Cohorts and matched sets: survival.md
       - Surveys and imputations: surveys.md

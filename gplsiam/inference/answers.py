@@ -59,7 +59,7 @@ class Joint(Protocol):
 
     def covariance(self, rows: Array) -> Array: ...
 
-    def unshrunk(self) -> tuple[Array, Array]: ...
+    def undersmoothed(self, count: int) -> tuple[Array, Array]: ...
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,8 @@ class _PooledJoint:
     def covariance(self, rows: Array) -> Array:
         return _total(self.centres[:, rows], [own.covariance(rows) for own in self.each])
 
-    def unshrunk(self) -> tuple[Array, Array]:
-        values, covariances = zip(*(own.unshrunk() for own in self.each))
+    def undersmoothed(self, count: int) -> tuple[Array, Array]:
+        values, covariances = zip(*(own.undersmoothed(count) for own in self.each))
         return np.mean(values, axis=0), _total(np.array(values), covariances)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 _QUANTILES = (0.01, 0.1, 0.25, 0.75, 0.9, 0.99)
 # Even steps in a normal variable, from the 1st to the 99th percentile.
-_FINE = np.round(scipy.special.ndtr(np.linspace(-2.3263, 2.3263, 41)), 4)
+_FINE = np.round([NormalDist().cdf(z) for z in np.linspace(-2.3263, 2.3263, 41)], 4)
 
 
 def meta(
@@ -131,8 +132,8 @@ class MetaResults:
     effects : DataFrame
         Any `quantile`, the variable (there the mean of the fits' quantiles), and `estimate`, `se`,
         `lower` and `upper` of the mean effect. Smoothing biases all fits alike, so the limits
-        are those of the same effects without their penalties, with t on one less than the fits.
-    unpenalized : DataFrame
+        are those of the same effects smoothed less, with t on one less than the fits.
+    undersmoothed : DataFrame
         The same for those effects. Report it if the fits are many and each is small.
     blups : DataFrame
         The same for each `group`, shrunk towards that mean.
@@ -160,14 +161,14 @@ class MetaResults:
         self.reference = reference
         self._fits, self._variable, self._points = fits, variable, points
         self._is_relative, self._lag, self._scale = is_relative, lag, scale
-        studies, unshrunk, places = self._studies(points)
+        studies, rough, places = self._studies(points)
         if len(few := points[studies.seen.sum(axis=0) < 2]):
             raise GPLSIAMError(f"{variable} = {few[0]:g} lies in the range of fewer than two fits.")
         if not studies.covariances.any():
             raise GPLSIAMError("All effects are at the reference, so there is nothing to pool.")
-        self._model, self._unshrunk = Model.of(studies), Model.of(unshrunk)
-        self.effects, self.blups = self._tables(points, studies, unshrunk, places)
-        self.unpenalized = self._tables(points, unshrunk, unshrunk, places)[0]
+        self._model, self._of_rough = Model.of(studies), Model.of(rough)
+        self.effects, self.blups = self._tables(points, studies, rough, places)
+        self.undersmoothed = self._tables(points, rough, rough, places)[0]
         variances = np.einsum("ijj->ij", studies.covariances)
         self.estimates = self._by_group(points, places, studies.seen, studies.values, variances)
         self.covariances = {
@@ -190,7 +191,7 @@ class MetaResults:
         return f"<MetaResults {self._variable}, {len(self._fits)} fits>"
 
     def _studies(self, points: Array) -> tuple[Studies, Studies, Array]:
-        """Return the fits' effects at some points, the same unshrunk, and the variable's values."""
+        """Return the fits' effects at some points, the same less smoothed, and the variable's values."""
         parts = []
         for name, fit in self._fits.items():
             try:
@@ -224,7 +225,13 @@ class MetaResults:
             & (places <= high)
             & ((places != wanted[-1]) | (points == self.reference))
         )
-        return value, wide * np.outer(factors, factors), *answer.joint.unshrunk(), seen, places
+        return (
+            value,
+            wide * np.outer(factors, factors),
+            *answer.joint.undersmoothed(len(self._fits)),
+            seen,
+            places,
+        )
 
     def _quantiles(self, fit: Any, levels: Array) -> Array:
         first = fit._fits[0]
@@ -234,10 +241,10 @@ class MetaResults:
         return points.quantiles(self._variable, levels)
 
     def _tables(
-        self, points: Array, studies: Studies, unshrunk: Studies, places: Array
+        self, points: Array, studies: Studies, rough: Studies, places: Array
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        free = self._unshrunk.at(unshrunk)
-        found = free if studies is unshrunk else self._model.at(studies)
+        free = self._of_rough.at(rough)
+        found = free if studies is rough else self._model.at(studies)
         count = studies.seen.sum(axis=0)
         errors = np.sqrt(np.maximum([found.variances, free.variances], 0))
         moments = found.values, *errors, free.values - found.values, np.maximum(count - 1, 1)

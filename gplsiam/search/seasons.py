@@ -1,4 +1,4 @@
-"""Keep a curve of time flexible enough that a lag surface cannot take over the season.
+"""Keep a curve of time flexible enough that a term of many lags cannot take over the season.
 
 Summed over its lags, an exposure is close to a seasonal curve, and it costs the criterion far less
 than a curve of time that bends every year. The best fit then gives much of the season to the
@@ -11,6 +11,7 @@ enough functions for each of the exposure's cycles to follow a season of another
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import cast
 
 import numpy as np
@@ -18,6 +19,7 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding.contrasts import Block, Coding
+from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
@@ -29,11 +31,11 @@ from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.sizes import STEP, Sizes, Steps
 from gplsiam.terms.smooth import Smooth
 from gplsiam.terms.spline import SplineTerm
-from gplsiam.terms.surfaces.lag_margin import Lagged
 from gplsiam.terms.term import Term
 
 Exposure = tuple[Variable, ...]  # at each of its lags
 
+_SEASONAL = 0.1  # the share of an exposure's variance from which it can pass for a season
 _PER_CYCLE = 8  # functions; studies of daily deaths take seven to ten a year
 # A calendar takes one step in most rows, give or take the lengths of the months.
 _MOSTLY = 2 / 3
@@ -41,16 +43,19 @@ _SAME_STEP = 0.15
 
 
 def with_seasons(
-    terms: Sequence[Term], source: Source, control: driver.Control
+    terms: Sequence[Term], encoder: Encoder, source: Source, control: driver.Control
 ) -> tuple[list[Term], driver.Control]:
-    """Return the terms and their sizes, with that bound on each curve of time beside a surface."""
+    """Return the terms and their sizes, with that bound on each curve of time beside such a term.
+
+    Earlier values of the response are no exposure.
+    """
     terms, sizes = list(terms), dict(control.sizes)
     exposures: dict[int, list[Exposure]] = {}
     calls: dict[tuple[int, str], list[int]] = {}
     for i, term in enumerate(terms):
-        for margin in getattr(term, "margins", ()):
-            if isinstance(margin, Lagged):
-                exposures.setdefault(term.predictor, []).extend(zip(*margin.copies))
+        for each in term.exposures if isinstance(term, Smooth) else ():
+            if encoder.reader.origin(each[0].name) != encoder.response.name:
+                exposures.setdefault(term.predictor, []).append(each)
         if type(term) is SplineTerm and term.sp == (None,) and not (term.multiplier or term.shape):
             calls.setdefault((term.predictor, term.call_name), []).append(i)
     for (predictor, _), own in calls.items():
@@ -58,12 +63,14 @@ def with_seasons(
         if predictor not in exposures or not _is_calendar(curves[0].variables[0], source):
             continue
         plain = replace(control, start={}, samples={}, sizes={}, at_hand=None)
-        if given := {j: sizes[i] for j, i in enumerate(own, 1) if i in sizes}:
-            latest = [each[:1] for each in exposures[predictor]]
-            fit = _most_seasonal(curves, source, replace(plain, sizes=given), latest)
-            for j, each in given.items():
-                curves[j - 1] = _for_cycles(fit.own(j), each, curves[j - 1])
-        fit = _most_seasonal(curves, source, plain, exposures[predictor])
+        given = {j: sizes[i] for j, i in enumerate(own, 1) if i in sizes}
+        latest = [each[:1] for each in exposures[predictor]]
+        fit, share = _most_seasonal(curves, source, replace(plain, sizes=given), latest)
+        if share < _SEASONAL:
+            continue
+        for j, options in given.items():
+            curves[j - 1] = _for_cycles(fit.own(j), options, curves[j - 1])
+        fit = _most_seasonal(curves, source, plain, exposures[predictor])[0]
         ratios = fit.sp * fit.scale / fit.design.penalties.balancing(fit.information)
         for i, curve, places in zip(own, curves, fit.design.sp_slices[1:]):
             terms[i] = replace(curve, stiffest=float(ratios[places].max(initial=0)))
@@ -82,9 +89,9 @@ def _for_cycles(coefficients: Array, sizes: Sizes, curve: Smooth) -> Smooth:
 
 def _most_seasonal(
     curves: Sequence[Smooth], source: Source, control: driver.Control, exposures: list[Exposure]
-) -> Estimate:
+) -> tuple[Estimate, float]:
     fits = (_fit_of_exposure(curves, source, control, each) for each in dict.fromkeys(exposures))
-    return max(fits, key=lambda each: each.edf.sum())
+    return max(fits, key=itemgetter(1))
 
 
 def _is_calendar(variable: Variable, source: Source) -> bool:
@@ -100,8 +107,8 @@ def _is_calendar(variable: Variable, source: Source) -> bool:
 
 def _fit_of_exposure(
     curves: Sequence[Smooth], source: Source, control: driver.Control, exposure: Exposure
-) -> Estimate:
-    """Return the Gaussian fit of an exposure's mean over some lags, on the curves of one call."""
+) -> tuple[Estimate, float]:
+    """Return the fit of an exposure's mean over some lags on one call's curves, and its R²."""
     groups = [each.group for each in curves if each.group]
     codes = np.array([each.code for each in groups])
     codings = [Coding(groups[0].key, tuple(map(str, codes)), codes)] if groups else []
@@ -115,4 +122,5 @@ def _fit_of_exposure(
     rows, family = source.mapped(with_exposure), as_family("gaussian")
     terms = [level, *(replace(each, predictor=0, is_selectable=False) for each in curves)]
     response = describe_response(rows, exposure[0], family, is_checked=False)
-    return driver.fit(terms, rows, family, response, control).estimate
+    fit = driver.fit(terms, rows, family, response, control).estimate
+    return fit, 1 - fit.scale / response.variance

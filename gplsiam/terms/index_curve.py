@@ -7,12 +7,14 @@ Bⱼ(t) in γⱼ, and f'(t) (z, 1) in the line (a, b).
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from gplsiam import kernels
 from gplsiam._typing import Array
+from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.formula.indices import WEIGHT_OPTIONS
 from gplsiam.formula.parse import SmoothCall
@@ -84,6 +86,16 @@ class IndexTerm(MovingTerm):
     def following(self, sample: Array) -> Self:
         index = self.index.following(sample)
         return self if index is self.index else self.on(index)
+
+    @property
+    def exposures(self) -> list[tuple[Variable, ...]]:
+        if not self.index.has_weights:
+            return [self.variables]
+        runs = self.index.runs if self.index.penalty == "smooth" else ()
+        ends = accumulate(run.size for run in runs)
+        return [
+            self.variables[j - run.size : j] for run, j in zip(runs, ends) if run.kind == "lags"
+        ]
 
     def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
         return [() if setting.options.margins[0].k else tuple(range(len(self.variables)))]

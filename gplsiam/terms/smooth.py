@@ -201,6 +201,11 @@ class Smooth(Term):
         return [self.reads]
 
     @property
+    def exposures(self) -> list[tuple[Variable, ...]]:
+        """The lags of each variable whose effect the term spreads smoothly over those."""
+        return []
+
+    @property
     def n_coordinates(self) -> int:
         """The number of dimensions along which the term is smooth."""
         return len(self.variables)

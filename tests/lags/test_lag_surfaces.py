@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks import lags as study
-from benchmarks.lag_truths import WEATHER, city
+from benchmarks.lag_truths import WEATHER, Truth, city
 from gplsiam import GPLSIAMError, anova, gam, load, pool
 
 CUBIC = "te(lags(temp, 3), k=4, fx=True)"
@@ -74,6 +74,15 @@ def test_the_season_is_not_given_to_the_lags(truth, trend):
         "take over the season" in str(fits[0].notes)
         and 60 < fits[0].smooth_table["k"].iloc[0] < 100
     )
+
+
+@pytest.mark.statistical
+def test_nor_is_it_given_to_one_index_of_lags():
+    truth = Truth.drawn("one span", np.random.default_rng(0))
+    data = city(truth, np.random.default_rng(0))
+    effect = gam("deaths ~ s(day) + si(lags(temp, 21))", data, "poisson").effect("temp", -3, 17)
+    expected = np.subtract(*truth.overall([-3, 17]))
+    assert effect["lower"].item() < expected < effect["upper"].item()
 
 
 def test_a_curve_of_another_covariate_is_smoothed_as_usual(days):

@@ -79,5 +79,4 @@ def test_limits_allow_for_the_smoothing_bias_that_all_fits_share(make):
     effect = found.effects.iloc[0]
     assert effect["estimate"] + 3 * effect["se"] < 0.32
     assert effect["lower"] < 0.32 < effect["upper"]
-    free = meta([gam("y ~ s(x, k=8, fx=True)", own) for own in frames], "x", at=1.6, reference=0)
-    assert_allclose(found.unpenalized["estimate"], free.effects["estimate"], atol=0.01)
+    assert found.undersmoothed["estimate"].item() == pytest.approx(0.32, abs=0.07)

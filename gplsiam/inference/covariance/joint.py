@@ -7,7 +7,7 @@ import numpy as np
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import smooths
-from gplsiam.inference.testing.score import projection
+from gplsiam.linalg.elimination import factor
 
 
 @dataclass(frozen=True)
@@ -27,21 +27,30 @@ class JointErrors:
         plain = gradients @ self.estimate.raw_covariance @ gradients.T
         return np.asarray(plain + added @ added.T - further[:, 1::2] @ further[:, 1::2].T)
 
-    def unshrunk(self) -> tuple[Array, Array]:
-        """Return the values and their covariance, one step on without their curves' penalties.
+    def undersmoothed(self, count: int) -> tuple[Array, Array]:
+        """Return the values and their covariance under the penalty that `count` such fits deserve.
 
-        Under a sandwich, each keeps the ratio of its variance to the model's.
+        That is 1 / `count` of their curves' own, or of one that halves the gentlest bend if a curve
+        was fitted straighter still. Under a sandwich, each value keeps its ratio to the model's.
         """
         estimate, (values, gradients, _) = self.estimate, self._split(slice(None))
-        curves = [
-            i
-            for i, term in smooths(estimate).items()
-            if not term.has_levels and gradients[:, estimate.design.raw[i]].any()
-        ]
-        inverse, step = projection(estimate, curves)
+        design, rho = estimate.design, estimate.sp * estimate.scale
+        information = estimate.information.diagonal()
+        for i, term in smooths(estimate).items():
+            if not term.has_levels and gradients[:, design.raw[i]].any():
+                for j in np.r_[design.sp_slices[i]]:
+                    weights = design.penalties.diagonals[j]
+                    halving = (information[weights > 0] / weights[weights > 0]).max(initial=0)
+                    rho[j] = min(rho[j], halving) / count
+        penalty = design.penalties.combined(rho)
+        inverse = factor(estimate.information, penalty + estimate.angle_penalty).inverse
+        # What bounds leave of the score is no shrinkage.
+        pull = estimate.gradient(estimate.score, penalty)
+        pull -= estimate.gradient(estimate.score, estimate.penalty)
         robust, plain = (
             np.einsum("ij,ij->i", gradients @ each, gradients)
             for each in (estimate.raw_covariance, estimate.raw_bayesian)
         )
         scaled = gradients * np.sqrt(estimate.scale * robust / (plain + TINY))[:, None]
-        return values[:, 0] + gradients @ step, scaled @ inverse @ scaled.T
+        moved = values[:, 0] + gradients @ estimate.to_raw(inverse @ pull)
+        return moved, scaled @ estimate.raw_form(inverse) @ scaled.T

@@ -104,7 +104,7 @@ def score_tests(
     test their λ, and not the feature.
     """
     stacks = list(source.reduce(partial(_add_up, null, within, features)).values())
-    inverse, unspent = projection(null, overlapping)
+    inverse, unspent = _projection(null, overlapping)
     slopes = [cross @ inverse for _, _, cross in stacks]
     scores = [score - cross @ unspent for score, _, cross in stacks]
     variances = [null.scale * (gram - cross @ s.mT) for (_, gram, cross), s in zip(stacks, slopes)]
@@ -147,7 +147,7 @@ def _test_of_clusters(score: Array, variance: Array, least: Array, parts: Array)
     return replace(found, pvalues=np.maximum(pvalues, 0.5 ** np.minimum(count - 1, 1000)))
 
 
-def projection(null: Estimate, overlapping: Sequence[int]) -> tuple[Matrix, Array]:
+def _projection(null: Estimate, overlapping: Sequence[int]) -> tuple[Matrix, Array]:
     """Return the inverse information, and the step in θ, with some penalties all but lifted."""
     penalty = null.penalty
     inverse = null.bayesian / null.scale

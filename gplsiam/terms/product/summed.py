@@ -21,13 +21,14 @@ from gplsiam.terms.smooth import Setting
 class SummedTerm(ProductTerm):
     """`variables` holds the `count` columns of each matrix in `names`, and then any of L.
 
-    `lags` are those of the columns, if one matrix holds the same whole number all down each.
+    `lags` are those of the columns, if the matrix `of_lags` holds one whole number down each.
     Data with one row for each name stand for f itself, as on a grid.
     """
 
     names: tuple[str, ...] = ()
     count: int = 1
     lags: tuple[int, ...] = ()
+    of_lags: int = 0
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
@@ -54,10 +55,10 @@ class SummedTerm(ProductTerm):
         term = super().build(entries)
         low, high = (own.reshape(-1, count) for own in (setting.pooled.low, setting.pooled.high))
         is_lags = (low == high).all(axis=1) & (low % 1 == 0).all(axis=1) & (np.ptp(low, axis=1) > 0)
-        lags = tuple(map(int, next(iter(low[: len(names)][is_lags[: len(names)]]), ())))
-        return replace(
-            term, variables=setting.variables, multiplier=None, names=names, count=count, lags=lags
-        )
+        term = replace(term, variables=setting.variables, multiplier=None, names=names, count=count)
+        for j in np.flatnonzero(is_lags[: len(names)])[:1].tolist():
+            term = replace(term, lags=tuple(map(int, low[j])), of_lags=j)
+        return term
 
     @property
     def matrices(self) -> dict[str, dict[str, int | None]]:
@@ -68,6 +69,11 @@ class SummedTerm(ProductTerm):
     @property
     def summands(self) -> list[tuple[Variable, ...]]:
         return [self.variables[j :: self.count] for j in range(self.count)]
+
+    @property
+    def exposures(self) -> list[tuple[Variable, ...]]:
+        starts = (j * self.count for j in range(len(self.names)) if j != self.of_lags)
+        return [self.variables[j : j + self.count] for j in starts] if self.lags else []
 
     @property
     def n_coordinates(self) -> int:

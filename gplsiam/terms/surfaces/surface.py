@@ -22,6 +22,7 @@ from gplsiam.terms.call_options import Options
 from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.product.kronecker import row_kronecker
 from gplsiam.terms.smooth import OnGrid, Setting, Smooth
+from gplsiam.terms.surfaces.lag_margin import Lagged
 from gplsiam.terms.surfaces.surface_options import SurfaceOptions, margins_of, read_surface
 from gplsiam.terms.surfaces.variable_margins import Functions, Learnt, VariableMargin
 from gplsiam.terms.term import Report
@@ -103,6 +104,12 @@ class Surface(Smooth):
     def summands(self) -> list[tuple[Variable, ...]]:
         parts = [own.summands for own in self.margins]
         return reduce(lambda left, right: [a + b for a in left for b in right], parts)
+
+    @property
+    def exposures(self) -> list[tuple[Variable, ...]]:
+        return [
+            each for own in self.margins if isinstance(own, Lagged) for each in zip(*own.copies)
+        ]
 
     @property
     def n_coordinates(self) -> int:
