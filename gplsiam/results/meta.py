@@ -191,7 +191,7 @@ class MetaResults:
         return f"<MetaResults {self._variable}, {len(self._fits)} fits>"
 
     def _studies(self, points: Array) -> tuple[Studies, Studies, Array]:
-        """Return the fits' effects at some points, the same less smoothed, and the variable's values."""
+        """Return the effects at some points, the same less smoothed, and the variable's values."""
         parts = []
         for name, fit in self._fits.items():
             try:

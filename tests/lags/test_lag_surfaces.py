@@ -82,7 +82,7 @@ def test_nor_is_it_given_to_one_index_of_lags():
     data = city(truth, np.random.default_rng(0))
     effect = gam("deaths ~ s(day) + si(lags(temp, 21))", data, "poisson").effect("temp", -3, 17)
     expected = np.subtract(*truth.overall([-3, 17]))
-    assert effect["lower"].item() < expected < effect["upper"].item()
+    assert effect["estimate"].item() == pytest.approx(expected, abs=0.06)
 
 
 def test_a_curve_of_another_covariate_is_smoothed_as_usual(days):
