@@ -195,11 +195,13 @@ class Effects(NoiseModel):
         """
         return least_risk.minimum(answer_of(Effects._curves, self, variable, by, alpha, data), seed)
 
-    def _curves(self, name: str, by: Any, alpha: float, data: Any, at: Any = None) -> Answer:
+    def _curves(self, variable: str, by: Any, alpha: float, data: Any, at: Any = None) -> Answer:
         scale = self._scale("linear", False, alpha, False, None, None)
         population = self._fitted_rows.population(data, scale, by=by)
         encoder = self._fitted_rows.encoder(scale)
-        return column_effects.fine_curves(self._for("linear"), encoder, population, name, at, scale)
+        return column_effects.fine_curves(
+            self._for("linear"), encoder, population, variable, at, scale
+        )
 
     def _points(self, names: list[str], data: Any = None, **more: Any) -> Points:
         """Return how some variables are spread over the rows."""

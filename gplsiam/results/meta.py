@@ -1,9 +1,9 @@
 """`meta`: one variable's effects, pooled over separate fits such as those of cities."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.inference.answers import MOMENTS
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects.effect_values import Points
+from gplsiam.inference.effects.targets import Oriented
 from gplsiam.inference.meta_analysis import Model, Studies
 from gplsiam.results.effect_members import Effects
 from gplsiam.results.fitted_model import GPLSIAMResults
@@ -160,6 +161,7 @@ class MetaResults:
     ) -> None:
         self.reference = reference
         self._fits, self._variable, self._points = fits, variable, points
+        self._variable = self._oriented()
         self._is_relative, self._lag, self._scale = is_relative, lag, scale
         studies, rough, places = self._studies(points)
         if len(few := points[studies.seen.sum(axis=0) < 2]):
@@ -190,14 +192,28 @@ class MetaResults:
     def __repr__(self) -> str:
         return f"<MetaResults {self._variable}, {len(self._fits)} fits>"
 
+    def _oriented(self) -> str:
+        """Return the variable; if it is an index, with the sign that it has in most fits."""
+        names = [self._in_fit(name, self._settled) for name in self._fits]
+        if not all(isinstance(each, Oriented) for each in names):
+            return self._variable
+        self._variable = names[0]
+        aligned = (self._in_fit(name, self._settled) for name in self._fits)
+        signs = [np.sign(ours.weights @ own.weights) for ours, own in zip(aligned, names)]
+        return cast(str, names[signs.index(1 if sum(signs) >= 0 else -1)])
+
+    def _settled(self, fit: Any) -> Any:
+        return self._spread(fit).change.settled[0]
+
+    def _in_fit(self, name: Any, read: Callable[[Any], Any]) -> Any:
+        try:
+            return read(self._fits[name])
+        except GPLSIAMError as error:
+            raise GPLSIAMError(f"In the fit {name!r}: {error}") from None
+
     def _studies(self, points: Array) -> tuple[Studies, Studies, Array]:
         """Return the effects at some points, the same less smoothed, and the variable's values."""
-        parts = []
-        for name, fit in self._fits.items():
-            try:
-                parts.append(self._study(fit, points))
-            except GPLSIAMError as error:
-                raise GPLSIAMError(f"In the fit {name!r}: {error}") from None
+        parts = [self._in_fit(name, partial(self._study, points=points)) for name in self._fits]
         values, covariances, free, free_covariances, seen, places = map(np.array, zip(*parts))
         return Studies(values, covariances, seen), Studies(free, free_covariances, seen), places
 
@@ -233,12 +249,14 @@ class MetaResults:
             places,
         )
 
-    def _quantiles(self, fit: Any, levels: Array) -> Array:
+    def _spread(self, fit: Any) -> Points:
         first = fit._fits[0]
         if first._source is None:
             raise GPLSIAMError("it was saved without its rows. Give them by load(path, data=).")
-        points: Points = first._points([self._variable])
-        return points.quantiles(self._variable, levels)
+        return cast(Points, first._points([self._variable]))
+
+    def _quantiles(self, fit: Any, levels: Array) -> Array:
+        return self._spread(fit).quantiles(self._variable, levels)
 
     def _tables(
         self, points: Array, studies: Studies, rough: Studies, places: Array
@@ -264,7 +282,7 @@ class MetaResults:
 
     def _table(self, points: Array, places: Array, moments: Sequence[Any]) -> pd.DataFrame:
         labels = {"quantile": points} if self._is_relative else {}
-        labels[self._variable] = places if self._is_relative else points
+        labels[str(self._variable)] = places if self._is_relative else points
         return self._scale.answer(pd.DataFrame(labels | dict(zip(MOMENTS, moments)))).table()
 
     @cached_property

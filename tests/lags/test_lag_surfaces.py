@@ -79,10 +79,10 @@ def test_the_season_is_not_given_to_the_lags(truth, trend):
 @pytest.mark.statistical
 def test_nor_is_it_given_to_one_index_of_lags():
     truth = Truth.drawn("one span", np.random.default_rng(0))
-    data = city(truth, np.random.default_rng(0))
-    effect = gam("deaths ~ s(day) + si(lags(temp, 21))", data, "poisson").effect("temp", -3, 17)
-    expected = np.subtract(*truth.overall([-3, 17]))
-    assert effect["estimate"].item() == pytest.approx(expected, abs=0.06)
+    frames = (city(truth, np.random.default_rng(seed)) for seed in range(6))
+    fits = (gam("deaths ~ s(day) + si(lags(temp, 21))", own, "poisson") for own in frames)
+    found = np.mean([fit.effect("temp", -3, 17)["estimate"] for fit in fits])
+    assert found == pytest.approx(np.subtract(*truth.overall([-3, 17])), abs=0.06)
 
 
 def test_a_curve_of_another_covariate_is_smoothed_as_usual(days):

@@ -87,3 +87,12 @@ def test_each_index_has_its_own_effect_and_its_own_start(rows):
         gam(f"y ~ I(a**2) + te({BOTH})", rows).effect("index(a, b)")
     with pytest.raises(GPLSIAMError, match="any mixture"):
         gam("y ~ te(index(a, b), index(a, b, c))", rows)
+
+
+def test_indices_and_columns_are_set_together(rows):
+    res = gam(f"y ~ o + te({BOTH})", rows)
+    names, first = ["index(a, b)", "o", "index(c, x)"], res.index_coefs["coef"].iloc[[0, 2]]
+    found = res.effect(names, dict(zip(names, (1, 0.3, -1))), dict.fromkeys(names, 0))
+    low = rows[:1].assign(a=0, b=0, c=0, x=0, o=0)
+    high = low.assign(a=1 / first.iloc[0], c=-1 / first.iloc[1], o=0.3)
+    assert_allclose(found["estimate"], res.contrast(high, low)["estimate"])

@@ -80,3 +80,23 @@ def test_limits_allow_for_the_smoothing_bias_that_all_fits_share(make):
     assert effect["estimate"] + 3 * effect["se"] < 0.32
     assert effect["lower"] < 0.32 < effect["upper"]
     assert found.undersmoothed["estimate"].item() == pytest.approx(0.32, abs=0.07)
+
+
+def test_an_index_is_pooled_with_one_sign_whichever_its_fits_have(make):
+    frames = [make(300, seed).assign(y=lambda d: np.exp(d.x / 2) + 0.2 * d.c) for seed in range(7)]
+    free, signed = (
+        [gam(f"y ~ s(index({names}, name='u'), k=8)", own) for own in frames]
+        for names in ("a, x", "x, a")
+    )
+    signs = [np.sign(own.index_coefs["coef"].iloc[1]) for own in free]
+    assert len(set(signs)) == 2
+    ours, theirs = (meta(own, "u", [0.1, 0.9]).effects["estimate"] for own in (free, signed))
+    assert_allclose(ours[:: int(np.sign(sum(signs)))], theirs, 1e-3)
+    ours = pool(free).effect("u", signs[0], 0)
+    assert_allclose(
+        ours[["estimate", "se"]], pool(signed).effect("u", 1, 0)[["estimate", "se"]], 1e-3
+    )
+    assert pool(free).minimum("u")["estimate"].item() * signs[0] < -1.5
+    other = gam("y ~ s(index(x, a, name='u'), k=8)", frames[0].assign(y=lambda d: d.a + d.c))
+    with pytest.raises(GPLSIAMError, match="do not agree"):
+        meta([*signed, other], "u")

@@ -70,7 +70,8 @@ class Change:
             if not isinstance(name, str) or name not in {*known, *short, *matrices}:
                 raise GPLSIAMError(
                     f"{name!r} is not a column that the model's terms use; those are "
-                    f"{listing(sorted(known), 20)}." + suggestion(name, known)
+                    f"{listing(sorted({*matrices, *known.difference(*matrices.values())}), 20)}."
+                    + suggestion(name, known)
                 )
         everything = encoder.variables | {offset.key: offset for offset in encoder.offsets}
         self._readers = {key: (own, self._reads(own)) for key, own in everything.items()}
@@ -103,7 +104,7 @@ class Change:
         if None in steps or not all(readings[v.source].portable for v in self.variables.values()):
             raise GPLSIAMError(
                 f"lag= needs single lags of {', '.join(self.names)}, as lags() gives them. Those "
-                "in ewma(), shift(), rolling() or a matrix with no matrix of lags are not known."
+                "in ewma(), shift(), rolling() or a matrix with none of whole lags are not known."
             )
         return sorted(step for step in steps if step is not None)
 
@@ -187,9 +188,18 @@ class Change:
         }
         return with_values(self._encoder, frame, columns)
 
+    @property
+    def settled(self) -> list[str]:
+        """The names as other fits are to read them."""
+        return self.names
+
+    @property
+    def _is_batched(self) -> bool:
+        return bool(self.variables) and not self.others and not self._has_windows
+
     def scenarios(self, points: Sequence[Mapping[str, Any]]) -> list[Callable[[Frame], Frame]]:
         """Return `applied` for each of some points, which are encoded at once if they can be."""
-        if self.variables and not self.others and not self._has_windows:
+        if self._is_batched:
             values = pd.DataFrame(points)
             table = pd.DataFrame({c: values[name] for name in values for c in self.copies[name]})
             new = self._encoder.read(Table(table), self.variables, {})[0]

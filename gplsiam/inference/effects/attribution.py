@@ -75,7 +75,7 @@ def attributable(
         moments.set_axis(index if by else kinds),
         alpha,
         _fractions_and_numbers,
-        settled={"reference": ByGroup(chosen)},
+        settled={"variable": change.settled[0], "reference": ByGroup(chosen)},
         attrs={"reference": reported(population, chosen) if differs else chosen[0][name]},
     )
 

@@ -52,6 +52,7 @@ def effect(
 ) -> Answer:
     """Return the values of any groups, lags and columns, and the effect at each."""
     change = change_of(estimate, encoder, names)
+    names = change.names
     require_outside_strata(encoder, names)
     require_varying(estimate, change.variables)
     require_mean_part(estimate, change, population.by if population else None)
@@ -72,7 +73,11 @@ def effect(
     grid = {name: list(dict.fromkeys(point[name] for point in shown)) for name in names}
     return replace(
         by_group(estimate, population, np.hstack(effects), labels, scale, difference),
-        settled={"at": grid if at is None else at, "reference": ByGroup(chosen)},
+        settled={
+            "variable": change.settled,
+            "at": grid if at is None else at,
+            "reference": ByGroup(chosen),
+        },
         attrs={"reference": reported(population, chosen)},
     )
 
@@ -88,7 +93,9 @@ def fine_curves(
     answer = effect(estimate, encoder, population, [name], values, values[len(values) // 2], scale)
     central = dict(zip(population.levels, points.are_central(grid)))
     attrs = {"grid": values, "central": central, "by": population.by}
-    return replace(answer, settled={"at": values}, attrs=attrs)
+    return replace(
+        answer, settled={"variable": answer.settled["variable"][0], "at": values}, attrs=attrs
+    )
 
 
 def references(

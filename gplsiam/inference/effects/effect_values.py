@@ -34,7 +34,7 @@ class Points:
     """The columns of a change, as they are spread over some rows, or over none."""
 
     def __init__(self, change: Change, population: Population | None) -> None:
-        self._change = change
+        self.change = change
         self._population = population
         self._has_rows = population is not None
         self._weighted = cache(partial(_gather, change, population))
@@ -53,7 +53,7 @@ class Points:
     def within_groups(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the rows of a table of effects that lie in the range of their own group."""
         assert self._population is not None
-        name, levels = self._change.names[0], self._population.levels
+        name, levels = self.change.names[0], self._population.levels
         if self._is_discrete(name):
             return table
         members = self._population.column(lambda frame: frame["member"])[0]
@@ -74,7 +74,7 @@ class Points:
 
     def shown(self, at: Any) -> list[Point]:
         """Return every combination of the values `at`, or by default of a grid."""
-        size = _POINTS.get(len(self._change.names), _POINTS[2])
+        size = _POINTS.get(len(self.change.names), _POINTS[2])
         lists = {
             name: self._grid(name, size) if values is None else self._listed(name, values)
             for name, values in self._by_name("at", at).items()
@@ -85,10 +85,10 @@ class Points:
 
     def bases(self, reference: Any) -> list[Point]:
         """Return the reference, or for "minimum" a grid on which to look for it."""
-        names = self._change.names
+        names = self.change.names
         is_minimum = isinstance(reference, str) and reference == "minimum"
         if not is_minimum or (
-            self._change.is_discrete(names[0]) and reference in self.levels(names[0])
+            self.change.is_discrete(names[0]) and reference in self.levels(names[0])
         ):
             return [self.reference(reference)]
         if len(names) > 1:
@@ -100,7 +100,7 @@ class Points:
         assert self._population is not None
         members = self._population.column(lambda f: f.columns.get("member", np.zeros(f.n)))[0]
         marks = np.ones((len(self._population.levels), len(points)), bool)
-        for name in (each for each in self._change.names if not self._is_discrete(each)):
+        for name in (each for each in self.change.names if not self._is_discrete(each)):
             values, weights = self._weighted(name)
             grid, seen = (
                 _as_numbers(pd.Series(own)) for own in ([p[name] for p in points], values)
@@ -126,13 +126,13 @@ class Points:
 
     def levels(self, name: str) -> list[Any]:
         """Return the distinct values of a column, in the model's order."""
-        variable = self._change.plain(name)
+        variable = self.change.plain(name)
         if variable is not None and variable.levels:
             return list(variable.levels)
         return list(self.values(name).dropna().drop_duplicates().sort_values())
 
     def _by_name(self, what: str, given: Any) -> dict[str, Any]:
-        names = self._change.names
+        names = self.change.names
         if isinstance(given, Mapping):
             if extra := [name for name in given if name not in names]:
                 raise GPLSIAMError(f"{what} names {extra[0]!r}, which is not among {names}.")
@@ -142,8 +142,8 @@ class Points:
         return dict.fromkeys(names, given)
 
     def _is_discrete(self, name: str) -> bool:
-        if self._change.is_discrete(name) or self._change.plain(name):
-            return self._change.is_discrete(name)
+        if self.change.is_discrete(name) or self.change.plain(name):
+            return self.change.is_discrete(name)
         return self.values(name).dtype.kind not in "iufM"
 
     def _listed(self, name: str, given: Any) -> list[Any]:

@@ -2,8 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import partial
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -18,20 +17,34 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import display
 from gplsiam.inference.predictor import index_terms, keys_of_terms, smooths
+from gplsiam.linalg.sphere import unit
 from gplsiam.terms.product.summed import SummedTerm
 from gplsiam.terms.surfaces.lag_margin import Lagged
 
+_ALIKE = 0.5  # the least correlation of two fits' indices at which their values can be compared
+
+
+class Oriented(str):
+    """The label of an index, with the `weights` whose sign it is to take in any fit."""
+
+    weights: pd.Series
+
 
 def change_of(estimate: Estimate, encoder: Encoder, names: Sequence[str]) -> Change:
-    """Return the change of some columns, of matrices that a smooth sums over, or of one index."""
-    wanted = str(names[0]).replace(" ", "")
-    terms = index_terms(estimate).items()
-    readers = [i for i, term in terms if term.index_label.replace(" ", "") == wanted]
-    if readers and len(names) == 1 and names[0] not in encoder.columns():
-        return IndexChange(estimate, encoder, names[0], readers)
+    """Return the change of some columns, of matrices that a smooth sums over, and of indices."""
+    changes: list[Change] = []
+    columns, terms = [], index_terms(estimate).items()
+    for name in names:
+        wanted = str(name).replace(" ", "")
+        readers = [i for i, term in terms if term.index_label.replace(" ", "") == wanted]
+        if readers and name not in encoder.columns():
+            changes.append(IndexChange(estimate, encoder, name, readers))
+        else:
+            columns.append(name)
     summed = (term for term in smooths(estimate).values() if isinstance(term, SummedTerm))
     matrices = {name: own for term in summed for name, own in term.matrices.items()}
-    return Change(encoder, names, matrices)
+    changes += [Change(encoder, columns, matrices)] if columns else []
+    return Several(changes, list(map(str, names))) if changes[1:] else changes[0]
 
 
 def lags_asked(change: Change, lag: Any) -> dict[int | None, Change]:
@@ -69,17 +82,40 @@ class IndexChange(Change):
 
     def __init__(self, estimate: Estimate, encoder: Encoder, name: str, readers: list[int]) -> None:
         terms = [estimate.design.moving[i] for i in readers]
-        self._encoder, self.names, self.others = encoder, [name], []
+        self._encoder, self.names, self.others = encoder, [str(name)], []
         self._index = terms[0].index
         self._a = estimate.own(readers[0])[terms[0].line][:-1]
         if self._index.cuts:
             raise GPLSIAMError(f"{name} is an index of quantile groups. Use index_effect().")
+        covariates = [each.name for each in self._index.covariates]
+        weights = pd.Series(self._index.weights(self._a)[0], covariates)
+        self._sign = self._sign_of(weights, name)
+        self._weights = self._sign * weights
         self._by_lag = {self._index.covariates: 0}
         for margin in (own for term in terms for own in getattr(term, "margins", ())):
             if isinstance(margin, Lagged) and margin.inner.reads == self._index.covariates:
                 self._by_lag |= dict(zip(margin.copies, margin.lags))
         self.variables = {each.key: each for own in self._by_lag for each in own}
         self._require_no_other_reader(estimate, {i % len(estimate.terms) for i in readers})
+
+    def _sign_of(self, weights: pd.Series, name: str) -> float:
+        """The sign of an index is arbitrary, so a fit may have the mirror image of another's."""
+        if isinstance(name, Oriented):
+            if set(name.weights.index) == set(weights.index):
+                pair = np.array([weights, name.weights[weights.index]]) @ self._index.axes()
+                if abs(correlation := np.prod(unit(pair), axis=0).sum()) > _ALIKE:
+                    return float(np.sign(correlation))
+            raise GPLSIAMError(
+                f"The fits do not agree on what {name} is, so its values cannot be compared. Use "
+                "the effects of its covariates, or give the weights a sign=."
+            )
+        return 1.0
+
+    @property
+    def settled(self) -> list[str]:
+        name = Oriented(self.names[0])
+        name.weights = self._weights
+        return [name]
 
     def _require_no_other_reader(self, estimate: Estimate, readers: Collection[int]) -> None:
         reader = self._encoder.reader
@@ -121,7 +157,7 @@ class IndexChange(Change):
         return self._values(frame, self._index.covariates)
 
     def _values(self, frame: Frame, variables: Sequence[Variable]) -> pd.Series:
-        return pd.Series(self._index.weights(self._a)[0] @ [frame[each.key] for each in variables])
+        return pd.Series(self._weights.to_numpy() @ [frame[each.key] for each in variables])
 
     def applied(self, frame: Frame, values: Mapping[str, Any]) -> Frame:
         (value,), columns = values.values(), {}
@@ -133,9 +169,51 @@ class IndexChange(Change):
                 columns[variable.key] = np.where(is_kept, frame[variable.key], moved)
         return Frame(frame.n, frame.columns | columns)
 
-    def scenarios(self, points: Sequence[Mapping[str, Any]]) -> list[Callable[[Frame], Frame]]:
-        return [partial(self.applied, values=point) for point in points]
+    @property
+    def _is_batched(self) -> bool:
+        return False
 
     def _covariates_at(self, values: Array) -> Array:
-        z = self._index.data_at(self._a, values)[:-1]
+        z = self._index.data_at(self._a, self._sign * values)[:-1]
         return np.asarray(self._index.mean[:, None] + self._index.axes() @ z)
+
+
+class Several(Change):
+    """Changes that share no variable, made together."""
+
+    def __init__(self, changes: Sequence[Change], names: list[str]) -> None:
+        self._changes, self.names = changes, names
+        self._of = {name: each for each in changes for name in each.names}
+        self.variables = {key: own for each in changes for key, own in each.variables.items()}
+        self.others = [name for each in changes for name in each.others]
+        if len(self.variables) < sum(len(each.variables) for each in changes):
+            raise GPLSIAMError("An index and one of its covariates cannot both be set.")
+
+    @property
+    def settled(self) -> list[str]:
+        found = {name: name for each in self._changes for name in each.settled}
+        return [found[name] for name in self.names]
+
+    def lags(self) -> list[int]:
+        return sorted({lag for each in self._changes for lag in each.lags()})
+
+    def at_lags(self, lags: Collection[int]) -> Self:
+        return type(self)([each.at_lags(lags) for each in self._changes], self.names)
+
+    def plain(self, name: str) -> Variable | None:
+        return self._of[name].plain(name)
+
+    def is_discrete(self, name: str) -> bool:
+        return self._of[name].is_discrete(name)
+
+    def present(self, frame: Frame, name: str) -> pd.Series:
+        return self._of[name].present(frame, name)
+
+    def applied(self, frame: Frame, values: Mapping[str, Any]) -> Frame:
+        for each in self._changes:
+            frame = each.applied(frame, {name: values[name] for name in each.names})
+        return frame
+
+    @property
+    def _is_batched(self) -> bool:
+        return False

@@ -51,7 +51,7 @@ def plot_effect(
     against = _against(table.attrs["reference"], by, names)
     if len(continuous) == 2:
         figure, (own,) = canvas(1, ax, (_SIZE[0], _SIZE[1] + 0.17 * against.count("\n")))
-        is_dashed = _contours(own, table, continuous, scale, label)
+        is_dashed = _contours(own, table, continuous, scale, label, table)
         own.set_title(against + _dashes(scale) * is_dashed, fontsize="medium")
         return figure
     x = continuous[0] if continuous else next(name for name in names if name != by)
@@ -102,9 +102,9 @@ def plot_lags(
     for (level, part), own in zip(parts.items(), axes):
         part, label = part.astype({"lag": float}), _quantity(scale, link, of)
         reference = table.attrs["reference"][level] if by else table.attrs["reference"]
-        title = plain(f"{by} = {level}\n") * bool(by) + _against(reference, None, [name])
+        title = (plain(f"{by} = {level}") + "\n") * bool(by) + _against(reference, None, [name])
         if is_surface:
-            title += _dashes(scale) * _contours(own, part, [name, "lag"], scale, label)
+            title += _dashes(scale) * _contours(own, part, [name, "lag"], scale, label, table)
         else:
             curves = dict(iter(part.groupby(name, sort=False)))
             handles = _curves(own, list(curves.values()), "lag", True)
@@ -199,8 +199,10 @@ def _curves(ax: Axes, parts: list[pd.DataFrame], x: str, is_continuous: bool) ->
     return handles
 
 
-def _contours(ax: Axes, table: pd.DataFrame, names: list[str], scale: Scale, label: str) -> bool:
-    """Return whether dashes were drawn."""
+def _contours(
+    ax: Axes, table: pd.DataFrame, names: list[str], scale: Scale, label: str, whole: pd.DataFrame
+) -> bool:
+    """Draw in colours that suit the `whole` table. Return whether dashes were drawn."""
     grid = table.pivot_table(
         index=names[1], columns=names[0], values=["estimate", "lower", "upper"], dropna=False
     )
@@ -208,7 +210,9 @@ def _contours(ax: Axes, table: pd.DataFrame, names: list[str], scale: Scale, lab
     x = heights.columns
     y = heights.index
     centre = int(scale.exponentiate)
-    levels = MaxNLocator(14).tick_values(np.nanmin(heights) - 1e-12, np.nanmax(heights) + 1e-12)
+    levels = MaxNLocator(14).tick_values(
+        whole["estimate"].min() - 1e-12, whole["estimate"].max() + 1e-12
+    )
     reach = np.abs(np.asarray(levels) - centre).max()
     filled = ax.contourf(
         x, y, heights, levels, cmap="RdBu_r", vmin=centre - reach, vmax=centre + reach
