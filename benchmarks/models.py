@@ -238,7 +238,7 @@ def draw(seed: int) -> Model:
     has_predictors = _has_predictors(family, options)
     if has_predictors or "design" in options:
         options.pop("rho", None)
-    if family == "binomial in sets":
+    if family.endswith("in sets"):
         options.pop("design", None)
     if "design" in options or (has_predictors and options.get("cov_type") == "HAC"):
         options = {k: v for k, v in options.items() if k not in ("cov_type", "groups", "maxlags")}

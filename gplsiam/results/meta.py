@@ -224,7 +224,12 @@ class MetaResults:
             wanted = self._quantiles(fit, wanted)
         elif not low <= self.reference <= high:
             raise GPLSIAMError(f"the reference lies outside its rows, {low:g} to {high:g}.")
-        places = wanted[:-1]
+        places, asked = wanted[:-1], np.r_[: len(self._points), -1]
+        if len(set(wanted[asked])) < len({*self._points, self.reference}):
+            raise GPLSIAMError(
+                f"{self._variable} has so many ties that some of these quantiles, or one and the "
+                "reference, are the same value. Compare the fits at values, by at=."
+            )
         answer = answer_of(
             Effects.effect, fit, self._variable, places.clip(low, high), wanted[-1], lag=self._lag
         )
@@ -235,12 +240,7 @@ class MetaResults:
         # Correlations allow for the error of λ, or a straight fit would claim to know its shape.
         wide = answer.joint.covariance(np.arange(len(points)))
         factors = se / np.sqrt(np.maximum(wide.diagonal(), TINY))
-        # A quantile that ties with the reference has an effect of zero, whatever the truth.
-        seen = (
-            (low <= places)
-            & (places <= high)
-            & ((places != wanted[-1]) | (points == self.reference))
-        )
+        seen = (low <= places) & (places <= high)
         return (
             value,
             wide * np.outer(factors, factors),

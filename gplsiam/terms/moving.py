@@ -205,8 +205,7 @@ class MovingTerm(Smooth):
         line[-1] -= least
         line *= (last - first) / (greatest - least)
         line[-1] += first
-        # The derivatives of an end row may change with the direction, and then are not kept.
-        low, high = anchors if anchors and self.index.has_weights else (None, None)
+        low, high = anchors or (None, None)
         return theta, (advance(low, extremes.low_row, line), advance(high, extremes.high_row, line))
 
     def kinks(self, theta: Array, anchors: Any) -> list[Kink]:

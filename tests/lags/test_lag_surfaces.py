@@ -222,3 +222,17 @@ def test_refused_lags(cubic, lag):
 def test_lags_that_are_not_apart_are_refused(cities, terms):
     with pytest.raises(GPLSIAMError, match="single lags"):
         gam(f"deaths ~ {terms}", cities, **BY_CITY).effect("temp", 5, 16, lag=0)
+
+
+@pytest.mark.parametrize("term", ["te(lags(x, 8))", "te(x, b, k=10)"])
+def test_limits_stay_about_the_estimate_where_a_surface_is_straight(make, term):
+    for seed in range(8):
+        data = make(500, seed)
+        weights = [0, 0.1, 0.25, 0.3, 0.2, 0.1, 0.05]
+        mean = (
+            np.convolve(data["x"], weights)[:500]
+            if "lags" in term
+            else data.x * (1 + data.b**2 / 8)
+        )
+        found = gam(f"y ~ {term}", data.assign(y=mean + data["a"])).effect("x", 1, 0).iloc[0]
+        assert abs((found["lower"] + found["upper"]) / 2 - found["estimate"]) < found["se"] / 2

@@ -96,3 +96,11 @@ def test_indices_and_columns_are_set_together(rows):
     low = rows[:1].assign(a=0, b=0, c=0, x=0, o=0)
     high = low.assign(a=1 / first.iloc[0], c=-1 / first.iloc[1], o=0.3)
     assert_allclose(found["estimate"], res.contrast(high, low)["estimate"])
+
+
+@pytest.mark.parametrize("term", ["te(ewma(a), b, k=4)", "s(b, by=ewma(a))"])
+def test_a_rate_with_no_memory_converges_at_the_end_of_its_range(make, term):
+    for seed in range(3):
+        data = make(seed=seed).assign(y=lambda d: (d.a - 0.2 * d.a.shift()) * (2 + d.b) + d.c)
+        res = gam(f"y ~ {term}", data)
+        assert res.converged and res.n_iter < 40 and res.index_coefs["coef"].item() > 0.98

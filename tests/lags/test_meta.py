@@ -56,11 +56,13 @@ def test_the_plot_has_each_fit_over_its_own_range_about_the_pooled_curve(fits, c
 
 def test_refusals(fits, cities, tmp_path):
     fits["c1"].save(tmp_path / "model")
+    tied = cities.assign(temp=cities["temp"].clip(15))
     for given, options, message in [
         ({"c1": fits["c1"]}, {}, "two or more"),
         (fits | {"odd": gam("deaths ~ temp", cities)}, {}, "different scales"),
         (fits | {"odd": gam("deaths ~ day", cities, "poisson")}, {}, "In the fit 'odd'"),
         (fits | {"odd": load(tmp_path / "model")}, {}, "without its rows"),
+        (fits | {"odd": gam("deaths ~ temp", tied, "quasipoisson")}, {}, "ties"),
         (fits, {"quantiles": [5, 95]}, "from 0 to 1"),
         (fits, {"quantiles": 0.5}, "nothing to pool"),
         (fits, {"at": 25}, "give reference="),

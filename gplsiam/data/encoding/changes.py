@@ -103,8 +103,9 @@ class Change:
         readings = self._encoder.reader.readings
         if None in steps or not all(readings[v.source].portable for v in self.variables.values()):
             raise GPLSIAMError(
-                f"lag= needs single lags of {', '.join(self.names)}, as lags() gives them. Those "
-                "in ewma(), shift(), rolling() or a matrix with none of whole lags are not known."
+                f"lag= needs the single lags of {', '.join(self.names)} that lags() gives. It "
+                "cannot follow lag(), shift(), rolling() or ewma(). A matrix needs a second one "
+                "that holds its lags, as whole numbers."
             )
         return sorted(step for step in steps if step is not None)
 

@@ -1,5 +1,7 @@
 """Average a term's coefficients over its smoothing parameters, in the fit's working model."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 
@@ -16,6 +18,9 @@ _SETTLED_EDF = 5.0
 # In η. One event where none is expected asks the working model for a move of 1 / μ, where the
 # likelihood itself gains only up to log(1 / μ). So no λ counts that moves a curve any farther.
 _REACH = 5.0
+# Times its information. The other penalties hold a coefficient at zero from here on, and any more
+# would leave those that they do not hold to rounding errors.
+_HELD = 1e3
 _WIDEST = 300  # coefficients; a path takes an eigendecomposition
 
 
@@ -44,10 +49,13 @@ def average(estimate: Estimate, i: int, score: Array) -> Averaged:
     penalties = design.penalties
     rho = estimate.sp * estimate.scale
     roots, shift = [], np.zeros(design.n_free)
+    sizes = np.abs(block.information.diagonal())
+    most = _HELD * np.maximum(sizes, np.median(sizes))
     is_own = np.zeros(len(rho), bool)
     is_own[design.sp_slices[i]] = True
     for scaled in penalties.paths(is_own & ~penalties.is_fixed):
         penalty, others = (penalties.combined(rho * each).on(own) for each in (scaled, ~scaled))
+        others = replace(others, diagonal=np.minimum(others.diagonal, most))
         information = (others + estimate.angle_penalty.on(own)).added_to(block.information)
         path = PenaltyPath.of(information, right, penalty.root, estimate.scale)
         logs = path.log_posterior + penalty.log_overlap(others, path.rho) / 2

@@ -134,13 +134,15 @@ class Surface(Smooth):
     def _fill(self, found: list[Functions], theta: Array, out: Array) -> None:
         values = [own.values for own in found]
         out[: self.k] = row_kronecker(values)
-        coefficients = theta[: self.k].reshape(list(map(len, values)))
-        for j, (own, pull) in enumerate(found):
+        for j, (_, pull) in enumerate(found):
             if pull:
-                others = row_kronecker([np.ones((1, out.shape[1])), *values[:j], *values[j + 1 :]])
-                out[self.lines[j]] = pull(
-                    np.moveaxis(coefficients, j, 0).reshape(len(own), -1) @ others
-                )
+                out[self.lines[j]] = pull(self._along(j, values, theta))
+
+    def _along(self, j: int, values: list[Array], theta: Array) -> Array:
+        """Return the coefficients that one margin's functions have in each row."""
+        others = row_kronecker([np.ones((1, values[j].shape[1])), *values[:j], *values[j + 1 :]])
+        coefficients = np.moveaxis(theta[: self.k].reshape(list(map(len, values))), j, 0)
+        return np.asarray(coefficients.reshape(len(values[j]), -1) @ others)
 
     def values(self, data: Any, theta: Array, active: Array) -> Array:
         values = (m.at(own, line).values for m, own, line in self._each(data, theta))
@@ -272,6 +274,15 @@ class LearntSurface(Surface, MovingTerm):
             part, sample = np.split(sample, [len(own.variables)])
             term = term.readings[j].on(own.index.following(part))
         return term.readings[0]
+
+    def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
+        """Only that of a learnt rate, which nothing else holds at the ends of its range."""
+        matrix, each = super().curvature(data, theta, scores), list(self._each(data, theta))
+        for j, (margin, own, line) in enumerate(each):
+            if margin.learnt and not margin.learnt.index.has_weights:
+                along = self._along(j, [m.at(*rest).values for m, *rest in each], theta)
+                matrix[self.lines[j], self.lines[j]] = margin.bend(own, line, along * scores)
+        return matrix
 
     def places_of(self, data: Array) -> Array:
         return self.margins[self.focus].entries(self.split(data)[self.focus])

@@ -76,6 +76,10 @@ class VariableMargin:
     def at(self, data: Array, line: Array) -> Functions:
         raise NotImplementedError
 
+    def bend(self, data: Array, line: Array, coefficients: Array) -> Array:
+        """Return the part of Σ ∂²η/∂line² that is due to the variable's own curvature."""
+        return np.zeros((len(line), len(line)))
+
     def shown(self, data: Array, line: Array) -> Functions:
         """Return the functions as a plot of the term has them."""
         return self.at(data, line)
@@ -218,6 +222,10 @@ class Learnt(VariableMargin):
 
         return Functions(values if means is None else values - means, pull)
 
+    def bend(self, data: Array, line: Array, coefficients: Array) -> Array:
+        slopes = self.splines.dense(self.index.position(data, line), 1)
+        return self.index.bend(data, line[:-1], (coefficients * slopes).sum(axis=0))
+
     def _means(self, line: Array) -> tuple[Array, Array]:
         """Return those of the B-splines, and their derivatives in the line."""
         a = line[:-1]
@@ -276,6 +284,9 @@ class Straight(Learnt):
         u = a @ z / length
         moves = np.vstack([(z - np.outer(a / length, u)) / length, 0 * u])
         return Functions(u[None], moves.__mul__)
+
+    def bend(self, data: Array, line: Array, coefficients: Array) -> Array:
+        return self.index.bend(data, line[:-1], coefficients[0] / np.linalg.norm(line[:-1]))
 
     def shown(self, data: Array, line: Array) -> Functions:
         """Return the slope in the variable as it is reported."""
