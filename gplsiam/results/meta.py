@@ -54,7 +54,7 @@ def meta(
         0.75, 0.9 and 0.99.
     reference : float or "minimum", optional
         What effects are measured from: a quantile, by default 0.5, or with `at` a value.
-        `"minimum"` is that of the pooled curve.
+        `"minimum"` is that of the pooled curve over all lags.
     at : list of float, optional
         Instead, compare the fits at the same values. Each counts only within its own range.
     lag, exponentiate, alpha
@@ -91,12 +91,11 @@ def meta(
         raise GPLSIAMError(
             "reference= is one number. Without at=, it and quantiles= are levels from 0 to 1."
         )
-    found = MetaResults(named, variable, points, float(base[0]), is_relative, lag, scale)
-    if not is_minimum:
-        return found
-    curve = found.curves[0]
-    least = curve.iloc[curve["estimate"].argmin(), 0]
-    return MetaResults(named, variable, points, float(least), is_relative, lag, scale)
+    chosen = float(base[0])
+    if is_minimum:
+        curve = MetaResults(named, variable, points, chosen, is_relative, None, scale).curves[0]
+        chosen = float(curve.iloc[curve["estimate"].argmin(), 0])
+    return MetaResults(named, variable, points, chosen, is_relative, lag, scale)
 
 
 def _numbers(given: Any) -> Array:
@@ -223,7 +222,9 @@ class MetaResults:
         if self._is_relative:
             wanted = self._quantiles(fit, wanted)
         elif not low <= self.reference <= high:
-            raise GPLSIAMError(f"the reference lies outside its rows, {low:g} to {high:g}.")
+            raise GPLSIAMError(
+                f"the reference {self.reference:g} lies outside its rows, {low:g} to {high:g}."
+            )
         places, asked = wanted[:-1], np.r_[: len(self._points), -1]
         if len(set(wanted[asked])) < len({*self._points, self.reference}):
             raise GPLSIAMError(

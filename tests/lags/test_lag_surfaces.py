@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks import lags as study
 from benchmarks.lag_truths import WEATHER, Truth, city
-from gplsiam import GPLSIAMError, anova, gam, load, pool
+from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, gam, load, pool
 
 CUBIC = "te(lags(temp, 3), k=4, fx=True)"
 BY_CITY = {"time": "day", "series": "city"}
@@ -116,6 +116,8 @@ def test_each_group_has_its_own_minimum_and_its_own_cold(cities):
         assert_allclose(table.xs("number", level=1)["estimate"], expected)
         total = res.attributable("temp", "minimum", between, by="city", total=True)
         assert_allclose(total["estimate"], [expected.sum() / means.sum(), expected.sum()])
+    with pytest.warns(GPLSIAMWarning, match="range of city = 7"):
+        res.effect("temp", 0, 30, "city")
     lines = res.plot_effect("temp", by="city").axes[0].lines
     for line, (_, values) in zip(lines, data.groupby("city")["temp"]):
         assert values.min() <= min(line.get_xdata()) < max(line.get_xdata()) <= values.max()

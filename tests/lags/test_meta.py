@@ -102,3 +102,8 @@ def test_an_index_is_pooled_with_one_sign_whichever_its_fits_have(make):
     other = gam("y ~ s(index(x, a, name='u'), k=8)", frames[0].assign(y=lambda d: d.a + d.c))
     with pytest.raises(GPLSIAMError, match="do not agree"):
         meta([*signed, other], "u")
+
+
+def test_the_minimum_is_that_of_all_lags_whichever_are_shown(fits):
+    found = [meta(fits, "temp", 0.95, "minimum", lag=lag).reference for lag in (None, 0, (2, 3))]
+    assert len(set(found)) == 1

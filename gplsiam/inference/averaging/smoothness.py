@@ -30,6 +30,11 @@ def doubt(estimate: Estimate, i: int) -> float:
     own = design.curves[i]
     if design.penalties.is_fixed[design.sp_slices[i]].all() or own.stop - own.start > _WIDEST:
         return 0.0
+    term = smooths(estimate)[i]
+    if term.stiffest:
+        return 0.0  # the marginal likelihood would give its season to the lags
+    if term.exposures and len(term.sp) > 1:
+        return 1.0  # a few functions of the lag share each λ, however many edf they add up to
     edf = estimate.edf[own] @ design.penalties.covered[own]
     return float(np.clip((_SETTLED_EDF - edf) / (_SETTLED_EDF - _DOUBTFUL_EDF), 0, 1))
 

@@ -39,6 +39,10 @@ from gplsiam.inference.predictor import index_terms, keys_of_terms, linear_term
 _SLOPE_STEP = 1e-5  # of the column's standard deviation
 
 
+class _Grid(list[Any]):
+    """Values that serve all groups, of which each will be read only within its range."""
+
+
 def effect(
     estimate: Estimate,
     encoder: Encoder,
@@ -60,6 +64,10 @@ def effect(
     if population and population.by in names:
         raise GPLSIAMError(f"by={population.by!r} is the variable that changes; name another.")
     shown = points.shown(at)
+    if population and population.by and at is not None and not isinstance(at, _Grid):
+        touched = _touched(estimate, encoder, change, scale)
+        if any(estimate.terms[i].group for i in touched):
+            points.warn_beyond_groups(shown)
     population = population or _any_row(estimate, encoder, change, scale.is_mean)
     chosen = references(estimate, encoder, population, points, change, reference, scale)
     bases = list({str(each): each for each in chosen}.values())
@@ -90,7 +98,9 @@ def fine_curves(
     points.require_numbers(name)
     grid = points.bases("minimum") if at is None else points.shown(at)
     values = np.array([point[name] for point in grid])
-    answer = effect(estimate, encoder, population, [name], values, values[len(values) // 2], scale)
+    answer = effect(
+        estimate, encoder, population, [name], _Grid(values), values[len(values) // 2], scale
+    )
     central = dict(zip(population.levels, points.are_central(grid)))
     attrs = {"grid": values, "central": central, "by": population.by}
     return replace(

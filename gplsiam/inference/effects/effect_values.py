@@ -50,16 +50,30 @@ class Points:
         is_known = values.notna().to_numpy()
         return float(quantiles(values[is_known].to_numpy(float), 0.5, weights[is_known]))
 
+    def _ranges(self, name: str) -> pd.DataFrame:
+        """Return the `min` and the `max` of a column in each group."""
+        assert self._population is not None
+        members = self._population.column(lambda frame: frame["member"])[0]
+        ends = self.values(name).groupby(members).agg(["min", "max"])
+        return ends.reindex(range(len(self._population.levels)))
+
     def within_groups(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the rows of a table of effects that lie in the range of their own group."""
         assert self._population is not None
         name, levels = self.change.names[0], self._population.levels
         if self._is_discrete(name):
             return table
-        members = self._population.column(lambda frame: frame["member"])[0]
-        ends = self.values(name).groupby(members).agg(["min", "max"])
-        own = ends.reindex(pd.Index(levels).get_indexer(table[self._population.by]))
+        own = self._ranges(name).iloc[pd.Index(levels).get_indexer(table[self._population.by])]
         return table[table[name].between(own["min"].array, own["max"].array)]
+
+    def warn_beyond_groups(self, points: Sequence[Point]) -> None:
+        """Warn of a value far outside the rows of some group, which has a curve of its own."""
+        assert self._population is not None
+        for name in (each for each in self.change.names if not self._is_discrete(each)):
+            wanted = pd.Series([point[name] for point in points])
+            for level, (low, high) in zip(self._population.levels, self._ranges(name).to_numpy()):
+                if _warn_if_far(name, wanted, low, high, f"{self._population.by} = {level}"):
+                    break
 
     def require_numbers(self, name: str) -> None:
         """Refuse a column of levels or of dates."""
@@ -157,17 +171,11 @@ class Points:
             wanted = pd.Series(
                 pd.to_datetime(values) if seen.dtype.kind == "M" else pd.to_numeric(values)
             )
-            margin = _FAR_OUTSIDE * (seen.max() - seen.min())
-            is_far = (wanted < seen.min() - margin) | (wanted > seen.max() + margin)
+            _warn_if_far(name, wanted, seen.min(), seen.max(), "the rows")
         except (TypeError, ValueError):
             raise GPLSIAMError(
                 f"{name} holds values like {seen.iloc[0]}, not like {values[0]!r}."
             ) from None
-        if is_far.any():
-            warn(
-                f"{name} = {wanted[is_far].iloc[0]} is far outside the range of the rows, "
-                f"{seen.min()} to {seen.max()}, so the effect there is an extrapolation."
-            )
         return list(wanted)
 
     def _grid(self, name: str, size: int) -> Sequence[Any]:
@@ -181,6 +189,17 @@ class Points:
             return list(values)
         # Points follow a long tail as knots do, or nearly all would lie where there are no rows.
         return list(knots.place(values, size - 1, knots.unevenness(values)))
+
+
+def _warn_if_far(name: str, wanted: pd.Series, low: Any, high: Any, rows: str) -> bool:
+    margin = _FAR_OUTSIDE * (high - low)
+    if len(far := wanted[(wanted < low - margin) | (wanted > high + margin)]):
+        ends = " to ".join(f"{e:.4g}" if isinstance(e, float) else str(e) for e in (low, high))
+        warn(
+            f"{name} = {far.iloc[0]} is far outside the range of {rows}, {ends}, so the effect "
+            "there is an extrapolation."
+        )
+    return bool(len(far))
 
 
 def _as_numbers(values: pd.Series) -> Array:
