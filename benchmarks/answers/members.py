@@ -227,6 +227,8 @@ def why_no_truth(member, response: str, source: str) -> str | None:
         return "the loss is no likelihood, so the variance has no interval"
     if source == "subjects" and response == "matched":
         return "a stratum holds its subject's effect"
+    if member in (lag_effect, minimum, second_weight) and (response, source) == ("matched", "HAC"):
+        return "each row has a series of its own, so the sets follow no order in time"
     if member is prediction and response in _RELATIVE:
         return "relative to an arbitrary origin"
     if member is ratio and response in _ANY_SIGN:

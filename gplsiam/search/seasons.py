@@ -15,6 +15,7 @@ from operator import itemgetter
 from typing import cast
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from gplsiam._typing import Array
@@ -23,20 +24,21 @@ from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
+from gplsiam.errors import warn
 from gplsiam.families.registry import as_family
 from gplsiam.families.response import describe_response
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.search import driver
 from gplsiam.terms.linear import LinearTerm
-from gplsiam.terms.sizes import STEP, Sizes, Steps
+from gplsiam.terms.sizes import STEP, Steps
 from gplsiam.terms.smooth import Smooth
-from gplsiam.terms.spline import SplineTerm
 from gplsiam.terms.term import Term
 
 Exposure = tuple[Variable, ...]  # at each of its lags
 
 _SEASONAL = 0.1  # the share of an exposure's variance from which it can pass for a season
 _PER_CYCLE = 8  # functions; studies of daily deaths take seven to ten a year
+_FEWEST_VALUES = 24  # in a cycle; the steps of twelve months still leave a bias of two errors
 # A calendar takes one step in most rows, give or take the lengths of the months.
 _MOSTLY = 2 / 3
 _SAME_STEP = 0.15
@@ -56,35 +58,81 @@ def with_seasons(
         for each in term.exposures if isinstance(term, Smooth) else ():
             if encoder.reader.origin(each[0].name) != encoder.response.name:
                 exposures.setdefault(term.predictor, []).append(each)
-        if type(term) is SplineTerm and term.sp == (None,) and not (term.multiplier or term.shape):
+        if _may_be_season(term):
             calls.setdefault((term.predictor, term.call_name), []).append(i)
     for (predictor, _), own in calls.items():
         curves = [cast(Smooth, terms[i]) for i in own]
-        if predictor not in exposures or not _is_calendar(curves[0].variables[0], source):
+        if predictor not in exposures:
+            continue
+        if not any(_is_calendar(each, source) for each in curves[0].variables if not each.levels):
             continue
         plain = replace(control, start={}, samples={}, sizes={}, at_hand=None)
-        given = {j: sizes[i] for j, i in enumerate(own, 1) if i in sizes}
         latest = [each[:1] for each in exposures[predictor]]
-        fit, share = _most_seasonal(curves, source, replace(plain, sizes=given), latest)
-        if share < _SEASONAL:
+        is_curve = len(curves[0].variables) == 1
+        if is_curve:
+            cycles = np.max([_cycles(curves, source, each[0]) for each in latest], axis=0)
+            for j, i in enumerate(own):
+                steps = round(math.log(max(_PER_CYCLE * cycles[j] / curves[j].k, 1), STEP))
+                if i in sizes:
+                    curves[j] = cast(Smooth, sizes[i].term(Steps((steps,), 0), curves[j]))
+        if _most_seasonal(curves, source, plain, latest)[1] < _SEASONAL:
             continue
-        for j, options in given.items():
-            curves[j - 1] = _for_cycles(fit.own(j), options, curves[j - 1])
+        if is_curve:
+            _warn_if_coarse(curves[0].variables[0], source, max(cycles))
         fit = _most_seasonal(curves, source, plain, exposures[predictor])[0]
         ratios = fit.sp * fit.scale / fit.design.penalties.balancing(fit.information)
         for i, curve, places in zip(own, curves, fit.design.sp_slices[1:]):
-            terms[i] = replace(curve, stiffest=float(ratios[places].max(initial=0)))
+            terms[i] = replace(curve, stiffest=tuple(ratios[places].tolist()))
             if curve.growth:
                 # A finer curve would follow single spells of weather, and so hide their effect.
                 del sizes[i]
     return terms, replace(control, sizes=sizes)
 
 
-def _for_cycles(coefficients: Array, sizes: Sizes, curve: Smooth) -> Smooth:
-    """Return the curve on a basis that suits the strongest wave in the exposure's coefficients."""
-    cycles = (1 + np.abs(scipy.fft.dct(coefficients)[1:]).argmax()) / 2
-    steps = round(math.log(_PER_CYCLE * cycles / curve.k, STEP))
-    return cast(Smooth, sizes.term(Steps((max(steps, 0),), 0), curve))
+def _may_be_season(term: Term) -> bool:
+    """Tell whether a term is a smooth of plain columns, whose smoothness is left to the data."""
+    if not isinstance(term, Smooth) or term.n_angles or term.exposures:
+        return False
+    return set(term.sp) == {None} and not (term.multiplier or term.is_restricted)
+
+
+def _cycles(curves: Sequence[Smooth], source: Source, exposure: Variable) -> list[float]:
+    """Return for each curve the cycles of the fastest wave that could pass for a season."""
+    calendar, group = curves[0].variables[0], curves[0].group
+
+    def sums(frame: Frame, _: int) -> list[pd.DataFrame]:
+        values = pd.DataFrame(
+            {"n": 1, "sum": frame[exposure.key], "square": frame[exposure.key] ** 2}
+        )
+        codes = frame[group.key] if group else np.zeros(frame.n, int)
+        return [values.groupby([codes, frame[calendar.key]]).sum()]
+
+    table = pd.concat(source.reduce(sums)).groupby(level=[0, 1]).sum()
+    return [_fastest_wave(table.loc[each.group.code if each.group else 0]) for each in curves]
+
+
+def _fastest_wave(sums: pd.DataFrame) -> float:
+    times, total = sums.index.to_numpy(float), sums.mean() / sums["n"].mean()
+    means = np.interp(np.linspace(times[0], times[-1], len(times)), times, sums["sum"] / sums["n"])
+    power = np.pad(scipy.fft.dct(means, norm="ortho")[1:] ** 2 / len(means), 1)
+    # A wave spills into the cosines next to its own.
+    around = np.convolve(power, np.ones(3), "same")
+    is_peak = power == scipy.ndimage.maximum_filter1d(power, 5)
+    is_strong = around > _SEASONAL * (total["square"] - total["sum"] ** 2)
+    return float(np.flatnonzero(is_peak & is_strong).max(initial=1)) / 2
+
+
+def _warn_if_coarse(calendar: Variable, source: Source, cycles: float) -> None:
+    def count(frame: Frame, _: int) -> tuple[Array, list[Array]]:
+        values = frame[calendar.key]
+        return np.array([np.count_nonzero(np.diff(values)), frame.n]), [np.unique(values)]
+
+    (moves, n), seen = source.reduce(count)
+    if 2 * moves < n and len(np.unique(np.concatenate(seen))) < _FEWEST_VALUES * cycles:
+        warn(
+            f"{calendar.name} stays the same over many rows, so the lags take over the rest of the "
+            "season, and their effect is biased. Smooth the date or the day of the year."
+        )
 
 
 def _most_seasonal(
@@ -113,7 +161,7 @@ def _fit_of_exposure(
     codes = np.array([each.code for each in groups])
     codings = [Coding(groups[0].key, tuple(map(str, codes)), codes)] if groups else []
     level = LinearTerm.of([Block("Intercept", tuple(codings))])
-    keys = [curves[0].variables[0].key, *(each.key for each in codings)]
+    keys = [each.key for each in (*curves[0].variables, *codings)]
 
     def with_exposure(frame: Frame) -> Frame:
         columns = {key: frame[key] for key in keys} | {"weights": 1.0 * (frame.weights > 0)}

@@ -89,7 +89,7 @@ class SplineTerm(Smooth):
 
     def doubled(self) -> Self:
         splines = self.axis.splines.with_size(2 * self.k)
-        larger = replace(self, sp=(None,), stiffest=None)._with_splines(splines)
+        larger = replace(self, sp=(None,), stiffest=())._with_splines(splines)
         return replace(larger, axis=replace(self.axis, splines=splines))
 
     def overshoot(self, data: Any, theta: Array) -> Array:

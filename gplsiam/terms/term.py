@@ -85,8 +85,8 @@ class Term:
         How much more than REML to smooth. The first term's holds for the model.
     can_grow, growth : bool, int
         Whether the data choose the size of the basis, and by how many steps they have enlarged it.
-    stiffest : float or None
-        The most that its penalty may weigh beside the data on its coefficients.
+    stiffest : tuple of float
+        If any, the most that each penalty may weigh beside the data on its coefficients.
     is_unknown : bool
         Whether no row bears on the curve of its `group`, which is then held at zero.
     """
@@ -104,7 +104,7 @@ class Term:
     level_at: Array | None = None
     can_grow: bool = False
     growth: int = 0
-    stiffest: float | None = None
+    stiffest: tuple[float, ...] = ()
     is_unknown: bool = False
 
     @property

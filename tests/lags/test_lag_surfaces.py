@@ -238,3 +238,20 @@ def test_limits_stay_about_the_estimate_where_a_surface_is_straight(make, term):
         )
         found = gam(f"y ~ {term}", data.assign(y=mean + data["a"])).effect("x", 1, 0).iloc[0]
         assert abs((found["lower"] + found["upper"]) / 2 - found["estimate"]) < found["se"] / 2
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("season", ["s(day, bs='cs')", "s(day, bs='gp')", "te(doy, year)"])
+def test_any_kind_of_smooth_keeps_the_season(truth, season):
+    frames = (city(truth, np.random.default_rng(seed)) for seed in range(8))
+    frames = (own.eval("doy = day % 365").eval("year = day // 365") for own in frames)
+    fits = [gam(f"deaths ~ {season} + te(lags(temp, 21))", own, "poisson") for own in frames]
+    found = np.mean([fit.effect("temp", -5, truth.turn)["estimate"] for fit in fits])
+    assert found == pytest.approx(np.subtract(*truth.overall([-5, truth.turn])), abs=0.05)
+    assert all("take over the season" in str(fit.notes) for fit in fits)
+
+
+def test_a_curve_of_the_month_is_too_coarse_for_days(truth):
+    data = city(truth, np.random.default_rng(0)).eval("month = day % 365 // 31")
+    with pytest.warns(GPLSIAMWarning, match="month stays the same over many rows"):
+        gam("deaths ~ s(month) + te(lags(temp, 21))", data, "poisson")

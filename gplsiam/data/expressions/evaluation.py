@@ -254,7 +254,7 @@ def evaluate(
     except Exception as error:
         reason = f"{type(error).__name__}: {display(str(error))}"
         if "truth value of a Series" in reason:
-            reason = "write & and | for and and or, %in% for in, and one comparison at a time."
+            reason = "write & for 'and', | for 'or', %in% for 'in', and one comparison at a time."
         raise GPLSIAMError(f"Cannot evaluate {display(source)}: {reason}") from error
 
 

@@ -102,7 +102,7 @@ def rho_limits(problem: Problem, held: Held) -> Limits:
     bounded = [(t.stiffest, own) for t, own in zip(design.terms, design.sp_slices) if t.stiffest]
     typical = design.penalties.balancing(problem.information) if bounded else limits.low
     for most, span in bounded:
-        limits.high[span] = np.clip(most * typical[span], limits.low[span], limits.high[span])
+        limits.high[span] = np.clip(typical[span] * most, limits.low[span], limits.high[span])
     stiff: list[Any] = [design.sp_slices[i] for i in (*held.straight, *held.zero)]
     for own in [*stiff, *(design.selectors[i] for i in held.zero)]:
         limits.low[own] = limits.high[own]
