@@ -161,7 +161,7 @@ def _fit_of_exposure(
     codes = np.array([each.code for each in groups])
     codings = [Coding(groups[0].key, tuple(map(str, codes)), codes)] if groups else []
     level = LinearTerm.of([Block("Intercept", tuple(codings))])
-    keys = [each.key for each in (*curves[0].variables, *codings)]
+    keys = [each.key for each in curves[0].variables] + [each.key for each in codings]
 
     def with_exposure(frame: Frame) -> Frame:
         columns = {key: frame[key] for key in keys} | {"weights": 1.0 * (frame.weights > 0)}
