@@ -338,8 +338,7 @@ def _fit(
     terms: Sequence[Term] = equation.terms_to_fit(follow_rows=algorithm.method != "paper")
     control = algorithm.control(read_starts(terms, start), equation.samples)
     control = replace(control, sizes=equation.sizes, at_hand=at_hand.estimate if at_hand else None)
-    if not control.published:
-        terms, control = with_seasons(terms, equation.encoder, source, control)
+    terms, control = with_seasons(terms, equation.encoder, source, control)
     return driver.fit(terms, source, likelihood, response, control)
 
 

@@ -31,6 +31,7 @@ from gplsiam.fitting.penalties.smoothing import (
     Plan,
     Smoothed,
     TrustRegion,
+    following_information,
     rho_limits,
     smooth,
 )
@@ -204,7 +205,8 @@ class Solver:
             limits = limits or rho_limits(problem, self.held)
             if iteration == 1 and np.isnan(rho).any():
                 rho = np.where(np.isnan(rho), _first_rho(problem, limits), rho)
-            if iteration == 1 and any(term.stiffest for term in design.terms):
+            if any(term.stiffest for term in design.terms):
+                limits = following_information(limits, problem, self.held)
                 rho = np.minimum(rho, limits.high)
             prior = np.zeros(design.width)
             if self.infinite is not None:

@@ -38,6 +38,7 @@ Exposure = tuple[Variable, ...]  # at each of its lags
 
 _SEASONAL = 0.1  # the share of an exposure's variance from which it can pass for a season
 _PER_CYCLE = 8  # functions; studies of daily deaths take seven to ten a year
+_FEWEST_PER_CYCLE = 4
 _FEWEST_VALUES = 24  # in a cycle; the steps of twelve months still leave a bias of two errors
 # A calendar takes one step in most rows, give or take the lengths of the months.
 _MOSTLY = 2 / 3
@@ -66,7 +67,7 @@ def with_seasons(
             continue
         if not any(_is_calendar(each, source) for each in curves[0].variables if not each.levels):
             continue
-        plain = replace(control, start={}, samples={}, sizes={}, at_hand=None)
+        plain = replace(control, published=None, start={}, samples={}, sizes={}, at_hand=None)
         latest = [each[:1] for each in exposures[predictor]]
         is_curve = len(curves[0].variables) == 1
         if is_curve:
@@ -75,7 +76,14 @@ def with_seasons(
                 steps = round(math.log(max(_PER_CYCLE * cycles[j] / curves[j].k, 1), STEP))
                 if i in sizes:
                     curves[j] = cast(Smooth, sizes[i].term(Steps((steps,), 0), curves[j]))
-        if _most_seasonal(curves, source, plain, latest)[1] < _SEASONAL:
+        is_too_small = is_curve and curves[0].k < _FEWEST_PER_CYCLE * cycles[0]
+        is_seasonal = _most_seasonal(curves, source, plain, latest)[1] >= _SEASONAL
+        if is_too_small or (is_seasonal and control.published):
+            warn(
+                f"{curves[0].call_label} may miss part of the season, which then biases the effect "
+                f"of the lags. Give it fx=True and a k of {_PER_CYCLE} for each year."
+            )
+        if not is_seasonal or control.published or None not in curves[0].sp:
             continue
         if is_curve:
             _warn_if_coarse(curves[0].variables[0], source, max(cycles))
@@ -90,10 +98,10 @@ def with_seasons(
 
 
 def _may_be_season(term: Term) -> bool:
-    """Tell whether a term is a smooth of plain columns, whose smoothness is left to the data."""
+    """Tell whether a term is a smooth of plain columns, which has no penalty or a free one."""
     if not isinstance(term, Smooth) or term.n_angles or term.exposures:
         return False
-    return set(term.sp) == {None} and not (term.multiplier or term.is_restricted)
+    return set(term.sp) <= {None, 0} and not (term.multiplier or term.is_restricted)
 
 
 def _cycles(curves: Sequence[Smooth], source: Source, exposure: Variable) -> list[float]:

@@ -255,3 +255,20 @@ def test_a_curve_of_the_month_is_too_coarse_for_days(truth):
     data = city(truth, np.random.default_rng(0)).eval("month = day % 365 // 31")
     with pytest.warns(GPLSIAMWarning, match="month stays the same over many rows"):
         gam("deaths ~ s(month) + te(lags(temp, 21))", data, "poisson")
+
+
+def test_rare_deaths_out_of_a_population_keep_the_season_as_counts_do(truth):
+    data = city(truth, np.random.default_rng(0)).assign(people=4_000_000)
+    terms = "s(day) + te(lags(temp, 21))"
+    counts = gam(f"deaths ~ {terms}", data, "poisson")
+    shares = gam(f"cbind(deaths, people - deaths) ~ {terms}", data, "binomial")
+    assert_allclose(shares.edf, counts.edf, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("season", "method"), [("s(day, fx=True)", "scoring"), ("s(day, k=80)", "paper")]
+)
+def test_a_season_that_nothing_guards_gets_a_warning(truth, season, method):
+    data = city(truth, np.random.default_rng(0))
+    with pytest.warns(GPLSIAMWarning, match="may miss part of the season"):
+        gam(f"deaths ~ {season} + te(lags(temp, 3))", data, "poisson", method=method)

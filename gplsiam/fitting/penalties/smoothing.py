@@ -109,6 +109,19 @@ def rho_limits(problem: Problem, held: Held) -> Limits:
     return limits
 
 
+def following_information(limits: Limits, problem: Problem, held: Held) -> Limits:
+    """Renew the bounds of each term that has a `stiffest` penalty.
+
+    That is relative to the information, which at the start of a fit may be far from its last value.
+    """
+    design = problem.design
+    is_renewed = np.zeros(len(limits.low), bool)
+    for term, span in zip(design.terms, design.sp_slices):
+        is_renewed[span] = bool(term.stiffest)
+    pairs = zip(rho_limits(problem, held), limits)
+    return Limits(*(np.where(is_renewed, new, old) for new, old in pairs))
+
+
 def smooth(problem: Problem, plan: Plan) -> Smoothed:
     """Solve the problem, and update ρ."""
     return _compiled(problem, plan) or updated(problem, plan, lambda _, *own: problem.system(*own))
