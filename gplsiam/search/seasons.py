@@ -28,6 +28,7 @@ from gplsiam.errors import warn
 from gplsiam.families.registry import as_family
 from gplsiam.families.response import describe_response
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.spelling import display
 from gplsiam.search import driver
 from gplsiam.terms.linear import LinearTerm
 from gplsiam.terms.sizes import STEP, Steps
@@ -56,27 +57,27 @@ def with_seasons(
     exposures: dict[int, list[Exposure]] = {}
     calls: dict[tuple[int, str], list[int]] = {}
     for i, term in enumerate(terms):
-        for each in term.exposures if isinstance(term, Smooth) else ():
-            if encoder.reader.origin(each[0].name) != encoder.response.name:
-                exposures.setdefault(term.predictor, []).append(each)
-        if _may_be_season(term):
+        if found := _exposures(term, encoder):
+            exposures.setdefault(term.predictor, []).extend(found)
+        elif _may_be_season(term):
             calls.setdefault((term.predictor, term.call_name), []).append(i)
     for (predictor, _), own in calls.items():
         curves = [cast(Smooth, terms[i]) for i in own]
         if predictor not in exposures:
             continue
-        if not any(_is_calendar(each, source) for each in curves[0].variables if not each.levels):
+        axes = [each for each in curves[0].variables if not each.levels]
+        if not any(_is_calendar(each, source) for each in axes):
             continue
         plain = replace(control, published=None, start={}, samples={}, sizes={}, at_hand=None)
         latest = [each[:1] for each in exposures[predictor]]
-        is_curve = len(curves[0].variables) == 1
+        is_curve = len(axes) == 1
         if is_curve:
-            cycles = np.max([_cycles(curves, source, each[0]) for each in latest], axis=0)
+            cycles = np.max([_cycles(curves, axes[0], source, each[0]) for each in latest], axis=0)
             for j, i in enumerate(own):
-                steps = round(math.log(max(_PER_CYCLE * cycles[j] / curves[j].k, 1), STEP))
+                steps = round(math.log(max(_PER_CYCLE * cycles[j] / _size(curves[j]), 1), STEP))
                 if i in sizes:
                     curves[j] = cast(Smooth, sizes[i].term(Steps((steps,), 0), curves[j]))
-        is_too_small = is_curve and curves[0].k < _FEWEST_PER_CYCLE * cycles[0]
+        is_too_small = is_curve and _size(curves[0]) < _FEWEST_PER_CYCLE * cycles[0]
         is_seasonal = _most_seasonal(curves, source, plain, latest)[1] >= _SEASONAL
         if is_too_small or (is_seasonal and control.published):
             warn(
@@ -86,7 +87,7 @@ def with_seasons(
         if not is_seasonal or control.published or None not in curves[0].sp:
             continue
         if is_curve:
-            _warn_if_coarse(curves[0].variables[0], source, max(cycles))
+            _warn_if_coarse(axes[0], source, max(cycles))
         fit = _most_seasonal(curves, source, plain, exposures[predictor])[0]
         ratios = fit.sp * fit.scale / fit.design.penalties.balancing(fit.information)
         for i, curve, places in zip(own, curves, fit.design.sp_slices[1:]):
@@ -97,6 +98,29 @@ def with_seasons(
     return terms, replace(control, sizes=sizes)
 
 
+def _exposures(term: Term, encoder: Encoder) -> list[Exposure]:
+    """Return what a smooth reads at many lags, also as a running mean, but for the response."""
+    if not isinstance(term, Smooth):
+        return []
+    reader = encoder.reader
+    running = [
+        (each,)
+        for each in term.variables
+        if len(reader.lags_of([each.source])) > 1 or reader.has_windows([each.source])
+    ]
+
+    def columns(variable: Variable) -> set[str]:
+        return {reader.origin(display(name)) for name in reader.columns([variable.source])}
+
+    found = term.exposures or running
+    return [each for each in found if not columns(each[0]) & columns(encoder.response)]
+
+
+def _size(curve: Smooth) -> int:
+    """Return the number of functions of a curve, or of each of its levels."""
+    return curve.k // math.prod(len(each.levels or "1") for each in curve.variables)
+
+
 def _may_be_season(term: Term) -> bool:
     """Tell whether a term is a smooth of plain columns, which has no penalty or a free one."""
     if not isinstance(term, Smooth) or term.n_angles or term.exposures:
@@ -104,9 +128,11 @@ def _may_be_season(term: Term) -> bool:
     return set(term.sp) <= {None, 0} and not (term.multiplier or term.is_restricted)
 
 
-def _cycles(curves: Sequence[Smooth], source: Source, exposure: Variable) -> list[float]:
+def _cycles(
+    curves: Sequence[Smooth], calendar: Variable, source: Source, exposure: Variable
+) -> list[float]:
     """Return for each curve the cycles of the fastest wave that could pass for a season."""
-    calendar, group = curves[0].variables[0], curves[0].group
+    group = curves[0].group
 
     def sums(frame: Frame, _: int) -> list[pd.DataFrame]:
         values = pd.DataFrame(

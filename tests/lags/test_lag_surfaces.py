@@ -272,3 +272,22 @@ def test_a_season_that_nothing_guards_gets_a_warning(truth, season, method):
     data = city(truth, np.random.default_rng(0))
     with pytest.warns(GPLSIAMWarning, match="may miss part of the season"):
         gam(f"deaths ~ {season} + te(lags(temp, 3))", data, "poisson", method=method)
+
+
+def test_curves_of_each_city_and_running_means_keep_the_season_too(truth):
+    frames = [city(truth, np.random.default_rng(seed)).assign(city=str(seed)) for seed in range(2)]
+    data = pd.concat(frames, ignore_index=True)
+    for terms in ("s(day, city, bs='fs') + te(lags(temp, 3))", "s(day) + s(mean(lags(temp, 9)))"):
+        res = gam(f"deaths ~ {terms}", data, "poisson", **BY_CITY)
+        assert "take over the season" in str(res.notes) and res.edf.iloc[0] > 40
+
+
+def test_a_pooled_index_does_not_depend_on_where_a_covariate_has_its_zero(truth):
+    data, label = city(truth, np.random.default_rng(0)), "index(temp, z)"
+    found = []
+    for zero in (0, 1_000):
+        noise = np.random.default_rng(1).normal(zero, 5, (3, len(data)))
+        formula = f"deaths ~ te(lags({label}, 5), k=c(6, 4))"
+        pooled = pool([gam(formula, data.assign(z=z), "poisson") for z in noise])
+        found.append(pooled.attributable(label, "minimum", (None, "minimum")))
+    assert_allclose(*found, rtol=1e-3)

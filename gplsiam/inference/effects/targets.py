@@ -25,9 +25,14 @@ _ALIKE = 0.5  # the least correlation of two fits' indices at which their values
 
 
 class Oriented(str):
-    """The label of an index, with the `weights` whose sign it is to take in any fit."""
+    """The label of an index, with the `weights` whose sign it is to take in any fit.
+
+    At the covariates' `means` it is to have the value that those weights give, too. Otherwise a
+    covariate that lies far from zero would move the whole scale with each change in its weight.
+    """
 
     weights: pd.Series
+    means: pd.Series
 
 
 def change_of(estimate: Estimate, encoder: Encoder, names: Sequence[str]) -> Change:
@@ -91,6 +96,9 @@ class IndexChange(Change):
         weights = pd.Series(self._index.weights(self._a)[0], covariates)
         self._sign = self._sign_of(weights, name)
         self._weights = self._sign * weights
+        self._shift = 0.0
+        if isinstance(name, Oriented):
+            self._shift = (name.weights - self._weights) @ name.means
         self._by_lag = {self._index.covariates: 0}
         for margin in (own for term in terms for own in getattr(term, "margins", ())):
             if isinstance(margin, Lagged) and margin.inner.reads == self._index.covariates:
@@ -114,7 +122,7 @@ class IndexChange(Change):
     @property
     def settled(self) -> list[str]:
         name = Oriented(self.names[0])
-        name.weights = self._weights
+        name.weights, name.means = self._weights, pd.Series(self._index.mean, self._weights.index)
         return [name]
 
     def _require_no_other_reader(self, estimate: Estimate, readers: Collection[int]) -> None:
@@ -157,7 +165,8 @@ class IndexChange(Change):
         return self._values(frame, self._index.covariates)
 
     def _values(self, frame: Frame, variables: Sequence[Variable]) -> pd.Series:
-        return pd.Series(self._weights.to_numpy() @ [frame[each.key] for each in variables])
+        values = self._weights.to_numpy() @ [frame[each.key] for each in variables]
+        return pd.Series(values + self._shift)
 
     def applied(self, frame: Frame, values: Mapping[str, Any]) -> Frame:
         (value,), columns = values.values(), {}
@@ -174,7 +183,7 @@ class IndexChange(Change):
         return False
 
     def _covariates_at(self, values: Array) -> Array:
-        z = self._index.data_at(self._a, self._sign * values)[:-1]
+        z = self._index.data_at(self._a, self._sign * (values - self._shift))[:-1]
         return np.asarray(self._index.mean[:, None] + self._index.axes() @ z)
 
 
