@@ -100,6 +100,8 @@ def dependent_columns(gram: Array, tolerance: float) -> Array:
 def covariance_root(covariance: Array) -> Array:
     """Return R with RR' = covariance, for a matrix that may be singular and badly scaled."""
     sd = np.sqrt(np.maximum(covariance.diagonal(), TINY))
-    values, vectors = eigh(covariance / (sd * sd[:, None]))
+    # Rounding can leave a column with no variance some covariance.
+    units = np.where(covariance.diagonal() > TINY, sd, np.inf)
+    values, vectors = eigh(covariance / (units * units[:, None]))
     keep = values > _RANK_TOLERANCE * values.max(initial=0)
     return sd[:, None] * vectors[:, keep] * np.sqrt(values[keep])

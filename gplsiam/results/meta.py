@@ -89,7 +89,8 @@ def meta(
     base = _numbers(0.5 if reference is None else reference)
     if len(base) > 1 or (is_relative and not all(0 <= own <= 1 for own in (*points, *base))):
         raise GPLSIAMError(
-            "reference= is one number. Without at=, it and quantiles= are levels from 0 to 1."
+            "reference= is a level from 0 to 1, as quantiles= are. For one value in the "
+            "variable's own units, give at= too."
         )
     chosen = float(base[0])
     if is_minimum:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks import lags as study
 from benchmarks.lag_truths import WEATHER, Truth, city
-from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, gam, load, pool
+from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, gam, load, meta, pool
 
 CUBIC = "te(lags(temp, 3), k=4, fx=True)"
 BY_CITY = {"time": "day", "series": "city"}
@@ -291,3 +291,13 @@ def test_a_pooled_index_does_not_depend_on_where_a_covariate_has_its_zero(truth)
         pooled = pool([gam(formula, data.assign(z=z), "poisson") for z in noise])
         found.append(pooled.attributable(label, "minimum", (None, "minimum")))
     assert_allclose(*found, rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["gaulss", "t"])
+def test_fits_with_several_predictors_are_pooled_as_plain_ones_are(truth, family):
+    frames = [city(truth, np.random.default_rng(seed)).head(1500) for seed in range(3)]
+    ours, theirs = (
+        meta([gam("deaths ~ s(temp, k=5)", own, each) for own in frames], "temp").effects
+        for each in (family, "gaussian")
+    )
+    assert_allclose(ours["upper"], theirs["upper"], atol=0.5 * theirs["se"].max())

@@ -31,7 +31,7 @@ class JointErrors:
         """Return the values and their covariance under the penalty that `count` such fits deserve.
 
         That is 1 / `count` of their curves' own, or of one that halves the gentlest bend if a curve
-        was fitted straighter still. Under a sandwich, each value keeps its ratio to the model's.
+        was fitted straighter still. Each variance keeps what a sandwich or other predictors add.
         """
         estimate, (values, gradients, _) = self.estimate, self._split(slice(None))
         design, rho = estimate.design, estimate.sp * estimate.scale
@@ -43,14 +43,16 @@ class JointErrors:
                     halving = (information[weights > 0] / weights[weights > 0]).max(initial=0)
                     rho[j] = min(rho[j], halving) / count
         penalty = design.penalties.combined(rho)
-        inverse = factor(estimate.information, penalty + estimate.angle_penalty).inverse
-        # What bounds leave of the score is no shrinkage.
-        pull = estimate.gradient(estimate.score, penalty)
-        pull -= estimate.gradient(estimate.score, estimate.penalty)
+        inverse, before = (
+            factor(estimate.information, own + estimate.angle_penalty).inverse
+            for own in (penalty, estimate.penalty)
+        )
+        psi = design.coefficients(estimate.theta)
+        pull = estimate.penalty.times(psi) - penalty.times(psi)
         robust, plain = (
             np.einsum("ij,ij->i", gradients @ each, gradients)
-            for each in (estimate.raw_covariance, estimate.raw_bayesian)
+            for each in (estimate.raw_covariance, estimate.raw_form(before))
         )
-        scaled = gradients * np.sqrt(estimate.scale * robust / (plain + TINY))[:, None]
+        scaled = gradients * np.sqrt(robust / (plain + TINY))[:, None]
         moved = values[:, 0] + gradients @ estimate.to_raw(inverse @ pull)
         return moved, scaled @ estimate.raw_form(inverse) @ scaled.T

@@ -58,6 +58,11 @@ def attributable(
             raise GPLSIAMError(
                 f"between= needs single values of {name}, which ewma() has averaged. Use lags()."
             )
+        if encoder.reader.has_windows([each.source for each in change.variables.values()]):
+            raise GPLSIAMError(
+                f"between= needs single values of {name}, and cannot follow them through lag(), "
+                "shift() or rolling(). Use lags()."
+            )
         between = _limits(between, reference)
     scale = Scale("mean", alpha=alpha, ratio=True, given=frozenset([name]))
     scenario = partial(_at_reference, change, [point[name] for point in chosen], between)

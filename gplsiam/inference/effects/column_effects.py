@@ -33,7 +33,7 @@ from gplsiam.inference.effects.refusals import (
     require_outside_strata,
     require_varying,
 )
-from gplsiam.inference.effects.targets import change_of, lags_asked
+from gplsiam.inference.effects.targets import change_of, lags_asked, warn_of_matrices
 from gplsiam.inference.predictor import index_terms, keys_of_terms, linear_term
 
 _SLOPE_STEP = 1e-5  # of the column's standard deviation
@@ -73,6 +73,8 @@ def effect(
     bases = list({str(each): each for each in chosen}.values())
     places = [len(shown) + bases.index(each) for each in chosen]
     effects, labels = [], []
+    if lag is not None:
+        warn_of_matrices(estimate, names)
     for label, own in lags_asked(change, lag).items():
         means = _means_at(estimate, encoder, population, own, shown + bases, scale)
         at_base = means[np.arange(len(means)), places]

@@ -13,7 +13,7 @@ from gplsiam.data.encoding.changes import Change
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
-from gplsiam.errors import GPLSIAMError
+from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import display
 from gplsiam.inference.predictor import index_terms, keys_of_terms, smooths
@@ -50,6 +50,17 @@ def change_of(estimate: Estimate, encoder: Encoder, names: Sequence[str]) -> Cha
     matrices = {name: own for term in summed for name, own in term.matrices.items()}
     changes += [Change(encoder, columns, matrices)] if columns else []
     return Several(changes, list(map(str, names))) if changes[1:] else changes[0]
+
+
+def warn_of_matrices(estimate: Estimate, names: Sequence[str]) -> None:
+    """Warn that one penalty for all lags flattens the first ones, where effects change fastest."""
+    for term in smooths(estimate).values():
+        if isinstance(term, SummedTerm) and term.matrices.keys() & names and any(estimate.sp):
+            warn(
+                f"{term.label} smooths all lags alike, so an effect at single lags is biased where "
+                "it changes fast, and its interval too short. te(lags()) allows for that."
+            )
+            return
 
 
 def lags_asked(change: Change, lag: Any) -> dict[int | None, Change]:

@@ -35,6 +35,7 @@ from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import Smooth
 
 _NO_TEST = (np.nan, np.nan)
+_UNSEEN = 1e-14  # of the largest information: what rounding leaves of a function that no row sees
 _MOST_TESTED = 500  # coefficients, unless the curve has many degrees of freedom
 _TESTED_PER_EDF = 3
 _OVERWHELMING = 1e-10  # a p-value; a shortcut taken only below it adds at most so much to the level
@@ -227,6 +228,8 @@ def curve_test(estimate: Estimate, i: int) -> Test:
     # The test looks only at the smoothest functions, which lie among the least shrunk.
     count = max(_MOST_TESTED, round(_TESTED_PER_EDF * test_edf))
     chosen = np.sort(np.argsort(-estimate.edf[curve], kind="stable")[:count])
+    sizes = estimate.information.diagonal()[curve]
+    chosen = chosen[sizes[chosen] > _UNSEEN * sizes.max(initial=0)]
     own = np.ix_(curve.start + chosen, curve.start + chosen)
     root = covariance_root(estimate.information[own]).T
     values, vectors = np.linalg.eigh(root @ estimate.covariance[own] @ root.T)
