@@ -20,6 +20,7 @@ from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_choice, warn
 from gplsiam.families.registry import as_family
 from gplsiam.families.response import Response
+from gplsiam.families.survival.episodes import as_fitted
 from gplsiam.fitting.passes.progress import progress_bar
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.likelihoods.likelihood import Likelihood
@@ -178,7 +179,7 @@ class GPLSIAM:
         words = re.findall(r"\w+", " ".join(map(str, [formula, dispersion, subset])))
         given["context"] = {word: scope[word] for word in words if word in scope}
         recipe = Recipe(gam, table.whole if table.is_lazy else table.whole.copy(deep=False), given)
-        formulas, chosen = parse_formulas(formula, dispersion, table, chosen)
+        formulas, chosen = parse_formulas(formula, dispersion, table, chosen, scope)
         if len(formulas) == 1 + len(chosen.further_predictors):
             noise = replace(noise, dispersion=None)
         if isinstance(family, str) and "cox.ph" in family:
@@ -288,7 +289,8 @@ class GPLSIAM:
         own, of_scale = self._scale, at_hand and at_hand.dispersion
         scale = (partial(_fit, own, algorithm, None, of_scale), own.encoder) if own else None
         with progress_bar(progress), blaming_gaps(training):
-            fit = fit_in_turn(fit_mean, source, self._family, self._response, noise.rho, scale)
+            rows = as_fitted(source, self._mean.encoder, self._family)
+            fit = fit_in_turn(fit_mean, rows, self._family, self._response, noise.rho, scale)
             record, doubts = record_of(
                 fit, self._mean, self._scale, training, self._response, algorithm.method, covariance
             )
@@ -298,7 +300,8 @@ class GPLSIAM:
         record = with_warm_ups(record, self._table)
         if doubts:
             warn(" ".join(doubts))
-        return GPLSIAMResults(record, fit.rows, is_quiet=progress is False, recipe=recipe)
+        source = fit.rows if rows is source else source
+        return GPLSIAMResults(record, source, is_quiet=progress is False, recipe=recipe)
 
     def _covariance(self, kind: str, groups: Any, maxlags: int | None) -> Covariance:
         if self._clusters:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.answers.processes import (
+    HORIZON,
     LAG_WEIGHTS,
     LEAST,
     MODEL_BASED,
@@ -42,7 +43,7 @@ def kept(pvalue) -> Found:
 
 def mean_of(study: Study, rows: pd.DataFrame) -> np.ndarray:
     """What `predict` gives: a mean, a quantile, or a hazard or rate up to a factor."""
-    if study.response == "cox":
+    if study.response in _COX:
         return np.exp(eta_of(rows))
     return eta_of(rows) if study.response == "quantile" else study.law(rows).mean()
 
@@ -144,7 +145,54 @@ def quantile(study):
 
 
 def survival(study):
-    return against(study.res.survival(study.row, 0.3), study.law(study.row).sf(0.3))
+    return against(study.res.survival(study.row, HORIZON), study.free(study.row, HORIZON))
+
+
+def incidence(study):
+    table = study.res.cumulative_incidence(study.row, HORIZON)
+    return against(table.head(1), study.risk(study.row))
+
+
+def standardized(study):
+    table = study.res.cumulative_incidence(times=HORIZON, by="g", standardized=True, at=["q"])
+    return against(table.head(1), study.risk(study.everyone.assign(g="q")).mean())
+
+
+def _by_horizon(study) -> dict:
+    return {"time": HORIZON} | ({"cause": 1} if study.response == "competing" else {})
+
+
+def risk_difference(study):
+    table = study.res.effect("a", 1, -0.5, which="risk", **_by_horizon(study))
+    risks = [study.risk(study.everyone.assign(a=a)).mean() for a in (1.0, -0.5)]
+    return against(table, np.subtract(*risks))
+
+
+def risk_ratio(study):
+    table = study.res.index_effect(step=0.5, which="risk", ratio=True, **_by_horizon(study))
+    rows = study.everyone
+    risks = [study.risk(rows.assign(a=rows["a"] + h, b=rows["b"] + h)).mean() for h in (0.5, 0)]
+    return against(table, np.divide(*risks), True)
+
+
+def restricted_mean(study):
+    table = study.res.effect("a", 1, -0.5, which="rmst", time=HORIZON)
+    rows, (nodes, weights) = study.everyone.head(60_000), special.roots_sh_legendre(6)
+    curves = [[study.free(rows.assign(a=a), HORIZON * u).mean() for u in nodes] for a in (1, -0.5)]
+    return against(table, HORIZON * weights @ np.subtract(*curves))
+
+
+def fraction(study):
+    table, rows = study.res.attributable("x", -1, **_by_horizon(study)), study.everyone
+    return against(
+        table.head(1), 1 - study.risk(rows.assign(x=-1)).mean() / study.risk(rows).mean()
+    )
+
+
+def hazard_ratio(study):
+    if study.response != "varying":
+        return against(study.res.effect("x", 1, 0, time=0.8), SLOPE)
+    return against(study.res.effect("v", 1, 0, time=0.8), 0.5 - 0.8 * 0.8)
 
 
 def variance(study):
@@ -208,6 +256,13 @@ MEMBERS = {
     "`summary_frame(obs=True)`": observation,
     "`forecast`": forecast,
     "`survival`": survival,
+    "`cumulative_incidence`": incidence,
+    "`cumulative_incidence(standardized=True)`": standardized,
+    '`effect(which="risk")`': risk_difference,
+    '`index_effect(which="risk", ratio=True)`': risk_ratio,
+    '`effect(which="rmst")`': restricted_mean,
+    "`attributable(time=)`": fraction,
+    "`effect(time=)`": hazard_ratio,
     "`random_table`": variance,
     "`anova(res)`": linear_test,
     "`smooth_table`": smooth_test,
@@ -215,7 +270,17 @@ MEMBERS = {
     "`test_proportional_hazards`": hazards_test,
 }
 _COUNTS = {"poisson", "binomial", "nb", "zip"}
-_RELATIVE = {"cox", "matched"}
+_COX = {"cox", "competing", "varying"}
+_RELATIVE = {*_COX, "matched"}
+_OF_TIMES = (
+    survival,
+    incidence,
+    standardized,
+    risk_difference,
+    risk_ratio,
+    restricted_mean,
+    fraction,
+)
 _ANY_SIGN = {"gaussian", "t", "quantile", "gaulss"}
 
 
@@ -229,6 +294,8 @@ def why_no_truth(member, response: str, source: str) -> str | None:
         return "a stratum holds its subject's effect"
     if member in (lag_effect, minimum, second_weight) and (response, source) == ("matched", "HAC"):
         return "each row has a series of its own, so the sets follow no order in time"
+    if member in (lag_effect, minimum, second_weight) and response == "varying":
+        return "the rows of earlier days have no time"
     if member is prediction and response in _RELATIVE:
         return "relative to an arbitrary origin"
     if member is ratio and response in _ANY_SIGN:
@@ -247,7 +314,8 @@ def is_refused(member, response: str, source: str) -> bool:
         quantile: response in {*_COUNTS, *_RELATIVE, "ordinal"},
         observation: response in {*_RELATIVE, "quantile"},
         forecast: response in _RELATIVE,
-        survival: response not in ("cox", "weibull"),
-        hazards_test: response != "cox",
-    }
+        ratio: response == "varying",
+        hazard_ratio: response not in _COX,
+        hazards_test: response not in _COX,
+    } | dict.fromkeys(_OF_TIMES, response not in {*_COX, "weibull"})
     return without.get(member, False)

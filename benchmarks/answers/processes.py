@@ -30,13 +30,34 @@ SUBJECT_SD = 0.7
 CUTS = np.array([-1.0, 0.3, 1.5])
 ROW = pd.DataFrame(
     {"x": 0.5, "z": 0.5, "h": "l", "a": 0.4, "b": 0.2, "g": "q", "year": 2012, "set": 0}, [0]
-)
+).assign(v=0.0)
+HORIZON = 0.3
 
 
 def eta_of(rows: pd.DataFrame) -> np.ndarray:
     linear = SLOPE * rows["x"] + 0.4 * (rows["g"] == "q") + 0.03 * (rows["year"] - 2010)
     linear += rows.get("own", 0) + rows.get("surfaces", 0)
     return np.asarray(linear + 1.2 * np.tanh(0.8 * rows["a"] + 0.6 * rows["b"]))
+
+
+def rival_hazard(rows: pd.DataFrame) -> np.ndarray:
+    """That of the cause which competes with the one of `eta_of`."""
+    return np.asarray(np.exp(0.4 * rows["a"] - 0.3 * rows["x"] - 0.5))
+
+
+class Changing(NamedTuple):
+    """Times whose log hazard is η + v (0.5 - 0.8 t)."""
+
+    eta: np.ndarray
+    v: np.ndarray
+
+    def sf(self, t):
+        return np.exp(-np.exp(self.eta + 0.5 * self.v) * t * special.exprel(-0.8 * self.v * t))
+
+    def ppf(self, level):
+        total = -np.log1p(-level) * np.exp(-self.eta - 0.5 * self.v)
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(1 - 0.8 * self.v * total, 0)) / (-0.8 * self.v)
 
 
 class Categories(NamedTuple):
@@ -91,6 +112,8 @@ RESPONSES = {
         "weibull", lambda eta, sd: stats.weibull_min(1.3, 0, np.exp(eta)), "", True
     ),
     "cox": Response("cox", lambda eta, sd: stats.expon(0, np.exp(-eta)), "", True),
+    "competing": Response("cox", lambda eta, sd: stats.expon(0, np.exp(-eta)), "~ a + x", True),
+    "varying": Response("cox", Changing, "", True, " + s(y, by=v, k=5)"),
     "matched": Response(
         "poisson", lambda eta, sd: stats.poisson(np.exp(eta)), more=" + strata(set)"
     ),
@@ -120,7 +143,7 @@ def _normal(random, source: str, n: int, share: float) -> np.ndarray:
 
 
 def covariates(random, source: str, n: int) -> pd.DataFrame:
-    """`z` and `h` have no effect. The level r of `g` is rare."""
+    """`z` and `h` have no effect, and `v` is as good as independent. The level r of `g` is rare."""
     x, z, h = (_normal(random, source, n, 0.5) for _ in range(3))
     return pd.DataFrame(
         {
@@ -134,7 +157,7 @@ def covariates(random, source: str, n: int) -> pd.DataFrame:
             "cluster": np.arange(n) // (n // CLUSTERS),
             "set": np.arange(n) // 5,
         }
-    )
+    ).assign(v=lambda rows: np.sin(1_000 * rows["a"]))
 
 
 @cache
@@ -158,7 +181,26 @@ class Study:
     def law(self, rows: pd.DataFrame) -> Any:
         is_even = self.response == "gaussian" and self.source in MODEL_BASED
         spread = np.where(rows["g"] == "q", 1.0 if is_even else 2.5, 1.0)
+        spread = rows["v"].to_numpy() if self.response == "varying" else spread
         return RESPONSES[self.response].law(eta_of(rows), spread)
+
+    def free(self, rows: pd.DataFrame, time: float) -> np.ndarray:
+        """Return the chance of no event by a time."""
+        rival = rival_hazard(rows) * (self.response == "competing")
+        return self.law(rows).sf(time) * np.exp(-rival * time)
+
+    def risk(self, rows: pd.DataFrame) -> np.ndarray:
+        """Return the chance of an event of the first cause by the `HORIZON`."""
+        hazard = np.exp(eta_of(rows))
+        share = hazard / (hazard + rival_hazard(rows) * (self.response == "competing"))
+        return share * (1 - self.free(rows, HORIZON))
+
+    @property
+    def everyone(self) -> pd.DataFrame:
+        """The population that the subjects were drawn from, which a risk is about."""
+        rows = _everyone()
+        effects = np.random.default_rng(1).normal(0, SUBJECT_SD, len(rows))
+        return rows.assign(own=effects * (self.source == "subjects"))
 
     def _covariates(self, random, n: int) -> pd.DataFrame:
         return covariates(random, self.source, n)
@@ -182,7 +224,12 @@ class Study:
         rows = self.drawn(self.n * (1 + self.is_survey), 0)
         if RESPONSES[self.response].is_censored:
             end = random.uniform(0.5, 6, len(rows))
-            rows = rows.assign(y=np.ceil(500 * np.minimum(rows["y"], end)) / 500, e=rows["y"] < end)
+            ends = [end, rows["y"]]
+            if self.response == "competing":
+                ends.append(random.exponential(1 / rival_hazard(rows)))
+            status = np.argmin(ends, axis=0)
+            event = pd.Categorical(status) if self.response == "competing" else status > 0
+            rows = rows.assign(y=np.ceil(500 * np.min(ends, axis=0)) / 500, e=event)
         if not self.is_survey:
             return rows
         # The chance of being drawn follows the response itself, or in matched sets a covariate.
@@ -209,7 +256,7 @@ class Study:
     @property
     def row(self) -> pd.DataFrame:
         """One to predict, of the first subject."""
-        return ROW.assign(own=self.data["own"][0] if self.source == "subjects" else 0.0)
+        return ROW.assign(y=HORIZON, own=self.data["own"][0] if self.source == "subjects" else 0.0)
 
     @property
     def size(self) -> int:

@@ -18,6 +18,11 @@ _RATIOS = (0.85, 1.2)  # of the mean error to the spread of the estimates
 _LEVELS = (0.92, 0.98)
 _DOUBT = 3.0  # Monte Carlo errors; the table has over a thousand cells
 _DISCRETE = ("poisson", "binomial", "nb", "zip", "ordinal")
+_HEADINGS = {
+    "competing": "Competing risks",
+    "varying": "Varying with time",
+    "matched": "Matched sets",
+}
 
 
 def answers(response: str, source: str, seed: int, n: int = Study.n, members=MEMBERS) -> list[dict]:
@@ -70,7 +75,7 @@ def by_cell(rows: list[dict]) -> pd.DataFrame:
 def marks() -> pd.DataFrame:
     """Return the table of the manual, whose refusals `answers` holds the package to."""
     cells = {
-        f"`{response}`" if response != "matched" else "Matched sets": [
+        _HEADINGS.get(response, f"`{response}`"): [
             "no" if is_refused(member, response, "model") else "✓" for member in MEMBERS.values()
         ]
         for response in RESPONSES

@@ -112,6 +112,11 @@ class Likelihood:
         """The likelihood that the user named, without any correlation."""
         return self
 
+    def of_predictor(self, number: int) -> "Likelihood":
+        """Return the likelihood under which one of the predictors is shown on its own."""
+        links = [link for _, link in (*self.further_predictors, *self.constants)]
+        return Parameter(Link(links[number - 1])) if number else self
+
     @property
     def scale(self) -> float | None:
         """The scale 1/φ, or None where the Pearson estimate is used."""
@@ -271,6 +276,16 @@ class Likelihood:
     def categories(self) -> Sequence[Any]:
         """The labels of a response that has a probability for each."""
         return ()
+
+    @property
+    def causes(self) -> Sequence[Any]:
+        """The labels of events that compete, each with a predictor of its own."""
+        return ()
+
+    @property
+    def time_keys(self) -> frozenset[str]:
+        """Those of the variables that change with the time at risk."""
+        return frozenset()
 
     def numbered(self, y: Array) -> Array:
         """Return the response on the scale of its predictions."""

@@ -39,6 +39,11 @@ class Mixture(Distribution):
         weights, each = self._stacked(_NODES_PER_SD * (self.family.link.name == "identity"))
         return _averaged(weights, each.mean())
 
+    def survival(self, y: Any) -> Array:
+        weights, each = self._stacked()
+        values = np.broadcast_to(y, self.etas.shape[1])
+        return _averaged(weights, each.survival(np.tile(values, len(weights))))
+
     def chance_of(self, y: Array) -> Array:
         weights, each = self._stacked()
         return _averaged(weights, each.chance_of(np.tile(y, len(weights))))

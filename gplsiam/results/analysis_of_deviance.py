@@ -83,6 +83,8 @@ def _compare_fits(small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:
         raise GPLSIAMError(
             "anova cannot allow for the rate of ewma(). See smooth_table, or compare by aic."
         )
+    if large._joint.family.has_risk_sets and rows is not None:
+        rows = nesting.shared_episodes(small._record, large._record, rows, large._follow_up)
     hosts = nesting.require_nested(small._record, large._record, rows)
     estimates = small._joint, large._joint
     likelihoods = small._totals, large._totals

@@ -1,11 +1,15 @@
 """Residuals, and checks of the fit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from gplsiam._typing import Array
+from gplsiam.data.frame import Frame
+from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, check_whole, warn
 from gplsiam.inference.diagnostics import basis_checks, influence, residual_table, roc
 from gplsiam.inference.diagnostics.residuals import quantile_residuals, residuals, why_not_quantile
@@ -45,14 +49,16 @@ class Checks(FitStatistics):
             Return a frame with this many randomizations as columns, and not a series.
         """
         count = 1 if replicates is None else replicates
-        compute = partial(quantile_residuals, self._joint, self._exact(seed, count), seed, count)
-        if replicates is None:
-            return self._rows.series(compute)
-        return self._rows.table(compute, range(count))
+        rows, compute = self._drawn(seed, count)
+        return rows.series(compute) if replicates is None else rows.table(compute, range(count))
+
+    def _drawn(self, seed: int, count: int) -> tuple[Source, Callable[[Frame, int], Array]]:
+        """Return the rows, and the function that gives their quantile residuals."""
+        exact = self._exact(seed, count)
+        return self._rows, partial(quantile_residuals, self._joint, exact, seed, count)
 
     def _exact(self, seed: int, replicates: int) -> bool:
-        check_whole("seed", seed, 0)
-        check_whole("replicates", replicates, 1)
+        check_draws(seed, replicates)
         if not ((family := self._estimate.family).has_distribution or family.has_variance):
             raise GPLSIAMError(f"The {family.name} family has no quantile residuals.")
         if reason := why_not_quantile(self._estimate.family, self._record.response):
@@ -78,6 +84,11 @@ class Checks(FitStatistics):
             `leverage`, which adds up to `edf_total`; `cooks_distance`; and for each index
             `turn:<label>`, the degrees by which its direction would turn, in whitened covariates.
         """
+        if self._rows is not self._source and self._joint.family.has_risk_sets:
+            raise GPLSIAMError(
+                "influence() takes one cause, with effects that do not change with time. Fit such "
+                "a model of the cause, as in Surv(time, cause == 'death')."
+            )
         compute = partial(influence.row_influence, self._joint)
         return self._rows.table(compute, influence.column_names(self._joint))
 
@@ -114,9 +125,18 @@ class Checks(FitStatistics):
         Returns
         -------
         DataFrame
-            `replicate`, `row`, `fitted`, the quantile `residual`, and its normal `quantile`.
+            `replicate`, `row`, `fitted`, the quantile `residual`, and its normal `quantile`. For
+            a Cox model also the `time`, and each event's `schoenfeld` residual of the predictor.
         """
+        return self._diagnostics(seed, replicates)
+
+    def _diagnostics(self, seed: int, replicates: int | None) -> pd.DataFrame:
         exact = self._exact(seed, 1 if replicates is None else replicates)
         replicates = replicates or (40 if exact and self._estimate.family.discrete else 1)
         frame = residual_table.thinned(self._rows, self.nobs, seed)
         return residual_table.residual_table(self._joint, frame, exact, seed, replicates)
+
+
+def check_draws(seed: int, replicates: int) -> None:
+    check_whole("seed", seed, 0)
+    check_whole("replicates", replicates, 1)

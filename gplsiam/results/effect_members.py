@@ -1,6 +1,7 @@
 """Contrasts and effects: the numbers that go in an abstract."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
@@ -22,14 +23,15 @@ from gplsiam.inference.effects.refusals import require_same_order, require_same_
 from gplsiam.inference.effects.targets import change_of
 from gplsiam.inference.predictions import differences
 from gplsiam.inference.predictions.prediction import checked
+from gplsiam.results.horizons import Horizons, by_time_and_cause
 from gplsiam.results.joining import answer_of, answered, shared
-from gplsiam.results.noise_members import NoiseModel
 
-Which = Literal["linear", "link", "mean", "quantile", "probability"]
+Which = Literal["linear", "link", "mean", "quantile", "probability", "risk", "rmst"]
 
 
-class Effects(NoiseModel):
+class Effects(Horizons):
     @answered
+    @by_time_and_cause
     def contrast(
         self,
         data: Any,
@@ -44,6 +46,8 @@ class Effects(NoiseModel):
         ratio: bool = False,
         q: float | None = None,
         category: Any = None,
+        time: Any = None,
+        cause: Any = None,
     ) -> Answer:
         """Return the prediction of each row of `data` minus that of `reference`.
 
@@ -57,7 +61,8 @@ class Effects(NoiseModel):
             Return one row, the mean of the differences.
         which : str
             Subtract on the scale of the link (`"linear"`) or of the `"mean"`; or take a
-            `"quantile"` of the response, or the `"probability"` of an ordinal category.
+            `"quantile"` of the response, or the `"probability"` of an ordinal category. For times
+            to an event, the `"risk"` by a `time`, or the restricted mean `"rmst"` up to it.
         exponentiate : bool
             Turn the estimate and its limits into a rate or odds ratio. `se` stays that of its log.
         alpha : float
@@ -72,13 +77,17 @@ class Effects(NoiseModel):
             of the log.
         q, category : optional
             The level of the quantile, and the category.
+        time : number, duration or list, optional
+            The time of a risk, or of a hazard ratio that changes with time.
+        cause : label, optional
+            One of several competing causes. A risk may also be of `"any"`.
 
         Returns
         -------
         DataFrame
             `estimate`, `se`, `lower` and `upper`.
         """
-        scale = self._scale(which, exponentiate, alpha, ratio, q, category)
+        scale = self._scale_at(time, cause, which, exponentiate, alpha, ratio, q, category)
         if weights is not None and not average:
             raise GPLSIAMError("weights= belongs to the mean over rows, so it needs average=True.")
         base = self._fitted_rows.others(reference, scale, offset)
@@ -88,12 +97,18 @@ class Effects(NoiseModel):
             else self._fitted_rows.others(data, scale, offset)
         )
         require_same_order(data, reference)
-        require_same_strata(self._record.encoder, data, reference)
-        rows, sampling = self._fitted_rows.sampled(rows, data) if average else (rows, None)
+        require_same_strata(self._fitted_rows.encoder(scale), data, reference)
+        rows, sampling = self._fitted_rows.sampled(rows, data, scale) if average else (rows, None)
         rows, base = (checked(self._estimate, each, blank=True) for each in (rows, base))
-        return row_contrasts.contrast(self._for(which), rows, base, scale, average, sampling)
+        if average or not scale.is_risk:
+            return row_contrasts.contrast(
+                self._fit_for(scale), rows, base, scale, average, sampling
+            )
+        of_pairs = partial(self._row_risks, scale) if self._joint.family.has_risk_sets else None
+        return row_contrasts.contrast(self._joint_widened, rows, base, scale, False, None, of_pairs)
 
     @answered
+    @by_time_and_cause
     def effect(
         self,
         variable: str | Sequence[str],
@@ -112,6 +127,8 @@ class Effects(NoiseModel):
         q: float | None = None,
         category: Any = None,
         lag: int | Sequence[int] | Literal["each", "cumulative"] | None = None,
+        time: Any = None,
+        cause: Any = None,
     ) -> Answer:
         """Return the mean change over the training rows when a column is set to some values.
 
@@ -130,7 +147,7 @@ class Effects(NoiseModel):
             result's `attrs["reference"]`.
         by : str, optional
             Average within each level of this column.
-        which, exponentiate, alpha, weights, offset, ratio, q, category
+        which, exponentiate, alpha, weights, offset, ratio, q, category, time, cause
             As for `contrast`.
         data : DataFrame, optional
             Average over these rows instead.
@@ -156,14 +173,14 @@ class Effects(NoiseModel):
         names: list[Any] = list(variable) if isinstance(variable, list | tuple) else [variable]
         if not names or len(set(map(str, names))) < len(names):
             raise GPLSIAMError("variable must name a column, or several different ones.")
-        scale = self._scale(which, exponentiate, alpha, ratio, q, category)
+        scale = self._scale_at(time, cause, which, exponentiate, alpha, ratio, q, category)
         has_rows = any(each is not None for each in (data, self._source, by, weights, offset))
         population = (
             self._fitted_rows.population(data, scale, weights, offset, by) if has_rows else None
         )
         encoder = self._fitted_rows.encoder(scale)
         return column_effects.effect(
-            self._for(which), encoder, population, names, at, reference, scale, difference, lag
+            self._fit_for(scale), encoder, population, names, at, reference, scale, difference, lag
         )
 
     @shared
@@ -196,7 +213,7 @@ class Effects(NoiseModel):
         return least_risk.minimum(answer_of(Effects._curves, self, variable, by, alpha, data), seed)
 
     def _curves(self, variable: str, by: Any, alpha: float, data: Any, at: Any = None) -> Answer:
-        scale = self._scale("linear", False, alpha, False, None, None)
+        scale = self._scale_at(None, None, "linear", alpha=alpha)
         population = self._fitted_rows.population(data, scale, by=by)
         encoder = self._fitted_rows.encoder(scale)
         return column_effects.fine_curves(
@@ -206,9 +223,11 @@ class Effects(NoiseModel):
     def _points(self, names: list[str], data: Any = None, **more: Any) -> Points:
         """Return how some variables are spread over the rows."""
         population = self._fitted_rows.population(data, Scale(), **more)
-        return Points(change_of(self._estimate, self._record.encoder, names), population)
+        encoder = self._record.encoder.with_strata() if data is None else self._record.encoder
+        return Points(change_of(self._estimate, encoder, names), population)
 
     @answered
+    @by_time_and_cause
     def slope(
         self,
         variable: str,
@@ -223,20 +242,25 @@ class Effects(NoiseModel):
         difference: bool = False,
         q: float | None = None,
         category: Any = None,
+        time: Any = None,
+        cause: Any = None,
     ) -> Answer:
         """Return the mean derivative in a column, wherever it enters. That in a date is per day.
 
         A jump, as in `I(age >= 65)`, has no derivative and is left out.
         The arguments, and the result's columns, are as for `effect`.
         """
-        scale = self._scale(which, exponentiate, alpha, False, q, category)
+        scale = self._scale_at(time, cause, which, exponentiate, alpha, False, q, category)
+        if scale.is_risk:
+            raise GPLSIAMError(f"slope takes no which={which!r}. Use effect() between two values.")
         population = self._fitted_rows.population(data, scale, weights, offset, by)
         encoder = self._fitted_rows.encoder(scale)
         return column_effects.slope(
-            self._for(which), encoder, population, variable, scale, difference
+            self._fit_for(scale), encoder, population, variable, scale, difference
         )
 
     @answered
+    @by_time_and_cause
     def index_effect(
         self,
         label: str | None = None,
@@ -254,6 +278,8 @@ class Effects(NoiseModel):
         reference: float | None = None,
         q: float | None = None,
         category: Any = None,
+        time: Any = None,
+        cause: Any = None,
     ) -> Answer:
         """Return the mean change when all covariates of an index rise together.
 
@@ -261,7 +287,7 @@ class Effects(NoiseModel):
         ----------
         label : str, optional
             As in `edf`; without its group, all groups. By default every index.
-        which, exponentiate, alpha, data, weights, offset, ratio, q, category
+        which, exponentiate, alpha, data, weights, offset, ratio, q, category, time, cause
             As for `effect`.
         difference : bool
             Give each later group's effect minus the first's, and its `pvalue`.
@@ -284,9 +310,9 @@ class Effects(NoiseModel):
             raise GPLSIAMError("reference= is the level that quantiles= are measured from.")
         if quantiles is not None and step is not None:
             raise GPLSIAMError("Give either step= or quantiles=, not both.")
-        scale = self._scale(which, exponentiate, alpha, ratio, q, category)
+        scale = self._scale_at(time, cause, which, exponentiate, alpha, ratio, q, category)
         return mixtures.index_effect(
-            self._for(which),
+            self._fit_for(scale),
             self._fitted_rows.encoder(scale),
             self._fitted_rows.population(data, scale, weights, offset),
             label,
@@ -297,6 +323,7 @@ class Effects(NoiseModel):
         )
 
     @answered
+    @by_time_and_cause
     def attributable(
         self,
         variable: str,
@@ -309,6 +336,8 @@ class Effects(NoiseModel):
         offset: Any = None,
         by: str | None = None,
         total: bool = False,
+        time: Any = None,
+        cause: Any = None,
     ) -> Answer:
         """Return the events that are due to a variable differing from a reference value.
 
@@ -333,28 +362,30 @@ class Effects(NoiseModel):
             Count within each level of this column. The numbers add up to that of all rows.
         total : bool
             With `by`, add up the groups, each of which keeps its own reference.
+        time, cause
+            For times to an event: count those by this time, as if nobody were censored.
 
         Returns
         -------
         DataFrame
             `estimate`, `se`, `lower` and `upper` of the `fraction` and the `number` of events.
         """
-        if self._estimate.family.takes_strata and not (data is None and weights is None):
+        scale = self._scale_at(time, cause, "mean" if time is None else "risk", alpha=alpha)
+        is_matched = self._estimate.family.takes_strata and not self._joint.family.has_risk_sets
+        if is_matched and not (data is None and weights is None):
             raise GPLSIAMError(
                 "With strata(), only the fitted sets have a baseline, so attributable takes "
                 "neither data= nor weights=. For a part of them, use by=."
             )
-        population = self._fitted_rows.population(
-            data, Scale("mean"), weights, offset, by, is_total=True
-        )
+        population = self._fitted_rows.population(data, scale, weights, offset, by, is_total=True)
         return attribution.attributable(
-            self._for("mean"),
-            self._record.encoder,
+            self._fit_for(scale),
+            self._fitted_rows.encoder(scale),
             population,
             variable,
             reference,
             between,
-            alpha,
+            scale,
             total,
         )
 

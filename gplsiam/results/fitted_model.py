@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from gplsiam.report.summary import Summary
 
 
-class GPLSIAMResults(Survival, Plots, Forecasts, Smooths, RandomEffects):
+class GPLSIAMResults(Plots, Survival, Forecasts, Smooths, RandomEffects):
     """A fitted model, as `gam`, `GPLSIAM.fit` and `load` return it.
 
     Row-wise members are on the index of the rows that were fitted, and stay lazy for Dask data.
@@ -199,7 +199,9 @@ class GPLSIAMResults(Survival, Plots, Forecasts, Smooths, RandomEffects):
             None
             if self._joint.covariance is record.estimate.covariance
             else self._joint.covariance,
-            self._saved.arrangement if self._saved else arrangement(record, self._rows),
+            self._saved.arrangement
+            if self._saved
+            else arrangement(record, self._fitted_rows.required()),
             self._scale_variance,
             self._scale_moves,
         )
@@ -212,4 +214,4 @@ def _predictor(whole: GPLSIAMResults, number: int) -> GPLSIAMResults:
 def _record_and_rows(recipe: Recipe, at_hand: Record, data: Any) -> tuple[Record, Source]:
     """Results would lose their rows on the way back from another process."""
     results = recipe.fit(at_hand=at_hand, data=data)
-    return results._record, results._rows
+    return results._record, results._fitted_rows.required()

@@ -1,6 +1,7 @@
 """The rows of a fit: which of the user's rows count, and for how much."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.data.survey import units_of
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows, warn
+from gplsiam.families.survival.episodes import Clock
 from gplsiam.formula.spelling import display
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.meat import Sandwich
@@ -22,6 +24,7 @@ from gplsiam.inference.covariance.sampling_error import Sampling
 from gplsiam.inference.covariance.sandwich import influences
 from gplsiam.inference.effects import populations
 from gplsiam.inference.effects.averages import Population
+from gplsiam.inference.survival.subjects import among_subjects, as_subjects
 from gplsiam.storage.record import Record
 
 
@@ -54,6 +57,8 @@ class FittedRows:
     def encoder(self, scale: Scale | None = None) -> Encoder:
         """Return that of the mean, and without a `scale` or for a quantile of the spread too."""
         encoder, record = self.record.encoder, self.record.dispersion
+        if scale and scale.is_risk:
+            return encoder.with_strata()
         if record is None or (scale and not scale.spread):
             return encoder
         offsets = {each.key: each for each in record.encoder.offsets}
@@ -77,32 +82,58 @@ class FittedRows:
             offsets = tuple(each for each in encoder.offsets if each.source != OFFSET)
             encoder = replace(encoder, offsets=offsets)
         steady = bool(encoder.reader.lags) and len(data := Table.of(data)) == 1
-        return load_to_predict(data, encoder, offset, None, weighted, steady)
+        if not (scale.times and self.clock):
+            return load_to_predict(data, encoder, offset, None, weighted, steady)
+        # A risk goes through all times, so any that the terms can read will do here.
+        time = self.required().reduce(_last_time) if scale.is_risk else scale.times
+        rows = load_to_predict(self.at_time(data, time), encoder, offset, None, weighted, steady)
+        return rows.with_inputs(behind_expressions(encoder))
+
+    def at_time(self, data: Any, times: Any) -> Any:
+        """Return a table with the first of some times as its time at risk, if terms read that."""
+        if not (clock := self.clock):
+            return data
+        if (table := Table.of(data)).is_lazy:
+            raise GPLSIAMError("time= takes rows in memory. Use the frame's .compute().")
+        column = clock.column(np.full(len(table), np.ravel(times)[0]))
+        return table.with_columns({clock.name: column.array})
+
+    @property
+    def clock(self) -> Clock | None:
+        """The time at risk, if the terms of a Cox model read it."""
+        return Clock.of(self.record.encoder) if self.record.estimate.family.has_risk_sets else None
 
     def weighted(
         self, data: Any, scale: Scale, weights: Any, offset: Any, is_total: bool = False
     ) -> Source:
         """Return these rows, or `data`, with their weights in an average or in a total.
 
-        The model's weights count in a total, and as trials. A survey's total is of its population.
+        The model's weights count in a total, in a risk, and as trials. A survey's total is of its
+        population.
         """
         encoder, survey = self.record.encoder, self.record.survey
-        has_own = weights is None and (is_total or self.record.estimate.family.takes_trials)
+        has_own = weights is None and (
+            is_total or scale.is_risk or self.record.estimate.family.takes_trials
+        )
         if data is None:
             if offset is not None:
                 raise GPLSIAMError("offset= describes new rows, so it needs data=.")
             size = survey.mean_weight if survey and is_total else 1.0
-            return populations.weighted(self.required(), encoder, weights, has_own, size)
+            rows = (
+                as_subjects(self.required(), weights is None) if scale.is_risk else self.required()
+            )
+            return populations.weighted(rows, encoder, weights, has_own, size)
         has_own = has_own and (is_total or has_weights(data, encoder))
         rows = self.others(data, scale, offset, has_own)
+        rows = among_subjects(rows, self.required()) if scale.is_risk else rows
         if weights is None and survey:
             rows = populations.with_sampling_weights(rows, encoder, survey, Table.of(data))
         return populations.weighted(rows, encoder, weights, has_own)
 
-    def sampled(self, rows: Source, data: Any) -> tuple[Source, Sampling | None]:
+    def sampled(self, rows: Source, data: Any, scale: Scale) -> tuple[Source, Sampling | None]:
         """Return the rows of an average with the error of having drawn them, if a survey did."""
         survey = self.record.survey
-        if survey is None:
+        if survey is None or scale.is_risk:
             return rows, None
         if data is not None:
             if survey.design is None or self.table is None or not isinstance(rows, MemorySource):
@@ -138,6 +169,14 @@ class FittedRows:
                     f"Left out of data= for a missing value, or too short a history for the lags: "
                     f"{count_rows(lost)}. For parts of the training rows, use by= or weights=."
                 )
-        rows, sampling = self.sampled(rows, data)
+        rows, sampling = self.sampled(rows, data, scale)
         rows = rows.with_inputs(behind_expressions(encoder))
-        return populations.grouped(Population(rows, sampling=sampling), encoder, by)
+        population = populations.grouped(Population(rows, sampling=sampling), encoder, by)
+        if scale.times and not scale.is_risk and (clock := self.clock):
+            at_time = partial(clock.at, times=scale.times[0])
+            return replace(population, rows=population.rows.mapped(at_time))
+        return population
+
+
+def _last_time(frame: Frame, _: int) -> list[float]:
+    return list(frame.counted()["y"][-1:])

@@ -33,14 +33,19 @@ def is_pooled(member: Any) -> bool:
 
 def answer_of(member: Callable[..., Any], results: Any, /, *args: Any, **kwargs: Any) -> Answer:
     """Return the `Answer` behind an `answered` member, joined over any imputations."""
-    body, (first, *others) = inspect.unwrap(member), results._fits
+    body, (first, *others) = getattr(member, "body", member), results._fits
     answer: Answer = body(first, *args, **kwargs)
     if not others:
         return answer
-    given = inspect.signature(body).bind(first, *args, **kwargs)
-    given.arguments.update(answer.settled)
-    rest = [body(each, *given.args[1:], **given.kwargs) for each in others]
+    rest = [as_settled(body, answer, each, *args, **kwargs) for each in others]
     return answers.pooled([answer, *rest], results._complete_df)
+
+
+def as_settled(body: Callable[..., Answer], first: Answer, /, *args: Any, **kwargs: Any) -> Answer:
+    """Return another answer, under the arguments that the rows decided for the `first`."""
+    given = inspect.signature(body).bind(*args, **kwargs)
+    given.arguments.update(first.settled)
+    return body(*given.args, **given.kwargs)
 
 
 def answered(
@@ -52,6 +57,7 @@ def answered(
     def member(results: Any, /, *args: Any, **kwargs: Any) -> Any:
         return answer_of(body, results, *args, **kwargs).table()
 
+    vars(member)["body"] = body
     return shared(member)
 
 

@@ -1,16 +1,19 @@
 """Check that one fit is a special case of another, on the same rows."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from gplsiam._typing import TINY, Array
+from gplsiam.data.encoding.encoder import behind_expressions
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import own_columns
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
+from gplsiam.families.survival.episodes import Clock, FollowUp
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.refit import refit
 from gplsiam.formula.spelling import bare
@@ -57,6 +60,18 @@ def shared_rows(
     theirs = large.encoder.variables
     # Under one key the two fits may number their levels differently.
     return rows if all(theirs.get(key, ours[key]) == ours[key] for key in ours) else None
+
+
+def shared_episodes(small: Record, large: Record, rows: Source, follow_up: FollowUp) -> Source:
+    """Return the episodes of the larger Cox model, with the variables of both at their times."""
+    if follow_up.rows is follow_up.subjects:
+        return rows
+    names = [name for each in (small, large) for name in behind_expressions(each.encoder)]
+    own = follow_up.subjects.with_inputs(names).frame.counted()
+    assert rows.frame is not None
+    joined = MemorySource(Frame(own.n, rows.frame.columns | own.columns))
+    clocks = (Clock.of(each.encoder) for each in (small, large))
+    return replace(follow_up, subjects=joined).episodes(list(filter(None, clocks)))
 
 
 def estimate_their_noise(small: Record, large: Record) -> bool:

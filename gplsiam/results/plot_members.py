@@ -5,22 +5,23 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.diagnostics.residuals import why_not_quantile, with_working_residuals
 from gplsiam.inference.predictions.bands import Band
 from gplsiam.report.plots.panels import Panel, linear_panels, panels
-from gplsiam.results.check_members import Checks
 from gplsiam.results.coefficient_members import Coefficients
+from gplsiam.results.cox_members import CoxChecks
 from gplsiam.results.effect_members import Effects, Which
 from gplsiam.results.joining import shared
-from gplsiam.results.noise_members import NoiseModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Plots(Coefficients, Checks, Effects, NoiseModel):
+class Plots(Coefficients, CoxChecks, Effects):
     def plot(
         self,
         terms: str | Sequence[str] | None = None,
@@ -64,7 +65,9 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         band = Band(alpha, simultaneous, intercept=intercept)
         added = []
         if all_terms:
-            added += linear_panels(self._widened, self._record.encoder, self._rows, alpha)
+            added += linear_panels(
+                self._widened, self._record.encoder, self._fitted_rows.required(), alpha
+            )
         for name, other in self._later_predictors.items() if terms is None else ():
             if other._estimate.terms[1:]:
                 own = other._panels(None, band, residuals, rug)
@@ -82,7 +85,10 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
 
     def _panels(self, terms: Any, band: Band, residuals: bool, rug: bool) -> list[Panel]:
         source = self._source if rug else None
-        if residuals:
+        if residuals and self._joint.family.has_risk_sets:
+            episodes = self._follow_up.of_cause(self._number)
+            source = episodes.mapped(partial(with_working_residuals, self._estimate, 0))
+        elif residuals:
             rows = self._part[0]._rows if self._part else self._rows
             source = rows.mapped(partial(with_working_residuals, self._joint, self._number))
         return panels(self._widened, terms, source, band)
@@ -105,6 +111,8 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         offset: Any = None,
         ratio: bool = False,
         lag: Any = None,
+        time: Any = None,
+        cause: Any = None,
     ) -> "Figure":
         """Draw the table of `effect` on the variable's own axis, or for two as contours.
 
@@ -112,8 +120,10 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         ----------
         variable, other : str
             One column of the data, or two.
-        at, reference, by, which, exponentiate, alpha, data, weights, offset, ratio, lag
+        at, reference, by, which, exponentiate, alpha, data, weights, offset, ratio
             As for `effect`. Without `at`, each group is drawn over its own range.
+        lag, time, cause
+            Likewise.
         ax : Axes or sequence of Axes, optional
             One; or for more than six groups, one for each.
         """
@@ -133,11 +143,19 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
             offset=offset,
             ratio=ratio,
             lag=lag,
+            time=time,
+            cause=cause,
         )
+        labels = [n for n in ("cause", "time") if n in table and n not in (*names, by)]
+        fixed = {name: table[name].iloc[0] for name in labels if table[name].nunique() == 1}
+        table = table.drop(columns=list(fixed))
+        table = table.astype({"time": str}) if np.size(time) > 1 else table
+        table.attrs["where"] = fixed
         scale, rug = Scale(which, exponentiate, alpha, ratio), None
         first = self._fits[0]
         if other is None and (data is not None or first._source):
-            points = first._points(names, data, weights=weights, by=by)
+            rows = data if data is None or time is None else first._fitted_rows.at_time(data, time)
+            points = first._points(names, rows, weights=weights, by=by)
             rug = points.values(variable)
             table = points.within_groups(table) if by and at is None else table
         if "lag" in table and variable != "lag":
@@ -218,7 +236,7 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
     ) -> "Figure":
         """Draw quantile residuals against fitted values and row order, and their worm plot.
 
-        A fourth panel shows `autocorrelation()`.
+        A fourth panel shows `autocorrelation()`, or a Cox model's Schoenfeld residuals over time.
 
         Parameters
         ----------
@@ -231,7 +249,9 @@ class Plots(Coefficients, Checks, Effects, NoiseModel):
         """
         from gplsiam.report.plots.residual_plots import plot_residuals
 
-        exact = why_not_quantile(self._estimate.family, self._record.response) is None
+        family = self._estimate.family
+        exact = family.takes_strata or why_not_quantile(family, self._record.response) is None
         kind = "Quantile residual" if exact else "Deviance residual"
         table = self.diagnostics(seed, replicates)
-        return plot_residuals(table, self.autocorrelation(), kind, self.nobs, ax)
+        correlations = None if family.has_risk_sets else self.autocorrelation()
+        return plot_residuals(table, correlations, kind, self.nobs, ax)

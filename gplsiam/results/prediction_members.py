@@ -265,7 +265,7 @@ class Predictions(NoiseModel):
             return load_to_predict(data, encoder, offset, weights, False, placed=placed)
         if offset is not None or weights is not None:
             raise GPLSIAMError("offset= and weights= describe new rows, so they need data=.")
-        return self._rows
+        return self._fitted_rows.required()
 
 
 def _constant(value: float, frame: Frame, _: int) -> Array:

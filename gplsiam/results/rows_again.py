@@ -20,6 +20,7 @@ from gplsiam.data.survey import with_survey
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_choice, count_rows
 from gplsiam.families.response import describe_response
+from gplsiam.families.survival.episodes import as_fitted
 from gplsiam.fitting.passes.runtime import one_blas_thread
 from gplsiam.formula.spelling import display
 from gplsiam.inference.covariance.sandwich import information_by_cluster
@@ -71,8 +72,9 @@ def rows_again(
     with one_blas_thread():
         _require_fitted(record, fitted, rows)
         if record.estimate.references is not None:
-            clusters = np.unique(rows.reduce(lambda part, _: list(set(part.counted()["cluster"]))))
-            by_cluster = information_by_cluster(record.estimate, rows, clusters)
+            taken = as_fitted(rows, encoder, family)
+            clusters = np.unique(taken.reduce(lambda part, _: list(set(part.counted()["cluster"]))))
+            by_cluster = information_by_cluster(record.estimate, taken, clusters)
             estimate = replace(record.estimate, by_cluster=by_cluster, references=None)
             record = replace(record, estimate=estimate)
     return record, rows
@@ -129,7 +131,7 @@ def _require_fitted(record: Record, fitted: Statistics, rows: Source) -> None:
     )
     if not np.allclose(ours[: len(theirs)], theirs, _SAME, 0):
         raise _other_rows("its response, weights or offset differ")
-    found = totals(record.estimate, rows, saved)
+    found = totals(record.estimate, as_fitted(rows, record.encoder, family), saved)
     ours, theirs = (
         [each.deviance, each.pearson_chi2, each.dependence] for each in (found, fitted.totals)
     )

@@ -9,6 +9,7 @@ import numpy as np
 from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
+from gplsiam.families.survival.episodes import FollowUp
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.widen import widened
 from gplsiam.inference.covariance.family_table import constants
@@ -132,7 +133,8 @@ class Fitted:
 
     def _for(self, which: str, is_widened: bool = True) -> Estimate:
         """Return the fit that gives a quantity. One of the response needs all predictors."""
-        if which in ("mean", "response", "quantile", "probability") and not self._number:
+        is_apart = self._number or self._joint.family.causes
+        if which in ("mean", "response", "quantile", "probability") and not is_apart:
             return self._joint_widened if is_widened else self._joint
         return self._widened if is_widened else self._estimate
 
@@ -151,8 +153,17 @@ class Fitted:
     def _fitted_rows(self) -> FittedRows:
         return FittedRows(self._record, self._source, self._table, bool(self._number))
 
+    @cached_property
+    def _follow_up(self) -> FollowUp:
+        if self._part:
+            return self._part[0]._follow_up
+        return FollowUp.of(self._fitted_rows.required(), self._record.encoder, self._joint.family)
+
     @property
     def _rows(self) -> Source:
+        """The rows as the likelihood takes them: of a Cox model, its episodes."""
+        if self._joint.family.has_risk_sets:
+            return self._follow_up.rows
         return self._fitted_rows.required()
 
     @property

@@ -90,7 +90,7 @@ def finish(
 ) -> Found:
     """Take a fit from a subsample to all rows, first enlarging the sample if it left doubt."""
     is_doubtful = found.contested or max(found.solution.angle_errors.values()) > _SETTLED
-    if is_doubtful and pilot.n < full.n:
+    if is_doubtful and pilot.n != full.n:
         pilot = pilot_solver(full, seed, _SIZE_IN_DOUBT)
         found = search(pilot, given, *probe(pilot))
     if pilot.n == full.n:

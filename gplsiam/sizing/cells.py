@@ -128,6 +128,7 @@ def _sums(
         if of_population is not None:
             variances = point.likelihood.innovations(chunk.frame, chunk.predictor(of_population))[1]
         clusters = chunk.frame.columns.get("cluster")
+        of_subjects = chunk.frame.columns.get("subject's variance")
         for i, data, _, rows, multiplier in (p for p in chunk.pieces if p.position in centres):
             term, own = chunk.design.terms[i], slice(None) if rows is None else rows
             assert isinstance(term, Smooth)
@@ -135,11 +136,25 @@ def _sums(
                 factors = seen.factors * (1 if multiplier is None else multiplier - centres[i])
                 values = scores[own] * factors, variances[own] * factors**2
                 of_rows = None if clusters is None else clusters[own]
-                sums[i] = merge(sums.get(i), _cells(seen, *values, of_rows, term.n_rows(n)))
+                # How many episodes a subject has depends on its response, and a variance must not.
+                held: dict[tuple[int, ...], Array] = {
+                    (j,): of_subjects[own] * factors**2
+                    for j in range(len(seen.shares))
+                    if of_subjects is not None and not term.keys_along(j) & point.family.time_keys
+                }
+                sums[i] = merge(sums.get(i), _cells(seen, *values, of_rows, term.n_rows(n), held))
     return sums
 
 
-def _cells(seen: OnGrid, scores: Array, variances: Array, clusters: Array | None, n: int) -> Cells:
+def _cells(
+    seen: OnGrid,
+    scores: Array,
+    variances: Array,
+    clusters: Array | None,
+    n: int,
+    held: Mapping[tuple[int, ...], Array],
+) -> Cells:
+    """`held` has the variances of subjects, for each coordinate on which they do not move."""
     squares, every = scores**2, tuple(range(len(seen.shares)))
 
     def places(axes: tuple[int, ...], side: int) -> tuple[Array, tuple[int, ...]]:
@@ -152,7 +167,8 @@ def _cells(seen: OnGrid, scores: Array, variances: Array, clusters: Array | None
         # A power of two has a fast cosine transform.
         wanted = 2 ** (_CELLS_PER_ROW * n // seen.n_levels).bit_length()
         cells, shape = places(axes, min(_SIDES[len(axes)], wanted))
-        values = scores, variances, squares, variances > 0
+        spread = held[axes[:1]] if held.keys() >= set(zip(axes)) else variances
+        values = scores, spread, squares, spread > 0
         counted = [np.bincount(cells, own, math.prod(shape)) for own in values]
         grids[axes] = np.reshape(counted, (len(values), *shape))
     totals = [squares @ (1 / (variances + TINY)), np.count_nonzero(variances), squares.sum()]

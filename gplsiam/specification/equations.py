@@ -24,7 +24,8 @@ from gplsiam.families.response import Response, as_observed, describe_response
 from gplsiam.formula.parse import BETWEEN_FORMULAS, Formula, parse
 from gplsiam.formula.spelling import alias, display, syntax_tree
 from gplsiam.likelihoods.likelihood import Likelihood
-from gplsiam.specification.follow_up import check_follow_up
+from gplsiam.specification.causes import formulas_of_causes, with_causes
+from gplsiam.specification.follow_up import with_clock
 from gplsiam.specification.options import NoiseOptions, RowOptions, Smoothing, is_one_sided
 from gplsiam.terms.build import Plan, build_terms, plan_smooths, predictors
 from gplsiam.terms.centring import Nodes, centred_on
@@ -108,7 +109,7 @@ class Written:
             counts_trials,
             family.eliminates,
         )
-        if is_first and not family.has_intercept:
+        if not family.has_intercept:
             terms[0] = without_constant(terms[0])
         if self.smoothing.select:
             terms[1:] = [replace(term, is_selectable=True) for term in terms[1:]]
@@ -123,7 +124,7 @@ class Written:
 
 
 def parse_formulas(
-    formula: Any, dispersion: str | None, table: Table, family: Likelihood
+    formula: Any, dispersion: str | None, table: Table, family: Likelihood, scope: Mapping[str, Any]
 ) -> tuple[list[Formula], Likelihood]:
     """Return the formula of each predictor and last any of the scale, and the family that they ask
     for.
@@ -139,6 +140,8 @@ def parse_formulas(
     family = _suiting(family, mean, dispersion)
     if family.response_columns == len(FIELDS) and not mean.response.startswith("Surv("):
         mean = replace(mean, response=f"Surv({mean.response})")
+    if family.has_risk_sets and (family := with_causes(family, mean, table, scope)).causes:
+        return formulas_of_causes(mean, later, family.causes, columns, dispersion), family
     names = [name for name, _ in family.further_predictors]
     if dispersion is not None and names[:1] == ["scale"] and later in ([], [dispersion]):
         later, dispersion = [dispersion], None
@@ -248,7 +251,7 @@ def with_response(family: Likelihood, training: Training) -> tuple[Likelihood, T
     variable = training.encoder.response
     response = describe_response(as_observed(training.source, family), variable, family)
     family, source, notes = family.prepared(training.source, variable)
-    check_follow_up(replace(training, source=source))
+    family = with_clock(family, replace(training, source=source))
     if source is not training.source:
         response = describe_response(source, variable, family)
     family = family.for_response(response.integer, response.total_weight != response.n)

@@ -1,11 +1,11 @@
-"""The times of a `Surv()` response: their units, and covariates that would give them away."""
+"""The times of a `Surv()` response: their units, and the covariates that read them."""
 
 import ast
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gplsiam.data.encoding.encoder import Encoder
@@ -14,17 +14,19 @@ from gplsiam.data.expressions.reading import Reading
 from gplsiam.data.expressions.surv import FIELDS, arguments_of, time_of
 from gplsiam.data.loading import Training
 from gplsiam.errors import GPLSIAMError
+from gplsiam.families.survival.episodes import Clock
 from gplsiam.formula.spelling import display
+from gplsiam.likelihoods.likelihood import Likelihood
 
 
-def check_follow_up(training: Training) -> None:
-    """Refuse times in two units, and the response's own time on the right of the formula.
+def with_clock(family: Likelihood, training: Training) -> Likelihood:
+    """Return a Cox model with the variables that read its time at risk.
 
-    The stop is known beforehand if the rows are split at the time of every event.
+    Refuse times in two units, and any other use of the response's time on the right of the formula.
     """
     encoder = training.encoder
     if encoder.response.fields != FIELDS:
-        return
+        return family
     parts = arguments_of(encoder.response.source)
     reader = encoder.reader
     reading = reader.readings[encoder.response.source]
@@ -35,6 +37,9 @@ def check_follow_up(training: Training) -> None:
                 f"In {encoder.response.name}, one time is a duration, which counts in days, and "
                 "the other a number, whose unit may differ. Make both durations, or both numbers."
             )
+    if family.has_risk_sets and (clock := Clock.of(encoder)):
+        keys: Any = {"timed": clock.keys, "only_time": clock.pure_keys}
+        return replace(family, **keys)
     own = set(reading.columns)
     reads = [{getattr(node, "id", None) for node in ast.walk(part)} & own for part in parts]
     start = reads.pop(0) if len(reads) == 3 else set()
@@ -42,12 +47,13 @@ def check_follow_up(training: Training) -> None:
     sources = [each.source for each in encoder.variables.values()]
     used = set(reader.columns(each for each in sources if not reader.has_windows([each])))
     # Of `last_age - age`, either may be known from the start.
-    if len(names := reads[0]) == 1 and names <= used - start and not _is_split(training):
+    if len(names := reads[0]) == 1 and names <= used - start:
         raise GPLSIAMError(
             f"{display(str(*names))} is the time of {encoder.response.name}, so as a covariate it "
-            "gives the outcome away. For an effect that changes with time, split the follow-up "
-            "into rows of Surv(start, stop, event), and use the start."
+            "gives the outcome away. An effect can change with time in a Cox model whose time is a "
+            "column of its own, as in Surv(time, event) ~ x + x:log(time)."
         )
+    return family
 
 
 def counts_days(encoder: Encoder) -> bool:
@@ -66,11 +72,3 @@ def _is_duration(part: ast.expr, reading: Reading, scope: Mapping[str, Any]) -> 
     except GPLSIAMError:
         return False
     return isinstance(value, timedelta) or bool(pd.api.types.is_timedelta64_dtype(value))
-
-
-def _is_split(training: Training) -> bool:
-    if (frame := training.source.frame) is None:
-        return False
-    entry, _, status, time = frame.counted()["response"].T
-    events = np.unique(time[status == status.max()])
-    return bool((events.searchsorted(time) <= events.searchsorted(entry, side="right")).all())

@@ -18,6 +18,7 @@ from gplsiam.data.expressions.evaluation import compiled, evaluate
 from gplsiam.data.expressions.functions import DEFAULTS, RESERVED, SUBSET
 from gplsiam.data.expressions.reading import SHARED, Reading
 from gplsiam.data.expressions.rewriting import rewritten
+from gplsiam.data.expressions.surv import FIRST_CAUSE
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import R_FUNCTIONS, alias
@@ -42,6 +43,8 @@ def private(record: Record, losses: list[str], keeps_rows: bool = False) -> Reco
     reader = record.encoder.reader
     known = dict(reader.scope)
     n = record.response.n
+    response = record.encoder.response
+    of_causes = [response.source] * (getattr(record.estimate.family, "event", 1) == FIRST_CAUSE)
 
     def is_needed(reading: Reading) -> bool:
         return _is_reused(reading) or (keeps_rows and not reading.source.startswith(SUBSET))
@@ -63,7 +66,9 @@ def private(record: Record, losses: list[str], keeps_rows: bool = False) -> Reco
                     f"{name!r} holds a table that may be of the rows, so it is not stored. To "
                     "predict, use save(), and pass it to load() in context=."
                 )
-        readings[source] = reading if keeps_rows else _without_labels(reading, known, n)
+        readings[source] = (
+            reading if keeps_rows else _without_labels(reading, known, n, source in of_causes)
+        )
     scope = dict(sorted(scope.items()))
     if not keeps_rows:
         warm_ups = tuple(replace(each, starts=each.unguessable) for each in reader.warm_ups)
@@ -104,8 +109,10 @@ def _without_units(estimate: Estimate) -> Estimate:
     return replace(estimate, by_cluster=None, references=references)
 
 
-def _without_labels(reading: Reading, scope: Mapping[str, Any], n: int) -> Reading:
-    """Keep a column's categories only if the expression may count on them."""
+def _without_labels(
+    reading: Reading, scope: Mapping[str, Any], n: int, has_causes: bool
+) -> Reading:
+    """Keep a column's categories only if the expression may count on them, as causes do."""
     kept = dict(reading.dtypes)
     code = "" if reading.is_column else reading.code
     calls_own = any(callable(scope.get(name)) for name in re.findall(r"\w+", code))
@@ -113,7 +120,7 @@ def _without_labels(reading: Reading, scope: Mapping[str, Any], n: int) -> Readi
         is_labelled = isinstance(dtype, pd.CategoricalDtype) and not _ALL_CATEGORIES.search(code)
         # A function of the user's may count on them, unless they are so many as to name rows.
         is_labelled = is_labelled and not (calls_own and len(dtype.categories) * SHARED <= n)
-        if is_labelled and not dtypes.needs_places(dtype, reading.code):
+        if is_labelled and not (has_causes or dtypes.needs_places(dtype, reading.code)):
             is_named = [repr(label) in reading.code for label in dtype.categories.tolist()]
             kept[name] = pd.CategoricalDtype(
                 dtype.categories[np.array(is_named, bool)], dtype.ordered

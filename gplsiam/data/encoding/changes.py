@@ -181,7 +181,13 @@ class Change:
         if new.n < count:
             shown = ", ".join(f"{k} = {v}" for k, v in values.items() if not callable(v))
             raise GPLSIAMError(f"The model's terms have no value at {shown or 'the changed rows'}.")
-        return self._with(new, frame)
+        # A later change evaluates expressions of these columns and its own.
+        inputs = {
+            input_key(own): pd.Series(value, range(frame.n)).array
+            for own, value in columns_now.items()
+            if self.others and own not in self.others and input_key(own) in frame.columns
+        }
+        return self._with(new, Frame(frame.n, frame.columns | inputs))
 
     def _with(self, new: Frame, frame: Frame) -> Frame:
         columns: dict[str, Array] = {

@@ -1,7 +1,7 @@
 """Turn any table into the `Frame` of one model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,12 @@ class Encoder:
         """Return the names of the columns that make any strata."""
         sources = [each.source for each in self.others if each.role == "effect"]
         return list(map(display, self.reader.columns(sources)))
+
+    def with_strata(self) -> "Encoder":
+        """Return the encoder with the strata among its variables, as a baseline needs them."""
+        strata = {each.key: each for each in self.others if each.role == "effect"}
+        others = tuple(each for each in self.others if each.key not in strata)
+        return replace(self, variables=self.variables | strata, others=others)
 
     def columns_with_offsets(self) -> set[str]:
         """Return `columns`, and those that the offsets read."""

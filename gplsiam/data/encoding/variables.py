@@ -10,7 +10,7 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding import levels as lv
-from gplsiam.data.expressions.functions import AsFactor
+from gplsiam.data.expressions.factors import AsFactor
 from gplsiam.data.expressions.values import Value
 from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.formula.limits import (

@@ -2,7 +2,7 @@
 
 import builtins
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -12,21 +12,12 @@ from formulaic.transforms import TRANSFORMS
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_quantity
+from gplsiam.data.expressions.factors import AsFactor
 from gplsiam.data.expressions.operators import Vector, as_float, operate, require_spelling
 from gplsiam.data.expressions.r_transforms import cut_into_intervals, natural_spline
 from gplsiam.data.expressions.surv import surv
 from gplsiam.formula.bars import INTERACTION
 from gplsiam.formula.spelling import R_FUNCTIONS
-
-
-@dataclass(frozen=True)
-class AsFactor:
-    """The value of `C(x)`: values to be read as levels. `relevel` names the `reference`."""
-
-    values: Any
-    contrasts: Any = None
-    levels: Sequence[Any] | None = None
-    reference: Any = None
 
 
 def _factor(values: Any, levels: Sequence[Any] | None = None) -> AsFactor:

@@ -1,8 +1,9 @@
 """`Surv()`: a response that may be censored, as a matrix with the columns `FIELDS`.
 
-A row is watched from `entry` on. Its `status` is that of its event at `time`, as the user coded it;
-or `BELOW` for a value at most `time`; or `BETWEEN` for one from `time` to `upper`. A faulty row has
-a status of its own, and is refused only if it is to be fitted.
+A row is watched from `entry` on. Its `status` is that of its event at `time`, as the user coded it,
+or for a factor counted from `FIRST_CAUSE`; or `BELOW` for a value at most `time`; or `BETWEEN` for
+one from `time` to `upper`. A faulty row has a status of its own, and is refused only if it is to be
+fitted.
 """
 
 import ast
@@ -10,9 +11,11 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
+from gplsiam.data.expressions.factors import AsFactor
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows, listing
@@ -20,6 +23,7 @@ from gplsiam.formula.spelling import syntax_tree
 
 FIELDS = ("entry", "upper", "status", "time")
 BELOW, BETWEEN = -1, -2
+FIRST_CAUSE = 11
 ALWAYS = -1e99  # the entry of a row that was watched from the start
 FROM_LEFT = 2 * ALWAYS  # that of a row whose value, if it is censored, lies below its time
 
@@ -27,7 +31,7 @@ _EMPTY, _REVERSED, _MISCODED = -3, -4, -5
 _FAULTS = {
     _EMPTY: "the stop is not after the start",
     _REVERSED: "the upper limit is below the lower one",
-    _MISCODED: "the event is not coded 0/1, 1/2 or true/false",
+    _MISCODED: "the event is not coded 0/1, 1/2 or true/false, nor a factor() of competing causes",
 }
 _ROUNDING = np.finfo(float).eps ** 0.5  # of the spread of the times
 _LAST_BITS = 1e-13  # of their size
@@ -40,8 +44,12 @@ def surv(
     """Read `(time, event)`, `(start, stop, event)` or `(lower, upper, type="interval2")`."""
     if type not in (None, *_TYPES):
         raise ValueError(f"type= must be one of {listing(_TYPES)}, not {type!r}")
-    given = [_numbers(each) for each in (time, time2, event) if each is not None]
-    given = list(np.broadcast_arrays(*given))
+    given = [each for each in (time, time2, event) if each is not None]
+    causes = as_causes(given[-1]) if len(given) > 1 and type != "interval2" else None
+    if causes is not None:
+        codes = np.where(causes.isna(), np.nan, causes.codes)
+        given[-1] = np.sign(codes)
+    given = list(np.broadcast_arrays(*map(_numbers, given)))
     if type == "interval2":
         return _interval(*given)
     if type in ("left", "right") and len(given) == 3:
@@ -50,8 +58,20 @@ def surv(
     entry = given.pop(0) if len(given) == 3 else from_start
     stop, status = given if len(given) == 2 else (given[0], np.ones(len(entry)))
     faults = [np.isnan(status), ~np.isin(status, (0, 1, 2)), stop <= entry]
+    status = status if causes is None else status * (codes + FIRST_CAUSE - 1)
     status = np.select(faults, [np.nan, _MISCODED, _EMPTY], status)
     return dict(zip(FIELDS, (entry, stop, status, stop)))
+
+
+def as_causes(event: Any) -> pd.Categorical | None:
+    """Return an event that is a factor, whose first level is censoring as in R."""
+    if isinstance(event, AsFactor):
+        levels = list(
+            pd.Categorical(event.values).categories if event.levels is None else event.levels
+        )
+        return pd.Categorical(event.values, sorted(levels, key=lambda own: own != event.reference))
+    is_factor = isinstance(getattr(event, "dtype", None), pd.CategoricalDtype)
+    return pd.Categorical(event) if is_factor else None
 
 
 def _numbers(values: Any) -> Array:
@@ -60,7 +80,8 @@ def _numbers(values: Any) -> Array:
     if column.kind != "number":
         raise ValueError(
             "times must be numbers or durations, as in left - entered, and the event 0/1, 1/2 or "
-            "true/false, as in status == 'dead'"
+            "true/false, as in status == 'dead'. Competing causes are a Categorical, with "
+            "censoring as its first category"
         )
     return np.where(column.absent, np.nan, np.asarray(column.values, float))
 
@@ -97,7 +118,9 @@ def count_statuses(values: Any, fields: tuple[str, ...] = FIELDS) -> dict[int, i
     return dict(zip(codes.astype(int).tolist(), counts.tolist()))
 
 
-def event_code(source: Source, name: str, everywhere: Collection[int]) -> int:
+def event_code(
+    source: Source, name: str, everywhere: Collection[int], takes_causes: bool = False
+) -> int:
     """Return the status that marks an event: 2 if those of all rows, `everywhere`, are 1 and 2."""
     counts = source.reduce(lambda frame, _: count_statuses(frame.counted()["response"]))
     for code, fault in _FAULTS.items():
@@ -107,10 +130,17 @@ def event_code(source: Source, name: str, everywhere: Collection[int]) -> int:
                 "them out by subset=."
             )
     codes = {*everywhere, *counts}
+    if max(counts) >= FIRST_CAUSE:
+        if not takes_causes:
+            raise GPLSIAMError(
+                f"The event in {name} is a factor of causes, which needs family='cox'. Name one "
+                "event, as in cause == 'death'."
+            )
+        return FIRST_CAUSE
     if 2 in counts and 0 in codes:
         raise GPLSIAMError(
             f"The event in {name} has the values 0 and 2, but must be 0/1, 1/2 or true/false. Name "
-            "the event, as in status == 2."
+            "the event, as in status == 2, or write factor(status) for competing causes."
         )
     event = 2 if 2 in codes and 0 not in codes else 1
     if not (event in counts or BETWEEN in counts or {0, BELOW} <= counts.keys()):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import Column, as_column
-from gplsiam.data.expressions.functions import AsFactor
+from gplsiam.data.expressions.factors import AsFactor
 from gplsiam.data.table import unmasked
 from gplsiam.errors import GPLSIAMError
 

@@ -81,6 +81,11 @@ class MemorySource:
             values[rows if self.kept is None else self.kept[rows]] = result
         return pd.DataFrame(values, index=self.index, columns=list(names), copy=False)
 
+    def labelled(self, values: Array) -> pd.Series:
+        """Return a value for each row of the frame, on the index."""
+        rows = self.mapped(lambda frame: Frame(frame.n, {"value": values}))
+        return rows.series(lambda part, _: part["value"])
+
     def series(self, function: Callable[[Frame, int], Array], name: str | None = None) -> pd.Series:
         return self.table(function, [0])[0].rename(name)
 

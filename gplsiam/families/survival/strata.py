@@ -64,21 +64,23 @@ class Stratified(Likelihood):
     def identified(self, terms: Sequence[Term], source: Source) -> list[Term]:
         assert source.frame is not None
         varying = self._varying(source.frame.counted())
-        linear, *others = terms
-        assert isinstance(linear, LinearTerm)
-        level = [b.label for b in linear.blocks if not any(c.key in varying for c in b.codings)]
-        columns = np.flatnonzero(np.isin(linear.owners(), level))
-        written = [linear.owners()[j] for j in columns if linear.kept[j] < linear.first_added]
-        for term in others:
-            assert isinstance(term, Smooth)
-            by = term.group.key if term.group else term.multiplier
-            written += [term.label] * (not {by, *(v.key for v in term.variables)} & varying)
+        kept, written = list(terms), []
+        for i, term in enumerate(terms):
+            if isinstance(term, LinearTerm):
+                blocks = (b for b in term.blocks if not any(c.key in varying for c in b.codings))
+                columns = np.flatnonzero(np.isin(term.owners(), [each.label for each in blocks]))
+                written += [term.owners()[j] for j in columns if term.kept[j] < term.first_added]
+                kept[i] = term.without(columns)[0]
+            else:
+                assert isinstance(term, Smooth)
+                by = term.group.key if term.group else term.multiplier
+                written += [term.label] * (not {by, *(v.key for v in term.variables)} & varying)
         if written and self.strata:
             raise GPLSIAMError(
                 f"{written[0]} is constant within every stratum, so the strata leave it no effect. "
                 "Remove it. It can still modify another term, as in x:g or s(x, by=g)."
             )
-        return [linear.without(columns)[0], *others]
+        return kept
 
 
 def robust_unless_whole(source: Source) -> str:
@@ -89,6 +91,15 @@ def robust_unless_whole(source: Source) -> str:
 def set_starts(block: Frame) -> Array:
     """Return the first row of each set."""
     return np.flatnonzero(np.diff(block["unit"], prepend=-1))
+
+
+def observations(rows: Frame) -> Array:
+    """Return the first row of each observation among matched rows.
+
+    The residuals of a set cancel, so a small one counts as one observation. Large ones may be too
+    few for that, and their rows are all but independent.
+    """
+    return np.union1d(set_starts(rows), np.flatnonzero(~rows["in_small_set"]))
 
 
 def in_sets(values: Array, starts: Array, function: np.ufunc = np.add) -> Array:

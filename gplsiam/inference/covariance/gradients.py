@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, blocks
@@ -22,6 +23,10 @@ from gplsiam.likelihoods.mixture import Mixture
 from gplsiam.likelihoods.units import Unit
 from gplsiam.linalg.mixed import Mixed, as_dense
 
+OF_RESPONSE = ("mean", "quantile", "probability")
+RISKS = ("risk", "rmst")
+
+_NODES = 32  # for a restricted mean, along the root of the time
 _STEP = 1e-4  # of η, for central differences
 _MOST_REFERRED = 1_000  # quantities that get degrees of freedom of their own, a matrix for each
 
@@ -44,6 +49,10 @@ class Scale:
 
     A quantity is of the rows' own levels or, if there is a set of `given` factors, of the
     population of the levels of all others.
+
+    A risk is by some `times`, and of the `cause` with this number or else of any. `standardized`
+    gives its totals over a population. Other quantities are at the one time at risk in `times`, if
+    there is one, and else cannot rest on the variables with `timed` keys.
     """
 
     which: str = "linear"
@@ -55,9 +64,13 @@ class Scale:
     level: float = 0.0  # of η in a typical row
     spread: Spread | None = None
     given: frozenset[str | None] | None = None
+    times: tuple[float, ...] = ()
+    cause: int | None = None
+    timed: frozenset[str] = frozenset()
+    standardized: Callable[..., Array] | None = None
 
     def __post_init__(self) -> None:
-        check_choice("which", self.which, ("linear", "link", "mean", "quantile", "probability"))
+        check_choice("which", self.which, ("linear", "link", *OF_RESPONSE, *RISKS))
         if (self.which == "quantile") != (self.q is not None):
             raise GPLSIAMError("which='quantile' and q= go together; give both or neither.")
         if self.q is not None and not (isinstance(self.q, numbers.Real) and 0 < self.q < 1):
@@ -81,6 +94,18 @@ class Scale:
         """Whether the quantity is the mean, or something else of the response, and not η."""
         return self.which not in ("linear", "link")
 
+    @property
+    def is_risk(self) -> bool:
+        return self.which in RISKS
+
+    @property
+    def follows_course(self) -> bool:
+        """Whether a risk depends on when the hazard came, and not on its total alone."""
+        return self.which == "rmst" or self.cause is not None
+
+    def at_time(self, time: float) -> "Scale":
+        return replace(self, times=(time,))
+
     def width(self, estimate: Estimate) -> int:
         """Return the length of a quantity: its value, its gradient and its further errors."""
         count = self.n_variance_errors(estimate) + (self.spread.size if self.spread else 0)
@@ -93,6 +118,12 @@ class Scale:
 
     def at(self, distribution: Distribution) -> Array:
         """Return the quantity in each row."""
+        if self.which == "risk":
+            return 1 - distribution.survival(*self.times)
+        if self.which == "rmst":
+            (time,), (nodes, weights) = self.times, scipy.special.roots_sh_legendre(_NODES)
+            areas = (w * u * distribution.survival(time * u**2) for u, w in zip(nodes, weights))
+            return np.asarray(2 * time * sum(areas))
         if self.which == "probability":
             chances = distribution.probabilities()
             if self.category not in chances:
@@ -246,10 +277,10 @@ def at_rows(estimate: Estimate, frame: Frame, scale: Scale) -> Array:
         places = np.arange(frame.n)[rows]
         out[places, 0] = values
         out[places[:, None], 1 + columns] = as_dense(matrix).T
-    return _with_moves(estimate, scale, out)
+    return with_moves(estimate, scale, out)
 
 
-def _with_moves(estimate: Estimate, scale: Scale, quantities: Array) -> Array:
+def with_moves(estimate: Estimate, scale: Scale, quantities: Array) -> Array:
     """The covariance holds what the further errors do through θ, and that is now part of a sum."""
     width, count = estimate.design.width, scale.n_variance_errors(estimate)
     gradients, further = quantities[:, 1 : 1 + width], quantities[:, 1 + width :]
@@ -274,7 +305,7 @@ def summed(
         totals[0] += known[rows] @ weights[rows]
         totals[0, weights[rows][is_unknown].any(axis=0)] = np.nan
         totals[1 + columns] += matrix @ weights[rows]
-    return _with_moves(estimate, scale, totals.T), known
+    return with_moves(estimate, scale, totals.T), known
 
 
 def moments(estimate: Estimate, quantities: Array, added: Array | None = None) -> Array:

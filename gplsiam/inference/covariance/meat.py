@@ -14,17 +14,21 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.series.timeline import APART
 from gplsiam.data.survey import STRATUM_SHIFT, Survey
 from gplsiam.errors import GPLSIAMError
-from gplsiam.families.survival.strata import set_starts
+from gplsiam.families.survival.strata import observations
 from gplsiam.linalg.mixed import as_dense, cross
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """Variances are measured from the rows: up to `maxlags` apart, or within any clusters."""
+    """Variances are measured from the rows: up to `maxlags` apart, or within any clusters.
+
+    If it `counts` weights, a row stands for so many independent ones.
+    """
 
     maxlags: int = 0
     df: float = np.inf  # on which they are measured
     survey: Survey | None = None
+    counts: bool = False
 
     def meat(self, sums: Any) -> Array:
         """Return the variance of the total score, from the sums of `products`.
@@ -59,12 +63,19 @@ class Sandwich:
 
     def products(self, scores: Matrix, rows: Frame) -> Any:
         """Return the sums for some rows in order, from scores of shape (..., columns, rows)."""
+        if self.counts:
+            scores = scores * rows.weights**-0.5
         if "replicates" in rows.columns:
             moves = scores @ (rows["replicates"] - 1)
             return ClusterSums(np.arange(moves.shape[-1]), moves)
         if "cluster" in rows.columns:
             kind = ClusterSums if rows["cluster"].ndim == 1 else CrossedSums
             return kind.of(rows["cluster"], scores)
+        if "observation" in rows.columns:
+            sums = ClusterSums.of(rows["observation"], scores)
+            return (
+                UnsortedSums(self.maxlags, [(sums.clusters, sums.sums)]) if self.maxlags else sums
+            )
         if "step" in rows.columns:
             firsts = observations(rows)
             scores = np.add.reduceat(as_dense(scores), firsts, axis=-1)
@@ -199,22 +210,13 @@ class UnsortedSums:
     @property
     def meat(self) -> Array:
         steps, scores = (np.concatenate(own, axis=-1) for own in zip(*self.parts))
-        order = steps.argsort()
-        rows = Frame(len(steps), {"place": steps[order]})
-        return SerialSums.of(scores[..., order], self.lags, rows).meat
+        sums = ClusterSums.of(steps, scores)
+        rows = Frame(len(sums.clusters), {"place": sums.clusters})
+        return SerialSums.of(sums.sums, self.lags, rows).meat
 
     def placed(self, columns: Array, width: int) -> "UnsortedSums":
         """Return the sums of some `columns` among `width`."""
         return replace(self, parts=[(at, _placed(own, columns, width)) for at, own in self.parts])
-
-
-def observations(rows: Frame) -> Array:
-    """Return the first row of each observation among matched rows.
-
-    The residuals of a set cancel, so a small one counts as one observation. Large ones may be too
-    few for that, and their rows are all but independent.
-    """
-    return np.union1d(set_starts(rows), np.flatnonzero(~rows["in_small_set"]))
 
 
 def _first_steps(steps: Array, firsts: Array) -> Array:

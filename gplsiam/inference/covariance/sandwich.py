@@ -18,6 +18,7 @@ from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source, merge
 from gplsiam.errors import GPLSIAMError
+from gplsiam.families.survival.strata import observations
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.limits import MAX_COEFFICIENTS
 from gplsiam.inference.covariance.events import groups_without_events
@@ -25,7 +26,6 @@ from gplsiam.inference.covariance.meat import (
     ClusterSums,
     CrossedSums,
     Sandwich,
-    observations,
     ways_in_common,
 )
 from gplsiam.inference.covariance.nested_levels import (
@@ -108,6 +108,7 @@ def with_sandwich(
     elif cov_type == "HC1":
         # A small matched set is one observation, and has given up its total already.
         count, taken = source.reduce(_observations)
+        count = min(count, n)  # a subject may have several episodes
         meat *= count / max(count - taken - estimate.edf.sum(), 0.5)
     covariance = estimate.bayesian
     if _is_reduced(estimate):

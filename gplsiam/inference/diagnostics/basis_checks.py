@@ -202,6 +202,9 @@ def _finer(
 def _concurvity(estimate: Estimate) -> list[float]:
     information = estimate.information
     sizes = np.abs(information.diagonal()) + TINY**0.5
+    # A function that no row sees has only the rounding errors of the others in its curve.
+    for own in (estimate.design.curves[i] for i in smooths(estimate)):
+        sizes[own] = np.maximum(sizes[own], _FAINT**0.5 * sizes[own].max(initial=0))
     # Columns for the directions are no rivals to a curve.
     ridge = Penalty.ridge(sizes * (_FAINT + estimate.design.is_angle / _FAINT))
     inverse = factor(information, ridge).inverse

@@ -35,19 +35,19 @@ def residual_table(
     values: Array = quantile_residuals(estimate, exact, seed, replicates, frame, 0).T
     distribution = distribution_of(estimate, frame)
     fitted = distribution.mean()
+    fitted = fitted if np.isfinite(fitted).all() else distribution.quantile(0.5)
+    return ranked(frame["row"], values, fitted=fitted)
+
+
+def ranked(rows: Array, values: Array, **beside: Array) -> pd.DataFrame:
+    """Lay out residuals of shape (replicates, rows), with some columns `beside` them."""
+    replicates, n = values.shape
     quantiles = np.empty(values.shape)
-    ordered = scipy.special.ndtri((np.arange(frame.n) + 0.5) / frame.n)
+    ordered = scipy.special.ndtri((np.arange(n) + 0.5) / n)
     np.put_along_axis(quantiles, values.argsort(axis=1), ordered[None], axis=1)
-    columns = {
-        "replicate": np.repeat(np.arange(replicates), frame.n),
-        "row": np.tile(frame["row"], replicates),
-        "fitted": np.tile(
-            fitted if np.isfinite(fitted).all() else distribution.quantile(0.5), replicates
-        ),
-        "residual": values.ravel(),
-        "quantile": quantiles.ravel(),
-    }
-    return pd.DataFrame(columns)
+    columns = {"replicate": np.repeat(np.arange(replicates), n), "row": np.tile(rows, replicates)}
+    columns |= {name: np.tile(own, replicates) for name, own in beside.items()}
+    return pd.DataFrame(columns | {"residual": values.ravel(), "quantile": quantiles.ravel()})
 
 
 def frequencies(estimate: Estimate, frame: Frame, most: int | None) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The events that are due to a variable differing from a reference value."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -33,24 +34,27 @@ def attributable(
     name: str,
     reference: Any,
     between: Any,
-    alpha: float,
+    scale: Scale,
     total: bool = False,
 ) -> Answer:
     """Compare the expected total with what it would be if the variable were at the reference."""
     if reference is None:
         raise GPLSIAMError("attributable needs a reference: a value of the variable, or 'minimum'.")
     family = estimate.family
-    if family.bounds[0] < 0 or family.has_risk_sets or encoder.may_be_censored:
+    if not scale.is_risk and (family.has_risk_sets or encoder.may_be_censored):
+        raise GPLSIAMError("Events are attributed up to some time of follow-up. Give time=.")
+    if not scale.is_risk and family.bounds[0] < 0:
         raise GPLSIAMError(
             f"The {family.name} family does not count events, so none can be attributed. "
             "Use effect()."
         )
     change = change_of(estimate, encoder, [name])
     require_outside_strata(encoder, [name])
-    require_varying(estimate, change.variables)
+    require_varying(estimate, change.variables, scale)
     require_mean_part(estimate, change, population.by)
     points = Points(change, population)
-    chosen = references(estimate, encoder, population, points, change, reference, Scale())
+    lowest = scale if scale.is_risk else Scale()
+    chosen = references(estimate, encoder, population, points, change, reference, lowest)
     if between is not None:
         if change.is_discrete(name):
             raise GPLSIAMError(f"between= needs a numeric variable, but {name} has levels.")
@@ -64,7 +68,7 @@ def attributable(
                 "shift() or rolling(). Use lags()."
             )
         between = _limits(between, reference)
-    scale = Scale("mean", alpha=alpha, ratio=True, given=frozenset([name]))
+    scale = replace(scale, ratio=True, given=frozenset([name]))
     scenario = partial(_at_reference, change, [point[name] for point in chosen], between)
     measure = partial(expected_events, estimate) if family.takes_strata else None
     totals = averages(estimate, population, [None, scenario], scale, measure=measure)[1]
@@ -78,7 +82,7 @@ def attributable(
     differs = population.by and not all(point == chosen[0] for point in chosen)
     return Answer(
         moments.set_axis(index if by else kinds),
-        alpha,
+        scale.alpha,
         _fractions_and_numbers,
         settled={"variable": change.settled[0], "reference": ByGroup(chosen)},
         attrs={"reference": reported(population, chosen) if differs else chosen[0][name]},

@@ -75,24 +75,42 @@ def averages(
     scale. On the link scale, `only` the terms that differ between the scenarios need be counted.
     A `measure` takes the place of h.
     """
-    if scale.ratio and not measure:
+    if scale.ratio and not (measure or scale.is_risk):
         require_one_origin(estimate, population.by)
     scale = replace(scale, given=frozenset([population.by, *(scale.given or ())]))
-    measure = measure or partial(_on_scale, estimate, scale, only)
-    compute = partial(_totals, measure, scale.width(estimate), scenarios, population)
-    is_empty = population.rows.frame is not None and not population.rows.frame.n
+    if population.rows.frame is not None and not population.rows.frame.n:
+        raise _no_rows()
     with one_blas_thread():
-        found = None if is_empty else population.rows.reduce(compute)
-    if found is None:
-        raise GPLSIAMError("There is no complete row to average over.")
-    totals, by_cluster = found
-    if population.sampling:
-        totals = population.sampling.added_to(totals, by_cluster[0], estimate.design.width)
+        if scale.standardized:
+            totals = scale.standardized(estimate, population, scenarios, scale)
+        else:
+            measure = measure or partial(_on_scale, estimate, scale, only)
+            totals = _summed(estimate, population, scenarios, scale, measure)
     totals, weights = totals[:, :-1], totals[:, -1:]
     sizes = np.where(weights[..., :1] > 0, weights[..., :1], np.nan)
     means = totals / sizes
     means[..., 1:] -= means[..., :1] * weights[..., 1:] / sizes
     return means, totals
+
+
+def _summed(
+    estimate: Estimate,
+    population: Population,
+    scenarios: Sequence[Scenario],
+    scale: Scale,
+    measure: Measure,
+) -> Array:
+    compute = partial(_totals, measure, scale.width(estimate), scenarios, population)
+    if (found := population.rows.reduce(compute)) is None:
+        raise _no_rows()
+    totals, by_cluster = found
+    if population.sampling:
+        return population.sampling.added_to(totals, by_cluster[0], estimate.design.width)
+    return totals
+
+
+def _no_rows() -> GPLSIAMError:
+    return GPLSIAMError("There is no complete row to average over.")
 
 
 def compared(ours: Array, theirs: Array, scale: Scale) -> Array:
@@ -120,7 +138,9 @@ def moments_of(estimate: Estimate, effects: Array) -> pd.DataFrame:
 def _log(quantities: Array) -> Array:
     values = quantities[..., :1]
     if (values <= 0).any():
-        raise GPLSIAMError("ratio=True needs positive means. Leave it out to get a difference.")
+        raise GPLSIAMError(
+            "ratio=True needs positive means or risks. Leave it out to get a difference."
+        )
     return np.concatenate([np.log(values), quantities[..., 1:] / values], axis=-1)
 
 

@@ -37,6 +37,7 @@ from gplsiam.inference.effects.targets import change_of, lags_asked, warn_of_mat
 from gplsiam.inference.predictor import index_terms, keys_of_terms, linear_term
 
 _SLOPE_STEP = 1e-5  # of the column's standard deviation
+_MOST_CURVES = 20
 
 
 class _Grid(list[Any]):
@@ -58,7 +59,7 @@ def effect(
     change = change_of(estimate, encoder, names)
     names = change.names
     require_outside_strata(encoder, names)
-    require_varying(estimate, change.variables)
+    require_varying(estimate, change.variables, scale)
     require_mean_part(estimate, change, population.by if population else None)
     points = Points(change, population)
     if population and population.by in names:
@@ -90,6 +91,29 @@ def effect(
         },
         attrs={"reference": reported(population, chosen)},
     )
+
+
+def group_means(
+    estimate: Estimate,
+    encoder: Encoder,
+    population: Population,
+    name: str | None,
+    at: Any,
+    scale: Scale,
+) -> tuple[list[Any], Array]:
+    """Return the groups, or the values that everyone is given in turn, and the means' `MOMENTS`."""
+    if name is None:
+        values, means = list(population.levels), averages(estimate, population, [None], scale)[0]
+    else:
+        change = change_of(estimate, encoder, [name])
+        require_varying(estimate, change.variables, scale)
+        points = Points(change, population)
+        if at is None and (count := len(points.levels(name))) > _MOST_CURVES:
+            raise GPLSIAMError(f"{name} has {count:,} values. Give those to compare as at=.")
+        shown = points.shown(points.levels(name) if at is None else at)
+        values = [point[name] for point in shown]
+        means = _means_at(estimate, encoder, population, change, shown, scale)
+    return values, moments_of(estimate, np.concatenate(means)).to_numpy()
 
 
 def fine_curves(
@@ -167,7 +191,7 @@ def _touched(
         if own & set(change.variables):
             touched[i] = touched.get(i, set()) | own
     is_offset = change.variables.keys() & {each.key for each in encoder.offsets}
-    if not (touched or is_offset or scale.spread):
+    if not (touched or is_offset or scale.spread or scale.is_risk):
         raise GPLSIAMError(
             f"{', '.join(change.names)} belongs to another predictor. Use which='mean' on the "
             "whole model, or that one of its predictors."
@@ -186,7 +210,7 @@ def slope(
     """Return the mean derivative in a column, by a central difference. Dates count in days."""
     change = Change(encoder, [name])
     require_outside_strata(encoder, [name])
-    require_varying(estimate, change.variables)
+    require_varying(estimate, change.variables, scale)
     require_mean_part(estimate, change, population.by)
     values = population.column(partial(change.present, name=name))[0]
     if change.is_discrete(name) or values.dtype.kind not in "iufM":

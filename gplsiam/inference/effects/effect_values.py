@@ -86,6 +86,16 @@ class Points:
         is_known = values.notna().to_numpy()
         return quantiles(values[is_known].to_numpy(float), levels, weights[is_known])
 
+    def typical_change(self, reference: Any) -> tuple[list[Any], Any]:
+        """Return the other levels and the first, or the upper quartile and the lower."""
+        (name,) = self.change.names
+        if self._is_discrete(name) or self.values(name).nunique() == 2:
+            levels = self.levels(name)
+            reference = levels[0] if reference is None else reference
+            return [each for each in levels if each != reference], reference
+        lower, upper = self.quantiles(name, np.array([0.25, 0.75]))
+        return [upper], lower if reference is None else reference
+
     def shown(self, at: Any) -> list[Point]:
         """Return every combination of the values `at`, or by default of a grid."""
         size = _POINTS.get(len(self.change.names), _POINTS[2])

@@ -61,7 +61,7 @@ def index_effect(
         chosen = [j for i in find_smooths(estimate, label) for j in keys.get(i, [i])]
         named = (i for i in chosen if i in indices)
         chosen = [i for i in named if indices[i].index_label.replace(" ", "") == wanted] or chosen
-    chosen = [i for i in chosen if not estimate.terms[i].predictor] or chosen
+    chosen = [i for i in chosen if estimate.terms[i].predictor == (scale.cause or 0)] or chosen
     if not chosen or any(i not in indices for i in chosen):
         raise GPLSIAMError(f"{label or 'The model'} has no index. For one covariate, use effect().")
     if isinstance(step, Mapping):
@@ -70,7 +70,7 @@ def index_effect(
 
     effects = {}
     for i in chosen:
-        mixture = _Mixture(estimate, encoder, population, i)
+        mixture = _Mixture(estimate, encoder, population, i, scale)
         own = population.among(replace(indices[i], predictor=0).covers)
         share = 1.0
         if levels is not None:
@@ -109,8 +109,9 @@ class _Mixture:
     """The covariates of one index, as they are spread over all groups."""
 
     def __init__(
-        self, estimate: Estimate, encoder: Encoder, population: Population, i: int
+        self, estimate: Estimate, encoder: Encoder, population: Population, i: int, scale: Scale
     ) -> None:
+        self._scale = scale
         self._estimate = estimate
         self._encoder = encoder
         self._population = population
@@ -210,7 +211,7 @@ class _Mixture:
         everything = (*encoder.variables.values(), *encoder.offsets)
         keys = {v.key: expressions[v.source] for v in everything if v.source in expressions}
         require_outside_strata(encoder, {*columns, *read})
-        require_varying(self._estimate, {*keys, *(change.variables if change else ())})
+        require_varying(self._estimate, {*keys, *(change.variables if change else ())}, self._scale)
         return partial(_applied, encoder, change, columns, keys)
 
 

@@ -11,6 +11,7 @@ from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.spelling import bare, display
+from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.new_levels import factors_of, level_terms
 from gplsiam.inference.predictor import keys_of_terms
 
@@ -65,8 +66,15 @@ def _constant(estimate: Estimate) -> dict[str, str]:
     return {key: display(bare(key.partition(":")[2])) for key in read}
 
 
-def require_varying(estimate: Estimate, changed: Collection[str]) -> None:
-    """Refuse a change of variables whose own effect the strata have taken."""
+def require_varying(estimate: Estimate, changed: Collection[str], scale: Scale) -> None:
+    """Refuse a change of variables whose own effect the strata have taken, or that needs a time."""
+    moved = (keys for _, keys in keys_of_terms(estimate) if scale.is_mean or keys & set(changed))
+    if any(keys & scale.timed for keys in moved):
+        raise GPLSIAMError(
+            "This effect changes with the time at risk. Give time=, or see plot_hazard_ratio()."
+        )
+    if scale.is_risk and set(getattr(estimate.family, "strata", ())) & set(changed):
+        return  # the baselines give the rest of that effect
     for key, name in _constant(estimate).items():
         if key in changed:
             raise GPLSIAMError(

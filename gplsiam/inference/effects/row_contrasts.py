@@ -1,5 +1,6 @@
 """Differences between the predictions of rows and of their references."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -32,14 +33,26 @@ def contrast(
     scale: Scale,
     average: bool,
     sampling: Sampling | None,
+    of_pairs: Callable[[Sequence[Frame]], Array] | None = None,
 ) -> Answer:
-    """Return each row minus its reference, or the mean of those differences."""
+    """Return each row minus its reference, or the mean of those differences.
+
+    `of_pairs` gives the `MOMENTS` of the first, where they need more than θ.
+    """
     paired = _paired(rows, reference)
     if estimate.family.takes_strata and paired.frame is not None and paired.frame.n:
         ours, theirs = paired.frame.columns, _reference(paired.frame).columns
-        require_varying(estimate, [k for k in ours.keys() & theirs if (ours[k] != theirs[k]).any()])
+        changed = {k for k in ours.keys() & theirs if (ours[k] != theirs[k]).any()}
+        if changed & set(getattr(estimate.family, "only_time", ())):
+            raise GPLSIAMError(
+                "A row and its reference differ in their time at risk, and so in their baseline "
+                "hazard. Give both the same time, or give time=."
+            )
+        require_varying(estimate, changed, replace(scale, timed=frozenset()))
     if not average:
-        return scale.answer(paired.table(partial(_by_row, estimate, scale), MOMENTS))
+        by_row = partial(_by_row, estimate, scale)
+        compute = (lambda rows, _: of_pairs([rows, _reference(rows)])) if of_pairs else by_row
+        return scale.answer(paired.table(compute, MOMENTS))
     scale = replace(scale, given=frozenset(paired.reduce(partial(_changed_factors, estimate))))
     means = averages(estimate, Population(paired, sampling=sampling), [None, _reference], scale)[0]
     effects = compared(means[:, 0], means[:, 1], scale)

@@ -15,8 +15,6 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.bars import labels_of
 from gplsiam.inference.covariance.coefficients import report_of
 from gplsiam.inference.predictor import evaluate, keys_of_terms, linear_term, part_names, smooths
-from gplsiam.likelihoods.likelihood import Parameter
-from gplsiam.likelihoods.links import Link
 from gplsiam.linalg.bordered import principal
 from gplsiam.linalg.low_rank import take
 from gplsiam.linalg.mixed import as_dense
@@ -61,9 +59,6 @@ def of_predictor(estimate: Estimate, number: int) -> Estimate:
         return estimate
     positions = [i for i, term in enumerate(estimate.terms) if term.predictor == number]
     part = _of_terms(estimate, positions)
-    family = estimate.family
-    if number:
-        family = Parameter(Link([*family.further_predictors, *family.constants][number - 1][1]))
     design = estimate.design
     free = _free_places(estimate, positions)
     penalties = [np.r_[design.sp_slices[i]] for i in positions]
@@ -71,7 +66,7 @@ def of_predictor(estimate: Estimate, number: int) -> Estimate:
     return replace(
         part,
         terms=tuple(replace(term, predictor=0) for term in part.terms),
-        family=family,
+        family=estimate.family.of_predictor(number),
         information=principal(estimate.information, free),
         bayesian=take(estimate.bayesian, free),
         bound=None,

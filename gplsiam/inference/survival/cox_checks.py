@@ -8,27 +8,27 @@ import scipy
 
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
-from gplsiam.families.survival.risk_sets import Hazards, RiskSets
+from gplsiam.families.survival.risk_sets import RiskSets
 from gplsiam.fitting.estimate import Estimate
+from gplsiam.formula.spelling import bare
 from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.covariance.reference import Reference, chi_square
-from gplsiam.inference.predictor import linear_predictor, linear_term, smooths
-from gplsiam.inference.survival.curves import CoxFit
+from gplsiam.inference.predictor import keys_of_terms, linear_term, smooths
+from gplsiam.inference.survival.baselines import Cohort
+from gplsiam.inference.survival.cox_fit import CoxFit
 from gplsiam.linalg.mixed import as_dense
 
 
-def martingale(estimate: Estimate, is_deviance: bool, frame: Frame, _: int) -> Array:
-    """Return each row's events less those expected, or the deviance residual that follows."""
-    rows = frame.counted()
-    out = np.full(frame.n, np.nan)
-    hazards = estimate.likelihood.at(rows, linear_predictor(estimate, rows))
-    assert isinstance(hazards, Hazards)
-    values, is_event = hazards.scores / rows.weights, hazards.sets.is_event
+def martingale(cohort: Cohort, cause: int, is_deviance: bool) -> Array:
+    """Return each subject's event less those expected, or the deviance residual that follows."""
+    fit = cohort.fit
+    is_own = fit.rows.columns.get("predictor", 0) == cause
+    parts = np.array([fit.hazards.scores / fit.rows.weights, fit.hazards.sets.is_event]) * is_own
+    values, events = cohort.by_subject(parts, fit.rows)
     if is_deviance:
-        squares = -2 * (values + scipy.special.xlogy(1.0 * is_event, is_event - values))
+        squares = -2 * (values + scipy.special.xlogy(events, events - values))
         values = np.sign(values) * np.sqrt(np.maximum(squares, 0))
-    out[frame.weights > 0] = values
-    return out
+    return np.where(cohort.subjects.weights > 0, values, np.nan)
 
 
 def term_columns(fit: CoxFit) -> tuple[Array, list[str], list[str]]:
@@ -57,11 +57,13 @@ def schoenfeld(fit: CoxFit) -> pd.DataFrame:
     )
 
 
-def proportional_hazards(fit: CoxFit, sandwich: Sandwich | None) -> pd.DataFrame:
+def proportional_hazards(fit: CoxFit, subjects: Frame, sandwich: Sandwich | None) -> pd.DataFrame:
     """Test by scores that no effect changes with time, counted along Kaplan and Meier's curve."""
     estimate, hazards = fit.estimate, fit.hazards
     maps, _, owners = term_columns(fit)
-    clock = _failed_before(fit)
+    is_tested = ~np.isin(owners, _changing(estimate))
+    maps, owners = maps[is_tested], np.array(owners)[is_tested].tolist()
+    clock = _failed_before(fit, subjects)
     clock -= clock.mean()
     columns = fit.of_raw(maps)
     score = hazards.schoenfeld(columns) @ (clock * hazards.weights[hazards.sets.events])
@@ -71,7 +73,7 @@ def proportional_hazards(fit: CoxFit, sandwich: Sandwich | None) -> pd.DataFrame
     reference = Reference()
     if sandwich:
         parts = hazards.row_scores(columns, clock)
-        parts -= fit.of_raw(slopes, hazards.row_scores(fit.matrix))
+        parts -= fit.of_raw(slopes, fit.scores)
         variance, reference = fit.measured(sandwich, parts)[0], Reference(sandwich.df)
     places = {label: np.flatnonzero(np.array(owners) == label) for label in owners}
     rows = {}
@@ -81,11 +83,28 @@ def proportional_hazards(fit: CoxFit, sandwich: Sandwich | None) -> pd.DataFrame
     return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
 
 
-def _failed_before(fit: CoxFit) -> Array:
-    entry, _, _, time = fit.rows["response"].T
+def _changing(estimate: Estimate) -> list[str]:
+    """Return the labels of the terms that read the time, or only what one of those reads."""
+    linear, timed = linear_term(estimate), estimate.family.time_keys
+    reads = keys_of_terms(estimate)
+    labels = [each.label for each in linear.blocks] + [
+        estimate.terms[i].label for i, _ in reads if i
+    ]
+    sources = [{bare(key.partition(":")[2]) for key in keys} for _, keys in reads]
+    changing = [own for own, (_, keys) in zip(sources, reads) if keys & timed]
+    return [label for label, own in zip(labels, sources) if any(own <= each for each in changing)]
+
+
+def _failed_before(fit: CoxFit, subjects: Frame) -> Array:
+    entry, _, _, time = subjects["response"].T
     times, places, deaths = np.unique(fit.event_times, return_inverse=True, return_counts=True)
     at_risk = np.sort(entry).searchsorted(times) - np.sort(time).searchsorted(times)
     return np.asarray(1 - np.append(1, np.cumprod(1 - deaths / at_risk))[places])
+
+
+def fitted_concordance(fit: CoxFit) -> float:
+    """Return the `concordance` of a fit's own rows."""
+    return concordance(fit.hazards.sets, fit.eta, fit.rows.weights)
 
 
 def concordance(sets: RiskSets, eta: Array, weights: Array) -> float:

@@ -211,7 +211,9 @@ def _measure(
 ) -> dict[int, Any]:
     """Add up what the model leaves of each feature, squared, and the same for its scores."""
     sums: dict[int, Any] = {}
-    is_by_row = not (robust.maxlags or robust.survey or "cluster" in frame.columns)
+    is_by_row = not (
+        robust.maxlags or robust.survey or {"cluster", "observation"} & frame.columns.keys()
+    )
     for each, stacks in _evaluated(null, within, features, frame, in_order=robust.maxlags > 0):
         for j, (stack, slope) in enumerate(zip(stacks, slopes)):
             left = stack - slope[:, :, each.chunk.columns] @ each.matrix

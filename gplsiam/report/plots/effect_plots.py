@@ -30,6 +30,7 @@ from gplsiam.report.plots.labels import (
     ratio_name,
     room_for_legend,
     room_for_levels,
+    short,
 )
 
 _MOST_LEVELS = 12  # a numeric variable with no more values is drawn as levels
@@ -49,6 +50,8 @@ def plot_effect(
     label = _quantity(scale, link, of)
     scale = replace(scale, which="linear", exponentiate=True, ratio=False) if scale.ratio else scale
     against = _against(table.attrs["reference"], by, names)
+    where = (plain(f"{name} = {short(own)}") for name, own in table.attrs.get("where", {}).items())
+    against = "\n".join([*where, against])
     if len(continuous) == 2:
         figure, (own,) = canvas(1, ax, (_SIZE[0], _SIZE[1] + 0.17 * against.count("\n")))
         is_dashed = _contours(own, table, continuous, scale, label, table)
@@ -97,7 +100,7 @@ def plot_lags(
     """Draw effects by lag, with a panel for each group: a curve for each value, or contours."""
     parts = dict(iter(table.groupby(by, sort=False))) if by else {None: table}
     is_surface = is_surface and not _is_discrete(table[name])
-    width = _SIZE[0] + (0 if is_surface else room_for_legend([name, *table[name].map(_short)]))
+    width = _SIZE[0] + (0 if is_surface else room_for_legend([name, *table[name].map(short)]))
     figure, axes = canvas(len(parts), ax, (width, _SIZE[1] + 0.17 * bool(by)))
     for (level, part), own in zip(parts.items(), axes):
         part, label = part.astype({"lag": float}), _quantity(scale, link, of)
@@ -108,7 +111,7 @@ def plot_lags(
         else:
             curves = dict(iter(part.groupby(name, sort=False)))
             handles = _curves(own, list(curves.values()), "lag", True)
-            legend_beside(own, handles, list(map(_short, curves)), name)
+            legend_beside(own, handles, list(map(short, curves)), name)
             _show_no_change(own, scale)
             name_band(own, scale.alpha, "pointwise band")
             own.set(xlabel="lag", ylabel=label)
@@ -140,6 +143,9 @@ def plot_pooled(
 
 
 def _quantity(scale: Scale, link: str, of: str) -> str:
+    if scale.is_risk:
+        name = "Risk" if scale.which == "risk" else "Restricted mean"
+        return f"{name} {'ratio' if scale.ratio else 'difference'}"
     if scale.ratio or scale.exponentiate:
         return ratio_name("log" if scale.ratio else link, of)
     return f"Change in the {of}" if scale.is_mean else "Change on the link scale"
@@ -156,10 +162,6 @@ def _show_no_change(ax: Axes, scale: Scale) -> None:
         show_ratios(ax)
 
 
-def _short(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
 def _is_discrete(values: pd.Series) -> bool:
     return (
         values.dtype.kind not in "fM"
@@ -173,7 +175,7 @@ def _against(reference: Any, by: str | None, names: list[str]) -> str:
             return "Against each group's minimum"
         reference = next(iter(reference.values()))
     point = reference if isinstance(reference, dict) else {names[-1]: reference}
-    parts = (f"{name} = {_short(value)}" for name, value in point.items())
+    parts = (f"{name} = {short(value)}" for name, value in point.items())
     return plain("Against " + ", ".join(parts), most_lines=6)
 
 

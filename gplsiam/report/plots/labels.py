@@ -114,3 +114,8 @@ def ratio_name(link: str, of: str) -> str:
     if of in ("hazard", "odds"):
         return f"{of.capitalize()} ratio"
     return {"log": f"Ratio of {of}s", "logit": "Odds ratio"}.get(link, "exp(change)")
+
+
+def short(value: object) -> str:
+    """Return a value as a legend or a title shows it."""
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -17,11 +17,12 @@ from gplsiam.report.plots.labels import plain
 _SHADES = LinearSegmentedColormap.from_list("density", ["#ffffff00", "#a9c8e3", INK, "#0b2a47"])
 _BESIDE = (1.3, 0.0, 0.85, 1.0)
 _CELLS = 160
+_PERIODS = 8
 _LONELY_POINTS = 100
 
 
 def plot_residuals(
-    table: pd.DataFrame, correlations: pd.DataFrame, kind: str, n_fitted: int, ax: Any
+    table: pd.DataFrame, correlations: pd.DataFrame | None, kind: str, n_fitted: int, ax: Any
 ) -> Figure:
     """Draw the table of `diagnostics`: as points, or as a density if it has replicates."""
     count = 3 if ax is None or np.size(np.array(ax, dtype=object)) == 3 else 4
@@ -32,14 +33,18 @@ def plot_residuals(
         figure.set_layout_engine("constrained", rect=(0, 0, 0.96, 1))
         last[0].spines[["top", "right"]].set_visible(False)
     for own in last:
-        _autocorrelations(own, correlations)
+        if correlations is None:
+            _over_time(own, table[table["replicate"] == 0].dropna(subset="schoenfeld"))
+        else:
+            _autocorrelations(own, correlations)
     replicates = int(table["replicate"].max()) + 1
     n = len(table) // replicates
     draw = _points if replicates == 1 else _density
     residual = table["residual"].to_numpy()
     quantile = table["quantile"].to_numpy()
-    for own, column, name in ((fitted, "fitted", "Fitted value"), (order, "row", "Row")):
-        draw(own, table[column].to_numpy(float), residual)
+    of_fit = "Fitted log hazard ratio" if correlations is None else "Fitted value"
+    for own, column, name in ((fitted, "fitted", of_fit), (order, "row", "Row")):
+        draw(own, table[column].fillna(0).to_numpy(float), residual)
         _outliers(own, table[column].to_numpy(float)[:n], residual.reshape(replicates, n))
         own.set(xlabel=name, ylabel=kind)
         own.xaxis.set_major_locator(MaxNLocator(5))
@@ -65,6 +70,18 @@ def _autocorrelations(ax: Axes, table: pd.DataFrame) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.set(xlabel="Lag, in rows", ylabel="Autocorrelation")
     ax.set_title("Autocorrelation, 95% limits", fontsize="medium")
+
+
+def _over_time(ax: Axes, events: pd.DataFrame) -> None:
+    """Means that stray from zero show that the predictor's effect changes with time."""
+    events = events.sort_values("time")
+    _points(ax, events["time"].to_numpy(), events["schoenfeld"].to_numpy())
+    groups = events.groupby(np.arange(len(events)) * _PERIODS // len(events))
+    means, errors = groups["schoenfeld"].mean(), 1.96 * groups["schoenfeld"].sem()
+    ax.errorbar(groups["time"].median(), means, errors, color="black", marker="o", markersize=3)
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    ax.set(xlabel="Time", ylabel="Schoenfeld residual")
+    ax.set_title("The predictor over time, 95% limits", fontsize="medium")
 
 
 def _points(ax: Axes, x: Array, y: Array) -> None:

@@ -181,6 +181,11 @@ class Surface(Smooth):
         ]
         return [() if given.k else own for given, own in zip(setting.options.margins, read)]
 
+    def keys_along(self, axis: int) -> set[str]:
+        return {each.key for each in [m for m in self.margins if m.is_drawn][axis].reads} | (
+            {self.group.key} if self.group else set()
+        )
+
     def on_grid(self, data: Any, theta: Array) -> OnGrid | None:
         shares, factors = [], 1.0
         for margin, own, line in self._each(data, theta):

@@ -1,0 +1,15 @@
+"""What `C()` and `factor()` give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class AsFactor:
+    """The value of `C(x)`: values to be read as levels. `relevel` names the `reference`."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Sequence[Any] | None = None
+    reference: Any = None
