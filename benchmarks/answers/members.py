@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from benchmarks.answers.processes import (
     HORIZON,
@@ -232,7 +233,8 @@ def nested_test(study):
 
 
 def hazards_test(study):
-    return kept(study.res.test_proportional_hazards().loc["x", "pvalue"])
+    table = study.res.test_proportional_hazards()
+    return kept((table.loc[1] if study.response == "competing" else table).loc["x", "pvalue"])
 
 
 # Each member by its name in the manual.

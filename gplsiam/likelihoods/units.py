@@ -90,6 +90,10 @@ class Sets(Unit):
             columns["in_small_set"] = are_small(np.bincount(labels, frame.weights > 0))[labels]
         return Frame(frame.n, frame.columns | columns)
 
+    def prior_weights(self, block: Frame) -> Array:
+        """A subject with several episodes counts once."""
+        return block.weights * block["is_first"] if "is_first" in block.columns else block.weights
+
     def reached(self, frame: Frame, marks: Marks) -> Array:
         return np.isin(frame["unit"], frame["unit"][marks(frame)])
 

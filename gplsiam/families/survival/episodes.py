@@ -151,7 +151,7 @@ class FollowUp:
     def rows(self) -> MemorySource:
         """The episodes, by stratum, cause and spell. Each knows its "subject" and its "spell".
 
-        A subject's first one has the variance of all its scores, whatever their number.
+        A subject's first one stands for it, and has the variance of all its scores.
         """
         if self.clock is None and self.n_causes == 1:
             return self.subjects
@@ -182,9 +182,8 @@ class FollowUp:
         columns |= {"unit": units[order], "spell": spells}
         if clocks:
             shares = np.bincount(causes, rows.weights * is_event) / frame.weights.sum()
-            columns["subject's variance"] = (
-                rows.weights * shares[causes] * (spells == first[places])
-            )
+            columns["is_first"] = is_first = spells == first[places]
+            columns["subject's variance"] = rows.weights * shares[causes] * is_first
         if self.n_causes > 1:
             offsets = [columns.pop(offset_key(j), np.zeros(rows.n)) for j in range(self.n_causes)]
             columns |= {"predictor": causes, "offset": np.choose(causes, offsets)}

@@ -52,9 +52,9 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
     term = index_terms(estimate)[i]
     n = term.group.n if term.group else estimate.n
     frame = concatenate(source.reduce(partial(_sample, estimate, i, _MOST_ROWS / n)))
-    own_rows = term if "predictor" in frame.columns else replace(term, predictor=0)
-    share = min(_MOST_ROWS / n, 1) if "spell" in frame.columns else None
-    growth = (1 / share if share else n / np.count_nonzero(own_rows.covers(frame))) ** 0.5
+    own_term = term if "predictor" in frame.columns else replace(term, predictor=0)
+    is_counted = own_term.covers(frame) & frame.columns.get("is_first", True)
+    growth = (n / np.count_nonzero(is_counted)) ** 0.5
     matrix, used, residuals, roots, frame = _weighted(estimate, i, frame)
     matrix *= growth
     roots *= growth * (frame[term.multiplier] if term.multiplier else 1)

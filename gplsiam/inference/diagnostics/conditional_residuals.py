@@ -33,12 +33,9 @@ def of_cohort(cohort: Cohort) -> Frame:
     parts = np.vstack([hazards.diagonal / rows.weights, at_event])
     expected, counted, jump, has_event, schoenfeld = cohort.by_subject(parts, rows)
     high = np.exp(counted - expected)
-    firsts = np.full(cohort.subjects.n, np.inf)
-    spells = rows.columns.get("spell", np.zeros(rows.n))
-    np.minimum.at(firsts, rows["subject"], spells)
     starts = set_starts(rows)
     means = in_sets(fit.eta, starts) / in_sets(np.ones(rows.n), starts)
-    ratios = cohort.by_subject(np.exp(fit.eta - means) * (spells == firsts[rows["subject"]]), rows)
+    ratios = cohort.by_subject(np.exp(fit.eta - means) * rows.columns.get("is_first", 1), rows)
     columns = {
         "low": has_event * high * np.exp(-jump),
         "high": high,
