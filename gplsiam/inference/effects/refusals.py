@@ -68,6 +68,11 @@ def _constant(estimate: Estimate) -> dict[str, str]:
 
 def require_varying(estimate: Estimate, changed: Collection[str], scale: Scale) -> None:
     """Refuse a change of variables whose own effect the strata have taken, or that needs a time."""
+    if set(getattr(estimate.family, "only_time", ())) & set(changed):
+        raise GPLSIAMError(
+            "Rows that differ in their time at risk differ in their baseline hazard, so the model "
+            "cannot compare them. Change other columns, and give the time as time=."
+        )
     moved = (keys for _, keys in keys_of_terms(estimate) if scale.is_mean or keys & set(changed))
     if any(keys & scale.timed for keys in moved):
         raise GPLSIAMError(

@@ -43,11 +43,6 @@ def contrast(
     if estimate.family.takes_strata and paired.frame is not None and paired.frame.n:
         ours, theirs = paired.frame.columns, _reference(paired.frame).columns
         changed = {k for k in ours.keys() & theirs if (ours[k] != theirs[k]).any()}
-        if changed & set(getattr(estimate.family, "only_time", ())):
-            raise GPLSIAMError(
-                "A row and its reference differ in their time at risk, and so in their baseline "
-                "hazard. Give both the same time, or give time=."
-            )
         require_varying(estimate, changed, replace(scale, timed=frozenset()))
     if not average:
         by_row = partial(_by_row, estimate, scale)

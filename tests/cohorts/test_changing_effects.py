@@ -1,0 +1,116 @@
+"""Terms that read the time at risk."""
+
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import risks
+from gplsiam import GPLSIAMError, anova, gam, load
+from gplsiam.families.survival import episodes
+
+FORMULA = "Surv(time, status == 1) ~ x + z + x:log(time)"
+JUMP = "Surv(time, status == 1) ~ x + I(x * (time > 3))"
+
+
+def test_coefficients_equal_those_of_coxph_with_tt(people, in_r):
+    for formula, expected in in_r["varying"].items():
+        res = gam(formula, people, "cox")
+        assert_allclose(res.params / expected["se"], np.divide(*expected.values()), atol=0.05)
+        assert_allclose(res.bse, expected["se"], rtol=0.005)
+        assert res.nobs == 600
+
+
+def test_ten_spells_lose_little_and_keep_a_jump(people, in_r, monkeypatch):
+    monkeypatch.setattr(episodes, "_MOST_EPISODES", 0)
+    for formula, tolerance in {FORMULA: 0.4, JUMP: 1e-6}.items():
+        coef, se = in_r["varying"][formula].values()
+        assert_allclose(
+            gam(formula, people, "cox").params / se, np.divide(coef, se), atol=tolerance
+        )
+
+
+def test_noise_times_the_time_has_no_effect(people):
+    noise = np.random.default_rng(0).normal(size=600)
+    res = gam("Surv(time, status == 1) ~ u + u:time", people.assign(u=noise), "cox")
+    assert (res.pvalues > 0.05).all()
+
+
+def test_a_curve_follows_the_change_as_split_rows_do(people):
+    res = gam(JUMP, people, "cox")
+    late = people.query("time > 3").assign(start=3, late=1)
+    early = people.assign(start=0, late=0, status=people["status"] * (people["time"] <= 3))
+    pieces = pd.concat([early.assign(time=early["time"].clip(upper=3)), late])
+    split, row = (
+        gam("Surv(start, time, status == 1) ~ x + x:late", pieces, "cox"),
+        people[["x"]][:1],
+    )
+    before, after = (split.survival(row.assign(late=j), [3, 7])["estimate"].array for j in (0, 1))
+    found = res.survival(row, [3, 7])
+    assert_allclose(found["estimate"], [before[0], before[0] * after[1] / after[0]])
+    assert found["se"].iloc[0] == pytest.approx(split.survival(row.assign(late=0), 3)["se"].iloc[0])
+    expected = split.resid_martingale.groupby(level=0).sum()
+    assert_allclose(res.resid_martingale, expected, atol=1e-7)
+    risk = res.effect("x", 1, 0, which="risk", time=7)["estimate"][0]
+    ends = res.survival(pd.DataFrame({"x": [1, 0]}), 7)["estimate"]
+    assert risk == pytest.approx(ends[1] - ends[0])
+
+
+def test_a_hazard_ratio_is_at_the_time_that_is_asked(people, tmp_path):
+    res, times = gam(FORMULA, people, "cox"), np.array([0.5, 4])
+    expected = res.params["x"] + res.params["x:log(time)"] * np.log(times)
+    assert_allclose(res.effect("x", 1, 0, time=times)["estimate"], expected)
+    assert_allclose(res.slope("x", time=times)["estimate"], expected)
+    assert res.effect("x", 1, 0, data=people.assign(time=4))["estimate"][0] == pytest.approx(
+        expected[1]
+    )
+    rows = pd.DataFrame({"x": 1, "z": 0, "time": times})
+    assert_allclose(res.contrast(rows, rows.assign(x=0))["estimate"], expected)
+    assert res.effect("z", 1, 0)["estimate"][0] == pytest.approx(res.params["z"])
+    line = res.plot_hazard_ratio("x", 1, 0, times=times).axes[0].lines[0]
+    assert_allclose(line.get_ydata(), np.exp(expected))
+    plt.close("all")
+    res.save(tmp_path / "fit")
+    again = load(tmp_path / "fit", data=people.sample(frac=1, random_state=0))
+    assert_allclose(again.survival(rows, 5), res.survival(rows, 5))
+
+
+def test_what_the_baseline_holds_is_refused(people):
+    res, row = gam(FORMULA, people, "cox"), people.head(1)
+    for message, call in {
+        "changes with the time": lambda: res.effect("x", 1, 0),
+        "differ in their time": lambda: res.contrast(row, row.assign(time=1)),
+        "time at risk": lambda: res.effect("time", 2, 1, time=1),
+        "baseline hazard": lambda: gam("Surv(time, status == 1) ~ x + s(time)", people, "cox"),
+        "Remove it": lambda: gam("Surv(time, status == 1) ~ x + time", people, "cox"),
+        "gives the outcome away": lambda: gam(FORMULA, people, "weibull"),
+        "column of its own": lambda: gam(
+            FORMULA.replace("Surv(time", "Surv(time / 2"), people, "cox"
+        ),
+    }.items():
+        with pytest.raises(GPLSIAMError, match=message):
+            call()
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(("kind", "term"), [("slope", "x"), ("index", "si(a, b, c)")])
+def test_the_note_gives_a_term_that_mends_the_model(kind, term):
+    data = risks.cohort(kind, 0, 2_500)
+    res = gam(risks.FORMULAS["proportional"], data, "cox")
+    (note,) = (each for each in res.notes if "not proportional" in each)
+    added, written = re.search(r"add (\S+)\. See|write (.*) in place of", note).groups()
+    formula = f"{res.formula} + {added}" if added else res.formula.replace(term, written)
+    mended = gam(formula, data, "cox")
+    assert "not proportional" not in str(mended.notes)
+    assert anova(res, mended)["pvalue"].iloc[1] < 1e-3
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("kind", ["slope", "index"])
+def test_intervals_hold_a_curve_over_time(kind):
+    truth = risks.truths(kind)
+    found = pd.DataFrame([risks.covered(kind, seed, truth) for seed in range(3)])
+    assert found["curve over time"].mean() > 0.75 and found.iloc[:, 1:].mean().mean() > 0.8
