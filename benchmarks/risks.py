@@ -82,6 +82,8 @@ def truths(kind: str) -> dict:
         "fraction": 1 - new[0] / seen,
         "standardized incidence": new[0],
         "one row's incidence": outlook(kind, ROW)[0],
+        "20 rows' incidence": np.array([outlook(kind, everyone[j : j + 1])[0] for j in range(20)]),
+        "rows": everyone.head(20),
         "curve over time": curve,
     }
 
@@ -108,6 +110,9 @@ def covered(kind: str, seed: int, truth: dict) -> dict:
                 times=HORIZON, by="arm", standardized=True
             ).head(1),
             "one row's incidence": res.cumulative_incidence(ROW, HORIZON).head(1),
+            "20 rows' incidence": res.cumulative_incidence(truth["rows"], HORIZON).query(
+                "cause != 'death'"
+            ),
         }
         if kind == "index":
             found["curve over time"] = res.index_effect(step=0.5, time=TIMES)

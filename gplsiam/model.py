@@ -180,6 +180,11 @@ class GPLSIAM:
         given["context"] = {word: scope[word] for word in words if word in scope}
         recipe = Recipe(gam, table.whole if table.is_lazy else table.whole.copy(deep=False), given)
         formulas, chosen = parse_formulas(formula, dispersion, table, chosen, scope)
+        if chosen.causes and offset is not None:
+            raise GPLSIAMError(
+                "With competing causes, offset= could be of one or of all. Write offset() in the "
+                "formula of each cause that has it."
+            )
         if len(formulas) == 1 + len(chosen.further_predictors):
             noise = replace(noise, dispersion=None)
         if isinstance(family, str) and "cox.ph" in family:

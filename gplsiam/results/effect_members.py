@@ -170,9 +170,7 @@ class Effects(Horizons):
         >>> res.effect("x", at=1, reference=0, exponentiate=True)["estimate"].round(1).tolist()
         [2.0]
         """
-        names: list[Any] = list(variable) if isinstance(variable, list | tuple) else [variable]
-        if not names or len(set(map(str, names))) < len(names):
-            raise GPLSIAMError("variable must name a column, or several different ones.")
+        names = _names(variable)
         scale = self._scale_at(time, cause, which, exponentiate, alpha, ratio, q, category)
         has_rows = any(each is not None for each in (data, self._source, by, weights, offset))
         population = (
@@ -326,7 +324,7 @@ class Effects(Horizons):
     @by_time_and_cause
     def attributable(
         self,
-        variable: str,
+        variable: str | Sequence[str],
         reference: Any,
         between: tuple[float | str | None, float | str | None] | None = None,
         *,
@@ -346,10 +344,8 @@ class Effects(Horizons):
 
         Parameters
         ----------
-        variable : str
-            A column of the data.
-        reference : value or "minimum"
-            As for `effect`.
+        variable, reference
+            As for `effect`: a column, the label of an index, or several columns with a dict.
         between : (low, high), optional
             Count only what values in this range cause, such as `(None, 20)`. An end may be the
             `"reference"`, or the `"minimum"` if that is the reference: `(None, "minimum")` is cold
@@ -382,7 +378,7 @@ class Effects(Horizons):
             self._fit_for(scale),
             self._fitted_rows.encoder(scale),
             population,
-            variable,
+            _names(variable),
             reference,
             between,
             scale,
@@ -429,3 +425,10 @@ class Effects(Horizons):
         variables = predictor.smooths(self._estimate)[pair[0]].reads
         rows = load_new(data, self._record.encoder, variables)
         return scale.answer(differences.at_rows(self._widened, pair, rows))
+
+
+def _names(variable: Any) -> list[Any]:
+    names = list(variable) if isinstance(variable, list | tuple) else [variable]
+    if not names or len(set(map(str, names))) < len(names):
+        raise GPLSIAMError("variable must name a column, or several different ones.")
+    return names

@@ -123,12 +123,30 @@ class FittedRows:
                 as_subjects(self.required(), weights is None) if scale.is_risk else self.required()
             )
             return populations.weighted(rows, encoder, weights, has_own, size)
-        has_own = has_own and (is_total or has_weights(data, encoder))
-        rows = self.others(data, scale, offset, has_own)
-        rows = among_subjects(rows, self.required()) if scale.is_risk else rows
+        is_given = has_weights(data, encoder)
+        rows = self.others(
+            data, scale, offset, has_own and (is_given or (is_total and not scale.is_risk))
+        )
+        if scale.is_risk:
+            timed = self.record.estimate.family.time_keys
+            rows = among_subjects(rows, self.required(), timed, weights is not None)
+            rows = rows.mapped(self._with_fitted_weights) if has_own and not is_given else rows
+        else:
+            has_own = has_own and (is_total or is_given)
         if weights is None and survey:
             rows = populations.with_sampling_weights(rows, encoder, survey, Table.of(data))
         return populations.weighted(rows, encoder, weights, has_own)
+
+    def _with_fitted_weights(self, rows: Frame) -> Frame:
+        """Return subjects with the weights that they had in the fit."""
+        if "subject" in rows.columns and (fitted := self.required().frame):
+            return Frame(rows.n, rows.columns | {"weights": fitted.own_weights[rows["subject"]]})
+        if rows.n > 1:
+            raise GPLSIAMError(
+                "The model has weights, but data= lacks them. Give what each row counts for, as "
+                "weights=."
+            )
+        return rows
 
     def sampled(self, rows: Source, data: Any, scale: Scale) -> tuple[Source, Sampling | None]:
         """Return the rows of an average with the error of having drawn them, if a survey did."""

@@ -51,7 +51,7 @@ class Horizons(NoiseModel):
         """
         if self._sandwich or level_terms(self._joint):
             return self._cohort
-        sandwich = Sandwich(counts=True)
+        sandwich = Sandwich.of_weights(self._follow_up.subjects.frame)
         estimate = with_sandwich(self._joint_widened, self._rows, "HC0", sandwich)[0]
         return Cohort(estimate, self._follow_up, sandwich)
 

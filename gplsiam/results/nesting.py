@@ -147,7 +147,7 @@ def _require_same_sums(small: Record, large: Record) -> None:
     else:
         same_offset = small.encoder.offsets == large.encoder.offsets
     if not same:
-        raise _other_rows(f" ({ours.n:,} and {theirs.n:,} rows)")
+        raise _other_rows(f" ({ours.n:,} and {theirs.n:,} rows)" * (ours.n != theirs.n))
     if not same_offset:
         raise GPLSIAMError("anova needs the same offset in each fit; compare these by aic.")
 

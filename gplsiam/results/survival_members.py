@@ -45,6 +45,7 @@ class Survival(Effects):
         at: Any = None,
         alpha: float = 0.05,
         offset: Any = None,
+        weights: Any = None,
     ) -> Answer:
         """Return the chance of being free of every event at some times, with the covariates held.
 
@@ -66,13 +67,17 @@ class Survival(Effects):
             One less the level of the intervals, which allow for the estimated indices.
         offset : str or array, optional
             As for `predict`.
+        weights : str or array, optional
+            What each row counts for in an average; by default the model's weights.
 
         Returns
         -------
         DataFrame
             By row or any `by`, and then time: `time`, `estimate`, `se`, `lower` and `upper`.
         """
-        return self._whole._curves_over_time(None, data, times, by, standardized, at, alpha, offset)
+        return self._whole._curves_over_time(
+            None, data, times, by, standardized, at, alpha, offset, weights
+        )
 
     @answered
     def cumulative_incidence(
@@ -85,6 +90,7 @@ class Survival(Effects):
         at: Any = None,
         alpha: float = 0.05,
         offset: Any = None,
+        weights: Any = None,
     ) -> Answer:
         """Return the chance of an event of each cause by some times, while the others compete.
 
@@ -97,7 +103,9 @@ class Survival(Effects):
         """
         causes = self._joint.family.causes
         found = [
-            self._whole._curves_over_time(number, data, times, by, standardized, at, alpha, offset)
+            self._whole._curves_over_time(
+                number, data, times, by, standardized, at, alpha, offset, weights
+            )
             for number in (range(len(causes)) if causes else [None])
         ]
         tables = [each.moments for each in found]
@@ -118,12 +126,15 @@ class Survival(Effects):
         at: Any,
         alpha: float,
         offset: Any,
+        weights: Any,
     ) -> Answer:
         """Return the chance of no event of one cause, or of any."""
         self._require_times("A curve over time")
         if at is not None and not (standardized and by):
             raise GPLSIAMError("at= holds values of by=, and needs standardized=True.")
         family, is_average = self._joint.family, _is_average(data, by, standardized)
+        if weights is not None and not is_average:
+            raise GPLSIAMError("weights= belongs to an average, so it needs standardized=True.")
         is_closed = not (is_average or family.causes or self._fitted_rows.clock)
         is_asked = times is not None
         if not is_asked:
@@ -135,7 +146,7 @@ class Survival(Effects):
             shown = _FROM_HAZARD if is_closed and family.has_risk_sets else _FROM_LOG_HAZARD
             return Answer(table, alpha, shown, settled={"times": times})
         population = self._fitted_rows.population(
-            data, scale, offset=offset, by=None if standardized else by
+            data, scale, weights, offset, None if standardized else by
         )
         encoder, name = self._fitted_rows.encoder(scale), by if standardized else None
         values, moments = group_means(self._fit_for(scale), encoder, population, name, at, scale)

@@ -13,7 +13,7 @@ from gplsiam.data.expressions.evaluation import evaluate
 from gplsiam.data.expressions.reading import Reading
 from gplsiam.data.expressions.surv import FIELDS, arguments_of, time_of
 from gplsiam.data.loading import Training
-from gplsiam.errors import GPLSIAMError
+from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.families.survival.episodes import Clock
 from gplsiam.formula.spelling import display
 from gplsiam.likelihoods.likelihood import Likelihood
@@ -37,23 +37,23 @@ def with_clock(family: Likelihood, training: Training) -> Likelihood:
                 f"In {encoder.response.name}, one time is a duration, which counts in days, and "
                 "the other a number, whose unit may differ. Make both durations, or both numbers."
             )
-    if family.has_risk_sets and (clock := Clock.of(encoder)):
-        keys: Any = {"timed": clock.keys, "only_time": clock.pure_keys}
-        return replace(family, **keys)
     own = set(reading.columns)
-    reads = [{getattr(node, "id", None) for node in ast.walk(part)} & own for part in parts]
+    reads = [own & {getattr(node, "id", "") for node in ast.walk(part)} for part in parts]
     start = reads.pop(0) if len(reads) == 3 else set()
-    # An earlier row's time gives nothing away.
-    sources = [each.source for each in encoder.variables.values()]
-    used = set(reader.columns(each for each in sources if not reader.has_windows([each])))
-    # Of `last_age - age`, either may be known from the start.
-    if len(names := reads[0]) == 1 and names <= used - start:
+    clock = Clock.of(encoder) if family.has_risk_sets else None
+    readers = [each for each in encoder.others if each.role == "effect"]
+    readers += [] if clock else encoder.variables.values()
+    # An earlier row's time gives nothing away, and of `last_age - age` either alone may be known.
+    used = set(reader.columns(v.source for v in readers if not reader.has_windows([v.source])))
+    if (names := reads[0] - start) and reads[0] <= used:
         raise GPLSIAMError(
-            f"{display(str(*names))} is the time of {encoder.response.name}, so as a covariate it "
-            "gives the outcome away. An effect can change with time in a Cox model whose time is a "
+            f"The time of {encoder.response.name} follows from "
+            f"{listing(sorted(map(display, names)))}, so in a covariate or a stratum that gives "
+            "the outcome away. An effect can change with time in a Cox model whose time is a "
             "column of its own, as in Surv(time, event) ~ x + x:log(time)."
         )
-    return family
+    keys: Any = clock and {"timed": clock.keys, "only_time": clock.pure_keys}
+    return replace(family, **keys) if clock else family
 
 
 def counts_days(encoder: Encoder) -> bool:

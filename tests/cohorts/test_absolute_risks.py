@@ -130,16 +130,34 @@ def test_whole_weights_count_subjects(people):
     assert_allclose(weighted[BOTH], difference(gam(PLAIN, copies, 'cox(ties="breslow")'))[BOTH])
 
 
-def test_fitted_rows_are_a_sample_and_other_rows_are_fixed(people):
-    res = gam(PLAIN, people.sample(frac=1, random_state=0), "cox")
-    default, given, other = (
-        res.survival(rows, 5, standardized=True).iloc[0]
-        for rows in (None, people, people.set_axis(people.index + 1_000))
+@pytest.mark.parametrize("more", ["", " + arm:log(time)"])
+def test_rows_are_a_sample_unless_they_come_with_weights(people, more):
+    res, other = gam(PLAIN + more, people.sample(frac=1, random_state=0), "cox"), people.rename(str)
+    default, given, sample, standard = (
+        res.survival(rows, 5, standardized=True, weights=weights).iloc[0]
+        for rows, weights in [(None, None), (people, None), (other, None), (other, np.ones(600))]
     )
     assert_allclose(given, default)
-    assert other["estimate"] == pytest.approx(default["estimate"])
+    assert standard["estimate"] == pytest.approx(default["estimate"])
     spread = res.survival(people, 5)["estimate"].sem()
-    assert np.hypot(other["se"], spread) == pytest.approx(default["se"], rel=0.03)
+    assert np.hypot(standard["se"], spread) == pytest.approx(sample["se"], rel=1e-3)
+    assert sample["se"] == pytest.approx(default["se"], rel=0.03)
+
+
+def test_weights_that_were_an_array_are_not_lost(people):
+    res = gam(PLAIN, people, "cox", weights=np.where(people["x"] > 0, 5, 1))
+    assert_allclose(difference(res, data=people)[BOTH], difference(res)[BOTH])
+    with pytest.raises(GPLSIAMError, match="data= lacks them"):
+        difference(res, data=people.rename(str))
+
+
+def test_events_are_attributed_to_a_whole_mixture(people):
+    res = gam("Surv(time, status == 1) ~ arm + si(x, z)", people, "cox")
+    risks = (1 - res.survival(own, 5)["estimate"] for own in (people.assign(x=-1, z=0), people))
+    expected = 1 - np.divide(*map(np.mean, risks))
+    weight = res.index_coefs["coef"].iloc[0]
+    for given in ((["x", "z"], {"x": -1, "z": 0}), ("si(x, z)", -weight)):
+        assert res.attributable(*given, time=5)["estimate"]["fraction"] == pytest.approx(expected)
 
 
 def test_pieces_of_follow_up_are_not_taken_for_subjects(people):
@@ -149,6 +167,9 @@ def test_pieces_of_follow_up_are_not_taken_for_subjects(people):
     res = gam(PLAIN.replace("Surv(", "Surv(start, "), pieces, "cox")
     with pytest.raises(GPLSIAMError, match="one row for each subject"):
         difference(res)
+    apart = pieces.assign(start=1.001 * pieces["start"], who=[*early.index, *late.index])
+    with pytest.raises(GPLSIAMError, match="one row for each subject"):
+        difference(gam(res.formula + " + cluster(who)", apart.query("time > start"), "cox"))
     expected = difference(gam(PLAIN, people, "cox"))["estimate"]
     assert_allclose(difference(res, data=people)["estimate"], expected)
 

@@ -86,6 +86,12 @@ def test_what_the_baseline_holds_is_refused(people):
         "time at risk": lambda: res.effect("time", 2, 1, time=1),
         "baseline hazard": lambda: gam("Surv(time, status == 1) ~ x + s(time)", people, "cox"),
         "Remove it": lambda: gam("Surv(time, status == 1) ~ x + time", people, "cox"),
+        "or a stratum": lambda: gam(
+            "Surv(time, status == 1) ~ x + strata(time > 3)", people, "cox"
+        ),
+        "'entry', 'time'": lambda: gam(
+            "Surv(time - entry, status == 1) ~ x:I(time - entry)", people, "cox"
+        ),
         "gives the outcome away": lambda: gam(FORMULA, people, "weibull"),
         "column of its own": lambda: gam(
             FORMULA.replace("Surv(time", "Surv(time / 2"), people, "cox"

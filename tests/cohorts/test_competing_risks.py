@@ -106,6 +106,8 @@ def test_doubtful_causes_are_refused(people):
             gam(f"Surv(time, {event}) ~ x", data, "cox")
     with pytest.raises(GPLSIAMError, match="needs family='cox'"):
         gam(FORMULA, data, "weibull")
+    with pytest.raises(GPLSIAMError, match="of one or of all"):
+        gam(FORMULA, data, "cox", offset="x")
     with pytest.raises(GPLSIAMError, match="one for each"):
         gam([FORMULA, "~ x", "~ z"], data, "cox")
     with pytest.raises(GPLSIAMError, match="give cause="):

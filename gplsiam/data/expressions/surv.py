@@ -139,8 +139,9 @@ def event_code(
         return FIRST_CAUSE
     if 2 in counts and 0 in codes:
         raise GPLSIAMError(
-            f"The event in {name} has the values 0 and 2, but must be 0/1, 1/2 or true/false. Name "
-            "the event, as in status == 2, or write factor(status) for competing causes."
+            f"The event in {name} has both the values 0 and 2, but must be 0/1, 1/2 or "
+            "true/false. Name the event, as in status == 2, or write factor(status) for competing "
+            "causes."
         )
     event = 2 if 2 in codes and 0 not in codes else 1
     if not (event in counts or BETWEEN in counts or {0, BELOW} <= counts.keys()):

@@ -30,6 +30,11 @@ class Sandwich:
     survey: Survey | None = None
     counts: bool = False
 
+    @classmethod
+    def of_weights(cls, rows: Frame) -> "Sandwich":
+        """Return that of independent rows, whose weights count them if they are whole."""
+        return cls(counts=not (rows.weights % 1).any())
+
     def meat(self, sums: Any) -> Array:
         """Return the variance of the total score, from the sums of `products`.
 

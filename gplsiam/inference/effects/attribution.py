@@ -1,5 +1,6 @@
 """The events that are due to a variable differing from a reference value."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from gplsiam.inference.answers import Answer, exponentiated
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.effects.averages import Population, averages, compared, moments_of
 from gplsiam.inference.effects.column_effects import references, reported
-from gplsiam.inference.effects.effect_values import ByGroup, Points
+from gplsiam.inference.effects.effect_values import ByGroup, Point, Points
 from gplsiam.inference.effects.matched_events import expected_events
 from gplsiam.inference.effects.refusals import (
     require_mean_part,
@@ -31,7 +32,7 @@ def attributable(
     estimate: Estimate,
     encoder: Encoder,
     population: Population,
-    name: str,
+    names: Sequence[str],
     reference: Any,
     between: Any,
     scale: Scale,
@@ -48,14 +49,17 @@ def attributable(
             f"The {family.name} family does not count events, so none can be attributed. "
             "Use effect()."
         )
-    change = change_of(estimate, encoder, [name])
-    require_outside_strata(encoder, [name])
+    change = change_of(estimate, encoder, names)
+    name = names[0]
+    require_outside_strata(encoder, names)
     require_varying(estimate, change.variables, scale)
     require_mean_part(estimate, change, population.by)
     points = Points(change, population)
     lowest = scale if scale.is_risk else Scale()
     chosen = references(estimate, encoder, population, points, change, reference, lowest)
     if between is not None:
+        if len(names) > 1:
+            raise GPLSIAMError("between= is a range of one variable.")
         if change.is_discrete(name):
             raise GPLSIAMError(f"between= needs a numeric variable, but {name} has levels.")
         if any(lag.half_life and lag.column == name for lag in encoder.reader.lags):
@@ -68,8 +72,8 @@ def attributable(
                 "shift() or rolling(). Use lags()."
             )
         between = _limits(between, reference)
-    scale = replace(scale, ratio=True, given=frozenset([name]))
-    scenario = partial(_at_reference, change, [point[name] for point in chosen], between)
+    scale = replace(scale, ratio=True, given=frozenset(names))
+    scenario = partial(_at_reference, change, chosen, between)
     measure = partial(expected_events, estimate) if family.takes_strata else None
     totals = averages(estimate, population, [None, scenario], scale, measure=measure)[1]
     by = None if total else population.by
@@ -79,13 +83,14 @@ def attributable(
     kinds = ["fraction", "number"]
     index = pd.MultiIndex.from_product([population.levels, kinds], names=[population.by, None])
     moments = moments_of(estimate, np.concatenate(quantities))
+    one = replace(population, by=None)
     differs = population.by and not all(point == chosen[0] for point in chosen)
     return Answer(
         moments.set_axis(index if by else kinds),
         scale.alpha,
         _fractions_and_numbers,
-        settled={"variable": change.settled[0], "reference": ByGroup(chosen)},
-        attrs={"reference": reported(population, chosen) if differs else chosen[0][name]},
+        settled={"variable": change.settled, "reference": ByGroup(chosen)},
+        attrs={"reference": reported(population, chosen) if differs else reported(one, chosen)},
     )
 
 
@@ -116,16 +121,18 @@ def _limits(between: Any, reference: Any) -> tuple[float, float]:
 
 
 def _at_reference(
-    change: Change, references: list[Any], between: tuple[float, float] | None, frame: Frame
+    change: Change, references: list[Point], between: tuple[float, float] | None, frame: Frame
 ) -> Frame:
-    """Return the rows with the variable, or its values `between` two ends, at their reference."""
-    value = references[0]
-    if len(set(references)) > 1:
-        value = pd.Series(references).take(frame["member"]).reset_index(drop=True)
-    if between:
-        low, high = (value if np.isnan(end) else end for end in between)
-        value = partial(_within, low, high, value)
-    return change.applied(frame, {change.names[0]: value})
+    """Return the rows with the variables, or the values `between` two ends, at their reference."""
+    values = {}
+    for name, value in references[0].items():
+        if len(set(each := [point[name] for point in references])) > 1:
+            value = pd.Series(each).take(frame["member"]).reset_index(drop=True)
+        if between:
+            low, high = (value if np.isnan(end) else end for end in between)
+            value = partial(_within, low, high, value)
+        values[name] = value
+    return change.applied(frame, values)
 
 
 def _within(low: Any, high: Any, reference: Any, values: pd.Series) -> pd.Series:

@@ -131,7 +131,7 @@ def between_groups(estimate: Estimate, ours: Array, theirs: Array) -> Array:
 def moments_of(estimate: Estimate, effects: Array) -> pd.DataFrame:
     """Return the `MOMENTS` of some effects."""
     if np.isnan(effects[:, 0]).any():
-        warn("Some effects are NaN: they need a cell, or a group, that has no rows to go by.")
+        warn("Some effects are NaN: they need a cell, a group or a time that has no rows to go by.")
     return gradients.moments_table(estimate, effects)
 
 

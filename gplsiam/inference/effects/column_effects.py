@@ -192,6 +192,10 @@ def _touched(
             touched[i] = touched.get(i, set()) | own
     is_offset = change.variables.keys() & {each.key for each in encoder.offsets}
     if not (touched or is_offset or scale.spread or scale.is_risk):
+        if estimate.family.causes:
+            raise GPLSIAMError(
+                f"This cause's hazard has no {change.names[0]}. Give another cause=."
+            )
         raise GPLSIAMError(
             f"{', '.join(change.names)} belongs to another predictor. Use which='mean' on the "
             "whole model, or that one of its predictors."

@@ -45,7 +45,9 @@ def totals(
     size = count * len(scenarios) * len(scale.times)
     advice = "Give fewer values of at=, times or groups."
     check_cells(size, "The risks", advice, _MOST_QUANTITIES)
-    check_cells(size * cohort.subjects.n, "The risks' influences", advice, _MOST_INFLUENCES)
+    check_cells(
+        size * max(cohort.subjects.n, frame.n), "The risks' influences", advice, _MOST_INFLUENCES
+    )
     members = frame.columns.get("member", np.zeros(frame.n, int))
     weights = frame.weights[:, None] * (members[:, None] == np.arange(count))
     model = (_Cox if estimate.family.has_risk_sets else _Parametric)(cohort, estimate, scale)
@@ -58,20 +60,23 @@ def totals(
     flat, slopes = (each.reshape(count * len(values), -1) for each in (sums, slopes))
     flat = model.completed(flat, slopes)
 
+    # Only a survey's total is of a population of unknown size.
+    is_survey = cohort.sandwich and cohort.sandwich.survey
+    means = 0 if is_survey else (values @ weights / (weights.sum(axis=0) + TINY)).T[..., None]
+    parts = (weights.T[:, None] * (values - means)).reshape(len(flat), -1)
     drawn = np.zeros((len(flat), cohort.subjects.n))
     if "subject" in frame.columns:
-        # Only a survey's total is of a population of unknown size.
-        is_survey = cohort.sandwich and cohort.sandwich.survey
-        means = 0 if is_survey else (values @ weights / (weights.sum(axis=0) + TINY)).T[..., None]
-        parts = weights.T[:, None] * (values - means)
-        drawn = cohort.by_subject(parts.reshape(len(flat), -1), frame)
+        drawn = cohort.by_subject(parts, frame)
+    plain = Sandwich.of_weights(cohort.subjects)
     if sandwich := cohort.sandwich:
         maps = flat[:, 1 : 1 + estimate.design.width] @ estimate.raw_bayesian / estimate.scale
         of_theta = model.through_theta(maps)
         drawn += of_theta + model.through_baseline(slopes)
         rest = cohort.meat(sandwich, drawn) - cohort.meat(sandwich, of_theta)
     else:
-        rest = cohort.meat(Sandwich(counts=True), drawn) + slopes * model.variances @ slopes.T
+        rest = cohort.meat(plain, drawn) + slopes * model.variances @ slopes.T
+    if "is_drawn" in frame.columns:
+        rest += parts / frame.weights ** (sandwich or plain).counts @ parts.T
     return np.hstack([flat, _as_errors(rest)]).reshape(count, len(values), -1)
 
 

@@ -1,42 +1,83 @@
-"""Mark the rows of an average as the subjects of a fit, whose drawing has an error."""
+"""Tell which rows of an average are subjects of the fit, and which are a sample of their own.
+
+Rows have the places of the first under the key "subject". The second are marked by "is_drawn".
+"""
+
+from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 
+from gplsiam._typing import Array
 from gplsiam.data.expressions.surv import ALWAYS
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 
+_BY_CHANCE = 0.02  # the share of rows that may start at another's stop, and hardly matter if pieces
+
 
 def as_subjects(fitted: Source, counts_all: bool) -> Source:
-    """Return the fitted rows with their places under "subject". Refuse pieces of follow-up."""
+    """Return the fitted rows as subjects. Refuse what may be pieces of their follow-up."""
     if fitted.frame is None:
         return fitted
-    entry, _, _, exit = fitted.frame.counted()["response"].T
-    if counts_all and np.isin(entry[entry > ALWAYS], exit).any():
+    if counts_all and _may_be_pieces(fitted.frame.counted()):
         raise GPLSIAMError(
-            "Some rows start where others stop, so a row may be a subject or a piece of one's "
-            "follow-up. Pass one row for each subject to average over, as data=."
+            "Some rows start where or after others stop, so a row may be a subject or a piece of "
+            "one's follow-up. Pass one row for each subject to average over, as data=."
         )
-    return fitted.mapped(lambda own: Frame(own.n, own.columns | {"subject": np.arange(own.n)}))
+    return _with(fitted, subject=np.arange(fitted.frame.n))
 
 
-def among_subjects(rows: Source, fitted: Source) -> Source:
-    """Return rows with those places too, if all have the labels and covariates of fitted ones."""
+def _may_be_pieces(rows: Frame) -> bool:
+    entry, _, _, exit = rows["response"].T
+    if not (entry > ALWAYS).any():
+        return False
+    if np.isin(entry, exit).mean() > _BY_CHANCE:
+        return True
+    if "cluster" not in rows.columns:
+        return False
+    # The rows of one subject follow each other, perhaps with gaps.
+    clusters = np.atleast_2d(rows["cluster"].T)[0]
+    order = np.lexsort([entry, clusters])
+    is_next = np.diff(clusters[order]) == 0
+    return bool(is_next.any() and (entry[order][1:] >= exit[order][:-1])[is_next].all())
+
+
+def among_subjects(
+    rows: Source, fitted: Source, timed: Collection[str], is_weighted: bool
+) -> Source:
+    """Return other rows as the subjects whose labels they have, or else as a sample of their own.
+
+    A subject may have been given other values, but not of every variable. With the user's weights,
+    any but the very rows of the fit are a standard population, which has no error.
+    """
     if not (isinstance(rows, MemorySource) and isinstance(fitted, MemorySource)):
         return rows
-    ours, theirs = (each.labels(np.arange(each.frame.n)) for each in (rows, fitted))
-    if theirs.is_unique:
-        places = theirs.get_indexer(ours)
-    elif len(ours) == len(theirs) and rows.index.equals(fitted.index):
-        ours, theirs = (np.arange(len(ours)) if s.kept is None else s.kept for s in (rows, fitted))
-        places = theirs.argsort()[ours.argsort().argsort()]
-    else:
-        return rows
-    keys = [key for key in rows.frame.columns.keys() & fitted.frame.columns if ":" in key]
-    if (places < 0).any() or not all(
-        np.array_equal(rows.frame[key], fitted.frame[key][places]) for key in keys
-    ):
-        return rows
-    return rows.mapped(lambda own: Frame(own.n, own.columns | {"subject": places}))
+    keys = [k for k in rows.frame.columns.keys() & fitted.frame.columns if ":" in k]
+    keys = [key for key in keys if key not in timed and not key.startswith("input:")]
+    places = _places(rows, fitted)
+    if places is not None:
+        same = [np.array_equal(rows.frame[key], fitted.frame[key][places]) for key in keys]
+        if all(same) or (any(same) and not is_weighted):
+            return _with(rows, subject=places)
+    return rows if is_weighted else _with(rows, is_drawn=np.ones(rows.frame.n, bool))
+
+
+def _places(rows: MemorySource, fitted: MemorySource) -> Array | None:
+    """Find each row's label among the fitted ones. Labels that repeat count in their order."""
+
+    def labels(source: MemorySource) -> pd.Index:
+        index = source.index.to_flat_index()
+        if not fitted.index.is_unique:
+            counts = pd.Series(0, index).groupby(level=0, dropna=False).cumcount()
+            index = pd.MultiIndex.from_arrays([index, counts]).to_flat_index()
+        return index if source.kept is None else index[source.kept]
+
+    places = labels(fitted).get_indexer(labels(rows))
+    return None if (places < 0).any() else places
+
+
+def _with(rows: Source, **columns: Array) -> Source:
+    return rows.mapped(lambda own: Frame(own.n, own.columns | columns))
