@@ -48,7 +48,10 @@ def answers(res, model: Model) -> dict:
     rows = computed(res.get_prediction(which="linear").summary_frame()).sort_index()
     levels = model.data[x].quantile([0.2, 0.7]).tolist()
     effects = [res.effect(x, levels[:1], levels[1], which="linear" if model.has_sets else "mean")]
-    effects += [res.effect(z, [model.data[z].max()], model.data[z].min())]
+    ends, is_cox = ([model.data[z].max()], model.data[z].min()), model.family == "cox"
+    effects += [res.effect(z, *ends, time=0.7 if is_cox else None)]
+    if is_cox:
+        effects += [res.effect(z, *ends, which="rmst", time=0.7)]
     return {"rows": rows, "effects": pd.concat(effects), "pvalues": res.smooth_table["pvalue"]}
 
 
@@ -184,6 +187,8 @@ def members(res, model: Model) -> dict:
             + ([] if model.has_predictors else [res.pearson_chi2, res.rsquared_adj])
         ),
         "survival": lambda: res.survival(new[:9], 0.5).dropna(),
+        "incidence": lambda: res.cumulative_incidence(times=0.5, by="g").select_dtypes(float),
+        "restricted mean": lambda: res.effect("x", 0.5, 0, which="rmst", time=0.5)["se"],
         "quantile": lambda: res.predict(new, "quantile", q=0.9).dropna(),
         "family": lambda: res.family_table["estimate"],
         "second predictor": lambda: [own.bse for own in res.predictors[1:]],

@@ -57,6 +57,7 @@ MIXED = [
     "s({x}, k=5) + (1 | {site}/{id})",
     "{x} + ({x} || {id}) + (1 | {site})",
 ]
+COHORT_SEEDS = 80_000  # from here on, Cox models with competing causes or a term of the time
 SURFACE_SEEDS = 60_000
 SURFACES = [
     "te(lags({a}, 3), k=4) + {b}",
@@ -167,6 +168,7 @@ class Model:
 
     def formula(self, terms: str) -> str:
         _, left, right = STUDIES.get(self.family, (None, "{y}", ""))
+        left = "Surv({y}, factor({seen}))" if self.data[self.names["seen"]].max() > 1 else left
         return self.written(f"{left} ~ {terms}{right}")
 
     @property
@@ -226,9 +228,13 @@ def draw(seed: int) -> Model:
     """Return the model of a seed."""
     random = np.random.default_rng([seed, 2203])
     family = random.choice([*FAMILIES, *STUDIES], p=_family_chances())
+    is_cohort = seed >= COHORT_SEEDS
+    family, has_causes = "cox" if is_cohort else family, is_cohort and seed % 3 > 0
     smooths = SMOOTHS + LATER_SMOOTHS * (seed >= LATER_SEEDS) + MIXED * (seed >= MIXED_SEEDS)
+    smooths = [each for each in smooths if not (is_cohort and "{site}" in each)]
     indices = INDICES + SURFACES * 3 * (seed >= SURFACE_SEEDS)
     terms = " + ".join(random.choice(pool) for pool in (LINEAR, smooths, indices))
+    terms += " + I({z} * ({y} > 0.5))" * (is_cohort and seed % 3 < 2)
     options = {}
     for chance, option in OPTIONS:
         if random.random() < chance and not option.keys() & options.keys():
@@ -238,6 +244,8 @@ def draw(seed: int) -> Model:
     has_predictors = _has_predictors(family, options)
     if has_predictors or "design" in options:
         options.pop("rho", None)
+    if has_causes:
+        options.pop("offset", None)
     if family.endswith("in sets"):
         options.pop("design", None)
     if "design" in options or (has_predictors and options.get("cov_type") == "HAC"):
@@ -257,6 +265,8 @@ def draw(seed: int) -> Model:
         eta += 0.4 * (data.c - data.v) * (1 + np.tanh(data.a + 0.7 * data.b) / 2)
     response = FAMILIES[family] if family in FAMILIES else STUDIES[family][0]
     data["y"] = response(random, eta.to_numpy(), data.w.to_numpy()).astype(float)
+    if has_causes:
+        data["seen"] *= random.integers(1, 3, len(data))
     if random.random() < 0.4:
         for name in ("y", "x", "a", "g"):
             data[name] = data[name].mask(random.random(len(data)) < 0.015)

@@ -40,6 +40,10 @@ MODELS = {
         "Surv(amount + 1, x > -1) ~ x + si(a, b, k=5) + strata(g)",
         {"family": "cox", "cov_type": "cluster", "groups": "site"},
     ),
+    "causes": (
+        "Surv(amount, factor(count % 3)) ~ x:amount + s(index(a, b), k=5)",
+        {"family": "cox"},
+    ),
     "matched": ("count ~ s(a, k=5) + strata(site)", {"family": "quasipoisson"}),
     "predictors": (["count ~ s(index(a, b), k=5, by=g)", "~ x"], {"family": "zinb"}),
     "learnt": (

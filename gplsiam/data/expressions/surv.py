@@ -80,8 +80,8 @@ def _numbers(values: Any) -> Array:
     if column.kind != "number":
         raise ValueError(
             "times must be numbers or durations, as in left - entered, and the event 0/1, 1/2 or "
-            "true/false, as in status == 'dead'. Competing causes are a Categorical, with "
-            "censoring as its first category"
+            "true/false, as in status == 'dead'. Competing causes are a Categorical or an Enum, "
+            "with censoring as its first category"
         )
     return np.where(column.absent, np.nan, np.asarray(column.values, float))
 

@@ -20,7 +20,12 @@ _NORMAL_LIMIT = 1.96
 def autocorrelations(estimate: Estimate, source: Source, lags: int) -> pd.DataFrame:
     """Return them by lag, with the `limit` that independent rows pass one time in twenty."""
     rows = in_sequence(source.reduce(partial(_residuals, estimate)))
-    if "step" in rows.columns:
+    if "observation" in rows.columns:
+        places, codes = np.unique(rows["observation"], return_inverse=True)
+        rows = Frame(
+            len(places), {"place": places, "residual": np.bincount(codes, rows["residual"])}
+        )
+    elif "step" in rows.columns:
         rows = Frame(rows.n, rows.columns | {"place": rows["step"]}).take(rows["step"].argsort())
     found = {}
     steps = np.diff(rows["place"])
@@ -58,7 +63,9 @@ def in_sequence(parts: Sequence[tuple[int, Frame]]) -> Frame:
 def _residuals(estimate: Estimate, frame: Frame, _: int) -> list[tuple[int, Frame]]:
     rows = numbered(frame).counted()
     residuals = np.empty(rows.n)
+    is_part = "observation" in rows.columns  # of a subject, whose scores are to be added up
     for each in evaluate_blocks(estimate, rows, is_compact=True):
-        residuals[each.rows] = each.residuals
-    kept = {key: rows[key] for key in ("row", "place", "starts", "step") if key in rows.columns}
+        residuals[each.rows] = each.working.scores if is_part else each.residuals
+    keys = {"row", "place", "starts", "step", "observation"} & rows.columns.keys()
+    kept = {key: rows[key] for key in keys}
     return [(frame.n, Frame(rows.n, kept | {"residual": residuals}))]
