@@ -112,6 +112,7 @@ class FittedRows:
         population.
         """
         encoder, survey = self.record.encoder, self.record.survey
+        timed = self.record.estimate.family.time_keys
         has_own = weights is None and (
             is_total or scale.is_risk or self.record.estimate.family.takes_trials
         )
@@ -120,7 +121,9 @@ class FittedRows:
                 raise GPLSIAMError("offset= describes new rows, so it needs data=.")
             size = survey.mean_weight if survey and is_total else 1.0
             rows = (
-                as_subjects(self.required(), weights is None) if scale.is_risk else self.required()
+                as_subjects(self.required(), timed, weights is None)
+                if scale.is_risk
+                else self.required()
             )
             return populations.weighted(rows, encoder, weights, has_own, size)
         is_given = has_weights(data, encoder)
@@ -128,7 +131,6 @@ class FittedRows:
             data, scale, offset, has_own and (is_given or (is_total and not scale.is_risk))
         )
         if scale.is_risk:
-            timed = self.record.estimate.family.time_keys
             rows = among_subjects(rows, self.required(), timed, weights is not None)
             rows = rows.mapped(self._with_fitted_weights) if has_own and not is_given else rows
         else:

@@ -104,7 +104,12 @@ class Horizons(NoiseModel):
                 "numbers in that unit."
             )
         column = as_column(given, f"{name}=")
-        if not len(given) or column.kind != "number" or column.absent.any():
+        if (
+            not len(given)
+            or column.kind != "number"
+            or not np.isfinite(column.values).all()
+            or column.absent.any()
+        ):
             raise GPLSIAMError(f"{name} must be one or more numbers, or durations.")
         return np.asarray(column.values, float)
 

@@ -295,5 +295,5 @@ def _not_nested(large: Record, lacking: str) -> GPLSIAMError:
 def _other_rows(detail: str) -> GPLSIAMError:
     return GPLSIAMError(
         f"anova needs the same response, weights and rows in each fit, but these differ{detail}. "
-        "Drop rows with missing values before fitting."
+        "If missing values are the cause, drop their rows before fitting."
     )

@@ -1,11 +1,12 @@
 """The times of a `Surv()` response: their units, and the covariates that read them."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gplsiam.data.encoding.encoder import Encoder
@@ -13,10 +14,12 @@ from gplsiam.data.expressions.evaluation import evaluate
 from gplsiam.data.expressions.reading import Reading
 from gplsiam.data.expressions.surv import FIELDS, arguments_of, time_of
 from gplsiam.data.loading import Training
-from gplsiam.errors import GPLSIAMError, listing
+from gplsiam.errors import GPLSIAMError, listing, warn
 from gplsiam.families.survival.episodes import Clock
 from gplsiam.formula.spelling import display
 from gplsiam.likelihoods.likelihood import Likelihood
+
+_FEWEST_ROWS = 30  # with fewer, a covariate may follow the times by chance
 
 
 def with_clock(family: Likelihood, training: Training) -> Likelihood:
@@ -52,8 +55,29 @@ def with_clock(family: Likelihood, training: Training) -> Likelihood:
             "the outcome away. An effect can change with time in a Cox model whose time is a "
             "column of its own, as in Surv(time, event) ~ x + x:log(time)."
         )
+    _warn_of_copies(training, clock.keys if clock else ())
     keys: Any = clock and {"timed": clock.keys, "only_time": clock.pure_keys}
     return replace(family, **keys) if clock else family
+
+
+def _warn_of_copies(training: Training, timed: Collection[str]) -> None:
+    """Warn of a covariate that orders the rows as their times do, unless these are split."""
+    if (frame := training.source.frame) is None or (frame := frame.counted()).n < _FEWEST_ROWS:
+        return
+    entry, _, _, time = frame["response"].T
+    if (entry >= time.min()).any():
+        return
+    order = time.argsort()
+    for key, variable in training.encoder.variables.items():
+        if key in timed or frame[key].ndim > 1:
+            continue
+        steps = np.diff(frame[key][order].astype(float))
+        if steps.any() and ((steps >= 0).all() or (steps <= 0).all()):
+            warn(
+                f"{variable.name} orders the rows exactly as the time of "
+                f"{training.encoder.response.name} does. If it was computed from that time, it "
+                "gives the outcome away. Write that function of the time in the formula."
+            )
 
 
 def counts_days(encoder: Encoder) -> bool:

@@ -174,6 +174,16 @@ def test_pieces_of_follow_up_are_not_taken_for_subjects(people):
     assert_allclose(difference(res, data=people)["estimate"], expected)
 
 
+def test_pieces_are_told_from_late_entry_by_their_gaps_or_their_covariates(people):
+    formula, random = PLAIN.replace("Surv(", "Surv(entry, "), np.random.default_rng(0)
+    late = people.assign(entry=people["entry"] * random.random(600))
+    assert difference(gam(formula, late, "cox"))["se"][0] < 0.05
+    for gaps, x in ((1e-4, random.normal(size=600)), (random.random(600), people["x"])):
+        later = people.assign(entry=people["time"] + gaps, time=2 * people["time"] + 1, x=x)
+        with pytest.raises(GPLSIAMError, match="one row for each subject"):
+            difference(gam(formula, pd.concat([late, later]), "cox"))
+
+
 def test_coarse_steps_of_time_change_next_to_nothing(people, monkeypatch):
     res = gam("Surv(time, cause) ~ arm + x + z", people, "cox")
     calls = [{"cause": "relapse"}, {"which": "rmst"}]

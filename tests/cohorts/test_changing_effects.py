@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks import risks
-from gplsiam import GPLSIAMError, anova, gam, load
+from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, gam, load
 from gplsiam.families.survival import episodes
 
 FORMULA = "Surv(time, status == 1) ~ x + z + x:log(time)"
@@ -37,6 +37,11 @@ def test_noise_times_the_time_has_no_effect(people):
     noise = np.random.default_rng(0).normal(size=600)
     res = gam("Surv(time, status == 1) ~ u + u:time", people.assign(u=noise), "cox")
     assert (res.pvalues > 0.05).all()
+
+
+def test_a_copy_of_the_time_gets_a_warning(people):
+    with pytest.warns(GPLSIAMWarning, match="log.days. orders the rows"):
+        gam("Surv(time, status == 1) ~ x + x:log(days)", people.eval("days = 365 * time"), "cox")
 
 
 def test_a_curve_follows_the_change_as_split_rows_do(people):

@@ -69,6 +69,6 @@ if __name__ == "__main__":
             "pvalues": res.smooth_table["pvalue"].tolist(),
             "residuals": None
             if name in ("matched", "predictors")
-            else res.resid_deviance[:5].tolist(),
+            else res.resid_deviance[:5].to_numpy().tolist(),
         }
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

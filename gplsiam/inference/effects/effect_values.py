@@ -202,6 +202,8 @@ class Points:
 
 
 def _warn_if_far(name: str, wanted: pd.Series, low: Any, high: Any, rows: str) -> bool:
+    if low == high:
+        return False  # a placeholder in data= says nothing of the fit's range
     margin = _FAR_OUTSIDE * (high - low)
     if len(far := wanted[(wanted < low - margin) | (wanted > high + margin)]):
         ends = " to ".join(f"{e:.4g}" if isinstance(e, float) else str(e) for e in (low, high))

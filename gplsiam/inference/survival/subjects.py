@@ -9,36 +9,43 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
-from gplsiam.data.expressions.surv import ALWAYS
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 
-_BY_CHANCE = 0.02  # the share of rows that may start at another's stop, and hardly matter if pieces
+_BY_CHANCE = 0.02  # the share of rows that may look like pieces, and hardly matter if they are
+_DIGITS = 9  # of the span of the times, to which two gaps are the same
 
 
-def as_subjects(fitted: Source, counts_all: bool) -> Source:
+def as_subjects(fitted: Source, timed: Collection[str], counts_all: bool) -> Source:
     """Return the fitted rows as subjects. Refuse what may be pieces of their follow-up."""
     if fitted.frame is None:
         return fitted
-    if counts_all and _may_be_pieces(fitted.frame.counted()):
+    if counts_all and _may_be_pieces(fitted.frame.counted(), timed):
         raise GPLSIAMError(
-            "Some rows start where or after others stop, so a row may be a subject or a piece of "
-            "one's follow-up. Pass one row for each subject to average over, as data=."
+            "Some rows start after others stop, so a row may be a subject or a piece of one's "
+            "follow-up. Pass one row for each subject to average over, as data=. If each row is a "
+            "subject already, that is the fitted frame."
         )
     return _with(fitted, subject=np.arange(fitted.frame.n))
 
 
-def _may_be_pieces(rows: Frame) -> bool:
+def _may_be_pieces(rows: Frame, timed: Collection[str]) -> bool:
+    """A row may go on from an earlier one: after the usual gap, or with the same covariates."""
     entry, _, _, exit = rows["response"].T
-    if not (entry > ALWAYS).any():
+    exits = np.sort(exit)
+    if not (is_late := entry >= exits[0]).any():
         return False
-    if np.isin(entry, exit).mean() > _BY_CHANCE:
+    gaps = entry[is_late] - exits[exits.searchsorted(entry[is_late], side="right") - 1]
+    counts = np.unique(np.round(gaps / np.ptp(exits), _DIGITS), return_counts=True)[1]
+    columns = (rows[key] for key in rows.columns if ":" in key and key not in timed)
+    table = pd.DataFrame(np.column_stack([np.zeros(rows.n), *columns]))
+    is_repeat = entry >= pd.Series(exit).groupby([table[j] for j in table]).transform("min")
+    if max(counts.max() - 1, is_repeat.sum()) > _BY_CHANCE * rows.n:
         return True
     if "cluster" not in rows.columns:
         return False
-    # The rows of one subject follow each other, perhaps with gaps.
     clusters = np.atleast_2d(rows["cluster"].T)[0]
     order = np.lexsort([entry, clusters])
     is_next = np.diff(clusters[order]) == 0
