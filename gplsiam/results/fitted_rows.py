@@ -112,29 +112,23 @@ class FittedRows:
         population.
         """
         encoder, survey = self.record.encoder, self.record.survey
-        timed = self.record.estimate.family.time_keys
-        has_own = weights is None and (
-            is_total or scale.is_risk or self.record.estimate.family.takes_trials
-        )
+        family = self.record.estimate.family
+        has_own = weights is None and (is_total or scale.is_risk or family.takes_trials)
         if data is None:
             if offset is not None:
                 raise GPLSIAMError("offset= describes new rows, so it needs data=.")
-            size = survey.mean_weight if survey and is_total else 1.0
-            rows = (
-                as_subjects(self.required(), timed, weights is None)
-                if scale.is_risk
-                else self.required()
-            )
+            rows, size = self.required(), survey.mean_weight if survey and is_total else 1.0
+            if scale.is_risk:
+                rows = as_subjects(rows, family.time_keys, weights is None)
             return populations.weighted(rows, encoder, weights, has_own, size)
-        is_given = has_weights(data, encoder)
-        rows = self.others(
-            data, scale, offset, has_own and (is_given or (is_total and not scale.is_risk))
-        )
         if scale.is_risk:
-            rows = among_subjects(rows, self.required(), timed, weights is not None)
+            is_given = has_own and has_weights(data, encoder)
+            rows = self.others(data, scale, offset, is_given)
+            rows = among_subjects(rows, self.required(), family.time_keys, not has_own)
             rows = rows.mapped(self._with_fitted_weights) if has_own and not is_given else rows
         else:
-            has_own = has_own and (is_total or is_given)
+            has_own = has_own and (is_total or has_weights(data, encoder))
+            rows = self.others(data, scale, offset, has_own)
         if weights is None and survey:
             rows = populations.with_sampling_weights(rows, encoder, survey, Table.of(data))
         return populations.weighted(rows, encoder, weights, has_own)

@@ -74,7 +74,8 @@ def test_events_coded_one_and_two_are_the_same_events(people, family):
     plain = gam("Surv(time, event) ~ x", people, family)
     coded = gam("Surv(time, event) ~ x", people.assign(event=people["event"] + 1), family)
     assert_allclose(coded.params, plain.params)
-    with pytest.raises(GPLSIAMError, match="does not count events"):
+    assert_allclose(coded.attributable("x", 0, time=1), plain.attributable("x", 0, time=1))
+    with pytest.raises(GPLSIAMError, match="Give time="):
         coded.attributable("x", 0)
 
 

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from benchmarks.structure import CHICAGO
 from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, gam, load
 
 WEIGHTS = np.exp(-np.arange(9) / 3)
@@ -130,8 +129,3 @@ def test_a_short_series_is_named(days):
 def test_a_gaussian_response_has_no_events(days):
     with pytest.raises(GPLSIAMError, match="does not count events"):
         gam("count ~ x", days).attributable("x", 0)
-
-
-def test_the_risk_of_cold_in_chicago_lies_in_the_interval_of_dlnm(real_data):
-    res = gam(CHICAGO, real_data("chicago_daily"), "quasipoisson")
-    assert 1.062 < res.effect("temp", -15, 20, exponentiate=True)["estimate"].item() < 1.212

@@ -62,8 +62,7 @@ def test_attributable_events_follow_weights_offsets_and_groups(data):
 
 def test_the_attributable_fraction_of_one_exposure_has_the_limits_of_its_rate_ratio(data):
     res = gam("count ~ x", data, "poisson")
-    with pytest.warns(UserWarning, match="far outside"):
-        fraction = res.attributable("x", 0, data=data.assign(x=1.0)).loc["fraction"]
+    fraction = res.attributable("x", 0, data=data.assign(x=1.0)).loc["fraction"]
     assert_allclose(fraction[["lower", "upper"]], 1 - np.exp(-res.conf_int().loc["x"]), rtol=1e-6)
 
 
