@@ -94,6 +94,10 @@ FORMULAS = {
     "slope": "Surv(time, event) ~ arm + s(time, by=x) + si(a, b, c)",
     "index": "Surv(time, event) ~ arm + x + te(index(a, b, c), time)",
 }
+SURFACES = {
+    "time-varying index, k given": FORMULAS["index"].replace("), time)", "), time, k=c(10, 5))"),
+    "time-varying index": FORMULAS["index"],
+}
 
 
 def covered(kind: str, seed: int, truth: dict) -> dict:
@@ -134,7 +138,8 @@ def coverage(count: str = "200", first: str = "0", *kinds: str) -> None:
 
 def _timed(task: str, n: int, strata: int) -> dict:
     """Each task runs in a process of its own, so that the peak is its own."""
-    kind = {"incidence": "causes", "time-varying fit": "slope"}.get(task, "proportional")
+    kinds = {"incidence": "causes", "time-varying fit": "slope"} | dict.fromkeys(SURFACES, "index")
+    kind = kinds.get(task, "proportional")
     data = cohort(kind, 0, n).assign(site=np.arange(n) % strata)
     more = " + strata(site)" * (strata > 1)
     plain = FORMULAS["causes" if kind == "causes" else "proportional"] + more
@@ -150,7 +155,7 @@ def _timed(task: str, n: int, strata: int) -> dict:
         "time-varying line": lambda: gam(plain + " + x:log(time)", data, "cox"),
         "time-varying fit": lambda: gam(FORMULAS["slope"] + more, data, "cox"),
     }
-    cost = once(calls[task])
+    cost = once(calls.get(task) or (lambda: gam(SURFACES[task], data, "cox")))
     return {
         "task": task,
         "strata": strata,
@@ -162,7 +167,7 @@ def _timed(task: str, n: int, strata: int) -> dict:
 
 def speed(subjects: str = "100000") -> None:
     tasks = ["risk", "restricted mean", "incidence", "time-varying line", "time-varying fit"]
-    jobs = [(task, 1) for task in tasks]
+    jobs = [(task, 1) for task in [*tasks, *SURFACES]]
     jobs += [
         (task, count) for task in ("risk", "survival of all rows") for count in (10, 100, 1_000)
     ]

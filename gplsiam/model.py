@@ -50,6 +50,7 @@ from gplsiam.specification.options import (
 )
 from gplsiam.specification.starts import read_starts
 from gplsiam.storage.record import Record
+from gplsiam.terms.sizes import within_spells
 from gplsiam.terms.term import Term
 
 
@@ -345,7 +346,8 @@ def _fit(
 ) -> driver.Outcome:
     terms: Sequence[Term] = equation.terms_to_fit(follow_rows=algorithm.method != "paper")
     control = algorithm.control(read_starts(terms, start), equation.samples)
-    control = replace(control, sizes=equation.sizes, at_hand=at_hand.estimate if at_hand else None)
+    sizes = within_spells(equation.sizes, source, likelihood.time_keys)
+    control = replace(control, sizes=sizes, at_hand=at_hand.estimate if at_hand else None)
     terms, control = with_seasons(terms, equation.encoder, source, control)
     return driver.fit(terms, source, likelihood, response, control)
 

@@ -6,7 +6,7 @@ cycle or a jump costs so much that no basis would take it up, so a finer one may
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.data.sources.source import Source
 from gplsiam.linalg.penalties import is_diagonal, softened
 from gplsiam.terms.adaptive import ADAPTIVE_FORMS, DEFAULT_M
 from gplsiam.terms.centring import Nodes, centred_on
@@ -52,11 +53,15 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True)
 class Sizes:
-    """The sizes that a smooth can take. `first` is the term as it was built from its `setting`."""
+    """The sizes that a smooth can take. `first` is the term as it was built from its `setting`.
+
+    `distinct` counts the values of variables that are fitted more coarsely than they were given.
+    """
 
     first: Smooth
     setting: Setting
     nodes: Nodes | None
+    distinct: Mapping[str, int] = field(default_factory=dict)
     _built: dict[tuple[int, ...], Smooth] = field(default_factory=dict)
 
     @cached_property
@@ -67,6 +72,8 @@ class Sizes:
         generic = np.exp(np.arange(len(sample)) / len(sample))
         for (k, d), read in zip(self.first.resolutions, self.first.open_margins(self.setting)):
             count = len(np.unique(generic[: len(read)] @ sample[list(read)]))
+            if len(read) == 1:
+                count = min(count, self.distinct.get(self.setting.variables[read[0]].key, count))
             # With more than half, some centres of a map would be the places of single rows.
             most.append(max(k, count // min(d, 2)))
         return most
@@ -87,7 +94,7 @@ class Sizes:
             return None
         setting = replace(self.setting, options=replace(options, sp=(None,) * DEFAULT_M), notes=[])
         first = form.build(self.first.with_sizes(setting, self._asked((0,))))
-        return Sizes(first, setting, self.nodes)
+        return Sizes(first, setting, self.nodes, self.distinct)
 
     @property
     def dimensions(self) -> int:
@@ -172,3 +179,13 @@ def open_sizes(
         if isinstance(term, Smooth) and term.sp and all(sp is None for sp in setting.options.sp)
         if any(term.open_margins(setting))
     }
+
+
+def within_spells(
+    sizes: Mapping[int, Sizes], source: Source, time_keys: Collection[str]
+) -> Mapping[int, Sizes]:
+    """The time at risk has one value in each spell, and more functions would fit no better."""
+    if not time_keys or (frame := source.frame) is None:
+        return sizes
+    distinct = {key: len(np.unique(frame[key])) for key in time_keys}
+    return {i: replace(own, distinct=distinct) for i, own in sizes.items()}

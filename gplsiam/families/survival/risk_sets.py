@@ -186,7 +186,12 @@ class Hazards(Working):
     def products(self, matrix: Matrix) -> Array:
         matrix = as_dense(matrix)
         right = np.append(matrix @ self.scores, self.event_weights.sum())
-        return np.vstack([np.column_stack([self.information(matrix), right[:-1]]), right])
+        products = np.zeros((len(right),) * 2)
+        products[-1] = products[:, -1] = right
+        # Within a spell, most columns of a smooth of the time are zero.
+        used = np.flatnonzero(matrix.any(axis=1))
+        products[used[:, None], used] = self.information(matrix[used])
+        return products
 
     def schoenfeld(self, columns: Array) -> Array:
         """Return each event's columns less their mean over its risk set."""
