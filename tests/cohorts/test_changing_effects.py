@@ -125,3 +125,43 @@ def test_intervals_hold_a_curve_over_time(kind):
     truth = risks.truths(kind)
     found = pd.DataFrame([risks.covered(kind, seed, truth) for seed in range(3)])
     assert found["curve over time"].mean() > 0.75 and found.iloc[:, 1:].mean().mean() > 0.8
+
+
+def test_a_jump_at_each_subjects_own_time_equals_that_of_split_rows(people, monkeypatch):
+    data = people.assign(wait=np.random.default_rng(0).exponential(people["time"].mean(), 600))
+    before = data.assign(start=0.0, stop=data[["time", "wait"]].min(axis=1), after=0)
+    after = data.query("time > wait").assign(start=data["wait"], stop=data["time"], after=1)
+    split = pd.concat([before, after]).eval("event = status == 1 and stop == time")
+    expected = gam("Surv(start, stop, event) ~ x + after", split, "cox")
+    formula = "Surv(time, status == 1) ~ x + I(1 * (time > wait))"
+    monkeypatch.setattr(episodes, "_MOST_EPISODES", 0)
+    res = gam(formula, data, "cox")
+    assert_allclose([res.params, res.bse], [expected.params, expected.bse], rtol=1e-4)
+    monkeypatch.setattr(episodes, "_MOST_EXACT_EPISODES", 1_000)
+    with pytest.raises(GPLSIAMError, match="each subject's own times"):
+        gam(formula, data, "cox")
+    smooth = gam("Surv(time, status == 1) ~ x + I(x * log(time))", data, "cox")
+    assert_allclose(
+        smooth.params,
+        gam("Surv(time, status == 1) ~ x + x:log(time)", data, "cox").params,
+        atol=0.02,
+    )
+
+
+def test_the_time_since_entry_is_read_only_after_entry(people):
+    data = people.assign(start=np.random.default_rng(0).uniform(0, 2, 600)).query("time > start")
+    times = data.query("status == 1")[["time"]].drop_duplicates().set_axis(["now"], axis=1)
+    split = data.merge(times, "cross").query("start < now <= time")
+    split = split.assign(
+        event=split.eval("status == 1 and now == time"), since=split.eval("now - start")
+    )
+    expected = gam("Surv(now - 1e-6, now, event) ~ x + x:log(since)", split, "cox")
+    res = gam("Surv(start, time, status == 1) ~ x + x:log(time - start)", data, "cox")
+    assert_allclose(res.params / res.bse, expected.params / expected.bse, atol=0.05)
+
+
+def test_an_index_has_intervals_beside_causes_and_a_changing_effect():
+    data = risks.cohort("causes", 0, 300)
+    res = gam("Surv(time, cause) ~ x + x:log(time) + si(a, b, c)", data, "cox")
+    found = res.effect("x", 1, 0, which="risk", time=3, cause="relapse")
+    assert found["lower"].item() < found["estimate"].item() < found["upper"].item()

@@ -3,7 +3,8 @@
 Each cause has a hazard of its own, for which the other causes censor (Prentice and others 1978). So
 a cause is a stratum with its own predictor. Where terms read the time at risk, the times of the
 events are grouped into spells, and each spell is a stratum in which the time stands at a typical
-event's. That gives up the variation of the time within spells, and nothing else.
+event's. That gives up the variation of the time within spells, and nothing else. A term that
+jumps at each subject's own time would lose much by it, so then every event has its own spell.
 """
 
 import ast
@@ -25,6 +26,7 @@ from gplsiam.data.series.timeline import places_of
 from gplsiam.data.sources.inputs import input_key
 from gplsiam.data.sources.memory import MemorySource
 from gplsiam.data.sources.source import Source
+from gplsiam.errors import GPLSIAMError
 from gplsiam.families.survival.cox import Cox
 from gplsiam.families.survival.strata import observations
 from gplsiam.formula.spelling import display
@@ -37,6 +39,11 @@ _LOST = 2.5e-4
 # Spells stop short of that at so many episodes, unless they are still very few.
 _MOST_EPISODES = 400_000
 _FEWEST_SPELLS = 10
+# Where subjects follow courses of their own, no cut suits them all, and spells may lose this much.
+_LOST_APART = 1e-3
+_ALIKE = 0.99  # the correlation of two subjects' courses
+_COMPARED = 12  # subjects
+_MOST_EXACT_EPISODES = 5_000_000  # about a gigabyte
 
 
 class Clock:
@@ -77,20 +84,48 @@ class Clock:
         return self._change.applied(frame, {self.name: column})
 
     def courses(self, frame: Frame, times: Array) -> Array:
-        """Return, as rows, what the terms read at some times: the values, and their ranks.
+        """Return, as rows, what the terms read at the times of events: the values, and their ranks.
 
         The ranks stand for the smooths of those values. An expression with other columns is
-        followed for subjects at their quartiles.
+        followed for the subjects at the ends and the quartiles of each.
         """
-        places = (frame.n * np.array([0.25, 0.75] if self._change.others else [0])).astype(int)
-        typical = frame.take(places).columns | {
-            input_key(name): self._change.present(frame, name).sort_values().array[places]
-            for name in self._change.others
-        }
-        rows = Frame(len(places), typical).take(np.arange(len(places)).repeat(len(times)))
-        rows = self.at(rows, np.tile(times, len(places)))
-        values = np.column_stack([rows[key] for key in self.keys]).T.reshape(-1, len(times))
+        ranks = ((frame.n - 1) * np.array([0, 0.25, 0.75, 1])).astype(int)
+        columns = (self._change.present(frame, name) for name in self._change.others)
+        places = np.unique([own.sort_values().index[ranks] for own in columns] or [0])
+        values = self._followed(frame.take(places), times).reshape(-1, len(times))
         return np.vstack([values, pd.DataFrame(values).rank(axis=1)])
+
+    def _values(self, frame: Frame, times: Array) -> Array:
+        rows = self.at(frame, times)
+        return np.column_stack([rows[key] for key in self.keys]).T.astype(float)
+
+    def _followed(self, frame: Frame, times: Array) -> Array:
+        """Return the values by variable, subject and time."""
+        rows = frame.take(np.arange(frame.n).repeat(len(times)))
+        wanted = self.after_entry(rows, np.tile(times, frame.n), times)
+        return self._values(rows, wanted).reshape(-1, frame.n, len(times))
+
+    def after_entry(self, frame: Frame, wanted: Array, times: Array) -> Array:
+        """Put some times off until each row's first risk set, if it has a course of its own."""
+        if not self._change.others:
+            return wanted
+        firsts = times.searchsorted(frame["response"][:, 0], side="right")
+        later = np.append(times, np.inf)[firsts]
+        return np.asarray(np.maximum(wanted, np.minimum(later, frame["response"][:, -1])))
+
+    def can_group(self, cases: Frame, typical: Array, times: Array) -> bool:
+        """Tell whether the `cases` lose little at their spells' times, or all lose the same way."""
+        if not self._change.others:
+            return True
+        exact = self._values(cases, cases["y"])
+        squares = (exact - self._values(cases, self.after_entry(cases, typical, times))) ** 2
+        for j in np.flatnonzero(squares.mean(axis=1) > _LOST_APART * exact.var(axis=1)):
+            moved = np.flatnonzero(squares[j] > squares[j].mean())
+            some = cases.take(moved[:: len(moved) // _COMPARED + 1])
+            correlations = pd.DataFrame(self._followed(some, times)[j].T).corr().to_numpy()
+            if (abs(correlations) < _ALIKE).any():
+                return False
+        return True
 
 
 @dataclass(frozen=True)
@@ -121,11 +156,14 @@ class FollowUp:
         return Frame(frame.n, frame.columns | {"subject": np.arange(frame.n)}).counted()
 
     @cached_property
+    def _cases(self) -> Frame:
+        status = self._frame["response"][:, FIELDS.index("status")]
+        return self._frame.take(np.flatnonzero(status >= self.family.event))
+
+    @cached_property
     def _events(self) -> pd.Series:
         """The weight of the events at each time."""
-        frame = self._frame
-        is_event = frame["response"][:, FIELDS.index("status")] >= self.family.event
-        return pd.Series(frame.weights[is_event]).groupby(frame["y"][is_event]).sum()
+        return pd.Series(self._cases.weights).groupby(self._cases["y"]).sum()
 
     @property
     def event_times(self) -> Array:
@@ -139,13 +177,22 @@ class FollowUp:
             return times[[0, 0, -1], None]
         entry, _, _, exit = self._frame["response"].T
         at_risk = np.sort(entry).searchsorted(times) - np.sort(exit).searchsorted(times)
-        # Rows that the user has split at every event cost nothing more.
-        is_split = at_risk.sum() <= len(exit)
-        room = max(_MOST_EPISODES - len(exit), 0) / self.n_causes
         courses = self.clock.courses(self._frame, times)
-        if is_split:
+        # Rows that the user has split at every event cost nothing more.
+        if at_risk.sum() <= len(exit):
             return np.tile(times, (3, 1))
-        return np.asarray(times[_partition(courses, weights / weights.sum(), at_risk, room)])
+        room = max(_MOST_EPISODES - len(exit), 0) / self.n_causes
+        spells = np.asarray(times[_partition(courses, weights / weights.sum(), at_risk, room)])
+        typical = spells[1, spells[2].searchsorted(self._cases["y"])]
+        if self.clock.can_group(self._cases, typical, times):
+            return spells
+        if at_risk.sum() * self.n_causes > _MOST_EXACT_EPISODES:
+            raise GPLSIAMError(
+                f"A term changes with {self.clock.name} at each subject's own times, which needs a "
+                "row for every subject at every event, and those are too many. Split the rows "
+                "where the term changes, as Surv(start, stop, event), or round the times."
+            )
+        return np.tile(times, (3, 1))
 
     @cached_property
     def rows(self) -> MemorySource:
@@ -177,7 +224,7 @@ class FollowUp:
         is_event = (status == self.family.event + causes) & (rows["y"] <= lasts[spells])
         status[:] = self.family.event * is_event
         for clock in clocks:
-            rows = clock.at(rows, typical[spells])
+            rows = clock.at(rows, clock.after_entry(rows, typical[spells], self.event_times))
         columns = {key: own for key, own in rows.columns.items() if not key.startswith("input:")}
         columns |= {"unit": units[order], "spell": spells}
         if clocks:

@@ -126,7 +126,9 @@ def _weighted(estimate: Estimate, i: int, frame: Frame) -> tuple[Array, Array, A
     factor = (exact / ((spread @ matrix[own] * roots) ** 2).sum()) ** 0.5
     residuals = residuals / factor
     weights = np.concatenate([each.chunk.weights for each in chunks])
-    kept = np.flatnonzero(index_terms(estimate)[i].covers(rows) & (roots != 0))
+    # A subject's first episode centres the curve, even in a spell with no event of its cause.
+    is_needed = (roots != 0) | rows.columns.get("is_first", False)
+    kept = np.flatnonzero(index_terms(estimate)[i].covers(rows) & is_needed)
     rows = Frame(rows.n, rows.columns | {"weights": weights}).take(kept)
     roots = factor * roots[kept]
     return matrix[:, kept] * roots, used, residuals[kept], roots, rows
