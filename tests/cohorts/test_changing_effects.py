@@ -165,3 +165,15 @@ def test_an_index_has_intervals_beside_causes_and_a_changing_effect():
     res = gam("Surv(time, cause) ~ x + x:log(time) + si(a, b, c)", data, "cox")
     found = res.effect("x", 1, 0, which="risk", time=3, cause="relapse")
     assert found["lower"].item() < found["estimate"].item() < found["upper"].item()
+
+
+def test_a_risk_follows_a_jump_at_a_time_that_no_subject_had():
+    random = np.random.default_rng(0)
+    start, draws = random.choice([1.0, 4.0], 2_000), random.exponential(size=2_000)
+    life = np.where(draws < 0.3 * start, draws / 0.3, start + (draws - 0.3 * start) / 0.06)
+    data = pd.DataFrame({"start": start, "t": life.clip(max=8), "event": life < 8})
+    starts = np.array([0.3, 1.5, 2, 3])
+    found = gam("Surv(t, event) ~ I(t > start)", data, "cox").cumulative_incidence(
+        pd.DataFrame({"start": starts}), times=5
+    )
+    assert_allclose(found["estimate"], 1 - np.exp(-0.3 * starts - 0.06 * (5 - starts)), atol=0.035)

@@ -87,13 +87,15 @@ class Clock:
         """Return, as rows, what the terms read at the times of events: the values, and their ranks.
 
         The ranks stand for the smooths of those values. An expression with other columns is
-        followed for the subjects at the ends and the quartiles of each.
+        followed for the subjects at the ends and the quartiles of each. New rows may change at
+        any other time, so then the time itself is a row too.
         """
         ranks = ((frame.n - 1) * np.array([0, 0.25, 0.75, 1])).astype(int)
         columns = (self._change.present(frame, name) for name in self._change.others)
         places = np.unique([own.sort_values().index[ranks] for own in columns] or [0])
         values = self._followed(frame.take(places), times).reshape(-1, len(times))
-        return np.vstack([values, pd.DataFrame(values).rank(axis=1)])
+        passing = [np.arange(len(times))] if self._change.others else []
+        return np.vstack([values, pd.DataFrame(values).rank(axis=1), *passing])
 
     def _values(self, frame: Frame, times: Array) -> Array:
         rows = self.at(frame, times)
