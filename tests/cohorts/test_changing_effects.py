@@ -167,7 +167,8 @@ def test_an_index_has_intervals_beside_causes_and_a_changing_effect():
     assert found["lower"].item() < found["estimate"].item() < found["upper"].item()
 
 
-def test_a_risk_follows_a_jump_at_a_time_that_no_subject_had():
+def test_a_risk_follows_a_jump_at_a_time_that_no_subject_had(monkeypatch):
+    monkeypatch.setattr(episodes, "_MOST_EXACT_EPISODES", 0)
     random = np.random.default_rng(0)
     start, draws = random.choice([1.0, 4.0], 2_000), random.exponential(size=2_000)
     life = np.where(draws < 0.3 * start, draws / 0.3, start + (draws - 0.3 * start) / 0.06)
@@ -177,3 +178,16 @@ def test_a_risk_follows_a_jump_at_a_time_that_no_subject_had():
         pd.DataFrame({"start": starts}), times=5
     )
     assert_allclose(found["estimate"], 1 - np.exp(-0.3 * starts - 0.06 * (5 - starts)), atol=0.035)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_own_jumps_are_found_though_few_events_lie_beside_them(seed):
+    random = np.random.default_rng(seed)
+    wait, draws = random.uniform(0, 4, 300), random.exponential(size=300) / 0.15
+    life = np.where(draws < wait, draws, wait + (draws - wait) / 3)
+    data = pd.DataFrame({"stop": life.clip(max=6), "event": life < 6, "wait": wait})
+    before = data.assign(start=0.0, stop=np.minimum(data["stop"], wait), event=life < wait)
+    split = pd.concat([before.assign(on=0), data.query("stop > wait").eval("start = wait")])
+    expected = gam("Surv(start, stop, event) ~ on", split.fillna(1), "cox")
+    found = gam("Surv(stop, event) ~ I(stop > wait)", data, "cox")
+    assert_allclose(found.params, expected.params, rtol=1e-5)

@@ -115,19 +115,22 @@ class Clock:
         later = np.append(times, np.inf)[firsts]
         return np.asarray(np.maximum(wanted, np.minimum(later, frame["response"][:, -1])))
 
-    def can_group(self, cases: Frame, typical: Array, times: Array) -> bool:
-        """Tell whether the `cases` lose little at their spells' times, or all lose the same way."""
+    def losses_apart(self, cases: Frame, typical: Array, times: Array) -> list[float]:
+        """Return the share of its variance that the `cases` lose at the times of their spells.
+
+        There is one for each variable whose course differs between subjects.
+        """
         if not self._change.others:
-            return True
-        exact = self._values(cases, cases["y"])
+            return []
+        exact, losses = self._values(cases, cases["y"]), []
         squares = (exact - self._values(cases, self.after_entry(cases, typical, times))) ** 2
-        for j in np.flatnonzero(squares.mean(axis=1) > _LOST_APART * exact.var(axis=1)):
-            moved = np.flatnonzero(squares[j] > squares[j].mean())
-            some = cases.take(moved[:: len(moved) // _COMPARED + 1])
-            correlations = pd.DataFrame(self._followed(some, times)[j].T).corr().to_numpy()
-            if (abs(correlations) < _ALIKE).any():
-                return False
-        return True
+        for j, own in enumerate(squares):
+            pools = np.flatnonzero(own > own.mean()), np.arange(cases.n)
+            some = np.concatenate([each[:: len(each) // _COMPARED + 1] for each in pools])
+            courses = pd.DataFrame(self._followed(cases.take(some), times)[j].T)
+            if (courses.corr().abs().to_numpy() < _ALIKE).any():
+                losses.append(own.mean() / (exact[j].var() + TINY))
+        return losses
 
 
 @dataclass(frozen=True)
@@ -186,15 +189,16 @@ class FollowUp:
         room = max(_MOST_EPISODES - len(exit), 0) / self.n_causes
         spells = np.asarray(times[_partition(courses, weights / weights.sum(), at_risk, room)])
         typical = spells[1, spells[2].searchsorted(self._cases["y"])]
-        if self.clock.can_group(self._cases, typical, times):
-            return spells
-        if at_risk.sum() * self.n_causes > _MOST_EXACT_EPISODES:
+        losses = self.clock.losses_apart(self._cases, typical, times)
+        if losses and at_risk.sum() * self.n_causes <= _MOST_EXACT_EPISODES:
+            return np.tile(times, (3, 1))
+        if max(losses, default=0) > _LOST_APART:
             raise GPLSIAMError(
                 f"A term changes with {self.clock.name} at each subject's own times, which needs a "
                 "row for every subject at every event, and those are too many. Split the rows "
                 "where the term changes, as Surv(start, stop, event), or round the times."
             )
-        return np.tile(times, (3, 1))
+        return spells
 
     @cached_property
     def rows(self) -> MemorySource:
