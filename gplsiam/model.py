@@ -92,7 +92,7 @@ class GPLSIAM:
         link: Any = None,
         weights: Any = None,
         offset: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
+        missing: Literal["drop", "raise", "indicate"] = "drop",
         *,
         context: Mapping[str, Any] | None = None,
         rho: Rho = None,
@@ -129,7 +129,9 @@ class GPLSIAM:
         offset : str or array, optional
             Added to the linear predictor.
         missing : str
-            `"drop"` the rows that lack a value that the model uses, or `"raise"` an error.
+            `"drop"` the rows that lack a value that the model uses, or `"raise"` an error. With
+            `"indicate"` a missing covariate has a level of its own, so that every row is fitted
+            and predicted.
         context : mapping, optional
             Variables and functions for the formula; by default the caller's.
         rho : float or "estimate", optional
@@ -359,7 +361,7 @@ def gam(
     link: Any = None,
     weights: Any = None,
     offset: Any = None,
-    missing: Literal["drop", "raise"] = "drop",
+    missing: Literal["drop", "raise", "indicate"] = "drop",
     *,
     context: Mapping[str, Any] | None = None,
     rho: Rho = None,

@@ -42,7 +42,7 @@ def spell_out(
 
 def _may_hold_several(call: SmoothCall) -> bool:
     return (
-        call.function == "si"
+        call.function in ("si", "ridge")
         or "index" in call.options
         or any(each.startswith("*") for each in call.variables)
     )

@@ -8,6 +8,7 @@ from typing import Any
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import PLACES, Encoder, behind_expressions
 from gplsiam.data.encoding.reader import Reader, make_reader
+from gplsiam.data.encoding.stand_ins import stand_in
 from gplsiam.data.encoding.variables import Census, Role, Variable, decide, key, take_census
 from gplsiam.data.expressions.gaps import minds_gaps
 from gplsiam.data.expressions.values import Values
@@ -67,6 +68,7 @@ class Wanted:
     timeline: Timeline | None
     has_matrix_response: bool
     subset: Any = None
+    to_fill: Sequence[str] = ()  # the columns whose gaps get a stand-in
     maps: Sequence[tuple[str, Callable[[Variable], Any]]] = ()  # by key, all levels of a region
 
 
@@ -102,6 +104,8 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
     reader = replace(
         reader, quantities=quantities, weights=weights_source, lags=lags, timeline=wanted.timeline
     )
+    given = reader.fetch(table, sources, beside)[0] if wanted.to_fill else {}
+    reader.stand_ins.update({name: stand_in(given[name]) for name in wanted.to_fill})
     for each in sources if lags else ():
         reading, own = reader.readings[each], reader.lags_of([each])
         marks = {replace(lag, is_mark=True) for lag in own} & set(lags)
@@ -118,6 +122,7 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
         read = {key(*use): decide(*use, seen.censuses[key(*use)], seen.complete) for use in uses}
         for name, levels in wanted.maps:
             read[name] = replace(read[name], levels=levels(read[name]))
+        read |= {name: _with_stand_in(own, reader) for name, own in read.items()}
         statuses = tuple(sorted(code for own, code in seen.statuses if own == formula.response))
         return Encoder(
             reader,
@@ -151,6 +156,15 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
     factors = {source: seen.censuses[key(role, source)].factor for role, source in predictors}
     contrasts = {source: factor.contrasts for source, factor in factors.items() if factor}
     return Training(encoder, source, seen.complete, seen.dropped, contrasts, kept, seen.missing)
+
+
+def _with_stand_in(variable: Variable, reader: Reader) -> Variable:
+    """Let a fixed factor read a new level as it does a gap."""
+    columns, levels = reader.columns([variable.source]), variable.levels
+    if not levels or variable.role not in ("linear", "by") or len(columns) != 1:
+        return variable
+    value = reader.stand_ins.get(columns[0])
+    return replace(variable, stand_in=levels.index(value)) if value in levels else variable
 
 
 def _in_memory(table: Table, encoder: Encoder, values: Values) -> tuple[Source, Array | None]:

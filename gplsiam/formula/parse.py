@@ -15,8 +15,8 @@ from gplsiam.formula.spelling import alias, canonical, display, syntax_tree, unp
 from gplsiam.formula.tokens import Bracket, Token, join, two_sides
 
 BETWEEN_FORMULAS = "; "  # where those of several predictors are shown as one
-_SMOOTHS = ("s", "si", "te", "ti", "t2")
-_SPECIAL = re.compile(r"(?<![\w.])(s|si|te|ti|t2|offset)\s*\(")
+_SMOOTHS = ("s", "si", "te", "ti", "t2", "ridge")
+_SPECIAL = re.compile(r"(?<![\w.])(s|si|te|ti|t2|ridge|offset)\s*\(")
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from gplsiam.linalg.mixed import Mixed
 from gplsiam.storage.record import Record
 from gplsiam.terms.moving import MovingTerm, readings_of
 from gplsiam.terms.random_effect import RandomEffect
+from gplsiam.terms.ridge import Ridge
 from gplsiam.terms.smooth import Smooth
 
 # A column counts as inside a model that leaves less than this share of its variance: a spline
@@ -191,6 +192,8 @@ def _holds(outer: Smooth, inner: Smooth) -> bool:
         return False
     if outer.is_random or inner.is_random:
         return _holds_effects(outer, inner)
+    if isinstance(outer, Ridge) and not isinstance(inner, Ridge):
+        return False
     if not sources[1] <= sources[0] or not _is_no_stricter(outer, inner):
         return False
     return len(sources[1]) == 1 or bool(outer.n_angles) == bool(inner.n_angles)

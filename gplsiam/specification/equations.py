@@ -11,7 +11,9 @@ from gplsiam._typing import Array
 from gplsiam.data.covariates import spell_out
 from gplsiam.data.encoding.contrasts import Block
 from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.encoding.stand_ins import columns_to_fill, with_flags
 from gplsiam.data.encoding.variables import key
+from gplsiam.data.expressions.lookback import without_windows
 from gplsiam.data.expressions.surv import FIELDS
 from gplsiam.data.loading import Training, Wanted, load_training
 from gplsiam.data.series.lags import Lag
@@ -225,6 +227,9 @@ def read_data(
         written.append(Written(formula, plan_smooths(formula, scope, smoothing.knots), smoothing))
     table, timeline = on_timeline(table, noise.timeline, lags, noise.rho is not None)
 
+    to_fill = _to_fill(written, table, rows, lags) if rows.missing == "indicate" else []
+    if to_fill:
+        written = [replace(w, formula=with_flags(w.formula, table, to_fill)) for w in written]
     uses = [use for each in written for use in predictors(each.formula, each.plans)]
     uses += [("number", source) for each in written[1:] for source in each.formula.offsets]
     wanted = Wanted(
@@ -236,6 +241,7 @@ def read_data(
         timeline,
         family.response_columns > 1,
         rows.subset,
+        to_fill,
         [
             (plan.keys[0], plan.options.levels)
             for each in written
@@ -244,6 +250,22 @@ def read_data(
         ],
     )
     return written, table, load_training(table, wanted, scope, rows.missing)
+
+
+def _to_fill(
+    written: Sequence[Written], table: Table, rows: RowOptions, lags: Sequence[Lag]
+) -> list[str]:
+    """Return the covariates that neither look back nor say what a row is or how much it counts."""
+    if table.is_lazy:
+        raise GPLSIAMError("missing='indicate' takes rows in memory. Fill the Dask frame's gaps.")
+    sources = [source for w in written for _, source in predictors(w.formula, w.plans)]
+    formulas = [each.formula for each in written]
+    others = [s for f in formulas for s in (f.response, *f.offsets, *f.strata)]
+    others += [alias(own) for own in (rows.weights, rows.offset) if isinstance(own, str)]
+    others += [alias(name) for lag in lags for name in (lag.name, lag.column)]
+    others += map(alias, formulas[0].clusters)
+    others += [source for source in sources if without_windows(source) != source]
+    return columns_to_fill(sources, table, others)
 
 
 def with_response(family: Likelihood, training: Training) -> tuple[Likelihood, Training, Response]:

@@ -38,7 +38,7 @@ class RowOptions:
     subset: Any = None
 
     def __post_init__(self) -> None:
-        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("missing", self.missing, ("drop", "raise", "indicate"))
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ def kind_of(call: SmoothCall, knots: Mapping[str, Any]) -> tuple[type[Smooth], S
     """Return the class of a call, and the call as that class reads it."""
     function = "s" if call.function == "si" and len(call.variables) == 1 else call.function
     options = call.options
+    if function == "ridge":
+        return SMOOTHS[function], call
     if call.parts:
         is_learnt = any(part.function != "column" for part in call.parts)
         return SMOOTHS["learnt_surface" if is_learnt else "surface"], call

@@ -8,6 +8,7 @@ from gplsiam.terms.product.product import ProductTerm
 from gplsiam.terms.product.summed import SummedTerm
 from gplsiam.terms.product.tensor import TensorTerm
 from gplsiam.terms.random_effect import RandomEffect
+from gplsiam.terms.ridge import Ridge
 from gplsiam.terms.smooth import Smooth
 from gplsiam.terms.spline import SplineTerm
 from gplsiam.terms.surfaces.surface import LearntSurface, Surface
@@ -16,6 +17,7 @@ from gplsiam.terms.surfaces.surface import LearntSurface, Surface
 SMOOTHS: dict[str, type[Smooth]] = {
     "learnt_surface": LearntSurface,
     "product": ProductTerm,
+    "ridge": Ridge,
     "s": SplineTerm,
     "s:ad": AdaptiveSpline,
     "s:effects": CorrelatedEffects,

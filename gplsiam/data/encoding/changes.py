@@ -12,6 +12,7 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.encoding.stand_ins import asks_for_gaps, filled
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.expressions import rowwise
 from gplsiam.data.expressions.lookback import without_windows
@@ -20,7 +21,7 @@ from gplsiam.data.series.lags import Lag
 from gplsiam.data.sources.inputs import input_key
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, listing, suggestion
-from gplsiam.formula.spelling import display
+from gplsiam.formula.spelling import alias, display
 
 _RUNNING = re.compile(r"\.(?:rolling|ewm)\([^()]*\)\.(?:mean|median|min|max)\(\)")
 _LONGEST_WINDOW = 1_000
@@ -160,12 +161,16 @@ class Change:
         """Return a column's values in some rows, as the user had them."""
         return column_of(self._encoder, frame, self._latest(name))
 
+    def _filled(self, frame: Frame, name: str) -> pd.Series:
+        values, stand_ins = self.present(frame, name), self._encoder.reader.stand_ins
+        return filled(values, stand_ins[alias(name)]) if alias(name) in stand_ins else values
+
     def applied(self, frame: Frame, values: Mapping[str, Any]) -> Frame:
         """Return the rows with each column set to a value, or to a function of what it was."""
         columns_now = {name: self.present(frame, name) for name in self.others}
         for name, value in values.items():
             for own in self.copies[name]:
-                columns_now[own] = value(self.present(frame, own)) if callable(value) else value
+                columns_now[own] = value(self._filled(frame, own)) if callable(value) else value
         is_constant = not any(isinstance(each, pd.Series) for each in columns_now.values())
         count = 1 if is_constant else frame.n
         if is_constant and self._has_windows:
@@ -181,6 +186,10 @@ class Change:
         if new.n < count:
             shown = ", ".join(f"{k} = {v}" for k, v in values.items() if not callable(v))
             raise GPLSIAMError(f"The model's terms have no value at {shown or 'the changed rows'}.")
+        if self._encoder.reader.stand_ins and all(map(callable, values.values())):
+            # A gap that is moved is still a gap.
+            flags = (k for k, own in self.variables.items() if asks_for_gaps(own.source))
+            new = Frame(new.n, new.columns | {key: frame[key] for key in flags})
         # A later change evaluates expressions of these columns and its own.
         inputs = {
             input_key(own): pd.Series(value, range(frame.n)).array

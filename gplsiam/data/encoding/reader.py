@@ -9,6 +9,7 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import Column, as_column, as_quantity
+from gplsiam.data.encoding.stand_ins import asks_for_gaps, filled
 from gplsiam.data.expressions import rowwise
 from gplsiam.data.expressions.capture import snapshot
 from gplsiam.data.expressions.evaluation import captured, compiled, written_name
@@ -46,6 +47,7 @@ class Reader:
     lags : the columns that are computed from earlier rows, before anything is read.
     timeline : the order of the rows, unless that is the table's.
     warm_ups : how much history each `ewma()` needs on new rows.
+    stand_ins : by column, the value that fills its gaps.
     """
 
     readings: dict[str, Reading]
@@ -56,6 +58,7 @@ class Reader:
     lags: tuple[Lag, ...] = ()
     timeline: Timeline | None = None
     warm_ups: tuple[WarmUp, ...] = ()
+    stand_ins: dict[str, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"scope": modules_by_name(self.scope)}
@@ -71,9 +74,13 @@ class Reader:
         purpose: Purpose = "new",
     ) -> Values:
         """Evaluate `sources`. `beside` holds arrays that stand in for columns of the table."""
-        series, columns = self.fetch(table, sources, beside, purpose == "learn")
+        given = self.fetch(table, sources, beside, purpose == "learn")
         if not len(table):
             return Values({}, 0, None, {}, {})
+        both = self._filled(*given)
+        columns = both[1]
+        unfilled = (s for s in sources if s.startswith(SUBSET) or asks_for_gaps(s))
+        inputs = dict.fromkeys(sources, both) | dict.fromkeys(unfilled, given)
         readings = [self.readings[source] for source in sources]
         values = {each.source: Value(columns[each.source]) for each in readings if each.is_column}
         computed = [each for each in readings if not each.is_column]
@@ -83,7 +90,9 @@ class Reader:
 
         def evaluate(reading: Reading, rows: Array) -> Value:
             rows, learn = rows if rows.any() else ~rows, purpose == "learn"
-            return reading.value(series, columns, table.index, self.scope, rows, learn, steps)
+            return reading.value(
+                *inputs[reading.source], table.index, self.scope, rows, learn, steps
+            )
 
         in_columns = _present(values.values(), len(table))
         # Transforms come last, so that a row that is lost anyway may lie beyond their knots.
@@ -99,7 +108,8 @@ class Reader:
                 reading.state = {}
                 values[reading.source] = evaluate(reading, kept)
         for reading in computed if kept.any() and purpose != "again" else ():
-            self._check_rowwise(reading, series, columns, values[reading.source], purpose, steps)
+            own = reading.source
+            self._check_rowwise(reading, *inputs[own], values[own], purpose, steps)
         return self._collect(values, columns, kept)
 
     def fetch(
@@ -117,6 +127,13 @@ class Reader:
             )
             self._check_kind(name, columns[name], learn)
         return series, columns
+
+    def _filled(
+        self, series: dict[str, pd.Series], columns: dict[str, Column]
+    ) -> tuple[dict[str, pd.Series], dict[str, Column]]:
+        gappy = (name for name in columns if columns[name].missing is not None)
+        new = {n: filled(series[n], self.stand_ins[n]) for n in gappy if n in self.stand_ins}
+        return series | new, columns | {n: as_column(own, display(n)) for n, own in new.items()}
 
     def columns(self, sources: Iterable[str]) -> list[str]:
         """Return the identifiers of the columns that some expressions read."""

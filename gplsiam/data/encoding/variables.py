@@ -10,9 +10,10 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.encoding import levels as lv
+from gplsiam.data.encoding.stand_ins import MISSING
 from gplsiam.data.expressions.factors import AsFactor
 from gplsiam.data.expressions.values import Value
-from gplsiam.errors import GPLSIAMError, listing, suggestion
+from gplsiam.errors import GPLSIAMError, listing, suggestion, warn
 from gplsiam.formula.limits import (
     MAX_ALL_COEFFICIENTS,
     MAX_COEFFICIENTS,
@@ -112,7 +113,8 @@ class Variable:
 
     One that `is_flag` is true or false; one that `has_fractions` has them as undeclared levels.
     Of a response, `ranks` are the places of the levels among all declared categories, from 1, and
-    `statuses` the codes that a `Surv()` has in all rows, fitted or not.
+    `statuses` the codes that a `Surv()` has in all rows, fitted or not. A level that the fit has
+    not seen is read as the one with the code `stand_in`, if there is one.
     """
 
     role: Role
@@ -125,6 +127,7 @@ class Variable:
     has_fractions: bool = field(default=False, compare=False)
     ranks: tuple[int, ...] = field(default=(), compare=False)
     statuses: tuple[int, ...] = field(default=(), compare=False)
+    stand_in: int | None = field(default=None, compare=False)
 
     @property
     def key(self) -> str:
@@ -151,9 +154,16 @@ class Variable:
         lookup = lookup if len(labels) or len(position) >= 2**15 else lookup.astype(np.int16)
         encoded = lookup[codes]
         unseen = encoded < 0
-        if self.role in ("effect", "slope"):
+        if self.role in ("effect", "slope") or self.stand_in is not None:
             if value.column.kind == "text" and not value.column.declared and unseen.any():
                 lv.check_against(self.source, found[np.unique(codes[unseen])], self.levels)
+            if self.stand_in is not None and unseen.any():
+                warn(
+                    f"{self.name} has levels that the model was not fitted to: "
+                    f"{listing(list(map(lv.as_level, found[np.unique(codes[unseen])])))}. They are "
+                    f"read as {self.levels[self.stand_in]!r}."
+                )
+                encoded[unseen] = self.stand_in
         elif unseen.any():
             level = lv.as_level(found[codes[unseen.argmax()]])
             raise GPLSIAMError(
@@ -237,7 +247,7 @@ def _ordered(source: str, census: Census, seen: frozenset[lv.Level]) -> tuple[lv
     if named is None:
         if census.order is not None and seen <= set(census.order):
             return tuple(level for level in census.order if level in seen)
-        return lv.sorted_levels(list(seen))
+        return tuple(sorted(lv.sorted_levels(list(seen)), key=lambda level: level == MISSING))
     if not np.iterable(named):
         raise GPLSIAMError(f"In {display(source)}: levels= must be a list.")
     order = dict.fromkeys(map(lv.as_level, named))

@@ -204,6 +204,7 @@ DEFAULTS: dict[str, Any] = {
     **{name: value for name, value in TRANSFORMS.items() if name not in RESERVED},
     **ARITHMETIC,
     "ifelse": _ifelse,
+    "interaction": _interaction,
     "ns": natural_spline,
     "cut": cut_into_intervals,
     "relevel": _relevel,

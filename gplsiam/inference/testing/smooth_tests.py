@@ -30,8 +30,8 @@ from gplsiam.linalg.bordered import Bordered
 from gplsiam.linalg.dense import covariance_root, inverse_root
 from gplsiam.linalg.penalties import is_diagonal, roughness
 from gplsiam.terms.bases.shapes import trend
-from gplsiam.terms.markov_field import MarkovField
 from gplsiam.terms.moving import MovingTerm
+from gplsiam.terms.random_effect import RandomEffect
 from gplsiam.terms.smooth import Smooth
 
 _NO_TEST = (np.nan, np.nan)
@@ -214,7 +214,7 @@ def plain_test(estimate: Estimate, i: int) -> Test:
     is_sparse = sparse.issparse(term.basis) and isinstance(estimate.information, Bordered)
     if is_sparse or term.is_random:
         return levels_test(estimate, i, is_sparse)
-    is_unordered = term.growth or isinstance(term, MarkovField)
+    is_unordered = term.growth or isinstance(term, RandomEffect)
     return _test_of_all_functions(estimate, i) if is_unordered else curve_test(estimate, i)
 
 

@@ -1,0 +1,81 @@
+"""`missing="indicate"`: a typical value stands in for a gap, and a flag takes up the difference.
+
+This is the missing-indicator method (Cohen and Cohen 1983). It suits prediction, since a gap may
+itself tell something. For effects it is biased unless the covariates are unrelated (Jones 1996).
+"""
+
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from gplsiam.data.columns import as_column
+from gplsiam.data.expressions.evaluation import compiled
+from gplsiam.data.table import Table
+from gplsiam.formula.grammar import Product
+from gplsiam.formula.parse import Formula
+from gplsiam.formula.spelling import R_FUNCTIONS, alias, display
+
+MISSING = "(missing)"  # the level of a gap in text
+_ASKS = re.compile(r"\b(?:fillna|isna|isnull|notna|notnull|is_na_|isnan)\b")
+
+
+def asks_for_gaps(source: str) -> bool:
+    """Tell an expression, such as `is.na(x)`, that must see a column as it was given."""
+    return _ASKS.search(source) is not None
+
+
+def stand_in(series: pd.Series) -> Any:
+    """Return the median of numbers or dates. Labels get a level for their gaps, or their mode."""
+    column, present = as_column(series, f"Column {series.name!r}"), series.dropna()
+    if column.kind == "text":
+        return MISSING if column.missing is not None else present.astype(object).mode().iloc[0]
+    value = present.sort_values().iloc[(len(present) - 1) // 2] if len(present) else 0.0
+    return value.item() if hasattr(value, "item") else value
+
+
+def filled(series: pd.Series, value: Any) -> pd.Series:
+    """Return a column with a value in its gaps."""
+    if not series.hasnans:
+        return series
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series if value in series.cat.categories else series.cat.add_categories([value])
+        return series.fillna(value)
+    return series.astype(object).where(series.notna(), value).infer_objects()
+
+
+def columns_to_fill(sources: Iterable[str], table: Table, others: Collection[str]) -> list[str]:
+    """Return the table's columns that some expressions read, unless `others` read them too."""
+
+    def read(own: Iterable[str]) -> list[str]:
+        return [name for source in own for name in compiled(source).values]
+
+    known = set(map(alias, table.names)).difference(read(others))
+    wanted = read(source for source in sources if not asks_for_gaps(source))
+    return [name for name in dict.fromkeys(wanted) if name in known]
+
+
+def flag_of(name: str) -> str:
+    return f"{R_FUNCTIONS['is.na']}({name})"
+
+
+def with_flags(formula: Formula, table: Table, names: Collection[str]) -> Formula:
+    """Flag the gaps of numbers in each term that reads them, unless the formula has the flag."""
+    written = [s for p in formula.linear for s in p.factors]
+    written += [s for call in formula.smooths for s in call.variables]
+    columns = {name: as_column(table.column(display(name)), display(name)) for name in names}
+    gappy = {n for n, own in columns.items() if own.kind != "text" and own.absent.any()}
+    gappy = {name for name in gappy if flag_of(name) not in written}
+    terms = [p.factors for p in formula.linear]
+    terms += [(s, *filter(None, [call.by])) for call in formula.smooths for s in call.variables]
+    terms += [(call.by,) for call in formula.smooths if call.by]
+    added = []
+    for factors in terms:
+        reads = {own: compiled(own).values for own in factors if not asks_for_gaps(own)}
+        for name in sorted(gappy & {name for own in reads.values() for name in own}):
+            rest = (own for own in factors if name not in reads.get(own, ()))
+            added += [Product((flag_of(name),)), Product((flag_of(name), *rest))]
+    linear = sorted(dict.fromkeys([*formula.linear, *added]), key=lambda own: len(own.factors))
+    return replace(formula, linear=tuple(linear))
