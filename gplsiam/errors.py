@@ -4,11 +4,14 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent)
+_IS_QUIET = ContextVar("is_quiet", default=False)
 
 
 class GPLSIAMError(ValueError):
@@ -21,12 +24,24 @@ class GPLSIAMWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `GPLSIAMWarning` that points at the caller's own line."""
+    if _IS_QUIET.get():
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, GPLSIAMWarning, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back the package's warnings in this thread. A filter of warnings would act on all."""
+    token = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -1,10 +1,9 @@
 """`discover`: from a list of candidates to an ordinary fit with a short formula."""
 
 import numbers
-import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,81 +12,18 @@ import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.expressions.evaluation import compiled
-from gplsiam.data.frame import Frame
 from gplsiam.data.series.timeline import series_codes
 from gplsiam.data.sources.clusters import ways_of
 from gplsiam.data.table import Table
-from gplsiam.discovery.stepwise import Stepwise
-from gplsiam.discovery.structures import Choice, Structure
-from gplsiam.errors import GPLSIAMError, GPLSIAMWarning, check_whole
+from gplsiam.discovery.stepwise import Limits
+from gplsiam.discovery.task import Task
+from gplsiam.errors import GPLSIAMError, check_whole
 from gplsiam.formula.parse import parse
 from gplsiam.formula.spelling import alias, display
 from gplsiam.formula.tokens import right_side
 from gplsiam.model import caller_scope, gam
 from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.recipe import Recipe, in_parallel
-
-_FEWEST_VALUES = 10  # for a curve
-_ROUGH: Mapping[str, Any] = {"maxiter": 20, "tol": 0.1}  # enough to compare two fits
-_PATIENCE = 2.0  # seconds before progress is shown
-
-
-@dataclass(frozen=True)
-class _Task:
-    """What to search: the `fixed` part of the formula, the `candidates`, and how to fit."""
-
-    recipe: Recipe
-    fixed: str
-    candidates: tuple[str, ...]
-    progress: bool | None
-
-    def formula(self, structure: Structure, starts: Mapping[Choice, Array] | None = None) -> str:
-        order = sorted(structure, key=lambda term: len(term.names) > 1 or -(term.kind == "line"))
-        texts = (term.text((starts or {}).get(term)) for term in order)
-        return " + ".join([self.fixed, *texts]).replace("~ 1 + ", "~ ")
-
-    def search(self, rows: Array) -> Stepwise:
-        """Search on those of the marked rows that have every candidate."""
-        from tqdm import tqdm
-
-        with warnings.catch_warnings(action="ignore", category=GPLSIAMWarning):
-            lines = tuple(Choice("line", (name,)) for name in self.candidates)
-            plain = self.recipe.fit(rows, formula=self.formula(lines))
-            complete = np.isin(np.arange(len(rows)), plain.fittedvalues.index)
-            numeric = _numeric(plain, self.candidates)
-            start = tuple(
-                Choice("curve", own.names) if own.names[0] in numeric else own for own in lines
-            )
-            is_hidden = None if self.progress is None else not self.progress
-            with tqdm(
-                desc="Discovering", unit=" fits", disable=is_hidden, delay=_PATIENCE, leave=False
-            ) as bar:
-
-                def fit(structure: Structure, start: Mapping[str, Any], near: Any) -> Any:
-                    bar.update()
-                    formula, at_hand = self.formula(structure), near and near._record
-                    return self.recipe.fit(
-                        complete, at_hand, formula=formula, start=start, **_ROUGH
-                    )
-
-                stepwise = Stepwise(fit, numeric, start)
-                stepwise.run()
-        return stepwise
-
-
-def _numeric(plain: GPLSIAMResults, candidates: Sequence[str]) -> dict[str, Array]:
-    variables = {
-        v.name: v for v in plain._record.encoder.variables.values() if not (v.levels or v.fields)
-    }
-    chosen = {
-        name: variables[bare] for name in candidates if (bare := name.strip("`")) in variables
-    }
-    found = {
-        name: np.asarray(plain._rows.series(partial(_column, v.key))) for name, v in chosen.items()
-    }
-    return {
-        name: values for name, values in found.items() if len(np.unique(values)) >= _FEWEST_VALUES
-    }
 
 
 class DiscoveredResults(GPLSIAMResults):
@@ -101,7 +37,7 @@ class DiscoveredResults(GPLSIAMResults):
     """
 
     selection: pd.DataFrame
-    _search: tuple[_Task, Array, Structure] | None
+    _search: tuple[Task, Array, list[str]] | None
 
     @property
     def _kept_apart(self) -> dict[str, Any]:
@@ -120,12 +56,11 @@ class DiscoveredResults(GPLSIAMResults):
         check_whole("seed", seed, 0)
         self._require_recipe("stability")
         assert self._search is not None
-        task, rows, structure = self._search
+        task, rows, ours = self._search
         masks = [rows & ~_drawn(task.recipe, 0.2, [seed, j]) for j in range(n)]
         counts = Counter(
             label for own in in_parallel(partial(_labels, task), masks, n_jobs) for label in own
         )
-        ours = [term.label for term in structure]
         labels = list(dict.fromkeys([*ours, *(label for label, _ in counts.most_common())]))
         columns = {
             "share": [counts[label] / n for label in labels],
@@ -134,8 +69,8 @@ class DiscoveredResults(GPLSIAMResults):
         return pd.DataFrame(columns, pd.Index(labels, name="term"))
 
 
-def _labels(task: _Task, rows: Array) -> list[str]:
-    return [term.label for term in task.search(rows).structure]
+def _labels(task: Task, rows: Array) -> list[str]:
+    return [term.label for term in task.search(rows).terms]
 
 
 def _drawn(recipe: Any, share: float, seed: Any) -> Array:
@@ -160,6 +95,8 @@ def discover(
     *,
     keep: str | None = None,
     holdout: float | None = None,
+    max_terms: int | None = None,
+    max_time: float | None = None,
     seed: int = 0,
     progress: bool | None = None,
     context: Mapping[str, Any] | None = None,
@@ -179,13 +116,17 @@ def discover(
     holdout : float, optional
         The share of the rows to hide from the search. The result is fitted to those alone, so its
         p-values owe nothing to the selection.
+    max_terms : int, optional
+        The most terms to choose. The `ridge()` of minor covariates counts as one.
+    max_time : float, optional
+        The seconds after which the search stops at the best model so far, which is then fitted.
     seed : int
         For that split, and as for `gam`.
     progress : bool, optional
         By default only long searches show it, in terminals and notebooks.
     context : mapping, optional
     **options
-        Others of `gam`.
+        Others of `gam`. Here `missing` is `"indicate"` by default.
 
     Returns
     -------
@@ -211,33 +152,34 @@ def discover(
             "discover chooses by the likelihood, so it takes no design=. Refit its formula with "
             "one."
         )
+    limits = Limits.of(max_terms, max_time)
     fixed, candidates = _read(formula, keep, table, options)
-    arguments = {"formula": formula, "family": family, "seed": seed, "context": scope, **options}
+    arguments = {"formula": formula, "family": family, "seed": seed, "context": scope}
+    arguments |= {"missing": "indicate", **options}
     numbered = {
         k: table.aligned(v, f"{k}=").array if isinstance(v, pd.Series) else v
         for k, v in arguments.items()
     }
-    task = _Task(
-        Recipe(gam, table.data.reset_index(drop=True), numbered), fixed, candidates, progress
-    )
+    recipe = Recipe(gam, table.data.reset_index(drop=True), numbered)
+    task = Task(recipe, fixed, candidates, limits, progress)
     is_hidden = _drawn(task.recipe, holdout or 0, seed)
-    stepwise = task.search(~is_hidden)
+    found = task.search(~is_hidden)
     final = Recipe(gam, table.data, arguments).fit(
-        is_hidden if holdout else None, formula=task.formula(stepwise.structure, stepwise.starts())
+        is_hidden if holdout else None, formula=found.formula
     )
     note = (
         "The terms were chosen on other rows than these, so the p-values owe nothing to the "
         "selection."
         if holdout
-        else "The terms were chosen on these rows, and the p-values and intervals ignore that. For "
-        "ones that do not, use holdout=."
+        else "The terms were chosen on these rows, so they have no p-values, and their intervals "
+        "ignore that. For honest ones, use holdout=."
     )
-    record = replace(final._record, notes=(note, *final._record.notes))
+    record = replace(final._record, notes=(note, *found.notes, *final._record.notes))
     results = DiscoveredResults(record, final._source, recipe=final._recipe)
     results.selection = pd.DataFrame(
-        stepwise.path, columns=["action", "terms", "criterion"]
+        found.path, columns=["action", "terms", "criterion"]
     ).rename_axis("step")
-    results._search = task, ~is_hidden, stepwise.structure
+    results._search = task, ~is_hidden, [term.label for term in found.terms]
     return results
 
 
@@ -278,7 +220,3 @@ def _read(
 def _written(source: str) -> str:
     shown = display(source)
     return f"`{shown}`" if source.isidentifier() and shown != source else shown
-
-
-def _column(key: str, frame: Frame, _: int) -> Array:
-    return frame[key]

@@ -1,195 +1,258 @@
 """A greedy search for terms.
 
-It starts from the additive model, and drops what does nothing. Each round ranks pairs of covariates
-by score tests, fits the best few as an index and as a `ti`, grows the best index while that pays,
-and prunes. Last, every choice is looked at again beside all the later ones.
+It starts with all candidates in one `ridge()`, the pool. Each round proposes the terms that the
+residuals ask for, first of single candidates and then of pairs too, and keeps them if the criterion
+falls. A pair of numbers may start an index, which grows while that pays. Then what has become idle
+is dropped, and last the pool itself must pay.
 """
 
+import math
+import numbers
+import os
+import time
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import combinations
-from typing import TypeVar
 
 import numpy as np
 
 from gplsiam._typing import Array
+from gplsiam.discovery.candidates import Candidate
 from gplsiam.discovery.screening import Screen
-from gplsiam.discovery.structures import Choice, Structure, exchanged, mains_of, without
+from gplsiam.discovery.structures import (
+    MOST_COLUMNS,
+    POOL,
+    Choice,
+    Structure,
+    joined,
+    mains_of,
+    spelt,
+    without,
+)
 from gplsiam.discovery.trials import Fit, Trials
+from gplsiam.errors import GPLSIAMError, check_whole
+from gplsiam.terms.ridge import Ridge
 
-T = TypeVar("T")
-
-_MOST_ROUNDS = 7
-_PAIRS_AT_ONCE = 3
-_TRIED_PAIRS = 6
-_TRIED_ADDITIONS = 2
+_MOST_ROUNDS = 6
+_AT_ONCE = int(os.environ.get("ONCE", 8))  # terms
 _WIDEST_INDEX = 6
 _HOPEFUL = 10.0  # a χ² on two or three degrees of freedom, below which no fit could pay its charge
-_LEVEL = 0.07  # of keeping some line or curve that does nothing
-_FEWEST_TESTS = 4  # that share it, or the last idle term would stay too easily
-_PLAINLY_IDLE = 0.3  # a p-value; such terms go several at a time, and others one by one
 _STRAIGHT = 1.5  # edf
+_ROWS_PER_LEVEL = float(os.environ.get("RPL", 2.5))
+_MOST_LEVELS = 300
+_MOST_IN_PAIRS = 30  # candidates
+# In standard errors over the rows. Real noise has heavy tails, and a term that fits a few wild rows
+# can lower any criterion by much.
+_LEAST_LEAD = float(os.environ.get("LEAD", 1.0))
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The most `terms`, and the `seconds` after which no move is begun."""
+
+    terms: float = math.inf
+    seconds: float = math.inf
+
+    @classmethod
+    def of(cls, terms: int | None, seconds: float | None) -> "Limits":
+        if terms is not None:
+            check_whole("max_terms", terms, 1)
+        if seconds is not None and not (isinstance(seconds, numbers.Real) and seconds > 0):
+            raise GPLSIAMError(f"max_time must be a positive number of seconds, not {seconds!r}.")
+        return cls(terms or math.inf, seconds or math.inf)
 
 
 class Stepwise:
-    """One search, all on the same rows. `numeric` holds their covariates that can have a curve."""
+    """One search, all on the same rows. `places` leads from the table's rows to the candidates'."""
 
-    def __init__(self, fit: Fit, numeric: Mapping[str, Array], start: Structure) -> None:
-        self._trials = Trials(fit, start)
-        self._screen = Screen(numeric)
-        self._start = self.structure = start
-        self.path = [("start", "the additive model", self._trials.criterion(start))]
+    def __init__(
+        self, fit: Fit, candidates: Sequence[Candidate], places: Array, limits: Limits
+    ) -> None:
+        self._deadline, self._most_terms = time.monotonic() + limits.seconds, limits.terms
+        self.candidates = candidates
+        self.structure: Structure = (POOL,)
+        self.trials = Trials(fit, candidates, self.structure)
+        terms = self.trials.at_hand._joint.terms
+        self._screen = Screen(sorted({t.predictor for t in terms if isinstance(t, Ridge)}))
+        self._screen.places = places
+        self._refused: set[Choice] = set()
+        self.path = [("start", "all candidates, shrunk", self.trials.criterion(self.structure))]
 
-    def run(self) -> Structure:
-        """Return the terms at which no move pays."""
-        self._prune()
+    def run(self) -> None:
+        """Move until no move pays."""
+        self._add(self._mains())
+        self._try_without_pool()
         for _ in range(_MOST_ROUNDS):
-            if not self._add_pair():
+            if not self._add([*self._mains(), *self._pairs()]):
                 break
             self._prune()
-        for term in [each for each in self.structure if len(each.names) > 1]:
-            self._revise(term)
-        self._restore_mains()
         self._prune()
-        return self.structure
+        self._try_without_pool()
+        for term in [each for each in self.structure if each.kind == "index"]:
+            self._revise(term)
+        if POOL not in self.structure:
+            self._move("add", [POOL], (*self.structure, POOL))
 
     def starts(self) -> dict[Choice, Array]:
         """Return the weights of each index that shares a covariate with another term.
 
         Such a model has several optima, and a search from scratch need not find this one.
         """
-        counts = Counter(name for term in self.structure for name in term.names)
-        indices = (term for term in self.structure if term.kind == "index")
-        return {t: self._trials.weights[t] for t in indices if any(counts[n] > 1 for n in t.names)}
+        terms = spelt(self.structure, self.candidates).values()
+        counts = Counter(each for term in terms for each in term.of)
+        indices = (term for term in terms if term.kind == "index")
+        return {t: self.trials.weights[t] for t in indices if any(counts[c] > 1 for c in t.of)}
 
-    def _move(self, action: str, terms: Iterable[Choice], structure: Structure) -> None:
-        self.structure = structure
-        self._trials.go_on_from(structure)
-        labels = " + ".join(term.label for term in terms)
-        self.path.append((action, labels, self._trials.criterion(structure)))
+    @property
+    def _is_late(self) -> bool:
+        return time.monotonic() > self._deadline
 
-    # Lines and curves.
+    def _is_better(self, new: Structure, old: Structure) -> bool:
+        if self._is_late or len(spelt(new, self.candidates)) > self._most_terms:
+            return False
+        trials = self.trials
+        if not trials.criterion(new) < trials.criterion(old):
+            return False
+        has_new_pair = any(len(term.of) > 1 for term in without(new, old))
+        return not has_new_pair or trials.lead(new, old) > _LEAST_LEAD
 
-    def _absent(self) -> list[Choice]:
-        present = {term.names for term in self.structure}
-        return [term for term in self._start if term.names not in present]
+    def _move(self, action: str, terms: Sequence[Choice], structure: Structure) -> bool:
+        """Go to another structure, if it is better."""
+        if is_better := self._is_better(structure, self.structure):
+            self.structure = structure
+            labels = " + ".join("the pool" if term == POOL else term.label for term in terms)
+            self.path.append((action, labels, self.trials.criterion(structure)))
+        self.trials.go_on_from(self.structure)
+        return is_better
+
+    # Adding terms.
+
+    def _mains(self, structure: Structure | None = None) -> Iterator[Choice]:
+        structure = self.structure if structure is None else structure
+        for each in self.candidates:
+            own, of = {term.kind for term in mains_of(structure, [each])}, (each,)
+            is_tied = each.count <= min(len(each.values) / _ROWS_PER_LEVEL, _MOST_LEVELS)
+            if not own and (each.count == 2 or not each.is_factor):
+                yield Choice("line", of)
+            if not own and each.evened != each.name:
+                yield Choice("log", of)
+            if each.has_curve and "curve" not in own:
+                yield Choice("curve", of)
+            if each.count > 2 and (each.is_factor or (is_tied and ("curve" in own or not each.has_curve))):
+                yield Choice("levels", of)
+
+    def _pairs(self) -> Iterator[Choice]:
+        for pair in combinations(self.candidates, 2):
+            columns = math.prod(4 if each.has_curve else each.count for each in pair)
+            if columns <= MOST_COLUMNS and pair[1].follows != pair[0].name:
+                yield Choice("pair", pair)
+
+    def _proposals(self, structure: Structure, terms: Sequence[Choice]) -> list[Choice]:
+        """Return the terms to add to the structure at hand, the most promising first."""
+        terms = [term for term in terms if term not in structure and term not in self._refused]
+        if self._is_late or not terms:
+            return []
+
+        def cost(new: Sequence[Choice]) -> float:
+            wider = joined(structure, new)
+            # A bend in place of a line is one more thing that the search has found.
+            bends = len(structure) + len(new) - len(wider)
+            is_allowed = len(spelt(wider, self.candidates)) <= self._most_terms
+            return self.trials.charge(wider) + 3 * bends if is_allowed else math.inf
+
+        return list(self._screen.best(self.trials.at_hand, terms, cost, _AT_ONCE))
+
+    def _add(self, terms: Iterator[Choice] | Sequence[Choice]) -> bool:
+        """Add what is proposed, or else the better half of it. Tell whether another round may."""
+        new = self._proposals(self.structure, list(terms))
+        surfaces = [t for t in new if t.kind == "pair" and all(c.has_curve for c in t.of)]
+        if surfaces and POOL not in self._refused:
+            before = new[: new.index(surfaces[0])]
+            if before and not self._move("add", before, joined(self.structure, before)):
+                self._refused.update(before)
+            if self._add_index(surfaces[0]):
+                return True
+            self._refused.add(POOL)
+            new = new[len(before) :]
+        while new:
+            if self._move("add", new, joined(self.structure, new)):
+                return True
+            self._refused.update(new[len(new) // 2 :])
+            new = new[: len(new) // 2]
+        return bool(surfaces)
+
+    # Dropping terms.
 
     def _prune(self) -> None:
-        """Drop idle lines and curves by Holm's (1979) rule, and then straighten curves."""
-        trials = self._trials
-        while pvalues := trials.pvalues(self.structure):
-            worst = sorted(pvalues, key=lambda term: -pvalues[term])
-            plain = [term for term in worst if pvalues[term] > _PLAINLY_IDLE]
-            gone = plain[: (len(plain) + 1) // 2] or worst[:1]
-            is_needed = pvalues[worst[0]] < _LEVEL / max(len(self._absent()) + 1, _FEWEST_TESTS)
-            if is_needed or not trials.can_fit(without(self.structure, gone)):
-                break
-            self._move("drop", gone, without(self.structure, gone))
-        edf = trials.at_hand.edf
-        for term in [each for each in self.structure if each.kind == "curve"]:
-            straight = exchanged(self.structure, term, Choice("line", term.names))
-            own = edf[term.fitted_label]
-            may_be = own < 2 * _STRAIGHT and trials.can_fit(straight)
-            if may_be and (own < _STRAIGHT or trials.is_better(straight, self.structure)):
-                self._move("straighten", [term], straight)
+        """Drop the terms that seem idle and straighten curves: all at once, or the surer half."""
+        trials, margins, lines = self.trials, {}, {}
+        for term in without(self.structure, [POOL]):
+            worth, edf = trials.worth(term)
+            saved = trials.charge(self.structure) - trials.charge(without(self.structure, [term]))
+            if worth < saved:
+                margins[term] = worth - saved
+            elif term.kind == "curve" and edf < _STRAIGHT * len(self._screen._predictors):
+                (own,) = term.of
+                lines[term] = Choice("line" if own.evened == own.name else "log", term.of)
+        idle = sorted(margins, key=margins.__getitem__)
+        while idle and not self._move("drop", idle, without(self.structure, idle)):
+            idle = idle[: len(idle) // 2]
+        if lines:
+            self._move("straighten", list(lines), joined(self.structure, list(lines.values())))
 
-    def _restore_mains(self) -> None:
-        """A dropped term may show beside a smaller residual, or without a rival that has gone."""
-        hopeful = self._absent()
-        while hopeful:
-            pvalues = {t: self._trials.pvalues((*self.structure, t))[t] for t in hopeful}
-            best = min(hopeful, key=pvalues.__getitem__)
-            wider, choices = (*self.structure, best), len(self._absent())
-            if pvalues[best] > _LEVEL / max(choices, _FEWEST_TESTS):
-                break
-            if self._trials.is_better(wider, self.structure, choices):
-                self._move("add", [best], wider)
-            hopeful = [term for term in hopeful if term != best and pvalues[term] < _PLAINLY_IDLE]
+    def _try_without_pool(self) -> None:
+        """Put in the pool's place those of its members that stand out, if they are few."""
+        if POOL not in self.structure or self._is_late:
+            return
+        rest = without(self.structure, [POOL])
+        if self.trials.go_on_from(rest):
+            rest = joined(rest, self._proposals(rest, list(self._mains(rest))))
+            self._move("replace the pool by", without(rest, self.structure), rest)
 
-    # Indices and pairs.
+    # Indices.
 
-    def _add_pair(self) -> bool:
-        trials, screen = self._trials, self._screen
-        taken = {term.names for term in self.structure}
-        pairs = [pair for pair in combinations(screen.names, 2) if pair not in taken]
-        hopeful = _best(pairs, screen.pairs(trials.at_hand, pairs), _TRIED_PAIRS) if pairs else []
-        for first in range(0, len(hopeful), _PAIRS_AT_ONCE):
-            batch = hopeful[first : first + _PAIRS_AT_ONCE]
-            for pair in batch:
-                trials.weights[Choice("index", pair)] = screen.direction(trials.at_hand, pair)
-            indices = [(*self.structure, Choice("index", pair)) for pair in batch]
-            surfaces = [(*self.structure, Choice("pair", pair)) for pair in batch]
-            moves = sorted([*indices, *surfaces], key=trials.criterion)
-            index = min(indices, key=trials.criterion)
-            for move in sorted([self._grown(index, index[-1]), *moves], key=trials.criterion):
-                if trials.is_clearly_better(move, self.structure, len(pairs)):
-                    self._move("add", move[-1:], move)
-                    return True
-            trials.go_on_from(self.structure)
-        return False
+    def _add_index(self, surface: Choice) -> bool:
+        """Add an index that starts from a pair, unless the pair's surface does better."""
+        trials, term = self.trials, surface._replace(kind="index")
+        if term in self.structure or self._is_late:
+            return False
+        trials.weights[term] = self._screen.direction(trials.at_hand, term.of)
+        grown = self._grown((*self.structure, term), term)
+        trials.go_on_from(self.structure)
+        if trials.criterion(grown) > trials.criterion((*self.structure, surface)):
+            return False
+        return self._move("add", without(grown, self.structure), grown)
 
     def _grown(self, structure: Structure, term: Choice) -> Structure:
         """Add to an index the covariates towards which it would turn, while that pays."""
-        trials = self._trials
-        structure = self._in_place_of_mains(structure, term)
-        while trials.can_fit(structure) and len(term.names) < _WIDEST_INDEX:
-            trials.go_on_from(structure)
-            others = [name for name in self._screen.names if name not in term.names]
-            if not others:
+        trials = self.trials
+        while trials.go_on_from(structure) and len(term.of) < _WIDEST_INDEX and not self._is_late:
+            others = [each for each in self.candidates if each.has_curve and each not in term.of]
+            turns = self._screen.turns(trials.at_hand, term, others) if others else np.zeros(1)
+            if turns.max() < _HOPEFUL:
                 break
-            turns = self._screen.turns(trials.at_hand, term.fitted_label, others)
-            names = _best(others, turns, _TRIED_ADDITIONS)
-            wider = [self._with_names(term, [*term.names, name]) for name in names]
-            moves = {own: exchanged(structure, term, own) for own in wider if own not in structure}
-            if not moves:
+            wider = self._with_members(term, [*term.of, others[turns.argmax()]])
+            move = (*without(structure, [term]), wider)
+            if wider in structure or not self._is_better(move, structure):
                 break
-            best = min(moves, key=lambda own: trials.criterion(moves[own]))
-            grown = self._in_place_of_mains(moves[best], best)
-            if not trials.is_clearly_better(grown, structure, len(others)):
-                break
-            structure, term = grown, best
-        return structure
+            structure, term = move, wider
+        # An index may take over the main effects of its covariates, or stand beside them.
+        alone = without(structure, mains_of(structure, term.of))
+        return alone if trials.go_on_from(structure) and self._is_better(alone, structure) else structure
 
-    def _with_names(self, term: Choice, names: Sequence[str]) -> Choice:
+    def _with_members(self, term: Choice, members: Sequence[Candidate]) -> Choice:
         """Return an index of other covariates, which starts at the weights that they have now."""
-        other = Choice("index", tuple(name for name in self._screen.names if name in names))
-        weights = dict(zip(term.names, self._trials.weights[term]))
-        self._trials.weights[other] = [weights.get(name, 0.0) for name in other.names]
+        other = Choice("index", tuple(each for each in self.candidates if each in members))
+        weights = dict(zip(term.of, self.trials.weights[term]))
+        self.trials.weights[other] = [weights.get(each, 0.0) for each in other.of]
         return other
 
-    def _in_place_of_mains(self, structure: Structure, term: Choice) -> Structure:
-        """An index may take over the main effects of its covariates, or stand beside them."""
-        if not self._trials.can_fit(structure):
-            return structure
-        self._trials.go_on_from(structure)
-        alone = without(structure, mains_of(structure, term.names))
-        return structure if self._trials.is_better(structure, alone, len(self._start)) else alone
-
     def _revise(self, term: Choice) -> None:
-        """Drop a term that later ones made idle. Let an index lose a covariate, and gain others."""
-        trials = self._trials
-        if trials.is_better(without(self.structure, [term]), self.structure):
-            self._move("drop", [term], without(self.structure, [term]))
-            return
-        if term.kind != "index":
-            return
-        while len(term.names) > 2 and (squares := trials.z_of_weights(term) ** 2).min() < _HOPEFUL:
-            narrower = self._with_names(term, np.delete(term.names, squares.argmin()).tolist())
-            move = exchanged(self.structure, term, narrower)
-            if narrower in self.structure or not trials.can_fit(move):
+        """Let an index lose the covariates that later terms have made idle."""
+        while len(term.of) > 2 and (z := self.trials.z_of_weights(term)).min() ** 2 < _HOPEFUL:
+            narrower = self._with_members(term, [c for j, c in enumerate(term.of) if j != z.argmin()])
+            move = (*without(self.structure, [term]), narrower)
+            if narrower in self.structure or not self._move("narrow", [narrower], move):
                 break
-            if trials.is_better(self.structure, move, len(self._screen.names)):
-                break
-            self._move("narrow", [narrower], move)
             term = narrower
-        grown = self._grown(self.structure, term)
-        if new := without(grown, self.structure):
-            self._move("widen", new, grown)
-        elif gone := without(self.structure, grown):
-            self._move("drop", gone, grown)
-        trials.go_on_from(self.structure)
-
-
-def _best(items: Sequence[T], statistics: Iterable[float], count: int) -> list[T]:
-    ranked = sorted(zip(statistics, items), key=lambda pair: -pair[0])
-    return [item for statistic, item in ranked[:count] if statistic > _HOPEFUL]

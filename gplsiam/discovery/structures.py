@@ -1,38 +1,97 @@
-"""The terms that a search has chosen, and its moves from one choice to the next."""
+"""The terms that a search has chosen, and how a formula writes them."""
 
-from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Sequence
+from typing import Literal, NamedTuple
 
-from gplsiam.formula.spelling import alias, display
+from gplsiam.discovery.candidates import Candidate
+
+_FEW_VALUES = 31  # the days of a month, each of which may need a function of its own
+_CURVE_K = 12
+_MOST_K = 20
+_BY_LEVEL_K = 8
+_SURFACE_K = 5
+_FEWEST_K = 4
+_NAMED_FROM = 5  # members, which would make too long a label
+MOST_COLUMNS = 200  # of an interaction
+
+Kind = Literal["pool", "line", "log", "curve", "levels", "pair", "index"]
 
 
 class Choice(NamedTuple):
-    """One term: a "line", "curve", "index" or "pair" of some covariates, as they were written."""
+    """One term of some candidates.
 
-    kind: str
-    names: tuple[str, ...]
+    The "pool" is the `ridge()` of all that have no term of their own. "log" is a line in the log.
+    """
+
+    kind: Kind
+    of: tuple[Candidate, ...] = ()
+
+    @property
+    def is_main(self) -> bool:
+        return len(self.of) == 1
+
+    @property
+    def holds_line(self) -> bool:
+        """Whether the term gives all that its candidate's place in the pool would."""
+        return self.is_main and (self.kind != "levels" or not self.of[0].has_curve)
+
+    @property
+    def k(self) -> int:
+        """The size of a curve, or of each level's curve."""
+        curve, *levels = sorted(self.of, key=lambda each: not each.has_curve)
+        usual = _BY_LEVEL_K if levels else _CURVE_K
+        size = min(curve.count, _MOST_K) if curve.count <= _FEW_VALUES else usual
+        return max(min([size, *(MOST_COLUMNS // each.count for each in levels)]), _FEWEST_K)
+
+    @property
+    def call(self) -> tuple[str, list[str], str]:
+        """The function, its covariates and its options."""
+        curves = [each.evened for each in self.of if each.has_curve]
+        others = [each for each in self.of if not each.has_curve]
+        match self.kind, len(curves):
+            case "line", _:
+                return "", [self.of[0].name], ""
+            case "log", _:
+                return "", curves, ""
+            case "levels", _:
+                return "ridge", [self.of[0].as_levels], ""
+            case "curve", _:
+                return "s", curves, f", k={self.k}"
+            case "index", _:
+                return "si", [each.evened for each in self.of], ", k=10"
+            case "pair", 2:
+                return "ti", curves, f", k={_SURFACE_K}"
+            case "pair", 1:
+                return "s", [*curves, others[0].as_levels], f", bs='fs', k={self.k}"
+            case "pair", 0:
+                return "ridge", [f"interaction({', '.join(each.name for each in others)})"], ""
+        name = ", name='others'" * (len(self.of) >= _NAMED_FROM)
+        return "ridge", [each.evened for each in self.of], name
 
     @property
     def label(self) -> str:
-        function = {"line": "", "curve": "s", "index": "si", "pair": "ti"}[self.kind]
-        return f"{function}({', '.join(self.names)})" if function else self.names[0]
+        function, covariates, _ = self.call
+        return f"{function}({', '.join(covariates)})" if function else covariates[0]
 
-    @property
-    def fitted_label(self) -> str:
-        """The label that a fit gives the term, which has no backticks."""
-        names = (alias(name[1:-1]) if name.startswith("`") else name for name in self.names)
-        shown = (display(name) if name.isidentifier() else name for name in names)
-        return self._replace(names=tuple(shown)).label
-
-    def text(self, start: Iterable[float] | None = None) -> str:
+    def text(self, start: Iterable[float] | None = None, may_grow: bool = False) -> str:
         """Return the term for a formula. A small basis keeps the ends of an index's curve calm."""
-        if self.kind != "index":
-            return self.label
-        option = "" if start is None else f", start=[{', '.join(f'{w:.2g}' for w in start)}]"
-        return f"{self.label[:-1]}, k=10{option})"
+        function, _, options = self.call
+        if may_grow and self.kind == "curve" and self.of[0].count >= _MOST_K:
+            options = ""
+        if start is not None:
+            options += f", start=[{', '.join(f'{weight:.2g}' for weight in start)}]"
+        return f"{self.label[:-1]}{options})" if function else self.label
 
 
+POOL = Choice("pool")
 Structure = tuple[Choice, ...]
+
+
+def spelt(structure: Structure, candidates: Sequence[Candidate]) -> dict[Choice, Choice]:
+    """Return each term as it is fitted: the pool has its members, or is left out without any."""
+    own = {term.of[0] for term in structure if term.holds_line}
+    pool = POOL._replace(of=tuple(each for each in candidates if each not in own))
+    return {term: pool if term == POOL else term for term in structure if term != POOL or pool.of}
 
 
 def without(structure: Structure, gone: Collection[Choice]) -> Structure:
@@ -40,11 +99,14 @@ def without(structure: Structure, gone: Collection[Choice]) -> Structure:
     return tuple(term for term in structure if term not in gone)
 
 
-def exchanged(structure: Structure, old: Choice, new: Choice) -> Structure:
-    """Return the terms with one in place of another."""
-    return tuple(new if term == old else term for term in structure)
+def joined(structure: Structure, new: Sequence[Choice]) -> Structure:
+    """Return the terms with some more, each in place of any line or curve of its candidate."""
+    for term in new:
+        gone = mains_of(structure, term.of) if term.holds_line else []
+        structure = (*without(structure, [*gone, term]), term)
+    return structure
 
 
-def mains_of(structure: Structure, names: Collection[str]) -> list[Choice]:
-    """Return the lines and curves of some covariates."""
-    return [term for term in structure if len(term.names) == 1 and term.names[0] in names]
+def mains_of(structure: Structure, candidates: Collection[Candidate]) -> list[Choice]:
+    """Return the lines and curves of some candidates."""
+    return [term for term in structure if term.holds_line and term.of[0] in candidates]

@@ -127,6 +127,17 @@ def score_tests(
     return tests
 
 
+def efficient_scores(
+    null: Estimate, source: Source, features: Features
+) -> list[tuple[Array, Array]]:
+    """Return U and its variance under the family, for each stack of features."""
+    inverse, unspent = _projection(null, ())
+    return [
+        (score - cross @ unspent, null.scale * (gram - cross @ inverse @ cross.mT))
+        for score, gram, cross in source.reduce(partial(_add_up, null, None, features)).values()
+    ]
+
+
 def _test_of_clusters(score: Array, variance: Array, least: Array, parts: Array) -> Scores:
     """Refer each statistic to its distribution when the signs of the clusters' `parts` are random.
 

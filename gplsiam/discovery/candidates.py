@@ -1,0 +1,93 @@
+"""What each candidate holds, and so how a formula may read it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+
+from gplsiam._typing import Array
+
+_FEWEST_FOR_CURVE = 5  # distinct values
+_SKEWED = 1.0  # a skewness from which a few rows hold much of a column's range
+_HEAP = 0.1  # of the rows
+_COPY = 0.999  # a correlation
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """An expression as a formula writes it, with its values or level codes in the searched rows.
+
+    One that `follows` another is the flag of that one's gaps or zeros.
+    """
+
+    name: str
+    values: Array
+    is_factor: bool
+    follows: str | None = None
+
+    @cached_property
+    def codes(self) -> Array:
+        return np.unique(self.values, return_inverse=True)[1]
+
+    @cached_property
+    def count(self) -> int:
+        """The number of distinct values."""
+        return int(self.codes.max()) + 1
+
+    @property
+    def has_curve(self) -> bool:
+        return not self.is_factor and self.count >= _FEWEST_FOR_CURVE
+
+    @property
+    def as_levels(self) -> str:
+        return self.name if self.is_factor else f"C({self.name})"
+
+    @cached_property
+    def _shift(self) -> float | None:
+        """What is added before a log is taken, if that brings a long tail in."""
+        x = self.values
+        if not self.has_curve or x.min() < 0 or (skewness := stats.skew(x)) < _SKEWED:
+            return None
+        low = np.quantile(x[x > 0], _HEAP)
+        shift = 0.0 if x.min() > low / 10 else float(f"{low:.1g}")
+        return shift if abs(stats.skew(np.log(x + shift))) < skewness else None
+
+    @property
+    def evened(self) -> str:
+        """The expression for curves and shrunk lines."""
+        if self._shift is None:
+            return self.name
+        return f"log({self.name} + {self._shift:g})" if self._shift else f"log({self.name})"
+
+    @cached_property
+    def even_values(self) -> Array:
+        return self.values if self._shift is None else np.log(self.values + self._shift)
+
+    @property
+    def has_heap(self) -> bool:
+        """Whether many rows are zero, and the others are spread above that."""
+        counts = np.bincount(self.codes)
+        is_heap = counts[0] > max(_HEAP * len(self.codes), _FEWEST_FOR_CURVE * counts[1:].max())
+        return bool(self.has_curve and self.values.min() == 0 and is_heap)
+
+
+def with_heaps(candidates: Sequence[Candidate]) -> Iterator[Candidate]:
+    """Yield the candidates that vary, each followed by the flag of any heap at zero."""
+    for each in (own for own in candidates if own.count > 1):
+        yield each
+        if each.has_heap:
+            yield Candidate(f"I({each.name} == 0)", 1.0 * (each.values == 0), False, each.name)
+
+
+def copies(candidates: Sequence[Candidate]) -> Mapping[str, str]:
+    """Return, for each candidate that all but repeats an earlier one, the name of that."""
+    numbers = [each for each in candidates if not each.is_factor or each.count == 2]
+    if len(numbers) < 2:
+        return {}
+    # Ranks too, since one wild row can make any two columns correlate.
+    values = np.array([each.values for each in numbers])
+    both = np.abs([np.corrcoef(values), np.corrcoef(stats.rankdata(values, axis=1))])
+    later, earlier = np.nonzero(np.tril(both.min(axis=0) > _COPY, -1))
+    return {numbers[i].name: numbers[j].name for i, j in zip(later[::-1], earlier[::-1])}

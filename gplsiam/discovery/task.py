@@ -1,0 +1,100 @@
+"""One search, from the user's rows and the names of the candidates to a formula."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gplsiam._typing import Array
+from gplsiam.data.columns import as_column
+from gplsiam.data.table import Table
+from gplsiam.discovery.candidates import Candidate, copies, with_heaps
+from gplsiam.discovery.places import sources_of
+from gplsiam.discovery.stepwise import Limits, Stepwise
+from gplsiam.discovery.structures import Choice, Structure, spelt
+from gplsiam.errors import GPLSIAMError, listing, quietly
+from gplsiam.formula.spelling import display
+from gplsiam.results.recipe import Recipe
+
+_ROUGH: Mapping[str, Any] = {"maxiter": 30, "tol": 0.1}  # enough to compare two fits
+_PATIENCE = 2.0  # seconds before progress is shown
+_ID = 0.5  # labels for each row, from which most tell nothing of any other row
+_MOST_LABELS = 1_000
+
+
+class Found(NamedTuple):
+    """The formula, its chosen terms, the steps that led to it, and what was left out."""
+
+    formula: str
+    terms: list[Choice]
+    path: list[tuple[str, str, float]]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to search: the `fixed` part of the formula, the `names` of the candidates, and how."""
+
+    recipe: Recipe
+    fixed: str
+    names: tuple[str, ...]
+    limits: Limits
+    progress: bool | None
+
+    def _formula(self, texts: Iterable[str]) -> str:
+        return " + ".join([self.fixed, *texts]).replace("~ 1 + ", "~ ")
+
+    def search(self, rows: Array) -> Found:
+        """Search on the marked rows."""
+        from tqdm import tqdm
+
+        is_hidden = None if self.progress is None else not self.progress
+        bar = tqdm(desc="Discovering", unit=" fits", disable=is_hidden, delay=_PATIENCE, leave=False)
+        with quietly(), bar:
+            candidates, used, notes = self._candidates(rows)
+
+            def fit(structure: Structure, weights: Mapping[Choice, Any], near: Any) -> Any:
+                bar.update()
+                terms = spelt(structure, candidates).values()
+                formula = self._formula(term.text(weights.get(term)) for term in terms)
+                return self.recipe.fit(used, near and near._record, formula=formula, **_ROUGH)
+
+            stepwise = Stepwise(fit, candidates, used.cumsum() - 1, self.limits)
+            stepwise.run()
+        terms, starts = list(spelt(stepwise.structure, candidates).values()), stepwise.starts()
+        texts = (term.text(starts.get(term), may_grow=True) for term in terms)
+        return Found(self._formula(texts), terms, stepwise.path, notes)
+
+    def _candidates(self, rows: Array) -> tuple[list[Candidate], Array, list[str]]:
+        """Return the candidates, the rows that can be fitted, and notes on what is left out."""
+        table, names, flags, unfit = Table(self.recipe.data), [], {}, []
+        for name, source in zip(self.names, sources_of(list(self.names))):
+            if display(source) in table.names:
+                series = table.column(display(source))[rows]
+                column, count = as_column(series, f"Column {display(source)!r}"), series.nunique()
+                is_id = column.kind == "text" and count > min(_ID * series.count(), _MOST_LABELS)
+                if is_id or not count:
+                    unfit.append(display(source))
+                    continue
+                if column.kind != "text" and column.missing is not None:
+                    flags[f"is.na({name})"] = name
+            names.append(name)
+        if not names:
+            raise GPLSIAMError(f"discover has no candidates: {listing(unfit)} are ids, or empty.")
+        names += flags
+        plain = self.recipe.fit(rows, formula=self._formula([f"ridge({', '.join(names)})"]), **_ROUGH)
+        source, variables = plain._fitted_rows.required(), plain._record.encoder.variables
+        kept = np.arange(len(rows)) if source.kept is None else source.kept
+        used, order = np.isin(np.arange(len(rows)), kept), kept.argsort()
+        found = []
+        for name, own in zip(names, sources_of(names)):
+            variable = variables[f"slope:{own}"]
+            values = source.frame[variable.key][order].astype(float)
+            found.append(Candidate(name, values, bool(variable.levels), flags.get(name)))
+        found = list(with_heaps(found))
+        repeated = copies(found)
+        notes = [f"{listing(unfit, 20)}: left out, as empty or as labels of single rows."] * bool(unfit)
+        named = [f"{a} (of {b})" for a, b in repeated.items() if a in self.names]
+        notes += [f"Left out as near copies: {', '.join(named)}."] * bool(named)
+        return [each for each in found if each.name not in repeated], used, notes
