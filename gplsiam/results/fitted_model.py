@@ -10,6 +10,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.fitting.passes.progress import progress_bar
+from gplsiam.results.contribution_members import Explanations
 from gplsiam.results.forecast_members import Forecasts
 from gplsiam.results.plot_members import Plots
 from gplsiam.results.random_members import RandomEffects
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from gplsiam.report.summary import Summary
 
 
-class GPLSIAMResults(Plots, Survival, Forecasts, Smooths, RandomEffects):
+class GPLSIAMResults(Plots, Survival, Forecasts, Explanations, Smooths, RandomEffects):
     """A fitted model, as `gam`, `GPLSIAM.fit` and `load` return it.
 
     Row-wise members are on the index of the rows that were fitted, and stay lazy for Dask data.
@@ -204,6 +205,7 @@ class GPLSIAMResults(Plots, Survival, Forecasts, Smooths, RandomEffects):
             else arrangement(record, self._fitted_rows.required()),
             self._scale_variance,
             self._scale_moves,
+            self._all_term_sizes,
         )
 
 

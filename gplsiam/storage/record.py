@@ -54,3 +54,4 @@ class Statistics:
     arrangement: tuple[float, ...] = ()  # checksums of the strata and of the direction of time
     scale_variance: float | None = None  # of the log of a constant scale
     scale_moves: Array | None = None  # the covariance of θ with the errors of the scale
+    term_sizes: tuple[Array, ...] = ()  # of each predictor: its terms' means and importances
