@@ -93,6 +93,16 @@ class _Estimator(BaseEstimator):
         context = state["context"]
         super().__setstate__(state | {"context": context and modules_found(context)})
 
+    @property
+    def feature_importances_(self) -> Array:
+        """The share of each column of X in `results_.importance()`; all zero if there is no term.
+
+        A term's columns share it equally, and those of an index by their standardised weights.
+        """
+        check_is_fitted(self, "results_")
+        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)])
+        return np.asarray(self.results_._column_importances(list(names)))
+
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """Keep a data frame with its dtypes; name the columns of an array x0, x1, ..."""
         if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
