@@ -6,11 +6,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.diagnostics.residuals import why_not_quantile, with_working_residuals
 from gplsiam.inference.predictions.bands import Band
+from gplsiam.inference.predictions.linear_curves import against_average
 from gplsiam.report.plots.panels import Panel, linear_panels, panels
 from gplsiam.results.coefficient_members import Coefficients
 from gplsiam.results.cox_members import CoxChecks
@@ -33,6 +35,7 @@ class Plots(Coefficients, CoxChecks, Effects):
         intercept: bool = False,
         all_terms: bool = False,
         exponentiate: bool = False,
+        sharey: bool = False,
         ax: Any = None,
     ) -> "Figure":
         """Draw a panel for each smooth, from `smooth_estimates`.
@@ -53,9 +56,13 @@ class Plots(Coefficients, CoxChecks, Effects):
         intercept : bool
             Include the error of the intercept in the bands.
         all_terms : bool
-            Add a panel for each linear term that is no interaction.
+            Add a panel for each linear term that is no interaction. A factor's is from
+            `linear_estimates`, against its average level.
         exponentiate : bool
             Draw ratios, on a log axis.
+        sharey : bool
+            Give the panels of each predictor one vertical scale, and its surfaces one of colours.
+            Lines are then centred like the curves, as in `linear_estimates`.
         ax : Axes or sequence of Axes, optional
             One for each panel.
         """
@@ -65,9 +72,8 @@ class Plots(Coefficients, CoxChecks, Effects):
         band = Band(alpha, simultaneous, intercept=intercept)
         added = []
         if all_terms:
-            added += linear_panels(
-                self._widened, self._record.encoder, self._fitted_rows.required(), alpha
-            )
+            given = self._record.encoder, self._fitted_rows.required(), alpha, sharey
+            added += linear_panels(self._widened, self._coefficients, *given)
         for name, other in self._later_predictors.items() if terms is None else ():
             if other._estimate.terms[1:]:
                 own = other._panels(None, band, residuals, rug)
@@ -81,7 +87,26 @@ class Plots(Coefficients, CoxChecks, Effects):
                 replace(p, quantity=ratio if p.quantity == Panel.quantity else "Ratio")
                 for p in shown
             ]
-        return plot_smooths(shown, band, residuals, rug, ax, exponentiate)
+        return plot_smooths(shown, band, residuals, rug, ax, exponentiate, sharey)
+
+    def linear_estimates(self, label: str, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a linear term of one variable against its average over the fitted rows.
+
+        Parameters
+        ----------
+        label : str
+            As in `importance`.
+        alpha : float
+            One less the level of the intervals, which are those of `t_test` for each contrast.
+
+        Returns
+        -------
+        DataFrame
+            `x`, `fit`, `se`, `lower` and `upper`: at each level of a factor, or at up to 200 of
+            the fitted values of a number.
+        """
+        rows = self._fitted_rows.required()
+        return against_average(self._coefficients, self._record.encoder, rows, label, alpha)
 
     def _panels(self, terms: Any, band: Band, residuals: bool, rug: bool) -> list[Panel]:
         source = self._source if rug else None

@@ -272,6 +272,7 @@ class PooledResults:
         simultaneous: bool = False,
         intercept: bool = False,
         exponentiate: bool = False,
+        sharey: bool = False,
         ax: Any = None,
     ) -> "Figure":
         """Draw a panel for each smooth, from `smooth_estimates`."""
@@ -291,7 +292,7 @@ class PooledResults:
             )
             names = ["Index"] if self._has_index_axis(panel.label) else panel.axis_names
             panels.append(replace(panel, grid=shown, edf=edf[panel.label], axis_names=names))
-        return plot_smooths(panels, band, False, rug, ax, exponentiate)
+        return plot_smooths(panels, band, False, rug, ax, exponentiate, sharey)
 
     @property
     def _doubts(self) -> list[str]:

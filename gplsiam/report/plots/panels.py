@@ -13,9 +13,11 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.answers import interval
+from gplsiam.inference.covariance.coefficients import Coefficients
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.diagnostics.residual_table import own_rows, thinned
 from gplsiam.inference.predictions import bands
+from gplsiam.inference.predictions.linear_curves import against_average, levels_of, single_blocks
 from gplsiam.inference.predictions.selection import only
 from gplsiam.inference.predictor import linear_term, smooths, with_errors
 from gplsiam.terms.random_effect import RandomEffect
@@ -30,7 +32,7 @@ class Panel:
     """One smooth: its `grid`, and the same columns plus `partial` at some of its `rows`.
 
     `held` names the variables that are not drawn, with their values. `by_level` says that `x2` is
-    a factor.
+    a factor. A linear term has a `band_name`, and a later predictor's panel the name of that.
     """
 
     label: str
@@ -44,6 +46,8 @@ class Panel:
     held: str = ""
     by_level: bool = False
     is_map: bool = False
+    band_name: str = ""
+    predictor: str = ""
 
     def exponentiated(self) -> "Panel":
         """Return the panel with ratios in place of effects on the link scale."""
@@ -62,6 +66,7 @@ class Panel:
         quantity = "scale" if name == "dispersion" else name
         return replace(
             self,
+            predictor=name,
             label=f"{name.capitalize()}: {self.label}",
             call_label=f"{name.capitalize()}: {self.call_label}",
             quantity=f"Effect on the {f'{link} of the ' * (link != 'identity')}{quantity}",
@@ -121,24 +126,35 @@ def _in_plane(panel: Panel, term: Smooth) -> Panel:
 
 
 def linear_panels(
-    estimate: Estimate, encoder: Encoder, source: Source, alpha: float
+    estimate: Estimate,
+    coefficients: Coefficients,
+    encoder: Encoder,
+    source: Source,
+    alpha: float,
+    centres_lines: bool,
 ) -> list[Panel]:
-    """Return a panel for each linear term of one variable, as `predict(which="terms")` has it."""
-    frame = thinned(source, estimate.n, seed=0)
+    """Return a panel for each linear term of one variable. A factor's is against its average."""
     found = []
-    linear = linear_term(estimate)
-    for block in linear.blocks:
-        if len(block.codings) != 1 or block.label not in linear.owners():
-            continue
+    for label, block in single_blocks(estimate).items():
         variable = encoder.variables[block.codings[0].key]
-        x, places = np.unique(frame[variable.key].reshape(frame.n, -1)[:, 0], return_index=True)
-        rows = frame.take(places)
-        rows = Frame(rows.n, {key: own for key, own in rows.columns.items() if key != "offset"})
-        fit, _, se, shift = with_errors(only(estimate, [block.label], None), rows)
-        lower, upper = interval(fit, shift, critical_value(alpha, estimate) * se)
-        values = [variable.levels[code] for code in x] if variable.levels else x
-        grid = pd.DataFrame({"x": values, "fit": fit, "lower": lower, "upper": upper})
-        df = linear.owners().count(block.label)
+        is_factor = bool(levels_of(variable))
+        if is_factor or centres_lines:
+            grid = against_average(coefficients, encoder, source, label, alpha)
+            bands_are = f"{'intervals' if is_factor else 'pointwise band'}, against the average"
+        else:
+            grid, bands_are = _line(estimate, label, variable.key, source, alpha), "pointwise band"
+        df = linear_term(estimate).owners().count(label)
         name = variable.name + ", first column" * (len(variable.fields) > 1)
-        found.append(Panel(block.label, block.label, [name], df, bool(variable.levels), grid, None))
+        found.append(Panel(label, label, [name], df, is_factor, grid, None, band_name=bands_are))
     return found
+
+
+def _line(estimate: Estimate, label: str, key: str, source: Source, alpha: float) -> pd.DataFrame:
+    """Return a term of a number as `predict(which="terms")` has it."""
+    frame = thinned(source, estimate.n, seed=0)
+    x, places = np.unique(frame[key].reshape(frame.n, -1)[:, 0], return_index=True)
+    rows = frame.take(places)
+    rows = Frame(rows.n, {name: own for name, own in rows.columns.items() if name != "offset"})
+    fit, _, se, shift = with_errors(only(estimate, [label], None), rows)
+    lower, upper = interval(fit, shift, critical_value(alpha, estimate) * se)
+    return pd.DataFrame({"x": x, "fit": fit, "lower": lower, "upper": upper})

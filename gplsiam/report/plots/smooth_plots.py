@@ -51,37 +51,46 @@ def plot_smooths(
     rug: bool,
     ax: Any,
     as_ratios: bool = False,
+    sharey: bool = False,
 ) -> Figure:
-    """Draw each panel. The groups of one call share their vertical or colour scale."""
+    """Draw each panel. Those of one call, or with `sharey` of one predictor, share their scale."""
     width = 4.2 + max(room_for_legend(own) if own else 0 for own in map(_in_legend, panels))
     figure, axes = canvas(len(panels), ax, (width, 3.2 + max(map(_room_for_text, panels))))
-    for panel, own in zip(panels, axes):
-        siblings = [each for each in panels if each.call_label == panel.call_label]
+    scales = [(p.predictor if sharey else p.call_label, _is_surface(p)) for p in panels]
+    for panel, own, scale in zip(panels, axes, scales):
+        siblings = [each for each, other in zip(panels, scales) if other == scale]
         own.set_title(_title(panel), fontsize="medium")
-        if len(panel.axis_names) == 2 and not panel.by_level:
+        if _is_surface(panel):
             reach = max(each.grid["fit"].abs().max() for each in siblings)
             _surface(own, panel, rug, reach, as_ratios)
             continue
         panel = panel.exponentiated() if as_ratios else panel
         if panel.by_level:
             _curves_by_level(own, panel, band)
-            if as_ratios:
-                show_ratios(own)
-            continue
-        own.axhline(int(as_ratios), color=GREY, linewidth=0.5, linestyle=":")
-        own.set_ylabel(panel.quantity)
-        if panel.is_random:
-            _effects(own, panel)
         else:
-            _curve(own, panel, residuals, rug)
-        kind = "simultaneous" if band.simultaneous else "pointwise"
-        kind += " intervals" if panel.is_random else " band"
-        name_band(own, band.alpha, kind + ", with the intercept" * band.intercept)
-        limits = np.array(_limits(siblings, residuals))
-        own.set_ylim(*(np.exp(limits.clip(-LARGEST_LOG, LARGEST_LOG)) if as_ratios else limits))
+            own.axhline(int(as_ratios), color=GREY, linewidth=0.5, linestyle=":")
+            own.set_ylabel(panel.quantity)
+            if panel.is_random:
+                _effects(own, panel)
+            else:
+                _curve(own, panel, residuals, rug)
+            name_band(own, band.alpha, panel.band_name or _band_name(panel, band))
+        if sharey or not panel.by_level:
+            limits = np.array(_limits(siblings, residuals))
+            own.set_ylim(*(np.exp(limits.clip(-LARGEST_LOG, LARGEST_LOG)) if as_ratios else limits))
         if as_ratios:
             show_ratios(own)
     return figure
+
+
+def _is_surface(panel: Panel) -> bool:
+    return len(panel.axis_names) == 2 and not panel.by_level
+
+
+def _band_name(panel: Panel, band: Band) -> str:
+    kind = "simultaneous" if band.simultaneous else "pointwise"
+    kind += " intervals" if panel.is_random else " band"
+    return kind + ", with the intercept" * band.intercept
 
 
 def _title(panel: Panel) -> str:
