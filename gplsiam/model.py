@@ -32,6 +32,7 @@ from gplsiam.search import driver
 from gplsiam.search.seasons import with_seasons
 from gplsiam.specification.equations import (
     Equation,
+    for_classes,
     parse_formulas,
     read_data,
     with_event_from_weights,
@@ -119,9 +120,9 @@ class GPLSIAM:
         family : str or statsmodels family
             `gaussian`, `binomial`, `poisson`, `gamma`, `inverse_gaussian`, `quasipoisson`,
             `quasibinomial`, `negative_binomial` (or `nb`), `tweedie` or `beta`; fix an extra
-            parameter as in `"nb(theta=2)"`. Also `cox`, `t`, `ordinal`, `lognormal`, `weibull`,
-            `quantile(0.9)`, `gaulss`, `gammals`, `zip`, `zinb`, `hurdle`, `ziplss`, `shash`, `gev`
-            and `gpd`.
+            parameter as in `"nb(theta=2)"`. Also `cox`, `t`, `ordinal`, `multinomial`,
+            `lognormal`, `weibull`, `quantile(0.9)`, `gaulss`, `gammals`, `zip`, `zinb`, `hurdle`,
+            `ziplss`, `shash`, `gev` and `gpd`.
         link : str or statsmodels link, optional
             By default that of a statsmodels family, or else identity, logit or log.
         weights : str or array, optional
@@ -207,6 +208,7 @@ class GPLSIAM:
         with one_blas_thread(), blaming_gaps(training):
             chosen, training, response = with_response(chosen, training)
             noise.check_family(chosen, response)
+            written = for_classes(written, chosen, rows)
             first = written[0].equation(training, chosen, True)
             later = [each.equation(training, chosen, False) for each in written[1:]]
         scale = later.pop() if noise.dispersion is not None else None

@@ -234,15 +234,15 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class GPLSIAMClassifier(ClassifierMixin, _Estimator):
-    """A GPLSIAM as a scikit-learn classifier of two classes, or of several ordered ones.
+    """A GPLSIAM as a scikit-learn classifier.
 
     Its parameters are those of `GPLSIAMRegressor`.
 
     Parameters
     ----------
     family : str
-        `"binomial"` for two classes, or `"ordinal"` for any number. Those are in the order of an
-        ordered categorical, or else sorted.
+        `"auto"` is `"binomial"` for two classes, and `"multinomial"` for more. Those of `"ordinal"`
+        are in the order of an ordered categorical, or else sorted.
 
     Attributes
     ----------
@@ -259,30 +259,43 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
     (1000, 2)
     """
 
-    family: Any = "binomial"
+    family: Any = "auto"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = self.family == "ordinal"
+        tags.classifier_tags.multi_class = self.family not in ("binomial", "quasibinomial")
         return tags
+
+    @property
+    def _family(self) -> str:
+        automatic = "multinomial" if len(self.classes_) > 2 else "binomial"
+        return automatic if self.family == "auto" else str(self.family)
+
+    def _fitter(self) -> Callable[..., Any]:
+        fit = super()._fitter()
+        return lambda *given, **options: fit(*given, **options | {"family": self._family})
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model, with `sample_weight` as numbers of trials."""
-        check_choice("family", self.family, ("binomial", "quasibinomial", "ordinal"))
+        families = "auto", "binomial", "quasibinomial", "multinomial", "ordinal"
+        check_choice("family", self.family, families)
         frame, order = self._frame(X, reset=True), getattr(y, "dtype", None)
         y = self._target(y, dtype=None)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        if len(self.classes_) != 2 and self.family != "ordinal":
+        is_binary = self._family.endswith("binomial")
+        if len(self.classes_) != 2 and is_binary:
             raise GPLSIAMError(
                 f"Only binary classification is supported. y has {len(self.classes_)} class(es): "
-                f"{listing(self.classes_.tolist())}. For ordered ones, use family='ordinal'."
+                f"{listing(self.classes_.tolist())}. For more, use 'multinomial' or 'ordinal'."
             )
         weights = np.asarray(sample_weight)
         if weights.shape == y.shape and len(set(y[weights > 0])) == 1:
             raise GPLSIAMError("Only one class has rows with a positive sample_weight.")
-        if self.family != "ordinal":
+        if is_binary:
             return self._fit(frame, codes, sample_weight)
+        if self._family == "multinomial":
+            return self._fit(frame, pd.Categorical.from_codes(codes, self.classes_), sample_weight)
         if not getattr(order, "ordered", False):
             if y.dtype.kind not in "biuf":
                 raise GPLSIAMError("The labels of y have no order. Pass an ordered categorical.")
@@ -291,7 +304,8 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
 
     def predict_proba(self, X: Any) -> Array:
         """Return the probability of each class, of shape (rows, classes)."""
-        if self.family != "ordinal":
+        check_is_fitted(self, "results_")
+        if not self.results_._joint.family.categories:
             chance = np.clip(self._predict(X), 0, 1)
             return np.column_stack([1 - chance, chance])
         chances = pd.DataFrame(

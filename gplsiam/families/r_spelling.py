@@ -9,12 +9,11 @@ from gplsiam.errors import GPLSIAMError
 _CALL = re.compile(r"\s*(?:\w+::)?([\w.]+)\s*\((.*)\)\s*", re.DOTALL)
 # Where R's default is not ours. Only R's own spelling of the name asks for it.
 _R_LINKS = {"Gamma": "inverse", "inverse.gaussian": "inverse_squared"}
-_SETTINGS = ("a", "b", "eps", "R", "ties")  # of tw(), betar(), ocat() and cox()
+_SETTINGS = ("a", "b", "eps", "R", "K", "ties")  # of tw(), betar(), ocat(), multinom() and cox()
 _POWERS = {0: "log", 0.5: "sqrt", 1: "identity"}
 _NEAREST = {
     "quasi": "'quasipoisson', 'quasibinomial' or 'tweedie'",
     "twlss": "'tweedie' with dispersion=",
-    "multinom": "'binomial', for each category",
 }
 # mgcv's bounds on scales and shapes, and its links. Spelt out as these, they ask for nothing.
 _DEFAULTS: dict[str, dict[str, Any]] = {

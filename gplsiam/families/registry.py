@@ -21,6 +21,7 @@ from gplsiam.families.distributional.extremes import (
     GeneralizedPareto,
 )
 from gplsiam.families.distributional.location_scale import BetaLS, GammaLS, GaussianLS
+from gplsiam.families.distributional.multinomial import Multinomial
 from gplsiam.families.distributional.ordinal import Ordinal
 from gplsiam.families.distributional.shash import Shash
 from gplsiam.families.distributional.student import StudentT, StudentTLS
@@ -54,6 +55,7 @@ FAMILIES: dict[str, type[Likelihood]] = {
         Cox,
         StudentT,
         Ordinal,
+        Multinomial,
         LogNormal,
         Weibull,
         GaussianLS,
@@ -85,6 +87,7 @@ _ALIASES = {
     "tw": "tweedie",
     "scat": "t",
     "ocat": "ordinal",
+    "multinom": "multinomial",
     "cox.ph": "cox",
     "coxph": "cox",
     "gevlss": "gev",

@@ -148,9 +148,10 @@ def _check_form(variable: Variable, family: Likelihood) -> None:
     if variable.levels is None or family.takes_labels:
         return
     if not family.takes_trials:
-        raise text_error(variable.source, variable.levels, "Two labels need family='binomial'.")
+        way_out = "Two labels need family='binomial', and more 'multinomial' or 'ordinal'."
+        raise text_error(variable.source, variable.levels, way_out)
     if len(variable.levels) > 2:
         raise GPLSIAMError(
             f"A binomial response takes two labels, but {variable.name} has "
-            f"{len(variable.levels)}: {listing(variable.levels)}."
+            f"{len(variable.levels)}: {listing(variable.levels)}. Use family='multinomial'."
         )

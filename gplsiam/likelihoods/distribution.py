@@ -13,6 +13,13 @@ from gplsiam.errors import GPLSIAMError
 FARTHEST = 7.5  # normal scores beyond have no probability that a double can tell from 0 or 1
 
 
+def no_categories(family: Any) -> GPLSIAMError:
+    return GPLSIAMError(
+        "which='probability' needs the ordinal family or the whole of a multinomial fit; this one "
+        f"is {family.name}."
+    )
+
+
 @dataclass(frozen=True)
 class Distribution:
     """That of a `family` at the predictors `etas`, of shape (predictors, rows).
@@ -52,9 +59,7 @@ class Distribution:
 
     def probabilities(self) -> dict[Any, Array]:
         """Return that of each category, by its label."""
-        raise GPLSIAMError(
-            f"which='probability' needs the ordinal family; this one is {self.family.name}."
-        )
+        raise no_categories(self.family)
 
     def draw(self, random: np.random.Generator) -> Array:
         return self.quantile(random.random(self.etas.shape[1]))

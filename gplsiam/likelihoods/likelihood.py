@@ -65,7 +65,8 @@ class Likelihood:
     # The name and the link of each predictor after the first.
     further_predictors: ClassVar[tuple[tuple[str, str], ...]] = ()
     takes_strata: ClassVar[bool] = False  # whether it has the field `strata`, for their keys
-    takes_labels: ClassVar[bool] = False  # whether y may be any number of ordered labels
+    takes_labels: ClassVar[bool] = False  # whether y may be any number of labels
+    is_nominal: ClassVar[bool] = False  # whether those have no order, and so y has no mean
     response_columns: ClassVar[int] = 1  # with more, they are under "response", the last as "y"
     has_intercept: ClassVar[bool] = True  # false if a constant in η changes nothing
     has_value: ClassVar[bool] = True  # whether a step should lower `value`; else see `misfit`
@@ -276,6 +277,15 @@ class Likelihood:
     def categories(self) -> Sequence[Any]:
         """The labels of a response that has a probability for each."""
         return ()
+
+    @property
+    def classes(self) -> Sequence[Any]:
+        """Those of the categories that have a predictor each, against the first."""
+        return self.categories[1:] if self.is_nominal else ()
+
+    def indicators(self, y: Array) -> Array:
+        """Mark, for each of the categories, the responses that are in it."""
+        raise NotImplementedError
 
     @property
     def causes(self) -> Sequence[Any]:

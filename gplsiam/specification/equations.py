@@ -25,6 +25,7 @@ from gplsiam.formula.parse import BETWEEN_FORMULAS, Formula, parse
 from gplsiam.formula.spelling import alias, display, syntax_tree
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.specification.causes import formulas_of_causes, with_causes
+from gplsiam.specification.classes import formulas_to_read, later_formulas
 from gplsiam.specification.follow_up import with_clock
 from gplsiam.specification.options import NoiseOptions, RowOptions, Smoothing, is_one_sided
 from gplsiam.terms.build import Plan, build_terms, plan_smooths, predictors
@@ -142,6 +143,8 @@ def parse_formulas(
         mean = replace(mean, response=f"Surv({mean.response})")
     if family.has_risk_sets and (family := with_causes(family, mean, table, scope)).causes:
         return formulas_of_causes(mean, later, family.causes, columns, dispersion), family
+    if family.is_nominal:
+        return formulas_to_read(mean, later, columns, dispersion), family
     names = [name for name, _ in family.further_predictors]
     if dispersion is not None and names[:1] == ["scale"] and later in ([], [dispersion]):
         later, dispersion = [dispersion], None
@@ -244,6 +247,16 @@ def read_data(
         ],
     )
     return written, table, load_training(table, wanted, scope, rows.missing)
+
+
+def for_classes(written: list[Written], family: Likelihood, rows: RowOptions) -> list[Written]:
+    """Return a formula for each predictor, once the rows have shown any classes."""
+    if not family.classes:
+        return written
+    formulas = [each.formula for each in written]
+    later = later_formulas(formulas, family.classes, rows.offset is not None)
+    named = (replace(written[j], formula=replace(formulas[j], text=text)) for j, text in later)
+    return [written[0], *named]
 
 
 def with_response(family: Likelihood, training: Training) -> tuple[Likelihood, Training, Response]:

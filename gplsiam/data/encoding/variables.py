@@ -85,7 +85,8 @@ def take_census(role: Role, source: str, value: Value) -> Census:
         if column.declared:
             order = tuple(map(lv.as_level, values[: 2 * MAX_ALL_COEFFICIENTS]))
     kind: str = "labels" if labelled and not numeric else column.kind
-    if kind == "number" and role == "linear" and not numeric and column.values.dtype == bool:
+    may_be_flag = kind == "number" and role in ("linear", "response") and not numeric
+    if may_be_flag and column.values.dtype == bool:
         kind = kind if _is_arithmetic(source) else "flags"
     plain_text = column.kind == "text" and not column.declared
     is_ordered = column.declared and bool(column.values.ordered)

@@ -16,6 +16,7 @@ from gplsiam.inference import predictor
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictor import distribution_of
+from gplsiam.likelihoods.distribution import no_categories
 from gplsiam.likelihoods.likelihood import Likelihood
 
 
@@ -39,11 +40,9 @@ def predict(
     if which == "terms":
         names = predictor.part_names(estimate) + ["offset"] * has_offset
         return source.table(partial(where_estimable, predictor.parts, estimate, blank), names)
-    if which == "probability":
+    if which == "probability" or (which == "mean" and estimate.family.is_nominal):
         if not estimate.family.categories:
-            raise GPLSIAMError(
-                f"which='probability' needs the ordinal family; this one is {estimate.family.name}."
-            )
+            raise no_categories(estimate.family)
         return source.table(
             partial(where_estimable, _probabilities, estimate, blank),
             estimate.family.categories,

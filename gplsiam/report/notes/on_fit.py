@@ -90,7 +90,7 @@ def on_data(training: Training, response: Response, family: Likelihood) -> list[
         notes.append(f"Left out for {cause}: {count_rows(training.dropped)}.")
     if timeline := training.encoder.reader.timeline:
         notes.append(_on_timeline(timeline))
-    if len(variable.levels or ()) == 2 and not family.constants and variable.levels:
+    if len(variable.levels or ()) == 2 and not family.categories and variable.levels:
         notes.append(f"The event is {variable.name} = {variable.levels[1]!r}.")
     if weighting := getattr(family, "weighting", None):
         meaning = "the mean of so many counts" if weighting == "mean" else "a count seen so often"
