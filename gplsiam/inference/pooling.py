@@ -17,7 +17,7 @@ from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.coefficients import Coefficients
 from gplsiam.inference.covariance.reference import Reference
-from gplsiam.inference.predictor import index_terms, linear_term
+from gplsiam.inference.predictor import index_terms
 from gplsiam.linalg.mixed import as_dense
 from gplsiam.linalg.sphere import unit
 from gplsiam.terms.moving import MovingTerm
@@ -148,7 +148,11 @@ class PooledCoefficients:
 
     @cached_property
     def names(self) -> pd.Index:
-        return pd.Index(linear_term(self.estimate).names())
+        return self.each[0].names[self.each[0].owners != ""]
+
+    @property
+    def owners(self) -> Array:
+        return self.each[0].owners[self.each[0].owners != ""]
 
     @cached_property
     def params(self) -> pd.Series:
@@ -160,16 +164,14 @@ class PooledCoefficients:
 
     def _combined(self, matrix: Matrix) -> tuple[Array, Array]:
         """Return the values and the covariance in each fit."""
-        values, covariances = zip(*(own.combined(matrix) for own in self.each))
+        values, covariances = zip(*(own.combined(matrix @ own.from_linear) for own in self.each))
         return np.array(values), np.array(covariances)
 
     def _complete(self, matrix: Matrix) -> Reference:
         first = self.each[0]
         if not first.estimate.has_own_df:
             return Reference(self.df)
-        return first.reference_for(
-            np.pad(as_dense(matrix), ((0, 0), (0, len(first.names) - len(self.names))))
-        )
+        return first.reference_for(as_dense(matrix @ first.from_linear))
 
     @cached_property
     def covariance(self) -> Array:

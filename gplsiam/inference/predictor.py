@@ -43,9 +43,13 @@ class Evaluated:
     @property
     def residuals(self) -> Array:
         """The rows' standardised residuals; for a family, Pearson's less any correlation."""
+        return self.residuals_of(0)
+
+    def residuals_of(self, predictor: int) -> Array:
+        """Return the same for any one of several predictors."""
         if isinstance(self.working, Factored):
             return self.working.residuals
-        own = slice(self.chunk.rows.n)
+        own = slice(predictor * self.chunk.rows.n, (predictor + 1) * self.chunk.rows.n)
         return np.asarray(self.working.scores[own] / np.sqrt(self.working.diagonal[own] + TINY))
 
 
@@ -151,6 +155,12 @@ def linear_term(estimate: Estimate) -> LinearTerm:
     term = estimate.terms[0]
     assert isinstance(term, LinearTerm)
     return term
+
+
+def class_prefix(estimate: Estimate, i: int) -> str:
+    """Return what tells a term from those of other classes, if the estimate is of several."""
+    classes = estimate.family.classes if len(estimate.design.linear) > 1 else ()
+    return f"{classes[estimate.terms[i].predictor]}:" if classes else ""
 
 
 def part_names(estimate: Estimate) -> list[str]:

@@ -9,10 +9,13 @@ import numpy as np
 
 from gplsiam._typing import Array
 from gplsiam.likelihoods.distribution import Distribution
+from gplsiam.linalg.even_points import even_points
 
 _NODES_PER_SD = 8  # of η; a link bends over about one unit
 _MOST_NODES = 64
 _NODES_OF_SHAPE = 8  # for a predictor after the first
+_MOST_POINTS = 2048  # of a product rule, which grows as a power of the number of predictors
+_EVEN_POINTS = 512
 _BISECTIONS = 55
 
 
@@ -27,10 +30,8 @@ class Mixture(Distribution):
         sds = np.sqrt(self.variances)
         count = count or min(_NODES_PER_SD * math.ceil(1 + sds[0].max(initial=0)), _MOST_NODES)
         counts = np.where(sds.any(axis=1), [count] + [_NODES_OF_SHAPE] * (len(sds) - 1), 1)
-        rules = [zip(*np.polynomial.hermite_e.hermegauss(size)) for size in counts]
-        nodes, weights = np.transpose(list(itertools.product(*rules)))
+        nodes, weights = _rule(counts.tolist())
         etas = (self.etas[:, None] + nodes[:, :, None] * sds[:, None]).reshape(len(sds), -1)
-        weights = weights.prod(axis=0)
         stacked = self.family.fitted(etas, np.tile(self.sizes, len(weights)), self.scale)
         return weights / weights.sum(), stacked
 
@@ -62,6 +63,18 @@ class Mixture(Distribution):
             is_below = _averaged(weights, each.survival(np.tile(middle, len(weights)))) > 1 - level
             low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
         return np.asarray(middle)
+
+
+def _rule(counts: list[int]) -> tuple[Array, Array]:
+    """Return nodes as columns, and their weights: a product rule, or else evenly spread points."""
+    if math.prod(counts) > _MOST_POINTS:
+        half = scipy.special.ndtri(even_points(len(counts))[: _EVEN_POINTS // 2]).T
+        return np.hstack([half, -half]) / np.sqrt((half**2).mean(axis=1))[:, None], np.ones(
+            _EVEN_POINTS
+        )
+    rules = [zip(*np.polynomial.hermite_e.hermegauss(size)) for size in counts]
+    nodes, weights = np.transpose(list(itertools.product(*rules)))
+    return nodes, weights.prod(axis=0)
 
 
 def _averaged(weights: Array, values: Array) -> Array:

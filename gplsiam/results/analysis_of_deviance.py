@@ -10,7 +10,7 @@ import pandas as pd
 
 from gplsiam.errors import GPLSIAMError
 from gplsiam.inference import pooling
-from gplsiam.inference.predictor import linear_term, rates, smooths
+from gplsiam.inference.predictor import rates, smooths
 from gplsiam.inference.testing import comparison
 from gplsiam.inference.testing.comparison import Comparison
 from gplsiam.inference.testing.hypotheses import are_zero, linear_tests
@@ -62,15 +62,21 @@ def _compare(small: Any, large: Any) -> Comparison:
 
 def _added_columns(small: Any, large: Any) -> Any:
     """Return the places of the linear coefficients that are added, if they are all that is."""
-    before, after = (linear_term(each._joint).names() for each in (small, large))
+    before, after = (
+        own.names[own.owners != ""] for own in (small._coefficients, large._coefficients)
+    )
     rest = [
-        [term.label for term in smooths(each._joint).values()]
-        + [term.names() for term in list(each._joint.design.linear.values())[1:]]
+        [(term.predictor, term.label) for term in smooths(each._joint).values()]
+        + [
+            t.names()
+            for t in each._joint.design.linear.values()
+            if t.predictor and not each.classes
+        ]
         for each in (small, large)
     ]
     if rest[0] != rest[1] or not set(before) <= set(after):
         return []
-    return np.flatnonzero([name not in before for name in after])
+    return np.flatnonzero(large._coefficients.names.isin(after.difference(before)))
 
 
 def _compare_fits(small: GPLSIAMResults, large: GPLSIAMResults) -> Comparison:

@@ -12,29 +12,37 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, check_whole, warn
 from gplsiam.inference.diagnostics import basis_checks, influence, residual_table, roc
-from gplsiam.inference.diagnostics.residuals import quantile_residuals, residuals, why_not_quantile
+from gplsiam.inference.diagnostics.residuals import (
+    class_residuals,
+    quantile_residuals,
+    residuals,
+    why_not_quantile,
+)
 from gplsiam.results.statistic_members import FitStatistics
 
 
 class Checks(FitStatistics):
     @property
     def resid_response(self) -> Any:
-        """y - μ."""
-        return self._rows.series(
-            partial(residuals, self._for("mean", is_widened=False), "response")
-        )
+        """y - μ; of a multinomial fit, a column for each class."""
+        return self._residuals("response")
 
     @property
     def resid_pearson(self) -> Any:
         """The Pearson residuals, not divided by the root of the scale."""
-        return self._rows.series(partial(residuals, self._for("mean", is_widened=False), "pearson"))
+        return self._residuals("pearson")
 
     @property
     def resid_deviance(self) -> Any:
         """The deviance residuals, not divided by the root of the scale."""
-        return self._rows.series(
-            partial(residuals, self._for("mean", is_widened=False), "deviance")
-        )
+        return self._residuals("deviance")
+
+    def _residuals(self, kind: str) -> Any:
+        estimate = self._for("mean", is_widened=False)
+        if not estimate.family.is_nominal or kind == "deviance":
+            return self._rows.series(partial(residuals, estimate, kind))
+        compute = partial(class_residuals, estimate, kind)
+        return self._rows.table(compute, estimate.family.categories)
 
     def resid_quantile(self, seed: int = 0, replicates: int | None = None) -> Any:
         """Return quantile residuals, which are standard normal if the model is right.
@@ -90,7 +98,8 @@ class Checks(FitStatistics):
                 "a model of the cause, as in Surv(time, cause == 'death')."
             )
         compute = partial(influence.row_influence, self._joint)
-        return self._rows.table(compute, influence.column_names(self._joint))
+        rows = (self._part[0] if self._part else self)._rows
+        return rows.table(compute, influence.column_names(self._joint))
 
     def roc(self) -> roc.ROC:
         """Return a binomial fit's ROC curve on its training rows, with `auc` and `threshold`."""

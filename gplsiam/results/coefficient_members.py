@@ -17,6 +17,7 @@ from gplsiam.inference.predictor import index_terms
 from gplsiam.inference.testing import hypotheses
 from gplsiam.inference.testing.equal_indices import angle_covariance, equal_indices
 from gplsiam.linalg.mixed import square
+from gplsiam.results.by_class import require_one_class, stacked
 from gplsiam.results.joining import joined_by, shared
 from gplsiam.results.state import Fitted
 
@@ -31,12 +32,15 @@ class Coefficients(Fitted):
     @cached_property
     def _coefficients(self) -> coefs.Coefficients:
         survey = self._record.survey
-        return coefs.Coefficients(self._estimate, bool(survey and self._joint.df < survey.df))
+        return coefs.Coefficients(self._tabled, bool(survey and self._joint.df < survey.df))
 
     @property
     @shared
     def params(self) -> pd.Series:
-        """The paper's ψ: linear coefficients, then each smooth's `<label>.1`, ... and its α̃."""
+        """The paper's ψ: linear coefficients, then each smooth's `<label>.1`, ... and its α̃.
+
+        Those of several classes are named `<class>:<name>`.
+        """
         return self._coefficients.params.copy()
 
     @shared
@@ -85,6 +89,7 @@ class Coefficients(Fitted):
 
     @property
     @shared
+    @stacked
     def index_coefs(self) -> pd.DataFrame:
         """The weights of each index, by label and covariate.
 
@@ -137,6 +142,7 @@ class Coefficients(Fitted):
         statsmodels.stats.contrast.ContrastResults
             With `statistic`, `pvalue` and `df_denom`, the degrees of freedom of χ².
         """
+        require_one_class(self, "test_equal_indices()")
         return equal_indices(self._estimate, self._angle_covariance, term)
 
     @cached_property

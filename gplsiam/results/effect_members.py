@@ -23,6 +23,7 @@ from gplsiam.inference.effects.refusals import require_same_order, require_same_
 from gplsiam.inference.effects.targets import change_of
 from gplsiam.inference.predictions import differences
 from gplsiam.inference.predictions.prediction import checked
+from gplsiam.results.by_class import require_one_class
 from gplsiam.results.horizons import Horizons, by_time_and_cause
 from gplsiam.results.joining import answer_of, answered, shared
 
@@ -61,8 +62,8 @@ class Effects(Horizons):
             Return one row, the mean of the differences.
         which : str
             Subtract on the scale of the link (`"linear"`) or of the `"mean"`; or take a
-            `"quantile"` of the response, or the `"probability"` of an ordinal category. For times
-            to an event, the `"risk"` by a `time`, or the restricted mean `"rmst"` up to it.
+            `"quantile"` of the response, or the `"probability"` of a category. For times to an
+            event, the `"risk"` by a `time`, or the restricted mean `"rmst"` up to it.
         exponentiate : bool
             Turn the estimate and its limits into a rate or odds ratio. `se` stays that of its log.
         alpha : float
@@ -76,7 +77,8 @@ class Effects(Horizons):
             With `which="mean"`, divide the two means, as for a marginal risk ratio. `se` is that
             of the log.
         q, category : optional
-            The level of the quantile, and the category.
+            The level of the quantile, and the category. On the link scale, the multinomial class
+            whose log odds are meant.
         time : number, duration or list, optional
             The time of a risk, or of a hazard ratio that changes with time.
         cause : label, optional
@@ -208,6 +210,7 @@ class Effects(Horizons):
         DataFrame
             Any `by`, then `estimate`, `se`, `lower` and `upper`.
         """
+        require_one_class(self, "minimum()")
         return least_risk.minimum(answer_of(Effects._curves, self, variable, by, alpha, data), seed)
 
     def _curves(self, variable: str, by: Any, alpha: float, data: Any, at: Any = None) -> Answer:
@@ -418,6 +421,7 @@ class Effects(Horizons):
             `x` on a grid (and `x2` for `te`), then `estimate`, `se`, `lower` and `upper`.
         """
         check_whole("n", n, 2)
+        require_one_class(self, "smooth_difference()")
         scale = Scale("linear", exponentiate, alpha)
         pair = differences.find_pair(self._estimate, label_a, label_b)
         if data is None:

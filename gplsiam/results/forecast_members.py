@@ -285,6 +285,11 @@ class Forecasts(Predictions):
 
 
 def _check_model(family: Likelihood, encoder: Encoder) -> None:
+    if family.is_nominal:
+        raise GPLSIAMError(
+            f"The {family.name} family has no forecasts, since its classes have no mean and no "
+            "interval. predict() gives their probabilities."
+        )
     if family.takes_strata:
         raise GPLSIAMError(
             f"The {family.name} family has no forecasts, since it leaves the baseline open. Use "

@@ -21,6 +21,7 @@ from gplsiam.inference.covariance.sandwich import with_sandwich
 from gplsiam.inference.new_levels import level_terms
 from gplsiam.inference.survival import row_risks, standardized
 from gplsiam.inference.survival.baselines import Cohort
+from gplsiam.results.by_class import of_category
 from gplsiam.results.joining import as_settled
 from gplsiam.results.noise_members import NoiseModel
 from gplsiam.specification.follow_up import counts_days
@@ -153,10 +154,11 @@ def by_time_and_cause(
     def member(
         results: Any, /, *args: Any, time: Any = None, cause: Any = None, **more: Any
     ) -> Answer:
-        causes = results._joint.family.causes
+        causes, is_count = results._joint.family.causes, body.__name__ == "attributable"
+        if results.classes and not is_count and more.get("which", "linear") in ("linear", "link"):
+            results = of_category(results, more.pop("category", None))
         if time is None and cause is None and not results._joint.family.has_risk_sets:
             return body(results, *args, **more)
-        is_count = body.__name__ == "attributable"
         which = more.get("which", "risk" if is_count and time is not None else "linear")
         number = results._number_of(cause, which)
         fit = results._whole

@@ -23,7 +23,8 @@ from gplsiam.noise.spread import (
     moves_with_scale,
     variance_of_log_scale,
 )
-from gplsiam.results.joining import joined_by, mean
+from gplsiam.results.by_class import class_fits
+from gplsiam.results.joining import joined_by, mean, shared
 from gplsiam.results.state import Fitted
 
 # Under the identity, the response may itself be a log.
@@ -46,13 +47,16 @@ class NoiseModel(Fitted):
     def dispersion(self) -> Self | None:
         """The model of the log of the scale, with tables, plots and effects of its own, or None."""
         if (record := self._record.dispersion) is None:
-            return self._later_predictors.get("scale")
+            return None if self.classes else self._later_predictors.get("scale")
         rows = self._source and squared_residuals(self._estimate, record.encoder, self._source)
         return type(self)(record, rows, self._saved and self._saved.dispersion)
 
     @cached_property
     def predictors(self) -> tuple[Self, ...]:
-        """The results of each predictor: these first, then any others or that of `dispersion`."""
+        """The results of each predictor: these first, then any others or that of `dispersion`.
+
+        Of several `classes`, the first has results of its own too.
+        """
         if self._record.dispersion and self.dispersion:
             return self, self.dispersion
         if self._part:
@@ -66,7 +70,16 @@ class NoiseModel(Fitted):
             own = replace(record, formula=formulas[number], encoder=encoder)
             rows = self._source and self._source.mapped(partial(_with_offset_of, number))
             others.append(type(self)(own, rows, self._saved, part=(self, number)))
-        return (self, *others)
+        if not (others and self._joint.family.classes):
+            return (self, *others)
+        own = replace(record, formula=formulas[0])
+        return (type(self)(own, self._source, self._saved, part=(self, 0)), *others)
+
+    @property
+    @shared
+    def classes(self) -> dict[Any, Self]:
+        """The results of each multinomial class's log odds against the first, by its label."""
+        return dict(zip(self._joint.family.classes[self._number :], self.predictors))
 
     @property
     def _later_predictors(self) -> dict[str, Self]:
@@ -85,9 +98,14 @@ class NoiseModel(Fitted):
         -------
         DataFrame
             By `lag`: the `autocorrelation`, and the `limit` that independent rows pass one time in
-            twenty.
+            twenty. Those of a multinomial fit are of the classes in turn, by `class` and `lag`.
         """
         check_whole("lags", lags, 1)
+        if fits := class_fits(self):
+            found = {label: fit.autocorrelation(lags) for label, fit in fits.items()}
+            return pd.concat(found, names=["class"])
+        if self._part and self.classes:
+            return autocorrelations(self._joint, self._part[0]._rows, lags, self._number)
         return autocorrelations(self._joint, self._rows, lags)
 
     @property

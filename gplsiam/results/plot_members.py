@@ -12,6 +12,7 @@ from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.diagnostics.residuals import why_not_quantile, with_working_residuals
 from gplsiam.inference.predictions.bands import Band
 from gplsiam.report.plots.panels import Panel, linear_panels, panels
+from gplsiam.results.by_class import class_fits, of_label, require_one_class
 from gplsiam.results.coefficient_members import Coefficients
 from gplsiam.results.cox_members import CoxChecks
 from gplsiam.results.effect_members import Effects, Which
@@ -63,18 +64,8 @@ class Plots(Coefficients, CoxChecks, Effects):
         from gplsiam.report.plots.smooth_plots import plot_smooths
 
         band = Band(alpha, simultaneous, intercept=intercept)
-        added = []
-        if all_terms:
-            added += linear_panels(
-                self._widened, self._record.encoder, self._fitted_rows.required(), alpha
-            )
-        for name, other in self._later_predictors.items() if terms is None else ():
-            if other._estimate.terms[1:]:
-                own = other._panels(None, band, residuals, rug)
-                added += [each.of_predictor(name, other.link) for each in own]
-        has_own = terms is not None or self._estimate.terms[1:] or not added
-        own = self._panels(terms, band, residuals, rug) if has_own else []
-        shown = [*own, *added]
+        gather = self._panels_of_classes if class_fits(self) else self._panels_of_predictors
+        shown = gather(terms, all_terms, band, residuals, rug)
         if exponentiate:
             ratio = ratio_name(self.link, self._estimate.family.quantity)
             shown = [
@@ -82,6 +73,36 @@ class Plots(Coefficients, CoxChecks, Effects):
                 for p in shown
             ]
         return plot_smooths(shown, band, residuals, rug, ax, exponentiate)
+
+    def _linear_panels(self, alpha: float) -> list[Panel]:
+        rows = self._fitted_rows.required()
+        return linear_panels(self._widened, self._record.encoder, rows, alpha)
+
+    def _panels_of_predictors(
+        self, terms: Any, all_terms: bool, band: Band, *more: bool
+    ) -> list[Panel]:
+        added = self._linear_panels(band.alpha) if all_terms else []
+        for name, other in self._later_predictors.items() if terms is None else ():
+            if other._estimate.terms[1:]:
+                own = other._panels(None, band, *more)
+                added += [each.of_predictor(name, other.link) for each in own]
+        has_own = terms is not None or self._estimate.terms[1:] or not added
+        return [*(self._panels(terms, band, *more) if has_own else []), *added]
+
+    def _panels_of_classes(
+        self, terms: Any, all_terms: bool, band: Band, *more: bool
+    ) -> list[Panel]:
+        wanted = [
+            of_label(self, each) for each in ([terms] if isinstance(terms, str) else terms or ())
+        ]
+        shown = []
+        for label, fit in self.classes.items():
+            chosen = [name for of, name in wanted if of == label] or None
+            has_own = chosen if wanted else fit._estimate.terms[1:]
+            own = fit._panels(chosen, band, *more) if has_own else []
+            own += fit._linear_panels(band.alpha) if all_terms else []
+            shown += [each.of_class(label) for each in own]
+        return shown or self._panels(None, band, *more)
 
     def _panels(self, terms: Any, band: Band, residuals: bool, rug: bool) -> list[Panel]:
         source = self._source if rug else None
@@ -113,6 +134,7 @@ class Plots(Coefficients, CoxChecks, Effects):
         lag: Any = None,
         time: Any = None,
         cause: Any = None,
+        category: Any = None,
     ) -> "Figure":
         """Draw the table of `effect` on the variable's own axis, or for two as contours.
 
@@ -122,7 +144,7 @@ class Plots(Coefficients, CoxChecks, Effects):
             One column of the data, or two.
         at, reference, by, which, exponentiate, alpha, data, weights, offset, ratio
             As for `effect`. Without `at`, each group is drawn over its own range.
-        lag, time, cause
+        lag, time, cause, category
             Likewise.
         ax : Axes or sequence of Axes, optional
             One; or for more than six groups, one for each.
@@ -145,12 +167,13 @@ class Plots(Coefficients, CoxChecks, Effects):
             lag=lag,
             time=time,
             cause=cause,
+            category=category,
         )
         labels = [n for n in ("cause", "time") if n in table and n not in (*names, by)]
         fixed = {name: table[name].iloc[0] for name in labels if table[name].nunique() == 1}
         table = table.drop(columns=list(fixed))
         table = table.astype({"time": str}) if np.size(time) > 1 else table
-        table.attrs["where"] = fixed
+        table.attrs["where"] = fixed | ({} if category is None else {"category": category})
         scale, rug = Scale(which, exponentiate, alpha, ratio), None
         first = self._fits[0]
         if other is None and (data is not None or first._source):
@@ -189,6 +212,7 @@ class Plots(Coefficients, CoxChecks, Effects):
         """
         from gplsiam.report.plots.effect_plots import plot_lags
 
+        require_one_class(self, "plot_lags()")
         options: Any = {"exponentiate": exponentiate, "alpha": alpha, "data": data}
         lag: Any = "cumulative" if cumulative else "each"
         table = self.effect(variable, at, reference, by, lag=lag, **options)
@@ -217,6 +241,7 @@ class Plots(Coefficients, CoxChecks, Effects):
         """
         from gplsiam.report.plots.weight_plots import plot_weights, trend_in_words
 
+        require_one_class(self, "plot_index()")
         terms = list(predictor.owned_indices(self._estimate).values())
         table = self._weights(alpha)
         owners = predictor.owned_indices(self._estimate).items()
@@ -253,5 +278,6 @@ class Plots(Coefficients, CoxChecks, Effects):
         exact = family.takes_strata or why_not_quantile(family, self._record.response) is None
         kind = "Quantile residual" if exact else "Deviance residual"
         table = self.diagnostics(seed, replicates)
-        correlations = None if family.has_risk_sets else self.autocorrelation()
+        first = next(iter(self.classes.values()), self)
+        correlations = None if family.has_risk_sets else first.autocorrelation()
         return plot_residuals(table, correlations, kind, self.nobs, ax)

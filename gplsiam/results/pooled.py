@@ -16,7 +16,8 @@ from gplsiam.inference import pooling
 from gplsiam.inference.answers import COLUMNS, in_memory, interval, through
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictions.bands import Band, find_smooth
-from gplsiam.inference.predictor import linear_term, rates
+from gplsiam.inference.predictor import rates
+from gplsiam.results.by_class import by_label, class_fits, require_one_class, stacked
 from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.joining import is_pooled
 from gplsiam.terms.surfaces.surface import Surface
@@ -30,7 +31,8 @@ _SAME_DIRECTION = 0.8  # the correlation of two imputations' indices, below whic
 # What all imputations share, and what figures need of the first for their labels and rugs.
 _COMMON = {
     *("formula", "family", "link", "method", "cov_type", "nobs", "dropped"),
-    *("_record", "_estimate", "_joint", "_source", "_fitted_rows", "_history", "_new_rows"),
+    *("_record", "_part", "_number", "_estimate", "_joint", "_source"),
+    *("_fitted_rows", "_history", "_new_rows"),
 }
 
 
@@ -94,6 +96,8 @@ class PooledResults:
     @cached_property
     def predictors(self) -> "tuple[PooledResults, ...]":
         """The pooled results of each predictor."""
+        if class_fits(self._first):
+            return tuple(map(PooledResults, zip(*(each.predictors for each in self.fits))))
         later = zip(*(each.predictors[1:] for each in self.fits))
         return self, *map(PooledResults, later)
 
@@ -135,6 +139,7 @@ class PooledResults:
         return dict(self.family_table["estimate"])
 
     @property
+    @stacked
     def missing_information(self) -> pd.Series:
         """The fraction of information that is missing, on each coefficient and index weight."""
         weights = self._weights()["missing_information"]
@@ -188,6 +193,7 @@ class PooledResults:
         return self.smooth_table["edf"]
 
     @property
+    @stacked
     def smooth_table(self) -> pd.DataFrame:
         """Each smooth's mean `edf` and `statistic`, median `sp`, and pooled `pvalue`."""
         table = self._first.smooth_table
@@ -211,6 +217,7 @@ class PooledResults:
         is_slope = isinstance(term, Surface) and not term.margins[0].is_drawn
         return label in self._matches[0] and not is_slope
 
+    @by_label
     def smooth_estimates(
         self,
         label: str,
@@ -277,6 +284,7 @@ class PooledResults:
         """Draw a panel for each smooth, from `smooth_estimates`."""
         from gplsiam.report.plots.smooth_plots import plot_smooths
 
+        require_one_class(self, "A pooled plot()")
         band, edf = Band(alpha, simultaneous, intercept=intercept), self.edf
         panels = []
         for panel in self._first._panels(terms, band, False, rug):
@@ -332,7 +340,10 @@ def _outline(fit: GPLSIAMResults) -> dict[str, Any]:
         "offset": ([each.source for each in encoder.offsets], encoder.offset_argument),
         "categories of the response": list(fit._joint.family.categories),
         "model of the noise": (fit._record.rho is None, scale and scale.formula),
-        "levels or terms": (linear_term(fit._estimate).names(), list(fit.edf.index)),
+        "levels or terms": (
+            [term.names() for term in fit._tabled.design.linear.values()],
+            list(fit.edf.index),
+        ),
     }
 
 

@@ -29,6 +29,7 @@ from gplsiam.inference.predictions.selection import (
     kept_labels,
     only,
 )
+from gplsiam.results.by_class import class_fits, named, of_category, require_one_class
 from gplsiam.results.joining import joined_by, mean, shared
 from gplsiam.results.noise_members import NoiseModel
 
@@ -51,7 +52,7 @@ class Predictions(NoiseModel):
     @property
     @shared
     def fittedvalues(self) -> Any:
-        """The fitted means."""
+        """The fitted means; of a multinomial fit, the probabilities."""
         return self.predict()
 
     @joined_by(_mean_prediction)
@@ -79,7 +80,8 @@ class Predictions(NoiseModel):
             The `"mean"`, the `"linear"` predictor, the `"terms"` that add up to it, the value of
             each `"index"`, or the `"scale"`, which for a Gaussian response is its variance. The
             `"design"` matrix times `params`, plus any offset, is the linear predictor. Also a
-            `"quantile"` of the response, or the `"probability"` of each ordinal category.
+            `"quantile"` of the response, or the `"probability"` of each category. A multinomial
+            fit gives those in place of a mean, and the linear predictor and terms of each class.
         q : float or list of float, optional
             The level of the quantile. A list gives a column for each.
         offset : str or array, optional
@@ -101,6 +103,15 @@ class Predictions(NoiseModel):
         )
         if (which == "quantile") != (q is not None):
             raise GPLSIAMError("which='quantile' and q= go together; give both or neither.")
+        if (fits := class_fits(self)) and which in ("linear", "terms", "index"):
+            kept = (
+                None
+                if terms is None and exclude is None
+                else kept_labels(self._joint, terms, exclude)
+            )
+            return _of_classes(fits, data, which, kept, offset=offset, extrapolate=extrapolate)
+        if which == "design":
+            require_one_class(self, "which='design'")
         if offset is not None and (which == "index" or (which == "scale" and self.dispersion)):
             warn(f"offset= belongs to the mean, and is not used for which={which!r}.")
         if which == "scale":
@@ -176,9 +187,10 @@ class Predictions(NoiseModel):
             default they are read from `data` as in training.
         which : str
             The `"mean"`, the `"linear"` predictor with errors on the link scale, a `"quantile"` of
-            the response, such as a return level, or the `"probability"` of an ordinal category.
+            the response, such as a return level, or the `"probability"` of a category.
         q, category : optional
-            The level of the quantile, and the category.
+            The level of the quantile, and the category. On the link scale, the multinomial class
+            whose log odds are meant.
         terms, exclude, extrapolate
             As for `predict`.
 
@@ -187,9 +199,14 @@ class Predictions(NoiseModel):
         Prediction
         """
         check_choice("which", which, ("mean", "linear", "quantile", "probability"))
-        scale = self._scale(which, q=q, category=category)
-        estimate = extrapolating(only(self._for(which), terms, exclude), extrapolate)
-        rows = partial(self._new_rows, estimate, data, offset, weights)
+        fit = self
+        if self.classes and which == "linear":
+            fit, category = of_category(self, category), None
+        scale = fit._scale(which, q=q, category=category)
+        estimate = extrapolating(only(fit._for(which), terms, exclude), extrapolate)
+        if self.classes and which == "mean":
+            estimate.family.mean(np.zeros(0))  # refused now, and not only by summary_frame()
+        rows = partial(fit._new_rows, estimate, data, offset, weights)
         return Prediction.of(estimate, scale, rows)
 
     @shared
@@ -227,6 +244,8 @@ class Predictions(NoiseModel):
         check_whole("seed", seed, 0)
         check_choice("which", which, ("mean", "linear", "response"))
         is_response = which == "response"
+        if which == "linear":
+            require_one_class(self, "which='linear'")
         if weights is not None and not is_response:
             warn("weights= only changes the draws of which='response', and is not used.")
         parts = []
@@ -266,6 +285,25 @@ class Predictions(NoiseModel):
         if offset is not None or weights is not None:
             raise GPLSIAMError("offset= and weights= describe new rows, so they need data=.")
         return self._fitted_rows.required()
+
+
+def _of_classes(
+    fits: dict[Any, Any], data: Any, which: str, kept: set[str] | None, **options: Any
+) -> Any:
+    """Return the predictions of several classes side by side, from any terms that are `kept`."""
+    if which == "index":
+        fits = {k: fit for k, fit in fits.items() if predictor.owned_indices(fit._estimate)} or fits
+    tables = []
+    for label, fit in fits.items():
+        names = predictor.part_names(fit._estimate)
+        terms = None if kept is None else [name for name in names if f"{label}:{name}" in kept]
+        own = fit.predict(data, which, terms=terms, **options)
+        tables.append(own.to_frame(label) if which == "linear" else named(label, own, axis=1))
+    if not hasattr(tables[0], "compute"):
+        return pd.concat(tables, axis=1)
+    return tables[0].map_partitions(
+        lambda *parts: pd.concat(parts, axis=1), *tables[1:], align_dataframes=False
+    )
 
 
 def _constant(value: float, frame: Frame, _: int) -> Array:

@@ -16,20 +16,20 @@ class RandomEffects(Fitted):
     @joined_by(mean)
     def random_variances(self) -> pd.Series:
         """The variance of each random effect."""
-        matrix = random_tables.covariances(self._estimate)
+        matrix = random_tables.covariances(self._tabled)
         return pd.Series(np.diag(matrix), matrix.index, float, "variance")
 
     @property
     @joined_by(mean)
     def random_correlations(self) -> pd.DataFrame:
         """The correlation of each pair of random effects. It is 0 between separate terms."""
-        return random_tables.correlations(self._estimate)
+        return random_tables.correlations(self._tabled)
 
     @property
     @answered
     def random_effects(self) -> Any:
         """The posterior mean of each level's effects: `estimate`, `se`, `lower` and `upper`."""
-        return random_tables.effects(self._estimate)
+        return random_tables.effects(self._tabled)
 
     @answered
     def random_table(self, alpha: float = 0.05) -> Answer:
@@ -45,4 +45,4 @@ class RandomEffects(Fitted):
         DataFrame
             `kind` (`"variance"` or `"correlation"`), `estimate`, `se`, `lower` and `upper`.
         """
-        return random_tables.parameters(self._estimate, alpha)
+        return random_tables.parameters(self._tabled, alpha)

@@ -9,6 +9,7 @@ from gplsiam.errors import check_whole
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance import coefficients as coefs
 from gplsiam.inference.predictions import bands
+from gplsiam.results.by_class import by_label, stacked
 from gplsiam.results.state import Fitted
 
 
@@ -16,14 +17,16 @@ class Smooths(Fitted):
     @property
     def edf(self) -> pd.Series:
         """The effective degrees of freedom of each curve, without those of its direction."""
-        return coefs.smooth_sizes(self._estimate)["edf"]
+        return coefs.smooth_sizes(self._tabled)["edf"]
 
     @property
+    @stacked
     def sp(self) -> pd.Series:
         """Each smooth's λ on the paper's scale. A `te` has `<label>[1]` and `<label>[2]`."""
         return coefs.smoothing_parameters(self._estimate)
 
     @property
+    @stacked
     def smooth_table(self) -> pd.DataFrame:
         """`edf`, `k`, `sp`, and the `statistic` and `pvalue` of a test that the smooth is zero.
 
@@ -32,6 +35,7 @@ class Smooths(Fitted):
         table = coefs.smooth_sizes(self._estimate)
         return table.assign(statistic=self._tests[:, 0], pvalue=self._tests[:, 1])
 
+    @by_label
     def smooth_estimates(
         self,
         label: str,

@@ -21,6 +21,7 @@ from gplsiam.inference.testing.smooth_tests import smooth_tests
 from gplsiam.report.notes.on_fit import DECISIVE, findings, on_decisive_rows
 from gplsiam.report.notes.on_noise import on_residuals
 from gplsiam.report.notes.on_structure import on_restrictions, on_second_indices, on_small_levels
+from gplsiam.results.by_class import class_fits
 from gplsiam.results.fitted_rows import FittedRows
 from gplsiam.results.recipe import Recipe
 from gplsiam.storage.record import Record, Statistics
@@ -133,10 +134,15 @@ class Fitted:
 
     def _for(self, which: str, is_widened: bool = True) -> Estimate:
         """Return the fit that gives a quantity. One of the response needs all predictors."""
-        is_apart = self._number or self._joint.family.causes
+        is_apart = self._part or self._joint.family.causes
         if which in ("mean", "response", "quantile", "probability") and not is_apart:
             return self._joint_widened if is_widened else self._joint
         return self._widened if is_widened else self._estimate
+
+    @property
+    def _tabled(self) -> Estimate:
+        """The estimate whose coefficients are listed: that on show, or that of all classes."""
+        return self._joint if class_fits(self) else self._estimate
 
     @cached_property
     def _joint_tests(self) -> Array:

@@ -109,10 +109,10 @@ class Multinomial(Distributional):
     def mean(self, eta: Array) -> Array:
         _refuse("mean")
 
-    def fitted(self, etas: Array, sizes: Array, scale: float) -> OfPredictors:
-        if len(etas) < len(self.labels) - 1:
-            _refuse_part()
-        return super().fitted(etas, sizes, scale)
+    def fitted(self, etas: Array, sizes: Array, scale: float) -> Any:
+        if len(etas) < len(self.classes):
+            return LogOdds(self.link).fitted(etas, sizes, scale)
+        return OfClasses(self, etas, sizes, scale)
 
     def distribution(self, etas: Array) -> "Classes":
         return Classes(np.exp(_log_chances(etas)))
@@ -128,13 +128,22 @@ class Multinomial(Distributional):
 class LogOdds(Parameter):
     """The predictor of one class, which alone gives no probability."""
 
+    name = "log odds"
     quantity = "odds"
 
     def mean(self, eta: Array) -> Array:
-        _refuse_part()
+        raise GPLSIAMError(
+            "One class of a multinomial fit has only its log odds, which='linear'. Ask the whole "
+            "model for probabilities and residuals."
+        )
 
-    def fitted(self, etas: Array, sizes: Array, scale: float) -> NoReturn:
-        _refuse_part()
+
+@dataclass(frozen=True)
+class OfClasses(OfPredictors):
+    def draw(self, random: np.random.Generator) -> Array:
+        """Return the place of a class among the labels."""
+        below = self._whole.probabilities.cumsum(axis=0)[:-1]
+        return np.asarray((below < random.random(below.shape[1])).sum(axis=0), float)
 
 
 class Classes(NamedTuple):
@@ -157,11 +166,4 @@ def _refuse(needed: str) -> NoReturn:
     raise GPLSIAMError(
         f"The classes of a multinomial response have no order, and so no {needed}. Use predict(), "
         "or which='probability' with category=."
-    )
-
-
-def _refuse_part() -> NoReturn:
-    raise GPLSIAMError(
-        "One class of a multinomial fit has only its log odds, which='linear'. Ask the whole model "
-        "for probabilities and residuals."
     )

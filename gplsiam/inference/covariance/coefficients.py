@@ -12,7 +12,7 @@ from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.collinearity import involved, unidentified
 from gplsiam.inference.covariance.reference import Reference, chi_square
-from gplsiam.inference.predictor import smooths
+from gplsiam.inference.predictor import class_prefix, smooths
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.mixed import as_dense
 from gplsiam.terms.smooth import Smooth
@@ -45,7 +45,28 @@ class Coefficients:
 
     @cached_property
     def names(self) -> pd.Index:
-        return _index_of(tuple(name for report in self._reports for name in report.names)).view()
+        names = (
+            prefix + name
+            for i, report in enumerate(self._reports)
+            for prefix in [class_prefix(self.estimate, i)]
+            for name in report.names
+        )
+        return _index_of(tuple(names)).view()
+
+    @cached_property
+    def owners(self) -> Array:
+        """The linear term of each coefficient, and "" for that of a smooth."""
+        linear = self.estimate.design.linear
+        owners = [
+            linear[i].owners() if i in linear else [""] * len(report.values)
+            for i, report in enumerate(self._reports)
+        ]
+        return np.array([owner for own in owners for owner in own], str)
+
+    @cached_property
+    def from_linear(self) -> Matrix:
+        """Turns combinations of the linear coefficients, as rows, into those of all."""
+        return sparse.eye_array(len(self.owners), format="csr")[np.flatnonzero(self.owners != "")]
 
     @cached_property
     def params(self) -> pd.Series:
@@ -186,6 +207,5 @@ def smooth_sizes(estimate: Estimate) -> pd.DataFrame:
     """Return `size_of` each smooth, by label."""
     terms = smooths(estimate)
     table = pd.DataFrame([size_of(estimate, i) for i in terms], columns=["edf", "k", "sp"])
-    return table.set_axis([term.label for term in terms.values()]).astype(
-        {"edf": float, "k": int, "sp": float}
-    )
+    labels = [class_prefix(estimate, i) + term.label for i, term in terms.items()]
+    return table.set_axis(labels).astype({"edf": float, "k": int, "sp": float})

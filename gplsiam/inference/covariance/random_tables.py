@@ -11,6 +11,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.answers import MOMENTS, Answer
 from gplsiam.inference.covariance.reference import Reference
 from gplsiam.inference.new_levels import covariance_of
+from gplsiam.inference.predictor import class_prefix
 from gplsiam.terms.random_effect import RandomEffect
 
 _NEARLY_ONE = 1 - 1e-12
@@ -21,10 +22,14 @@ def random_terms(estimate: Estimate) -> dict[int, RandomEffect]:
     return {i: t for i, t in terms if isinstance(t, RandomEffect) and t.is_random}
 
 
+def _names(estimate: Estimate, i: int) -> list[str]:
+    return [class_prefix(estimate, i) + name for name in random_terms(estimate)[i].effect_names]
+
+
 def covariances(estimate: Estimate) -> pd.DataFrame:
     """Return those of all effects. One with no penalty has an infinite variance."""
     terms = random_terms(estimate)
-    names = [name for term in terms.values() for name in term.effect_names]
+    names = [name for i in terms for name in _names(estimate, i)]
     blocks = [covariance_of(estimate, i) if t.sp else [[np.inf]] for i, t in terms.items()]
     matrix = scipy.linalg.block_diag(*blocks) if blocks else np.zeros((0, 0))
     return pd.DataFrame(matrix, names, names)
@@ -44,7 +49,7 @@ def parameters(estimate: Estimate, alpha: float) -> Answer:
     for i, term in random_terms(estimate).items():
         if not term.sp:
             continue
-        matrix, names = covariance_of(estimate, i), term.effect_names
+        matrix, names = covariance_of(estimate, i), _names(estimate, i)
         changes, floors, bias = (
             np.full((1, *matrix.shape), np.nan),
             np.zeros(len(matrix)),
@@ -57,7 +62,7 @@ def parameters(estimate: Estimate, alpha: float) -> Answer:
                 matrix[j, j], changes[:, j, j], floors[j], bias, alpha
             )
         for j, k in itertools.combinations(range(len(names)), 2):
-            name = term.name_of(j, k)
+            name = class_prefix(estimate, i) + term.name_of(j, k)
             rows[name, "correlation"] = _correlation(matrix, changes, [j, k], z)
     kinds = np.array([kind for _, kind in rows], str)
     value, se, lower, upper = np.reshape([*rows.values()], (-1, 4)).T
@@ -94,7 +99,7 @@ def effects(estimate: Estimate) -> Answer:
     names, levels, places = [], [], [np.zeros(0, np.intp)]
     for i, term in random_terms(estimate).items():
         own = np.r_[estimate.design.raw[i]].reshape(-1, len(term.axes))
-        names += [name for name in term.effect_names for _ in own]
+        names += [name for name in _names(estimate, i) for _ in own]
         levels += term.levels * len(term.axes)
         places.append(own.T.ravel())
     used = np.concatenate(places)

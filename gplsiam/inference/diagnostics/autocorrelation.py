@@ -17,9 +17,11 @@ _REACH = 4.0  # standard deviations; a few outliers are no pattern
 _NORMAL_LIMIT = 1.96
 
 
-def autocorrelations(estimate: Estimate, source: Source, lags: int) -> pd.DataFrame:
+def autocorrelations(
+    estimate: Estimate, source: Source, lags: int, predictor: int = 0
+) -> pd.DataFrame:
     """Return them by lag, with the `limit` that independent rows pass one time in twenty."""
-    rows = in_sequence(source.reduce(partial(_residuals, estimate)))
+    rows = in_sequence(source.reduce(partial(_residuals, estimate, predictor)))
     if "observation" in rows.columns:
         places, codes = np.unique(rows["observation"], return_inverse=True)
         rows = Frame(
@@ -60,12 +62,12 @@ def in_sequence(parts: Sequence[tuple[int, Frame]]) -> Frame:
     return Frame(rows.n, rows.columns | {"place": places_of(rows, rows["row"])})
 
 
-def _residuals(estimate: Estimate, frame: Frame, _: int) -> list[tuple[int, Frame]]:
+def _residuals(estimate: Estimate, predictor: int, frame: Frame, _: int) -> list[tuple[int, Frame]]:
     rows = numbered(frame).counted()
     residuals = np.empty(rows.n)
     is_part = "observation" in rows.columns  # of a subject, whose scores are to be added up
     for each in evaluate_blocks(estimate, rows, is_compact=True):
-        residuals[each.rows] = each.working.scores if is_part else each.residuals
+        residuals[each.rows] = each.working.scores if is_part else each.residuals_of(predictor)
     keys = {"row", "place", "starts", "step", "observation"} & rows.columns.keys()
     kept = {key: rows[key] for key in keys}
     return [(frame.n, Frame(rows.n, kept | {"residual": residuals}))]

@@ -13,7 +13,7 @@ from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Selection
-from gplsiam.inference.predictor import Evaluated, evaluate_blocks
+from gplsiam.inference.predictor import Evaluated, class_prefix, evaluate_blocks
 from gplsiam.likelihoods.working import Factored
 from gplsiam.linalg.compact import Compact
 from gplsiam.linalg.dense import inverse_root
@@ -84,8 +84,8 @@ def deletions(estimate: Estimate, frame: Frame) -> Iterator[Deletions]:
 def column_names(estimate: Estimate) -> list[str]:
     """Return the columns of `row_influence`."""
     turns = [
-        f"turn:{term.index_label if term.readings[1:] else term.label}"
-        for term in estimate.design.owners.values()
+        f"turn:{class_prefix(estimate, i)}{term.index_label if term.readings[1:] else term.label}"
+        for i, term in estimate.design.owners.items()
     ]
     return ["leverage", "cooks_distance", *turns]
 

@@ -34,7 +34,9 @@ def residual_table(
     """Return `replicate`, `row`, `fitted`, `residual` and the normal `quantile` of its rank."""
     values: Array = quantile_residuals(estimate, exact, seed, replicates, frame, 0).T
     distribution = distribution_of(estimate, frame)
-    fitted = distribution.mean()
+    # Unordered classes have no mean. The lowest residuals are those of the first.
+    is_nominal, labels = estimate.family.is_nominal, estimate.family.categories
+    fitted = distribution.probabilities()[labels[0]] if is_nominal else distribution.mean()
     fitted = fitted if np.isfinite(fitted).all() else distribution.quantile(0.5)
     return ranked(frame["row"], values, fitted=fitted)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.response import Response
@@ -28,6 +28,15 @@ def residuals(estimate: Estimate, kind: str, frame: Frame, _: int = 0) -> Array:
         if kind == "pearson":
             return (y - mu) * np.sqrt(frame.weights / family.variance(mu))
         return _deviance_residuals(family, y, mu, frame.weights)
+
+
+def class_residuals(estimate: Estimate, kind: str, frame: Frame, _: int = 0) -> Array:
+    """Return "response" or "pearson" residuals of being in each class, as columns."""
+    chances = np.array(list(distribution_of(estimate, frame).probabilities().values()))
+    gaps = estimate.family.indicators(frame["y"]) - chances
+    if kind == "pearson":
+        gaps *= np.sqrt(frame.weights / (chances * (1 - chances) + TINY))
+    return np.asarray(gaps.T)
 
 
 def with_working_residuals(estimate: Estimate, predictor: int, frame: Frame) -> Frame:

@@ -14,7 +14,12 @@ from gplsiam.errors import GPLSIAMError, check_choice, listing, suggestion
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.formula.bars import labels_of
 from gplsiam.inference.covariance.coefficients import report_of
-from gplsiam.inference.predictor import evaluate, keys_of_terms, linear_term, part_names, smooths
+from gplsiam.inference.predictor import (
+    class_prefix,
+    evaluate,
+    keys_of_terms,
+    smooths,
+)
 from gplsiam.linalg.bordered import principal
 from gplsiam.linalg.low_rank import take
 from gplsiam.linalg.mixed import as_dense
@@ -29,19 +34,30 @@ def only(estimate: Estimate, terms: Labels, exclude: Labels) -> Estimate:
     """
     if terms is None and exclude is None:
         return estimate
-    kept = kept_labels(estimate, terms, exclude)
-    linear = linear_term(estimate)
-    is_kept = np.array([owner in kept for owner in linear.owners()], float)
-    masking = linear.basis * is_kept
-    if linear.rotation is not None:
-        masking = np.linalg.solve(linear.rotation, is_kept[:, None] * linear.rotation)
-    present = enumerate(estimate.terms)
-    part = _of_terms(estimate, [i for i, t in present if not i or t.predictor or t.label in kept])
-    return replace(
-        part,
-        theta=np.concatenate([masking @ part.own(0), part.theta[linear.width :]]),
-        constraints=(masking @ part.constraints[0], *part.constraints[1:]),
-    )
+    kept, chosen = kept_labels(estimate, terms, exclude), _selectable(estimate)
+    gone = {i for i in chosen & smooths(estimate).keys() if _label(estimate, i) not in kept}
+    positions = [i for i in range(len(estimate.terms)) if i not in gone]
+    part = _of_terms(estimate, positions)
+    theta, constraints = part.theta.copy(), list(part.constraints)
+    for j, linear in part.design.linear.items():
+        if positions[j] not in chosen:
+            continue
+        is_kept = np.array([_label(part, j, own) in kept for own in linear.owners()], float)
+        masking = linear.basis * is_kept
+        if linear.rotation is not None:
+            masking = np.linalg.solve(linear.rotation, is_kept[:, None] * linear.rotation)
+        theta[part.design.raw[j]], constraints[j] = masking @ part.own(j), masking @ constraints[j]
+    return replace(part, theta=theta, constraints=tuple(constraints))
+
+
+def _selectable(estimate: Estimate) -> set[int]:
+    """Return the terms of the first predictor, or of all classes."""
+    terms = enumerate(estimate.terms)
+    return {i for i, term in terms if not term.predictor or estimate.family.classes}
+
+
+def _label(estimate: Estimate, i: int, name: str | None = None) -> str:
+    return class_prefix(estimate, i) + (name or estimate.terms[i].label)
 
 
 def extrapolating(estimate: Estimate, how: str) -> Estimate:
@@ -103,20 +119,36 @@ def _free_places(estimate: Estimate, positions: Sequence[int]) -> Array:
 
 def kept_labels(estimate: Estimate, terms: Labels, exclude: Labels) -> set[str]:
     """Return the labels of the parts that stay."""
-    kept = set(part_names(estimate)) if terms is None else _named(estimate, terms)
+    kept = {_label(estimate, *own) for own in _parts(estimate)}
+    kept = kept if terms is None else _named(estimate, terms)
     return kept - _named(estimate, exclude or [])
 
 
+def _parts(estimate: Estimate) -> list[tuple[int, str]]:
+    """Return the position and the name of each part that can be chosen."""
+    linear = estimate.design.linear
+    return [
+        (i, name)
+        for i in sorted(_selectable(estimate))
+        for name in (
+            dict.fromkeys(linear[i].owners()) if i in linear else [estimate.terms[i].label]
+        )
+    ]
+
+
 def _named(estimate: Estimate, labels: str | Sequence[str]) -> set[str]:
-    """A call's label stands for all its groups, and spaces do not matter."""
-    known = part_names(estimate)
-    meanings = {name.replace(" ", ""): {name} for name in known}
-    for term in smooths(estimate).values():
-        if term.call_label not in known:
-            meanings.setdefault(term.call_label.replace(" ", ""), set()).add(term.label)
+    """A label stands for all its groups and classes, and spaces do not matter."""
+    parts, curves = _parts(estimate), smooths(estimate)
+    known = [_label(estimate, *own) for own in parts]
+    meanings: dict[str, set[str]] = {}
+    for (i, name), full in zip(parts, known):
+        is_call = i in curves and _label(estimate, i, curves[i].call_label) not in known
+        for own in (name, curves[i].call_label if is_call else name):
+            for spelling in (own, _label(estimate, i, own)):
+                meanings.setdefault(spelling.replace(" ", ""), set()).add(full)
     found: set[str] = set()
     given = [labels] if isinstance(labels, str) else labels
-    for label in (own for each in given for own in labels_of(str(each)) or [each]):
+    for label in (own for each in given for own in _spelt_out(str(each), known)):
         bare = str(label).replace(" ", "").replace("(Intercept)", "Intercept")
         if bare not in meanings:
             raise GPLSIAMError(
@@ -125,6 +157,11 @@ def _named(estimate: Estimate, labels: str | Sequence[str]) -> set[str]:
             )
         found |= meanings[bare]
     return found
+
+
+def _spelt_out(label: str, known: Sequence[str]) -> Sequence[str]:
+    """Return the terms that a bar such as `(1 | site/id)` stands for."""
+    return [label] if label in known else labels_of(label) or [label]
 
 
 def encoder_for(estimate: Estimate, encoder: Encoder) -> Encoder:

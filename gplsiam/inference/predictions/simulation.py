@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from gplsiam._typing import Array
@@ -42,7 +43,17 @@ def sample(estimate: Estimate, source: Source, n: int, which: str, seed: int, rh
     changes = coefficient_draws(estimate, np.random.default_rng(seed), n)
     changes += estimate.raw_shift[:, None]
     compute = partial(_draws, estimate, changes, which, seed, rho)
-    return checked(estimate, source, blank=True).table(compute, range(n))
+    table = checked(estimate, source, blank=True).table(compute, range(n))
+    if which != "response" or not family.is_nominal:
+        return table
+    labelled = partial(_labelled, pd.CategoricalDtype(list(family.categories)))
+    return table.map_partitions(labelled) if hasattr(table, "compute") else labelled(table)
+
+
+def _labelled(classes: pd.CategoricalDtype, places: pd.DataFrame) -> pd.DataFrame:
+    codes = places.fillna(-1).astype(int)
+    columns = {j: pd.Categorical.from_codes(codes[j], dtype=classes) for j in codes}
+    return pd.DataFrame(columns, places.index)
 
 
 def coefficient_draws(estimate: Estimate, random: np.random.Generator, n: int) -> Array:

@@ -9,17 +9,15 @@ from scipy import sparse
 
 from gplsiam._typing import Array, Matrix
 from gplsiam.errors import GPLSIAMError, listing
-from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.coefficients import errors
 from gplsiam.inference.covariance.reference import Reference
-from gplsiam.inference.predictor import linear_term
 
 
 class Estimated(Protocol):
     """Coefficients of one fit, or of several imputations."""
 
     @property
-    def estimate(self) -> Estimate: ...
+    def owners(self) -> Array: ...
     @property
     def params(self) -> pd.Series: ...
     @property
@@ -59,9 +57,9 @@ def are_zero(coefficients: Estimated, places: Array) -> tuple[float, int, float]
 
 def linear_tests(coefficients: Estimated) -> dict[str, tuple[float, float, float]]:
     """Return each linear term's df, χ² and p-value, for the test that it is zero."""
-    owners = np.array(linear_term(coefficients.estimate).owners(), str)
+    owners = coefficients.owners
     rows = {}
-    for label in dict.fromkeys(owners[owners != "Intercept"].tolist()):
+    for label in dict.fromkeys(owners[~np.isin(owners, ("Intercept", ""))].tolist()):
         own = np.flatnonzero(owners == label)
         statistic, _, pvalue = are_zero(coefficients, own)
         rows[label] = (float(len(own)), statistic, pvalue)

@@ -22,7 +22,7 @@ from gplsiam.inference.diagnostics.basis_checks import too_small
 from gplsiam.inference.diagnostics.decisive import decisive_rows
 from gplsiam.inference.diagnostics.noise_checks import Noise
 from gplsiam.inference.new_levels import factors_of, level_terms
-from gplsiam.inference.predictor import index_terms, linear_term, smooths
+from gplsiam.inference.predictor import class_prefix, index_terms, linear_term, smooths
 from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.search.driver import Outcome
 from gplsiam.sizing.cells import levels_of
@@ -73,6 +73,7 @@ def _infinite(estimate: Estimate) -> list[str]:
         report, errors = of_term(estimate, i)
         sizes = np.linalg.norm(report.jacobian @ moves[estimate.design.raw[i]], axis=1)
         prefix = f"{later[term.predictor - 1][0]}: " if term.predictor else ""
+        prefix = class_prefix(estimate, i) or prefix
         own = np.array(report.names)[sizes > _INVOLVED * errors].tolist()
         names += [
             prefix + name for name in (own if i in estimate.design.linear else own and [term.label])

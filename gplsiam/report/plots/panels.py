@@ -57,6 +57,10 @@ class Panel:
         )
         return replace(self, grid=grid, rows=rows)
 
+    def of_class(self, label: object) -> "Panel":
+        """Return the panel as that of one class among several."""
+        return replace(self, label=f"{label}:{self.label}", call_label=f"{label}:{self.call_label}")
+
     def of_predictor(self, name: str, link: str) -> "Panel":
         """Return the panel as that of a later predictor, such as the "dispersion"."""
         quantity = "scale" if name == "dispersion" else name

@@ -24,10 +24,13 @@ from gplsiam.storage.record import Record
 def summarise(results: Any, record: Record, alpha: float, exponentiate: bool) -> Summary:
     """Lay out a `GPLSIAMResults` and its record."""
     check_alpha(alpha)
-    sections = sections_of(results, results._estimate, alpha, exponentiate)
+    sections = (
+        [] if results.classes else sections_of(results, results._estimate, alpha, exponentiate)
+    )
     notes = list(results.notes)
-    for name, other in results._later_predictors.items():
-        sections += _of_predictor(name.capitalize(), other, alpha, exponentiate)
+    later = {name.capitalize(): own for name, own in results._later_predictors.items()}
+    for name, other in (results.classes or later).items():
+        sections += _of_predictor(str(name), other, alpha, exponentiate)
     if any(term.is_random for term in smooths(results._joint).values()):
         sections += _of_random_effects(parameters(results._joint, alpha).table(), alpha)
     if record.estimate.family.constants or record.estimate.family.n_estimated:

@@ -23,11 +23,11 @@ def summarise_pooled(pooled: Any, alpha: float, exponentiate: bool) -> Summary:
         ("Converged", "yes" if all(each.converged for each in pooled.fits) else "NO"),
     ]
     sections = []
-    for name, own in zip(["", *first._later_predictors], pooled.predictors):
+    names = list(map(str, first.classes)) or ["", *map(str.capitalize, first._later_predictors)]
+    for name, own in zip(names, pooled.predictors):
         titled = _sections(own, alpha, exponentiate)
         sections += [
-            replace(each, title=f"{name.capitalize()}: {each.title}") if name else each
-            for each in titled
+            replace(each, title=f"{name}: {each.title}") if name else each for each in titled
         ]
     notes = [*pooled.notes, "fmi is the fraction of the information that is missing."]
     return Summary(
