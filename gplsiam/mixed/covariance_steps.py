@@ -19,6 +19,7 @@ from gplsiam.linalg.dense import covariance_root
 
 _SHRINKAGE, _GROWTH = 0.75, 2.0  # the most that one step does to the variance of a level's mean
 _LEAST_RATIO = 0.2  # of the curvature along a step to what it was taken to be
+_WORST_CONDITION = 1e8  # of that ratio over all directions; far beyond, it has no Cholesky root
 
 
 def units(size: int) -> Array:
@@ -68,9 +69,9 @@ def learnt(correction: Array, before: Slope, after: Slope) -> Array:
     # Powell's (1978) damping, without which the noise in a short step can leave no curvature.
     if (ratio := step @ fall / (step @ pull)) < _LEAST_RATIO:
         fall = pull + (fall - pull) * (1 - _LEAST_RATIO) / (1 - ratio)
-    return np.asarray(
-        correction + np.outer(fall, fall) / (step @ fall) - np.outer(pull, pull) / (step @ pull)
-    )
+    new = correction + np.outer(fall, fall) / (step @ fall) - np.outer(pull, pull) / (step @ pull)
+    # Where variances rest at zero the steps vanish, and the gradient changes only by its noise.
+    return np.asarray(new if np.linalg.cond(new) < _WORST_CONDITION else correction)
 
 
 def next_covariances(slope: Slope, curvature: Array) -> tuple[list[Array], float]:
