@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 
 from gplsiam._typing import Array
 from gplsiam.likelihoods.distribution import Distribution
@@ -69,9 +70,8 @@ def _rule(counts: list[int]) -> tuple[Array, Array]:
     """Return nodes as columns, and their weights: a product rule, or else evenly spread points."""
     if math.prod(counts) > _MOST_POINTS:
         half = scipy.special.ndtri(even_points(len(counts))[: _EVEN_POINTS // 2]).T
-        return np.hstack([half, -half]) / np.sqrt((half**2).mean(axis=1))[:, None], np.ones(
-            _EVEN_POINTS
-        )
+        half /= np.sqrt((half**2).mean(axis=1, keepdims=True))
+        return np.hstack([half, -half]), np.ones(_EVEN_POINTS)
     rules = [zip(*np.polynomial.hermite_e.hermegauss(size)) for size in counts]
     nodes, weights = np.transpose(list(itertools.product(*rules)))
     return nodes, weights.prod(axis=0)

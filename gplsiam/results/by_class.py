@@ -47,7 +47,8 @@ def of_label(results: Any, label: str) -> tuple[Any, str]:
     if starts := [each for each in fits if str(label).startswith(f"{each}:")]:
         found = max(starts, key=lambda each: len(str(each)))
         return found, label.removeprefix(f"{found}:")
-    raise GPLSIAMError(f"Each class has its own terms, named {listing(results.edf.index)}.")
+    known = [f"{each}:{name}" for each, fit in fits.items() for name in fit.edf.index]
+    raise GPLSIAMError(f"Each class has its own smooths, so name one of {listing(known)}.")
 
 
 def named(label: Any, table: Any, axis: int = 0) -> Any:
@@ -66,6 +67,18 @@ def stacked(member: Member) -> Member:
             return member(results, *args, **kwargs)
         tables = [named(label, member(fit, *args, **kwargs)) for label, fit in fits.items()]
         return pd.concat([each for each in tables if len(each)] or tables[:1])
+
+    return for_all  # type: ignore[return-value]
+
+
+def summed(member: Member) -> Member:
+    """Add up a series over all classes, by its labels."""
+
+    @wraps(member)
+    def for_all(results: Any) -> Any:
+        if not (fits := class_fits(results)):
+            return member(results)
+        return pd.concat(map(member, fits.values())).groupby(level=0, sort=False).sum()
 
     return for_all  # type: ignore[return-value]
 

@@ -17,7 +17,7 @@ from gplsiam.inference.answers import COLUMNS, in_memory, interval, through
 from gplsiam.inference.covariance.reference import critical_value
 from gplsiam.inference.predictions.bands import Band, find_smooth
 from gplsiam.inference.predictor import rates
-from gplsiam.results.by_class import by_label, class_fits, require_one_class, stacked
+from gplsiam.results.by_class import by_label, class_fits, require_one_class, stacked, summed
 from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.joining import is_pooled
 from gplsiam.terms.surfaces.surface import Surface
@@ -188,6 +188,7 @@ class PooledResults:
         return self._weights()
 
     @property
+    @summed
     def edf(self) -> pd.Series:
         """The mean effective degrees of freedom of each curve."""
         return self.smooth_table["edf"]

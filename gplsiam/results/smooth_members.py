@@ -9,15 +9,19 @@ from gplsiam.errors import check_whole
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance import coefficients as coefs
 from gplsiam.inference.predictions import bands
-from gplsiam.results.by_class import by_label, stacked
+from gplsiam.results.by_class import by_label, stacked, summed
 from gplsiam.results.state import Fitted
 
 
 class Smooths(Fitted):
     @property
+    @summed
     def edf(self) -> pd.Series:
-        """The effective degrees of freedom of each curve, without those of its direction."""
-        return coefs.smooth_sizes(self._tabled)["edf"]
+        """The effective degrees of freedom of each curve, without those of its direction.
+
+        Over several classes they are added up; `smooth_table` has those of each.
+        """
+        return coefs.smooth_sizes(self._estimate)["edf"]
 
     @property
     @stacked
@@ -53,7 +57,7 @@ class Smooths(Fitted):
         Parameters
         ----------
         label : str
-            As in `edf`.
+            As in `smooth_table`.
         data : DataFrame, optional
             Evaluate the curve at each of these rows, whatever its group, and not on a grid.
         n : int

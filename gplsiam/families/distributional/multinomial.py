@@ -109,12 +109,12 @@ class Multinomial(Distributional):
     def mean(self, eta: Array) -> Array:
         _refuse("mean")
 
-    def fitted(self, etas: Array, sizes: Array, scale: float) -> Any:
-        if len(etas) < len(self.classes):
-            return LogOdds(self.link).fitted(etas, sizes, scale)
+    def fitted(self, etas: Array, sizes: Array, scale: float) -> "OfClasses":
         return OfClasses(self, etas, sizes, scale)
 
     def distribution(self, etas: Array) -> "Classes":
+        if len(etas) < len(self.classes):
+            _refuse_part()
         return Classes(np.exp(_log_chances(etas)))
 
     def outcome(self, rows: Frame, random: np.random.Generator) -> Array:
@@ -132,10 +132,7 @@ class LogOdds(Parameter):
     quantity = "odds"
 
     def mean(self, eta: Array) -> Array:
-        raise GPLSIAMError(
-            "One class of a multinomial fit has only its log odds, which='linear'. Ask the whole "
-            "model for probabilities and residuals."
-        )
+        _refuse_part()
 
 
 @dataclass(frozen=True)
@@ -160,6 +157,13 @@ class Classes(NamedTuple):
 
 def _log_chances(etas: Array) -> Array:
     return np.asarray(scipy.special.log_softmax(np.pad(etas, ((1, 0), (0, 0))), axis=0))
+
+
+def _refuse_part() -> NoReturn:
+    raise GPLSIAMError(
+        "One class of a multinomial fit has only its log odds, which='linear'. Ask the whole model "
+        "for probabilities and residuals."
+    )
 
 
 def _refuse(needed: str) -> NoReturn:
