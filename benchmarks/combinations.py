@@ -21,6 +21,7 @@ RESPONSES = {
     "`nb`, `beta`": {"response": "count", "family": "nb"},
     "`t`": {"family": "t"},
     "`ordinal`": {"response": "grade", "family": "ordinal"},
+    "`multinomial`": {"response": "grade", "family": "multinomial"},
     "`quantile`": {"family": "quantile(0.7)"},
     "`gaulss` and its like": {"family": "gaulss"},
     "Censored": {"response": "Surv(exp(y), event)", "family": "weibull"},

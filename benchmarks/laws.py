@@ -45,11 +45,13 @@ def computed(value):
 def answers(res, model: Model) -> dict:
     """Return what a reader of the results sees, as arrays on the rows in their first order."""
     x, z = model.names["x"], model.names["z"]
-    rows = computed(res.get_prediction(which="linear").summary_frame()).sort_index()
+    rows = computed(
+        res.get_prediction(which="linear", **model.of_class).summary_frame()
+    ).sort_index()
     levels = model.data[x].quantile([0.2, 0.7]).tolist()
-    effects = [res.effect(x, levels[:1], levels[1], which="linear" if model.has_sets else "mean")]
+    effects = [res.effect(x, levels[:1], levels[1], which=model.mean, **model.of_class)]
     ends, is_cox = ([model.data[z].max()], model.data[z].min()), model.family == "cox"
-    effects += [res.effect(z, *ends, time=0.7 if is_cox else None)]
+    effects += [res.effect(z, *ends, time=0.7 if is_cox else None, **model.of_class)]
     if is_cox:
         effects += [res.effect(z, *ends, which="rmst", time=0.7)]
     return {"rows": rows, "effects": pd.concat(effects), "pvalues": res.smooth_table["pvalue"]}
@@ -125,22 +127,26 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
         prior, weights = prior * rows.pw, weights * rows.pw
 
     def mean(changed, which="mean", among=weights):
-        values = res.predict(changed, which)[rows.index]
+        values = res.predict(changed, which).loc[rows.index]
+        values = values[model.of_class["category"]] if model.of_class else values
         return (values * among).sum() / among.sum()
 
     def equal(table, definition):
         np.testing.assert_allclose(table["estimate"], definition, rtol=1e-5, atol=1e-8)
 
     high, low = data.assign(a=0.5), data.assign(a=-0.5)
-    equal(res.effect("a", [0.5], -0.5), mean(high, "linear") - mean(low, "linear"))
+    equal(
+        res.effect("a", [0.5], -0.5, **model.of_class), mean(high, "linear") - mean(low, "linear")
+    )
 
-    which = "linear" if model.has_sets or model.has_subjects else "mean"
+    which = "linear" if model.has_subjects else model.mean
+    asked = {"which": which} | model.of_class
     shares = [weights * (rows.site == site) for site in ("north", "south")]
     by_site = [mean(high, which, own) - mean(low, which, own) for own in shares]
-    equal(res.effect("a", [0.5], -0.5, "site", which=which), by_site)
-    equal(res.effect("a", [0.5], -0.5, "site", which=which, difference=True), np.diff(by_site))
+    equal(res.effect("a", [0.5], -0.5, "site", **asked), by_site)
+    equal(res.effect("a", [0.5], -0.5, "site", difference=True, **asked), np.diff(by_site))
     rise = [mean(data.assign(x=data.x + step), which) for step in (1e-5, -1e-5)]
-    equal(res.slope("x", which=which), (rise[0] - rise[1]) / 2e-5)
+    equal(res.slope("x", **asked), (rise[0] - rise[1]) / 2e-5)
     if res.link != "identity" and model.family != "ordinal" and which == "mean":
         equal(res.effect("a", [0.5], -0.5, which="mean", ratio=True), mean(high) / mean(low))
         actual, otherwise = mean(data, among=prior), mean(low, among=prior)
@@ -152,7 +158,7 @@ def effects_equal_their_definition(model: Model, res, expected: dict) -> None:
         names = names[: 2 if "index({a}, {b})" in model.terms else None]
         steps = dict(zip(names, (0.3, -0.2, 0.1)))
         moved = data.assign(**{name: data[name] + step for name, step in steps.items()})
-        equal(res.index_effect(step=steps, which=which)[:1], mean(moved, which) - mean(data, which))
+        equal(res.index_effect(step=steps, **asked)[:1], mean(moved, which) - mean(data, which))
 
 
 def _next_days(model: Model) -> pd.DataFrame:
@@ -163,20 +169,21 @@ def _next_days(model: Model) -> pd.DataFrame:
 
 def members(res, model: Model) -> dict:
     """Return every member's answer, or the error that it raises."""
-    new = model.data[:40]
+    new, one = model.data[:40], res.predictors[0]
     calls = {
         "summary": lambda: str(res.summary()),
         "predict": lambda: res.predict(new).dropna(),
         "terms": lambda: res.predict(which="terms"),
         "observation": lambda: res.get_prediction(new[:9]).summary_frame(obs=True).dropna(),
-        "lags": lambda: res.effect("a", 0.5, 0, lag="each"),
-        "minimum": lambda: res.minimum("x", data=new),
-        "sample": lambda: res.sample(2, new[:9], "response").dropna(),
-        "contrast": lambda: res.contrast(new, new.assign(x=0.0), average=True),
-        "index_effect": lambda: res.index_effect(step="iqr"),
+        "lags": lambda: one.effect("a", 0.5, 0, lag="each"),
+        "minimum": lambda: one.minimum("x", data=new),
+        "sample": lambda: res.sample(2, new[:9], "response").dropna().astype(float),
+        "contrast": lambda: one.contrast(new, new.assign(x=0.0), average=True),
+        "index_effect": lambda: one.index_effect(step="iqr"),
         "weights": lambda: res.index_coefs.drop(columns=["z", "pvalue"]),
         "bands": lambda: [
-            res.smooth_estimates(label, n=4).select_dtypes(float) for label in res.edf.index
+            res.smooth_estimates(label, n=4).select_dtypes(float)
+            for label in res.smooth_table.index
         ],
         "residuals": lambda: res.resid_quantile().dropna(),
         "autocorrelation": lambda: res.autocorrelation(3),

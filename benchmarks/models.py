@@ -58,6 +58,7 @@ MIXED = [
     "{x} + ({x} || {id}) + (1 | {site})",
 ]
 COHORT_SEEDS = 80_000  # from here on, Cox models with competing causes or a term of the time
+CLASS_SEEDS = 100_000  # from here on, multinomial models
 SURFACE_SEEDS = 60_000
 SURFACES = [
     "te(lags({a}, 3), k=4) + {b}",
@@ -192,6 +193,16 @@ class Model:
         return self.family == "cox" or self.family.endswith("in sets")
 
     @property
+    def of_class(self) -> dict:
+        """What picks the log odds or the probability of one class, if there are classes."""
+        return {"category": 2} if self.family == "multinomial" else {}
+
+    @property
+    def mean(self) -> str:
+        """The `which` of the mean, or of what stands for it."""
+        return "linear" if self.has_sets else "probability" if self.of_class else "mean"
+
+    @property
     def has_subjects(self) -> bool:
         return any(mark in self.terms for mark in ("'re'", "'fs'", "|"))
 
@@ -228,7 +239,8 @@ def draw(seed: int) -> Model:
     """Return the model of a seed."""
     random = np.random.default_rng([seed, 2203])
     family = random.choice([*FAMILIES, *STUDIES], p=_family_chances())
-    is_cohort = seed >= COHORT_SEEDS
+    is_cohort = COHORT_SEEDS <= seed < CLASS_SEEDS
+    family = "multinomial" if seed >= CLASS_SEEDS else family
     family, has_causes = "cox" if is_cohort else family, is_cohort and seed % 3 > 0
     smooths = SMOOTHS + LATER_SMOOTHS * (seed >= LATER_SEEDS) + MIXED * (seed >= MIXED_SEEDS)
     smooths = [each for each in smooths if not (is_cohort and "{site}" in each)]
@@ -244,7 +256,7 @@ def draw(seed: int) -> Model:
     has_predictors = _has_predictors(family, options)
     if has_predictors or "design" in options:
         options.pop("rho", None)
-    if has_causes:
+    if has_causes or family == "multinomial":
         options.pop("offset", None)
     if family.endswith("in sets"):
         options.pop("design", None)
@@ -263,7 +275,7 @@ def draw(seed: int) -> Model:
     if "{v}" in terms:
         data["v"] = random.uniform(-1.5, 1.5, len(data))
         eta += 0.4 * (data.c - data.v) * (1 + np.tanh(data.a + 0.7 * data.b) / 2)
-    response = FAMILIES[family] if family in FAMILIES else STUDIES[family][0]
+    response = (FAMILIES | {"multinomial": _classes}).get(family) or STUDIES[family][0]
     data["y"] = response(random, eta.to_numpy(), data.w.to_numpy()).astype(float)
     if has_causes:
         data["seen"] *= random.integers(1, 3, len(data))
@@ -285,7 +297,11 @@ def draw(seed: int) -> Model:
 
 def _has_predictors(family: str, options: dict) -> bool:
     """Tell a likelihood that is not that of one mean for each row."""
-    return family in STUDIES or (family in ("nb", "beta") and "dispersion" in options)
+    return family not in FAMILIES or (family in ("nb", "beta") and "dispersion" in options)
+
+
+def _classes(random: np.random.Generator, eta: np.ndarray, _: np.ndarray) -> np.ndarray:
+    return np.argmax(np.outer([0, 0.7, 1.4], eta) + random.gumbel(size=(3, len(eta))), axis=0)
 
 
 def _with_zeros(random: np.random.Generator, counts: np.ndarray) -> np.ndarray:

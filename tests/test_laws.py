@@ -10,7 +10,7 @@ from benchmarks.models import draw
 pytestmark = pytest.mark.statistical
 
 
-@pytest.mark.parametrize("seed", [*range(8), 10725, 11728, 30719, 31091, 80002, 80003])
+@pytest.mark.parametrize("seed", [*range(8), 10725, 11728, 30719, 31091, 80002, 80003, 100001])
 def test_no_law_is_broken(seed):
     assert broken(seed) == []
 

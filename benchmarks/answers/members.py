@@ -54,28 +54,28 @@ def high_and_low(study: Study, quantity) -> list[float]:
 
 
 def coefficient(study):
-    res = study.res
+    res = study.first
     return against(np.r_[res.params["x"], res.bse["x"], res.conf_int().loc["x"]], SLOPE)
 
 
 def weight(study):
-    return against(study.res.index_coefs.iloc[1].rename({"coef": "estimate"}), 0.6)
+    return against(study.first.index_coefs.iloc[1].rename({"coef": "estimate"}), 0.6)
 
 
 def band(study):
     rows = study.population
     centre = np.tanh(0.8 * rows["a"] + 0.6 * rows["b"]).mean()
-    table = study.res.smooth_estimates("si(a, b)", study.row.assign(a=0.8, b=0.6))
+    table = study.first.smooth_estimates("si(a, b)", study.row.assign(a=0.8, b=0.6))
     return against(table.rename(columns={"fit": "estimate"}), 1.2 * (np.tanh(1) - centre))
 
 
 def contrast(study):
     other = study.row.assign(g="r", a=-0.5, year=2005)
-    return against(study.res.contrast(study.row, other), eta_of(study.row) - eta_of(other))
+    return against(study.first.contrast(study.row, other), eta_of(study.row) - eta_of(other))
 
 
 def effect(study):
-    return against(study.res.effect("a", 1, -0.5), np.subtract(*high_and_low(study, eta_of)))
+    return against(study.first.effect("a", 1, -0.5), np.subtract(*high_and_low(study, eta_of)))
 
 
 def mean_effect(study):
@@ -84,39 +84,47 @@ def mean_effect(study):
 
 
 def ratio(study):
+    if study.response == "multinomial":
+        table = study.res.effect("a", 1, -0.5, which="probability", category=0, ratio=True)
+        chances = high_and_low(study, lambda rows: study.law(rows).pmf(0))
+        return against(table, np.divide(*chances), True)
     table = study.res.effect("a", 1, -0.5, which="mean", ratio=True)
     return against(table, np.divide(*high_and_low(study, lambda rows: mean_of(study, rows))), True)
 
 
 def probability_effect(study):
     table = study.res.effect("a", 1, -0.5, which="probability", category=1)
-    return against(table, np.subtract(*high_and_low(study, lambda rows: study.law(rows).cdf(1))))
+    name = "pmf" if study.response == "multinomial" else "cdf"  # ordered ones count from 1
+    chances = high_and_low(study, lambda rows: getattr(study.law(rows), name)(1))
+    return against(table, np.subtract(*chances))
 
 
 def slope(study):
     rows = study.population
-    return against(study.res.slope("b"), np.mean(0.72 / np.cosh(0.8 * rows.a + 0.6 * rows.b) ** 2))
+    return against(
+        study.first.slope("b"), np.mean(0.72 / np.cosh(0.8 * rows.a + 0.6 * rows.b) ** 2)
+    )
 
 
 def index_effect(study):
     rows = study.population
     truth = eta_of(rows.assign(a=rows["a"] + 0.5, b=rows["b"] + 0.5)) - eta_of(rows)
-    return against(study.res.index_effect(step=0.5), truth.mean())
+    return against(study.first.index_effect(step=0.5), truth.mean())
 
 
 def lag_effect(study):
     own = study.with_surfaces
     wet = 0.0 if study.is_survey else 0.6 * own.data["wet1"]
     truth = LAG_WEIGHTS[1] * np.mean((1.2 + wet - LEAST) ** 2 - (wet - LEAST) ** 2)
-    return against(own.res.effect("hot", 1.5, 0, lag=1), truth)
+    return against(own.first.effect("hot", 1.5, 0, lag=1), truth)
 
 
 def minimum(study):
-    return against(study.with_surfaces.res.minimum("index(hot, wet)"), LEAST)
+    return against(study.with_surfaces.first.minimum("index(hot, wet)"), LEAST)
 
 
 def second_weight(study):
-    table = study.with_surfaces.res.index_coefs.loc[("index(c, d)", "c")]
+    table = study.with_surfaces.first.index_coefs.loc[("index(c, d)", "c")]
     return against(table.rename({"coef": "estimate"}), 0.6)
 
 
@@ -135,6 +143,9 @@ def attributable(study):
 
 
 def prediction(study):
+    if study.response == "multinomial":
+        found = study.res.get_prediction(study.row, which="probability", category=2)
+        return against(found.summary_frame().to_numpy(), study.law(study.row).pmf(2))
     return against(
         study.res.get_prediction(study.row).summary_frame().to_numpy(), mean_of(study, study.row)
     )
@@ -225,7 +236,7 @@ def linear_test(study):
 
 
 def smooth_test(study):
-    return kept(study.res.smooth_table.loc["s(z)", "pvalue"])
+    return kept(study.first.smooth_table.loc["s(z)", "pvalue"])
 
 
 def nested_test(study):
@@ -310,12 +321,12 @@ def why_no_truth(member, response: str, source: str) -> str | None:
 def is_refused(member, response: str, source: str) -> bool:
     """Tell whether the call has no meaning, and must be refused."""
     without = {
-        mean_effect: response in _RELATIVE,
-        probability_effect: response != "ordinal",
+        mean_effect: response in {*_RELATIVE, "multinomial"},
+        probability_effect: response not in {"ordinal", "multinomial"},
         attributable: response not in {*_COUNTS, "gamma", "matched"},
-        quantile: response in {*_COUNTS, *_RELATIVE, "ordinal"},
-        observation: response in {*_RELATIVE, "quantile"},
-        forecast: response in _RELATIVE,
+        quantile: response in {*_COUNTS, *_RELATIVE, "ordinal", "multinomial"},
+        observation: response in {*_RELATIVE, "quantile", "multinomial"},
+        forecast: response in {*_RELATIVE, "multinomial"},
         ratio: response == "varying",
         hazard_ratio: response not in _COX,
         hazards_test: response not in _COX,

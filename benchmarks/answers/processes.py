@@ -41,7 +41,7 @@ def eta_of(rows: pd.DataFrame) -> np.ndarray:
 
 
 def rival_hazard(rows: pd.DataFrame) -> np.ndarray:
-    """That of the cause which competes with the one of `eta_of`."""
+    """That of the cause which competes with the one of `eta_of`; or the odds of such a class."""
     return np.asarray(np.exp(0.4 * rows["a"] - 0.3 * rows["x"] - 0.5))
 
 
@@ -75,6 +75,19 @@ class Categories(NamedTuple):
         return 1 + sum(self.cdf(y) < level for y in (1, 2, 3))
 
 
+class Classes(NamedTuple):
+    """The classes 0 to 2, whose log odds against the first are η and `rival`."""
+
+    eta: np.ndarray
+    rival: np.ndarray
+
+    def pmf(self, y):
+        return special.softmax([0 * self.eta, self.eta, self.rival], axis=0)[y]
+
+    def ppf(self, level):
+        return 1 * (self.pmf(0) < level) + (1 - self.pmf(2) < level)
+
+
 class Inflated(NamedTuple):
     """Poisson counts, of which a quarter are set to zero."""
 
@@ -105,6 +118,7 @@ RESPONSES = {
     "nb": Response("nb", lambda eta, sd: stats.nbinom(3, 3 / (3 + np.exp(eta + 1)))),
     "t": Response("t", lambda eta, sd: stats.t(4, eta)),
     "ordinal": Response("ordinal", lambda eta, sd: Categories(eta)),
+    "multinomial": Response("multinomial", Classes, "~ a + x"),
     "quantile": Response("quantile(0.75)", lambda eta, sd: stats.norm(eta - 0.67449 * sd, sd)),
     "gaulss": Response("gaulss", lambda eta, sd: stats.norm(eta, sd), "~ g"),
     "zip": Response("zip", lambda eta, sd: Inflated(np.exp(eta + 1)), "~ 1"),
@@ -182,6 +196,7 @@ class Study:
         is_even = self.response == "gaussian" and self.source in MODEL_BASED
         spread = np.where(rows["g"] == "q", 1.0 if is_even else 2.5, 1.0)
         spread = rows["v"].to_numpy() if self.response == "varying" else spread
+        spread = np.log(rival_hazard(rows)) if self.response == "multinomial" else spread
         return RESPONSES[self.response].law(eta_of(rows), spread)
 
     def free(self, rows: pd.DataFrame, time: float) -> np.ndarray:
@@ -288,6 +303,11 @@ class Study:
     @cached_property
     def res(self) -> Any:
         return self._fit(TERMS + NULL_TERM)
+
+    @property
+    def first(self) -> Any:
+        """The results of the predictor that is `eta_of`."""
+        return self.res.predictors[0]
 
     @cached_property
     def smaller(self) -> Any:

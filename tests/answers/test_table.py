@@ -12,7 +12,7 @@ from benchmarks.common import markdown
 pytestmark = pytest.mark.statistical
 
 # Each family once, and each source of error once or twice.
-DRAW = list(zip(RESPONSES, [*reversed(SOURCES), *SOURCES]))
+DRAW = list(zip(sorted(RESPONSES, key="multinomial".__eq__), [*reversed(SOURCES), *SOURCES]))
 
 
 @pytest.mark.parametrize(("response", "source"), DRAW)
