@@ -15,6 +15,8 @@ from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.likelihoods.units import Predictors, Unit
 from gplsiam.linalg.mixed import Mixed, as_dense
 
+_FEW_PREDICTORS = 2  # among which it does not pay to look for a column's zeros
+
 
 class Working:
     """W is the `diagonal`, unless a subclass gives its own `times`."""
@@ -49,11 +51,14 @@ class Working:
         """Return [X z]'W[X z] for the working residuals z, with Wz = s."""
         matrix = as_dense(matrix)
         out = np.empty((len(matrix) + 1,) * 2)
-        gram = matrix @ self.times(matrix).T
+        gram = self._gram(matrix)
         out[:-1, :-1] = (gram + gram.T) / 2
         out[-1, :-1] = out[:-1, -1] = matrix @ self.scores
         out[-1, -1] = self.scores @ self.on_link_scale
         return out
+
+    def _gram(self, matrix: Array) -> Array:
+        return np.asarray(matrix @ self.times(matrix).T)
 
     def less(self, eta: Array) -> Self:
         """Return the same approximation as it is after a move in η."""
@@ -94,6 +99,20 @@ class Coupled(Working):
             return Mixed(self.times(columns.dense), columns.sparse @ self.local)
         by_predictor = columns.reshape(*columns.shape[:-1], len(self.blocks), -1)
         return np.einsum("jki,...ki->...ji", self.blocks, by_predictor).reshape(columns.shape)
+
+    def _gram(self, matrix: Array) -> Array:
+        """Most columns are zero in all predictors but one, so only their other parts are used."""
+        count, _, n = self.blocks.shape
+        if count <= _FEW_PREDICTORS:
+            return super()._gram(matrix)
+        by_predictor = matrix.reshape(len(matrix), count, n)
+        columns, predictors = np.nonzero(by_predictor.any(axis=2))
+        parts, gram = by_predictor[columns, predictors], np.zeros((len(matrix),) * 2)
+        for j, block in enumerate(self.blocks):
+            own = predictors == j
+            products = parts[own] @ (parts * block[predictors]).T
+            np.add.at(gram, np.ix_(columns[own], columns), products)
+        return gram
 
 
 class Factored(Working):

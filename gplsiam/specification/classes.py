@@ -15,7 +15,7 @@ _EXAMPLE = "Only the first has a left side, as in ['y ~ s(x)', '~ z']."
 def formulas_to_read(
     first: Formula, later: Sequence[str], columns: Sequence[str], dispersion: str | None
 ) -> list[Formula]:
-    """Return those of a list. A single one comes again with no text, to be read as a later one."""
+    """Return those of a list. A single one comes again, one-sided, to be read as a later one."""
     if dispersion is not None:
         raise GPLSIAMError("A multinomial model has no scale, so it takes no dispersion=.")
     if not all(map(is_one_sided, later)):
@@ -24,7 +24,7 @@ def formulas_to_read(
     formulas = [parse(left + text, columns) for text in later]
     if any(each.strata or each.clusters not in ((), first.clusters) for each in formulas):
         raise GPLSIAMError("strata() and cluster() belong to the first formula.")
-    again = replace(first, text="")
+    again = replace(first, text=first.text[len(left) :])
     return [first, *(replace(each, clusters=()) for each in formulas or [again])]
 
 
@@ -32,7 +32,7 @@ def later_formulas(
     formulas: Sequence[Formula], classes: Sequence[Any], has_offset: bool
 ) -> list[tuple[int, str]]:
     """Return, for each of the `classes` after their first, its formula's place and its text."""
-    is_shared = not formulas[1].text
+    is_shared = formulas[1].text.startswith("~")
     if not is_shared and len(formulas) != len(classes):
         raise GPLSIAMError(
             f"Give one formula for all classes, or a list with one for each of {listing(classes)}. "
@@ -45,5 +45,5 @@ def later_formulas(
         )
     places = [1] * len(classes) if is_shared else range(1, len(classes))
     names = (re.sub(r"\W", "_", f"odds_{label}") for label in classes[1:])
-    texts = [(each.text or formulas[0].text).partition("~")[2] for each in formulas]
+    texts = [each.text.partition("~")[2] for each in formulas]
     return [(place, f"{name} ~{texts[place]}") for place, name in zip(places, names)]

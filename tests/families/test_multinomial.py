@@ -117,6 +117,11 @@ def test_a_list_gives_each_class_its_terms_and_offset():
     assert_allclose(fit(res.formula, data).params, res.params)
 
 
+def test_one_formula_gives_every_class_its_lags():
+    by_hand = fit("y ~ x + before", DATA.assign(before=DATA["x"].shift()))
+    assert_allclose(fit("y ~ lags(x, 1)").params, by_hand.params)
+
+
 def test_an_index_is_found_for_each_class_or_shared():
     random = np.random.default_rng(0)
     data = pd.DataFrame(random.normal(size=(1500, 2)), columns=["a", "b"])
@@ -244,6 +249,16 @@ def test_many_classes_are_averaged_over_their_random_effects():
     draws = etas + np.random.default_rng(0).normal(size=(8, 100_000))
     expected = special.softmax(np.pad(draws, ((1, 0), (0, 0))), axis=0).mean(axis=1)
     assert_allclose(np.ravel(list(found.values())), expected, atol=2e-3)
+
+
+def test_ten_classes_converge():
+    """From the overall shares the first step overshot, and λ then ran to zero."""
+    random = np.random.default_rng(0)
+    a, b = random.normal(size=(2, 3000))
+    etas = 1.5 * np.sin(a + b / 2 + np.arange(10)[:, None])
+    data = {"a": a, "b": b, "y": drawn(random, *(etas[1:] - etas[0]))}
+    res = fit("y ~ s(a, k=10) + s(b, k=10)", data, maxiter=40)
+    assert np.abs(res.predict().T - special.softmax(etas, axis=0)).mean(axis=None) < 0.03
 
 
 def test_select_removes_a_smooth_from_the_class_that_lacks_it():

@@ -99,6 +99,14 @@ class Multinomial(Distributional):
     def observed_at(self, block: Frame, eta: Array) -> None:
         """The link is canonical, so the observed information is the expected one."""
 
+    def first_eta(self, block: Frame, start: Start, mean: float) -> Array:
+        """Go halfway to each row's own class. From the shares, a rare one's step overshoots."""
+        if start == "mean":
+            return super().first_eta(block, start, mean)
+        shares = np.exp(_log_chances(np.array(self.start)[:, None]))
+        logs = np.log(shares + self.indicators(self.unit.rows(block)["y"]))
+        return np.ravel(logs[1:] - logs[0])
+
     def at_start(self, block: Frame, start: Start, mean: float) -> Working:
         return Likelihood.at_start(self, block, start, mean)
 
