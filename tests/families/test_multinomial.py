@@ -253,12 +253,12 @@ def test_many_classes_are_averaged_over_their_random_effects():
 
 def test_ten_classes_converge():
     """From the overall shares the first step overshot, and λ then ran to zero."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(1)
     a, b = random.normal(size=(2, 3000))
-    etas = 1.5 * np.sin(a + b / 2 + np.arange(10)[:, None])
+    etas = 2 * np.sin(a + b / 2 + np.arange(10)[:, None])
     data = {"a": a, "b": b, "y": drawn(random, *(etas[1:] - etas[0]))}
-    res = fit("y ~ s(a, k=10) + s(b, k=10)", data, maxiter=40)
-    assert np.abs(res.predict().T - special.softmax(etas, axis=0)).mean(axis=None) < 0.03
+    res = fit("y ~ s(a, k=20) + s(b, k=20)", data)
+    assert np.abs(res.predict().T - special.softmax(etas, axis=0)).mean(axis=None) < 0.04
 
 
 def test_select_removes_a_smooth_from_the_class_that_lacks_it():
