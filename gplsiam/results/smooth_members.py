@@ -9,21 +9,28 @@ from gplsiam.errors import check_whole
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance import coefficients as coefs
 from gplsiam.inference.predictions import bands
+from gplsiam.results.by_class import by_label, stacked, summed
 from gplsiam.results.state import Fitted
 
 
 class Smooths(Fitted):
     @property
+    @summed
     def edf(self) -> pd.Series:
-        """The effective degrees of freedom of each curve, without those of its direction."""
+        """The effective degrees of freedom of each curve, without those of its direction.
+
+        Over several classes they are added up; `smooth_table` has those of each.
+        """
         return coefs.smooth_sizes(self._estimate)["edf"]
 
     @property
+    @stacked
     def sp(self) -> pd.Series:
         """Each smooth's λ on the paper's scale. A `te` has `<label>[1]` and `<label>[2]`."""
         return coefs.smoothing_parameters(self._estimate)
 
     @property
+    @stacked
     def smooth_table(self) -> pd.DataFrame:
         """`edf`, `k`, `sp`, and the `statistic` and `pvalue` of a test that the smooth is zero.
 
@@ -32,6 +39,7 @@ class Smooths(Fitted):
         table = coefs.smooth_sizes(self._estimate)
         return table.assign(statistic=self._tests[:, 0], pvalue=self._tests[:, 1])
 
+    @by_label
     def smooth_estimates(
         self,
         label: str,
@@ -49,7 +57,7 @@ class Smooths(Fitted):
         Parameters
         ----------
         label : str
-            As in `edf`.
+            As in `smooth_table`.
         data : DataFrame, optional
             Evaluate the curve at each of these rows, whatever its group, and not on a grid.
         n : int
