@@ -39,8 +39,8 @@ BUGS = {
     ),
     "discover sees its holdout": (
         "discovery/discover.py",
-        "task.search(~is_hidden)",
-        "task.search(is_hidden | True)",
+        "rows := ~is_hidden & ~is_spare",
+        "rows := ~is_spare",
         "holdout",
     ),
     "A holdout splits clusters": (

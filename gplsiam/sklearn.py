@@ -35,6 +35,7 @@ except ImportError as error:
 __all__ = ["DiscoveringClassifier", "DiscoveringRegressor", "GPLSIAMClassifier", "GPLSIAMRegressor"]
 
 _TARGET = "target_"
+_MOST_REPEATED = 1_000_000  # rows
 _NOT_OF_GAM = ("formula", "context", "extrapolate")
 _NAMING_COLUMNS = ("offset", "time", "series", "ar_start", "groups")
 _OF_DESIGN = ("weights", "strata", "clusters", "fpc", "replicates")
@@ -50,6 +51,7 @@ class _Estimator(BaseEstimator):
     link: str | None = None
     method: str = "scoring"
     context: Mapping[str, Any] | None = None
+    missing: str = "indicate"
     dispersion: str | None = None
     select: bool = False
     gamma: float = 1.0
@@ -69,6 +71,11 @@ class _Estimator(BaseEstimator):
     maxiter: int | None = None
     tol: float | None = None
     extrapolate: str = "linear"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "indicate"
+        return tags
 
     def __sklearn_clone__(self) -> Self:
         """Share the values in `context`: a module cannot be copied, and a fit copies the rest."""
@@ -108,7 +115,9 @@ class _Estimator(BaseEstimator):
         if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
             validate_data(self, X, reset=reset, skip_check_array=True)
             return Table(X).data
-        values = validate_data(self, X, reset=reset, ensure_min_samples=1 + reset)
+        values = validate_data(
+            self, X, reset=reset, ensure_min_samples=1 + reset, ensure_all_finite="allow-nan"
+        )
         names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(values.shape[1])])
         return pd.DataFrame(values, columns=names)
 
@@ -122,22 +131,36 @@ class _Estimator(BaseEstimator):
     def _fit(self, frame: pd.DataFrame, y: Any, sample_weight: Any, event: Any = None) -> Self:
         if len(y) != len(frame):
             raise GPLSIAMError(f"X has {len(frame)} rows but y has {len(y)}.")
-        terms = " + ".join(f"`{name}`" for name in frame.columns if name not in self._set_aside())
+        check_choice("missing", self.missing, ("indicate", "raise"))
+        terms = self._all([f"`{name}`" for name in frame.columns if name not in self._set_aside()])
         first, *later = self.formula if isinstance(self.formula, list | tuple) else [self.formula]
         terms = terms if first is None else right_side(str(first))
         target = _TARGET + "_" * max(map(len, frame.columns), default=0) * (_TARGET in frame)
         added = {target: y} if event is None else {target: y, f"{target}event": event}
         formula = f"{target if event is None else 'Surv({}, {})'.format(*added)} ~ {terms}"
         options = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_OF_GAM}
+        rows = frame.assign(**added)
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        if self._chooses and weights is not None and _are_counts(weights, len(rows)):
+            rows, weights = rows.iloc[np.arange(len(rows)).repeat(weights.astype(int))], None
         self.results_ = self._fitter()(
             [formula, *later] if later else formula,
-            frame.assign(**added),
-            weights=None if sample_weight is None else np.asarray(sample_weight),
-            missing="raise",
+            rows,
+            weights=weights,
             context=self.context or {},
             **options,
         )
+        self._floors = getattr(self.results_, "_floors", {})
         return self
+
+    def _all(self, columns: list[str]) -> str:
+        """Return the terms for no formula."""
+        return f"ridge({', '.join(columns)}, name='ridge')"
+
+    @property
+    def _chooses(self) -> bool:
+        """Whether the data decide on the model, for which it matters how many rows they are."""
+        return self.formula is None and self.time is None and self.design is None
 
     def _set_aside(self) -> set[str]:
         """Return the columns of X that an option names, and that are so no terms by default."""
@@ -152,13 +175,24 @@ class _Estimator(BaseEstimator):
         check_is_fitted(self, "results_")
         # A fold that lacks a cell must still be scored, so such rows only give a warning.
         frame = self._frame(X, reset=False)
+        if self.missing == "indicate":
+            # A log has no value far below the rows that suggested it.
+            floors = {name: own for name, own in self._floors.items() if name in frame}
+            frame = frame.assign(**{name: frame[name].clip(own) for name, own in floors.items()})
         values = np.array(self.results_._predict_every_row(frame, which, self.extrapolate))
         if np.isnan(values).any():
             raise GPLSIAMError(
                 "X has NaN in a column that the formula uses, or lacks the rows that a window "
-                "looks back to. Impute it first; for a series, use lags()."
+                "looks back to. Use missing='indicate'; for a series, use lags()."
             )
         return values
+
+
+def _are_counts(weights: Array, n: int) -> bool:
+    """Tell weights that repeat rows, as scikit-learn defines whole ones."""
+    if weights.shape != (n,) or weights.dtype.kind not in "iuf":
+        return False
+    return bool(((weights >= 0) & (weights % 1 == 0)).all() and 0 < weights.sum() <= _MOST_REPEATED)
 
 
 def _time_and_event(y: Any) -> tuple[Array, Array] | None:
@@ -179,12 +213,16 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
     ----------
     formula : str, optional
         The terms, in the columns of X; an array's are `x0`, `x1`, ... Anything left of a `~` is
-        replaced by y. By default every column is a linear term. A list has one for each predictor.
+        replaced by y. By default every column is a shrunk linear term, in one `ridge()`. A list
+        has one for each predictor.
     family : str
         As for `gam`. For times to an event, y has the two columns time and event, or is
         scikit-survival's array, and `score` is Harrell's C.
     context : mapping, optional
         Variables and functions that the formula uses.
+    missing : str
+        `"indicate"` gives a gap a level of its own, and reads a new level as a gap. `"raise"`
+        refuses both.
     extrapolate : str
         As for `predict`: `"constant"` holds curves level beyond their training range.
     link, dispersion, select, gamma, knots, rho, freq, cov_type, maxlags
@@ -332,6 +370,11 @@ class GPLSIAMClassifier(ClassifierMixin, _Estimator):
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Discovering(_Estimator):
     keep: str | None = None
+    max_terms: int | None = None
+    max_time: float | None = None
+
+    def _all(self, columns: list[str]) -> str:
+        return " + ".join(columns)
 
     def _fitter(self) -> Callable[..., Any]:
         return discover
@@ -341,8 +384,8 @@ class _Discovering(_Estimator):
 class DiscoveringRegressor(GPLSIAMRegressor, _Discovering):
     """A regressor whose terms `gplsiam.discover` chooses in each fit.
 
-    Its parameters are those of `GPLSIAMRegressor`, and `keep`. `formula` lists the candidates, and
-    the one that was found is `results_.formula`.
+    Its parameters are those of `GPLSIAMRegressor`, and `keep`, `max_terms` and `max_time`.
+    `formula` lists the candidates, and the one that was found is `results_.formula`.
     """
 
 

@@ -13,20 +13,18 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from gplsiam import GPLSIAM, GPLSIAMError, gam
-from gplsiam.sklearn import DiscoveringClassifier, GPLSIAMClassifier, GPLSIAMRegressor
+from gplsiam.sklearn import (
+    DiscoveringClassifier,
+    DiscoveringRegressor,
+    GPLSIAMClassifier,
+    GPLSIAMRegressor,
+)
 
-EQUIVALENCE = "check_sample_weight_equivalence_on_dense_data"
-EXCEPTIONS = {
-    GPLSIAMRegressor: {EQUIVALENCE: "its data has more columns than rows, which is refused"},
-    GPLSIAMClassifier: {EQUIVALENCE: "its classes are separable, so no finite fit exists"},
-}
+ESTIMATORS = GPLSIAMRegressor, GPLSIAMClassifier, DiscoveringRegressor, DiscoveringClassifier
 
 
 @pytest.mark.filterwarnings("ignore::gplsiam.GPLSIAMWarning")  # the checks' classes are separable
-@parametrize_with_checks(
-    [GPLSIAMRegressor(), GPLSIAMClassifier()],
-    expected_failed_checks=lambda estimator: EXCEPTIONS.get(type(estimator), {}),
-)
+@parametrize_with_checks([each() for each in ESTIMATORS])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -36,7 +34,7 @@ def test_equals_gam(data):
     model = GPLSIAMRegressor(formula, family="poisson").fit(X, data["count"], data["w"])
     assert_allclose(model.predict(X), gam(formula, data, "poisson", weights="w").fittedvalues)
     with pytest.raises(GPLSIAMError, match="NaN"):
-        model.predict(X.assign(x=np.nan))
+        model.set_params(missing="raise").fit(X, data["count"]).predict(X.assign(x=np.nan))
 
 
 def test_grid_search_over_formulas(data):
@@ -68,7 +66,7 @@ def test_columns_that_options_name_are_no_terms(data):
     X = data[["x", "a", "g"]].assign(day=np.arange(300)[::-1])
     options = {"time": "day", "rho": 0.4, "cov_type": "cluster", "groups": "g"}
     model = GPLSIAMRegressor(**options).fit(X, data["y"])
-    assert_allclose(model.results_.bse, gam("y ~ x + a", X.assign(y=data.y), **options).bse)
+    assert_allclose(model.results_.bse, gam("y ~ ridge(x, a)", X.assign(y=data.y), **options).bse)
 
 
 def test_curves_can_be_held_level(data):

@@ -51,15 +51,14 @@ class Candidate:
         if not self.has_curve or x.min() < 0 or (skewness := stats.skew(x)) < _SKEWED:
             return None
         low = np.quantile(x[x > 0], _HEAP)
-        shift = 0.0 if x.min() > low / 10 else float(f"{low:.1g}")
+        # Even where no row is near zero, a new one may be.
+        shift = float(f"{x.min() / 10 if x.min() > low / 10 else low:.1g}")
         return shift if abs(stats.skew(np.log(x + shift))) < skewness else None
 
     @property
     def evened(self) -> str:
         """The expression for curves and shrunk lines."""
-        if self._shift is None:
-            return self.name
-        return f"log({self.name} + {self._shift:g})" if self._shift else f"log({self.name})"
+        return self.name if self._shift is None else f"log({self.name} + {self._shift:g})"
 
     @cached_property
     def even_values(self) -> Array:

@@ -15,6 +15,7 @@ from gplsiam.data.expressions.evaluation import compiled
 from gplsiam.data.series.timeline import series_codes
 from gplsiam.data.sources.clusters import ways_of
 from gplsiam.data.table import Table
+from gplsiam.discovery.places import places_of
 from gplsiam.discovery.stepwise import Limits
 from gplsiam.discovery.task import Task
 from gplsiam.errors import GPLSIAMError, check_whole
@@ -24,6 +25,8 @@ from gplsiam.formula.tokens import right_side
 from gplsiam.model import caller_scope, gam
 from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.recipe import Recipe, in_parallel
+
+_MOST_ROWS = 30_000  # that are searched; the formula is then fitted to all
 
 
 class DiscoveredResults(GPLSIAMResults):
@@ -37,6 +40,7 @@ class DiscoveredResults(GPLSIAMResults):
     """
 
     selection: pd.DataFrame
+    _floors: dict[str, float]
     _search: tuple[Task, Array, list[str]] | None
 
     @property
@@ -163,7 +167,8 @@ def discover(
     recipe = Recipe(gam, table.data.reset_index(drop=True), numbered)
     task = Task(recipe, fixed, candidates, limits, progress)
     is_hidden = _drawn(task.recipe, holdout or 0, seed)
-    found = task.search(~is_hidden)
+    is_spare = _drawn(task.recipe, max(1 - _MOST_ROWS / max((~is_hidden).sum(), 1), 0), [seed, 1])
+    found = task.search(rows := ~is_hidden & ~is_spare)
     final = Recipe(gam, table.data, arguments).fit(
         is_hidden if holdout else None, formula=found.formula
     )
@@ -174,12 +179,19 @@ def discover(
         else "The terms were chosen on these rows, so they have no p-values, and their intervals "
         "ignore that. For honest ones, use holdout=."
     )
-    record = replace(final._record, notes=(note, *found.notes, *final._record.notes))
+    estimate = final._record.estimate
+    chosen = [label for term in found.terms for label in places_of(term, estimate).labels]
+    record = replace(
+        final._record,
+        estimate=replace(estimate, chosen=() if holdout else tuple(chosen)),
+        notes=(note, *found.notes, *final._record.notes),
+    )
     results = DiscoveredResults(record, final._source, recipe=final._recipe)
     results.selection = pd.DataFrame(
         found.path, columns=["action", "terms", "criterion"]
     ).rename_axis("step")
-    results._search = task, ~is_hidden, [term.label for term in found.terms]
+    results._floors = found.floors
+    results._search = task, rows, [term.label for term in found.terms]
     return results
 
 
@@ -204,7 +216,11 @@ def _read(
         *kept.strata,
     ]
     used = {display(name) for source in sources for name in compiled(source).values}
-    used |= {value for value in options.values() if isinstance(value, str)} | {*kept.clusters}
+    named = {name: value for name, value in options.items() if isinstance(value, str)}
+    # A trend is a candidate if it is listed, but "." does not stand for the column of time=.
+    if "." not in right_side(formula).replace(" ", "").replace("-", "+").split("+"):
+        named.pop("time", None)
+    used |= {*named.values(), *kept.clusters}
     if options.get("groups") is not None:
         used |= {each for each in ways_of(options["groups"], table) if isinstance(each, str)}
     candidates = tuple(

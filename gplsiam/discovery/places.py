@@ -33,7 +33,11 @@ def places_of(choice: Choice, estimate: Estimate) -> Places:
     if not function:
         free, labels = [], []
         for i, term in design.linear.items():
-            own = [b.label for b in term.blocks if [c.key for c in b.codings] == [key("linear", *sources)]]
+            own = [
+                b.label
+                for b in term.blocks
+                if [c.key for c in b.codings] == [key("linear", *sources)]
+            ]
             free.append(every[design.curves[i]][np.isin(term.owners(), own)])
             labels += own
         return Places([], np.concatenate(free), labels)
@@ -44,4 +48,6 @@ def places_of(choice: Choice, estimate: Estimate) -> Places:
         if (isinstance(term, Ridge), bool(term.n_angles)) == (function == "ridge", function == "si")
     ]
     free = [every[design.curves[i]] for i in found]
-    return Places(found, np.concatenate([every[:0], *free]), [estimate.terms[i].label for i in found])
+    return Places(
+        found, np.concatenate([every[:0], *free]), [estimate.terms[i].label for i in found]
+    )

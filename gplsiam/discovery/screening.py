@@ -21,7 +21,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import with_column
 from gplsiam.discovery.candidates import Candidate
 from gplsiam.discovery.places import places_of
-from gplsiam.discovery.structures import Choice
+from gplsiam.discovery.structures import Choice, mains_of
 from gplsiam.inference.predictor import evaluate_blocks
 from gplsiam.inference.testing.score import efficient_scores, score_tests
 from gplsiam.linalg.dense import inverse_root
@@ -33,13 +33,15 @@ _ANGLES = 16
 _DECAY = 1.5  # the power of the frequency at which the prior size of a wave falls
 _SURFACE_WAVES = 4
 _MOST_COLUMNS = 500  # whose whole variance is computed
+_HOPELESS = 4.0  # a loss, which other terms will hardly turn into a gain
 _RATIOS = np.geomspace(1e-2, 1e5, 22)  # of τ to the variance of the best known coefficient
 
 
 class Screen:
     """The `predictors` are those that get the chosen terms."""
 
-    def __init__(self, predictors: Sequence[int]) -> None:
+    def __init__(self, predictors: Sequence[int], n: int) -> None:
+        self._n = n
         self._predictors = np.array(predictors)[:, None]
         self._basis = cache(_basis)
 
@@ -57,7 +59,11 @@ class Screen:
         return (first[:, None] * others[0]).reshape(-1, len(rows)) if others else first
 
     def best(
-        self, res: Any, terms: Sequence[Choice], cost: Callable[[Sequence[Choice]], float], most: int
+        self,
+        res: Any,
+        terms: Sequence[Choice],
+        cost: Callable[[Sequence[Choice]], float],
+        most: int,
     ) -> Mapping[Choice, float]:
         """Return the terms that gain more than they `cost`, each given those before it."""
         scores, weights, squares = self._by_row(res)
@@ -84,9 +90,7 @@ class Screen:
     def _source(self, res: Any) -> Any:
         rows = res._rows
         numbers = np.arange(rows.frame.n) if rows.kept is None else rows.kept
-        return rows.mapped(partial(with_column, _KEY, self.places[numbers]))
-
-    places: Array
+        return rows.mapped(partial(with_column, _KEY, numbers))
 
     def _marks(self, frame: Frame) -> Array:
         return np.asarray(frame.columns.get("predictor", np.zeros(frame.n)) == self._predictors)
@@ -94,14 +98,13 @@ class Screen:
     def _by_row(self, res: Any) -> Array:
         """Return the scores, their expected squares and their squares, by predictor and row."""
         estimate = res._joint
-        sums = np.zeros((3, len(self._predictors), self.places.max() + 1))
+        sums = np.zeros((2, len(self._predictors), self._n))
         for each in evaluate_blocks(estimate, self._source(res).frame.counted()):
             block, working = each.chunk.frame, each.working
             for j, marks in enumerate(self._marks(block)):
                 for total, own in zip(sums, (working.scores, working.diagonal * estimate.scale)):
                     total[j] += np.bincount(block[_KEY], own * marks, len(total[j]))
-        sums[2] = sums[0] ** 2
-        return sums
+        return np.array([*sums, sums[0] ** 2])
 
     def _efficient(self, res: Any, terms: Sequence[Choice]) -> tuple[Array, Array]:
         def stacks(frame: Frame) -> list[Array]:
@@ -202,6 +205,6 @@ def _greedy(
         slopes = np.linalg.solve(inner, variance[:, own]).mT
         score = score - (slopes @ score[:, own, None])[..., 0]
         variance = variance - slopes @ variance[:, own]
-        is_rival = lambda t: t == best or (t.of == best.of and t.holds_line and best.holds_line)
-        blocks = {t: b for t, b in blocks.items() if not is_rival(t) and gains[t] > -4}
+        rivals = [best, *(mains_of(tuple(blocks), best.of) if best.holds_line else ())]
+        blocks = {t: b for t, b in blocks.items() if t not in rivals and gains[t] > -_HOPELESS}
     return taken

@@ -8,10 +8,9 @@ is dropped, and last the pool itself must pay.
 
 import math
 import numbers
-import os
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -35,16 +34,18 @@ from gplsiam.errors import GPLSIAMError, check_whole
 from gplsiam.terms.ridge import Ridge
 
 _MOST_ROUNDS = 6
-_AT_ONCE = int(os.environ.get("ONCE", 8))  # terms
+_AT_ONCE = 8  # terms
 _WIDEST_INDEX = 6
 _HOPEFUL = 10.0  # a χ² on two or three degrees of freedom, below which no fit could pay its charge
-_STRAIGHT = 1.5  # edf
-_ROWS_PER_LEVEL = float(os.environ.get("RPL", 2.5))
+_STRAIGHT = 3.0  # edf, below which a line may be the better
+_SMALLEST_POOL = 4  # fewer are easier to read as terms of their own
+_ROWS_PER_LEVEL = 2.5
 _MOST_LEVELS = 300
-_MOST_IN_PAIRS = 30  # candidates
+_MOST_IN_PAIRS = 40  # candidates; of more, a pair needs one that has a term already
+_LEAST_COLUMNS = 4  # of a curve in a pair
 # In standard errors over the rows. Real noise has heavy tails, and a term that fits a few wild rows
 # can lower any criterion by much.
-_LEAST_LEAD = float(os.environ.get("LEAD", 1.0))
+_LEAST_LEAD = 1.0
 
 
 @dataclass(frozen=True)
@@ -64,18 +65,17 @@ class Limits:
 
 
 class Stepwise:
-    """One search, all on the same rows. `places` leads from the table's rows to the candidates'."""
+    """One search, all on the same rows."""
 
-    def __init__(
-        self, fit: Fit, candidates: Sequence[Candidate], places: Array, limits: Limits
-    ) -> None:
+    def __init__(self, fit: Fit, candidates: Sequence[Candidate], limits: Limits) -> None:
         self._deadline, self._most_terms = time.monotonic() + limits.seconds, limits.terms
         self.candidates = candidates
         self.structure: Structure = (POOL,)
         self.trials = Trials(fit, candidates, self.structure)
         terms = self.trials.at_hand._joint.terms
-        self._screen = Screen(sorted({t.predictor for t in terms if isinstance(t, Ridge)}))
-        self._screen.places = places
+        self._predictors = sorted({t.predictor for t in terms if isinstance(t, Ridge)})
+        self._screen = Screen(self._predictors, len(candidates[0].values))
+        self._seeks_indices = True
         self._refused: set[Choice] = set()
         self.path = [("start", "all candidates, shrunk", self.trials.criterion(self.structure))]
 
@@ -91,7 +91,7 @@ class Stepwise:
         self._try_without_pool()
         for term in [each for each in self.structure if each.kind == "index"]:
             self._revise(term)
-        if POOL not in self.structure:
+        if POOL not in self.structure and not self._is_small((*self.structure, POOL)):
             self._move("add", [POOL], (*self.structure, POOL))
 
     def starts(self) -> dict[Choice, Array]:
@@ -108,10 +108,21 @@ class Stepwise:
     def _is_late(self) -> bool:
         return time.monotonic() > self._deadline
 
+    def _is_small(self, structure: Structure) -> bool:
+        """Tell a pool with too few members."""
+        terms = spelt(structure, self.candidates)
+        return POOL in structure and len(terms.get(POOL, POOL).of) < _SMALLEST_POOL
+
     def _is_better(self, new: Structure, old: Structure) -> bool:
         if self._is_late or len(spelt(new, self.candidates)) > self._most_terms:
             return False
         trials = self.trials
+        if (
+            self._is_small(old)
+            and POOL not in new
+            and self._most_terms >= len(old) + _SMALLEST_POOL
+        ):
+            return bool(trials.criterion(new) < np.inf)
         if not trials.criterion(new) < trials.criterion(old):
             return False
         has_new_pair = any(len(term.of) > 1 for term in without(new, old))
@@ -132,19 +143,25 @@ class Stepwise:
         structure = self.structure if structure is None else structure
         for each in self.candidates:
             own, of = {term.kind for term in mains_of(structure, [each])}, (each,)
+            # A number with ties may have what no curve can follow, as when rows share a batch.
             is_tied = each.count <= min(len(each.values) / _ROWS_PER_LEVEL, _MOST_LEVELS)
+            has_levels = each.is_factor or (is_tied and ("curve" in own or not each.has_curve))
             if not own and (each.count == 2 or not each.is_factor):
                 yield Choice("line", of)
             if not own and each.evened != each.name:
                 yield Choice("log", of)
             if each.has_curve and "curve" not in own:
                 yield Choice("curve", of)
-            if each.count > 2 and (each.is_factor or (is_tied and ("curve" in own or not each.has_curve))):
+            if each.count > 2 and has_levels:
                 yield Choice("levels", of)
 
     def _pairs(self) -> Iterator[Choice]:
+        is_wide = len(self.candidates) > _MOST_IN_PAIRS
+        present = {each for term in self.structure for each in term.of}
         for pair in combinations(self.candidates, 2):
-            columns = math.prod(4 if each.has_curve else each.count for each in pair)
+            if is_wide and present.isdisjoint(pair):
+                continue
+            columns = math.prod(_LEAST_COLUMNS if each.has_curve else each.count for each in pair)
             if columns <= MOST_COLUMNS and pair[1].follows != pair[0].name:
                 yield Choice("pair", pair)
 
@@ -156,24 +173,25 @@ class Stepwise:
 
         def cost(new: Sequence[Choice]) -> float:
             wider = joined(structure, new)
-            # A bend in place of a line is one more thing that the search has found.
-            bends = len(structure) + len(new) - len(wider)
             is_allowed = len(spelt(wider, self.candidates)) <= self._most_terms
-            return self.trials.charge(wider) + 3 * bends if is_allowed else math.inf
+            return self.trials.charge(wider) if is_allowed else math.inf
 
         return list(self._screen.best(self.trials.at_hand, terms, cost, _AT_ONCE))
 
-    def _add(self, terms: Iterator[Choice] | Sequence[Choice]) -> bool:
+    def _add(self, terms: Iterable[Choice]) -> bool:
         """Add what is proposed, or else the better half of it. Tell whether another round may."""
         new = self._proposals(self.structure, list(terms))
-        surfaces = [t for t in new if t.kind == "pair" and all(c.has_curve for c in t.of)]
-        if surfaces and POOL not in self._refused:
+        # Indices that share covariates are slow to fit, and hard to read.
+        taken = {each for term in self.structure if term.kind == "index" for each in term.of}
+        free = {each for each in self.candidates if each.has_curve} - taken
+        surfaces = [term for term in new if term.kind == "pair" and free.issuperset(term.of)]
+        if surfaces and self._seeks_indices:
             before = new[: new.index(surfaces[0])]
             if before and not self._move("add", before, joined(self.structure, before)):
                 self._refused.update(before)
             if self._add_index(surfaces[0]):
                 return True
-            self._refused.add(POOL)
+            self._seeks_indices = False
             new = new[len(before) :]
         while new:
             if self._move("add", new, joined(self.structure, new)):
@@ -192,14 +210,14 @@ class Stepwise:
             saved = trials.charge(self.structure) - trials.charge(without(self.structure, [term]))
             if worth < saved:
                 margins[term] = worth - saved
-            elif term.kind == "curve" and edf < _STRAIGHT * len(self._screen._predictors):
+            elif term.kind == "curve" and edf < _STRAIGHT * len(self._predictors):
                 (own,) = term.of
                 lines[term] = Choice("line" if own.evened == own.name else "log", term.of)
         idle = sorted(margins, key=margins.__getitem__)
         while idle and not self._move("drop", idle, without(self.structure, idle)):
             idle = idle[: len(idle) // 2]
-        if lines:
-            self._move("straighten", list(lines), joined(self.structure, list(lines.values())))
+        for term, line in lines.items():
+            self._move("straighten", [term], joined(self.structure, [line]))
 
     def _try_without_pool(self) -> None:
         """Put in the pool's place those of its members that stand out, if they are few."""
@@ -239,7 +257,11 @@ class Stepwise:
             structure, term = move, wider
         # An index may take over the main effects of its covariates, or stand beside them.
         alone = without(structure, mains_of(structure, term.of))
-        return alone if trials.go_on_from(structure) and self._is_better(alone, structure) else structure
+        return (
+            alone
+            if trials.go_on_from(structure) and self._is_better(alone, structure)
+            else structure
+        )
 
     def _with_members(self, term: Choice, members: Sequence[Candidate]) -> Choice:
         """Return an index of other covariates, which starts at the weights that they have now."""
@@ -251,7 +273,9 @@ class Stepwise:
     def _revise(self, term: Choice) -> None:
         """Let an index lose the covariates that later terms have made idle."""
         while len(term.of) > 2 and (z := self.trials.z_of_weights(term)).min() ** 2 < _HOPEFUL:
-            narrower = self._with_members(term, [c for j, c in enumerate(term.of) if j != z.argmin()])
+            narrower = self._with_members(
+                term, [c for j, c in enumerate(term.of) if j != z.argmin()]
+            )
             move = (*without(self.structure, [term]), narrower)
             if narrower in self.structure or not self._move("narrow", [narrower], move):
                 break

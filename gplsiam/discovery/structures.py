@@ -12,7 +12,7 @@ _BY_LEVEL_K = 8
 _SURFACE_K = 5
 _FEWEST_K = 4
 _NAMED_FROM = 5  # members, which would make too long a label
-MOST_COLUMNS = 200  # of an interaction
+MOST_COLUMNS = 150  # of an interaction
 
 Kind = Literal["pool", "line", "log", "curve", "levels", "pair", "index"]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.table import Table
 from gplsiam.discovery.candidates import Candidate, copies, with_heaps
-from gplsiam.discovery.places import sources_of
+from gplsiam.discovery.places import places_of, sources_of
 from gplsiam.discovery.stepwise import Limits, Stepwise
 from gplsiam.discovery.structures import Choice, Structure, spelt
 from gplsiam.errors import GPLSIAMError, listing, quietly
@@ -24,12 +25,16 @@ _MOST_LABELS = 1_000
 
 
 class Found(NamedTuple):
-    """The formula, its chosen terms, the steps that led to it, and what was left out."""
+    """The formula, its chosen terms, the steps that led to it, and what was left out.
+
+    `floors` has the least value of each candidate whose log may be taken.
+    """
 
     formula: str
     terms: list[Choice]
     path: list[tuple[str, str, float]]
     notes: list[str]
+    floors: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,9 @@ class Task:
         from tqdm import tqdm
 
         is_hidden = None if self.progress is None else not self.progress
-        bar = tqdm(desc="Discovering", unit=" fits", disable=is_hidden, delay=_PATIENCE, leave=False)
+        bar = tqdm(
+            desc="Discovering", unit=" fits", disable=is_hidden, delay=_PATIENCE, leave=False
+        )
         with quietly(), bar:
             candidates, used, notes = self._candidates(rows)
 
@@ -60,11 +67,13 @@ class Task:
                 formula = self._formula(term.text(weights.get(term)) for term in terms)
                 return self.recipe.fit(used, near and near._record, formula=formula, **_ROUGH)
 
-            stepwise = Stepwise(fit, candidates, used.cumsum() - 1, self.limits)
+            stepwise = Stepwise(fit, candidates, self.limits)
             stepwise.run()
         terms, starts = list(spelt(stepwise.structure, candidates).values()), stepwise.starts()
+        terms.sort(key=partial(_importance, stepwise.trials.at_hand), reverse=True)
+        floors = {c.name.strip("`"): c.values.min() for c in candidates if c.evened != c.name}
         texts = (term.text(starts.get(term), may_grow=True) for term in terms)
-        return Found(self._formula(texts), terms, stepwise.path, notes)
+        return Found(self._formula(texts), terms, stepwise.path, notes, floors)
 
     def _candidates(self, rows: Array) -> tuple[list[Candidate], Array, list[str]]:
         """Return the candidates, the rows that can be fitted, and notes on what is left out."""
@@ -83,10 +92,12 @@ class Task:
         if not names:
             raise GPLSIAMError(f"discover has no candidates: {listing(unfit)} are ids, or empty.")
         names += flags
-        plain = self.recipe.fit(rows, formula=self._formula([f"ridge({', '.join(names)})"]), **_ROUGH)
+        plain = self.recipe.fit(
+            rows, formula=self._formula([f"ridge({', '.join(names)})"]), **_ROUGH
+        )
         source, variables = plain._fitted_rows.required(), plain._record.encoder.variables
-        kept = np.arange(len(rows)) if source.kept is None else source.kept
-        used, order = np.isin(np.arange(len(rows)), kept), kept.argsort()
+        used = np.isin(np.arange(len(rows)), source.index)
+        order = slice(None) if source.kept is None else source.kept.argsort()
         found = []
         for name, own in zip(names, sources_of(names)):
             variable = variables[f"slope:{own}"]
@@ -94,7 +105,15 @@ class Task:
             found.append(Candidate(name, values, bool(variable.levels), flags.get(name)))
         found = list(with_heaps(found))
         repeated = copies(found)
-        notes = [f"{listing(unfit, 20)}: left out, as empty or as labels of single rows."] * bool(unfit)
+        notes = [f"{listing(unfit, 20)}: left out, as empty or as labels of single rows."] * bool(
+            unfit
+        )
         named = [f"{a} (of {b})" for a, b in repeated.items() if a in self.names]
         notes += [f"Left out as near copies: {', '.join(named)}."] * bool(named)
         return [each for each in found if each.name not in repeated], used, notes
+
+
+def _importance(res: Any, term: Choice) -> float:
+    labels = set(places_of(term, res._joint).labels)
+    sizes = (own.importance() for own in res.predictors)
+    return float(sum(own[own.index.isin(labels)].sum() for own in sizes))

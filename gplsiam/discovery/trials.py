@@ -6,7 +6,6 @@ possible terms costs 2 log C(m, k) more, as in the extended BIC (Chen and Chen 2
 term must stand out among all, and later ones need less.
 """
 
-import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,8 +24,11 @@ from gplsiam.errors import GPLSIAMError
 from gplsiam.inference.covariance import weight_table
 from gplsiam.linalg.mixed import square
 
-PER_EDF = float(os.environ.get("EDF", 1.0))
-_PER_TERM = float(os.environ.get("TERM_", 2.0))
+_PER_EDF = 1.0
+_PER_TERM = 3.0
+_PER_BEND = 3.0  # a curve must beat a line as a term must beat none
+# Fits that leave less of the deviance differ by rounding, and tie ahead of all others.
+_EXACT, _PERFECT = 1e-6, 1e9
 
 # From a structure, the starting weights of its indices and the results to go on from, to results.
 Fit = Callable[[Structure, Mapping[Choice, Any], Any], Any]
@@ -81,18 +83,21 @@ class Trials:
         # Beyond half of all that is possible, a further term is no easier to come by.
         choices = sum(_log_choose(ways[size], min(k, ways[size] // 2)) for size, k in sizes.items())
         choices += sum(np.log(count) for term in terms for _ in term.of[2:])
-        return float(2 * choices + _PER_TERM * len(terms))
+        curves = sum(term.kind == "curve" for term in terms)
+        return float(2 * choices + _PER_TERM * len(terms) + _PER_BEND * curves)
 
     def criterion(self, structure: Structure) -> float:
         """A fit with no likelihood has its deviance over the scale of the first model."""
         if (trial := self._trial(structure)) is None:
             return np.inf
         res, optimism = trial.res, trial.held_out.optimism.sum()
-        if np.isfinite(res.llf):
+        if res.deviance < _EXACT * self._first.null_deviance:
+            misfit = -_PERFECT
+        elif np.isfinite(res.llf):
             misfit = -2 * res.llf + optimism / res.scale
         else:
             misfit = res.deviance / self._unit + optimism / self._first.scale
-        return float(misfit + PER_EDF * res.edf_total + self.charge(structure))
+        return float(misfit + _PER_EDF * res.edf_total + self.charge(structure))
 
     def lead(self, new: Structure, old: Structure) -> float:
         """Return how much better rows that are left out are fitted, in standard errors."""
@@ -108,7 +113,7 @@ class Trials:
         own = places_of(term, estimate).free
         psi, edf = estimate.design.coefficients(estimate.theta)[own], estimate.edf[own].sum()
         statistic = psi @ np.linalg.pinv(square(estimate.bayesian, own), hermitian=True) @ psi
-        return float(statistic - (1 + PER_EDF) * edf), float(edf)
+        return float(statistic - (1 + _PER_EDF) * edf), float(edf)
 
     def z_of_weights(self, term: Choice) -> Array:
         """Return the greatest |z| that each weight of an index has in the fit at hand."""

@@ -63,6 +63,8 @@ class Estimate:
         apart from the scale.
     posterior, variance_errors
         Of any random effects: their spread about the coefficients, and their covariances' error.
+    chosen : tuple of str
+        The labels of the terms that a search chose on these rows, and that so have no p-value.
     """
 
     terms: tuple[Term, ...]
@@ -92,6 +94,7 @@ class Estimate:
     shift: Array | None = None
     posterior: Posterior | None = None
     variance_errors: VarianceErrors | None = None
+    chosen: tuple[str, ...] = ()
 
     @property
     def has_own_df(self) -> bool:

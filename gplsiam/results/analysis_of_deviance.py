@@ -29,7 +29,10 @@ def of_terms(results: Any) -> pd.DataFrame:
     rows = {label: ("linear", *row) for label, row in linear_tests(results._coefficients).items()}
     for row in results.smooth_table.itertuples():
         rows[row.Index] = ("smooth", row.edf, row.statistic, row.pvalue)
-    return pd.DataFrame.from_dict(rows, "index", columns=["kind", "df", "statistic", "pvalue"])
+    table = pd.DataFrame.from_dict(rows, "index", columns=["kind", "df", "statistic", "pvalue"])
+    return table.assign(
+        pvalue=table["pvalue"].mask(table.index.isin(results._fits[0]._joint.chosen))
+    )
 
 
 def of_fits(results: Sequence[Any]) -> pd.DataFrame:

@@ -79,7 +79,8 @@ class Coefficients(Fitted):
     @shared
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`: normal, or t with clusters, HAC or a design."""
-        return self._coefficients.reference.two_sided(self.tvalues)
+        pvalues = self._coefficients.reference.two_sided(self.tvalues)
+        return pvalues.mask(pvalues.index.isin(self._fits[0]._coefficients.chosen))
 
     @shared
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

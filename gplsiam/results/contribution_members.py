@@ -180,7 +180,7 @@ class Explanations(Predictions):
     def _column_importances(self, columns: list[str]) -> Array:
         """Return the share of each column, in all predictors but those of spread and shape."""
         later = self._later_predictors.items()
-        is_cause = self._joint.family.causes
+        is_cause = self._joint.family.causes or self._joint.family.classes
         others = [own for name, own in later if is_cause or name not in _NOT_OF_LOCATION]
         labels, totals = Table(pd.DataFrame(columns=columns)).names, Counter[Any]()
         for fit in (self, *others):

@@ -103,7 +103,9 @@ class Plots(Coefficients, CoxChecks, Effects):
 
     def _linear_panels(self, alpha: float, is_centred: bool) -> list[Panel]:
         rows = self._fitted_rows.required()
-        return linear_panels(self._widened, self._coefficients, self._record.encoder, rows, alpha, is_centred)
+        return linear_panels(
+            self._widened, self._coefficients, self._record.encoder, rows, alpha, is_centred
+        )
 
     def _panels_of_predictors(
         self, terms: Any, linear: tuple[float, bool] | None, band: Band, *more: bool

@@ -148,7 +148,11 @@ class Fitted:
     def _joint_tests(self) -> Array:
         if self._part:
             return self._part[0]._joint_tests
-        return smooth_tests(self._joint, self._rows, self._record.response, self._sandwich)
+        is_chosen = [term.label in self._joint.chosen for term in smooths(self._joint).values()]
+        if all(is_chosen):
+            return np.full((len(is_chosen), 2), np.nan)
+        tests = smooth_tests(self._joint, self._rows, self._record.response, self._sandwich)
+        return np.where(np.array(is_chosen)[:, None], np.nan, tests)
 
     @property
     def _tests(self) -> Array:

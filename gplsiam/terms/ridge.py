@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gplsiam._typing import Array, Matrix
+from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.data.frame import Frame
 from gplsiam.formula.parse import SmoothCall
@@ -99,6 +99,12 @@ class Ridge(RandomEffect):
 
     def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
         return Smooth.matrix(self, data, theta, derivative)
+
+    def shares(self, theta: Array) -> Array:
+        """Return the spread of each variable's effect, over its levels or its values."""
+        parts = np.split(theta, np.cumsum(self._counts)[:-1])
+        sizes = np.array([own.std() if len(own) > 1 else abs(own[0]) for own in parts]) + TINY
+        return np.asarray(sizes / sizes.sum())
 
     def report(self, theta: Array) -> Report:
         """Return the slopes in the units of the data."""

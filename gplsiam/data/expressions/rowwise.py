@@ -27,7 +27,7 @@ _ARITHMETIC = (*ARITHMETIC.values(), RESERVED["I"], RESERVED["cbind"])
 # Any argument of these may be a column.
 _ELEMENTWISE = (
     *(RESERVED["as_numeric"], DEFAULTS["ifelse"], pd.isna, pd.notna),
-    *(RESERVED[SUBSET], DEFAULTS["Surv"]),
+    *(RESERVED[SUBSET], DEFAULTS["Surv"], DEFAULTS["interaction"]),
     *(np.where, np.clip, np.round, np.nan_to_num),
 )
 _ELEMENTWISE_METHODS = {

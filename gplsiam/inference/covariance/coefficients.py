@@ -64,6 +64,15 @@ class Coefficients:
         return np.array([owner for own in owners for owner in own], str)
 
     @cached_property
+    def chosen(self) -> pd.Index:
+        """The names of the coefficients of terms that a search chose."""
+        sizes = [len(report.values) for report in self._reports]
+        smooths = np.repeat([term.label for term in self.estimate.terms], sizes)
+        return self.names[
+            np.isin(np.where(self.owners != "", self.owners, smooths), self.estimate.chosen)
+        ]
+
+    @cached_property
     def from_linear(self) -> Matrix:
         """Turns combinations of the linear coefficients, as rows, into those of all."""
         return sparse.eye_array(len(self.owners), format="csr")[np.flatnonzero(self.owners != "")]

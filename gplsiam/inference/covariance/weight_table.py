@@ -49,7 +49,12 @@ def tests(estimate: Estimate, i: int) -> Array:
     weights, jacobian = term.weights(estimate.own(i))
     se = _errors(estimate, i, jacobian, involved(unidentified(estimate, i)))
     z = np.where(term.zeros(estimate.own(i)), np.nan, _z(estimate, i))
-    return np.array([weights, se, z, Reference.of(estimate).two_sided(z)]).T
+    return np.array([weights, se, z, _pvalues(estimate, i, z)]).T
+
+
+def _pvalues(estimate: Estimate, i: int, z: Array) -> Array:
+    is_chosen = index_terms(estimate)[i].label in estimate.chosen
+    return np.asarray(Reference.of(estimate).two_sided(z * np.nan if is_chosen else z))
 
 
 def _errors(estimate: Estimate, i: int, jacobian: Array, unknown: Array) -> Array:
@@ -102,9 +107,7 @@ def describe(estimate: Estimate, i: int, alpha: float) -> Array:
     allowed = [np.where(term.index.signs > 0, 0, -1), np.where(term.index.signs < 0, 0, 1)]
     limits = [np.clip(ends, *allowed) for ends in limits]
     share = np.abs(columns[2]) / np.abs(columns[2]).sum()
-    return np.array(
-        [*columns, z, Reference.of(estimate).two_sided(z), *limits[0], share, *limits[1]]
-    ).T
+    return np.array([*columns, z, _pvalues(estimate, i, z), *limits[0], share, *limits[1]]).T
 
 
 def describe_rate(estimate: Estimate, i: int, alpha: float) -> Array:

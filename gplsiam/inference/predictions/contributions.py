@@ -21,6 +21,7 @@ from gplsiam.fitting.passes.chunks import covered, cut
 from gplsiam.formula.spelling import display
 from gplsiam.inference.predictions.prediction import checked
 from gplsiam.inference.predictor import linear_term, not_estimable, smooths
+from gplsiam.terms.ridge import Ridge
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,8 @@ class Contributions:
     def shares(self) -> dict[str, dict[str, float]]:
         """Return for each term the user's columns that it reads, with shares that add up to one.
 
-        They are equal, but those of an index follow its standardised weights. The groups of a call
-        count by their rows.
+        They are equal, but those of an index or a ridge follow its standardised weights. The groups
+        of a call count by their rows.
         """
         found: dict[str, Any] = {name: Counter() for name in self.names}
         for block in linear_term(self.estimate).blocks:
@@ -135,6 +136,10 @@ class Contributions:
                 for variable, size in zip(index.covariates, sizes):
                     columns = self._columns([variable.key])
                     weighted.update({column: size / len(columns) for column in columns})
+        if isinstance(term, Ridge):
+            for variable, size in zip(term.variables, term.shares(self.estimate.own(i))):
+                columns = self._columns([variable.key])
+                weighted.update({column: size / len(columns) for column in columns})
         by = term.group.key if term.group else term.multiplier
         columns = self._columns([*(each.key for each in term.reads), *([by] if by else [])])
         return {column: float(weighted.get(column, 1)) for column in columns}

@@ -56,6 +56,7 @@ def _linear(estimate: Estimate, alpha: float, exponentiate: bool) -> Section:
     reference = reference_of(estimate, 0, report)
     reach = reference.critical_value(alpha) * errors
     pvalues = reference.two_sided(report.values / errors)
+    pvalues = np.where(np.isin(owners, estimate.chosen), np.nan, pvalues)
     values = np.array([report.values, report.values - reach, report.values + reach])
     with np.errstate(over="ignore"):
         values = np.exp(values) if exponentiate else values
