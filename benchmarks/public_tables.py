@@ -1,6 +1,6 @@
 """Ordinary public tables, as a data scientist would find them: with gaps, text and skew.
 
-The search of `discover` was tuned on `DESIGN`. `TEST` was chosen before that, and must not guide it.
+The search of `discover` was tuned on `DESIGN`. `TEST` was chosen before, and must not guide it.
 """
 
 import os

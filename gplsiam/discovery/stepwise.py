@@ -45,7 +45,7 @@ _MOST_IN_PAIRS = 40  # candidates; of more, a pair needs one that has a term alr
 _LEAST_COLUMNS = 4  # of a curve in a pair
 # In standard errors over the rows. Real noise has heavy tails, and a term that fits a few wild rows
 # can lower any criterion by much.
-_LEAST_LEAD = 1.0
+_LEAST_LEAD = 1.5
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from gplsiam.errors import GPLSIAMError, listing, quietly
 from gplsiam.formula.spelling import display
 from gplsiam.results.recipe import Recipe
 
-_ROUGH: Mapping[str, Any] = {"maxiter": 30, "tol": 0.1}  # enough to compare two fits
+_ROUGH: Mapping[str, Any] = {"maxiter": 20, "tol": 0.1}  # enough to compare two fits
 _PATIENCE = 2.0  # seconds before progress is shown
 _ID = 0.5  # labels for each row, from which most tell nothing of any other row
 _MOST_LABELS = 1_000
