@@ -245,6 +245,9 @@ class Stepwise:
     def _grown(self, structure: Structure, term: Choice) -> Structure:
         """Add to an index the covariates towards which it would turn, while that pays."""
         trials = self.trials
+        if not trials.go_on_from(structure):
+            # Beside curves of its own covariates, a direction may be too vague to converge.
+            structure = without(structure, mains_of(structure, term.of))
         while trials.go_on_from(structure) and len(term.of) < _WIDEST_INDEX and not self._is_late:
             others = [each for each in self.candidates if each.has_curve and each not in term.of]
             turns = self._screen.turns(trials.at_hand, term, others) if others else np.zeros(1)

@@ -96,7 +96,7 @@ def test_a_discovered_fit_is_an_ordinary_one(make):
         .set_axis(np.arange(500) // 2)
     )
     res = discover("y ~ .", data, keep="g")
-    assert res.formula == "y ~ g + s(x) + si(`a 1`, b, k=10)"
+    assert res.formula == "y ~ g + si(`a 1`, b, k=10) + s(x)"
     assert_allclose(gam(res.formula, data).params, res.params)
     assert "ignore that" in res.notes[0] and res.selection["action"].iloc[0] == "start"
     assert res.stability(1).loc["si(`a 1`, b)"].tolist() == [1, True]
