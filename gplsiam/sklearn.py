@@ -35,7 +35,7 @@ except ImportError as error:
 __all__ = ["DiscoveringClassifier", "DiscoveringRegressor", "GPLSIAMClassifier", "GPLSIAMRegressor"]
 
 _TARGET = "target_"
-_MOST_REPEATED = 1_000_000  # rows
+_TOLD_APART = 0.9  # of the distinct rows
 _NOT_OF_GAM = ("formula", "context", "extrapolate")
 _NAMING_COLUMNS = ("offset", "time", "series", "ar_start", "groups")
 _OF_DESIGN = ("weights", "strata", "clusters", "fpc", "replicates")
@@ -141,8 +141,8 @@ class _Estimator(BaseEstimator):
         options = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_OF_GAM}
         rows = frame.assign(**added)
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        if self._chooses and weights is not None and _are_counts(weights, len(rows)):
-            rows, weights = rows.iloc[np.arange(len(rows)).repeat(weights.astype(int))], None
+        if self._chooses:
+            rows, weights = _counted_once(rows, weights)
         self.results_ = self._fitter()(
             [formula, *later] if later else formula,
             rows,
@@ -160,7 +160,12 @@ class _Estimator(BaseEstimator):
     @property
     def _chooses(self) -> bool:
         """Whether the data decide on the model, for which it matters how many rows they are."""
-        return self.formula is None and self.time is None and self.design is None
+        return self.formula is None and self._has_plain_rows
+
+    @property
+    def _has_plain_rows(self) -> bool:
+        """Whether the rows have neither an order nor a design."""
+        return self.time is None and self.rho is None and self.design is None
 
     def _set_aside(self) -> set[str]:
         """Return the columns of X that an option names, and that are so no terms by default."""
@@ -188,11 +193,22 @@ class _Estimator(BaseEstimator):
         return values
 
 
-def _are_counts(weights: Array, n: int) -> bool:
-    """Tell weights that repeat rows, as scikit-learn defines whole ones."""
-    if weights.shape != (n,) or weights.dtype.kind not in "iuf":
-        return False
-    return bool(((weights >= 0) & (weights % 1 == 0)).all() and 0 < weights.sum() <= _MOST_REPEATED)
+def _counted_once(rows: pd.DataFrame, weights: Any) -> tuple[pd.DataFrame, Array | None]:
+    """Merge the copies of each row, and scale the weights to a mean of one.
+
+    Neither a copy nor a larger weight is new evidence, and a model that took it so would fit noise.
+    Equal rows are copies only if some measurement tells nearly all the others apart.
+    """
+    given = np.ones(len(rows)) if weights is None else check_array(weights, ensure_2d=False)
+    if given.shape != (len(rows),) or (given < 0).any():
+        raise GPLSIAMError("sample_weight needs one number for each row, and none below zero.")
+    if not given.any():
+        raise GPLSIAMError("Every sample_weight is zero.")
+    rows, given = rows[given > 0], given[given > 0]
+    codes = pd.factorize(pd.util.hash_pandas_object(rows, index=False))[0]
+    if (rows.select_dtypes("floating").nunique() > _TOLD_APART * (codes.max() + 1)).any():
+        rows, given = rows.iloc[np.unique(codes, return_index=True)[1]], np.bincount(codes, given)
+    return rows, given / given.mean() if np.ptp(given) else None
 
 
 def _time_and_event(y: Any) -> tuple[Array, Array] | None:
@@ -375,6 +391,10 @@ class _Discovering(_Estimator):
 
     def _all(self, columns: list[str]) -> str:
         return " + ".join(columns)
+
+    @property
+    def _chooses(self) -> bool:
+        return self._has_plain_rows
 
     def _fitter(self) -> Callable[..., Any]:
         return discover

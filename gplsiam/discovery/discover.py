@@ -40,12 +40,21 @@ class DiscoveredResults(GPLSIAMResults):
     """
 
     selection: pd.DataFrame
+    _is_held_out = False
     _floors: dict[str, float]
     _search: tuple[Task, Array, list[str]] | None
 
     @property
     def _kept_apart(self) -> dict[str, Any]:
         return {"selection": self.selection} if "selection" in vars(self) else {}
+
+    def _require_recipe(self, member: str) -> Recipe:
+        recipe = super()._require_recipe(member)
+        if member == "refit" and self._is_held_out:
+            raise GPLSIAMError(
+                "The rows that holdout= drew have no like in other data. Give its formula to gam."
+            )
+        return recipe
 
     def stability(self, n: int = 10, *, seed: int = 0, n_jobs: int | None = None) -> pd.DataFrame:
         """Search again on `n` random subsets of 80% of the rows.
@@ -156,6 +165,8 @@ def discover(
             "discover chooses by the likelihood, so it takes no design=. Refit its formula with "
             "one."
         )
+    if keep is not None and not isinstance(keep, str):
+        raise GPLSIAMError(f"keep= takes terms as text, such as 'a + s(b)', not {keep!r}.")
     limits = Limits.of(max_terms, max_time)
     fixed, candidates = _read(formula, keep, table, options)
     arguments = {"formula": formula, "family": family, "seed": seed, "context": scope}
@@ -190,7 +201,7 @@ def discover(
     results.selection = pd.DataFrame(
         found.path, columns=["action", "terms", "criterion"]
     ).rename_axis("step")
-    results._floors = found.floors
+    results._floors, results._is_held_out = found.floors, bool(holdout)
     results._search = task, rows, [term.label for term in found.terms]
     return results
 

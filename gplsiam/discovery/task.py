@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
@@ -81,6 +82,9 @@ class Task:
         for name, source in zip(self.names, sources_of(list(self.names))):
             if display(source) in table.names:
                 series = table.column(display(source))[rows]
+                if isinstance(series.dtype, pd.PeriodDtype):
+                    names.append(f"I({name}.dt.to_timestamp())")
+                    continue
                 column, count = as_column(series, f"Column {display(source)!r}"), series.nunique()
                 is_id = column.kind == "text" and count > min(_ID * series.count(), _MOST_LABELS)
                 if is_id or not count:

@@ -110,3 +110,18 @@ def test_an_estimator_scores_any_row():
     model = DiscoveringRegressor().fit(data, np.log(data["income"]) + (data["g"] == "p") + noise)
     odd = data[:3].assign(income=[-5, 0, np.nan], g=["new", None, "p"], a=np.nan)
     assert np.isfinite(model.predict(odd)).all()
+
+
+@pytest.mark.parametrize("estimator", [DiscoveringClassifier, GPLSIAMClassifier])
+def test_weights_and_copies_are_no_more_evidence(estimator):
+    data, noise = table(200)
+    y, thrice = data["a"] + noise > 0, np.tile(data.index, 3)
+    expected = estimator().fit(data, y).predict_proba(data)
+    assert_allclose(estimator().fit(data, y, np.full(200, 5)).predict_proba(data), expected)
+    assert_allclose(estimator().fit(data.loc[thrice], y[thrice]).predict_proba(data), expected)
+
+
+def test_periods_are_times():
+    months = pd.period_range("2015-01", periods=61, freq="M")
+    data = pd.DataFrame({"t": months[:60], "y": np.arange(60) + table(60)[1]})
+    assert discover("y ~ .", data).predict({"t": months[60:]}).item() == pytest.approx(60, abs=0.5)

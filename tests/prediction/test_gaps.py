@@ -54,3 +54,9 @@ def test_a_response_a_weight_and_a_subset_get_no_stand_in(rows):
     assert gam("y ~ x", data, missing="indicate").nobs == 293
     assert gam("y ~ x", rows, missing="indicate", weights="x").nobs == rows["x"].count()
     assert gam("y ~ x", rows, missing="indicate", subset="x > 0").nobs == rows["x"].count()
+
+
+def test_a_nullable_flag_has_an_effect(rows):
+    data = rows.assign(big=(rows["x"].astype("Float64") > 1))
+    found = gam("y ~ big", data, missing="indicate").effect("big", at=True, reference=False)
+    assert found["estimate"].item() == pytest.approx(data.groupby("big")["y"].mean().diff()[True])

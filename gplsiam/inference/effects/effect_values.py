@@ -176,8 +176,9 @@ class Points:
             raise GPLSIAMError(f"The values of {name} must be a list with none missing.")
         if not self._has_rows or self._is_discrete(name):
             return values
-        seen = self.values(name)
+        seen = self.values(name).dropna()
         try:
+            seen = seen.astype(float) if seen.dtype.kind == "b" else seen
             wanted = pd.Series(
                 pd.to_datetime(values) if seen.dtype.kind == "M" else pd.to_numeric(values)
             )
