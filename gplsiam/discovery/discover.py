@@ -15,9 +15,9 @@ from gplsiam.data.expressions.evaluation import compiled
 from gplsiam.data.series.timeline import series_codes
 from gplsiam.data.sources.clusters import ways_of
 from gplsiam.data.table import Table
-from gplsiam.discovery.places import places_of
 from gplsiam.discovery.stepwise import Limits
 from gplsiam.discovery.task import Task
+from gplsiam.discovery.term_places import places_of
 from gplsiam.errors import GPLSIAMError, check_whole
 from gplsiam.formula.parse import parse
 from gplsiam.formula.spelling import alias, display
@@ -92,8 +92,11 @@ def _drawn(recipe: Any, share: float, seed: Any) -> Array:
     parsed, groups = parse(formula, list(table.names)), recipe.arguments.get("groups")
     ways = parsed.clusters if groups is None else ways_of(groups, table)
     sets = [] if "Surv(" in formula else list(map(display, parsed.strata))
-    names = [each for each in ways[:1] if isinstance(each, str)] or sets
-    units = series_codes(table, names) if names else np.arange(len(table))
+    if ways and not isinstance(ways[0], str):
+        units = pd.factorize(table.aligned(ways[0], "groups="), use_na_sentinel=False)[0]
+    else:
+        names = list(ways[:1]) or sets
+        units = series_codes(table, names) if names else np.arange(len(table))
     return np.asarray(
         (np.random.default_rng(seed).permutation(units.max() + 1) < share * (units.max() + 1))[
             units
@@ -201,6 +204,8 @@ def discover(
     results.selection = pd.DataFrame(
         found.path, columns=["action", "terms", "criterion"]
     ).rename_axis("step")
+    if estimate.family.classes:
+        results.formula = found.formula  # once, and not for each class
     results._floors, results._is_held_out = found.floors, bool(holdout)
     results._search = task, rows, [term.label for term in found.terms]
     return results

@@ -14,14 +14,14 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import with_column
-from gplsiam.discovery.candidates import Candidate
-from gplsiam.discovery.places import places_of
+from gplsiam.discovery.candidate import Candidate
 from gplsiam.discovery.structures import Choice, mains_of
+from gplsiam.discovery.term_places import places_of
 from gplsiam.inference.predictor import evaluate_blocks
 from gplsiam.inference.testing.score import efficient_scores, score_tests
 from gplsiam.linalg.dense import inverse_root
@@ -66,7 +66,7 @@ class Screen:
         most: int,
     ) -> Mapping[Choice, float]:
         """Return the terms that gain more than they `cost`, each given those before it."""
-        scores, weights, squares = self._by_row(res)
+        scores, weights, squares = self.by_row(res)
         rough, spreads = {}, {}
         for term in terms:
             first, second = [*self._margins(term), np.ones((1, scores.shape[1]))][:2]
@@ -95,7 +95,7 @@ class Screen:
     def _marks(self, frame: Frame) -> Array:
         return np.asarray(frame.columns.get("predictor", np.zeros(frame.n)) == self._predictors)
 
-    def _by_row(self, res: Any) -> Array:
+    def by_row(self, res: Any) -> Array:
         """Return the scores, their expected squares and their squares, by predictor and row."""
         estimate = res._joint
         sums = np.zeros((2, len(self._predictors), self._n))
@@ -151,7 +151,7 @@ class Screen:
 
 
 def _standardised(candidates: Sequence[Candidate]) -> Array:
-    return np.asarray(stats.zscore([each.even_values for each in candidates], axis=1))
+    return np.asarray(scipy.stats.zscore([each.even_values for each in candidates], axis=1))
 
 
 def _basis(candidate: Candidate, kind: str, waves: int) -> Array:
@@ -162,10 +162,12 @@ def _basis(candidate: Candidate, kind: str, waves: int) -> Array:
     elif kind == "curve":
         # Knots follow the rows part of the way into a long tail.
         x, orders = candidate.even_values, np.arange(1.0, waves + 1)[:, None]
-        places = ((x - x.min()) / np.ptp(x) + (stats.rankdata(x) - 0.5) / len(x)) / 2
+        places = ((x - x.min()) / np.ptp(x) + (scipy.stats.rankdata(x) - 0.5) / len(x)) / 2
         columns = np.cos(np.pi * orders * places) / orders**_DECAY
     else:
-        columns = stats.zscore(candidate.values if kind == "line" else candidate.even_values)[None]
+        columns = scipy.stats.zscore(candidate.values if kind == "line" else candidate.even_values)[
+            None
+        ]
     return np.asarray(columns - columns.mean(axis=1, keepdims=True))
 
 

@@ -17,7 +17,7 @@ from itertools import combinations
 import numpy as np
 
 from gplsiam._typing import Array
-from gplsiam.discovery.candidates import Candidate
+from gplsiam.discovery.candidate import Candidate
 from gplsiam.discovery.screening import Screen
 from gplsiam.discovery.structures import (
     MOST_COLUMNS,
@@ -162,7 +162,7 @@ class Stepwise:
             if is_wide and present.isdisjoint(pair):
                 continue
             columns = math.prod(_LEAST_COLUMNS if each.has_curve else each.count for each in pair)
-            if columns <= MOST_COLUMNS and pair[1].follows != pair[0].name:
+            if columns <= MOST_COLUMNS and len({each.follows or each.name for each in pair}) == 2:
                 yield Choice("pair", pair)
 
     def _proposals(self, structure: Structure, terms: Sequence[Choice]) -> list[Choice]:

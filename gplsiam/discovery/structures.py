@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Sequence
 from typing import Literal, NamedTuple
 
-from gplsiam.discovery.candidates import Candidate
+from gplsiam.discovery.candidate import Candidate
 
 _FEW_VALUES = 31  # the days of a month, each of which may need a function of its own
 _CURVE_K = 12

@@ -11,10 +11,11 @@ import pandas as pd
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.table import Table
-from gplsiam.discovery.candidates import Candidate, copies, with_heaps
-from gplsiam.discovery.places import places_of, sources_of
+from gplsiam.discovery.candidate import Candidate, copies, difference, with_heaps
+from gplsiam.discovery.screening import Screen
 from gplsiam.discovery.stepwise import Limits, Stepwise
 from gplsiam.discovery.structures import Choice, Structure, spelt
+from gplsiam.discovery.term_places import places_of, sources_of
 from gplsiam.errors import GPLSIAMError, listing, quietly
 from gplsiam.formula.spelling import display
 from gplsiam.results.recipe import Recipe
@@ -106,15 +107,21 @@ class Task:
         for name, own in zip(names, sources_of(names)):
             variable = variables[f"slope:{own}"]
             values = source.frame[variable.key][order].astype(float)
-            found.append(Candidate(name, values, bool(variable.levels), flags.get(name)))
-        found = list(with_heaps(found))
+            found.append(
+                Candidate(name, values, bool(variable.levels), flags.get(name), variable.is_date)
+            )
+        if not (found := list(with_heaps(found))):
+            raise GPLSIAMError("discover has no candidates: each has one value in all rows.")
         repeated = copies(found)
         notes = [f"{listing(unfit, 20)}: left out, as empty or as labels of single rows."] * bool(
             unfit
         )
-        named = [f"{a} (of {b})" for a, b in repeated.items() if a in self.names]
-        notes += [f"Left out as near copies: {', '.join(named)}."] * bool(named)
-        return [each for each in found if each.name not in repeated], used, notes
+        scores = Screen([0], used.sum()).by_row(plain)[0] if repeated else np.zeros(0)
+        instead = {own: difference(own, first, scores) for own, first in repeated.items()}
+        gone = [own for own in repeated if own.name in self.names and not instead[own]]
+        named = ", ".join(f"{own.name} (of {repeated[own].name})" for own in gone)
+        notes += [f"Left out as near copies: {named}."] * bool(named)
+        return [kept for each in found if (kept := instead.get(each, each))], used, notes
 
 
 def _importance(res: Any, term: Choice) -> float:

@@ -13,13 +13,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from gplsiam._typing import Array
-from gplsiam.discovery.candidates import Candidate
+from gplsiam.discovery.candidate import Candidate
 from gplsiam.discovery.held_out import HeldOut
-from gplsiam.discovery.places import places_of
 from gplsiam.discovery.structures import Choice, Structure, spelt
+from gplsiam.discovery.term_places import places_of
 from gplsiam.errors import GPLSIAMError
 from gplsiam.inference.covariance import weight_table
 from gplsiam.linalg.mixed import square
@@ -58,6 +58,7 @@ class Trials:
             try:
                 res = self._fit(structure, self.weights, self.at_hand)
                 is_usable = res.converged or not self._first.converged
+                is_usable &= res.nobs == self._first.nobs
                 self._made[key] = _Trial(res) if is_usable else None
             except GPLSIAMError:
                 self._made[key] = None
@@ -123,4 +124,8 @@ class Trials:
 
 
 def _log_choose(m: int, k: int) -> float:
-    return float(special.gammaln(m + 1) - special.gammaln(k + 1) - special.gammaln(m - k + 1))
+    return float(
+        scipy.special.gammaln(m + 1)
+        - scipy.special.gammaln(k + 1)
+        - scipy.special.gammaln(m - k + 1)
+    )

@@ -301,7 +301,7 @@ def test_dask_equals_pandas(linear):
 
 def test_the_classifier_fits_several_classes(linear):
     columns = DATA[["x", "g", "z"]]
-    model = GPLSIAMClassifier().fit(columns, DATA["y"])
+    model = GPLSIAMClassifier("x + g + z").fit(columns, DATA["y"])
     assert_allclose(model.predict_proba(columns), linear.predict())
     assert (model.predict(columns) == linear.predict().idxmax(axis=1)).all()
     assert GPLSIAMClassifier().fit(columns, DATA["k"] > 1).results_.family == "binomial"

@@ -125,3 +125,20 @@ def test_periods_are_times():
     months = pd.period_range("2015-01", periods=61, freq="M")
     data = pd.DataFrame({"t": months[:60], "y": np.arange(60) + table(60)[1]})
     assert discover("y ~ .", data).predict({"t": months[60:]}).item() == pytest.approx(60, abs=0.5)
+
+
+def test_the_difference_of_two_near_copies_is_found():
+    random = np.random.default_rng(0)
+    stay, start = (
+        random.integers(1, 8, 300),
+        pd.Timestamp("2015") + pd.to_timedelta(random.integers(0, 3_000, 300), "D"),
+    )
+    data = pd.DataFrame({"admit": start, "leave": start + pd.to_timedelta(stay, "D")})
+    res = discover("y ~ .", data.assign(y=stay + random.normal(0, 0.5, 300)))
+    assert "I(leave - admit)" in res.formula and (res.predict(data) - stay).std() < 0.1
+
+
+def test_a_holdout_keeps_clusters_whole_that_come_as_an_array(rich):
+    groups = np.arange(600) // 5
+    res = discover("y ~ a + flag", rich, cov_type="cluster", groups=groups, holdout=0.4)
+    assert res.nobs == 5 * len(set(groups[res.fittedvalues.index]))

@@ -60,3 +60,8 @@ def test_a_nullable_flag_has_an_effect(rows):
     data = rows.assign(big=(rows["x"].astype("Float64") > 1))
     found = gam("y ~ big", data, missing="indicate").effect("big", at=True, reference=False)
     assert found["estimate"].item() == pytest.approx(data.groupby("big")["y"].mean().diff()[True])
+
+
+def test_an_expression_that_asks_for_one_columns_gaps_has_the_others_filled(rows):
+    data = rows.assign(g=rows["g"].mask(rows.index < 40))
+    assert gam("y ~ ridge(interaction(g, is.na(x)))", data, missing="indicate").nobs == 300

@@ -188,7 +188,11 @@ class Change:
             raise GPLSIAMError(f"The model's terms have no value at {shown or 'the changed rows'}.")
         if self._encoder.reader.stand_ins and all(map(callable, values.values())):
             # A gap that is moved is still a gap.
-            flags = (k for k, own in self.variables.items() if asks_for_gaps(own.source))
+            flags = (
+                k
+                for k, own in self.variables.items()
+                if asks_for_gaps(own.source) & set(map(alias, values))
+            )
             new = Frame(new.n, new.columns | {key: frame[key] for key in flags})
         # A later change evaluates expressions of these columns and its own.
         inputs = {

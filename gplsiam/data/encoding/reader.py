@@ -77,10 +77,7 @@ class Reader:
         given = self.fetch(table, sources, beside, purpose == "learn")
         if not len(table):
             return Values({}, 0, None, {}, {})
-        both = self._filled(*given)
-        columns = both[1]
-        unfilled = (s for s in sources if s.startswith(SUBSET) or asks_for_gaps(s))
-        inputs = dict.fromkeys(sources, both) | dict.fromkeys(unfilled, given)
+        columns = self._filled(*given, given[1])[1]
         readings = [self.readings[source] for source in sources]
         values = {each.source: Value(columns[each.source]) for each in readings if each.is_column}
         computed = [each for each in readings if not each.is_column]
@@ -88,10 +85,15 @@ class Reader:
         has_places = bool(computed and self.timeline and PLACE in table.names)
         steps = Steps(np.asarray(table.column(PLACE), float)) if has_places else None
 
+        def inputs(source: str) -> tuple[dict[str, pd.Series], dict[str, Column]]:
+            if not self.stand_ins or source.startswith(SUBSET):
+                return given
+            return self._filled(*given, set(self.columns([source])) - asks_for_gaps(source))
+
         def evaluate(reading: Reading, rows: Array) -> Value:
             rows, learn = rows if rows.any() else ~rows, purpose == "learn"
             return reading.value(
-                *inputs[reading.source], table.index, self.scope, rows, learn, steps
+                *inputs(reading.source), table.index, self.scope, rows, learn, steps
             )
 
         in_columns = _present(values.values(), len(table))
@@ -109,7 +111,7 @@ class Reader:
                 values[reading.source] = evaluate(reading, kept)
         for reading in computed if kept.any() and purpose != "again" else ():
             own = reading.source
-            self._check_rowwise(reading, *inputs[own], values[own], purpose, steps)
+            self._check_rowwise(reading, *inputs(own), values[own], purpose, steps)
         return self._collect(values, columns, kept)
 
     def fetch(
@@ -129,9 +131,9 @@ class Reader:
         return series, columns
 
     def _filled(
-        self, series: dict[str, pd.Series], columns: dict[str, Column]
+        self, series: dict[str, pd.Series], columns: dict[str, Column], names: Iterable[str]
     ) -> tuple[dict[str, pd.Series], dict[str, Column]]:
-        gappy = (name for name in columns if columns[name].missing is not None)
+        gappy = (name for name in names if columns[name].missing is not None)
         new = {n: filled(series[n], self.stand_ins[n]) for n in gappy if n in self.stand_ins}
         return series | new, columns | {n: as_column(own, display(n)) for n, own in new.items()}
 

@@ -4,9 +4,10 @@ This is the missing-indicator method (Cohen and Cohen 1983). It suits prediction
 itself tell something. For effects it is biased unless the covariates are unrelated (Jones 1996).
 """
 
-import re
+import ast
 from collections.abc import Collection, Iterable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import pandas as pd
@@ -16,15 +17,20 @@ from gplsiam.data.expressions.evaluation import compiled
 from gplsiam.data.table import Table
 from gplsiam.formula.grammar import Product
 from gplsiam.formula.parse import Formula
-from gplsiam.formula.spelling import R_FUNCTIONS, alias, display
+from gplsiam.formula.spelling import R_FUNCTIONS, alias, display, syntax_tree
 
 MISSING = "(missing)"  # the level of a gap in text
-_ASKS = re.compile(r"\b(?:fillna|isna|isnull|notna|notnull|is_na_|isnan)\b")
+_ASKS = ("fillna", "isna", "isnull", "notna", "notnull", R_FUNCTIONS["is.na"], "isnan")
 
 
-def asks_for_gaps(source: str) -> bool:
-    """Tell an expression, such as `is.na(x)`, that must see a column as it was given."""
-    return _ASKS.search(source) is not None
+@lru_cache(maxsize=1024)
+def asks_for_gaps(source: str) -> frozenset[str]:
+    """Return the columns that an expression must see as they were given, as `is.na(x)` does."""
+    asked: list[ast.AST] = []
+    for node in ast.walk(syntax_tree(source)):
+        if isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in _ASKS:
+            asked += [node.func] if ast.unparse(node.func).endswith("fillna") else [node]
+    return frozenset(n.id for each in asked for n in ast.walk(each) if isinstance(n, ast.Name))
 
 
 def stand_in(series: pd.Series) -> Any:
@@ -53,7 +59,7 @@ def columns_to_fill(sources: Iterable[str], table: Table, others: Collection[str
         return [name for source in own for name in compiled(source).values]
 
     known = set(map(alias, table.names)).difference(read(others))
-    wanted = read(source for source in sources if not asks_for_gaps(source))
+    wanted = (name for own in sources for name in read([own]) if name not in asks_for_gaps(own))
     return [name for name in dict.fromkeys(wanted) if name in known]
 
 
@@ -73,7 +79,7 @@ def with_flags(formula: Formula, table: Table, names: Collection[str]) -> Formul
     terms += [(call.by,) for call in formula.smooths if call.by]
     added = []
     for factors in terms:
-        reads = {own: compiled(own).values for own in factors if not asks_for_gaps(own)}
+        reads = {own: set(compiled(own).values) - asks_for_gaps(own) for own in factors}
         for name in sorted(gappy & {name for own in reads.values() for name in own}):
             rest = (own for own in factors if name not in reads.get(own, ()))
             added += [Product((flag_of(name),)), Product((flag_of(name), *rest))]

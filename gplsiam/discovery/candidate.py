@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from gplsiam._typing import Array
 
 _FEWEST_FOR_CURVE = 5  # distinct values
 _SKEWED = 1.0  # a skewness from which a few rows hold much of a column's range
 _HEAP = 0.1  # of the rows
+_CLEAR = 3.0  # a z
+_ROUNDING = 1e-6
 _COPY = 0.999  # a correlation
 
 
@@ -26,6 +28,7 @@ class Candidate:
     values: Array
     is_factor: bool
     follows: str | None = None
+    is_date: bool = False
 
     @cached_property
     def codes(self) -> Array:
@@ -48,12 +51,17 @@ class Candidate:
     def _shift(self) -> float | None:
         """What is added before a log is taken, if that brings a long tail in."""
         x = self.values
-        if not self.has_curve or x.min() < 0 or (skewness := stats.skew(x)) < _SKEWED:
+        if (
+            not self.has_curve
+            or self.is_date
+            or x.min() < 0
+            or (skewness := scipy.stats.skew(x)) < _SKEWED
+        ):
             return None
         low = np.quantile(x[x > 0], _HEAP)
         # Even where no row is near zero, a new one may be.
         shift = float(f"{x.min() / 10 if x.min() > low / 10 else low:.1g}")
-        return shift if abs(stats.skew(np.log(x + shift))) < skewness else None
+        return shift if abs(scipy.stats.skew(np.log(x + shift))) < skewness else None
 
     @property
     def evened(self) -> str:
@@ -69,7 +77,7 @@ class Candidate:
         """Whether many rows are zero, and the others are spread above that."""
         counts = np.bincount(self.codes)
         is_heap = counts[0] > max(_HEAP * len(self.codes), _FEWEST_FOR_CURVE * counts[1:].max())
-        return bool(self.has_curve and self.values.min() == 0 and is_heap)
+        return bool(self.has_curve and not self.is_date and self.values.min() == 0 and is_heap)
 
 
 def with_heaps(candidates: Sequence[Candidate]) -> Iterator[Candidate]:
@@ -80,13 +88,28 @@ def with_heaps(candidates: Sequence[Candidate]) -> Iterator[Candidate]:
             yield Candidate(f"I({each.name} == 0)", 1.0 * (each.values == 0), False, each.name)
 
 
-def copies(candidates: Sequence[Candidate]) -> Mapping[str, str]:
-    """Return, for each candidate that all but repeats an earlier one, the name of that."""
+def difference(later: Candidate, earlier: Candidate, scores: Array) -> Candidate | None:
+    """Return what a near copy adds to the earlier candidate, if some fit's scores follow that."""
+    if not (later.has_curve and earlier.has_curve) or later.is_date != earlier.is_date:
+        return None
+    slope = 1.0 if later.is_date else float(f"{np.polyfit(earlier.values, later.values, 1)[0]:.3g}")
+    values = later.values - slope * earlier.values
+    parts = scores * (values - values.mean())
+    is_rounding = values.std() < _ROUNDING * later.values.std()
+    if is_rounding or not (abs(parts.sum(axis=1)) > _CLEAR * np.linalg.norm(parts, axis=1)).any():
+        return None
+    factor = f"{abs(slope):g} * " * (abs(slope) != 1)
+    name = f"I({later.name} {'-' if slope > 0 else '+'} {factor}{earlier.name})"
+    return Candidate(name, values, False, is_date=later.is_date)
+
+
+def copies(candidates: Sequence[Candidate]) -> Mapping[Candidate, Candidate]:
+    """Return, for each candidate that all but repeats an earlier one, that one."""
     numbers = [each for each in candidates if not each.is_factor or each.count == 2]
     if len(numbers) < 2:
         return {}
     # Ranks too, since one wild row can make any two columns correlate.
     values = np.array([each.values for each in numbers])
-    both = np.abs([np.corrcoef(values), np.corrcoef(stats.rankdata(values, axis=1))])
+    both = np.abs([np.corrcoef(values), np.corrcoef(scipy.stats.rankdata(values, axis=1))])
     later, earlier = np.nonzero(np.tril(both.min(axis=0) > _COPY, -1))
-    return {numbers[i].name: numbers[j].name for i, j in zip(later[::-1], earlier[::-1])}
+    return {numbers[i]: numbers[j] for i, j in zip(later[::-1], earlier[::-1])}
