@@ -64,6 +64,10 @@ class Candidate:
         return shift if abs(scipy.stats.skew(np.log(x + shift))) < skewness else None
 
     @property
+    def is_skewed(self) -> bool:
+        return self._shift is not None
+
+    @property
     def evened(self) -> str:
         """The expression for curves and shrunk lines."""
         return self.name if self._shift is None else f"log({self.name} + {self._shift:g})"

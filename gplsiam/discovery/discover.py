@@ -83,7 +83,7 @@ class DiscoveredResults(GPLSIAMResults):
 
 
 def _labels(task: Task, rows: Array) -> list[str]:
-    return [term.label for term in task.search(rows).terms]
+    return [term.name for term in task.search(rows).terms]
 
 
 def _drawn(recipe: Any, share: float, seed: Any) -> Array:
@@ -207,7 +207,7 @@ def discover(
     if estimate.family.classes:
         results.formula = found.formula  # once, and not for each class
     results._floors, results._is_held_out = found.floors, bool(holdout)
-    results._search = task, rows, [term.label for term in found.terms]
+    results._search = task, rows, [term.name for term in found.terms]
     return results
 
 

@@ -74,7 +74,9 @@ class Screen:
             diagonal = (first**2 * weights[:, None]) @ second.T**2
             # Where the rows that a term reads are noisier than the family says, so is its score.
             sizes = (first**2).sum(axis=0) * (second**2).sum(axis=0)
-            spreads[term] = max((squares @ sizes).sum() / ((weights @ sizes).sum() + TINY), 1)
+            spread = (squares @ sizes).sum() / ((weights @ sizes).sum() + TINY)
+            # That also damps a strong skewed line, which is cheap to fit and cannot bend to a row.
+            spreads[term] = 1 if term.kind in ("line", "log") else max(spread, 1)
             parts = (each.reshape(len(scores), -1) for each in (score, diagonal * spreads[term]))
             rough[term] = _evidence(*parts)[0]
         # A line's own score is zero where the pool has it, however much it would gain alone.

@@ -83,12 +83,14 @@ class Stepwise:
         """Move until no move pays."""
         self._add(self._mains())
         self._try_without_pool()
+        self._try_without_logs()
         for _ in range(_MOST_ROUNDS):
             if not self._add([*self._mains(), *self._pairs()]):
                 break
             self._prune()
         self._prune()
         self._try_without_pool()
+        self._try_without_logs()
         for term in [each for each in self.structure if each.kind == "index"]:
             self._revise(term)
         if POOL not in self.structure and not self._is_small((*self.structure, POOL)):
@@ -132,7 +134,7 @@ class Stepwise:
         """Go to another structure, if it is better."""
         if is_better := self._is_better(structure, self.structure):
             self.structure = structure
-            labels = " + ".join("the pool" if term == POOL else term.label for term in terms)
+            labels = " + ".join(term.name for term in terms)
             self.path.append((action, labels, self.trials.criterion(structure)))
         self.trials.go_on_from(self.structure)
         return is_better
@@ -148,7 +150,7 @@ class Stepwise:
             has_levels = each.is_factor or (is_tied and ("curve" in own or not each.has_curve))
             if not own and (each.count == 2 or not each.is_factor):
                 yield Choice("line", of)
-            if not own and each.evened != each.name:
+            if not own and each.is_skewed:
                 yield Choice("log", of)
             if each.has_curve and "curve" not in own:
                 yield Choice("curve", of)
@@ -212,12 +214,20 @@ class Stepwise:
                 margins[term] = worth - saved
             elif term.kind == "curve" and edf < _STRAIGHT * len(self._predictors):
                 (own,) = term.of
-                lines[term] = Choice("line" if own.evened == own.name else "log", term.of)
+                lines[term] = Choice("log" if own.is_skewed else "line", term.of)
         idle = sorted(margins, key=margins.__getitem__)
         while idle and not self._move("drop", idle, without(self.structure, idle)):
             idle = idle[: len(idle) // 2]
         for term, line in lines.items():
             self._move("straighten", [term], joined(self.structure, [line]))
+
+    def _try_without_logs(self) -> None:
+        """A skewed covariate may still act in a straight line. Try that for all, and for each."""
+        bent = [t for t in self.structure if t.kind in ("curve", "log") and t.of[0].is_skewed]
+        for terms in [bent] * (len(bent) > 1) + [[term] for term in bent]:
+            if set(terms) <= set(self.structure):
+                lines = [Choice("line", term.of) for term in terms]
+                self._move("straighten", terms, joined(self.structure, lines))
 
     def _try_without_pool(self) -> None:
         """Put in the pool's place those of its members that stand out, if they are few."""
@@ -226,7 +236,7 @@ class Stepwise:
         rest = without(self.structure, [POOL])
         if self.trials.go_on_from(rest):
             rest = joined(rest, self._proposals(rest, list(self._mains(rest))))
-            self._move("replace the pool by", without(rest, self.structure), rest)
+            self._move("replace the ridge by", without(rest, self.structure), rest)
 
     # Indices.
 

@@ -73,6 +73,14 @@ class Choice(NamedTuple):
         function, covariates, _ = self.call
         return f"{function}({', '.join(covariates)})" if function else covariates[0]
 
+    @property
+    def name(self) -> str:
+        """A label that other rows would give it too: without the constants in logs."""
+        label = "ridge of the others" if self.kind == "pool" else self.label
+        for each in (own for own in self.of if own.is_skewed):
+            label = label.replace(each.evened, f"log({each.name})")
+        return label
+
     def text(self, start: Iterable[float] | None = None, may_grow: bool = False) -> str:
         """Return the term for a formula. A small basis keeps the ends of an index's curve calm."""
         function, _, options = self.call

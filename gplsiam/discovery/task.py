@@ -73,7 +73,7 @@ class Task:
             stepwise.run()
         terms, starts = list(spelt(stepwise.structure, candidates).values()), stepwise.starts()
         terms.sort(key=partial(_importance, stepwise.trials.at_hand), reverse=True)
-        floors = {c.name.strip("`"): c.values.min() for c in candidates if c.evened != c.name}
+        floors = {c.name.strip("`"): c.values.min() for c in candidates if c.is_skewed}
         texts = (term.text(starts.get(term), may_grow=True) for term in terms)
         return Found(self._formula(texts), terms, stepwise.path, notes, floors)
 
@@ -113,9 +113,10 @@ class Task:
         if not (found := list(with_heaps(found))):
             raise GPLSIAMError("discover has no candidates: each has one value in all rows.")
         repeated = copies(found)
-        notes = [f"{listing(unfit, 20)}: left out, as empty or as labels of single rows."] * bool(
-            unfit
-        )
+        notes = [
+            f"{listing(unfit, 20)}: left out, as empty or as labels of single rows. "
+            "If one holds numbers or dates as text, convert it."
+        ] * bool(unfit)
         scores = Screen([0], used.sum()).by_row(plain)[0] if repeated else np.zeros(0)
         instead = {own: difference(own, first, scores) for own, first in repeated.items()}
         gone = [own for own in repeated if own.name in self.names and not instead[own]]

@@ -73,7 +73,7 @@ def test_the_formula_is_ordered_can_be_pasted_and_has_no_pvalues(rich, tmp_path)
         assert res.smooth_table["pvalue"].isna().all() and res.index_coefs["pvalue"].isna().all()
         assert np.isnan(anova(res).loc["flag", "pvalue"])
         (line,) = (own for own in str(res.summary()).split("\n") if own.startswith("flag"))
-        assert "<0.001" not in line
+        assert "<0.001" not in line and "No test" not in str(res.summary())
     assert discover("y ~ .", rich, holdout=0.4).smooth_table["pvalue"].max() < 0.001
 
 
@@ -142,3 +142,13 @@ def test_a_holdout_keeps_clusters_whole_that_come_as_an_array(rich):
     groups = np.arange(600) // 5
     res = discover("y ~ a + flag", rich, cov_type="cluster", groups=groups, holdout=0.4)
     assert res.nobs == 5 * len(set(groups[res.fittedvalues.index]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_skewed_columns_may_act_in_straight_lines(seed):
+    random = np.random.default_rng(seed)
+    data = pd.DataFrame(random.normal(size=(100, 3)), columns=list("abc"))
+    data["u"] = random.lognormal(0, 0.7, 100)
+    data["v"] = data["u"] * random.lognormal(0, 0.25, 100)
+    res = discover("y ~ .", data.assign(y=data["u"] + data["v"] + random.normal(0, 0.05, 100)))
+    assert_allclose(res.params[["u", "v"]], 1, atol=0.1)

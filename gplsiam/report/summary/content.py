@@ -46,7 +46,8 @@ def summarise(results: Any, record: Record, alpha: float, exponentiate: bool) ->
             f"{upper:.3g}."
         )
     tests = zip(smooths(estimate).values(), results._joint_tests[:, 1])
-    if untested := [term.label for term, p in tests if math.isnan(p) and not term.is_zero]:
+    untested = [term.label for term, p in tests if math.isnan(p) and not term.is_zero]
+    if untested := [label for label in untested if label not in estimate.chosen]:
         notes.append(
             f"No test could be computed for {some(untested)}: its rows hold no information "
             "beyond the other terms, or the model without it cannot be fitted."
