@@ -16,6 +16,7 @@ from gplsiam.data.frame import Frame
 from gplsiam.data.survey import SurveyDesign
 from gplsiam.data.table import Table
 from gplsiam.discovery.discover import discover
+from gplsiam.discovery.task import is_id
 from gplsiam.errors import GPLSIAMError, check_choice, listing
 from gplsiam.families.survival.risk_sets import RiskSets
 from gplsiam.formula.tokens import right_side
@@ -132,7 +133,7 @@ class _Estimator(BaseEstimator):
         if len(y) != len(frame):
             raise GPLSIAMError(f"X has {len(frame)} rows but y has {len(y)}.")
         check_choice("missing", self.missing, ("indicate", "raise"))
-        terms = self._all([f"`{name}`" for name in frame.columns if name not in self._set_aside()])
+        terms = self._all(frame.drop(columns=list(self._set_aside()), errors="ignore"))
         first, *later = self.formula if isinstance(self.formula, list | tuple) else [self.formula]
         terms = terms if first is None else right_side(str(first))
         target = _TARGET + "_" * max(map(len, frame.columns), default=0) * (_TARGET in frame)
@@ -153,9 +154,10 @@ class _Estimator(BaseEstimator):
         self._floors = getattr(self.results_, "_floors", {})
         return self
 
-    def _all(self, columns: list[str]) -> str:
+    def _all(self, frame: pd.DataFrame) -> str:
         """Return the terms for no formula."""
-        return f"ridge({', '.join(columns)}, name='ridge')"
+        columns = [f"`{name}`" for name, own in frame.items() if not is_id(own)]
+        return f"ridge({', '.join(columns)}, name='ridge')" if columns else "1"
 
     @property
     def _chooses(self) -> bool:
@@ -389,8 +391,8 @@ class _Discovering(_Estimator):
     max_terms: int | None = None
     max_time: float | None = None
 
-    def _all(self, columns: list[str]) -> str:
-        return " + ".join(columns)
+    def _all(self, frame: pd.DataFrame) -> str:
+        return " + ".join(f"`{name}`" for name in frame.columns)
 
     @property
     def _chooses(self) -> bool:

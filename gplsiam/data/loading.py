@@ -163,8 +163,9 @@ def _with_stand_in(variable: Variable, reader: Reader) -> Variable:
     columns, levels = reader.columns([variable.source]), variable.levels
     if not levels or variable.role not in ("linear", "by") or len(columns) != 1:
         return variable
-    value = reader.stand_ins.get(columns[0])
-    return replace(variable, stand_in=levels.index(value)) if value in levels else variable
+    if (value := reader.stand_ins.get(columns[0])) is None:
+        return variable
+    return replace(variable, stand_in=levels.index(value) if value in levels else 0)
 
 
 def _in_memory(table: Table, encoder: Encoder, values: Values) -> tuple[Source, Array | None]:

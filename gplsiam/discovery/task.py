@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
-from gplsiam.data.columns import as_column
+from gplsiam.data.encoding.stand_ins import is_text
 from gplsiam.data.table import Table
 from gplsiam.discovery.candidate import Candidate, copies, difference, with_heaps
 from gplsiam.discovery.screening import Screen
@@ -24,6 +24,11 @@ _ROUGH: Mapping[str, Any] = {"maxiter": 20, "tol": 0.1}  # enough to compare two
 _PATIENCE = 2.0  # seconds before progress is shown
 _ID = 0.5  # labels for each row, from which most tell nothing of any other row
 _MOST_LABELS = 1_000
+
+
+def is_id(series: pd.Series) -> bool:
+    """Tell text whose labels are too many to learn from."""
+    return is_text(series) and series.nunique() > min(_ID * series.count(), _MOST_LABELS)
 
 
 class Found(NamedTuple):
@@ -79,20 +84,17 @@ class Task:
 
     def _candidates(self, rows: Array) -> tuple[list[Candidate], Array, list[str]]:
         """Return the candidates, the rows that can be fitted, and notes on what is left out."""
-        table, names, flags, unfit = Table(self.recipe.data), [], {}, []
+        table, names, flags, unfit = Table(self.recipe.data), [], dict[str, str](), []
         for name, source in zip(self.names, sources_of(list(self.names))):
             if display(source) in table.names:
                 series = table.column(display(source))[rows]
-                if isinstance(series.dtype, pd.PeriodDtype):
-                    names.append(f"I({name}.dt.to_timestamp())")
-                    continue
-                column, count = as_column(series, f"Column {display(source)!r}"), series.nunique()
-                is_id = column.kind == "text" and count > min(_ID * series.count(), _MOST_LABELS)
-                if is_id or not count:
+                if is_id(series) or not series.count():
                     unfit.append(display(source))
                     continue
-                if column.kind != "text" and column.missing is not None:
-                    flags[f"is.na({name})"] = name
+                is_gappy = series.hasnans and not is_text(series)
+                is_period = isinstance(series.dtype, pd.PeriodDtype)
+                flag, name = f"is.na({name})", f"I({name}.dt.to_timestamp())" if is_period else name
+                flags |= {flag: name} if is_gappy else {}
             names.append(name)
         if not names:
             raise GPLSIAMError(f"discover has no candidates: {listing(unfit)} are ids, or empty.")

@@ -124,6 +124,7 @@ def test_weights_and_copies_are_no_more_evidence(estimator):
 def test_periods_are_times():
     months = pd.period_range("2015-01", periods=61, freq="M")
     data = pd.DataFrame({"t": months[:60], "y": np.arange(60) + table(60)[1]})
+    data.loc[5, "t"] = pd.NaT
     assert discover("y ~ .", data).predict({"t": months[60:]}).item() == pytest.approx(60, abs=0.5)
 
 
@@ -152,3 +153,9 @@ def test_skewed_columns_may_act_in_straight_lines(seed):
     data["v"] = data["u"] * random.lognormal(0, 0.25, 100)
     res = discover("y ~ .", data.assign(y=data["u"] + data["v"] + random.normal(0, 0.05, 100)))
     assert_allclose(res.params[["u", "v"]], 1, atol=0.1)
+
+
+def test_the_default_estimator_leaves_an_id_out():
+    data, noise = table(200)
+    model = GPLSIAMClassifier().fit(data.assign(id=data.index.astype(str)), data["a"] + noise > 0)
+    assert model.feature_importances_[-1] == 0 and model.feature_importances_.argmax() == 0

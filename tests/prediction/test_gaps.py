@@ -65,3 +65,11 @@ def test_a_nullable_flag_has_an_effect(rows):
 def test_an_expression_that_asks_for_one_columns_gaps_has_the_others_filled(rows):
     data = rows.assign(g=rows["g"].mask(rows.index < 40))
     assert gam("y ~ ridge(interaction(g, is.na(x)))", data, missing="indicate").nobs == 300
+
+
+def test_columns_that_were_missing_together_may_be_missing_apart(rows):
+    data = rows.assign(z=np.sin(rows["x"] * 99))
+    res = gam("y ~ x + z", data, missing="indicate")
+    assert list(res.params.index) == ["Intercept", "x", "z", "is.na(x)"]
+    found = res.predict({"x": [1.0, 1.0], "z": [np.nan, data["z"].quantile(0.5, "lower")]})
+    assert found.iloc[0] == pytest.approx(found.iloc[1])

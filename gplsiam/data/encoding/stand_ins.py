@@ -33,12 +33,20 @@ def asks_for_gaps(source: str) -> frozenset[str]:
     return frozenset(n.id for each in asked for n in ast.walk(each) if isinstance(n, ast.Name))
 
 
+def is_text(series: pd.Series) -> bool:
+    """Tell labels from numbers, dates and periods."""
+    is_period = isinstance(series.dtype, pd.PeriodDtype)
+    return not is_period and as_column(series, f"Column {series.name!r}").kind == "text"
+
+
 def stand_in(series: pd.Series) -> Any:
     """Return the median of numbers or dates. Labels get a level for their gaps, or their mode."""
-    column, present = as_column(series, f"Column {series.name!r}"), series.dropna()
-    if column.kind == "text":
-        return MISSING if column.missing is not None else present.astype(object).mode().iloc[0]
+    present = series.dropna()
+    if is_text(series):
+        return MISSING if series.hasnans else present.astype(object).mode().iloc[0]
     value = present.sort_values().iloc[(len(present) - 1) // 2] if len(present) else 0.0
+    if isinstance(value, pd.Period):
+        return value.to_timestamp()
     return value.item() if hasattr(value, "item") else value
 
 
@@ -46,6 +54,8 @@ def filled(series: pd.Series, value: Any) -> pd.Series:
     """Return a column with a value in its gaps."""
     if not series.hasnans:
         return series
+    if isinstance(series.dtype, pd.PeriodDtype):
+        return series.fillna(pd.Period(value, series.dt.freq))
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series if value in series.cat.categories else series.cat.add_categories([value])
         return series.fillna(value)
@@ -71,9 +81,15 @@ def with_flags(formula: Formula, table: Table, names: Collection[str]) -> Formul
     """Flag the gaps of numbers in each term that reads them, unless the formula has the flag."""
     written = [s for p in formula.linear for s in p.factors]
     written += [s for call in formula.smooths for s in call.variables]
-    columns = {name: as_column(table.column(display(name)), display(name)) for name in names}
-    gappy = {n for n, own in columns.items() if own.kind != "text" and own.absent.any()}
-    gappy = {name for name in gappy if flag_of(name) not in written}
+    # Columns that are missing together share a flag, or no row that lacks one could be predicted.
+    first: dict[bytes, str] = {}
+    flags = {}
+    for name in sorted(map(alias, table.names), key=lambda own: flag_of(own) not in written):
+        if name not in names and flag_of(name) not in written:
+            continue
+        if (series := table.column(display(name))).hasnans and not is_text(series):
+            flags[name] = first.setdefault(series.isna().to_numpy().tobytes(), flag_of(name))
+    gappy = {name for name in flags if name in names and flags[name] not in written}
     terms = [p.factors for p in formula.linear]
     terms += [(s, *filter(None, [call.by])) for call in formula.smooths for s in call.variables]
     terms += [(call.by,) for call in formula.smooths if call.by]
@@ -82,6 +98,6 @@ def with_flags(formula: Formula, table: Table, names: Collection[str]) -> Formul
         reads = {own: set(compiled(own).values) - asks_for_gaps(own) for own in factors}
         for name in sorted(gappy & {name for own in reads.values() for name in own}):
             rest = (own for own in factors if name not in reads.get(own, ()))
-            added += [Product((flag_of(name),)), Product((flag_of(name), *rest))]
+            added += [Product((flags[name],)), Product((flags[name], *rest))]
     linear = sorted(dict.fromkeys([*formula.linear, *added]), key=lambda own: len(own.factors))
     return replace(formula, linear=tuple(linear))
