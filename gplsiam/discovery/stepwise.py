@@ -31,6 +31,7 @@ from gplsiam.discovery.structures import (
 )
 from gplsiam.discovery.trials import Fit, Trials
 from gplsiam.errors import GPLSIAMError, check_whole
+from gplsiam.linalg.mixed import MOST_DENSE
 from gplsiam.terms.ridge import Ridge
 
 _MOST_ROUNDS = 6
@@ -176,6 +177,9 @@ class Stepwise:
         def cost(new: Sequence[Choice]) -> float:
             wider = joined(structure, new)
             is_allowed = len(spelt(wider, self.candidates)) <= self._most_terms
+            if (count := len(self._predictors)) > 1:
+                # With more, levels would be eliminated, which is slow where classes tie them.
+                is_allowed &= count * sum(term.level_columns for term in wider) <= MOST_DENSE
             return self.trials.charge(wider) if is_allowed else math.inf
 
         return list(self._screen.best(self.trials.at_hand, terms, cost, _AT_ONCE))

@@ -44,6 +44,12 @@ class Choice(NamedTuple):
         return max(min([size, *(MOST_COLUMNS // each.count for each in levels)]), _FEWEST_K)
 
     @property
+    def level_columns(self) -> int:
+        """The number of coefficients, if the term gives each level of a factor a curve."""
+        counts = [each.count for each in self.of if not each.has_curve]
+        return self.k * counts[0] if self.kind == "pair" and len(counts) == 1 else 0
+
+    @property
     def call(self) -> tuple[str, list[str], str]:
         """The function, its covariates and its options."""
         curves = [each.evened for each in self.of if each.has_curve]
