@@ -242,7 +242,7 @@ def a_discovered_formula_can_be_pasted(model: Model, res, expected: dict) -> Non
     if len(model.data) % 10 or "design" in model.options:
         return
     found = discover(model.formula("{a} + {b} + {x} + {g}"), model.data, **model.arguments)
-    pasted = gam(found.formula, model.data, **model.arguments)
+    pasted = gam(found.formula, model.data, **{"missing": "indicate", **model.arguments})
     np.testing.assert_allclose(found.fittedvalues, pasted.fittedvalues)
     assert found.converged, f"{found.formula} did not converge"
 
