@@ -81,13 +81,13 @@ BUGS = {
     ),
     "Each imputation finds its own minimum": (
         "results/joining.py",
-        "given.arguments.update(answer.settled)",
-        "given.arguments.update(at=answer.settled.get('at'))",
+        "given.arguments.update(first.settled)",
+        "given.arguments.update(at=first.settled.get('at'))",
         "values_of_the_first",
     ),
     "A survey's rows taken as fixed": (
         "results/fitted_rows.py",
-        "if survey is None:",
+        "if survey is None or scale.is_risk:",
         "if True:",
         "surveys_total",
     ),
