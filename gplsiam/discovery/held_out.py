@@ -34,8 +34,8 @@ class HeldOut:
         for each in deletions(estimate, rows):
             eta[:, each.rows] = each.evaluated.eta.reshape(len(eta), -1)
             scores[:, each.rows] = each.evaluated.working.scores.reshape(len(eta), -1)
-            growth = (1 - np.minimum(each.leverage, _MOST_LEVERAGE)) ** -2
-            optimism[each.rows] = each.evaluated.residuals**2 * (growth - 1)
+            squares, leverage = each.along_scores()
+            optimism[each.rows] = squares * ((1 - np.minimum(leverage, _MOST_LEVERAGE)) ** -2 - 1)
         return cls(eta, scores, optimism)
 
     def lead_over(self, other: "HeldOut") -> float:

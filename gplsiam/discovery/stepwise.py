@@ -78,6 +78,7 @@ class Stepwise:
         self._screen = Screen(self._predictors, len(candidates[0].values))
         self._seeks_indices = True
         self._refused: set[Choice] = set()
+        self._tried_straight: set[Choice] = set()
         self.path = [("start", "all candidates, shrunk", self.trials.criterion(self.structure))]
 
     def run(self) -> None:
@@ -228,6 +229,8 @@ class Stepwise:
     def _try_without_logs(self) -> None:
         """A skewed covariate may still act in a straight line. Try that for all, and for each."""
         bent = [t for t in self.structure if t.kind in ("curve", "log") and t.of[0].is_skewed]
+        bent = [term for term in bent if term not in self._tried_straight]
+        self._tried_straight.update(bent)
         for terms in [bent] * (len(bent) > 1) + [[term] for term in bent]:
             if set(terms) <= set(self.structure):
                 lines = [Choice("line", term.of) for term in terms]

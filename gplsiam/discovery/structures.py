@@ -1,5 +1,6 @@
 """The terms that a search has chosen, and how a formula writes them."""
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import Literal, NamedTuple
 
@@ -45,9 +46,12 @@ class Choice(NamedTuple):
 
     @property
     def level_columns(self) -> int:
-        """The number of coefficients, if the term gives each level of a factor a curve."""
-        counts = [each.count for each in self.of if not each.has_curve]
-        return self.k * counts[0] if self.kind == "pair" and len(counts) == 1 else 0
+        """The number of coefficients that the term gives to levels, beyond those in the pool."""
+        if self.kind == "levels":
+            return self.of[0].count * (not self.holds_line)
+        if self.kind != "pair" or all(each.has_curve for each in self.of):
+            return 0
+        return math.prod(self.k if each.has_curve else each.count for each in self.of)
 
     @property
     def call(self) -> tuple[str, list[str], str]:

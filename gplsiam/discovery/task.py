@@ -79,7 +79,9 @@ class Task:
         terms, starts = list(spelt(stepwise.structure, candidates).values()), stepwise.starts()
         terms.sort(key=partial(_importance, stepwise.trials.at_hand), reverse=True)
         floors = {c.name.strip("`"): c.values.min() for c in candidates if c.is_skewed}
-        texts = (term.text(starts.get(term), may_grow=True) for term in terms)
+        # With a curve for each of several classes, trials of larger bases would outlast the search.
+        may_grow = len(stepwise.trials.at_hand._joint.family.classes) < 2
+        texts = (term.text(starts.get(term), may_grow) for term in terms)
         return Found(self._formula(texts), terms, stepwise.path, notes, floors)
 
     def _candidates(self, rows: Array) -> tuple[list[Candidate], Array, list[str]]:

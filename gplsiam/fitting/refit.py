@@ -27,6 +27,7 @@ from gplsiam.terms.term import Term
 
 _TOLERANCE = 1e-3
 _MOST_ITERATIONS = 50
+_LEAST_KEPT = 0.95  # of the degrees of freedom of the fit at hand
 
 
 def refit(
@@ -61,7 +62,12 @@ def resumed(solver: Solver, at_hand: Estimate, directions: Mapping[int, Array]) 
     design, old = solver.rows.design, at_hand.design
     theta = design.aim(directions)
     sp = np.full(len(design.penalties.fixed_sp), np.nan)
-    for i, j in _by_label(at_hand, design).items():
+    shared = _by_label(at_hand, design)
+    kept = sum(at_hand.edf[old.curves[j]].sum() for j in shared.values())
+    if kept < _LEAST_KEPT * at_hand.edf.sum() and solver.family.is_nominal:
+        # What is left may give some rows of a rare class no chance, and then steps overshoot.
+        return None
+    for i, j in shared.items():
         if (own := _coefficients(design.terms[i], at_hand, j)) is None:
             return None
         theta[design.raw[i]][: len(own)] = own

@@ -23,7 +23,7 @@ from gplsiam.families.response import Response
 from gplsiam.fitting.criterion import FREE, TIE, Held, improved
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.rows import Rows
-from gplsiam.fitting.passes.sums import Request
+from gplsiam.fitting.passes.sums import Request, loss_at
 from gplsiam.fitting.penalties.peaks import rival_peaks
 from gplsiam.fitting.penalties.smoothing import (
     LEAST_DF_RESID,
@@ -58,8 +58,12 @@ _UPDATES_AT_START = 3
 _UPDATES_PER_PASS = 2
 _MOST_ESCAPES = 3  # from one peak of λ to a higher one
 _MOST_HALVINGS = 30
+_LOSS_ALONE_FROM = (
+    2  # halvings, after which most steps are refused and their products would be wasted
+)
 _SLOW = 0.05  # a Newton decrement that falls no lower than this share of the last one
 _STALLED = 0.9
+_ROUGH = 0.1  # a tolerance from which λ may still creep, once that no longer moves the fit
 _DRIFT = 0.1  # in log |H| over a step of polishing; on the way to infinity it is about 1
 _LOOSER_FOR_PARAMETERS = 10  # θ and its like come from finite differences
 _FULL_PRECISION = 1e-11  # of the tolerance
@@ -119,9 +123,14 @@ class Solver:
         """Return a solver for the terms of a fit, held as they are there."""
         return replace(self.with_terms(solution.design.terms), held=solution.held)
 
+    @property
+    def has_spread(self) -> bool:
+        """Whether a second predictor gives the spread of the response."""
+        return self.family.unit.runs > 1 and not self.family.is_nominal
+
     def needs_guard(self, solution: Solution) -> bool:
         """Tell whether a fit may have failed because its curves sent the spread to zero."""
-        is_open = self.family.unit.runs > 1 and not self.guards_spread and not solution.converged
+        is_open = self.has_spread and not self.guards_spread and not solution.converged
         return is_open and bool(solution.design.penalties.covered.any())
 
     def start(self, directions: Mapping[int, Array], start: Start = "data") -> Point:
@@ -169,7 +178,9 @@ class Solver:
             # This start is the null model and not the data, so its step can overshoot.
             flat = self.evaluate(point.theta, {}, self.likelihood)
             none = np.zeros_like(point.theta)
-            moved = self._line_search(problem, flat, smoothed, step, none, self.likelihood, False)
+            moved, _ = self._line_search(
+                problem, flat, smoothed, step, none, self.likelihood, False
+            )
         if not moved.sums.is_in_range:
             moved = self._constant_mean(directions, smoothed)
         return self.iterate(moved, smoothed.rho, smoothed.scale, limits)
@@ -199,7 +210,7 @@ class Solver:
         previous_decrement = np.inf
         previous_step = np.zeros(design.n_free)
         region = TrustRegion(len(rho))
-        log_determinant, edf = np.nan, 0.0
+        log_determinant, edf, step_size = np.nan, 0.0, 1.0
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
             limits = limits or rho_limits(problem, self.held)
@@ -218,6 +229,10 @@ class Solver:
             if prior.any():
                 problem = replace(problem, score=problem.score + problem.constraint.T @ prior)
             near = region.limits(rho, limits) if iteration >= _TRUST_REGION_FROM else limits
+            # After a long step was cut, the quadratic is too poor a guide to λ. With several
+            # predictors, following it then can send the coefficients and λ round without end.
+            waits = step_size < 1 < previous_decrement and self.family.unit.runs > 1
+            near = Limits(rho, rho) if waits else near
             smoothed = self._smooth(problem, point, rho, scale, near, iteration)
             step = choose_step(problem, point, smoothed, kinks=iteration >= _KINKS_FROM)
             # The Newton decrement Δ'HΔ / scale is the step's squared length in standard errors.
@@ -229,9 +244,9 @@ class Solver:
             # However small, a step that makes a weight exactly zero is taken, and taken whole.
             lands = bool(problem.restrictions and problem.restrictions.changes_zeros(step))
             converged = (
-                smoothed.settled
+                (smoothed.settled or (self.tol >= _ROUGH and iteration > 1))
                 and (iteration > 1 or not self.guards_spread)
-                and not lands
+                and not (lands or waits)
                 and decrement < self.tol
                 and family_decrement < _LOOSER_FOR_PARAMETERS * self.tol
             )
@@ -259,7 +274,9 @@ class Solver:
             previous_decrement = decrement
             previous_step = step
             log_determinant = smoothed.system.log_determinant if converged else np.nan
-            point = self._line_search(problem, point, smoothed, step, prior, likelihood, curvature)
+            point, step_size = self._line_search(
+                problem, point, smoothed, step, prior, likelihood, curvature
+            )
         # Only through directions do the equations depend on the scale, which changes once more.
         kept = None if design.moving else smoothed.system
         solution = Solution(
@@ -307,8 +324,11 @@ class Solver:
         prior: Array,
         likelihood: Likelihood,
         curvature: bool,
-    ) -> Point:
-        """Halve the step until the penalized loss does not rise; `prior` adjusts the score."""
+    ) -> tuple[Point, float]:
+        """Halve the step until the penalized loss does not rise, and return the share taken too.
+
+        `prior` adjusts the score. If no share will do, the point stays as after a whole step of 0.
+        """
         psi = problem.coefficients
         on_weights = problem.design.weight_penalty
         allowed = point.sums.objective + smoothed.penalty(psi) + on_weights(point.theta)
@@ -318,16 +338,20 @@ class Solver:
         for halvings in range(_MOST_HALVINGS):
             step_size = 0.5**halvings
             theta = point.theta + step_size * move
-            trial = self.evaluate(theta, anchors, likelihood, point, curvature)
-            penalty = smoothed.penalty(psi + step_size * step) + on_weights(trial.theta)
+            # Even a refused step shows which rows may take over a boundary.
+            theta, anchors = self.rows.settle(theta, anchors)
+            penalty = smoothed.penalty(psi + step_size * step) + on_weights(theta)
             penalty -= 2 * step_size * (prior @ move)
+            if halvings >= _LOSS_ALONE_FROM and likelihood.has_value:
+                loss = self.rows.reduce(partial(loss_at, point.likelihood, theta))
+                if not loss + penalty <= allowed:
+                    continue
+            trial = self.add_up(theta, anchors, likelihood, point, curvature)
             if trial.sums.comparable_loss + penalty <= allowed and (
                 self.infinite is None or is_within_reach(problem, point, trial, self.infinite)
             ):
-                return trial
-            # Even a refused step shows which rows may take over a boundary.
-            anchors = trial.anchors
-        return point
+                return trial, step_size
+        return point, 1.0
 
     def _can_polish(self, decrement: float, previous_decrement: float) -> bool:
         """With nothing but coefficients to estimate, go on to full precision, as a GLM does."""

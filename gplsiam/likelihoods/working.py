@@ -6,6 +6,7 @@ square root and need not be written out. Matrices hold a slot in each column, as
 
 import copy
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +15,6 @@ from scipy import sparse
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.likelihoods.units import Predictors, Unit
 from gplsiam.linalg.mixed import Mixed, as_dense
-
-_FEW_PREDICTORS = 2  # among which it does not pay to look for a column's zeros
 
 
 class Working:
@@ -103,16 +102,14 @@ class Coupled(Working):
     def _gram(self, matrix: Array) -> Array:
         """Most columns are zero in all predictors but one, so only their other parts are used."""
         count, _, n = self.blocks.shape
-        if count <= _FEW_PREDICTORS:
-            return super()._gram(matrix)
         by_predictor = matrix.reshape(len(matrix), count, n)
-        columns, predictors = np.nonzero(by_predictor.any(axis=2))
-        parts, gram = by_predictor[columns, predictors], np.zeros((len(matrix),) * 2)
-        for j, block in enumerate(self.blocks):
-            own = predictors == j
-            products = parts[own] @ (parts * block[predictors]).T
-            np.add.at(gram, np.ix_(columns[own], columns), products)
-        return gram
+        columns = list(map(np.flatnonzero, by_predictor.any(axis=2).T))
+        parts = [by_predictor[own, j] for j, own in enumerate(columns)]
+        half = np.zeros((len(matrix),) * 2)
+        for j, k in combinations_with_replacement(range(count), 2):
+            weights = self.blocks[j, k] / 2 if j == k else self.blocks[j, k]
+            half[columns[j][:, None], columns[k]] += (parts[j] * weights) @ parts[k].T
+        return half + half.T
 
 
 class Factored(Working):

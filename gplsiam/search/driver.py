@@ -136,7 +136,7 @@ def _find_or_guard(full: Solver, control: Control) -> tuple[Solver, Found, list[
         if not full.needs_guard(first[1].solution):
             return first
     except FitOverflowError:
-        if full.family.unit.runs == 1:
+        if not full.has_spread:
             raise
     guarded, found, dropped = _find(replace(full, guards_spread=True), control)
     # Only a start or a subsample may have collapsed, and then neither should decide the fit.

@@ -205,6 +205,12 @@ def _by_row(chunk: Chunk, working: Working) -> tuple[Array, Array, Array]:
     return working.roots, working.residuals, chunk.weights
 
 
+def loss_at(likelihood: Likelihood, theta: Array, batch: Iterable[Chunk]) -> float:
+    """Return the `loss` of a pass, without its other sums."""
+    with np.errstate(all="ignore"):
+        return sum(likelihood.evaluate(chunk.frame, chunk.predictor(theta))[0] for chunk in batch)
+
+
 @dataclass(frozen=True)
 class Request:
     """One pass to make.

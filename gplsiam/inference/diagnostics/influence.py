@@ -9,12 +9,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.passes.chunks import Selection
 from gplsiam.inference.predictor import Evaluated, class_prefix, evaluate_blocks
-from gplsiam.likelihoods.working import Factored
+from gplsiam.likelihoods.working import Coupled, Factored
 from gplsiam.linalg.compact import Compact
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.low_rank import row_forms
@@ -46,6 +46,23 @@ class Deletions:
         else:
             leverage = each.working.unit.by_row(forms(each.matrix, each.working.times(each.matrix)))
         return np.asarray(np.clip(leverage, 0, _MOST_LEVERAGE))
+
+    def along_scores(self) -> tuple[Array, Array]:
+        """Return each row's squared residual r² and its leverage h.
+
+        A row with several predictors pulls them by d = MH⁻¹u. In that direction h = d'Wd / d's, and
+        r²h = d's, as with one predictor.
+        """
+        each, working = self.evaluated, self.evaluated.working
+        if not isinstance(working, Coupled):
+            return each.residuals**2, self.leverage
+        u, n = working.row_scores(each.matrix), each.chunk.rows.n
+        runs = (each.matrix[:, j * n : (j + 1) * n] for j in range(working.unit.runs))
+        inverse, columns = self.estimate.raw_inverse, each.chunk.columns
+        d = np.concatenate([row_forms(inverse, columns, run, u) for run in runs])
+        gains = working.unit.by_row(d * working.scores)
+        leverage = working.unit.by_row(d * working.times(d)) / (gains + TINY)
+        return gains / (leverage + TINY), leverage
 
     def turns(self, i: int) -> Array:
         """Return ∂η/∂θ H⁻¹ for the angles of an index, of shape (angles, slots)."""

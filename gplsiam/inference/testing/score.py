@@ -103,14 +103,10 @@ def score_tests(
     `overlapping` could fit of a feature without their penalty is left out of it: that part would
     test their λ, and not the feature.
     """
-    stacks = list(source.reduce(partial(_add_up, null, within, features)).values())
-    inverse, unspent = _projection(null, overlapping)
-    slopes = [cross @ inverse for _, _, cross in stacks]
-    scores = [score - cross @ unspent for score, _, cross in stacks]
-    variances = [null.scale * (gram - cross @ s.mT) for (_, gram, cross), s in zip(stacks, slopes)]
+    scores, variances, slopes, grams = _given_the_fit(null, source, features, within, overlapping)
     least = [
         null.scale * (_NEARLY_SPANNED if overlapping else _SPANNED) * np.einsum("tii->t", gram)
-        for _, gram, _ in stacks
+        for gram in grams
     ]
     if not robust:
         df_resid = np.inf if null.family.scale else null.df_resid
@@ -131,11 +127,23 @@ def efficient_scores(
     null: Estimate, source: Source, features: Features
 ) -> list[tuple[Array, Array]]:
     """Return U and its variance under the family, for each stack of features."""
-    inverse, unspent = _projection(null, ())
-    return [
-        (score - cross @ unspent, null.scale * (gram - cross @ inverse @ cross.mT))
-        for score, gram, cross in source.reduce(partial(_add_up, null, None, features)).values()
-    ]
+    return list(zip(*_given_the_fit(null, source, features, None, ())[:2]))
+
+
+def _given_the_fit(
+    null: Estimate,
+    source: Source,
+    features: Features,
+    within: Term | None,
+    overlapping: Sequence[int],
+) -> tuple[list[Array], ...]:
+    """Return, by stack, U, its variance, the slopes on the fit's columns, and F'WF."""
+    stacks = list(source.reduce(partial(_add_up, null, within, features)).values())
+    inverse, unspent = _projection(null, overlapping)
+    slopes = [cross @ inverse for _, _, cross in stacks]
+    scores = [score - cross @ unspent for score, _, cross in stacks]
+    variances = [null.scale * (gram - cross @ s.mT) for (_, gram, cross), s in zip(stacks, slopes)]
+    return scores, variances, slopes, [gram for _, gram, _ in stacks]
 
 
 def _test_of_clusters(score: Array, variance: Array, least: Array, parts: Array) -> Scores:

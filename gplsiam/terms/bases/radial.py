@@ -41,6 +41,9 @@ class Kernel:
         if self.name == "process":
             return self._correlation(np.sqrt(squares) / self.reach)
         half = self.exponent / 2
+        if half == 1.5:
+            # The thin-plate spline of one covariate, several times faster than by a power.
+            return np.asarray(squares * np.sqrt(squares))
         if half % 1:
             return np.asarray((-1) ** math.ceil(half) * squares**half)
         return np.asarray((-1) ** (int(half) + 1) * squares**half * np.log(squares + TINY))
