@@ -1,6 +1,7 @@
 """Ordinary public tables, as a data scientist would find them: with gaps, text and skew.
 
-The search of `discover` was tuned on `DESIGN`. `TEST` was chosen before, and must not guide it.
+The search of `discover` was tuned on `DESIGN`, and its speed on `MORE` too. `TEST` must not guide
+it: once one of its tables has, choose eight new ones.
 """
 
 import os
@@ -42,7 +43,7 @@ DESIGN = {
     "HMDA": Source("AER", "deny"),
     "breast cancer": Source("scikit-learn", "target"),
 }
-TEST = {
+MORE = {
     "Wage": Source("ISLR", "logwage", ["wage"]),
     "Carseats": Source("ISLR", "Sales"),
     "ncbirths": Source("openintro", "weight", ["lowbirthweight"]),
@@ -52,12 +53,22 @@ TEST = {
     "lending_club": Source("modeldata", "Class", rows=5_000),
     "hpc_data": Source("modeldata", "class"),
 }
+TEST = {
+    "CPS1985": Source("AER", "log wage"),
+    "HousePrices": Source("AER", "log price"),
+    "Computers": Source("Ecdat", "log price", rows=3_000),
+    "College": Source("ISLR", "Grad.Rate"),
+    "stackoverflow": Source("modeldata", "Remote", rows=4_000),
+    "SwissLabor": Source("AER", "participation"),
+    "HealthInsurance": Source("AER", "insurance", rows=4_000),
+    "NMES1988": Source("AER", "health"),
+}
 WIDE = {"all of ames": Source("modeldata", "log Sale_Price")}
 
 
 def read(name: str) -> pd.DataFrame:
     """Return a table with its response as y, which is text if it holds classes."""
-    source = (DESIGN | TEST | WIDE)[name]
+    source = (DESIGN | MORE | TEST | WIDE)[name]
     if source.origin == "file":
         data = pd.read_csv(Path(os.environ["GPLSIAM_DATA"]) / f"{name}.csv")
     elif source.origin == "scikit-learn":

@@ -1,4 +1,4 @@
-"""python -m benchmarks.tables [design | test | wide | concrete]
+"""python -m benchmarks.tables [design | more | test | wide | concrete]
 
 Held-out loss and CPU time of `discover`, beside explainable boosting (the package interpret-core),
 boosted trees and an additive `gam`. The loss is squared error or log loss, on a random quarter.
@@ -25,8 +25,13 @@ from gplsiam.sklearn import (
 )
 
 SPLITS = 3
-SETS = {"design": public_tables.DESIGN, "test": public_tables.TEST, "wide": public_tables.WIDE}
-PEERS = {"design": ["EBM", "additive"], "test": ["EBM", "trees"], "wide": ["EBM"]}
+# The tables of each set, and the peers that they are fitted with.
+SETS = {
+    "design": (public_tables.DESIGN, ["EBM", "additive"]),
+    "more": (public_tables.MORE, ["EBM", "trees"]),
+    "test": (public_tables.TEST, ["EBM", "trees"]),
+    "wide": (public_tables.WIDE, ["EBM"]),
+}
 
 
 def additive(X: pd.DataFrame) -> str:
@@ -72,8 +77,8 @@ def one_fit(table: str, seed: int, name: str) -> dict:
 
 
 def main(which: str = "design") -> None:
-    peers = PEERS[which]
-    jobs = [(t, j, name) for t in SETS[which] for j in range(SPLITS) for name in ["ours", *peers]]
+    names, peers = SETS[which]
+    jobs = [(t, j, name) for t in names for j in range(SPLITS) for name in ["ours", *peers]]
     fits = pd.DataFrame(in_parallel(one_fit, jobs))
     means = fits.pivot_table(["loss", "seconds"], "table", "model", sort=False)
     table = pd.DataFrame(

@@ -58,9 +58,7 @@ _UPDATES_AT_START = 3
 _UPDATES_PER_PASS = 2
 _MOST_ESCAPES = 3  # from one peak of λ to a higher one
 _MOST_HALVINGS = 30
-_LOSS_ALONE_FROM = (
-    2  # halvings, after which most steps are refused and their products would be wasted
-)
+_LOSS_ALONE_FROM = 2  # halvings, after which most steps are refused and need no products
 _SLOW = 0.05  # a Newton decrement that falls no lower than this share of the last one
 _STALLED = 0.9
 _ROUGH = 0.1  # a tolerance from which λ may still creep, once that no longer moves the fit
@@ -327,7 +325,7 @@ class Solver:
     ) -> tuple[Point, float]:
         """Halve the step until the penalized loss does not rise, and return the share taken too.
 
-        `prior` adjusts the score. If no share will do, the point stays as after a whole step of 0.
+        `prior` adjusts the score. If no share will do, the point stays, and the share counts as 1.
         """
         psi = problem.coefficients
         on_weights = problem.design.weight_penalty

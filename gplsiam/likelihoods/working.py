@@ -103,7 +103,7 @@ class Coupled(Working):
         """Most columns are zero in all predictors but one, so only their other parts are used."""
         count, _, n = self.blocks.shape
         by_predictor = matrix.reshape(len(matrix), count, n)
-        columns = list(map(np.flatnonzero, by_predictor.any(axis=2).T))
+        columns = [np.flatnonzero(by_predictor[:, j].any(axis=1)) for j in range(count)]
         parts = [by_predictor[own, j] for j, own in enumerate(columns)]
         half = np.zeros((len(matrix),) * 2)
         for j, k in combinations_with_replacement(range(count), 2):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from gplsiam import GPLSIAMError, GPLSIAMWarning, SurveyDesign, anova, gam, load, pool
+from gplsiam.discovery.held_out import HeldOut
 from gplsiam.families.registry import as_family
 from gplsiam.likelihoods.mixture import Mixture
 from gplsiam.sklearn import DiscoveringClassifier, GPLSIAMClassifier
@@ -334,3 +335,26 @@ def test_the_classifier_fits_several_classes(linear):
 def test_what_has_no_one_meaning_is_refused(smooth, call, message):
     with pytest.raises(GPLSIAMError, match=message):
         call(smooth)
+
+
+def test_leaving_out_a_row_costs_what_the_search_expects():
+    data = DATA.groupby("y").head(20).reset_index(drop=True)
+    whole = fit("y ~ x", data)
+
+    def losses(res, rows):
+        return -2 * np.log([row[y] for (_, row), y in zip(res.predict(rows).iterrows(), rows["y"])])
+
+    some = data.iloc[::8]
+    left_out = [losses(fit("y ~ x", data.drop(i)), data.loc[[i]])[0] for i in some.index]
+    expected = HeldOut.of(whole._joint, whole._rows.frame).optimism[some.index]
+    assert_allclose(expected, left_out - losses(whole, some), rtol=0.15)
+
+
+def test_classes_with_sharp_borders_converge_quickly():
+    random = np.random.default_rng(3)
+    data = pd.DataFrame(random.standard_t(3, size=(1_000, 3)), columns=list("abc"))
+    grade = np.digitize(np.maximum(data["a"].abs(), data["b"].abs()), [0.7, 1.4, 4])
+    data["y"] = np.maximum(grade, random.choice(3, 1_000, p=[0.8, 0.15, 0.05]))
+    res = fit("y ~ s(a, k=12) + s(b, k=12) + s(c, k=12)", data)
+    assert res.converged
+    assert res.n_iter < 40

@@ -207,8 +207,12 @@ def _by_row(chunk: Chunk, working: Working) -> tuple[Array, Array, Array]:
 
 def loss_at(likelihood: Likelihood, theta: Array, batch: Iterable[Chunk]) -> float:
     """Return the `loss` of a pass, without its other sums."""
+    loss = 0.0
     with np.errstate(all="ignore"):
-        return sum(likelihood.evaluate(chunk.frame, chunk.predictor(theta))[0] for chunk in batch)
+        for chunk in batch:
+            matrix = chunk.compact(theta) if likelihood.is_rowwise else chunk.matrix(theta)
+            loss += likelihood.evaluate(chunk.frame, chunk.values(theta) @ matrix + chunk.offset)[0]
+    return loss
 
 
 @dataclass(frozen=True)
