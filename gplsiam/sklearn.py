@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._typing import Array
+from gplsiam.data.encoding.stand_ins import is_text
 from gplsiam.data.expressions.named import modules_by_name, modules_found
 from gplsiam.data.expressions.surv import surv, with_ties
 from gplsiam.data.frame import Frame
@@ -156,7 +157,10 @@ class _Estimator(BaseEstimator):
 
     def _all(self, frame: pd.DataFrame) -> str:
         """Return the terms for no formula."""
-        columns = [f"`{name}`" for name, own in frame.items() if not is_id(own)]
+        kept = {f"`{name}`": column for name, column in frame.items() if not is_id(column)}
+        # Left to `missing=`, the flags would be free terms, which a few gaps send to infinity.
+        gappy = (name for name, column in kept.items() if column.hasnans and not is_text(column))
+        columns = [*kept, *(f"is.na({name})" for name in gappy if self.missing == "indicate")]
         return f"ridge({', '.join(columns)}, name='ridge')" if columns else "1"
 
     @property

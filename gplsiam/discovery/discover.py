@@ -18,7 +18,7 @@ from gplsiam.data.table import Table
 from gplsiam.discovery.stepwise import Limits
 from gplsiam.discovery.task import Task
 from gplsiam.discovery.term_places import places_of
-from gplsiam.errors import GPLSIAMError, check_whole
+from gplsiam.errors import GPLSIAMError, check_whole, listing
 from gplsiam.formula.parse import parse
 from gplsiam.formula.spelling import alias, display
 from gplsiam.formula.tokens import right_side
@@ -194,6 +194,12 @@ def discover(
         "ignore that. For honest ones, use holdout=."
     )
     estimate = final._record.estimate
+    lost = [label for label in found.categories if label not in estimate.family.categories]
+    if lost and estimate.family.is_nominal:
+        raise GPLSIAMError(
+            f"None of the rows that holdout= drew has the response {listing(lost)}, so their fit "
+            "could not predict it. Merge rare classes, or hold out a larger share."
+        )
     chosen = [label for term in found.terms for label in places_of(term, estimate).labels]
     record = replace(
         final._record,

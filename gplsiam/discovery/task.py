@@ -1,6 +1,6 @@
 """One search, from the user's rows and the names of the candidates to a formula."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -34,7 +34,8 @@ def is_id(series: pd.Series) -> bool:
 class Found(NamedTuple):
     """The formula, its chosen terms, the steps that led to it, and what was left out.
 
-    `floors` has the least value of each candidate whose log may be taken.
+    `floors` has the least value of each candidate whose log may be taken, and `categories` are
+    those of the response in the searched rows.
     """
 
     formula: str
@@ -42,6 +43,7 @@ class Found(NamedTuple):
     path: list[tuple[str, str, float]]
     notes: list[str]
     floors: dict[str, float]
+    categories: Sequence[Any]
 
 
 @dataclass(frozen=True)
@@ -79,10 +81,11 @@ class Task:
         terms, starts = list(spelt(stepwise.structure, candidates).values()), stepwise.starts()
         terms.sort(key=partial(_importance, stepwise.trials.at_hand), reverse=True)
         floors = {c.name.strip("`"): c.values.min() for c in candidates if c.is_skewed}
+        family = stepwise.trials.at_hand._joint.family
         # With a curve for each of several classes, trials of larger bases would outlast the search.
-        may_grow = len(stepwise.trials.at_hand._joint.family.classes) < 2
+        may_grow = len(family.classes) < 2
         texts = (term.text(starts.get(term), may_grow) for term in terms)
-        return Found(self._formula(texts), terms, stepwise.path, notes, floors)
+        return Found(self._formula(texts), terms, stepwise.path, notes, floors, family.categories)
 
     def _candidates(self, rows: Array) -> tuple[list[Candidate], Array, list[str]]:
         """Return the candidates, the rows that can be fitted, and notes on what is left out."""

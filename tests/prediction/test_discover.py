@@ -159,3 +159,19 @@ def test_the_default_estimator_leaves_an_id_out():
     data, noise = table(200)
     model = GPLSIAMClassifier().fit(data.assign(id=data.index.astype(str)), data["a"] + noise > 0)
     assert model.feature_importances_[-1] == 0 and model.feature_importances_.argmax() == 0
+
+
+def test_a_few_gaps_cost_the_default_classifier_little():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(900, 12))
+    y = 1 * (2 * X[:, 0] + random.logistic(size=900) > 0)
+    gappy = np.where(random.random(X.shape) < 0.02, np.nan, X)
+    fits = (GPLSIAMClassifier().fit(x[:150], y[:150]).predict_proba(x[150:]) for x in (X, gappy))
+    whole, with_gaps = (log_loss(y[150:], chances) for chances in fits)
+    assert with_gaps < 1.06 * whole
+
+
+def test_a_holdout_that_lacks_a_class_is_refused():
+    data = table(60)[0].assign(y=["rare", *["u", "v"] * 29, "u"])
+    with pytest.raises(GPLSIAMError, match="response 'rare'"):
+        discover("y ~ a", data, "multinomial", holdout=0.2)
