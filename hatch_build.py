@@ -1,6 +1,7 @@
 """Compile `gplsiam/kernels` into the wheel. If that fails, the wheel is pure Python."""
 
 import runpy
+import sysconfig
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from setuptools import Distribution, Extension
 
 NAME = "_gplsiam_kernels"
+FLAGS = ["-O3", "-g0", "-fno-trapping-math", "-fvisibility=hidden"]
+MSVC_FLAGS = ["/std:c11", "/utf-8"]
 
 
 def compile_kernels(root: Path, folder: str) -> Path:
@@ -20,7 +23,7 @@ def compile_kernels(root: Path, folder: str) -> Path:
         [str(path) for path in sources["FILES"] if path.suffix == ".c"],
         include_dirs=[np.get_include()],
         define_macros=[("CHECKSUM", f"{sources['checksum']()}UL")],
-        extra_compile_args=["-O3", "-g0", "-fno-trapping-math", "-fvisibility=hidden"],
+        extra_compile_args=MSVC_FLAGS if sysconfig.get_platform().startswith("win") else FLAGS,
     )
     command = Distribution({"ext_modules": [extension]}).get_command_obj("build_ext")
     command.build_lib = command.build_temp = folder

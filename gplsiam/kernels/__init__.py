@@ -7,6 +7,7 @@ the call, so they only save time. `module.c` lists them with the shapes of their
 from importlib import import_module
 from typing import Any
 
+from gplsiam.errors import warn
 from gplsiam.kernels.sources import checksum
 
 
@@ -16,7 +17,13 @@ def _load() -> Any:
     except ImportError:
         return None
     # A checkout may have moved on since it was installed.
-    return module if module.checksum == checksum() else None
+    if module.checksum == checksum():
+        return module
+    warn(
+        f"The compiled kernels in {module.__file__} were built from other sources than this "
+        "gplsiam's, so fits use NumPy alone and are slower. Install gplsiam again to rebuild them."
+    )
+    return None
 
 
 compiled = _load()

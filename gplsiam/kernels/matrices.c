@@ -11,14 +11,14 @@ enum { MOST_SWEEPS = 30 };
 /* Add `sign` times the sum, over some rows, of one entry times four others. */
 INLINE void add_multiples(double *total, double sign, const double *factors, const double *rows,
                           ptrdiff_t stride, ptrdiff_t first, ptrdiff_t last) {
-    Four even = {0}, odd = {0};
+    Four even = ZEROS, odd = ZEROS;
     ptrdiff_t i = first * stride;
     for (; i + stride < last * stride; i += 2 * stride) {
-        even += factors[i] * *(const Four *)(rows + i);
-        odd += factors[i + stride] * *(const Four *)(rows + i + stride);
+        ADD_TO(even, SCALE(factors[i], AT(rows + i)));
+        ADD_TO(odd, SCALE(factors[i + stride], AT(rows + i + stride)));
     }
-    if (i < last * stride) even += factors[i] * *(const Four *)(rows + i);
-    *(Four *)total += sign * (even + odd);
+    if (i < last * stride) ADD_TO(even, SCALE(factors[i], AT(rows + i)));
+    ADD_TO(AT(total), SCALE(sign, ADD(even, odd)));
 }
 
 /* With A + diag(ridge) = LL', write B = L⁻¹ to `root`, and B'B to any `inverse`. */

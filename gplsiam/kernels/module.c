@@ -6,30 +6,43 @@
 
 #include "kernels.h"
 
-/* A shape has a letter for each axis, and a dot is a scalar. Arrays marked # hold integers, and the
+/* Each kernel has its number of arguments, then their shapes, then those of its results.
+ * A shape has a letter for each axis, and a dot is a scalar. Arrays marked # hold integers, and the
  * others doubles. The kernel writes into an argument marked !. */
+#define EACH_KERNEL(X)                                                                           \
+    X(compact_times, 4, "mn", "bfn", "#bn", "p", "n")                                            \
+    X(compact_forms, 4, "mn", "bfn", "#bn", "pp", "n")                                           \
+    X(add_products, 9, "mn", "bfn", "#bn", "#p", "n", "n", "n", "!vv", "!w")                     \
+    X(cubic_band, 4, "n", "k", ".", "!fn", "#n", "n")                                            \
+    X(index_band, 4, "dn", "w", "!fn", "!dn", "#n")                                              \
+    X(cubic_curve, 2, "n", "k", "n")                                                             \
+    X(index_constraint, 6, "kq", "d", "d", "d", "w", "!wf")                                      \
+    X(inverse_root, 1, "pp", "pp")                                                               \
+    X(eigh, 1, "pp", "p", "pp")                                                                  \
+    X(smooth, 10, "pp", "p", "p", "p", "mp", "m", "m", "m", "m", "s", "m", "p", "pp", "pp", "p", \
+      "s")                                                                                       \
+    X(hints, 5, "dn", "n", "n", ".", "!de")                                                      \
+    X(fit_binned, 5, "cn", "n", "n", "kb", "kk", "c", "ck", "c", "#cn")
+
+enum { MOST_ARRAYS = 16, MOST_AXES = 3, LETTERS = 128 };
+
+#define N_SHAPES(...) (sizeof((const char *[]){__VA_ARGS__}) / sizeof(const char *))
+#define CHECK(name, n_arguments, ...) \
+    _Static_assert(N_SHAPES(__VA_ARGS__) <= MOST_ARRAYS, #name " has over MOST_ARRAYS arrays");
+EACH_KERNEL(CHECK)
+
 typedef struct {
     const char *name;
     KERNEL((*run));
-    const char *arguments, *results;
+    int n_arguments, n_arrays;
+    const char *listing, *shapes[MOST_ARRAYS];
 } Kernel;
 
-static const Kernel kernels[] = {
-    {"compact_times", compact_times, "mn bfn #bn p", "n"},
-    {"compact_forms", compact_forms, "mn bfn #bn pp", "n"},
-    {"add_products", add_products, "mn bfn #bn #p n n n !vv !w", ""},
-    {"cubic_band", cubic_band, "n k . !fn", "#n n"},
-    {"index_band", index_band, "dn w !fn !dn", "#n"},
-    {"cubic_curve", cubic_curve, "n k", "n"},
-    {"index_constraint", index_constraint, "kq d d d w !wf", ""},
-    {"inverse_root", inverse_root, "pp", "pp"},
-    {"eigh", eigh, "pp", "p pp"},
-    {"smooth", smooth, "pp p p p mp m m m m s", "m p pp pp p s"},
-    {"hints", hints, "dn n n . !de", ""},
-    {"fit_binned", fit_binned, "cn n n kb kk", "c ck c #cn"},
-};
+#define ENTRY(name, n_arguments, ...) \
+    {#name, name, n_arguments, N_SHAPES(__VA_ARGS__), #__VA_ARGS__, {__VA_ARGS__}},
+static const Kernel kernels[] = {EACH_KERNEL(ENTRY)};
 
-enum { COUNT = sizeof kernels / sizeof *kernels, MOST_ARRAYS = 16, MOST_AXES = 3, LETTERS = 128 };
+enum { COUNT = sizeof kernels / sizeof *kernels };
 
 typedef struct {
     char mark;
@@ -37,11 +50,9 @@ typedef struct {
     const char *axes;
 } Shape;
 
-static Shape next_shape(const char **text) {
-    Shape shape = {strchr("!#.", **text) ? *(*text)++ : 0, 0, *text};
-    shape.ndim = (int)strcspn(*text, " ");
-    *text += shape.ndim + ((*text)[shape.ndim] == ' ');
-    return shape;
+static Shape read_shape(const char *text) {
+    char mark = strchr("!#.", *text) ? *text++ : 0;
+    return (Shape){mark, (int)strlen(text), text};
 }
 
 /* Return the argument as an array, and note or compare the sizes of its axes. */
@@ -52,7 +63,7 @@ static PyArrayObject *read_argument(PyObject *given, Shape shape, ptrdiff_t *siz
     int fits = PyArray_NDIM(array) == shape.ndim;
     if (shape.mark == '!') fits &= (PyObject *)array == given && PyArray_ISWRITEABLE(array);
     for (int j = 0; fits && j < shape.ndim; j++) {
-        ptrdiff_t *known = size + shape.axes[j];
+        ptrdiff_t *known = size + (int)shape.axes[j];
         fits = *known < 0 || *known == PyArray_DIM(array, j);
         *known = PyArray_DIM(array, j);
     }
@@ -85,12 +96,13 @@ static PyObject *call(PyObject *number, PyObject *const *given, Py_ssize_t n_giv
     Status status = BAD_SHAPE;
     int count = 0;
 
-    const char *text = kernel->arguments;
-    for (; *text && count < n_given; count++)
-        if (!(held[count] = read_argument(given[count], next_shape(&text), size))) goto end;
-    if (*text || count < n_given) goto end;
-    for (text = kernel->results; *text; count++)
-        if (!(held[count] = new_result(next_shape(&text), size))) goto end;
+    if (n_given != kernel->n_arguments) goto end;
+    for (; count < kernel->n_arrays; count++) {
+        Shape shape = read_shape(kernel->shapes[count]);
+        held[count] =
+            count < n_given ? read_argument(given[count], shape, size) : new_result(shape, size);
+        if (!held[count]) goto end;
+    }
     for (int j = 0; j < count; j++) arrays[j] = PyArray_DATA(held[j]);
 
     Py_BEGIN_ALLOW_THREADS status = kernel->run(arrays, size);
@@ -98,7 +110,8 @@ static PyObject *call(PyObject *number, PyObject *const *given, Py_ssize_t n_giv
     if (status == NO_MEMORY) PyErr_NoMemory();
 end:
     if (!answer && !PyErr_Occurred())
-        PyErr_Format(PyExc_ValueError, "%s takes the shapes %s.", kernel->name, kernel->arguments);
+        PyErr_Format(PyExc_ValueError, "%s takes the first %d of the shapes %s.", kernel->name,
+                     kernel->n_arguments, kernel->listing);
     while (count--) Py_DECREF(held[count]);
     return answer;
 }
@@ -117,7 +130,8 @@ PyMODINIT_FUNC PyInit__gplsiam_kernels(void) {
     PyObject *module = PyModule_Create(&definition);
     int failed = !module || add(module, "checksum", PyLong_FromUnsignedLong(CHECKSUM));
     for (long j = 0; j < COUNT && !failed; j++) {
-        methods[j] = (PyMethodDef){kernels[j].name, (PyCFunction)(void *)call, METH_FASTCALL, NULL};
+        methods[j] =
+            (PyMethodDef){kernels[j].name, (PyCFunction)(void (*)(void))call, METH_FASTCALL, NULL};
         PyObject *number = PyLong_FromLong(j);
         failed = !number || add(module, kernels[j].name, PyCFunction_New(methods + j, number));
         Py_XDECREF(number);

@@ -24,9 +24,8 @@ INLINE int read_compact(void *const *arrays, const ptrdiff_t *size, ptrdiff_t wi
 }
 
 /* The i-th entries of four rows of an array that are `stride` apart. */
-#define ACROSS(rows, stride, i)                                            \
-    ((Four){(rows)[i], (rows)[(stride) + (i)], (rows)[2 * (stride) + (i)], \
-            (rows)[3 * (stride) + (i)]})
+#define ACROSS(rows, stride, i) \
+    FOUR((rows)[i], (rows)[(stride) + (i)], (rows)[2 * (stride) + (i)], (rows)[3 * (stride) + (i)])
 
 /* (X, coefficients) -> X coefficients */
 WIDE KERNEL(compact_times) {
@@ -40,7 +39,7 @@ WIDE KERNEL(compact_times) {
     for (ptrdiff_t a = 0; a < x.b; a++)
         for (ptrdiff_t i = 0; i < x.n; i++) {
             Four terms = ACROSS(x.bands + a * BAND * x.n, x.n, i);
-            terms *= *(const Four *)(coefficients + x.m + x.starts[a * x.n + i]);
+            terms = MULTIPLY(terms, AT(coefficients + x.m + x.starts[a * x.n + i]));
             out[i] += SUM(terms);
         }
     return DONE;
@@ -60,11 +59,11 @@ typedef struct {
 INLINE void add_dense(const Compact *x, const Totals *t) {
     for (ptrdiff_t j = 0; j < x->m; j++)
         for (ptrdiff_t l = j / 4 * 4; l < 4 * t->fours; l += 4) {
-            Four sums[4] = {{0}};
+            Four sums[4] = {ZEROS, ZEROS, ZEROS, ZEROS};
             for (int i = 0; i < TILE; i += 4)
                 for (int c = 0; c < 4; c++)
-                    sums[c] += *(Four *)(t->left[j] + i) * *(Four *)(t->right[l + c] + i);
-            for (int c = 0; c < 4; c++) t->dense[j * 4 * t->fours + l + c] += sums[c];
+                    ADD_TO(sums[c], MULTIPLY(AT(t->left[j] + i), AT(t->right[l + c] + i)));
+            for (int c = 0; c < 4; c++) ADD_TO(t->dense[j * 4 * t->fours + l + c], sums[c]);
         }
 }
 
@@ -78,14 +77,15 @@ INLINE void add_bands(const Compact *x, const Totals *t, ptrdiff_t first, int co
         for (ptrdiff_t a = b - 1; a >= 0; a--) {
             ptrdiff_t start = x->starts[a * n + i];
             Four left = ACROSS(x->bands + a * BAND * n, n, i);
-            row[fours + a] = left * (roots[i] * roots[i]);
+            row[fours + a] = SCALE(roots[i] * roots[i], left);
             for (ptrdiff_t l = 0; l < fours; l++) {
                 Four right = row[l];
-                for (int j = 0; j < BAND; j++) mixed[(start + j) * fours + l] += left[j] * right;
+                for (int j = 0; j < BAND; j++)
+                    ADD_TO(mixed[(start + j) * fours + l], SCALE(LANE(left, j), right));
             }
             for (ptrdiff_t c = a; c < b; c++) {
                 Four right = row[fours + c], *block = bands + start * k + x->starts[c * n + i];
-                for (int j = 0; j < BAND; j++) block[j * k] += left[j] * right;
+                for (int j = 0; j < BAND; j++) ADD_TO(block[j * k], SCALE(LANE(left, j), right));
             }
         }
     }
@@ -99,7 +99,8 @@ INLINE double product(const Compact *x, const Totals *t, ptrdiff_t j, ptrdiff_t 
                      : ((double *)(t->mixed + (j - m) * t->fours))[right];
     if (j < m) return ((double *)(t->mixed + (l - m) * t->fours))[j];
     double total = 0;
-    for (int c = 0; c < BAND && c <= l - m; c++) total += t->bands[(j - m) * x->k + l - m - c][c];
+    for (int c = 0; c < BAND && c <= l - m; c++)
+        total += LANE(t->bands[(j - m) * x->k + l - m - c], c);
     return total;
 }
 
@@ -128,17 +129,17 @@ WIDE KERNEL(add_products) {
 
     double squares = 0;
     for (ptrdiff_t first = 0; first < x.n; first += TILE) {
-        int count = x.n - first < TILE ? x.n - first : TILE;
+        int count = x.n - first < TILE ? (int)(x.n - first) : TILE;
         if (count < TILE) memset(t.left, 0, tiled * sizeof(Four));
-        const double *own = roots + first;
+        const double *tile_roots = roots + first;
         for (ptrdiff_t j = 0; j < x.m; j++)
             for (int i = 0; i < count; i++) {
                 double value = x.dense[j * x.n + first + i];
                 t.left[j][i] = value;
-                t.right[j][i] = value * (own[i] * own[i]);
+                t.right[j][i] = value * (tile_roots[i] * tile_roots[i]);
             }
         for (int i = 0; i < count; i++) {
-            t.right[x.m][i] = own[i] * residuals[first + i];
+            t.right[x.m][i] = tile_roots[i] * residuals[first + i];
             t.right[x.m + 1][i] = weights[first + i];
             squares += residuals[first + i] * residuals[first + i];
         }
@@ -180,13 +181,14 @@ WIDE KERNEL(compact_forms) {
             ((Four *)row)[fours + a] = ACROSS(x.bands + a * BAND * x.n, x.n, i);
             starts[fours + a] = x.m + x.starts[a * x.n + i];
         }
-        Four total = {0};
+        Four total = ZEROS;
         for (ptrdiff_t a = 0; a < count; a++)
             for (ptrdiff_t c = a; c < count; c++) {
                 const double *block = core + starts[a] * stride + starts[c], *left = row + a * BAND;
-                Four pull = left[0] * *(Four *)block;
-                for (int j = 1; j < BAND; j++) pull += left[j] * *(Four *)(block + j * stride);
-                total += (a == c ? 1.0 : 2.0) * pull * ACROSS(row + c * BAND, 1, 0);
+                Four pull = SCALE(left[0], AT(block));
+                for (int j = 1; j < BAND; j++) ADD_TO(pull, SCALE(left[j], AT(block + j * stride)));
+                pull = SCALE(a == c ? 1.0 : 2.0, pull);
+                ADD_TO(total, MULTIPLY(pull, ACROSS(row + c * BAND, 1, 0)));
             }
         out[i] = SUM(total);
     }

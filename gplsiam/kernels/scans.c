@@ -5,8 +5,6 @@
 enum { BAND = 4 }; /* cubic B-splines, and differences of them, meet no others farther away */
 enum { LANES = 16 };
 
-typedef double Pair __attribute__((vector_size(16), aligned(8), may_alias));
-
 /* Overwrite `right` with the solution of a banded positive system, by A = LDL'. */
 INLINE void solve_banded(double *matrix, double *right, ptrdiff_t k) {
     for (ptrdiff_t j = 0; j < k; j++) {
@@ -30,11 +28,13 @@ INLINE void find_range(const double *u, ptrdiff_t n, double *low, double *high) 
     for (int j = 0; j < LANES; j++) lows[j] = highs[j] = u[0];
     /* The last turn may overlap the one before. */
     for (ptrdiff_t i = 0; i < n && n >= LANES; i += LANES) {
-        const double *own = u + (i + LANES < n ? i : n - LANES);
+        const double *run = u + (i + LANES < n ? i : n - LANES);
+#ifdef __GNUC__
 #pragma GCC unroll 1 /* written out, the loop is not vectorised */
+#endif
         for (int j = 0; j < LANES; j++) {
-            lows[j] = own[j] < lows[j] ? own[j] : lows[j];
-            highs[j] = own[j] > highs[j] ? own[j] : highs[j];
+            lows[j] = run[j] < lows[j] ? run[j] : lows[j];
+            highs[j] = run[j] > highs[j] ? run[j] : highs[j];
         }
     }
     *low = *high = u[0];
@@ -50,10 +50,11 @@ INLINE void add_to_bins(const intptr_t *cells, intptr_t first, const Pair *rows,
                         Pair *sums) {
     ptrdiff_t i = 0;
     for (; i + 4 <= n; i += 4) {
-        intptr_t own[] = {cells[i], cells[i + 1], cells[i + 2], cells[i + 3]};
-        for (int j = 0; j < 4; j++) sums[own[j] - first] += rows[i + j];
+        intptr_t bins[] = {cells[i], cells[i + 1], cells[i + 2], cells[i + 3]};
+        for (int j = 0; j < 4; j++)
+            sums[bins[j] - first] = ADD_PAIRS(sums[bins[j] - first], rows[i + j]);
     }
-    for (; i < n; i++) sums[cells[i] - first] += rows[i];
+    for (; i < n; i++) sums[cells[i] - first] = ADD_PAIRS(sums[cells[i] - first], rows[i]);
 }
 
 /* (positions, weights, weighted residuals, B-splines by bin, penalty)
@@ -68,7 +69,7 @@ WIDE KERNEL(fit_binned) {
     if (!matrix) return NO_MEMORY;
     double *right = matrix + k * k;
     Pair *sums = (Pair *)(right + k), *rows = sums + bins;
-    for (ptrdiff_t i = 0; i < n; i++) rows[i] = (Pair){weights[i], weighted[i]};
+    for (ptrdiff_t i = 0; i < n; i++) LANE(rows[i], 0) = weights[i], LANE(rows[i], 1) = weighted[i];
 
     for (ptrdiff_t c = 0; c < size['c']; c++) {
         const double *u = positions + c * n;
@@ -87,11 +88,12 @@ WIDE KERNEL(fit_binned) {
         memcpy(matrix, penalty, k * k * sizeof *matrix);
         for (ptrdiff_t bin = 0, first = 0; bin < bins; bin++) {
             while (first < k - BAND && values[first * bins + bin] == 0) first++;
-            const double *own = values + first * bins + bin;
-            Four splines = {own[0], own[bins], own[2 * bins], own[3 * bins]};
-            *(Four *)(right + first) += sums[bin][1] * splines;
+            const double *top = values + first * bins + bin;
+            Four splines = FOUR(top[0], top[bins], top[2 * bins], top[3 * bins]);
+            ADD_TO(AT(right + first), SCALE(LANE(sums[bin], 1), splines));
             for (int j = 0; j < BAND; j++)
-                *(Four *)(matrix + (first + j) * k + first) += sums[bin][0] * splines[j] * splines;
+                ADD_TO(AT(matrix + (first + j) * k + first),
+                       SCALE(LANE(sums[bin], 0) * LANE(splines, j), splines));
         }
         memcpy(coefficients, right, k * sizeof *right);
         solve_banded(matrix, coefficients, k);

@@ -22,16 +22,16 @@ INLINE double log_change(const Settings *given, const double *s, double rho, con
     double rank = 0, shrunk = 0, edf_slope = 0, roughness = 0, given_back = 0;
     for (ptrdiff_t i = first; i < last; i++) {
         const double *row = inverse + i * p;
-        double own = rho * s[i], share = own / (penalty[i] + given->tiny), square = 0, pull = 0;
+        double entry = rho * s[i], share = entry / (penalty[i] + given->tiny), square = 0, pull = 0;
         for (ptrdiff_t j = first; j < last; j++) {
             square += s[j] * row[j] * row[j];
             pull += s[j] * row[j] * psi[j];
         }
         rank += share;
-        shrunk += own * row[i];
-        edf_slope += share - share * share + own * (rho * square - row[i]);
-        roughness += own * psi[i] * psi[i];
-        given_back += own * psi[i] * rho * pull;
+        shrunk += entry * row[i];
+        edf_slope += share - share * share + entry * (rho * square - row[i]);
+        roughness += entry * psi[i] * psi[i];
+        given_back += entry * psi[i] * rho * pull;
     }
     double edf = at_least(rank - shrunk, given->least_edf);
     roughness += given->least_roughness * scale;
@@ -101,8 +101,8 @@ WIDE KERNEL(smooth) {
         for (ptrdiff_t i = 0; i < p; i++) work[i] = psi[i] + step[i];
         for (ptrdiff_t j = 0; j < m; j++) {
             if (!isnan(fixed[j])) continue;
-            const double *own = diagonals + j * p;
-            double change = log_change(given, own, rho[j], penalty, inverse, work, p, scale);
+            const double *entry = diagonals + j * p;
+            double change = log_change(given, entry, rho[j], penalty, inverse, work, p, scale);
             target[j] = at_most(at_least(rho[j] * exp(change), low[j]), high[j]);
             is_settled &= fabs(target[j] - rho[j]) < given->negligible_step * rho[j];
         }

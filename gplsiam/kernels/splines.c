@@ -2,24 +2,26 @@
 
 #include "kernels.h"
 
+#define HORNER(higher, u, next) ADD(SCALE(u, higher), next)
+
 /* Give the four B-splines at t and their two derivatives. Return the number of the first. */
 INLINE ptrdiff_t locate(double t, ptrdiff_t intervals, Four *orders) {
-    const Four c0 = {1. / 6, 4. / 6, 1. / 6, 0}, c1 = {-0.5, 0, 0.5, 0};
-    const Four c2 = {0.5, -1, 0.5, 0}, c3 = {-1. / 6, 0.5, -0.5, 1. / 6};
+    const Four c0 = FOUR(1. / 6, 4. / 6, 1. / 6, 0), c1 = FOUR(-0.5, 0, 0.5, 0);
+    const Four c2 = FOUR(0.5, -1, 0.5, 0), c3 = FOUR(-1. / 6, 0.5, -0.5, 1. / 6);
     /* A NaN lands in the first interval, and comes back through `beyond`. */
     double clipped = t > 0 ? (t < intervals ? t : intervals) : 0, beyond = t - clipped;
     ptrdiff_t cell = clipped < intervals ? (ptrdiff_t)clipped : intervals - 1;
     double u = clipped - cell;
-    orders[0] = ((c3 * u + c2) * u + c1) * u + c0;
-    orders[1] = (3 * c3 * u + 2 * c2) * u + c1;
-    orders[2] = 6 * c3 * u + 2 * c2;
-    if (beyond != 0) orders[0] += beyond * orders[1], orders[2] = (Four){0};
+    orders[0] = HORNER(HORNER(HORNER(c3, u, c2), u, c1), u, c0);
+    orders[1] = HORNER(HORNER(SCALE(3, c3), u, SCALE(2, c2)), u, c1);
+    orders[2] = HORNER(SCALE(6, c3), u, SCALE(2, c2));
+    if (beyond != 0) ADD_TO(orders[0], SCALE(beyond, orders[1])), orders[2] = ZEROS;
     return cell;
 }
 
 INLINE double combine(const Four *splines, const double *coefficients) {
-    Four terms = *splines * *(const Four *)coefficients;
-    return (terms[0] + terms[1]) + (terms[2] + terms[3]);
+    Four terms = MULTIPLY(*splines, AT(coefficients));
+    return SUM(terms);
 }
 
 /* `next` may be `t` itself. */
@@ -28,7 +30,7 @@ INLINE void fill(const double *t, const double *coefficients, ptrdiff_t k, ptrdi
     for (ptrdiff_t i = 0; i < n; i++) {
         Four orders[3];
         ptrdiff_t cell = locate(t[i], k - 3, orders);
-        for (int j = 0; j < 4; j++) band[j * n + i] = orders[order][j];
+        for (int j = 0; j < 4; j++) band[j * n + i] = LANE(orders[order], j);
         starts[i] = cell;
         next[i] = combine(orders + order + 1, coefficients + cell);
     }

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 
-from gplsiam import gam, kernels
+from gplsiam import GPLSIAMWarning, gam, kernels
 from gplsiam.linalg import dense
 from gplsiam.linalg.compact import Compact
 from gplsiam.search.scanner import Scanner
@@ -147,14 +147,15 @@ def test_arguments_that_do_not_fit_are_refused():
         (t, coefficients, 0, np.asfortranarray(band)),
         (t, coefficients, 0, frozen),
     ]:
-        with pytest.raises(ValueError, match="cubic_band takes the shapes"):
+        with pytest.raises(ValueError, match="cubic_band takes the first 4 of the shapes"):
             kernels.compiled.cubic_band(*arguments)
     for start in (-1, 3):
-        with pytest.raises(ValueError, match="compact_times takes the shapes"):
+        with pytest.raises(ValueError, match="compact_times takes the first 4 of the shapes"):
             coefficients @ Compact(band[:0], band[None], np.full((1, 5), start), np.arange(6))
 
 
 def test_kernels_of_other_sources_are_not_used(monkeypatch):
     assert kernels._load() is kernels.compiled
     monkeypatch.setattr(kernels, "checksum", lambda: 0)
-    assert kernels._load() is None
+    with pytest.warns(GPLSIAMWarning, match="other sources"):
+        assert kernels._load() is None
