@@ -1,1 +1,1 @@
-"""Studies of accuracy and speed. Run each as `python -m benchmarks.<name>`."""
+"""Studies of accuracy and speed. `python -m benchmarks` lists them."""

@@ -53,7 +53,8 @@ def peak_memory(call: Callable[[], object]) -> int:
 
 def run_r(script: str, *arguments: object) -> pd.DataFrame:
     """Run one of the R scripts here, and read the CSV that it prints."""
-    command = ["Rscript", str(HERE / script), *map(str, arguments)]
+    (path,) = HERE.glob(f"*/{script}")
+    command = ["Rscript", str(path), *map(str, arguments)]
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return pd.read_csv(io.StringIO(printed))
 

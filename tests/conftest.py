@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
-from benchmarks import real_models
+from benchmarks.problems import real_models
 from gplsiam import gam
 
 matplotlib.use("agg")

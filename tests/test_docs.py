@@ -9,8 +9,8 @@ from unittest import mock
 import matplotlib.pyplot as plt
 import pytest
 
-from benchmarks import combinations
 from benchmarks.common import markdown
+from benchmarks.consistency import combinations
 from gplsiam.families.registry import FAMILIES
 from gplsiam.terms.registry import SMOOTHS
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks.laws import answers, assert_alike, broken
-from benchmarks.models import draw
+from benchmarks.consistency.laws import answers, assert_alike, broken
+from benchmarks.problems.models import draw
 
 pytestmark = pytest.mark.statistical
 

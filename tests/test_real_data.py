@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.real_models import BIKE, MODELS
+from benchmarks.problems.real_models import BIKE, MODELS
 from gplsiam import GPLSIAM, gam
 
 pytestmark = pytest.mark.statistical

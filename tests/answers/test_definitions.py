@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from benchmarks.answers.processes import Study
+from benchmarks.consistency.answers.processes import Study
 from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, discover, gam, load, pool
 from gplsiam.sklearn import GPLSIAMRegressor
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, special, stats
 
-from benchmarks.answers.processes import Study
+from benchmarks.consistency.answers.processes import Study
 from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
 from gplsiam.inference.covariance.gradients import Scale, moments_table
 from gplsiam.inference.effects.averages import averages

@@ -1,13 +1,13 @@
-"""A draw of the table of members and kinds of model. `benchmarks.answers` runs all of it."""
+"""A draw of the table of members and kinds of model. `python -m benchmarks answers` runs all of it."""
 
 from itertools import chain
 from pathlib import Path
 
 import pytest
 
-from benchmarks.answers import table
-from benchmarks.answers.processes import RESPONSES, SOURCES
 from benchmarks.common import markdown
+from benchmarks.consistency.answers import table
+from benchmarks.consistency.answers.processes import RESPONSES, SOURCES
 
 pytestmark = pytest.mark.statistical
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from benchmarks import risks
+from benchmarks.intervals import risks
 from gplsiam import GPLSIAMError, GPLSIAMWarning, SurveyDesign, gam, load, pool
 from gplsiam.inference.survival import baselines
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import risks
+from benchmarks.intervals import risks
 from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, gam, load
 from gplsiam.families.survival import episodes
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import risks
+from benchmarks.intervals import risks
 from gplsiam import GPLSIAMError, anova, gam, load
 
 TIMES = [2, 5, 9]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import reference_fits
+from benchmarks.consistency import reference_fits
 
 
 @pytest.mark.parametrize("name", reference_fits.NAMES[:340:17])

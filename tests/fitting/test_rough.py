@@ -1,4 +1,4 @@
-"""Skewed, contaminated and unevenly weighted data. `benchmarks.rough` measures the rates."""
+"""Skewed, contaminated and unevenly weighted data. `python -m benchmarks rough` measures the rates."""
 
 import dask.dataframe as dd
 import numpy as np
@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import real_models, rough
+from benchmarks.problems import real_models
+from benchmarks.recovery import rough
 from gplsiam import GPLSIAMWarning, datasets, gam, load
 
 pytestmark = pytest.mark.statistical

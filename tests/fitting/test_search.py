@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks import random_problems
-from benchmarks.random_problems import draw
+from benchmarks.recovery import random_problems
+from benchmarks.recovery.random_problems import draw
 from gplsiam import GPLSIAMError, datasets, gam
 from gplsiam.search import subsample
 

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
-from benchmarks.models import draw
+from benchmarks.problems.models import draw
 from gplsiam import GPLSIAMError, GPLSIAMWarning, SurveyDesign, anova, gam, load
 
 pytestmark = pytest.mark.statistical

@@ -9,7 +9,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.fuzz import OTHERS, PIECES, random_fit, random_formula, try_fit, try_formula
+from benchmarks.consistency.fuzz import (
+    OTHERS,
+    PIECES,
+    random_fit,
+    random_formula,
+    try_fit,
+    try_formula,
+)
 from gplsiam import gam
 
 pytestmark = pytest.mark.statistical

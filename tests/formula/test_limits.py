@@ -3,7 +3,7 @@ import tracemalloc
 import formulaic
 import pytest
 
-from benchmarks.oversized import OVERSIZED, make_data
+from benchmarks.problems.oversized import OVERSIZED, make_data
 from gplsiam import GPLSIAMError, gam
 
 

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from statsmodels.stats.anova import anova_lm
 
-from benchmarks.nested import PAIRS, pvalue
+from benchmarks.error_rates.nested import PAIRS, pvalue
 from gplsiam import GPLSIAMError, anova, gam
 
 

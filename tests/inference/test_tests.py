@@ -1,4 +1,4 @@
-"""Rough checks of size and power. `benchmarks.rejection` measures them."""
+"""Rough checks of size and power. `python -m benchmarks rejection` measures them."""
 
 import numpy as np
 import pytest

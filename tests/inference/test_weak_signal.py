@@ -1,4 +1,4 @@
-"""Rough checks of intervals and tests in doubt. `benchmarks.weak` measures their rates."""
+"""Rough checks of intervals and tests in doubt. `python -m benchmarks weak` measures their rates."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from benchmarks import weak
+from benchmarks.intervals import weak
 from gplsiam import GPLSIAMError, datasets, gam
 from gplsiam.inference.averaging import over_directions
 

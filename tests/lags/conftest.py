@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.lag_truths import Truth, city
+from benchmarks.problems.lag_truths import Truth, city
 
 FOLDER = Path(__file__).parents[1] / "reference"
 

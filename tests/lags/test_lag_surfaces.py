@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import lags as study
-from benchmarks.lag_truths import WEATHER, Truth, city
+from benchmarks.intervals import lags as study
+from benchmarks.problems.lag_truths import WEATHER, Truth, city
 from gplsiam import GPLSIAMError, GPLSIAMWarning, anova, gam, load, meta, pool
 
 CUBIC = "te(lags(temp, 3), k=4, fx=True)"

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks.noise import draw
+from benchmarks.error_rates.noise import draw
 from gplsiam import GPLSIAMError, anova, gam, load
 
 REFERENCE = Path(__file__).parents[1] / "reference"

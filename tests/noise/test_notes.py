@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.stattools import acf
 
-from benchmarks.noise import CASES, alarms, draw, series, sound_fit
+from benchmarks.error_rates.noise import CASES, alarms, draw, series, sound_fit
 from gplsiam import gam
 
 FORMULA = "y ~ s(x) + si(a, b, c)"

@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
-from benchmarks.noise import ALPHA, draw, series
+from benchmarks.error_rates.noise import ALPHA, draw, series
 from gplsiam import GPLSIAMError, anova, gam, load
 from gplsiam.fitting.passes import chunks
 

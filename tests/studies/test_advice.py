@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks import notes
+from benchmarks.error_rates import notes
 
 
 @pytest.mark.parametrize("name", notes.CASES)

@@ -6,7 +6,7 @@ import pytest
 import scipy
 from numpy.testing import assert_allclose
 
-from benchmarks import discovery
+from benchmarks.recovery import discovery
 from gplsiam import GPLSIAMError, anova, discover, gam, load
 from gplsiam.sklearn import DiscoveringRegressor
 

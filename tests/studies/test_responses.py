@@ -9,7 +9,7 @@ import scipy
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from benchmarks.studies import RESPONSES, draw
+from benchmarks.intervals.studies import RESPONSES, draw
 from gplsiam import GPLSIAMError, gam, load
 from gplsiam.families.distributional.distributional import Distributional
 from gplsiam.inference.predictor import all_predictors

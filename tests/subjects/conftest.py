@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.visits import simulate
+from benchmarks.problems.visits import simulate
 from gplsiam import gam
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.visits import simulate
+from benchmarks.problems.visits import simulate
 from gplsiam import gam
 
 

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
-from benchmarks.visits import RESPONSES, response, simulate
+from benchmarks.problems.visits import RESPONSES, response, simulate
 from gplsiam import gam
 from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solver import Solver

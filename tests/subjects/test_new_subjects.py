@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from benchmarks.visits import simulate
+from benchmarks.problems.visits import simulate
 from gplsiam import GPLSIAMError, gam
 from tests.by_hand import NODES, WEIGHTS
 

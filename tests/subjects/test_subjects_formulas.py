@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks.visits import simulate
+from benchmarks.problems.visits import simulate
 from gplsiam import GPLSIAMError, SurveyDesign, anova, gam, load, pool
 
 

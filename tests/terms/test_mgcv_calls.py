@@ -1,4 +1,4 @@
-"""Terms and options in mgcv's syntax. `python -m benchmarks.mgcv_calls --store` stores its fits."""
+"""Terms and options in mgcv's syntax. `python -m benchmarks mgcv_calls --store` stores its fits."""
 
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import RBFInterpolator
 
-from benchmarks import mgcv_calls
+from benchmarks.agreement import mgcv_calls
 from gplsiam import GPLSIAMError, GPLSIAMWarning, gam, load
 
 THEIRS = pd.read_csv(mgcv_calls.REFERENCE)

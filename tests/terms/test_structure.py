@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import optimize, special
 
-from benchmarks import structure
+from benchmarks.recovery import structure
 from gplsiam import GPLSIAMError, anova, gam, load
 from gplsiam.sklearn import GPLSIAMRegressor
 

@@ -1,0 +1,1 @@
+"""How close fits are to mgcv's."""

@@ -1,0 +1,1 @@
+"""The loss on rows that were held out."""

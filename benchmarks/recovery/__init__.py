@@ -1,0 +1,1 @@
+"""Whether the right index, or the right formula, is found."""
