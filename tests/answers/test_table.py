@@ -1,4 +1,4 @@
-"""A draw of the table of members and kinds of model. `python -m benchmarks answers` runs all of it."""
+"""A draw of the table of members and kinds of model. The benchmark `answers` runs all of it."""
 
 from itertools import chain
 from pathlib import Path

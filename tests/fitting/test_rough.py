@@ -1,4 +1,4 @@
-"""Skewed, contaminated and unevenly weighted data. `python -m benchmarks rough` measures the rates."""
+"""Skewed, contaminated and unevenly weighted data. The benchmark `rough` measures the rates."""
 
 import dask.dataframe as dd
 import numpy as np

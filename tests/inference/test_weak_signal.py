@@ -1,4 +1,4 @@
-"""Rough checks of intervals and tests in doubt. `python -m benchmarks weak` measures their rates."""
+"""Rough checks of intervals and tests in doubt. The benchmark `weak` measures their rates."""
 
 import numpy as np
 import pandas as pd
