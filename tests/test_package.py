@@ -17,9 +17,9 @@ from gplsiam import demo
 
 ROOT = Path(gplsiam.__file__).parent
 # Each may import only from those before it.
-LAYERS = """_typing _version errors kernels linalg formula data terms likelihoods families fitting
-    mixed sizing search paper inference noise specification storage report results model api
-    discovery datasets __init__ sklearn demo""".split()  # noqa: SIM905
+LAYERS = """_typing _frozen _version errors kernels linalg formula data terms likelihoods families
+    fitting mixed sizing search paper inference noise specification storage report results model
+    api discovery datasets __init__ sklearn demo""".split()  # noqa: SIM905
 # What 0.1.0 made public, with the arguments of each function in their order.
 RELEASED = json.loads((Path(__file__).parent / "released_names.json").read_text())
 

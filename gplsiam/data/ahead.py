@@ -1,13 +1,13 @@
 """Prepare the rows that are to be forecast, whose response is still to come."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import PLACES, Encoder
 from gplsiam.data.expressions.dtypes import in_zone
@@ -79,7 +79,7 @@ def apart_at_starts(places: Array, positions: Array, table: Table, marks: str | 
     return np.asarray(places + APART * counts)
 
 
-@dataclass(frozen=True)
+@frozen
 class Paths:
     """A history and the rows after its `first`, for a model that looks back to its response.
 

@@ -2,13 +2,13 @@
 
 import numbers
 import re
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError
 
@@ -19,7 +19,7 @@ _NUMERAL = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _MISSING_WORDS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A")
 
 
-@dataclass(frozen=True)
+@frozen
 class Column:
     """One column: a NumPy array of numbers, booleans or dates, or a `pd.Categorical`.
 

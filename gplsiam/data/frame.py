@@ -1,12 +1,12 @@
 """Numeric columns of equal length: all that the rest of the package sees of the data."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 
 _BLOCK_ROWS = 8_192
@@ -16,7 +16,7 @@ _CONSTANTS = np.indices((2, 32_768), float)[0].copy()
 _CONSTANTS.flags.writeable = False
 
 
-@dataclass(frozen=True)
+@frozen
 class Frame:
     """Floats and level codes by key, with no missing values.
 

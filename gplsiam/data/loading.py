@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import PLACES, Encoder, behind_expressions
 from gplsiam.data.encoding.reader import Reader, make_reader
@@ -27,7 +28,7 @@ from gplsiam.formula.spelling import alias, display
 Uses = Sequence[tuple[Role, str]]
 
 
-@dataclass(frozen=True)
+@frozen
 class Tally:
     """What some rows show: their counts, missing values by column, and censuses by variable."""
 
@@ -38,7 +39,7 @@ class Tally:
     censuses: dict[str, Census]
 
 
-@dataclass(frozen=True)
+@frozen
 class Training:
     """Encoded training data.
 
@@ -56,7 +57,7 @@ class Training:
     doubts: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
+@frozen
 class Wanted:
     """What to read: a formula's response and offsets, the `predictors`, and what goes with them."""
 

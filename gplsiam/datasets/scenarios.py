@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.errors import check_choice, check_whole
 
 Draw = Callable[[np.random.Generator, tuple[int, int]], Array]
 
 
-@dataclass(frozen=True)
+@frozen
 class Truth:
     """What generated a simulated data set.
 
@@ -38,7 +38,7 @@ class Truth:
     mean: pd.Series
 
 
-@dataclass(frozen=True)
+@frozen
 class _Scenario:
     """Each index is (weights, curve). The paper's scenarios have a `slope` for a covariate x.
 

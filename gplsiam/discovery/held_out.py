@@ -5,11 +5,11 @@ Left out, a row with the leverage h has 1 / (1 - h) times its residual (Pregibon
 only bends to a few wild rows gains much in the fit, but little here, and that unevenly.
 """
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.estimate import Estimate
@@ -18,7 +18,7 @@ from gplsiam.inference.diagnostics.influence import deletions
 _MOST_LEVERAGE = 0.95  # beyond, the residual is as much the fit's tolerance as the row's noise
 
 
-@dataclass(frozen=True)
+@frozen
 class HeldOut:
     """η and the scores, with a row for each slot, and what leaving out adds to each row's loss."""
 

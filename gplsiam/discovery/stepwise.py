@@ -11,11 +11,11 @@ import numbers
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.discovery.candidate import Candidate
 from gplsiam.discovery.screening import Screen
@@ -49,7 +49,7 @@ _LEAST_COLUMNS = 4  # of a curve in a pair
 _LEAST_LEAD = 1.5
 
 
-@dataclass(frozen=True)
+@frozen
 class Limits:
     """The most `terms`, and the `seconds` after which no move is begun."""
 

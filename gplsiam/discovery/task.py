@@ -1,13 +1,13 @@
 """One search, from the user's rows and the names of the candidates to a formula."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.stand_ins import is_text
 from gplsiam.data.table import Table
@@ -46,7 +46,7 @@ class Found(NamedTuple):
     categories: Sequence[Any]
 
 
-@dataclass(frozen=True)
+@frozen
 class Task:
     """What to search: the `fixed` part of the formula, the `names` of the candidates, and how."""
 

@@ -8,13 +8,13 @@ term must stand out among all, and later ones need less.
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.discovery.candidate import Candidate
 from gplsiam.discovery.held_out import HeldOut
@@ -34,7 +34,7 @@ _EXACT, _PERFECT = 1e-6, 1e9
 Fit = Callable[[Structure, Mapping[Choice, Any], Any], Any]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Trial:
     res: Any
 

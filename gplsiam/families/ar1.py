@@ -5,12 +5,13 @@ of Liang and Zeger (1986). Only for a normal response are those the score of a l
 others, the value that compares two fits joins their deviance residuals by a normal copula.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import correlations
@@ -68,7 +69,7 @@ class Whitened(Factored):
         return type(self)(roots, pearson, self.correlation)
 
 
-@dataclass(frozen=True)
+@frozen
 class AR1(Likelihood):
     """The rows of `marginal`, each correlated with the one that it "follows"."""
 

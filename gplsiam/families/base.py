@@ -7,11 +7,11 @@ With the link g, the variance function V and the prior weight w, a row has
 (McCullagh and Nelder 1989, section 2.5).
 """
 
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.families.one_mean import OneMean
@@ -25,7 +25,7 @@ _ROUNDING = 1e-8
 _LAST_DIGIT = np.finfo(float).eps
 
 
-@dataclass(frozen=True)
+@frozen
 class Family(Likelihood):
     """A response distribution with its link. Arrays have one value for each row.
 

@@ -1,17 +1,18 @@
 """The beta family, with variance μ(1 - μ) / (1 + φ)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
 
 
-@dataclass(frozen=True)
+@frozen
 class Beta(Family):
     """Prior weights multiply the log-likelihood and leave the distribution of a row as it is.
 

@@ -7,11 +7,12 @@ averaged over the spread about those, the solver's equations are those of the ma
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.likelihoods.likelihood import Eliminated, Likelihood, RowTotals, Start
@@ -31,7 +32,7 @@ def loadings(terms: Sequence[RandomEffect], block: Frame) -> tuple[Array, Array]
     return np.vstack(places), np.vstack(values)
 
 
-@dataclass(frozen=True)
+@frozen
 class Posterior:
     """How the effects of some `terms` spread about their coefficients.
 
@@ -80,7 +81,7 @@ class Posterior:
                 yield share * chances[: block.n // runs], move * (chances > 0)
 
 
-@dataclass(frozen=True)
+@frozen
 class Integrated(Likelihood):
     """The rows of `conditional`, whose levels spread as in the `posterior`, if there is one yet."""
 
@@ -173,7 +174,7 @@ class Integrated(Likelihood):
         return replace(self, conditional=self.conditional.with_free(free)) if len(free) else self
 
 
-@dataclass(frozen=True)
+@frozen
 class Frailties(Integrated):
     """Given the baseline, a Cox model is a Poisson one, and only the mean of exp(η) counts."""
 

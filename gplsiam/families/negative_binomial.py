@@ -1,17 +1,18 @@
 """The negative binomial family, with variance μ + μ²/θ."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.families.base import y_log_ratio
 from gplsiam.families.exponential import Poisson
 
 
-@dataclass(frozen=True)
+@frozen
 class NegativeBinomial(Poisson):
     """`weighting` says what a weight w means: that y is the "mean" of w counts, or a count that
     "repeats" w times, as in mgcv. The two give the same equations for the mean, and another θ.

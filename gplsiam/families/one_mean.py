@@ -1,18 +1,18 @@
 """The distribution of a family with one mean and a variance function."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.likelihoods.distribution import FARTHEST, Distribution
 
 
-@dataclass(frozen=True)
+@frozen
 class OneMean(Distribution):
     """A quasi family has no more than its two moments, so its scores are taken as normal."""
 

@@ -6,12 +6,13 @@ by c = f / (τ (1 - τ)), for the density f of the residuals at zero. Then its c
 variance of its score, as the choice of λ assumes. Errors come from a sandwich, since f varies.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -30,7 +31,7 @@ _LEAST_SPREAD = 1e-6  # of that about a constant; on a mass of ties the density 
 _MASS = 0.25  # the share of ties that deserves a note
 
 
-@dataclass(frozen=True)
+@frozen
 class Quantile(Likelihood):
     """`spread` is 1 / c, and `width` is h over that. A fit starts at the constant `start`."""
 
@@ -153,7 +154,7 @@ class Quantile(Likelihood):
         return 0
 
 
-@dataclass(frozen=True)
+@frozen
 class OneQuantile(Distribution):
     """All that is known is that quantile, so a forecast's limits are those of the quantile."""
 

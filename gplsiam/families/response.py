@@ -1,11 +1,11 @@
 """Check a response against its family, and summarise it."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam.data.encoding.levels import text_error
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.expressions.surv import ALWAYS
@@ -18,7 +18,7 @@ from gplsiam.families.base import Family
 from gplsiam.likelihoods.likelihood import Likelihood
 
 
-@dataclass(frozen=True)
+@frozen
 class Response:
     """The response over the `n` rows with positive weight.
 

@@ -1,11 +1,12 @@
 """The Tweedie family for 1 < p < 2: a Poisson number of gamma amounts, with variance φ μ^p."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.families.base import Family
@@ -24,7 +25,7 @@ def _counts(centre: Array, spread: Array, resolution: Array, reach: int) -> tupl
     return first + stride * np.arange(2 * reach + 1)[:, None], stride
 
 
-@dataclass(frozen=True)
+@frozen
 class Tweedie(Family):
     """The scale is estimated with `p` by likelihood, since the distribution depends on both.
 

@@ -10,11 +10,12 @@ enters S as a normal prior with the same spread.
 """
 
 from collections.abc import Callable, Container, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol, TypeVar
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.steps.problem import Point, Problem
@@ -33,7 +34,7 @@ SELECTED = 1.0
 PER_STEP = 0.5  # of a basis, so that of sizes that fit alike the smallest is kept
 
 
-@dataclass(frozen=True)
+@frozen
 class Held:
     """The terms, by position, that are held to a `straight` line or, under `select=`, at `zero`."""
 
@@ -52,7 +53,7 @@ class Held:
 FREE = Held()
 
 
-@dataclass(frozen=True)
+@frozen
 class Rank:
     """V, of which the `loss` is in a `unit` that the fit measured for itself, as a quantile's is.
 

@@ -1,13 +1,14 @@
 """A finished fit, free of the rows it came from."""
 
 import operator
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.families.ar1 import correlated
 from gplsiam.families.integrated import Posterior, integrated
@@ -22,7 +23,7 @@ from gplsiam.terms.moving import with_one_index_each
 from gplsiam.terms.term import Term
 
 
-@dataclass(frozen=True)
+@frozen
 class Estimate:
     """Parameters with their uncertainty.
 

@@ -1,10 +1,11 @@
 """What a solver ends with, and what follows from it without another pass over the rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.fitting.criterion import CLOSE, FREE, Held, Rank, criterion
 from gplsiam.fitting.design import Design
@@ -20,7 +21,7 @@ _CHANCE_PER_ANGLE = 8
 _CHANCE_PER_EDF = 3
 
 
-@dataclass(frozen=True)
+@frozen
 class Solution:
     """The last point with its working problem."""
 

@@ -10,12 +10,13 @@ the angles by which each index turns (Silva and Paula 2026, with the changes in 
 
 import operator
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError
@@ -71,7 +72,7 @@ _ABSOLUTE_SLACK = 1e-7
 _RELATIVE_SLACK = 1e-13
 
 
-@dataclass(frozen=True)
+@frozen
 class Solver:
     """Fits one design to `n` rows whose response has the given `mean`.
 

@@ -1,15 +1,16 @@
 """The error of the random effects' estimated covariances, as a fit keeps it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 
 
-@dataclass(frozen=True)
+@frozen
 class VarianceErrors:
     """What each of m independent errors of unit variance changes.
 

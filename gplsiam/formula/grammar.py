@@ -6,11 +6,11 @@ formulaic sees each call or brace as a numbered name, so it never reads Python c
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
 
+from gplsiam._frozen import frozen
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.limits import MAX_COEFFICIENTS, check_coefficients
 from gplsiam.formula.r_operators import as_python
@@ -23,7 +23,7 @@ _PLACEHOLDER = re.compile(r"_factor(\d+)_")
 _MOST_POWER = 30  # of (a + b + ...)**n; beyond it no model is within the limits
 
 
-@dataclass(frozen=True)
+@frozen
 class Product:
     """A linear term: a constant times a product of factors. The intercept has no factors."""
 

@@ -3,10 +3,10 @@
 import ast
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal
 
+from gplsiam._frozen import frozen
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.bars import without_bars
 from gplsiam.formula.grammar import BAR, Product, products
@@ -19,7 +19,7 @@ _SMOOTHS = ("s", "si", "te", "ti", "t2", "ridge")
 _SPECIAL = re.compile(r"(?<![\w.])(s|si|te|ti|t2|ridge|offset)\s*\(")
 
 
-@dataclass(frozen=True)
+@frozen
 class Run:
     """Neighbours among the covariates of a call: written singly, as a list, as lags, as a matrix
     that a smooth is summed over, or as the means behind an `ewma()`.
@@ -29,7 +29,7 @@ class Run:
     size: int
 
 
-@dataclass(frozen=True)
+@frozen
 class SmoothCall:
     """One `s()`, `si()` or `te()` as written.
 
@@ -57,7 +57,7 @@ class SmoothCall:
         return GPLSIAMError(f"In {self.text}: {message}")
 
 
-@dataclass(frozen=True)
+@frozen
 class Formula:
     """A parsed formula. `adds_columns` says that its left side is written like `wins + losses`."""
 

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 
+from gplsiam._frozen import frozen
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.limits import MAX_CHARACTERS, MAX_DEPTH
 from gplsiam.formula.spelling import R_FUNCTIONS, alias
@@ -27,7 +27,7 @@ _R_NAMES = R_FUNCTIONS | {
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
-@dataclass(frozen=True)
+@frozen
 class Bracket:
     """The tokens between an opening bracket and its partner."""
 

@@ -5,12 +5,13 @@ Only here do they become limits and p-values, and only here are imputations join
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.inference import pooling
@@ -62,7 +63,7 @@ class Joint(Protocol):
     def undersmoothed(self, count: int) -> tuple[Array, Array]: ...
 
 
-@dataclass(frozen=True)
+@frozen
 class _PooledJoint:
     """Rubin's rule for a vector. `centres` has a row for each imputation."""
 
@@ -81,7 +82,7 @@ def _total(values: Array, within: Sequence[Array]) -> Array:
     return np.asarray(np.mean(within, axis=0) + (1 + 1 / len(values)) * np.cov(values.T))
 
 
-@dataclass(frozen=True)
+@frozen
 class Answer:
     """`moments` has the `MOMENTS`, after any columns that say what each row is about.
 

@@ -1,10 +1,11 @@
 """Deviances and the log-likelihood, as R's `glm` defines them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.contrasts import Block
 from gplsiam.data.frame import Frame
@@ -20,7 +21,7 @@ from gplsiam.likelihoods.likelihood import Likelihood, RowTotals
 from gplsiam.terms.linear import LinearTerm
 
 
-@dataclass(frozen=True)
+@frozen
 class Totals:
     """`llf` is NaN for a quasi family. `dependence` is what correlation adds to the deviance.
 

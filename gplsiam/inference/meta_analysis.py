@@ -7,19 +7,19 @@ Many points of a curve hold no more than a few of them do, and their Sᵢ has no
 *anchors* enter the model. The others follow each study's regression on its anchors.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 
 _SPANNED = 1e-4  # the share of a point's variance that the anchors may leave
 _NUGGET = 1e-10  # of a variance, for a study whose curve has fewer degrees of freedom than others
 
 
-@dataclass(frozen=True)
+@frozen
 class Studies:
     """`values` and `seen`, which marks those that count, have a row for each study."""
 
@@ -76,7 +76,7 @@ class Studies:
         return self.weighted(factor @ factor.T)
 
 
-@dataclass(frozen=True)
+@frozen
 class Weighted:
     """The fit at one Ψ. `pulls` are Wᵢ (yᵢ - μ), and `loss` is -2 log of the likelihood."""
 
@@ -104,7 +104,7 @@ class Synthesis(NamedTuple):
     blup_variances: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class Model:
     """The fit at some `anchors`, with Cochran's Q and its degrees of freedom."""
 

@@ -5,7 +5,6 @@ them, its variance is T = U + (1 + 1/m) B, on the degrees of freedom of Barnard 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.coefficients import Coefficients
@@ -132,7 +132,7 @@ def joint_test(gaps: Array, covariances: Array, df: float) -> tuple[float, int, 
     return statistic, rank, float(scipy.special.fdtrc(rank, left, statistic / rank))
 
 
-@dataclass(frozen=True)
+@frozen
 class PooledCoefficients:
     """The linear coefficients of each imputation, and the `df` of complete data.
 

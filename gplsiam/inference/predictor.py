@@ -1,11 +1,12 @@
 """The linear predictor on any rows: its value, its variance and its parts."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.estimate import Estimate
@@ -24,7 +25,7 @@ _FAR_OUTSIDE = 0.5  # of the training range; new rows of the same kind hardly ev
 _VAGUE = 0.3  # standard errors of a log, up to which its draws stay within a factor of three
 
 
-@dataclass(frozen=True)
+@frozen
 class Evaluated:
     """A chunk with its place among the rows, ∂η/∂θ and η."""
 

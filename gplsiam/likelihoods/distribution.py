@@ -1,11 +1,12 @@
 """The distribution of each row's response, whatever the family and its number of predictors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
@@ -20,7 +21,7 @@ def no_categories(family: Any) -> GPLSIAMError:
     )
 
 
-@dataclass(frozen=True)
+@frozen
 class Distribution:
     """That of a `family` at the predictors `etas`, of shape (predictors, rows).
 

@@ -5,11 +5,12 @@ score tests and sandwiches. So a subclass gives `at`, and `value` if there is on
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -50,7 +51,7 @@ class Prepared(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
+@frozen
 class Likelihood:
     """A model of the response given its predictors. `link` is that of the first.
 
@@ -360,7 +361,7 @@ class Likelihood:
         return len(self.free)
 
 
-@dataclass(frozen=True)
+@frozen
 class Parameter(Likelihood):
     """One predictor of several, when it is shown on its own. Its mean is that parameter."""
 

@@ -1,11 +1,11 @@
 """statsmodels' links, kept from overflowing. The three usual ones are written out for speed."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.errors import GPLSIAMError, check_choice
 
@@ -28,7 +28,7 @@ _ALIASES = {"cauchit": "cauchy", "1/mu^2": "inverse_squared", "inverse_power": "
 _POWERS = {1: "identity", -1: "inverse", -2: "inverse_squared", 0.5: "sqrt", 0: "log"}
 
 
-@dataclass(frozen=True)
+@frozen
 class Link:
     """A link function g, by name. `power` is the exponent of the link named "power"."""
 

@@ -2,12 +2,12 @@
 
 import itertools
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.likelihoods.distribution import Distribution
 from gplsiam.linalg.even_points import even_points
@@ -20,7 +20,7 @@ _EVEN_POINTS = 512
 _BISECTIONS = 55
 
 
-@dataclass(frozen=True)
+@frozen
 class Mixture(Distribution):
     """`variances` are those of the effects in each predictor, in the shape of `etas`."""
 

@@ -7,12 +7,12 @@ the row that it follows. The slots of n rows come in runs of n, and the first ru
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import reduce
 from typing import ClassVar
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame, offset_key
 from gplsiam.data.series.predecessors import predecessors
@@ -26,7 +26,7 @@ Marks = Callable[[Frame], Array]
 SMALL_SETS = (10, 50)
 
 
-@dataclass(frozen=True)
+@frozen
 class Unit:
     """Each row stands alone."""
 
@@ -68,7 +68,7 @@ class Unit:
         return frame.take(np.flatnonzero(self.reached(frame, marks)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Sets(Unit):
     """Rows that agree under all `keys`; without any, all rows. Frames hold them under "unit"."""
 
@@ -98,14 +98,14 @@ class Sets(Unit):
         return np.isin(frame["unit"], frame["unit"][marks(frame)])
 
 
-@dataclass(frozen=True)
+@frozen
 class Matched(Sets):
     """Sets so small that a sample takes them whole."""
 
     is_divisible = False
 
 
-@dataclass(frozen=True)
+@frozen
 class Series(Unit):
     """A row of a series, with the row before it.
 
@@ -126,7 +126,7 @@ class Series(Unit):
         return np.asarray(marks(frame) | marks(predecessors(frame)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Predictors(Unit):
     """A row with a slot for each of `count` predictors, whose number is under "predictor"."""
 

@@ -1,12 +1,13 @@
 """Symmetric equations that are banded but for a dense border."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.linalg.penalties import Forms, Penalties
 from gplsiam.linalg.penalty import Penalty
@@ -34,7 +35,7 @@ def band_of(matrix: Any, order: Array, width: int) -> Array:
     return band
 
 
-@dataclass(frozen=True)
+@frozen
 class BandedFactor:
     """The part of [A, B; B', K] that needs no K: the Cholesky band of A, A⁻¹B and B'A⁻¹B."""
 
@@ -59,7 +60,7 @@ class BandedFactor:
         return alone - self.carried @ rest, rest
 
 
-@dataclass(frozen=True)
+@frozen
 class BandedEquations:
     """H, with one term in its raw parameters θ and all others in a border.
 
@@ -99,7 +100,7 @@ class BandedEquations:
         return BandedSystem(self, rho, ridge)
 
 
-@dataclass(frozen=True)
+@frozen
 class BandedSystem:
     """What an update of λ needs of a `System`, with traces from differences of log |H|."""
 

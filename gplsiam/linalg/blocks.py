@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -11,13 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from gplsiam import kernels
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.linalg.dense import inverse_root
 
 _TINY_BLOCK = 5  # rows, up to which one call for each block would cost more than the work
 
 
-@dataclass(frozen=True)
+@frozen
 class Blocks:
     """Where the blocks of an n × n matrix lie: for each size, a (blocks, size) array of places."""
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.errors import GPLSIAMError
 from gplsiam.linalg.blocks import Blocks
@@ -25,7 +26,7 @@ def _places(sets: Array) -> Array:
     return np.where(sets == 0, np.cumsum(sets == 0) - 1, -1)
 
 
-@dataclass(frozen=True)
+@frozen
 class Split:
     """Which coefficients are eliminated, and the parts of a matrix A that this takes.
 
@@ -51,7 +52,7 @@ class Split:
     picks: Any
 
 
-@dataclass(frozen=True)
+@frozen
 class Bordered:
     """`border` holds the columns of the shared coefficients, and `rest` the entries of no such."""
 

@@ -3,17 +3,16 @@
 Its products take the compiled kernels. Without them, the columns are written out in full.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gplsiam import kernels
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 
 BAND = 4
 
 
-@dataclass(frozen=True)
+@frozen
 class Compact:
     """It stands for a (columns, rows) matrix, whose columns it holds in an order of its own.
 

@@ -1,9 +1,8 @@
 """Linear inequalities on a step, and the quadratic programmes that they lead to."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.linalg.elimination import AnySystem
 
@@ -33,7 +32,7 @@ def nonnegative_minimum(root: Array, right: Array) -> Array:
     return x
 
 
-@dataclass(frozen=True)
+@frozen
 class Constraint:
     """`rows` Δ + `slack` ≥ 0."""
 

@@ -4,13 +4,14 @@ With D the blocks of H and B their coupling to the kept coefficients, H⁻¹ = D
 U = [I, -BD⁻¹] and K is the Schur complement. Only K is dense.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.linalg.blocks import inverse_roots
 from gplsiam.linalg.bordered import Bordered, Split
@@ -21,7 +22,7 @@ from gplsiam.linalg.penalty import Penalty
 from gplsiam.linalg.system import System
 
 
-@dataclass(frozen=True)
+@frozen
 class BlockSystem:
     """It has the methods of a `System`. Constraints and penalty blocks act on kept coefficients.
 

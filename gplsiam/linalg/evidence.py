@@ -7,11 +7,11 @@ With the information A, the right-hand side c = X'Wz and the penalty S on its co
 (Wood 2011, equation 5). On the axes that make both A and S diagonal, each term is a plain sum.
 """
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.linalg.dense import eigh, inverse_root
 from gplsiam.linalg.penalty import Penalty
@@ -77,7 +77,7 @@ def diagonalised(information: Array, right: Array, penalty: Penalty) -> tuple[Ar
     return np.maximum(precisions, 0), right @ axes
 
 
-@dataclass(frozen=True)
+@frozen
 class PenaltyPath:
     """A linear model under the penalty ρ |Dv|², for a grid of ρ.
 

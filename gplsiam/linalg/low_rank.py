@@ -3,7 +3,7 @@
 The functions here take plain arrays too.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +11,14 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.linalg.blocks import Blocks
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.mixed import Mixed, as_dense, cross, forms, positions
 
 
-@dataclass(frozen=True)
+@frozen
 class LowRank:
     """S is `local`, U the `loadings`, and Σ the `core`."""
 

@@ -4,19 +4,19 @@ Columns of a model are held so, transposed, when some belong to levels or to a v
 The functions here take plain arrays too.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 
 _CELLS = 2_000_000  # of a dense intermediate result
 MOST_DENSE = 400  # coefficients of levels or groups; with more, sparse algebra is the faster
 
 
-@dataclass(frozen=True)
+@frozen
 class Mixed:
     """`dense` on top of `sparse`."""
 

@@ -4,17 +4,17 @@ Their strengths may differ by eighteen powers of ten, so log |Σ ρⱼSⱼ| and 
 a QR factor of the stacked roots, and not from the sum (Wood 2011, section 3.1).
 """
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.penalty import Block
 
 
-@dataclass(frozen=True)
+@frozen
 class Overlap:
     """The penalties with some `numbers`, whose sum is positive on the coefficients at `places`.
 

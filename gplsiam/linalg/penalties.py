@@ -6,13 +6,13 @@ shape (penalties, free, free); what their sum leaves free must then be single co
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.linalg.low_rank import LowRank
 from gplsiam.linalg.overlap import Overlap
@@ -69,7 +69,7 @@ class Forms(NamedTuple):
     sizes: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class Penalties:
     """Methods return one value, or one row, for each penalty.
 

@@ -1,10 +1,10 @@
 """One quadratic penalty on the free coefficients ψ: a diagonal, plus any semi-definite blocks."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.linalg.mixed import positions
 
@@ -16,7 +16,7 @@ class Block(NamedTuple):
     root: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class Penalty:
     """ψ'Sψ."""
 

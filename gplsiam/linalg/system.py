@@ -1,11 +1,11 @@
 """The penalized normal equations, dense. `elimination.py` has those of many levels."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.linalg.dense import eigh, inverse_root
 from gplsiam.linalg.penalties import Forms, Penalties
@@ -15,7 +15,7 @@ _LARGE = 500  # coefficients, from which a product of triangles repays its copyi
 _HELD = 1e-7  # the share of a row's length that must be new
 
 
-@dataclass(frozen=True)
+@frozen
 class System:
     """H = M'WM + S, held as a dense B with B'B = H⁻¹."""
 

@@ -1,15 +1,14 @@
 """The R of a QR factorisation, which tells aliased columns that cross-products cannot."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 
 _ALIASED = 1e-25  # the share of a column's square that the others leave unexplained
 
 
-@dataclass(frozen=True)
+@frozen
 class Triangle:
     """The R of some rows. They add up."""
 

@@ -9,11 +9,11 @@ learns from the steps.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.linalg.dense import covariance_root
 
@@ -40,7 +40,7 @@ def unpacked(vector: Array, sizes: Sequence[int]) -> list[Array]:
     return [np.tensordot(own, units(k), 1) for own, k in zip(parts, sizes)]
 
 
-@dataclass(frozen=True)
+@frozen
 class Slope:
     """The likelihood near some `covariances`. `precisions` are the means of P."""
 

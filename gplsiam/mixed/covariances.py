@@ -6,12 +6,13 @@ binary rows or low counts. From there the marginal likelihood is climbed: REML f
 response, as in `lmer`, and maximum likelihood by quadrature for the others, as in `glmer`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID, rho_limits
 from gplsiam.fitting.solution import Solution
@@ -37,7 +38,7 @@ _LOOSER = 10.0  # under quadrature
 _OF_A_TEST = 1e-3  # the tolerance of a fit whose likelihood alone is wanted
 
 
-@dataclass(frozen=True)
+@frozen
 class Mixed:
     """A model with random effects. The terms of each of its `groups` share a covariance.
 
@@ -80,7 +81,7 @@ class Mixed:
         return State(self, self.solver, fit, covariances, [np.eye(len(c)) for c in covariances])
 
 
-@dataclass(frozen=True)
+@frozen
 class State:
     """A fit under some `covariances`, whose principal components are the columns of `rotations`."""
 

@@ -8,7 +8,7 @@ first order is the determinant's part in Laplace's approximation.
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 import scipy
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.families.integrated import Integrated, Posterior, integrated, loadings
 from gplsiam.fitting.passes.chunks import Chunk
@@ -43,7 +44,7 @@ _MOST_POINTS = 125  # of a grid over several effects
 _NO_CHANCE = 1e-10
 
 
-@dataclass(frozen=True)
+@frozen
 class Quadrature:
     """What a grid found beyond a normal posterior, in the free parameters at `places`.
 

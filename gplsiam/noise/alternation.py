@@ -6,12 +6,13 @@ on the other.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
@@ -42,7 +43,7 @@ _SETTLED_ENOUGH = 1.0
 _MOST_ACCELERATION = 6.0
 
 
-@dataclass(frozen=True)
+@frozen
 class ScaleFit:
     """The model of the scale, and the squared residuals that it was fitted to."""
 
@@ -50,7 +51,7 @@ class ScaleFit:
     response: Response
 
 
-@dataclass(frozen=True)
+@frozen
 class NoisyFit:
     """A fit of the mean, with `rows` that hold its correlation and scale."""
 

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.errors import GPLSIAMError
 from gplsiam.terms.index_curve import IndexTerm
@@ -15,7 +16,7 @@ from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.term import Term
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class PaperIndex(IndexTerm):
     """An index with the paper's T = diag(f' - mean(f')) Z J. Its last raw parameter is mean(f')."""
 

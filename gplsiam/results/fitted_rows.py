@@ -1,12 +1,13 @@
 """The rows of a fit: which of the user's rows count, and for how much."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder, behind_expressions
 from gplsiam.data.frame import Frame
@@ -28,7 +29,7 @@ from gplsiam.inference.survival.subjects import among_subjects, as_subjects
 from gplsiam.storage.record import Record
 
 
-@dataclass(frozen=True)
+@frozen
 class FittedRows:
     """`source` holds them encoded, and `table` is the user's. A saved model may have neither."""
 

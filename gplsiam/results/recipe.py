@@ -2,11 +2,11 @@
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.subset import Conditions
 from gplsiam.data.table import Table
@@ -27,7 +27,7 @@ class AtHand(dict[str, Any]):
         self.record = record
 
 
-@dataclass(frozen=True)
+@frozen
 class Recipe:
     """The `arguments` with which `gam` fitted the `data`."""
 

@@ -1,11 +1,12 @@
 """Propose directions: the first ones, and rivals to those of a finished fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.linalg.sphere import lattice, unit
 from gplsiam.search.partial_residuals import Residuals
@@ -36,7 +37,7 @@ _FEWEST_WAVES = 32
 _WAVE_CELLS = 1_000_000
 
 
-@dataclass(frozen=True)
+@frozen
 class Rival:
     """A direction worth a fit, and its scanned gain over the present one in units of the scale."""
 
@@ -44,7 +45,7 @@ class Rival:
     lead: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Scan:
     """An index's rivals, the direction of a straight line, and whether its bends might be noise."""
 

@@ -1,11 +1,12 @@
 """Find the directions: fit from the best candidates, then let rivals challenge the fit."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.fitting.criterion import CLOSE, is_better
 from gplsiam.fitting.design import Design
@@ -34,7 +35,7 @@ _ROUGH = 0.65  # of the edf that a curve can have
 _LEADS = (15.0, 4.0)  # rivals that share a fit are tried in two sets: the sure, then the likely
 
 
-@dataclass(frozen=True)
+@frozen
 class Found:
     """The best fit, and the indices for which another direction fits about as well."""
 

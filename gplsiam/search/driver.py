@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
@@ -43,7 +44,7 @@ class DivergenceError(GPLSIAMError):
     """The equations of correlated rows have no solution."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Control:
     """The options of a fit. `start` holds directions in whitened coordinates, by term.
 
@@ -62,7 +63,7 @@ class Control:
     at_hand: Estimate | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class Outcome:
     """An estimate, the names of what was dropped, and the terms in doubt, as in `Sized`."""
 

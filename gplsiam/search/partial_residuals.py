@@ -1,12 +1,12 @@
 """The working residuals that a direction search looks at, row by row."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point, Problem
@@ -18,7 +18,7 @@ from gplsiam.search.scanner import Scanner
 _LIGHT_SMOOTHING = 0.1  # of the typical ρ, so that plain smooths take what is theirs
 
 
-@dataclass(frozen=True)
+@frozen
 class View:
     """One index on the rows that it covers: where they are, its data and its present curve.
 
@@ -35,7 +35,7 @@ class View:
         return isinstance(self.multiplier, float)
 
 
-@dataclass(frozen=True)
+@frozen
 class Residuals:
     """Working weights and residuals of all rows, and a view for each index."""
 

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.sources.source import merge
 from gplsiam.fitting.passes.chunks import Chunk
@@ -22,7 +22,7 @@ _CELLS_PER_ROW = 2  # which gives each of some evenly spaced values a cell of it
 _CLUSTER_CELLS = 25  # about as many as a first basis has functions
 
 
-@dataclass(frozen=True)
+@frozen
 class Cells:
     """The sums of one term. They add up.
 

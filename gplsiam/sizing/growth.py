@@ -8,11 +8,12 @@ with the gain of such noise in its residuals, and a finer basis must win with an
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.fitting.criterion import CLOSE, PER_STEP, SEARCHED, improved, is_better
 from gplsiam.fitting.identify import identify
@@ -31,7 +32,7 @@ _CROWDED = 0.2  # coefficients for each row, from which a curve can send a fitte
 _MOST_MOVES = 20
 
 
-@dataclass(frozen=True)
+@frozen
 class Sized:
     """A fit, and the terms whose bases may be too small.
 

@@ -3,12 +3,12 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.fitting.criterion import PER_STEP, Rank, is_better
 from gplsiam.fitting.solution import Solution
@@ -40,7 +40,7 @@ class Proposal(NamedTuple):
     steps: Steps
 
 
-@dataclass(frozen=True)
+@frozen
 class Trial:
     """`steps` are those of the terms that are being sized, unless these have their first bases."""
 

@@ -3,10 +3,11 @@
 import ast
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.covariates import spell_out
 from gplsiam.data.encoding.contrasts import Block
@@ -38,7 +39,7 @@ from gplsiam.terms.sizes import Sizes
 from gplsiam.terms.term import Term
 
 
-@dataclass(frozen=True)
+@frozen
 class Equation:
     """Terms that are fitted together. `samples`, `nodes` and `sizes` are as in `Built`."""
 
@@ -86,7 +87,7 @@ class Equation:
         return replace(self, terms=(*family.identified(self.terms, source), *added))
 
 
-@dataclass(frozen=True)
+@frozen
 class Written:
     """A formula with its checked smooths, before the data are read."""
 

@@ -2,11 +2,11 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.series.predecessors import Linking
 from gplsiam.data.series.timeline import Timeline
@@ -28,7 +28,7 @@ _DEFAULTS = {"scoring": (100, 1e-5), "paper": (500, 1e-6)}
 _OTHER_METHODS = ("ML", "GCV.Cp", "GACV.Cp", "P-REML", "P-ML", "NCV")
 
 
-@dataclass(frozen=True)
+@frozen
 class RowOptions:
     """What says how much each row counts, and what is added to its predictor."""
 
@@ -41,7 +41,7 @@ class RowOptions:
         check_choice("missing", self.missing, ("drop", "raise", "indicate"))
 
 
-@dataclass(frozen=True)
+@frozen
 class Smoothing:
     """The options that concern all smooths."""
 
@@ -67,7 +67,7 @@ class Smoothing:
         return cls(bool(select), float(gamma), arrays)
 
 
-@dataclass(frozen=True)
+@frozen
 class NoiseOptions:
     """How the rows follow each other, how their errors are correlated, and their scale."""
 
@@ -112,7 +112,7 @@ class NoiseOptions:
             )
 
 
-@dataclass(frozen=True)
+@frozen
 class Covariance:
     """The covariance to report. `groups` has a name or an array for each way of clustering."""
 
@@ -137,7 +137,7 @@ class Covariance:
             raise GPLSIAMError(f"maxlags={self.maxlags:,} reaches beyond the {count_rows(n)}.")
 
 
-@dataclass(frozen=True)
+@frozen
 class Algorithm:
     """How to fit."""
 

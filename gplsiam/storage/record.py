@@ -1,7 +1,8 @@
 """What a result holds apart from its training rows. This is what a saved file stores."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.reader import Reader
@@ -11,7 +12,7 @@ from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.fit_totals import Totals
 
 
-@dataclass(frozen=True)
+@frozen
 class Record:
     """A fit with all it takes to read new data. `dispersion` is the fit of its scale.
 
@@ -40,7 +41,7 @@ class Record:
         return replace(self, encoder=replace(self.encoder, reader=reader), dispersion=dispersion)
 
 
-@dataclass(frozen=True)
+@frozen
 class Statistics:
     """What takes further passes over the rows, and so is computed on first use."""
 

@@ -5,8 +5,8 @@ table maps it to the same name. A field that is added needs a default, so that o
 """
 
 import dataclasses
-from dataclasses import dataclass
 
+from gplsiam._frozen import frozen
 from gplsiam.data.encoding.contrasts import Block, Coding
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.reader import Reader
@@ -149,7 +149,7 @@ _CLASSES: dict[str, type] = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class RecordKind:
     """A record's name in the file, its class, and the attribute behind each field."""
 

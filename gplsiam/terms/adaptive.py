@@ -4,11 +4,12 @@ Each squared difference of the coefficients has the weight Σⱼ λⱼ Bⱼ, for
 curve. So there are `m` penalties, which overlap.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.linalg.penalties import roughness
@@ -22,7 +23,7 @@ DEFAULT_M = 5
 _MOST_M = 30
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class _Adaptive(Smooth):
     default_k: ClassVar[int] = 40
 
@@ -68,12 +69,12 @@ def _weights(count: int, size: int) -> Array:
     return splines.dense(splines.spread(size))
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class AdaptiveSpline(_Adaptive, SplineTerm):
     """`s(x, bs="ad")`."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class AdaptiveIndex(_Adaptive, IndexTerm):
     """`si(a, b, bs="ad")`."""
 

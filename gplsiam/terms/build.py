@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple, cast
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.contrasts import Block, coding, expand
 from gplsiam.data.encoding.variables import Role, Variable, key
@@ -34,7 +35,7 @@ _PLAIN_OPTIONS = (int, float, str, bool, type(None))  # which no caller can chan
 _CHANCE_REACH = 3.0  # standard deviations of a χ², and as much again for its skew
 
 
-@dataclass(frozen=True)
+@frozen
 class Plan:
     """A checked smooth call, before the data are read."""
 

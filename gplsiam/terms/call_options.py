@@ -2,11 +2,11 @@
 
 import numbers
 from collections.abc import Collection
-from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam.data.encoding.levels import Level
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.errors import listing, suggestion
@@ -22,7 +22,7 @@ _MAX_ORDER = 7
 P_SPLINE_BASES = {"ps": "ps", "tp": "ps", "cr": "ps", "cp": "cp", "cc": "cp"}
 
 
-@dataclass(frozen=True)
+@frozen
 class Margin:
     """The options for one covariate or index. `k` is None where the default applies."""
 
@@ -37,7 +37,7 @@ class Margin:
         return max(self.degree, self.diff, 2) + 1
 
 
-@dataclass(frozen=True)
+@frozen
 class WeightOptions:
     """The checked options on an index's weights. `smoothed` marks the `runs` that may be."""
 
@@ -51,7 +51,7 @@ class WeightOptions:
     start: tuple[float, ...] = ()
 
 
-@dataclass(frozen=True)
+@frozen
 class Options:
     """The checked options of one call, with a margin and a λ (or None) for each dimension."""
 

@@ -5,11 +5,12 @@ each curve would leave in them whatever the groups differ by in x.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
@@ -21,7 +22,7 @@ from gplsiam.terms.term import Term
 _CELLS = 4_096  # over a cell so small a basis function is all but straight
 
 
-@dataclass(frozen=True)
+@frozen
 class Nodes:
     """The mean covariates of the rows in each cell of a grid, as columns, and their weights."""
 

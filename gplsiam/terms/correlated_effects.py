@@ -6,12 +6,13 @@ which are independent, so that each has a plain ridge as its penalty.
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Role
 from gplsiam.data.frame import Frame
@@ -28,12 +29,12 @@ _COLLINEAR = 1e-13  # the least eigenvalue of the columns' products, when each h
 Column = tuple[tuple[int, int], ...]
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class EffectOptions(Options):
     products: tuple[tuple[int, ...], ...]
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class CorrelatedEffects(RandomEffect):
     """The first variable holds the levels. A level's effects are `components` @ its free ones.
 

@@ -5,7 +5,7 @@ Bⱼ(t) in γⱼ, and f'(t) (z, 1) in the line (a, b).
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, ClassVar, Self
@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gplsiam import kernels
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -36,7 +37,7 @@ from gplsiam.terms.variables.weight_options import with_weight_options
 _POINTS_PER_SPLINE = 5  # at which a curve is copied to other knots
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class IndexTerm(MovingTerm):
     """A curve on a learnt variable.
 

@@ -1,13 +1,14 @@
 """The linear part of the model, as one unpenalized term."""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.contrasts import Block
 from gplsiam.data.frame import Frame
@@ -20,7 +21,7 @@ _MOST_DENSE_DUMMIES = 500
 _ALIAS_ROUNDING = 1e-11  # of the size of the terms in a relation, with room for a long sum
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class LinearTerm(Term):
     """The columns of some blocks.
 

@@ -5,12 +5,13 @@ with no rows gets its effect from the others.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.levels import Level, as_level, sorted_levels
 from gplsiam.data.encoding.variables import Role, Variable
@@ -23,7 +24,7 @@ from gplsiam.terms.smooth import Setting
 _VAGUE = 1e-4  # of the weakest penalty on the map
 
 
-@dataclass(frozen=True)
+@frozen
 class FieldOptions(Options):
     """`links` marks the neighbours among the `regions`."""
 
@@ -51,7 +52,7 @@ def _parts(links: Any) -> Array:
     return np.asarray(connected_components(links, directed=False)[1])
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class MarkovField(RandomEffect):
     """Its coefficients are the eigenvectors of the map, of which `k` keeps the smoothest."""
 

@@ -1,11 +1,11 @@
 """Summaries of covariates, by group, from which smooths place their knots."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.terms.row_sample import roughly_thin, thin
@@ -14,7 +14,7 @@ from gplsiam.terms.row_sample import roughly_thin, thin
 MANY_VALUES = 41
 
 
-@dataclass(frozen=True)
+@frozen
 class Moments:
     """Count, means, centred cross-products, ranges, distinct values and some rows. They add up."""
 

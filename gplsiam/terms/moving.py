@@ -9,13 +9,14 @@ the way from one to the other.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from gplsiam import kernels
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
@@ -28,7 +29,7 @@ from gplsiam.terms.variables.index import Index
 from gplsiam.terms.variables.structure import Structure
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class MovingTerm(Smooth):
     """A subclass gives the basis, the `index` that it reads, and the `splines` along that.
 

@@ -2,11 +2,12 @@
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.data.frame import Frame
@@ -18,7 +19,7 @@ from gplsiam.terms.call_options import Options
 from gplsiam.terms.smooth import MOST_FILLED, Setting, Smooth
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class RandomEffect(Smooth):
     """The variance of the effects is 1/λ. Numeric variables multiply them, giving slopes.
 

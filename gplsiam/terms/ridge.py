@@ -5,11 +5,11 @@ level of each factor (Hoerl and Kennard 1970). So a rare level is shrunk most, a
 has not seen has the effect zero, which is that of the average level.
 """
 
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.data.frame import Frame
@@ -20,7 +20,7 @@ from gplsiam.terms.smooth import Setting, Smooth
 from gplsiam.terms.term import Report
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Ridge(RandomEffect):
     """A number's column is (x - centre) / unit. Its data are each variable's column, then value."""
 

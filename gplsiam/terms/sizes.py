@@ -7,12 +7,13 @@ cycle or a jump costs so much that no basis would take it up, so a finer one may
 import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.linalg.penalties import is_diagonal, softened
@@ -51,7 +52,7 @@ class Steps(NamedTuple):
         return self._replace(margins=tuple(np.maximum(move + self.margins, 0).tolist()))
 
 
-@dataclass(frozen=True)
+@frozen
 class Sizes:
     """The sizes that a smooth can take. `first` is the term as it was built from its `setting`.
 

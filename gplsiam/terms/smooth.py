@@ -1,12 +1,13 @@
 """What all penalized terms share: how they are built, centred, reported and drawn."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.errors import GPLSIAMError, count_rows
@@ -33,7 +34,7 @@ class OnGrid(NamedTuple):
     factors: Any = 1.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Setting:
     """All that one smooth, for one group, is built from. Building may append to `notes`.
 
@@ -144,7 +145,7 @@ class Setting:
         }
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Smooth(Term):
     """A penalized term. `call_label` is shared by the terms of one call's groups.
 

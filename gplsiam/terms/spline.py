@@ -1,12 +1,13 @@
 """`s(x)`: a P-spline of one covariate, plain or cyclic."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.terms.bases.axis import Axis
@@ -16,7 +17,7 @@ from gplsiam.terms.smooth import MOST_FILLED, OnGrid, Setting, Smooth
 from gplsiam.terms.term import BandedForm, Bounds
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class SplineTerm(Smooth):
     axis: Axis
 

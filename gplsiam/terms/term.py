@@ -5,17 +5,18 @@ such as plain B-splines. Its *free* parameters ψ are identifiable, and the pena
 `Term.constraint` maps ψ to θ, so centring is applied to small matrices and never to rows.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.linalg.penalties import restricted
 
 
-@dataclass(frozen=True)
+@frozen
 class Group:
     """The rows where the level codes under `key` equal `code`, and how many they are."""
 
@@ -24,7 +25,7 @@ class Group:
     n: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Kink:
     """A raw step Δ is followed by the move `rescaling` × max(`rows` Δ + `gaps`)."""
 
@@ -49,7 +50,7 @@ class Bounds(NamedTuple):
     shapes: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class Report:
     """A term's coefficients as users see them, and their Jacobian in its raw parameters."""
 
@@ -58,7 +59,7 @@ class Report:
     jacobian: Matrix
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Term:
     """A block of columns that is linear in its parameters.
 

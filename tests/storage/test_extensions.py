@@ -1,7 +1,7 @@
 """The file format is apart from the classes: they can be renamed, and new ones registered."""
 
 import zipfile
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import gplsiam
 from gplsiam import gam, load
+from gplsiam._frozen import frozen
 from gplsiam.families.base import Family
 from gplsiam.families.registry import FAMILIES
 from gplsiam.storage.schema import record_kinds
@@ -50,7 +51,7 @@ class Quartic(Family):
         return 1 / (3 * y**2) + 2 * y / (3 * mu**3) - 1 / mu**2
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Shrunk(SplineTerm):
     floor: float = 0.0
 

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import formulaic
@@ -12,6 +11,7 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable, key
 from gplsiam.data.frame import Frame
@@ -20,7 +20,7 @@ from gplsiam.formula.grammar import Product
 from gplsiam.formula.limits import check_coefficients
 
 
-@dataclass(frozen=True)
+@frozen
 class Coding:
     """One factor's columns: numbers as they are, or a contrast of level codes.
 
@@ -66,7 +66,7 @@ class Coding:
         return codes.astype(np.intp) if codes.dtype.kind == "f" else codes
 
 
-@dataclass(frozen=True)
+@frozen
 class Block:
     """All products of the columns of some codings, the first varying fastest."""
 

@@ -1,11 +1,12 @@
 """Turn any table into the `Frame` of one model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.reader import Purpose, Reader
 from gplsiam.data.encoding.variables import Variable
@@ -20,7 +21,7 @@ from gplsiam.formula.spelling import alias, display
 PLACES = Variable("number", alias(PLACE))
 
 
-@dataclass(frozen=True)
+@frozen
 class Encoder:
     """A reader, and the reading of each variable as learned from the training data."""
 

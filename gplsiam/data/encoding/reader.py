@@ -1,12 +1,13 @@
 """The one place where data enter: evaluate a model's expressions under one row mask."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.columns import Column, as_column, as_quantity
 from gplsiam.data.encoding.stand_ins import asks_for_gaps, filled
@@ -33,7 +34,7 @@ _KIND_WORDS = {"number": "numbers", "date": "dates", "text": "text"}
 _LARGEST = 1e100  # squares and sums of anything larger could overflow
 
 
-@dataclass(frozen=True)
+@frozen
 class Reader:
     """What it takes to evaluate a model's expressions the same way on any table.
 

@@ -2,12 +2,13 @@
 
 import ast
 import numbers
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding import levels as lv
 from gplsiam.data.encoding.stand_ins import MISSING
@@ -34,7 +35,7 @@ def key(role: Role, source: str) -> str:
     return f"{role}:{source}"
 
 
-@dataclass(frozen=True)
+@frozen
 class Census:
     """What some rows show of one expression in one role. The censuses of partitions add up."""
 
@@ -108,7 +109,7 @@ def _is_whole(values: Array) -> bool:
     )
 
 
-@dataclass(frozen=True)
+@frozen
 class Variable:
     """One expression in one role: numbers if `levels` is None, else codes of those levels.
 

@@ -1,10 +1,10 @@
 """Keep the caller's values and functions as they were when the model was made."""
 
 import copy
-from dataclasses import dataclass
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
+from gplsiam._frozen import frozen
 from gplsiam.data.expressions.named import by_name
 from gplsiam.data.expressions.transforms import is_transform
 from gplsiam.errors import GPLSIAMError
@@ -13,7 +13,7 @@ from gplsiam.formula.spelling import display
 _MOST_NESTED_FUNCTIONS = 5  # ends the walk through functions that call each other
 
 
-@dataclass(frozen=True)
+@frozen
 class Snapshot:
     """A notebook's function, with copies of the variables that it reads."""
 
@@ -28,7 +28,7 @@ class Snapshot:
         return snapshot, (self.original,)
 
 
-@dataclass(frozen=True)
+@frozen
 class Absent:
     """Stands in for something that a formula needs and the loader could not find."""
 

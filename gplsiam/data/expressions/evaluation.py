@@ -4,7 +4,6 @@ import ast
 import re
 from collections import ChainMap, Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import lru_cache, reduce
 from types import CodeType
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.encoding.levels import check_column
@@ -54,7 +54,7 @@ _COMPARISONS: dict[type, str] = {
 _NEED_FLOATS = (np.power, np.square, np.reciprocal)
 
 
-@dataclass(frozen=True)
+@frozen
 class Compiled:
     """An expression's code, and the names that it reads as values and calls as functions."""
 

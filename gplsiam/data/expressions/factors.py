@@ -1,11 +1,12 @@
 """What `C()` and `factor()` give."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
+from gplsiam._frozen import frozen
 
-@dataclass(frozen=True)
+
+@frozen
 class AsFactor:
     """The value of `C(x)`: values to be read as levels. `relevel` names the `reference`."""
 

@@ -5,7 +5,6 @@ Each is computed within its series, in the order of time, with a missing value a
 
 import ast
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.expressions.gaps import is_column
 from gplsiam.data.series.timeline import APART
@@ -24,7 +24,7 @@ _WINDOWS = ("rolling", "expanding", "ewm")
 _MOST_STEPS = 50_000_000  # in all series, with those that are absent
 
 
-@dataclass(frozen=True)
+@frozen
 class Steps:
     """The `places` of a table's rows on their timeline; NaN for a row that has none."""
 

@@ -2,15 +2,16 @@
 
 import importlib
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import reduce
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 
-@dataclass(frozen=True)
+
+@frozen
 class Named:
     """The attribute at a dotted `path` in a module, or the module itself."""
 

@@ -1,11 +1,12 @@
 """What an expression gives: a column or a matrix, with a value or a gap for each row."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.columns import Column, as_column
 from gplsiam.data.expressions.factors import AsFactor
@@ -13,7 +14,7 @@ from gplsiam.data.table import unmasked
 from gplsiam.errors import GPLSIAMError
 
 
-@dataclass(frozen=True)
+@frozen
 class Value:
     """An evaluated expression. `fields` names the columns of a matrix such as `poly(x, 2)`."""
 
@@ -46,7 +47,7 @@ class Value:
         return values
 
 
-@dataclass(frozen=True)
+@frozen
 class Values:
     """Expressions on the `n` rows where all have a value. `kept` is None if all rows do.
 

@@ -1,11 +1,11 @@
 """How times are counted: as numbers, in seconds, or in the days, weeks or months of a calendar."""
 
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column, as_quantity
 from gplsiam.data.encoding.levels import text_error
@@ -24,7 +24,7 @@ _FIRST_YEAR = 1800
 _ROUNDING = 1e-4
 
 
-@dataclass(frozen=True)
+@frozen
 class Times:
     """A column of times: as `numbers`, or as `dates` in their own time zone."""
 

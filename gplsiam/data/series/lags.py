@@ -1,13 +1,13 @@
 """Add earlier values of a column to a table, as columns of their own."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.series.timeline import (
@@ -34,7 +34,7 @@ def half_life_at(share: Any) -> Any:
     return shortest * (longest / shortest) ** ((share + 1) / 2)
 
 
-@dataclass(frozen=True)
+@frozen
 class Lag:
     """The value of `column`, `steps` earlier on the timeline or in the rows that share `by`.
 

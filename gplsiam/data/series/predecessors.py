@@ -10,11 +10,11 @@ So a row and its predecessor stay together however rows are sorted, sampled or c
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.frame import Frame
@@ -25,7 +25,7 @@ from gplsiam.errors import GPLSIAMError, count_rows
 _PREVIOUS = "previous:"
 
 
-@dataclass(frozen=True)
+@frozen
 class Linking:
     """Says that rows are to be linked. `ar_start` is None, a column's name or an array."""
 

@@ -6,12 +6,13 @@ Rows of one series that are d steps apart have places that differ by d, and two 
 
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.encoding.levels import check_column
@@ -29,7 +30,7 @@ _MOSTLY = 0.75
 _TELLING = 10  # equal gaps in a row, which absences at random do not leave
 
 
-@dataclass(frozen=True)
+@frozen
 class Timeline:
     """The columns that `time=` and `series=` name. Without a time, row order counts in a series.
 

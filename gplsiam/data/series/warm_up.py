@@ -1,12 +1,12 @@
 """`ewma()` on new rows: a mean of all values so far is unknown until enough of them are at hand."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_column, as_quantity
 from gplsiam.data.series.lags import Lag, places_of
@@ -20,7 +20,7 @@ _VARIED = 10  # different values among those
 _LOOSE_BITS = np.uint64(16)  # of a mean, which may differ between machines
 
 
-@dataclass(frozen=True)
+@frozen
 class WarmUp:
     """The history that a mean at this `rate` needs, unless it has one of the `starts` of training.
 

@@ -1,7 +1,7 @@
 """Rows held in memory."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, part_edges
 from gplsiam.data.sources.inputs import input_key, read_inputs
@@ -21,7 +22,7 @@ _PART_ROWS = 65_536
 _MOST_THREADED_COLUMNS = 40  # each thread may hold a few copies of its part
 
 
-@dataclass(frozen=True)
+@frozen
 class MemorySource:
     """A frame and its index. With `kept`, the frame's rows are at those positions of the index.
 

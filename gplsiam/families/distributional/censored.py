@@ -3,12 +3,13 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.expressions.surv import ALWAYS, BELOW, FIELDS, FROM_LEFT, event_code
@@ -20,7 +21,7 @@ from gplsiam.families.distributional.latent import FAR, STANDARDS, chained, log_
 from gplsiam.likelihoods.likelihood import Prepared
 
 
-@dataclass(frozen=True)
+@frozen
 class CensoredGaussian(Distributional):
     """The location, with the log of σ as a constant. `event` is the status of an exact value."""
 
@@ -109,7 +110,7 @@ class CensoredGaussian(Distributional):
         return known.mean(), np.log(known.std() or 1.0)
 
 
-@dataclass(frozen=True)
+@frozen
 class LogNormal(CensoredGaussian):
     name = "lognormal"
     links = ("log",)
@@ -121,7 +122,7 @@ class LogNormal(CensoredGaussian):
         return scipy.stats.lognorm(np.exp(etas[1]), scale=np.exp(etas[0]))
 
 
-@dataclass(frozen=True)
+@frozen
 class Weibull(LogNormal):
     name = "weibull"
     standard = "cloglog"

@@ -1,12 +1,12 @@
 """Counts with a model of their zeros or of their spread (Lambert 1992; Mullahy 1986)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.families.distributional.distributional import Distributional, diagonal
@@ -75,7 +75,7 @@ def information_on_theta(log_mean: Array, log_theta: Array) -> Array:
     return np.asarray(share**2 * np.minimum(theta * (theta * scipy.special.zeta(2, theta) - 1), 1))
 
 
-@dataclass(frozen=True)
+@frozen
 class Counts(Distributional):
     links = ("log",)
     bounds = (0.0, np.inf)
@@ -93,7 +93,7 @@ class Counts(Distributional):
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class NegativeBinomialLS(Counts):
     """The logs of the mean and of the scale 1 / θ."""
 
@@ -119,7 +119,7 @@ class NegativeBinomialLS(Counts):
         return np.log(rows["y"].mean()), 0.0
 
 
-@dataclass(frozen=True)
+@frozen
 class ZeroInflatedPoisson(Counts):
     """The log of the mean of the count, and the logit of an extra zero."""
 
@@ -173,7 +173,7 @@ class ZeroInflatedPoisson(Counts):
         return log_mean, scipy.special.logit(0.75 * zeros)
 
 
-@dataclass(frozen=True)
+@frozen
 class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
     name = "zinb"
     walls: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0), (2, 18.0))
@@ -203,7 +203,7 @@ class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
         return log_mean, scipy.special.logit(0.5 * zeros), 0.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Hurdle(Counts):
     """The log of the mean of a Poisson that is cut off at zero, and the chance of a count above
     zero.
@@ -244,7 +244,7 @@ class Hurdle(Counts):
         return log_mean, float(Link(self.further_predictors[0][1])(np.array(1 - zeros)))
 
 
-@dataclass(frozen=True)
+@frozen
 class CloglogHurdle(Hurdle):
     name = "ziplss"
     further_predictors = (("presence", "cloglog"),)

@@ -6,13 +6,14 @@ Hermite's rule on the normal scores of y. Prior weights multiply the log-likelih
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -28,7 +29,7 @@ _FIRST_REACH = 3.0  # standard deviations of a score; the first step is not halv
 _ROUGH_ROWS = 20_000
 
 
-@dataclass(frozen=True)
+@frozen
 class Distributional(Likelihood):
     """`etas` has a row for each predictor. `start` holds a rough constant for each."""
 
@@ -173,7 +174,7 @@ class Distributional(Likelihood):
         return Working(np.ones(block.n), np.ones(block.n), self.unit)
 
 
-@dataclass(frozen=True)
+@frozen
 class OfPredictors(Distribution):
     @cached_property
     def _whole(self) -> Any:

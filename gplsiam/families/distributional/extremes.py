@@ -5,12 +5,12 @@ For maxima t has Gumbel's distribution, and for excesses the exponential. The su
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.families.distributional.distributional import Distributional
@@ -30,7 +30,7 @@ def _stretched(z: Array, shape: Array) -> tuple[Array, Array, Array]:
     return z * ratio, 1 / (1 + u), z**2 * slope
 
 
-@dataclass(frozen=True)
+@frozen
 class ExtremeValues(Distributional):
     """The shape ξ is the last predictor."""
 
@@ -41,7 +41,7 @@ class ExtremeValues(Distributional):
         ] * bool(low[-1] < -0.5)
 
 
-@dataclass(frozen=True)
+@frozen
 class GeneralizedExtremeValue(ExtremeValues):
     """The location, the log of the scale, and the shape ξ."""
 
@@ -76,7 +76,7 @@ class GeneralizedExtremeValue(ExtremeValues):
         return rows["y"].mean() - np.euler_gamma * scale, np.log(scale), 0.0
 
 
-@dataclass(frozen=True)
+@frozen
 class GeneralizedPareto(ExtremeValues):
     """The log of the scale of the excesses over a threshold, and the shape ξ."""
 

@@ -1,18 +1,18 @@
 """Families of a mean and its spread. The two are orthogonal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.families.distributional.distributional import Distributional, diagonal
 
 
-@dataclass(frozen=True)
+@frozen
 class GaussianLS(Distributional):
     """The mean, and the log of the standard deviation."""
 
@@ -38,7 +38,7 @@ class GaussianLS(Distributional):
         return rows["y"].mean(), np.log(rows["y"].std())
 
 
-@dataclass(frozen=True)
+@frozen
 class GammaLS(Distributional):
     """The logs of the mean μ and of the scale φ, for the variance φμ²."""
 
@@ -77,7 +77,7 @@ class GammaLS(Distributional):
         return np.log(y.mean()), np.log(2 * (np.log(y.mean()) - np.log(y).mean()))
 
 
-@dataclass(frozen=True)
+@frozen
 class BetaLS(Distributional):
     """The logit of the mean, and the log of the scale 1 / φ."""
 

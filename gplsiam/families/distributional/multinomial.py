@@ -4,12 +4,13 @@ The score of ηⱼ is 1{y = j} - pⱼ, and the information is diag(p) - pp' (Agr
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -22,7 +23,7 @@ from gplsiam.likelihoods.working import Working
 _MOST_CLASSES = 30  # each row's information has the square of this many entries
 
 
-@dataclass(frozen=True)
+@frozen
 class Multinomial(Distributional):
     """`values` are the responses as they are held, in order, and `labels` what users call them.
 
@@ -132,7 +133,7 @@ class Multinomial(Distributional):
         return np.asarray(levels.sum(axis=0, where=is_own))
 
 
-@dataclass(frozen=True)
+@frozen
 class LogOdds(Parameter):
     """The predictor of one class, which alone gives no probability."""
 
@@ -143,7 +144,7 @@ class LogOdds(Parameter):
         _refuse_part()
 
 
-@dataclass(frozen=True)
+@frozen
 class OfClasses(OfPredictors):
     def draw(self, random: np.random.Generator) -> Array:
         """Return the place of a class among the labels."""

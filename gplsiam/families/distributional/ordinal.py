@@ -2,12 +2,13 @@
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -21,7 +22,7 @@ from gplsiam.likelihoods.working import Coupled, Working
 _MOST_CATEGORIES = 30
 
 
-@dataclass(frozen=True)
+@frozen
 class Ordinal(Distributional):
     """`values` are the responses as they are held, in order, and `labels` what users call them.
 

@@ -4,12 +4,12 @@ As in mgcv, z = (y - μ) / (σδ), and the predictors are μ, log σ, the skewne
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.families.distributional.distributional import Distributional
@@ -45,7 +45,7 @@ class SinhArcsinh(NamedTuple):
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class Shash(Distributional):
     name = "shash"
     quantity = "location"

@@ -1,12 +1,12 @@
 """Student's t: y = μ + σ t(ν). Its information is from Lange, Little and Taylor (1989)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.families.distributional.distributional import (
@@ -18,7 +18,7 @@ from gplsiam.families.distributional.distributional import (
 _FIRST_DF = 4.0
 
 
-@dataclass(frozen=True)
+@frozen
 class StudentT(Distributional):
     """The location, which is its "mean" even if ν ≤ 1, with the logs of σ and ν as constants."""
 
@@ -74,7 +74,7 @@ class StudentT(Distributional):
         return *centre_and_spread(rows["y"]), np.log(_FIRST_DF)
 
 
-@dataclass(frozen=True)
+@frozen
 class StudentTLS(StudentT):
     name = "t with dispersion"
     further_predictors = (("scale", "log"),)

@@ -1,11 +1,12 @@
 """Cox's (1972) proportional hazards: a row's hazard is its stratum's baseline times exp(η)."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.expressions.surv import BELOW, BETWEEN, FIELDS, FROM_LEFT, event_code, with_ties
@@ -23,7 +24,7 @@ from gplsiam.terms.smooth import Smooth
 from gplsiam.terms.term import Term
 
 
-@dataclass(frozen=True)
+@frozen
 class Cox(Stratified):
     """`event` is the status that marks an event, or the first of those with `labels`.
 

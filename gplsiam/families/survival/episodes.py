@@ -10,13 +10,14 @@ jumps at each subject's own time would lose much by it, so then every event has 
 import ast
 import heapq
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Self, cast
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.changes import Change
 from gplsiam.data.encoding.encoder import Encoder, behind_expressions
@@ -133,7 +134,7 @@ class Clock:
         return losses
 
 
-@dataclass(frozen=True)
+@frozen
 class FollowUp:
     """The `subjects` of a Cox model, who are its rows as the user gave them."""
 

@@ -5,12 +5,13 @@ chance of those very rows is Π exp(ηᵢ) over the sum of that product for all 
 (Breslow and Day 1980). With one case the two are the same.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -32,7 +33,7 @@ _MOST_CELLS = 2_000_000  # rows times cases of one set, and of the sets that are
 _IMAGINARY = 1e-30  # the step whose image gives a derivative with no loss of digits
 
 
-@dataclass(frozen=True)
+@frozen
 class ConditionalPoisson(Stratified):
     """`absorbed` is the share of the rows' degrees of freedom that the totals take."""
 
@@ -104,7 +105,7 @@ class ConditionalPoisson(Stratified):
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class ConditionalQuasiPoisson(ConditionalPoisson):
     name = "conditional quasipoisson"
 
@@ -113,7 +114,7 @@ class ConditionalQuasiPoisson(ConditionalPoisson):
         return None
 
 
-@dataclass(frozen=True)
+@frozen
 class ConditionalLogistic(ConditionalPoisson):
     """A weight belongs to a whole set."""
 

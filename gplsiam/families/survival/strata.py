@@ -1,11 +1,12 @@
 """What likelihoods share that give each stratum a baseline, and condition it away."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
@@ -21,7 +22,7 @@ from gplsiam.terms.term import Term
 _LARGEST_EXPONENT = 700.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Stratified(Likelihood):
     """`strata` holds the keys of the level codes whose combinations are the strata.
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.sources.source import merge
 from gplsiam.fitting.design import Design
@@ -215,7 +216,7 @@ def loss_at(likelihood: Likelihood, theta: Array, batch: Iterable[Chunk]) -> flo
     return loss
 
 
-@dataclass(frozen=True)
+@frozen
 class Request:
     """One pass to make.
 

@@ -9,12 +9,12 @@ a smoothing parameter is ρ = λ × scale, which weighs the penalty against the 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gplsiam import kernels
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.criterion import TIE, Held
 from gplsiam.fitting.steps.problem import DAMPING, Problem
@@ -57,7 +57,7 @@ class Plan(NamedTuple):
     updates: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Smoothed:
     """A working problem solved at `rho`; `settled` says that an update would not change it."""
 

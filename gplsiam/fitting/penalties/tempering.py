@@ -6,11 +6,12 @@ weights, so the strength of their penalty is chosen without it.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.chunks import Chunk
@@ -23,7 +24,7 @@ _ROWS_PER_WEIGHT = 15  # the effective number of rows that each weight should re
 _LARGEST_SHARE = 0.05  # of the rows; information on that many is never taken for a few
 
 
-@dataclass(frozen=True)
+@frozen
 class _Loads:
     """The rows' information on a direction: its sum, its sum of squares, the largest `count`."""
 

@@ -1,9 +1,10 @@
 """An index's weights as the coefficients of a linear model, where penalties are easy to tune."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.design import Design
 from gplsiam.linalg.constraint import nonnegative_minimum
@@ -17,7 +18,7 @@ from gplsiam.terms.variables.structure import ZERO
 _SHARES_UNDER_SIGNS = np.array([1, 0.3, 0.1, 0.03])
 
 
-@dataclass(frozen=True)
+@frozen
 class WeightProblem:
     """Minimise v'`information` v - 2 v'`right`, with noise of variance `scale`.
 

@@ -1,8 +1,8 @@
 """The penalized least-squares problem that stands in for the likelihood near one point."""
 
-from dataclasses import dataclass
 from typing import Any
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.passes.sums import Sums
@@ -15,7 +15,7 @@ DAMPING = 1e-11  # a share of each column's information, to outweigh rounding in
 _SQUARED_ROUNDING = 1e-22  # of a sum of squares: the relative error of a long sum, squared
 
 
-@dataclass(frozen=True)
+@frozen
 class Point:
     """Raw parameters θ with settled boundaries, and the sums there."""
 
@@ -29,7 +29,7 @@ class Point:
         return self.likelihood.family
 
 
-@dataclass(frozen=True)
+@frozen
 class Problem:
     """Minimise `rss` - 2 Δ'`score` + Δ'`information` Δ + penalty(`coefficients` + Δ).
 

@@ -1,12 +1,12 @@
 """What signs, shapes and penalties on weights make of the working problem at one point."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.fitting.design import Design
 from gplsiam.linalg.constraint import Constraint
@@ -15,7 +15,7 @@ from gplsiam.linalg.penalty import Penalty
 from gplsiam.terms.variables.structure import ZERO
 
 
-@dataclass(frozen=True)
+@frozen
 class Restrictions:
     """In free coordinates.
 

@@ -1,10 +1,10 @@
 """One term's share of a fit, with all other coefficients integrated out."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.linalg.dense import inverse_root
@@ -26,7 +26,7 @@ def movable(estimate: Estimate) -> Array:
     return np.asarray(marks)
 
 
-@dataclass(frozen=True)
+@frozen
 class Block:
     """The coefficients at `own`, and how the others follow them.
 

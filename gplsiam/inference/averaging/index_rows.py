@@ -1,10 +1,11 @@
 """The rows of one index, as the average over its directions needs them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, concatenate
 from gplsiam.data.sources.source import Source
@@ -23,7 +24,7 @@ _NEGLIGIBLE = 0.01  # degrees of freedom along one axis of the other terms
 _STABILISER = 1e-3  # of the penalty, which stays when the fit's own shrinkage is undone
 
 
-@dataclass(frozen=True)
+@frozen
 class IndexRows:
     """All but `z` and `prior_weights` are times the roots of the working weights.
 

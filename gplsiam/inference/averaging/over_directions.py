@@ -4,11 +4,10 @@ The prior of the direction is uniform on the sphere. The constants here say when
 worth its cost and how well it is done; none of them is a factor on an interval.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
@@ -36,7 +35,7 @@ _CELLS = 500_000  # directions × rows at a time
 _DAMPING = 1e-8
 
 
-@dataclass(frozen=True)
+@frozen
 class _Proposal:
     """A multivariate t distribution on the tangent plane at the fitted direction."""
 

@@ -3,12 +3,11 @@
 The working weights are those of the fit, and the other terms enter linearly.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.averaging.index_rows import IndexRows
@@ -26,7 +25,7 @@ _FAINT_PRIOR = 1e-6
 _GRID_POINTS = 24  # of ρ, each a factor of about 2 from the next
 
 
-@dataclass(frozen=True)
+@frozen
 class Curves:
     """The posterior of the curve along each of some directions; the first axis runs over those.
 

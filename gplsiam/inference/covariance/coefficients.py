@@ -1,13 +1,14 @@
 """Coefficients, index weights and smoothing parameters as users see them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.covariance.collinearity import involved, unidentified
@@ -32,7 +33,7 @@ def _index_of(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(list(names))
 
 
-@dataclass(frozen=True)
+@frozen
 class Coefficients:
     """The paper's ψ, and its covariance by the delta method. `is_spent` is as in `chi_square`."""
 

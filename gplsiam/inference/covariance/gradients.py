@@ -2,13 +2,14 @@
 
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame, blocks
 from gplsiam.errors import GPLSIAMError, check_choice, count_rows, listing
@@ -43,7 +44,7 @@ class Spread(NamedTuple):
     moves: Array | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class Scale:
     """The scale on which to report, and one less the level of the intervals.
 

@@ -1,16 +1,15 @@
 """The errors of several quantities together."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import smooths
 from gplsiam.linalg.elimination import factor
 
 
-@dataclass(frozen=True)
+@frozen
 class JointErrors:
     """`quantities` are rows as in `gradients.at_rows`."""
 

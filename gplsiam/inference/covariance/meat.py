@@ -1,6 +1,6 @@
 """Sums of products of scores, for rows that are clustered or in series. They add up over parts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from itertools import combinations
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.timeline import APART
@@ -18,7 +19,7 @@ from gplsiam.families.survival.strata import observations
 from gplsiam.linalg.mixed import as_dense, cross
 
 
-@dataclass(frozen=True)
+@frozen
 class Sandwich:
     """Variances are measured from the rows: up to `maxlags` apart, or within any clusters.
 
@@ -89,7 +90,7 @@ class Sandwich:
         return SerialSums.of(scores, self.maxlags, rows)
 
 
-@dataclass(frozen=True)
+@frozen
 class ClusterSums:
     """Scores summed within each cluster, with the clusters on the last axis."""
 
@@ -120,7 +121,7 @@ class ClusterSums:
         return replace(self, sums=_placed(self.sums, columns, width))
 
 
-@dataclass(frozen=True)
+@frozen
 class CrossedSums:
     """Scores summed within the clusters of several ways, and within those that they have in common.
 
@@ -150,7 +151,7 @@ class CrossedSums:
         return replace(self, parts=tuple(own.placed(columns, width) for own in self.parts))
 
 
-@dataclass(frozen=True)
+@frozen
 class SerialSums:
     """Newey and West's Σ (1 - |i - j| / (lags + 1))₊ sᵢ sⱼ', and the steps at both ends.
 
@@ -202,7 +203,7 @@ class SerialSums:
         return replace(self, meat=meat, head=head, tail=tail)
 
 
-@dataclass(frozen=True)
+@frozen
 class UnsortedSums:
     """`SerialSums` of scores that come set by set. Each part holds some steps and their scores."""
 

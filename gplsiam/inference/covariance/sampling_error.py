@@ -5,15 +5,16 @@ The two are correlated unless the model is right (Graubard and Korn 1999). So th
 sum is added, and that of the second alone, which the covariance holds already, is taken away.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.inference.covariance.meat import ClusterSums, Sandwich
 
 
-@dataclass(frozen=True)
+@frozen
 class Sampling:
     """`influences` are those of the clusters or replicates on θ, whose first predictor leads."""
 

@@ -5,11 +5,12 @@ without them, since they may be what makes the optimum, so that takes a refit.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
@@ -35,7 +36,7 @@ _DECISIVE_TURN = np.radians(8.0)
 _DECISIVE_ERRORS = 3.0
 
 
-@dataclass(frozen=True)
+@frozen
 class _Suspects:
     """The rows that pull hardest on a direction, among `n` rows in order. They add up."""
 

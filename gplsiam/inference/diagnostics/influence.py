@@ -4,11 +4,11 @@ Without a row whose score is u and whose leverage is h, ψ moves by -H⁻¹u / (
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.estimate import Estimate
@@ -22,7 +22,7 @@ from gplsiam.linalg.low_rank import row_forms
 _MOST_LEVERAGE = 1 - 1e-6  # a row with more has a coefficient of its own, and no residual
 
 
-@dataclass(frozen=True)
+@frozen
 class Deletions:
     """The rows of one chunk. `on_angles` holds, by index, the rows of H⁻¹ for its angles."""
 

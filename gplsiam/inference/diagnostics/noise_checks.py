@@ -5,12 +5,12 @@ many raise a false alarm.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame, numbered
@@ -42,7 +42,7 @@ _BINS = 4
 _FEWEST_IN_BIN = 10
 
 
-@dataclass(frozen=True)
+@frozen
 class Noise:
     """Rows in order, with their `places`, whitened Pearson `residuals` and `leverage`.
 

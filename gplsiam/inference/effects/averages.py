@@ -12,13 +12,14 @@ The rows of a survey are a sample of those whom they stand for, so the sums them
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
@@ -38,7 +39,7 @@ Scenario = Callable[[Frame], Frame] | None
 Measure = Callable[[Frame, Frame, Array], tuple[Array, Array]]
 
 
-@dataclass(frozen=True)
+@frozen
 class Population:
     """The rows to average over, with their "weights".
 

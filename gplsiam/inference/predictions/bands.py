@@ -1,6 +1,5 @@
 """Fitted curves with confidence bands, on a grid or at given rows."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame, blocks
 from gplsiam.data.sources.sampling import subsample
@@ -28,7 +28,7 @@ _DRAWS = 5_000
 _MOST_SIMULATED_ROWS = 4_000
 
 
-@dataclass(frozen=True)
+@frozen
 class Band:
     """The band to compute, as in `smooth_estimates`."""
 

@@ -6,12 +6,12 @@ are fⱼ - mⱼ, the baseline is Σ mⱼ, and a term's importance is the weighte
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
@@ -24,7 +24,7 @@ from gplsiam.inference.predictor import linear_term, not_estimable, smooths
 from gplsiam.terms.ridge import Ridge
 
 
-@dataclass(frozen=True)
+@frozen
 class Contributions:
     """The terms of one predictor as its formula has them: a `by=` call is one, for all groups."""
 

@@ -6,13 +6,13 @@ r as Pearson's residual. Its interval takes r as the normal score, so that it fo
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.timeline import APART
@@ -33,7 +33,7 @@ DRAWS = 1_000
 _ROWS_AT_ONCE = 2_000
 
 
-@dataclass(frozen=True)
+@frozen
 class Outlook:
     """The `rows` to forecast, in order, and what the last known row before each says of it.
 

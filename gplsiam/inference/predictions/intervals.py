@@ -1,13 +1,14 @@
 """Predictions with intervals, for a mean, a quantile or a new observation."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
@@ -27,7 +28,7 @@ _MEAN_COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
 _OBS_COLUMNS = ["obs_ci_lower", "obs_ci_upper"]
 
 
-@dataclass(frozen=True)
+@frozen
 class Predicted:
     """One fit at some rows. `weighted` reads them again, with their weights and scale."""
 

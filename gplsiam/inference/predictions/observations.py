@@ -5,11 +5,11 @@ predictors move by z sin θ errors, and the response lies z cos θ out in its di
 is exact for a normal response, and keeps every other inside its support.
 """
 
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.fitting.estimate import Estimate
@@ -23,7 +23,7 @@ from gplsiam.linalg.low_rank import row_forms
 _STEP = 0.01
 
 
-@dataclass(frozen=True)
+@frozen
 class Predictive:
     """A fitted `distribution`, and the `covariance` of its predictors, of shape (K, K, rows)."""
 

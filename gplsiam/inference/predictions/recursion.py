@@ -6,12 +6,13 @@ the limits.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
@@ -27,7 +28,7 @@ class NoHistoryError(GPLSIAMError):
     """Every row lacks a value, or a response that it looks back to."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Simulated(Outlook):
     """`means` and `paths` are of all rows. One that `is_direct` looks back to no forecast."""
 

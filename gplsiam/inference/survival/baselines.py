@@ -5,7 +5,6 @@ moves with θ by -Σ hₑ x̄ₑ. At a fixed θ it has the variance Σ hₑ / D�
 episode has an influence on it (Lin 2000). A quantity enters by its slopes in the logs of the cells.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.expressions.surv import tie_tolerance
 from gplsiam.data.frame import Frame
@@ -29,7 +29,7 @@ _EXACT = 2_000_000
 _FEWEST_STEPS = 24
 
 
-@dataclass(frozen=True)
+@frozen
 class Cohort:
     """A fit to times, its subjects, and its source of error: a `sandwich`, or else the model."""
 
@@ -97,7 +97,7 @@ class Cohort:
         return CoxFit.at(self.estimate, self.fit.rows.take(places))
 
 
-@dataclass(frozen=True)
+@frozen
 class Steps:
     """The `ends` of the steps, each one's spell, and how many have passed by each time asked."""
 

@@ -1,11 +1,11 @@
 """A Cox model at all its rows at once, since risk sets join them."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self, cast
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
@@ -17,7 +17,7 @@ from gplsiam.likelihoods.units import Sets
 from gplsiam.linalg.mixed import Mixed, as_dense
 
 
-@dataclass(frozen=True)
+@frozen
 class CoxFit:
     """All counted `rows` of a fit, with η, ∂η/∂θ in some raw `columns`, and the `hazards`."""
 

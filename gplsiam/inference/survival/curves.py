@@ -7,12 +7,12 @@ sandwich the baseline's part, and its covariance with θ, are measured from each
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.expressions.surv import tie_tolerance
 from gplsiam.data.frame import Frame
@@ -98,7 +98,7 @@ def _measured_baseline(
     return np.concatenate(variances), np.hstack(crosses)
 
 
-@dataclass(frozen=True)
+@frozen
 class Centring:
     """The share of a baseline's variance that is `lost` to a sandwich, and the df of the rest.
 
@@ -137,7 +137,7 @@ def log_cumulative_hazards(estimate: Estimate, new: Frame, times: Array) -> Arra
     return np.stack([gradients.row_moments(estimate, new, each) for each in scales], axis=1)
 
 
-@dataclass(frozen=True)
+@frozen
 class _LogHazard(Scale):
     def of(self, distribution: Distribution) -> Array:
         with np.errstate(divide="ignore"):

@@ -1,12 +1,12 @@
 """Test a fit against a smaller one that it contains. The smaller one is the null."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source
@@ -35,7 +35,7 @@ _DOUBTFUL = (1e-4, 0.1)
 _REACH = 3.0  # standard deviations; powers of an index are held level beyond
 
 
-@dataclass(frozen=True)
+@frozen
 class Comparison:
     """The name of a test, its degrees of freedom, its statistic and its p-value."""
 

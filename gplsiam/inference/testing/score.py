@@ -10,13 +10,14 @@ makes this Neyman's C(α) test: a fit that is a little off changes it only to th
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import Source, merge
@@ -38,7 +39,7 @@ _LEAST_LEFT = 1e-6  # degrees of freedom; with as many columns as clusters, none
 Features = Callable[[Frame], list[Array]]
 
 
-@dataclass(frozen=True)
+@frozen
 class Scores:
     """The χ² statistics of a stack of tests, their degrees of freedom and their p-values.
 

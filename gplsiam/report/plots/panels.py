@@ -1,11 +1,12 @@
 """Gather what `plot()` draws for each smooth."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from gplsiam._frozen import frozen
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.frame import Frame
 from gplsiam.data.sources.memory import MemorySource
@@ -27,7 +28,7 @@ LARGEST_LOG = 50.0  # of a ratio that is drawn
 _HEIGHTS = ("fit", "lower", "upper", "partial")
 
 
-@dataclass(frozen=True)
+@frozen
 class Panel:
     """One smooth: its `grid`, and the same columns plus `partial` at some of its `rows`.
 

@@ -1,14 +1,14 @@
 """The whole summary as text in 80 columns, as HTML, as LaTeX and as CSV."""
 
-from dataclasses import dataclass
 from itertools import zip_longest
 
 from statsmodels.iolib import summary
 
+from gplsiam._frozen import frozen
 from gplsiam.report.summary.formats import WIDTH, Table, as_csv, as_html, as_latex, wrap
 
 
-@dataclass(frozen=True)
+@frozen
 class Section:
     """A table whose rows start with a name. A row with nothing but a name is a heading."""
 

@@ -1,15 +1,14 @@
 """B-splines laid over the range, or the period, of a covariate."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.terms.bases.bspline import BSplines
 from gplsiam.terms.bases.uneven import following
 
 
-@dataclass(frozen=True)
+@frozen
 class Axis:
     """`splines` whose data range runs from `low` to `high`, in the covariate's units."""
 

@@ -1,12 +1,13 @@
 """B-splines on equally spaced knots, in closed form, and their difference penalties."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from gplsiam import kernels
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 
 # The knots reach this share of the range beyond the data on each side (the paper's ε).
@@ -33,7 +34,7 @@ def _pieces(degree: int, order: int) -> Array:
     return table
 
 
-@dataclass(frozen=True)
+@frozen
 class BSplines:
     """`k` B-splines of a position t that runs from 0 to `intervals`, with knots at the integers.
 

@@ -5,12 +5,13 @@ Each is some polynomials, and the leading eigenvectors of a kernel between centr
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy
 from scipy import linalg
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
 
 _CELLS = 500_000  # centres × rows at a time
@@ -19,7 +20,7 @@ _LANCZOS_FROM = 6  # centres for each eigenvector; with fewer, a full decomposit
 _MATERN = {3: (1, 1), 4: (1, 1, 1 / 3), 5: (1, 1, 2 / 5, 1 / 15)}
 
 
-@dataclass(frozen=True)
+@frozen
 class Kernel:
     """A function of distance, and the `degree` of the polynomials that have no penalty.
 
@@ -60,7 +61,7 @@ class Kernel:
         return math.comb(self.degree + dimensions, dimensions)
 
 
-@dataclass(frozen=True)
+@frozen
 class Radial:
     """Polynomials, then `weights`' × kernel, of points less `origin` and over `unit`."""
 

@@ -1,11 +1,12 @@
 """B-splines on knots that follow the rows, with a penalty and an extrapolation to match."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.terms.bases import knots
 from gplsiam.terms.bases.bspline import BSplines
@@ -17,7 +18,7 @@ _TREND_PENALTY = 0.1
 _LEVELLING = 0.5
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class UnevenBSplines(BSplines):
     """B-splines of the same position t, with knots anywhere from 0 to `intervals`.
 

@@ -4,12 +4,12 @@ Its columns are the row-wise Kronecker product of the margins' columns, the last
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.terms.bases.bspline import scatter
@@ -29,7 +29,7 @@ def row_kronecker(margins: Iterable[Array]) -> Array:
     return reduce(lambda left, right: (left[:, None] * right).reshape(-1, right.shape[1]), margins)
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Kronecker(Smooth):
     """A subclass gives its margins through `local`."""
 

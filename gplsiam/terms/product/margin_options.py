@@ -2,11 +2,12 @@
 
 import math
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.errors import listing
 from gplsiam.formula.limits import MAX_K
@@ -34,7 +35,7 @@ _CURVE_K = 10
 _SPHERE_K = 50
 
 
-@dataclass(frozen=True)
+@frozen
 class MarginSpec:
     """One margin: the `places` of its variables in the call, and what it is made of.
 
@@ -52,7 +53,7 @@ class MarginSpec:
     drops_constant: bool = False
 
 
-@dataclass(frozen=True)
+@frozen
 class ProductOptions(Options):
     """`sp` is as it was given, since the number of penalties depends on the data."""
 

@@ -1,10 +1,11 @@
 """One margin of a product, in the form that makes its penalty diagonal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array, Matrix
 from gplsiam.linalg.mixed import identity
 from gplsiam.terms.bases.axis import Axis
@@ -24,7 +25,7 @@ _SHRINKAGE = 0.1  # the penalty on a line in "ts" and "cs", over that on the gen
 _LEAST_PENALTY = 1e-14  # of the largest
 
 
-@dataclass(frozen=True)
+@frozen
 class Factor:
     """Functions of the variables at `places`: those of a `basis`, or levels, times `transform`.
 

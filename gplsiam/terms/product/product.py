@@ -1,11 +1,12 @@
 """`s(a, b)`, `ti`, `t2`, `te` in general, and `bs="fs"` or `"sz"`: all products of the margins."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Role, Variable
 from gplsiam.formula.parse import SmoothCall
@@ -29,7 +30,7 @@ _FEWEST_ROWS = 5
 _SLOPE_STEP = 1e-5  # of the range
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class ProductTerm(Kronecker):
     """The raw columns are the free ones, and if the term is centred a constant before them.
 

@@ -1,10 +1,11 @@
 """`s(M, by=L)` with matrices: Σⱼ Lᵢⱼ f(Mᵢⱼ), one smooth summed over their columns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -17,7 +18,7 @@ from gplsiam.terms.product.product import ProductTerm
 from gplsiam.terms.smooth import Setting
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class SummedTerm(ProductTerm):
     """`variables` holds the `count` columns of each matrix in `names`, and then any of L.
 

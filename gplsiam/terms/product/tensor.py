@@ -1,13 +1,14 @@
 """`te(a, b)`: the product of two P-splines, in B-spline coefficients, which keep it sparse."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.terms.bases.axis import Axis
@@ -21,7 +22,7 @@ from gplsiam.terms.term import BandedForm
 DEFAULT_K = 5
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class TensorTerm(Kronecker):
     """Each penalty sums one margin's roughness over equally spaced values of the other.
 

@@ -10,12 +10,13 @@ of the lag, by a matrix D, and the first have a weight R that grows with the lag
 smoothest solutions of D'D c = d R c, in which both penalties are diagonal.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 from scipy import linalg
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -44,7 +45,7 @@ def lag_functions(lags: tuple[int, ...], count: int) -> tuple[Array, Array]:
     return (axes.T / roots)[:count], singular[:count] ** 2
 
 
-@dataclass(frozen=True)
+@frozen
 class Lagged(VariableMargin):
     """`copies` holds the variables that `inner` reads, at each of the `lags`.
 

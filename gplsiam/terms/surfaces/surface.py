@@ -6,13 +6,14 @@ parameters are γ, and then the line of each learnt variable.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, reduce
 from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array, Matrix
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -31,7 +32,7 @@ from gplsiam.terms.variables.index import Index
 _SLOPE_STEP = 1e-5  # of the range
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Surface(Smooth):
     """`form` is "te", "ti", or "s" for a varying slope. Bound data are those of each margin."""
 
@@ -235,7 +236,7 @@ class Surface(Smooth):
         return np.array([m.coordinate(*own) for m, *own in self._each(data, theta) if m.is_drawn])
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class LearntSurface(Surface, MovingTerm):
     """A surface, as it reads the learnt variable of the margin `focus`. Its knots stay even."""
 

@@ -1,11 +1,12 @@
 """Check the call of a surface, and make its margins from the rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam.formula.parse import SmoothCall
 from gplsiam.terms.bases.bspline import BSplines
 from gplsiam.terms.call_options import (
@@ -25,7 +26,7 @@ _BESIDE_OTHERS = 5  # functions of one variable among several
 _ALONE = 10  # of the only one, and of the lag
 
 
-@dataclass(frozen=True)
+@frozen
 class SurfaceOptions(Options):
     """`parts` are the arguments, the learnt ones first, and `each` the options on their weights.
 

@@ -1,12 +1,13 @@
 """The margins of a surface: the functions of one variable, and their derivatives in its line."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -24,7 +25,7 @@ class Functions(NamedTuple):
     pull: Callable[[Array], Array] | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class VariableMargin:
     """`data` is what `bind` gives, and `line` holds (a, b) of a learnt variable or else nothing."""
 
@@ -117,7 +118,7 @@ def _of_splines(splines: BSplines) -> tuple[Array, Array]:
     return vectors, penalty[None]
 
 
-@dataclass(frozen=True)
+@frozen
 class Given(VariableMargin):
     """B-splines of a column, less any `means`."""
 
@@ -173,7 +174,7 @@ class Given(VariableMargin):
         return self.axis.clamped(data)
 
 
-@dataclass(frozen=True)
+@frozen
 class Learnt(VariableMargin):
     """B-splines of a learnt variable, on even knots between its extreme rows.
 
@@ -264,7 +265,7 @@ class Learnt(VariableMargin):
         return self.index.clamped(data, line, self.splines.data_range)
 
 
-@dataclass(frozen=True)
+@frozen
 class Straight(Learnt):
     """The centred variable itself, as a `by=` multiplies a curve. `splines` only scale the line."""
 

@@ -7,13 +7,14 @@ follow from one angle. The half-life is held as a direction a = |a| (cos φ, sin
 """
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cache
 from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.lags import half_life_at
@@ -41,7 +42,7 @@ def rate_at(sine: Any) -> Any:
     return 1 - 0.5 ** (1 / half_life_at(sine))
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Ewma(Index):
     """`covariates` are the means at the nodes. Its data are those less `origin`, over `spread`."""
 

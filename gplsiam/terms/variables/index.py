@@ -6,12 +6,13 @@ index of the earlier values of a column, whose `structure` makes the weights smo
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import ClassVar, Self
 
 import numpy as np
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.variables import Variable
 from gplsiam.data.frame import Frame
@@ -33,7 +34,7 @@ LIKELY = 5  # combinations of many penalized covariates that are tested in full
 _PENALIZED_AS = 10  # so many free weights, in the rows that they need
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Index:
     """z = `whitening` @ (x - `mean`), where x holds the `covariates`.
 

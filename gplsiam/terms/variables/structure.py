@@ -3,12 +3,12 @@
 A penalty is β'Sβ for the weights β of an index of variance 1, so it depends on the direction alone.
 """
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.formula.parse import Run
 from gplsiam.terms.call_options import WeightOptions
@@ -21,7 +21,7 @@ _FADING_POWER = 4
 _FADED = 1e5  # a weight under this penalty is zero to all purposes
 
 
-@dataclass(frozen=True)
+@frozen
 class Structure:
     """The options on the weights, and what the fit chose.
 
