@@ -38,6 +38,12 @@ def test_a_slope_leaves_out_jumps_in_any_dtype(people, dtype, more):
     assert_allclose(res.slope("age")["estimate"], res.params["I(age / 10)"] / 10, rtol=1e-4)
 
 
+@pytest.mark.parametrize("term", ["I(x > 0)", "cut(x, 3)"])
+def test_a_step_function_has_no_slope(people, term):
+    with pytest.raises(GPLSIAMError, match="step function"):
+        gam(f"y ~ {term}", people).slope("x")
+
+
 def test_a_slope_in_another_predictor_is_refused(people):
     res = gam(["y ~ s(x, k=5)", "~ a + s(x, k=5)"], people, "gaulss")
     assert len(res.check().table) == 2

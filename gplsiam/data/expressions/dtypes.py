@@ -13,7 +13,7 @@ from gplsiam.errors import GPLSIAMError
 # Expressions whose value tells 2 from 2.0, and those that count a category's place.
 _PRINTS_NUMBERS = re.compile(r"\b(?:str|string|format|repr)\b|\bf['\"]")
 _COUNTS_CATEGORIES = re.compile(r"\b(?:codes|as_numeric)\b")
-_NAMES_LEVELS = re.compile(r"(?:relevel\()?(?:C|factor|relevel)\(\w+[,)]")
+_NAMES_LEVELS = re.compile(r"(?:(?:C|factor|relevel)\()+\w+[,)]")
 
 
 def own_form(series: pd.Series, column: Column) -> pd.Series:

@@ -20,8 +20,18 @@ from gplsiam.formula.bars import INTERACTION
 from gplsiam.formula.spelling import R_FUNCTIONS
 
 
+def _categorical(values: Any, contrasts: Any = None, levels: Any = None) -> AsFactor:
+    """Around another factor, as in `C(relevel(g, "b"))`, it keeps what that one asks for."""
+    if not isinstance(values, AsFactor):
+        return AsFactor(values, contrasts, levels)
+    contrasts = values.contrasts if contrasts is None else contrasts
+    if levels is None:
+        return replace(values, contrasts=contrasts)
+    return AsFactor(values.values, contrasts, levels)
+
+
 def _factor(values: Any, levels: Sequence[Any] | None = None) -> AsFactor:
-    return AsFactor(values, levels=levels)
+    return _categorical(values, levels=levels)
 
 
 def _as_numeric(values: Any) -> Any:
@@ -167,7 +177,7 @@ _UNARY = {
 SUBSET = "subset_"  # the function that makes the rows outside `subset=` missing
 # These keep their meaning whatever the caller has bound to the same name.
 RESERVED: dict[str, Any] = {
-    "C": AsFactor,
+    "C": _categorical,
     "factor": _factor,
     "I": identity,
     "c": _combine,

@@ -221,7 +221,7 @@ def slope(
         raise GPLSIAMError(f"{name} has levels, and so no slope. Use effect().")
     touched = _touched(estimate, encoder, change, scale)
     is_grouped = any(term.index.cuts for i, term in index_terms(estimate).items() if i in touched)
-    if is_grouped or all(each.levels for each in change.variables.values()):
+    if is_grouped or all(each.levels or each.is_flag for each in change.variables.values()):
         raise GPLSIAMError(
             f"The model is a step function of {name}, so it has no slope. Use effect()."
         )
