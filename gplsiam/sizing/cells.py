@@ -88,7 +88,8 @@ def cell_sums(solver: Solver, fit: Solution, among: Collection[int]) -> dict[int
         is_fixed[fit.design.raw[i]] = False
     is_integrated = solver.family.can_integrate and not is_fixed.all()
     of_population = fit.point.theta * is_fixed if is_integrated else None
-    sums = solver.rows.reduce(partial(_sums, fit.point, of_population, solver.n, centres))
+    add_up = partial(_sums, fit.point, of_population, solver.n, centres)
+    sums = solver.rows.reduce(add_up, rows_in_batch=2 * _SIDES[1])
     return sums if is_fixed.all() else {i: own.calibrated(fit.scale) for i, own in sums.items()}
 
 
@@ -142,11 +143,12 @@ def _sums(
                     for j in range(len(seen.shares))
                     if of_subjects is not None and not term.keys_along(j) & point.family.time_keys
                 }
-                sums[i] = merge(sums.get(i), _cells(seen, *values, of_rows, term.n_rows(n), held))
+                sums[i] = _added(sums.get(i), seen, *values, of_rows, term.n_rows(n), held)
     return sums
 
 
-def _cells(
+def _added(
+    before: Cells | None,
     seen: OnGrid,
     scores: Array,
     variances: Array,
@@ -154,7 +156,10 @@ def _cells(
     n: int,
     held: Mapping[tuple[int, ...], Array],
 ) -> Cells:
-    """`held` has the variances of subjects, for each coordinate on which they do not move."""
+    """Add some rows to the sums from `before`, whose grids are reused as they may be large.
+
+    `held` has the variances of subjects, for each coordinate on which they do not move.
+    """
     squares, every = scores**2, tuple(range(len(seen.shares)))
 
     def places(axes: tuple[int, ...], side: int) -> tuple[Array, tuple[int, ...]]:
@@ -162,21 +167,25 @@ def _cells(
         along = ((seen.shares[j] * side).astype(np.intp) for j in axes)
         return np.asarray(np.ravel_multi_index((seen.levels, *along), shape, "clip")), shape
 
-    grids = {}
+    before = before or Cells({}, np.zeros(3), [])
+    grids = before.grids
     for axes in {every, *zip(every)} if len(every) in _SIDES else zip(every):
         # A power of two has a fast cosine transform.
         wanted = 2 ** (_CELLS_PER_ROW * n // seen.n_levels).bit_length()
         cells, shape = places(axes, min(_SIDES[len(axes)], wanted))
         spread = held[axes[:1]] if held.keys() >= set(zip(axes)) else variances
-        values = scores, spread, squares, spread > 0
-        counted = [np.bincount(cells, own, math.prod(shape)) for own in values]
-        grids[axes] = np.reshape(counted, (len(values), *shape))
+        values = scores, spread, squares, 1.0 * (spread > 0)
+        if axes not in grids:
+            grids[axes] = np.zeros((len(values), *shape))
+        for grid, added in zip(grids[axes], values):
+            np.add.at(grid.reshape(-1), cells, added)
     totals = [squares @ (1 / (variances + TINY)), np.count_nonzero(variances), squares.sum()]
     if clusters is None:
-        return Cells(grids, np.array(totals), [])
+        return Cells(grids, before.totals + totals, [])
     cells, shape = places(every, round(_CLUSTER_CELLS ** (1 / len(every))))
     first = clusters.reshape(len(cells), -1)[:, 0].astype(np.int64)
-    return Cells(grids, np.array(totals), [_by_key(first * math.prod(shape) + cells, scores)])
+    clustered = _by_key(first * math.prod(shape) + cells, scores)
+    return Cells(grids, before.totals + totals, [*before.clustered, clustered])
 
 
 def _by_key(keys: Array, values: Array) -> tuple[Array, Array]:

@@ -112,12 +112,14 @@ class Trial:
             return Proposal(WORTH_A_FIT * any(map(self.is_full, own)), 0, options[0])
         if not (own := [i for i in own if self._has_residuals(i)]):
             return Proposal(0, 0, options[0])
-        bands = [self._bands(i, every, options) for i in own]
-        z = _joined([(energy(squares, reach), df) for squares, reach, df in bands])
-        # A size gains about z² in V, which charges for each step.
-        z = np.sqrt(np.maximum(z * abs(z) - [PER_STEP * sum(s.margins) for s in options], 0))
-        if z.max() < WORTH_A_FIT:
-            return Proposal(float(z.max()), 0, options[z.argmax()])
+        # The noise is costly to fit, and can only lower z. So z is first found without it.
+        for with_noise in (False, True):
+            bands = [self._bands(i, every, options, with_noise) for i in own]
+            z = _joined([(energy(squares, reach), df) for squares, reach, df in bands])
+            # A size gains about z² in V, which charges for each step.
+            z = np.sqrt(np.maximum(z * abs(z) - [PER_STEP * sum(s.margins) for s in options], 0))
+            if z.max() < WORTH_A_FIT:
+                return Proposal(float(z.max()), 0, options[z.argmax()])
         beyond = _joined(
             [
                 (energy(whitened(s, self._noises[i]), reach), df)
@@ -161,10 +163,13 @@ class Trial:
         shares = np.minimum(_REACH * sizes / waves, 1).min(axis=1)
         return options[np.lexsort([sizes.prod(axis=1), -shares])[0]]
 
-    def _bands(self, i: int, axes: tuple[int, ...], options: list[Steps]) -> tuple[Array, ...]:
+    def _bands(
+        self, i: int, axes: tuple[int, ...], options: list[Steps], with_noise: bool
+    ) -> tuple[Array, ...]:
         """Return a term's periodogram, how far each option reaches, and the df left there."""
         sums = self._cells[i].grids[axes]
-        effect = self._cells[i].design_effect(min(noise.kept for noise in self._noises[i]))
+        kept = min(noise.kept for noise in self._noises[i]) if with_noise else 0
+        effect = self._cells[i].design_effect(kept)
         squares = periodogram(sums[0], sums[1], sums[2] * effect, MOST_FUNCTIONS)
         reach = np.minimum(np.ceil(_REACH * self.sizes[i].by_coordinate(options)), len(squares))
         df = sums.shape[1] * reach.prod(axis=1) - self.solution.curve_edf(i)

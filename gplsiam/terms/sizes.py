@@ -81,7 +81,16 @@ class Sizes:
 
     def sizes(self, steps: Steps) -> tuple[int, ...]:
         """Return the k of each margin, as far as the rows can support the steps."""
-        own, first = list(self._asked(steps.margins)), self._asked((0,))
+        if steps.margins not in self._supported:
+            self._supported[steps.margins] = self._within_room(steps.margins)
+        return self._supported[steps.margins]
+
+    @cached_property
+    def _supported(self) -> dict[tuple[int, ...], tuple[int, ...]]:
+        return {}
+
+    def _within_room(self, margins: tuple[int, ...]) -> tuple[int, ...]:
+        own, first = list(self._asked(margins)), self._asked((0,))
         while math.prod(own) > self._room and (
             grown := [j for j, k in enumerate(first) if own[j] > k]
         ):

@@ -50,9 +50,15 @@ class Rows:
         return self.cached or chunks(self.design, self.unit, self.source.frame, self._cuts)
 
     def reduce(
-        self, function: Callable[[Iterable[Chunk]], T], only: Iterable[int] | None = None
+        self,
+        function: Callable[[Iterable[Chunk]], T],
+        only: Iterable[int] | None = None,
+        rows_in_batch: int = 1,
     ) -> T:
-        """Merge the function's results on batches of chunks; it needs `only` these terms."""
+        """Merge the function's results on batches of chunks; it needs `only` these terms.
+
+        A function with large results names the fewest `rows_in_batch` that are worth one.
+        """
         design = self.design
         frame = self.source.frame
         if self.cached is not None:
@@ -62,9 +68,9 @@ class Rows:
         elif not self._is_worth_threads(frame.n):
             result = function(chunks(design, self.unit, frame, self._cuts, only))
         else:
+            count = min(_BATCHES, 1 + frame.n // rows_in_batch)
             batches = [
-                chunks(design, self.unit, frame, self._cuts[i::_BATCHES], only)
-                for i in range(_BATCHES)
+                chunks(design, self.unit, frame, self._cuts[i::count], only) for i in range(count)
             ]
             result = reduce(merge, in_threads(function, batches))
         count_pass()
@@ -105,15 +111,15 @@ class Rows:
         return theta, moved
 
 
-def _cut(design: Design, frame: Frame) -> list[Selection]:
-    is_long = bool(kernels.compiled) and frame.n > _FEWEST_IN_LONG_CHUNKS
+def _cut(design: Design, frame: Frame, has_own_thread: bool = False) -> list[Selection]:
+    is_long = bool(kernels.compiled) and (has_own_thread or frame.n > _FEWEST_IN_LONG_CHUNKS)
     return cut(design, frame, counted=True, is_long=is_long)
 
 
 def _on_part(
     design: Design, unit: Unit, function: Any, only: Iterable[int] | None, part: Frame, _: int
 ) -> Any:
-    return function(chunks(design, unit, part, _cut(design, part), only))
+    return function(chunks(design, unit, part, _cut(design, part, has_own_thread=True), only))
 
 
 def _extremes(design: Design, theta: Array, batch: Iterable[Chunk]) -> dict[int, Any]:
