@@ -2,12 +2,14 @@
 
 `dataclass(frozen=True)` compiles six methods for each class, which for the package's 240 classes
 would be over half of its import. Here `dataclass` only collects the fields, so `fields` and
-`replace` work as ever. Classes that users construct are ordinary dataclasses, with a signature.
+`replace` work as ever, and `__init__` is compiled on first use. Classes that users construct are
+ordinary dataclasses, with a signature.
 """
 
 from collections.abc import Callable
 from dataclasses import MISSING, FrozenInstanceError, dataclass, field, fields
 from functools import partial
+from operator import attrgetter
 from typing import Any, NoReturn, TypeVar, dataclass_transform, overload
 
 T = TypeVar("T")
@@ -31,26 +33,32 @@ def frozen(cls: Any = None, /, *, kw_only: bool = False) -> Any:
 
 
 def _initialiser(cls: Any) -> Callable[..., None]:
-    declared = fields(cls)
-    names = {each.name for each in declared}
-    in_order = [each.name for each in declared if not each.kw_only]
-    defaults = {each.name: each.default for each in declared if each.default is not MISSING}
-    makers = [(f.name, f.default_factory) for f in declared if f.default_factory is not MISSING]
-    check = getattr(cls, "__post_init__", None)
+    """Return an `__init__` that compiles the real one when the class is first used."""
 
     def __init__(self: Any, /, *values: Any, **by_name: Any) -> None:
-        state = self.__dict__
-        state.update(defaults)
-        state.update(zip(in_order, values), **by_name)
-        for name, make in makers:
-            if name not in state:
-                state[name] = make()
-        if state.keys() != names or len(values) > len(in_order):
-            raise TypeError(f"{cls.__name__} takes the fields {sorted(names)}.")
-        if check:
-            check(self)
+        cls.__init__ = _compiled(cls)
+        cls.__init__(self, *values, **by_name)
 
     return __init__
+
+
+def _compiled(cls: Any) -> Callable[..., None]:
+    declared = sorted(fields(cls), key=attrgetter("kw_only"))
+    scope: dict[str, Any] = {"_MISSING": MISSING}
+    parameters, lines = ["_self"], ["_state = _self.__dict__"]
+    for each in declared:
+        name = value = each.name
+        scope[f"_default_{name}"], scope[f"_make_{name}"] = each.default, each.default_factory
+        if each.default_factory is not MISSING:
+            value = f"_make_{name}() if {name} is _MISSING else {name}"
+        is_optional = each.default is not MISSING or each.default_factory is not MISSING
+        parameters += ["*"] * (each.kw_only and "*" not in parameters)
+        parameters.append(f"{name}=_default_{name}" if is_optional else name)
+        lines.append(f"_state[{name!r}] = {value}")
+    lines += ["_self.__post_init__()"] * hasattr(cls, "__post_init__")
+    exec(f"def __init__({', '.join(parameters)}): {'; '.join(lines)}", scope)
+    scope["__init__"].__qualname__ = f"{cls.__qualname__}.__init__"
+    return scope["__init__"]
 
 
 def _key(self: Any) -> tuple[Any, ...]:

@@ -121,7 +121,7 @@ def load(
     ...     load(f"{folder}/wave.gplsiam").aic == res.aic
     True
     """
-    from gplsiam import storage
+    from gplsiam.storage import archive
 
     if not isinstance(trusted, bool):
         raise GPLSIAMError(f"trusted must be True or False, not {trusted!r}.")
@@ -129,6 +129,6 @@ def load(
         raise GPLSIAMError(f"load takes {next(iter(options))}= only beside data=.")
     if context is None:
         context = caller_scope() if trusted else {}
-    record, statistics, source = storage.read(path, context, trusted)
+    record, statistics, source = archive.read(path, context, trusted)
     results = GPLSIAMResults(record, source, statistics)
     return results if data is None else results.with_data(data, **options)

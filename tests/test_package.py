@@ -26,7 +26,8 @@ RELEASED = json.loads((Path(__file__).parent / "released_names.json").read_text(
 
 def test_import_stays_light():
     heavy = "{'matplotlib', 'sklearn', 'dask', 'statsmodels', 'scipy.stats', 'scipy.special'}"
-    code = f"import sys, gplsiam; print({heavy} & set(sys.modules))"
+    later = "{'gplsiam.storage.archive', 'gplsiam.discovery', 'gplsiam.report.summary'}"
+    code = f"import sys, gplsiam; print(({heavy} | {later}) & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
@@ -108,3 +109,8 @@ def test_threads_leave_the_warning_filters_alone(data):
     with ThreadPoolExecutor(4) as pool:
         assert set(pool.map(fit, range(2, 40))) == {300}
     assert warnings.filters == before and np.geterr() == errors
+
+
+def test_every_public_name_is_there_and_listed():
+    assert all(hasattr(gplsiam, name) and name in dir(gplsiam) for name in gplsiam.__all__)
+    assert not hasattr(gplsiam, "gamm")

@@ -57,7 +57,9 @@ def as_column(values: Any, name: str) -> Column:
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         array = values.values if isinstance(values, pd.Series) else np.asarray(values)
         if dtype.kind == "f":
-            return Column(array.astype(float, copy=False), _if_any(np.isnan(array)))
+            array = array.astype(float, copy=False)
+            has_gaps = np.isnan(sum_of_squares(array))
+            return Column(array, np.isnan(array) if has_gaps else None)
         if dtype == np.uint64 and (array > np.iinfo(np.int64).max).any():
             return Column(array)
         return Column(array if dtype.kind == "b" else array.astype(np.int64, copy=False))
@@ -123,6 +125,12 @@ def as_quantity(series: pd.Series) -> pd.Series:
         else:
             return series
     return pd.Series(np.array([*values, np.nan])[codes], series.index, name=series.name)
+
+
+def sum_of_squares(values: Array) -> float:
+    """One quick pass that shows any value that is NaN, infinite or huge."""
+    flat = values.ravel("K")
+    return float(np.einsum("i,i", flat, flat))  # BLAS would wake its threads
 
 
 def _if_any(mask: Array) -> Array | None:

@@ -110,6 +110,10 @@ class Family(Likelihood):
         count = np.round(y * weights)
         return law.cdf(count - 1), law.pmf(count), law.sf(count)
 
+    def chance_of(self, y: Array, mu: Array, weights: Array, scale: float) -> Array | float:
+        """Return P(Y = y)."""
+        return self.tails(y, mu, weights, scale)[1]
+
     def quantile(self, level: Array, mu: Array, weights: Array, scale: float) -> Array:
         """Return quantiles of y."""
         value = self.distribution(mu, weights, scale).ppf(level)

@@ -115,6 +115,10 @@ class Poisson(QuasiPoisson):
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
         return scipy.stats.poisson(mu * weights)
 
+    def chance_of(self, y: Array, mu: Array, weights: Array, scale: float) -> Array | float:
+        """Every summary asks for the chance of zero, and need not import `scipy.stats` for it."""
+        return super().chance_of(y, mu, weights, scale) if np.any(y) else np.exp(y - mu * weights)
+
 
 class QuasiBinomial(Family):
     name = "quasibinomial"

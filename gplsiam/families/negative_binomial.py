@@ -8,7 +8,7 @@ import scipy
 
 from gplsiam._frozen import frozen
 from gplsiam._typing import Array
-from gplsiam.families.base import y_log_ratio
+from gplsiam.families.base import Family, y_log_ratio
 from gplsiam.families.exponential import Poisson
 
 
@@ -44,6 +44,8 @@ class NegativeBinomial(Poisson):
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
         return scipy.stats.nbinom(self.theta * weights, self.theta / (self.theta + mu))
+
+    chance_of = Family.chance_of
 
     def tails(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Any, Array]:
         return super().tails(y, mu, self._counts(weights), scale)

@@ -37,7 +37,7 @@ class OneMean(Distribution):
         return np.asarray(self.family.tails(y, *self._given("probabilities"))[2])
 
     def chance_of(self, y: Array) -> Array:
-        return np.asarray(self.family.tails(y, *self._given("probabilities"))[1])
+        return np.asarray(self.family.chance_of(y, *self._given("probabilities")))
 
     def draw(self, random: np.random.Generator) -> Array:
         return np.asarray(self.family.draw(random, *self._given("responses to draw")))

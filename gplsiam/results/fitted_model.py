@@ -152,11 +152,11 @@ class GPLSIAMResults(Plots, Survival, Forecasts, Explanations, Smooths, RandomEf
             True also stores the fitted rows, with their labels and responses. Summaries and
             predictions work without them, and `load(path, data=)` gives them back.
         """
-        from gplsiam import storage
+        from gplsiam.storage import archive
 
         if include_data and self._rows.frame is None:
             raise GPLSIAMError("The rows of a Dask DataFrame cannot be saved with the model.")
-        storage.write(path, *self._completed(), self._source if include_data else None)
+        archive.write(path, *self._completed(), self._source if include_data else None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds what a file does: the model, and none of its rows."""

@@ -104,3 +104,14 @@ def test_only_rounding_errors_are_moved_inside_the_bounds():
     mu = as_family("binomial", "identity").mean(np.array([-1e-15, 0, 1, 1 + 1e-15, -0.1, 0.5, 1.1]))
     assert ((mu[:4] > 0) & (mu[:4] < 1)).all()
     assert_allclose(mu, [0, 0, 1, 1, -0.1, 0.5, 1.1], rtol=0, atol=1e-15)
+
+
+@pytest.mark.parametrize("count", [0, 2])
+def test_the_chance_of_a_count(count):
+    mu, ones, y = np.array([0.3, 4.0]), np.ones(2), np.full(2, float(count))
+    expected = {
+        Poisson(): stats.poisson.pmf(count, mu),
+        NegativeBinomial(theta=1.5): stats.nbinom.pmf(count, 1.5, 1.5 / (1.5 + mu)),
+    }
+    for family, chances in expected.items():
+        np.testing.assert_allclose(family.chance_of(y, mu, ones, 1.0), chances)

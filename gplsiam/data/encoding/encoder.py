@@ -45,7 +45,8 @@ class Encoder:
         """Encode some variables of a table; also return the rows kept, or None for all."""
         sources = dict.fromkeys(variable.source for variable in wanted.values())
         values = self.reader.read(table, sources, beside, purpose)
-        return self.encode(values, wanted), values.kept
+        # Rows that are read again serve one pass, in which the user cannot change them.
+        return self.encode(values, wanted, copy=purpose != "again"), values.kept
 
     def everything(self) -> dict[str, Variable]:
         """Return all variables that a fit needs."""
@@ -85,7 +86,7 @@ class Encoder:
         """Whether the response is a `Surv()` with more than a time."""
         return self.response.fields == FIELDS and len(arguments_of(self.response.source)) > 1
 
-    def encode(self, values: Values, wanted: Mapping[str, Variable]) -> Frame:
+    def encode(self, values: Values, wanted: Mapping[str, Variable], copy: bool = True) -> Frame:
         """Encode evaluated expressions, and assemble response, weights and offset."""
         columns: dict[str, Array] = {}
         shared: dict[tuple[Any, ...], Array] = {}
@@ -95,7 +96,7 @@ class Encoder:
                 shape = (0, len(variable.fields)) if variable.fields else (0,)
                 shared[reading] = np.zeros(shape, float if variable.levels is None else np.int16)
             elif reading not in shared:
-                shared[reading] = variable.encode(values.by_source[variable.source])
+                shared[reading] = variable.encode(values.by_source[variable.source], copy)
             columns[key] = shared[reading]
         if self.offsets and all(offset.key in columns for offset in self.offsets):
             first, *others = (columns[offset.key] for offset in self.offsets)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gplsiam._frozen import frozen
 from gplsiam._typing import Array
-from gplsiam.data.columns import Column, as_column, as_quantity
+from gplsiam.data.columns import Column, as_column, as_quantity, sum_of_squares
 from gplsiam.data.encoding.stand_ins import asks_for_gaps, filled
 from gplsiam.data.expressions import rowwise
 from gplsiam.data.expressions.capture import snapshot
@@ -221,8 +221,7 @@ class Reader:
         n = len(column.values)
         if column.is_categorical or column.values.dtype.kind != "f":
             return np.zeros(n, bool)
-        is_bounded = column.missing is None and column.values.size
-        if is_bounded and max(column.values.max(), -column.values.min()) < _LARGEST:
+        if column.missing is None and sum_of_squares(column.values) < _LARGEST**2:
             return np.zeros(n, bool)
         bad = (np.abs(column.values) >= _LARGEST).reshape(n, -1).any(axis=1)
         reading = self.readings[source]

@@ -139,14 +139,15 @@ class Variable:
     def name(self) -> str:
         return display(self.source)
 
-    def encode(self, value: Value) -> Array:
-        """Return new floats or level codes. Those of a random effect's unseen levels are < 0."""
+    def encode(self, value: Value, copy: bool = True) -> Array:
+        """Return floats or level codes. Those of a random effect's unseen levels are < 0."""
         if self.levels is None:
             values = np.asarray(value.column.values)
             if values.dtype.kind == "M":
                 return np.asarray((values - np.datetime64(0, "us")) / np.timedelta64(1, "D"))
             single = len(self.fields) == 1 and self.role != "linear"
-            return np.array(values[:, 0] if single else values, dtype=float)
+            convert = np.array if copy else np.ascontiguousarray
+            return convert(values[:, 0] if single else values, float)
         codes, found = lv.factorize(value.column)
         position = {level: code for code, level in enumerate(self.levels)}
         lookup: Array = np.array([position.get(lv.as_level(v), -1) for v in found], np.int32)

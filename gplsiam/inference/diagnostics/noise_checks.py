@@ -184,7 +184,9 @@ def _ranks(values: Array) -> Array:
 def _quartiles(values: Array) -> Array:
     ordered = np.sort(values)
     cuts = ordered[np.arange(1, _BINS) * (len(values) - 1) // _BINS]
-    return np.asarray(cuts.searchsorted(values) + (values == cuts[-1]) * (cuts[-1] == ordered[-1]))
+    # A heap at the greatest value is a bin of its own.
+    is_heap = (values == cuts[-1]) & (cuts[-1] == ordered[-1])
+    return np.asarray((values > cuts[:, None]).sum(axis=0, dtype=np.int8) + is_heap)
 
 
 def _pvalue_of_bins(bins: Array, scores: Array) -> float:
@@ -193,7 +195,7 @@ def _pvalue_of_bins(bins: Array, scores: Array) -> float:
     is_used = counts >= _FEWEST_IN_BIN
     if is_used.sum() < 2:
         return 1.0
-    used = scores[is_used[bins]]
+    used = scores if is_used.all() else scores[is_used[bins]]
     gaps = np.bincount(bins, scores)[is_used] / counts[is_used] - used.mean()
     statistic = counts[is_used] @ gaps**2 / (used.var() + TINY)
     return float(scipy.special.chdtrc(len(gaps) - 1, statistic))

@@ -42,11 +42,7 @@ class Table(SimpleTable):
 
     def as_text(self, **_: Any) -> str:
         """Return the table in 80 columns."""
-        rows = self.cells()
-        if self.has_headers:
-            return "\n".join(_text_lines(rows))
-        lines = (f"{a}{b:>{38 - len(a)}}    {c}{d:>{38 - len(c)}}" for a, b, c, d in rows)
-        return "\n".join(line.rstrip() for line in lines)
+        return as_text(self.cells(), self.has_headers)
 
     def as_html(self, **_: Any) -> str:
         """Return the table as HTML."""
@@ -88,6 +84,14 @@ class Table(SimpleTable):
 
     def _repr_latex_(self, *_: Any, **__: Any) -> None:
         """Offer notebooks no LaTeX: some prefer it to HTML and cannot draw its tables."""
+
+
+def as_text(rows: list[list[str]], has_headers: bool) -> str:
+    """Lay out the `cells` of a table."""
+    if has_headers:
+        return "\n".join(_text_lines(rows))
+    lines = (f"{a}{b:>{38 - len(a)}}    {c}{d:>{38 - len(c)}}" for a, b, c, d in rows)
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def as_latex(text: str) -> str:

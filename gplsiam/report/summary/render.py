@@ -1,11 +1,12 @@
 """The whole summary as text in 80 columns, as HTML, as LaTeX and as CSV."""
 
+from functools import cached_property
 from itertools import zip_longest
 
 from statsmodels.iolib import summary
 
 from gplsiam._frozen import frozen
-from gplsiam.report.summary.formats import WIDTH, Table, as_csv, as_html, as_latex, wrap
+from gplsiam.report.summary.formats import WIDTH, Table, as_csv, as_html, as_latex, as_text, wrap
 
 
 @frozen
@@ -16,10 +17,15 @@ class Section:
     headers: list[str]
     rows: list[list[str]]
 
+    def cells(self) -> list[list[str]]:
+        """Return the rows at full length, under the title and the headers."""
+        top = [self.title, *self.headers]
+        return [top, *(row + [""] * (len(top) - len(row)) for row in self.rows)]
+
     def table(self) -> Table:
         """Lay the section out."""
-        cells = [row[1:] + [""] * (len(self.headers) + 1 - len(row)) for row in self.rows]
-        return Table(cells, self.headers, [row[0] for row in self.rows], self.title)
+        rows = self.cells()[1:]
+        return Table([row[1:] for row in rows], self.headers, [row[0] for row in rows], self.title)
 
 
 class Summary(summary.Summary):
@@ -42,9 +48,21 @@ class Summary(summary.Summary):
         self._title = title
         self._formula = formula
         self._own_notes = notes
-        self.tables = [Table([[*left, *right] for left, right in pairs], title=title)]
-        self.tables += [section.table() for section in sections]
+        self._header = [[*left, *right] for left, right in pairs]
+        self._sections = sections
+        del self.tables  # statsmodels' empty list
         self.extra_txt = "\n".join(notes) or None
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        """The tables, which are slow to build and not needed for plain text."""
+        return [Table(self._header, title=self._title), *(each.table() for each in self._sections)]
+
+    def _texts(self) -> list[str]:
+        if "tables" in vars(self):
+            return [table.as_text() for table in self.tables]
+        sections = (as_text(each.cells(), has_headers=True) for each in self._sections)
+        return [as_text(self._header, has_headers=False), *sections]
 
     @property
     def _notes(self) -> list[str]:
@@ -59,8 +77,8 @@ class Summary(summary.Summary):
         """Return the summary as plain text."""
         lines = [self._title.center(WIDTH).rstrip(), "=" * WIDTH]
         lines += [*wrap(self._formula, "", "    "), "-" * WIDTH]
-        for table in self.tables:
-            lines += [table.as_text(), "=" * WIDTH]
+        for text in self._texts():
+            lines += [text, "=" * WIDTH]
         if self._notes:
             lines += ["Notes", *(line for note in self._notes for line in wrap(note, "- ", "  "))]
         return "\n".join(lines)
