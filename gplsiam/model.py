@@ -296,8 +296,12 @@ class GPLSIAM:
         if was_two and training.encoder.response.statuses == (1,):
             raise GPLSIAMError("Under the first fit's 1/2 coding, these rows have no events.")
         fit_mean = partial(_fit, self._mean, algorithm, start, at_hand)
-        own, of_scale = self._scale, at_hand and at_hand.dispersion
-        scale = (partial(_fit, own, algorithm, None, of_scale), own.encoder) if own else None
+        scale_model, of_scale = self._scale, at_hand and at_hand.dispersion
+        scale = (
+            (partial(_fit, scale_model, algorithm, None, of_scale), scale_model.encoder)
+            if scale_model
+            else None
+        )
         with progress_bar(progress), blaming_gaps(training):
             rows = as_fitted(source, self._mean.encoder, self._family)
             fit = fit_in_turn(fit_mean, rows, self._family, self._response, noise.rho, scale)

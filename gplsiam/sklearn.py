@@ -83,8 +83,8 @@ class _Estimator(BaseEstimator):
         """Share the values in `context`: a module cannot be copied, and a fit copies the rest."""
         params = self.get_params(deep=False)
         context = params.pop("context")
-        own = {name: clone(value, safe=False) for name, value in params.items()}
-        cloned = type(self)(**own, context=None if context is None else dict(context))
+        copies = {name: clone(value, safe=False) for name, value in params.items()}
+        cloned = type(self)(**copies, context=None if context is None else dict(context))
         if hasattr(self, "_metadata_request"):
             cloned._metadata_request = copy.deepcopy(self._metadata_request)
         return cloned
@@ -177,7 +177,7 @@ class _Estimator(BaseEstimator):
         """Return the columns of X that an option names, and that are so no terms by default."""
         named = [getattr(self, name) for name in _NAMING_COLUMNS]
         named += [getattr(self.design, name, None) for name in _OF_DESIGN]
-        return {name for own in named for name in np.ravel(own) if isinstance(name, str)}
+        return {name for columns in named for name in np.ravel(columns) if isinstance(name, str)}
 
     def _fitter(self) -> Callable[..., Any]:
         return gam
@@ -188,8 +188,10 @@ class _Estimator(BaseEstimator):
         frame = self._frame(X, reset=False)
         if self.missing == "indicate":
             # A log has no value far below the rows that suggested it.
-            floors = {name: own for name, own in self._floors.items() if name in frame}
-            frame = frame.assign(**{name: frame[name].clip(own) for name, own in floors.items()})
+            floors = {name: floor for name, floor in self._floors.items() if name in frame}
+            frame = frame.assign(
+                **{name: frame[name].clip(floor) for name, floor in floors.items()}
+            )
         values = np.array(self.results_._predict_every_row(frame, which, self.extrapolate))
         if np.isnan(values).any():
             raise GPLSIAMError(
@@ -288,7 +290,7 @@ class GPLSIAMRegressor(RegressorMixin, _Estimator):
         # Only rows of one stratum share a baseline, and so can be compared.
         strata = [each.source for each in encoder.others if each.role == "effect"]
         values = encoder.reader.read(Table(self._frame(X, reset=False)), strata, {}).by_source
-        codes = [pd.factorize(own.column.values)[0] for own in values.values()]
+        codes = [pd.factorize(value.column.values)[0] for value in values.values()]
         units = np.unique([np.zeros(len(etas)), *codes], axis=1, return_inverse=True)[1].ravel()
         columns = {
             "response": np.column_stack(list(surv(*survival).values())),

@@ -111,8 +111,8 @@ BUGS = {
     ),
     "Paths of the response with no noise": (
         "inference/predictions/recursion.py",
-        "distribution.at_score(scores[own, path])",
-        "distribution.at_score(0 * scores[own, path])",
+        "distribution.at_score(scores[row, path])",
+        "distribution.at_score(0 * scores[row, path])",
         "in_turn",
     ),
     "Quantile groups counted for steps": (

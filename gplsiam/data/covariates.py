@@ -32,7 +32,9 @@ def spell_out(
     if not formula.smooths and "lags(" not in formula.text.replace(" ", ""):
         return formula, table, ()
     speller = _Speller(table, scope, formula)
-    linear = dict.fromkeys(own for product in formula.linear for own in speller.products(product))
+    linear = dict.fromkeys(
+        spelt for product in formula.linear for spelt in speller.products(product)
+    )
     formula = replace(
         formula, linear=tuple(linear), smooths=tuple(map(speller.call, formula.smooths))
     )
@@ -79,7 +81,10 @@ class _Speller:
 
     def _is(self, source: str, *functions: str) -> bool:
         """Tell a call of one of our functions, unless the caller has one of that name."""
-        return any(is_call(source, own) and not callable(self._scope.get(own)) for own in functions)
+        return any(
+            is_call(source, function) and not callable(self._scope.get(function))
+            for function in functions
+        )
 
     def call(self, call: SmoothCall) -> SmoothCall:
         """Return a call with one expression for each covariate."""
@@ -106,7 +111,7 @@ class _Speller:
             )
         _check_parts(call, parts, learnt)
         first = [source for part in learnt for source in part.variables]
-        read = (s for part in parts for own in part.copies or [part.variables] for s in own)
+        read = (s for part in parts for copy in part.copies or [part.variables] for s in copy)
         return replace(
             call,
             variables=(*first, *(source for source in read if source not in first)),
@@ -151,7 +156,10 @@ class _Speller:
         if not self._is_column(names[0]):
             raise self._table.not_found(display(names[0]))
         by = self._groups(given.get("by"))
-        means = [Lag(display(names[0]), 0, by, float(own)) for own in half_life_at(HALF_LIFE_NODES)]
+        means = [
+            Lag(display(names[0]), 0, by, float(half_life))
+            for half_life in half_life_at(HALF_LIFE_NODES)
+        ]
         self.lags |= dict.fromkeys(means)
         # A curve has a rate for each of its groups, unless a surface reads the same mean.
         readers = [s for s in self._formula.smooths if source in (*s.variables, s.by)]
@@ -177,14 +185,14 @@ class _Speller:
         runs: list[Run] = []
         for written in call.variables:
             try:
-                kind, own = self._argument(written)
+                kind, columns = self._argument(written)
             except GPLSIAMError as error:
                 raise call.error(str(error)) from None
-            sources += own
+            sources += columns
             if kind == "single" and runs and runs[-1].kind == "single":
                 runs[-1] = Run(kind, runs[-1].size + 1)
             else:
-                runs.append(Run(kind, len(own)))
+                runs.append(Run(kind, len(columns)))
         if len(set(sources)) < len(sources):
             twice = next(each for each in sources if sources.count(each) > 1)
             raise call.error(f"{display(twice)} is given twice; remove one.")
@@ -206,9 +214,9 @@ class _Speller:
             raise call.error(str(error)) from None
         if all(kind == "single" for kind, _ in arguments):
             return call
-        if len({len(own) for _, own in arguments}) > 1:
+        if len({len(columns) for _, columns in arguments}) > 1:
             raise call.error("if one argument is a matrix, all must be, with as many columns.")
-        sources = tuple(source for _, own in arguments for source in own)
+        sources = tuple(source for _, columns in arguments for source in columns)
         runs = (Run("summed", len(arguments[0][1])),) * (1 + bool(call.by))
         name = f"{call.function}({', '.join(map(display, call.variables))})"
         name += f":{display(call.by)}" if call.by else ""
@@ -229,8 +237,10 @@ class _Speller:
             return "lags", self._lagged(syntax_tree(source))
         if (averaged := self._averaged(source)) != source:
             return "single", [averaged]
-        if own := [name for name in self._table.names if name.startswith(f"{display(source)}[")]:
-            return "list", list(map(alias, own))
+        if columns := [
+            name for name in self._table.names if name.startswith(f"{display(source)}[")
+        ]:
+            return "list", list(map(alias, columns))
         sources = self._several(source, self._callers_value(source))
         return ("single", [source]) if sources is None else ("list", sources)
 
@@ -264,7 +274,7 @@ class _Speller:
         if matrix.shape[1] > MAX_COEFFICIENTS:
             raise GPLSIAMError(f"{name} has more than the limit of {MAX_COEFFICIENTS:,} columns.")
         columns = {
-            key: self._aligned(name, own) for key, own in matrix_columns(name, matrix).items()
+            key: self._aligned(name, column) for key, column in matrix_columns(name, matrix).items()
         }
         # A frame's columns keep their names, unless the data has other values under those.
         if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
@@ -272,7 +282,7 @@ class _Speller:
             if all(self._is_free_for(*pair) for pair in plain.items()):
                 columns = plain
         self.added |= {
-            key: own.array for key, own in columns.items() if key not in self._table.names
+            key: column.array for key, column in columns.items() if key not in self._table.names
         }
         return list(columns)
 
@@ -317,11 +327,11 @@ class _Speller:
         )
         sources = []
         for steps in span:
-            own = {name: Lag(display(name), steps, by) for name in columns}
-            self.lags |= dict.fromkeys(own.values())
+            lags = {name: Lag(display(name), steps, by) for name in columns}
+            self.lags |= dict.fromkeys(lags.values())
             if may_fill:
-                self.lags[replace(own[columns[0]], is_mark=True)] = None
-            sources.append(_renamed(source, {name: alias(lag.name) for name, lag in own.items()}))
+                self.lags[replace(lags[columns[0]], is_mark=True)] = None
+            sources.append(_renamed(source, {name: alias(lag.name) for name, lag in lags.items()}))
         return sources
 
     def _groups(self, node: ast.expr | None) -> tuple[str, ...]:

@@ -95,7 +95,9 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
     others: list[tuple[Role, str]] = [("number", subset)] if subset else []
     others += [("effect", source) for source in formula.strata]
     # As in R, a row with no value in `cluster()` is left out.
-    others += [("number", f"ifelse(is_na_({alias(own)}), np.nan, 0)") for own in formula.clusters]
+    others += [
+        ("number", f"ifelse(is_na_({alias(cluster)}), np.nan, 0)") for cluster in formula.clusters
+    ]
     uses += others
     uses += [("number", PLACES.source)] if wanted.timeline else []
     sources = dict.fromkeys(source for _, source in uses)
@@ -108,9 +110,9 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
     given = reader.fetch(table, sources, beside)[0] if wanted.to_fill else {}
     reader.stand_ins.update({name: stand_in(given[name]) for name in wanted.to_fill})
     for each in sources if lags else ():
-        reading, own = reader.readings[each], reader.lags_of([each])
-        marks = {replace(lag, is_mark=True) for lag in own} & set(lags)
-        reading.keeps_gaps = bool(own)
+        reading, lags_read = reader.readings[each], reader.lags_of([each])
+        marks = {replace(lag, is_mark=True) for lag in lags_read} & set(lags)
+        reading.keeps_gaps = bool(lags_read)
         if marks and not reading.is_column:
             reading.marks = tuple(sorted(alias(lag.name) for lag in marks))
             reading.columns += reading.marks
@@ -123,8 +125,10 @@ def load_training(table: Table, wanted: Wanted, scope: Mapping[str, Any], missin
         read = {key(*use): decide(*use, seen.censuses[key(*use)], seen.complete) for use in uses}
         for name, levels in wanted.maps:
             read[name] = replace(read[name], levels=levels(read[name]))
-        read |= {name: _with_stand_in(own, reader) for name, own in read.items()}
-        statuses = tuple(sorted(code for own, code in seen.statuses if own == formula.response))
+        read |= {name: _with_stand_in(variable, reader) for name, variable in read.items()}
+        statuses = tuple(
+            sorted(code for status, code in seen.statuses if status == formula.response)
+        )
         return Encoder(
             reader,
             {key(*use): read[key(*use)] for use in predictors},
@@ -210,7 +214,7 @@ def _check_rows(seen: Tally, missing: str, reader: Reader) -> None:
     # Lag 0 shows all that is missing; the gaps of the others are just the start of a series.
     names = {lag.name: None if lag.steps or lag.is_mark else lag.column for lag in lags}
     names |= {display(source): None for source in reader.readings if reader.has_windows([source])}
-    gaps = {name: n for own, n in seen.missing.items() if (name := names.get(own, own))}
+    gaps = {name: n for column, n in seen.missing.items() if (name := names.get(column, column))}
     if seen.dropped and not seen.complete and not gaps and lags:
         raise GPLSIAMError(
             "No rows are left to fit: each lacks an earlier step that lags() needs. Use fewer "

@@ -50,23 +50,23 @@ def load_to_predict(
         raise GPLSIAMError(
             "The model's offset was an array, so new rows need theirs: pass offset=."
         )
-    own = encoder.weights if weighted else None
+    weight_variable = encoder.weights if weighted else None
     extra = [encoder.response] if weighted and encoder.has_trials else []
     if weighted and weights is not None:
-        own = Variable("number", str(column_or_array(weights, WEIGHTS, beside)))
+        weight_variable = Variable("number", str(column_or_array(weights, WEIGHTS, beside)))
         extra = []
-    elif own and own.source == WEIGHTS:
+    elif weight_variable and weight_variable.source == WEIGHTS:
         raise GPLSIAMError(
             "The model's weights were an array, so new rows need theirs: pass weights=."
         )
-    added = [each for each in (*offsets, own) if each]
+    added = [each for each in (*offsets, weight_variable) if each]
     new = [each.source for each in added if each.source not in encoder.reader.readings]
     reader = replace(
         encoder.reader,
         readings=encoder.reader.readings | {source: Reading(source, (source,)) for source in new},
         kinds=encoder.reader.kinds | dict.fromkeys(new, "number"),
     )
-    encoder = replace(encoder, reader=reader, offsets=tuple(offsets), weights=own)
+    encoder = replace(encoder, reader=reader, offsets=tuple(offsets), weights=weight_variable)
     extra += [PLACES] if placed and reader.timeline else []
     return load_new(data, encoder, [*encoder.variables.values(), *added, *extra], beside, steady)
 
@@ -120,9 +120,9 @@ def with_lags_of(
         return with_lags(table, lags, steady)
     if timeline and timeline.time is None and not is_placed:
         # Row order within each series is all that counts, so the rows can stay where they are.
-        own = {replace(lag, by=timeline.series): lag for lag in lags}
-        names = {lag.name: named.name for lag, named in own.items()}
-        return Table(with_lags(table, list(own), steady).whole.rename(columns=names))
+        by_series = {replace(lag, by=timeline.series): lag for lag in lags}
+        names = {lag.name: named.name for lag, named in by_series.items()}
+        return Table(with_lags(table, list(by_series), steady).whole.rename(columns=names))
     if timeline and not table.is_lazy and len(table) == 1:
         table = table.with_columns({PLACE: [0.0]})
     elif timeline:

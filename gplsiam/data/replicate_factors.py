@@ -53,7 +53,7 @@ def replicate_factors(method: str, rho: float | None, ratios: Array) -> Array | 
     if method == "JK1" and np.isclose(ratios, 1, rtol=1e-9, atol=0).mean() > 0.5:
         raise _unlike(method, "raise the weights of all other clusters", "'JKn'")
     if method == "JKn":
-        return np.array([_stratified(own) for own in ratios.T])
+        return np.array([_stratified(replicate) for replicate in ratios.T])
     return 1.0 if method == "JK2" else (count - 1) / count
 
 

@@ -185,9 +185,9 @@ def units_of(design: SurveyDesign, sample: Table, rows: Table) -> dict[str, Arra
         return {"replicates": others / np.where(weights > 0, weights, np.inf)[:, None]}
 
     def labels(table: Table) -> pd.Index:
-        own = [table.column(name).to_numpy() for name in names]
+        columns = [table.column(name).to_numpy() for name in names]
         return pd.MultiIndex.from_arrays(
-            own if design.clusters else [*own, table.index.to_flat_index()]
+            columns if design.clusters else [*columns, table.index.to_flat_index()]
         )
 
     is_first = ~(known := labels(sample)).duplicated()

@@ -177,7 +177,7 @@ def _matrices_as_columns(data: Mapping[Any, Any]) -> dict[Any, Any]:
         columns |= matrix_columns(name, value) if _is_matrix(value) else {name: value}
     for value in data.values():
         if isinstance(value, pd.DataFrame) and not isinstance(value.columns, pd.RangeIndex):
-            columns |= {label: own for label, own in value.items() if label not in columns}
+            columns |= {label: column for label, column in value.items() if label not in columns}
     return columns
 
 

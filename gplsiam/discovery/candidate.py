@@ -86,7 +86,7 @@ class Candidate:
 
 def with_heaps(candidates: Sequence[Candidate]) -> Iterator[Candidate]:
     """Yield the candidates that vary, each followed by the flag of any heap at zero."""
-    for each in (own for own in candidates if own.count > 1):
+    for each in (candidate for candidate in candidates if candidate.count > 1):
         yield each
         if each.has_heap:
             yield Candidate(f"I({each.name} == 0)", 1.0 * (each.values == 0), False, each.name)

@@ -72,7 +72,9 @@ class DiscoveredResults(GPLSIAMResults):
         task, rows, ours = self._search
         masks = [rows & ~_drawn(task.recipe, 0.2, [seed, j]) for j in range(n)]
         counts = Counter(
-            label for own in in_parallel(partial(_labels, task), masks, n_jobs) for label in own
+            label
+            for chosen in in_parallel(partial(_labels, task), masks, n_jobs)
+            for label in chosen
         )
         labels = list(dict.fromkeys([*ours, *(label for label, _ in counts.most_common())]))
         columns = {

@@ -81,7 +81,7 @@ class Screen:
             rough[term] = _evidence(*parts)[0]
         # A line's own score is zero where the pool has it, however much it would gain alone.
         ranked = sorted(terms, key=lambda term: (term.kind not in ("line", "log"), -rough[term]))
-        widths = np.array([np.prod([len(own) for own in self._margins(t)]) for t in ranked])
+        widths = np.array([np.prod([len(margin) for margin in self._margins(t)]) for t in ranked])
         room = _MOST_COLUMNS + sum(term.kind in ("line", "log") for term in terms)
         count = max(int(np.count_nonzero(widths.cumsum() <= room)), 1)
         tried = ranked[:count]
@@ -104,8 +104,8 @@ class Screen:
         for each in evaluate_blocks(estimate, self._source(res).frame.counted()):
             block, working = each.chunk.frame, each.working
             for j, marks in enumerate(self._marks(block)):
-                for total, own in zip(sums, (working.scores, working.diagonal * estimate.scale)):
-                    total[j] += np.bincount(block[_KEY], own * marks, len(total[j]))
+                for total, values in zip(sums, (working.scores, working.diagonal * estimate.scale)):
+                    total[j] += np.bincount(block[_KEY], values * marks, len(total[j]))
         return np.array([*sums, sums[0] ** 2])
 
     def _efficient(self, res: Any, terms: Sequence[Choice]) -> tuple[Array, Array]:
@@ -132,11 +132,11 @@ class Screen:
 
         def features(frame: Frame) -> Array:
             slopes = sum(
-                term.matrix(term.bind(frame)[1], estimate.own(i))[-1] * term.covers(frame)
+                term.matrix(term.bind(frame)[1], estimate.term_theta(i))[-1] * term.covers(frame)
                 for i, term in terms.items()
             )
-            own = z[:, frame[_KEY]]
-            return np.stack([slopes * own, own], axis=1)
+            by_row = z[:, frame[_KEY]]
+            return np.stack([slopes * by_row, by_row], axis=1)
 
         return self._test(res, features)
 
@@ -193,22 +193,22 @@ def _greedy(
     """Take the best term, take what it explains out of the others' scores, and so on."""
 
     def evidence(term: Choice) -> tuple[float, Array]:
-        own = blocks[term]
-        values, axes = np.linalg.eigh(variance[:, own[:, None], own])
-        gain, tau = _evidence((score[:, None, own] @ axes)[:, 0], values * spreads[term])
+        places = blocks[term]
+        values, axes = np.linalg.eigh(variance[:, places[:, None], places])
+        gain, tau = _evidence((score[:, None, places] @ axes)[:, 0], values * spreads[term])
         return gain, tau * spreads[term] ** 2
 
     taken: dict[Choice, float] = {}
     while blocks and len(taken) < most:
         found = {term: evidence(term) for term in blocks}
-        gains = {t: own[0] - cost([*taken, t]) + cost(list(taken)) for t, own in found.items()}
+        gains = {t: gain[0] - cost([*taken, t]) + cost(list(taken)) for t, gain in found.items()}
         if gains[best := max(gains, key=gains.__getitem__)] <= 0:
             break
-        taken[best], own = gains[best], blocks[best]
-        inner = variance[:, own[:, None], own] + np.eye(len(own)) / found[best][1][..., None]
-        slopes = np.linalg.solve(inner, variance[:, own]).mT
-        score = score - (slopes @ score[:, own, None])[..., 0]
-        variance = variance - slopes @ variance[:, own]
+        taken[best], block = gains[best], blocks[best]
+        inner = variance[:, block[:, None], block] + np.eye(len(block)) / found[best][1][..., None]
+        slopes = np.linalg.solve(inner, variance[:, block]).mT
+        score = score - (slopes @ score[:, block, None])[..., 0]
+        variance = variance - slopes @ variance[:, block]
         rivals = [best, *(mains_of(tuple(blocks), best.of) if best.holds_line else ())]
         blocks = {t: b for t, b in blocks.items() if t not in rivals and gains[t] > -_HOPELESS}
     return taken

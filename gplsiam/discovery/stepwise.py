@@ -146,15 +146,15 @@ class Stepwise:
     def _mains(self, structure: Structure | None = None) -> Iterator[Choice]:
         structure = self.structure if structure is None else structure
         for each in self.candidates:
-            own, of = {term.kind for term in mains_of(structure, [each])}, (each,)
+            kinds, of = {term.kind for term in mains_of(structure, [each])}, (each,)
             # A number with ties may have what no curve can follow, as when rows share a batch.
             is_tied = each.count <= min(len(each.values) / _ROWS_PER_LEVEL, _MOST_LEVELS)
-            has_levels = each.is_factor or (is_tied and ("curve" in own or not each.has_curve))
-            if not own and (each.count == 2 or not each.is_factor):
+            has_levels = each.is_factor or (is_tied and ("curve" in kinds or not each.has_curve))
+            if not kinds and (each.count == 2 or not each.is_factor):
                 yield Choice("line", of)
-            if not own and each.is_skewed:
+            if not kinds and each.is_skewed:
                 yield Choice("log", of)
-            if each.has_curve and "curve" not in own:
+            if each.has_curve and "curve" not in kinds:
                 yield Choice("curve", of)
             if each.count > 2 and has_levels:
                 yield Choice("levels", of)
@@ -218,8 +218,8 @@ class Stepwise:
             if worth < saved:
                 margins[term] = worth - saved
             elif term.kind == "curve" and edf < _STRAIGHT * len(self._predictors):
-                (own,) = term.of
-                lines[term] = Choice("log" if own.is_skewed else "line", term.of)
+                (candidate,) = term.of
+                lines[term] = Choice("log" if candidate.is_skewed else "line", term.of)
         idle = sorted(margins, key=margins.__getitem__)
         while idle and not self._move("drop", idle, without(self.structure, idle)):
             idle = idle[: len(idle) // 2]

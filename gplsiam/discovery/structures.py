@@ -87,7 +87,7 @@ class Choice(NamedTuple):
     def name(self) -> str:
         """A label that other rows would give it too: without the constants in logs."""
         label = "ridge of the others" if self.kind == "pool" else self.label
-        for each in (own for own in self.of if own.is_skewed):
+        for each in (candidate for candidate in self.of if candidate.is_skewed):
             label = label.replace(each.evened, f"log({each.name})")
         return label
 
@@ -107,8 +107,8 @@ Structure = tuple[Choice, ...]
 
 def spelt(structure: Structure, candidates: Sequence[Candidate]) -> dict[Choice, Choice]:
     """Return each term as it is fitted: the pool has its members, or is left out without any."""
-    own = {term.of[0] for term in structure if term.holds_line}
-    pool = POOL._replace(of=tuple(each for each in candidates if each not in own))
+    with_line = {term.of[0] for term in structure if term.holds_line}
+    pool = POOL._replace(of=tuple(each for each in candidates if each not in with_line))
     return {term: pool if term == POOL else term for term in structure if term != POOL or pool.of}
 
 

@@ -111,8 +111,8 @@ class Task:
         used = np.isin(np.arange(len(rows)), source.index)
         order = slice(None) if source.kept is None else source.kept.argsort()
         found = []
-        for name, own in zip(names, sources_of(names)):
-            variable = variables[f"slope:{own}"]
+        for name, of_name in zip(names, sources_of(names)):
+            variable = variables[f"slope:{of_name}"]
             values = source.frame[variable.key][order].astype(float)
             found.append(
                 Candidate(name, values, bool(variable.levels), flags.get(name), variable.is_date)
@@ -125,14 +125,14 @@ class Task:
             "If one holds numbers or dates as text, convert it."
         ] * bool(unfit)
         scores = Screen([0], used.sum()).by_row(plain)[0] if repeated else np.zeros(0)
-        instead = {own: difference(own, first, scores) for own, first in repeated.items()}
-        gone = [own for own in repeated if own.name in self.names and not instead[own]]
-        named = ", ".join(f"{own.name} (of {repeated[own].name})" for own in gone)
+        instead = {copy: difference(copy, first, scores) for copy, first in repeated.items()}
+        gone = [copy for copy in repeated if copy.name in self.names and not instead[copy]]
+        named = ", ".join(f"{copy.name} (of {repeated[copy].name})" for copy in gone)
         notes += [f"Left out as near copies: {named}."] * bool(named)
         return [kept for each in found if (kept := instead.get(each, each))], used, notes
 
 
 def _importance(res: Any, term: Choice) -> float:
     labels = set(places_of(term, res._joint).labels)
-    sizes = (own.importance() for own in res.predictors)
-    return float(sum(own[own.index.isin(labels)].sum() for own in sizes))
+    sizes = (predictor.importance() for predictor in res.predictors)
+    return float(sum(by_term[by_term.index.isin(labels)].sum() for by_term in sizes))

@@ -33,13 +33,13 @@ def places_of(choice: Choice, estimate: Estimate) -> Places:
     if not function:
         free, labels = [], []
         for i, term in design.linear.items():
-            own = [
+            block_labels = [
                 b.label
                 for b in term.blocks
                 if [c.key for c in b.codings] == [key("linear", *sources)]
             ]
-            free.append(every[design.curves[i]][np.isin(term.owners(), own)])
-            labels += own
+            free.append(every[design.curves[i]][np.isin(term.owners(), block_labels)])
+            labels += block_labels
         return Places([], np.concatenate(free), labels)
     found = [
         i

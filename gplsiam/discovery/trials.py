@@ -72,7 +72,7 @@ class Trials:
         estimate = self.at_hand._joint
         for term in (each for each in structure if each.kind == "index"):
             i = places_of(term, estimate).smooths[0]
-            self.weights[term] = estimate.terms[i].weights(estimate.own(i))[0]
+            self.weights[term] = estimate.terms[i].weights(estimate.term_theta(i))[0]
         return True
 
     def charge(self, structure: Structure) -> float:
@@ -111,9 +111,9 @@ class Trials:
         That is Wald's statistic less what its degrees of freedom cost, before any charge.
         """
         estimate = self.at_hand._joint
-        own = places_of(term, estimate).free
-        psi, edf = estimate.design.coefficients(estimate.theta)[own], estimate.edf[own].sum()
-        statistic = psi @ np.linalg.pinv(square(estimate.bayesian, own), hermitian=True) @ psi
+        block = places_of(term, estimate).free
+        psi, edf = estimate.design.coefficients(estimate.theta)[block], estimate.edf[block].sum()
+        statistic = psi @ np.linalg.pinv(square(estimate.bayesian, block), hermitian=True) @ psi
         return float(statistic - (1 + _PER_EDF) * edf), float(edf)
 
     def z_of_weights(self, term: Choice) -> Array:

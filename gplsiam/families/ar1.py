@@ -119,8 +119,8 @@ class AR1(Likelihood):
         y, mu = block["y"], self.marginal.mean(eta)
         plain = np.sign(y - mu) * np.sqrt(block.precisions * np.abs(self.marginal.deviance(y, mu)))
         whitened = working.whiten(plain)
-        own = plain[: len(whitened)]
-        return float(whitened @ whitened - own @ own)
+        unwhitened = plain[: len(whitened)]
+        return float(whitened @ whitened - unwhitened @ unwhitened)
 
     def misfit(self, block: Frame, held: Array, eta: Array) -> float:
         """Return Σ e² at η, with the variances as they are at `held`."""

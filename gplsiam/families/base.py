@@ -161,9 +161,9 @@ class Family(Likelihood):
         y, mu, weights = block["y"], self.mean(eta), block.weights
         llf = np.nan
         if scale is not None and self.has_distribution:
-            own = scale * block.scale if "scale" in block.columns else scale
+            row_scale = scale * block.scale if "scale" in block.columns else scale
             constant = self.constant(y, weights, block.columns.get("trials", weights))
-            llf = np.sum(self.log_density(y, mu, weights, own) + constant)
+            llf = np.sum(self.log_density(y, mu, weights, row_scale) + constant)
         squares = weights * (y - mu) ** 2
         return RowTotals(
             llf,

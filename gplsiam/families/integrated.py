@@ -25,9 +25,11 @@ def loadings(terms: Sequence[RandomEffect], block: Frame) -> tuple[Array, Array]
     """Return the places of each slot's effects among those of all terms, and their columns."""
     places, values, start = [], [], 0
     for term in terms:
-        which, own = term.entries(term.bind(block)[1])
+        which, entries = term.entries(term.bind(block)[1])
         places.append(which + start)
-        values.append(own * term.covers(block) * (block[term.multiplier] if term.multiplier else 1))
+        values.append(
+            entries * term.covers(block) * (block[term.multiplier] if term.multiplier else 1)
+        )
         start += term.width
     return np.vstack(places), np.vstack(values)
 
@@ -57,9 +59,9 @@ class Posterior:
     def deviations(self, block: Frame) -> tuple[Array, Iterator[tuple[int, float, Array]]]:
         """Return each slot's level, and for each point its node, its share and its move in η."""
         places, values = loadings(self.terms, block)
-        levels, own = places[0] // len(self.terms[0].axes), values[: self.nodes.shape[1]]
-        along = np.einsum("ki,ikj->ji", own, self.roots[levels])
-        centres = np.einsum("ki,ik->i", own, self.centres[levels])
+        levels, effect_values = places[0] // len(self.terms[0].axes), values[: self.nodes.shape[1]]
+        along = np.einsum("ki,ikj->ji", effect_values, self.roots[levels])
+        centres = np.einsum("ki,ik->i", effect_values, self.centres[levels])
         sides: list[Any] = [0.0]
         if self.rest is not None:
             pairs = ((a, b) for a in range(len(places)) for b in range(len(places)))
@@ -120,14 +122,16 @@ class Integrated(Likelihood):
         scores: Any = 0.0
         information: Any = 0.0
         for chances, move in self._points(block):
-            if (own := at(block, eta + move)) is None:
+            if (at_node := at(block, eta + move)) is None:
                 return None
-            scores += chances * own.scores.reshape(-1, len(chances))
-            information += chances * (own.blocks if isinstance(own, Coupled) else own.diagonal)
-        if isinstance(own, Factored):
+            scores += chances * at_node.scores.reshape(-1, len(chances))
+            information += chances * (
+                at_node.blocks if isinstance(at_node, Coupled) else at_node.diagonal
+            )
+        if isinstance(at_node, Factored):
             roots = np.sqrt(information)
             return Factored(roots, scores[0] / (roots + TINY))
-        if isinstance(own, Coupled):
+        if isinstance(at_node, Coupled):
             return Coupled(scores, information)
         return Working(scores[0], information, self.unit)
 
@@ -181,7 +185,9 @@ class Frailties(Integrated):
     def _log_mean(self, block: Frame) -> Array:
         if self.posterior is None:
             return np.zeros(block.n)
-        return np.asarray(np.log(sum(own * np.exp(move) for own, move in self._points(block))))
+        return np.asarray(
+            np.log(sum(chance * np.exp(move) for chance, move in self._points(block)))
+        )
 
     def at(self, block: Frame, eta: Array) -> Working:
         return self.conditional.at(block, eta + self._log_mean(block))

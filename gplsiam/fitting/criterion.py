@@ -46,7 +46,10 @@ class Held:
 
     def without(self, freed: Container[int]) -> "Held":
         return Held(
-            *(tuple(i for i in own if i not in freed) for own in (self.straight, self.zero))
+            *(
+                tuple(i for i in held_terms if i not in freed)
+                for held_terms in (self.straight, self.zero)
+            )
         )
 
 
@@ -136,9 +139,9 @@ def _of_directions(
     for i, term in design.owners.items():
         if term.index.penalty == "lasso":
             # Its weights have the unit-information prior, under which they cost their BIC.
-            own, zeros = design.angles[i], term.zeros(point.theta[design.raw[i]])
-            turns = np.eye(term.n_angles, design.n_free, own.start)
-            rows = np.vstack([rows[~rows[:, own].any(axis=1)], turns])
+            block, zeros = design.angles[i], term.zeros(point.theta[design.raw[i]])
+            turns = np.eye(term.n_angles, design.n_free, block.start)
+            rows = np.vstack([rows[~rows[:, block].any(axis=1)], turns])
             cost += extended_bic(0, int((~zeros).sum()), len(zeros), term.n_rows(n))
     # Under GΔ = 0, log |H| gains log |GH⁻¹G'|, and so does the prior's.
     cost += np.linalg.slogdet(system.inverse_form(rows))[1]

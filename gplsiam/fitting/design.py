@@ -182,8 +182,10 @@ class Design:
             and isinstance(linear, LinearTerm)
             and (linear.is_sparse or self.by_group[1])
         ):
-            own = linear.dummy_sets()
-            raw[self.raw[0]] = free[self.free[0]] = np.where(own > 0, own + len(numbers), 0)
+            dummy_sets = linear.dummy_sets()
+            raw[self.raw[0]] = free[self.free[0]] = np.where(
+                dummy_sets > 0, dummy_sets + len(numbers), 0
+            )
         return raw, free
 
     def on_diagonal(self, blocks: Mapping[int, Array]) -> Matrix:
@@ -217,7 +219,7 @@ class Design:
     def _penalties(self) -> Penalties:
         terms = list(enumerate(self.terms))
         stacks = [(self.curves[i], term.penalties) for i, term in terms]
-        sp = [own for term in self.terms for own in term.sp]
+        sp = [given for term in self.terms for given in term.sp]
         names = [(term.tie or i, j) for i, term in terms for j in range(len(term.sp))]
         for i, term in terms:
             if not (term.is_selectable and term.sp and (rest := on_the_rest(term.penalties)).any()):
@@ -311,8 +313,10 @@ class Design:
             for i, (term, raw) in enumerate(zip(self.terms, self.raw))
         ]
         for i in (key for key in self.moving if key < 0):
-            own = self.moving[i].constraint(theta[self.raw[i]], totals[self.raw[i]], anchors[i])
-            blocks[i] = np.hstack([blocks[i], own[:, -self.moving[i].n_angles :]])
+            constraint = self.moving[i].constraint(
+                theta[self.raw[i]], totals[self.raw[i]], anchors[i]
+            )
+            blocks[i] = np.hstack([blocks[i], constraint[:, -self.moving[i].n_angles :]])
         is_thin = (
             self.width > _MOST_DENSE and sum(b.size for b in blocks) < _DENSE_SHARE * self.width**2
         )

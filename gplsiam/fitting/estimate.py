@@ -279,16 +279,16 @@ class Estimate:
             out[self.design.free[i]] += term.to_free(block, matrix[self.design.raw[i]])
         return out
 
-    def own(self, i: int) -> Array:
+    def term_theta(self, i: int) -> Array:
         """Return one term's raw parameters."""
         return self.theta[self.design.raw[i]]
 
-    def own_covariance(self, i: int) -> Array:
+    def term_covariance(self, i: int) -> Array:
         """Return the covariance of one term's raw parameters."""
-        own = square(self.covariance, self.design.free[i])
-        return self.constraints[i] @ own @ self.constraints[i].T
+        of_term = square(self.covariance, self.design.free[i])
+        return self.constraints[i] @ of_term @ self.constraints[i].T
 
-    def own_widening(self, i: int) -> Array:
-        """Return what the uncertainty of λ and of the directions adds to `own_covariance`."""
+    def term_widening(self, i: int) -> Array:
+        """Return what the uncertainty of λ and of the directions adds to `term_covariance`."""
         root = self.raw_widening[self.design.raw[i]]
         return np.asarray(root @ root.T)

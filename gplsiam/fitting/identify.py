@@ -79,8 +79,8 @@ def identify(rows: Rows, weigh: Weigh) -> tuple[list[Term], list[str]]:
     dropped = []
     information = _plain_information(rows, weigh)
     for i, linear in rows.design.linear.items():
-        own = rows.design.free[i]
-        if linear.width and len(dependent_columns(information[own, own], _ILL_CONDITIONED)):
+        block = rows.design.free[i]
+        if linear.width and len(dependent_columns(information[block, block], _ILL_CONDITIONED)):
             # Cross-products square the condition number, so only a QR factor can tell.
             factor = rows.reduce(partial(_linear_factor, linear), [i]).matrix
             aliased = aliased_columns(factor)
@@ -134,9 +134,9 @@ def _dependent(design: Design, information: Array, tolerance: float) -> Array:
     for i, term in enumerate(design.terms):
         if isinstance(term, Smooth) and term.group:
             calls.setdefault(term.call_name, []).append(i)
-    for own in calls.values():
-        for j, i in enumerate(sorted(own, key=lambda i: _natural(design.terms[i].label))):
-            place[design.curves[i]] = design.curves[own[0]].start + j / len(own)
+    for members in calls.values():
+        for j, i in enumerate(sorted(members, key=lambda i: _natural(design.terms[i].label))):
+            place[design.curves[i]] = design.curves[members[0]].start + j / len(members)
     order = np.lexsort((place, rank))
     order = order[(design.penalties.covered + design.is_angle)[order] == 0]
     if not len(order):
@@ -145,7 +145,7 @@ def _dependent(design: Design, information: Array, tolerance: float) -> Array:
     # Centring leaves only rounding errors of a constant column, and those resemble no other column.
     sizes = information.diagonal()
     largest = np.zeros(design.n_free)
-    for curve in (own for i, own in enumerate(design.curves) if i not in design.linear):
+    for curve in (block for i, block in enumerate(design.curves) if i not in design.linear):
         largest[curve] = sizes[curve].max(initial=0)
     is_empty = sizes[order] < _EMPTY * largest[order]
     gram[is_empty] = gram[:, is_empty] = 0
@@ -176,9 +176,9 @@ def _linear_factor(linear: LinearTerm, batch: Iterable[Chunk]) -> Triangle:
     factor = Triangle(np.zeros((0, linear.width)))
     for chunk in batch:
         positions, values = linear.plain(chunk.rows)
-        own = np.linalg.qr(values.T, mode="r")
-        padded = np.zeros((len(own), linear.width))
-        padded[:, positions] = own
+        triangle = np.linalg.qr(values.T, mode="r")
+        padded = np.zeros((len(triangle), linear.width))
+        padded[:, positions] = triangle
         factor += Triangle(padded)
     return factor
 

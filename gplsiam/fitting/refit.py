@@ -68,9 +68,9 @@ def resumed(solver: Solver, at_hand: Estimate, directions: Mapping[int, Array]) 
         # What is left may give some rows of a rare class no chance, and then steps overshoot.
         return None
     for i, j in shared.items():
-        if (own := _coefficients(design.terms[i], at_hand, j)) is None:
+        if (coefficients := _coefficients(design.terms[i], at_hand, j)) is None:
             return None
-        theta[design.raw[i]][: len(own)] = own
+        theta[design.raw[i]][: len(coefficients)] = coefficients
         sp[design.sp_slices[i]] = at_hand.sp[old.sp_slices[j]]
         if i in design.selectors and j in old.selectors:
             sp[design.selectors[i]] = at_hand.sp[old.selectors[j]]
@@ -90,7 +90,7 @@ def directions_from(at_hand: Estimate, design: Design) -> dict[int, Array]:
     for i, j in _by_label(at_hand, design).items():
         for ours, theirs in zip(design.keys.get(i, ()), at_hand.design.keys.get(j, ())):
             term, before = design.moving[ours], at_hand.design.moving[theirs]
-            direction = before.direction(at_hand.own(j))
+            direction = before.direction(at_hand.term_theta(j))
             if term.index.whitening is not before.index.whitening:
                 direction = direction @ before.index.whitening @ term.index.axes()
             found[ours] = direction / np.linalg.norm(direction)
@@ -107,7 +107,7 @@ def _by_label(at_hand: Estimate, design: Design) -> dict[int, int]:
 
 def _coefficients(term: Term, at_hand: Estimate, j: int) -> Array | None:
     """Return the raw coefficients of a basis, if those of the j-th term mean about the same."""
-    before, theta = at_hand.terms[j], at_hand.own(j)
+    before, theta = at_hand.terms[j], at_hand.term_theta(j)
     if not isinstance(term, LinearTerm) or not isinstance(before, LinearTerm) or term is before:
         is_alike = term.basis.shape == before.basis.shape and len(term.sp) == len(before.sp)
         return theta[: term.basis.shape[0]] if is_alike else None

@@ -23,14 +23,14 @@ def with_relations(
     """Return a linear term with a relation for each `aliased` column that no smooth spans."""
     design, linear = rows.design, rows.design.linear[i]
     every = np.arange(design.n_free)
-    own = np.intersect1d(aliased, every[design.free[i]])
+    dependent = np.intersect1d(aliased, every[design.free[i]])
     others = np.setdiff1d(np.concatenate([every[design.free[j]] for j in design.linear]), aliased)
     lengths = np.sqrt(information.diagonal()[others])[:, None]
-    cross = information[others[:, None], own] / lengths
+    cross = information[others[:, None], dependent] / lengths
     slopes = np.linalg.lstsq(information[others[:, None], others] / lengths / lengths.T, cross)[0]
-    sizes = information.diagonal()[own]
+    sizes = information.diagonal()[dependent]
     slopes[slopes**2 < _ROUNDING**2 * sizes] = 0
-    aliases = 1.0 * (own[:, None] == every)
+    aliases = 1.0 * (dependent[:, None] == every)
     aliases[:, others] = -(slopes / lengths).T
     aliases = aliases[(cross * slopes).sum(axis=0) >= (1 - _ROUNDING) * sizes][:, design.free[i]]
     if not len(aliases):

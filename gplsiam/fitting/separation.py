@@ -40,9 +40,9 @@ def finite(solver: Solver, solution: Solution) -> Solution:
     kept = _LOST * solution.problem.information.diagonal() - before.diagonal()
     lines = (
         i
-        for i, own in enumerate(design.curves)
-        if design.terms[i].sp and i not in solution.held.straight and kept[own].sum() < 0
-        if axes[own][~design.penalties.covered[own]].any()
+        for i, block in enumerate(design.curves)
+        if design.terms[i].sp and i not in solution.held.straight and kept[block].sum() < 0
+        if axes[block][~design.penalties.covered[block]].any()
     )
     held = solution.held + Held(tuple(lines))
     # A family's own scale changes its units with Tweedie's power, so the prior keeps in step.
@@ -74,7 +74,7 @@ def _weights(is_discrete: bool, frame: Frame, _: int) -> Array:
     frame = frame.counted()
     weights, rates = frame.own_weights, frame["y"] * is_discrete
     return np.array(
-        [weights.sum(), frame.n, *(np.count_nonzero(own % 1) for own in (weights, rates))]
+        [weights.sum(), frame.n, *(np.count_nonzero(values % 1) for values in (weights, rates))]
     )
 
 
@@ -133,12 +133,16 @@ def _with_lost_information(solver: Solver, solution: Solution) -> tuple[Array, A
         problem.open_system(penalty, solution.scale).inverse
         for problem in (start, solution.problem)
     )
-    own = np.flatnonzero((after.diagonal() > _LOST * before.diagonal()) & (design.is_angle == 0))
-    if not len(own):
-        return own, own
-    root = inverse_root(before[own[:, None], own])
-    ratios, vectors = eigh(root @ after[own[:, None], own] @ root.T)
-    axes = after[:, own] @ root.T @ (vectors[:, ratios > _LOST] / np.sqrt(ratios[ratios > _LOST]))
+    informed = np.flatnonzero(
+        (after.diagonal() > _LOST * before.diagonal()) & (design.is_angle == 0)
+    )
+    if not len(informed):
+        return informed, informed
+    root = inverse_root(before[informed[:, None], informed])
+    ratios, vectors = eigh(root @ after[informed[:, None], informed] @ root.T)
+    axes = (
+        after[:, informed] @ root.T @ (vectors[:, ratios > _LOST] / np.sqrt(ratios[ratios > _LOST]))
+    )
     # What a penalty holds is finite, however little the rows say of it.
     axes = axes[:, np.array([solution.penalty(axis) < _HELD for axis in axes.T], bool)]
     axes[design.is_angle > 0] = 0
@@ -156,6 +160,6 @@ def _losses(point: Point, moves: Array, batch: Iterable[Chunk]) -> Array:
     for chunk in batch:
         matrix = chunk.matrix(point.theta)
         eta = chunk.values(point.theta) @ matrix + chunk.offset
-        for j, move in enumerate(own @ matrix for own in moves[chunk.columns].T):
+        for j, move in enumerate(direction @ matrix for direction in moves[chunk.columns].T):
             losses[j] += point.likelihood.evaluate(chunk.frame, eta + move)[0]
     return losses

@@ -100,20 +100,20 @@ class Solution:
 
     def angle_edf(self, i: int) -> float:
         """Return the degrees of freedom of one direction."""
-        own = self.design.angles[i]
-        return float(np.vdot(self.system.inverse[own], self.problem.information[own]))
+        block = self.design.angles[i]
+        return float(np.vdot(self.system.inverse[block], self.problem.information[block]))
 
     def curve_edf(self, i: int) -> float:
         """Return the degrees of freedom of one term, without those of its direction."""
-        own = self.design.curves[i]
-        return float(np.vdot(self.system.inverse[own], self.problem.information[own]))
+        block = self.design.curves[i]
+        return float(np.vdot(self.system.inverse[block], self.problem.information[block]))
 
     def is_weak(self, i: int) -> bool:
         """Tell whether a direction is vague, or its curve no more than a search finds in noise."""
         design = self.design
-        own = self.design.curves[i]
-        psi = self.problem.coefficients[own]
-        signal = psi @ self.problem.information[own, own] @ psi / self.scale
+        block = self.design.curves[i]
+        psi = self.problem.coefficients[block]
+        signal = psi @ self.problem.information[block, block] @ psi / self.scale
         term = design.moving[i]
         n_angles = self.angle_edf(i) if term.is_restricted else term.n_angles
         chance = _CHANCE_PER_ANGLE * n_angles + _CHANCE_PER_EDF * self.curve_edf(i)
@@ -124,4 +124,4 @@ class Solution:
         """The root mean squared error of each direction, in radians."""
         inverse = self.system.inverse
         angles = self.design.angles.items()
-        return {i: (inverse[own, own].trace() * self.scale) ** 0.5 for i, own in angles}
+        return {i: (inverse[block, block].trace() * self.scale) ** 0.5 for i, block in angles}

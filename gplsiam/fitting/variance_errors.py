@@ -51,7 +51,9 @@ class VarianceErrors:
         """Return these and one more error, which changes the covariances alone."""
         return replace(
             self,
-            covariances={i: np.r_[own, changes[i][None]] for i, own in self.covariances.items()},
+            covariances={
+                i: np.r_[covariance, changes[i][None]] for i, covariance in self.covariances.items()
+            },
             moves=np.pad(self.moves, [(0, 0), (0, 1)]),
             slopes=np.pad(self.slopes, [(0, 1), (0, 0), (0, 0)]),
             bias=np.append(self.bias, 0),
@@ -63,7 +65,9 @@ class VarianceErrors:
         squares = [self.covariances[i][:, 0, 0] ** 2 for i in terms if i in self.covariances]
         if not (self.n_of_noise and squares and 0 < pvalue < 0.5):
             return pvalue
-        share = min(own[: -self.n_of_noise].sum() / (own.sum() + TINY) for own in squares)
+        share = min(
+            by_source[: -self.n_of_noise].sum() / (by_source.sum() + TINY) for by_source in squares
+        )
         return float(scipy.special.ndtr(scipy.special.ndtri(pvalue) * share**0.5))
 
     def changes(self, gradients: Array) -> Array:
@@ -72,7 +76,7 @@ class VarianceErrors:
 
     def of_terms(self, positions: Sequence[int], free: Array) -> "VarianceErrors":
         """Return the part for some terms, whose coefficients are at the places `free`."""
-        _, places, own = np.intersect1d(free, self.fixed, return_indices=True)
+        _, places, among_fixed = np.intersect1d(free, self.fixed, return_indices=True)
         kept = [(j, i) for j, i in enumerate(positions) if i in self.covariances]
         return replace(
             self,
@@ -82,5 +86,5 @@ class VarianceErrors:
             moves=self.moves[free],
             missing=None if self.missing is None else self.missing[free],
             fixed=places,
-            slopes=self.slopes[:, own[:, None], own],
+            slopes=self.slopes[:, among_fixed[:, None], among_fixed],
         )

@@ -50,7 +50,7 @@ def _terms(bracket: Bracket) -> list[tuple[list[Product], tuple[str, ...]]]:
     if not columns or not factors:
         raise GPLSIAMError(f"{shown} needs an effect left of the bar, and a factor right of it.")
     sets = [[each] for each in columns] if count == 2 else [columns]
-    return [(own, factor) for factor in factors for own in sets]
+    return [(column_set, factor) for factor in factors for column_set in sets]
 
 
 def _label(columns: list[Product], factor: tuple[str, ...]) -> str:

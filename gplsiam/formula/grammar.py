@@ -88,8 +88,8 @@ def _masked(tokens: list[Token], numbers: dict[str, int], subtracted: bool = Fal
                 str(Bracket(token.opening, [_masked(token.inside, numbers, is_negative)]))
             )
         elif isinstance(token, Bracket) or stop > start + 1:
-            own = token.inside if isinstance(token, Bracket) else tokens[start:stop]
-            source = canonical(as_python(own))
+            inside = token.inside if isinstance(token, Bracket) else tokens[start:stop]
+            source = canonical(as_python(inside))
             if is_negative and source.startswith("offset("):
                 raise GPLSIAMError(
                     f"{display(source)} cannot be subtracted. To change its sign write offset(-x)."

@@ -32,7 +32,7 @@ def index_call(source: str, smooth: SmoothCall) -> SmoothCall:
         )
     for option in set(smooth.options).intersection(WEIGHT_OPTIONS):
         raise smooth.error(f"{option}= concerns the weights, so it belongs inside index().")
-    options = {name: own for name, own in index.options.items() if name != "name"}
+    options = {name: value for name, value in index.options.items() if name != "name"}
     return replace(index, options=options | {"index": index.options.get("name", repr(index.text))})
 
 

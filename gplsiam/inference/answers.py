@@ -71,10 +71,10 @@ class _PooledJoint:
     centres: Array
 
     def covariance(self, rows: Array) -> Array:
-        return _total(self.centres[:, rows], [own.covariance(rows) for own in self.each])
+        return _total(self.centres[:, rows], [answer.covariance(rows) for answer in self.each])
 
     def undersmoothed(self, count: int) -> tuple[Array, Array]:
-        values, covariances = zip(*(own.undersmoothed(count) for own in self.each))
+        values, covariances = zip(*(answer.undersmoothed(count) for answer in self.each))
         return np.mean(values, axis=0), _total(np.array(values), covariances)
 
 

@@ -28,9 +28,9 @@ class Studies:
     seen: Array
 
     def at(self, points: Array) -> "Studies":
-        own = self.covariances[:, points[:, None], points]
-        own = own * (1 + _NUGGET * np.eye(len(points)))
-        return Studies(self.values[:, points], own, self.seen[:, points])
+        covariances = self.covariances[:, points[:, None], points]
+        covariances = covariances * (1 + _NUGGET * np.eye(len(points)))
+        return Studies(self.values[:, points], covariances, self.seen[:, points])
 
     def anchors(self) -> Array:
         """Return points that each add to those before, by a Cholesky factor with pivoting."""
@@ -115,18 +115,23 @@ class Model:
 
     @classmethod
     def of(cls, studies: Studies) -> Self:
-        own = studies.at(anchors := studies.anchors())
-        fit = own.restricted_maximum()
-        return cls(anchors, fit, own.weighted(0 * fit.between).q, own.seen.sum() - len(anchors))
+        at_anchors = studies.at(anchors := studies.anchors())
+        fit = at_anchors.restricted_maximum()
+        return cls(
+            anchors,
+            fit,
+            at_anchors.weighted(0 * fit.between).q,
+            at_anchors.seen.sum() - len(anchors),
+        )
 
     def at(self, studies: Studies) -> Synthesis:
         """Return the results at the fitted points, and at any that follow them."""
         anchors, fit = self.anchors, self.fit
-        own = studies.at(anchors)
+        at_anchors = studies.at(anchors)
         cross = studies.covariances[:, :, anchors]
-        slopes = cross @ own.weighted(0 * fit.between).weights
+        slopes = cross @ at_anchors.weighted(0 * fit.between).weights
         blups, errors = fit.shrunk()
-        rests = studies.values - np.einsum("ijk,ik->ij", slopes, own.values)
+        rests = studies.values - np.einsum("ijk,ik->ij", slopes, at_anchors.values)
         left = np.einsum("ijj->ij", studies.covariances) - (slopes * cross).sum(axis=2)
 
         count = studies.seen.sum(axis=0)

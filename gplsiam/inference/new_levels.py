@@ -54,16 +54,21 @@ def unseen(estimate: Estimate, frame: Frame) -> Iterator[tuple[int, Array, Array
     """
     for i, term in level_terms(estimate).items():
         codes = {each.key: frame[each.key] for each in factors_of(term)}
-        is_new = np.logical_or.reduce([own < 0 for own in codes.values()])
+        is_new = np.logical_or.reduce([level_codes < 0 for level_codes in codes.values()])
         if not (is_new := is_new & replace(term, predictor=0).covers(_as_rows(frame))).any():
             continue
         data = term.bound(
-            Frame(frame.n, frame.columns | {key: 0 * own for key, own in codes.items()})
+            Frame(
+                frame.n,
+                frame.columns | {key: 0 * level_codes for key, level_codes in codes.items()},
+            )
         )[1]
         if isinstance(term, RandomEffect):
             columns = term.entries(data)[1]
         else:
-            free = sparse.csr_array(estimate.constraints[i].T @ term.matrix(data, estimate.own(i)))
+            free = sparse.csr_array(
+                estimate.constraints[i].T @ term.matrix(data, estimate.term_theta(i))
+            )
             used = np.flatnonzero(np.diff(free.indptr))
             weights = estimate.penalty.weights[estimate.design.free[i]][used] / estimate.scale
             columns = (
@@ -74,7 +79,9 @@ def unseen(estimate: Estimate, frame: Frame) -> Iterator[tuple[int, Array, Array
 
 
 def _as_rows(frame: Frame) -> Frame:
-    return Frame(frame.n, {key: own for key, own in frame.columns.items() if key != "predictor"})
+    return Frame(
+        frame.n, {key: column for key, column in frame.columns.items() if key != "predictor"}
+    )
 
 
 def new_variances(estimate: Estimate, frame: Frame) -> tuple[Array, Array]:
@@ -127,8 +134,10 @@ def drawn_effects(estimate: Estimate, frame: Frame, count: int, seed: int) -> Ar
     for i, codes, columns in unseen(estimate, frame):
         columns = _standardised(estimate, i, columns)
         levels, places = np.unique(codes, axis=1, return_inverse=True)
-        streams = (np.random.default_rng([seed, i, *(own % 2**32)]) for own in levels.T.astype(int))
-        effects = np.array([own.standard_normal((len(columns), count)) for own in streams])
-        for column, own in zip(columns, effects.swapaxes(0, 1)):
-            draws[estimate.terms[i].predictor] += column[:, None] * own[places.ravel()]
+        streams = (
+            np.random.default_rng([seed, i, *(level % 2**32)]) for level in levels.T.astype(int)
+        )
+        effects = np.array([stream.standard_normal((len(columns), count)) for stream in streams])
+        for column, effect in zip(columns, effects.swapaxes(0, 1)):
+            draws[estimate.terms[i].predictor] += column[:, None] * effect[places.ravel()]
     return draws

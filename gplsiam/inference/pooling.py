@@ -67,11 +67,17 @@ def aligned(first: Estimate, other: Estimate) -> dict[str, tuple[str, float, flo
     ours, theirs = index_terms(first), index_terms(other)
     similar = np.zeros((len(ours), len(theirs)))
     for a, (i, term) in enumerate(ours.items()):
-        for b, (j, own) in enumerate(theirs.items()):
-            if _kind(term) == _kind(own):
+        for b, (j, candidate) in enumerate(theirs.items()):
+            if _kind(term) == _kind(candidate):
                 axes = term.index.axes()
                 pair = (
-                    np.array([term.weights(first.own(i))[0], own.weights(other.own(j))[0]]) @ axes
+                    np.array(
+                        [
+                            term.weights(first.term_theta(i))[0],
+                            candidate.weights(other.term_theta(j))[0],
+                        ]
+                    )
+                    @ axes
                 )
                 similar[a, b] = np.prod(unit(pair), axis=0).sum() or TINY
     places = scipy.optimize.linear_sum_assignment(np.abs(similar) + (similar != 0), maximize=True)[
@@ -164,7 +170,12 @@ class PooledCoefficients:
 
     def _combined(self, matrix: Matrix) -> tuple[Array, Array]:
         """Return the values and the covariance in each fit."""
-        values, covariances = zip(*(own.combined(matrix @ own.from_linear) for own in self.each))
+        values, covariances = zip(
+            *(
+                coefficients.combined(matrix @ coefficients.from_linear)
+                for coefficients in self.each
+            )
+        )
         return np.array(values), np.array(covariances)
 
     def _complete(self, matrix: Matrix) -> Reference:

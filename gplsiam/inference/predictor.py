@@ -50,8 +50,8 @@ class Evaluated:
         """Return the same for any one of several predictors."""
         if isinstance(self.working, Factored):
             return self.working.residuals
-        own = slice(predictor * self.chunk.rows.n, (predictor + 1) * self.chunk.rows.n)
-        return np.asarray(self.working.scores[own] / np.sqrt(self.working.diagonal[own] + TINY))
+        run = slice(predictor * self.chunk.rows.n, (predictor + 1) * self.chunk.rows.n)
+        return np.asarray(self.working.scores[run] / np.sqrt(self.working.diagonal[run] + TINY))
 
 
 def evaluate(estimate: Estimate, frame: Frame) -> Iterator[Evaluated]:
@@ -140,12 +140,12 @@ def far_outside(estimate: Estimate, frame: Frame) -> tuple[int, list[str]]:
     for rows in cut(estimate.design, frame):
         chunk = Chunk(estimate.design, frame.take(rows), smooths(estimate))
         marked = np.zeros(chunk.frame.n, bool)
-        for i, data, _, own, multiplier in chunk.pieces:
+        for i, data, _, slots, multiplier in chunk.pieces:
             term = estimate.terms[i]
             assert isinstance(term, Smooth)
-            far = term.overshoot(data, estimate.own(i)) > _FAR_OUTSIDE
+            far = term.overshoot(data, estimate.term_theta(i)) > _FAR_OUTSIDE
             far &= not term.is_zero if multiplier is None else multiplier != 0
-            marked[slice(None) if own is None else own] |= far
+            marked[slice(None) if slots is None else slots] |= far
             labels += [term.label] * bool(far.any())
         count += int(marked.sum())
     return count, list(dict.fromkeys(labels))
@@ -176,13 +176,13 @@ def parts(estimate: Estimate, frame: Frame) -> Array:
     names = part_names(estimate)
     out = np.zeros((len(names) + ("offset" in frame.columns), frame.n))
     owners = np.array([names.index(owner) for owner in linear.owners()], np.intp)
-    beta = linear.report(estimate.own(0)).values
+    beta = linear.report(estimate.term_theta(0)).values
     first = len(names) - len(estimate.terms)
     for each in evaluate(estimate, frame):
         positions, columns = linear.plain(each.chunk.frame)
         for owner in np.unique(owners[positions]):
-            own = owners[positions] == owner
-            out[owner, each.rows] = beta[positions[own]] @ columns[own]
+            is_of_owner = owners[positions] == owner
+            out[owner, each.rows] = beta[positions[is_of_owner]] @ columns[is_of_owner]
         values = each.chunk.values(estimate.theta)
         for i, _, place, *_ in each.chunk.pieces:
             if i:
@@ -198,10 +198,10 @@ def smooth_parts(estimate: Estimate, frame: Frame) -> Array:
         rows = (
             np.flatnonzero(replace(term, predictor=0).covers(frame)) if term.group else slice(None)
         )
-        own = frame.take(rows)
-        active, data = term.bound(own)
-        values[rows] = term.values(data, estimate.own(i), active) if own.n else 0
-        values[rows] *= own[term.multiplier] if term.multiplier else 1
+        subset = frame.take(rows)
+        active, data = term.bound(subset)
+        values[rows] = term.values(data, estimate.term_theta(i), active) if subset.n else 0
+        values[rows] *= subset[term.multiplier] if term.multiplier else 1
     return out.T
 
 
@@ -233,7 +233,9 @@ def keys_of_terms(estimate: Estimate) -> list[tuple[int, set[str]]]:
     ]
     for i, term in smooths(estimate).items():
         by = term.group.key if term.group else term.multiplier
-        found += [(i, {v.key for v in own} | ({by} if by else set())) for own in term.summands]
+        found += [
+            (i, {v.key for v in summand} | ({by} if by else set())) for summand in term.summands
+        ]
     return found
 
 
@@ -241,7 +243,7 @@ def indices(estimate: Estimate, frame: Frame) -> Array:
     """Return α'z for each index at every row, whatever its group."""
     terms = owned_indices(estimate).items()
     return np.array(
-        [t.index.values(t.index.bind(frame), estimate.own(i)[t.line][:-1]) for i, t in terms]
+        [t.index.values(t.index.bind(frame), estimate.term_theta(i)[t.line][:-1]) for i, t in terms]
     ).T
 
 
@@ -272,4 +274,4 @@ def unbounded_constants(estimate: Estimate) -> list[int]:
     walled = {j for j, _ in estimate.family.walls}
     linear = estimate.design.linear.items()
     constants = [i for i, term in linear if term.predictor in walled and term.width == 1]
-    return [i for i in constants if estimate.own_covariance(i).item() > _VAGUE**2]
+    return [i for i in constants if estimate.term_covariance(i).item() > _VAGUE**2]

@@ -52,7 +52,9 @@ class Mixture(Distribution):
 
     def probabilities(self) -> dict[Any, Array]:
         weights, each = self._stacked()
-        return {label: _averaged(weights, own) for label, own in each.probabilities().items()}
+        return {
+            label: _averaged(weights, chances) for label, chances in each.probabilities().items()
+        }
 
     def quantile(self, level: Any) -> Array:
         weights, each = self._stacked(_MOST_NODES // 2)

@@ -116,7 +116,9 @@ class Series(Unit):
 
     def block(self, frame: Frame) -> Frame:
         before = predecessors(frame)
-        columns = {key: np.concatenate([frame[key], own]) for key, own in before.columns.items()}
+        columns = {
+            key: np.concatenate([frame[key], column]) for key, column in before.columns.items()
+        }
         return Frame(2 * frame.n, columns)
 
     def prior_weights(self, block: Frame) -> Array:

@@ -104,7 +104,7 @@ class Coupled(Working):
         count, _, n = self.blocks.shape
         by_predictor = matrix.reshape(len(matrix), count, n)
         columns = [np.flatnonzero(by_predictor[:, j].any(axis=1)) for j in range(count)]
-        parts = [by_predictor[own, j] for j, own in enumerate(columns)]
+        parts = [by_predictor[column, j] for j, column in enumerate(columns)]
         half = np.zeros((len(matrix),) * 2)
         for j, k in combinations_with_replacement(range(count), 2):
             weights = self.blocks[j, k] / 2 if j == k else self.blocks[j, k]

@@ -66,7 +66,7 @@ class BandedEquations:
 
     Attributes
     ----------
-    numbers, own, others
+    numbers, block, others
         The term's penalties, its free coefficients, and those of the other terms.
     dual : (free, raw) array
         The map from its θ, in the order of the bands, to its ψ.
@@ -78,7 +78,7 @@ class BandedEquations:
 
     penalties: Penalties
     numbers: slice
-    own: slice
+    block: slice
     others: Array
     dual: Array
     bands: list[Array]
@@ -88,12 +88,16 @@ class BandedEquations:
 
     def parts(self, rho: Array, ridge: Penalty) -> tuple[BandedFactor, Array]:
         """Return the factor, and the corner with its penalty."""
-        own = rho[self.numbers]
-        if own.tobytes() not in self.factors:
-            band = self.bands[0] + sum(each * band for each, band in zip(own, self.bands[1:]))
-            self.factors[own.tobytes()] = BandedFactor.of(band, self.border)
+        term_strengths = rho[self.numbers]
+        if term_strengths.tobytes() not in self.factors:
+            band = self.bands[0] + sum(
+                each * band for each, band in zip(term_strengths, self.bands[1:])
+            )
+            self.factors[term_strengths.tobytes()] = BandedFactor.of(band, self.border)
         corner = (self.penalties.combined(rho) + ridge).on(self.others).added_to(self.corner)
-        return self.factors[own.tobytes()], np.pad(corner, (0, self.border.shape[1] - len(corner)))
+        return self.factors[term_strengths.tobytes()], np.pad(
+            corner, (0, self.border.shape[1] - len(corner))
+        )
 
     def system(self, rho: Array, ridge: Penalty) -> "BandedSystem":
         self.factors.clear()
@@ -113,9 +117,9 @@ class BandedSystem:
         factor, corner = equations.parts(self.rho, self.ridge)
         last = np.zeros((len(corner), *right.shape[1:]))
         last[: len(others)] = right[others]
-        theta, rest = factor.solve(corner, equations.dual.T @ right[equations.own], last)
+        theta, rest = factor.solve(corner, equations.dual.T @ right[equations.block], last)
         solution = np.empty_like(right)
-        solution[equations.own] = equations.dual @ theta
+        solution[equations.block] = equations.dual @ theta
         solution[others] = rest[: len(others)]
         return solution
 
@@ -132,7 +136,10 @@ class BandedSystem:
     def _derivatives(self) -> tuple[Array, Array]:
         """In log ρⱼ, log |H| has the slope ρⱼ tr(H⁻¹Sⱼ), and the bend that less ρⱼ² tr(H⁻¹Sⱼ)²."""
         moves = _STEP * np.eye(len(self.rho))
-        up, down = (np.array(list(map(self._log_determinant, own))) for own in (moves, -moves))
+        up, down = (
+            np.array(list(map(self._log_determinant, signed_moves)))
+            for signed_moves in (moves, -moves)
+        )
         return (up - down) / (2 * _STEP), (up - 2 * self.log_determinant + down) / _STEP**2
 
     def trace(self, information: Array) -> float:

@@ -37,15 +37,17 @@ class Blocks:
 
     @property
     def cells(self) -> int:
-        return sum(own.size * own.shape[1] for own in self.members)
+        return sum(members.size * members.shape[1] for members in self.members)
 
-    def _pairs(self, own: Array) -> tuple[Array, Array]:
-        size = own.shape[1]
-        return np.repeat(own, size, axis=1).ravel(), np.tile(own, size).ravel()
+    def _pairs(self, members: Array) -> tuple[Array, Array]:
+        size = members.shape[1]
+        return np.repeat(members, size, axis=1).ravel(), np.tile(members, size).ravel()
 
     def gather(self, matrix: Any) -> list[Array]:
         """Return the blocks of a CSR matrix, as (blocks, size, size) arrays."""
-        return [matrix[self._pairs(own)].reshape(*own.shape, -1) for own in self.members]
+        return [
+            matrix[self._pairs(members)].reshape(*members.shape, -1) for members in self.members
+        ]
 
     def spread(self, stacks: Sequence[Array]) -> Any:
         """Undo `gather`."""

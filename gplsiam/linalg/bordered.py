@@ -134,10 +134,10 @@ class Bordered:
         for number in 1 + np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
             trial = is_gone | (self.sets == number)
             found = Blocks.of(self.rest, np.flatnonzero(trial))
-            if (own := found.cells + int((~trial).sum()) ** 2) < _WORTH_A_SET * cost:
+            if (trial_cost := found.cells + int((~trial).sum()) ** 2) < _WORTH_A_SET * cost:
                 is_gone = trial
                 blocks = found
-                cost = own
+                cost = trial_cost
         others = np.flatnonzero(~is_gone & (self.sets > 0))
         kept = np.concatenate([self.shared, others])
         _check_kept(len(kept))

@@ -44,8 +44,8 @@ class Compact:
 
     def forms(self, core: Array, columns: Array) -> Array:
         """Return x'Ax for each row x, where A is the block of a symmetric `core` at `columns`."""
-        own = columns[self.places]
-        return kernels.compiled.compact_forms(*self._parts, core[own[:, None], own])
+        chosen = columns[self.places]
+        return kernels.compiled.compact_forms(*self._parts, core[chosen[:, None], chosen])
 
     def sums(self, *rows: Array) -> tuple[Array, Array]:
         """Return what `add_sums` adds, for the matrix's own columns."""

@@ -62,9 +62,9 @@ def shared_forces(coupling: Array, heights: Array, forces: list[float], sizes: l
     for _ in range(_MOST_EXCHANGES):
         is_level = True
         for start, size in zip(starts, sizes):
-            own = slice(start, start + size)
-            highest = start + heights[own].argmax()
-            lowest = start + np.where(multipliers[own] > 0, heights[own], np.inf).argmin()
+            block = slice(start, start + size)
+            highest = start + heights[block].argmax()
+            lowest = start + np.where(multipliers[block] > 0, heights[block], np.inf).argmin()
             gap = heights[highest] - heights[lowest]
             if gap > _LEVEL:
                 pull = coupling[highest] - coupling[lowest]

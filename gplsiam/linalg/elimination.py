@@ -48,8 +48,8 @@ class BlockSystem:
     def factor(cls, information: Bordered, penalty: Penalty, within: Any = None) -> "BlockSystem":
         split = information.split
         roots = [
-            inverse_roots(stack + penalty.diagonal[own][:, None] * np.eye(own.shape[1]))
-            for stack, own in zip(split.stacks, split.blocks.members)
+            inverse_roots(stack + penalty.diagonal[members][:, None] * np.eye(members.shape[1]))
+            for stack, members in zip(split.stacks, split.blocks.members)
         ]
         local = split.blocks.spread([root.mT @ root for root in roots])
         taken = split.rows @ local
@@ -73,8 +73,8 @@ class BlockSystem:
 
     @property
     def log_determinant(self) -> float:
-        own = sum(np.log(root.diagonal(axis1=1, axis2=2)).sum() for root in self.roots)
-        return float(self.inner.log_determinant - 2 * own)
+        of_blocks = sum(np.log(root.diagonal(axis1=1, axis2=2)).sum() for root in self.roots)
+        return float(self.inner.log_determinant - 2 * of_blocks)
 
     def solve(self, right: Array) -> Array:
         shared = self.inner.solve(self.loadings @ right)
@@ -93,9 +93,9 @@ class BlockSystem:
         """Take a block-diagonal matrix from K and from D; their coupling stays as it is."""
         kept = self.split.kept
         roots = []
-        for root, own in zip(self.roots, self.split.blocks.gather(matrix)):
-            if own.any():
-                values, vectors = np.linalg.eigh(root @ own @ root.mT)
+        for root, stack in zip(self.roots, self.split.blocks.gather(matrix)):
+            if stack.any():
+                values, vectors = np.linalg.eigh(root @ stack @ root.mT)
                 shares = np.maximum(np.abs(1 - values), least_share)
                 root = (vectors / np.sqrt(shares)[:, None]).mT @ root
             roots.append(root)
@@ -111,8 +111,8 @@ class BlockSystem:
     def trace(self, information: Matrix) -> float:
         # On the eliminated coefficients, F = I - H⁻¹P.
         count = len(self.ridge) - len(self.split.kept)
-        own = count - self.ridge @ self.local.diagonal()
-        return float(own + np.vdot(self.inner.inverse, self.schur - self._shrinkage))
+        of_blocks = count - self.ridge @ self.local.diagonal()
+        return float(of_blocks + np.vdot(self.inner.inverse, self.schur - self._shrinkage))
 
     def forms(self, penalties: Penalties, psi: Array) -> Forms:
         return penalties.forms(psi, self.inverse)

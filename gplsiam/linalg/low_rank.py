@@ -128,10 +128,10 @@ def row_forms(matrix: Matrix, used: Array, left: Matrix, right: Matrix = None) -
     right = left if right is None else right
     if not (isinstance(matrix, LowRank) and isinstance(left, Mixed) and isinstance(right, Mixed)):
         return forms(matrix[used[:, None], used], left, right)
-    own = matrix.take(used)
-    loaded = own.loadings @ left
-    shared = forms(own.core, loaded, loaded if right is left else own.loadings @ right)
-    spread = right.after(own.local).tocsr()
+    taken = matrix.take(used)
+    loaded = taken.loadings @ left
+    shared = forms(taken.core, loaded, loaded if right is left else taken.loadings @ right)
+    spread = right.after(taken.local).tocsr()
     top = len(left.dense)
     local = spread[:top].multiply(left.dense).sum(axis=0)
     return np.asarray(shared + local + spread[top:].multiply(left.sparse).sum(axis=0))

@@ -132,8 +132,8 @@ def forms(core: Array, left: Matrix, right: Matrix) -> Array:
     corner = np.ascontiguousarray(core[top:, top:])
     size = max(_CELLS // len(corner), 1)
     for start in range(0, len(total), size):
-        own = slice(start, start + size)
-        total[own] += others[own].multiply(turned[own] @ corner).sum(axis=1)
+        batch = slice(start, start + size)
+        total[batch] += others[batch].multiply(turned[batch] @ corner).sum(axis=1)
     return np.asarray(total)
 
 

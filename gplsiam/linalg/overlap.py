@@ -29,10 +29,10 @@ class Overlap:
     @classmethod
     def of(cls, numbers: slice, first: int, matrices: Array) -> Self:
         """Take the matrices of some coefficients, from the `first` on."""
-        own = np.flatnonzero(matrices.sum(axis=0).diagonal())
-        roots = [covariance_root(matrix[own[:, None], own]).T for matrix in matrices]
+        used = np.flatnonzero(matrices.sum(axis=0).diagonal())
+        roots = [covariance_root(matrix[used[:, None], used]).T for matrix in matrices]
         members = np.eye(len(roots)).repeat([len(root) for root in roots], axis=1)
-        return cls(numbers, first + own, np.vstack(roots), members)
+        return cls(numbers, first + used, np.vstack(roots), members)
 
     def combined(self, rho: Array) -> Block:
         """Return Σ ρⱼSⱼ, given the ρ of all of a model's penalties."""

@@ -205,9 +205,9 @@ class Penalties:
         """Each small penalty's pairs of coefficients: its number, their places and its entries."""
         found = [np.zeros((3, 0), np.intp)]
         for j in np.flatnonzero(~self._is_large):
-            own = self.diagonals[j].nonzero()[0]
-            rows = own.repeat(len(own))
-            found.append(np.array([np.full(len(rows), j), rows, np.resize(own, len(rows))]))
+            places = self.diagonals[j].nonzero()[0]
+            rows = places.repeat(len(places))
+            found.append(np.array([np.full(len(rows), j), rows, np.resize(places, len(rows))]))
         owners, rows, columns = np.hstack(found)
         return owners, rows, columns, self.diagonals[owners, rows], self.diagonals[owners, columns]
 

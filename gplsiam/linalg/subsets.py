@@ -36,8 +36,8 @@ def near_sets(
 
     def bic(kept: Array) -> float:
         coefficients = np.linalg.solve(gram[kept[:, None], kept], right[kept])
-        own = extended_bic(float(coefficients @ right[kept]), len(kept), len(right), n)
-        return np.inf if (coefficients * signs[kept] < 0).any() else own
+        criterion = extended_bic(float(coefficients @ right[kept]), len(kept), len(right), n)
+        return np.inf if (coefficients * signs[kept] < 0).any() else criterion
 
     sets = [np.delete(present, j) for j in range(len(present)) if len(present) > 1]
     sets += [_extended(gram, right, present, 1), best_set(gram, right, signs, n, present)]

@@ -37,7 +37,7 @@ def packed(matrices: Sequence[Array]) -> Array:
 def unpacked(vector: Array, sizes: Sequence[int]) -> list[Array]:
     """Undo `packed`, along the last axis."""
     parts = np.split(vector, np.cumsum([k * (k + 1) // 2 for k in sizes])[:-1], axis=-1)
-    return [np.tensordot(own, units(k), 1) for own, k in zip(parts, sizes)]
+    return [np.tensordot(part, units(k), 1) for part, k in zip(parts, sizes)]
 
 
 @frozen
@@ -94,7 +94,7 @@ def _nearest_in_cone(slope: Slope, curvature: Array, target: Array) -> Array:
     root = np.linalg.cholesky(curvature)
 
     def roots(entries: Array) -> list[Array]:
-        return [s @ own.reshape(len(s), -1) for s, own in zip(scales, np.split(entries, ends))]
+        return [s @ part.reshape(len(s), -1) for s, part in zip(scales, np.split(entries, ends))]
 
     def distance(entries: Array) -> tuple[float, Array]:
         factors = roots(entries)

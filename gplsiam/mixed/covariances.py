@@ -59,7 +59,7 @@ class Mixed:
             if term.sp[0] is None:
                 groups.setdefault(term.tie or i, []).append(i)
         diagonal = fit.problem.information.diagonal()
-        sizes = [diagonal[fit.design.free[own[0]]].mean() for own in groups.values()]
+        sizes = [diagonal[fit.design.free[group[0]]].mean() for group in groups.values()]
         floors = [_LEAST_VARIANCE / (size + TINY) for size in sizes]
         weight = fit.prior_scale / (fit.point.family.scale or 1)
         solver = replace(solver.like(fit), infinite=fit.infinite, prior_scale=weight)
@@ -77,7 +77,9 @@ class Mixed:
         return self.solver.tol * (_LOOSER if self.integrates else _TIGHTER)
 
     def start(self, fit: Solution) -> "State":
-        covariances = [np.diag(1 / fit.rho[fit.design.sp_slices[own[0]]]) for own in self.groups]
+        covariances = [
+            np.diag(1 / fit.rho[fit.design.sp_slices[group[0]]]) for group in self.groups
+        ]
         return State(self, self.solver, fit, covariances, [np.eye(len(c)) for c in covariances])
 
 
@@ -96,10 +98,10 @@ class State:
         """Return the same point under other covariances, with any posterior brought up to date."""
         model, fit = self.model, self.fit
         terms, rho, rotations = list(fit.design.terms), fit.rho.copy(), []
-        for own, covariance, floor in zip(model.groups, covariances, model.floors):
+        for group, covariance, floor in zip(model.groups, covariances, model.floors):
             variances, rotation = np.linalg.eigh(covariance)
             rotations.append(rotation)
-            for i in own:
+            for i in group:
                 terms[i] = model.first[i].turned(rotation)
                 rho[fit.design.sp_slices[i]] = 1 / np.maximum(variances, floor)
         solver = self.solver.with_terms(terms)
@@ -134,8 +136,8 @@ class State:
             before = state.fit
             limits = rho_limits(before.problem, before.held)
             for i in self.model.first:
-                own = before.design.sp_slices[i]
-                limits.low[own] = limits.high[own] = before.rho[own]
+                block = before.design.sp_slices[i]
+                limits.low[block] = limits.high[block] = before.rho[block]
             solver = replace(self.solver, tol=tolerance)
             fit = solver.descend(before.point, before.rho, before.scale, limits).after(before)
             if self.model.integrates and fit.point.family.scale is None:
@@ -166,20 +168,22 @@ class State:
     @cached_property
     def df_of_scale(self) -> float:
         """The rows, less the degrees of freedom of all but the random effects."""
-        fit, own = self.fit, self._places
-        of_levels = len(own) - fit.penalty.weights[own] @ fit.system.inverse.diagonal()[own]
+        fit, places = self.fit, self._places
+        of_levels = (
+            len(places) - fit.penalty.weights[places] @ fit.system.inverse.diagonal()[places]
+        )
         edf = fit.system.trace(fit.problem.information) - of_levels
         return max(fit.point.family.left(fit.n) - edf, LEAST_DF_RESID)
 
     @cached_property
     def scale(self) -> float:
         """The scale that is best for these covariances. At their peak it is the fit's own."""
-        fit, own = self.fit, self._places
+        fit, places = self.fit, self._places
         if fit.point.family.scale is not None or self.quadrature:
             return fit.scale
         problem, step = fit.problem, self.step
         rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
-        squares = fit.penalty.weights[own] @ (problem.coefficients + step)[own] ** 2
+        squares = fit.penalty.weights[places] @ (problem.coefficients + step)[places] ** 2
         scale = (rss + squares / fit.design.penalties.gamma) / self.df_of_scale
         return max(float(scale), problem.least_scale)
 
@@ -188,14 +192,14 @@ class State:
         fit, design = self.fit, self.fit.design
         psi, weights = fit.problem.coefficients + self.step, fit.penalty.weights
         gradients, blocks, precisions = [], [], []
-        for own, rotation in zip(self.model.groups, self.rotations):
-            places = np.vstack([level_places(design.free[i], self.model.first[i]) for i in own])
+        for group, rotation in zip(self.model.groups, self.rotations):
+            places = np.vstack([level_places(design.free[i], self.model.first[i]) for i in group])
             prior = weights[places[0]]
             inverse = entries(self._system.inverse, places[:, :, None], places[:, None])
             each = np.diag(prior) - inverse * np.outer(prior, prior)
             scores = psi[places] * prior
             gradient = scores.T @ scores / (self.scale * design.penalties.gamma) - each.sum(axis=0)
-            for i in own if self.quadrature else ():
+            for i in group if self.quadrature else ():
                 gradient += self._excess(i) * np.outer(prior, prior)
             each, changes = rotation @ each @ rotation.T, units(len(prior))
             products = np.einsum("lij,lkm->ijkm", each, each, optimize=True)
@@ -209,8 +213,8 @@ class State:
 
     def _excess(self, i: int) -> Array | float:
         assert self.quadrature is not None
-        own, first = self.fit.design.free[i], self.quadrature.places[0]
-        is_own = (own.start <= first) & (first < own.stop)
+        block, first = self.fit.design.free[i], self.quadrature.places[0]
+        is_own = (block.start <= first) & (first < block.stop)
         if not is_own.any():
             return 0.0
         return self.quadrature.excess(self.solver, self.fit)[np.ix_(is_own, is_own)]

@@ -54,9 +54,9 @@ def missing_information(state: State, fixed: Array) -> Array:
     covariances = np.linalg.solve(axes, (posterior.roots @ posterior.roots.mT)[::stride]).mT
     parts = sums[..., size:] - sums[..., :size] @ covariances @ coupling / fit.scale
     parts = parts.reshape(-1, len(fixed))
-    own = covariance_root(parts.T @ parts * len(posterior.roots) / len(places))
-    root = np.zeros((fit.design.n_free, own.shape[1]))
-    root[fixed] = own
+    fixed_root = covariance_root(parts.T @ parts * len(posterior.roots) / len(places))
+    root = np.zeros((fit.design.n_free, fixed_root.shape[1]))
+    root[fixed] = fixed_root
     return root / fit.scale
 
 
@@ -64,7 +64,7 @@ def _powers(nodes: Array) -> Array:
     """Return the monomials up to the second degree, or of one effect the third, as rows."""
     degrees = range(4 if nodes.shape[1] == 1 else 3)
     chosen = (c for d in degrees for c in itertools.combinations_with_replacement(nodes.T, d))
-    return np.array([np.prod([np.ones(len(nodes)), *own], axis=0) for own in chosen])
+    return np.array([np.prod([np.ones(len(nodes)), *factors], axis=0) for factors in chosen])
 
 
 def _sums(
@@ -89,8 +89,8 @@ def _sums(
             chances = posterior.chances[q].take(levels)
             scores = likelihood.family.at(chunk.frame, eta + move * (chances > 0)).scores
             means += np.outer(share * powers[:, q], chances * scores)
-        own = loadings(posterior.terms, chunk.frame)[1][:size]
-        columns = np.vstack([own, to_raw[chunk.columns].T @ matrix]).T
+        row_loadings = loadings(posterior.terms, chunk.frame)[1][:size]
+        columns = np.vstack([row_loadings, to_raw[chunk.columns].T @ matrix]).T
         used, places = np.unique(levels // stride, return_inverse=True)
         for j, mean in enumerate(means * (levels % stride == 0)):
             sums[used, j] += sparse.csr_array((mean, (places, np.arange(len(eta))))) @ columns

@@ -76,8 +76,8 @@ def _products(blocks: Array) -> Array:
 def level_information(information: Any, places: Array) -> Array:
     """Return the information on each row of `places`, of shape (levels, K, K)."""
     information = among_levels(information, places.ravel())
-    own = np.arange(places.size).reshape(places.shape)
-    return np.asarray(entries(information, own[:, :, None], own[:, None]))
+    numbers = np.arange(places.size).reshape(places.shape)
+    return np.asarray(entries(information, numbers[:, :, None], numbers[:, None]))
 
 
 def among_levels(information: Any, places: Array) -> Any:
@@ -95,9 +95,9 @@ def fixed_places(design: Design) -> Array:
     return np.flatnonzero(is_fixed)
 
 
-def level_places(own: slice, term: RandomEffect) -> Array:
+def level_places(block: slice, term: RandomEffect) -> Array:
     """Return the places of a term's coefficients, with a row for each level."""
-    return np.arange(own.start, own.stop).reshape(-1, len(term.axes))
+    return np.arange(block.start, block.stop).reshape(-1, len(term.axes))
 
 
 def given_fixed(fit: Solution, moving: Array) -> AnySystem:

@@ -76,8 +76,8 @@ def _information(solver: Solver, fit: Solution, places: Array) -> Array:
         return level_information(fit.problem.information, places)
     terms = random_terms(fit.design)
     raw = solver.rows.reduce(partial(_given_baseline, fit.point, tuple(terms.values())))
-    own = np.r_[tuple(fit.design.raw[i] for i in terms)]
-    constraint = sparse.csr_array(fit.problem.constraint)[own]
+    raw_places = np.r_[tuple(fit.design.raw[i] for i in terms)]
+    constraint = sparse.csr_array(fit.problem.constraint)[raw_places]
     return level_information(constraint.T @ raw @ constraint, places)
 
 
@@ -123,8 +123,8 @@ def with_posterior(
     losses = solver.rows.reduce(partial(_losses, point.theta, before, grid))
 
     present = fit.problem.coefficients[places] + shifts
-    for own, node in zip(losses, nodes):
-        own += (present + roots @ node) ** 2 @ prior - node @ node * fit.scale
+    for node_losses, node in zip(losses, nodes):
+        node_losses += (present + roots @ node) ** 2 @ prior - node @ node * fit.scale
     logs = np.log(weights)[:, None] - np.nan_to_num(losses, nan=np.inf) / (2 * fit.scale)
     chances = scipy.special.softmax(logs, axis=0)
     chances[chances < _NO_CHANCE] = 0
@@ -177,7 +177,7 @@ def _count(solver: Solver, fit: Solution, grid: Posterior) -> int:
 def _widest(grid: Posterior, batch: Iterable[Chunk]) -> list[float]:
     """The nodes of this `grid` are the unit vectors."""
     moves = (grid.deviations(chunk.frame)[1] for chunk in batch)
-    return [float(np.max(sum(move**2 for *_, move in own))) ** 0.5 for own in moves]
+    return [float(np.max(sum(move**2 for *_, move in of_node))) ** 0.5 for of_node in moves]
 
 
 def _grid(count: int, size: int) -> tuple[Array, Array]:
@@ -202,10 +202,11 @@ def _rest(fit: Solution, terms: dict[int, RandomEffect], raw: Array, roots: Arra
     lower = sparse.csr_array(
         (values / (1 + (links.row == links.col)), (links.row, links.col)), links.shape
     )
-    own = np.zeros(design.width, np.intp)
-    own[places] = np.arange(len(places))
+    positions = np.zeros(design.width, np.intp)
+    positions[places] = np.arange(len(places))
     rows, columns = (
-        each.ravel() for each in np.broadcast_arrays(own[raw][:, :, None], own[raw][:, None])
+        each.ravel()
+        for each in np.broadcast_arrays(positions[raw][:, :, None], positions[raw][:, None])
     )
     on_grid = sparse.csr_array(((roots @ roots.mT).ravel(), (rows, columns)), links.shape)
     return sparse.csr_array(lower + lower.T - on_grid)
@@ -221,6 +222,6 @@ def _losses(theta: Array, before: Integrated, grid: Posterior, batch: Iterable[C
         first, losses = levels.min(), before.losses_about(chunk.frame, eta)
         with np.errstate(all="ignore"):
             for q, share, move in deviations:
-                own = np.bincount(levels - first, losses(move))
-                sums[q, first : first + len(own)] += share * own
+                by_level = np.bincount(levels - first, losses(move))
+                sums[q, first : first + len(by_level)] += share * by_level
     return sums

@@ -67,10 +67,10 @@ def of_noise(solver: Solver, fit: Solution) -> float:
 def _normalising(point: Point, scale: float, has_scale: bool, batch: Iterable[Chunk]) -> float:
     total = 0.0
     for chunk in batch:
-        own = point.likelihood.totals(chunk.frame, chunk.predictor(point.theta), scale)
-        total += own.log_determinant
+        totals = point.likelihood.totals(chunk.frame, chunk.predictor(point.theta), scale)
+        total += totals.log_determinant
         if has_scale and point.family.has_distribution:
-            total -= 2 * own.llf + own.deviance / scale
+            total -= 2 * totals.llf + totals.deviance / scale
         elif has_scale:
             total += np.log(scale * chunk.rows.scale).sum()
     return total

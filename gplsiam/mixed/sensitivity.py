@@ -75,10 +75,10 @@ def marginal_estimate(solver: Solver, fit: Solution) -> Estimate:
 def _ratios(state: State, errors: VarianceErrors) -> dict[int, float]:
     """Return twice the log-likelihood that each term's covariance gains, where that is known."""
     ratios = {}
-    for j, own in enumerate(state.model.groups):
+    for j, group in enumerate(state.model.groups):
         with suppress(FitOverflowError), overflow_as_error():
-            if len(own) == 1 and (null := without(state, j)).fit.converged:
-                ratios[own[0]] = max(null.criterion - errors.criterion, 0)
+            if len(group) == 1 and (null := without(state, j)).fit.converged:
+                ratios[group[0]] = max(null.criterion - errors.criterion, 0)
     return ratios
 
 
@@ -92,11 +92,18 @@ def _errors(state: State, fixed: Array) -> VarianceErrors:
     # Equations that are made anew lack any Firth's prior, so those of the base must lack it too.
     base = _measures(state, start.under(slope.covariances), state, fixed)
     moved = (start.under(unpacked(packed(slope.covariances) + step, slope.sizes)) for step in steps)
-    found = [_measures(state, own, own.settled(model.tolerance), fixed) for own in moved]
-    changes = _Measures(*(np.array(own) - at_base for own, at_base in zip(zip(*found), base)))
+    found = [
+        _measures(state, neighbour, neighbour.settled(model.tolerance), fixed)
+        for neighbour in moved
+    ]
+    changes = _Measures(
+        *(np.array(measures) - at_base for measures, at_base in zip(zip(*found), base))
+    )
     # From the steps to errors of unit variance.
     mixing = inverse_root(_information(state, -np.linalg.solve(steps, changes.gradient)))
-    unit = _Measures(*(np.tensordot(mixing @ np.linalg.inv(steps), own, 1) for own in changes))
+    unit = _Measures(
+        *(np.tensordot(mixing @ np.linalg.inv(steps), of_measure, 1) for of_measure in changes)
+    )
     # Where the likelihood was not restricted, one Newton step leads towards REML.
     flat = np.flatnonzero(~fit.design.penalties.covered[fixed])
     whitening = _whitening(base.of_fixed[flat[:, None], flat])
@@ -157,8 +164,8 @@ def _measures(base: State, before: State, after: State, fixed: Array) -> _Measur
     """Take ψ and its covariance from the equations `before` a fit, in which no index has turned."""
     fit, scale = before.fit, after.scale
     psi = fit.problem.coefficients + before.step
-    for own, ours, theirs in zip(base.model.groups, before.rotations, base.rotations):
-        for places in (fit.design.free[i] for i in own):
+    for group, ours, theirs in zip(base.model.groups, before.rotations, base.rotations):
+        for places in (fit.design.free[i] for i in group):
             psi[places] = (psi[places].reshape(-1, len(ours)) @ ours.T @ theirs).ravel()
     of_fixed = square(fit.system.inverse, fixed) * scale
     return _Measures(after.slope.gradient, packed(after.covariances) * scale, psi, of_fixed)

@@ -32,10 +32,10 @@ def profile_of_rho(
     stride = min(_STRIDE * error / (1 - rho**2), 1)
     for side in (-1, 1):
         for count in range(1, _MOST_STRIDES + 1):
-            own = float(np.tanh(np.arctanh(rho) + side * count * stride))
-            if abs(own) > LARGEST_RHO or (fit := fit_under(own)).variance_errors is None:
+            trial = float(np.tanh(np.arctanh(rho) + side * count * stride))
+            if abs(trial) > LARGEST_RHO or (fit := fit_under(trial)).variance_errors is None:
                 break
-            fits[own] = fit
+            fits[trial] = fit
             if _criterion(fit) > min(map(_criterion, fits.values())) + _Z**2:
                 break
     return dict(sorted(fits.items()))

@@ -47,7 +47,7 @@ def _by_steps(steps: Array, values: Array) -> BySteps:
         return {1: values @ steps} if steps.any() else {}
     distinct, codes = np.unique(steps.astype(np.int64), return_inverse=True)
     sums = np.array([np.bincount(codes, each) for each in values]).T
-    return {h: own for h, own in zip(distinct.tolist(), sums) if h}
+    return {h: total for h, total in zip(distinct.tolist(), sums) if h}
 
 
 def first_rho(source: Source, mean: float, family: Likelihood) -> float:
@@ -57,8 +57,10 @@ def first_rho(source: Source, mean: float, family: Likelihood) -> float:
     """
 
     def products(part: Frame, _: int) -> BySteps:
-        own, before = part["y"] - mean, predecessors(part)["y"] - mean
-        return _by_steps(part["follows"], np.array([own * before, (own**2 + before**2) / 2]))
+        residuals, before = part["y"] - mean, predecessors(part)["y"] - mean
+        return _by_steps(
+            part["follows"], np.array([residuals * before, (residuals**2 + before**2) / 2])
+        )
 
     largest = _LARGEST_FIRST_RHO_OF_EVENTS if family.takes_trials else _LARGEST_FIRST_RHO
     return float(np.clip(_solved(source.reduce(products)), -largest, largest))

@@ -36,7 +36,7 @@ def _add_scale(scale_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
 def scale_covariates(encoder: Encoder, frame: Frame) -> Frame:
     """Return the rows with the offset of the scale, and without what belongs to the mean."""
     others = ("y", "weights", "trials", "offset", "scale")
-    columns = {key: own for key, own in frame.columns.items() if key not in others}
+    columns = {key: column for key, column in frame.columns.items() if key not in others}
     if encoder.offsets:
         columns["offset"] = np.sum([frame[offset.key] for offset in encoder.offsets], axis=0)
     return Frame(frame.n, columns)
@@ -68,8 +68,8 @@ def squared_rows(mean_fit: Estimate, encoder: Encoder, frame: Frame) -> Frame:
     if mean_fit.variance_errors:
         # A greater scale also shrinks the row's effects, so its information has that share twice.
         kept[counts] = left
-    own = {"y": y, "weights": weights, "kept": kept}
-    return Frame(frame.n, scale_covariates(encoder, frame).columns | own)
+    columns = {"y": y, "weights": weights, "kept": kept}
+    return Frame(frame.n, scale_covariates(encoder, frame).columns | columns)
 
 
 def _squares_and_leverages(estimate: Estimate, frame: Frame, scale: Array) -> Array:
@@ -78,10 +78,10 @@ def _squares_and_leverages(estimate: Estimate, frame: Frame, scale: Array) -> Ar
     posterior = getattr(estimate.likelihood, "posterior", None)
     for each in evaluate_blocks(estimate, frame, likelihood=family):
         assert isinstance(each.working, Factored)
-        rows, own = each.chunk.rows, scale[each.rows]
+        rows, row_scale = each.chunk.rows, scale[each.rows]
         columns = each.working.weigh(each.matrix)
         leverage = row_forms(estimate.raw_inverse, each.chunk.columns, columns)
-        at = partial(squares, family, rows["y"], weights=rows.own_weights, scale=own)
+        at = partial(squares, family, rows["y"], weights=rows.own_weights, scale=row_scale)
         values, shares = at(family.mean(each.eta))
         if posterior:
             # The posterior mean of a square holds what the leverage of the effects has taken.
@@ -89,6 +89,6 @@ def _squares_and_leverages(estimate: Estimate, frame: Frame, scale: Array) -> Ar
             for chances, move in posterior.points(rows):
                 values, shares = at(family.mean(each.eta + move))
                 total += chances * shares * values, chances * shares
-            values, shares = total[0] / total[1] - own * leverage, total[1]
+            values, shares = total[0] / total[1] - row_scale * leverage, total[1]
         found[:, each.rows] = values, shares, leverage
     return found

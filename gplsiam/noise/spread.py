@@ -83,8 +83,8 @@ def moves_with_scale(
     on_scale = partial(_on_model, estimate, *model) if model else _on_constant(estimate, source)
     pulls = [partial(_through_scores, on_mean), on_scale]
     meat = sandwich.meat(source.reduce(partial(_products, estimate, sandwich, pulls)))
-    shared, own = meat[: len(fixed), len(fixed) :], meat[len(fixed) :, len(fixed) :]
-    to_units = np.linalg.pinv(_root(model[0]) if model else np.sqrt(np.abs(own)))
+    shared, scale_meat = meat[: len(fixed), len(fixed) :], meat[len(fixed) :, len(fixed) :]
+    to_units = np.linalg.pinv(_root(model[0]) if model else np.sqrt(np.abs(scale_meat)))
     moves = np.zeros((len(is_fixed), len(to_units)))
     moves[fixed] = shared @ to_units.T
     return moves
@@ -121,8 +121,8 @@ def _on_constant(estimate: Estimate, source: Source) -> Pull:
 
 def _on_pearson(total: float, weight: float, lever: Array, each: Evaluated) -> Array:
     rows = each.chunk.rows
-    own = each.residuals**2 / total - rows.weights / rows.own_weights / weight
-    return np.asarray(own - _through_scores(lever, each))
+    direct = each.residuals**2 / total - rows.weights / rows.own_weights / weight
+    return np.asarray(direct - _through_scores(lever, each))
 
 
 def _pearson(estimate: Estimate, frame: Frame, _: int) -> Array:

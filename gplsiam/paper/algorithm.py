@@ -155,12 +155,12 @@ def _initial(solver: Solver, directions: Mapping[int, Array]) -> Point:
 
 def _fit_alone(solver: Solver, point: Point, i: int) -> Array:
     design = solver.rows.design
-    own = design.curves[i]
+    block = design.curves[i]
     for _ in range(_START_ITERATIONS):
         problem = linearise(design, point, solver.n)
         step = np.zeros(design.n_free)
-        system = factor(problem.information[own, own], _ridge(own.stop - own.start))
-        step[own] = system.solve(problem.score[own])
+        system = factor(problem.information[block, block], _ridge(block.stop - block.start))
+        step[block] = system.solve(problem.score[block])
         if step @ problem.score < _CURVE_TOLERANCE * abs(point.sums.loss):
             break
         for halvings in range(10):
@@ -182,11 +182,13 @@ def _rebuild(solver: Solver, theta: Array) -> Point:
     if design.moving:
         totals = solver.rows.reduce(partial(_totals, theta))
         for i, term in design.moving.items():
-            own = theta[design.raw[i]]
+            coefficients = theta[design.raw[i]]
             sums = totals[design.raw[i]]
             if isinstance(term, PaperIndex) and term.centred:
-                own[-1] += sums[-2] / sums[: term.k].sum()
-                own[: term.k] -= own[: term.k] @ sums[: term.k] / sums[: term.k].sum()
+                coefficients[-1] += sums[-2] / sums[: term.k].sum()
+                coefficients[: term.k] -= (
+                    coefficients[: term.k] @ sums[: term.k] / sums[: term.k].sum()
+                )
     return solver.add_up(theta, anchors, solver.likelihood)
 
 

@@ -66,7 +66,8 @@ def _compare(small: Any, large: Any) -> Comparison:
 def _added_columns(small: Any, large: Any) -> Any:
     """Return the places of the linear coefficients that are added, if they are all that is."""
     before, after = (
-        own.names[own.owners != ""] for own in (small._coefficients, large._coefficients)
+        coefficients.names[coefficients.owners != ""]
+        for coefficients in (small._coefficients, large._coefficients)
     )
     rest = [
         [(term.predictor, term.label) for term in smooths(each._joint).values()]

@@ -156,4 +156,4 @@ class Coefficients(Fitted):
     def _index_mean(self, label: str) -> float:
         i = find_smooth(self._estimate, label)
         term = index_terms(self._estimate)[i]
-        return float(term.weights(self._estimate.own(i))[0] @ term.index.mean)
+        return float(term.weights(self._estimate.term_theta(i))[0] @ term.index.mean)

@@ -31,9 +31,9 @@ def _mean_by_term(values: list[Any], pooled: Any, _: Any) -> Any:
     """Indices of the same covariates may have changed places between imputations."""
     axis, aligned = values[0].ndim - 1, []
     labels = values[0].axes[axis]
-    for j, own in enumerate(values):
+    for j, of_predictor in enumerate(values):
         theirs = [pooled._label(j, label) for label in labels]
-        aligned.append(own[theirs].set_axis(labels, axis=axis))
+        aligned.append(of_predictor[theirs].set_axis(labels, axis=axis))
     return mean(aligned) if axis else _ranked(mean(aligned))
 
 
@@ -67,7 +67,11 @@ class Explanations(Predictions):
         if self._saved and (self._saved.term_sizes or self._source is None):
             return self._saved.term_sizes
         whole: Any = self._part[0] if self._part else self
-        return tuple(own._term_sizes for own in whole.predictors if own is whole or own._part)
+        return tuple(
+            predictor._term_sizes
+            for predictor in whole.predictors
+            if predictor is whole or predictor._part
+        )
 
     @joined_by(_mean_by_term)
     def importance(self, data: Any = None, *, weights: Any = None) -> pd.Series:
@@ -84,16 +88,16 @@ class Explanations(Predictions):
             What each row counts for. By default the model's weights, trials and sampling weights,
             if the rows have them.
         """
-        own, encoder = self._contributions, self._record.encoder
+        contributions, encoder = self._contributions, self._record.encoder
         if data is None and weights is None:
             sizes = self._term_sizes[1]
         else:
             means, has_own = self._term_means, data is not None and has_weights(data, encoder)
             rows = self._fitted_rows.weighted(data, Scale("linear"), weights, None, has_own)
-            sizes = own.average(rows, means)
+            sizes = contributions.average(rows, means)
         if np.isnan(sizes[-1]):
             raise GPLSIAMError("There is no complete row of positive weight to average over.")
-        return _ranked(pd.Series(sizes[:-1], pd.Index(own.names, name="term")))
+        return _ranked(pd.Series(sizes[:-1], pd.Index(contributions.names, name="term")))
 
     @joined_by(_mean_by_term)
     def explain(self, rows: Any, *, offset: Any = None) -> Any:
@@ -156,10 +160,10 @@ class Explanations(Predictions):
         from gplsiam.report.plots.contribution_plots import plot_explanation
 
         check_whole("most", most, 1)
-        table, own = Table(row), self._fits[0]._contributions
+        table, contributions = Table(row), self._fits[0]._contributions
         if table.is_lazy:
             raise GPLSIAMError("plot_explanation takes a row in memory. Use .compute().")
-        if not len(table) or (len(table) > 1 and not own.encoder.reader.looks_back):
+        if not len(table) or (len(table) > 1 and not contributions.encoder.reader.looks_back):
             raise GPLSIAMError(
                 f"plot_explanation draws one row, and got {count_rows(len(table))}. Pass one, as "
                 "in data.iloc[[0]]."
@@ -172,7 +176,7 @@ class Explanations(Predictions):
             )
         values = {
             term: {name: table.column(name).iloc[-1] for name in columns if name in table.names}
-            for term, shares in own.shares().items()
+            for term, shares in contributions.shares().items()
             for columns in [sorted(shares, key=shares.__getitem__, reverse=True)]
         }
         return plot_explanation(parts.iloc[0], parts.iloc[1:], values, most, ax)
@@ -181,7 +185,7 @@ class Explanations(Predictions):
         """Return the share of each column, in all predictors but those of spread and shape."""
         later = self._later_predictors.items()
         is_cause = self._joint.family.causes or self._joint.family.classes
-        others = [own for name, own in later if is_cause or name not in _NOT_OF_LOCATION]
+        others = [value for name, value in later if is_cause or name not in _NOT_OF_LOCATION]
         labels, totals = Table(pd.DataFrame(columns=columns)).names, Counter[Any]()
         for fit in (self, *others):
             importance = fit.importance()

@@ -51,7 +51,7 @@ class CoxChecks(Checks, Horizons):
     def concordance(self) -> Any:
         """Harrell's C of a Cox model, within its strata; a series for competing causes."""
         return self._by_cause(
-            "concordance", lambda own: cox_checks.fitted_concordance(own._of_cause)
+            "concordance", lambda fit: cox_checks.fitted_concordance(fit._of_cause)
         )
 
     def _martingale(self, is_deviance: bool) -> pd.Series:
@@ -76,7 +76,7 @@ class CoxChecks(Checks, Horizons):
     @property
     def resid_schoenfeld(self) -> pd.DataFrame:
         """For a Cox model, a row for each event, and a column for each coefficient and curve."""
-        return self._by_cause("resid_schoenfeld", lambda own: cox_checks.schoenfeld(own._of_cause))
+        return self._by_cause("resid_schoenfeld", lambda fit: cox_checks.schoenfeld(fit._of_cause))
 
     @property
     def _intervals(self) -> MemorySource:

@@ -118,9 +118,9 @@ class GPLSIAMResults(Plots, Survival, Forecasts, Explanations, Smooths, RandomEf
         task = partial(_record_and_rows, replace(recipe, data=None), self._record)
         return [
             GPLSIAMResults(
-                record, rows, is_quiet=True, recipe=replace(recipe, data=Table(own).whole)
+                record, rows, is_quiet=True, recipe=replace(recipe, data=Table(table).whole)
             )
-            for own, (record, rows) in zip(data, in_parallel(task, data, n_jobs))
+            for table, (record, rows) in zip(data, in_parallel(task, data, n_jobs))
         ]
 
     def with_data(self, data: Any, **options: Any) -> Self:

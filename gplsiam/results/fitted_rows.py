@@ -156,7 +156,7 @@ class FittedRows:
             if not (units := units_of(survey.design, Table.of(self.table), Table.of(data))):
                 return rows, None
             kept = slice(None) if rows.kept is None else rows.kept
-            columns = rows.frame.columns | {key: own[kept] for key, own in units.items()}
+            columns = rows.frame.columns | {key: codes[kept] for key, codes in units.items()}
             rows = replace(rows, frame=Frame(rows.frame.n, columns))
         sandwich = Sandwich(survey=survey)
         given = self.record.estimate, self.required(), sandwich

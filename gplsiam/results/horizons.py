@@ -176,8 +176,8 @@ def by_time_and_cause(
             else {}
         )
         tables = [
-            _labelled(answer.moments, label | ({} if own is None else {"time": own}))
-            for own, answer in zip(times, [first, *rest])
+            _labelled(answer.moments, label | ({} if horizon is None else {"time": horizon}))
+            for horizon, answer in zip(times, [first, *rest])
         ]
         if not rest:
             return replace(first, moments=tables[0])
@@ -188,5 +188,7 @@ def by_time_and_cause(
 
 
 def _labelled(moments: Any, labels: dict[str, Any]) -> Any:
-    named = {f"{name}_of_event" if name in moments else name: own for name, own in labels.items()}
+    named = {
+        f"{name}_of_event" if name in moments else name: value for name, value in labels.items()
+    }
     return moments.assign(**named)[[*named, *moments.columns]] if named else moments

@@ -85,7 +85,9 @@ def mean(values: list[Any], *_: Any) -> Any:
 
 def tests(tables: list[Any], *_: Any) -> Any:
     """Join tables of tests, each with a `statistic` and a `pvalue`."""
-    statistics, pvalues = np.transpose([own[["statistic", "pvalue"]] for own in tables], (2, 0, 1))
+    statistics, pvalues = np.transpose(
+        [table[["statistic", "pvalue"]] for table in tables], (2, 0, 1)
+    )
     return tables[0].assign(
         statistic=statistics.mean(axis=0), pvalue=pooling.pooled_pvalues(pvalues)
     )

@@ -87,7 +87,7 @@ def meta(
     if is_minimum := isinstance(reference, str) and reference == "minimum":
         reference = 0.5 if is_relative else float(np.median(points))
     base = _numbers(0.5 if reference is None else reference)
-    if len(base) > 1 or (is_relative and not all(0 <= own <= 1 for own in (*points, *base))):
+    if len(base) > 1 or (is_relative and not all(0 <= point <= 1 for point in (*points, *base))):
         raise GPLSIAMError(
             "reference= is a level from 0 to 1, as quantiles= are. For one value in the "
             "variable's own units, give at= too."
@@ -115,13 +115,13 @@ def _check_fits(fits: Mapping[Any, Any]) -> None:
         raise GPLSIAMError("meta takes two or more fitted models, as in {'Rome': fit, ...}.")
     families = [each._fits[0]._estimate.family for each in fits.values()]
     scales = {
-        (own.link.name, own.takes_trials, own.response_columns > 1, own.has_risk_sets)
-        for own in families
+        (family.link.name, family.takes_trials, family.response_columns > 1, family.has_risk_sets)
+        for family in families
     }
     if len(scales) > 1:
         raise GPLSIAMError(
             "The fits' effects are on different scales, so they cannot be pooled: "
-            f"{listing(dict.fromkeys(f'{own.name} ({own.link})' for own in families))}."
+            f"{listing(dict.fromkeys(f'{family.name} ({family.link})' for family in families))}."
         )
 
 
@@ -199,7 +199,7 @@ class MetaResults:
             return self._variable
         self._variable = names[0]
         aligned = (self._in_fit(name, self._settled) for name in self._fits)
-        signs = [np.sign(ours.weights @ own.weights) for ours, own in zip(aligned, names)]
+        signs = [np.sign(ours.weights @ other.weights) for ours, other in zip(aligned, names)]
         return cast(str, names[signs.index(1 if sum(signs) >= 0 else -1)])
 
     def _settled(self, fit: Any) -> Any:

@@ -68,9 +68,9 @@ def shared_episodes(small: Record, large: Record, rows: Source, follow_up: Follo
     if follow_up.rows is follow_up.subjects:
         return rows
     names = [name for each in (small, large) for name in behind_expressions(each.encoder)]
-    own = follow_up.subjects.with_inputs(names).frame.counted()
+    subjects = follow_up.subjects.with_inputs(names).frame.counted()
     assert rows.frame is not None
-    joined = MemorySource(Frame(own.n, rows.frame.columns | own.columns))
+    joined = MemorySource(Frame(subjects.n, rows.frame.columns | subjects.columns))
     clocks = (Clock.of(each.encoder) for each in (small, large))
     return replace(follow_up, subjects=joined).episodes(list(filter(None, clocks)))
 
@@ -116,8 +116,10 @@ def require_nested(small: Record, large: Record, rows: Source | None) -> dict[st
     calls = _calls(large)
     hosts: dict[str, str] = {}
     # A term that is in both fits is matched first, and then the widest.
-    own = sorted(_calls(small).items(), key=lambda c: (c[0] not in calls, -len(c[1].variables)))
-    for name, term in own:
+    small_calls = sorted(
+        _calls(small).items(), key=lambda c: (c[0] not in calls, -len(c[1].variables))
+    )
+    for name, term in small_calls:
         able = [other for other in calls if _holds(calls[other], term)]
         able = [
             other for other in able if other not in hosts or readings_of([calls[other]]).get(-1)
@@ -158,7 +160,7 @@ def _joined_in_memory(small: MemorySource, large: MemorySource) -> MemorySource 
     frames = [small.frame.counted(), large.frame.counted()]
     values = [_by_expression(frame) for frame in frames]
     shared = [name for name in values[1] if name in values[0]]
-    tables = [np.column_stack([own[name] for name in shared]) for own in values]
+    tables = [np.column_stack([columns[name] for name in shared]) for columns in values]
     if not np.allclose(tables[0], tables[1], rtol=1e-9, atol=0):
         orders = [np.lexsort(table.T) for table in tables]
         tables = [table[order] for table, order in zip(tables, orders)]
@@ -172,8 +174,12 @@ def _joined_in_memory(small: MemorySource, large: MemorySource) -> MemorySource 
 
 def _by_expression(frame: Frame) -> dict[str, Array]:
     """Return the numeric columns, whatever their role. Level codes depend on the levels' order."""
-    numeric = {key: own for key, own in own_columns(frame).columns.items() if own.dtype.kind == "f"}
-    found = {key.partition(":")[2]: own for key, own in numeric.items() if ":" in key}
+    numeric = {
+        key: column
+        for key, column in own_columns(frame).columns.items()
+        if column.dtype.kind == "f"
+    }
+    found = {key.partition(":")[2]: column for key, column in numeric.items() if ":" in key}
     return found | {"=y": frame["y"], "=weights": frame.weights, "=offset": frame.offset}
 
 
@@ -185,7 +191,7 @@ def _calls(record: Record) -> dict[str, Smooth]:
 def _holds(outer: Smooth, inner: Smooth) -> bool:
     """Tell whether every function that `inner` can be is, up to its knots, one of `outer` too."""
     sources = [{variable.source for variable in term.reads} for term in (outer, inner)]
-    sources = [set(map(bare, own)) for own in sources]
+    sources = [set(map(bare, term_sources)) for term_sources in sources]
     if outer.multiplier != inner.multiplier:
         return False
     if inner.group and (not outer.group or outer.group.key != inner.group.key):
@@ -215,7 +221,7 @@ def _is_no_stricter(outer: Smooth, inner: Smooth) -> bool:
         return False
     if not isinstance(outer, MovingTerm) or not isinstance(inner, MovingTerm):
         return True
-    return all(any(_allows(own, each) for own in outer.readings) for each in inner.readings)
+    return all(any(_allows(reading, each) for reading in outer.readings) for each in inner.readings)
 
 
 def _allows(outer: MovingTerm, inner: MovingTerm) -> bool:
@@ -243,13 +249,13 @@ def _left_over(small: Record, large: Record, taken: set[str], rows: Source) -> A
     products = rows.reduce(partial(_products, small, large, taken))
     lengths = np.sqrt(products.diagonal() + TINY)
     products = products / np.outer(lengths, lengths)
-    own = products[:width, :width]
+    gram = products[:width, :width]
     cross = products[width + 1 :, :width]
     others = products[width + 1 :, width + 1 :]
     explained = np.einsum("ij,ij->j", cross, np.linalg.lstsq(others, cross, rcond=1e-12)[0])
     # The variance is about the mean, unless the column is the constant itself.
-    variances = own.diagonal() - products[width, :width] ** 2
-    return np.asarray((own.diagonal() - explained) / np.maximum(variances, 1e-6))
+    variances = gram.diagonal() - products[width, :width] ** 2
+    return np.asarray((gram.diagonal() - explained) / np.maximum(variances, 1e-6))
 
 
 def _products(small: Record, large: Record, taken: set[str], frame: Frame, _: int) -> Array:

@@ -67,13 +67,13 @@ class NoiseModel(Fitted):
         for number, keys in enumerate(record.encoder.later_offsets, 1):
             offsets = tuple(record.encoder.variables[key] for key in keys)
             encoder = replace(record.encoder, offsets=offsets, offset_argument=False)
-            own = replace(record, formula=formulas[number], encoder=encoder)
+            predictor_record = replace(record, formula=formulas[number], encoder=encoder)
             rows = self._source and self._source.mapped(partial(_with_offset_of, number))
-            others.append(type(self)(own, rows, self._saved, part=(self, number)))
+            others.append(type(self)(predictor_record, rows, self._saved, part=(self, number)))
         if not (others and self._joint.family.classes):
             return (self, *others)
-        own = replace(record, formula=formulas[0])
-        return (type(self)(own, self._source, self._saved, part=(self, 0)), *others)
+        predictor_record = replace(record, formula=formulas[0])
+        return (type(self)(predictor_record, self._source, self._saved, part=(self, 0)), *others)
 
     @property
     @shared
@@ -122,7 +122,7 @@ class NoiseModel(Fitted):
                 "the means, use which='mean' and ratio=True."
             )
         if totals is not None:
-            level = totals @ self._estimate.own(0) / self._record.response.total_weight
+            level = totals @ self._estimate.term_theta(0) / self._record.response.total_weight
             scale = replace(scale, level=float(level))
         if scale.q is None or not self._joint.family.has_variance:
             return scale
@@ -159,6 +159,6 @@ class NoiseModel(Fitted):
 
 
 def _with_offset_of(number: int, frame: Frame) -> Frame:
-    columns = {key: own for key, own in frame.columns.items() if key != "offset"}
-    own = frame.columns.get(offset_key(number))
-    return Frame(frame.n, columns | ({} if own is None else {"offset": own}))
+    columns = {key: column for key, column in frame.columns.items() if key != "offset"}
+    offset = frame.columns.get(offset_key(number))
+    return Frame(frame.n, columns | ({} if offset is None else {"offset": offset}))

@@ -113,8 +113,8 @@ class Plots(Coefficients, CoxChecks, Effects):
         added = self._linear_panels(*linear) if linear else []
         for name, other in self._later_predictors.items() if terms is None else ():
             if other._estimate.terms[1:]:
-                own = other._panels(None, band, *more)
-                added += [each.of_predictor(name, other.link) for each in own]
+                of_predictor = other._panels(None, band, *more)
+                added += [each.of_predictor(name, other.link) for each in of_predictor]
         has_own = terms is not None or self._estimate.terms[1:] or not added
         return [*(self._panels(terms, band, *more) if has_own else []), *added]
 
@@ -128,9 +128,9 @@ class Plots(Coefficients, CoxChecks, Effects):
         for label, fit in self.classes.items():
             chosen = [name for of, name in wanted if of == label] or None
             has_own = chosen if wanted else fit._estimate.terms[1:]
-            own = fit._panels(chosen, band, *more) if has_own else []
-            own += fit._linear_panels(*linear) if linear else []
-            shown += [each.of_class(label) for each in own]
+            of_predictor = fit._panels(chosen, band, *more) if has_own else []
+            of_predictor += fit._linear_panels(*linear) if linear else []
+            shown += [each.of_class(label) for each in of_predictor]
         return shown or self._panels(None, band, *more)
 
     def _panels(self, terms: Any, band: Band, residuals: bool, rug: bool) -> list[Panel]:

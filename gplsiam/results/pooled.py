@@ -202,7 +202,7 @@ class PooledResults:
             each.smooth_table.loc[[self._label(j, name) for name in table.index]]
             for j, each in enumerate(self.fits)
         ]
-        stacked = {name: np.array([own[name] for own in tables]) for name in table}
+        stacked = {name: np.array([each_table[name] for each_table in tables]) for name in table}
         means = {name: stacked[name].mean(axis=0) for name in ("edf", "statistic")}
         return table.assign(
             **means,
@@ -242,29 +242,36 @@ class PooledResults:
         )
         grid = tables[0]
         axes = [name for name in grid if name.startswith("x")]
-        for own, each, match in zip(tables, self.fits, self._matches):
-            own["se"] = (own["upper"] - own["lower"]) / (2 * critical_value(0.05, each._estimate))
-            own["centre"] = (own["upper"] + own["lower"]) / 2
+        for each_table, each, match in zip(tables, self.fits, self._matches):
+            each_table["se"] = (each_table["upper"] - each_table["lower"]) / (
+                2 * critical_value(0.05, each._estimate)
+            )
+            each_table["centre"] = (each_table["upper"] + each_table["lower"]) / 2
             name, sign, _ = match.get(label, (label, 1, 1))
             if self._has_index_axis(label):
                 # Each index is measured from its mean, since the weights differ.
-                own["x"] = sign * (own["x"] - each._index_mean(name)) + self._first._index_mean(
-                    label
-                )
+                each_table["x"] = sign * (
+                    each_table["x"] - each._index_mean(name)
+                ) + self._first._index_mean(label)
             # A slope in an index, or on one, changes its sign with that index.
-            own[["fit", "centre"]] *= sign if derivative or not self._has_index_axis(label) else 1
+            each_table[["fit", "centre"]] *= (
+                sign if derivative or not self._has_index_axis(label) else 1
+            )
         values = np.array(
-            [own[_OF_BAND] if data is not None else _on_grid(own, grid, axes) for own in tables]
+            [
+                fit_table[_OF_BAND] if data is not None else _on_grid(fit_table, grid, axes)
+                for fit_table in tables
+            ]
         )
         fits, centres, errors = np.moveaxis(values, 2, 0)
         pooled = pooling.rubin(centres, errors, self._complete_df, alpha)
         fit, reach = fits.mean(axis=0), pooled["upper"] - pooled["estimate"]
         if simultaneous:
             whole, single = (
-                self._first.smooth_estimates(label, data, n, alpha, own, **options).eval(
+                self._first.smooth_estimates(label, data, n, alpha, flag, **options).eval(
                     "upper - lower"
                 )
-                for own in (True, False)
+                for flag in (True, False)
             )
             reach *= whole.sum() / single.sum()
         lower, upper = interval(fit, centres.mean(axis=0) - fit, reach.to_numpy())
@@ -355,7 +362,9 @@ def _on_grid(table: pd.DataFrame, grid: pd.DataFrame, axes: list[str]) -> Array:
     if table[axes].equals(grid[axes]):
         return values
     varying = [name for name in axes if grid[name].nunique() > 1]
-    ours, theirs = (own[varying].apply(pd.to_numeric).to_numpy(float) for own in (table, grid))
+    ours, theirs = (
+        points[varying].apply(pd.to_numeric).to_numpy(float) for points in (table, grid)
+    )
     ours = ours if len(varying) > 1 else ours[:, 0]
     found = scipy.interpolate.griddata(ours, values, theirs, rescale=True)
     return np.asarray(found).reshape(len(grid), len(_OF_BAND))

@@ -150,8 +150,8 @@ class Predictions(NoiseModel):
         source = load_to_predict(table, encoder, None, None, False, steady=True)
         assert isinstance(source, MemorySource)
         kept = np.arange(source.frame.n) if source.kept is None else source.kept
-        own = np.flatnonzero(kept < count)
-        source = MemorySource(source.frame.take(own), pd.RangeIndex(count), kept[own])
+        given_rows = np.flatnonzero(kept < count)
+        source = MemorySource(source.frame.take(given_rows), pd.RangeIndex(count), kept[given_rows])
         if short := rows_without_history(table, encoder)[:count].sum():
             warn(
                 f"The history of {count_rows(int(short))} is not all at hand, so the nearest later "
@@ -250,15 +250,15 @@ class Predictions(NoiseModel):
             warn("weights= only changes the draws of which='response', and is not used.")
         parts = []
         # Imputations share the draws out among them.
-        for j, (fit, own) in enumerate(
+        for j, (fit, draws) in enumerate(
             zip(self._fits, np.array_split(np.arange(n), len(self._fits)))
         ):
-            if not len(own):
+            if not len(draws):
                 break
             estimate, is_placed = fit._for(which), is_response and bool(fit.rho)
             rows = fit._new_rows(estimate, data, offset, weights, is_response, is_placed)
             stream = seed * len(self._fits) + j
-            parts.append(simulation.sample(estimate, rows, len(own), which, stream, fit.rho))
+            parts.append(simulation.sample(estimate, rows, len(draws), which, stream, fit.rho))
         return (
             parts[0] if len(parts) == 1 else pd.concat(in_memory(parts), axis=1, ignore_index=True)
         )
@@ -297,8 +297,10 @@ def _of_classes(
     for label, fit in fits.items():
         names = predictor.part_names(fit._estimate)
         terms = None if kept is None else [name for name in names if f"{label}:{name}" in kept]
-        own = fit.predict(data, which, terms=terms, **options)
-        tables.append(own.to_frame(label) if which == "linear" else named(label, own, axis=1))
+        predicted = fit.predict(data, which, terms=terms, **options)
+        tables.append(
+            predicted.to_frame(label) if which == "linear" else named(label, predicted, axis=1)
+        )
     if not hasattr(tables[0], "compute"):
         return pd.concat(tables, axis=1)
     return tables[0].map_partitions(

@@ -89,14 +89,19 @@ def with_warm_ups(record: Record, table: Table) -> Record:
             lag = reader.lags_of(each.source for each in term.variables)[-1]
             warm_ups.append(
                 WarmUp.of(
-                    table, lag, reader.timeline, float(rate_at(term.direction(estimate.own(i))[1]))
+                    table,
+                    lag,
+                    reader.timeline,
+                    float(rate_at(term.direction(estimate.term_theta(i))[1])),
                 )
             )
     return record.with_reader(replace(reader, warm_ups=tuple(warm_ups))) if warm_ups else record
 
 
-def _scale_record(of_mean: Record, fit: NoisyFit, own: ScaleFit, equation: Equation) -> Record:
-    estimate = own.outcome.estimate
+def _scale_record(
+    of_mean: Record, fit: NoisyFit, scale_fit: ScaleFit, equation: Equation
+) -> Record:
+    estimate = scale_fit.outcome.estimate
     rows = squared_residuals(of_mean.estimate, equation.encoder, fit.rows)
     if of_mean.cov_type != "nonrobust":
         estimate = with_observed_squares(estimate, rows)
@@ -107,10 +112,10 @@ def _scale_record(of_mean: Record, fit: NoisyFit, own: ScaleFit, equation: Equat
         of_mean,
         formula=equation.formula,
         encoder=equation.encoder,
-        response=own.response,
+        response=scale_fit.response,
         estimate=estimate,
-        dropped=own.outcome.dropped,
-        notes=(*doubts(own.outcome), *equation.notes, *on_fit(own.outcome, rows)),
+        dropped=scale_fit.outcome.dropped,
+        notes=(*doubts(scale_fit.outcome), *equation.notes, *on_fit(scale_fit.outcome, rows)),
         rho=None,
         rho_error=None,
     )

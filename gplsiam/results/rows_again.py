@@ -90,7 +90,7 @@ def arrangement(record: Record, rows: Source) -> tuple[float, ...]:
 
     def sums(frame: Frame, _: int) -> Array:
         frame = frame.counted()
-        marks = sum((own[frame[key]] for key, own in strata.items()), np.zeros(frame.n))
+        marks = sum((by_level[frame[key]] for key, by_level in strata.items()), np.zeros(frame.n))
         if record.groups:
             ways = np.atleast_2d(frame["cluster"].T)[: len(record.groups)]
             marks += (ways / 2.0**64).sum(axis=0)

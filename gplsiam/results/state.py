@@ -71,7 +71,7 @@ class Fitted:
         self.family = estimate.family.name
         self.link = str(self._estimate.family.link)
         self.family_params = estimate.family.params | {
-            name: own[0] for name, own in constants(estimate).items()
+            name: values[0] for name, values in constants(estimate).items()
         }
         self.scale = estimate.noise_scale if record.dispersion else estimate.scale
         self.nobs = estimate.n

@@ -49,8 +49,8 @@ def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Pr
     `point` is any starting point, and `problem` its working problem.
     """
     design = solver.rows.design
-    offered = {i: own for i, term in design.owners.items() if (own := term.index.starts())}
-    given = {**given, **{i: own[0] for i, own in offered.items()}}
+    offered = {i: offers for i, term in design.owners.items() if (offers := term.index.starts())}
+    given = {**given, **{i: term_starts[0] for i, term_starts in offered.items()}}
     unknown = [i for i in design.owners if i not in given]
     flat = before_fit(solver, point, problem)
     given = {i: _oriented(design.moving[i], direction) for i, direction in given.items()} | {
@@ -61,10 +61,10 @@ def search(solver: Solver, given: Mapping[int, Array], point: Point, problem: Pr
     starts = [first, *_by_other_readers(solver, first, unknown)]
     starts += [
         first | {i: other}
-        for i, own in list(offered.items())[:MOST_SINGLE_TRIALS]
-        for other in own[1:]
+        for i, term_starts in list(offered.items())[:MOST_SINGLE_TRIALS]
+        for other in term_starts[1:]
     ]
-    fits = [tuning.solve(solver, own) for own in starts]
+    fits = [tuning.solve(solver, start) for start in starts]
     best = min(fits, key=attrgetter("rank")) if fits[1:] else fits[0]
     if solver.needs_guard(best):
         return Found(best)
@@ -101,10 +101,10 @@ def _by_other_readers(
         return
     alone = {i: replace(term.index, key=None) for i, term in design.moving.items()}
     apart = solver.with_terms(with_indices(design.terms, alone))
-    own = first_directions(before_fit(apart, *probe(apart)), {})
+    by_reader = first_directions(before_fit(apart, *probe(apart)), {})
     for i in readers[:MOST_SINGLE_TRIALS]:
-        if abs(own[i] @ first[design.owner_of[i]]) < SAME:
-            yield {**first, design.owner_of[i]: own[i]}
+        if abs(by_reader[i] @ first[design.owner_of[i]]) < SAME:
+            yield {**first, design.owner_of[i]: by_reader[i]}
 
 
 def _structured(design: Design, among: Collection[int]) -> dict[int, MovingTerm]:
@@ -223,9 +223,11 @@ def _owes_to_search(best: Solution, i: int, line: Array) -> bool:
 
 def _trials(challengers: Mapping[int, list[Rival]]) -> Iterator[dict[int, Array]]:
     if len(challengers) <= MOST_SINGLE_TRIALS:
-        yield from ({i: rival.direction} for i, own in challengers.items() for rival in own)
+        yield from (
+            {i: rival.direction} for i, term_rivals in challengers.items() for rival in term_rivals
+        )
         return
-    leaders = {i: own[0] for i, own in challengers.items() if own}
+    leaders = {i: term_rivals[0] for i, term_rivals in challengers.items() if term_rivals}
     for least_lead in _LEADS:
         change = {i: rival.direction for i, rival in leaders.items() if rival.lead > least_lead}
         leaders = {i: rival for i, rival in leaders.items() if i not in change}
@@ -236,4 +238,6 @@ def _trials(challengers: Mapping[int, list[Rival]]) -> Iterator[dict[int, Array]
 def _contested(best: Solution, fits: list[Solution], unknown: list[int]) -> tuple[int, ...]:
     close = [fit.directions for fit in fits if fit is not best and fit.rank < best.rank + CLOSE]
     present = best.directions
-    return tuple(i for i in unknown if any(abs(own[i] @ present[i]) < SAME for own in close))
+    return tuple(
+        i for i in unknown if any(abs(directions[i] @ present[i]) < SAME for directions in close)
+    )

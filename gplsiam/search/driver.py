@@ -202,8 +202,8 @@ def _find(full: Solver, control: Control) -> tuple[Solver, Found, list[str]]:
 def _is_like(at_hand: Estimate | None, design: Design) -> bool:
     """Tell whether a fit had these terms, and lost or rotated none of their columns."""
 
-    def shapes(own: Design) -> list[tuple[str, tuple[int, ...]]]:
-        return [(term.label, term.basis.shape) for term in own.terms]
+    def shapes(candidate: Design) -> list[tuple[str, tuple[int, ...]]]:
+        return [(term.label, term.basis.shape) for term in candidate.terms]
 
     if at_hand is None or any(t.rotation is not None for t in at_hand.design.linear.values()):
         return False

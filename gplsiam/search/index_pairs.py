@@ -27,8 +27,8 @@ def pair_rivals(
     for i in present:
         view = residuals.views[i]
         alike.setdefault((*view.data.shape, *view.rows[:1]), []).append(i)
-    for own in alike.values():
-        for i, j in combinations(own, 2):
+    for members in alike.values():
+        for i, j in combinations(members, 2):
             if (change := _turn(residuals, i, j, present, scale)) is not None:
                 yield change
 

@@ -127,7 +127,7 @@ def _collect(
                 factors = 1.0 if multiplier is None else multiplier
                 parts[i].append((rows + start, term.scanned(data), factors, curve))
         start += n
-    views = {i: View(*map(_joined, zip(*own))) for i, own in parts.items()}
+    views = {i: View(*map(_joined, zip(*pieces))) for i, pieces in parts.items()}
     return Residuals(_joined(weights), _joined(values), views)
 
 

@@ -142,9 +142,9 @@ class Scanner:
         columns = columns.reshape(count * k, -1)
         gram = columns @ columns.T + np.kron(np.eye(count), self._penalty)
         pairs = np.transpose(np.triu_indices(count, 1))
-        own = (pairs[:, :, None] * k + np.arange(k)).reshape(len(pairs), -1)
-        right = (columns @ (root * self.centre(residual)))[own]
-        solved = np.linalg.solve(gram[own[:, :, None], own[:, None]], right[:, :, None])
+        places = (pairs[:, :, None] * k + np.arange(k)).reshape(len(pairs), -1)
+        right = (columns @ (root * self.centre(residual)))[places]
+        solved = np.linalg.solve(gram[places[:, :, None], places[:, None]], right[:, :, None])
         return pairs, np.einsum("ij,ij->i", right, solved[:, :, 0])
 
     def hints(self, residual: Array) -> Array:

@@ -61,8 +61,8 @@ def with_seasons(
             exposures.setdefault(term.predictor, []).extend(found)
         elif _may_be_season(term):
             calls.setdefault((term.predictor, term.call_name), []).append(i)
-    for (predictor, _), own in calls.items():
-        curves = [cast(Smooth, terms[i]) for i in own]
+    for (predictor, _), members in calls.items():
+        curves = [cast(Smooth, terms[i]) for i in members]
         if predictor not in exposures:
             continue
         axes = [each for each in curves[0].variables if not each.levels]
@@ -73,7 +73,7 @@ def with_seasons(
         is_curve = len(axes) == 1
         if is_curve:
             cycles = np.max([_cycles(curves, axes[0], source, each[0]) for each in latest], axis=0)
-            for j, i in enumerate(own):
+            for j, i in enumerate(members):
                 steps = round(math.log(max(_PER_CYCLE * cycles[j] / _size(curves[j]), 1), STEP))
                 if i in sizes:
                     curves[j] = cast(Smooth, sizes[i].term(Steps((steps,), 0), curves[j]))
@@ -90,7 +90,7 @@ def with_seasons(
             _warn_if_coarse(axes[0], source, max(cycles))
         fit = _most_seasonal(curves, source, plain, exposures[predictor])[0]
         ratios = fit.sp * fit.scale / fit.design.penalties.balancing(fit.information)
-        for i, curve, places in zip(own, curves, fit.design.sp_slices[1:]):
+        for i, curve, places in zip(members, curves, fit.design.sp_slices[1:]):
             terms[i] = replace(curve, stiffest=tuple(ratios[places].tolist()))
             if curve.growth:
                 # A finer curve would follow single spells of weather, and so hide their effect.

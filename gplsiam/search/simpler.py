@@ -21,9 +21,10 @@ _FAINT_EDF = (0.01, 3.0)  # with less a curve is gone already, and with more it 
 def straightened(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> Solution:
     """Return the best fit with some indices straight along their `lines`, or gone."""
     design = best.design
-    is_open = [not design.penalties.is_fixed[own].all() for own in design.sp_slices]
+    is_open = [not design.penalties.is_fixed[block].all() for block in design.sp_slices]
     trials = [
-        Held(own) for own in _batches(i for i in lines if is_open[i] and best.curve_edf(i) > BENT)
+        Held(batch)
+        for batch in _batches(i for i in lines if is_open[i] and best.curve_edf(i) > BENT)
     ]
     trials += [Held(zero=(i,)) for i in design.owners if i in design.selectors and best.is_weak(i)]
     for trial in trials:
@@ -36,18 +37,18 @@ def straightened(solver: Solver, best: Solution, lines: Mapping[int, Array]) -> 
 def without_faint_curves(solver: Solver, best: Solution) -> Solution:
     """Return the best fit with some plain smooths at zero."""
     design = best.design
-    for own in _batches(
+    for batch in _batches(
         i for i in design.selectors if i not in design.moving and _is_faint(best, i)
     ):
-        held = replace(solver.like(best), held=best.held + Held(zero=own))
+        held = replace(solver.like(best), held=best.held + Held(zero=batch))
         rival = knot_placement.resume(held, best).after(best)
         best = rival if is_better(rival, best) else best
     return best
 
 
 def _batches(candidates: Iterable[int]) -> Iterator[tuple[int, ...]]:
-    own = tuple(candidates)
-    return iter([own]) if len(own) > MOST_SINGLE_TRIALS else zip(own)
+    batch = tuple(candidates)
+    return iter([batch]) if len(batch) > MOST_SINGLE_TRIALS else zip(batch)
 
 
 def _is_faint(solution: Solution, i: int) -> bool:
@@ -57,9 +58,9 @@ def _is_faint(solution: Solution, i: int) -> bool:
     if not _FAINT_EDF[0] < solution.curve_edf(i) < _FAINT_EDF[1]:
         return False
     # Savage and Dickey: the Bayes factor is the prior over the posterior density at zero.
-    own = solution.design.curves[i]
-    root = inverse_root(solution.system.inverse[own, own])
-    z = root @ solution.problem.coefficients[own]
-    prior = solution.penalty.on(own).added_to(0 * root)
+    block = solution.design.curves[i]
+    root = inverse_root(solution.system.inverse[block, block])
+    z = root @ solution.problem.coefficients[block]
+    prior = solution.penalty.on(block).added_to(0 * root)
     occam = 2 * np.log(root.diagonal()).sum() - np.linalg.slogdet(prior)[1]
     return bool(z @ z / (solution.scale * solution.design.penalties.gamma) - occam < SELECTED)

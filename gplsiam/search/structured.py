@@ -78,11 +78,11 @@ def _lines(term: MovingTerm, problem: WeightProblem, n: int) -> Array:
     """Return the directions of a rising and a falling line, as the shape allows, the best first."""
     lines = []
     for sign in [trend(term.shape)] if trend(term.shape) else [1, -1][: 1 + term.index.has_signs]:
-        own = replace(problem, right=sign * problem.right)
+        signed = replace(problem, right=sign * problem.right)
         if term.index.penalty:
-            line = tuned(term, own, n)[1]
+            line = tuned(term, signed, n)[1]
         else:
-            line = signed_minimum(term, covariance_root(own.information).T, own.right)
+            line = signed_minimum(term, covariance_root(signed.information).T, signed.right)
         lines.append(line if line.any() else term.index.even_direction())
     found = unit(np.array(lines))
     return np.asarray(found[np.argsort(-np.abs(found @ problem.right), kind="stable")])

@@ -45,9 +45,9 @@ def pilot_solver(full: Solver, seed: int, size: int | None = None) -> Solver:
         if term.group:
             counts.setdefault(term.group.key, {})[term.group.code] = term.group.n
     group_rates = {}
-    for key, own in counts.items():
-        least = size * min(_GROUP_SHARE, _MOST_GROWTH / len(own))
-        group_rates[key] = least / np.array([own[code] for code in sorted(own)])
+    for key, by_level in counts.items():
+        least = size * min(_GROUP_SHARE, _MOST_GROWTH / len(by_level))
+        group_rates[key] = least / np.array([by_level[code] for code in sorted(by_level)])
     rate = 1.0 if full.n <= _MOST_ROWS_SEARCHED else size / full.n
     floor = partial(_least_chances, design, full.n, group_rates)
     unit = full.rows.unit
@@ -63,9 +63,9 @@ def _least_chances(design: Design, n: int, group_rates: Mapping[str, Array], fra
         chances = np.maximum(chances, rates[frame[key]])
     for term in design.owners.values():
         rows = np.flatnonzero(replace(term, predictor=0).covers(frame)) if term.group else None
-        own = frame if rows is None else frame.take(rows)
+        subset = frame if rows is None else frame.take(rows)
         # The leverages of the rows that share a rare value add up to 1.
-        leverages = term.index.farthest(own) ** 2 / n
+        leverages = term.index.farthest(subset) ** 2 / n
         places = slice(None) if rows is None else rows
         chances[places] = np.maximum(chances[places], _ROWS_PER_RARE_VALUE * leverages)
     return chances
@@ -96,12 +96,12 @@ def finish(
     if pilot.n == full.n:
         return found
     rough = found.solution
-    own = full.with_terms(rough.design.terms)
+    solver = full.with_terms(rough.design.terms)
     if _has_faint_bends(rough):
         # λ has several peaks there, and the sample's need not be the one that all rows lead to.
-        solution = tuning.solve(own, rough.directions)
+        solution = tuning.solve(solver, rough.directions)
     else:
-        solution = tuning.refine(own, knot_placement.resume(own, rough))
+        solution = tuning.refine(solver, knot_placement.resume(solver, rough))
     lines = {i: line for i, line in solution.directions.items() if solution.is_weak(i)}
     return replace(found, solution=straightened(full, solution, lines))
 

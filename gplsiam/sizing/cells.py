@@ -53,7 +53,9 @@ class Cells:
         """
         scores, variances, squares, _ = self.grids[max(self.grids, key=len)]
         (pearson, n, total), seen = self.totals, variances > 0
-        of_cells, of_rows = (np.sum(own[seen] / variances[seen]) for own in (scores**2, squares))
+        of_cells, of_rows = (
+            np.sum(values[seen] / variances[seen]) for values in (scores**2, squares)
+        )
         share, scale = min(of_cells / (of_rows + TINY), 1), min(scale, pearson / max(n, 1))
         factors = np.array([1, of_cells / (scale * seen.sum() + TINY), share, 1])
         grids = {axes: (sums.T * factors).T for axes, sums in self.grids.items()}
@@ -67,7 +69,9 @@ class Cells:
         shares = (
             np.divide([sums[0] ** 2, sums[2]], sums[1] + TINY) for sums in self.grids.values()
         )
-        return max(min(float(own[0].sum() / (own[1].sum() + TINY)) for own in shares) * noise, 1)
+        return max(
+            min(float(share[0].sum() / (share[1].sum() + TINY)) for share in shares) * noise, 1
+        )
 
     def design_effect(self, noise: float) -> float:
         """Return `tie_effect`, or the same factor for the clusters if that is larger."""
@@ -82,14 +86,18 @@ def cell_sums(solver: Solver, fit: Solution, among: Collection[int]) -> dict[int
     """Return the sums of those of some terms that lie on a grid, by position."""
     slopes = [i for i in among if levels_of(fit.design.terms, i)]
     totals = solver.rows.reduce(partial(_multipliers, slopes)) if slopes else {}
-    centres = dict.fromkeys(among, 0.0) | {i: own[0] / own[1] for i, own in totals.items()}
+    centres = dict.fromkeys(among, 0.0) | {i: total[0] / total[1] for i, total in totals.items()}
     is_fixed = np.ones(fit.design.width, bool)
     for i in random_terms(fit.design):
         is_fixed[fit.design.raw[i]] = False
     is_integrated = solver.family.can_integrate and not is_fixed.all()
     of_population = fit.point.theta * is_fixed if is_integrated else None
     sums = solver.rows.reduce(partial(_sums, fit.point, of_population, solver.n, centres))
-    return sums if is_fixed.all() else {i: own.calibrated(fit.scale) for i, own in sums.items()}
+    return (
+        sums
+        if is_fixed.all()
+        else {i: term_sums.calibrated(fit.scale) for i, term_sums in sums.items()}
+    )
 
 
 def levels_of(terms: Sequence[Term], i: int) -> list[int]:
@@ -107,7 +115,9 @@ def levels_of(terms: Sequence[Term], i: int) -> list[int]:
 
 def _multipliers(among: Collection[int], batch: Iterable[Chunk]) -> dict[int, Array]:
     sums: dict[int, Array] = {}
-    for i, *_, values in (own for chunk in batch for own in chunk.pieces if own.position in among):
+    for i, *_, values in (
+        piece for chunk in batch for piece in chunk.pieces if piece.position in among
+    ):
         assert values is not None
         sums[i] = merge(sums.get(i), np.array([values.sum(), len(values)]))
     return sums
@@ -130,15 +140,15 @@ def _sums(
         clusters = chunk.frame.columns.get("cluster")
         of_subjects = chunk.frame.columns.get("subject's variance")
         for i, data, _, rows, multiplier in (p for p in chunk.pieces if p.position in centres):
-            term, own = chunk.design.terms[i], slice(None) if rows is None else rows
+            term, covered = chunk.design.terms[i], slice(None) if rows is None else rows
             assert isinstance(term, Smooth)
             if seen := term.on_grid(data, point.theta[chunk.design.raw[i]]):
                 factors = seen.factors * (1 if multiplier is None else multiplier - centres[i])
-                values = scores[own] * factors, variances[own] * factors**2
-                of_rows = None if clusters is None else clusters[own]
+                values = scores[covered] * factors, variances[covered] * factors**2
+                of_rows = None if clusters is None else clusters[covered]
                 # How many episodes a subject has depends on its response, and a variance must not.
                 held: dict[tuple[int, ...], Array] = {
-                    (j,): of_subjects[own] * factors**2
+                    (j,): of_subjects[covered] * factors**2
                     for j in range(len(seen.shares))
                     if of_subjects is not None and not term.keys_along(j) & point.family.time_keys
                 }
@@ -169,7 +179,7 @@ def _cells(
         cells, shape = places(axes, min(_SIDES[len(axes)], wanted))
         spread = held[axes[:1]] if held.keys() >= set(zip(axes)) else variances
         values = scores, spread, squares, spread > 0
-        counted = [np.bincount(cells, own, math.prod(shape)) for own in values]
+        counted = [np.bincount(cells, summand, math.prod(shape)) for summand in values]
         grids[axes] = np.reshape(counted, (len(values), *shape))
     totals = [squares @ (1 / (variances + TINY)), np.count_nonzero(variances), squares.sum()]
     if clusters is None:

@@ -30,7 +30,9 @@ def sharp_change(sums: Array, scale: float) -> int:
     measured against their median (Johnstone and Silverman 1997).
     """
     cells = sums.reshape(*sums.shape[:2], min(sums.shape[2], _CELLS), -1).sum(axis=3)
-    found = [_largest_change(own[:, own[3] > 0], scale) for own in cells.swapaxes(0, 1)]
+    found = [
+        _largest_change(of_group[:, of_group[3] > 0], scale) for of_group in cells.swapaxes(0, 1)
+    ]
     z, count = max(found)
     tests = np.count_nonzero(cells[3])
     return count if 2 * scipy.special.ndtr(-z) * tests < _CHANCE_OF_CHANGE else 0

@@ -50,70 +50,81 @@ def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Siz
     calls: dict[object, list[int]] = {}
     for i, term in ((i, solution.design.terms[i]) for i in sizes):
         calls.setdefault((term.predictor, term.tie or term.call_name), []).append(i)
-    options = {tuple(own): max((sizes[i].options for i in own), key=len) for own in calls.values()}
+    options = {
+        tuple(members): max((sizes[i].options for i in members), key=len)
+        for members in calls.values()
+    }
     best, doubted, limit = Trial(solver, solution, sizes), list[int](), list[int]()
-    left = {own: each for own, each in options.items() if each}
+    left = {members: each for members, each in options.items() if each}
     while left:
-        proposals = {own: best.proposal(own, each) for own, each in left.items()}
-        own = max(proposals, key=proposals.__getitem__)
-        if proposals[own].z < WORTH_A_FIT:
+        proposals = {members: best.proposal(members, each) for members, each in left.items()}
+        positions = max(proposals, key=proposals.__getitem__)
+        if proposals[positions].z < WORTH_A_FIT:
             break
-        del left[own]
-        if proposals[own].beyond_noise > _CLEAR or best.noise_gain < _STRONG:
-            rivals = [_climbed(best, each, proposals[own]) for each in _teams(best, own)]
-            best = _noting_limits(min(rivals, key=attrgetter("solution.rank")), own, limit)
-        finer = _finer(best, own, options[own])
-        if finer and best.proposal(own, finer).z > _CLEAR and best.noise_gain > 2 * CLOSE:
-            doubted += own
+        del left[positions]
+        if proposals[positions].beyond_noise > _CLEAR or best.noise_gain < _STRONG:
+            rivals = [
+                _climbed(best, each, proposals[positions]) for each in _teams(best, positions)
+            ]
+            best = _noting_limits(min(rivals, key=attrgetter("solution.rank")), positions, limit)
+        finer = _finer(best, positions, options[positions])
+        if finer and best.proposal(positions, finer).z > _CLEAR and best.noise_gain > 2 * CLOSE:
+            doubted += positions
     missed, explained = list[int](), list[int]()
-    for own, each in options.items():
-        if (waves := best.feature(own)) is None:
-            is_slope = each and levels_of(best.solution.design.terms, own[0])
-            missed += own if is_slope and best.proposal(own, each).z > 2 * _CLEAR else ()
+    for positions, each in options.items():
+        if (waves := best.feature(positions)) is None:
+            is_slope = each and levels_of(best.solution.design.terms, positions[0])
+            missed += (
+                positions if is_slope and best.proposal(positions, each).z > 2 * _CLEAR else ()
+            )
             continue
-        rivals = [_adaptive(best, own, waves)]
-        if finer := _finer(best, own, each):
-            clear = Proposal(math.inf, math.inf, best.reaching(own, finer, waves))
-            rivals += [_climbed(best, team, clear) for team in _teams(best, own)]
-        best = _noting_limits(min(best, *rivals, key=attrgetter("solution.rank")), own, limit)
-        explained += own
-        missed += [i for i in own if i not in limit and best.feature([i]) is not None]
+        rivals = [_adaptive(best, positions, waves)]
+        if finer := _finer(best, positions, each):
+            clear = Proposal(math.inf, math.inf, best.reaching(positions, finer, waves))
+            rivals += [_climbed(best, team, clear) for team in _teams(best, positions)]
+        best = _noting_limits(min(best, *rivals, key=attrgetter("solution.rank")), positions, limit)
+        explained += positions
+        missed += [i for i in positions if i not in limit and best.feature([i]) is not None]
     doubted = [i for i in doubted if i not in (*missed, *explained)]
     return Sized(best.solution, tuple(doubted), tuple(limit), tuple(missed))
 
 
-def _teams(trial: Trial, own: Sequence[int]) -> list[Sequence[int]]:
+def _teams(trial: Trial, positions: Sequence[int]) -> list[Sequence[int]]:
     """A varying slope may grow alone, or with the curve that must offset it where z is not 0."""
-    others = [j for j in levels_of(trial.solution.design.terms, own[0]) if j in trial.sizes]
-    return [own, [*own, *others]] if others else [own]
+    others = [j for j in levels_of(trial.solution.design.terms, positions[0]) if j in trial.sizes]
+    return [positions, [*positions, *others]] if others else [positions]
 
 
-def _adaptive(start: Trial, own: Sequence[int], waves: Array) -> Trial:
+def _adaptive(start: Trial, positions: Sequence[int], waves: Array) -> Trial:
     """Return the fit whose smoothness varies along the curve, as a spike on a calm one needs."""
-    forms = {i: form for i in own if (form := start.sizes[i].adaptive())}
-    if len(forms) < len(own) or not (options := max((s.options for s in forms.values()), key=len)):
+    forms = {i: form for i in positions if (form := start.sizes[i].adaptive())}
+    if len(forms) < len(positions) or not (
+        options := max((s.options for s in forms.values()), key=len)
+    ):
         return start
     trial = replace(start, sizes={**start.sizes, **forms})
-    rival = _fitted(trial, own, trial.reaching(own, options, waves))
+    rival = _fitted(trial, positions, trial.reaching(positions, options, waves))
     return rival if rival.steps and rival.solution.converged else start
 
 
-def _finer(trial: Trial, own: Sequence[int], options: list[Steps]) -> list[Steps]:
-    size = max(trial.solution.design.terms[i].basis.shape[1] for i in own)
-    return [s for s in options if any(math.prod(trial.sizes[i].sizes(s)) > size + 1 for i in own)]
+def _finer(trial: Trial, positions: Sequence[int], options: list[Steps]) -> list[Steps]:
+    size = max(trial.solution.design.terms[i].basis.shape[1] for i in positions)
+    return [
+        s for s in options if any(math.prod(trial.sizes[i].sizes(s)) > size + 1 for i in positions)
+    ]
 
 
-def _noting_limits(trial: Trial, own: Sequence[int], limit: list[int]) -> Trial:
+def _noting_limits(trial: Trial, positions: Sequence[int], limit: list[int]) -> Trial:
     """Add the terms that would grow further to `limit`, and end their sizing."""
     if not trial.steps:
         return trial
-    limit += [i for i in own if trial.sizes[i].is_at_limit(trial.steps) and trial.is_full(i)]
+    limit += [i for i in positions if trial.sizes[i].is_at_limit(trial.steps) and trial.is_full(i)]
     return replace(trial, steps=None)
 
 
-def _climbed(start: Trial, own: Sequence[int], proposal: Proposal) -> Trial:
+def _climbed(start: Trial, positions: Sequence[int], proposal: Proposal) -> Trial:
     """Return the best size near the one proposed, or else the `start`."""
-    tried = {tuple(start.sizes[i].key(Steps((0,))) for i in own): start}
+    tried = {tuple(start.sizes[i].key(Steps((0,))) for i in positions): start}
 
     # No dependent noise would leave such a spectrum, so its gain does not count against the basis.
     is_clear = proposal.beyond_noise > _CLEAR
@@ -121,9 +132,9 @@ def _climbed(start: Trial, own: Sequence[int], proposal: Proposal) -> Trial:
     def at(steps: Steps) -> Trial:
         # Only what stands out beyond the noise may take more room, or a basis would fit that too.
         if not is_clear or steps.margins > proposal.steps.finer()[0].margins:
-            steps = max(start.sizes[i].modest(steps) for i in own)
-        if (key := tuple(start.sizes[i].key(steps) for i in own)) not in tried:
-            tried[key] = _fitted(start, own, steps)
+            steps = max(start.sizes[i].modest(steps) for i in positions)
+        if (key := tuple(start.sizes[i].key(steps) for i in positions)) not in tried:
+            tried[key] = _fitted(start, positions, steps)
         return tried[key]
 
     def neighbours(trial: Trial) -> Iterable[Trial]:
@@ -143,27 +154,27 @@ def _climbed(start: Trial, own: Sequence[int], proposal: Proposal) -> Trial:
     if not best.steps or not wins:
         return start
     # V is best where a basis only just follows the truth, and no band allows for what it misses.
-    if (more := best.proposal(own, best.steps.finer())).beyond_noise <= WORTH_A_FIT:
+    if (more := best.proposal(positions, best.steps.finer())).beyond_noise <= WORTH_A_FIT:
         return best
     roomy = min(map(at, (more.steps, Steps(more.steps.margins))), key=attrgetter("rank"))
     return roomy if roomy.steps and roomy.solution.converged else best
 
 
-def _fitted(start: Trial, own: Sequence[int], steps: Steps) -> Trial:
+def _fitted(start: Trial, positions: Sequence[int], steps: Steps) -> Trial:
     """Return the fit after some steps, or the `start` if that is too large or diverges."""
     fit, solver = start.solution, start.solver
     terms = list(fit.design.terms)
-    for i in own:
+    for i in positions:
         terms[i] = start.sizes[i].term(steps, terms[i])
     width = sum(term.width for term in terms)
     dense = width - np.count_nonzero(fit.design.raw_sets)
     is_too_large = not solver.likelihood.is_factored and dense * solver.n > MAX_CELLS
     if fit.design.width <= MAX_COEFFICIENTS < width or is_too_large:
         return start
-    solver = replace(solver.with_terms(terms), held=fit.held.without(own))
+    solver = replace(solver.with_terms(terms), held=fit.held.without(positions))
     if solver.family.unit.runs > 1 and dense > _CROWDED * solver.n:
         solver = replace(solver, guards_spread=True)
-    if any(fit.design.terms[i].basis.shape != start.sizes[i].first.basis.shape for i in own):
+    if any(fit.design.terms[i].basis.shape != start.sizes[i].first.basis.shape for i in positions):
         solver = solver.with_terms(identify(solver.rows, solver.likelihood.plain)[0])
     with suppress(FitOverflowError), overflow_as_error():
         return Trial(solver, tuning.solve(solver, fit.directions).after(fit), start.sizes, steps)

@@ -70,7 +70,7 @@ class Trial:
             # The means of a binary response fix its spread within a cell.
             totals = None if fit.point.family.takes_trials else cells.totals[:2] / (scale, 1)
             lines = (cells.grids[j,] for j in range(self.sizes[i].dimensions))
-            found[i] = [noise_along(own[0], scale * own[1], totals) for own in lines]
+            found[i] = [noise_along(line[0], scale * line[1], totals) for line in lines]
         return found
 
     @cached_property
@@ -103,16 +103,16 @@ class Trial:
         size = self.solution.design.terms[i].basis.shape[1]
         return bool(self.solution.curve_edf(i) > _FULL * size)
 
-    def proposal(self, own: Sequence[int], options: list[Steps]) -> Proposal:
+    def proposal(self, positions: Sequence[int], options: list[Steps]) -> Proposal:
         """Return the option at which the residuals of some terms stand out most."""
-        every = tuple(range(self.sizes[own[0]].dimensions))
-        if not all(i in self._cells and every in self._cells[i].grids for i in own):
+        every = tuple(range(self.sizes[positions[0]].dimensions))
+        if not all(i in self._cells and every in self._cells[i].grids for i in positions):
             if len(every) == 1:  # a far finer curve costs little to try
                 return Proposal(WORTH_A_FIT, 0, options[:4][-1])
-            return Proposal(WORTH_A_FIT * any(map(self.is_full, own)), 0, options[0])
-        if not (own := [i for i in own if self._has_residuals(i)]):
+            return Proposal(WORTH_A_FIT * any(map(self.is_full, positions)), 0, options[0])
+        if not (positions := [i for i in positions if self._has_residuals(i)]):
             return Proposal(0, 0, options[0])
-        bands = [self._bands(i, every, options) for i in own]
+        bands = [self._bands(i, every, options) for i in positions]
         z = _joined([(energy(squares, reach), df) for squares, reach, df in bands])
         # A size gains about z² in V, which charges for each step.
         z = np.sqrt(np.maximum(z * abs(z) - [PER_STEP * sum(s.margins) for s in options], 0))
@@ -121,18 +121,18 @@ class Trial:
         beyond = _joined(
             [
                 (energy(whitened(s, self._noises[i]), reach), df)
-                for i, (s, reach, df) in zip(own, bands)
+                for i, (s, reach, df) in zip(positions, bands)
             ]
         )
         return Proposal(float(z.max()), float(beyond.max()), options[beyond.argmax()])
 
-    def feature(self, own: Sequence[int]) -> Array | None:
+    def feature(self, positions: Sequence[int]) -> Array | None:
         """Return the half-cycles along each coordinate that a clear cycle, spike or jump needs.
 
         Either may add too little to the energy of all waves to stand out there.
         """
-        every = tuple(range(self.sizes[own[0]].dimensions))
-        for i in own:
+        every = tuple(range(self.sizes[positions[0]].dimensions))
+        for i in positions:
             if i not in self._cells or not self._has_residuals(i):
                 continue
             cells, scale = self._cells[i], self.solution.scale
@@ -155,9 +155,9 @@ class Trial:
         )
         return cycle(np.minimum(beyond_noise, squares / cells.design_effect(kept)), levels)
 
-    def reaching(self, own: Sequence[int], options: list[Steps], waves: Array) -> Steps:
+    def reaching(self, positions: Sequence[int], options: list[Steps], waves: Array) -> Steps:
         """Return the smallest option that can follow some half-cycles, or else the nearest."""
-        sizes = self.sizes[own[0]].by_coordinate(options)
+        sizes = self.sizes[positions[0]].by_coordinate(options)
         shares = np.minimum(_REACH * sizes / waves, 1).min(axis=1)
         return options[np.lexsort([sizes.prod(axis=1), -shares])[0]]
 

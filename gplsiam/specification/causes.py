@@ -36,7 +36,7 @@ def with_causes(
         return family
     first, *labels = event.categories.tolist() or [None]
     if not _NO_EVENT.match(str(first)):
-        for label in filter(lambda own: _NO_EVENT.match(str(own)), labels):
+        for label in filter(lambda level: _NO_EVENT.match(str(level)), labels):
             raise GPLSIAMError(
                 f"The first category of the event counts as censoring, but that is {first!r} and "
                 f"not {label!r}. Reorder the categories, or write relevel(cause, {label!r})."

@@ -55,8 +55,8 @@ class Equation:
         """Return the centred terms; if they `follow_rows`, with knots that suit the rows."""
         terms = list(self.terms)
         if follow_rows:
-            own = self.samples
-            terms = [t.following(own[i]) if i in own else t for i, t in enumerate(terms)]
+            samples = self.samples
+            terms = [t.following(samples[i]) if i in samples else t for i, t in enumerate(terms)]
             terms = with_one_index_each(terms)
         return tuple(centred_on(terms, self.nodes))
 
@@ -73,9 +73,15 @@ class Equation:
             f"{self.formula}{BETWEEN_FORMULAS}{other.formula}",
             encoder,
             (*self.terms, *(replace(term, predictor=number) for term in other.terms)),
-            {**self.samples, **{i + len(self.terms): own for i, own in other.samples.items()}},
-            {**self.nodes, **{i + len(self.terms): own for i, own in other.nodes.items()}},
-            {**self.sizes, **{i + len(self.terms): own for i, own in other.sizes.items()}},
+            {
+                **self.samples,
+                **{i + len(self.terms): sample for i, sample in other.samples.items()},
+            },
+            {
+                **self.nodes,
+                **{i + len(self.terms): term_nodes for i, term_nodes in other.nodes.items()},
+            },
+            {**self.sizes, **{i + len(self.terms): size for i, size in other.sizes.items()}},
             (*self.notes, *other.notes),
         )
 
@@ -99,15 +105,15 @@ class Written:
         """Build the terms, and an encoder that reads only what they need."""
         encoder = training.encoder
         keys = [key(*use) for use in predictors(self.formula, self.plans)]
-        own = replace(encoder, variables={each: encoder.variables[each] for each in keys})
+        narrowed = replace(encoder, variables={each: encoder.variables[each] for each in keys})
         if not is_first:
             offsets = tuple(encoder.variables[key("number", s)] for s in self.formula.offsets)
-            own = replace(own, weights=None, offsets=offsets, offset_argument=False)
+            narrowed = replace(narrowed, weights=None, offsets=offsets, offset_argument=False)
         counts_trials = is_first and family.takes_trials
         terms, samples, nodes, sizes, notes = build_terms(
             self.formula,
             self.plans,
-            own.variables,
+            narrowed.variables,
             training.contrasts,
             training.source,
             counts_trials,
@@ -124,7 +130,9 @@ class Written:
         used = {display(source) for call in calls for source in call.variables}
         if is_first and (unused := [name for name in self.smoothing.knots if name not in used]):
             notes.append(f"No smooth of the mean takes the knots= of {', '.join(unused)}.")
-        return Equation(self.formula.text, own, tuple(terms), samples, nodes, sizes, tuple(notes))
+        return Equation(
+            self.formula.text, narrowed, tuple(terms), samples, nodes, sizes, tuple(notes)
+        )
 
 
 def parse_formulas(
@@ -265,7 +273,7 @@ def _to_fill(
     sources = [source for w in written for _, source in predictors(w.formula, w.plans)]
     formulas = [each.formula for each in written]
     others = [s for f in formulas for s in (f.response, *f.offsets, *f.strata)]
-    others += [alias(own) for own in (rows.weights, rows.offset) if isinstance(own, str)]
+    others += [alias(column) for column in (rows.weights, rows.offset) if isinstance(column, str)]
     others += [alias(name) for lag in lags for name in (lag.name, lag.column)]
     others += map(alias, formulas[0].clusters)
     others += [source for source in sources if without_windows(source) != source]

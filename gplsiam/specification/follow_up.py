@@ -40,8 +40,8 @@ def with_clock(family: Likelihood, training: Training) -> Likelihood:
                 f"In {encoder.response.name}, one time is a duration, which counts in days, and "
                 "the other a number, whose unit may differ. Make both durations, or both numbers."
             )
-    own = set(reading.columns)
-    reads = [own & {getattr(node, "id", "") for node in ast.walk(part)} for part in parts]
+    columns = set(reading.columns)
+    reads = [columns & {getattr(node, "id", "") for node in ast.walk(part)} for part in parts]
     start = reads.pop(0) if len(reads) == 3 else set()
     clock = Clock.of(encoder) if family.has_risk_sets else None
     readers = [each for each in encoder.others if each.role == "effect"]

@@ -57,7 +57,7 @@ class Smoothing:
             raise GPLSIAMError(f"gamma must be a positive number, not {gamma!r}.")
         try:
             given = {} if knots is None else knots
-            arrays = {str(name): np.asarray(own, float) for name, own in given.items()}
+            arrays = {str(name): np.asarray(value, float) for name, value in given.items()}
         except (AttributeError, TypeError, ValueError):
             arrays = {"": np.zeros(0)}
         if not all(

@@ -23,7 +23,7 @@ def with_whole_sets(frame: Frame) -> Frame:
         return frame
     ways = frame["cluster"].reshape(frame.n, -1)
     small = [_in_small_split_sets(frame, way) for way in ways.T]
-    if not all(own.any() for own in small):
+    if not all(is_small.any() for is_small in small):
         return frame
     # A larger set adds nothing, since each of its pieces lies in one cluster.
     sets = pd.util.hash_array(frame["unit"])

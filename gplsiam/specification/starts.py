@@ -34,7 +34,7 @@ def read_starts(terms: Sequence[Term], start: Mapping[str, Any] | None) -> dict[
         if (name := label.replace(" ", "")) in given
     }
     owners = {term.index.key or i: i for i, term in reversed(indices.items())}
-    return {owners[indices[i].index.key or i]: own for i, own in found.items()}
+    return {owners[indices[i].index.key or i]: values for i, values in found.items()}
 
 
 def _names(term: MovingTerm) -> list[str]:

@@ -42,7 +42,9 @@ _ATTRIBUTES = """
 @cache
 def _attributes() -> frozenset[str]:
     modules = (np, scipy.special)
-    ufuncs = [name for own in modules for name, f in vars(own).items() if isinstance(f, np.ufunc)]
+    ufuncs = [
+        name for module in modules for name, f in vars(module).items() if isinstance(f, np.ufunc)
+    ]
     accessors = [*dir(pd.Series.str), *dir(pd.Series([pd.NaT]).dt), *dir(pd.Series.cat), *dir(math)]
     return frozenset(n for n in (*_ATTRIBUTES.split(), *ufuncs, *accessors) if n[0] != "_")
 
@@ -69,9 +71,9 @@ def _offers(value: Any, attribute: str) -> bool:
 
 def listed(named: Named) -> Any:
     """Return the module or function of the language that has a name, or None."""
-    own = DEFAULTS.get(named.path)
-    if callable(own) and by_name(own) == named:
-        return own
+    default = DEFAULTS.get(named.path)
+    if callable(default) and by_name(default) == named:
+        return default
     if not named.path:
         return importlib.import_module(named.module) if named.module in _MODULES else None
     top = next((each for each in _MODULES if f"{named.module}.".startswith(f"{each}.")), None)

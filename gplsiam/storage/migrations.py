@@ -66,8 +66,10 @@ def _from_1(document: Document) -> Document:
 def _node_from_1(node: Any) -> Any:
     match node:
         case ["object", name, fields]:
-            own = {field: _node_from_1(value) for field, value in fields.items()}
-            return {"kind": _KINDS_OF_1[name]} | (_reader_from_1(own) if name == "Reader" else own)
+            migrated = {field: _node_from_1(value) for field, value in fields.items()}
+            return {"kind": _KINDS_OF_1[name]} | (
+                _reader_from_1(migrated) if name == "Reader" else migrated
+            )
         case ["dict", *pairs]:
             return ["dict", *([_node_from_1(key), _node_from_1(value)] for key, value in pairs)]
         case ["objects", shape, *items]:
@@ -139,8 +141,8 @@ def _from_2(node: Any) -> Any:
         return node
     node = {field: _from_2(value) for field, value in node.items()}
     if "whitening" in node:
-        own = {field: node.pop(field) for field in _OF_INDEX if field in node}
-        node["index"] = {"kind": "index", "covariates": node["variables"]} | own
+        of_index = {field: node.pop(field) for field in _OF_INDEX if field in node}
+        node["index"] = {"kind": "index", "covariates": node["variables"]} | of_index
     if node.get("kind") == "fit" and node.get("rho"):
         # The correlation was held by the rows, and that of the squared residuals is its square.
         node["estimate"]["rho"] = node["rho"]
@@ -157,16 +159,22 @@ def _from_3(node: Any) -> Any:
     if node.get("kind") != "expressions":
         return _term_from_3({field: _from_3(value) for field, value in node.items()})
     dates = [name for name, kind in node["kinds"][1:] if kind == "date"]
-    own = [name for name, _ in node["scope"][1:]]
-    pairs = ([source, _reading_from_3(each, dates, own)] for source, each in node["readings"][1:])
+    supplied = [name for name, _ in node["scope"][1:]]
+    pairs = (
+        [source, _reading_from_3(each, dates, supplied)] for source, each in node["readings"][1:]
+    )
     return node | {"readings": ["dict", *pairs]}
 
 
 def _term_from_3(node: Document) -> Document:
     """Format 3 had a kind of term for each use of a learnt variable."""
     if node.get("kind") == "smooth:ewma":
-        own = {"origin": node.pop("centre"), "spread": node.pop("spread"), "name": node.pop("name")}
-        index = {"kind": "ewma", "covariates": node["variables"]} | own
+        of_ewma = {
+            "origin": node.pop("centre"),
+            "spread": node.pop("spread"),
+            "name": node.pop("name"),
+        }
+        index = {"kind": "ewma", "covariates": node["variables"]} | of_ewma
         return node | {"kind": "smooth:si", "index": index}
     if node.get("kind") not in ("smooth:index_te", "smooth:index_by"):
         return node
@@ -181,17 +189,17 @@ def _term_from_3(node: Document) -> Document:
     }
 
 
-def _reading_from_3(node: Document, dates: Collection[str], own: Collection[str]) -> Document:
+def _reading_from_3(node: Document, dates: Collection[str], supplied: Collection[str]) -> Document:
     """Return an expression that gives the values to which the coefficients belong."""
     states = node["state"][1:]
     if re.search(r"\b(?:for|lambda)\b", node["source"]) and all(n < REPEAT for n, _ in states):
         # The calls in a loop shared one state. There are fewer of them than characters.
         turns = range(len(node["source"]))
-        node["state"] = ["dict", *([n + REPEAT * j, own] for j in turns for n, own in states)]
+        node["state"] = ["dict", *([n + REPEAT * j, state] for j in turns for n, state in states)]
     if node.pop("dialect", 2) == 1:
         # Format 1 saw numbers as floats and dates in UTC, and lost each row that lacked a column.
         node |= {"plain": not node["source"].startswith(("C(", "factor(")), "keeps_gaps": True}
-        return _rewritten(node, _AsInFormat1(node["columns"][1:], dates, own))
+        return _rewritten(node, _AsInFormat1(node["columns"][1:], dates, supplied))
     return node if node.get("keeps_gaps") else _rewritten(node, _GapsAsFalse())
 
 
@@ -200,7 +208,7 @@ def _rewritten(reading: Document, transformer: ast.NodeTransformer) -> Document:
     if reading["columns"][1:] == [source]:
         return reading
     new, numbers = rewritten(source, [number for number, _ in states], transformer)
-    state = ["dict", *([number, own] for number, (_, own) in zip(numbers, states))]
+    state = ["dict", *([number, of_call] for number, (_, of_call) in zip(numbers, states))]
     return reading if new == source else reading | {"rewritten": new, "state": state}
 
 
@@ -211,8 +219,8 @@ def _call(function: str, *arguments: ast.expr) -> ast.Call:
 class _AsInFormat1(ast.NodeTransformer):
     """Spell out what had NumPy's meaning, and now has R's."""
 
-    def __init__(self, columns: Collection[str], dates: Collection[str], own: Collection[str]):
-        self._columns, self._dates, self._own = columns, dates, own
+    def __init__(self, columns: Collection[str], dates: Collection[str], supplied: Collection[str]):
+        self._columns, self._dates, self._supplied = columns, dates, supplied
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if node.id in self._columns and node.id in self._dates:
@@ -232,10 +240,10 @@ class _AsInFormat1(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
         name = ast.unparse(node.func)
-        if name == "exp10" and name not in self._own:
+        if name == "exp10" and name not in self._supplied:
             return ast.BinOp(node.args[0], ast.Pow(), ast.Constant(10))
         function = getattr(np, name.removeprefix("np."), None)
-        if isinstance(function, np.ufunc) and name not in self._own:
+        if isinstance(function, np.ufunc) and name not in self._supplied:
             node.args = node.args[: function.nin]  # any other was overwritten
         return node
 

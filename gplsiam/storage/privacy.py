@@ -128,8 +128,10 @@ def _without_labels(
     check = reading.check if _is_reused(reading) else None
     if check:
         inputs = {
-            name: own if kept[name] is reading.dtypes[name] else own.cat.remove_unused_categories()
-            for name, own in check[0].items()
+            name: value
+            if kept[name] is reading.dtypes[name]
+            else value.cat.remove_unused_categories()
+            for name, value in check[0].items()
         }
         check = inputs, check[1]
     return replace(reading, dtypes=kept, check=check)

@@ -171,5 +171,7 @@ def _attributes(name: str, python_class: type) -> dict[str, str]:
     """An attribute that the table does not list is stored under its own name."""
     pairs = (entry.partition("=") for entry in _FIELDS.get(name, "").split())
     listed = {field: attribute or field for field, _, attribute in pairs}
-    own = (field.name for field in dataclasses.fields(python_class))
-    return listed | {attribute: attribute for attribute in own if attribute not in listed.values()}
+    declared = (field.name for field in dataclasses.fields(python_class))
+    return listed | {
+        attribute: attribute for attribute in declared if attribute not in listed.values()
+    }

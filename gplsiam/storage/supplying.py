@@ -17,18 +17,18 @@ def supplied(record: Record, context: Mapping[str, Any], trusted: bool) -> Recor
     """
     reader = record.encoder.reader
     scope = dict(reader.scope)
-    own = {name for name, value in context.items() if isinstance(value, ModuleType)}
-    own = {name for name in own if scope.get(name, context[name]) is context[name]}
+    modules = {name for name, value in context.items() if isinstance(value, ModuleType)}
+    modules = {name for name in modules if scope.get(name, context[name]) is context[name]}
     for name, value in reader.scope.items():
         names = (name, value.name) if isinstance(value, Absent) else ()
         if found := [each for each in names if each in context]:
             scope[name] = snapshot(context[found[0]])
-            own.add(name)
-    scope |= {name: context[name] for name in own - scope.keys()}
+            modules.add(name)
+    scope |= {name: context[name] for name in modules - scope.keys()}
     readings = {}
     for source, each in reader.readings.items():
         # A column takes the place of a variable of its name.
-        given = {name: scope[name] for name in own - {*each.columns}}
+        given = {name: scope[name] for name in modules - {*each.columns}}
         may_run = trusted or each.is_column or is_in_language(each.code, given)
         readings[source] = replace(each, is_blocked=not may_run)
     record = record.with_reader(replace(reader, readings=readings, scope=scope))

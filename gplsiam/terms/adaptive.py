@@ -38,7 +38,9 @@ class _Adaptive(Smooth):
             raise call.error("xt= takes only the basis, as in xt={'bs': 'cp'} for a cyclic curve.")
         options = super().check(replace(call, options=given | {"bs": xt.get("bs")}))
         each = list(sp) if is_sequence(sp) else [sp] * count
-        sp = [read_options(replace(call, options={"sp": own}), ["sp"], 1).sp[0] for own in each]
+        sp = [
+            read_options(replace(call, options={"sp": margin}), ["sp"], 1).sp[0] for margin in each
+        ]
         if len(sp) != count or 0 in (*sp, *options.sp):
             raise call.error(f"bs='ad' has {count} penalties, and each needs a positive sp=.")
         return replace(options, sp=tuple(sp))

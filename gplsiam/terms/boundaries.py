@@ -52,5 +52,5 @@ def advance(end: End | None, row: Array, line: Array) -> End:
     if len(recent) == 1:
         return end
     positions = (rows @ line).tolist()
-    tied = [j for j, own in enumerate(positions) if abs(own - positions[0]) < _TIE]
+    tied = [j for j, position in enumerate(positions) if abs(position - positions[0]) < _TIE]
     return End(recent, rows, rows[tied].mean(axis=0) if len(tied) > 1 else row)

@@ -218,13 +218,22 @@ def _settings(
     """Return the setting of each term that one call gives."""
     notes += [f"{plan.label}: {note}" for note in plan.options.notes]
     pooled = reduce(merge, moments.values())
-    own = tuple(variables[name] for name in plan.keys)
+    term_variables = tuple(variables[name] for name in plan.keys)
 
     def setting(label: str, rows: Moments, group: Group | None, multiplier: str | None) -> Setting:
         is_shared = plan.options.tie and not plan.options.weights
         budget = (pooled if is_shared else rows).n // max(4, 2 * n_smooths)
         return Setting(
-            label, plan.label, plan.options, own, rows, pooled, group, multiplier, budget, notes
+            label,
+            plan.label,
+            plan.options,
+            term_variables,
+            rows,
+            pooled,
+            group,
+            multiplier,
+            budget,
+            notes,
         )
 
     if by is None:
@@ -251,7 +260,7 @@ def _settings(
 
 def _differ(groups: Sequence[Moments], pooled: Moments) -> bool:
     """Tell whether groups explain more of some covariate than chance does, and enough to matter."""
-    between = sum(own.n * (own.mean - pooled.mean) ** 2 for own in groups)
+    between = sum(group.n * (group.mean - pooled.mean) ** 2 for group in groups)
     shares = between / (pooled.scatter.diagonal() + TINY)
     df = len(groups) - 1
     chance = (df + _CHANCE_REACH * (2 * df) ** 0.5 + _CHANCE_REACH) / pooled.n

@@ -64,9 +64,11 @@ def takes_common_centre(term: Term) -> bool:
 def centred_on(terms: Sequence[Term], nodes: Mapping[int, Nodes]) -> list[Term]:
     """Return the terms, those at some positions with the sums of their columns over all rows."""
     centred = list(terms)
-    for i, own in nodes.items():
+    for i, term_nodes in nodes.items():
         term = centred[i]
         assert isinstance(term, Smooth)
-        columns = as_dense(term.matrix(own.points, np.zeros(term.width)))
-        centred[i] = replace(term, column_means=columns @ own.weights / own.weights.sum())
+        columns = as_dense(term.matrix(term_nodes.points, np.zeros(term.width)))
+        centred[i] = replace(
+            term, column_means=columns @ term_nodes.weights / term_nodes.weights.sum()
+        )
     return centred

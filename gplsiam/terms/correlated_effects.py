@@ -98,7 +98,7 @@ class CorrelatedEffects(RandomEffect):
             levels = self.variables[j].levels
             return self.variables[j].name + (f"[{levels[code]}]" if levels else "")
 
-        return [":".join(name(*each) for each in own) or "Intercept" for own in self.columns]
+        return [":".join(name(*each) for each in column) or "Intercept" for column in self.columns]
 
     @property
     def spanned(self) -> set[str]:

@@ -55,7 +55,7 @@ class IndexTerm(MovingTerm):
 
     @classmethod
     def check(cls, call: SmoothCall) -> Options:
-        written = {name: own for name, own in call.options.items() if name != "index"}
+        written = {name: value for name, value in call.options.items() if name != "index"}
         options = super().check(replace(call, options=written))
         if options.margins[0].cyclic:
             raise call.error("an index has no period, so it cannot be cyclic.")

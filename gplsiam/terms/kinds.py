@@ -36,19 +36,19 @@ def kind_of(call: SmoothCall, knots: Mapping[str, Any]) -> tuple[type[Smooth], S
         return SMOOTHS[function], call
     if "knots" in options:
         raise call.error("knots= belongs to the model, as in gam(..., knots={'x': [0, 24]}).")
-    own = [knots.get(display(source)) for source in call.variables]
+    given = [knots.get(display(source)) for source in call.variables]
     bases = _listed(options.get("bs"))
-    each = bases * len(own) if len(bases) == 1 else bases
-    ends = [k for k, bs in zip(own, each) if k is not None and len(k) == 2 and bs in ("cc", "cp")]
-    has_other_knots = len(ends) < sum(k is not None for k in own)
+    each = bases * len(given) if len(bases) == 1 else bases
+    ends = [k for k, bs in zip(given, each) if k is not None and len(k) == 2 and bs in ("cc", "cp")]
+    has_other_knots = len(ends) < sum(k is not None for k in given)
     if has_other_knots or _needs_margins(function, call, bases):
-        options = options | {"knots": own}
+        options = options | {"knots": given}
         return SMOOTHS["product"], replace(call, function=function, options=options)
     if ends:
         if options.get("period") is not None:
             raise call.error("give either period= or knots=, not both.")
-        periods = [None if k is None else tuple(k) for k in own]
-        options = options | {"period": periods if len(own) > 1 else periods[0]}
+        periods = [None if k is None else tuple(k) for k in given]
+        options = options | {"period": periods if len(given) > 1 else periods[0]}
     return SMOOTHS[function], replace(call, options=options)
 
 

@@ -183,15 +183,15 @@ class LinearTerm(Term):
         """Return raw parameters that add exactly 1 to every row, if one block gives that."""
         start = 0
         for block in self.blocks:
-            own = (start <= self.kept) & (self.kept < start + block.width)
+            is_in_block = (start <= self.kept) & (self.kept < start + block.width)
             start += block.width
             # The intercept, or dummies for every level.
             is_whole = all(
                 c.dummies is not None and not any("[T." in name for name in c.names)
                 for c in block.codings
             )
-            if is_whole and own.any() and (not block.codings or start == block.width):
-                ones = own / block.multiplier
+            if is_whole and is_in_block.any() and (not block.codings or start == block.width):
+                ones = is_in_block / block.multiplier
                 return ones if self.rotation is None else solve_triangular(self.rotation, ones)
         return None
 
@@ -203,8 +203,10 @@ class LinearTerm(Term):
         parts = [block.entries(data) for block in self.blocks]
         places = np.full(starts[-1], -1)
         places[self.kept] = np.arange(len(self.kept))
-        which = places[np.vstack([own + start for (own, _), start in zip(parts, starts)])]
-        return np.maximum(which, 0), np.vstack([own for _, own in parts]) * (which >= 0)
+        which = places[
+            np.vstack([positions + start for (positions, _), start in zip(parts, starts)])
+        ]
+        return np.maximum(which, 0), np.vstack([values for _, values in parts]) * (which >= 0)
 
     def dense(self, frame: Frame) -> tuple[Array, Array]:
         """Return the raw columns that may be non-zero, and their values."""

@@ -68,12 +68,16 @@ class MarkovField(RandomEffect):
                 "bs='mrf' takes one variable, and xt={'nb': neighbours} with a mapping from each "
                 "region to a list of its neighbours."
             )
-        lists = {as_level(region): _listed(own) for region, own in nb.items()}
-        regions = sorted_levels(list({*lists, *(each for own in lists.values() for each in own)}))
+        lists = {as_level(region): _listed(neighbours) for region, neighbours in nb.items()}
+        regions = sorted_levels(
+            list({*lists, *(each for neighbours in lists.values() for each in neighbours)})
+        )
         if unknown := [region for region in regions if region not in lists]:
             raise call.error(f"xt= names neighbours that are no regions of it: {listing(unknown)}.")
         places = {region: j for j, region in enumerate(regions)}
-        pairs = [(places[a], places[b]) for a, own in lists.items() for b in own if a != b]
+        pairs = [
+            (places[a], places[b]) for a, neighbours in lists.items() for b in neighbours if a != b
+        ]
         if not pairs:
             raise call.error("no region has a neighbour. Use bs='re' for unrelated levels.")
         links = sparse.csr_array((np.ones(len(pairs)), np.transpose(pairs)), (len(regions),) * 2)
@@ -95,22 +99,22 @@ class MarkovField(RandomEffect):
         places = {region: j for j, region in enumerate(options.regions)}
         if not places.keys() >= set(levels):
             raise setting.error("two terms give these regions different maps.")
-        own = [places[level] for level in levels]
-        links = options.links[own][:, own]
+        order = [places[level] for level in levels]
+        links = options.links[order][:, order]
         if not links.nnz:
             raise setting.error("no region with rows has a neighbour.")
         penalty = np.diag(links.sum(axis=1)) - 1.0 * links.toarray()
         # Each part of the map that has no link to the others keeps a level of its own.
         parts = _parts(links)
         marks = np.column_stack(
-            [np.ones(len(own)), parts[:, None] == np.arange(1, parts.max() + 1)]
+            [np.ones(len(order)), parts[:, None] == np.arange(1, parts.max() + 1)]
         )
         flat = np.linalg.qr(marks)[0]
-        k, span = options.margins[0].k or len(own), None
-        if not flat.shape[1] < k <= len(own):
-            raise setting.error(f"k= must be from {flat.shape[1] + 1} to the {len(own)} regions.")
-        if k < len(own):
-            counts = np.bincount(setting.pooled.sample[0].astype(np.intp), minlength=len(own))
+        k, span = options.margins[0].k or len(order), None
+        if not flat.shape[1] < k <= len(order):
+            raise setting.error(f"k= must be from {flat.shape[1] + 1} to the {len(order)} regions.")
+        if k < len(order):
+            counts = np.bincount(setting.pooled.sample[0].astype(np.intp), minlength=len(order))
             smoothest = linalg.eigh(
                 penalty, np.diag(np.maximum(counts, 1.0)), subset_by_index=(0, k - 1)
             )

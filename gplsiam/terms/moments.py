@@ -47,11 +47,15 @@ class Moments:
             is_thin=False,
         )
 
-    def of(self, own: list[int]) -> "Moments":
+    def of(self, places: list[int]) -> "Moments":
         """Return those of some covariates."""
-        ranges = self.low[own], self.high[own], tuple(self.distinct[j] for j in own)
+        ranges = self.low[places], self.high[places], tuple(self.distinct[j] for j in places)
         return Moments(
-            self.n, self.mean[own], self.scatter[np.ix_(own, own)], *ranges, self.sample[own]
+            self.n,
+            self.mean[places],
+            self.scatter[np.ix_(places, places)],
+            *ranges,
+            self.sample[places],
         )
 
 

@@ -135,8 +135,8 @@ class MovingTerm(Smooth):
 
     @property
     def is_restricted(self) -> bool:
-        indices = (own.index for own in self.readings)
-        return super().is_restricted or any(own.has_signs or own.penalty for own in indices)
+        indices = (reading.index for reading in self.readings)
+        return super().is_restricted or any(index.has_signs or index.penalty for index in indices)
 
     def bounds(self, theta: Array) -> Bounds:
         padding = ((0, 0), (self.line.start, self.width - self.line.stop + 1))
@@ -145,11 +145,11 @@ class MovingTerm(Smooth):
 
     def variable_report(self, theta: Array) -> Report:
         """Return the coefficients of the variable. A second one is named after itself."""
-        own = self.index.report(theta[self.line][:-1])
-        jacobian = np.zeros((len(own.names), self.width))
-        jacobian[:, self.line][:, :-1] = own.jacobian
+        of_index = self.index.report(theta[self.line][:-1])
+        jacobian = np.zeros((len(of_index.names), self.width))
+        jacobian[:, self.line][:, :-1] = of_index.jacobian
         label = self.label if self.line.start == self.k else self.index_label
-        return Report([f"{label}.{name}" for name in own.names], own.values, jacobian)
+        return Report([f"{label}.{name}" for name in of_index.names], of_index.values, jacobian)
 
     def scatter(self, matrix: Array, theta: Array) -> tuple[Array, Array]:
         if not self.index.has_weights:
@@ -244,10 +244,10 @@ def readings_of(terms: Sequence[Term]) -> dict[int, MovingTerm]:
     term in any list of them.
     """
     return {
-        i - j * len(terms): own
+        i - j * len(terms): reading
         for i, term in enumerate(terms)
         if isinstance(term, MovingTerm)
-        for j, own in enumerate(term.readings)
+        for j, reading in enumerate(term.readings)
     }
 
 
@@ -257,8 +257,8 @@ def with_indices(terms: Sequence[Term], indices: Mapping[int, Index]) -> list[Te
     for i, index in indices.items():
         term = changed[i]
         assert isinstance(term, MovingTerm)
-        if (own := term.readings[i < 0]).index is not index:
-            changed[i] = own.on(index).readings[0]
+        if (reading := term.readings[i < 0]).index is not index:
+            changed[i] = reading.on(index).readings[0]
     return changed
 
 

@@ -45,15 +45,15 @@ def without_twins(
         if group and group.code and variables[group.key].levels == (0, 1) and not term.n_angles:
             sides.setdefault(term.variables, []).append(i)
     kept = list(smooths)
-    for own in sides.values():
-        whole = settings[own[0]].pooled
-        joined = reduce(merge, (settings[i].moments for i in own))
+    for twins in sides.values():
+        whole = settings[twins[0]].pooled
+        joined = reduce(merge, (settings[i].moments for i in twins))
         if joined.n == whole.n and np.allclose(joined.scatter, whole.scatter, rtol=1e-9, atol=0):
             # The term of a call's false rows comes just before that of its true ones.
-            for i in own:
+            for i in twins:
                 kept[i - 1] = kept[i - 1].zeroed()
             notes.append(
-                f"{'; '.join(kept[i - 1].label for i in own)} are zero, since the indicators "
+                f"{'; '.join(kept[i - 1].label for i in twins)} are zero, since the indicators "
                 "split the rows and each side has its own curve."
             )
     return kept

@@ -52,7 +52,7 @@ class Ridge(RandomEffect):
     def build(cls, setting: Setting) -> Self:
         size, moments = cls.size(setting), setting.moments
         # A flag is shrunk as a factor of two levels is, and no less for being rare.
-        is_flag = np.array([len(own) <= 2 for own in moments.distinct])
+        is_flag = np.array([len(distinct) <= 2 for distinct in moments.distinct])
         ranges, variances = moments.high - moments.low, moments.scatter.diagonal() / moments.n
         units = np.where(ranges > 0, np.sqrt(np.where(is_flag, ranges**2 / 2, variances)), np.inf)
         fields = setting.fields(np.eye(size), np.ones((1, size)), centre=False)
@@ -103,7 +103,7 @@ class Ridge(RandomEffect):
     def shares(self, theta: Array) -> Array:
         """Return the spread of each variable's effect, over its levels or its values."""
         parts = np.split(theta, np.cumsum(self._counts)[:-1])
-        sizes = np.array([own.std() if len(own) > 1 else abs(own[0]) for own in parts]) + TINY
+        sizes = np.array([part.std() if len(part) > 1 else abs(part[0]) for part in parts]) + TINY
         return np.asarray(sizes / sizes.sum())
 
     def report(self, theta: Array) -> Report:

@@ -29,7 +29,7 @@ def thin(values: Array) -> Array:
     if n <= _SIZE:
         return values
     bits = values.view(np.uint64)
-    hashes = reduce(np.add, (own ^ (own >> _HALF) for own in bits)) * _MIXERS[0]
+    hashes = reduce(np.add, (word ^ (word >> _HALF) for word in bits)) * _MIXERS[0]
     hashes = (hashes ^ (hashes >> _HALF)) * _MIXERS[1]
     rows = np.flatnonzero(hashes < np.uint64(min(_SURPLUS * _SIZE / n, 0.99) * 2.0**64))
     chosen = _first_of_each(hashes, rows)

@@ -81,12 +81,12 @@ class Sizes:
 
     def sizes(self, steps: Steps) -> tuple[int, ...]:
         """Return the k of each margin, as far as the rows can support the steps."""
-        own, first = list(self._asked(steps.margins)), self._asked((0,))
-        while math.prod(own) > self._room and (
-            grown := [j for j, k in enumerate(first) if own[j] > k]
+        asked, first = list(self._asked(steps.margins)), self._asked((0,))
+        while math.prod(asked) > self._room and (
+            grown := [j for j, k in enumerate(first) if asked[j] > k]
         ):
-            own[max(grown, key=own.__getitem__)] -= 1
-        return tuple(own)
+            asked[max(grown, key=asked.__getitem__)] -= 1
+        return tuple(asked)
 
     def adaptive(self) -> "Sizes | None":
         """Return the sizes of the same curve as `bs="ad"`, if it has that form."""
@@ -154,7 +154,7 @@ class Sizes:
             setting = self.first.with_sizes(replace(self.setting, notes=[]), sizes)
             self._built[sizes] = self.first.build(setting).following(setting.span.sample)
         term: Term = self._built[sizes]
-        indices = {i: own.index for i, own in readings_of([present]).items()}
+        indices = {i: reading.index for i, reading in readings_of([present]).items()}
         (term,) = with_indices([term], indices)
         assert isinstance(term, Smooth)
         term = replace(
@@ -189,4 +189,4 @@ def within_spells(
     if not time_keys or (frame := source.frame) is None:
         return sizes
     distinct = {key: len(np.unique(frame[key])) for key in time_keys}
-    return {i: replace(own, distinct=distinct) for i, own in sizes.items()}
+    return {i: replace(size, distinct=distinct) for i, size in sizes.items()}

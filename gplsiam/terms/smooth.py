@@ -312,14 +312,14 @@ class Smooth(Term):
 
     def with_sizes(self, setting: Setting, sizes: tuple[int, ...]) -> Setting:
         """Return the term's setting with a k for each of those margins."""
-        margins = tuple(replace(own, k=k) for own, k in zip(setting.options.margins, sizes))
+        margins = tuple(replace(margin, k=k) for margin, k in zip(setting.options.margins, sizes))
         return replace(setting, options=replace(setting.options, margins=margins))
 
     def keys_along(self, axis: int) -> set[str]:
         """Return those of the variables that place a row along one coordinate of `on_grid`."""
         variables = [each for each in self.variables if not each.levels]
-        own = variables if self.n_angles else variables[axis : axis + 1]
-        return {each.key for each in own} | ({self.group.key} if self.group else set())
+        along = variables if self.n_angles else variables[axis : axis + 1]
+        return {each.key for each in along} | ({self.group.key} if self.group else set())
 
     def on_grid(self, data: Any, theta: Array) -> OnGrid | None:
         """Return where some bound rows lie, unless each has several places."""

@@ -17,7 +17,7 @@ def faint_wave(seed):
 def minus_twice_reml(res, data, sp):
     """The score of the mixed model that the fit's own basis and penalty define."""
     term = res._estimate.terms[1]
-    columns = term.matrix(data["x"].to_numpy()[None], res._estimate.own(1)).T @ term.basis
+    columns = term.matrix(data["x"].to_numpy()[None], res._estimate.term_theta(1)).T @ term.basis
     penalty = term.penalties[0]
     fixed = np.c_[np.ones(len(data)), columns[:, penalty == 0]]
     bends = columns[:, penalty > 0] / np.sqrt(penalty[penalty > 0])

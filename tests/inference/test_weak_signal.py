@@ -57,7 +57,7 @@ def test_the_sampled_directions_have_the_exact_posterior_of_a_line(data):
     res = gam("y ~ si(a, b, sp=1e10)", data)
     term, draws = res._estimate.terms[1], res._widened.direction_draws[1]
     z = term.bind(res._source.frame)[1][:-1]
-    fitted = np.arctan2(*term.direction(res._estimate.own(1))[::-1])
+    fitted = np.arctan2(*term.direction(res._estimate.term_theta(1))[::-1])
     angles = np.linspace(-np.pi / 2, np.pi / 2, 2000)
     u = np.column_stack([np.cos(fitted + angles), np.sin(fitted + angles)]) @ z
     logs = (u @ data["y"]) ** 2 / (u**2).sum(axis=1) / res.scale / 2 + np.log(np.ptp(u, axis=1))

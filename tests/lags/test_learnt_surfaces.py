@@ -49,7 +49,7 @@ def test_a_bilinear_surface_equals_scipys_regression(rows, terms, tmp_path):
 @pytest.mark.filterwarnings("ignore::gplsiam.GPLSIAMWarning")
 def test_columns_are_the_derivatives_of_the_surface(rows, term):
     res = gam(f"y ~ {term}", rows, maxiter=2)
-    surface, theta = res._estimate.terms[1], res._estimate.own(1)
+    surface, theta = res._estimate.terms[1], res._estimate.term_theta(1)
     active, data = surface.bind(res._rows.frame)
     columns = np.zeros((surface.width, data.shape[1]))
     surface.fill(data, theta, columns)

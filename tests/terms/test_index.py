@@ -38,7 +38,7 @@ def test_model_matrix_is_the_derivative_of_the_predictor(data, names):
 
 
 def test_curvature_is_the_derivative_of_the_columns(fit):
-    term, theta = fit._estimate.terms[2], fit._estimate.own(2)
+    term, theta = fit._estimate.terms[2], fit._estimate.term_theta(2)
     bound = term.bind(fit._source.frame)[1]
     scores = np.random.default_rng(0).normal(size=fit.nobs)
     differences = [

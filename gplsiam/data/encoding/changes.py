@@ -75,14 +75,16 @@ class Change:
                     + suggestion(name, known)
                 )
         everything = encoder.variables | {offset.key: offset for offset in encoder.offsets}
-        self._readers = {key: (own, self._reads(own)) for key, own in everything.items()}
+        self._readers = {
+            key: (variable, self._reads(variable)) for key, variable in everything.items()
+        }
         read = set().union(*(columns for _, columns in self._readers.values()))
         self._steps: dict[str, int | None] = {
             lag.name: None if lag.half_life else lag.steps for lag in lags
         }
         # A column changes at every lag.
         copies = {
-            name: [own for own in [short.get(name, name)] if own in read]
+            name: [full_name for full_name in [short.get(name, name)] if full_name in read]
             + [lag.name for lag in lags if lag.column == name and not lag.is_mark]
             for name in names
         }
@@ -94,13 +96,13 @@ class Change:
     def _choose(self, copies: dict[str, list[str]]) -> None:
         self.copies = copies
         changed = set().union(*copies.values())
-        touched = {key: own for key, own in self._readers.items() if own[1] & changed}
+        touched = {key: reader for key, reader in self._readers.items() if reader[1] & changed}
         self.variables = {key: variable for key, (variable, _) in touched.items()}
         self.others = sorted(set().union(*(read for _, read in touched.values())) - changed)
 
     def lags(self) -> list[int]:
         """Return the lags at which the model reads the columns, or refuse if they are not apart."""
-        steps = {self._steps.get(own, 0) for each in self.copies.values() for own in each}
+        steps = {self._steps.get(column, 0) for each in self.copies.values() for column in each}
         readings = self._encoder.reader.readings
         if None in steps or not all(readings[v.source].portable for v in self.variables.values()):
             raise GPLSIAMError(
@@ -115,7 +117,7 @@ class Change:
         changed = copy.copy(self)
         changed._choose(
             {
-                name: [own for own in each if self._steps.get(own, 0) in lags]
+                name: [column for column in each if self._steps.get(column, 0) in lags]
                 for name, each in self.copies.items()
             }
         )
@@ -152,10 +154,12 @@ class Change:
 
     def is_discrete(self, name: str) -> bool:
         """Tell whether the model knows the column only by its levels."""
-        own = [each for each in self.variables.values() if name in self._reads(each)]
+        readers = [each for each in self.variables.values() if name in self._reads(each)]
         # `x > 0` and `cut(x)` have levels, but x itself may take any value.
         wrapped = (name, f"C({name}", f"factor({name}", f"as_factor({name}", f"as.factor({name}")
-        return any(each.levels and each.name.split(",")[0].rstrip(")") in wrapped for each in own)
+        return any(
+            each.levels and each.name.split(",")[0].rstrip(")") in wrapped for each in readers
+        )
 
     def present(self, frame: Frame, name: str) -> pd.Series:
         """Return a column's values in some rows, as the user had them."""
@@ -169,8 +173,10 @@ class Change:
         """Return the rows with each column set to a value, or to a function of what it was."""
         columns_now = {name: self.present(frame, name) for name in self.others}
         for name, value in values.items():
-            for own in self.copies[name]:
-                columns_now[own] = value(self._filled(frame, own)) if callable(value) else value
+            for copy_name in self.copies[name]:
+                columns_now[copy_name] = (
+                    value(self._filled(frame, copy_name)) if callable(value) else value
+                )
         is_constant = not any(isinstance(each, pd.Series) for each in columns_now.values())
         count = 1 if is_constant else frame.n
         if is_constant and self._has_windows:
@@ -190,15 +196,15 @@ class Change:
             # A gap that is moved is still a gap.
             flags = (
                 k
-                for k, own in self.variables.items()
-                if asks_for_gaps(own.source) & set(map(alias, values))
+                for k, variable in self.variables.items()
+                if asks_for_gaps(variable.source) & set(map(alias, values))
             )
             new = Frame(new.n, new.columns | {key: frame[key] for key in flags})
         # A later change evaluates expressions of these columns and its own.
         inputs = {
-            input_key(own): pd.Series(value, range(frame.n)).array
-            for own, value in columns_now.items()
-            if self.others and own not in self.others and input_key(own) in frame.columns
+            input_key(target): pd.Series(value, range(frame.n)).array
+            for target, value in columns_now.items()
+            if self.others and target not in self.others and input_key(target) in frame.columns
         }
         return self._with(new, Frame(frame.n, frame.columns | inputs))
 
@@ -255,7 +261,8 @@ def _in_double_precision(encoder: Encoder) -> Encoder:
         source: replace(
             each,
             dtypes={
-                n: np.dtype(float) if own.kind == "f" else own for n, own in each.dtypes.items()
+                n: np.dtype(float) if dtype.kind == "f" else dtype
+                for n, dtype in each.dtypes.items()
             },
         )
         for source, each in encoder.reader.readings.items()

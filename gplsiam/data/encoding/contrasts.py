@@ -101,10 +101,10 @@ class Block:
         values = np.full((1, frame.n), self.multiplier)
         stride = 1
         for coding in self.codings:
-            chosen, own = coding.entries(frame)
+            chosen, entries = coding.entries(frame)
             shape = (len(chosen) * len(which), frame.n)
             which = (chosen[:, None] * stride + which).reshape(shape)
-            values = (own[:, None] * values).reshape(shape)
+            values = (entries[:, None] * values).reshape(shape)
             stride *= len(coding.names)
         return which, values
 
@@ -134,7 +134,11 @@ def _scopes(
 ) -> list[list[list[tuple[str, bool]]]]:
     """For each term and each of its blocks, list the factors and whether each loses a level."""
     has_intercept = any(not product.factors for product in products)
-    factors = {source for source, own in read.items() if own.levels is not None or own.is_flag}
+    factors = {
+        source
+        for source, variable in read.items()
+        if variable.levels is not None or variable.is_flag
+    }
     if all(
         not factors.intersection(p.factors) or (has_intercept and len(p.factors) == 1)
         for p in products
@@ -142,12 +146,12 @@ def _scopes(
         return [[[(source, source in factors) for source in p.factors]] for p in products]
     for product in products:
         # With the terms inside it, an interaction spans a column for each cell.
-        own = [read[source] for source in product.factors]
+        variables = [read[source] for source in product.factors]
         sizes = [
             max(len(each.levels), 2) if each.levels else len(each.fields) or 1 + each.is_flag
-            for each in own
+            for each in variables
         ]
-        check_coefficients(math.prod(sizes), ":".join(each.name for each in own))
+        check_coefficients(math.prod(sizes), ":".join(each.name for each in variables))
     # Which level to drop in an interaction is formulaic's decision; two rows are enough to ask.
     toy = pd.DataFrame({s: pd.Categorical([0, 1]) if s in factors else [0.0, 1.0] for s in read})
     terms = [

@@ -111,8 +111,8 @@ class Reader:
                 reading.state = {}
                 values[reading.source] = evaluate(reading, kept)
         for reading in computed if kept.any() and purpose != "again" else ():
-            own = reading.source
-            self._check_rowwise(reading, *inputs(own), values[own], purpose, steps)
+            source = reading.source
+            self._check_rowwise(reading, *inputs(source), values[source], purpose, steps)
         return self._collect(values, columns, kept)
 
     def fetch(
@@ -123,8 +123,8 @@ class Reader:
         columns = {}
         for name in self.columns(sources):
             shown = display(name)
-            own = table.aligned(beside[name], shown) if name in beside else table.column(shown)
-            series[name] = as_quantity(own) if name in self.quantities else own
+            column = table.aligned(beside[name], shown) if name in beside else table.column(shown)
+            series[name] = as_quantity(column) if name in self.quantities else column
             columns[name] = as_column(
                 series[name], shown if name in beside else f"Column {shown!r}"
             )
@@ -136,7 +136,9 @@ class Reader:
     ) -> tuple[dict[str, pd.Series], dict[str, Column]]:
         gappy = (name for name in names if columns[name].missing is not None)
         new = {n: filled(series[n], self.stand_ins[n]) for n in gappy if n in self.stand_ins}
-        return series | new, columns | {n: as_column(own, display(n)) for n, own in new.items()}
+        return series | new, columns | {
+            n: as_column(column, display(n)) for n, column in new.items()
+        }
 
     def columns(self, sources: Iterable[str]) -> list[str]:
         """Return the identifiers of the columns that some expressions read."""
@@ -241,7 +243,9 @@ class Reader:
             for source, value in values.items()
             for code, count in count_statuses(value.column.values, value.fields).items()
         }
-        wanted = _present([own for s, own in values.items() if s.startswith(SUBSET)], len(kept))
+        wanted = _present(
+            [column for s, column in values.items() if s.startswith(SUBSET)], len(kept)
+        )
         excluded = _count(~wanted)
         has_gaps = any(column.missing is not None for column in columns.values())
         for source, value in values.items() if has_gaps or not kept.all() else ():

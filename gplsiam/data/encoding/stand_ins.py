@@ -65,11 +65,13 @@ def filled(series: pd.Series, value: Any) -> pd.Series:
 def columns_to_fill(sources: Iterable[str], table: Table, others: Collection[str]) -> list[str]:
     """Return the table's columns that some expressions read, unless `others` read them too."""
 
-    def read(own: Iterable[str]) -> list[str]:
-        return [name for source in own for name in compiled(source).values]
+    def read(expressions: Iterable[str]) -> list[str]:
+        return [name for source in expressions for name in compiled(source).values]
 
     known = set(map(alias, table.names)).difference(read(others))
-    wanted = (name for own in sources for name in read([own]) if name not in asks_for_gaps(own))
+    wanted = (
+        name for source in sources for name in read([source]) if name not in asks_for_gaps(source)
+    )
     return [name for name in dict.fromkeys(wanted) if name in known]
 
 
@@ -84,7 +86,7 @@ def with_flags(formula: Formula, table: Table, names: Collection[str]) -> Formul
     # Columns that are missing together share a flag, or no row that lacks one could be predicted.
     first: dict[bytes, str] = {}
     flags = {}
-    for name in sorted(map(alias, table.names), key=lambda own: flag_of(own) not in written):
+    for name in sorted(map(alias, table.names), key=lambda column: flag_of(column) not in written):
         if name not in names and flag_of(name) not in written:
             continue
         if (series := table.column(display(name))).hasnans and not is_text(series):
@@ -95,9 +97,11 @@ def with_flags(formula: Formula, table: Table, names: Collection[str]) -> Formul
     terms += [(call.by,) for call in formula.smooths if call.by]
     added = []
     for factors in terms:
-        reads = {own: set(compiled(own).values) - asks_for_gaps(own) for own in factors}
-        for name in sorted(gappy & {name for own in reads.values() for name in own}):
-            rest = (own for own in factors if name not in reads.get(own, ()))
+        reads = {factor: set(compiled(factor).values) - asks_for_gaps(factor) for factor in factors}
+        for name in sorted(gappy & {name for columns in reads.values() for name in columns}):
+            rest = (factor for factor in factors if name not in reads.get(factor, ()))
             added += [Product((flags[name],)), Product((flags[name], *rest))]
-    linear = sorted(dict.fromkeys([*formula.linear, *added]), key=lambda own: len(own.factors))
+    linear = sorted(
+        dict.fromkeys([*formula.linear, *added]), key=lambda product: len(product.factors)
+    )
     return replace(formula, linear=tuple(linear))

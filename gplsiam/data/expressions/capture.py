@@ -63,11 +63,11 @@ def snapshot(value: Any, depth: int = 0) -> Any:
 def _frozen(function: FunctionType, depth: int) -> FunctionType:
     variables = function.__globals__
     read = {name for name in _names(function.__code__) if name in variables}
-    own = {name: value for name, value in variables.items() if name.startswith("__")}
-    own |= {name: snapshot(variables[name], depth + 1) for name in read}
+    namespace = {name: value for name, value in variables.items() if name.startswith("__")}
+    namespace |= {name: snapshot(variables[name], depth + 1) for name in read}
     cells = tuple(_cell(cell, depth) for cell in function.__closure__ or ())
     defaults = tuple(snapshot(value, depth + 1) for value in function.__defaults__ or ())
-    frozen = FunctionType(function.__code__, own, function.__name__, defaults, cells)
+    frozen = FunctionType(function.__code__, namespace, function.__name__, defaults, cells)
     frozen.__kwdefaults__ = snapshot(function.__kwdefaults__, depth + 1)
     vars(frozen).update(vars(function))
     return frozen

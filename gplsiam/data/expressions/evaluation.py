@@ -203,9 +203,9 @@ def evaluate(
 
     def call(number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if is_transform(function):
-            own = state.setdefault(number + REPEAT * made[number], {})
+            call_state = state.setdefault(number + REPEAT * made[number], {})
             made[number] += 1
-            return transform(function, args, kwargs, own, rows, display(source))
+            return transform(function, args, kwargs, call_state, rows, display(source))
         if function is DEFAULTS["lag"] and steps and args and gaps.is_column(args[0], n):
             return method(number, args[0], ("shift",), *args[1:], *kwargs.values())
         if isinstance(function, np.ufunc):
@@ -213,7 +213,9 @@ def evaluate(
                 raise ValueError(f"NumPy's {function.__name__} would overwrite its last argument")
             if function in _NEED_FLOATS:
                 args = tuple(map(as_float, args))
-        function = next((own for other, own in IN_PLACE_OF if function is other), function)
+        function = next(
+            (replacement for other, replacement in IN_PLACE_OF if function is other), function
+        )
         return gaps.call_function(function, args, kwargs, n)
 
     def method(number: int, owner: Any, path: tuple[str, ...], /, *args: Any, **kwargs: Any) -> Any:

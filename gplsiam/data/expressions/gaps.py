@@ -59,8 +59,10 @@ def call_function(
         args = [as_float(each) if is_column(each, n) else each for each in args]
         value = function(*args, **kwargs)
     for j in () if _is_library(function) else range(len(args)):
-        if (own := _gaps([args[j]], n)) is not None and _compares(function, args, kwargs, j, value):
-            value = _blanked(value, own, args[j] if isinstance(args[j], pd.Series) else None)
+        if (is_gap := _gaps([args[j]], n)) is not None and _compares(
+            function, args, kwargs, j, value
+        ):
+            value = _blanked(value, is_gap, args[j] if isinstance(args[j], pd.Series) else None)
     return value
 
 
@@ -94,8 +96,8 @@ def call_method(
 ) -> Any:
     """Call a column's method, such as `.between` or `.str.contains`."""
 
-    def method(own: Any, /, *args: Any, **kwargs: Any) -> Any:
-        return reduce(getattr, path, own)(*args, **kwargs)
+    def method(receiver: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return reduce(getattr, path, receiver)(*args, **kwargs)
 
     given = [*args, *kwargs.values()]
     if path[0] in ("where", "mask"):

@@ -48,10 +48,10 @@ class Steps:
         """Call one of pandas' methods on each series, or on each of some `groups` in it."""
         series = self._grid[1]
         if groups is not None:
-            own = self.on_grid(np.where(groups < 0, np.nan, groups))
-            series = series * (groups.max() + 1) + own.ffill().to_numpy()
+            on_grid = self.on_grid(np.where(groups < 0, np.nan, groups))
+            series = series * (groups.max() + 1) + on_grid.ffill().to_numpy()
             runs = series[np.diff(series, prepend=-1) != 0]
-            if own.hasnans and len(runs) > len(np.unique(runs, equal_nan=False)):
+            if on_grid.hasnans and len(runs) > len(np.unique(runs, equal_nan=False)):
                 raise ValueError("an absent step may be of any group; write lag(x, steps)")
         if name == "pct_change":
             kwargs = {"fill_method": None} | kwargs

@@ -107,12 +107,12 @@ class Reading:
         found = {}
         for name in self.columns:
             if self.plain:
-                own = dtypes.plain_form(series[name], columns[name])
+                column = dtypes.plain_form(series[name], columns[name])
             else:
-                own = dtypes.own_form(series[name], columns[name])
+                column = dtypes.own_form(series[name], columns[name])
             if name in self.dtypes:
-                own = dtypes.conform(own, self.dtypes[name], display(name), self.source)
-            found[name] = own
+                column = dtypes.conform(column, self.dtypes[name], display(name), self.source)
+            found[name] = column
         return found
 
     def on(
@@ -163,8 +163,8 @@ class Reading:
                 )
                 if not complete.any():
                     return np.full((len(index), *whole.shape[1:]), np.nan)
-                own = {name: series[complete.to_numpy()] for name, series in part.items()}
-                found = self.on(own, index[complete.to_numpy()], scope)
+                complete_part = {name: series[complete.to_numpy()] for name, series in part.items()}
+                found = self.on(complete_part, index[complete.to_numpy()], scope)
                 return found.spread(complete.to_numpy()).array()
 
         whole = value.array()
@@ -178,9 +178,9 @@ class Reading:
             return
 
         def of_rows(rows: Array) -> Array:
-            own = {name: series.iloc[rows] for name, series in inputs.items()}
-            index = next(iter(own.values())).index
-            return self.on(own, index, scope, steps=steps and Steps(steps.places[rows])).array()
+            taken = {name: series.iloc[rows] for name, series in inputs.items()}
+            index = next(iter(taken.values())).index
+            return self.on(taken, index, scope, steps=steps and Steps(steps.places[rows])).array()
 
         self.goes_by_row = rowwise.depends_on_order(of_rows, value.array())
         if steps is None:
@@ -257,7 +257,7 @@ class Reading:
                 raise
             if not complete.any():
                 return Value(Column(np.zeros(len(index)), ~complete))
-            inputs = {name: own[complete] for name, own in inputs.items()}
+            inputs = {name: column[complete] for name, column in inputs.items()}
             own_rows = None if rows is None else rows[complete]
             steps = steps and Steps(steps.places[complete])
             return self.on(inputs, index[complete], scope, own_rows, steps=steps).spread(complete)

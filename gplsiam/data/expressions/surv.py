@@ -69,7 +69,9 @@ def as_causes(event: Any) -> pd.Categorical | None:
         levels = list(
             pd.Categorical(event.values).categories if event.levels is None else event.levels
         )
-        return pd.Categorical(event.values, sorted(levels, key=lambda own: own != event.reference))
+        return pd.Categorical(
+            event.values, sorted(levels, key=lambda level: level != event.reference)
+        )
     is_factor = isinstance(getattr(event, "dtype", None), pd.CategoricalDtype)
     return pd.Categorical(event) if is_factor else None
 

@@ -98,10 +98,12 @@ def as_value(result: Any, name: str, index: pd.Index) -> Value:
 
 def _aligned(result: Any, name: str, index: pd.Index) -> Any:
     """Match rows by label, as pandas does on assignment; a fresh range matches by position."""
-    own = result.index
-    is_fresh = isinstance(own, pd.RangeIndex) and own.equals(pd.RangeIndex(len(index)))
-    if is_fresh or own.equals(index):
+    result_index = result.index
+    is_fresh = isinstance(result_index, pd.RangeIndex) and result_index.equals(
+        pd.RangeIndex(len(index))
+    )
+    if is_fresh or result_index.equals(index):
         return result
-    if own.is_unique and index.is_unique and own.isin(index).all():
+    if result_index.is_unique and index.is_unique and result_index.isin(index).all():
         return result.reindex(index)
     raise GPLSIAMError(f"{name} must give one value for each row of the data, on its index.")

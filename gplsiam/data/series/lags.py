@@ -123,7 +123,7 @@ def _lagged(
     whole = Table(part)
     if history is not None and len(history) and len(part):
         whole = Table(pd.concat([history, part[history.columns]]))
-    own = slice(len(whole) - len(part), None)
+    last_rows = slice(len(whole) - len(part), None)
     columns = {}
     for by in _longest(lags):
         places = places_of(whole, by)
@@ -133,7 +133,7 @@ def _lagged(
             if lag.half_life:
                 columns[lag.name] = _smoothed(whole, lag, order[np.isfinite(ordered)], places)
                 continue
-            wanted = places[own] - lag.steps
+            wanted = places[last_rows] - lag.steps
             nearest = order[np.minimum(ordered.searchsorted(wanted), len(order) - 1)]
             is_known = np.isfinite(wanted) if steady else places[nearest] == wanted
             if lag.is_mark:

@@ -51,9 +51,9 @@ def on_timeline(
         if (np.diff(codes) < 0).any() and table.is_lazy and is_shared and not is_correlated:
             timeline = None
     if timeline:
-        own = table.gathered(timeline.columns)
-        timeline = timeline.learnt(own)
-        table = with_places(table, timeline, own)
+        gathered = table.gathered(timeline.columns)
+        timeline = timeline.learnt(gathered)
+        table = with_places(table, timeline, gathered)
     return with_lags(table, lags), timeline
 
 
@@ -71,12 +71,12 @@ def _with_series_of(lags: Sequence[Lag], declared: Timeline | None) -> Timeline 
     return replace(declared, series=series)
 
 
-def with_places(table: Table, timeline: Timeline, own: Table | None = None) -> Table:
+def with_places(table: Table, timeline: Timeline, gathered: Table | None = None) -> Table:
     """Return the table with the column `PLACE`. A Dask frame is sorted by it.
 
-    `own` holds the timeline's columns, if they are at hand.
+    `gathered` holds the timeline's columns, if they are at hand.
     """
-    places = timeline.places(table.gathered(timeline.columns) if own is None else own)
+    places = timeline.places(table.gathered(timeline.columns) if gathered is None else gathered)
     if not table.is_lazy:
         return table.with_columns({PLACE: places})
     from gplsiam.data.sources.gathering import sorted_by
@@ -154,7 +154,7 @@ def _interleaved(
     head: Table, labels: Sequence[str], series: Sequence[str]
 ) -> tuple[str, str] | None:
     """Find a date that comes once for each label of one of the model's factors."""
-    dates = [str(name) for name, own in head.data.items() if _holds_dates("", own)]
+    dates = [str(name) for name, column in head.data.items() if _holds_dates("", column)]
     for date, label in product(dates, labels):
         once, each = (series_codes(head, [*series, date, *more]) for more in ([], [label]))
         if each.max() + 1 == len(head) >= 2 * (once.max() + 1):
@@ -164,7 +164,7 @@ def _interleaved(
 
 def _columns_and_index(table: Table) -> list[tuple[str, pd.Series]]:
     index = (str(table.index.name or "the index"), table.index.to_series())
-    return [*((str(name), own) for name, own in table.data.items()), index]
+    return [*((str(name), column) for name, column in table.data.items()), index]
 
 
 def _is_even(table: Table, name: str, head: pd.Series) -> bool:

@@ -58,8 +58,8 @@ def with_predecessors(
 
 def _last_counted(frame: Frame) -> Array:
     """Return the position of the last row before each that has a weight, or -1."""
-    own = np.where(frame.weights > 0, np.arange(frame.n), -1)
-    return np.maximum.accumulate(np.r_[-1, own])[:-1]
+    positions = np.where(frame.weights > 0, np.arange(frame.n), -1)
+    return np.maximum.accumulate(np.r_[-1, positions])[:-1]
 
 
 def starts(table: Table, ar_start: Any) -> Array:

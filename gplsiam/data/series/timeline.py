@@ -84,16 +84,16 @@ class Timeline:
             raise GPLSIAMError(f"No series has two values of {self.time!r}. Check series=.")
         best = (-1.0, False), exact._with_step(gaps[is_next]), gaps[is_next]
         for number, timeline in enumerate(self._candidates(times, np.median(gaps[is_next]))):
-            own = np.diff(timeline._read(times)[order], prepend=0.0)[is_next]
-            if own.min() > 0 and self.freq is None:
-                timeline = timeline._with_step(own)
-            steps = own / timeline.step
-            is_chance = self.freq is None and drifts(timeline.clock, own, gaps[is_next])
-            if own.min() > 0 and not _is_uneven(steps).any() and not is_chance:
+            differences = np.diff(timeline._read(times)[order], prepend=0.0)[is_next]
+            if differences.min() > 0 and self.freq is None:
+                timeline = timeline._with_step(differences)
+            steps = differences / timeline.step
+            is_chance = self.freq is None and drifts(timeline.clock, differences, gaps[is_next])
+            if differences.min() > 0 and not _is_uneven(steps).any() and not is_chance:
                 merit = float((steps.round() == 1).mean()), not (steps % 1).any()
-                best = (merit, timeline, own) if merit > best[0] else best
+                best = (merit, timeline, differences) if merit > best[0] else best
             elif self.freq is not None and not number:
-                best = best[0], timeline, own
+                best = best[0], timeline, differences
             if best[0] == (1, True):
                 break
         if self.freq is None and best[0][0] >= 0:
@@ -133,8 +133,12 @@ class Timeline:
                 f"steps of {longer}, round or drop such times; for steps of {self.step_in_words}, "
                 "give that as freq=."
             )
-        own = pd.Series(steps).groupby(series).agg(["min", "max", "size"])
-        apart = own.index[(own["min"] > 1) & (own["min"] == own["max"]) & (own["size"] >= _TELLING)]
+        by_series = pd.Series(steps).groupby(series).agg(["min", "max", "size"])
+        apart = by_series.index[
+            (by_series["min"] > 1)
+            & (by_series["min"] == by_series["max"])
+            & (by_series["size"] >= _TELLING)
+        ]
         if len(apart):
             row = rows[(series == apart[0]).argmax()]
             where = ", ".join(f"{name} = {table.column(name).iloc[row]}" for name in self.series)
@@ -244,9 +248,9 @@ def series_codes(table: Table, names: Sequence[str]) -> Array:
     """Number each row's series in the order in which they begin; -1 marks a missing label."""
     codes = np.zeros(len(table), np.int64)
     for name in names:
-        own, levels = pd.factorize(table.column(name))
-        is_known = (own >= 0) & (codes >= 0)
-        codes[is_known] = pd.factorize((codes * len(levels) + own)[is_known])[0]
+        column_codes, levels = pd.factorize(table.column(name))
+        is_known = (column_codes >= 0) & (codes >= 0)
+        codes[is_known] = pd.factorize((codes * len(levels) + column_codes)[is_known])[0]
         codes[~is_known] = -1
     return codes
 

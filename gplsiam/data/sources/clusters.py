@@ -18,7 +18,7 @@ _MOST_WAYS = 4
 def ways_of(groups: Any, table: Table) -> tuple[Any, ...]:
     """Return each way of clustering the rows, as the name of a column or as an array."""
     if isinstance(groups, pd.DataFrame):
-        ways = [own for _, own in groups.items()]
+        ways = [group for _, group in groups.items()]
     elif isinstance(groups, list | tuple) and (table.is_lazy or len(groups) != len(table)):
         is_several = all(isinstance(each, str) or np.ndim(each) == 1 for each in groups)
         ways = list(groups) if is_several and groups else [groups]

@@ -140,9 +140,9 @@ def _learn_moments(
 def _learn_on_one_worker(reader: Reader, reading: Reading, data: Any, modelled: Any) -> None:
     """Knots at quantiles and the like need whole columns."""
     table = Table(data._meta)
-    own = [table.names[display(name)] for name in reading.columns]
+    columns = [table.names[display(name)] for name in reading.columns]
     whole = data.map_partitions(
-        lambda part: modelled(part)[own], meta=data._meta[own], enforce_metadata=False
+        lambda part: modelled(part)[columns], meta=data._meta[columns], enforce_metadata=False
     )
 
     def learn(part: pd.DataFrame, _: int) -> list[Any]:

@@ -38,8 +38,8 @@ def sorted_by(data: Any, name: str, values: Array) -> Any:
     """Return the frame with one more column, in its order. The workers keep a sorted one."""
     lengths = gather(data[list(data.columns[:1])], lambda part, _: [len(part)])
     pieces = np.split(values, np.cumsum(lengths)[:-1])
-    added = dask.delayed(lambda part, own: part.assign(**{name: own}))
-    parts = [added(part, own) for part, own in zip(data.to_delayed(), pieces)]
+    added = dask.delayed(lambda part, piece: part.assign(**{name: piece}))
+    parts = [added(part, piece) for part, piece in zip(data.to_delayed(), pieces)]
     data = dd.from_delayed(parts, meta=data._meta.assign(**{name: 0.0}), verify_meta=False)
     if (np.diff(values[np.isfinite(values)]) > 0).all():
         return data

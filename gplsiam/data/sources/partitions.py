@@ -116,8 +116,8 @@ def _load(
         is_borrowed = distances > 0
         frame = with_predecessors(frame, table, series.ar_start, kept, distances.max(initial=1) - 1)
         kept = np.arange(frame.n) if kept is None else kept
-        own = np.flatnonzero(~is_borrowed[kept])
-        return MemorySource(frame.take(own), part.index[kept[own]])
+        places = np.flatnonzero(~is_borrowed[kept])
+        return MemorySource(frame.take(places), part.index[kept[places]])
     if pad or kept is None:
         return MemorySource(frame, part.index, kept)
     return MemorySource(frame, part.index[kept])
@@ -161,20 +161,20 @@ def _load_changed(
 def _load_joined(
     load: Callable[[Any], MemorySource], encoder: Encoder, part: pd.DataFrame
 ) -> MemorySource:
-    own = load(part.reset_index(drop=True))
-    extra = encoder.read(Table(part.iloc[own.index]), encoder.variables, {}, "again")[0]
-    if extra.n != own.frame.n:
+    loaded = load(part.reset_index(drop=True))
+    extra = encoder.read(Table(part.iloc[loaded.index]), encoder.variables, {}, "again")[0]
+    if extra.n != loaded.frame.n:
         raise GPLSIAMError("The two models leave out different rows. Drop missing values first.")
-    return own.mapped(lambda frame: Frame(frame.n, extra.columns | frame.columns))
+    return loaded.mapped(lambda frame: Frame(frame.n, extra.columns | frame.columns))
 
 
 def _load_inputs(
     load: Callable[[Any], MemorySource], names: Sequence[str], part: pd.DataFrame
 ) -> MemorySource:
-    own = load(part.reset_index(drop=True))
-    inputs = read_inputs(Table(part), names, np.asarray(own.labels(np.arange(own.frame.n))))
-    own = own.mapped(lambda frame: Frame(frame.n, frame.columns | inputs))
-    return replace(own, index=part.index[own.index])
+    loaded = load(part.reset_index(drop=True))
+    inputs = read_inputs(Table(part), names, np.asarray(loaded.labels(np.arange(loaded.frame.n))))
+    loaded = loaded.mapped(lambda frame: Frame(frame.n, frame.columns | inputs))
+    return replace(loaded, index=part.index[loaded.index])
 
 
 def _numbered(function: Callable[[Frame, int], T], partition: int) -> Callable[[Frame, int], T]:

@@ -150,18 +150,20 @@ class ZeroInflatedPoisson(Counts):
         )
 
     def scores(self, rows: Frame, etas: Array) -> Array:
-        count, own = self._count(rows["y"], etas)
+        count, count_scores = self._count(rows["y"], etas)
         is_extra = scipy.special.expit(etas[1] - count) * (rows["y"] == 0)
-        return np.insert(own * (1 - is_extra), 1, is_extra - scipy.special.expit(etas[1]), axis=0)
+        return np.insert(
+            count_scores * (1 - is_extra), 1, is_extra - scipy.special.expit(etas[1]), axis=0
+        )
 
     def information(self, rows: Frame, etas: Array) -> Array:
         """That of the complete data, less what is lost by not knowing which zeros are extra."""
-        at_zero, own = self._count(np.zeros(rows.n), etas)
+        at_zero, count_scores = self._count(np.zeros(rows.n), etas)
         extra = scipy.special.expit(etas[1])
         blocks = (1 - extra) * self._count_information(etas)
         blocks = np.insert(np.insert(blocks, 1, 0, axis=0), 1, 0, axis=1)
         blocks[1, 1] = extra * (1 - extra)
-        gap = np.insert(own, 1, -1, axis=0)
+        gap = np.insert(count_scores, 1, -1, axis=0)
         blocks -= extra * scipy.special.expit(at_zero - etas[1]) * gap * gap[:, None]
         return blocks
 
@@ -187,9 +189,13 @@ class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
 
     def _count_information(self, etas: Array) -> Array:
         """It is at least what telling zero from the rest gives, so `information` is positive."""
-        at_zero, own = self._count(np.zeros(etas.shape[1]), etas)
+        at_zero, count_scores = self._count(np.zeros(etas.shape[1]), etas)
         in_mean, odds = 1 / (np.exp(-etas[0]) + np.exp(-etas[2])), 1 / np.expm1(-at_zero)
-        least = odds * own[1] ** 2 / np.maximum(1 - odds * own[0] ** 2 / in_mean, TINY**0.25)
+        least = (
+            odds
+            * count_scores[1] ** 2
+            / np.maximum(1 - odds * count_scores[0] ** 2 / in_mean, TINY**0.25)
+        )
         return diagonal(in_mean, np.maximum(information_on_theta(etas[0], etas[2]), least))
 
     def distribution(self, etas: Array) -> Any:

@@ -120,8 +120,11 @@ class Distributional(Likelihood):
     def _with_mean_information(self, block: Frame, eta: Array) -> tuple[Array, Array]:
         """Return `innovations` for a family whose information depends on the row's response."""
         working = self.at(block, eta)
-        weights, own = self.unit.rows(block).weights, working.diagonal.reshape(self.unit.runs, -1)
-        return working.scores, np.outer(own.sum(axis=1), weights / weights.sum()).ravel()
+        weights, by_predictor = (
+            self.unit.rows(block).weights,
+            working.diagonal.reshape(self.unit.runs, -1),
+        )
+        return working.scores, np.outer(by_predictor.sum(axis=1), weights / weights.sum()).ravel()
 
     def _unit_information(self, rows: Frame, etas: Array) -> Array:
         """A location has the units of y, so its step must follow its spread."""

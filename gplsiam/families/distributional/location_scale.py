@@ -103,19 +103,19 @@ class BetaLS(Distributional):
 
     def scores(self, rows: Frame, etas: Array) -> Array:
         a, b, slopes = self._shapes(etas)
-        own = (
+        shape_scores = (
             np.log([rows["y"], 1 - rows["y"]])
             - scipy.special.digamma([a, b])
             + scipy.special.digamma(a + b)
         )
-        return np.asarray((own[:, None] * slopes).sum(axis=0))
+        return np.asarray((shape_scores[:, None] * slopes).sum(axis=0))
 
     def information(self, rows: Frame, etas: Array) -> Array:
         a, b, slopes = self._shapes(etas)
-        own = diagonal(scipy.special.zeta(2, a), scipy.special.zeta(2, b)) - scipy.special.zeta(
-            2, a + b
-        )
-        return np.asarray(np.einsum("aji,abi,bki->jki", slopes, own, slopes))
+        shape_information = diagonal(
+            scipy.special.zeta(2, a), scipy.special.zeta(2, b)
+        ) - scipy.special.zeta(2, a + b)
+        return np.asarray(np.einsum("aji,abi,bki->jki", slopes, shape_information, slopes))
 
     def distribution(self, etas: Array) -> Any:
         return scipy.stats.beta(*self._shapes(etas)[:2])

@@ -90,8 +90,8 @@ class Ordinal(Distributional):
         return log_probability(STANDARDS[self.link.name], self._ends(rows, etas))
 
     def derivatives(self, rows: Frame, etas: Array) -> tuple[Array, Array]:
-        own = self._codes(rows) + np.array([[0], [1]])
-        slopes = 1.0 * (own[:, None] == np.arange(len(etas))[:, None])
+        bounds = self._codes(rows) + np.array([[0], [1]])
+        slopes = 1.0 * (bounds[:, None] == np.arange(len(etas))[:, None])
         slopes[:, 0] = -1
         return chained(STANDARDS[self.link.name], self._ends(rows, etas), slopes)
 

@@ -118,8 +118,8 @@ class Cox(Stratified):
         return term if term.group.code else term.zeroed()
 
     def _is_of_time(self, keys: Iterable[str]) -> bool:
-        own = set(keys)
-        return bool(own) and own <= set(self.only_time)
+        key_set = set(keys)
+        return bool(key_set) and key_set <= set(self.only_time)
 
     def at(self, block: Frame, eta: Array) -> Hazards:
         # The risk sets do not depend on η, so a block that is kept between passes keeps them.

@@ -69,8 +69,10 @@ class Clock:
         start = ast.walk(parts[0]) if len(parts) == 3 else ()
         if not isinstance(time, ast.Name) or time.id in {getattr(n, "id", None) for n in start}:
             return None
-        own = {k: v for k, v in encoder.variables.items() if not reader.has_windows([v.source])}
-        present = replace(encoder, variables=own, reader=replace(reader, lags=()))
+        unwindowed = {
+            k: v for k, v in encoder.variables.items() if not reader.has_windows([v.source])
+        }
+        present = replace(encoder, variables=unwindowed, reader=replace(reader, lags=()))
         name = display(time.id)
         return cls(present, name) if name in present.columns_with_offsets() else None
 
@@ -93,7 +95,7 @@ class Clock:
         """
         ranks = ((frame.n - 1) * np.array([0, 0.25, 0.75, 1])).astype(int)
         columns = (self._change.present(frame, name) for name in self._change.others)
-        places = np.unique([own.sort_values().index[ranks] for own in columns] or [0])
+        places = np.unique([column.sort_values().index[ranks] for column in columns] or [0])
         values = self._followed(frame.take(places), times).reshape(-1, len(times))
         passing = [np.arange(len(times))] if self._change.others else []
         return np.vstack([values, pd.DataFrame(values).rank(axis=1), *passing])
@@ -125,12 +127,12 @@ class Clock:
             return []
         exact, losses = self._values(cases, cases["y"]), []
         squares = (exact - self._values(cases, self.after_entry(cases, typical, times))) ** 2
-        for j, own in enumerate(squares):
-            pools = np.flatnonzero(own > own.mean()), np.arange(cases.n)
+        for j, square in enumerate(squares):
+            pools = np.flatnonzero(square > square.mean()), np.arange(cases.n)
             some = np.concatenate([each[:: len(each) // _COMPARED + 1] for each in pools])
             courses = pd.DataFrame(self._followed(cases.take(some), times)[j].T)
             if (courses.corr().abs().to_numpy() < _ALIKE).any():
-                losses.append(own.mean() / (exact[j].var() + TINY))
+                losses.append(square.mean() / (exact[j].var() + TINY))
         return losses
 
 
@@ -232,7 +234,9 @@ class FollowUp:
         status[:] = self.family.event * is_event
         for clock in clocks:
             rows = clock.at(rows, clock.after_entry(rows, typical[spells], self.event_times))
-        columns = {key: own for key, own in rows.columns.items() if not key.startswith("input:")}
+        columns = {
+            key: column for key, column in rows.columns.items() if not key.startswith("input:")
+        }
         columns |= {"unit": units[order], "spell": spells}
         if clocks:
             shares = np.bincount(causes, rows.weights * is_event) / frame.weights.sum()
@@ -253,7 +257,7 @@ class FollowUp:
             return rows
         places = np.flatnonzero(rows.frame["predictor"] == number)
         frame = rows.frame.take(places)
-        columns = {key: own for key, own in frame.columns.items() if key != "predictor"}
+        columns = {key: column for key, column in frame.columns.items() if key != "predictor"}
         assert rows.kept is not None
         return MemorySource(Frame(frame.n, columns), rows.index, rows.kept[places])
 

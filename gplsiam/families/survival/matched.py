@@ -178,10 +178,10 @@ class Cases(Multinomial):
             rows = starts[chosen] + np.arange(size)[:, None]
             # Shifted so that about that many of independent rows would be cases.
             shift = scipy.special.logit(cases / size) - eta[rows].mean(axis=0)
-            own = eta[rows] + shift
-            chances[rows], total = _inclusion(own, cases)
-            logs[chosen] = np.log(total) + np.logaddexp(0, own).sum(axis=0) - cases * shift
-            self.batches.append((rows, own, cases))
+            shifted = eta[rows] + shift
+            chances[rows], total = _inclusion(shifted, cases)
+            logs[chosen] = np.log(total) + np.logaddexp(0, shifted).sum(axis=0) - cases * shift
+            self.batches.append((rows, shifted, cases))
         self.value = float(2 * (self.weights[starts] @ logs - (self.weights * y) @ eta))
         super().__init__(self.weights * (y - chances), self.weights * chances, starts, unit)
 
@@ -192,10 +192,10 @@ class Cases(Multinomial):
         for rows, eta, cases in self.batches:
             size = max(_MOST_CELLS // (rows.size * cases), 1)
             for first in range(0, len(flat), size):
-                own = slice(first, first + size)
-                moved = eta[:, None] + _IMAGINARY * 1j * flat[own, rows].swapaxes(0, 1)
+                block = slice(first, first + size)
+                moved = eta[:, None] + _IMAGINARY * 1j * flat[block, rows].swapaxes(0, 1)
                 slopes = _inclusion(moved, cases)[0].imag.swapaxes(0, 1) / _IMAGINARY
-                products[own, rows] = slopes * self.weights[rows]
+                products[block, rows] = slopes * self.weights[rows]
         return products.reshape(columns.shape)
 
 
@@ -204,7 +204,7 @@ def _inclusion(eta: Array, cases: int) -> tuple[Array, Array]:
     so many, and the chance that there are (Chen and others 1994).
     """
     chances = 1 / (1 + np.exp(-eta))
-    before, after = (_running_counts(own, cases) for own in (chances, chances[::-1]))
+    before, after = (_running_counts(ordered, cases) for ordered in (chances, chances[::-1]))
     others = (before[:-1, :cases] * after[-2::-1, cases - 1 :: -1]).sum(axis=1)
     return chances * others / before[-1, cases], before[-1, cases]
 

@@ -155,13 +155,13 @@ class Hazards(Working):
 
     def _spells(self, is_counted: Array, groups: Array) -> Array:
         """Cut some events of each group of strata into spells, and return U by row and spell."""
-        own = groups[self.sets.events[is_counted]]
-        counts = np.bincount(own, minlength=groups[-1] + 1)
-        ranks = np.arange(len(own)) - (counts.cumsum() - counts)[own]
+        event_groups = groups[self.sets.events[is_counted]]
+        counts = np.bincount(event_groups, minlength=groups[-1] + 1)
+        ranks = np.arange(len(event_groups)) - (counts.cumsum() - counts)[event_groups]
         spells = np.full(len(is_counted), -1)
-        spells[is_counted] = ranks * _SPELLS // counts[own]
+        spells[is_counted] = ranks * _SPELLS // counts[event_groups]
         sizes = np.zeros((len(counts), _SPELLS))
-        np.add.at(sizes, (own, spells[is_counted]), self.event_weights[is_counted])
+        np.add.at(sizes, (event_groups, spells[is_counted]), self.event_weights[is_counted])
         hazards = self.sets.spread((spells == np.arange(_SPELLS)[:, None]) * self.hazards)
         return np.asarray(
             (hazards * self.risks).T / np.sqrt(np.where(sizes, sizes, np.inf))[groups]

@@ -56,7 +56,9 @@ class Stratified(Likelihood):
 
     def _varying(self, frame: Frame) -> set[str]:
         _, firsts, sets = np.unique(self.unit.labels(frame), return_index=True, return_inverse=True)
-        return {key for key, own in frame.columns.items() if (own != own[firsts[sets]]).any()}
+        return {
+            key for key, column in frame.columns.items() if (column != column[firsts[sets]]).any()
+        }
 
     def _with_unvarying(self, frame: Frame) -> Self:
         keys = {key for key in frame.columns if ":" in key} - self._varying(frame.counted())

@@ -56,10 +56,10 @@ class Chunk:
         parts = []
         start = 0
         chosen = range(len(design.terms)) if only is None else set(only)
-        for i, slots, own in covered(design, frame, chosen):
+        for i, slots, covered_rows in covered(design, frame, chosen):
             term = design.terms[i]
-            active, data = term.bound(own)
-            multiplier = own[term.multiplier] if term.multiplier else None
+            active, data = term.bound(covered_rows)
+            multiplier = covered_rows[term.multiplier] if term.multiplier else None
             if term.is_sparse:
                 active, part = _sparse_part(term, data, slots, multiplier, frame.n)
                 parts.append(part)
@@ -113,11 +113,11 @@ class Chunk:
 def predictor_of(design: Design, frame: Frame, theta: Array) -> Array:
     """Return η, with no matrix of all the columns."""
     eta = frame.offset.astype(float)
-    for i, rows, own in covered(design, frame, range(len(design.terms))):
+    for i, rows, covered_rows in covered(design, frame, range(len(design.terms))):
         term = design.terms[i]
-        active, data = term.bound(own)
+        active, data = term.bound(covered_rows)
         values = term.values(data, theta[design.raw[i]], active)
-        values = values * own[term.multiplier] if term.multiplier else values
+        values = values * covered_rows[term.multiplier] if term.multiplier else values
         eta[slice(None) if rows is None else rows] += values
     return eta
 
@@ -127,8 +127,8 @@ def extremes_of(design: Design, unit: Unit, theta: Array, frame: Frame, _: int) 
     frame = unit.block(frame.counted())
     found = covered(design, frame, design.moving) if frame.n else ()
     return {
-        key: design.moving[key].extremes_of(own, theta[design.raw[i]])
-        for i, _, own in found
+        key: design.moving[key].extremes_of(covered_rows, theta[design.raw[i]])
+        for i, _, covered_rows in found
         for key in design.keys[i]
     }
 
@@ -141,12 +141,14 @@ def covered(
     present = list(common)
     needed = (
         key
-        for key, own in grouped.items()
-        if any(i in chosen for each in own.values() for i in each)
+        for key, levels in grouped.items()
+        if any(i in chosen for each in levels.values() for i in each)
     )
     counts = {key: np.bincount(frame[key]) for key in needed}
-    for key, own in counts.items():
-        present += [i for code in np.flatnonzero(own).tolist() for i in grouped[key].get(code, ())]
+    for key, by_level in counts.items():
+        present += [
+            i for code in np.flatnonzero(by_level).tolist() for i in grouped[key].get(code, ())
+        ]
     present = sorted(i for i in present if i in chosen)
     for i in sorted(present, key=design.is_sparse_term.__getitem__):
         term = design.terms[i]

@@ -73,9 +73,9 @@ class BandedColumns:
         )
         bands = zip(matrix.bands, matrix.starts)
         slots = []
-        for piece, (own, first) in zip(pieces, layout):
+        for piece, (columns, first) in zip(pieces, layout):
             band, starts = (matrix.dense[:0], None) if first is None else next(bands)
-            slots.append(_Slot(piece, matrix.dense[own], band, starts, first or 0))
+            slots.append(_Slot(piece, matrix.dense[columns], band, starts, first or 0))
         return cls(design, slots, matrix)
 
     def at(self, theta: Array) -> Compact:
@@ -104,9 +104,9 @@ def _fill_some_rows(term: Term, theta: Array, slot: _Slot) -> None:
     rows = slot.piece.rows
     assert rows is not None
     outs = slot.dense, slot.band, slot.starts
-    own: Any = [None if out is None else out[..., : len(rows)].copy() for out in outs]
-    _fill(term, theta, _Slot(slot.piece, own[0], own[1], own[2], slot.first))
-    for out, values, elsewhere in zip(outs, own, (0, 0, slot.first)):
+    buffers: Any = [None if out is None else out[..., : len(rows)].copy() for out in outs]
+    _fill(term, theta, _Slot(slot.piece, buffers[0], buffers[1], buffers[2], slot.first))
+    for out, values, elsewhere in zip(outs, buffers, (0, 0, slot.first)):
         if out is not None:
             out[:] = elsewhere
             out[..., rows] = values

@@ -120,7 +120,7 @@ def _extremes(design: Design, theta: Array, batch: Iterable[Chunk]) -> dict[int,
     found: dict[int, Any] = {}
     for chunk in batch:
         for i, data in (
-            (key, own.data) for own in chunk.moving for key in design.keys[own.position]
+            (key, piece.data) for piece in chunk.moving for key in design.keys[piece.position]
         ):
             found[i] = merge(found.get(i), design.moving[i].extremes(data, theta[design.raw[i]]))
     return found

@@ -134,8 +134,8 @@ class Sums:
 
     def add_excess(self, chunk: Chunk, matrix: Matrix, working: Working, observed: Working) -> None:
         excess = np.zeros((len(self.totals),) * 2)
-        own = working.products(matrix) - observed.products(matrix)
-        excess[np.ix_(chunk.columns, chunk.columns)] = np.nan_to_num(own[:-1, :-1])
+        difference = working.products(matrix) - observed.products(matrix)
+        excess[np.ix_(chunk.columns, chunk.columns)] = np.nan_to_num(difference[:-1, :-1])
         self.excess = merge(self.excess, excess)
 
 
@@ -179,9 +179,9 @@ class SparseSums(Sums):
         """Only that of the levels: they have the fewest rows, and so stray most from E[W]."""
         if not isinstance(matrix, Mixed):
             return
-        own = (working.among(matrix.sparse)[0] - observed.among(matrix.sparse)[0]).tocoo()
+        difference = (working.among(matrix.sparse)[0] - observed.among(matrix.sparse)[0]).tocoo()
         last = chunk.columns[len(matrix.dense) :]
-        parts = np.nan_to_num(own.data), (last[own.row], last[own.col])
+        parts = np.nan_to_num(difference.data), (last[difference.row], last[difference.col])
         self.excess = merge(self.excess, sparse.csr_array(parts, (len(self.totals),) * 2))
 
     def _add_unfactored(self, chunk: Chunk, matrix: Matrix, working: Working) -> None:
@@ -284,6 +284,8 @@ class Request:
     def _add_curvature(self, chunk: Chunk, scores: Array, out: dict[int, Array]) -> None:
         for i, data, _, rows, multiplier in chunk.moving:
             raw = self.design.raw[i]
-            own = scores if rows is None else scores[rows]
-            own = own if multiplier is None else own * multiplier
-            out[i] = merge(out.get(i), self.design.moving[i].curvature(data, self.theta[raw], own))
+            term_scores = scores if rows is None else scores[rows]
+            term_scores = term_scores if multiplier is None else term_scores * multiplier
+            out[i] = merge(
+                out.get(i), self.design.moving[i].curvature(data, self.theta[raw], term_scores)
+            )

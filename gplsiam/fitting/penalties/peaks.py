@@ -33,8 +33,8 @@ def rival_peaks(solution: Solution, limits: Limits, is_rough: bool) -> Iterator[
     """
     penalties, rho = solution.design.penalties, solution.rho
     is_open = ~penalties.is_fixed & (limits.low < limits.high)
-    for term, own in zip(solution.design.terms, solution.design.sp_slices):
-        is_open[own] &= not term.stiffest
+    for term, block in zip(solution.design.terms, solution.design.sp_slices):
+        is_open[block] &= not term.stiffest
     if len(is_open) > _MOST_PENALTIES:
         is_rough = True
         is_open &= penalties.edf(rho, solution.system.inverse) < _STRAIGHT
@@ -48,25 +48,29 @@ def rival_peaks(solution: Solution, limits: Limits, is_rough: bool) -> Iterator[
     if higher := [factors for gain, factors in found if gain > NEAR * (not is_rough)]:
         yield rho * np.prod(higher, axis=0)
     near = [each for each in found if abs(each[0]) <= NEAR and not is_rough]
-    yield from (rho * own for _, own in sorted(near, key=lambda each: -each[0])[:_MOST_TIES])
+    yield from (
+        rho * factors for _, factors in sorted(near, key=lambda each: -each[0])[:_MOST_TIES]
+    )
 
 
 def _rival(solution: Solution, inverse: Matrix, psi: Array, path: Array) -> tuple[float, Array]:
     """Return the gain of the highest other peak along a path, and the factors that take ρ there."""
     penalties = solution.design.penalties
     penalty = penalties.combined(solution.rho * path)
-    own = penalty.weights.nonzero()[0]
-    if not 1 < len(own) <= _MOST_COEFFICIENTS:
+    block = penalty.weights.nonzero()[0]
+    if not 1 < len(block) <= _MOST_COEFFICIENTS:
         return -np.inf, path
-    penalty, others = penalty.on(own), penalties.combined(solution.rho * ~path).on(own)
-    columns = inverse[:, own]
-    root = inverse_root(columns[own])
+    penalty, others = penalty.on(block), penalties.combined(solution.rho * ~path).on(block)
+    columns = inverse[:, block]
+    root = inverse_root(columns[block])
     precision = root.T @ root
     # With the other coefficients integrated out, these follow a linear model of their own.
-    information = (solution.problem.information @ (columns @ precision))[own]
+    information = (solution.problem.information @ (columns @ precision))[block]
     halving = (information.diagonal() / penalty.weights).max()
     information = others.added_to(information)
-    values, rights = diagonalised((information + information.T) / 2, precision @ psi[own], penalty)
+    values, rights = diagonalised(
+        (information + information.T) / 2, precision @ psi[block], penalty
+    )
     if not halving > 0:
         return -np.inf, path
     grid = np.concatenate([[1.0], halving * _GRID])

@@ -99,13 +99,15 @@ def rho_limits(problem: Problem, held: Held) -> Limits:
     """Return bounds beyond which ρ makes no difference; `held` terms stay at the upper one."""
     design = problem.design
     limits = Limits(*design.penalties.bounds(problem.information))
-    bounded = [(t.stiffest, own) for t, own in zip(design.terms, design.sp_slices) if t.stiffest]
+    bounded = [
+        (t.stiffest, places) for t, places in zip(design.terms, design.sp_slices) if t.stiffest
+    ]
     typical = design.penalties.balancing(problem.information) if bounded else limits.low
     for most, span in bounded:
         limits.high[span] = np.clip(typical[span] * most, limits.low[span], limits.high[span])
     stiff: list[Any] = [design.sp_slices[i] for i in (*held.straight, *held.zero)]
-    for own in [*stiff, *(design.selectors[i] for i in held.zero)]:
-        limits.low[own] = limits.high[own]
+    for block in [*stiff, *(design.selectors[i] for i in held.zero)]:
+        limits.low[block] = limits.high[block]
     return limits
 
 
@@ -124,7 +126,9 @@ def following_information(limits: Limits, problem: Problem, held: Held) -> Limit
 
 def smooth(problem: Problem, plan: Plan) -> Smoothed:
     """Solve the problem, and update ρ."""
-    return _compiled(problem, plan) or updated(problem, plan, lambda _, *own: problem.system(*own))
+    return _compiled(problem, plan) or updated(
+        problem, plan, lambda _, *arguments: problem.system(*arguments)
+    )
 
 
 def updated(

@@ -49,7 +49,7 @@ def _tune(solver: Solver, solution: Solution) -> Solution:
     for _ in range(_MOST_ROUNDS):
         if solver.needs_guard(solution):
             return solution
-        found = {i: tuned(*own) for i, own in _problems(solver, solution).items()}
+        found = {i: tuned(*arguments) for i, arguments in _problems(solver, solution).items()}
         if not (
             changes := {i: new for i, new in found.items() if _is_new(solution, i, new[0], tried)}
         ):
@@ -59,7 +59,7 @@ def _tune(solver: Solver, solution: Solution) -> Solution:
     # What the weights that were left out may be, for the intervals, follows from the last fit.
     lassos = _problems(solver, solution, "lasso")
     return (
-        _with({i: selected(*own) for i, own in lassos.items()}, solver, solution)
+        _with({i: selected(*arguments) for i, arguments in lassos.items()}, solver, solution)
         if lassos
         else solution
     )
@@ -67,18 +67,20 @@ def _tune(solver: Solver, solution: Solution) -> Solution:
 
 def _rivals(solver: Solver, solution: Solution) -> Iterator[Solution]:
     """The working problem favours the penalty that it was made under, so near ties are fitted."""
-    for i, own in _problems(solver, solution, "lasso").items():
-        yield from (_with({i: other}, solver, solution) for other in other_sets(*own))
-    for i, own in _problems(solver, solution, "smooth").items():
-        yield from (_with({i: other}, solver, solution) for other in other_horizons(*own[:2], NEAR))
+    for i, arguments in _problems(solver, solution, "lasso").items():
+        yield from (_with({i: other}, solver, solution) for other in other_sets(*arguments))
+    for i, arguments in _problems(solver, solution, "smooth").items():
+        yield from (
+            _with({i: other}, solver, solution) for other in other_horizons(*arguments[:2], NEAR)
+        )
 
 
 def _with(
     changes: Mapping[int, tuple[MovingTerm, Array]], solver: Solver, fit: Solution
 ) -> Solution:
     """Fit again with some other terms, from their directions."""
-    terms = with_indices(fit.design.terms, {i: own.index for i, (own, _) in changes.items()})
-    directions = fit.directions | {i: own for i, (_, own) in changes.items() if own.any()}
+    terms = with_indices(fit.design.terms, {i: term.index for i, (term, _) in changes.items()})
+    directions = fit.directions | {i: change for i, (_, change) in changes.items() if change.any()}
     return knot_placement.solve(solver.with_terms(terms), directions).after(fit)
 
 

@@ -42,14 +42,14 @@ def weight_problem(
 ) -> WeightProblem:
     """Profile all else out of a fit's working problem, given its plain and its penalized score."""
     term = design.moving[i]
-    own = design.curves[i]
+    block = design.curves[i]
     psi = term.free(theta[design.raw[i]])
     # The columns raise the curve, and turn it.
     columns = np.zeros((design.n_free, 1 + term.n_angles))
-    columns[own, 0] = psi
+    columns[block, 0] = psi
     columns[design.angles[i], 1:] = np.eye(term.n_angles)
     held = columns.T.copy()
-    held[0, own] = information[own, own] @ psi
+    held[0, block] = information[block, block] @ psi
     rest = system.holding(held)
     cross = columns.T @ information
     profiled = cross @ columns - rest.inverse_form(cross)

@@ -27,14 +27,14 @@ def banded_equations(problem: Problem, point: Point) -> BandedEquations | None:
     if design.width < _WIDE or design.is_blocked or design.is_restricted:
         return None
     i = int(np.argmax([term.width for term in design.terms]))
-    term, raw, own = design.terms[i], design.raw[i], design.free[i]
+    term, raw, block = design.terms[i], design.raw[i], design.free[i]
     if term.width < _WIDE or i in design.selectors or not (form := term.banded_form()):
         return None
     matrices = [sparse.csr_array(point.sums.information[raw, raw]), *form.penalties]
     order, width = narrow_order(sum(map(abs, matrices)))
     if width > _NARROW * design.width:
         return None
-    others = np.delete(np.arange(design.n_free), own)
+    others = np.delete(np.arange(design.n_free), block)
     border = point.sums.information[raw] @ as_dense(problem.constraint[:, others])
     if len(form.dual) < term.width:
         totals = point.sums.totals[raw]
@@ -42,7 +42,7 @@ def banded_equations(problem: Problem, point: Point) -> BandedEquations | None:
         border = np.column_stack([border, totals])
     bands = [band_of(matrix, order, width) for matrix in matrices]
     parts = form.dual[:, order], bands, border[order], problem.information[others[:, None], others]
-    return BandedEquations(design.penalties, design.sp_slices[i], own, others, *parts)
+    return BandedEquations(design.penalties, design.sp_slices[i], block, others, *parts)
 
 
 def warm_start(problem: Problem, point: Point, plan: Plan, passes: int) -> Plan:
@@ -55,10 +55,12 @@ def warm_start(problem: Problem, point: Point, plan: Plan, passes: int) -> Plan:
     # An early working problem can understate a bend, and ρ never returns from a straight line.
     is_exact = point.family.name == "gaussian" and point.family.link.name == "identity"
     is_trusted = passes >= _TRUSTED_PASS or (is_exact and not design.moving)
-    own = plan._replace(updates=_MOST_UPDATES) if is_trusted else plan
+    warm_plan = plan._replace(updates=_MOST_UPDATES) if is_trusted else plan
     # On the way to a straight line, the band's rounding errors swamp it; the dense equations go on.
     with suppress(np.linalg.LinAlgError):
-        found = updated(problem, own, lambda r, _, s: equations.system(r, design.angle_ridge(s)))
+        found = updated(
+            problem, warm_plan, lambda r, _, s: equations.system(r, design.angle_ridge(s))
+        )
         if np.isfinite(found.rho).all():
             updates = plan.updates * (is_trusted or found.settled)
             return plan._replace(rho=found.rho, scale=found.scale, updates=updates)

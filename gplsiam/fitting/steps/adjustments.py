@@ -49,7 +49,7 @@ def _raw_score(point: Point, moves: Array, batch: Iterable[Chunk]) -> Array:
         matrix = chunk.matrix(point.theta)
         eta = chunk.values(point.theta) @ matrix + chunk.offset
         slopes = np.zeros(len(eta))
-        for move in (own @ matrix for own in moves[chunk.columns].T):
+        for move in (direction @ matrix for direction in moves[chunk.columns].T):
             move -= move[0] * point.family.takes_strata  # there a constant changes nothing
             if largest := np.abs(move).max():
                 step = _STEP / max(largest, 1)
@@ -68,8 +68,8 @@ def spread_score(point: Point, leverage: float, batch: Iterable[Chunk]) -> Array
         move = np.zeros((runs, n))
         move[1] = _STEP
         before, after = (
-            np.log(point.likelihood.at(chunk.frame, own).diagonal[:n] + TINY)
-            for own in (eta, eta + move.ravel())
+            np.log(point.likelihood.at(chunk.frame, at).diagonal[:n] + TINY)
+            for at in (eta, eta + move.ravel())
         )
         score[chunk.columns] -= (
             matrix @ (move / _STEP**2 * (after - before) * chunk.rows.weights).ravel()

@@ -57,7 +57,7 @@ def choose_step(problem: Problem, point: Point, smoothed: Smoothed, kinks: bool)
 
 def _longest_turn(problem: Problem, step: Array) -> float:
     return max(
-        (math.hypot(*step[own].tolist()) for own in problem.design.angles.values()), default=0
+        (math.hypot(*step[angles].tolist()) for angles in problem.design.angles.values()), default=0
     )
 
 

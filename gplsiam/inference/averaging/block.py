@@ -21,26 +21,26 @@ class Averaged(NamedTuple):
 def movable(estimate: Estimate) -> Array:
     """Mark the coefficients whose intervals follow an average: of curves that have no shape."""
     marks = estimate.design.is_angle == 0
-    for term, own in zip(estimate.terms, estimate.design.curves):
-        marks[own] &= not getattr(term, "shape", ())
+    for term, block in zip(estimate.terms, estimate.design.curves):
+        marks[block] &= not getattr(term, "shape", ())
     return np.asarray(marks)
 
 
 @frozen
 class Block:
-    """The coefficients at `own`, and how the others follow them.
+    """The coefficients at `places`, and how the others follow them.
 
     Attributes
     ----------
-    root : (own, own) array
+    root : (places, places) array
         B with B'B the inverse of their covariance.
-    followers : (free, own) array
+    followers : (free, places) array
         The regression of all coefficients on them.
-    information : (own, own) array
+    information : (places, places) array
         Their unpenalized information, less what the others can take over.
     """
 
-    own: Any
+    places: Any
     root: Array
     followers: Array
     information: Array
@@ -52,12 +52,12 @@ class Block:
         return cls.at(estimate, design.free[i] if i in design.owners else design.curves[i])
 
     @classmethod
-    def at(cls, estimate: Estimate, own: slice | Array) -> "Block":
-        root = inverse_root(square(estimate.bayesian, own))
-        followers = estimate.bayesian[:, own] @ root.T @ root
-        followers[own] = np.eye(len(root))
-        information = estimate.information[own, :] @ followers
-        return cls(own, root, followers, (information + information.T) / 2)
+    def at(cls, estimate: Estimate, places: slice | Array) -> "Block":
+        root = inverse_root(square(estimate.bayesian, places))
+        followers = estimate.bayesian[:, places] @ root.T @ root
+        followers[places] = np.eye(len(root))
+        information = estimate.information[places, :] @ followers
+        return cls(places, root, followers, (information + information.T) / 2)
 
     def widening(self, moments: Array, allowed: float = 1.0) -> Array:
         """Return R with RR' what some second `moments` add to `allowed` covariances.
@@ -66,5 +66,7 @@ class Block:
         """
         ratios, axes = np.linalg.eigh(self.root @ moments @ self.root.T)
         is_wider = ratios > allowed
-        own = np.linalg.solve(self.root, axes[:, is_wider] * np.sqrt(ratios[is_wider] - allowed))
-        return np.asarray(self.followers @ own)
+        directions = np.linalg.solve(
+            self.root, axes[:, is_wider] * np.sqrt(ratios[is_wider] - allowed)
+        )
+        return np.asarray(self.followers @ directions)

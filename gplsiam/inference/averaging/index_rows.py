@@ -60,14 +60,14 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
     matrix *= growth
     roots *= growth * (frame[term.multiplier] if term.multiplier else 1)
     raw = estimate.design.raw[i]
-    own = matrix[(raw.start <= used) & (used < raw.stop)].T
-    columns = own @ estimate.constraints[i]
-    curve = own[:, : term.k] @ estimate.own(i)[: term.k]
+    term_matrix = matrix[(raw.start <= used) & (used < raw.stop)].T
+    columns = term_matrix @ estimate.constraints[i]
+    curve = term_matrix[:, : term.k] @ estimate.term_theta(i)[: term.k]
     others = _others(estimate, i, block, matrix, used)
     if estimate.design.is_sparse:
         # The sparse columns are not among the others. They take their share of every row's weight.
         left = columns - others @ (others.T @ columns)
-        spread = square(estimate.bayesian, block.own)
+        spread = square(estimate.bayesian, block.places)
         share = np.vdot(spread, block.information) / np.vdot(spread, columns.T @ left)
         factor = float(np.clip(share, _LEAST_SHARE, 1)) ** 0.5
         roots, columns, curve = (factor * each for each in (roots, columns, curve))
@@ -76,11 +76,11 @@ def index_rows(estimate: Estimate, source: Source, i: int, block: Block) -> Inde
         # A sample's noise would count n / rows times. It gets the noise that the fit has seen: the
         # residuals whose score balances the penalty.
         left = columns - others @ (others.T @ columns)
-        penalty = estimate.penalty.on(block.own)
+        penalty = estimate.penalty.on(block.places)
         ridge = Penalty.ridge(
             _STABILISER * np.minimum(penalty.weights, block.information.diagonal())
         )
-        pull = penalty.times(estimate.design.coefficients(estimate.theta)[block.own])
+        pull = penalty.times(estimate.design.coefficients(estimate.theta)[block.places])
         residuals = left @ System.factor(columns.T @ left, ridge).solve(pull)
     z = term.bind(frame)[1][:-1]
     return IndexRows(z, roots, frame.weights, curve, residuals + curve, columns, others)
@@ -105,7 +105,7 @@ def _weighted(estimate: Estimate, i: int, frame: Frame) -> tuple[Array, Array, A
     dense = [
         each.matrix.dense if isinstance(each.matrix, Mixed) else each.matrix for each in chunks
     ]
-    columns = [each.chunk.columns[: len(own)] for each, own in zip(chunks, dense)]
+    columns = [each.chunk.columns[: len(of_chunk)] for each, of_chunk in zip(chunks, dense)]
     used = np.unique(np.concatenate(columns))
     workings = [each.working for each in chunks]
     blocks = [np.zeros((len(used), each.chunk.frame.n)) for each in chunks]
@@ -119,12 +119,13 @@ def _weighted(estimate: Estimate, i: int, frame: Frame) -> tuple[Array, Array, A
     if estimate.likelihood.unit == Unit():
         return matrix * roots, used, residuals, roots, rows
     raw = estimate.design.raw[i]
-    own = (raw.start <= used) & (used < raw.stop)
-    spread = covariance_root(estimate.own_covariance(i)).T
+    is_of_term = (raw.start <= used) & (used < raw.stop)
+    spread = covariance_root(estimate.term_covariance(i)).T
     exact = sum(
-        np.vdot(w.times(spread @ b[own]), spread @ b[own]) for w, b in zip(workings, blocks)
+        np.vdot(w.times(spread @ b[is_of_term]), spread @ b[is_of_term])
+        for w, b in zip(workings, blocks)
     )
-    factor = (exact / ((spread @ matrix[own] * roots) ** 2).sum()) ** 0.5
+    factor = (exact / ((spread @ matrix[is_of_term] * roots) ** 2).sum()) ** 0.5
     residuals = residuals / factor
     weights = np.concatenate([each.chunk.weights for each in chunks])
     # A subject's first episode centres the curve, even in a spell with no event of its cause.
@@ -137,7 +138,7 @@ def _weighted(estimate: Estimate, i: int, frame: Frame) -> tuple[Array, Array, A
 
 def _others(estimate: Estimate, i: int, block: Block, matrix: Array, used: Array) -> Array:
     # Given the index's own coefficients, the others have the covariance V - V₀V₀₀⁻¹V₀'.
-    shared = estimate.to_raw(estimate.bayesian[:, block.own])[used] @ block.root.T
+    shared = estimate.to_raw(estimate.bayesian[:, block.places])[used] @ block.root.T
     raw = estimate.raw_bayesian[used[:, None], used] - shared @ shared.T
     is_own = (estimate.design.raw[i].start <= used) & (used < estimate.design.raw[i].stop)
     raw[is_own] = raw[:, is_own] = 0

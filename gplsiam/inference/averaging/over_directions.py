@@ -76,9 +76,9 @@ def is_in_doubt(estimate: Estimate, i: int) -> bool:
     )
     signal, edf = 0.0, estimate.edf[angles].sum()
     for j in readers(estimate, i):
-        own, psi = design.curves[j], estimate.terms[j].free(estimate.own(j))
-        signal += psi @ estimate.information[own, own] @ psi / estimate.scale
-        edf += estimate.edf[own].sum()
+        block, psi = design.curves[j], estimate.terms[j].free(estimate.term_theta(j))
+        signal += psi @ estimate.information[block, block] @ psi / estimate.scale
+        edf += estimate.edf[block].sum()
     return bool(variance > _CLEAR**2 or signal < _FAINT * edf)
 
 
@@ -92,16 +92,18 @@ def average(estimate: Estimate, source: Source, i: int, among: list[int]) -> tup
     # Under a sandwich, the likelihood is flattened until it agrees about the direction's error.
     ratios = np.linalg.solve(estimate.bayesian[angles, angles], estimate.covariance[angles, angles])
     inflation = float(ratios.diagonal().mean())
-    profiles = [Profile(estimate, j, own, estimate.scale * inflation) for j, own in rows.items()]
+    profiles = [
+        Profile(estimate, j, term_rows, estimate.scale * inflation) for j, term_rows in rows.items()
+    ]
     directions, weights = _sample(
-        estimate, i, np.hstack([own.z for own in rows.values()]), profiles
+        estimate, i, np.hstack([term_rows.z for term_rows in rows.values()]), profiles
     )
     drawn, random = _resample(directions, weights, _DRAWN_CURVES), np.random.default_rng(0)
     curves = [profile.draw(drawn, random) for profile in profiles]
-    own, changes = _copies(estimate, rows, curves)
-    block, move = Block.at(estimate, own), changes.mean(axis=1) * movable(estimate)[own]
+    places, changes = _copies(estimate, rows, curves)
+    block, move = Block.at(estimate, places), changes.mean(axis=1) * movable(estimate)[places]
     # An average over directions is flatter than any of them, which would bias the largest effects.
-    lines = (movable(estimate) & ~design.penalties.covered)[own]
+    lines = (movable(estimate) & ~design.penalties.covered)[places]
     move[lines] -= np.linalg.lstsq(
         block.information[np.ix_(lines, lines)], block.information[lines] @ move
     )[0]
@@ -113,7 +115,7 @@ def average(estimate: Estimate, source: Source, i: int, among: list[int]) -> tup
 def _sample(estimate: Estimate, i: int, z: Array, profiles: list[Profile]) -> tuple[Array, Array]:
     """Return directions, as rows, and their posterior weights. `z` holds the covariates."""
     term = index_terms(estimate)[i]
-    fitted = term.direction(estimate.own(i))
+    fitted = term.direction(estimate.term_theta(i))
     angles = estimate.design.angles[i]
     variances, axes = np.linalg.eigh(estimate.covariance[angles, angles])
     axes = axes.T @ tangent_basis(fitted).T
@@ -126,14 +128,19 @@ def _sample(estimate: Estimate, i: int, z: Array, profiles: list[Profile]) -> tu
     for points in np.split(even_points(len(fitted))[: _ROUNDS * _PER_ROUND], _ROUNDS):
         new = proposals[-1].draw(points)
         batches = np.array_split(unit(fitted + new @ axes), 1 + len(new) * z.shape[1] // _CELLS)
-        logs = [np.vstack([own.fit(each).log_likelihoods for each in batches]) for own in profiles]
+        logs = [
+            np.vstack([profile.fit(each).log_likelihoods for each in batches])
+            for profile in profiles
+        ]
         # A uniform prior on the sphere has the density (1 + |x|²)^(-d/2) on the tangent plane.
         prior = -len(fitted) / 2 * np.log1p((new**2).sum(axis=1))
         if (root := term.index.penalty_root()) is not None:
             prior -= ((unit(fitted + new @ axes) @ root.T) ** 2).sum(axis=1) / (2 * estimate.scale)
         tangents = np.vstack([tangents, new])
         targets = np.append(
-            targets, sum(scipy.special.logsumexp(own, axis=1) for own in logs) + prior
+            targets,
+            sum(scipy.special.logsumexp(log_likelihoods, axis=1) for log_likelihoods in logs)
+            + prior,
         )
         # Each draw counts as one from the mixture of all proposals (Cornuet and others, 2012).
         mixture = np.logaddexp.reduce([each.log_density(tangents) for each in proposals])
@@ -163,14 +170,14 @@ def _copies(
     Each term's are copied under the weakest penalty that was drawn, so that none is shrunk twice.
     """
     design = estimate.design
-    own = np.unique(np.r_[tuple(design.free[j] for j in rows)])
-    gram, right = np.zeros((len(own), len(own))), np.zeros((len(own), len(curves[0][0])))
+    block = np.unique(np.r_[tuple(design.free[j] for j in rows)])
+    gram, right = np.zeros((len(block), len(block))), np.zeros((len(block), len(curves[0][0])))
     rho = np.zeros(len(estimate.sp))
     for (j, each), (drawn, strength) in zip(rows.items(), curves):
-        places = np.flatnonzero(np.isin(own, np.r_[design.free[j]]))
+        places = np.flatnonzero(np.isin(block, np.r_[design.free[j]]))
         gram[places[:, None], places] += each.columns.T @ each.columns
         right[places] += ((drawn * each.roots - each.curve) @ each.columns).T
         rho[design.sp_slices[j]] = strength
-    penalty = design.penalties.combined(np.where(rho > 0, rho, curves[0][1])).on(own)
+    penalty = design.penalties.combined(np.where(rho > 0, rho, curves[0][1])).on(block)
     changes = System.factor(gram, penalty + Penalty.ridge(_DAMPING * gram.diagonal())).solve(right)
-    return own, np.asarray(changes)
+    return block, np.asarray(changes)

@@ -56,10 +56,10 @@ def truncated(estimate: Estimate, i: int, score: Array) -> Estimate:
 
 def release(estimate: Estimate, i: int, score: Array) -> tuple[Array, float, Array]:
     """Return the step that lifting a term's bounds would give, its χ², and those that bind."""
-    own = Block.of(estimate, i).own
-    gradient = estimate.gradient(score, estimate.penalty)[own]
-    step = estimate.bayesian[:, own] @ gradient / estimate.scale
-    theta = estimate.own(i)
+    places = Block.of(estimate, i).places
+    gradient = estimate.gradient(score, estimate.penalty)[places]
+    step = estimate.bayesian[:, places] @ gradient / estimate.scale
+    theta = estimate.term_theta(i)
     held, *others = estimate.terms[i].bounds(theta)
     binding = [
         rows[rows @ theta <= _BINDS * (np.abs(rows) @ np.abs(theta)).max(initial=0)]
@@ -68,7 +68,7 @@ def release(estimate: Estimate, i: int, score: Array) -> tuple[Array, float, Arr
     raw = np.vstack([held, *binding])
     rows = np.zeros((len(raw), estimate.design.n_free))
     rows[:, estimate.design.free[i]] = raw @ estimate.constraints[i]
-    return step, float(step[own] @ gradient / estimate.scale), rows
+    return step, float(step[places] @ gradient / estimate.scale), rows
 
 
 def strength_widening(estimate: Estimate, i: int, score: Array) -> Array:
@@ -82,10 +82,10 @@ def strength_widening(estimate: Estimate, i: int, score: Array) -> Array:
     )
     paths = ridge_paths(term, problem)
     chances = scipy.special.softmax([path.log_posterior for path in paths])
-    direction = term.direction(estimate.own(i))
+    direction = term.direction(estimate.term_theta(i))
     tangents = tangent_basis(direction)
-    moments = sum(path.moments(own, 0 * direction) for path, own in zip(paths, chances))
-    kept = sum(own @ path.means @ direction for path, own in zip(paths, chances))
+    moments = sum(path.moments(weights, 0 * direction) for path, weights in zip(paths, chances))
+    kept = sum(weights @ path.means @ direction for path, weights in zip(paths, chances))
     # An angle is a tangent over the height, which the linear model shrinks and the fit does not.
     moments = tangents.T @ moments @ tangents / np.clip(kept, _LEAST_KEPT, 1) ** 2
     return Block.at(estimate, estimate.design.angles[i]).widening(moments)

@@ -54,15 +54,15 @@ class Profile:
         self._rows = rows
         self._scale = scale
         design = estimate.design
-        own = design.curves[i]
-        information = estimate.information.diagonal()[own]
+        block = design.curves[i]
+        information = estimate.information.diagonal()[block]
         rho = estimate.sp[design.sp_slices[i]] * estimate.scale
         size = len(information)
         penalty = np.full(size, _FAINT_PRIOR * information.mean())
         self._grid = np.ones(1)
         self._log_prior = np.zeros(1)
         if term.sp:
-            wanted = round(_FUNCTIONS_PER_EDF * (estimate.edf[own].sum() + 1))
+            wanted = round(_FUNCTIONS_PER_EDF * (estimate.edf[block].sum() + 1))
             size = min(size, max(_FEWEST_FUNCTIONS, wanted))
             penalty = roughness(term.penalties)[:size]
             self._grid = np.exp(np.log(rho).mean(keepdims=True)) * (scale / estimate.scale)

@@ -27,15 +27,15 @@ _WIDEST = 300  # coefficients; a path takes an eigendecomposition
 def doubt(estimate: Estimate, i: int) -> float:
     """Return how much of the averaging over λ a term needs, from 0 to 1."""
     design = estimate.design
-    own = design.curves[i]
-    if design.penalties.is_fixed[design.sp_slices[i]].all() or own.stop - own.start > _WIDEST:
+    block = design.curves[i]
+    if design.penalties.is_fixed[design.sp_slices[i]].all() or block.stop - block.start > _WIDEST:
         return 0.0
     term = smooths(estimate)[i]
     if term.stiffest:
         return 0.0  # the marginal likelihood would give its season to the lags
     if term.exposures and len(term.sp) > 1:
         return 1.0  # a few functions of the lag share each λ, however many edf they add up to
-    edf = estimate.edf[own] @ design.penalties.covered[own]
+    edf = estimate.edf[block] @ design.penalties.covered[block]
     return float(np.clip((_SETTLED_EDF - edf) / (_SETTLED_EDF - _DOUBTFUL_EDF), 0, 1))
 
 
@@ -43,14 +43,16 @@ def average(estimate: Estimate, i: int, score: Array) -> Averaged:
     """Average a term over its λ, given the unpenalized `score`."""
     design, term = estimate.design, smooths(estimate)[i]
     block = Block.of(estimate, i)
-    own = block.own
-    psi = design.coefficients(estimate.theta)[own]
+    places = block.places
+    psi = design.coefficients(estimate.theta)[places]
     # The fit stopped a little short of its optimum, so what is left of the score counts too. What
     # bounds and penalties on weights leave of it is allowed for elsewhere.
     left = estimate.gradient(score, estimate.penalty)
     for each, free in zip(estimate.terms, design.free):
         left[free] *= not each.is_restricted
-    right = left @ block.followers + estimate.penalty.on(own).times(psi) + block.information @ psi
+    right = (
+        left @ block.followers + estimate.penalty.on(places).times(psi) + block.information @ psi
+    )
     penalties = design.penalties
     rho = estimate.sp * estimate.scale
     roots, shift = [], np.zeros(design.n_free)
@@ -59,9 +61,9 @@ def average(estimate: Estimate, i: int, score: Array) -> Averaged:
     is_own = np.zeros(len(rho), bool)
     is_own[design.sp_slices[i]] = True
     for scaled in penalties.paths(is_own & ~penalties.is_fixed):
-        penalty, others = (penalties.combined(rho * each).on(own) for each in (scaled, ~scaled))
+        penalty, others = (penalties.combined(rho * each).on(places) for each in (scaled, ~scaled))
         others = replace(others, diagonal=np.minimum(others.diagonal, most))
-        information = (others + estimate.angle_penalty.on(own)).added_to(block.information)
+        information = (others + estimate.angle_penalty.on(places)).added_to(block.information)
         path = PenaltyPath.of(information, right, penalty.root, estimate.scale)
         logs = path.log_posterior + penalty.log_overlap(others, path.rho) / 2
         if estimate.family.link.name != "identity":
@@ -69,7 +71,7 @@ def average(estimate: Estimate, i: int, score: Array) -> Averaged:
             moves = np.abs(term.basis @ (path.means - psi)[:, :size].T).max(axis=0)
             logs[moves > max(_REACH, moves.min())] = -np.inf
         chances = scipy.special.softmax(logs)
-        move = (chances @ path.means - psi) * movable(estimate)[own]
+        move = (chances @ path.means - psi) * movable(estimate)[places]
         roots.append(block.widening(path.moments(chances, psi + move)))
         shift += block.followers @ move
     share = doubt(estimate, i)

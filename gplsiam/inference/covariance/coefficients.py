@@ -62,7 +62,7 @@ class Coefficients:
             linear[i].owners() if i in linear else [""] * len(report.values)
             for i, report in enumerate(self._reports)
         ]
-        return np.array([owner for own in owners for owner in own], str)
+        return np.array([owner for of_report in owners for owner in of_report], str)
 
     @cached_property
     def chosen(self) -> pd.Index:
@@ -87,7 +87,9 @@ class Coefficients:
         """The distribution of each coefficient over its standard error."""
         parts = [reference_of(self.estimate, *each) for each in enumerate(self._reports)]
         sizes = [len(report.values) for report in self._reports]
-        joined = (np.concatenate(list(map(np.broadcast_to, own, sizes))) for own in zip(*parts))
+        joined = (
+            np.concatenate(list(map(np.broadcast_to, pieces, sizes))) for pieces in zip(*parts)
+        )
         return Reference(*joined)
 
     def reference_for(self, matrix: Matrix) -> Reference:
@@ -100,10 +102,10 @@ class Coefficients:
     def combined(self, matrix: Matrix) -> tuple[Array, Array]:
         """Return some combinations of the first coefficients, and their covariance."""
         used = np.flatnonzero(abs(matrix).sum(axis=0))
-        own = as_dense(matrix[:, used])
-        return own @ self.params.to_numpy()[used], own @ self.covariance[
+        weights = as_dense(matrix[:, used])
+        return weights @ self.params.to_numpy()[used], weights @ self.covariance[
             used[:, None], used
-        ] @ own.T
+        ] @ weights.T
 
     def joint_test(self, matrix: Matrix, target: Array) -> tuple[float, int, float]:
         """Return χ², its rank and its p-value that some combinations have the `target` values."""
@@ -116,12 +118,14 @@ class Coefficients:
     def gradients(self) -> Matrix:
         """Those of the coefficients in the free parameters, as rows."""
         pairs = zip(self._reports, self.estimate.constraints)
-        return self.estimate.design.joined([own.jacobian @ block for own, block in pairs])
+        return self.estimate.design.joined([report.jacobian @ block for report, block in pairs])
 
     @cached_property
     def covariance(self) -> Matrix:
         estimate = self.estimate
-        maps = [own.jacobian @ block for own, block in zip(self._reports, estimate.constraints)]
+        maps = [
+            report.jacobian @ block for report, block in zip(self._reports, estimate.constraints)
+        ]
         added = np.concatenate([_unknown(estimate, *each) for each in enumerate(self._reports)])
         covariance = estimate.covariance
         if isinstance(covariance, LowRank):
@@ -137,10 +141,13 @@ class Coefficients:
 def report_of(estimate: Estimate, i: int) -> Report:
     """Return one term's part of ψ. The weights of an index are listed once, with its first term."""
     owned = _owned(estimate, i)
-    report = estimate.terms[i].report(estimate.own(i))
+    report = estimate.terms[i].report(estimate.term_theta(i))
     if not owned:
         return report
-    parts = [report, *(estimate.design.owners[j].variable_report(estimate.own(i)) for j in owned)]
+    parts = [
+        report,
+        *(estimate.design.owners[j].variable_report(estimate.term_theta(i)) for j in owned),
+    ]
     return Report(
         [name for part in parts for name in part.names],
         np.concatenate([part.values for part in parts]),
@@ -154,8 +161,8 @@ def _owned(estimate: Estimate, i: int) -> list[int]:
 
 def of_variable(estimate: Estimate, i: int) -> tuple[Report, Array]:
     """Return the part of ψ that belongs to a learnt variable, and its standard errors."""
-    report = estimate.design.moving[i].variable_report(estimate.own(i))
-    variances = errors(report.jacobian, estimate.own_covariance(i)) ** 2
+    report = estimate.design.moving[i].variable_report(estimate.term_theta(i))
+    variances = errors(report.jacobian, estimate.term_covariance(i)) ** 2
     return report, np.sqrt(variances + _unknown_weights(estimate, i))
 
 
@@ -166,7 +173,7 @@ def of_term(estimate: Estimate, i: int) -> tuple[Report, Array]:
         variances = estimate.raw_covariance.diagonal()[estimate.design.raw[i]]  # it is an identity
         variances = variances[-len(report.values) :]
     else:
-        variances = errors(report.jacobian, estimate.own_covariance(i)) ** 2
+        variances = errors(report.jacobian, estimate.term_covariance(i)) ** 2
     return report, np.sqrt(np.maximum(variances, TINY) + _unknown(estimate, i, report))
 
 
@@ -188,7 +195,7 @@ def _unknown(estimate: Estimate, i: int, report: Report) -> Array:
 
 def _unknown_weights(estimate: Estimate, i: int) -> Array:
     term = estimate.design.moving[i]
-    values = term.variable_report(estimate.own(i)).values
+    values = term.variable_report(estimate.term_theta(i)).values
     if not term.index.has_weights or not (unknown := involved(unidentified(estimate, i))).any():
         return np.zeros(len(values))
     affected = unknown if term.index.structure else unknown[1:] | unknown[0]
@@ -199,8 +206,10 @@ def smoothing_parameters(estimate: Estimate) -> pd.Series:
     """Return each λ; it is 0 for an unpenalized smooth."""
     found: dict[str, float] = {}
     for i, term in smooths(estimate).items():
-        own = term.sp_by_margin(estimate.sp[estimate.design.sp_slices[i]])
-        found |= {term.label + f"[{j}]" * (len(own) > 1): sp for j, sp in enumerate(own, 1)}
+        by_margin = term.sp_by_margin(estimate.sp[estimate.design.sp_slices[i]])
+        found |= {
+            term.label + f"[{j}]" * (len(by_margin) > 1): sp for j, sp in enumerate(by_margin, 1)
+        }
     return pd.Series(found, dtype=float, name="sp")
 
 

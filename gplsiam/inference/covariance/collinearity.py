@@ -26,8 +26,8 @@ def unidentified(estimate: Estimate, i: int) -> Array:
         return np.zeros((0, len(sd)))
     to_axes = axes.T * sd @ term.index.whitening.T
     slopes = slice(term.line.start, term.line.stop - 1)
-    weights = to_axes @ estimate.own(i)[slopes]
-    errors = np.sqrt((to_axes @ estimate.own_covariance(i)[slopes, slopes] * to_axes).sum(axis=1))
+    weights = to_axes @ estimate.term_theta(i)[slopes]
+    errors = np.sqrt((to_axes @ estimate.term_covariance(i)[slopes, slopes] * to_axes).sum(axis=1))
     is_unknown = (variances < _NEARLY_CONSTANT) & (np.abs(weights) < _SIGNIFICANT * errors)
     return np.asarray(axes.T[is_unknown & (errors > _LOOSE * np.linalg.norm(weights[~is_unknown]))])
 

@@ -30,7 +30,8 @@ def _at_bounds(sizes: dict[str, int], family: Likelihood, frame: Frame, _: int) 
     ends = family.at_ends(frame := frame.counted())
     return {
         key: np.reshape(
-            [np.bincount(frame[key][own], minlength=size)[:size] for own in ends], (-1, size)
+            [np.bincount(frame[key][is_at_end], minlength=size)[:size] for is_at_end in ends],
+            (-1, size),
         )
         for key, size in sizes.items()
     }

@@ -24,12 +24,12 @@ def constants(estimate: Estimate, alpha: float = 0.05) -> dict[str, list[float]]
     positions = list(estimate.design.linear)[1 + len(family.further_predictors) :]
     rows = {}
     for i, (name, link) in zip(positions, family.constants):
-        se = float(estimate.own_covariance(i)[0, 0]) ** 0.5
+        se = float(estimate.term_covariance(i)[0, 0]) ** 0.5
         values = Link(link).mean(
-            estimate.own(i) + critical_value(alpha, estimate) * se * np.array([0, -1, 1])
+            estimate.term_theta(i) + critical_value(alpha, estimate) * se * np.array([0, -1, 1])
         )
         rows[name] = np.insert(
-            values, 1, se * Link(link).slope(estimate.own(i), values[:1])
+            values, 1, se * Link(link).slope(estimate.term_theta(i), values[:1])
         ).tolist()
     return rows
 

@@ -158,20 +158,24 @@ def _chunks(
     unit = predictors_unit(estimate) if scale.is_mean else Unit()
     frame = frame if scale.given is None else as_new(estimate, frame, scale.given)
     for rows in cut(estimate.design, frame):
-        own, parts = scale.spread.at(frame.take(rows)) if scale.spread else (frame.take(rows), None)
-        chunk = Chunk(estimate.design, own, only, unit)
+        subset, parts = (
+            scale.spread.at(frame.take(rows)) if scale.spread else (frame.take(rows), None)
+        )
+        chunk = Chunk(estimate.design, subset, only, unit)
         columns = chunk.columns
         matrix = chunk.matrix(estimate.theta, inside=False)
         values = chunk.values(estimate.theta) @ matrix + chunk.offset
         if scale.is_mean:
             etas = values.reshape(unit.runs, -1) - _arbitrary_level(estimate, scale)
             distribution = distribution_of(estimate, chunk.rows, etas)
-            distribution, further = _of_population(estimate, own, distribution, scale)
+            distribution, further = _of_population(estimate, subset, distribution, scale)
             values = scale.of(distribution)
             matrix = unit.by_row(matrix * _slopes(distribution, scale, values).ravel())
             if parts is not None:
                 factors = np.exp([-_STEP, _STEP])
-                up, down = (scale.of(replace(distribution, sizes=own.sizes * f)) for f in factors)
+                up, down = (
+                    scale.of(replace(distribution, sizes=subset.sizes * f)) for f in factors
+                )
                 further = np.vstack([further, parts * (up - down) / (2 * _STEP)])
             if len(further):
                 is_mixed = isinstance(matrix, Mixed)
@@ -261,12 +265,12 @@ def of_new_levels(estimate: Estimate, frames: Sequence[Frame], scale: Scale) -> 
         return None
     slopes = []
     for frame, sign in zip(frames, (1, -1)):
-        own = np.eye(len(estimate.design.linear))[:, :1] * np.ones(frame.n)
+        slope = np.eye(len(estimate.design.linear))[:, :1] * np.ones(frame.n)
         if scale.is_mean:
             distribution = distribution_of(estimate, frame)
             values = scale.of(distribution)
-            own = _slopes(distribution, scale, values) / (values if scale.ratio else 1)
-        slopes.append(sign * own.reshape(-1, frame.n))
+            slope = _slopes(distribution, scale, values) / (values if scale.ratio else 1)
+        slopes.append(sign * slope.reshape(-1, frame.n))
     stacked = np.vstack(slopes)
     return np.outer([1, 0], np.einsum("ji,ijk,ki->i", stacked, covariance, stacked))
 

@@ -43,8 +43,8 @@ class JointErrors:
                     rho[j] = min(rho[j], halving) / count
         penalty = design.penalties.combined(rho)
         inverse, before = (
-            factor(estimate.information, own + estimate.angle_penalty).inverse
-            for own in (penalty, estimate.penalty)
+            factor(estimate.information, each_penalty + estimate.angle_penalty).inverse
+            for each_penalty in (penalty, estimate.penalty)
         )
         psi = design.coefficients(estimate.theta)
         pull = estimate.penalty.times(psi) - penalty.times(psi)

@@ -29,10 +29,10 @@ def as_m_estimate(estimate: Estimate, source: Source) -> Estimate:
     is_location = np.zeros(estimate.design.n_free, bool)
     for term, free in zip(estimate.terms, estimate.design.free):
         is_location[free] |= not term.predictor
-    own = estimate.information * np.outer(is_location, is_location)
-    information = estimate.information + (slope / count - 1) * own
+    of_location = estimate.information * np.outer(is_location, is_location)
+    information = estimate.information + (slope / count - 1) * of_location
     bayesian = factor(information, estimate.penalty + estimate.angle_penalty).inverse
-    covariance = bayesian + (squares - slope) / count * (bayesian @ own @ bayesian)
+    covariance = bayesian + (squares - slope) / count * (bayesian @ of_location @ bayesian)
     return replace(estimate, information=information, bayesian=bayesian, covariance=covariance)
 
 
@@ -42,11 +42,11 @@ def _moments(estimate: Estimate, frame: Frame, _: int) -> Array:
     for each in evaluate_blocks(estimate, frame.counted()):
         observed = estimate.family.observed_at(each.chunk.frame, each.eta)
         assert observed is not None
-        weights, own = each.chunk.rows.weights, slice(each.chunk.rows.n)
-        expected = each.working.diagonal[own]
+        weights, rows = each.chunk.rows.weights, slice(each.chunk.rows.n)
+        expected = each.working.diagonal[rows]
         ratios = (
-            observed.diagonal[own] * weights / expected,
-            each.working.scores[own] ** 2 / expected,
+            observed.diagonal[rows] * weights / expected,
+            each.working.scores[rows] ** 2 / expected,
         )
         sums += np.sum([weights, *ratios], axis=1)
     return sums

@@ -134,21 +134,21 @@ class CrossedSums:
 
     @classmethod
     def of(cls, clusters: Array, scores: Matrix) -> "CrossedSums":
-        chosen = [clusters.T[list(own)] for own in ways_in_common(clusters.shape[1])]
-        cells = (reduce(lambda a, b: pd.util.hash_array(a) ^ b, own) for own in chosen)
+        chosen = [clusters.T[list(ways)] for ways in ways_in_common(clusters.shape[1])]
+        cells = (reduce(lambda a, b: pd.util.hash_array(a) ^ b, codes) for codes in chosen)
         parts = tuple(ClusterSums.of(each, scores) for each in cells)
-        return cls(parts, tuple((-1) ** (len(own) + 1) for own in chosen))
+        return cls(parts, tuple((-1) ** (len(codes) + 1) for codes in chosen))
 
     def __add__(self, other: "CrossedSums") -> "CrossedSums":
         return replace(self, parts=tuple(a + b for a, b in zip(self.parts, other.parts)))
 
     @property
     def meat(self) -> Array:
-        return np.sum([sign * own.meat for sign, own in zip(self.signs, self.parts)], axis=0)
+        return np.sum([sign * part.meat for sign, part in zip(self.signs, self.parts)], axis=0)
 
     def placed(self, columns: Array, width: int) -> "CrossedSums":
         """Return the sums of some `columns` among `width`."""
-        return replace(self, parts=tuple(own.placed(columns, width) for own in self.parts))
+        return replace(self, parts=tuple(part.placed(columns, width) for part in self.parts))
 
 
 @frozen
@@ -215,14 +215,14 @@ class UnsortedSums:
 
     @property
     def meat(self) -> Array:
-        steps, scores = (np.concatenate(own, axis=-1) for own in zip(*self.parts))
+        steps, scores = (np.concatenate(pieces, axis=-1) for pieces in zip(*self.parts))
         sums = ClusterSums.of(steps, scores)
         rows = Frame(len(sums.clusters), {"place": sums.clusters})
         return SerialSums.of(sums.sums, self.lags, rows).meat
 
     def placed(self, columns: Array, width: int) -> "UnsortedSums":
         """Return the sums of some `columns` among `width`."""
-        return replace(self, parts=[(at, _placed(own, columns, width)) for at, own in self.parts])
+        return replace(self, parts=[(at, _placed(sums, columns, width)) for at, sums in self.parts])
 
 
 def _first_steps(steps: Array, firsts: Array) -> Array:
@@ -236,7 +236,7 @@ def _first_steps(steps: Array, firsts: Array) -> Array:
 
 def ways_in_common(count: int) -> list[tuple[int, ...]]:
     """Return the ways of clustering that make each part of `CrossedSums`."""
-    return [own for size in range(count) for own in combinations(range(count), size + 1)]
+    return [ways for size in range(count) for ways in combinations(range(count), size + 1)]
 
 
 def _ends(first: Array, last: Array, count: int) -> tuple[Array, Array]:

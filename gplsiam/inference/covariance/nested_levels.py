@@ -94,7 +94,7 @@ def marginal(estimate: Estimate, information: Array, is_nested: Array) -> Array:
     """Return a dense information with the marked coefficients eliminated, and zero for those."""
     if not is_nested.any():
         return information
-    own = np.flatnonzero(is_nested & (information.diagonal() > 0))
-    block = estimate.penalty.on(own).added_to(information[np.ix_(own, own)])
-    left = information - information[:, own] @ np.linalg.solve(block, information[own])
+    nested = np.flatnonzero(is_nested & (information.diagonal() > 0))
+    block = estimate.penalty.on(nested).added_to(information[np.ix_(nested, nested)])
+    left = information - information[:, nested] @ np.linalg.solve(block, information[nested])
     return np.asarray(left * np.outer(~is_nested, ~is_nested))

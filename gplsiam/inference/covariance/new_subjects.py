@@ -44,9 +44,9 @@ def over_new_levels(
     for rows in (places[j : j + _ROWS] for j in range(0, len(places), _ROWS)):
         value, _, wide, _, df = moments[rows].T
         reach = np.broadcast_to(Reference(df).critical_value(scale.alpha), len(rows))
-        own = [frame.take(rows) for frame in frames]
+        subsets = [frame.take(rows) for frame in frames]
         tails = reach / Reference().critical_value(scale.alpha)
-        draws = _draws(estimate, own, scale, of_new[rows], wide, tails)
+        draws = _draws(estimate, subsets, scale, of_new[rows], wide, tails)
         ends = np.nanquantile(draws, [scale.alpha / 2, 1 - scale.alpha / 2], axis=0)
         low, high = working(value, ends) if working else ends
         se = np.nanstd(np.where(np.isfinite(draws), draws, np.nan), axis=0)
@@ -67,9 +67,9 @@ def _draws(
     scores = scipy.special.ndtri(even_points(roots.shape[1] + 1)[:_POINTS])
     moves = np.einsum("ijk,qk,i->jqi", roots, scores[:, :-1], tails)
     draws, slopes = np.zeros(moves.shape[1:]), []
-    for frame, own, sign in zip(frames, np.split(moves, len(frames)), (1, -1)):
+    for frame, move, sign in zip(frames, np.split(moves, len(frames)), (1, -1)):
         one = distribution_of(estimate, frame)
-        etas = (one.etas[:, None] + own).reshape(len(own), -1)
+        etas = (one.etas[:, None] + move).reshape(len(move), -1)
         with np.errstate(all="ignore"):
             values = scale.at(one.family.fitted(etas, np.tile(one.sizes, _POINTS), one.scale))
             draws += sign * (np.log(values) if scale.ratio else values).reshape(draws.shape)

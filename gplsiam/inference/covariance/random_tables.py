@@ -69,7 +69,9 @@ def parameters(estimate: Estimate, alpha: float) -> Answer:
     columns = value, se, (upper - lower) / (2 * z), (upper + lower) / 2 - value, np.inf
     table = pd.DataFrame({"kind": kinds} | dict(zip(MOMENTS, columns)), [name for name, _ in rows])
     least, most = np.where(kinds == "variance", np.c_[[0, np.inf]], np.c_[[-1, 1]])
-    return Answer(table, alpha, lambda own: np.vstack([own[:2], np.clip(own[2:], least, most)]))
+    return Answer(
+        table, alpha, lambda values: np.vstack([values[:2], np.clip(values[2:], least, most)])
+    )
 
 
 def _variance(value: float, changes: Array, floor: float, bias: Array, alpha: float) -> list[float]:
@@ -98,10 +100,10 @@ def effects(estimate: Estimate) -> Answer:
     variances = estimate.raw_covariance.diagonal()
     names, levels, places = [], [], [np.zeros(0, np.intp)]
     for i, term in random_terms(estimate).items():
-        own = np.r_[estimate.design.raw[i]].reshape(-1, len(term.axes))
-        names += [name for name in _names(estimate, i) for _ in own]
+        block = np.r_[estimate.design.raw[i]].reshape(-1, len(term.axes))
+        names += [name for name in _names(estimate, i) for _ in block]
         levels += term.levels * len(term.axes)
-        places.append(own.T.ravel())
+        places.append(block.T.ravel())
     used = np.concatenate(places)
     se = np.sqrt(np.maximum(variances[used], 0))
     index = pd.MultiIndex.from_arrays(

@@ -45,10 +45,10 @@ class Reference(NamedTuple):
             return cls(*estimate.references[nearest, :2].T)
         if gradients is not None and estimate.variance_errors and np.isinf(estimate.df):
             errors, gradients = estimate.variance_errors, np.nan_to_num(gradients)
-            own = gradients[:, errors.fixed]
-            variances = (own @ square(estimate.bayesian, errors.fixed) * own).sum(axis=1)
-            is_fixed = np.count_nonzero(own, axis=1) == np.count_nonzero(gradients, axis=1)
-            return cls.of_changes(variances, errors.changes(own) * is_fixed, errors.bias)
+            of_fixed = gradients[:, errors.fixed]
+            variances = (of_fixed @ square(estimate.bayesian, errors.fixed) * of_fixed).sum(axis=1)
+            is_fixed = np.count_nonzero(of_fixed, axis=1) == np.count_nonzero(gradients, axis=1)
+            return cls.of_changes(variances, errors.changes(of_fixed) * is_fixed, errors.bias)
         if gradients is None or estimate.by_cluster is None:
             return cls(estimate.df)
         inverse = estimate.bayesian / estimate.scale

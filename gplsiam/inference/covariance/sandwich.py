@@ -149,8 +149,8 @@ def with_sandwich(
     if not _is_reduced(estimate):
         robust += prior_covariance(estimate)
     for i in nested:
-        own = estimate.design.free[i]
-        robust[own, own] += _within_levels(estimate, own)
+        block = estimate.design.free[i]
+        robust[block, block] += _within_levels(estimate, block)
         notes.append(
             f"Each level of {estimate.terms[i].label} lies in one cluster, so the model's own "
             "error of that level is added."
@@ -170,9 +170,9 @@ def _marginal_sums(
     if isinstance(sums, CrossedSums) and level_terms(estimate):
         parts = list(sums.parts)
         for j, ways in list(enumerate(ways_in_common(len(parts).bit_length())))[1:]:
-            own = nested_in(estimate, source, ways)
-            parts[j] = source.reduce(partial(_score_sums, estimate, sandwich, own)).parts[j]
-            is_nested = is_nested | own
+            nested = nested_in(estimate, source, ways)
+            parts[j] = source.reduce(partial(_score_sums, estimate, sandwich, nested)).parts[j]
+            is_nested = is_nested | nested
         sums = replace(sums, parts=tuple(parts))
     return sums, is_nested
 
@@ -198,14 +198,14 @@ def influences(estimate: Estimate, source: Source, sandwich: Sandwich) -> Cluste
     return replace(sums, sums=estimate.raw_bayesian @ sums.sums / estimate.scale)
 
 
-def _within_levels(estimate: Estimate, own: slice) -> Array:
+def _within_levels(estimate: Estimate, block: slice) -> Array:
     """Return the sampling variance of some coefficients under the model, given the others."""
-    every, others = estimate.bayesian, np.delete(np.arange(estimate.design.n_free), own)
+    every, others = estimate.bayesian, np.delete(np.arange(estimate.design.n_free), block)
     sd = np.sqrt(every.diagonal()[others] + TINY)
-    cross = every[own, others] / sd
+    cross = every[block, others] / sd
     inverse = np.linalg.pinv(every[np.ix_(others, others)] / np.outer(sd, sd), hermitian=True)
-    given = every[own, own] - cross @ inverse @ cross.T
-    return np.asarray(given @ as_dense(estimate.information)[own, own] @ given / estimate.scale)
+    given = every[block, block] - cross @ inverse @ cross.T
+    return np.asarray(given @ as_dense(estimate.information)[block, block] @ given / estimate.scale)
 
 
 def prior_covariance(estimate: Estimate) -> Array:
@@ -241,8 +241,8 @@ def information_by_cluster(estimate: Estimate, source: Source, clusters: Array) 
         return None
     raw = source.reduce(partial(_cluster_information, estimate, clusters))
     is_nested = nested_in(estimate, source, [0])
-    free = (estimate.to_free(estimate.to_free(own).T) for own in raw)
-    return np.array([marginal(estimate, own, is_nested) for own in free])
+    free = (estimate.to_free(estimate.to_free(matrix).T) for matrix in raw)
+    return np.array([marginal(estimate, matrix, is_nested) for matrix in free])
 
 
 def _cluster_information(estimate: Estimate, clusters: Array, frame: Frame, _: int) -> Array:
@@ -295,15 +295,15 @@ def _fill_unmeasured(
     That holds for the `terms`, and for any combination of linear columns with no meat `seen`.
     """
     linear = linear_term(estimate)
-    own = estimate.design.free[0]
+    block = estimate.design.free[0]
     names = []
     if linear.width:
-        root = inverse_root(expected[own, own])
-        ratios, axes = np.linalg.eigh(root @ seen[own, own] @ root.T)
+        root = inverse_root(expected[block, block])
+        ratios, axes = np.linalg.eigh(root @ seen[block, block] @ root.T)
         collapsed = root.T @ axes[:, np.abs(ratios) < COLLAPSED]
-        spread = expected[:, own] @ collapsed
+        spread = expected[:, block] @ collapsed
         meat += spread @ spread.T
-        report = linear.report(estimate.own(0)).jacobian
+        report = linear.report(estimate.term_theta(0)).jacobian
         added = ((report @ collapsed) ** 2).sum(axis=1)
         matters = added > COLLAPSED * ((report @ root.T) ** 2).sum(axis=1)
         names = list(dict.fromkeys(np.array(linear.owners())[matters].tolist()))
@@ -326,9 +326,11 @@ def _score_sums(
         scores = each.working.row_scores(each.matrix)
         if _is_reduced(estimate):
             loadings = estimate.raw_bayesian.loadings[:, columns] * counts[columns]
-            own = sandwich.products(loadings @ scores, each.chunk.rows)
+            chunk_sums = sandwich.products(loadings @ scores, each.chunk.rows)
         else:
             scores = scaled_rows(scores, counts[columns]) if is_nested.any() else scores
-            own = sandwich.products(scores, each.chunk.rows).placed(columns, estimate.design.width)
-        sums = merge(sums, own)
+            chunk_sums = sandwich.products(scores, each.chunk.rows).placed(
+                columns, estimate.design.width
+            )
+        sums = merge(sums, chunk_sums)
     return sums

@@ -23,6 +23,6 @@ def of_rows(estimate: Estimate, frame: Frame, variances: Array) -> Reference:
     changes = new_variances(estimate, frame)[1][:, 0]
     for each in evaluate(estimate, frame):
         gradients = (to_raw[each.chunk.columns].T @ each.matrix).T
-        own = changes[:, each.rows] + errors.changes(gradients)
-        changes[:, each.rows] = own * (is_level[each.chunk.columns] @ each.matrix == 0)
+        row_changes = changes[:, each.rows] + errors.changes(gradients)
+        changes[:, each.rows] = row_changes * (is_level[each.chunk.columns] @ each.matrix == 0)
     return Reference.of_changes(variances, changes, errors.bias)

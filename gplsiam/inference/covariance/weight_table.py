@@ -46,9 +46,9 @@ def index_table(estimate: Estimate, alpha: float = 0.05) -> pd.DataFrame:
 def tests(estimate: Estimate, i: int) -> Array:
     """Return `coef`, `se`, `z` and `pvalue` of one index, as columns. They take no intervals."""
     term = index_terms(estimate)[i]
-    weights, jacobian = term.weights(estimate.own(i))
+    weights, jacobian = term.weights(estimate.term_theta(i))
     se = _errors(estimate, i, jacobian, involved(unidentified(estimate, i)))
-    z = np.where(term.zeros(estimate.own(i)), np.nan, _z(estimate, i))
+    z = np.where(term.zeros(estimate.term_theta(i)), np.nan, _z(estimate, i))
     return np.array([weights, se, z, _pvalues(estimate, i, z)]).T
 
 
@@ -59,12 +59,12 @@ def _pvalues(estimate: Estimate, i: int, z: Array) -> Array:
 
 def _errors(estimate: Estimate, i: int, jacobian: Array, unknown: Array) -> Array:
     """Return the weights' standard errors, with a floor for nearly collinear covariates."""
-    return np.asarray(np.maximum(errors(jacobian, estimate.own_covariance(i)), UNKNOWN * unknown))
+    return np.asarray(np.maximum(errors(jacobian, estimate.term_covariance(i)), UNKNOWN * unknown))
 
 
 def _z(estimate: Estimate, i: int) -> Array:
     term = index_terms(estimate)[i]
-    z = _wald(estimate, i) * np.sign(term.rate(estimate.own(i)))
+    z = _wald(estimate, i) * np.sign(term.rate(estimate.term_theta(i)))
     if i not in estimate.direction_draws:
         return np.asarray(z)
     # The delta method takes a noisy curve's slope as known, and so understates the spread.
@@ -78,7 +78,7 @@ def _z(estimate: Estimate, i: int) -> Array:
 def describe(estimate: Estimate, i: int, alpha: float) -> Array:
     """Return one index's rows of `index_table`."""
     term = index_terms(estimate)[i]
-    theta = estimate.own(i)
+    theta = estimate.term_theta(i)
     unknown = involved(unidentified(estimate, i))
     normal = np.zeros(0) if term.index.penalty else _normal_draws(estimate, i)
     draws = estimate.direction_draws.get(i, normal)
@@ -88,7 +88,7 @@ def describe(estimate: Estimate, i: int, alpha: float) -> Array:
         weights, jacobian = term.weights(theta, standardised)
         columns += [weights, _errors(estimate, i, jacobian, unknown)]
         if term.index.penalty:
-            wide = errors(jacobian, estimate.own_covariance(i) + estimate.own_widening(i))
+            wide = errors(jacobian, estimate.term_covariance(i) + estimate.term_widening(i))
             ends = np.clip(
                 weights + np.outer([-1, 1], critical_value(alpha, estimate) * wide), -1, 1
             )
@@ -118,7 +118,7 @@ def describe_rate(estimate: Estimate, i: int, alpha: float) -> Array:
         critical_value(alpha, estimate) * float(estimate.covariance[angles, angles][0, 0]) ** 0.5
     )
     value = [report.values[0], se[0]]
-    limits = rate_limits(rates(estimate)[i].direction(estimate.own(i)), reach)
+    limits = rate_limits(rates(estimate)[i].direction(estimate.term_theta(i)), reach)
     return np.array([[*value, *value, np.nan, np.nan, *limits, 1.0, *limits]])
 
 
@@ -128,11 +128,11 @@ def _wald(estimate: Estimate, i: int) -> Array:
     A weight of unit norm cannot be tested so: near 1 it has no error, whatever the evidence.
     """
     term = index_terms(estimate)[i]
-    theta = estimate.own(i)
-    own = estimate.design.curves[i]
+    theta = estimate.term_theta(i)
+    block = estimate.design.curves[i]
     psi = term.free(theta)
     # The height is the regression of a curve on the fitted one, and so is 1 at the fit.
-    height = estimate.information[own, own] @ psi
+    height = estimate.information[block, block] @ psi
     height = np.append(
         height / (height @ psi + TINY), np.zeros(estimate.constraints[i].shape[1] - len(psi))
     )
@@ -149,7 +149,7 @@ def _wald(estimate: Estimate, i: int) -> Array:
 
 def _normal_draws(estimate: Estimate, i: int) -> Array:
     """Return directions whose tangents have the delta method's normal distribution."""
-    fitted = index_terms(estimate)[i].direction(estimate.own(i))
+    fitted = index_terms(estimate)[i].direction(estimate.term_theta(i))
     angles = estimate.design.angles[i]
     root = tangent_basis(fitted) @ covariance_root(estimate.covariance[angles, angles])
     normal = scipy.special.ndtri(even_points(len(fitted))[:, : root.shape[1]])
@@ -161,7 +161,7 @@ def _normal_draws(estimate: Estimate, i: int) -> Array:
 def _interval(estimate: Estimate, i: int, draws: Array, standardised: bool, alpha: float) -> Array:
     """Return the limits of each weight, as two rows, from draws of the direction."""
     term = index_terms(estimate)[i]
-    theta = estimate.own(i)
+    theta = estimate.term_theta(i)
     weights = term.weights(theta, standardised)[0]
     to_data = (
         term.index.whitening * (term.index.sd if standardised else 1.0) * np.sign(term.rate(theta))

@@ -130,7 +130,7 @@ def too_small(estimate: Estimate, source: Source, response: Response) -> list[in
     is_full = np.array([i in full for i in terms])
     doubled, moves = _if_doubled(estimate, source, response)
     is_short = is_full & (doubled > room + SPARE) & (moves >= LEAST_MOVE)
-    return [i for i, own in zip(terms, is_short) if own]
+    return [i for i, short in zip(terms, is_short) if short]
 
 
 def _dispersion(estimate: Estimate, source: Source, response: Response) -> float:
@@ -170,7 +170,7 @@ def _basis_test(
 ) -> float:
     """Test the B-splines of a basis with twice as many functions."""
     term = smooths(estimate)[i]
-    theta = estimate.own(i)
+    theta = estimate.term_theta(i)
     has_levels = any(variable.levels for variable in term.variables)
     if (
         has_levels
@@ -203,8 +203,8 @@ def _concurvity(estimate: Estimate) -> list[float]:
     information = estimate.information
     sizes = np.abs(information.diagonal()) + TINY**0.5
     # A function that no row sees has only the rounding errors of the others in its curve.
-    for own in (estimate.design.curves[i] for i in smooths(estimate)):
-        sizes[own] = np.maximum(sizes[own], _FAINT**0.5 * sizes[own].max(initial=0))
+    for block in (estimate.design.curves[i] for i in smooths(estimate)):
+        sizes[block] = np.maximum(sizes[block], _FAINT**0.5 * sizes[block].max(initial=0))
     # Columns for the directions are no rivals to a curve.
     ridge = Penalty.ridge(sizes * (_FAINT + estimate.design.is_angle / _FAINT))
     inverse = factor(information, ridge).inverse
@@ -213,8 +213,10 @@ def _concurvity(estimate: Estimate) -> list[float]:
         if term.is_zero or sparse.issparse(term.basis):
             shares.append(np.nan)
             continue
-        own = estimate.design.curves[i]
-        psi = term.free(estimate.own(i))
-        alone = np.sum((inverse_root(inverse[own, own]) @ psi) ** 2)
-        shares.append(float(np.clip(1 - alone / (psi @ information[own, own] @ psi + TINY), 0, 1)))
+        block = estimate.design.curves[i]
+        psi = term.free(estimate.term_theta(i))
+        alone = np.sum((inverse_root(inverse[block, block]) @ psi) ** 2)
+        shares.append(
+            float(np.clip(1 - alone / (psi @ information[block, block] @ psi + TINY), 0, 1))
+        )
     return shares

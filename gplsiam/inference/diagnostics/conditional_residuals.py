@@ -27,8 +27,8 @@ def of_cohort(cohort: Cohort) -> Frame:
     hazards, sets, rows = fit.hazards, fit.hazards.sets, fit.rows
     events, risks = sets.events, hazards.risks / rows.weights
     at_event = np.zeros((4, rows.n))
-    for own, values in zip(at_event, (hazards.hazards * (1 - sets.shares), hazards.hazards)):
-        own[events] = risks[events] * sets.tied(values)[sets.tie]
+    for total, values in zip(at_event, (hazards.hazards * (1 - sets.shares), hazards.hazards)):
+        total[events] = risks[events] * sets.tied(values)[sets.tie]
     at_event[2:, events] = np.ones(len(events)), hazards.schoenfeld(fit.eta)
     parts = np.vstack([hazards.diagonal / rows.weights, at_event])
     expected, counted, jump, has_event, schoenfeld = cohort.by_subject(parts, rows)
@@ -55,7 +55,7 @@ def of_sets(estimate: Estimate, frame: Frame) -> Frame:
         expected = counts - working.scores / rows.weights
     else:
         counts, expected = (
-            own * rows.own_weights for own in (rows["y"], working.diagonal / rows.weights)
+            values * rows.own_weights for values in (rows["y"], working.diagonal / rows.weights)
         )
         totals = in_sets(counts, set_starts(rows))
     # Counts with more spread are taken as fewer, larger ones.

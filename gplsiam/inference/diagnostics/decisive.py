@@ -62,26 +62,30 @@ def decisive_rows(
     """Return, for each index that a few rows decide, the positions of those rows."""
     if not estimate.design.moving or not few_rows_may_decide(estimate, source, _DECISIVE_TURN):
         return {}
-    hardest = (np.sort(own)[-_FEW:].sum() for own in noise().pulls.values())
+    hardest = (np.sort(term_pulls)[-_FEW:].sum() for term_pulls in noise().pulls.values())
     if noise().rows.n == estimate.n and max(hardest) < _SUSPICIOUS:
         return {}
     suspects = source.reduce(partial(_suspects, estimate))
     found = {}
     for i in sorted(suspects, key=lambda i: -suspects[i].pulls.sum())[:_MOST_REFITTED]:
-        own = suspects[i]
+        suspect = suspects[i]
         group = estimate.terms[i].group
-        most = int(np.clip(_LARGEST_SHARE * (group.n if group else estimate.n), 1, len(own.pulls)))
+        most = int(
+            np.clip(_LARGEST_SHARE * (group.n if group else estimate.n), 1, len(suspect.pulls))
+        )
         turn = partial(_turn_without, estimate, source, response, i)
         angles = estimate.design.angles[i]
         error = np.trace(estimate.bayesian[angles, angles]) ** 0.5
         needed = max(_DECISIVE_TURN, _DECISIVE_ERRORS * error)
-        if own.pulls[:most].sum() < _SUSPICIOUS or needed > np.pi / 2:
+        if suspect.pulls[:most].sum() < _SUSPICIOUS or needed > np.pi / 2:
             continue
-        if (largest := turn(own.fingerprints[:most])) > needed:
+        if (largest := turn(suspect.fingerprints[:most])) > needed:
             sizes = (size for size in _SMALLER_SETS if size < most)
             enough = max(needed, _NEARLY_ALL * largest)
-            size = next((size for size in sizes if turn(own.fingerprints[:size]) > enough), most)
-            found[i] = np.sort(own.positions[:size])
+            size = next(
+                (size for size in sizes if turn(suspect.fingerprints[:size]) > enough), most
+            )
+            found[i] = np.sort(suspect.positions[:size])
     return dict(sorted(found.items()))
 
 
@@ -89,12 +93,14 @@ def _suspects(estimate: Estimate, frame: Frame, _: int) -> dict[int, _Suspects]:
     pulls = {i: np.zeros(frame.n) for i in estimate.design.owners}
     places = np.flatnonzero(frame.weights)
     for each in deletions(estimate, frame.counted()) if len(places) else ():
-        for i, own in pulls.items():
-            own[places[each.rows]] = each.pulls(i)
+        for i, term_pulls in pulls.items():
+            term_pulls[places[each.rows]] = each.pulls(i)
     found = {}
-    for i, own in pulls.items():
-        top = np.argsort(-own, kind="stable")[:_FEW]
-        found[i] = _Suspects(frame.n, top, own[top], _fingerprints(estimate, i, frame.take(top)))
+    for i, term_pulls in pulls.items():
+        top = np.argsort(-term_pulls, kind="stable")[:_FEW]
+        found[i] = _Suspects(
+            frame.n, top, term_pulls[top], _fingerprints(estimate, i, frame.take(top))
+        )
     return found
 
 

@@ -70,8 +70,8 @@ class Noise:
                 residuals[each.rows] = each.evaluated.residuals
                 leverage[each.rows] = each.leverage
                 eta[each.rows] = each.evaluated.eta[: len(each.leverage)]
-                for i, own in pulls.items():
-                    own[each.rows] = each.pulls(i)
+                for i, term_pulls in pulls.items():
+                    term_pulls[each.rows] = each.pulls(i)
         return cls(estimate, rows, rows["place"], residuals, leverage, eta, pulls)
 
     def serial_correlation(self) -> float | None:
@@ -158,9 +158,9 @@ class Noise:
         # Fligner and Killeen's scores, whose test holds for any distribution.
         scores = scipy.special.ndtri((1 + _ranks(squares) / (len(squares) + 1)) / 2)
         clear = {
-            name: _spreads(own, squares)
-            for name, own in binnings.items()
-            if _pvalue_of_bins(own, scores) < _CHANCE / len(binnings)
+            name: _spreads(bins, squares)
+            for name, bins in binnings.items()
+            if _pvalue_of_bins(bins, scores) < _CHANCE / len(binnings)
         }
         name = max(clear, key=lambda name: clear[name][0], default=None)
         return (name, clear[name][1]) if name and clear[name][0] > _LEAST_SPREAD**2 else None

@@ -50,8 +50,8 @@ def clearly_too_small(
     finer = partial(_finer_sums, estimate, curves)
     sums = reduce_by_group(estimate.design, source, finer) if curves else {}
     found = []
-    for i, own in sums.items():
-        edf, move = _finer_fit(curves[i], own, estimate.scale)
+    for i, term_sums in sums.items():
+        edf, move = _finer_fit(curves[i], term_sums, estimate.scale)
         excess = edf - curves[i].basis.shape[1] - SPARE
         if excess > _EDF_DOUBT and move > LEAST_MOVE * _MOVE_DOUBT:
             found.append(i)
@@ -71,13 +71,13 @@ def _finer_sums(
         eta = predictor_of(design, block, estimate.theta)
         working = estimate.family.at(block, eta)
         roots = np.sqrt(working.diagonal)
-        for i, places, own in covered(design, block, curves):
+        for i, places, covered_rows in covered(design, block, curves):
             term = curves[i]
             rows = slice(None) if places is None else places
-            t = term.position(term.bind(own)[1], estimate.own(i))
+            t = term.position(term.bind(covered_rows)[1], estimate.term_theta(i))
             finer = term.splines.with_size(2 * term.k)
-            curve = term.splines.curve(t, estimate.own(i))
-            weights = roots[rows] * (own[term.multiplier] if term.multiplier else 1)
+            curve = term.splines.curve(t, estimate.term_theta(i))
+            weights = roots[rows] * (covered_rows[term.multiplier] if term.multiplier else 1)
             residuals = (roots * working.on_link_scale)[rows]
             t = t * finer.intervals / term.splines.intervals
             sums[i] = sums.get(i, 0) + _products(finer, t, curve, weights, residuals)

@@ -48,7 +48,7 @@ def ranked(rows: Array, values: Array, **beside: Array) -> pd.DataFrame:
     ordered = scipy.special.ndtri((np.arange(n) + 0.5) / n)
     np.put_along_axis(quantiles, values.argsort(axis=1), ordered[None], axis=1)
     columns = {"replicate": np.repeat(np.arange(replicates), n), "row": np.tile(rows, replicates)}
-    columns |= {name: np.tile(own, replicates) for name, own in beside.items()}
+    columns |= {name: np.tile(column, replicates) for name, column in beside.items()}
     return pd.DataFrame(columns | {"residual": values.ravel(), "quantile": quantiles.ravel()})
 
 

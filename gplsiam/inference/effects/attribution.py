@@ -107,10 +107,10 @@ def _limits(between: Any, reference: Any) -> tuple[float, float]:
     words = {"reference": np.nan} | ({"minimum": np.nan} if is_minimum else {})
     try:
         low, high = (
-            open_end if own is None else words[own] if isinstance(own, str) else float(own)
-            for own, open_end in zip(between, (-np.inf, np.inf), strict=True)
+            open_end if limit is None else words[limit] if isinstance(limit, str) else float(limit)
+            for limit, open_end in zip(between, (-np.inf, np.inf), strict=True)
         )
-        if not (low > high or any(own != own for own in between)):
+        if not (low > high or any(limit != limit for limit in between)):
             return low, high
     except (TypeError, ValueError, KeyError):
         pass

@@ -76,8 +76,8 @@ def effect(
     effects, labels = [], []
     if lag is not None:
         warn_of_matrices(estimate, names)
-    for label, own in lags_asked(change, lag).items():
-        means = _means_at(estimate, encoder, population, own, shown + bases, scale)
+    for label, at_lag in lags_asked(change, lag).items():
+        means = _means_at(estimate, encoder, population, at_lag, shown + bases, scale)
         at_base = means[np.arange(len(means)), places]
         effects.append(compared(means[:, : len(shown)], at_base[:, None], scale))
         labels += [({} if label is None else {"lag": label}) | point for point in shown]
@@ -187,9 +187,9 @@ def _touched(
 ) -> dict[int, set[str]]:
     """Return the keys that are read by each term that a change moves."""
     touched: dict[int, set[str]] = {}
-    for i, own in keys_of_terms(estimate):
-        if own & set(change.variables):
-            touched[i] = touched.get(i, set()) | own
+    for i, term_keys in keys_of_terms(estimate):
+        if term_keys & set(change.variables):
+            touched[i] = touched.get(i, set()) | term_keys
     is_offset = change.variables.keys() & {each.key for each in encoder.offsets}
     if not (touched or is_offset or scale.spread or scale.is_risk):
         if estimate.family.causes:
@@ -258,7 +258,7 @@ def by_group(
     if difference:
         if len(levels) < 2:
             raise GPLSIAMError("difference=True compares groups, so it needs by= and two of them.")
-        effects = np.array([between_groups(estimate, own, effects[0]) for own in effects[1:]])
+        effects = np.array([between_groups(estimate, other, effects[0]) for other in effects[1:]])
         levels = levels[1:]
     groups = [{population.by: level} if population.by else {} for level in levels]
     values = pd.DataFrame([group | point for group in groups for point in points])
@@ -273,7 +273,9 @@ def by_group(
 def _any_row(estimate: Estimate, encoder: Encoder, change: Change, needs_rows: bool) -> Population:
     """Return a made-up row, for an effect that is the same in every row."""
     keys = set(change.variables)
-    is_additive = all(own <= keys for _, own in keys_of_terms(estimate) if own & keys)
+    is_additive = all(
+        term_keys <= keys for _, term_keys in keys_of_terms(estimate) if term_keys & keys
+    )
     if needs_rows or change.others or not is_additive:
         raise GPLSIAMError(
             f"This effect of {', '.join(change.names)} depends on the other variables, but the "

@@ -63,8 +63,8 @@ class Points:
         name, levels = self.change.names[0], self._population.levels
         if self._is_discrete(name):
             return table
-        own = self._ranges(name).iloc[pd.Index(levels).get_indexer(table[self._population.by])]
-        return table[table[name].between(own["min"].array, own["max"].array)]
+        ranges = self._ranges(name).iloc[pd.Index(levels).get_indexer(table[self._population.by])]
+        return table[table[name].between(ranges["min"].array, ranges["max"].array)]
 
     def warn_beyond_groups(self, points: Sequence[Point]) -> None:
         """Warn of a value far outside the rows of some group, which has a curve of its own."""
@@ -127,13 +127,13 @@ class Points:
         for name in (each for each in self.change.names if not self._is_discrete(each)):
             values, weights = self._weighted(name)
             grid, seen = (
-                _as_numbers(pd.Series(own)) for own in ([p[name] for p in points], values)
+                _as_numbers(pd.Series(column)) for column in ([p[name] for p in points], values)
             )
-            for j, own in enumerate(marks):
+            for j, mark in enumerate(marks):
                 rows = (members.to_numpy() == j) & np.isfinite(seen)
                 low, high = quantiles(seen[rows], _CENTRAL, weights[rows])
                 outside = np.maximum(np.maximum(low - grid, grid - high), 0)
-                own &= outside == outside.min()
+                mark &= outside == outside.min()
         return marks
 
     def reference(self, given: Any) -> Point:

@@ -71,7 +71,7 @@ def index_effect(
     effects = {}
     for i in chosen:
         mixture = _Mixture(estimate, encoder, population, i, scale)
-        own = population.among(replace(indices[i], predictor=0).covers)
+        covered = population.among(replace(indices[i], predictor=0).covers)
         share = 1.0
         if levels is not None:
             scenarios = mixture.at(levels)
@@ -79,8 +79,8 @@ def index_effect(
             scenarios, share = mixture.across_groups(step)
         else:
             scenarios = [mixture.stepped(step), None]
-            _warn_if_outside(estimate, i, own, scenarios[0])
-        means = averages(estimate, own, scenarios, scale)[0][0]
+            _warn_if_outside(estimate, i, covered, scenarios[0])
+        means = averages(estimate, covered, scenarios, scale)[0][0]
         effects[i] = share * compared(means[:-1], means[-1], scale)
 
     if difference:
@@ -93,7 +93,7 @@ def index_effect(
             for i in others
         }
     table = moments_of(estimate, np.concatenate(list(effects.values())))
-    labels = [_label(indices[i]) for i, own in effects.items() for _ in own]
+    labels = [_label(indices[i]) for i, effect in effects.items() for _ in effect]
     if levels is not None:
         table.insert(0, "quantile", np.tile(levels[:-1], len(effects)))
     return scale.answer(table.set_axis(pd.Index(labels, name="term")), tested=difference)
@@ -129,7 +129,7 @@ class _Mixture:
             raise GPLSIAMError(f"step must be a number, 'iqr', 'sd' or a mapping, not {step!r}.")
         else:
             steps = dict.fromkeys(term.variables, step)
-        return self._moved({each: partial(raised, own) for each, own in steps.items()})
+        return self._moved({each: partial(raised, increment) for each, increment in steps.items()})
 
     def across_groups(self, step: float) -> tuple[list[Scenario], float]:
         """Return the highest and the lowest quantile groups, and the step's share of that way.
@@ -144,18 +144,18 @@ class _Mixture:
                 f"{self._term.label} has {count + 1} quantile groups, so step= is at most {count}."
             )
         ends: list[dict[Variable, float]] = [{}, {}]
-        for variable, own in zip(self._term.variables, cuts):
+        for variable, variable_cuts in zip(self._term.variables, cuts):
             # The middle of each group, in case the covariate enters another term as well.
             low, high = self._quantiles(variable, np.array([0.5, count + 0.5]) / (count + 1))
-            ends[0][variable] = max(high, np.nextafter(own.max(initial=low), np.inf))
-            ends[1][variable] = own.min(initial=low)
+            ends[0][variable] = max(high, np.nextafter(variable_cuts.max(initial=low), np.inf))
+            ends[1][variable] = variable_cuts.min(initial=low)
         return list(map(self._moved, ends)), step / count
 
     def at(self, levels: Array) -> list[Scenario]:
         """Return a scenario for each level, with every covariate at that quantile."""
         variables = self._term.variables
         values = np.array([self._quantiles(each, levels) for each in variables])
-        return [self._moved(dict(zip(variables, own))) for own in values.T]
+        return [self._moved(dict(zip(variables, point))) for point in values.T]
 
     def _by_name(self, steps: Mapping[str, float]) -> Scenario:
         known = self._encoder.columns()
@@ -260,7 +260,7 @@ def _warn_if_outside(estimate: Estimate, i: int, population: Population, step: S
 
     def is_outside(frame: Frame) -> Array:
         data = term.bound(step(frame) if step and frame.n else frame)[1]
-        return term.overshoot(data, estimate.own(i)) > 0
+        return term.overshoot(data, estimate.term_theta(i)) > 0
 
     outside, weights = population.column(is_outside)
     if len(outside) and (share := np.average(outside, weights=weights)) > _MOSTLY_OUTSIDE:

@@ -32,7 +32,9 @@ def weighted(
     Without `weights`, an average row stands for `size` people.
     """
     # A row keeps the precision of its response, whatever it counts for.
-    rows = rows.mapped(lambda own: Frame(own.n, own.columns | {"trials": own.sizes * own.scale}))
+    rows = rows.mapped(
+        lambda frame: Frame(frame.n, frame.columns | {"trials": frame.sizes * frame.scale})
+    )
     if weights is None:
         return rows.mapped(partial(_by_default, has_own, size))
     if isinstance(weights, str):
@@ -111,7 +113,7 @@ def merged(keys: Sequence[str], frame: Frame) -> Frame:
 def _by_default(has_own: bool, size: float, frame: Frame) -> Frame:
     """A survey's rows count by their "shares" of its population."""
     weights = frame.own_weights if has_own else 1.0 * (frame.weights > 0)
-    columns = {key: own for key, own in frame.columns.items() if key != "sampling"}
+    columns = {key: column for key, column in frame.columns.items() if key != "sampling"}
     return Frame(frame.n, columns | {"weights": size * weights * frame.columns.get("shares", 1.0)})
 
 

@@ -47,7 +47,7 @@ def change_of(estimate: Estimate, encoder: Encoder, names: Sequence[str]) -> Cha
         else:
             columns.append(name)
     summed = (term for term in smooths(estimate).values() if isinstance(term, SummedTerm))
-    matrices = {name: own for term in summed for name, own in term.matrices.items()}
+    matrices = {name: matrix for term in summed for name, matrix in term.matrices.items()}
     changes += [Change(encoder, columns, matrices)] if columns else []
     return Several(changes, list(map(str, names))) if changes[1:] else changes[0]
 
@@ -73,8 +73,10 @@ def lags_asked(change: Change, lag: Any) -> dict[int | None, Change]:
         return {last: change.at_lags(range(first, last + 1)) for first, last in zip(firsts, known)}
     given = list(lag) if isinstance(lag, tuple | list | np.ndarray) else [lag]
     is_whole = all(
-        isinstance(own, numbers.Real) and not isinstance(own, bool) and float(own).is_integer()
-        for own in given
+        isinstance(asked, numbers.Real)
+        and not isinstance(asked, bool)
+        and float(asked).is_integer()
+        for asked in given
     )
     is_range = isinstance(lag, tuple)
     if not (given and is_whole) or (len(given) == 2) != is_range or given != sorted(given):
@@ -89,7 +91,7 @@ def lags_asked(change: Change, lag: Any) -> dict[int | None, Change]:
             f"from {known[0]} to {known[-1]}."
         )
     if len(given) > 2:
-        return {own: change.at_lags([own]) for own in given}
+        return {asked: change.at_lags([asked]) for asked in given}
     return {None: change.at_lags(range(given[0], given[-1] + 1))}
 
 
@@ -100,7 +102,7 @@ class IndexChange(Change):
         terms = [estimate.design.moving[i] for i in readers]
         self._encoder, self.names, self.others = encoder, [str(name)], []
         self._index = terms[0].index
-        self._a = estimate.own(readers[0])[terms[0].line][:-1]
+        self._a = estimate.term_theta(readers[0])[terms[0].line][:-1]
         if self._index.cuts:
             raise GPLSIAMError(f"{name} is an index of quantile groups. Use index_effect().")
         covariates = [each.name for each in self._index.covariates]
@@ -111,10 +113,10 @@ class IndexChange(Change):
         if isinstance(name, Oriented):
             self._shift = (name.weights - self._weights) @ name.means
         self._by_lag = {self._index.covariates: 0}
-        for margin in (own for term in terms for own in getattr(term, "margins", ())):
+        for margin in (candidate for term in terms for candidate in getattr(term, "margins", ())):
             if isinstance(margin, Lagged) and margin.inner.reads == self._index.covariates:
                 self._by_lag |= dict(zip(margin.copies, margin.lags))
-        self.variables = {each.key: each for own in self._by_lag for each in own}
+        self.variables = {each.key: each for copies in self._by_lag for each in copies}
         self._require_no_other_reader(estimate, {i % len(estimate.terms) for i in readers})
 
     def _sign_of(self, weights: pd.Series, name: str) -> float:
@@ -144,7 +146,9 @@ class IndexChange(Change):
             return {reader.origin(display(each)) for each in read}
 
         known = self._encoder.variables
-        keys = {key for i, own in keys_of_terms(estimate) if i not in readers for key in own}
+        keys = {
+            key for i, term_keys in keys_of_terms(estimate) if i not in readers for key in term_keys
+        }
         keys |= known.keys() - self.variables.keys()
         others = [*(known[key] for key in keys if key in known), *self._encoder.offsets]
         for term in (
@@ -162,8 +166,8 @@ class IndexChange(Change):
 
     def at_lags(self, lags: Collection[int]) -> Self:
         changed = copy.copy(self)
-        changed._by_lag = {own: lag for own, lag in self._by_lag.items() if lag in lags}
-        changed.variables = {each.key: each for own in changed._by_lag for each in own}
+        changed._by_lag = {copies: lag for copies, lag in self._by_lag.items() if lag in lags}
+        changed.variables = {each.key: each for copies in changed._by_lag for each in copies}
         return changed
 
     def plain(self, name: str) -> None:
@@ -181,10 +185,10 @@ class IndexChange(Change):
 
     def applied(self, frame: Frame, values: Mapping[str, Any]) -> Frame:
         (value,), columns = values.values(), {}
-        for own in self._by_lag:
-            before = self._values(frame, own)
+        for copies in self._by_lag:
+            before = self._values(frame, copies)
             after = np.broadcast_to(value(before) if callable(value) else value, frame.n)
-            for variable, moved in zip(own, self._covariates_at(after)):
+            for variable, moved in zip(copies, self._covariates_at(after)):
                 is_kept = callable(value) and after == before
                 columns[variable.key] = np.where(is_kept, frame[variable.key], moved)
         return Frame(frame.n, frame.columns | columns)
@@ -204,7 +208,9 @@ class Several(Change):
     def __init__(self, changes: Sequence[Change], names: list[str]) -> None:
         self._changes, self.names = changes, names
         self._of = {name: each for each in changes for name in each.names}
-        self.variables = {key: own for each in changes for key, own in each.variables.items()}
+        self.variables = {
+            key: variable for each in changes for key, variable in each.variables.items()
+        }
         self.others = [name for each in changes for name in each.others]
         if len(self.variables) < sum(len(each.variables) for each in changes):
             raise GPLSIAMError("An index and one of its covariates cannot both be set.")

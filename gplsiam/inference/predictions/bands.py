@@ -73,7 +73,7 @@ def find_smooth(estimate: Estimate, label: str) -> int:
 def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bool) -> float:
     """Simulate the largest error over some points, in standard errors, and return its quantile."""
     term = smooths(estimate)[i]
-    theta = estimate.own(i)
+    theta = estimate.term_theta(i)
     matrix = term.matrix(data, theta, band.derivative)
     if sparse.issparse(matrix):
         means = _linear_means(estimate) if band.has_level else None
@@ -106,7 +106,7 @@ def _quantile(estimate: Estimate, largest: Array, band: Band) -> float:
 def on_grid(estimate: Estimate, i: int, n: int, band: Band) -> pd.DataFrame:
     """Return a curve over its range. An index's variance is averaged over each point's rows."""
     term = smooths(estimate)[i]
-    theta = estimate.own(i)
+    theta = estimate.term_theta(i)
     factor = critical_value(band.alpha, estimate)
     if band.simultaneous:
         points = grid_of(estimate, i, 200 if len(term.axis_names(theta)) == 1 else 40)
@@ -119,12 +119,12 @@ def grid_of(estimate: Estimate, i: int, n: int) -> Any:
     """Return a term's grid, less the random levels that have no rows in its group."""
     term = smooths(estimate)[i]
     check_cells(n ** len(term.drawn_axes) * min(term.width, MAX_K), "The grid", "Use a smaller n.")
-    points = term.grid(estimate.own(i), n)
+    points = term.grid(estimate.term_theta(i), n)
     if not term.group or not term.has_levels:
         return points
     information = estimate.information.diagonal()[estimate.design.free[i]]
     is_informed = abs(estimate.constraints[i]) @ information > 0
-    return points[:, is_informed @ abs(term.matrix(points, estimate.own(i))) > 0]
+    return points[:, is_informed @ abs(term.matrix(points, estimate.term_theta(i))) > 0]
 
 
 def at_rows(estimate: Estimate, i: int, source: Source, band: Band) -> Any:
@@ -136,7 +136,7 @@ def at_rows(estimate: Estimate, i: int, source: Source, band: Band) -> Any:
         points = term.bound(subsample(source, rate, band.seed))[1]
         factor = _simultaneous(estimate, i, points, band, average=False)
     compute = partial(_rows_band, estimate, i, factor, band)
-    table = source.table(compute, _columns(term, estimate.own(i)))
+    table = source.table(compute, _columns(term, estimate.term_theta(i)))
     return table if source.frame is None else name_coordinates(term, table)
 
 
@@ -151,10 +151,10 @@ def coordinate_names(count: int) -> list[str]:
 
 def scatter_variances(estimate: Estimate, i: int, matrix: Array) -> Array:
     """Return the variance and widening that rows with one value of an index add by differing."""
-    slopes, loadings = smooths(estimate)[i].scatter(matrix, estimate.own(i))
+    slopes, loadings = smooths(estimate)[i].scatter(matrix, estimate.term_theta(i))
     if not loadings.size:
         return np.zeros((2, len(slopes)))
-    covariances = (estimate.own_covariance(i), estimate.own_widening(i))
+    covariances = (estimate.term_covariance(i), estimate.term_widening(i))
     return np.outer([np.vdot(loadings, each @ loadings) for each in covariances], slopes**2)
 
 
@@ -167,7 +167,7 @@ def _rows_band(
 
 def _band(estimate: Estimate, i: int, data: Any, factor: float, band: Band, average: bool) -> Array:
     term = smooths(estimate)[i]
-    theta = estimate.own(i)
+    theta = estimate.term_theta(i)
     matrix = term.matrix(data, theta, band.derivative)
     fit = theta[: term.k] @ matrix[: term.k]
     reported, se = estimate.errors(*_variances(estimate, i, matrix, band, average))
@@ -202,9 +202,9 @@ def _linear_means(estimate: Estimate) -> Array:
     constant = linear_term(estimate).constant()
     if constant is None:
         raise GPLSIAMError("intercept=True needs a model with an intercept.")
-    own = estimate.design.free[0]
+    block = estimate.design.free[0]
     totals = estimate.linear_totals
-    totals = estimate.information[own, own] @ constant if totals is None else totals
+    totals = estimate.information[block, block] @ constant if totals is None else totals
     return np.asarray(totals / (totals @ constant))
 
 

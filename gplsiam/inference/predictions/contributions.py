@@ -60,7 +60,7 @@ class Contributions:
         out = np.zeros((len(places) + 1, frame.n))
         edges = np.cumsum([0, *(block.width for block in linear.blocks)])
         beta = np.zeros(edges[-1])
-        beta[linear.kept] = linear.report(estimate.own(0)).values
+        beta[linear.kept] = linear.report(estimate.term_theta(0)).values
         for rows in cut(estimate.design, frame, is_long=True):
             chunk = frame.take(rows)
             part = np.zeros((len(out), chunk.n))
@@ -68,11 +68,11 @@ class Contributions:
                 if block.width:
                     which, values = block.entries(chunk)
                     part[places.get(block.label, -1)] += (beta[start + which] * values).sum(axis=0)
-            for i, slots, own in covered(estimate.design, chunk, self._calls):
+            for i, slots, covered_rows in covered(estimate.design, chunk, self._calls):
                 term = estimate.terms[i]
-                active, data = term.bound(own)
-                values = term.values(data, estimate.own(i), active)
-                values = values * own[term.multiplier] if term.multiplier else values
+                active, data = term.bound(covered_rows)
+                values = term.values(data, estimate.term_theta(i), active)
+                values = values * covered_rows[term.multiplier] if term.multiplier else values
                 part[places[self._calls[i]], slice(None) if slots is None else slots] += values
             out[:, rows] = part
         return out
@@ -118,11 +118,13 @@ class Contributions:
                 found[block.label] |= Counter(self._columns(keys))
         for i, name in self._calls.items():
             size = self.estimate.terms[i].n_rows(self.estimate.n)
-            found[name].update({column: size * own for column, own in self._shares_of(i).items()})
+            found[name].update(
+                {column: size * share for column, share in self._shares_of(i).items()}
+            )
         return {
-            name: {column: share / total for column, share in own.items()}
-            for name, own in found.items()
-            for total in [own.total()]
+            name: {column: share / total for column, share in by_column.items()}
+            for name, by_column in found.items()
+            for total in [by_column.total()]
         }
 
     def _shares_of(self, i: int) -> dict[str, float]:
@@ -131,13 +133,15 @@ class Contributions:
         weighted: Any = Counter()
         for reading in (design.moving[key] for key in design.keys.get(i, ())):
             if (index := reading.index).has_weights:
-                sizes = np.abs(index.weights(self.estimate.own(i)[reading.line][:-1], True)[0])
+                sizes = np.abs(
+                    index.weights(self.estimate.term_theta(i)[reading.line][:-1], True)[0]
+                )
                 sizes *= len(self._columns(each.key for each in index.covariates)) / sizes.sum()
                 for variable, size in zip(index.covariates, sizes):
                     columns = self._columns([variable.key])
                     weighted.update({column: size / len(columns) for column in columns})
         if isinstance(term, Ridge):
-            for variable, size in zip(term.variables, term.shares(self.estimate.own(i))):
+            for variable, size in zip(term.variables, term.shares(self.estimate.term_theta(i))):
                 columns = self._columns([variable.key])
                 weighted.update({column: size / len(columns) for column in columns})
         by = term.group.key if term.group else term.multiplier

@@ -35,7 +35,8 @@ def on_grid(estimate: Estimate, pair: tuple[int, int], n: int) -> pd.DataFrame:
     """Return the `MOMENTS` of the difference over the range that the two share."""
     terms = [smooths(estimate)[i] for i in pair]
     grids = [
-        t.coordinates(t.grid(estimate.own(i), n), estimate.own(i)) for t, i in zip(terms, pair)
+        t.coordinates(t.grid(estimate.term_theta(i), n), estimate.term_theta(i))
+        for t, i in zip(terms, pair)
     ]
     low = np.max([grid.min(axis=1, keepdims=True) for grid in grids], axis=0)
     high = np.min([grid.max(axis=1, keepdims=True) for grid in grids], axis=0)
@@ -44,13 +45,13 @@ def on_grid(estimate: Estimate, pair: tuple[int, int], n: int) -> pd.DataFrame:
             f"The ranges of {terms[0].label} and {terms[1].label} do not overlap. To compare them "
             "at some rows, pass data=."
         )
-    own = grids[0] - grids[0].min(axis=1, keepdims=True)
+    shifted = grids[0] - grids[0].min(axis=1, keepdims=True)
     coordinates = (
         grids[0]
         if isinstance(terms[0], RandomEffect)
-        else low + own / (own.max(axis=1, keepdims=True) + TINY) * (high - low)
+        else low + shifted / (shifted.max(axis=1, keepdims=True) + TINY) * (high - low)
     )
-    data = [term.data_at(estimate.own(i), coordinates) for term, i in zip(terms, pair)]
+    data = [term.data_at(estimate.term_theta(i), coordinates) for term, i in zip(terms, pair)]
     values = _difference(estimate, pair, data, average=True)
     names = [*bands.coordinate_names(len(coordinates)), *MOMENTS]
     return bands.name_coordinates(
@@ -76,10 +77,10 @@ def _difference(
 ) -> Array:
     quantities = np.zeros((data[0].shape[1], 1 + estimate.design.width))
     added = np.zeros((2, len(quantities)))
-    for sign, i, own in zip((1, -1), pair, data):
+    for sign, i, points in zip((1, -1), pair, data):
         term = smooths(estimate)[i]
-        theta = estimate.own(i)
-        matrix = as_dense(term.matrix(own, theta))
+        theta = estimate.term_theta(i)
+        matrix = as_dense(term.matrix(points, theta))
         quantities[:, 0] += sign * theta[: term.k] @ matrix[: term.k]
         quantities[:, 1:][:, estimate.design.raw[i]] = sign * matrix.T
         if average:

@@ -120,8 +120,8 @@ class Prediction:
     @classmethod
     def of(cls, estimate: Estimate, scale: Scale, rows: Callable[[bool], Source]) -> "Prediction":
         """`rows` reads them, with or without their weights."""
-        own = checked(estimate, rows(scale.q is not None), blank=True)
-        return cls([Predicted(estimate, scale, own, partial(rows, True))])
+        checked_rows = checked(estimate, rows(scale.q is not None), blank=True)
+        return cls([Predicted(estimate, scale, checked_rows, partial(rows, True))])
 
     def summary_frame(self, alpha: float = 0.05, obs: bool = False) -> Any:
         """Return the mean, its standard error and its interval for each row.
@@ -159,8 +159,8 @@ class Prediction:
             table = answers.pooled([each.answer(alpha, False) for each in self._parts], self._df)
             table = table.table()
             if obs:
-                own = [each.answer(alpha, True).table() for each in self._parts]
-                values = np.array([each[["estimate", *_OBS_COLUMNS]] for each in own])
+                tables = [each.answer(alpha, True).table() for each in self._parts]
+                values = np.array([each[["estimate", *_OBS_COLUMNS]] for each in tables])
                 table[_OBS_COLUMNS] = pooling.predictive(values, alpha)[:, 1:]
         return table[COLUMNS + _OBS_COLUMNS * obs].rename(columns=dict(zip(COLUMNS, _MEAN_COLUMNS)))
 

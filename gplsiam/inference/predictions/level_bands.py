@@ -27,9 +27,9 @@ def level_variances(estimate: Estimate, i: int, matrix: Matrix, means: Array | N
     columns, gradients = _gradients(estimate, i, matrix, means)
     variances = np.zeros((2, matrix.shape[1]))
     for start in range(0, matrix.shape[1], _POINTS):
-        own = slice(start, start + _POINTS)
-        variances[0, own] = row_forms(estimate.raw_covariance, columns, gradients[:, own])
-        variances[1, own] = ((estimate.raw_widening[columns].T @ gradients[:, own]) ** 2).sum(
+        batch = slice(start, start + _POINTS)
+        variances[0, batch] = row_forms(estimate.raw_covariance, columns, gradients[:, batch])
+        variances[1, batch] = ((estimate.raw_widening[columns].T @ gradients[:, batch]) ** 2).sum(
             axis=0
         )
     return variances

@@ -64,7 +64,7 @@ def against_average(
     entries = block.entries(Frame(len(points), {variable.key: points}))
     contrasts = as_dense(from_entries(*entries, block.width)).T - sums / total
 
-    start = sum(each.width for each in takewhile(lambda own: own is not block, linear.blocks))
+    start = sum(each.width for each in takewhile(lambda other: other is not block, linear.blocks))
     used = np.flatnonzero((start <= linear.kept) & (linear.kept < start + block.width))
     contrasts = contrasts[:, linear.kept[used] - start]
     fit = contrasts @ coefficients.params.to_numpy()[used]

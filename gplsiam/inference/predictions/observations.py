@@ -40,10 +40,12 @@ class Predictive:
             parts = [matrix[:, j * n : (j + 1) * n] for j in range(unit.runs)]
             widenings = [estimate.raw_widening[chunk.columns].T @ part for part in parts]
             for j, k in zip(*np.triu_indices(unit.runs)):
-                own = row_forms(estimate.raw_covariance, chunk.columns, parts[j], parts[k])
+                forms = row_forms(estimate.raw_covariance, chunk.columns, parts[j], parts[k])
                 # Beside the noise, doubt about λ alone counts for nothing.
-                own = own + bool(estimate.design.moving) * (widenings[j] * widenings[k]).sum(axis=0)
-                covariance[j, k, rows] = covariance[k, j, rows] = own
+                forms = forms + bool(estimate.design.moving) * (widenings[j] * widenings[k]).sum(
+                    axis=0
+                )
+                covariance[j, k, rows] = covariance[k, j, rows] = forms
         variances = new_variances(estimate, frame)[0]
         covariance[range(unit.runs), range(unit.runs)] += variances
         known = [estimate.terms[i].predictor for i in unbounded_constants(estimate)]
@@ -64,11 +66,13 @@ class Predictive:
 
     def _slopes(self, z: Any) -> tuple[Array, Array]:
         """Return those of the limit in the predictors and in z; of the mean, if the limit jumps."""
-        own = self.distribution
-        if len(own.etas) == 1:
+        distribution = self.distribution
+        if len(distribution.etas) == 1:
             with np.errstate(all="ignore"):
-                return own.family.link.slope(own.etas, own.mean()[None]), own.deviation()
-        if own.family.discrete or own.family.categories:
-            return slopes_of(own, lambda each: each.mean()), own.deviation()
-        in_z = (own.at_score(z + _STEP) - own.at_score(z - _STEP)) / (2 * _STEP)
-        return slopes_of(own, lambda each: each.at_score(z)), in_z
+                return distribution.family.link.slope(
+                    distribution.etas, distribution.mean()[None]
+                ), distribution.deviation()
+        if distribution.family.discrete or distribution.family.categories:
+            return slopes_of(distribution, lambda each: each.mean()), distribution.deviation()
+        in_z = (distribution.at_score(z + _STEP) - distribution.at_score(z - _STEP)) / (2 * _STEP)
+        return slopes_of(distribution, lambda each: each.at_score(z)), in_z

@@ -67,7 +67,7 @@ def in_turn(
     is_direct = np.isin(np.arange(n), encoded(np.arange(n), np.full((n, 1), np.nan))["path"])
     changes = coefficient_draws(estimate, random, DRAWS)
     changes = np.hstack([0 * changes, changes])
-    noise = np.vstack([own for _, own in outlook.noise_draws(random)])
+    noise = np.vstack([draws for _, draws in outlook.noise_draws(random)])
     noise = np.hstack([noise[:, ::2], -noise[:, ::2], noise])
     scores = (outlook.memory * outlook.scores)[:, None] + noise
     paths, means = np.full(noise.shape, np.nan), np.full(noise.shape, np.nan)
@@ -78,15 +78,15 @@ def in_turn(
         frame = encoded(chosen, paths) if len(chosen) else Frame(0, {})
         if not frame.n:
             continue
-        own, path = np.divmod(frame["path"], 2 * DRAWS)
-        own, unit = chosen[own], predictors_unit(estimate)
+        row, path = np.divmod(frame["path"], 2 * DRAWS)
+        row, unit = chosen[row], predictors_unit(estimate)
         etas, of_slots = np.empty(unit.runs * frame.n), np.tile(path, unit.runs)
         for each in evaluate(estimate, unit.block(frame)):
             moves = changes[each.chunk.columns][:, of_slots[each.rows]] * as_dense(each.matrix)
             etas[each.rows] = each.eta + moves.sum(axis=0)
         distribution = distribution_of(estimate, frame, etas.reshape(unit.runs, -1))
-        paths[own, path] = distribution.at_score(scores[own, path])
-        means[own, path] = outlook.carried(distribution, (outlook.memory * outlook.pearson)[own])
+        paths[row, path] = distribution.at_score(scores[row, path])
+        means[row, path] = outlook.carried(distribution, (outlook.memory * outlook.pearson)[row])
     is_known = np.isfinite(paths).all(axis=1)
     if not is_known.any():
         raise NoHistoryError(

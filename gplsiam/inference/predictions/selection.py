@@ -42,11 +42,14 @@ def only(estimate: Estimate, terms: Labels, exclude: Labels) -> Estimate:
     for j, linear in part.design.linear.items():
         if positions[j] not in chosen:
             continue
-        is_kept = np.array([_label(part, j, own) in kept for own in linear.owners()], float)
+        is_kept = np.array([_label(part, j, owner) in kept for owner in linear.owners()], float)
         masking = linear.basis * is_kept
         if linear.rotation is not None:
             masking = np.linalg.solve(linear.rotation, is_kept[:, None] * linear.rotation)
-        theta[part.design.raw[j]], constraints[j] = masking @ part.own(j), masking @ constraints[j]
+        theta[part.design.raw[j]], constraints[j] = (
+            masking @ part.term_theta(j),
+            masking @ constraints[j],
+        )
     return replace(part, theta=theta, constraints=tuple(constraints))
 
 
@@ -65,7 +68,9 @@ def extrapolating(estimate: Estimate, how: str) -> Estimate:
     check_choice("extrapolate", how, ("linear", "constant"))
     if how == "linear":
         return estimate
-    terms = (replace(term, level_at=estimate.own(i)) for i, term in enumerate(estimate.terms))
+    terms = (
+        replace(term, level_at=estimate.term_theta(i)) for i, term in enumerate(estimate.terms)
+    )
     return replace(estimate, terms=tuple(terms))
 
 
@@ -99,7 +104,7 @@ def _of_terms(estimate: Estimate, positions: Sequence[int]) -> Estimate:
     return replace(
         estimate,
         terms=tuple(estimate.terms[i] for i in positions),
-        theta=np.concatenate([estimate.own(i) for i in positions]),
+        theta=np.concatenate([estimate.term_theta(i) for i in positions]),
         constraints=tuple(estimate.constraints[i] for i in positions),
         covariance=take(estimate.covariance, free),
         widening=estimate.widening_root[free],
@@ -119,7 +124,7 @@ def _free_places(estimate: Estimate, positions: Sequence[int]) -> Array:
 
 def kept_labels(estimate: Estimate, terms: Labels, exclude: Labels) -> set[str]:
     """Return the labels of the parts that stay."""
-    kept = {_label(estimate, *own) for own in _parts(estimate)}
+    kept = {_label(estimate, *part) for part in _parts(estimate)}
     kept = kept if terms is None else _named(estimate, terms)
     return kept - _named(estimate, exclude or [])
 
@@ -139,16 +144,16 @@ def _parts(estimate: Estimate) -> list[tuple[int, str]]:
 def _named(estimate: Estimate, labels: str | Sequence[str]) -> set[str]:
     """A label stands for all its groups and classes, and spaces do not matter."""
     parts, curves = _parts(estimate), smooths(estimate)
-    known = [_label(estimate, *own) for own in parts]
+    known = [_label(estimate, *part) for part in parts]
     meanings: dict[str, set[str]] = {}
     for (i, name), full in zip(parts, known):
         is_call = i in curves and _label(estimate, i, curves[i].call_label) not in known
-        for own in (name, curves[i].call_label if is_call else name):
-            for spelling in (own, _label(estimate, i, own)):
+        for written in (name, curves[i].call_label if is_call else name):
+            for spelling in (written, _label(estimate, i, written)):
                 meanings.setdefault(spelling.replace(" ", ""), set()).add(full)
     found: set[str] = set()
     given = [labels] if isinstance(labels, str) else labels
-    for label in (own for each in given for own in _spelt_out(str(each), known)):
+    for label in (name_given for each in given for name_given in _spelt_out(str(each), known)):
         bare = str(label).replace(" ", "").replace("(Intercept)", "Intercept")
         if bare not in meanings:
             raise GPLSIAMError(
@@ -166,7 +171,9 @@ def _spelt_out(label: str, known: Sequence[str]) -> Sequence[str]:
 
 def encoder_for(estimate: Estimate, encoder: Encoder) -> Encoder:
     """Return an encoder that reads no variable which only a smooth that is gone needed."""
-    keys = set().union(*(own for _, own in keys_of_terms(estimate)), *encoder.later_offsets)
+    keys = set().union(
+        *(term_keys for _, term_keys in keys_of_terms(estimate)), *encoder.later_offsets
+    )
     return replace(encoder, variables={k: v for k, v in encoder.variables.items() if k in keys})
 
 

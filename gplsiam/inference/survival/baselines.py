@@ -163,13 +163,13 @@ class Baseline:
     def _batches(self, slopes: Array) -> list[Array]:
         """Return the slopes in each event's hₑ, for a few quantities at a time."""
         count = min(1 + len(slopes) * self.fit.rows.n // CELLS, len(slopes))
-        return [own[:, self._cells] * self._inverse for own in np.array_split(slopes, count)]
+        return [batch[:, self._cells] * self._inverse for batch in np.array_split(slopes, count)]
 
     def gradients(self, slopes: Array) -> Array:
         """Return what the baseline adds to the gradients in θ of some quantities, as rows."""
-        return -np.hstack([self.fit.means_by(own) for own in self._batches(slopes)]).T
+        return -np.hstack([self.fit.means_by(batch) for batch in self._batches(slopes)]).T
 
     def influences(self, slopes: Array) -> Array:
         """Return each subject's influence on some quantities through the baseline, at a fixed θ."""
-        parts = (self.fit.hazards.influence_on_hazards(own) for own in self._batches(slopes))
-        return np.vstack([self.cohort.by_subject(own, self.fit.rows) for own in parts])
+        parts = (self.fit.hazards.influence_on_hazards(batch) for batch in self._batches(slopes))
+        return np.vstack([self.cohort.by_subject(part, self.fit.rows) for part in parts])

@@ -77,9 +77,9 @@ class Course:
         else:
             counts = np.arange(len(hazards)) == scale.cause if scale.cause is not None else 1.0
             counts = np.broadcast_to(counts, len(hazards))[:, None, None]
-            own, chance = (counts * hazards).sum(axis=0), scipy.special.exprel(-total)
-            gains = chance * own
-            slopes = counts * chance + own / (total + TINY) * (np.exp(-total) - chance)
+            total_hazard, chance = (counts * hazards).sum(axis=0), scipy.special.exprel(-total)
+            gains = chance * total_hazard
+            slopes = counts * chance + total_hazard / (total + TINY) * (np.exp(-total) - chance)
         self._values = (free * gains).cumsum(axis=0)
         self._slopes = free * slopes + self._values
 

@@ -39,7 +39,7 @@ def term_columns(fit: CoxFit) -> tuple[Array, list[str], list[str]]:
         i: term for i, term in smooths(estimate).items() if not term.is_zero and not term.has_levels
     }
     maps = np.zeros((linear.width + len(curves), estimate.design.width))
-    to_shown = as_dense(linear.report(estimate.own(0)).jacobian)
+    to_shown = as_dense(linear.report(estimate.term_theta(0)).jacobian)
     maps[: linear.width, : linear.width] = np.linalg.inv(to_shown).T
     for row, i in zip(maps[linear.width :], curves):
         row[estimate.design.raw[i]] = (estimate.theta * estimate.design.is_value)[
@@ -77,8 +77,8 @@ def proportional_hazards(fit: CoxFit, subjects: Frame, sandwich: Sandwich | None
         variance, reference = fit.measured(sandwich, parts)[0], Reference(sandwich.df)
     places = {label: np.flatnonzero(np.array(owners) == label) for label in owners}
     rows = {}
-    for label, own in (places | {"GLOBAL": np.arange(len(owners))} if owners else {}).items():
-        statistic, df, pvalue = chi_square(score[own], variance[np.ix_(own, own)], reference)
+    for label, block in (places | {"GLOBAL": np.arange(len(owners))} if owners else {}).items():
+        statistic, df, pvalue = chi_square(score[block], variance[np.ix_(block, block)], reference)
         rows[label] = statistic, df, pvalue
     return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
 
@@ -91,8 +91,12 @@ def _changing(estimate: Estimate) -> list[str]:
         estimate.terms[i].label for i, _ in reads if i
     ]
     sources = [{bare(key.partition(":")[2]) for key in keys} for _, keys in reads]
-    changing = [own for own, (_, keys) in zip(sources, reads) if keys & timed]
-    return [label for label, own in zip(labels, sources) if any(own <= each for each in changing)]
+    changing = [term_sources for term_sources, (_, keys) in zip(sources, reads) if keys & timed]
+    return [
+        label
+        for label, term_sources in zip(labels, sources)
+        if any(term_sources <= each for each in changing)
+    ]
 
 
 def _failed_before(fit: CoxFit, subjects: Frame) -> Array:
@@ -121,9 +125,10 @@ def concordance(sets: RiskSets, eta: Array, weights: Array) -> float:
         np.concatenate([weights, -weights]),
         2 * sets.exits[sets.events],
     )
-    own = ranks[sets.events]
+    event_ranks = ranks[sets.events]
     lower, no_higher, every = (
-        count(np.array([own, own + 1, np.full(len(own), len(ranks))])) @ weights[sets.events]
+        count(np.array([event_ranks, event_ranks + 1, np.full(len(event_ranks), len(ranks))]))
+        @ weights[sets.events]
     )
     return float((lower + no_higher) / (2 * every)) if every else np.nan
 

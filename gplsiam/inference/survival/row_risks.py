@@ -27,8 +27,8 @@ def row_moments(cohort: Cohort, scale: Scale, frames: Sequence[Frame]) -> Array:
     steps = Steps.of(cohort.follow_up, np.array(scale.times), scale.follows_course)
     out = np.empty((frames[0].n, len(scale.times), len(MOMENTS)))
     strata = pd.DataFrame(np.transpose([cohort.strata_of(each) for each in frames]))
-    for own, places in strata.groupby(list(strata)).indices.items():
-        numbers = np.unique(own)
+    for stratum, places in strata.groupby(list(strata)).indices.items():
+        numbers = np.unique(stratum)
         errors = _Errors(Baseline(cohort, cohort.within(numbers), numbers, steps))
         for piece in pieces(cohort.estimate, errors.baseline, len(places)):
             out[places[piece]] = _moments(errors, scale, [f.take(places[piece]) for f in frames])

@@ -142,10 +142,10 @@ class _Cox(_Parametric):
         of_cells = np.zeros((len(times), causes * steps, strata * groups))
         values = np.zeros((len(times), frame.n))
         for piece in pieces(estimate, baseline, frame.n):
-            rows, own = Rows(estimate, baseline, frame.take(piece)), weights[piece]
-            places = rows.strata * groups + own.argmax(axis=1)
+            rows, piece_weights = Rows(estimate, baseline, frame.take(piece)), weights[piece]
+            places = rows.strata * groups + piece_weights.argmax(axis=1)
             cells, places = np.unique(places, return_inverse=True)
-            to_cells = sparse.csr_array((own.sum(axis=1), places, np.arange(rows.n + 1)))
+            to_cells = sparse.csr_array((piece_weights.sum(axis=1), places, np.arange(rows.n + 1)))
             variances, changes = new_variances(estimate, frame.take(piece))
             for chance, z in self._nodes:
                 course = Course(rows, scale, (z * np.sqrt(variances))[:, None])
@@ -154,13 +154,15 @@ class _Cox(_Parametric):
                     values[j, piece] += chance * value
                     of_cells[j][:, cells] += chance * (slopes.reshape(-1, rows.n) @ to_cells)
                     of_eta = chance * rows.by_spell(slopes)
-                    by_slot = (of_eta[..., None] * own).reshape(-1, groups)
+                    by_slot = (of_eta[..., None] * piece_weights).reshape(-1, groups)
                     sums[:, j, 1 + rows.columns] += (rows.matrix @ by_slot).T
                     if scale.n_variance_errors(estimate):
                         of_variance = of_eta.sum(axis=1) * z / np.sqrt(4 * variances + TINY)
-                        sums[:, j, 1 + width :: 2] += own.T @ (changes * of_variance).sum(axis=1).T
+                        sums[:, j, 1 + width :: 2] += (
+                            piece_weights.T @ (changes * of_variance).sum(axis=1).T
+                        )
             is_unknown = rows.is_unknown | (times[:, None] > rows.ends)
-            sums[(is_unknown @ own > 0).T, 0] = np.nan
+            sums[(is_unknown @ piece_weights > 0).T, 0] = np.nan
         ends = self._cohort.ends[self._cohort.strata_of(frame)]
         warn_beyond_follow_up(ends, times, strata > 1)
         sums[..., 0] += (values @ weights).T
@@ -177,8 +179,10 @@ class _Cox(_Parametric):
     def through_theta(self, maps: Array) -> Array:
         fit = self._cohort.fit
         batches = np.array_split(maps, min(1 + len(maps) * fit.rows.n // CELLS, len(maps)))
-        scores = (fit.hazards.row_scores(fit.of_raw(own)) for own in batches)
-        return np.vstack([self._cohort.by_subject(own, fit.rows) for own in scores])
+        scores = (fit.hazards.row_scores(fit.of_raw(batch)) for batch in batches)
+        return np.vstack(
+            [self._cohort.by_subject(batch_scores, fit.rows) for batch_scores in scores]
+        )
 
 
 def _nodes(variances: Array) -> list[tuple[float, Array]]:

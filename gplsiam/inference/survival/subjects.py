@@ -87,4 +87,4 @@ def _places(rows: MemorySource, fitted: MemorySource) -> Array | None:
 
 
 def _with(rows: Source, **columns: Array) -> Source:
-    return rows.mapped(lambda own: Frame(own.n, own.columns | columns))
+    return rows.mapped(lambda frame: Frame(frame.n, frame.columns | columns))

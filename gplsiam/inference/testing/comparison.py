@@ -113,7 +113,7 @@ def by_scores(
         if i not in eventless:
             term = index_terms(large)[i]
             calls.setdefault(term.call_name, []).append(term)
-            thetas[term.label] = large.own(i)
+            thetas[term.label] = large.term_theta(i)
     tests: list[Scores] = []
     shares: list[float] = []
     for name, terms in calls.items():
@@ -127,7 +127,7 @@ def by_scores(
         for term in terms:
             found, weights = learnt_scores(small, source, term, thetas[term.label], robust)
             tests += found
-            shares += [share * own / len(terms) for own in weights]
+            shares += [share * weight / len(terms) for weight in weights]
     others = [each for each in _other_additions(small, large, source, robust) if len(each.df)]
     df = float(large.test_edf.sum() - small.test_edf.sum())
     if not tests and not others:
@@ -192,7 +192,7 @@ def _turns(
     position = np.zeros(frame.n)
     for i in inner:
         term = smooths(small)[i]
-        theta = small.own(i)
+        theta = small.term_theta(i)
         data = term.bind(frame)[1]
         covered = term.covers(frame)
         coefficients = theta[: term.k]
@@ -233,7 +233,7 @@ def _bends(terms: Sequence[MovingTerm], lines: Sequence[Array], frame: Frame) ->
 
 def _by_group(terms: Sequence[Smooth], frame: Frame, columns: Sequence[Array]) -> Array:
     """Return one joint test of each group's columns on its own rows."""
-    stack = np.concatenate([own * term.covers(frame) for term, own in zip(terms, columns)])
+    stack = np.concatenate([matrix * term.covers(frame) for term, matrix in zip(terms, columns)])
     multiplier = terms[0].multiplier
     return (stack * frame[multiplier] if multiplier else stack)[None]
 
@@ -286,9 +286,9 @@ def _smoothest(large: Estimate, positions: Sequence[int], frame: Frame) -> list[
     for i, term in zip(positions, terms):
         order = np.argsort(roughness(term.penalties), kind="stable")
         vectors = large.constraints[i][:, order[: _SMOOTHEST[-1] * term.n_coordinates]]
-        columns.append(vectors.T @ term.matrix(term.bind(frame)[1], large.own(i)))
+        columns.append(vectors.T @ term.matrix(term.bind(frame)[1], large.term_theta(i)))
     size = terms[0].n_coordinates
-    return [_by_group(terms, frame, [own[: k * size] for own in columns]) for k in _SMOOTHEST]
+    return [_by_group(terms, frame, [matrix[: k * size] for matrix in columns]) for k in _SMOOTHEST]
 
 
 def _linear_columns(linear: LinearTerm, chosen: Array, frame: Frame) -> list[Array]:

@@ -43,15 +43,15 @@ def angle_covariance(estimate: Estimate, source: Source) -> Array:
     is_few = sum(term.width for term in design.moving.values()) <= _MOST_TOGETHER
     breads = []
     for chosen in [list(design.moving)] if is_few else [[i] for i in design.moving]:
-        own = np.r_[tuple(design.free[i] for i in chosen)]
+        block = np.r_[tuple(design.free[i] for i in chosen)]
         maps = (estimate.constraints[i] for i in chosen)
         free = block_diag(*(m.T @ curvature[i] @ m for m, i in zip(maps, chosen)))
-        identity = np.eye(len(own))
+        identity = np.eye(len(block))
         observed_over_expected = (
-            identity - free @ estimate.bayesian[own[:, None], own] / estimate.scale
+            identity - free @ estimate.bayesian[block[:, None], block] / estimate.scale
         )
         breads.append(
-            np.linalg.solve(observed_over_expected, identity[:, design.is_angle[own] > 0])
+            np.linalg.solve(observed_over_expected, identity[:, design.is_angle[block] > 0])
         )
     bread = np.zeros((design.n_free, int(design.is_angle.sum())))
     bread[np.r_[tuple(design.free[i] for i in design.moving)]] = block_diag(*breads)
@@ -74,7 +74,7 @@ def equal_indices(estimate: Estimate, covariance: Array, labels: str | Sequence[
             "test_equal_indices needs two or more indices of the same covariates, such as the "
             f"groups of si(a, b, by=g); it got {got}."
         )
-    pairs = [indices[i].weights(estimate.own(i), standardised=True) for i in chosen]
+    pairs = [indices[i].weights(estimate.term_theta(i), standardised=True) for i in chosen]
     alphas = np.array([alpha for alpha, _ in pairs])
     # A direction and its opposite are the same index, so all are turned to face one way.
     common = np.linalg.eigh(alphas.T @ alphas)[1][:, -1]
@@ -85,9 +85,9 @@ def equal_indices(estimate: Estimate, covariance: Array, labels: str | Sequence[
         for sign, (_, jacobian), i in zip(signs, pairs, chosen)
     ]
     places = np.cumsum(estimate.design.is_angle > 0) - 1
-    own = np.concatenate([places[estimate.design.angles[i]] for i in chosen])
+    angles = np.concatenate([places[estimate.design.angles[i]] for i in chosen])
     differences = np.kron(np.diff(np.eye(len(chosen)), axis=0), np.eye(len(across)))
     jacobian = differences @ block_diag(*maps)
     gap = differences @ (signs[:, None] * alphas @ across.T).ravel()
-    covariance = jacobian @ covariance[own[:, None], own] @ jacobian.T
+    covariance = jacobian @ covariance[angles[:, None], angles] @ jacobian.T
     return as_results(*chi_square(gap, covariance, Reference.of(estimate)))

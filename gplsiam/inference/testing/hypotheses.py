@@ -60,9 +60,9 @@ def linear_tests(coefficients: Estimated) -> dict[str, tuple[float, float, float
     owners = coefficients.owners
     rows = {}
     for label in dict.fromkeys(owners[~np.isin(owners, ("Intercept", ""))].tolist()):
-        own = np.flatnonzero(owners == label)
-        statistic, _, pvalue = are_zero(coefficients, own)
-        rows[label] = (float(len(own)), statistic, pvalue)
+        block = np.flatnonzero(owners == label)
+        statistic, _, pvalue = are_zero(coefficients, block)
+        rows[label] = (float(len(block)), statistic, pvalue)
     return rows
 
 

@@ -74,9 +74,11 @@ def _of_index(
 
 def surface_features(term: MovingTerm, n: int, frame: Frame) -> list[Array]:
     """Return the columns of a quadratic surface in the covariates, as `n` rows can support it."""
-    own = _narrowed(term) or term
-    is_few = (own.n_angles + 2) ** 2 / 2 <= min(n / _ROWS_PER_PRODUCT, _MOST_PRODUCTS)
-    products = _products(None if is_few else np.eye(own.n_angles + 1), own.index.bind(frame))
+    narrowed = _narrowed(term) or term
+    is_few = (narrowed.n_angles + 2) ** 2 / 2 <= min(n / _ROWS_PER_PRODUCT, _MOST_PRODUCTS)
+    products = _products(
+        None if is_few else np.eye(narrowed.n_angles + 1), narrowed.index.bind(frame)
+    )
     return [products[None] * (frame[term.multiplier] if term.multiplier else 1)]
 
 
@@ -139,11 +141,11 @@ def _weighted_moments(null: Estimate, term: MovingTerm, frame: Frame, _: int) ->
     moments = np.zeros((2, size, size))
     rows = null.family.unit.touching(frame, term.covers)
     for each in evaluate_blocks(null, rows, likelihood=null.family, is_compact=True):
-        own = each.chunk.frame
-        root = np.sqrt(each.working.diagonal) * term.covers(own)
-        root *= own[term.multiplier] if term.multiplier else 1
-        z = wave_test.bounded(term.index.bind(own))
-        weighted = np.vstack([z, np.ones(own.n)]) * root
+        chunk_frame = each.chunk.frame
+        root = np.sqrt(each.working.diagonal) * term.covers(chunk_frame)
+        root *= chunk_frame[term.multiplier] if term.multiplier else 1
+        z = wave_test.bounded(term.index.bind(chunk_frame))
+        weighted = np.vstack([z, np.ones(chunk_frame.n)]) * root
         moments[0] += weighted @ weighted.T
         moments[1] += (weighted * (z**2).sum(axis=0)) @ weighted.T
     return moments

@@ -24,12 +24,12 @@ def learnt_scores(
     shares: list[float] = []
     has_mains = not isinstance(term, LearntSurface) or term.form != "ti"
     with one_blas_thread():
-        for own in term.readings if has_mains else ():
-            if own.index.has_weights:
-                tests += index_scores(null, source, own, own.direction(theta), robust)
-                shares += index_shares(null, own)
+        for reading in term.readings if has_mains else ():
+            if reading.index.has_weights:
+                tests += index_scores(null, source, reading, reading.direction(theta), robust)
+                shares += index_shares(null, reading)
             else:
-                tests += score_tests(null, source, of_index(own, _cubics), own, robust)
+                tests += score_tests(null, source, of_index(reading, _cubics), reading, robust)
                 shares += [1.0] * (len(tests) - len(shares))
         if isinstance(term, LearntSurface):
             features = of_term(term, partial(_products, null, term))
@@ -50,21 +50,25 @@ def _products(null: Estimate, term: LearntSurface, data: Array) -> list[Array]:
     A direction that the null fit has from other terms is no result of a search for this one.
     """
     pairs = list(zip(term.margins, term.split(data)))
-    stacks = [row_kronecker(margin.probes(own) for margin, own in pairs)]
+    stacks = [row_kronecker(margin.probes(its_data) for margin, its_data in pairs)]
     if len(pairs) == 1:
         stacks.append(term.margins[0].probes(data, bends=True))
     elif term.form == "te":
-        stacks += [margin.probes(own) for margin, own in pairs if not margin.learnt]
+        stacks += [margin.probes(its_data) for margin, its_data in pairs if not margin.learnt]
     owners = null.design.owners.items()
-    known = {own.index.key: own.direction(null.own(i)) for i, own in owners if own.index.key}
-    if len(pairs) > 1 and all(own.index.key in known for own in term.readings):
+    known = {
+        owner.index.key: owner.direction(null.term_theta(i))
+        for i, owner in owners
+        if owner.index.key
+    }
+    if len(pairs) > 1 and all(reading.index.key in known for reading in term.readings):
         factors = []
-        for margin, own in pairs:
+        for margin, margin_data in pairs:
             if margin.learnt is None:
-                factors.append(margin.probes(own))
+                factors.append(margin.probes(margin_data))
                 continue
             a = known[str(margin.learnt.index.key)]
-            u = a @ margin.learnt.index.moves(margin.typical(own), a)[:-1]
+            u = a @ margin.learnt.index.moves(margin.typical(margin_data), a)[:-1]
             factors.append(np.array([u, u**2]))
         stacks.append(row_kronecker(factors))
-    return [own[None] for own in stacks]
+    return [stack[None] for stack in stacks]

@@ -174,13 +174,13 @@ def _projection(null: Estimate, overlapping: Sequence[int]) -> tuple[Matrix, Arr
     if overlapping or null.design.is_restricted:
         on_angles, diagonal = null.angle_penalty, null.information.diagonal()
         for i in overlapping:
-            own = null.design.curves[i]
-            penalty = penalty.capped(own, _STABILISER * diagonal[own].mean())
+            block = null.design.curves[i]
+            penalty = penalty.capped(block, _STABILISER * diagonal[block].mean())
             if i in null.design.owners and not null.terms[i].is_restricted:
                 # A weak direction was fitted as freely as any, whatever keeps its error finite.
-                own = null.design.angles[i]
-                if least := _STABILISER * diagonal[own].min():
-                    on_angles = on_angles.capped(own, least)
+                block = null.design.angles[i]
+                if least := _STABILISER * diagonal[block].min():
+                    on_angles = on_angles.capped(block, least)
         inverse = factor(null.information, penalty + on_angles).inverse
     step = inverse @ null.gradient(null.score, penalty)
     return null.raw_form(inverse), null.to_raw(step)

@@ -72,7 +72,9 @@ def smooth_tests(
             if (null := nulls[gone]) is None:
                 tests.append(_NO_TEST)
             else:
-                tests.append(join(*learnt_scores(null, source, moving[i], estimate.own(i), robust)))
+                tests.append(
+                    join(*learnt_scores(null, source, moving[i], estimate.term_theta(i), robust))
+                )
     return np.array(tests).reshape(-1, 2)
 
 
@@ -101,7 +103,7 @@ def _checked(
     order = np.argsort(roughness(term.penalties), kind="stable")
     sizes = sorted({min(size, len(order)) for size in _SMOOTHEST + _LOCAL * is_adaptive})
     basis = estimate.constraints[i][:, order[: sizes[-1]]]
-    features = of_term(term, partial(_smoothest, term, estimate.own(i), basis, sizes))
+    features = of_term(term, partial(_smoothest, term, estimate.term_theta(i), basis, sizes))
     found = join(
         score_tests(null, source, features, term, robust or (Sandwich() if is_spread else None))
     )
@@ -123,7 +125,7 @@ def _test_of_all_functions(estimate: Estimate, i: int) -> Test:
     curve = estimate.design.curves[i]
     bayesian = estimate.bayesian[curve, curve]
     root = inverse_root(bayesian)
-    z, spread = root @ estimate.terms[i].free(estimate.own(i)), root @ bayesian
+    z, spread = root @ estimate.terms[i].free(estimate.term_theta(i)), root @ bayesian
     penalty = estimate.penalty.on(curve).added_to(0 * root)
     kept = np.eye(len(z)) - spread @ penalty @ spread.T / estimate.scale
     effects = root @ estimate.covariance[curve, curve] @ root.T
@@ -159,7 +161,7 @@ def _beyond_any_search(estimate: Estimate, i: int) -> Test | None:
     statistic = curve_test(estimate, i)[0]
     if not statistic > term.k:
         return None
-    n_angles = sum(own.n_angles for own in term.readings)
+    n_angles = sum(reading.n_angles for reading in term.readings)
     searched = math.exp(min(n_angles * math.log(term.k * statistic**0.5), _LARGEST_EXPONENT))
     if searched * (tail(statistic / _WALD_MARGIN, term.k, estimate) + TINY) > _OVERWHELMING:
         return None
@@ -183,12 +185,14 @@ def _shares_covariates(estimate: Estimate, i: int) -> bool:
     keys = {coding.key for block in linear_term(estimate).blocks for coding in block.codings}
     sources = {key.partition(":")[2] for key in keys}
     for other in smooths(estimate).values():
-        shared = {own.index.key for own in term.readings} - {None}
+        shared = {reading.index.key for reading in term.readings} - {None}
         if isinstance(other, MovingTerm) and other.index.key in shared:
             continue
         if other.call_name != term.call_name or (other is not term and other.group == term.group):
             sources |= {variable.source for variable in other.variables}
-    return any(variable.source in sources for own in term.readings for variable in own.variables)
+    return any(
+        variable.source in sources for reading in term.readings for variable in reading.variables
+    )
 
 
 def _left_out_together(indices: Mapping[int, Smooth], i: int) -> tuple[int, ...]:
@@ -230,11 +234,11 @@ def curve_test(estimate: Estimate, i: int) -> Test:
     chosen = np.sort(np.argsort(-estimate.edf[curve], kind="stable")[:count])
     sizes = estimate.information.diagonal()[curve]
     chosen = chosen[sizes[chosen] > _UNSEEN * sizes.max(initial=0)]
-    own = np.ix_(curve.start + chosen, curve.start + chosen)
-    root = covariance_root(estimate.information[own]).T
-    values, vectors = np.linalg.eigh(root @ estimate.covariance[own] @ root.T)
+    block = np.ix_(curve.start + chosen, curve.start + chosen)
+    root = covariance_root(estimate.information[block]).T
+    values, vectors = np.linalg.eigh(root @ estimate.covariance[block] @ root.T)
     usable = values > 1e-12 * values.max(initial=0)
-    fitted = root @ estimate.terms[i].free(estimate.own(i))[chosen]
+    fitted = root @ estimate.terms[i].free(estimate.term_theta(i))[chosen]
     z = (fitted @ vectors[:, usable] / np.sqrt(values[usable]))[::-1]
     if not len(z):
         return np.nan, np.nan

@@ -67,25 +67,27 @@ def on_boundary(statistic: float, df: int, has_variance: bool) -> float:
 
 def variance_test(estimate: Estimate, i: int) -> Test:
     """The score test that a random effect has no variance, in the working model of the fit."""
-    own = estimate.design.curves[i]
+    block = estimate.design.curves[i]
     information = estimate.information
-    others = np.delete(np.arange(len(information)), own)
+    others = np.delete(np.arange(len(information)), block)
     penalty = estimate.penalty + estimate.angle_penalty
     rest = factor(principal(information, others), penalty.on(others))
     # The information on the effects, once the other terms have taken their part.
-    precision = information[own, own] - rest.inverse_form(information[own, others])
-    effects = estimate.terms[i].free(estimate.own(i))
-    score = precision @ effects + penalty.on(own).times(effects)
+    precision = information[block, block] - rest.inverse_form(information[block, others])
+    effects = estimate.terms[i].free(estimate.term_theta(i))
+    score = precision @ effects + penalty.on(block).times(effects)
     # A sandwich may add to the variance of the score. It cannot take away, since the fit has
     # absorbed the very residuals that would measure it.
-    penalized = penalty.on(own).added_to(precision)
-    root = estimate.added_by_quadrature[own]
-    by_sandwich = estimate.covariance[own, own] - estimate.bayesian[own, own] - root @ root.T
+    penalized = penalty.on(block).added_to(precision)
+    root = estimate.added_by_quadrature[block]
+    by_sandwich = (
+        estimate.covariance[block, block] - estimate.bayesian[block, block] - root @ root.T
+    )
     added = penalized @ by_sandwich @ penalized
     variance = precision + added / estimate.scale if added.trace() > 0 else precision
     first = np.trace(variance)
     second = np.vdot(variance, variance)
-    if first < _SPANNED * np.trace(information[own, own]) or not 0 < second < np.inf:
+    if first < _SPANNED * np.trace(information[block, block]) or not 0 < second < np.inf:
         return np.nan, np.nan
     statistic = float(score @ score / estimate.scale * (first / second))
     return statistic, _tail_of_sum(statistic, first * (first / second), estimate)
@@ -94,33 +96,35 @@ def variance_test(estimate: Estimate, i: int) -> Test:
 def sparse_variance_test(estimate: Estimate, i: int) -> Test:
     """The same for many levels. Curves of levels count each function by its prior variance."""
     information = estimate.information
-    own = np.arange(len(information))[estimate.design.curves[i]]
-    others = np.delete(np.arange(len(information)), own)
+    block = np.arange(len(information))[estimate.design.curves[i]]
+    others = np.delete(np.arange(len(information)), block)
     penalty = estimate.penalty + estimate.angle_penalty
-    taken = _taken_by_others(information, own, others, penalty.on(others))
-    local = information.rest[own][:, own] - taken.local
+    taken = _taken_by_others(information, block, others, penalty.on(others))
+    local = information.rest[block][:, block] - taken.local
     precision = LowRank(local.tocsr(), taken.loadings, -taken.core)
     term = estimate.terms[i]
-    effects = term.free(estimate.own(i))
-    score = precision @ effects + penalty.on(own).times(effects)
+    effects = term.free(estimate.term_theta(i))
+    score = precision @ effects + penalty.on(block).times(effects)
     weights = 1 / np.maximum(roughness(term.penalties), 1)
     first, second = precision.traces(weights)
-    if first < _SPANNED * (weights @ information.diagonal()[own]):
+    if first < _SPANNED * (weights @ information.diagonal()[block]):
         return np.nan, np.nan
     statistic = float(weights @ score**2 / estimate.scale * first / second)
     return statistic, _tail_of_sum(statistic, first**2 / second, estimate)
 
 
-def _taken_by_others(information: Bordered, own: Array, others: Array, penalty: Penalty) -> LowRank:
+def _taken_by_others(
+    information: Bordered, block: Array, others: Array, penalty: Penalty
+) -> LowRank:
     """Return B H⁻¹ B', with H the others' penalized information and B their coupling."""
-    coupling = information.sparse_part(others, own).tocsr()
+    coupling = information.sparse_part(others, block).tocsr()
     rest = principal(information, others)
     is_local = information.sets[others] > 0
     # Eliminating a crossed factor would link all the levels that share one of its own.
-    fill = min((np.diff(coupling.indptr)[is_local].astype(float) ** 2).sum(), len(own) ** 2)
+    fill = min((np.diff(coupling.indptr)[is_local].astype(float) ** 2).sum(), len(block) ** 2)
     if isinstance(rest, Bordered) and (fill < len(others) ** 2 or len(others) > MOST_COUPLED):
         return BlockSystem.factor(rest, penalty).inverse.mapped(coupling.T)
     order = np.argsort(is_local, kind="stable")
     inverse = System.factor(as_dense(rest), penalty).inverse[order[:, None], order]
     loadings = Mixed(coupling[~is_local].toarray(), coupling[is_local])
-    return LowRank(sparse.csr_array((len(own),) * 2), loadings, inverse)
+    return LowRank(sparse.csr_array((len(block),) * 2), loadings, inverse)

@@ -93,11 +93,11 @@ def _row_scores(
     parts = []
     rows = null.likelihood.unit.touching(frame, term.covers)
     for each in evaluate_blocks(null, rows, is_compact=True):
-        own = each.chunk.frame
-        scores = each.working.scores * term.covers(own)
+        chunk_frame = each.chunk.frame
+        scores = each.working.scores * term.covers(chunk_frame)
         if term.multiplier:
-            scores *= own[term.multiplier]
-        parts.append((bounded(term.index.bind(own)), scores))
+            scores *= chunk_frame[term.multiplier]
+        parts.append((bounded(term.index.bind(chunk_frame)), scores))
     return parts
 
 

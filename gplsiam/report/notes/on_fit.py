@@ -74,9 +74,10 @@ def _infinite(estimate: Estimate) -> list[str]:
         sizes = np.linalg.norm(report.jacobian @ moves[estimate.design.raw[i]], axis=1)
         prefix = f"{later[term.predictor - 1][0]}: " if term.predictor else ""
         prefix = class_prefix(estimate, i) or prefix
-        own = np.array(report.names)[sizes > _INVOLVED * errors].tolist()
+        involved = np.array(report.names)[sizes > _INVOLVED * errors].tolist()
         names += [
-            prefix + name for name in (own if i in estimate.design.linear else own and [term.label])
+            prefix + name
+            for name in (involved if i in estimate.design.linear else involved and [term.label])
         ]
     return names
 
@@ -248,7 +249,7 @@ def _on_structure(estimate: Estimate) -> list[str]:
 
 def _of_weights(estimate: Estimate, i: int) -> list[str]:
     term = estimate.design.owners[i]
-    count, zeros = len(term.variables), int(term.zeros(estimate.own(i)).sum())
+    count, zeros = len(term.variables), int(term.zeros(estimate.term_theta(i)).sum())
     edf = estimate.edf[estimate.design.angles[i]].sum()
     said = ["the covariates are quantile groups"] * (term.index.cuts is not None)
     said += [f"the weights have a {term.index.penalty} penalty"] * bool(term.index.penalty)

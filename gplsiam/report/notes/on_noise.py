@@ -29,9 +29,9 @@ def on_series(rho: float) -> list[str]:
 def on_thin_scales(scale_fit: Estimate) -> list[str]:
     """Name the levels in a model of the scale that have next to no residuals."""
     linear = linear_term(scale_fit)
-    report = linear.report(scale_fit.own(0))
-    own = scale_fit.design.free[0]
-    variances = np.diag(report.jacobian @ scale_fit.bayesian[own, own] @ report.jacobian.T)
+    report = linear.report(scale_fit.term_theta(0))
+    block = scale_fit.design.free[0]
+    variances = np.diag(report.jacobian @ scale_fit.bayesian[block, block] @ report.jacobian.T)
     blocks = [block for block in linear.blocks if any(c.dummies is not None for c in block.codings)]
     is_level = np.isin(linear.owners(), [block.label for block in blocks])
     thin = np.array(report.names)[is_level & (variances > scale_fit.scale / _FEWEST_DF)].tolist()

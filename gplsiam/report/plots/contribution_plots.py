@@ -21,10 +21,10 @@ def plot_importance(importance: pd.Series, most: int, ax: Any) -> Figure:
     """Draw the first of some ranked terms."""
     shown = importance.iloc[:most]
     labels = [one_line([name])[0] for name in shown.index]
-    figure, own = _bars(labels, shown.tolist(), [INK] * len(shown), "{:.3g}", ax)
-    own.set_xlabel("Mean absolute part in the linear predictor")
+    figure, axis = _bars(labels, shown.tolist(), [INK] * len(shown), "{:.3g}", ax)
+    axis.set_xlabel("Mean absolute part in the linear predictor")
     if len(shown) < len(importance):
-        own.set_title(f"The largest {most} of {len(importance)} terms", fontsize="medium")
+        axis.set_title(f"The largest {most} of {len(importance)} terms", fontsize="medium")
     return figure
 
 
@@ -39,10 +39,10 @@ def plot_explanation(
         labels.append(f"{rest} more")
         sizes.append(parts.iloc[most:].sum())
     colours = [_RAISES if size > 0 else INK for size in sizes]
-    figure, own = _bars(labels, sizes, colours, "{:+.3g}", ax)
-    own.set_xlabel("Part in the linear predictor, against the average row")
+    figure, axis = _bars(labels, sizes, colours, "{:+.3g}", ax)
+    axis.set_xlabel("Part in the linear predictor, against the average row")
     title = f"Linear predictor {baseline + parts.sum():.4g}, from a baseline of {baseline:.4g}"
-    own.set_title(title.replace("-", "−"), fontsize="medium")
+    axis.set_title(title.replace("-", "−"), fontsize="medium")
     return figure
 
 
@@ -67,14 +67,14 @@ def _bars(
     lines = [line for label in labels for line in label.split("\n")]
     pitch = 0.42 if len(lines) > len(labels) else 0.28
     size = 4.6 + LETTER * max(map(len, lines)), 1.2 + pitch * len(labels)
-    figure, (own,) = canvas(1, ax, size)
-    bars = own.barh(range(len(sizes)), sizes, 0.65, color=colours)
+    figure, (axis,) = canvas(1, ax, size)
+    bars = axis.barh(range(len(sizes)), sizes, 0.65, color=colours)
     numbers = [form.format(each).replace("-", "−") for each in sizes]
-    own.bar_label(bars, numbers, padding=3, fontsize="small", color=GREY)
-    own.axvline(0, color=GREY, linewidth=0.6)
-    own.set_yticks(range(len(labels)), labels, fontsize="small")
-    own.set_ylim(len(labels) - 0.4, -0.6)
+    axis.bar_label(bars, numbers, padding=3, fontsize="small", color=GREY)
+    axis.axvline(0, color=GREY, linewidth=0.6)
+    axis.set_yticks(range(len(labels)), labels, fontsize="small")
+    axis.set_ylim(len(labels) - 0.4, -0.6)
     low, high = min(*sizes, 0), max(*sizes, 0)
     room = 0.2 * (high - low or 1)  # for the numbers
-    own.set_xlim(low - room * (low < 0), high + room)
-    return figure, own
+    axis.set_xlim(low - room * (low < 0), high + room)
+    return figure, axis

@@ -50,12 +50,14 @@ def plot_effect(
     label = _quantity(scale, link, of)
     scale = replace(scale, which="linear", exponentiate=True, ratio=False) if scale.ratio else scale
     against = _against(table.attrs["reference"], by, names)
-    where = (plain(f"{name} = {short(own)}") for name, own in table.attrs.get("where", {}).items())
+    where = (
+        plain(f"{name} = {short(value)}") for name, value in table.attrs.get("where", {}).items()
+    )
     against = "\n".join([*where, against])
     if len(continuous) == 2:
-        figure, (own,) = canvas(1, ax, (_SIZE[0], _SIZE[1] + 0.17 * against.count("\n")))
-        is_dashed = _contours(own, table, continuous, scale, label, table)
-        own.set_title(against + _dashes(scale) * is_dashed, fontsize="medium")
+        figure, (axis,) = canvas(1, ax, (_SIZE[0], _SIZE[1] + 0.17 * against.count("\n")))
+        is_dashed = _contours(axis, table, continuous, scale, label, table)
+        axis.set_title(against + _dashes(scale) * is_dashed, fontsize="medium")
         return figure
     x = continuous[0] if continuous else next(name for name in names if name != by)
     group = next((name for name in names if name != x), None)
@@ -72,18 +74,18 @@ def plot_effect(
         width = max(width, 1 + 0.17 * table[x].nunique())
     height += 0 if continuous else room_for_levels(table[x].unique())
     figure, axes = canvas(len(panels), ax, (width, height))
-    for (heading, own_parts), own in zip(panels.items(), axes):
-        handles = _curves(own, list(own_parts.values()), x, bool(continuous))
+    for (heading, own_parts), axis in zip(panels.items(), axes):
+        handles = _curves(axis, list(own_parts.values()), x, bool(continuous))
         if None not in own_parts:
-            legend_beside(own, handles, own_parts, str(group))
-        if own is not axes[0]:
-            own.sharey(axes[0])
-        _show_no_change(own, scale)
+            legend_beside(axis, handles, own_parts, str(group))
+        if axis is not axes[0]:
+            axis.sharey(axes[0])
+        _show_no_change(axis, scale)
         if scale.exponentiate and continuous and rug is not None:
-            draw_rug(own, rug[rug.between(table[x].min(), table[x].max())])
-        own.set(xlabel=plain(x), ylabel=label)
-        own.set_title(heading, fontsize="medium" if len(axes) == 1 else "small")
-        name_band(own, scale.alpha, "pointwise band" if continuous else "intervals")
+            draw_rug(axis, rug[rug.between(table[x].min(), table[x].max())])
+        axis.set(xlabel=plain(x), ylabel=label)
+        axis.set_title(heading, fontsize="medium" if len(axes) == 1 else "small")
+        name_band(axis, scale.alpha, "pointwise band" if continuous else "intervals")
     return figure
 
 
@@ -102,21 +104,21 @@ def plot_lags(
     is_surface = is_surface and not _is_discrete(table[name])
     width = _SIZE[0] + (0 if is_surface else room_for_legend([name, *table[name].map(short)]))
     figure, axes = canvas(len(parts), ax, (width, _SIZE[1] + 0.17 * bool(by)))
-    for (level, part), own in zip(parts.items(), axes):
+    for (level, part), axis in zip(parts.items(), axes):
         part, label = part.astype({"lag": float}), _quantity(scale, link, of)
         reference = table.attrs["reference"][level] if by else table.attrs["reference"]
         title = (plain(f"{by} = {level}") + "\n") * bool(by) + _against(reference, None, [name])
         if is_surface:
-            title += _dashes(scale) * _contours(own, part, [name, "lag"], scale, label, table)
+            title += _dashes(scale) * _contours(axis, part, [name, "lag"], scale, label, table)
         else:
             curves = dict(iter(part.groupby(name, sort=False)))
-            handles = _curves(own, list(curves.values()), "lag", True)
-            legend_beside(own, handles, list(map(short, curves)), name)
-            _show_no_change(own, scale)
-            name_band(own, scale.alpha, "pointwise band")
-            own.set(xlabel="lag", ylabel=label)
-        (own.yaxis if is_surface else own.xaxis).set_major_locator(MaxNLocator(integer=True))
-        own.set_title(title, fontsize="medium")
+            handles = _curves(axis, list(curves.values()), "lag", True)
+            legend_beside(axis, handles, list(map(short, curves)), name)
+            _show_no_change(axis, scale)
+            name_band(axis, scale.alpha, "pointwise band")
+            axis.set(xlabel="lag", ylabel=label)
+        (axis.yaxis if is_surface else axis.xaxis).set_major_locator(MaxNLocator(integer=True))
+        axis.set_title(title, fontsize="medium")
     return figure
 
 
@@ -131,14 +133,14 @@ def plot_pooled(
     ax: Any,
 ) -> Figure:
     """Draw each group's curve as a thin line, behind the pooled curve and its band."""
-    figure, (own,) = canvas(1, ax, _SIZE)
+    figure, (axis,) = canvas(1, ax, _SIZE)
     for _, part in groups.groupby("group", sort=False):
-        own.plot(part[name], part["estimate"], color=GREY, linewidth=0.6, alpha=0.6)
-    _curves(own, [pooled], name, True)
-    _show_no_change(own, scale)
-    name_band(own, scale.alpha, "pointwise band")
-    own.set(xlabel=plain(name), ylabel=_quantity(scale, link, of))
-    own.set_title(f"{groups['group'].nunique()} fits, against {against}", fontsize="medium")
+        axis.plot(part[name], part["estimate"], color=GREY, linewidth=0.6, alpha=0.6)
+    _curves(axis, [pooled], name, True)
+    _show_no_change(axis, scale)
+    name_band(axis, scale.alpha, "pointwise band")
+    axis.set(xlabel=plain(name), ylabel=_quantity(scale, link, of))
+    axis.set_title(f"{groups['group'].nunique()} fits, against {against}", fontsize="medium")
     return figure
 
 

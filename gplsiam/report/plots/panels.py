@@ -53,12 +53,16 @@ class Panel:
     def exponentiated(self) -> "Panel":
         """Return the panel with ratios in place of effects on the link scale."""
         grid, rows = (
-            own
-            if own is None
-            else own.assign(
-                **{n: np.exp(own[n].clip(-LARGEST_LOG, LARGEST_LOG)) for n in _HEIGHTS if n in own}
+            table
+            if table is None
+            else table.assign(
+                **{
+                    n: np.exp(table[n].clip(-LARGEST_LOG, LARGEST_LOG))
+                    for n in _HEIGHTS
+                    if n in table
+                }
             )
-            for own in (self.grid, self.rows)
+            for table in (self.grid, self.rows)
         )
         return replace(self, grid=grid, rows=rows)
 
@@ -96,12 +100,12 @@ def panels(
     found = []
     for i in chosen:
         term = terms[i]
-        names = terms[i].axis_names(estimate.own(i))
+        names = terms[i].axis_names(estimate.term_theta(i))
         grid = bands.on_grid(estimate, i, 200 if len(names) == 1 else 50, band)
         rows = None
         if frame is not None:
-            own, residuals = own_rows(estimate, i, frame)
-            rows = bands.at_rows(estimate, i, MemorySource(own), bands.Band())
+            covered, residuals = own_rows(estimate, i, frame)
+            rows = bands.at_rows(estimate, i, MemorySource(covered), bands.Band())
             rows["partial"] = rows["fit"] + residuals
         edf = float(estimate.edf[estimate.design.curves[i]].sum())
         panel = Panel(
@@ -159,7 +163,9 @@ def _line(estimate: Estimate, label: str, key: str, source: Source, alpha: float
     frame = thinned(source, estimate.n, seed=0)
     x, places = np.unique(frame[key].reshape(frame.n, -1)[:, 0], return_index=True)
     rows = frame.take(places)
-    rows = Frame(rows.n, {name: own for name, own in rows.columns.items() if name != "offset"})
+    rows = Frame(
+        rows.n, {name: column for name, column in rows.columns.items() if name != "offset"}
+    )
     fit, _, se, shift = with_errors(only(estimate, [label], None), rows)
     lower, upper = interval(fit, shift, critical_value(alpha, estimate) * se)
     return pd.DataFrame({"x": x, "fit": fit, "lower": lower, "upper": upper})

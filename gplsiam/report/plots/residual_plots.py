@@ -32,22 +32,22 @@ def plot_residuals(
         last = [worm.inset_axes(_BESIDE)]
         figure.set_layout_engine("constrained", rect=(0, 0, 0.96, 1))
         last[0].spines[["top", "right"]].set_visible(False)
-    for own in last:
+    for axis in last:
         if correlations is None:
-            _over_time(own, table[table["replicate"] == 0].dropna(subset="schoenfeld"))
+            _over_time(axis, table[table["replicate"] == 0].dropna(subset="schoenfeld"))
         else:
-            _autocorrelations(own, correlations)
+            _autocorrelations(axis, correlations)
     replicates = int(table["replicate"].max()) + 1
     n = len(table) // replicates
     draw = _points if replicates == 1 else _density
     residual = table["residual"].to_numpy()
     quantile = table["quantile"].to_numpy()
     of_fit = "Fitted log hazard ratio" if correlations is None else "Fitted value"
-    for own, column, name in ((fitted, "fitted", of_fit), (order, "row", "Row")):
-        draw(own, table[column].fillna(0).to_numpy(float), residual)
-        _outliers(own, table[column].to_numpy(float)[:n], residual.reshape(replicates, n))
-        own.set(xlabel=name, ylabel=kind)
-        own.xaxis.set_major_locator(MaxNLocator(5))
+    for axis, column, name in ((fitted, "fitted", of_fit), (order, "row", "Row")):
+        draw(axis, table[column].fillna(0).to_numpy(float), residual)
+        _outliers(axis, table[column].to_numpy(float)[:n], residual.reshape(replicates, n))
+        axis.set(xlabel=name, ylabel=kind)
+        axis.xaxis.set_major_locator(MaxNLocator(5))
     z = np.linspace(quantile.min(), quantile.max(), 200)
     envelope = 1.96 * np.sqrt(special.ndtr(z) * special.ndtr(-z) / n * 2 * np.pi) * np.exp(z**2 / 2)
     (_points if replicates == 1 else _worms)(worm, quantile, residual - quantile)
@@ -56,9 +56,9 @@ def plot_residuals(
     worm.set(xlabel="Normal quantile", ylabel="Deviation from normal", ylim=(-reach, reach))
     share = f" ({n:,} random rows)" if n < n_fitted else ""
     titles = ["Against fitted values", f"Against row order{share}", "Worm plot, 95% envelope"]
-    for own, title in zip((fitted, order, worm), titles):
-        own.axhline(0, color=GREY, linewidth=0.6)
-        own.set_title(title, fontsize="medium")
+    for axis, title in zip((fitted, order, worm), titles):
+        axis.axhline(0, color=GREY, linewidth=0.6)
+        axis.set_title(title, fontsize="medium")
     return figure
 
 
@@ -126,15 +126,15 @@ def _outliers(ax: Axes, x: Array, replicates: Array) -> None:
 
 def plot_rootogram(table: pd.DataFrame, response: str, ax: Any) -> Figure:
     """Hang the roots of the observed frequencies from those expected (Kleiber and Zeileis 2016)."""
-    figure, (own,) = canvas(1, ax, (5.5, 3.6))
+    figure, (axis,) = canvas(1, ax, (5.5, 3.6))
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
-    own.bar(table.index, observed, 0.85, expected - observed, color="#a9c8e3")
-    own.plot(
+    axis.bar(table.index, observed, 0.85, expected - observed, color="#a9c8e3")
+    axis.plot(
         table.index, expected, color=INK, marker="o" if len(table) < 40 else None, markersize=3
     )
-    own.axhline(0, color=GREY, linewidth=0.6)
-    own.axhspan(-1, 1, color=GREY, alpha=0.12, linewidth=0)
-    own.xaxis.set_major_locator(MaxNLocator(integer=True))
-    own.set(xlabel=plain(response), ylabel="Root of the frequency")
-    own.set_title("Observed counts, hung from those expected", fontsize="medium")
+    axis.axhline(0, color=GREY, linewidth=0.6)
+    axis.axhspan(-1, 1, color=GREY, alpha=0.12, linewidth=0)
+    axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axis.set(xlabel=plain(response), ylabel="Root of the frequency")
+    axis.set_title("Observed counts, hung from those expected", fontsize="medium")
     return figure

@@ -54,32 +54,34 @@ def plot_smooths(
     sharey: bool = False,
 ) -> Figure:
     """Draw each panel. Those of one call, or with `sharey` of one predictor, share their scale."""
-    width = 4.2 + max(room_for_legend(own) if own else 0 for own in map(_in_legend, panels))
+    width = 4.2 + max(room_for_legend(names) if names else 0 for names in map(_in_legend, panels))
     figure, axes = canvas(len(panels), ax, (width, 3.2 + max(map(_room_for_text, panels))))
     scales = [(p.predictor if sharey else p.call_label, _is_surface(p)) for p in panels]
-    for panel, own, scale in zip(panels, axes, scales):
+    for panel, axis, scale in zip(panels, axes, scales):
         siblings = [each for each, other in zip(panels, scales) if other == scale]
-        own.set_title(_title(panel), fontsize="medium")
+        axis.set_title(_title(panel), fontsize="medium")
         if _is_surface(panel):
             reach = max(each.grid["fit"].abs().max() for each in siblings)
-            _surface(own, panel, rug, reach, as_ratios)
+            _surface(axis, panel, rug, reach, as_ratios)
             continue
         panel = panel.exponentiated() if as_ratios else panel
         if panel.by_level:
-            _curves_by_level(own, panel, band)
+            _curves_by_level(axis, panel, band)
         else:
-            own.axhline(int(as_ratios), color=GREY, linewidth=0.5, linestyle=":")
-            own.set_ylabel(panel.quantity)
+            axis.axhline(int(as_ratios), color=GREY, linewidth=0.5, linestyle=":")
+            axis.set_ylabel(panel.quantity)
             if panel.is_random:
-                _effects(own, panel)
+                _effects(axis, panel)
             else:
-                _curve(own, panel, residuals, rug)
-            name_band(own, band.alpha, panel.band_name or _band_name(panel, band))
+                _curve(axis, panel, residuals, rug)
+            name_band(axis, band.alpha, panel.band_name or _band_name(panel, band))
         if sharey or not panel.by_level:
             limits = np.array(_limits(siblings, residuals))
-            own.set_ylim(*(np.exp(limits.clip(-LARGEST_LOG, LARGEST_LOG)) if as_ratios else limits))
+            axis.set_ylim(
+                *(np.exp(limits.clip(-LARGEST_LOG, LARGEST_LOG)) if as_ratios else limits)
+            )
         if as_ratios:
-            show_ratios(own)
+            show_ratios(axis)
     return figure
 
 
@@ -179,11 +181,13 @@ def _curves_by_level(ax: Axes, panel: Panel, band: Band) -> None:
     """A few levels get bands and a legend."""
     groups = panel.grid.groupby("x2", sort=False)
     few = len(groups) <= _MOST_BANDS
-    for j, (_, own) in enumerate(groups):
+    for j, (_, curve) in enumerate(groups):
         colour = f"C{j}" if few else INK
-        ax.plot(own["x"], own["fit"], color=colour, alpha=1 if few else 0.4)
+        ax.plot(curve["x"], curve["fit"], color=colour, alpha=1 if few else 0.4)
         if few:
-            ax.fill_between(own["x"], own["lower"], own["upper"], color=colour, alpha=0.12, lw=0)
+            ax.fill_between(
+                curve["x"], curve["lower"], curve["upper"], color=colour, alpha=0.12, lw=0
+            )
     if few:
         legend_beside(ax, list(ax.lines), _in_legend(panel))
         ax.margins(y=0.1)

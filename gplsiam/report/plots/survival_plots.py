@@ -24,18 +24,18 @@ def plot_curves(
     first = next(iter(panels.values()))
     count = n_rows or (first[by].nunique() if by else 1)
     places = np.split(np.arange(len(first)), count)
-    names = [short(first[by].iloc[own[0]] if by else first.index[own[0]]) for own in places]
+    names = [short(first[by].iloc[rows[0]] if by else first.index[rows[0]]) for rows in places]
     is_few = count <= _MOST_BANDS
     room = room_for_legend(names) / len(panels) if is_few else 0
     figure, axes = canvas(len(panels), ax, (5.0 + room, 3.6))
-    for own, (cause, panel) in zip(axes, panels.items()):
+    for axis, (cause, panel) in zip(axes, panels.items()):
         for j, part in enumerate(panel.iloc[rows].sort_values("time") for rows in places):
-            _curve(own, part, f"C{j}" if is_few and count > 1 else INK, is_few, "post")
+            _curve(axis, part, f"C{j}" if is_few and count > 1 else INK, is_few, "post")
         if is_few:
-            name_band(own, options.get("alpha", 0.05), "pointwise band")
+            name_band(axis, options.get("alpha", 0.05), "pointwise band")
         label = f"Standardized {quantity.lower()}" if options.get("standardized") else quantity
-        own.set(xlabel="Time", ylabel=label, ylim=(0, 1.08 * min(table["upper"].max(), 1) or 1))
-        own.set_title(plain(cause) if len(panels) > 1 else "", fontsize="medium")
+        axis.set(xlabel="Time", ylabel=label, ylim=(0, 1.08 * min(table["upper"].max(), 1) or 1))
+        axis.set_title(plain(cause) if len(panels) > 1 else "", fontsize="medium")
     if is_few and count > 1:
         legend_beside(axes[-1], list(axes[-1].lines), names, by or "")
     return figure
@@ -46,21 +46,21 @@ def plot_hazard_ratio(table: pd.DataFrame, alpha: float, ax: Any) -> Figure:
     *_, time, name = (each for each in table.columns if each not in COLUMNS)
     parts = dict(iter(table.groupby(name, sort=False)))
     names = list(map(short, parts))
-    figure, (own,) = canvas(1, ax, (5.0 + (room_for_legend(names) if names[1:] else 0), 3.6))
+    figure, (axis,) = canvas(1, ax, (5.0 + (room_for_legend(names) if names[1:] else 0), 3.6))
     for j, part in enumerate(parts.values()):
         part = part[[time, *COLUMNS]].set_axis(["time", *COLUMNS], axis=1).sort_values("time")
-        _curve(own, part, f"C{j}" if names[1:] else INK, True, None)
+        _curve(axis, part, f"C{j}" if names[1:] else INK, True, None)
     if names[1:]:
-        legend_beside(own, list(own.lines), names, name)
-    own.axhline(1, color=GREY, linewidth=0.6)
-    show_ratios(own)
-    name_band(own, alpha, "pointwise band")
+        legend_beside(axis, list(axis.lines), names, name)
+    axis.axhline(1, color=GREY, linewidth=0.6)
+    show_ratios(axis)
+    name_band(axis, alpha, "pointwise band")
     change = (
         f"{name} {'' if names[1:] else f'= {names[0]} '}against {short(table.attrs['reference'])}"
     )
     cause = f", for {table['cause'].iloc[0]}" if "cause" in table and name != "cause" else ""
-    own.set_title(plain(change + cause), fontsize="medium")
-    own.set(xlabel="Time", ylabel="Hazard ratio")
+    axis.set_title(plain(change + cause), fontsize="medium")
+    axis.set(xlabel="Time", ylabel="Hazard ratio")
     return figure
 
 

@@ -54,22 +54,22 @@ def plot_weights(
     sizes = np.array([_size(groups) for groups in calls.values()])
     figure, axes = canvas(len(calls), ax, tuple(sizes.max(axis=0)))
     longest = LONGEST_NAME if ax is None else _NAME_IN_GIVEN_AXES
-    for groups, own in zip(calls.values(), axes):
+    for groups, axis in zip(calls.values(), axes):
         first = groups[0]
         call = first.index.key or first.call_label
         tables = dict(zip(_group_names(groups), (table.loc[term.index_label] for term in groups)))
         if _is_ordered(first):
-            handles = _draw_curves(own, tables, first, alpha)
+            handles = _draw_curves(axis, tables, first, alpha)
         else:
-            handles = _draw_points(own, tables, standardised, alpha, longest)
-        own.set_title(title(call, call, 36), fontsize="medium")
+            handles = _draw_points(axis, tables, standardised, alpha, longest)
+        axis.set_title(title(call, call, 36), fontsize="medium")
         ways = {trends[term.label] for term in groups}
         said = ways.pop() if len(ways) == 1 else "The groups' curves run differently: see plot()"
-        own.annotate(
+        axis.annotate(
             said,
             (0.5, 0),
             (0, -4),
-            own.xaxis.label,
+            axis.xaxis.label,
             "offset points",
             ha="center",
             va="top",
@@ -77,10 +77,10 @@ def plot_weights(
             color=GREY,
         )
         if 1 < len(handles) <= _MOST_IN_LEGEND:
-            legend_beside(own, list(handles.values()), handles)
+            legend_beside(axis, list(handles.values()), handles)
         elif len(handles) > 1:
-            own.set_xlabel(
-                f"{own.get_xlabel()}\n{len(handles)} groups, in the order of index_coefs"
+            axis.set_xlabel(
+                f"{axis.get_xlabel()}\n{len(handles)} groups, in the order of index_coefs"
             )
     return figure
 
@@ -148,14 +148,14 @@ def _draw_curves(
     count = len(tables) * (len(places) if are_lags else 1)
     handles: dict[str, Any] = {}
     for group, rows in tables.items():
-        for own in places:
-            name = rows.index[own[0]].replace(", 0", "") if are_lags and len(places) > 1 else ""
+        for run in places:
+            name = rows.index[run[0]].replace(", 0", "") if are_lags and len(places) > 1 else ""
             label = f"{name} {group}".strip()
             colour = _colour(len(handles) - (label in handles), count)
-            x = own - own[0] + _first_lag(rows.index[own[0]]) if are_lags else own + 1
-            coef, lower, upper = rows.iloc[own][list(_COLUMNS)].to_numpy().T
-            ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=1 / len(own))
-            marker = "o" if len(own) <= _MOST_NAMED else None
+            x = run - run[0] + _first_lag(rows.index[run[0]]) if are_lags else run + 1
+            coef, lower, upper = rows.iloc[run][list(_COLUMNS)].to_numpy().T
+            ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=1 / len(run))
+            marker = "o" if len(run) <= _MOST_NAMED else None
             (handles[label],) = ax.plot(x, coef, color=colour, marker=marker, markersize=3)
     ax.axhline(0, color=GREY, linewidth=0.6, linestyle=":")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -173,7 +173,7 @@ def _first_lag(name: str) -> int:
 
 def trend_in_words(estimate: Estimate, i: int) -> str:
     """Say which way a positive weight moves the response: a weight's own sign does not."""
-    term, theta = index_terms(estimate)[i], estimate.own(i)
+    term, theta = index_terms(estimate)[i], estimate.term_theta(i)
     if isinstance(term, Surface) or estimate.design.is_shared:
         return "The effect of the index differs between rows: see plot()"
     # The whitened index has unit variance, so this spans about 95% of the rows.

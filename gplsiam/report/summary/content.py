@@ -28,7 +28,7 @@ def summarise(results: Any, record: Record, alpha: float, exponentiate: bool) ->
         [] if results.classes else sections_of(results, results._estimate, alpha, exponentiate)
     )
     notes = list(results.notes)
-    later = {name.capitalize(): own for name, own in results._later_predictors.items()}
+    later = {name.capitalize(): predictor for name, predictor in results._later_predictors.items()}
     for name, other in (results.classes or later).items():
         sections += _of_predictor(str(name), other, alpha, exponentiate)
     if any(term.is_random for term in smooths(results._joint).values()):
@@ -81,19 +81,19 @@ def _on_hidden(estimate: Estimate, pvalues: Array) -> list[str]:
 def _of_predictor(name: str, results: Any, alpha: float, exponentiate: bool) -> list[Section]:
     sections = sections_of(results, results._estimate, alpha, exponentiate)
     titles = ("linear", "indices", "smooths")
-    return [replace(own, title=f"{name}: {title}") for own, title in zip(sections, titles)]
+    return [replace(section, title=f"{name}: {title}") for section, title in zip(sections, titles)]
 
 
 def _of_random_effects(table: pd.DataFrame, alpha: float) -> list[Section]:
     rows = []
-    for name, kind, *own in table.itertuples():
-        deviation = show_number(own[0] ** 0.5) if kind == "variance" else ""
-        rows.append([f"{name} {kind}", *map(show_number, own), deviation])
+    for name, kind, *numbers in table.itertuples():
+        deviation = show_number(numbers[0] ** 0.5) if kind == "variance" else ""
+        rows.append([f"{name} {kind}", *map(show_number, numbers), deviation])
     return [Section("Random effects", ["estimate", "std err", *limit_headers(alpha), "sd"], rows)]
 
 
 def _of_family(table: pd.DataFrame, alpha: float) -> list[Section]:
-    rows = [[str(name), *map(show_number, own)] for name, own in table.dropna().iterrows()]
+    rows = [[str(name), *map(show_number, row)] for name, row in table.dropna().iterrows()]
     return [Section("Family", ["estimate", "std err", *limit_headers(alpha)], rows)]
 
 

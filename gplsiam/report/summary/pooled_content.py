@@ -24,8 +24,8 @@ def summarise_pooled(pooled: Any, alpha: float, exponentiate: bool) -> Summary:
     ]
     sections = []
     names = list(map(str, first.classes)) or ["", *map(str.capitalize, first._later_predictors)]
-    for name, own in zip(names, pooled.predictors):
-        titled = _sections(own, alpha, exponentiate)
+    for name, predictor in zip(names, pooled.predictors):
+        titled = _sections(predictor, alpha, exponentiate)
         sections += [
             replace(each, title=f"{name}: {each.title}") if name else each for each in titled
         ]
@@ -47,8 +47,11 @@ def _sections(pooled: Any, alpha: float, exponentiate: bool) -> list[Section]:
         table[shown] = exponentiated(table[shown].to_numpy().T).T
     linear = [[name, *_cells(row)] for name, row in table.iterrows()]
     weights = []
-    for label, own in pooled._weights(alpha).groupby(level=0, sort=False):
-        weights += [[label], *([f"  {name}", *_cells(row)] for (_, name), row in own.iterrows())]
+    for label, of_index in pooled._weights(alpha).groupby(level=0, sort=False):
+        weights += [
+            [label],
+            *([f"  {name}", *_cells(row)] for (_, name), row in of_index.iterrows()),
+        ]
     smooths = [
         [label, f"{row['edf']:.2f}", show_pvalue(row["pvalue"])]
         for label, row in pooled.smooth_table.iterrows()

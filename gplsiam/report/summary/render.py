@@ -48,9 +48,9 @@ class Summary(summary.Summary):
 
     @property
     def _notes(self) -> list[str]:
-        own = "\n".join(self._own_notes).splitlines()
+        own_lines = "\n".join(self._own_notes).splitlines()
         extra = (self.extra_txt or "").splitlines()
-        return self._own_notes + [line for line in extra if line not in own]
+        return self._own_notes + [line for line in extra if line not in own_lines]
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -100,8 +100,8 @@ def _indices(results: Any, estimate: Estimate, alpha: float) -> Section:
             last = _ratios(estimate, i)
         else:
             limits = weight_table.describe(estimate, i, alpha)[:, _LIMITS]
-            last = [list(map(show_number, own)) for own in limits]
-        shown = _shown(term.weights(estimate.own(i), standardised=True)[0], term)
+            last = [list(map(show_number, limit)) for limit in limits]
+        shown = _shown(term.weights(estimate.term_theta(i), standardised=True)[0], term)
         rows.append([term.index_label])
         rows += [[f"  {term.variables[j].name}", *_tested(*tests[j]), *last[j]] for j in shown]
         if hidden := len(tests) - len(shown):

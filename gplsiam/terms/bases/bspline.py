@@ -126,8 +126,8 @@ class BSplines:
         starts, higher = self.band(t, coefficients, values, order, inside)
         places = starts * n + np.arange(n)
         flat = out.reshape(-1)
-        for j, own in enumerate(values):
-            flat[j * n :][places] = own
+        for j, column in enumerate(values):
+            flat[j * n :][places] = column
         return higher
 
     def curve(self, t: Array, coefficients: Array) -> Array:

@@ -21,11 +21,15 @@ def natural_period(values: Array, name: str) -> tuple[float, float] | None:
 
     Months from 1 to 12 end one step before they begin again. Hours from 0 to 24 do not.
     """
-    cycles = next((own for word, own in _NAMED.items() if re.search(word, name.lower())), _CYCLES)
+    cycles = next(
+        (period for word, period in _NAMED.items() if re.search(word, name.lower())), _CYCLES
+    )
     distinct = np.unique(values)
     low, high, step = float(distinct[0]), float(distinct[-1]), float(np.diff(distinct).min())
     steps = (distinct - low) / step
-    is_whole = any(_NEARLY_ALL * own <= high - low <= own for own in (*cycles, 1, 2 * np.pi))
+    is_whole = any(
+        _NEARLY_ALL * period <= high - low <= period for period in (*cycles, 1, 2 * np.pi)
+    )
     ends = (low, high) if is_whole or cycles is _CYCLES else None
     if not np.allclose(steps, steps.round(), rtol=0, atol=0.01):
         return ends

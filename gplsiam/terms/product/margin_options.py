@@ -69,8 +69,8 @@ class ProductOptions(Options):
 def read_product(call: SmoothCall) -> ProductOptions:
     """Check what can be checked before it is known which variables are factors."""
     allowed = (*OPTIONS, *_TENSOR_OPTIONS[call.function])
-    shared = {name: own for name, own in call.options.items() if name in _SHARED}
-    shared |= {name: own for name, own in call.options.items() if name not in allowed}
+    shared = {name: option for name, option in call.options.items() if name in _SHARED}
+    shared |= {name: option for name, option in call.options.items() if name not in allowed}
     plain = read_options(replace(call, options=shared), allowed, 1)
     given: Any = call.options.get("sp")
     sp = tuple(given) if is_sequence(given) else (given,)
@@ -132,7 +132,7 @@ def _each(call: SmoothCall, option: str, count: int) -> list[Any]:
         return [value]
     if len(values) not in (1, count):
         raise call.error(f"{option}= has {len(values)} values where {count} or one is needed.")
-    return [None if _is_na(own) else own for own in values * (count // len(values))]
+    return [None if _is_na(entry) else entry for entry in values * (count // len(values))]
 
 
 def _is_na(value: Any) -> bool:
@@ -163,8 +163,10 @@ def _spec(
         return replace(
             _spline_spec(call, places, bs, k or default, m, knots, notes), is_default=not k
         )
-    orders = [] if m is None else [None if _is_na(own) else own for own in np.ravel(m).tolist()]
-    if not all(own is None or isinstance(own, numbers.Real) for own in orders):
+    orders = (
+        [] if m is None else [None if _is_na(order) else order for order in np.ravel(m).tolist()]
+    )
+    if not all(order is None or isinstance(order, numbers.Real) for order in orders):
         raise call.error(f"m= must hold numbers, not {m!r}.")
     kernel = _kernel(call, bs, d, [*orders, None, None, None], notes)
     polynomials = kernel.n_polynomials(d)
@@ -186,12 +188,12 @@ def _spec(
 
 def _knots(call: SmoothCall, places: tuple[int, ...]) -> Array | None:
     given = call.options.get("knots")
-    own: Any = [given[j] for j in places] if given else [None]
-    if all(each is None for each in own):
+    margin_knots: Any = [given[j] for j in places] if given else [None]
+    if all(each is None for each in margin_knots):
         return None
-    if any(each is None or len(each) != len(own[0]) for each in own):
+    if any(each is None or len(each) != len(margin_knots[0]) for each in margin_knots):
         raise call.error("knots= needs as many values for each covariate of a surface.")
-    return np.unique(np.array(own, float), axis=1)
+    return np.unique(np.array(margin_knots, float), axis=1)
 
 
 def _spline_spec(

@@ -49,7 +49,7 @@ class ProductTerm(Kronecker):
     def role(cls, call: SmoothCall) -> Role:
         bs: Any = call.options.get("bs")
         bases = list(bs) if is_sequence(bs) else [bs]
-        return "slope" if any(own in ("re", "fs", "sz") for own in bases) else "number"
+        return "slope" if any(basis in ("re", "fs", "sz") for basis in bases) else "number"
 
     @staticmethod
     def _specs(setting: Setting, notes: list[str]) -> list[MarginSpec]:
@@ -107,17 +107,22 @@ class ProductTerm(Kronecker):
 
     @property
     def resolutions(self) -> list[tuple[int, int]]:
-        return [(len(own.transform), len(own.places)) for own in self.margins if own.basis]
+        return [
+            (len(margin.transform), len(margin.places)) for margin in self.margins if margin.basis
+        ]
 
     def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
         specs = (spec for spec in self._specs(setting, []) if spec.k)
         return [spec.places * (spec.is_default and spec.knots is None) for spec in specs]
 
     def with_sizes(self, setting: Setting, sizes: tuple[int, ...]) -> Setting:
-        options, own = setting.options, iter(sizes)
+        options, remaining = setting.options, iter(sizes)
         assert isinstance(options, ProductOptions)
         # mgcv counts both ends of a cyclic cubic spline.
-        k = [next(own) + (spec.bs == "cc") if spec.k else None for spec in self._specs(setting, [])]
+        k = [
+            next(remaining) + (spec.bs == "cc") if spec.k else None
+            for spec in self._specs(setting, [])
+        ]
         changed = options.call.options | {"k": k[0] if options.call.function == "s" else k}
         return replace(
             setting, options=replace(options, call=replace(options.call, options=changed))
@@ -125,7 +130,7 @@ class ProductTerm(Kronecker):
 
     def on_grid(self, data: Any, theta: Array) -> OnGrid | None:
         shares, levels, count = [], 0, 1
-        for margin, j in ((own, j) for own in self.margins for j in own.places):
+        for margin, j in ((factor, j) for factor in self.margins for j in factor.places):
             if margin.basis is None:
                 levels = levels * margin.transform.shape[0] + data[j].astype(np.intp)
                 count *= margin.transform.shape[0]
@@ -178,12 +183,12 @@ class ProductTerm(Kronecker):
 
     def grid(self, theta: Array, n: int) -> Any:
         """Return a grid over `drawn_axes`, with any other variables at their medians."""
-        lines = [own[1:2] for own in self.spans]
+        lines = [span[1:2] for span in self.spans]
         for j in self.drawn_axes:
             levels = self.variables[j].levels
             low, _, high = self.spans[j]
             lines[j] = np.arange(len(levels)) if levels else np.linspace(low, high, n)
-        return np.array([own.ravel() for own in np.meshgrid(*lines, indexing="ij")], float)
+        return np.array([plane.ravel() for plane in np.meshgrid(*lines, indexing="ij")], float)
 
     @property
     def drawn_axes(self) -> list[int]:

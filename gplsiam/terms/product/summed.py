@@ -54,7 +54,7 @@ class SummedTerm(ProductTerm):
             entries = replace(entries, multiplier="the sums")
         names = tuple(map(display, call.written))
         term = super().build(entries)
-        low, high = (own.reshape(-1, count) for own in (setting.pooled.low, setting.pooled.high))
+        low, high = (ends.reshape(-1, count) for ends in (setting.pooled.low, setting.pooled.high))
         is_lags = (low == high).all(axis=1) & (low % 1 == 0).all(axis=1) & (np.ptp(low, axis=1) > 0)
         term = replace(term, variables=setting.variables, multiplier=None, names=names, count=count)
         for j in np.flatnonzero(is_lags[: len(names)])[:1].tolist():
@@ -104,9 +104,9 @@ class SummedTerm(ProductTerm):
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
         factors = data[len(self.names) * self.count :]
         for j, entries in enumerate(self._entries(data)):
-            own = np.zeros(out.shape)
-            super().fill(entries, theta, own)
-            out += own * factors[j] if len(factors) else own
+            summand = np.zeros(out.shape)
+            super().fill(entries, theta, summand)
+            out += summand * factors[j] if len(factors) else summand
 
     def overshoot(self, data: Any, theta: Array) -> Array:
         return np.asarray(

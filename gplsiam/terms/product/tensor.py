@@ -70,7 +70,7 @@ class TensorTerm(Kronecker):
         return [(axis.splines.k, 1) for axis in self.axes]
 
     def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
-        return [() if own.k else (j,) for j, own in enumerate(setting.options.margins)]
+        return [() if margin.k else (j,) for j, margin in enumerate(setting.options.margins)]
 
     def on_grid(self, data: Any, theta: Array) -> OnGrid:
         return OnGrid([axis.shares(x) for axis, x in zip(self.axes, data)])
@@ -136,7 +136,9 @@ class TensorTerm(Kronecker):
         found = [
             axis.splines.local(axis.position(x), (0,), inside) for axis, x in zip(self.axes, data)
         ]
-        return [Local(own[0], own[1][0], axis.splines.k) for own, axis in zip(found, self.axes)]
+        return [
+            Local(pieces[0], pieces[1][0], axis.splines.k) for pieces, axis in zip(found, self.axes)
+        ]
 
     @property
     def is_sparse(self) -> bool:

@@ -69,7 +69,7 @@ class Lagged(VariableMargin):
 
     @property
     def reads(self) -> tuple[Variable, ...]:
-        return (*self.inner.reads, *(each for own in self.copies for each in own))
+        return (*self.inner.reads, *(each for copy in self.copies for each in copy))
 
     @property
     def summands(self) -> list[tuple[Variable, ...]]:
@@ -101,7 +101,7 @@ class Lagged(VariableMargin):
 
     def bind(self, frame: Frame) -> Array:
         pairs = zip(self.inner.reads, zip(*self.copies))
-        columns = {own.key: np.concatenate([frame[v.key] for v in each]) for own, each in pairs}
+        columns = {lags.key: np.concatenate([frame[v.key] for v in each]) for lags, each in pairs}
         data = self.inner.bind(Frame(frame.n * len(self.lags), columns))
         return data.reshape(self.height, frame.n)
 
@@ -128,8 +128,8 @@ class Lagged(VariableMargin):
         return Functions(values.reshape(len(values) * len(raw), n), found.pull and pull)
 
     def probes(self, data: Array, bends: bool = False) -> Array:
-        own = self._by_lag(self.inner.probes(self.entries(data), bends))
-        return np.concatenate(self.functions[:_PROBED] @ own)
+        by_lag = self._by_lag(self.inner.probes(self.entries(data), bends))
+        return np.concatenate(self.functions[:_PROBED] @ by_lag)
 
     def title(self, line: Array) -> str:
         inner = self.inner.title(line) if self.learnt else self.name

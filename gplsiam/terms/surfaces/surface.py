@@ -50,7 +50,7 @@ class Surface(Smooth):
         options = setting.options
         assert isinstance(options, SurfaceOptions)
         weights = sum(len(part.variables) for part in options.parts)
-        return math.prod(own.k or options.default_k for own in options.margins) + weights
+        return math.prod(margin.k or options.default_k for margin in options.margins) + weights
 
     @classmethod
     def build(cls, setting: Setting) -> Self:
@@ -59,17 +59,17 @@ class Surface(Smooth):
         setting.require_rows(5)
         margins = tuple(margins_of(setting))
         kept = slice(int(options.form == "ti"), None)
-        bases = [[own[:, kept] for own in margin.eigenbasis()] for margin in margins]
+        bases = [[array[:, kept] for array in margin.eigenbasis()] for margin in margins]
         ones = [np.ones(vectors.shape[1]) for vectors, _ in bases]
         penalties = np.array(
             [
-                reduce(np.kron, [*ones[:j], own, *ones[j + 1 :]])
+                reduce(np.kron, [*ones[:j], diagonal, *ones[j + 1 :]])
                 for j, (_, diagonals) in enumerate(bases)
-                for own in diagonals
+                for diagonal in diagonals
             ]
         )
         # Two lags have no bend.
-        sp = tuple(value if own.any() else 0.0 for value, own in zip(options.sp, penalties))
+        sp = tuple(value if penalty.any() else 0.0 for value, penalty in zip(options.sp, penalties))
         fields = replace(setting, options=replace(options, sp=sp)).fields(
             reduce(np.kron, [vectors for vectors, _ in bases]), penalties, options.form == "te"
         )
@@ -82,7 +82,9 @@ class Surface(Smooth):
     @cached_property
     def lines(self) -> list[slice]:
         """Where the raw parameters hold each margin's line, which is empty unless it is learnt."""
-        sizes = (own.learnt.index.n_angles + 2 if own.learnt else 0 for own in self.margins)
+        sizes = (
+            margin.learnt.index.n_angles + 2 if margin.learnt else 0 for margin in self.margins
+        )
         return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=self.k))]
 
     @cached_property
@@ -91,25 +93,28 @@ class Surface(Smooth):
 
     def _each(self, data: Array, theta: Array) -> Iterator[tuple[VariableMargin, Array, Array]]:
         """Yield each margin with its data and its line."""
-        return zip(self.margins, self.split(data), (theta[own] for own in self.lines))
+        return zip(self.margins, self.split(data), (theta[line] for line in self.lines))
 
     def split(self, data: Array) -> list[Array]:
         """Return the data of each margin."""
-        return np.split(data, list(accumulate(own.height for own in self.margins[:-1])))
+        return np.split(data, list(accumulate(margin.height for margin in self.margins[:-1])))
 
     @property
     def reads(self) -> tuple[Variable, ...]:
-        return tuple(dict.fromkeys(each for own in self.margins for each in own.reads))
+        return tuple(dict.fromkeys(each for margin in self.margins for each in margin.reads))
 
     @property
     def summands(self) -> list[tuple[Variable, ...]]:
-        parts = [own.summands for own in self.margins]
+        parts = [margin.summands for margin in self.margins]
         return reduce(lambda left, right: [a + b for a in left for b in right], parts)
 
     @property
     def exposures(self) -> list[tuple[Variable, ...]]:
         return [
-            each for own in self.margins if isinstance(own, Lagged) for each in zip(*own.copies)
+            each
+            for margin in self.margins
+            if isinstance(margin, Lagged)
+            for each in zip(*margin.copies)
         ]
 
     @property
@@ -127,13 +132,17 @@ class Surface(Smooth):
     # Columns.
 
     def bind(self, frame: Frame) -> tuple[Array, Any]:
-        return np.arange(self.width), np.vstack([own.bind(frame) for own in self.margins])
+        return np.arange(self.width), np.vstack([margin.bind(frame) for margin in self.margins])
 
     def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
-        self._fill([m.at(own, line) for m, own, line in self._each(data, theta)], theta, out)
+        self._fill(
+            [m.at(margin_data, line) for m, margin_data, line in self._each(data, theta)],
+            theta,
+            out,
+        )
 
     def _fill(self, found: list[Functions], theta: Array, out: Array) -> None:
-        values = [own.values for own in found]
+        values = [piece.values for piece in found]
         out[: self.k] = row_kronecker(values)
         for j, (_, pull) in enumerate(found):
             if pull:
@@ -146,13 +155,19 @@ class Surface(Smooth):
         return np.asarray(coefficients.reshape(len(values[j]), -1) @ others)
 
     def values(self, data: Any, theta: Array, active: Array) -> Array:
-        values = (m.at(own, line).values for m, own, line in self._each(data, theta))
+        values = (
+            m.at(margin_data, line).values for m, margin_data, line in self._each(data, theta)
+        )
         return np.asarray(theta[: self.k] @ row_kronecker(values))
 
     def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
         if not derivative:
             out = np.zeros((self.width, data.shape[1]))
-            self._fill([m.shown(own, line) for m, own, line in self._each(data, theta)], theta, out)
+            self._fill(
+                [m.shown(margin_data, line) for m, margin_data, line in self._each(data, theta)],
+                theta,
+                out,
+            )
             return out
         if len(self.drawn_axes) > 1:
             return super().matrix(data, theta, derivative)
@@ -171,16 +186,16 @@ class Surface(Smooth):
 
     @property
     def resolutions(self) -> list[tuple[int, int]]:
-        return [(k, 1) for own in self.margins for k in own.sizes]
+        return [(k, 1) for margin in self.margins for k in margin.sizes]
 
     def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
         """The functions of the lag keep their number."""
         read = [
-            () if j else tuple(map(setting.variables.index, own.summands[0]))
-            for own in self.margins
-            for j in range(len(own.sizes))
+            () if j else tuple(map(setting.variables.index, margin.summands[0]))
+            for margin in self.margins
+            for j in range(len(margin.sizes))
         ]
-        return [() if given.k else own for given, own in zip(setting.options.margins, read)]
+        return [() if given.k else places for given, places in zip(setting.options.margins, read)]
 
     def keys_along(self, axis: int) -> set[str]:
         return {each.key for each in [m for m in self.margins if m.is_drawn][axis].reads} | (
@@ -189,10 +204,10 @@ class Surface(Smooth):
 
     def on_grid(self, data: Any, theta: Array) -> OnGrid | None:
         shares, factors = [], 1.0
-        for margin, own, line in self._each(data, theta):
+        for margin, margin_data, line in self._each(data, theta):
             if not margin.is_drawn:
-                factors = margin.at(own, line).values[0]
-            elif (found := margin.shares(own, line)) is None:
+                factors = margin.at(margin_data, line).values[0]
+            elif (found := margin.shares(margin_data, line)) is None:
                 return None
             else:
                 shares.append(found)
@@ -201,39 +216,43 @@ class Surface(Smooth):
     # Ranges and plots.
 
     def overshoot(self, data: Any, theta: Array) -> Array:
-        return reduce(np.maximum, (m.overshoot(*own) for m, *own in self._each(data, theta)))
+        return reduce(
+            np.maximum, (m.overshoot(*arguments) for m, *arguments in self._each(data, theta))
+        )
 
     def clamped(self, data: Any, theta: Array) -> Any:
-        return np.vstack([m.clamped(*own) for m, *own in self._each(data, theta)])
+        return np.vstack([m.clamped(*arguments) for m, *arguments in self._each(data, theta)])
 
     def _drawn(self, read: Callable[[VariableMargin, Array], Any], theta: Array) -> list[Any]:
-        return [read(m, theta[own]) for m, own in zip(self.margins, self.lines) if m.is_drawn]
+        return [read(m, theta[line]) for m, line in zip(self.margins, self.lines) if m.is_drawn]
 
     def axis_names(self, theta: Array) -> list[str]:
         return self._drawn(lambda margin, line: margin.title(line), theta)
 
     @property
     def drawn_axes(self) -> list[int]:
-        return list(range(sum(own.is_drawn for own in self.margins)))[:2]
+        return list(range(sum(margin.is_drawn for margin in self.margins)))[:2]
 
     def grid(self, theta: Array, n: int) -> Any:
         """Any further variables are held in the middle of their ranges."""
         lines = self._drawn(lambda margin, line: margin.grid(line, n), theta)
-        lines[2:] = [own[n // 2 :][:1] for own in lines[2:]]
+        lines[2:] = [line[n // 2 :][:1] for line in lines[2:]]
         planes = np.meshgrid(*lines, indexing="ij")
-        return self.data_at(theta, np.array([own.ravel() for own in planes]))
+        return self.data_at(theta, np.array([plane.ravel() for plane in planes]))
 
     def data_at(self, theta: Array, coordinates: Array) -> Any:
         values, n = iter(coordinates), coordinates.shape[1]
         return np.vstack(
             [
-                m.data_at(theta[own], next(values) if m.is_drawn else np.zeros(n))
-                for m, own in zip(self.margins, self.lines)
+                m.data_at(theta[line], next(values) if m.is_drawn else np.zeros(n))
+                for m, line in zip(self.margins, self.lines)
             ]
         )
 
     def coordinates(self, data: Any, theta: Array) -> Array:
-        return np.array([m.coordinate(*own) for m, *own in self._each(data, theta) if m.is_drawn])
+        return np.array(
+            [m.coordinate(*arguments) for m, *arguments in self._each(data, theta) if m.is_drawn]
+        )
 
 
 @frozen(kw_only=True)
@@ -263,9 +282,9 @@ class LearntSurface(Surface, MovingTerm):
     @cached_property
     def readings(self) -> tuple[Self, ...]:
         return tuple(
-            self if j == self.focus else replace(self, focus=j, variables=own.learnt.reads)
-            for j, own in enumerate(self.margins)
-            if own.learnt
+            self if j == self.focus else replace(self, focus=j, variables=margin.learnt.reads)
+            for j, margin in enumerate(self.margins)
+            if margin.learnt
         )
 
     def on(self, index: Index) -> Self:
@@ -276,18 +295,20 @@ class LearntSurface(Surface, MovingTerm):
     def following(self, sample: Array) -> Self:
         """A sample begins with the covariates of the learnt variables, in turn."""
         term = self
-        for j, own in enumerate(self.readings):
-            part, sample = np.split(sample, [len(own.variables)])
-            term = term.readings[j].on(own.index.following(part))
+        for j, reading in enumerate(self.readings):
+            part, sample = np.split(sample, [len(reading.variables)])
+            term = term.readings[j].on(reading.index.following(part))
         return term.readings[0]
 
     def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
         """Only that of a learnt rate, which nothing else holds at the ends of its range."""
         matrix, each = super().curvature(data, theta, scores), list(self._each(data, theta))
-        for j, (margin, own, line) in enumerate(each):
+        for j, (margin, margin_data, line) in enumerate(each):
             if margin.learnt and not margin.learnt.index.has_weights:
                 along = self._along(j, [m.at(*rest).values for m, *rest in each], theta)
-                matrix[self.lines[j], self.lines[j]] = margin.bend(own, line, along * scores)
+                matrix[self.lines[j], self.lines[j]] = margin.bend(
+                    margin_data, line, along * scores
+                )
         return matrix
 
     def places_of(self, data: Array) -> Array:

@@ -58,13 +58,13 @@ def read_surface(call: SmoothCall) -> SurfaceOptions:
     allowed = SPLINE_OPTIONS if is_learnt else (*SPLINE_OPTIONS, "id")
     plain = read_options(call, allowed, written.runs[-1].stop)
     order = sorted(range(len(call.parts)), key=lambda j: call.parts[j].function == "column")
-    margins = [plain.margins[own] for own in written.runs]
-    for part, own in zip(call.parts, margins):
-        if own and part.function != "column" and (own[0].cyclic or own[0].degree < 2):
+    margins = [plain.margins[run] for run in written.runs]
+    for part, specs in zip(call.parts, margins):
+        if specs and part.function != "column" and (specs[0].cyclic or specs[0].degree < 2):
             raise call.error(
                 f"the margin of {part.function}() cannot be cyclic, and needs degree=2 or more."
             )
-        if part.lags and own[1].cyclic:
+        if part.lags and specs[1].cyclic:
             raise call.error(
                 "the lag has no period. For the variable alone, write bs=c('cp', 'ps')."
             )
@@ -77,8 +77,8 @@ def read_surface(call: SmoothCall) -> SurfaceOptions:
     )
     return replace(
         written,
-        margins=tuple(own for j in order for own in margins[j]),
-        sp=tuple(own for j in order for own in plain.sp[written.runs[j]]),
+        margins=tuple(spec for j in order for spec in margins[j]),
+        sp=tuple(value for j in order for value in plain.sp[written.runs[j]]),
         name=plain.name,
         notes=plain.notes,
         weights=each[0],
@@ -95,9 +95,9 @@ def margins_of(setting: Setting) -> Iterator[VariableMargin]:
     budget = max(int(setting.budget ** (1 / len(options.margins))), _BESIDE_OTHERS)
     for part, weights, run in zip(options.parts, options.each, options.runs):
         sizes = options.margins[run]
-        own = replace(options, margins=sizes, weights=weights or options.weights)
+        margin_options = replace(options, margins=sizes, weights=weights or options.weights)
         first = part.variables if weights or not part.lags else part.copies[0]
-        alone = replace(_of_sources(setting, first), options=own)
+        alone = replace(_of_sources(setting, first), options=margin_options)
         if not part.lags:
             yield _plain(alone, bool(weights), options.default_k)
             continue
@@ -134,12 +134,12 @@ def _plain(setting: Setting, is_learnt: bool, default: int) -> VariableMargin:
 
 def _of_sources(setting: Setting, sources: tuple[str, ...]) -> Setting:
     known = [each.source for each in setting.variables]
-    own = [known.index(source) for source in sources]
+    places = [known.index(source) for source in sources]
     return replace(
         setting,
-        variables=tuple(setting.variables[j] for j in own),
-        moments=setting.moments.of(own),
-        pooled=setting.pooled.of(own),
+        variables=tuple(setting.variables[j] for j in places),
+        moments=setting.moments.of(places),
+        pooled=setting.pooled.of(places),
     )
 
 

@@ -218,8 +218,10 @@ class Learnt(VariableMargin):
 
         def pull(coefficients: Array) -> Array:
             which, (slopes,) = self.splines.local(t, (1,), inside=False)
-            own = np.einsum("ij,ij->j", np.take_along_axis(coefficients, which, 0), slopes) * moves
-            return np.asarray(own if drift is None else own - drift @ coefficients)
+            direct = (
+                np.einsum("ij,ij->j", np.take_along_axis(coefficients, which, 0), slopes) * moves
+            )
+            return np.asarray(direct if drift is None else direct - drift @ coefficients)
 
         return Functions(values if means is None else values - means, pull)
 

@@ -53,5 +53,7 @@ def grouped(frame: Frame, keys: Sequence[str], cuts: Sequence[Array] | None) -> 
     """Return the rows with some columns as groups from 0 up. A value on a cut joins the lower."""
     if cuts is None:
         return frame
-    groups = {key: np.searchsorted(own, frame[key]).astype(float) for key, own in zip(keys, cuts)}
+    groups = {
+        key: np.searchsorted(edges, frame[key]).astype(float) for key, edges in zip(keys, cuts)
+    }
     return Frame(frame.n, frame.columns | groups)

@@ -63,7 +63,8 @@ class Structure:
             roots = (_ridge_root(signs) * sd,)
         elif options.penalty == "smooth":
             has_lags = any(
-                r.kind == "lags" and own for r, own in zip(options.runs, options.smoothed)
+                r.kind == "lags" and is_smoothed
+                for r, is_smoothed in zip(options.runs, options.smoothed)
             )
             roots = tuple(
                 _smooth_root(options, sd, h) for h in _HORIZONS[: None if has_lags else 1]

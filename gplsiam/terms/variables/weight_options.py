@@ -64,7 +64,7 @@ def _penalty(call: SmoothCall, runs: tuple[Run, ...]) -> tuple[str | None, tuple
     """Return the kind of penalty, and for each run whether it is smoothed."""
     can_bend = tuple(run.size > 2 for run in runs)
     if "penalty" not in call.options:
-        smoothed = tuple(own and run.kind == "lags" for own, run in zip(can_bend, runs))
+        smoothed = tuple(bends and run.kind == "lags" for bends, run in zip(can_bend, runs))
         return "smooth" if any(smoothed) else None, smoothed
     penalty = "none" if call.options["penalty"] is None else call.options["penalty"]
     _choose(call, "penalty", penalty, _PENALTIES)

@@ -30,7 +30,7 @@ def robust_whitening(
 ) -> tuple[Array, Array]:
     """Return the mean and the whitening, changed if a few rows would otherwise decide them."""
     medians, sd, farthest = _spreads(sample)
-    if all(sd) and any(own > _FAR * each for own, each in zip(farthest, sd)):
+    if all(sd) and any(distance > _FAR * each for distance, each in zip(farthest, sd)):
         outlyingness = np.abs((sample.T - medians) / sd).max(axis=1) / _FAR
         weights = np.maximum(outlyingness, 1) ** -_DECAY
         centre = sample @ weights / weights.sum()
