@@ -104,11 +104,11 @@ class Family(Likelihood):
         self, y: Array, mu: Array, weights: Array, scale: float
     ) -> tuple[Array, Array | float, Array]:
         """Return P(Y < y), P(Y = y) and P(Y > y)."""
-        law = self.distribution(mu, weights, scale)
+        distribution = self.distribution(mu, weights, scale)
         if not self.discrete:
-            return law.cdf(y), 0.0, law.sf(y)
+            return distribution.cdf(y), 0.0, distribution.sf(y)
         count = np.round(y * weights)
-        return law.cdf(count - 1), law.pmf(count), law.sf(count)
+        return distribution.cdf(count - 1), distribution.pmf(count), distribution.sf(count)
 
     def quantile(self, level: Array, mu: Array, weights: Array, scale: float) -> Array:
         """Return quantiles of y."""

@@ -112,7 +112,9 @@ def criterion(
     n_flat = len(design.flat)
     if point.family.scale is None:
         total = max(sums.loss + roughness, n * problem.least_scale)
-        return float((point.family.left(n) - n_flat) * np.log(total) / penalties.gamma + occam)
+        return float(
+            (point.family.residual_df(n) - n_flat) * np.log(total) / penalties.gamma + occam
+        )
     # The loss leaves out what depends on θ and its like alone.
     misfit = sums.loss / scale if sums.stencil is None else -2 * sums.stencil[0, 0]
     return float((misfit + roughness / scale) / penalties.gamma + occam - n_flat * np.log(scale))

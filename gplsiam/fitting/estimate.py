@@ -265,7 +265,7 @@ class Estimate:
 
     @property
     def df_resid(self) -> float:
-        return self.family.left(self.n) - float(self.edf.sum())
+        return self.family.residual_df(self.n) - float(self.edf.sum())
 
     def to_raw(self, matrix: Array) -> Array:
         """Return C @ matrix, for the constraint C."""

@@ -285,13 +285,13 @@ class Solver:
             return solution
         if design.is_restricted:
             edf = solution.bound_system.trace(problem.information)
-        df_resid = max(self.family.left(self.n) - edf, LEAST_DF_RESID)
+        df_resid = max(self.family.residual_df(self.n) - edf, LEAST_DF_RESID)
         return replace(solution, scale=max(point.sums.pearson / df_resid, problem.least_scale))
 
     def _smooth(
         self, problem: Problem, point: Point, rho: Array, scale: float, limits: Limits, passes: int
     ) -> Smoothed:
-        n = None if point.family.scale else round(self.family.left(self.n))
+        n = None if point.family.scale else round(self.family.residual_df(self.n))
         updates = _UPDATES_PER_PASS if passes else _UPDATES_AT_START
         plan = Plan(rho, point.family.scale or scale, limits, n, updates)
         return smooth(problem, warm_start(problem, point, plan, passes))

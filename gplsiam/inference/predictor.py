@@ -271,7 +271,7 @@ def unbounded_constants(estimate: Estimate) -> list[int]:
     Only the vague ones are named. A normal distribution says nothing of their error, so draws and
     limits take them as known.
     """
-    walled = {j for j, _ in estimate.family.walls}
+    bounded = {j for j, _ in estimate.family.predictor_bounds}
     linear = estimate.design.linear.items()
-    constants = [i for i, term in linear if term.predictor in walled and term.width == 1]
+    constants = [i for i, term in linear if term.predictor in bounded and term.width == 1]
     return [i for i in constants if estimate.term_covariance(i).item() > _VAGUE**2]

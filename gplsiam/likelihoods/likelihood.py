@@ -90,7 +90,7 @@ class Likelihood:
     parameter: ClassVar[str | None] = None  # the field that a user may fix
     parameter_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
     # Each predictor that may have its best value at infinity, and where it is stopped.
-    walls: ClassVar[Sequence[tuple[int, float]]] = ()
+    predictor_bounds: ClassVar[Sequence[tuple[int, float]]] = ()
     settings: ClassVar[tuple[str, ...]] = ()  # other fields that a call such as tw(a=1.2) may set
 
     @property
@@ -261,7 +261,7 @@ class Likelihood:
         """Return the terms less what the likelihood conditions away, or refuse them."""
         return list(terms)
 
-    def left(self, n: int) -> float:
+    def residual_df(self, n: int) -> float:
         """Return the degrees of freedom that conditioning leaves of `n` rows."""
         return n
 

@@ -173,7 +173,7 @@ class State:
             len(places) - fit.penalty.weights[places] @ fit.system.inverse.diagonal()[places]
         )
         edf = fit.system.trace(fit.problem.information) - of_levels
-        return max(fit.point.family.left(fit.n) - edf, LEAST_DF_RESID)
+        return max(fit.point.family.residual_df(fit.n) - edf, LEAST_DF_RESID)
 
     @cached_property
     def scale(self) -> float:

@@ -60,7 +60,7 @@ def of_noise(solver: Solver, fit: Solution) -> float:
         )
         total = max(fit.point.sums.loss + roughness, fit.n * fit.problem.least_scale)
         lacking += total / fit.scale - n_flat * np.log(fit.scale)
-        lacking -= (family.left(fit.n) - n_flat) * np.log(total)
+        lacking -= (family.residual_df(fit.n) - n_flat) * np.log(total)
     return float(lacking / penalties.gamma)
 
 

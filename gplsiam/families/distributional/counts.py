@@ -99,7 +99,7 @@ class NegativeBinomialLS(Counts):
 
     name = "negative_binomial with dispersion"
     further_predictors = (("scale", "log"),)
-    walls: ClassVar[Sequence[tuple[int, float]]] = ((1, -18.0),)
+    predictor_bounds: ClassVar[Sequence[tuple[int, float]]] = ((1, -18.0),)
 
     def log_density(self, rows: Frame, etas: Array) -> Array:
         return negative_binomial(rows["y"], etas[0], -etas[1])[0]
@@ -125,7 +125,7 @@ class ZeroInflatedPoisson(Counts):
 
     name = "zip"
     further_predictors = (("zero", "logit"),)
-    walls: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0),)
+    predictor_bounds: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0),)
 
     def doubts(self, low: Array) -> list[str]:
         return [
@@ -178,7 +178,7 @@ class ZeroInflatedPoisson(Counts):
 @frozen
 class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
     name = "zinb"
-    walls: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0), (2, 18.0))
+    predictor_bounds: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0), (2, 18.0))
 
     @property
     def constants(self) -> Sequence[tuple[str, str]]:

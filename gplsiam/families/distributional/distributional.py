@@ -36,13 +36,16 @@ class Distributional(Likelihood):
     start: tuple[float, ...] = field(default=(), kw_only=True)
 
     has_distribution = True
-    # A parameter may have its best value at infinity, as θ has for Poisson counts. For a wall at c,
-    # each row pays exp(|η| - |c|) on that side, which stops it far out and moves nothing else.
-    walls: ClassVar[Sequence[tuple[int, float]]] = ()
+    # A parameter may have its best value at infinity, as θ has for Poisson counts. For a bound at
+    # c, each row pays a barrier exp(|η| - |c|) on that side, which stops it far out and moves
+    # nothing else.
+    predictor_bounds: ClassVar[Sequence[tuple[int, float]]] = ()
 
     def _pushes(self, etas: Array) -> list[tuple[int, float, Array]]:
-        """Return each wall's predictor, its side, and what each row pays there."""
-        return [(j, np.sign(c), np.exp(np.sign(c) * (etas[j] - c))) for j, c in self.walls]
+        """Return each bound's predictor, its side, and what each row pays there."""
+        return [
+            (j, np.sign(c), np.exp(np.sign(c) * (etas[j] - c))) for j, c in self.predictor_bounds
+        ]
 
     def log_density(self, rows: Frame, etas: Array) -> Array:
         """Return each row's log-likelihood; NaN or -inf outside the support."""
@@ -74,9 +77,9 @@ class Distributional(Likelihood):
 
     def outcome(self, rows: Frame, random: np.random.Generator) -> Array:
         """Return the probability below each response, drawn evenly from what it allows."""
-        law, y = self.distribution(rows["etas"].T), rows["y"]
-        below = law.cdf(y - 1 if self.discrete else y)
-        return np.asarray(below + random.random(rows.n) * (law.cdf(y) - below))
+        distribution, y = self.distribution(rows["etas"].T), rows["y"]
+        below = distribution.cdf(y - 1 if self.discrete else y)
+        return np.asarray(below + random.random(rows.n) * (distribution.cdf(y) - below))
 
     def fitted(self, etas: Array, sizes: Array, scale: float) -> "OfPredictors":
         return OfPredictors(self, etas, sizes, scale)
@@ -97,7 +100,7 @@ class Distributional(Likelihood):
             scores, information = self.derivatives(rows, etas)
         for j, side, push in self._pushes(etas):
             scores[j] -= side * push
-            # Twice the wall's own curvature: the rest is the likelihood's, which E[ss'] leaves out.
+            # Twice the barrier's curvature: the rest is the likelihood's, which E[ss'] leaves out.
             information[j, j] += 2 * push
         return self._working(rows, scores, information)
 
@@ -139,8 +142,8 @@ class Distributional(Likelihood):
 
     def losses(self, block: Frame, eta: Array) -> Array:
         rows, etas = self._split(block, eta)
-        walls = sum(push for *_, push in self._pushes(etas))
-        return np.asarray(2 * rows.weights * (walls - self.log_density(rows, etas)))
+        barrier = sum(push for *_, push in self._pushes(etas))
+        return np.asarray(2 * rows.weights * (barrier - self.log_density(rows, etas)))
 
     def value(self, block: Frame, eta: Array) -> float:
         with np.errstate(all="ignore"):

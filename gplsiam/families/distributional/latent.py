@@ -62,24 +62,26 @@ STANDARDS = {
 }
 
 
-def log_probability(law: Standard, ends: Array) -> Array:
+def log_probability(distribution: Standard, ends: Array) -> Array:
     """Return that of each interval, from its nearer tail, or the log-density at a point."""
     low, high = ends
     is_upper, is_point = low > 0, low == high
-    outer = np.where(is_upper, law.log_sf(low), law.log_cdf(high))
-    inner = np.where(is_upper, law.log_sf(high), law.log_cdf(low))
+    outer = np.where(is_upper, distribution.log_sf(low), distribution.log_cdf(high))
+    inner = np.where(is_upper, distribution.log_sf(high), distribution.log_cdf(low))
     within = outer + np.log(-np.expm1(np.where(is_point, -1, inner - outer)))
-    return np.where(is_point, law.log_pdf(low), within)
+    return np.where(is_point, distribution.log_pdf(low), within)
 
 
-def chained(law: Standard, ends: Array, slopes: Array) -> tuple[Array, Array]:
+def chained(distribution: Standard, ends: Array, slopes: Array) -> tuple[Array, Array]:
     """Return scores and information, given the ends' derivatives of shape (2, K, rows)."""
     is_point, is_open = ends[0] == ends[1], np.abs(ends) >= FAR
     near = np.where(is_open, 0, ends)
-    shares = np.exp(np.where(is_open, -np.inf, law.log_pdf(near) - log_probability(law, ends)))
+    shares = np.exp(
+        np.where(is_open, -np.inf, distribution.log_pdf(near) - log_probability(distribution, ends))
+    )
     first = shares * [[-1], [1]]
-    second = first[:, None] * first - np.eye(2)[:, :, None] * first * law.slope(near)
-    first = np.where(is_point, law.slope(near) / 2, first)
-    second = np.where(is_point, -law.bend(near[0]) / 4, second)
+    second = first[:, None] * first - np.eye(2)[:, :, None] * first * distribution.slope(near)
+    first = np.where(is_point, distribution.slope(near) / 2, first)
+    second = np.where(is_point, -distribution.bend(near[0]) / 4, second)
     through = np.einsum("abi,bki->aki", second, slopes)
     return np.einsum("ai,aki->ki", first, slopes), np.einsum("aji,aki->jki", slopes, through)

@@ -51,12 +51,12 @@ class Shash(Distributional):
     quantity = "location"
     further_predictors = (("scale", "log"), ("skewness", "identity"), ("kurtosis", "log"))
     # Under a strong skew the likelihood can rise for ever, as ε grows and σ shrinks to match.
-    walls = ((2, -14.0), (2, 14.0))
+    predictor_bounds = ((2, -14.0), (2, 14.0))
 
     def _parts(self, rows: Frame, etas: Array) -> tuple[SinhArcsinh, Array, Array]:
-        law = self.distribution(etas)
-        z = (rows["y"] - law.location) / law.width
-        return law, z, law.delta * np.arcsinh(z) - law.skew
+        distribution = self.distribution(etas)
+        z = (rows["y"] - distribution.location) / distribution.width
+        return distribution, z, distribution.delta * np.arcsinh(z) - distribution.skew
 
     def log_density(self, rows: Frame, etas: Array) -> Array:
         _, z, w = self._parts(rows, etas)
@@ -65,10 +65,17 @@ class Shash(Distributional):
         )
 
     def scores(self, rows: Frame, etas: Array) -> Array:
-        law, z, w = self._parts(rows, etas)
+        distribution, z, w = self._parts(rows, etas)
         in_w = np.tanh(w) - np.sinh(2 * w) / 2
-        in_z = in_w * law.delta / np.sqrt(1 + z**2) - z / (1 + z**2)
-        return np.array([-in_z / law.width, -in_z * z - 1, -in_w, in_w * (w + law.skew) - in_z * z])
+        in_z = in_w * distribution.delta / np.sqrt(1 + z**2) - z / (1 + z**2)
+        return np.array(
+            [
+                -in_z / distribution.width,
+                -in_z * z - 1,
+                -in_w,
+                in_w * (w + distribution.skew) - in_z * z,
+            ]
+        )
 
     def derivatives(self, rows: Frame, etas: Array) -> tuple[Array, Array]:
         scores, information = super().derivatives(rows, etas)

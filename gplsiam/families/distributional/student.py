@@ -24,7 +24,7 @@ class StudentT(Distributional):
 
     name = "t"
     is_robust = True
-    walls: ClassVar[Sequence[tuple[int, float]]] = ((2, 18.0),)
+    predictor_bounds: ClassVar[Sequence[tuple[int, float]]] = ((2, 18.0),)
 
     @property
     def constants(self) -> Sequence[tuple[str, str]]:
@@ -66,9 +66,9 @@ class StudentT(Distributional):
         return blocks
 
     def distribution(self, etas: Array) -> Any:
-        law = scipy.stats.t(np.exp(etas[2]), etas[0], np.exp(etas[1]))
-        law.mean = lambda: etas[0]
-        return law
+        distribution = scipy.stats.t(np.exp(etas[2]), etas[0], np.exp(etas[1]))
+        distribution.mean = lambda: etas[0]
+        return distribution
 
     def rough(self, rows: Frame) -> Sequence[float]:
         return *centre_and_spread(rows["y"]), np.log(_FIRST_DF)

@@ -51,7 +51,7 @@ class ConditionalPoisson(Stratified):
     def outside(self, y: Array) -> Array:
         return y < 0
 
-    def left(self, n: int) -> float:
+    def residual_df(self, n: int) -> float:
         return n * (1 - self.absorbed)
 
     def _informs(self, sizes: Array, totals: Array) -> Array:
