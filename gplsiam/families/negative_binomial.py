@@ -36,11 +36,11 @@ class NegativeBinomial(Poisson):
         return np.log1p(y / self.theta) - np.log1p(mu / self.theta)
 
     def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
-        theta: Any = self.theta
+        size: Any = self.theta
         if self.weighting == "mean":
-            y, mu, theta, weights = y * weights, mu * weights, theta * weights, np.ones(1)
-        ways = -np.log(y + theta) - scipy.special.betaln(theta, y + 1)
-        return weights * (ways + y * np.log(mu / theta) - (y + theta) * np.log1p(mu / theta))
+            y, mu, size, weights = y * weights, mu * weights, size * weights, np.ones(1)
+        ways = -np.log(y + size) - scipy.special.betaln(size, y + 1)
+        return weights * (ways + y * np.log(mu / size) - (y + size) * np.log1p(mu / size))
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:
         return scipy.stats.nbinom(self.theta * weights, self.theta / (self.theta + mu))

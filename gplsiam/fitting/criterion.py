@@ -97,16 +97,16 @@ def improved(fit: Fit, rivals: Callable[[Fit], Iterable[Fit]], rounds: int) -> F
 
 
 def criterion(
-    point: Point, problem: Problem, rho: Array, scale: float, n: int, held: Held
+    point: Point, problem: Problem, strengths: Array, scale: float, n: int, held: Held
 ) -> float:
     """Return V, up to a constant that all fits of the same rows and unpenalized columns share."""
     design, penalties, sums = problem.design, problem.design.penalties, point.sums
     on_sphere = np.zeros(design.n_free)
     for i, angles in design.angles.items():
         on_sphere[angles] = (design.moving[i].n_angles + 1) * scale
-    penalty = penalties.combined(rho)
+    penalty = penalties.combined(strengths)
     system = problem.open_system(penalty + Penalty.ridge(on_sphere), scale)
-    occam = system.log_determinant - penalties.log_determinant(rho)
+    occam = system.log_determinant - penalties.log_determinant(strengths)
     occam += _of_directions(problem, point, system, on_sphere, n) + _of_form(design, held)
     roughness = penalty(problem.coefficients) + design.weight_penalty(point.theta)
     n_flat = len(design.flat)

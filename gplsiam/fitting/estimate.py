@@ -146,7 +146,7 @@ class Estimate:
             covariance,
             edf,
             test_edf,
-            np.where(penalties.is_fixed, penalties.fixed_sp, solution.rho / solution.scale),
+            np.where(penalties.is_fixed, penalties.fixed_sp, solution.strengths / solution.scale),
             float(solution.scale),
             solution.n,
             bool(solution.converged),

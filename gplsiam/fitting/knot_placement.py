@@ -46,7 +46,7 @@ def resume(solver: Solver, solution: Solution) -> Solution:
     point = solver.add_up(theta, anchors, solution.point.likelihood)
     is_start = solution.converged and not near_edges(solution.point, solver.mean)
     if is_start and point.sums.is_in_range:
-        resumed = solver.iterate(point, solution.rho, solution.scale)
+        resumed = solver.iterate(point, solution.strengths, solution.scale)
         if resumed.converged:
             return resumed
     return solver.solve(solution.directions)

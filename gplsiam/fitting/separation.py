@@ -109,7 +109,7 @@ def infinite_axes(solver: Solver, solution: Solution) -> Array | None:
     if scale < solution.scale / _STEEPER:
         # Under such light weights the fit stopped early, and the probe needs the very end.
         solver = replace(solver, tol=solver.tol * scale / solution.scale)
-        solution = solver.iterate(point, solution.rho, solution.scale)
+        solution = solver.iterate(point, solution.strengths, solution.scale)
         point, (axes, variances) = solution.point, _with_lost_information(solver, solution)
         if not axes.size:
             return None

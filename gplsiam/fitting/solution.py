@@ -27,7 +27,7 @@ class Solution:
 
     point: Point
     problem: Problem
-    rho: Array
+    strengths: Array
     scale: float
     n: int
     converged: bool
@@ -43,7 +43,7 @@ class Solution:
 
     @cached_property
     def penalty(self) -> Penalty:
-        return self.design.penalties.combined(self.rho)
+        return self.design.penalties.combined(self.strengths)
 
     @cached_property
     def system(self) -> AnySystem:
@@ -62,7 +62,7 @@ class Solution:
     @cached_property
     def criterion(self) -> float:
         """V, as `fitting/criterion.py` states it."""
-        value = criterion(self.point, self.problem, self.rho, self.scale, self.n, self.held)
+        value = criterion(self.point, self.problem, self.strengths, self.scale, self.n, self.held)
         if (axes := self.infinite) is None:
             return value
         return value + float(np.linalg.slogdet(axes.T @ self.prior_axes)[1]) * 2

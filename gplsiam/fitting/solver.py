@@ -33,8 +33,8 @@ from gplsiam.fitting.penalties.smoothing import (
     Smoothed,
     TrustRegion,
     following_information,
-    rho_limits,
     smooth,
+    strength_limits,
 )
 from gplsiam.fitting.penalties.wide_term import warm_start
 from gplsiam.fitting.solution import Solution
@@ -54,7 +54,7 @@ _TRUST_REGION_FROM = 8
 _STUCK_FROM = 20
 
 # From the stiff side, the updates can settle on a straight line and miss a sharp bend.
-_STARTING_SHARE_OF_RHO = 0.03
+_STARTING_SHARE_OF_STRENGTH = 0.03
 _UPDATES_AT_START = 3
 _UPDATES_PER_PASS = 2
 _MOST_ESCAPES = 3  # from one peak of λ to a higher one
@@ -166,10 +166,10 @@ class Solver:
         """Fit from some directions. `first` is their `start`, if it is at hand."""
         point = first or self.start(directions)
         problem = linearise(self.rows.design, point, self.n)
-        limits = rho_limits(problem, self.held)
-        rho = _first_rho(problem, limits)
+        limits = strength_limits(problem, self.held)
+        strengths = _first_strengths(problem, limits)
         scale = self.family.scale or problem.rss / self.n
-        smoothed = self._smooth(problem, point, rho, scale, limits, 0)
+        smoothed = self._smooth(problem, point, strengths, scale, limits, 0)
         step = first_step(problem, smoothed.system, smoothed.step)
         if not isinstance(self.likelihood.unit, Sets):
             moved = self.evaluate(problem.moved(point.theta, step), {}, self.likelihood)
@@ -182,57 +182,61 @@ class Solver:
             )
         if not moved.sums.is_in_range:
             moved = self._constant_mean(directions, smoothed)
-        return self.iterate(moved, smoothed.rho, smoothed.scale, limits)
+        return self.iterate(moved, smoothed.strengths, smoothed.scale, limits)
 
     def iterate(
-        self, point: Point, rho: Array, scale: float, limits: Limits | None = None
+        self, point: Point, strengths: Array, scale: float, limits: Limits | None = None
     ) -> Solution:
         """Go from a point at which the means are in range to the highest peak of the likelihood.
 
-        A ρ that is NaN starts where it would in `solve`.
+        A ζ that is NaN starts where it would in `solve`.
         """
 
         def other_peaks(fit: Solution) -> Iterator[Solution]:
-            bounds = limits or rho_limits(fit.problem, self.held)
+            bounds = limits or strength_limits(fit.problem, self.held)
             for likelihood in fit.point.likelihood.other_peaks():
                 moved = self.add_up(fit.point.theta, fit.point.anchors, likelihood)
-                yield self.descend(moved, fit.rho, fit.scale, bounds).after(fit)
+                yield self.descend(moved, fit.strengths, fit.scale, bounds).after(fit)
             for other in rival_peaks(fit, bounds, self.tol > TIE) if fit.converged else ():
                 yield self.descend(fit.point, other, fit.scale, bounds).after(fit)
 
-        return improved(self.descend(point, rho, scale, limits), other_peaks, _MOST_ESCAPES)
+        return improved(self.descend(point, strengths, scale, limits), other_peaks, _MOST_ESCAPES)
 
-    def descend(self, point: Point, rho: Array, scale: float, limits: Limits | None) -> Solution:
+    def descend(
+        self, point: Point, strengths: Array, scale: float, limits: Limits | None
+    ) -> Solution:
         """Take steps until they are negligible."""
         design = self.rows.design
         previous_point = point
         previous_decrement = np.inf
         previous_step = np.zeros(design.n_free)
-        region = TrustRegion(len(rho))
+        region = TrustRegion(len(strengths))
         log_determinant, edf, step_size = np.nan, 0.0, 1.0
         for iteration in range(1, self.maxiter + 1):
             problem = linearise(design, point, self.n)
-            limits = limits or rho_limits(problem, self.held)
-            if iteration == 1 and np.isnan(rho).any():
-                rho = np.where(np.isnan(rho), _first_rho(problem, limits), rho)
+            limits = limits or strength_limits(problem, self.held)
+            if iteration == 1 and np.isnan(strengths).any():
+                strengths = np.where(
+                    np.isnan(strengths), _first_strengths(problem, limits), strengths
+                )
             if any(term.stiffest for term in design.terms):
                 limits = following_information(limits, problem, self.held)
-                rho = np.minimum(rho, limits.high)
+                strengths = np.minimum(strengths, limits.high)
             prior = np.zeros(design.width)
             if self.infinite is not None:
-                axes = whitened(self.infinite, problem, design.penalties.combined(rho))
+                axes = whitened(self.infinite, problem, design.penalties.combined(strengths))
                 weight = self.prior_scale * (point.family.scale or 1)
                 prior = firth_score(self.rows, point, problem, axes, weight)
             if self.guards_spread:
                 prior = prior + self.rows.reduce(partial(spread_score, point, edf / self.n))
             if prior.any():
                 problem = replace(problem, score=problem.score + problem.constraint.T @ prior)
-            near = region.limits(rho, limits) if iteration >= _TRUST_REGION_FROM else limits
+            near = region.limits(strengths, limits) if iteration >= _TRUST_REGION_FROM else limits
             # After a long step was cut, the quadratic is too poor a guide to λ. With several
             # predictors, following it then can send the coefficients and λ round without end.
             waits = step_size < 1 < previous_decrement and self.family.unit.runs > 1
-            near = Limits(rho, rho) if waits else near
-            smoothed = self._smooth(problem, point, rho, scale, near, iteration)
+            near = Limits(strengths, strengths) if waits else near
+            smoothed = self._smooth(problem, point, strengths, scale, near, iteration)
             step = choose_step(problem, point, smoothed, kinks=iteration >= _KINKS_FROM)
             # The Newton decrement Δ'HΔ / scale is the step's squared length in standard errors.
             pull = problem.information @ step + smoothed.penalty.times(step)
@@ -253,8 +257,8 @@ class Solver:
             is_exact = point.sums.pearson < _EXACT_FIT * self.n * problem.least_scale
             converged |= is_exact and point.likelihood.is_factored
             if iteration >= _TRUST_REGION_FROM:
-                region.record(np.log(smoothed.rho / rho), decrement)
-            rho, scale, edf = smoothed.rho, smoothed.scale, smoothed.edf
+                region.record(np.log(smoothed.strengths / strengths), decrement)
+            strengths, scale, edf = smoothed.strengths, smoothed.scale, smoothed.edf
             drift = abs(smoothed.system.log_determinant - log_determinant)
             if converged and (
                 drift > _DRIFT or not self._can_polish(decrement, previous_decrement)
@@ -279,7 +283,16 @@ class Solver:
         # Only through directions do the equations depend on the scale, which changes once more.
         kept = None if design.moving else smoothed.system
         solution = Solution(
-            point, problem, rho, scale, self.n, converged, iteration, self.held, self.infinite, kept
+            point,
+            problem,
+            strengths,
+            scale,
+            self.n,
+            converged,
+            iteration,
+            self.held,
+            self.infinite,
+            kept,
         )
         if point.family.scale is not None:
             return solution
@@ -289,11 +302,17 @@ class Solver:
         return replace(solution, scale=max(point.sums.pearson / df_resid, problem.least_scale))
 
     def _smooth(
-        self, problem: Problem, point: Point, rho: Array, scale: float, limits: Limits, passes: int
+        self,
+        problem: Problem,
+        point: Point,
+        strengths: Array,
+        scale: float,
+        limits: Limits,
+        passes: int,
     ) -> Smoothed:
         n = None if point.family.scale else round(self.family.residual_df(self.n))
         updates = _UPDATES_PER_PASS if passes else _UPDATES_AT_START
-        plan = Plan(rho, point.family.scale or scale, limits, n, updates)
+        plan = Plan(strengths, point.family.scale or scale, limits, n, updates)
         return smooth(problem, warm_start(problem, point, plan, passes))
 
     def _constant_mean(self, directions: Mapping[int, Array], smoothed: Smoothed) -> Point:
@@ -359,6 +378,6 @@ class Solver:
         return is_plain and _FULL_PRECISION * self.tol < decrement < _STALLED * previous_decrement
 
 
-def _first_rho(problem: Problem, limits: Limits) -> Array:
+def _first_strengths(problem: Problem, limits: Limits) -> Array:
     typical = problem.design.penalties.balancing(problem.information)
-    return np.asarray(np.maximum(_STARTING_SHARE_OF_RHO * typical, limits.low))
+    return np.asarray(np.maximum(_STARTING_SHARE_OF_STRENGTH * typical, limits.low))

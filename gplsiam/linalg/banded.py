@@ -12,7 +12,7 @@ from gplsiam._typing import Array
 from gplsiam.linalg.penalties import Forms, Penalties
 from gplsiam.linalg.penalty import Penalty
 
-_STEP = 0.02  # in log ρ, for the derivatives of log |H|
+_STEP = 0.02  # in log ζ, for the derivatives of log |H|
 
 
 def narrow_order(pattern: Any) -> tuple[Array, int]:
@@ -86,22 +86,20 @@ class BandedEquations:
     corner: Array
     factors: dict[bytes, BandedFactor] = field(default_factory=dict)
 
-    def parts(self, rho: Array, ridge: Penalty) -> tuple[BandedFactor, Array]:
+    def parts(self, strengths: Array, ridge: Penalty) -> tuple[BandedFactor, Array]:
         """Return the factor, and the corner with its penalty."""
-        term_strengths = rho[self.numbers]
-        if term_strengths.tobytes() not in self.factors:
-            band = self.bands[0] + sum(
-                each * band for each, band in zip(term_strengths, self.bands[1:])
-            )
-            self.factors[term_strengths.tobytes()] = BandedFactor.of(band, self.border)
-        corner = (self.penalties.combined(rho) + ridge).on(self.others).added_to(self.corner)
-        return self.factors[term_strengths.tobytes()], np.pad(
+        of_term = strengths[self.numbers]
+        if of_term.tobytes() not in self.factors:
+            band = self.bands[0] + sum(each * band for each, band in zip(of_term, self.bands[1:]))
+            self.factors[of_term.tobytes()] = BandedFactor.of(band, self.border)
+        corner = (self.penalties.combined(strengths) + ridge).on(self.others).added_to(self.corner)
+        return self.factors[of_term.tobytes()], np.pad(
             corner, (0, self.border.shape[1] - len(corner))
         )
 
-    def system(self, rho: Array, ridge: Penalty) -> "BandedSystem":
+    def system(self, strengths: Array, ridge: Penalty) -> "BandedSystem":
         self.factors.clear()
-        return BandedSystem(self, rho, ridge)
+        return BandedSystem(self, strengths, ridge)
 
 
 @frozen
@@ -109,12 +107,12 @@ class BandedSystem:
     """What an update of λ needs of a `System`, with traces from differences of log |H|."""
 
     equations: BandedEquations
-    rho: Array
+    strengths: Array
     ridge: Penalty
 
     def solve(self, right: Array) -> Array:
         equations, others = self.equations, self.equations.others
-        factor, corner = equations.parts(self.rho, self.ridge)
+        factor, corner = equations.parts(self.strengths, self.ridge)
         last = np.zeros((len(corner), *right.shape[1:]))
         last[: len(others)] = right[others]
         theta, rest = factor.solve(corner, equations.dual.T @ right[equations.block], last)
@@ -124,7 +122,7 @@ class BandedSystem:
         return solution
 
     def _log_determinant(self, move: Array | float) -> float:
-        factor, corner = self.equations.parts(self.rho * np.exp(move), self.ridge)
+        factor, corner = self.equations.parts(self.strengths * np.exp(move), self.ridge)
         return factor.log_determinant(corner)
 
     @cached_property
@@ -134,8 +132,8 @@ class BandedSystem:
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
-        """In log ρⱼ, log |H| has the slope ρⱼ tr(H⁻¹Sⱼ), and the bend that less ρⱼ² tr(H⁻¹Sⱼ)²."""
-        moves = _STEP * np.eye(len(self.rho))
+        """In log ζⱼ, log |H| has the slope ζⱼ tr(H⁻¹Sⱼ), and the bend that less ζⱼ² tr(H⁻¹Sⱼ)²."""
+        moves = _STEP * np.eye(len(self.strengths))
         up, down = (
             np.array(list(map(self._log_determinant, signed_moves)))
             for signed_moves in (moves, -moves)
@@ -149,4 +147,6 @@ class BandedSystem:
         slopes, bends = self._derivatives
         pulls = penalties.pulls(psi).T
         given_back = (pulls * self.solve(pulls)).sum(axis=0)
-        return Forms(slopes / self.rho, (slopes - bends) / self.rho**2, given_back, psi @ pulls)
+        return Forms(
+            slopes / self.strengths, (slopes - bends) / self.strengths**2, given_back, psi @ pulls
+        )

@@ -1,7 +1,7 @@
 """Penalties that share their coefficients, and that no choice of those makes all diagonal.
 
-Their strengths may differ by eighteen powers of ten, so log |Σ ρⱼSⱼ| and its derivatives come from
-a QR factor of the stacked roots, and not from the sum (Wood 2011, section 3.1).
+Their strengths ζ may differ by eighteen powers of ten, so log |Σ ζⱼSⱼ| and its derivatives come
+from a QR factor of the stacked roots, and not from the sum (Wood 2011, section 3.1).
 """
 
 from typing import Self
@@ -34,17 +34,19 @@ class Overlap:
         members = np.eye(len(roots)).repeat([len(root) for root in roots], axis=1)
         return cls(numbers, first + used, np.vstack(roots), members)
 
-    def combined(self, rho: Array) -> Block:
-        """Return Σ ρⱼSⱼ, given the ρ of all of a model's penalties."""
-        return Block(self.places, np.sqrt(rho[self.numbers] @ self.members)[:, None] * self.roots)
+    def combined(self, strengths: Array) -> Block:
+        """Return Σ ζⱼSⱼ, given the ζ of all of a model's penalties."""
+        return Block(
+            self.places, np.sqrt(strengths[self.numbers] @ self.members)[:, None] * self.roots
+        )
 
-    def log_determinant(self, rho: Array) -> float:
-        triangle = np.asarray(np.linalg.qr(self.combined(rho).root, mode="r"))
+    def log_determinant(self, strengths: Array) -> float:
+        triangle = np.asarray(np.linalg.qr(self.combined(strengths).root, mode="r"))
         return float(2 * np.log(np.abs(triangle.diagonal())).sum())
 
-    def ranks(self, rho: Array) -> tuple[Array, Array]:
-        """Return tr(S⁻¹ρⱼSⱼ), and its derivative in log ρⱼ."""
-        axes = np.linalg.qr(self.combined(rho).root)[0]
+    def ranks(self, strengths: Array) -> tuple[Array, Array]:
+        """Return tr(S⁻¹ζⱼSⱼ), and its derivative in log ζⱼ."""
+        axes = np.linalg.qr(self.combined(strengths).root)[0]
         ranks, squares = self._traces(axes @ axes.T)
         return ranks, ranks - squares
 

@@ -21,7 +21,9 @@ from gplsiam.linalg.penalty import Penalty
 _FEW = 64  # coefficients of a penalty, for which a block of the inverse is written out
 _MANY = 30  # penalties
 _LINE_SHARE = 0.1  # of the penalty on the gentlest bend, as in mgcv's shrinkage bases
-_RHO_RANGE = 1e9  # so far from the balance, a curve is unpenalized or a polynomial to all purposes
+_STRENGTH_RANGE = (
+    1e9  # so far from the balance, a curve is unpenalized or a polynomial to all purposes
+)
 
 
 def is_diagonal(stack: Array) -> bool:
@@ -145,15 +147,17 @@ class Penalties:
             rows[each.numbers] = 0
         return sparse.csr_array(rows) if len(rows) > _MANY else rows
 
-    def combined(self, rho: Array) -> Penalty:
-        """Return S = Σ ρⱼSⱼ."""
-        blocks = (each.combined(rho) for each in self.overlaps if rho[each.numbers].any())
-        return Penalty(rho @ self._rows, tuple(blocks))
+    def combined(self, strengths: Array) -> Penalty:
+        """Return S = Σ ζⱼSⱼ, for the strengths ζ = λ × scale."""
+        blocks = (
+            each.combined(strengths) for each in self.overlaps if strengths[each.numbers].any()
+        )
+        return Penalty(strengths @ self._rows, tuple(blocks))
 
-    def log_determinant(self, rho: Array) -> float:
+    def log_determinant(self, strengths: Array) -> float:
         """Return the log of the product of the positive eigenvalues of S."""
-        diagonal = rho @ self._rows
-        of_blocks = sum(each.log_determinant(rho) for each in self.overlaps)
+        diagonal = strengths @ self._rows
+        of_blocks = sum(each.log_determinant(strengths) for each in self.overlaps)
         return float(np.log(diagonal[diagonal > 0]).sum() + of_blocks)
 
     def pulls(self, psi: Array) -> Array:
@@ -189,12 +193,12 @@ class Penalties:
             pulls[j] = pull @ (matrix @ pull)
         return traces, squares, pulls
 
-    def edf(self, rho: Array, inverse: Matrix) -> Array:
+    def edf(self, strengths: Array, inverse: Matrix) -> Array:
         """Return the degrees of freedom that each λ leaves to what it penalizes."""
         traces = self._rows @ inverse.diagonal()
         if self.overlaps:
             traces = self.forms(np.zeros(len(inverse)), inverse).traces
-        return self.pooled(self.ranks(rho)[0] - rho * traces)
+        return self.pooled(self.ranks(strengths)[0] - strengths * traces)
 
     @cached_property
     def _is_large(self) -> Array:
@@ -211,15 +215,15 @@ class Penalties:
         owners, rows, columns = np.hstack(found)
         return owners, rows, columns, self.diagonals[owners, rows], self.diagonals[owners, columns]
 
-    def ranks(self, rho: Array) -> tuple[Array, Array]:
-        """Return tr(S⁺ρⱼSⱼ) and its derivative in log ρⱼ: the rank and 0, unless they overlap."""
+    def ranks(self, strengths: Array) -> tuple[Array, Array]:
+        """Return tr(S⁺ζⱼSⱼ) and its derivative in log ζⱼ: the rank and 0, unless they overlap."""
         if self._own_ranks is not None:
-            return self._own_ranks, np.zeros(len(rho))
-        shares = self._rows * rho[:, None] * (1 / (rho @ self._rows + TINY))
+            return self._own_ranks, np.zeros(len(strengths))
+        shares = self._rows * strengths[:, None] * (1 / (strengths @ self._rows + TINY))
         ranks = shares.sum(axis=1)
         slopes = ranks - (shares * shares).sum(axis=1)
         for each in self.overlaps:
-            ranks[each.numbers], slopes[each.numbers] = each.ranks(rho)
+            ranks[each.numbers], slopes[each.numbers] = each.ranks(strengths)
         return ranks, slopes
 
     @cached_property
@@ -230,16 +234,16 @@ class Penalties:
         return ranks.astype(float) if is_apart else None
 
     def balancing(self, information: Matrix) -> Array:
-        """Return the ρ at which each penalty weighs as much as the data on its coefficients."""
+        """Return the ζ at which each penalty weighs as much as the data on its coefficients."""
         acts = (self.diagonals if self.overlaps else self._rows) > 0
         weight = self.pooled(acts @ information.diagonal())
         size = self.pooled(self.diagonals.sum(axis=1))
         return np.maximum(weight, TINY**0.5) / np.maximum(size, TINY**0.5)
 
     def bounds(self, information: Matrix) -> tuple[Array, Array]:
-        """Return the least and the greatest ρ that make a difference."""
+        """Return the least and the greatest ζ that make a difference."""
         typical = self.balancing(information)
         gentlest = self.diagonals.min(axis=1, initial=1.0, where=self.diagonals > 0)
         for each in self.overlaps:
             gentlest[each.numbers] = 1  # a stiffer block would swamp the digits of the others
-        return typical / _RHO_RANGE, _RHO_RANGE * typical / gentlest
+        return typical / _STRENGTH_RANGE, _STRENGTH_RANGE * typical / gentlest

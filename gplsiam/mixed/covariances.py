@@ -14,7 +14,7 @@ import scipy
 
 from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
-from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID, rho_limits
+from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID, strength_limits
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.family_parameters import derivatives
@@ -78,7 +78,7 @@ class Mixed:
 
     def start(self, fit: Solution) -> "State":
         covariances = [
-            np.diag(1 / fit.rho[fit.design.sp_slices[group[0]]]) for group in self.groups
+            np.diag(1 / fit.strengths[fit.design.sp_slices[group[0]]]) for group in self.groups
         ]
         return State(self, self.solver, fit, covariances, [np.eye(len(c)) for c in covariances])
 
@@ -97,20 +97,20 @@ class State:
     def under(self, covariances: list[Array]) -> "State":
         """Return the same point under other covariances, with any posterior brought up to date."""
         model, fit = self.model, self.fit
-        terms, rho, rotations = list(fit.design.terms), fit.rho.copy(), []
+        terms, strengths, rotations = list(fit.design.terms), fit.strengths.copy(), []
         for group, covariance, floor in zip(model.groups, covariances, model.floors):
             variances, rotation = np.linalg.eigh(covariance)
             rotations.append(rotation)
             for i in group:
                 terms[i] = model.first[i].turned(rotation)
-                rho[fit.design.sp_slices[i]] = 1 / np.maximum(variances, floor)
+                strengths[fit.design.sp_slices[i]] = 1 / np.maximum(variances, floor)
         solver = self.solver.with_terms(terms)
         problem = (
             fit.problem
             if solver is self.solver
             else linearise(solver.rows.design, fit.point, fit.n)
         )
-        fit = replace(fit, problem=problem, rho=rho, factored=None)
+        fit = replace(fit, problem=problem, strengths=strengths, factored=None)
         return State(model, solver, fit, covariances, rotations, self.quadrature).averaged()
 
     def averaged(self) -> "State":
@@ -134,12 +134,12 @@ class State:
         state, last, failures = self, self.fit, 0
         for _ in range(_MOST_ROUNDS):
             before = state.fit
-            limits = rho_limits(before.problem, before.held)
+            limits = strength_limits(before.problem, before.held)
             for i in self.model.first:
                 block = before.design.sp_slices[i]
-                limits.low[block] = limits.high[block] = before.rho[block]
+                limits.low[block] = limits.high[block] = before.strengths[block]
             solver = replace(self.solver, tol=tolerance)
-            fit = solver.descend(before.point, before.rho, before.scale, limits).after(before)
+            fit = solver.descend(before.point, before.strengths, before.scale, limits).after(before)
             if self.model.integrates and fit.point.family.scale is None:
                 fit = replace(fit, scale=before.scale, factored=None)
                 fit = replace(
@@ -248,7 +248,7 @@ def roughly_averaged(solver: Solver, fit: Solution) -> tuple[Solver, Solution]:
     fit = model.start(fit).averaged().settled(_INNER_SHARE * fit.n**0.5).fit
     solver = replace(solver, likelihood=fit.point.likelihood, guards_spread=False)
     # A rival with a finer basis will choose its own variances, so this fit must too.
-    return solver, solver.like(fit).descend(fit.point, fit.rho, fit.scale, None).after(fit)
+    return solver, solver.like(fit).descend(fit.point, fit.strengths, fit.scale, None).after(fit)
 
 
 def _off_plateau(solver: Solver, fit: Solution) -> Solution:
@@ -272,15 +272,15 @@ def climbed(solver: Solver, fit: Solution) -> State:
 
 def without(peak: State, group: int) -> State:
     """Return the best fit in which one group of terms has no variance, roughly."""
-    fit, rho = peak.fit, peak.fit.rho.copy()
+    fit, strengths = peak.fit, peak.fit.strengths.copy()
     for i in peak.model.groups[group]:
-        rho[fit.design.sp_slices[i]] = 1 / peak.model.floors[group]
+        strengths[fit.design.sp_slices[i]] = 1 / peak.model.floors[group]
     model = Mixed.of(replace(peak.model.solver, tol=_OF_A_TEST / _LOOSER), fit)
     rest = [j for j in range(len(model.groups)) if j != group]
     model = replace(
         model, groups=[model.groups[j] for j in rest], floors=[model.floors[j] for j in rest]
     )
-    return _climbed(model.start(replace(fit, rho=rho, factored=None)))
+    return _climbed(model.start(replace(fit, strengths=strengths, factored=None)))
 
 
 def _climbed(state: State) -> State:

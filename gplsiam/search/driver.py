@@ -143,7 +143,7 @@ def _find_or_guard(full: Solver, control: Control) -> tuple[Solver, Found, list[
     # Only a start or a subsample may have collapsed, and then neither should decide the fit.
     plain, fit = replace(guarded, guards_spread=False), found.solution
     with suppress(FitOverflowError), overflow_as_error():
-        again = plain.like(fit).iterate(fit.point, fit.rho, fit.scale)
+        again = plain.like(fit).iterate(fit.point, fit.strengths, fit.scale)
         if again.converged and (again := tuning.refine(plain.like(fit), again)).converged:
             return plain, replace(found, solution=again.after(fit)), dropped
     return guarded, found, dropped

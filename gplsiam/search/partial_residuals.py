@@ -15,7 +15,7 @@ from gplsiam.linalg.bordered import principal
 from gplsiam.linalg.elimination import factor
 from gplsiam.search.scanner import Scanner
 
-_LIGHT_SMOOTHING = 0.1  # of the typical ρ, so that plain smooths take what is theirs
+_LIGHT_SMOOTHING = 0.1  # of the typical ζ, so that plain smooths take what is theirs
 
 
 @frozen

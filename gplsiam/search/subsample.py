@@ -108,5 +108,5 @@ def finish(
 
 def _has_faint_bends(solution: Solution) -> bool:
     penalties = solution.problem.design.penalties
-    edf = penalties.edf(solution.rho, solution.system.inverse)
+    edf = penalties.edf(solution.strengths, solution.system.inverse)
     return bool((edf < _FAINT_EDF)[~penalties.is_fixed].any())

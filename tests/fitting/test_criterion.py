@@ -24,7 +24,7 @@ def test_the_criterion_is_the_reml_score_of_a_mixed_model(data):
         terms = GPLSIAM.from_formula(f"y ~ x + s(site, bs='re', sp={sp})", data)._mean.terms
         solver = Solver(rows.with_terms(terms), model._family, 300, frame["y"].mean(), 100, 1e-9)
         solution = solver.solve({})
-        precision = np.linalg.inv(np.eye(300) + same_site / solution.rho[0])
+        precision = np.linalg.inv(np.eye(300) + same_site / solution.strengths[0])
         information = fixed.T @ precision @ fixed
         left = frame["y"] - fixed @ np.linalg.solve(information, fixed.T @ precision @ frame["y"])
         determinants = np.linalg.slogdet(information)[1] - np.linalg.slogdet(precision)[1]

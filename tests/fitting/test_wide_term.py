@@ -43,22 +43,22 @@ def test_solves_and_traces_are_the_dense_ones(
     seen = []
 
     def watch(problem, point, plan, *_):
-        seen.append((problem, point, plan.rho, plan.scale))
+        seen.append((problem, point, plan.strengths, plan.scale))
         return plan
 
     monkeypatch.setattr(solver, "warm_start", watch)
     gam(formula, data, family, weights="w")
-    problem, point, rho, scale = seen[1]
+    problem, point, strengths, scale = seen[1]
     penalties = problem.design.penalties
-    dense = problem.system(penalties.combined(rho), scale)
+    dense = problem.system(penalties.combined(strengths), scale)
     equations = wide_term.banded_equations(problem, point)
-    banded = equations.system(rho, problem.design.angle_ridge(scale))
+    banded = equations.system(strengths, problem.design.angle_ridge(scale))
     right = problem.information[:, -3:]
     np.testing.assert_allclose(banded.solve(right), dense.solve(right), atol=1e-5)
     first, second = banded.forms(penalties, problem.coefficients)[:2]
     expected = penalties.forms(problem.coefficients, dense.inverse)
-    np.testing.assert_allclose(rho * first, rho * expected[0], atol=0.005)
-    np.testing.assert_allclose(rho**2 * second, rho**2 * expected[1], atol=0.05)
+    np.testing.assert_allclose(strengths * first, strengths * expected[0], atol=0.005)
+    np.testing.assert_allclose(strengths**2 * second, strengths**2 * expected[1], atol=0.05)
 
 
 @pytest.mark.parametrize(("formula", "family"), MODELS)

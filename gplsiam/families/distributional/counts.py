@@ -39,22 +39,21 @@ def poisson(y: Array, log_mean: Array) -> tuple[Array, Array]:
     return y * log_mean - mean - scipy.special.gammaln(y + 1), (y - mean)[None]
 
 
-def negative_binomial(y: Array, log_mean: Array, log_theta: Array) -> tuple[Array, Array]:
+def negative_binomial(y: Array, log_mean: Array, log_size: Array) -> tuple[Array, Array]:
     """Return the log-probability, and its derivatives in both logs."""
-    mean, theta = np.exp(log_mean), np.exp(log_theta)
-    lost = np.log1p(mean / theta)
+    mean, size = np.exp(log_mean), np.exp(log_size)
+    lost = np.log1p(mean / size)
     value = (
-        y * (log_mean - log_theta)
-        - (y + theta) * lost
-        - np.log(y + theta)
-        - scipy.special.betaln(theta, y + 1)
+        y * (log_mean - log_size)
+        - (y + size) * lost
+        - np.log(y + size)
+        - scipy.special.betaln(size, y + 1)
     )
-    in_mean = (y - mean) / (1 + mean / theta)
+    in_mean = (y - mean) / (1 + mean / size)
     return value, np.array(
         [
             in_mean,
-            theta * (scipy.special.digamma(y + theta) - scipy.special.digamma(theta) - lost)
-            - in_mean,
+            size * (scipy.special.digamma(y + size) - scipy.special.digamma(size) - lost) - in_mean,
         ]
     )
 
@@ -65,14 +64,14 @@ def _without_zeros(block: Frame, unit: Unit) -> Working:
     return Working(bears, bears, unit)
 
 
-def information_on_theta(log_mean: Array, log_theta: Array) -> Array:
-    """Return about that of log θ: a gamma's on its shape, times the squared share of that in the
-    variance.
+def information_on_size(log_mean: Array, log_size: Array) -> Array:
+    """Return about that of log θ, the size: a gamma's on its shape, times the squared share of that
+    in the variance.
     """
-    theta = np.exp(log_theta)
-    share = scipy.special.expit(log_mean - log_theta)
+    size = np.exp(log_size)
+    share = scipy.special.expit(log_mean - log_size)
     # For a small θ, even a few counts tell much of the gamma.
-    return np.asarray(share**2 * np.minimum(theta * (theta * scipy.special.zeta(2, theta) - 1), 1))
+    return np.asarray(share**2 * np.minimum(size * (size * scipy.special.zeta(2, size) - 1), 1))
 
 
 @frozen
@@ -109,7 +108,7 @@ class NegativeBinomialLS(Counts):
 
     def information(self, rows: Frame, etas: Array) -> Array:
         return diagonal(
-            1 / (np.exp(-etas[0]) + np.exp(etas[1])), information_on_theta(etas[0], -etas[1])
+            1 / (np.exp(-etas[0]) + np.exp(etas[1])), information_on_size(etas[0], -etas[1])
         )
 
     def distribution(self, etas: Array) -> Any:
@@ -196,7 +195,7 @@ class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
             * count_scores[1] ** 2
             / np.maximum(1 - odds * count_scores[0] ** 2 / in_mean, TINY**0.25)
         )
-        return diagonal(in_mean, np.maximum(information_on_theta(etas[0], etas[2]), least))
+        return diagonal(in_mean, np.maximum(information_on_size(etas[0], etas[2]), least))
 
     def distribution(self, etas: Array) -> Any:
         return Zeros(

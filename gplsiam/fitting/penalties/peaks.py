@@ -21,23 +21,23 @@ _MOST_COEFFICIENTS = 300
 _MOST_PENALTIES = 50  # of more, only those of straight curves are worth a factorisation each
 _MOST_WRITTEN_OUT = 1_000  # coefficients, for which dense blocks are quicker to take
 _STRAIGHT = 0.1  # edf
-_GRID = np.geomspace(1e3, 1e-6, 120)  # times the ρ that halves the best known bend
-_APART = np.e  # as a factor on ρ; a nearer point lies on the present peak
+_GRID = np.geomspace(1e3, 1e-6, 120)  # times the ζ that halves the best known bend
+_APART = np.e  # as a factor on ζ; a nearer point lies on the present peak
 _MOST_TIES = 3
 
 
 def rival_peaks(solution: Solution, limits: Limits, is_rough: bool) -> Iterator[Array]:
-    """Yield values of ρ that are worth a fit: with all higher peaks, then with each near tie.
+    """Yield values of ζ that are worth a fit: with all higher peaks, then with each near tie.
 
     A fit that `is_rough` could not settle a tie.
     """
-    penalties, rho = solution.design.penalties, solution.rho
+    penalties, strengths = solution.design.penalties, solution.strengths
     is_open = ~penalties.is_fixed & (limits.low < limits.high)
     for term, block in zip(solution.design.terms, solution.design.sp_slices):
         is_open[block] &= not term.stiffest
     if len(is_open) > _MOST_PENALTIES:
         is_rough = True
-        is_open &= penalties.edf(rho, solution.system.inverse) < _STRAIGHT
+        is_open &= penalties.edf(strengths, solution.system.inverse) < _STRAIGHT
     if not is_open.any():
         return
     problem = solution.problem
@@ -46,21 +46,21 @@ def rival_peaks(solution: Solution, limits: Limits, is_rough: bool) -> Iterator[
     inverse = as_dense(inverse) if len(psi) <= _MOST_WRITTEN_OUT else inverse
     found = [_rival(solution, inverse, psi, path) for path in penalties.paths(is_open)]
     if higher := [factors for gain, factors in found if gain > NEAR * (not is_rough)]:
-        yield rho * np.prod(higher, axis=0)
+        yield strengths * np.prod(higher, axis=0)
     near = [each for each in found if abs(each[0]) <= NEAR and not is_rough]
     yield from (
-        rho * factors for _, factors in sorted(near, key=lambda each: -each[0])[:_MOST_TIES]
+        strengths * factors for _, factors in sorted(near, key=lambda each: -each[0])[:_MOST_TIES]
     )
 
 
 def _rival(solution: Solution, inverse: Matrix, psi: Array, path: Array) -> tuple[float, Array]:
-    """Return the gain of the highest other peak along a path, and the factors that take ρ there."""
+    """Return the gain of the highest other peak along a path, and the factors that take ζ there."""
     penalties = solution.design.penalties
-    penalty = penalties.combined(solution.rho * path)
+    penalty = penalties.combined(solution.strengths * path)
     block = penalty.weights.nonzero()[0]
     if not 1 < len(block) <= _MOST_COEFFICIENTS:
         return -np.inf, path
-    penalty, others = penalty.on(block), penalties.combined(solution.rho * ~path).on(block)
+    penalty, others = penalty.on(block), penalties.combined(solution.strengths * ~path).on(block)
     columns = inverse[:, block]
     root = inverse_root(columns[block])
     precision = root.T @ root

@@ -25,7 +25,7 @@ from gplsiam.fitting.solver import Solver
 from gplsiam.terms.moving import MovingTerm, with_indices
 
 _MOST_ROUNDS = 12
-_SAME_STRENGTH = 0.15  # in log ρ, which the data fix to about ±1
+_SAME_STRENGTH = 0.15  # in log ζ, which the data fix to about ±1
 _SAME_EDF = 0.02
 
 
@@ -110,7 +110,7 @@ def _is_new(solution: Solution, i: int, term: MovingTerm, tried: set[tuple[int, 
         return (i, new.choice) not in tried
     if not old.strength or not new.strength:
         return old.strength != new.strength
-    # Each component keeps the share s of its size, and ds / d log ρ = -s (1 - s).
+    # Each component keeps the share s of its size, and ds / d log ζ = -s (1 - s).
     angles = solution.design.angles[i]
     kept = solution.system.inverse[angles] @ solution.problem.information[:, angles]
     slope = kept.trace() - np.vdot(kept, kept.T)

@@ -94,34 +94,34 @@ def _along(
     term: MovingTerm, problem: WeightProblem, paths: list[PenaltyPath], choice: int
 ) -> tuple[MovingTerm, Array]:
     best = int(paths[choice].log_likelihoods.argmax())
-    rho = paths[choice].rho[best]
+    strength = paths[choice].strengths[best]
     v = paths[choice].means[best]
     root = term.structure.roots[choice] @ term.index.whitening.T
     if term.structure.signs.any():
-        rho, v = _least_risky(term, problem, root, rho)
+        strength, v = _least_risky(term, problem, root, strength)
     if not (length := float(np.linalg.norm(v))) > TINY**0.5:
         return term.with_index(structure=replace(term.structure, strength=0.0)), v
-    # A ridge also lowers the curve, which the solver will not do. This ρ turns the direction alike.
+    # A ridge also lowers the curve, which the solver will not do. This ζ turns the direction alike.
     direction = v / length
     height = problem.right @ direction / (direction @ problem.information @ direction + TINY)
-    strength = float(rho * length * height)
+    rescaled = float(strength * length * height)
     return term.with_index(
-        structure=replace(term.structure, strength=strength, choice=choice)
+        structure=replace(term.structure, strength=rescaled, choice=choice)
     ), direction
 
 
 def _least_risky(
     term: MovingTerm, problem: WeightProblem, root: Array, likeliest: float
 ) -> tuple[float, Array]:
-    """Return the ρ, at most the `likeliest`, with the least Cp under the signs, and its v.
+    """Return the ζ, at most the `likeliest`, with the least Cp under the signs, and its v.
 
     The likelihood ignores the bounds, which already remove much of the noise.
     """
     data_root = covariance_root(problem.information).T
     fits = []
-    for rho in likeliest * _SHARES_UNDER_SIGNS:
-        v = signed_minimum(term, np.vstack([data_root, rho**0.5 * root]), problem.right)
-        fits.append((_risk(term, problem, rho**0.5 * root, v), float(rho), v))
+    for strength in likeliest * _SHARES_UNDER_SIGNS:
+        v = signed_minimum(term, np.vstack([data_root, strength**0.5 * root]), problem.right)
+        fits.append((_risk(term, problem, strength**0.5 * root, v), float(strength), v))
     return min(fits, key=lambda fit: fit[0])[1:]
 
 

@@ -1,7 +1,7 @@
 """Find the smoothing parameters beside a very large basis, from its banded equations.
 
 In B-spline coefficients θ, that term's information and penalties are banded, so a factorisation
-costs k × bandwidth² and not k³. The ρ found here is only a start: the dense equations confirm it.
+costs k × bandwidth² and not k³. The ζ found here is only a start: the dense equations confirm it.
 """
 
 from contextlib import suppress
@@ -18,7 +18,7 @@ _WIDE = 800  # coefficients; with fewer, dense algebra is as fast
 _NARROW = 0.15  # the bandwidth, as a share of all coefficients, up to which the band pays
 _MOST_UPDATES = 25
 _TRUSTED_PASS = 4  # from which the working problem hardly changes
-_LAST_PASS = 6  # later, the band's slight errors could keep ρ from settling
+_LAST_PASS = 6  # later, the band's slight errors could keep ζ from settling
 
 
 def banded_equations(problem: Problem, point: Point) -> BandedEquations | None:
@@ -52,7 +52,7 @@ def warm_start(problem: Problem, point: Point, plan: Plan, passes: int) -> Plan:
         return plan
     if not (equations := banded_equations(problem, point)):
         return plan
-    # An early working problem can understate a bend, and ρ never returns from a straight line.
+    # An early working problem can understate a bend, and ζ never returns from a straight line.
     is_exact = point.family.name == "gaussian" and point.family.link.name == "identity"
     is_trusted = passes >= _TRUSTED_PASS or (is_exact and not design.moving)
     warm_plan = plan._replace(updates=_MOST_UPDATES) if is_trusted else plan
@@ -61,7 +61,7 @@ def warm_start(problem: Problem, point: Point, plan: Plan, passes: int) -> Plan:
         found = updated(
             problem, warm_plan, lambda r, _, s: equations.system(r, design.angle_ridge(s))
         )
-        if np.isfinite(found.rho).all():
+        if np.isfinite(found.strengths).all():
             updates = plan.updates * (is_trusted or found.settled)
-            return plan._replace(rho=found.rho, scale=found.scale, updates=updates)
+            return plan._replace(strengths=found.strengths, scale=found.scale, updates=updates)
     return plan

@@ -172,12 +172,12 @@ def _copies(
     design = estimate.design
     block = np.unique(np.r_[tuple(design.free[j] for j in rows)])
     gram, right = np.zeros((len(block), len(block))), np.zeros((len(block), len(curves[0][0])))
-    rho = np.zeros(len(estimate.sp))
+    strengths = np.zeros(len(estimate.sp))
     for (j, each), (drawn, strength) in zip(rows.items(), curves):
         places = np.flatnonzero(np.isin(block, np.r_[design.free[j]]))
         gram[places[:, None], places] += each.columns.T @ each.columns
         right[places] += ((drawn * each.roots - each.curve) @ each.columns).T
-        rho[design.sp_slices[j]] = strength
-    penalty = design.penalties.combined(np.where(rho > 0, rho, curves[0][1])).on(block)
+        strengths[design.sp_slices[j]] = strength
+    penalty = design.penalties.combined(np.where(strengths > 0, strengths, curves[0][1])).on(block)
     changes = System.factor(gram, penalty + Penalty.ridge(_DAMPING * gram.diagonal())).solve(right)
     return block, np.asarray(changes)

@@ -22,20 +22,20 @@ _FUNCTIONS_PER_EDF = 2
 # term could take the line over. An unpenalized curve gets a fainter one on all of it.
 _LINE_PRIOR = 1e-3
 _FAINT_PRIOR = 1e-6
-_GRID_POINTS = 24  # of ρ, each a factor of about 2 from the next
+_GRID_POINTS = 24  # of ζ, each a factor of about 2 from the next
 
 
 @frozen
 class Curves:
     """The posterior of the curve along each of some directions; the first axis runs over those.
 
-    The bends are `axes` @ b, where b is normal with the precision (`precisions` + ρ) / scale about
-    `rights` / (`precisions` + ρ). Given them, the line is normal about `lines` - `slopes` @ bends.
+    The bends are `axes` @ b, where b is normal with the precision (`precisions` + ζ) / scale about
+    `rights` / (`precisions` + ζ). Given them, the line is normal about `lines` - `slopes` @ bends.
     """
 
     cells: Array
     centres: Array
-    log_likelihoods: Array  # (directions, values of ρ), with the prior of ρ
+    log_likelihoods: Array  # (directions, values of ζ), with the prior of ζ
     axes: Array
     precisions: Array
     rights: Array
@@ -56,7 +56,7 @@ class Profile:
         design = estimate.design
         block = design.curves[i]
         information = estimate.information.diagonal()[block]
-        rho = estimate.sp[design.sp_slices[i]] * estimate.scale
+        strengths = estimate.sp[design.sp_slices[i]] * estimate.scale
         size = len(information)
         penalty = np.full(size, _FAINT_PRIOR * information.mean())
         self._grid = np.ones(1)
@@ -65,7 +65,7 @@ class Profile:
             wanted = round(_FUNCTIONS_PER_EDF * (estimate.edf[block].sum() + 1))
             size = min(size, max(_FEWEST_FUNCTIONS, wanted))
             penalty = roughness(term.penalties)[:size]
-            self._grid = np.exp(np.log(rho).mean(keepdims=True)) * (scale / estimate.scale)
+            self._grid = np.exp(np.log(strengths).mean(keepdims=True)) * (scale / estimate.scale)
             if term.sp[0] is None:
                 precisions = information[:size][penalty > 0] / penalty[penalty > 0]
                 self._grid = strength_grid(precisions, _GRID_POINTS)
@@ -126,13 +126,13 @@ class Profile:
         return Curves(cells, centres, logs, axes, precisions, rights, lines, slopes, inverse)
 
     def draw(self, directions: Array, random: np.random.Generator) -> tuple[Array, float]:
-        """Return two curves along each direction, at the rows, and the least ρ among them."""
+        """Return two curves along each direction, at the rows, and the least ζ among them."""
         curves = self.fit(directions)
         chances = scipy.special.softmax(curves.log_likelihoods, axis=1)
-        rho = self._grid[
+        strengths = self._grid[
             (chances.cumsum(axis=1)[:, :-1] < random.random((len(directions), 1))).sum(axis=1)
         ]
-        precisions = curves.precisions + rho[:, None]
+        precisions = curves.precisions + strengths[:, None]
         noise = random.standard_normal((len(directions), self._table.shape[1])) * self._scale**0.5
         # Rounding can leave a line that other terms span with a negative variance.
         variances, axes = np.linalg.eigh(curves.line_covariances)
@@ -147,7 +147,7 @@ class Profile:
             by_bin = coefficients @ self._table.T
             by_bin -= (coefficients * curves.centres).sum(axis=1, keepdims=True)
             drawn.append(np.take_along_axis(by_bin, curves.cells, axis=1))
-        return np.vstack(drawn), float(rho.min())
+        return np.vstack(drawn), float(strengths.min())
 
     def _bin(self, directions: Array) -> Array:
         """Lay the bins between the boundaries that the solver would give each direction."""

@@ -54,18 +54,20 @@ def average(estimate: Estimate, i: int, score: Array) -> Averaged:
         left @ block.followers + estimate.penalty.on(places).times(psi) + block.information @ psi
     )
     penalties = design.penalties
-    rho = estimate.sp * estimate.scale
+    strengths = estimate.sp * estimate.scale
     roots, shift = [], np.zeros(design.n_free)
     sizes = np.abs(block.information.diagonal())
     most = _HELD * np.maximum(sizes, np.median(sizes))
-    is_own = np.zeros(len(rho), bool)
+    is_own = np.zeros(len(strengths), bool)
     is_own[design.sp_slices[i]] = True
     for scaled in penalties.paths(is_own & ~penalties.is_fixed):
-        penalty, others = (penalties.combined(rho * each).on(places) for each in (scaled, ~scaled))
+        penalty, others = (
+            penalties.combined(strengths * each).on(places) for each in (scaled, ~scaled)
+        )
         others = replace(others, diagonal=np.minimum(others.diagonal, most))
         information = (others + estimate.angle_penalty.on(places)).added_to(block.information)
         path = PenaltyPath.of(information, right, penalty.root, estimate.scale)
-        logs = path.log_posterior + penalty.log_overlap(others, path.rho) / 2
+        logs = path.log_posterior + penalty.log_overlap(others, path.strengths) / 2
         if estimate.family.link.name != "identity":
             size = term.basis.shape[1]
             moves = np.abs(term.basis @ (path.means - psi)[:, :size].T).max(axis=0)

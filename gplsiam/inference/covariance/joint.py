@@ -33,15 +33,15 @@ class JointErrors:
         was fitted straighter still. Each variance keeps what a sandwich or other predictors add.
         """
         estimate, (values, gradients, _) = self.estimate, self._split(slice(None))
-        design, rho = estimate.design, estimate.sp * estimate.scale
+        design, strengths = estimate.design, estimate.sp * estimate.scale
         information = estimate.information.diagonal()
         for i, term in smooths(estimate).items():
             if not term.has_levels and gradients[:, design.raw[i]].any():
                 for j in np.r_[design.sp_slices[i]]:
                     weights = design.penalties.diagonals[j]
                     halving = (information[weights > 0] / weights[weights > 0]).max(initial=0)
-                    rho[j] = min(rho[j], halving) / count
-        penalty = design.penalties.combined(rho)
+                    strengths[j] = min(strengths[j], halving) / count
+        penalty = design.penalties.combined(strengths)
         inverse, before = (
             factor(estimate.information, each_penalty + estimate.angle_penalty).inverse
             for each_penalty in (penalty, estimate.penalty)

@@ -100,7 +100,7 @@ def _finer_fit(term: Curve, sums: Array, scale: float) -> tuple[float, float]:
     on_curve, on_rest = (vectors.T @ sums[:-2, -2:]).T
     path = PenaltyPath.of(gram, on_curve + on_rest, penalty**0.5, scale)
     best = path.log_likelihoods.argmax()
-    edf = len(gram) - (path.rho[best] / (path.precisions + path.rho[best])).sum()
+    edf = len(gram) - (path.strengths[best] / (path.precisions + path.strengths[best])).sum()
     fitted = path.means[best]
     squared_move = fitted @ gram @ fitted - 2 * fitted @ on_curve + sums[-2, -2]
     size = sums[-2, -2] - on_curve[0] ** 2 / (gram[0, 0] + TINY)

@@ -35,7 +35,7 @@ class Structure:
         which the weights fade ever sooner. The lasso has a faint prior on the weights that it left
         out, which keeps their intervals finite.
     strength : float or None
-        The ρ that multiplies S; None until it is estimated.
+        The factor that multiplies S; None until it is estimated.
     selected : (covariates,) array or None
         Marks the weights that the lasso kept.
     orientation : float
