@@ -78,9 +78,8 @@ class Likelihood:
     is_robust: ClassVar[bool] = False  # whether its tails are there to discount wild rows
     is_spread: ClassVar[bool] = False  # whether y holds the squared residuals of another fit
     quantity: ClassVar[str] = "mean"  # what the first predictor gives
-    has_plain_sandwich: ClassVar[bool] = (
-        False  # whether custom gives its `se` no factor for few clusters
-    )
+    # True if the clustered `se` omits the small-sample factor, as in `coxph`.
+    has_plain_sandwich: ClassVar[bool] = False
 
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the mean, open
     support: ClassVar[str] = "finite"  # the range of y, in words

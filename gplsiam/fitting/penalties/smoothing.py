@@ -31,8 +31,10 @@ _NEGLIGIBLE_EDF = 3e-4
 _NEGLIGIBLE_SCALE_CHANGE = 1e-4
 _MOST_HALVINGS = 4
 _LEAST_SLOPE = 0.02  # of the gap in log ζ: a Newton step is at most 50 plain ones
-# The least share of the present sum of squares that a step is believed to leave. A turn promises
-# more than it keeps, which would make curves too rough; other steps are exact but for rounding.
+# The least share of the present sum of squares that a step is believed to leave. The working
+# problem is linear in an index's direction, so it overstates how far a turn lowers that sum. The
+# scale would be too small and the curves too rough, so the predicted fall is capped at a half.
+# Other steps are exact but for rounding.
 _LEFT_BY_A_TURN = 0.5
 _LEFT_BY_ROUNDING = 1e-14
 # Floors that keep the logarithm finite for a curve that is exactly straight.

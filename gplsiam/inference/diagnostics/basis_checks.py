@@ -45,10 +45,11 @@ class Check:
     ----------
     table : DataFrame
         By label: `k` and `edf`; `edf_2k`, the edf in a refit with twice the basis; `k_pvalue`, of a
-        score test of that finer basis; `k_too_small`, if `edf_2k` is more than the present basis
-        can hold, or is over half of that with `k_pvalue` < 0.01, and the refit moves the curve by
-        over 2% of its size; and `concurvity`, the share of
-        the fitted curve that the other terms could take over.
+        score test of that finer basis; `k_too_small`; and `concurvity`, the share of the fitted
+        curve that the other terms could take over. A basis is flagged as too small if `edf_2k` is
+        more than it can hold, and also if `k_pvalue` < 0.01, unless `edf_2k` is under half of what
+        it can hold. One that grew during the fit always needs `k_pvalue` < 0.01. None is flagged
+        if the refit moves the curve by under 2% of its size.
     converged : bool
     n_iter : int
     on_residuals : tuple of str
