@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, Literal, Self
 
+from gplsiam._typing import PerRow
 from gplsiam.data.dependence import in_series
 from gplsiam.data.loading import Training, blaming_gaps
 from gplsiam.data.series.ordering import require_time_order
@@ -91,8 +92,8 @@ class GPLSIAM:
         data: Any,
         family: Any = "gaussian",
         link: Any = None,
-        weights: Any = None,
-        offset: Any = None,
+        weights: PerRow = None,
+        offset: PerRow = None,
         missing: Literal["drop", "raise", "indicate"] = "drop",
         *,
         context: Mapping[str, Any] | None = None,
@@ -365,8 +366,8 @@ def gam(
     data: Any,
     family: Any = "gaussian",
     link: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
     missing: Literal["drop", "raise", "indicate"] = "drop",
     *,
     context: Mapping[str, Any] | None = None,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, PerRow
 from gplsiam.data.encoding.encoder import PLACES, Encoder
 from gplsiam.data.encoding.reader import Reader
 from gplsiam.data.encoding.variables import Variable
@@ -29,8 +29,8 @@ OFFSET = alias("offset=")
 def load_to_predict(
     data: Any,
     encoder: Encoder,
-    offset: Any,
-    weights: Any,
+    offset: PerRow,
+    weights: PerRow,
     weighted: bool,
     steady: bool = False,
     placed: bool = False,

@@ -26,6 +26,7 @@ from gplsiam.inference.predictor import evaluate_blocks
 from gplsiam.inference.testing.score import efficient_scores, score_tests
 from gplsiam.linalg.dense import inverse_root
 from gplsiam.linalg.sphere import lattice
+from gplsiam.results.fitted_model import GPLSIAMResults
 
 _KEY = "searched row"
 _REACH = 3.0  # standard deviations; powers are held level beyond, or one row would decide
@@ -60,7 +61,7 @@ class Screen:
 
     def best(
         self,
-        res: Any,
+        res: GPLSIAMResults,
         terms: Sequence[Choice],
         cost: Callable[[Sequence[Choice]], float],
         most: int,
@@ -97,7 +98,7 @@ class Screen:
     def _marks(self, frame: Frame) -> Array:
         return np.asarray(frame.columns.get("predictor", np.zeros(frame.n)) == self._predictors)
 
-    def by_row(self, res: Any) -> Array:
+    def by_row(self, res: GPLSIAMResults) -> Array:
         """Return the scores, their expected squares and their squares, by predictor and row."""
         estimate = res._joint
         sums = np.zeros((2, len(self._predictors), self._n))
@@ -108,7 +109,7 @@ class Screen:
                     total[j] += np.bincount(block[_KEY], values * marks, len(total[j]))
         return np.array([*sums, sums[0] ** 2])
 
-    def _efficient(self, res: Any, terms: Sequence[Choice]) -> tuple[Array, Array]:
+    def _efficient(self, res: GPLSIAMResults, terms: Sequence[Choice]) -> tuple[Array, Array]:
         def stacks(frame: Frame) -> list[Array]:
             columns = np.vstack([self._columns(term, frame[_KEY]) for term in terms])
             return [columns * self._marks(frame)[:, None]]
@@ -116,7 +117,7 @@ class Screen:
         ((score, variance),) = efficient_scores(res._joint, self._source(res), stacks)
         return score, variance
 
-    def direction(self, res: Any, pair: Sequence[Candidate]) -> list[float]:
+    def direction(self, res: GPLSIAMResults, pair: Sequence[Candidate]) -> list[float]:
         """Return the weights of a pair along which the residuals bend most."""
         z = _standardised(pair)
         weights = lattice(2, _ANGLES) @ inverse_root(np.cov(z))
@@ -140,7 +141,7 @@ class Screen:
 
         return self._test(res, features)
 
-    def _test(self, res: Any, features: Callable[[Frame], Array]) -> Array:
+    def _test(self, res: GPLSIAMResults, features: Callable[[Frame], Array]) -> Array:
         def stacks(frame: Frame) -> list[Array]:
             columns = features(frame)
             return [np.hstack([columns * marks for marks in self._marks(frame)])]

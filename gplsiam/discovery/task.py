@@ -18,6 +18,7 @@ from gplsiam.discovery.structures import Choice, Structure, spelt
 from gplsiam.discovery.term_places import places_of, sources_of
 from gplsiam.errors import GPLSIAMError, listing, quietly
 from gplsiam.formula.spelling import display
+from gplsiam.results.fitted_model import GPLSIAMResults
 from gplsiam.results.recipe import Recipe
 
 _ROUGH: Mapping[str, Any] = {"maxiter": 20, "tol": 0.1}  # enough to compare two fits
@@ -132,7 +133,7 @@ class Task:
         return [kept for each in found if (kept := instead.get(each, each))], used, notes
 
 
-def _importance(res: Any, term: Choice) -> float:
+def _importance(res: GPLSIAMResults, term: Choice) -> float:
     labels = set(places_of(term, res._joint).labels)
     sizes = (predictor.importance() for predictor in res.predictors)
     return float(sum(by_term[by_term.index.isin(labels)].sum() for by_term in sizes))

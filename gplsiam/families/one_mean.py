@@ -1,7 +1,6 @@
 """The distribution of a family with one mean and a variance function."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
@@ -29,11 +28,11 @@ class OneMean(Distribution):
     def _is_normal(self) -> bool:
         return bool(self.family.name == "gaussian" or not self.family.has_distribution)
 
-    def quantile(self, level: Any) -> Array:
+    def quantile(self, level: Array | float) -> Array:
         levels = np.broadcast_to(level, self._mu.shape)
         return np.asarray(self.family.quantile(levels, *self._given("quantiles")))
 
-    def survival(self, y: Any) -> Array:
+    def survival(self, y: Array | float) -> Array:
         return np.asarray(self.family.tails(y, *self._given("probabilities"))[2])
 
     def chance_of(self, y: Array) -> Array:
@@ -45,7 +44,7 @@ class OneMean(Distribution):
     def deviation(self) -> Array:
         return np.asarray(np.sqrt(self.scale * self.family.variance(self._mu) / self.sizes))
 
-    def at_score(self, scores: Any) -> Array:
+    def at_score(self, scores: Array | float) -> Array:
         if not self._is_normal:
             return super().at_score(scores)
         return np.asarray(np.clip(self._mu + scores * self.deviation(), *self.family.bounds))

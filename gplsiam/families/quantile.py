@@ -7,7 +7,7 @@ variance of its score, as the choice of λ assumes. Errors come from a sandwich,
 """
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy
@@ -158,8 +158,8 @@ class Quantile(Likelihood):
 class OneQuantile(Distribution):
     """All that is known is that quantile, so a forecast's limits are those of the quantile."""
 
-    def quantile(self, level: Any) -> Array:
+    def quantile(self, level: Array | float) -> Array:
         return self.mean() if np.all(level == self.family.tau) else super().quantile(level)
 
-    def at_score(self, scores: Any) -> Array:
+    def at_score(self, scores: Array | float) -> Array:
         return self.mean()

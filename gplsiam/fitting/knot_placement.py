@@ -12,6 +12,7 @@ from gplsiam._typing import Array
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.edges import near_edges
+from gplsiam.terms.boundaries import End
 
 _MOST_PLACEMENTS = 6
 # The squared turn, in standard errors, up to which the knots still suit the direction.
@@ -53,7 +54,7 @@ def resume(solver: Solver, solution: Solution) -> Solution:
 
 
 def placed(
-    solver: Solver, directions: Mapping[int, Array], anchors: Mapping[int, object]
+    solver: Solver, directions: Mapping[int, Array], anchors: Mapping[int, tuple[End, End]]
 ) -> Solver:
     """Return the solver with each index's knots where they suit its direction."""
     design = solver.rows.design

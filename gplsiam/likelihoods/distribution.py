@@ -47,10 +47,10 @@ class Distribution:
         with np.errstate(all="ignore"):
             return np.asarray(self.family.mean(self.etas[0]))
 
-    def quantile(self, level: Any) -> Array:
+    def quantile(self, level: Array | float) -> Array:
         self._refuse("quantiles")
 
-    def survival(self, y: Any) -> Array:
+    def survival(self, y: Array | float) -> Array:
         """Return P(Y > y)."""
         self._refuse("probabilities")
 
@@ -65,7 +65,7 @@ class Distribution:
     def draw(self, random: np.random.Generator) -> Array:
         return self.quantile(random.random(self.etas.shape[1]))
 
-    def at_score(self, scores: Any) -> Array:
+    def at_score(self, scores: Array | float) -> Array:
         """Return the quantile at some normal scores."""
         return self.quantile(scipy.special.ndtr(np.clip(scores, -FARTHEST, FARTHEST)))
 

@@ -41,7 +41,7 @@ class Mixture(Distribution):
         weights, each = self._stacked(_NODES_PER_SD * (self.family.link.name == "identity"))
         return _averaged(weights, each.mean())
 
-    def survival(self, y: Any) -> Array:
+    def survival(self, y: Array | float) -> Array:
         weights, each = self._stacked()
         values = np.broadcast_to(y, self.etas.shape[1])
         return _averaged(weights, each.survival(np.tile(values, len(weights))))
@@ -56,7 +56,7 @@ class Mixture(Distribution):
             label: _averaged(weights, chances) for label, chances in each.probabilities().items()
         }
 
-    def quantile(self, level: Any) -> Array:
+    def quantile(self, level: Array | float) -> Array:
         weights, each = self._stacked(_MOST_NODES // 2)
         ends = each.quantile(level).reshape(len(weights), -1)
         low, high = ends.min(axis=0), ends.max(axis=0)

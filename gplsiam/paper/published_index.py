@@ -24,7 +24,7 @@ class PaperIndex(IndexTerm):
     def width(self) -> int:
         return len(self.basis) + self.n_angles + 3
 
-    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+    def fill(self, data: Array, theta: Array, out: Array, inside: bool = False) -> None:
         super().fill(data, theta, out, inside)
         out[self.line] -= theta[-1] * data
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, AxesLike, PerRow
 from gplsiam.data.new_rows import has_weights
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, check_whole, count_rows
@@ -74,7 +74,7 @@ class Explanations(Predictions):
         )
 
     @joined_by(_mean_by_term)
-    def importance(self, data: Any = None, *, weights: Any = None) -> pd.Series:
+    def importance(self, data: Any = None, *, weights: PerRow = None) -> pd.Series:
         """Return each term's mean absolute part in the linear predictor, largest first.
 
         The parts are those of `explain`. All dummies of a factor are one term, and so are all
@@ -100,7 +100,7 @@ class Explanations(Predictions):
         return _ranked(pd.Series(sizes[:-1], pd.Index(contributions.names, name="term")))
 
     @joined_by(_mean_by_term)
-    def explain(self, rows: Any, *, offset: Any = None) -> Any:
+    def explain(self, rows: Any, *, offset: PerRow = None) -> Any:
         """Split the linear predictor of some rows into a part for each term.
 
         Parameters
@@ -124,7 +124,7 @@ class Explanations(Predictions):
 
     @shared
     def plot_importance(
-        self, data: Any = None, *, weights: Any = None, most: int = 20, ax: Any = None
+        self, data: Any = None, *, weights: PerRow = None, most: int = 20, ax: AxesLike = None
     ) -> "Figure":
         """Draw `importance` as bars.
 
@@ -143,7 +143,7 @@ class Explanations(Predictions):
 
     @shared
     def plot_explanation(
-        self, row: Any, *, offset: Any = None, most: int = 20, ax: Any = None
+        self, row: Any, *, offset: PerRow = None, most: int = 20, ax: AxesLike = None
     ) -> "Figure":
         """Draw one row of `explain` as bars, largest first, with the row's values in the labels.
 

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from gplsiam._typing import PerRow
 from gplsiam.data.new_rows import load_new
 from gplsiam.errors import GPLSIAMError, check_whole
 from gplsiam.inference import predictor
@@ -42,8 +43,8 @@ class Effects(Horizons):
         which: Which = "linear",
         exponentiate: bool = False,
         alpha: float = 0.05,
-        offset: Any = None,
-        weights: Any = None,
+        offset: PerRow = None,
+        weights: PerRow = None,
         ratio: bool = False,
         q: float | None = None,
         category: Any = None,
@@ -122,8 +123,8 @@ class Effects(Horizons):
         exponentiate: bool = False,
         alpha: float = 0.05,
         data: Any = None,
-        weights: Any = None,
-        offset: Any = None,
+        weights: PerRow = None,
+        offset: PerRow = None,
         ratio: bool = False,
         difference: bool = False,
         q: float | None = None,
@@ -238,8 +239,8 @@ class Effects(Horizons):
         exponentiate: bool = False,
         alpha: float = 0.05,
         data: Any = None,
-        weights: Any = None,
-        offset: Any = None,
+        weights: PerRow = None,
+        offset: PerRow = None,
         difference: bool = False,
         q: float | None = None,
         category: Any = None,
@@ -270,8 +271,8 @@ class Effects(Horizons):
         exponentiate: bool = False,
         alpha: float = 0.05,
         data: Any = None,
-        weights: Any = None,
-        offset: Any = None,
+        weights: PerRow = None,
+        offset: PerRow = None,
         ratio: bool = False,
         difference: bool = False,
         step: float | Literal["iqr", "sd"] | Mapping[str, float] | None = None,
@@ -333,8 +334,8 @@ class Effects(Horizons):
         *,
         alpha: float = 0.05,
         data: Any = None,
-        weights: Any = None,
-        offset: Any = None,
+        weights: PerRow = None,
+        offset: PerRow = None,
         by: str | None = None,
         total: bool = False,
         time: Any = None,

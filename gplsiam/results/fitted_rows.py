@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam._frozen import frozen
-from gplsiam._typing import Array
+from gplsiam._typing import Array, PerRow
 from gplsiam.data.encoding.encoder import Encoder, behind_expressions
 from gplsiam.data.frame import Frame
 from gplsiam.data.new_rows import OFFSET, has_weights, load_new, load_to_predict
@@ -76,7 +76,9 @@ class FittedRows:
             lambda rows, _: numbered(rows["y"])
         )
 
-    def others(self, data: Any, scale: Scale, offset: Any = None, weighted: bool = False) -> Source:
+    def others(
+        self, data: Any, scale: Scale, offset: PerRow = None, weighted: bool = False
+    ) -> Source:
         """Encode other rows. A single one stands for a series that never changes."""
         encoder = self.encoder(scale)
         if offset is None and not scale.is_mean:
@@ -105,7 +107,7 @@ class FittedRows:
         return Clock.of(self.record.encoder) if self.record.estimate.family.has_risk_sets else None
 
     def weighted(
-        self, data: Any, scale: Scale, weights: Any, offset: Any, is_total: bool = False
+        self, data: Any, scale: Scale, weights: PerRow, offset: PerRow, is_total: bool = False
     ) -> Source:
         """Return these rows, or `data`, with their weights in an average or in a total.
 
@@ -166,8 +168,8 @@ class FittedRows:
         self,
         data: Any,
         scale: Scale,
-        weights: Any = None,
-        offset: Any = None,
+        weights: PerRow = None,
+        offset: PerRow = None,
         by: str | None = None,
         is_total: bool = False,
     ) -> Population:

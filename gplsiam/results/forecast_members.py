@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, AxesLike
 from gplsiam.data import ahead
 from gplsiam.data.columns import as_quantity
 from gplsiam.data.encoding.encoder import Encoder
@@ -178,7 +178,7 @@ class Forecasts(Predictions):
         total_by: str | None = None,
         *,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: AxesLike = None,
         **options: Any,
     ) -> "Figure":
         """Draw the table of `forecast` after the last known rows, with a panel for each series.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from gplsiam._typing import TINY, Array
+from gplsiam._typing import TINY, Array, AxesLike
 from gplsiam.errors import GPLSIAMError, listing
 from gplsiam.inference.answers import MOMENTS
 from gplsiam.inference.covariance.gradients import Scale
@@ -301,7 +301,7 @@ class MetaResults:
             drop=True
         )
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: AxesLike = None) -> "Figure":
         """Draw `curves`: each fit's shrunk curve over its own range, about the pooled one."""
         from gplsiam.report.plots.effect_plots import plot_pooled
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from gplsiam._typing import AxesLike, PerRow
 from gplsiam.inference import predictor
 from gplsiam.inference.covariance.gradients import Scale
 from gplsiam.inference.diagnostics.residuals import why_not_quantile, with_working_residuals
@@ -37,7 +38,7 @@ class Plots(Coefficients, CoxChecks, Effects):
         all_terms: bool = False,
         exponentiate: bool = False,
         sharey: bool = False,
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "Figure":
         """Draw a panel for each smooth, from `smooth_estimates`.
 
@@ -156,9 +157,9 @@ class Plots(Coefficients, CoxChecks, Effects):
         exponentiate: bool = False,
         alpha: float = 0.05,
         data: Any = None,
-        ax: Any = None,
-        weights: Any = None,
-        offset: Any = None,
+        ax: AxesLike = None,
+        weights: PerRow = None,
+        offset: PerRow = None,
         ratio: bool = False,
         lag: Any = None,
         time: Any = None,
@@ -226,7 +227,7 @@ class Plots(Coefficients, CoxChecks, Effects):
         exponentiate: bool = False,
         alpha: float = 0.05,
         data: Any = None,
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "Figure":
         """Draw the table of `effect(lag="each")`: against the lag, or without `at` as a surface.
 
@@ -252,7 +253,7 @@ class Plots(Coefficients, CoxChecks, Effects):
 
     @shared
     def plot_index(
-        self, *, standardised: bool = True, alpha: float = 0.05, ax: Any = None
+        self, *, standardised: bool = True, alpha: float = 0.05, ax: AxesLike = None
     ) -> "Figure":
         """Draw the weights of each index with their intervals, from `index_coefs`.
 
@@ -277,7 +278,7 @@ class Plots(Coefficients, CoxChecks, Effects):
         trends = {term.label: trend_in_words(self._estimate, i) for i, term in owners}
         return plot_weights(table, terms, standardised, alpha, ax, trends)
 
-    def plot_rootogram(self, most: int | None = None, *, ax: Any = None) -> "Figure":
+    def plot_rootogram(self, most: int | None = None, *, ax: AxesLike = None) -> "Figure":
         """Draw the table of `rootogram`. A bar that ends outside the shading is a miss of the
         family.
         """
@@ -286,7 +287,7 @@ class Plots(Coefficients, CoxChecks, Effects):
         return plot_rootogram(self.rootogram(most), self._record.encoder.response.name, ax)
 
     def plot_diagnostics(
-        self, *, seed: int = 0, replicates: int | None = None, ax: Any = None
+        self, *, seed: int = 0, replicates: int | None = None, ax: AxesLike = None
     ) -> "Figure":
         """Draw quantile residuals against fitted values and row order, and their worm plot.
 

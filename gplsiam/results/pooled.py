@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, AxesLike
 from gplsiam.errors import GPLSIAMError, warn
 from gplsiam.inference import pooling
 from gplsiam.inference.answers import COLUMNS, in_memory, interval, through
@@ -288,7 +288,7 @@ class PooledResults:
         intercept: bool = False,
         exponentiate: bool = False,
         sharey: bool = False,
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "Figure":
         """Draw a panel for each smooth, from `smooth_estimates`."""
         from gplsiam.report.plots.smooth_plots import plot_smooths

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, PerRow
 from gplsiam.data.frame import Frame
 from gplsiam.data.new_rows import load_new, load_to_predict, rows_without_history
 from gplsiam.data.sources.memory import MemorySource
@@ -64,7 +64,7 @@ class Predictions(NoiseModel):
         ] = "mean",
         *,
         q: float | Sequence[float] | None = None,
-        offset: Any = None,
+        offset: PerRow = None,
         terms: Labels = None,
         exclude: Labels = None,
         extrapolate: Extrapolation = "linear",
@@ -165,8 +165,8 @@ class Predictions(NoiseModel):
         self,
         data: Any = None,
         *,
-        offset: Any = None,
-        weights: Any = None,
+        offset: PerRow = None,
+        weights: PerRow = None,
         which: Literal["mean", "linear", "quantile", "probability"] = "mean",
         q: float | None = None,
         category: Any = None,
@@ -217,8 +217,8 @@ class Predictions(NoiseModel):
         which: Literal["mean", "linear", "response"] = "mean",
         seed: int = 0,
         *,
-        offset: Any = None,
-        weights: Any = None,
+        offset: PerRow = None,
+        weights: PerRow = None,
     ) -> Any:
         """Draw from the posterior of the predictions, or simulate new responses.
 
@@ -267,8 +267,8 @@ class Predictions(NoiseModel):
         self,
         estimate: Estimate,
         data: Any,
-        offset: Any,
-        weights: Any,
+        offset: PerRow,
+        weights: PerRow,
         weighted: bool,
         placed: bool = False,
     ) -> Source:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, AxesLike, PerRow
 from gplsiam.data.frame import Frame
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
@@ -44,8 +44,8 @@ class Survival(Effects):
         standardized: bool = False,
         at: Any = None,
         alpha: float = 0.05,
-        offset: Any = None,
-        weights: Any = None,
+        offset: PerRow = None,
+        weights: PerRow = None,
     ) -> Answer:
         """Return the chance of being free of every event at some times, with the covariates held.
 
@@ -89,8 +89,8 @@ class Survival(Effects):
         standardized: bool = False,
         at: Any = None,
         alpha: float = 0.05,
-        offset: Any = None,
-        weights: Any = None,
+        offset: PerRow = None,
+        weights: PerRow = None,
     ) -> Answer:
         """Return the chance of an event of each cause by some times, while the others compete.
 
@@ -125,8 +125,8 @@ class Survival(Effects):
         standardized: bool,
         at: Any,
         alpha: float,
-        offset: Any,
-        weights: Any,
+        offset: PerRow,
+        weights: PerRow,
     ) -> Answer:
         """Return the chance of no event of one cause, or of any."""
         self._require_times("A curve over time")
@@ -168,7 +168,7 @@ class Survival(Effects):
         return seen[np.unique(np.linspace(0, len(seen) - 1, count).astype(int))]
 
     def _by_row(
-        self, data: Any, scale: Scale, offset: Any, is_closed: bool, is_asked: bool
+        self, data: Any, scale: Scale, offset: PerRow, is_closed: bool, is_asked: bool
     ) -> pd.DataFrame:
         times = np.array(scale.times)
         size = len(Table.of(data)) * len(times) * len(MOMENTS)
@@ -196,7 +196,7 @@ class Survival(Effects):
 
     @shared
     def plot_survival(
-        self, data: Any = None, times: Any = None, *, ax: Any = None, **options: Any
+        self, data: Any = None, times: Any = None, *, ax: AxesLike = None, **options: Any
     ) -> "Figure":
         """Draw the curves of `survival`, which takes the other arguments."""
         from gplsiam.report.plots.survival_plots import plot_curves
@@ -206,7 +206,7 @@ class Survival(Effects):
 
     @shared
     def plot_cumulative_incidence(
-        self, data: Any = None, times: Any = None, *, ax: Any = None, **options: Any
+        self, data: Any = None, times: Any = None, *, ax: AxesLike = None, **options: Any
     ) -> "Figure":
         """Draw the curves of `cumulative_incidence`, with a panel for each cause."""
         from gplsiam.report.plots.survival_plots import plot_curves
@@ -225,7 +225,7 @@ class Survival(Effects):
         cause: Any = None,
         alpha: float = 0.05,
         data: Any = None,
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "Figure":
         """Draw the table of `effect(time=times, exponentiate=True)` against the time at risk.
 

@@ -110,18 +110,18 @@ class CorrelatedEffects(RandomEffect):
     def coefficient_levels(self) -> list[Any]:
         return [level for level in self.levels for _ in self.columns]
 
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
+    def bind(self, frame: Frame) -> tuple[Array, Array]:
         values = np.array([frame[each.key] for each in self.variables], float)
         first = np.where(values[0] < 0, -1, values[0] * len(self.columns))
         return np.arange(self.width), np.vstack([first, _evaluated(self.columns, values)])
 
-    def entries(self, data: Any) -> tuple[Array, Array]:
+    def entries(self, data: Array) -> tuple[Array, Array]:
         if len(data) == 1:
             return super().entries(data)
         which = np.maximum(data[0], 0).astype(np.intp) + np.arange(len(self.columns))[:, None]
         return which, data[1:] * (data[0] >= 0)
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+    def matrix(self, data: Array, theta: Array, derivative: bool = False) -> Matrix:
         return Smooth.matrix(self, data, theta, derivative)
 
     def free(self, theta: Array) -> Array:

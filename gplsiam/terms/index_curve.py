@@ -25,7 +25,7 @@ from gplsiam.linalg.system import System
 from gplsiam.terms.bases.bspline import BSplines, eigenbasis
 from gplsiam.terms.bases.shapes import shape_rows
 from gplsiam.terms.bases.uneven import following
-from gplsiam.terms.boundaries import Extremes
+from gplsiam.terms.boundaries import End, Extremes
 from gplsiam.terms.call_options import SPLINE_OPTIONS, Options
 from gplsiam.terms.moving import MovingTerm
 from gplsiam.terms.smooth import OnGrid, Setting
@@ -101,19 +101,19 @@ class IndexTerm(MovingTerm):
     def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
         return [() if setting.options.margins[0].k else tuple(range(len(self.variables)))]
 
-    def on_grid(self, data: Any, theta: Array) -> OnGrid:
+    def on_grid(self, data: Array, theta: Array) -> OnGrid:
         return OnGrid([self.splines.shares(self.position(data, theta))])
 
     # Columns.
 
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
+    def bind(self, frame: Frame) -> tuple[Array, Array]:
         return np.arange(self.width), self.index.bind(frame)
 
-    def position(self, data: Any, theta: Array) -> Array:
+    def position(self, data: Array, theta: Array) -> Array:
         """Return the rows' positions among the knots."""
         return self.index.position(data, theta[self.line])
 
-    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+    def fill(self, data: Array, theta: Array, out: Array, inside: bool = False) -> None:
         self._fill(data, theta, out, 0, inside)
 
     def _fill(self, data: Array, theta: Array, out: Array, order: int, inside: bool) -> None:
@@ -125,7 +125,7 @@ class IndexTerm(MovingTerm):
     def band_columns(self) -> Array | None:
         return self.splines.band_columns if type(self).fill is IndexTerm.fill else None
 
-    def fill_band(self, data: Any, theta: Array, band: Array, rest: Array) -> Array:
+    def fill_band(self, data: Array, theta: Array, band: Array, rest: Array) -> Array:
         data = self.index.moves(data, theta[self.line][:-1])
         if kernels.compiled and self.splines.is_plain_cubic:
             return kernels.compiled.index_band(data, theta, band, rest)
@@ -133,12 +133,12 @@ class IndexTerm(MovingTerm):
         np.multiply(slopes, data, out=rest)
         return starts
 
-    def values(self, data: Any, theta: Array, active: Array) -> Array:
+    def values(self, data: Array, theta: Array, active: Array) -> Array:
         return self.splines.curve(self.position(data, theta), theta)
 
     # Moving the knots.
 
-    def _end_rows(self, theta: Array, anchors: Any) -> tuple[Array, Array]:
+    def _end_rows(self, theta: Array, anchors: tuple[End, End]) -> tuple[Array, Array]:
         low, high = super()._end_rows(theta, anchors)
         if share := self.splines.unevenness:
             low = (1 - share) * low + share * self.pivots[0] * self.direction(theta)
@@ -164,7 +164,9 @@ class IndexTerm(MovingTerm):
             t += np.multiply(part, weight, out=part)
         return super().extremes_of(frame.take(np.array([t.argmin(), t.argmax()])), theta)
 
-    def finished(self, theta: Array, anchors: Any, totals: Array, information: Array) -> Self:
+    def finished(
+        self, theta: Array, anchors: tuple[End, End], totals: Array, information: Array
+    ) -> Self:
         term = self
         if self.index.structure and self.index.structure.rising:
             # The column of b is the slope f', and the B-splines add up to one.
@@ -176,7 +178,9 @@ class IndexTerm(MovingTerm):
         low, high = (float(theta[self.line] @ end.row) for end in anchors)
         return replace(term, ends=(low, high))
 
-    def with_knots_for(self, direction: Array, sample: Array, anchors: Any) -> Self:
+    def with_knots_for(
+        self, direction: Array, sample: Array, anchors: tuple[End, End] | None
+    ) -> Self:
         if not self.index.has_weights:
             return self
         weights = direction @ self.index.whitening
@@ -205,7 +209,7 @@ class IndexTerm(MovingTerm):
             coefficients = Constraint(rows, np.zeros(len(rows))).nearest(system, coefficients)[0]
         return np.concatenate([coefficients, after[self.k :]])
 
-    def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
+    def curvature(self, data: Array, theta: Array, scores: Array) -> Array:
         line = self.line
         moves = self.index.moves(data, theta[line][:-1])
         weighted = moves * scores
@@ -244,19 +248,19 @@ class IndexTerm(MovingTerm):
     def data_at(self, theta: Array, coordinates: Array) -> Any:
         return self.index.data_at(theta[self.line][:-1], coordinates[0])
 
-    def overshoot(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Array, theta: Array) -> Array:
         t = self.position(data, theta)
         if self.ends:
             t = np.where((self.ends[0] <= t) & (t <= self.ends[1]), self.splines.data_range[0], t)
         return self.splines.overshoot(t)
 
-    def clamped(self, data: Any, theta: Array) -> Any:
+    def clamped(self, data: Array, theta: Array) -> Array:
         return self.index.clamped(data, theta[self.line], self.ends or self.splines.data_range)
 
-    def coordinates(self, data: Any, theta: Array) -> Array:
+    def coordinates(self, data: Array, theta: Array) -> Array:
         return self.index.values(data, theta[self.line][:-1])[None]
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
+    def matrix(self, data: Array, theta: Array, derivative: bool = False) -> Array:
         if not derivative:
             return super().matrix(data, theta)
         out = np.zeros((self.width, data.shape[1]))

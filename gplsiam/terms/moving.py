@@ -91,7 +91,7 @@ class MovingTerm(Smooth):
         """Return z and a row of ones for each row, along which a search can fit cheap curves."""
         return self.index.moves(data, np.eye(self.n_angles + 1)[0])
 
-    def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
+    def curvature(self, data: Array, theta: Array, scores: Array) -> Array:
         """Return the sum over rows of `scores` × ∂²η/∂θ²; zeros leave the steps to scoring."""
         return np.zeros((self.width, self.width))
 
@@ -178,13 +178,13 @@ class MovingTerm(Smooth):
             matrix[:k] -= totals @ matrix / (totals[:k].sum() or 1.0)
         return matrix
 
-    def _end_rows(self, theta: Array, anchors: Any) -> tuple[Array, Array]:
+    def _end_rows(self, theta: Array, anchors: tuple[End, End]) -> tuple[Array, Array]:
         return anchors[0].reference[:-1], anchors[1].reference[:-1]
 
     def _ends(self, line: Array, extremes: Extremes) -> tuple[float, float]:
         return extremes.low, extremes.high
 
-    def extremes(self, data: Any, theta: Array) -> Extremes:
+    def extremes(self, data: Array, theta: Array) -> Extremes:
         """Return what `settle` needs from some rows; results of chunks add up."""
         line = theta[self.line]
         moves = self.index.moves(self.places_of(data), line[:-1])
@@ -197,7 +197,9 @@ class MovingTerm(Smooth):
         """Return `extremes` for rows that are not bound yet."""
         return self.extremes(self.bind(frame)[1], theta)
 
-    def settle(self, theta: Array, extremes: Any, anchors: Any) -> tuple[Array, tuple[End, End]]:
+    def settle(
+        self, theta: Array, extremes: Extremes, anchors: tuple[End, End] | None
+    ) -> tuple[Array, tuple[End, End]]:
         """Move the ends onto the extreme rows; return the new θ and anchors."""
         first, last = self.splines.data_range
         theta = theta.copy()
@@ -209,7 +211,7 @@ class MovingTerm(Smooth):
         low, high = anchors or (None, None)
         return theta, (advance(low, extremes.low_row, line), advance(high, extremes.high_row, line))
 
-    def kinks(self, theta: Array, anchors: Any) -> list[Kink]:
+    def kinks(self, theta: Array, anchors: tuple[End, End]) -> list[Kink]:
         """A row that overtakes the end row pushes the boundary out, and so shifts every row."""
         first, last = self.splines.data_range
         share = 1 - self.splines.unevenness
@@ -224,11 +226,15 @@ class MovingTerm(Smooth):
                 kinks.append(Kink(rows, rows @ theta, rescaling))
         return kinks
 
-    def finished(self, theta: Array, anchors: Any, totals: Array, information: Array) -> Self:
+    def finished(
+        self, theta: Array, anchors: tuple[End, End], totals: Array, information: Array
+    ) -> Self:
         """Return the term with what it should remember of the fitted rows and their sums."""
         return self
 
-    def with_knots_for(self, direction: Array, sample: Array, anchors: Any) -> Self:
+    def with_knots_for(
+        self, direction: Array, sample: Array, anchors: tuple[End, End] | None
+    ) -> Self:
         """Return the term with knots that suit a direction; itself if they are and stay even."""
         return self
 

@@ -130,7 +130,7 @@ class RandomEffect(Smooth):
     def is_sparse(self) -> bool:
         return self.width > MOST_FILLED // 2
 
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
+    def bind(self, frame: Frame) -> tuple[Array, Array]:
         codes = np.zeros(frame.n, np.intp)
         slope = np.ones(frame.n)
         seen = np.ones(frame.n, bool)
@@ -142,12 +142,12 @@ class RandomEffect(Smooth):
                 slope = slope * frame[variable.key]
         return np.arange(self.width), np.array([np.where(seen, codes, -1), slope * seen])
 
-    def entries(self, data: Any) -> tuple[Array, Array]:
+    def entries(self, data: Array) -> tuple[Array, Array]:
         return np.maximum(data[:1], 0).astype(np.intp), data[1:] if len(data) > 1 else 1.0 * (
             data >= 0
         )
 
-    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+    def fill(self, data: Array, theta: Array, out: Array, inside: bool = False) -> None:
         which, values = self.entries(data)
         out[which, np.arange(data.shape[1])] = values
 
@@ -157,8 +157,8 @@ class RandomEffect(Smooth):
     def grid(self, theta: Array, n: int) -> Any:
         return np.arange(self.width, dtype=float)[None]
 
-    def coordinates(self, data: Any, theta: Array) -> Array:
+    def coordinates(self, data: Array, theta: Array) -> Array:
         return np.asarray(data[:1])
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+    def matrix(self, data: Array, theta: Array, derivative: bool = False) -> Matrix:
         return super().matrix(data[:1], theta, derivative)

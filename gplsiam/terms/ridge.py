@@ -79,7 +79,7 @@ class Ridge(RandomEffect):
     def is_sparse(self) -> bool:
         return False
 
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
+    def bind(self, frame: Frame) -> tuple[Array, Array]:
         given = np.array([frame[each.key] for each in self.variables], float)
         is_factor = np.array([[bool(each.levels)] for each in self.variables])
         starts = np.cumsum([0, *self._counts[:-1]])[:, None]
@@ -87,7 +87,7 @@ class Ridge(RandomEffect):
         places = starts + is_factor * np.maximum(given, 0)
         return np.arange(self.width), np.vstack([places, np.where(is_factor, given >= 0, numbers)])
 
-    def entries(self, data: Any) -> tuple[Array, Array]:
+    def entries(self, data: Array) -> tuple[Array, Array]:
         places, values = np.split(data, 2)
         return places.astype(np.intp), values
 
@@ -97,7 +97,7 @@ class Ridge(RandomEffect):
     def grid(self, theta: Array, n: int) -> Any:
         return np.array([np.arange(self.width), np.ones(self.width)])
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+    def matrix(self, data: Array, theta: Array, derivative: bool = False) -> Matrix:
         return Smooth.matrix(self, data, theta, derivative)
 
     def shares(self, theta: Array) -> Array:

@@ -321,7 +321,7 @@ class Smooth(Term):
         along = variables if self.n_angles else variables[axis : axis + 1]
         return {each.key for each in along} | ({self.group.key} if self.group else set())
 
-    def on_grid(self, data: Any, theta: Array) -> OnGrid | None:
+    def on_grid(self, data: Array, theta: Array) -> OnGrid | None:
         """Return where some bound rows lie, unless each has several places."""
         return None
 
@@ -336,7 +336,7 @@ class Smooth(Term):
         penalties = softened(np.tile(penalty[skipped:], (len(self.sp), 1)), self.power)
         return replace(self, basis=vectors[:, skipped:], penalties=penalties, column_means=None)
 
-    def overshoot(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Array, theta: Array) -> Array:
         """Return how far each row lies outside the training range, as a share of that range."""
         return np.zeros(data.shape[1])
 
@@ -364,11 +364,11 @@ class Smooth(Term):
         """Return data for some coordinates, of shape (coordinates, points)."""
         return coordinates
 
-    def coordinates(self, data: Any, theta: Array) -> Array:
+    def coordinates(self, data: Array, theta: Array) -> Array:
         """Return the coordinates of some rows, of shape (coordinates, rows)."""
         return np.asarray(data)
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+    def matrix(self, data: Array, theta: Array, derivative: bool = False) -> Matrix:
         """Return ∂f/∂θ, or that of its slope, of shape (width, rows); sparse if `basis` is."""
         if derivative:
             raise GPLSIAMError(f"{self.label} has no derivative: it is not a curve.")

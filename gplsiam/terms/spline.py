@@ -34,10 +34,10 @@ class SplineTerm(Smooth):
         vectors, penalty = eigenbasis(axis.splines)
         return cls(axis=axis, **setting.fields(vectors, penalty[None], centre=True))
 
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
+    def bind(self, frame: Frame) -> tuple[Array, Array]:
         return np.arange(self.width), frame[self.variables[0].key][None]
 
-    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+    def fill(self, data: Array, theta: Array, out: Array, inside: bool = False) -> None:
         which, (values,) = self.axis.splines.local(self.axis.position(data[0]), (0,), inside)
         scatter(which, values, out)
 
@@ -45,14 +45,14 @@ class SplineTerm(Smooth):
     def band_columns(self) -> Array | None:
         return self.splines.band_columns if type(self).fill is SplineTerm.fill else None
 
-    def fill_band(self, data: Any, theta: Array, band: Array, rest: Array) -> Array:
+    def fill_band(self, data: Array, theta: Array, band: Array, rest: Array) -> Array:
         return self.splines.band(self.position(data, theta), theta, band)[0]
 
     @property
     def is_sparse(self) -> bool:
         return self.width > MOST_FILLED
 
-    def entries(self, data: Any) -> tuple[Array, Array]:
+    def entries(self, data: Array) -> tuple[Array, Array]:
         which, (values,) = self.axis.splines.local(self.axis.position(data[0]), (0,), False)
         return which, values
 
@@ -62,14 +62,14 @@ class SplineTerm(Smooth):
         root = sparse.csr_array(self.splines.penalty_root())
         return BandedForm([root.T @ root] * len(self.sp), self.basis.T, self.column_means)
 
-    def values(self, data: Any, theta: Array, active: Array) -> Array:
+    def values(self, data: Array, theta: Array, active: Array) -> Array:
         return self.splines.curve(self.position(data, theta), theta)
 
     @property
     def splines(self) -> BSplines:
         return self.axis.splines
 
-    def position(self, data: Any, theta: Array) -> Array:
+    def position(self, data: Array, theta: Array) -> Array:
         """Return the rows' positions among the knots."""
         return self.axis.position(data[0])
 
@@ -85,7 +85,7 @@ class SplineTerm(Smooth):
     def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
         return [() if setting.options.margins[0].k else (0,)]
 
-    def on_grid(self, data: Any, theta: Array) -> OnGrid:
+    def on_grid(self, data: Array, theta: Array) -> OnGrid:
         return OnGrid([self.axis.shares(data[0])])
 
     def doubled(self) -> Self:
@@ -93,15 +93,15 @@ class SplineTerm(Smooth):
         larger = replace(self, sp=(None,), stiffest=())._with_splines(splines)
         return replace(larger, axis=replace(self.axis, splines=splines))
 
-    def overshoot(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Array, theta: Array) -> Array:
         return self.axis.splines.overshoot(self.axis.position(data[0]))
 
-    def clamped(self, data: Any, theta: Array) -> Any:
+    def clamped(self, data: Array, theta: Array) -> Array:
         return self.axis.clamped(data)
 
     def grid(self, theta: Array, n: int) -> Any:
         return self.axis.grid(n)[None]
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Array:
+    def matrix(self, data: Array, theta: Array, derivative: bool = False) -> Array:
         dense = self.axis.splines.dense(self.axis.position(data[0]), int(derivative))
         return dense * self.axis.rate if derivative else dense

@@ -193,10 +193,10 @@ class OfPredictors(Distribution):
         with np.errstate(all="ignore"):
             return np.asarray(self._whole.mean())
 
-    def quantile(self, level: Any) -> Array:
+    def quantile(self, level: Array | float) -> Array:
         return np.asarray(self._whole.ppf(level))
 
-    def survival(self, y: Any) -> Array:
+    def survival(self, y: Array | float) -> Array:
         return np.asarray(self._whole.sf(y))
 
     def chance_of(self, y: Array) -> Array:

@@ -70,7 +70,7 @@ def find_smooth(estimate: Estimate, label: str) -> int:
     return first
 
 
-def _simultaneous(estimate: Estimate, i: int, data: Any, band: Band, average: bool) -> float:
+def _simultaneous(estimate: Estimate, i: int, data: Array, band: Band, average: bool) -> float:
     """Simulate the largest error over some points, in standard errors, and return its quantile."""
     term = smooths(estimate)[i]
     theta = estimate.term_theta(i)
@@ -165,7 +165,9 @@ def _rows_band(
     return np.vstack([_band(estimate, i, data, factor, band, False) for data in bound])
 
 
-def _band(estimate: Estimate, i: int, data: Any, factor: float, band: Band, average: bool) -> Array:
+def _band(
+    estimate: Estimate, i: int, data: Array, factor: float, band: Band, average: bool
+) -> Array:
     term = smooths(estimate)[i]
     theta = estimate.term_theta(i)
     matrix = term.matrix(data, theta, band.derivative)

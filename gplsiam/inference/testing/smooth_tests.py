@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy
@@ -143,7 +142,7 @@ def _test_of_all_functions(estimate: Estimate, i: int) -> Test:
 
 
 def _smoothest(
-    term: Smooth, theta: Array, basis: Array, sizes: Sequence[int], data: Any
+    term: Smooth, theta: Array, basis: Array, sizes: Sequence[int], data: Array
 ) -> list[Array]:
     columns = basis.T @ term.matrix(data, theta)
     return [columns[None, :size] for size in sizes]

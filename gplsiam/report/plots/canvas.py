@@ -11,6 +11,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gplsiam._typing import AxesLike
 from gplsiam.errors import GPLSIAMError
 
 INK = "#1f5f99"
@@ -23,7 +24,7 @@ _WIDE_RATIOS = 6  # between the ends of an axis, from which even ticks would cro
 _LONG_NUMBERS = 50  # times their range
 
 
-def canvas(count: int, given: Any, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+def canvas(count: int, given: AxesLike, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     """Return a figure and `count` axes: the user's, or new ones of some size each."""
     if given is not None:
         axes = list(np.ravel(np.array(given, dtype=object)))

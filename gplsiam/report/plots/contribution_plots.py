@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gplsiam._typing import AxesLike
 from gplsiam.errors import GPLSIAMError
 from gplsiam.report.plots.canvas import GREY, INK, canvas
 from gplsiam.report.plots.labels import LETTER, one_line
@@ -17,7 +18,7 @@ _MOST_VALUES = 3  # in the label of one term
 _WHOLE = 1_000  # from which four digits would round a year or a price
 
 
-def plot_importance(importance: pd.Series, most: int, ax: Any) -> Figure:
+def plot_importance(importance: pd.Series, most: int, ax: AxesLike) -> Figure:
     """Draw the first of some ranked terms."""
     shown = importance.iloc[:most]
     labels = [one_line([name])[0] for name in shown.index]
@@ -29,7 +30,11 @@ def plot_importance(importance: pd.Series, most: int, ax: Any) -> Figure:
 
 
 def plot_explanation(
-    baseline: float, parts: pd.Series, values: Mapping[str, Mapping[str, Any]], most: int, ax: Any
+    baseline: float,
+    parts: pd.Series,
+    values: Mapping[str, Mapping[str, Any]],
+    most: int,
+    ax: AxesLike,
 ) -> Figure:
     """Draw the parts by size. `values` has the row's value in each column of each term."""
     parts = parts.sort_values(key=np.abs, ascending=False, kind="stable")
@@ -60,7 +65,7 @@ def _shown(value: Any) -> str:
 
 
 def _bars(
-    labels: Sequence[str], sizes: Sequence[float], colours: Sequence[str], form: str, ax: Any
+    labels: Sequence[str], sizes: Sequence[float], colours: Sequence[str], form: str, ax: AxesLike
 ) -> tuple[Figure, Axes]:
     if not labels:
         raise GPLSIAMError("The model has no term to draw, apart from any intercept.")

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from gplsiam._typing import AxesLike
 from gplsiam.errors import GPLSIAMError
 from gplsiam.inference.answers import COLUMNS
 from gplsiam.inference.covariance.gradients import Scale
@@ -40,7 +41,13 @@ _SMALL_SIZE = (3.6, 2.8)
 
 
 def plot_effect(
-    table: pd.DataFrame, by: str | None, scale: Scale, link: str, of: str, ax: Any, rug: Any = None
+    table: pd.DataFrame,
+    by: str | None,
+    scale: Scale,
+    link: str,
+    of: str,
+    ax: AxesLike,
+    rug: Any = None,
 ) -> Figure:
     """Draw the table of `effect`: a curve, points for levels, or contours. `of` names the mean."""
     names = [name for name in table.columns if name not in COLUMNS]
@@ -97,7 +104,7 @@ def plot_lags(
     scale: Scale,
     link: str,
     of: str,
-    ax: Any,
+    ax: AxesLike,
 ) -> Figure:
     """Draw effects by lag, with a panel for each group: a curve for each value, or contours."""
     parts = dict(iter(table.groupby(by, sort=False))) if by else {None: table}
@@ -130,7 +137,7 @@ def plot_pooled(
     scale: Scale,
     link: str,
     of: str,
-    ax: Any,
+    ax: AxesLike,
 ) -> Figure:
     """Draw each group's curve as a thin line, behind the pooled curve and its band."""
     figure, (axis,) = canvas(1, ax, _SIZE)

@@ -1,11 +1,10 @@
 """Draw forecasts after the rows that they follow."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from gplsiam._typing import AxesLike
 from gplsiam.errors import GPLSIAMError
 from gplsiam.report.plots.canvas import GREY, INK, canvas, name_band, show_dates
 from gplsiam.report.plots.labels import plain
@@ -15,7 +14,9 @@ _FEWEST_PAST = 30
 _MOST_SERIES = 24
 
 
-def plot_forecast(rows: pd.DataFrame, time: str, response: str, alpha: float, ax: Any) -> Figure:
+def plot_forecast(
+    rows: pd.DataFrame, time: str, response: str, alpha: float, ax: AxesLike
+) -> Figure:
     """Draw `y`, and any `estimate` with its limits, against `x`, in a panel for each `series`."""
     parts = [
         (name, of_series)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage, special
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, AxesLike
 from gplsiam.report.plots.canvas import GREY, INK, canvas
 from gplsiam.report.plots.labels import plain
 
@@ -22,7 +22,7 @@ _LONELY_POINTS = 100
 
 
 def plot_residuals(
-    table: pd.DataFrame, correlations: pd.DataFrame | None, kind: str, n_fitted: int, ax: Any
+    table: pd.DataFrame, correlations: pd.DataFrame | None, kind: str, n_fitted: int, ax: AxesLike
 ) -> Figure:
     """Draw the table of `diagnostics`: as points, or as a density if it has replicates."""
     count = 3 if ax is None or np.size(np.array(ax, dtype=object)) == 3 else 4
@@ -124,7 +124,7 @@ def _outliers(ax: Axes, x: Array, replicates: Array) -> None:
         )
 
 
-def plot_rootogram(table: pd.DataFrame, response: str, ax: Any) -> Figure:
+def plot_rootogram(table: pd.DataFrame, response: str, ax: AxesLike) -> Figure:
     """Hang the roots of the observed frequencies from those expected (Kleiber and Zeileis 2016)."""
     figure, (axis,) = canvas(1, ax, (5.5, 3.6))
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from gplsiam._typing import Array
+from gplsiam._typing import Array, AxesLike
 from gplsiam.inference.predictions.bands import Band
 from gplsiam.report.plots.canvas import (
     GREY,
@@ -49,7 +49,7 @@ def plot_smooths(
     band: Band,
     residuals: bool,
     rug: bool,
-    ax: Any,
+    ax: AxesLike,
     as_ratios: bool = False,
     sharey: bool = False,
 ) -> Figure:

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gplsiam._typing import AxesLike
 from gplsiam.inference.answers import COLUMNS
 from gplsiam.report.plots.canvas import GREY, INK, canvas, name_band, show_ratios
 from gplsiam.report.plots.labels import legend_beside, plain, room_for_legend, short
@@ -16,7 +17,7 @@ _MOST_BANDS = 6
 
 
 def plot_curves(
-    table: pd.DataFrame, n_rows: int | None, quantity: str, options: Mapping[str, Any], ax: Any
+    table: pd.DataFrame, n_rows: int | None, quantity: str, options: Mapping[str, Any], ax: AxesLike
 ) -> Figure:
     """Draw the curves of some rows, or averages, in a panel for any cause. A few get bands."""
     by = options.get("by")
@@ -41,7 +42,7 @@ def plot_curves(
     return figure
 
 
-def plot_hazard_ratio(table: pd.DataFrame, alpha: float, ax: Any) -> Figure:
+def plot_hazard_ratio(table: pd.DataFrame, alpha: float, ax: AxesLike) -> Figure:
     """Draw the table of `effect` at many times, with a curve for each value of its variable."""
     *_, time, name = (each for each in table.columns if each not in COLUMNS)
     parts = dict(iter(table.groupby(name, sort=False)))

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gplsiam._typing import TINY
+from gplsiam._typing import TINY, AxesLike
 from gplsiam.errors import GPLSIAMError
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.predictor import index_terms
@@ -42,7 +42,7 @@ def plot_weights(
     terms: Sequence[MovingTerm],
     standardised: bool,
     alpha: float,
-    ax: Any,
+    ax: AxesLike,
     trends: Mapping[str, str],
 ) -> Figure:
     """Draw `index_coefs`, a panel for each call. `trends` says, by label, how each curve runs."""

@@ -5,7 +5,7 @@ Its columns are the row-wise Kronecker product of the margins' columns, the last
 
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,13 +37,13 @@ class Kronecker(Smooth):
         """Return each margin at some rows."""
         raise NotImplementedError
 
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
+    def bind(self, frame: Frame) -> tuple[Array, Array]:
         return np.arange(self.width), np.array([frame[v.key] for v in self.variables], float)
 
-    def entries(self, data: Any, inside: bool = False) -> tuple[Array, Array]:
+    def entries(self, data: Array, inside: bool = False) -> tuple[Array, Array]:
         return _product(self.local(data, inside), data.shape[1])
 
-    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+    def fill(self, data: Array, theta: Array, out: Array, inside: bool = False) -> None:
         margins = self.local(data, inside)
         if all(margin.which.shape == (margin.size, 1) for margin in margins):
             out[:] = row_kronecker(margin.values for margin in margins)

@@ -128,7 +128,7 @@ class ProductTerm(Kronecker):
             setting, options=replace(options, call=replace(options.call, options=changed))
         )
 
-    def on_grid(self, data: Any, theta: Array) -> OnGrid | None:
+    def on_grid(self, data: Array, theta: Array) -> OnGrid | None:
         shares, levels, count = [], 0, 1
         for margin, j in ((factor, j) for factor in self.margins for j in factor.places):
             if margin.basis is None:
@@ -168,12 +168,12 @@ class ProductTerm(Kronecker):
     def is_isotropic(self) -> bool:
         return self.form == "s" and len(self.spans) > 1
 
-    def overshoot(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Array, theta: Array) -> Array:
         low, _, high = self.spans.T[:, :, None]
         beyond = np.abs(data - ProductTerm.clamped(self, data, theta))
         return np.asarray((beyond / np.where(high > low, high - low, 1)).max(axis=0))
 
-    def clamped(self, data: Any, theta: Array) -> Any:
+    def clamped(self, data: Array, theta: Array) -> Array:
         data = data.copy()
         for margin in self.margins:
             is_cyclic = isinstance(margin.basis, Axis) and margin.basis.splines.cyclic
@@ -195,7 +195,7 @@ class ProductTerm(Kronecker):
         """The first two numeric variables, or the only one and a factor."""
         return sorted(range(len(self.spans)), key=lambda j: bool(self.variables[j].levels))[:2]
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+    def matrix(self, data: Array, theta: Array, derivative: bool = False) -> Matrix:
         numeric = [
             j for j, variable in enumerate(self.variables[: len(data)]) if not variable.levels
         ]

@@ -1,7 +1,7 @@
 """`s(M, by=L)` with matrices: Σⱼ Lᵢⱼ f(Mᵢⱼ), one smooth summed over their columns."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -89,7 +89,7 @@ class SummedTerm(ProductTerm):
     def with_sizes(self, setting: Setting, sizes: tuple[int, ...]) -> Setting:
         return replace(setting, options=super().with_sizes(_of_entries(setting), sizes).options)
 
-    def on_grid(self, data: Any, theta: Array) -> None:
+    def on_grid(self, data: Array, theta: Array) -> None:
         return None
 
     def _entries(self, data: Array) -> Array:
@@ -101,26 +101,26 @@ class SummedTerm(ProductTerm):
             else data[: d * self.count].reshape(d, self.count, -1).swapaxes(0, 1)
         )
 
-    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+    def fill(self, data: Array, theta: Array, out: Array, inside: bool = False) -> None:
         factors = data[len(self.names) * self.count :]
         for j, entries in enumerate(self._entries(data)):
             summand = np.zeros(out.shape)
             super().fill(entries, theta, summand)
             out += summand * factors[j] if len(factors) else summand
 
-    def overshoot(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Array, theta: Array) -> Array:
         return np.asarray(
             np.max([ProductTerm.overshoot(self, x, theta) for x in self._entries(data)], 0)
         )
 
-    def clamped(self, data: Any, theta: Array) -> Any:
+    def clamped(self, data: Array, theta: Array) -> Array:
         entries = np.stack([ProductTerm.clamped(self, x, theta) for x in self._entries(data)], 1)
         return np.vstack([*entries, data[len(self.names) * self.count :]])
 
     def axis_names(self, theta: Array) -> list[str]:
         return list(self.names)
 
-    def coordinates(self, data: Any, theta: Array) -> Array:
+    def coordinates(self, data: Array, theta: Array) -> Array:
         return np.asarray(self._entries(data).mean(axis=0))
 
 

@@ -72,16 +72,16 @@ class TensorTerm(Kronecker):
     def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
         return [() if margin.k else (j,) for j, margin in enumerate(setting.options.margins)]
 
-    def on_grid(self, data: Any, theta: Array) -> OnGrid:
+    def on_grid(self, data: Array, theta: Array) -> OnGrid:
         return OnGrid([axis.shares(x) for axis, x in zip(self.axes, data)])
 
-    def overshoot(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Array, theta: Array) -> Array:
         first, second = (
             axis.splines.overshoot(axis.position(x)) for axis, x in zip(self.axes, data)
         )
         return np.maximum(first, second)
 
-    def clamped(self, data: Any, theta: Array) -> Any:
+    def clamped(self, data: Array, theta: Array) -> Array:
         return np.array([axis.clamped(x) for axis, x in zip(self.axes, data)])
 
     def sp_by_margin(self, sp: Array) -> list[float]:

@@ -131,10 +131,10 @@ class Surface(Smooth):
 
     # Columns.
 
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
+    def bind(self, frame: Frame) -> tuple[Array, Array]:
         return np.arange(self.width), np.vstack([margin.bind(frame) for margin in self.margins])
 
-    def fill(self, data: Any, theta: Array, out: Array, inside: bool = False) -> None:
+    def fill(self, data: Array, theta: Array, out: Array, inside: bool = False) -> None:
         self._fill(
             [m.at(margin_data, line) for m, margin_data, line in self._each(data, theta)],
             theta,
@@ -154,13 +154,13 @@ class Surface(Smooth):
         coefficients = np.moveaxis(theta[: self.k].reshape(list(map(len, values))), j, 0)
         return np.asarray(coefficients.reshape(len(values[j]), -1) @ others)
 
-    def values(self, data: Any, theta: Array, active: Array) -> Array:
+    def values(self, data: Array, theta: Array, active: Array) -> Array:
         values = (
             m.at(margin_data, line).values for m, margin_data, line in self._each(data, theta)
         )
         return np.asarray(theta[: self.k] @ row_kronecker(values))
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+    def matrix(self, data: Array, theta: Array, derivative: bool = False) -> Matrix:
         if not derivative:
             out = np.zeros((self.width, data.shape[1]))
             self._fill(
@@ -202,7 +202,7 @@ class Surface(Smooth):
             {self.group.key} if self.group else set()
         )
 
-    def on_grid(self, data: Any, theta: Array) -> OnGrid | None:
+    def on_grid(self, data: Array, theta: Array) -> OnGrid | None:
         shares, factors = [], 1.0
         for margin, margin_data, line in self._each(data, theta):
             if not margin.is_drawn:
@@ -215,12 +215,12 @@ class Surface(Smooth):
 
     # Ranges and plots.
 
-    def overshoot(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Array, theta: Array) -> Array:
         return reduce(
             np.maximum, (m.overshoot(*arguments) for m, *arguments in self._each(data, theta))
         )
 
-    def clamped(self, data: Any, theta: Array) -> Any:
+    def clamped(self, data: Array, theta: Array) -> Array:
         return np.vstack([m.clamped(*arguments) for m, *arguments in self._each(data, theta)])
 
     def _drawn(self, read: Callable[[VariableMargin, Array], Any], theta: Array) -> list[Any]:
@@ -249,7 +249,7 @@ class Surface(Smooth):
             ]
         )
 
-    def coordinates(self, data: Any, theta: Array) -> Array:
+    def coordinates(self, data: Array, theta: Array) -> Array:
         return np.array(
             [m.coordinate(*arguments) for m, *arguments in self._each(data, theta) if m.is_drawn]
         )
@@ -300,7 +300,7 @@ class LearntSurface(Surface, MovingTerm):
             term = term.readings[j].on(reading.index.following(part))
         return term.readings[0]
 
-    def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
+    def curvature(self, data: Array, theta: Array, scores: Array) -> Array:
         """Only that of a learnt rate, which nothing else holds at the ends of its range."""
         matrix, each = super().curvature(data, theta, scores), list(self._each(data, theta))
         for j, (margin, margin_data, line) in enumerate(each):
