@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, Literal, Self
 
+from gplsiam._typing import PerRow
 from gplsiam.data.dependence import in_series
 from gplsiam.data.loading import Training, blaming_gaps
 from gplsiam.data.series.ordering import require_time_order
@@ -91,8 +92,8 @@ class GPLSIAM:
         data: Any,
         family: Any = "gaussian",
         link: Any = None,
-        weights: Any = None,
-        offset: Any = None,
+        weights: PerRow = None,
+        offset: PerRow = None,
         missing: Literal["drop", "raise", "indicate"] = "drop",
         *,
         context: Mapping[str, Any] | None = None,
@@ -296,8 +297,12 @@ class GPLSIAM:
         if was_two and training.encoder.response.statuses == (1,):
             raise GPLSIAMError("Under the first fit's 1/2 coding, these rows have no events.")
         fit_mean = partial(_fit, self._mean, algorithm, start, at_hand)
-        own, of_scale = self._scale, at_hand and at_hand.dispersion
-        scale = (partial(_fit, own, algorithm, None, of_scale), own.encoder) if own else None
+        scale_model, of_scale = self._scale, at_hand and at_hand.dispersion
+        scale = (
+            (partial(_fit, scale_model, algorithm, None, of_scale), scale_model.encoder)
+            if scale_model
+            else None
+        )
         with progress_bar(progress), blaming_gaps(training):
             rows = as_fitted(source, self._mean.encoder, self._family)
             fit = fit_in_turn(fit_mean, rows, self._family, self._response, noise.rho, scale)
@@ -361,8 +366,8 @@ def gam(
     data: Any,
     family: Any = "gaussian",
     link: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
     missing: Literal["drop", "raise", "indicate"] = "drop",
     *,
     context: Mapping[str, Any] | None = None,

@@ -104,11 +104,11 @@ class Family(Likelihood):
         self, y: Array, mu: Array, weights: Array, scale: float
     ) -> tuple[Array, Array | float, Array]:
         """Return P(Y < y), P(Y = y) and P(Y > y)."""
-        law = self.distribution(mu, weights, scale)
+        distribution = self.distribution(mu, weights, scale)
         if not self.discrete:
-            return law.cdf(y), 0.0, law.sf(y)
+            return distribution.cdf(y), 0.0, distribution.sf(y)
         count = np.round(y * weights)
-        return law.cdf(count - 1), law.pmf(count), law.sf(count)
+        return distribution.cdf(count - 1), distribution.pmf(count), distribution.sf(count)
 
     def chance_of(self, y: Array, mu: Array, weights: Array, scale: float) -> Array | float:
         """Return P(Y = y)."""
@@ -165,9 +165,9 @@ class Family(Likelihood):
         y, mu, weights = block["y"], self.mean(eta), block.weights
         llf = np.nan
         if scale is not None and self.has_distribution:
-            own = scale * block.scale if "scale" in block.columns else scale
+            row_scale = scale * block.scale if "scale" in block.columns else scale
             constant = self.constant(y, weights, block.columns.get("trials", weights))
-            llf = np.sum(self.log_density(y, mu, weights, own) + constant)
+            llf = np.sum(self.log_density(y, mu, weights, row_scale) + constant)
         squares = weights * (y - mu) ** 2
         return RowTotals(
             llf,

@@ -46,7 +46,10 @@ class Held:
 
     def without(self, freed: Container[int]) -> "Held":
         return Held(
-            *(tuple(i for i in own if i not in freed) for own in (self.straight, self.zero))
+            *(
+                tuple(i for i in held_terms if i not in freed)
+                for held_terms in (self.straight, self.zero)
+            )
         )
 
 
@@ -94,22 +97,24 @@ def improved(fit: Fit, rivals: Callable[[Fit], Iterable[Fit]], rounds: int) -> F
 
 
 def criterion(
-    point: Point, problem: Problem, rho: Array, scale: float, n: int, held: Held
+    point: Point, problem: Problem, strengths: Array, scale: float, n: int, held: Held
 ) -> float:
     """Return V, up to a constant that all fits of the same rows and unpenalized columns share."""
     design, penalties, sums = problem.design, problem.design.penalties, point.sums
     on_sphere = np.zeros(design.n_free)
     for i, angles in design.angles.items():
         on_sphere[angles] = (design.moving[i].n_angles + 1) * scale
-    penalty = penalties.combined(rho)
+    penalty = penalties.combined(strengths)
     system = problem.open_system(penalty + Penalty.ridge(on_sphere), scale)
-    occam = system.log_determinant - penalties.log_determinant(rho)
+    occam = system.log_determinant - penalties.log_determinant(strengths)
     occam += _of_directions(problem, point, system, on_sphere, n) + _of_form(design, held)
     roughness = penalty(problem.coefficients) + design.weight_penalty(point.theta)
     n_flat = len(design.flat)
     if point.family.scale is None:
         total = max(sums.loss + roughness, n * problem.least_scale)
-        return float((point.family.left(n) - n_flat) * np.log(total) / penalties.gamma + occam)
+        return float(
+            (point.family.residual_df(n) - n_flat) * np.log(total) / penalties.gamma + occam
+        )
     # The loss leaves out what depends on θ and its like alone.
     misfit = sums.loss / scale if sums.stencil is None else -2 * sums.stencil[0, 0]
     return float((misfit + roughness / scale) / penalties.gamma + occam - n_flat * np.log(scale))
@@ -136,9 +141,9 @@ def _of_directions(
     for i, term in design.owners.items():
         if term.index.penalty == "lasso":
             # Its weights have the unit-information prior, under which they cost their BIC.
-            own, zeros = design.angles[i], term.zeros(point.theta[design.raw[i]])
-            turns = np.eye(term.n_angles, design.n_free, own.start)
-            rows = np.vstack([rows[~rows[:, own].any(axis=1)], turns])
+            block, zeros = design.angles[i], term.zeros(point.theta[design.raw[i]])
+            turns = np.eye(term.n_angles, design.n_free, block.start)
+            rows = np.vstack([rows[~rows[:, block].any(axis=1)], turns])
             cost += extended_bic(0, int((~zeros).sum()), len(zeros), term.n_rows(n))
     # Under GΔ = 0, log |H| gains log |GH⁻¹G'|, and so does the prior's.
     cost += np.linalg.slogdet(system.inverse_form(rows))[1]

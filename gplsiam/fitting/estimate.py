@@ -146,7 +146,7 @@ class Estimate:
             covariance,
             edf,
             test_edf,
-            np.where(penalties.is_fixed, penalties.fixed_sp, solution.rho / solution.scale),
+            np.where(penalties.is_fixed, penalties.fixed_sp, solution.strengths / solution.scale),
             float(solution.scale),
             solution.n,
             bool(solution.converged),
@@ -265,7 +265,7 @@ class Estimate:
 
     @property
     def df_resid(self) -> float:
-        return self.family.left(self.n) - float(self.edf.sum())
+        return self.family.residual_df(self.n) - float(self.edf.sum())
 
     def to_raw(self, matrix: Array) -> Array:
         """Return C @ matrix, for the constraint C."""
@@ -279,16 +279,16 @@ class Estimate:
             out[self.design.free[i]] += term.to_free(block, matrix[self.design.raw[i]])
         return out
 
-    def own(self, i: int) -> Array:
+    def term_theta(self, i: int) -> Array:
         """Return one term's raw parameters."""
         return self.theta[self.design.raw[i]]
 
-    def own_covariance(self, i: int) -> Array:
+    def term_covariance(self, i: int) -> Array:
         """Return the covariance of one term's raw parameters."""
-        own = square(self.covariance, self.design.free[i])
-        return self.constraints[i] @ own @ self.constraints[i].T
+        of_term = square(self.covariance, self.design.free[i])
+        return self.constraints[i] @ of_term @ self.constraints[i].T
 
-    def own_widening(self, i: int) -> Array:
-        """Return what the uncertainty of λ and of the directions adds to `own_covariance`."""
+    def term_widening(self, i: int) -> Array:
+        """Return what the uncertainty of λ and of the directions adds to `term_covariance`."""
         root = self.raw_widening[self.design.raw[i]]
         return np.asarray(root @ root.T)

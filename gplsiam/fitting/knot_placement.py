@@ -12,6 +12,7 @@ from gplsiam._typing import Array
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.edges import near_edges
+from gplsiam.terms.boundaries import End
 
 _MOST_PLACEMENTS = 6
 # The squared turn, in standard errors, up to which the knots still suit the direction.
@@ -46,14 +47,14 @@ def resume(solver: Solver, solution: Solution) -> Solution:
     point = solver.add_up(theta, anchors, solution.point.likelihood)
     is_start = solution.converged and not near_edges(solution.point, solver.mean)
     if is_start and point.sums.is_in_range:
-        resumed = solver.iterate(point, solution.rho, solution.scale)
+        resumed = solver.iterate(point, solution.strengths, solution.scale)
         if resumed.converged:
             return resumed
     return solver.solve(solution.directions)
 
 
 def placed(
-    solver: Solver, directions: Mapping[int, Array], anchors: Mapping[int, object]
+    solver: Solver, directions: Mapping[int, Array], anchors: Mapping[int, tuple[End, End]]
 ) -> Solver:
     """Return the solver with each index's knots where they suit its direction."""
     design = solver.rows.design

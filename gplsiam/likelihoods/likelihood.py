@@ -78,9 +78,8 @@ class Likelihood:
     is_robust: ClassVar[bool] = False  # whether its tails are there to discount wild rows
     is_spread: ClassVar[bool] = False  # whether y holds the squared residuals of another fit
     quantity: ClassVar[str] = "mean"  # what the first predictor gives
-    has_plain_sandwich: ClassVar[bool] = (
-        False  # whether custom gives its `se` no factor for few clusters
-    )
+    # True if the clustered `se` omits the small-sample factor, as in `coxph`.
+    has_plain_sandwich: ClassVar[bool] = False
 
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the mean, open
     support: ClassVar[str] = "finite"  # the range of y, in words
@@ -90,7 +89,7 @@ class Likelihood:
     parameter: ClassVar[str | None] = None  # the field that a user may fix
     parameter_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
     # Each predictor that may have its best value at infinity, and where it is stopped.
-    walls: ClassVar[Sequence[tuple[int, float]]] = ()
+    predictor_bounds: ClassVar[Sequence[tuple[int, float]]] = ()
     settings: ClassVar[tuple[str, ...]] = ()  # other fields that a call such as tw(a=1.2) may set
 
     @property
@@ -261,7 +260,7 @@ class Likelihood:
         """Return the terms less what the likelihood conditions away, or refuse them."""
         return list(terms)
 
-    def left(self, n: int) -> float:
+    def residual_df(self, n: int) -> float:
         """Return the degrees of freedom that conditioning leaves of `n` rows."""
         return n
 

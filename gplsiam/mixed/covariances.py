@@ -14,7 +14,7 @@ import scipy
 
 from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
-from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID, rho_limits
+from gplsiam.fitting.penalties.smoothing import LEAST_DF_RESID, strength_limits
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.family_parameters import derivatives
@@ -59,7 +59,7 @@ class Mixed:
             if term.sp[0] is None:
                 groups.setdefault(term.tie or i, []).append(i)
         diagonal = fit.problem.information.diagonal()
-        sizes = [diagonal[fit.design.free[own[0]]].mean() for own in groups.values()]
+        sizes = [diagonal[fit.design.free[group[0]]].mean() for group in groups.values()]
         floors = [_LEAST_VARIANCE / (size + TINY) for size in sizes]
         weight = fit.prior_scale / (fit.point.family.scale or 1)
         solver = replace(solver.like(fit), infinite=fit.infinite, prior_scale=weight)
@@ -77,7 +77,9 @@ class Mixed:
         return self.solver.tol * (_LOOSER if self.integrates else _TIGHTER)
 
     def start(self, fit: Solution) -> "State":
-        covariances = [np.diag(1 / fit.rho[fit.design.sp_slices[own[0]]]) for own in self.groups]
+        covariances = [
+            np.diag(1 / fit.strengths[fit.design.sp_slices[group[0]]]) for group in self.groups
+        ]
         return State(self, self.solver, fit, covariances, [np.eye(len(c)) for c in covariances])
 
 
@@ -95,20 +97,20 @@ class State:
     def under(self, covariances: list[Array]) -> "State":
         """Return the same point under other covariances, with any posterior brought up to date."""
         model, fit = self.model, self.fit
-        terms, rho, rotations = list(fit.design.terms), fit.rho.copy(), []
-        for own, covariance, floor in zip(model.groups, covariances, model.floors):
+        terms, strengths, rotations = list(fit.design.terms), fit.strengths.copy(), []
+        for group, covariance, floor in zip(model.groups, covariances, model.floors):
             variances, rotation = np.linalg.eigh(covariance)
             rotations.append(rotation)
-            for i in own:
+            for i in group:
                 terms[i] = model.first[i].turned(rotation)
-                rho[fit.design.sp_slices[i]] = 1 / np.maximum(variances, floor)
+                strengths[fit.design.sp_slices[i]] = 1 / np.maximum(variances, floor)
         solver = self.solver.with_terms(terms)
         problem = (
             fit.problem
             if solver is self.solver
             else linearise(solver.rows.design, fit.point, fit.n)
         )
-        fit = replace(fit, problem=problem, rho=rho, factored=None)
+        fit = replace(fit, problem=problem, strengths=strengths, factored=None)
         return State(model, solver, fit, covariances, rotations, self.quadrature).averaged()
 
     def averaged(self) -> "State":
@@ -132,12 +134,12 @@ class State:
         state, last, failures = self, self.fit, 0
         for _ in range(_MOST_ROUNDS):
             before = state.fit
-            limits = rho_limits(before.problem, before.held)
+            limits = strength_limits(before.problem, before.held)
             for i in self.model.first:
-                own = before.design.sp_slices[i]
-                limits.low[own] = limits.high[own] = before.rho[own]
+                block = before.design.sp_slices[i]
+                limits.low[block] = limits.high[block] = before.strengths[block]
             solver = replace(self.solver, tol=tolerance)
-            fit = solver.descend(before.point, before.rho, before.scale, limits).after(before)
+            fit = solver.descend(before.point, before.strengths, before.scale, limits).after(before)
             if self.model.integrates and fit.point.family.scale is None:
                 fit = replace(fit, scale=before.scale, factored=None)
                 fit = replace(
@@ -166,20 +168,22 @@ class State:
     @cached_property
     def df_of_scale(self) -> float:
         """The rows, less the degrees of freedom of all but the random effects."""
-        fit, own = self.fit, self._places
-        of_levels = len(own) - fit.penalty.weights[own] @ fit.system.inverse.diagonal()[own]
+        fit, places = self.fit, self._places
+        of_levels = (
+            len(places) - fit.penalty.weights[places] @ fit.system.inverse.diagonal()[places]
+        )
         edf = fit.system.trace(fit.problem.information) - of_levels
-        return max(fit.point.family.left(fit.n) - edf, LEAST_DF_RESID)
+        return max(fit.point.family.residual_df(fit.n) - edf, LEAST_DF_RESID)
 
     @cached_property
     def scale(self) -> float:
         """The scale that is best for these covariances. At their peak it is the fit's own."""
-        fit, own = self.fit, self._places
+        fit, places = self.fit, self._places
         if fit.point.family.scale is not None or self.quadrature:
             return fit.scale
         problem, step = fit.problem, self.step
         rss = problem.rss + step @ (problem.information @ step - 2 * problem.score)
-        squares = fit.penalty.weights[own] @ (problem.coefficients + step)[own] ** 2
+        squares = fit.penalty.weights[places] @ (problem.coefficients + step)[places] ** 2
         scale = (rss + squares / fit.design.penalties.gamma) / self.df_of_scale
         return max(float(scale), problem.least_scale)
 
@@ -188,14 +192,14 @@ class State:
         fit, design = self.fit, self.fit.design
         psi, weights = fit.problem.coefficients + self.step, fit.penalty.weights
         gradients, blocks, precisions = [], [], []
-        for own, rotation in zip(self.model.groups, self.rotations):
-            places = np.vstack([level_places(design.free[i], self.model.first[i]) for i in own])
+        for group, rotation in zip(self.model.groups, self.rotations):
+            places = np.vstack([level_places(design.free[i], self.model.first[i]) for i in group])
             prior = weights[places[0]]
             inverse = entries(self._system.inverse, places[:, :, None], places[:, None])
             each = np.diag(prior) - inverse * np.outer(prior, prior)
             scores = psi[places] * prior
             gradient = scores.T @ scores / (self.scale * design.penalties.gamma) - each.sum(axis=0)
-            for i in own if self.quadrature else ():
+            for i in group if self.quadrature else ():
                 gradient += self._excess(i) * np.outer(prior, prior)
             each, changes = rotation @ each @ rotation.T, units(len(prior))
             products = np.einsum("lij,lkm->ijkm", each, each, optimize=True)
@@ -209,8 +213,8 @@ class State:
 
     def _excess(self, i: int) -> Array | float:
         assert self.quadrature is not None
-        own, first = self.fit.design.free[i], self.quadrature.places[0]
-        is_own = (own.start <= first) & (first < own.stop)
+        block, first = self.fit.design.free[i], self.quadrature.places[0]
+        is_own = (block.start <= first) & (first < block.stop)
         if not is_own.any():
             return 0.0
         return self.quadrature.excess(self.solver, self.fit)[np.ix_(is_own, is_own)]
@@ -244,7 +248,7 @@ def roughly_averaged(solver: Solver, fit: Solution) -> tuple[Solver, Solution]:
     fit = model.start(fit).averaged().settled(_INNER_SHARE * fit.n**0.5).fit
     solver = replace(solver, likelihood=fit.point.likelihood, guards_spread=False)
     # A rival with a finer basis will choose its own variances, so this fit must too.
-    return solver, solver.like(fit).descend(fit.point, fit.rho, fit.scale, None).after(fit)
+    return solver, solver.like(fit).descend(fit.point, fit.strengths, fit.scale, None).after(fit)
 
 
 def _off_plateau(solver: Solver, fit: Solution) -> Solution:
@@ -268,15 +272,15 @@ def climbed(solver: Solver, fit: Solution) -> State:
 
 def without(peak: State, group: int) -> State:
     """Return the best fit in which one group of terms has no variance, roughly."""
-    fit, rho = peak.fit, peak.fit.rho.copy()
+    fit, strengths = peak.fit, peak.fit.strengths.copy()
     for i in peak.model.groups[group]:
-        rho[fit.design.sp_slices[i]] = 1 / peak.model.floors[group]
+        strengths[fit.design.sp_slices[i]] = 1 / peak.model.floors[group]
     model = Mixed.of(replace(peak.model.solver, tol=_OF_A_TEST / _LOOSER), fit)
     rest = [j for j in range(len(model.groups)) if j != group]
     model = replace(
         model, groups=[model.groups[j] for j in rest], floors=[model.floors[j] for j in rest]
     )
-    return _climbed(model.start(replace(fit, rho=rho, factored=None)))
+    return _climbed(model.start(replace(fit, strengths=strengths, factored=None)))
 
 
 def _climbed(state: State) -> State:

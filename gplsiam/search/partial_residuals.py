@@ -15,7 +15,7 @@ from gplsiam.linalg.bordered import principal
 from gplsiam.linalg.elimination import factor
 from gplsiam.search.scanner import Scanner
 
-_LIGHT_SMOOTHING = 0.1  # of the typical ρ, so that plain smooths take what is theirs
+_LIGHT_SMOOTHING = 0.1  # of the typical ζ, so that plain smooths take what is theirs
 
 
 @frozen
@@ -127,7 +127,7 @@ def _collect(
                 factors = 1.0 if multiplier is None else multiplier
                 parts[i].append((rows + start, term.scanned(data), factors, curve))
         start += n
-    views = {i: View(*map(_joined, zip(*own))) for i, own in parts.items()}
+    views = {i: View(*map(_joined, zip(*pieces))) for i, pieces in parts.items()}
     return Residuals(_joined(weights), _joined(values), views)
 
 

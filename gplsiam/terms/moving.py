@@ -91,7 +91,7 @@ class MovingTerm(Smooth):
         """Return z and a row of ones for each row, along which a search can fit cheap curves."""
         return self.index.moves(data, np.eye(self.n_angles + 1)[0])
 
-    def curvature(self, data: Any, theta: Array, scores: Array) -> Array:
+    def curvature(self, data: Array, theta: Array, scores: Array) -> Array:
         """Return the sum over rows of `scores` × ∂²η/∂θ²; zeros leave the steps to scoring."""
         return np.zeros((self.width, self.width))
 
@@ -135,8 +135,8 @@ class MovingTerm(Smooth):
 
     @property
     def is_restricted(self) -> bool:
-        indices = (own.index for own in self.readings)
-        return super().is_restricted or any(own.has_signs or own.penalty for own in indices)
+        indices = (reading.index for reading in self.readings)
+        return super().is_restricted or any(index.has_signs or index.penalty for index in indices)
 
     def bounds(self, theta: Array) -> Bounds:
         padding = ((0, 0), (self.line.start, self.width - self.line.stop + 1))
@@ -145,11 +145,11 @@ class MovingTerm(Smooth):
 
     def variable_report(self, theta: Array) -> Report:
         """Return the coefficients of the variable. A second one is named after itself."""
-        own = self.index.report(theta[self.line][:-1])
-        jacobian = np.zeros((len(own.names), self.width))
-        jacobian[:, self.line][:, :-1] = own.jacobian
+        of_index = self.index.report(theta[self.line][:-1])
+        jacobian = np.zeros((len(of_index.names), self.width))
+        jacobian[:, self.line][:, :-1] = of_index.jacobian
         label = self.label if self.line.start == self.k else self.index_label
-        return Report([f"{label}.{name}" for name in own.names], own.values, jacobian)
+        return Report([f"{label}.{name}" for name in of_index.names], of_index.values, jacobian)
 
     def scatter(self, matrix: Array, theta: Array) -> tuple[Array, Array]:
         if not self.index.has_weights:
@@ -178,13 +178,13 @@ class MovingTerm(Smooth):
             matrix[:k] -= totals @ matrix / (totals[:k].sum() or 1.0)
         return matrix
 
-    def _end_rows(self, theta: Array, anchors: Any) -> tuple[Array, Array]:
+    def _end_rows(self, theta: Array, anchors: tuple[End, End]) -> tuple[Array, Array]:
         return anchors[0].reference[:-1], anchors[1].reference[:-1]
 
     def _ends(self, line: Array, extremes: Extremes) -> tuple[float, float]:
         return extremes.low, extremes.high
 
-    def extremes(self, data: Any, theta: Array) -> Extremes:
+    def extremes(self, data: Array, theta: Array) -> Extremes:
         """Return what `settle` needs from some rows; results of chunks add up."""
         line = theta[self.line]
         moves = self.index.moves(self.places_of(data), line[:-1])
@@ -197,7 +197,9 @@ class MovingTerm(Smooth):
         """Return `extremes` for rows that are not bound yet."""
         return self.extremes(self.bind(frame)[1], theta)
 
-    def settle(self, theta: Array, extremes: Any, anchors: Any) -> tuple[Array, tuple[End, End]]:
+    def settle(
+        self, theta: Array, extremes: Extremes, anchors: tuple[End, End] | None
+    ) -> tuple[Array, tuple[End, End]]:
         """Move the ends onto the extreme rows; return the new θ and anchors."""
         first, last = self.splines.data_range
         theta = theta.copy()
@@ -209,7 +211,7 @@ class MovingTerm(Smooth):
         low, high = anchors or (None, None)
         return theta, (advance(low, extremes.low_row, line), advance(high, extremes.high_row, line))
 
-    def kinks(self, theta: Array, anchors: Any) -> list[Kink]:
+    def kinks(self, theta: Array, anchors: tuple[End, End]) -> list[Kink]:
         """A row that overtakes the end row pushes the boundary out, and so shifts every row."""
         first, last = self.splines.data_range
         share = 1 - self.splines.unevenness
@@ -224,11 +226,15 @@ class MovingTerm(Smooth):
                 kinks.append(Kink(rows, rows @ theta, rescaling))
         return kinks
 
-    def finished(self, theta: Array, anchors: Any, totals: Array, information: Array) -> Self:
+    def finished(
+        self, theta: Array, anchors: tuple[End, End], totals: Array, information: Array
+    ) -> Self:
         """Return the term with what it should remember of the fitted rows and their sums."""
         return self
 
-    def with_knots_for(self, direction: Array, sample: Array, anchors: Any) -> Self:
+    def with_knots_for(
+        self, direction: Array, sample: Array, anchors: tuple[End, End] | None
+    ) -> Self:
         """Return the term with knots that suit a direction; itself if they are and stay even."""
         return self
 
@@ -244,10 +250,10 @@ def readings_of(terms: Sequence[Term]) -> dict[int, MovingTerm]:
     term in any list of them.
     """
     return {
-        i - j * len(terms): own
+        i - j * len(terms): reading
         for i, term in enumerate(terms)
         if isinstance(term, MovingTerm)
-        for j, own in enumerate(term.readings)
+        for j, reading in enumerate(term.readings)
     }
 
 
@@ -257,8 +263,8 @@ def with_indices(terms: Sequence[Term], indices: Mapping[int, Index]) -> list[Te
     for i, index in indices.items():
         term = changed[i]
         assert isinstance(term, MovingTerm)
-        if (own := term.readings[i < 0]).index is not index:
-            changed[i] = own.on(index).readings[0]
+        if (reading := term.readings[i < 0]).index is not index:
+            changed[i] = reading.on(index).readings[0]
     return changed
 
 

@@ -52,7 +52,7 @@ class Ridge(RandomEffect):
     def build(cls, setting: Setting) -> Self:
         size, moments = cls.size(setting), setting.moments
         # A flag is shrunk as a factor of two levels is, and no less for being rare.
-        is_flag = np.array([len(own) <= 2 for own in moments.distinct])
+        is_flag = np.array([len(distinct) <= 2 for distinct in moments.distinct])
         ranges, variances = moments.high - moments.low, moments.scatter.diagonal() / moments.n
         units = np.where(ranges > 0, np.sqrt(np.where(is_flag, ranges**2 / 2, variances)), np.inf)
         fields = setting.fields(np.eye(size), np.ones((1, size)), centre=False)
@@ -79,7 +79,7 @@ class Ridge(RandomEffect):
     def is_sparse(self) -> bool:
         return False
 
-    def bind(self, frame: Frame) -> tuple[Array, Any]:
+    def bind(self, frame: Frame) -> tuple[Array, Array]:
         given = np.array([frame[each.key] for each in self.variables], float)
         is_factor = np.array([[bool(each.levels)] for each in self.variables])
         starts = np.cumsum([0, *self._counts[:-1]])[:, None]
@@ -87,7 +87,7 @@ class Ridge(RandomEffect):
         places = starts + is_factor * np.maximum(given, 0)
         return np.arange(self.width), np.vstack([places, np.where(is_factor, given >= 0, numbers)])
 
-    def entries(self, data: Any) -> tuple[Array, Array]:
+    def entries(self, data: Array) -> tuple[Array, Array]:
         places, values = np.split(data, 2)
         return places.astype(np.intp), values
 
@@ -97,13 +97,13 @@ class Ridge(RandomEffect):
     def grid(self, theta: Array, n: int) -> Any:
         return np.array([np.arange(self.width), np.ones(self.width)])
 
-    def matrix(self, data: Any, theta: Array, derivative: bool = False) -> Matrix:
+    def matrix(self, data: Array, theta: Array, derivative: bool = False) -> Matrix:
         return Smooth.matrix(self, data, theta, derivative)
 
     def shares(self, theta: Array) -> Array:
         """Return the spread of each variable's effect, over its levels or its values."""
         parts = np.split(theta, np.cumsum(self._counts)[:-1])
-        sizes = np.array([own.std() if len(own) > 1 else abs(own[0]) for own in parts]) + TINY
+        sizes = np.array([part.std() if len(part) > 1 else abs(part[0]) for part in parts]) + TINY
         return np.asarray(sizes / sizes.sum())
 
     def report(self, theta: Array) -> Report:

@@ -110,8 +110,8 @@ def test_only_rounding_errors_are_moved_inside_the_bounds():
 def test_the_chance_of_a_count(count):
     mu, ones, y = np.array([0.3, 4.0]), np.ones(2), np.full(2, float(count))
     expected = {
-        Poisson(): stats.poisson.pmf(count, mu),
-        NegativeBinomial(theta=1.5): stats.nbinom.pmf(count, 1.5, 1.5 / (1.5 + mu)),
+        "poisson": stats.poisson.pmf(count, mu),
+        "nb(theta=1.5)": stats.nbinom.pmf(count, 1.5, 1.5 / (1.5 + mu)),
     }
-    for family, chances in expected.items():
-        np.testing.assert_allclose(family.chance_of(y, mu, ones, 1.0), chances)
+    for name, chances in expected.items():
+        assert_allclose(as_family(name).chance_of(y, mu, ones, 1.0), chances)

@@ -39,22 +39,21 @@ def poisson(y: Array, log_mean: Array) -> tuple[Array, Array]:
     return y * log_mean - mean - scipy.special.gammaln(y + 1), (y - mean)[None]
 
 
-def negative_binomial(y: Array, log_mean: Array, log_theta: Array) -> tuple[Array, Array]:
+def negative_binomial(y: Array, log_mean: Array, log_size: Array) -> tuple[Array, Array]:
     """Return the log-probability, and its derivatives in both logs."""
-    mean, theta = np.exp(log_mean), np.exp(log_theta)
-    lost = np.log1p(mean / theta)
+    mean, size = np.exp(log_mean), np.exp(log_size)
+    lost = np.log1p(mean / size)
     value = (
-        y * (log_mean - log_theta)
-        - (y + theta) * lost
-        - np.log(y + theta)
-        - scipy.special.betaln(theta, y + 1)
+        y * (log_mean - log_size)
+        - (y + size) * lost
+        - np.log(y + size)
+        - scipy.special.betaln(size, y + 1)
     )
-    in_mean = (y - mean) / (1 + mean / theta)
+    in_mean = (y - mean) / (1 + mean / size)
     return value, np.array(
         [
             in_mean,
-            theta * (scipy.special.digamma(y + theta) - scipy.special.digamma(theta) - lost)
-            - in_mean,
+            size * (scipy.special.digamma(y + size) - scipy.special.digamma(size) - lost) - in_mean,
         ]
     )
 
@@ -65,14 +64,14 @@ def _without_zeros(block: Frame, unit: Unit) -> Working:
     return Working(bears, bears, unit)
 
 
-def information_on_theta(log_mean: Array, log_theta: Array) -> Array:
-    """Return about that of log θ: a gamma's on its shape, times the squared share of that in the
-    variance.
+def information_on_size(log_mean: Array, log_size: Array) -> Array:
+    """Return about that of log θ, the size: a gamma's on its shape, times the squared share of that
+    in the variance.
     """
-    theta = np.exp(log_theta)
-    share = scipy.special.expit(log_mean - log_theta)
+    size = np.exp(log_size)
+    share = scipy.special.expit(log_mean - log_size)
     # For a small θ, even a few counts tell much of the gamma.
-    return np.asarray(share**2 * np.minimum(theta * (theta * scipy.special.zeta(2, theta) - 1), 1))
+    return np.asarray(share**2 * np.minimum(size * (size * scipy.special.zeta(2, size) - 1), 1))
 
 
 @frozen
@@ -99,7 +98,7 @@ class NegativeBinomialLS(Counts):
 
     name = "negative_binomial with dispersion"
     further_predictors = (("scale", "log"),)
-    walls: ClassVar[Sequence[tuple[int, float]]] = ((1, -18.0),)
+    predictor_bounds: ClassVar[Sequence[tuple[int, float]]] = ((1, -18.0),)
 
     def log_density(self, rows: Frame, etas: Array) -> Array:
         return negative_binomial(rows["y"], etas[0], -etas[1])[0]
@@ -109,7 +108,7 @@ class NegativeBinomialLS(Counts):
 
     def information(self, rows: Frame, etas: Array) -> Array:
         return diagonal(
-            1 / (np.exp(-etas[0]) + np.exp(etas[1])), information_on_theta(etas[0], -etas[1])
+            1 / (np.exp(-etas[0]) + np.exp(etas[1])), information_on_size(etas[0], -etas[1])
         )
 
     def distribution(self, etas: Array) -> Any:
@@ -125,7 +124,7 @@ class ZeroInflatedPoisson(Counts):
 
     name = "zip"
     further_predictors = (("zero", "logit"),)
-    walls: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0),)
+    predictor_bounds: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0),)
 
     def doubts(self, low: Array) -> list[str]:
         return [
@@ -150,18 +149,20 @@ class ZeroInflatedPoisson(Counts):
         )
 
     def scores(self, rows: Frame, etas: Array) -> Array:
-        count, own = self._count(rows["y"], etas)
+        count, count_scores = self._count(rows["y"], etas)
         is_extra = scipy.special.expit(etas[1] - count) * (rows["y"] == 0)
-        return np.insert(own * (1 - is_extra), 1, is_extra - scipy.special.expit(etas[1]), axis=0)
+        return np.insert(
+            count_scores * (1 - is_extra), 1, is_extra - scipy.special.expit(etas[1]), axis=0
+        )
 
     def information(self, rows: Frame, etas: Array) -> Array:
         """That of the complete data, less what is lost by not knowing which zeros are extra."""
-        at_zero, own = self._count(np.zeros(rows.n), etas)
+        at_zero, count_scores = self._count(np.zeros(rows.n), etas)
         extra = scipy.special.expit(etas[1])
         blocks = (1 - extra) * self._count_information(etas)
         blocks = np.insert(np.insert(blocks, 1, 0, axis=0), 1, 0, axis=1)
         blocks[1, 1] = extra * (1 - extra)
-        gap = np.insert(own, 1, -1, axis=0)
+        gap = np.insert(count_scores, 1, -1, axis=0)
         blocks -= extra * scipy.special.expit(at_zero - etas[1]) * gap * gap[:, None]
         return blocks
 
@@ -176,7 +177,7 @@ class ZeroInflatedPoisson(Counts):
 @frozen
 class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
     name = "zinb"
-    walls: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0), (2, 18.0))
+    predictor_bounds: ClassVar[Sequence[tuple[int, float]]] = ((1, -60.0), (2, 18.0))
 
     @property
     def constants(self) -> Sequence[tuple[str, str]]:
@@ -187,10 +188,14 @@ class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
 
     def _count_information(self, etas: Array) -> Array:
         """It is at least what telling zero from the rest gives, so `information` is positive."""
-        at_zero, own = self._count(np.zeros(etas.shape[1]), etas)
+        at_zero, count_scores = self._count(np.zeros(etas.shape[1]), etas)
         in_mean, odds = 1 / (np.exp(-etas[0]) + np.exp(-etas[2])), 1 / np.expm1(-at_zero)
-        least = odds * own[1] ** 2 / np.maximum(1 - odds * own[0] ** 2 / in_mean, TINY**0.25)
-        return diagonal(in_mean, np.maximum(information_on_theta(etas[0], etas[2]), least))
+        least = (
+            odds
+            * count_scores[1] ** 2
+            / np.maximum(1 - odds * count_scores[0] ** 2 / in_mean, TINY**0.25)
+        )
+        return diagonal(in_mean, np.maximum(information_on_size(etas[0], etas[2]), least))
 
     def distribution(self, etas: Array) -> Any:
         return Zeros(

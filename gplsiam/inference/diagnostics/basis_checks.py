@@ -45,10 +45,11 @@ class Check:
     ----------
     table : DataFrame
         By label: `k` and `edf`; `edf_2k`, the edf in a refit with twice the basis; `k_pvalue`, of a
-        score test of that finer basis; `k_too_small`, if `edf_2k` is more than the present basis
-        can hold, or is over half of that with `k_pvalue` < 0.01, and the refit moves the curve by
-        over 2% of its size; and `concurvity`, the share of
-        the fitted curve that the other terms could take over.
+        score test of that finer basis; `k_too_small`; and `concurvity`, the share of the fitted
+        curve that the other terms could take over. A basis is flagged as too small if `edf_2k` is
+        more than it can hold, and also if `k_pvalue` < 0.01, unless `edf_2k` is under half of what
+        it can hold. One that grew during the fit always needs `k_pvalue` < 0.01. None is flagged
+        if the refit moves the curve by under 2% of its size.
     converged : bool
     n_iter : int
     on_residuals : tuple of str
@@ -130,7 +131,7 @@ def too_small(estimate: Estimate, source: Source, response: Response) -> list[in
     is_full = np.array([i in full for i in terms])
     doubled, moves = _if_doubled(estimate, source, response)
     is_short = is_full & (doubled > room + SPARE) & (moves >= LEAST_MOVE)
-    return [i for i, own in zip(terms, is_short) if own]
+    return [i for i, short in zip(terms, is_short) if short]
 
 
 def _dispersion(estimate: Estimate, source: Source, response: Response) -> float:
@@ -170,7 +171,7 @@ def _basis_test(
 ) -> float:
     """Test the B-splines of a basis with twice as many functions."""
     term = smooths(estimate)[i]
-    theta = estimate.own(i)
+    theta = estimate.term_theta(i)
     has_levels = any(variable.levels for variable in term.variables)
     if (
         has_levels
@@ -203,8 +204,8 @@ def _concurvity(estimate: Estimate) -> list[float]:
     information = estimate.information
     sizes = np.abs(information.diagonal()) + TINY**0.5
     # A function that no row sees has only the rounding errors of the others in its curve.
-    for own in (estimate.design.curves[i] for i in smooths(estimate)):
-        sizes[own] = np.maximum(sizes[own], _FAINT**0.5 * sizes[own].max(initial=0))
+    for block in (estimate.design.curves[i] for i in smooths(estimate)):
+        sizes[block] = np.maximum(sizes[block], _FAINT**0.5 * sizes[block].max(initial=0))
     # Columns for the directions are no rivals to a curve.
     ridge = Penalty.ridge(sizes * (_FAINT + estimate.design.is_angle / _FAINT))
     inverse = factor(information, ridge).inverse
@@ -213,8 +214,10 @@ def _concurvity(estimate: Estimate) -> list[float]:
         if term.is_zero or sparse.issparse(term.basis):
             shares.append(np.nan)
             continue
-        own = estimate.design.curves[i]
-        psi = term.free(estimate.own(i))
-        alone = np.sum((inverse_root(inverse[own, own]) @ psi) ** 2)
-        shares.append(float(np.clip(1 - alone / (psi @ information[own, own] @ psi + TINY), 0, 1)))
+        block = estimate.design.curves[i]
+        psi = term.free(estimate.term_theta(i))
+        alone = np.sum((inverse_root(inverse[block, block]) @ psi) ** 2)
+        shares.append(
+            float(np.clip(1 - alone / (psi @ information[block, block] @ psi + TINY), 0, 1))
+        )
     return shares

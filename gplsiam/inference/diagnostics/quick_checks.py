@@ -50,8 +50,8 @@ def clearly_too_small(
     finer = partial(_finer_sums, estimate, curves)
     sums = reduce_by_group(estimate.design, source, finer) if curves else {}
     found = []
-    for i, own in sums.items():
-        edf, move = _finer_fit(curves[i], own, estimate.scale)
+    for i, term_sums in sums.items():
+        edf, move = _finer_fit(curves[i], term_sums, estimate.scale)
         excess = edf - curves[i].basis.shape[1] - SPARE
         if excess > _EDF_DOUBT and move > LEAST_MOVE * _MOVE_DOUBT:
             found.append(i)
@@ -71,13 +71,13 @@ def _finer_sums(
         eta = predictor_of(design, block, estimate.theta)
         working = estimate.family.at(block, eta)
         roots = np.sqrt(working.diagonal)
-        for i, places, own in covered(design, block, curves):
+        for i, places, covered_rows in covered(design, block, curves):
             term = curves[i]
             rows = slice(None) if places is None else places
-            t = term.position(term.bind(own)[1], estimate.own(i))
+            t = term.position(term.bind(covered_rows)[1], estimate.term_theta(i))
             finer = term.splines.with_size(2 * term.k)
-            curve = term.splines.curve(t, estimate.own(i))
-            weights = roots[rows] * (own[term.multiplier] if term.multiplier else 1)
+            curve = term.splines.curve(t, estimate.term_theta(i))
+            weights = roots[rows] * (covered_rows[term.multiplier] if term.multiplier else 1)
             residuals = (roots * working.on_link_scale)[rows]
             t = t * finer.intervals / term.splines.intervals
             sums[i] = sums.get(i, 0) + _products(finer, t, curve, weights, residuals)
@@ -100,7 +100,7 @@ def _finer_fit(term: Curve, sums: Array, scale: float) -> tuple[float, float]:
     on_curve, on_rest = (vectors.T @ sums[:-2, -2:]).T
     path = PenaltyPath.of(gram, on_curve + on_rest, penalty**0.5, scale)
     best = path.log_likelihoods.argmax()
-    edf = len(gram) - (path.rho[best] / (path.precisions + path.rho[best])).sum()
+    edf = len(gram) - (path.strengths[best] / (path.precisions + path.strengths[best])).sum()
     fitted = path.means[best]
     squared_move = fitted @ gram @ fitted - 2 * fitted @ on_curve + sums[-2, -2]
     size = sums[-2, -2] - on_curve[0] ** 2 / (gram[0, 0] + TINY)

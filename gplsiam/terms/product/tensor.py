@@ -70,18 +70,18 @@ class TensorTerm(Kronecker):
         return [(axis.splines.k, 1) for axis in self.axes]
 
     def open_margins(self, setting: Setting) -> list[tuple[int, ...]]:
-        return [() if own.k else (j,) for j, own in enumerate(setting.options.margins)]
+        return [() if margin.k else (j,) for j, margin in enumerate(setting.options.margins)]
 
-    def on_grid(self, data: Any, theta: Array) -> OnGrid:
+    def on_grid(self, data: Array, theta: Array) -> OnGrid:
         return OnGrid([axis.shares(x) for axis, x in zip(self.axes, data)])
 
-    def overshoot(self, data: Any, theta: Array) -> Array:
+    def overshoot(self, data: Array, theta: Array) -> Array:
         first, second = (
             axis.splines.overshoot(axis.position(x)) for axis, x in zip(self.axes, data)
         )
         return np.maximum(first, second)
 
-    def clamped(self, data: Any, theta: Array) -> Any:
+    def clamped(self, data: Array, theta: Array) -> Array:
         return np.array([axis.clamped(x) for axis, x in zip(self.axes, data)])
 
     def sp_by_margin(self, sp: Array) -> list[float]:
@@ -136,7 +136,9 @@ class TensorTerm(Kronecker):
         found = [
             axis.splines.local(axis.position(x), (0,), inside) for axis, x in zip(self.axes, data)
         ]
-        return [Local(own[0], own[1][0], axis.splines.k) for own, axis in zip(found, self.axes)]
+        return [
+            Local(pieces[0], pieces[1][0], axis.splines.k) for pieces, axis in zip(found, self.axes)
+        ]
 
     @property
     def is_sparse(self) -> bool:

@@ -35,7 +35,7 @@ class Structure:
         which the weights fade ever sooner. The lasso has a faint prior on the weights that it left
         out, which keeps their intervals finite.
     strength : float or None
-        The ρ that multiplies S; None until it is estimated.
+        The factor that multiplies S; None until it is estimated.
     selected : (covariates,) array or None
         Marks the weights that the lasso kept.
     orientation : float
@@ -63,7 +63,8 @@ class Structure:
             roots = (_ridge_root(signs) * sd,)
         elif options.penalty == "smooth":
             has_lags = any(
-                r.kind == "lags" and own for r, own in zip(options.runs, options.smoothed)
+                r.kind == "lags" and is_smoothed
+                for r, is_smoothed in zip(options.runs, options.smoothed)
             )
             roots = tuple(
                 _smooth_root(options, sd, h) for h in _HORIZONS[: None if has_lags else 1]
