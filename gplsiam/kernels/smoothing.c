@@ -13,25 +13,27 @@ typedef struct {
 INLINE double at_least(double value, double least) { return value < least ? least : value; }
 INLINE double at_most(double value, double most) { return value > most ? most : value; }
 
-/* Return the step in log ρ of the penalty with the diagonal s. */
-INLINE double log_change(const Settings *given, const double *s, double rho, const double *penalty,
-                         const double *inverse, const double *psi, ptrdiff_t p, double scale) {
+/* Return the step in log ζ of the penalty with the diagonal s. */
+INLINE double log_change(const Settings *given, const double *s, double strength,
+                         const double *penalty, const double *inverse, const double *psi,
+                         ptrdiff_t p, double scale) {
     ptrdiff_t first = 0, last = p;
     while (first < last && s[first] == 0) first++;
     while (first < last && s[last - 1] == 0) last--;
     double rank = 0, shrunk = 0, edf_slope = 0, roughness = 0, given_back = 0;
     for (ptrdiff_t i = first; i < last; i++) {
         const double *row = inverse + i * p;
-        double entry = rho * s[i], share = entry / (penalty[i] + given->tiny), square = 0, pull = 0;
+        double entry = strength * s[i], share = entry / (penalty[i] + given->tiny), square = 0,
+               pull = 0;
         for (ptrdiff_t j = first; j < last; j++) {
             square += s[j] * row[j] * row[j];
             pull += s[j] * row[j] * psi[j];
         }
         rank += share;
         shrunk += entry * row[i];
-        edf_slope += share - share * share + entry * (rho * square - row[i]);
+        edf_slope += share - share * share + entry * (strength * square - row[i]);
         roughness += entry * psi[i] * psi[i];
-        given_back += entry * psi[i] * rho * pull;
+        given_back += entry * psi[i] * strength * pull;
     }
     double edf = at_least(rank - shrunk, given->least_edf);
     roughness += given->least_roughness * scale;
@@ -41,20 +43,21 @@ INLINE double log_change(const Settings *given, const double *s, double rho, con
     return change * ((change > 0 ? edf : shrunk) > given->negligible_edf);
 }
 
-/* (information, score, ψ, the ridge at a scale of 1, penalties, fixed λ, ρ, its limits, settings)
- * -> ρ, the penalty, the root and the inverse of the system, the step, and [scale, edf, settled].
+/* (information, score, ψ, the ridge at a scale of 1, penalties, fixed λ, ζ, its limits, settings)
+ * -> ζ, the penalty, the root and the inverse of the system, the step, and [scale, edf, settled].
  * If a system is not positive, the last entry of its root is NaN. */
 WIDE KERNEL(smooth) {
     const double *information = arrays[0], *score = arrays[1], *psi = arrays[2], *ridge = arrays[3];
     const double *diagonals = arrays[4], *fixed = arrays[5], *low = arrays[7], *high = arrays[8];
     const Settings *given = arrays[9];
-    double *rho = arrays[10], *penalty = arrays[11], *root = arrays[12], *inverse = arrays[13];
+    double *strengths = arrays[10], *penalty = arrays[11], *root = arrays[12],
+           *inverse = arrays[13];
     double *step = arrays[14], *summary = arrays[15];
     ptrdiff_t p = size['p'], m = size['m'];
     if (p < 1 || size['s'] != sizeof(Settings) / sizeof(double)) return BAD_SHAPE;
     double *work = malloc((p + 2 * m) * sizeof *work);
     if (!work) return NO_MEMORY;
-    double *target = work + p, *last_rho = target + m, scale = given->scale, edf = NAN;
+    double *target = work + p, *last_strengths = target + m, scale = given->scale, edf = NAN;
     double last_misfit = 0, last_occam = INFINITY, halvings = 0;
     memcpy(target, arrays[6], m * sizeof *target);
     Status status = DONE;
@@ -65,8 +68,8 @@ WIDE KERNEL(smooth) {
         memset(penalty, 0, p * sizeof *penalty);
         for (ptrdiff_t j = 0; j < m; j++) {
             has_fixed |= !isnan(fixed[j]);
-            rho[j] = isnan(fixed[j]) ? target[j] : fixed[j] * scale;
-            for (ptrdiff_t i = 0; i < p; i++) penalty[i] += rho[j] * diagonals[j * p + i];
+            strengths[j] = isnan(fixed[j]) ? target[j] : fixed[j] * scale;
+            for (ptrdiff_t i = 0; i < p; i++) penalty[i] += strengths[j] * diagonals[j * p + i];
         }
         for (ptrdiff_t i = 0; i < p; i++)
             work[i] = penalty[i] + given->damping * information[i * p + i] + scale * ridge[i];
@@ -82,11 +85,11 @@ WIDE KERNEL(smooth) {
         }
         double rise = (misfit - last_misfit) / (scale * given->gamma) + occam - last_occam;
         if (rise > given->tie && halvings < given->most_halvings) {
-            for (ptrdiff_t j = 0; j < m; j++) target[j] = sqrt(rho[j] * last_rho[j]);
+            for (ptrdiff_t j = 0; j < m; j++) target[j] = sqrt(strengths[j] * last_strengths[j]);
             halvings++, left++;
             continue;
         }
-        memcpy(last_rho, rho, m * sizeof *rho);
+        memcpy(last_strengths, strengths, m * sizeof *strengths);
         last_misfit = misfit, last_occam = occam, halvings = 0;
         edf = dot(inverse, information, p * p);
 
@@ -102,9 +105,10 @@ WIDE KERNEL(smooth) {
         for (ptrdiff_t j = 0; j < m; j++) {
             if (!isnan(fixed[j])) continue;
             const double *entry = diagonals + j * p;
-            double change = log_change(given, entry, rho[j], penalty, inverse, work, p, scale);
-            target[j] = at_most(at_least(rho[j] * exp(change), low[j]), high[j]);
-            is_settled &= fabs(target[j] - rho[j]) < given->negligible_step * rho[j];
+            double change =
+                log_change(given, entry, strengths[j], penalty, inverse, work, p, scale);
+            target[j] = at_most(at_least(strengths[j] * exp(change), low[j]), high[j]);
+            is_settled &= fabs(target[j] - strengths[j]) < given->negligible_step * strengths[j];
         }
     }
     summary[0] = scale, summary[1] = edf, summary[2] = is_settled;
