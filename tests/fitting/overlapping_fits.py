@@ -22,11 +22,11 @@ def main():
     data = datasets.simulate("poisson1", 200)[0]
     all_started, plain_reduce, seen = threading.Barrier(4, timeout=60), Rows.reduce, {}
 
-    def watched_reduce(*arguments):
+    def watched_reduce(*arguments, **options):
         if threading.get_ident() not in seen:
             all_started.wait()
         seen.setdefault(threading.get_ident(), set()).update(blas_threads())
-        return plain_reduce(*arguments)
+        return plain_reduce(*arguments, **options)
 
     Rows.reduce = watched_reduce
     before = blas_threads()
