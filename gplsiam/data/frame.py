@@ -71,6 +71,8 @@ class Frame:
     def take(self, rows: Array | slice) -> "Frame":
         """Return the rows at some positions, or in a slice."""
         n = len(range(self.n)[rows]) if isinstance(rows, slice) else len(rows)
+        # NumPy would widen narrow positions once for each column.
+        rows = rows if isinstance(rows, slice) else np.asarray(rows, np.intp)
         taken = {id(values): values for values in self.columns.values()}
         taken = {identity: values[rows] for identity, values in taken.items()}
         return Frame(n, {key: taken[id(values)] for key, values in self.columns.items()})

@@ -40,7 +40,8 @@ def strength_grid(precisions: Array, count: int = _GRID_POINTS) -> Array:
     """Return values of ζ, evenly spaced in log, from a flat fit to an unpenalized one."""
     highest = max(precisions.max(), TINY**0.5)
     lowest = precisions.min(initial=highest, where=precisions > _UNKNOWN * highest)
-    return np.geomspace(_STIFFEST * highest, _LOOSEST * lowest, count)
+    top = _STIFFEST * highest
+    return np.asarray(top * (_LOOSEST * lowest / top) ** (np.arange(count) / (count - 1)))
 
 
 def log_prior(precisions: Array, strengths: Array) -> Array:

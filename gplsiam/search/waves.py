@@ -25,7 +25,7 @@ def newton_step(waves: Array, z: Array, scores: Array) -> tuple[Array, Array]:
 
     At a peak the Hessian of the log height is about -I, so the step is its gradient.
     """
-    phases = waves @ z
+    phases = (waves @ z).astype(np.float32, copy=False)  # whose sines are several times faster
     weighted = np.vstack([z * scores, scores]).T
     cosines = np.cos(phases) @ weighted
     sines = np.sin(phases) @ weighted
@@ -54,7 +54,6 @@ def climb(
 
 def wave_directions(z: Array, scores: Array, axes: Array, count: int) -> Array:
     """Return the directions of the highest peaks met from `count` starts, laid out on `axes`."""
-    # Single precision makes the sines several times faster.
     z = z.astype(np.float32)
     scores = unit(scores[None])[0].astype(np.float32)
     shares = (np.arange(count) * np.e) % 1

@@ -196,8 +196,10 @@ def _pvalue_of_bins(bins: Array, scores: Array) -> float:
     if is_used.sum() < 2:
         return 1.0
     used = scores if is_used.all() else scores[is_used[bins]]
-    gaps = np.bincount(bins, scores)[is_used] / counts[is_used] - used.mean()
-    statistic = counts[is_used] @ gaps**2 / (used.var() + TINY)
+    mean = used.sum() / len(used)
+    gaps = np.bincount(bins, scores)[is_used] / counts[is_used] - mean
+    centred = used - mean
+    statistic = counts[is_used] @ gaps**2 / (centred @ centred / len(used) + TINY)
     return float(scipy.special.chdtrc(len(gaps) - 1, statistic))
 
 

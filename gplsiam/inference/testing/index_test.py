@@ -177,5 +177,5 @@ def _products(axes: Array | None, data: Array) -> Array:
     z = data[:-1]
     limit = (len(z) + _PRODUCT_REACH**2) ** 0.5
     z = z / np.maximum(np.linalg.norm(z, axis=0) / limit, 1)
-    first, second = np.triu_indices(len(z))
+    first, second = np.nonzero(np.tri(len(z), dtype=bool).T)
     return np.asarray(z[first] * z[second] if axes is None else (axes @ z) ** 2)

@@ -26,7 +26,7 @@ from gplsiam.inference.testing.variance_tests import (
     tail,
 )
 from gplsiam.linalg.bordered import Bordered
-from gplsiam.linalg.dense import covariance_root, inverse_root
+from gplsiam.linalg.dense import covariance_root, eigh, inverse_root
 from gplsiam.linalg.penalties import is_diagonal, roughness
 from gplsiam.terms.bases.shapes import trend
 from gplsiam.terms.moving import MovingTerm
@@ -235,7 +235,7 @@ def curve_test(estimate: Estimate, i: int) -> Test:
     chosen = chosen[sizes[chosen] > _UNSEEN * sizes.max(initial=0)]
     block = np.ix_(curve.start + chosen, curve.start + chosen)
     root = covariance_root(estimate.information[block]).T
-    values, vectors = np.linalg.eigh(root @ estimate.covariance[block] @ root.T)
+    values, vectors = eigh(root @ estimate.covariance[block] @ root.T)
     usable = values > 1e-12 * values.max(initial=0)
     fitted = root @ estimate.terms[i].free(estimate.term_theta(i))[chosen]
     z = (fitted @ vectors[:, usable] / np.sqrt(values[usable]))[::-1]
