@@ -136,7 +136,7 @@ class Paths:
         return np.asarray(rows(lambda frame, _: frame["place"]))
 
     def _encoded(self, targets: Array, reach: int, responses: Array) -> Frame:
-        """Encode some rows under each column of `responses`, from so many steps before them."""
+        """Encode some rows under each column of `responses`, from some steps before them."""
         order, count = np.argsort(self._places), responses.shape[1]
         ends = self._places[targets]
         starts = self._places[order].searchsorted([ends - reach, ends + 0.5])

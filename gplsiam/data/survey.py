@@ -19,7 +19,7 @@ from gplsiam.errors import GPLSIAMError, check_choice, count_rows, listing
 
 _LONELY = ("error", "adjust", "certainty")
 _LOWERED = 0.75  # above a replicate's factor on the units that it leaves out, wholly or in part
-STRATUM_SHIFT = 32  # a cluster's number holds that of its stratum above so many bits
+STRATUM_SHIFT = 32  # a cluster's number holds that of its stratum above this many bits
 
 
 @dataclass(frozen=True)

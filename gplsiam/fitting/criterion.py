@@ -25,7 +25,7 @@ from gplsiam.linalg.subsets import extended_bic
 from gplsiam.linalg.system import System
 
 TIE = 0.003  # a smaller difference in V is within the tolerance of a fit
-NEAR = 2.0  # by so much a working problem can misjudge a rival, which is then worth a fit
+NEAR = 2.0  # how far a working problem can misjudge a rival, which is then worth a fit
 CLOSE = 4.0  # a rival within this is about as good, and is reported
 # The prior, as -2 log odds. What a search found, be it a bend or a finer basis, must beat what
 # noise gives one time in twenty. Under `select=` a plain curve must gain as a line at p = 0.08.

@@ -101,8 +101,8 @@ def identify(rows: Rows, weigh: Weigh) -> tuple[list[Term], list[str]]:
             continue
         if term.n_angles or not term.group:
             raise GPLSIAMError(
-                f"No row bears on {term.label}: it varies only where the response says nothing of "
-                "it, as in a group with no events. Leave out the term, or those rows."
+                f"The data cannot estimate {term.label}: it varies only where the response says "
+                "nothing of it, as in a group with no events. Leave out the term, or those rows."
             )
         terms[i] = replace(term.zeroed(), is_unknown=True)
         dropped.append(term.label)
@@ -189,8 +189,8 @@ def require_bearing(rows: Rows, weigh: Weigh) -> None:
     for (i, name, is_bearing), ends in found.items():
         if is_bearing and len(set(ends)) == 1 < len(set(found[i, name, False])):
             raise GPLSIAMError(
-                f"No row bears on {name} in {rows.design.terms[i].label}: it varies only where the "
-                "response says nothing of it, as in a group with no events. Leave it out."
+                f"The data cannot estimate {name} in {rows.design.terms[i].label}: it varies only "
+                "where the response says nothing of it, as in a group with no events. Leave it out."
             )
 
 

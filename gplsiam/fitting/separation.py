@@ -27,7 +27,7 @@ from gplsiam.linalg.penalty import Penalty
 _LOST = 30.0  # times the variance that a combination has about a constant mean
 _HELD = 0.1  # the share of its curvature that a combination has from the penalty
 _PROBE = 0.2  # standard errors
-_STEEPER = 10.0  # a probe that moves η by over 5 raises the loss by twice so many parabolas
+_STEEPER = 10.0  # a probe that moves η by over 5 raises the loss by twice this many parabolas
 
 
 def finite(solver: Solver, solution: Solution) -> Solution:

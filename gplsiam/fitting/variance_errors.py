@@ -33,7 +33,7 @@ class VarianceErrors:
     ratios : dict
         Under quadrature, by a term's position, the likelihood-ratio statistic of its covariance.
     n_of_noise : int
-        So many of the errors, the last ones, are those of an estimated ρ or model of the scale.
+        How many of the errors, the last ones, are those of an estimated ρ or model of the scale.
     """
 
     covariances: dict[int, Array]

@@ -78,5 +78,5 @@ class Distribution:
         self._refuse("normal scores")
 
     def random_scores(self, rows: Frame, random: np.random.Generator, count: int) -> Array:
-        """Return so many randomized quantile residuals of each row, as columns."""
+        """Return `count` randomized quantile residuals of each row, as columns."""
         self._refuse("quantile residuals")

@@ -20,7 +20,7 @@ RIDGE = 1e-9  # of a correlation matrix
 
 
 def extended_bic(gain: float, kept: int, among: int, n: int) -> float:
-    """Return Chen and Chen's (2008) criterion of a set of weights that gains so much χ².
+    """Return Chen and Chen's (2008) criterion of a set of weights from its gain in χ².
 
     The choice of the set counts in full once there are as many covariates as rows, and else down
     to a half.

@@ -22,7 +22,7 @@ from gplsiam.linalg.dense import covariance_root
 from gplsiam.linalg.mixed import as_dense
 from gplsiam.mixed.covariances import State
 
-_MOST_CELLS = 4_000_000  # with more, every so many levels stand for the others
+_MOST_CELLS = 4_000_000  # with more, a regular sample of the levels stands for all
 _RIDGE = 1e-9  # for a posterior that has a chance at too few nodes for a cubic
 
 

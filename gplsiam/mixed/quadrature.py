@@ -159,7 +159,7 @@ def _by_factor(terms: dict[int, RandomEffect]) -> tuple[dict[int, RandomEffect],
     order = sorted(terms, key=lambda i: (-sizes[i], terms[i].grouping))
     first = terms[order[0]]
     main = [i for i in order if terms[i].has_levels_of(first)]
-    # Beyond so many effects, even the smallest grid is too large.
+    # Beyond this many effects, even the smallest grid is too large.
     room = np.cumsum([len(terms[i].axes) for i in main]) <= math.log(_MOST_POINTS, 2)
     main = main[: max(room.sum(), 1)]
     return {i: terms[i] for i in (*main, *order)}, main

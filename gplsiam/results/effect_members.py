@@ -294,7 +294,7 @@ class Effects(Horizons):
         difference : bool
             Give each later group's effect minus the first's, and its `pvalue`.
         step : number, "iqr", "sd" or mapping, optional
-            Each covariate rises by so many of its units; by its interquartile range or standard
+            Each covariate rises by this many of its units; by its interquartile range or standard
             deviation; or by its own step. By default by one. With `q=` a unit is a quantile group,
             and its effect is the mean over the steps from the lowest group to the highest.
         quantiles : list of float, optional

@@ -17,7 +17,7 @@ from gplsiam.mixed.places import random_terms
 from gplsiam.terms.smooth import OnGrid, Smooth
 from gplsiam.terms.term import Term
 
-_SIDES = {1: 2**16, 2: 64, 3: 16}  # cells along each of so many coordinates
+_SIDES = {1: 2**16, 2: 64, 3: 16}  # cells along each coordinate, by the number of those
 _CELLS_PER_ROW = 2  # which gives each of some evenly spaced values a cell of its own
 _CLUSTER_CELLS = 25  # about as many as a first basis has functions
 

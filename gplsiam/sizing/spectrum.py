@@ -22,10 +22,10 @@ _SHARES = 1 / (1 + np.append(0, np.geomspace(1e-3, 300, 30)))
 
 
 class Noise(NamedTuple):
-    """Noise over so many `cells` of one coordinate, and twice the log-likelihood that it gains.
+    """Noise over the `cells` of one coordinate, and twice the log-likelihood that it gains.
 
-    A `share` of its variance is AR(1), and the rest is white. It has `kept` so much of the
-    residuals' squares, and left the rest to peaks in their spectrum.
+    A `share` of its variance is AR(1), and the rest is white. `kept` is its share of the
+    residuals' squares; the rest belongs to peaks in their spectrum.
     """
 
     gain: float = 0.0

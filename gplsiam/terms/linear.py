@@ -248,7 +248,7 @@ class LinearTerm(Term):
 
 
 def _factors(blocks: Sequence[Block], most: int) -> dict[str, int]:
-    """Return the number of dummies, by key, of each factor that has more than so many."""
+    """Return the number of dummies, by key, of each factor that has more than a given number."""
     codings = (coding for block in blocks for coding in block.codings)
     return {c.key: len(c.names) for c in codings if c.dummies is not None and len(c.names) > most}
 

@@ -125,13 +125,13 @@ class MarkovField(RandomEffect):
         return cls(**setting.fields(vectors, values[None], centre=True))
 
     def without(self, dropped: Array) -> tuple[Self, str]:
-        """A part of the map that no row bears on keeps its level, with a very wide band."""
+        """A part of the map with no informative row keeps its level, with a very wide band."""
         if len(dropped) == self.basis.shape[1]:
             return super().without(dropped)
         if not self.penalties.any():
             raise GPLSIAMError(
-                f"Without a penalty, {self.label} cannot estimate a region that no row bears on, "
-                "or that other terms span. Leave out fx= and sp=, or those rows."
+                f"Without a penalty, {self.label} cannot estimate a region with no informative "
+                "row, or that other terms span. Leave out fx= and sp=, or those rows."
             )
         penalties = self.penalties.copy()
         penalties[0, dropped] = _VAGUE * penalties[penalties > 0].min()

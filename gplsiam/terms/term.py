@@ -89,7 +89,7 @@ class Term:
     stiffest : tuple of float
         If any, the most that each penalty may weigh beside the data on its coefficients.
     is_unknown : bool
-        Whether no row bears on the curve of its `group`, which is then held at zero.
+        Whether the data say nothing of the curve of its `group`, which is then held at zero.
     """
 
     label: str

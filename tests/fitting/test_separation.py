@@ -269,7 +269,7 @@ def test_clustered_intervals_of_matched_sets_do_not_depend_on_the_origin(ward, l
     ],
 )
 def test_a_smooth_that_no_row_bears_on_is_refused_by_name(ward, term):
-    with pytest.raises(GPLSIAMError, match="No row bears on"):
+    with pytest.raises(GPLSIAMError, match="The data cannot estimate"):
         gam(f"Surv(time, event) ~ {term} + strata(ward)", ward, "cox")
 
 

@@ -126,7 +126,7 @@ def test_an_unpenalized_map_says_nothing_of_a_region_with_no_rows(option):
 
 def test_an_unpenalized_map_refuses_a_region_of_no_weight():
     data = {"r": list("ABC") * 20, "y": np.arange(60.0), "w": [1, 0, 1] * 20}
-    with pytest.raises(GPLSIAMError, match="no row bears on"):
+    with pytest.raises(GPLSIAMError, match="no informative row"):
         gam(
             "y ~ s(r, bs='mrf', fx=True, xt={'nb': {'A': 'B', 'B': 'C', 'C': []}})",
             data,

@@ -21,8 +21,8 @@ from gplsiam.data.table import Table, with_columns
 from gplsiam.errors import GPLSIAMError, count_rows, listing, warn
 from gplsiam.formula.limits import check_cells
 
-# Chebyshev's nodes for the half-life of `ewma()`. So many give any other to about four digits, also
-# just after a long gap, where the mean turns sharply from the newest value to the older ones.
+# Chebyshev's nodes for the half-life of `ewma()`. This many give any other to about four digits,
+# also just after a long gap, where the mean turns sharply from the newest value to the older ones.
 HALF_LIFE_NODES = np.polynomial.chebyshev.chebpts1(48)
 _HALF_LIVES = (0.15, 200.0)  # steps
 _TICKS = 10_000  # in a step, since pandas counts time in whole ones

@@ -37,7 +37,7 @@ def with_predecessors(
 ) -> Frame:
     """Link the `kept` rows of a table, across those that are absent, left out or of no weight.
 
-    So many rows were `skipped` between the first row of the table and the second.
+    `skipped` counts the rows between the first row of the table and the second.
     """
     positions = np.arange(frame.n) if kept is None else kept
     places = frame.columns.get("place", positions + skipped * (positions > 0))
@@ -81,7 +81,7 @@ def starts(table: Table, ar_start: Any) -> Array:
 
 
 def correlations(rho: float, steps: Array) -> Array:
-    """Return the correlation of each row with one so many `steps` before it; 0 steps mean none."""
+    """Return the correlation of each row with the one `steps` before it; 0 steps mean none."""
     is_linked = (steps > 0) & (steps < APART)
     return np.asarray((rho if steps.max(initial=0) <= 1 else rho**steps) * is_linked)
 

@@ -37,7 +37,7 @@ from gplsiam.likelihoods.units import in_memory
 # Of the variance of the time among events. Estimates then lie within about its root, in standard
 # errors, of those with a spell for every event.
 _LOST = 2.5e-4
-# Spells stop short of that at so many episodes, unless they are still very few.
+# Spells stop short of that at this many episodes, unless they are still very few.
 _MOST_EPISODES = 400_000
 _FEWEST_SPELLS = 10
 # Where subjects follow courses of their own, no cut suits them all, and spells may lose this much.

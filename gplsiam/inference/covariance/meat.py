@@ -23,7 +23,7 @@ from gplsiam.linalg.mixed import as_dense, cross
 class Sandwich:
     """Variances are measured from the rows: up to `maxlags` apart, or within any clusters.
 
-    If it `counts` weights, a row stands for so many independent ones.
+    If it `counts` weights, a row of weight w stands for w independent ones.
     """
 
     maxlags: int = 0

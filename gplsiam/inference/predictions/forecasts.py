@@ -83,7 +83,7 @@ class Outlook:
         return np.asarray(np.clip(moved, *self.estimate.family.bounds))
 
     def limits(self, reach: Any) -> list[Array]:
-        """Return those that lie so many standard deviations out."""
+        """Return those that lie a given number of standard deviations out."""
         unknown = np.sqrt(1 - self.memory**2)
         return self._predictive.limits(reach, self.memory * self.scores, unknown)
 

@@ -23,7 +23,7 @@ from gplsiam.inference.covariance.meat import Sandwich
 from gplsiam.inference.survival.cox_fit import CoxFit
 
 CELLS = 4_000_000  # numbers in the arrays of one batch
-# Each event is a step of its own up to so many subjects × steps. Beyond, the events are many and
+# Each event is a step of its own up to this many subjects × steps. Beyond, the events are many and
 # each is slight, and a step errs only by the square of the hazard in it.
 _EXACT = 2_000_000
 _FEWEST_STEPS = 24
@@ -109,7 +109,7 @@ class Steps:
     def of(cls, follow_up: FollowUp, times: Array, is_fine: bool, nodes: int = 1) -> Self:
         """Cut at the times and between the spells; if it `is_fine`, between the events too.
 
-        Each subject is followed at so many `nodes` of its frailty.
+        Each subject is followed at several `nodes` of its frailty.
         """
         events, lasts = follow_up.event_times, follow_up.spells[2]
         limits = times + tie_tolerance(times, events)

@@ -95,7 +95,7 @@ def on_data(training: Training, response: Response, family: Likelihood) -> list[
     if len(variable.levels or ()) == 2 and not family.categories and variable.levels:
         notes.append(f"The event is {variable.name} = {variable.levels[1]!r}.")
     if weighting := getattr(family, "weighting", None):
-        meaning = "the mean of so many counts" if weighting == "mean" else "a count seen so often"
+        meaning = "the mean of that many counts" if weighting == "mean" else "seen that many times"
         notes.append(f"For theta, the weights say that {variable.name} is {meaning}.")
     if not response.whole and weighting != "repeats":
         notes.append(
@@ -112,7 +112,7 @@ def on_weights(encoder: Encoder, response: Response, family: Likelihood) -> list
     is_single = response.binary or response.integer or not family.has_variance
     is_suspect = (is_single and not family.has_scale) or _SAMPLING.search(encoder.weights.name)
     return [
-        "The weights look like sampling weights, but count here as so many rows or as precisions, "
+        "The weights look like sampling weights, but are read here as frequencies or precisions, "
         "which misleads errors and smoothness. For a survey, use design=SurveyDesign(weights=...)."
     ] * bool(is_suspect)
 
@@ -136,7 +136,7 @@ def on_fit(outcome: Outcome, source: Source) -> list[str]:
     notes += _on_levels(estimate)
     if outcome.dropped:
         notes.append(
-            "Dropped, since other terms already span it or no row bears on it: "
+            "Dropped, since other terms already span it or the data cannot estimate it: "
             f"{', '.join(outcome.dropped)}."
         )
     if linear.aliases is not None and any(":" in name for name in outcome.dropped):

@@ -132,7 +132,7 @@ class Ewma(Index):
 
 
 def rate_limits(direction: Array, reach: float) -> tuple[float, float]:
-    """Return the least and the greatest rate within so many radians."""
+    """Return the least and the greatest rate within a given angle, in radians."""
     angle = np.arcsin(direction[1]) + np.array([reach, -reach])
     low, high = rate_at(np.sin(np.clip(angle, -np.pi / 2, np.pi / 2)))
     return float(low), float(high)

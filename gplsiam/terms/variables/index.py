@@ -31,7 +31,7 @@ _RIDGE = 1e-3  # penalized weights may have collinear covariates, or more of the
 _FEWEST_ROWS = 5  # beyond one for each free weight
 _MOST_NAMED = 8  # weights in the title of an axis
 LIKELY = 5  # combinations of many penalized covariates that are tested in full
-_PENALIZED_AS = 10  # so many free weights, in the rows that they need
+_PENALIZED_AS = 10  # a penalized index needs the rows of this many free weights
 
 
 @frozen(kw_only=True)

@@ -61,7 +61,7 @@ def _spread(ordered: Array) -> tuple[float, float, float]:
     # Rows tied at the median are left out, or a mostly constant covariate would have no spread.
     ties = int(ordered.searchsorted(median, "right") - ordered.searchsorted(median))
     place = min(ties + int(_QUANTILE * (n - 1 - ties)), n - 1)
-    # The nearest rows are neighbours, so that quantile is the least reach of any run of so many.
+    # The nearest rows are neighbours, so that quantile is the least reach of any run that long.
     reaches = np.maximum(median - ordered[: n - place], ordered[place:] - median)
     farthest = max(median - ordered.item(0), ordered.item(-1) - median)
     return median, reaches.item(reaches.argmin()) / _NORMAL_QUANTILE, farthest
