@@ -1,7 +1,6 @@
 """The model and `gam`: where a formula meets its data."""
 
 import inspect
-import re
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -181,9 +180,8 @@ class GPLSIAM:
         noise = NoiseOptions(rho, ar_start, Timeline.of(time, series, freq), dispersion)
         chosen = as_family(family, link)
         table = Table(data)
-        words = re.findall(r"\w+", " ".join(map(str, [formula, dispersion, subset])))
-        given["context"] = {word: scope[word] for word in words if word in scope}
-        recipe = Recipe(gam, table.whole if table.is_lazy else table.whole.copy(deep=False), given)
+        whole = table.whole if table.is_lazy else table.whole.copy(deep=False)
+        columns = table.names
         formulas, chosen = parse_formulas(formula, dispersion, table, chosen, scope)
         if chosen.causes and offset is not None:
             raise GPLSIAMError(
@@ -195,6 +193,7 @@ class GPLSIAM:
         if isinstance(family, str) and "cox.ph" in family:
             formulas, table, rows = with_event_from_weights(formulas, table, rows)
         written, table, training = read_data(formulas, table, scope, chosen, rows, smoothing, noise)
+        recipe = Recipe.of(gam, whole, given, scope, columns, training.encoder.reader.scope)
 
         survey = None
         if design is not None:

@@ -259,9 +259,10 @@ class _Speller:
             names = self._matrix(display(source), value)
         elif np.iterable(value) and not isinstance(value, str):
             names = list(value)
-            # A Series or a long array of text is a column, which the reader will refuse.
             if not all(isinstance(name, str) for name in names) or isinstance(value, pd.Series):
                 return None
+            if len(names) == len(self._table) and not self._table.names.keys() >= set(names):
+                return None  # a label for each row
             for name in names:
                 self._table.column(name)
         else:

@@ -1,13 +1,17 @@
 """Call `gam` again, on other rows or with other terms, so that it starts at the fit at hand."""
 
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from gplsiam._frozen import frozen
 from gplsiam._typing import Array
+from gplsiam.data.encoding.encoder import Encoder
+from gplsiam.data.expressions.capture import holds_rows, snapshot
 from gplsiam.data.subset import Conditions
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
@@ -17,6 +21,7 @@ from gplsiam.storage.record import Record
 T = TypeVar("T")
 
 _BY_ROW = ("weights", "offset", "subset", "groups", "ar_start")
+_CHANGEABLE = list | dict | set | np.ndarray | pd.Series
 
 
 class AtHand(dict[str, Any]):
@@ -34,6 +39,32 @@ class Recipe:
     gam: Callable[..., Any]
     data: Any
     arguments: Mapping[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        gam: Callable[..., Any],
+        data: Any,
+        given: Mapping[str, Any],
+        scope: Mapping[str, Any],
+        columns: Container[str],
+        copied: Mapping[str, Any],
+    ) -> "Recipe":
+        """Keep a call, with copies of the variables that it names. Some are already `copied`."""
+        text = " ".join(str(given[name]) for name in ("formula", "dispersion", "subset"))
+        context = dict(copied)
+        for word in {word for word in re.findall(r"\w+", text) if word in scope} - context.keys():
+            value = scope[word]
+            if not isinstance(value, _CHANGEABLE):
+                context[word] = value
+            elif word not in columns:
+                context[word] = snapshot(value)
+        kept = {
+            name: snapshot(given[name])
+            for name in ("formula", "knots", "series")
+            if given[name] is not None
+        }
+        return cls(gam, data, {**given, **kept, "context": context})
 
     def fit(self, rows: Array | None = None, at_hand: Record | None = None, **changes: Any) -> Any:
         """Return the results on the marked `rows`, with some arguments changed."""
@@ -53,16 +84,8 @@ class Recipe:
 
     def require_named_rows(self, record: Record) -> None:
         """Refuse to go to other rows with an array that belongs to these."""
-        columns, reader = Table(self.data).names, record.encoder.reader
-        variables = record.encoder.response, *record.encoder.variables.values()
-        read = {
-            reader.origin(display(name)) for name in reader.columns(v.source for v in variables)
-        }
-        if outside := sorted(read - set(columns)):
-            raise GPLSIAMError(
-                f"{outside[0]} comes from an array beside the data, which other rows cannot share. "
-                "Put it in the data, and fit again."
-            )
+        table = Table(self.data)
+        columns = table.names
         for name in _BY_ROW:
             value = self.arguments.get(name)
             is_named = isinstance(value, list | tuple) and all(
@@ -73,6 +96,25 @@ class Recipe:
                     f"{name}= was given as an array, which other rows cannot share. Put it in the "
                     "data, and fit with the column's name."
                 )
+        if outside := _from_outside(record.encoder, table, self.arguments["context"]):
+            raise GPLSIAMError(
+                f"{outside[0]} comes from an array beside the data, which other rows cannot share. "
+                "Put it in the data, and fit again."
+            )
+
+
+def _from_outside(encoder: Encoder, table: Table, context: Mapping[str, Any]) -> list[str]:
+    """Return the names and expressions that take values for the rows from the caller's scope."""
+    reader = encoder.reader
+    modelled = reader.columns(v.source for v in (encoder.response, *encoder.variables.values()))
+    names = [name for name in reader.columns(reader.readings) if name in (*modelled, *context)]
+    found = sorted({reader.origin(display(name)) for name in names} - set(table.names))
+    expressions = (each for each in reader.readings.values() if not each.portable)
+    return found + [
+        display(each.source)
+        for each in expressions
+        if any(holds_rows(value, len(table)) for value in each.captured(reader.scope))
+    ]
 
 
 def in_parallel(task: Callable[[Any], T], jobs: Iterable[Any], n_jobs: int | None) -> list[T]:

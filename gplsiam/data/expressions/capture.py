@@ -1,6 +1,7 @@
 """Keep the caller's values and functions as they were when the model was made."""
 
 import copy
+from collections.abc import Mapping
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -44,7 +45,7 @@ class Absent:
 
 def snapshot(value: Any, depth: int = 0) -> Any:
     """Return a copy that later changes in the caller's variables do not reach."""
-    if isinstance(value, ModuleType | type) or (callable(value) and by_name(value)):
+    if isinstance(value, ModuleType | type | Snapshot) or (callable(value) and by_name(value)):
         return value
     if isinstance(value, FunctionType):
         if depth > _MOST_NESTED_FUNCTIONS or is_transform(value):
@@ -58,6 +59,25 @@ def snapshot(value: Any, depth: int = 0) -> Any:
     except Exception:
         # An open file or a lock cannot be copied. The reader's check values still guard it.
         return value
+
+
+def holds_rows(value: Any, n: int, depth: int = 0) -> bool:
+    """Tell whether a copied value is, holds or reads something with an entry for `n` rows."""
+    if isinstance(value, ModuleType | type | str) or depth > _MOST_NESTED_FUNCTIONS:
+        return False
+    if isinstance(value, list | tuple) or getattr(value, "shape", None):
+        if len(value) >= n:
+            return True
+        parts = value if isinstance(value, list | tuple) else []
+    elif isinstance(value, FunctionType):
+        read = _names(value.__code__) & value.__globals__.keys()
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        parts = [*map(value.__globals__.get, read), *cells, *(value.__defaults__ or ())]
+    else:
+        parts = list(
+            (value if isinstance(value, Mapping) else getattr(value, "__dict__", {})).values()
+        )
+    return any(holds_rows(part, n, depth + 1) for part in parts)
 
 
 def _frozen(function: FunctionType, depth: int) -> FunctionType:

@@ -1,6 +1,7 @@
 """How one expression is evaluated: the same way on every table, or not at all."""
 
 import copy
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -23,6 +24,7 @@ from gplsiam.formula.spelling import display
 
 Inputs = Mapping[str, pd.Series]
 
+_WRONG_CALL = re.compile(r"(?:keyword|positional|multiple values for) argument")
 _CHECK_ROWS = 33
 SHARED = 5  # rows that a label must have, lest it name one of them
 _COMMON = 0.1  # and its share of all rows, lest it name a subject who has several
@@ -200,7 +202,7 @@ class Reading:
     def remember(self, inputs: Inputs, scope: Mapping[str, Any]) -> None:
         """Note the dtypes of training and, if the caller's objects take part, some check values."""
         self.dtypes = {name: series.dtype for name, series in inputs.items()}
-        if not self.portable or all(map(pd.api.types.is_scalar, self._captured(scope))):
+        if not self.portable or all(map(pd.api.types.is_scalar, self.captured(scope))):
             return
         try:
             made_up = {name: _made_up(inputs[name], j) for j, name in enumerate(self.columns)}
@@ -210,7 +212,7 @@ class Reading:
 
     def require_present(self, scope: Mapping[str, Any]) -> None:
         """Refuse an expression for which a loaded model lacks the code, or the leave to run it."""
-        for value in self._captured(scope):
+        for value in self.captured(scope):
             if isinstance(value, Absent):
                 value()
         if self.is_blocked:
@@ -233,7 +235,8 @@ class Reading:
                     "to: a function or variable in it has changed. Restore it, or fit again."
                 )
 
-    def _captured(self, scope: Mapping[str, Any]) -> list[Any]:
+    def captured(self, scope: Mapping[str, Any]) -> list[Any]:
+        """Return the caller's objects that take part."""
         code = compiled(self.code)
         names = [*(name for name in code.values if name not in self.columns), *code.functions]
         return [scope[name] for name in names if name in scope and scope[name] is not np]
@@ -264,7 +267,7 @@ class Reading:
 
     def _explained(self, error: GPLSIAMError, columns: Mapping[str, Column]) -> GPLSIAMError:
         """Blame a column of text for a failed calculation."""
-        if isinstance(error.__cause__, TypeError):
+        if isinstance(error.__cause__, TypeError) and not _WRONG_CALL.search(str(error)):
             for name in self.columns:
                 if columns[name].kind == "text":
                     blamed = text_error(name, list(columns[name].values.categories), f"({error})")
