@@ -1,10 +1,12 @@
 """The exponential families and their quasi versions. Log-likelihoods are those of R's `glm`."""
 
-from typing import Any
+from dataclasses import field, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy
 
+from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.families.base import UNIT_LINKS, Family, y_log_ratio
 
@@ -100,7 +102,14 @@ class QuasiPoisson(Family):
         return y + 0.5 * min(mean, 1.0)
 
 
+@frozen
 class Poisson(QuasiPoisson):
+    """`weighting` says what a weight w means: that y is the "mean" of w counts, or a count that
+    "repeats" w times, as in R. The two give the same equations for the mean.
+    """
+
+    weighting: str | None = field(default=None, kw_only=True)
+
     name = "poisson"
     has_distribution = True
     discrete = True
@@ -117,7 +126,22 @@ class Poisson(QuasiPoisson):
 
     def chance_of(self, y: Array, mu: Array, weights: Array, scale: float) -> Array | float:
         """Every summary asks for the chance of zero, and need not import `scipy.stats` for it."""
-        return super().chance_of(y, mu, weights, scale) if np.any(y) else np.exp(y - mu * weights)
+        if np.any(y):
+            return super().chance_of(y, mu, weights, scale)
+        return np.asarray(np.exp(y - mu * self._counts(weights)))
+
+    def tails(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Any, Array]:
+        return super().tails(y, mu, self._counts(weights), scale)
+
+    def quantile(self, level: Array, mu: Array, weights: Array, scale: float) -> Array:
+        return super().quantile(level, mu, self._counts(weights), scale)
+
+    def _counts(self, weights: Array) -> Array:
+        """Return how many counts each y is the mean of."""
+        return np.ones_like(weights) if self.weighting == "repeats" else weights
+
+    def for_response(self, is_integer: bool, is_weighted: bool) -> Self:
+        return replace(self, weighting="repeats" if is_integer else "mean") if is_weighted else self
 
 
 class QuasiBinomial(Family):

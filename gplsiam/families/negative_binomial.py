@@ -14,13 +14,10 @@ from gplsiam.families.exponential import Poisson
 
 @frozen
 class NegativeBinomial(Poisson):
-    """`weighting` says what a weight w means: that y is the "mean" of w counts, or a count that
-    "repeats" w times, as in mgcv. The two give the same equations for the mean, and another θ.
-    """
+    """Its `weighting` changes the estimate of θ."""
 
     theta: float = 1.0
     fixed: bool = False
-    weighting: str | None = None
 
     name = "negative_binomial"
     parameter = "theta"
@@ -46,19 +43,6 @@ class NegativeBinomial(Poisson):
         return scipy.stats.nbinom(self.theta * weights, self.theta / (self.theta + mu))
 
     chance_of = Family.chance_of
-
-    def tails(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Any, Array]:
-        return super().tails(y, mu, self._counts(weights), scale)
-
-    def quantile(self, level: Array, mu: Array, weights: Array, scale: float) -> Array:
-        return super().quantile(level, mu, self._counts(weights), scale)
-
-    def _counts(self, weights: Array) -> Array:
-        """Return how many counts each y is the mean of."""
-        return np.ones_like(weights) if self.weighting == "repeats" else weights
-
-    def for_response(self, is_integer: bool, is_weighted: bool) -> Self:
-        return replace(self, weighting="repeats" if is_integer else "mean") if is_weighted else self
 
     @property
     def free(self) -> Array:

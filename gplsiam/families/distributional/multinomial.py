@@ -73,7 +73,7 @@ class Multinomial(Distributional):
             )
         note = (
             f"Each predictor is the log odds of a class against {variable.name} = {labels[0]!r}. "
-            "A class that is not shown has no rows."
+            "Any class without rows is left out."
         )
         family = replace(self, values=tuple(values.tolist()), labels=tuple(labels))
         return Distributional.prepared(family, source, variable)._replace(notes=(note,))

@@ -69,8 +69,8 @@ class Ordinal(Distributional):
                 f"{listing(labels)}. An empty category has no cut point; leave out R=."
             )
         notes = [
-            f"The categories are {' < '.join(map(str, labels))}. Any other has no rows, and no cut "
-            "point."
+            f"The categories are {' < '.join(map(str, labels))}. Any category without rows is "
+            "left out."
         ]
         ranks = tuple(variable.ranks[int(v)] for v in values) if variable.ranks else ()
         family = replace(self, values=tuple(values.tolist()), labels=tuple(labels), ranks=ranks)

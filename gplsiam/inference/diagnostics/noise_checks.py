@@ -74,6 +74,15 @@ class Noise:
                     term_pulls[each.rows] = each.pulls(i)
         return cls(estimate, rows, rows["place"], residuals, leverage, eta, pulls)
 
+    @property
+    def is_tabulated(self) -> bool:
+        """Whether a row stands for several, so that its residual is no single draw."""
+        return getattr(self.estimate.family, "weighting", None) == "repeats"
+
+    @property
+    def _frequencies(self) -> Array:
+        return self.rows.weights if self.is_tabulated else np.ones(self.rows.n)
+
     def serial_correlation(self) -> float | None:
         """Return the correlation of neighbouring rows, if it matters."""
         (products,) = lagged_products(self.residuals, self.places, 1)
@@ -91,26 +100,31 @@ class Noise:
 
     def overdispersion(self) -> float | None:
         """Return the variance over that of a family with a fixed scale, if that matters."""
-        excess = self.residuals**2 - (1 - self.leverage)
-        dispersion = 1 + excess.sum() / (1 - self.leverage).sum()
+        counts = self._frequencies
+        expected = 1 - self.leverage / np.maximum(counts, 1)
+        excess = self.residuals**2 / counts - expected
+        dispersion = 1 + counts @ excess / (counts @ expected)
         # Capped, since the heavy tail of overdispersion would swell its own error.
         capped = np.minimum(excess, _REACH**2)
-        is_clear = capped.sum() > _CLEAR_Z * np.sqrt(len(capped) * capped.var())
+        total = counts @ capped
+        is_clear = total > _CLEAR_Z * np.sqrt(counts @ (capped - total / counts.sum()) ** 2)
         return float(dispersion) if dispersion > _LEAST_DISPERSION and is_clear else None
 
     def missed_zeros(self) -> tuple[float, float] | None:
         """Return the share of zeros that is seen and the one expected, if they differ."""
         fitted = predictor.distribution_of(self.estimate, self.rows, self.eta[None])
         chances = fitted.chance_of(np.zeros(self.rows.n))
-        seen, expected = np.mean(self.rows["y"] == 0), chances.mean()
+        counts = self._frequencies
+        shares = counts / counts.sum()
+        seen, expected = shares @ (self.rows["y"] == 0), shares @ chances
         if self.estimate.is_integrated:
             # Small levels are like the population, and large ones like their fitted effects.
             rows = as_new(self.estimate, self.rows, frozenset())
             one = predictor.distribution_of(self.estimate, rows)
             variances = new_variances(self.estimate, rows)[0]
             mixture = Mixture(one.family, one.etas, one.sizes, one.scale, variances)
-            expected = np.median([seen, expected, mixture.chance_of(np.zeros(rows.n)).mean()])
-        se = np.sqrt(chances @ (1 - chances) + 1) / self.rows.n
+            expected = np.median([seen, expected, shares @ mixture.chance_of(np.zeros(rows.n))])
+        se = np.sqrt(counts @ (chances * (1 - chances)) + 1) / counts.sum()
         return (
             (float(seen), float(expected))
             if abs(seen - expected) > max(_CLEAR_Z * se, _LEAST_ZEROS)

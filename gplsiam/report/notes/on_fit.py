@@ -94,9 +94,12 @@ def on_data(training: Training, response: Response, family: Likelihood) -> list[
         notes.append(_on_timeline(timeline))
     if len(variable.levels or ()) == 2 and not family.categories and variable.levels:
         notes.append(f"The event is {variable.name} = {variable.levels[1]!r}.")
-    if weighting := getattr(family, "weighting", None):
-        meaning = "the mean of that many counts" if weighting == "mean" else "seen that many times"
-        notes.append(f"For theta, the weights say that {variable.name} is {meaning}.")
+    weighting = getattr(family, "weighting", None)
+    if weighting and family.params:
+        meaning = (
+            "exposures, over which the response is a rate" if weighting == "mean" else "frequencies"
+        )
+        notes.append(f"For theta, the weights are read as {meaning}.")
     if not response.whole and weighting != "repeats":
         notes.append(
             f"{variable.name} times the weight is not a whole count in every row, as the "

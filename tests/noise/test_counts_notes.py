@@ -1,0 +1,46 @@
+"""Notes and residuals of counts with frequency weights, and of an uneven θ."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from gplsiam import gam, load
+
+
+def counts(kind, n=6000):
+    random = np.random.default_rng(0)
+    x = random.integers(6, size=n)
+    mean = np.exp(0.3 + 0.2 * x) * (random.gamma(2, 0.5, n) if kind == "wide" else 1)
+    y = random.poisson(mean) * (random.random(n) > (0.2 if kind == "zeros" else 0))
+    return pd.DataFrame({"x": x, "y": y})
+
+
+@pytest.mark.parametrize("kind", ["sound", "wide", "zeros"])
+def test_a_table_of_counts_has_the_notes_of_its_rows(kind):
+    rows = counts(kind)
+    table = rows.value_counts().sort_index().reset_index()
+    found = gam("y ~ x", table, "poisson", weights="count").notes
+    expected = gam("y ~ x", rows, "poisson").notes
+    assert [note for note in found if "sampling weights" not in note] == list(expected)
+    assert bool(expected) == (kind != "sound")
+
+
+def test_a_frequency_does_not_narrow_the_distribution_of_a_row(tmp_path):
+    rows = counts("sound", 500).assign(w=9)
+    weighted = gam("y ~ x", rows, "poisson", weights="w")
+    assert 0.9 < weighted.resid_quantile(seed=0).std() < 1.1
+    weighted.save(tmp_path / "model")
+    for res in (weighted, load(tmp_path / "model")):
+        limits = res.get_prediction(rows[:1].assign(x=5)).summary_frame(obs=True)
+        assert_allclose(limits[["obs_ci_lower", "obs_ci_upper"]].iloc[0], [0, 8], atol=1)
+
+
+@pytest.mark.parametrize("theta", [2, 50])
+def test_an_uneven_theta_gets_a_note(theta):
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": random.random(3000), "g": np.repeat(["a", "b"], [300, 2700])})
+    size = np.where(rows["g"] == "a", theta, 50)
+    rows["y"] = random.poisson(np.exp(4 + rows["x"]) * random.gamma(size, 1 / size))
+    notes = str(gam("y ~ x + g", rows, "nb").notes)
+    assert ("spread of the residuals varies with g" in notes) == (theta == 2)
