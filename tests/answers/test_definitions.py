@@ -38,9 +38,9 @@ def test_a_slope_leaves_out_jumps_in_any_dtype(people, dtype, more):
     assert_allclose(res.slope("age")["estimate"], res.params["I(age / 10)"] / 10, rtol=1e-4)
 
 
-@pytest.mark.parametrize("term", ["I(x > 0)", "cut(x, 3)"])
+@pytest.mark.parametrize("term", ["I(x > 0)", "cut(x, 3)", "np.floor(3 * x)"])
 def test_a_step_function_has_no_slope(people, term):
-    with pytest.raises(GPLSIAMError, match="step function"):
+    with pytest.raises(GPLSIAMError, match="has no slope"):
         gam(f"y ~ {term}", people).slope("x")
 
 

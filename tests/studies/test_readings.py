@@ -380,13 +380,3 @@ def test_sizes_are_refused_before_they_are_allocated(rows):
     ):
         with pytest.raises(GPLSIAMError, match="would hold"):
             call()
-
-
-@pytest.mark.parametrize("outer", ["C", "factor"])
-def test_a_factor_of_a_factor_keeps_its_reference_and_coding(rows, outer):
-    for inner in ("relevel(g, 'r')", "C(g, contr.sum)"):
-        nested, alone = (gam(f"y ~ {term}", rows) for term in (f"{outer}({inner})", inner))
-        assert_allclose(nested.params, alone.params)
-        assert_allclose(nested.predict(rows.head(2)), alone.predict(rows.head(2)))
-    mean = rows["y"][rows["g"] == "r"].mean()
-    assert gam(f"y ~ {outer}(relevel(g, 'r'))", rows).params["Intercept"] == pytest.approx(mean)

@@ -24,6 +24,7 @@ from gplsiam.errors import GPLSIAMError, listing, suggestion
 from gplsiam.formula.spelling import alias, display
 
 _RUNNING = re.compile(r"\.(?:rolling|ewm)\([^()]*\)\.(?:mean|median|min|max)\(\)")
+_FACTOR_CALLS = r"(?:(?:C|factor|as[._]factor|relevel)\()*"
 _LONGEST_WINDOW = 1_000
 
 
@@ -146,6 +147,11 @@ class Change:
         """Return a variable that is the column itself, as levels if it is ever read so."""
         name = self._latest(name)
         found = [each for each in self.variables.values() if each.name == name]
+        found += [
+            each
+            for each in self.variables.values()
+            if _is_factor_of(name, each) and "labels=" not in each.name.replace(" ", "")
+        ]
         return max(found, key=lambda each: each.levels is not None, default=None)
 
     def _latest(self, name: str) -> str:
@@ -156,10 +162,7 @@ class Change:
         """Tell whether the model knows the column only by its levels."""
         readers = [each for each in self.variables.values() if name in self._reads(each)]
         # `x > 0` and `cut(x)` have levels, but x itself may take any value.
-        wrapped = (name, f"C({name}", f"factor({name}", f"as_factor({name}", f"as.factor({name}")
-        return any(
-            each.levels and each.name.split(",")[0].rstrip(")") in wrapped for each in readers
-        )
+        return any(_is_factor_of(name, each) for each in readers)
 
     def present(self, frame: Frame, name: str) -> pd.Series:
         """Return a column's values in some rows, as the user had them."""
@@ -240,6 +243,8 @@ class Change:
         leaves it out.
         """
         exact = Change(_in_double_precision(self._encoder), self.names)
+        # A factor has only jumps, and a step could leave its levels.
+        exact.variables = {key: each for key, each in exact.variables.items() if not each.levels}
         shares = (-1, -0.5, 0, 0.5, 1)
         near = [exact.applied(frame, {name: partial(raised, each * step)}) for each in shares]
         moved = {
@@ -248,6 +253,12 @@ class Change:
             if not variable.levels
         }
         return with_values(self._encoder, frame, moved)
+
+
+def _is_factor_of(name: str, variable: Variable) -> bool:
+    """Tell the likes of `g`, `C(g, contr.sum)` and `relevel(factor(g), "b")`."""
+    pattern = _FACTOR_CALLS + re.escape(name) + r"(?:[,)]|$)"
+    return bool(variable.levels and re.match(pattern, variable.name))
 
 
 def raised(step: Any, values: pd.Series) -> pd.Series:

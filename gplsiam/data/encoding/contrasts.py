@@ -13,7 +13,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 
 from gplsiam._frozen import frozen
 from gplsiam._typing import Array
-from gplsiam.data.encoding.variables import Variable, key
+from gplsiam.data.encoding.variables import Variable, key, named_level
 from gplsiam.data.frame import Frame
 from gplsiam.errors import GPLSIAMError
 from gplsiam.formula.grammar import Product
@@ -176,6 +176,9 @@ def coding(variable: Variable, name: str, reduced: bool, contrasts: Any = None) 
         names = tuple(f"{name}[{field}]" for field in variable.fields)
         return Coding(variable.key, names or (name,))
     levels = list(variable.levels)
+    base = contrasts.base if isinstance(contrasts, TreatmentContrasts) else None
+    if "contr.treatment" in name and isinstance(base, int | float | str):
+        contrasts = TreatmentContrasts(named_level(name, variable.levels, base, "base"))
     try:
         if isinstance(contrasts, type):
             contrasts = contrasts()

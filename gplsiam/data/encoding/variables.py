@@ -183,8 +183,8 @@ def decide(role: Role, source: str, census: Census, n: int) -> Variable:
         is_date, is_flag = census.kind == "date", census.kind == "flags"
         return Variable(role, source, None, census.fields, is_date, is_flag=is_flag)
     levels = _ordered(source, census, census.levels)
-    if census.factor and census.factor.reference is not None:
-        first = _reference(source, levels, census.factor.reference)
+    for reference in census.factor.references if census.factor else ():
+        first = named_level(source, levels, reference)
         levels = (first, *(level for level in levels if level != first))
     if census.plain_text:
         if role == "response" and lv.looks_numeric(levels):
@@ -216,8 +216,10 @@ def decide(role: Role, source: str, census: Census, n: int) -> Variable:
     )
 
 
-def _reference(source: str, levels: tuple[lv.Level, ...], ref: Any) -> lv.Level:
-    """Find the level that `relevel` names. To R, a number is a position and text is a label."""
+def named_level(
+    source: str, levels: tuple[lv.Level, ...], ref: Any, option: str = "ref"
+) -> lv.Level:
+    """Find the level that an option names. To R, a number is a position and text is a label."""
     shown = {as_r_text(level): level for level in levels}
     if isinstance(ref, str | bool | np.bool_):
         if as_r_text(ref) in shown:
@@ -227,13 +229,14 @@ def _reference(source: str, levels: tuple[lv.Level, ...], ref: Any) -> lv.Level:
         by_place = levels[int(float(ref)) - 1] if ref in range(1, len(levels) + 1) else None
         if by_label is not None and by_place is not None and by_label != by_place:
             raise GPLSIAMError(
-                f"In {display(source)}: ref={ref} may be the level {by_label!r}, or as in R the "
-                f'level at that position, {by_place!r}. Name it in quotes: ref="{by_label}".'
+                f"In {display(source)}: {option}={ref} may be the level {by_label!r}, or as in R "
+                f"the level at that position, {by_place!r}. Name it in quotes: "
+                f'{option}="{by_label}".'
             )
         if (found := by_place if by_label is None else by_label) is not None:
             return found
     raise GPLSIAMError(
-        f"In {display(source)}: ref={ref!r} is none of the levels {listing(levels)}."
+        f"In {display(source)}: {option}={ref!r} is none of the levels {listing(levels)}."
         + suggestion(ref, levels)
     )
 
@@ -253,7 +256,11 @@ def _ordered(source: str, census: Census, seen: frozenset[lv.Level]) -> tuple[lv
         return tuple(sorted(lv.sorted_levels(list(seen)), key=lambda level: level == MISSING))
     if not np.iterable(named):
         raise GPLSIAMError(f"In {display(source)}: levels= must be a list.")
-    order = dict.fromkeys(map(lv.as_level, named))
+    # As in R, levels are matched by their text, so "2" names the level 2.
+    shown = {as_r_text(level): level for level in seen}
+    order = dict.fromkeys(
+        x if x in seen else shown.get(as_r_text(x), x) for x in map(lv.as_level, named)
+    )
     if extra := seen - set(order):
         raise GPLSIAMError(
             f"In {display(source)}: the data has {listing(lv.sorted_levels(list(extra)))}, which "

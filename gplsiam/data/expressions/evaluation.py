@@ -16,7 +16,14 @@ from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.encoding.levels import check_column
 from gplsiam.data.expressions import gaps
-from gplsiam.data.expressions.functions import DEFAULTS, IN_PLACE_OF, RESERVED
+from gplsiam.data.expressions.factors import AsFactor, labels_of, refuse_factors
+from gplsiam.data.expressions.functions import (
+    DEFAULTS,
+    IN_PLACE_OF,
+    RESERVED,
+    TAKE_FACTORS,
+    TAKE_LABELS,
+)
 from gplsiam.data.expressions.lookback import Steps
 from gplsiam.data.expressions.operators import as_float, compare, operate, require_spelling
 from gplsiam.data.expressions.option_names import OPTION_NAMES
@@ -203,6 +210,7 @@ def evaluate(
 
     def call(number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if is_transform(function):
+            refuse_factors(*args)
             call_state = state.setdefault(number + REPEAT * made[number], {})
             made[number] += 1
             return transform(function, args, kwargs, call_state, rows, display(source))
@@ -216,7 +224,7 @@ def evaluate(
         function = next(
             (replacement for other, replacement in IN_PLACE_OF if function is other), function
         )
-        return gaps.call_function(function, args, kwargs, n)
+        return gaps.call_function(function, _for_function(function, args, kwargs), kwargs, n)
 
     def method(number: int, owner: Any, path: tuple[str, ...], /, *args: Any, **kwargs: Any) -> Any:
         # Of `t.dt.day.shift`, all but the method is an attribute.
@@ -227,6 +235,7 @@ def evaluate(
         if steps and len(path) == 1 and (in_time := steps.method(owner, path[0])):
             return in_time(*args, **kwargs)
         if gaps.is_column(owner, n):
+            refuse_factors(*args, *kwargs.values())
             if path[0] in ("isin", "map", "eq", "ne") and args:
                 is_lookup = path[0] == "map" and isinstance(args[0], pd.Series)
                 require_spelling(owner, args[0].index if is_lookup else args[0])
@@ -258,6 +267,19 @@ def evaluate(
         if "truth value of a Series" in reason:
             reason = "write & for 'and', | for 'or', %in% for 'in', and one comparison at a time."
         raise GPLSIAMError(f"Cannot evaluate {display(source)}: {reason}") from error
+
+
+def _for_function(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Sequence[Any]:
+    """Return the arguments with any factor in the form that a function can take."""
+    if function is DEFAULTS["interaction"] and any(
+        isinstance(each, AsFactor) and each.references for each in args
+    ):
+        raise ValueError("it sorts its levels; write relevel(interaction(...), ref=)")
+    if any(function is each for each in TAKE_LABELS):
+        args = list(map(labels_of, args))
+    if not any(function is each for each in TAKE_FACTORS):
+        refuse_factors(*args, *kwargs.values())
+    return args
 
 
 def _check_groups(keys: Sequence[Any], n: int | None) -> None:

@@ -2,7 +2,6 @@
 
 import builtins
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -12,6 +11,7 @@ from formulaic.transforms import TRANSFORMS
 
 from gplsiam._typing import Array
 from gplsiam.data.columns import as_quantity
+from gplsiam.data.expressions import factors
 from gplsiam.data.expressions.factors import AsFactor
 from gplsiam.data.expressions.operators import Vector, as_float, operate, require_spelling
 from gplsiam.data.expressions.r_transforms import cut_into_intervals, natural_spline
@@ -20,24 +20,10 @@ from gplsiam.formula.bars import INTERACTION
 from gplsiam.formula.spelling import R_FUNCTIONS
 
 
-def _categorical(values: Any, contrasts: Any = None, levels: Any = None) -> AsFactor:
-    """Around another factor, as in `C(relevel(g, "b"))`, it keeps what that one asks for."""
-    if not isinstance(values, AsFactor):
-        return AsFactor(values, contrasts, levels)
-    contrasts = values.contrasts if contrasts is None else contrasts
-    if levels is None:
-        return replace(values, contrasts=contrasts)
-    return AsFactor(values.values, contrasts, levels)
-
-
-def _factor(values: Any, levels: Sequence[Any] | None = None) -> AsFactor:
-    return _categorical(values, levels=levels)
-
-
 def _as_numeric(values: Any) -> Any:
     """A factor gives the places of its levels, from 1."""
     if isinstance(values, AsFactor):
-        raise TypeError("as.numeric(factor(x)) depends on which rows are there; use a Categorical")
+        values = factors.with_known_levels(values)
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         codes = pd.Series(values).cat.codes
         return (codes + 1.0).mask(codes < 0)
@@ -144,11 +130,6 @@ def _subset(*conditions: Any) -> Array:
     return np.where((values == 1).all(axis=0), 1.0, np.nan)
 
 
-def _relevel(values: Any, ref: Any) -> AsFactor:
-    values = values if isinstance(values, AsFactor) else AsFactor(values)
-    return replace(values, reference=ref)
-
-
 def _interaction(*columns: Any) -> pd.Categorical:
     """Label each combination that occurs, the same whether an id is held as 2 or as 2.0."""
     codes, found = pd.factorize(pd.MultiIndex.from_arrays(list(map(pd.Series, columns))))
@@ -177,8 +158,8 @@ _UNARY = {
 SUBSET = "subset_"  # the function that makes the rows outside `subset=` missing
 # These keep their meaning whatever the caller has bound to the same name.
 RESERVED: dict[str, Any] = {
-    "C": _categorical,
-    "factor": _factor,
+    "C": factors.categorical,
+    "factor": factors.factor,
     "I": identity,
     "c": _combine,
     "cbind": _cbind,
@@ -188,6 +169,10 @@ RESERVED: dict[str, Any] = {
     R_FUNCTIONS["is.na"]: pd.isna,
     R_FUNCTIONS["is.element"]: _is_element,
 }
+
+# These know what a factor is, and the next ones see its labels. All others refuse it.
+TAKE_FACTORS = (factors.categorical, factors.factor, factors.relevel, identity, _as_numeric, surv)
+TAKE_LABELS = (pd.isna, pd.notna, _is_element, _isin, _interaction)
 
 # These mean what NumPy's do, and know that a condition can be missing.
 IN_PLACE_OF = (
@@ -217,7 +202,7 @@ DEFAULTS: dict[str, Any] = {
     "interaction": _interaction,
     "ns": natural_spline,
     "cut": cut_into_intervals,
-    "relevel": _relevel,
+    "relevel": factors.relevel,
     "Surv": surv,
     "max": partial(_extreme, "max"),
     "min": partial(_extreme, "min"),

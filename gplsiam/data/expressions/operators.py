@@ -1,6 +1,7 @@
 """Arithmetic and comparisons in a formula, where they differ from those of pandas.
 
-Booleans count as 0 and 1, as in R, and integers give way to floats before they overflow.
+Booleans count as 0 and 1, as in R, and integers give way to floats before they overflow. Products
+are in double precision.
 """
 
 import operator
@@ -10,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.data.encoding.levels import check_against
+from gplsiam.data.expressions.factors import labels_of, refuse_factors
 
 _LARGEST_INTEGER = 2.0**62  # with room for the rounding of the floats that foretell it
+_DIGITS = (8, 7, 6, 3)  # significant ones; a float32 keeps any decimal of 6, and a float16 of 3
 
 
 class Vector(tuple[Any, ...]):
@@ -20,6 +23,7 @@ class Vector(tuple[Any, ...]):
 
 def operate(name: str, *operands: Any) -> Any:
     """Apply the function of `operator` that has this name."""
+    refuse_factors(*operands)
     function = getattr(operator, name)
     values = [np.array(each) if isinstance(each, Vector) else each for each in operands]
     kinds = {_kind(value) for value in values}
@@ -28,6 +32,8 @@ def operate(name: str, *operands: Any) -> Any:
     if name == "mul" and kinds == {"b"}:
         return function(*values)
     values = [as_count(value) for value in values]
+    if name in ("mul", "truediv", "pow"):
+        values = list(map(_widened, values))
     has_rows = any(np.ndim(value) for value in values)
     if has_rows and kinds <= {"b", "i", "u"} and name in ("add", "sub", "mul", "pow"):
         rough = function(*map(as_float, values))
@@ -40,7 +46,9 @@ def operate(name: str, *operands: Any) -> Any:
 def compare(name: str, left: Any, right: Any) -> Any:
     """Compare as R does: where either side is missing, so is the result."""
     if name in ("eq", "ne"):
-        require_spelling(*((right, left) if isinstance(left, str) else (left, right)))
+        left, right = labels_of(left), labels_of(right)
+        require_spelling(*((left, right) if np.ndim(left) else (right, left)))
+    refuse_factors(left, right)
     result = getattr(operator, name)(left, right)
     if np.ndim(result) != 1:
         return result
@@ -54,11 +62,16 @@ def compare(name: str, left: Any, right: Any) -> Any:
 
 
 def require_spelling(column: Any, wanted: Any) -> None:
-    """Refuse to look for the label "a" in a column of text that holds it as "A" or "a "."""
-    if np.ndim(column) != 1 or _kind(column) not in "OU":
+    """Refuse to look for "a" in a column that holds it as "A" or "a ", or for 2 where it is "2"."""
+    if np.ndim(column) != 1 or _kind(column) not in "OUiuf":
         return
     wanted = wanted if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]
+    if _kind(column) in "iuf" and _kind(wanted) in "biuf":
+        return
     wanted = pd.Series(wanted).unique() if hasattr(wanted, "dtype") else wanted
+    _require_same_type(column, wanted)
+    if _kind(column) in "iuf":
+        return
     labels = [each for each in wanted if isinstance(each, str)]
     name = str(getattr(column, "name", "A column"))
     if labels and isinstance(column.dtype, pd.CategoricalDtype):
@@ -68,9 +81,41 @@ def require_spelling(column: Any, wanted: Any) -> None:
         check_against(name, pd.Series(column).dropna().unique(), labels)
 
 
+def _require_same_type(column: Any, wanted: Any) -> None:
+    """To R, 2 equals "2", and to pandas it does not."""
+    numbers = [each for each in wanted if _kind(each) in "iuf"]
+    texts = [each for each in wanted if isinstance(each, str)]
+    as_numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").dropna()
+    if not (len(as_numbers) or (numbers and _kind(column) in "OU")):
+        return
+    held = pd.Series(pd.Series(column).dropna().unique(), dtype=object)
+    is_text = np.array([isinstance(each, str) for each in held], bool)
+    if held[~is_text].isin(as_numbers).any():
+        raise ValueError("the column holds numbers, which never equal text; leave out the quotes")
+    if pd.to_numeric(held[is_text], errors="coerce").isin(numbers).any():
+        raise ValueError("the column holds text, which never equals a number; put that in quotes")
+
+
 def _as_truth(value: Any) -> Any:
     """As in R, any number but zero is true."""
     return value if _kind(value) == "b" else compare("ne", value, 0)
+
+
+def _widened(value: Any) -> Any:
+    """Return short floats as the doubles of their shortest decimals, so that 0.7 stays 0.7.
+
+    In single precision, the cube of a year is off by hundreds.
+    """
+    if _kind(value) != "f" or not np.ndim(value) or value.dtype.itemsize >= 8:
+        return value
+    exact = np.asarray(as_float(value))
+    short, wide = f"f{value.dtype.itemsize}", exact.copy()
+    exponents = np.floor(np.log10(np.abs(exact)))
+    for digits in _DIGITS:
+        scale = 10.0 ** np.maximum(digits - 1 - exponents, 0)
+        rounded = np.rint(exact * scale) / scale
+        np.copyto(wide, rounded, where=rounded.astype(short) == exact)
+    return pd.Series(wide, value.index, name=value.name) if isinstance(value, pd.Series) else wide
 
 
 def as_count(value: Any) -> Any:

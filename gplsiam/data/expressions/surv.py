@@ -69,9 +69,11 @@ def as_causes(event: Any) -> pd.Categorical | None:
         levels = list(
             pd.Categorical(event.values).categories if event.levels is None else event.levels
         )
-        return pd.Categorical(
-            event.values, sorted(levels, key=lambda level: level != event.reference)
-        )
+        for reference in event.references:
+            if reference not in levels:
+                raise ValueError(f"ref={reference!r} is none of the levels; name one")
+            levels.insert(0, levels.pop(levels.index(reference)))
+        return pd.Categorical(event.values, levels)
     is_factor = isinstance(getattr(event, "dtype", None), pd.CategoricalDtype)
     return pd.Categorical(event) if is_factor else None
 

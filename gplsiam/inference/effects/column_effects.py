@@ -233,6 +233,11 @@ def slope(
     scenarios = [partial(change.nudged, name=name, step=sign * step * unit) for sign in (1, -1)]
     means = averages(_for_change(estimate, change, scale), population, scenarios, scale)[0]
     slopes = (means[:, :1] - means[:, 1:]) / (2 * step)
+    if not slopes.any():
+        raise GPLSIAMError(
+            f"At these rows, the model changes with {name} only in jumps, so it has no slope. "
+            "Use effect()."
+        )
     return by_group(estimate, population, slopes, [{}], scale, difference)
 
 
