@@ -119,6 +119,8 @@ class Poisson(QuasiPoisson):
         return 1.0
 
     def log_density(self, y: Array, mu: Array, weights: Array, scale: float) -> Array:
+        if self.weighting == "mean":
+            y, mu, weights = y * weights, mu * weights, np.ones(1)
         return weights * (y * np.log(mu) - mu - _log_factorial(y))
 
     def distribution(self, mu: Array, weights: Array, scale: float) -> Any:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from gplsiam import gam, load
+from gplsiam import SurveyDesign, gam, load
 
 
 def counts(kind, n=6000):
@@ -44,3 +44,28 @@ def test_an_uneven_theta_gets_a_note(theta):
     rows["y"] = random.poisson(np.exp(4 + rows["x"]) * random.gamma(size, 1 / size))
     notes = str(gam("y ~ x + g", rows, "nb").notes)
     assert ("spread of the residuals varies with g" in notes) == (theta == 2)
+
+
+@pytest.mark.parametrize("family", ["poisson", "nb", "zip"])
+def test_the_rootogram_of_a_table_is_that_of_its_rows(family):
+    rows = counts("wide", 1000)
+    table = rows.value_counts().reset_index()
+    found = gam("y ~ x", table, family, weights="count").rootogram()
+    assert_allclose(found, gam("y ~ x", rows, family).rootogram(), rtol=1e-3)
+
+
+def test_a_rate_has_the_likelihood_and_the_rootogram_of_its_counts():
+    rows = counts("sound", 500).assign(t=lambda rows: 0.5 + rows.index % 7)
+    rate = gam("I(y / t) ~ x", rows, "poisson", weights="t")
+    count = gam("y ~ x + offset(log(t))", rows, "poisson")
+    assert_allclose([rate.llf, rate.aic], [count.llf, count.aic])
+    assert_allclose(rate.rootogram(), count.rootogram(), rtol=1e-5)
+
+
+def test_a_rootogram_under_a_design_is_about_the_population():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"y": random.poisson(1, 20_000)})
+    rows["w"] = 30 / (1 + 2 * rows["y"])
+    rows = rows[random.random(len(rows)) < 1 / rows["w"]]
+    table = gam("y ~ 1", rows, "poisson", design=SurveyDesign(weights="w")).rootogram(2)
+    assert_allclose(table / len(rows), np.outer([1, 1, 0.5], [1, 1]) / np.e, atol=0.04)

@@ -53,13 +53,25 @@ def ranked(rows: Array, values: Array, **beside: Array) -> pd.DataFrame:
 
 
 def frequencies(estimate: Estimate, frame: Frame, most: int | None) -> pd.DataFrame:
-    """Return how many rows have each count, as `observed` and as `expected`."""
-    size = frame.sizes if estimate.family.takes_trials else np.ones(frame.n)
+    """Return how often each count is `observed` and `expected`.
+
+    A weight is a frequency, unless it is the trials or the exposure of a rate.
+    """
+    family = estimate.family
+    is_rate = family.takes_trials or getattr(family, "weighting", None) == "mean"
+    size = frame.sizes if is_rate else np.ones(frame.n)
+    times = frame.weights / size
+    if "sampling" in frame.columns:
+        times = times / frame["sampling"].mean()
     counts = np.round(frame["y"] * size)
-    most = int(min(np.quantile(counts, 0.99) + 2, _LARGEST_COUNT)) if most is None else most
+    if most is None:
+        most = int(
+            min(np.quantile(counts, 0.99, weights=times, method="inverted_cdf") + 2, _LARGEST_COUNT)
+        )
     distribution = distribution_of(estimate, frame)
-    expected = [distribution.chance_of(count / size).sum() for count in range(most + 1)]
-    observed = np.bincount(np.minimum(counts, most + 1).astype(int), minlength=most + 2)[:-1]
+    expected = [times @ distribution.chance_of(count / size) for count in range(most + 1)]
+    observed = np.bincount(np.minimum(counts, most + 1).astype(int), times, most + 2)[:-1]
+    observed = observed if (times % 1).any() else observed.astype(int)
     return pd.DataFrame({"observed": observed, "expected": expected}).rename_axis("count")
 
 
