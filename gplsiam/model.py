@@ -193,7 +193,8 @@ class GPLSIAM:
         if isinstance(family, str) and "cox.ph" in family:
             formulas, table, rows = with_event_from_weights(formulas, table, rows)
         written, table, training = read_data(formulas, table, scope, chosen, rows, smoothing, noise)
-        recipe = Recipe.of(gam, whole, given, scope, columns, training.encoder.reader.scope)
+        recipe = Recipe(gam, whole, given | {"context": scope})
+        recipe = recipe.detached(columns, training.encoder.reader.scope)
 
         survey = None
         if design is not None:

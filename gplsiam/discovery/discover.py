@@ -70,6 +70,7 @@ class DiscoveredResults(GPLSIAMResults):
         self._require_recipe("stability")
         assert self._search is not None
         task, rows, ours = self._search
+        task = replace(task, recipe=task.recipe.for_workers())
         masks = [rows & ~_drawn(task.recipe, 0.2, [seed, j]) for j in range(n)]
         counts = Counter(
             label
@@ -181,12 +182,13 @@ def discover(
         for k, v in arguments.items()
     }
     recipe = Recipe(gam, table.data.reset_index(drop=True), numbered)
+    recipe = recipe.detached(table.names, {}, keep or "")
     task = Task(recipe, fixed, candidates, limits, progress)
     is_hidden = _drawn(task.recipe, holdout or 0, seed)
     is_spare = _drawn(task.recipe, max(1 - _MOST_ROWS / max((~is_hidden).sum(), 1), 0), [seed, 1])
     found = task.search(rows := ~is_hidden & ~is_spare)
     final = Recipe(gam, table.data, arguments).fit(
-        is_hidden if holdout else None, formula=found.formula
+        is_hidden if holdout else None, formula=found.formula, context=recipe.arguments["context"]
     )
     note = (
         "The terms were chosen on other rows than these, so the p-values owe nothing to the "

@@ -110,7 +110,7 @@ class Checks(FitStatistics):
     def rootogram(self, most: int | None = None) -> pd.DataFrame:
         """Return the `observed` and `expected` frequency of each count up to `most`.
 
-        Of many rows, about 20,000 random ones are taken.
+        Frequency and sampling weights count. Of many rows, about 20,000 random ones are taken.
         """
         family = self._joint.family
         if not family.discrete or why_not_quantile(family, self._record.response):

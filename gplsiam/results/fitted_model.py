@@ -115,13 +115,14 @@ class GPLSIAMResults(Plots, Survival, Forecasts, Explanations, Smooths, RandomEf
             return recipe.fit(at_hand=self._record, data=data)
         if n_jobs in (None, 1):
             return [self.refit(each) for each in data]
-        task = partial(_record_and_rows, replace(recipe, data=None), self._record)
-        return [
-            GPLSIAMResults(
-                record, rows, is_quiet=True, recipe=replace(recipe, data=Table(table).whole)
-            )
-            for table, (record, rows) in zip(data, in_parallel(task, data, n_jobs))
-        ]
+        task = partial(_record_and_rows, replace(recipe.for_workers(), data=None), self._record)
+        fits = []
+        for table, (record, rows) in zip(data, in_parallel(task, data, n_jobs)):
+            # Copies of the caller's functions could not be saved by name.
+            record.encoder.reader.scope.update(self._record.encoder.reader.scope)
+            on_table = replace(recipe, data=Table(table).whole)
+            fits.append(GPLSIAMResults(record, rows, is_quiet=True, recipe=on_table))
+        return fits
 
     def with_data(self, data: Any, **options: Any) -> Self:
         """Return a loaded or unpickled model with its rows, once they prove to be those fitted.

@@ -158,11 +158,18 @@ class Forecasts(Predictions):
         if not origins * horizon < np.nanmax(left[counts]):
             raise GPLSIAMError(
                 f"{origins} origins, {horizon:,} steps apart, leave no rows to fit. Use fewer, or "
-                "a "
-                "shorter horizon."
+                "a shorter horizon."
             )
         task = partial(
-            _scores_from, recipe, self._record, table, counts, left, horizon, alpha, extrapolate
+            _scores_from,
+            recipe.for_workers(),
+            self._record,
+            table,
+            counts,
+            left,
+            horizon,
+            alpha,
+            extrapolate,
         )
         parts = in_parallel(task, horizon * np.arange(1, origins + 1), n_jobs)
         if not (parts := [each for each in parts if len(each)]):

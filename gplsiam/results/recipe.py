@@ -3,6 +3,8 @@
 import numbers
 import re
 from collections.abc import Callable, Container, Iterable, Mapping
+from dataclasses import replace
+from types import FunctionType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +13,7 @@ import pandas as pd
 from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
-from gplsiam.data.expressions.capture import holds_rows, snapshot
+from gplsiam.data.expressions.capture import for_workers, holds_rows, snapshot
 from gplsiam.data.subset import Conditions
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError
@@ -21,7 +23,8 @@ from gplsiam.storage.record import Record
 T = TypeVar("T")
 
 _BY_ROW = ("weights", "offset", "subset", "groups", "ar_start")
-_CHANGEABLE = list | dict | set | np.ndarray | pd.Series
+_CHANGEABLE = list | dict | set | np.ndarray | pd.Series | FunctionType
+_LISTS = ("formula", "knots", "series")
 
 
 class AtHand(dict[str, Any]):
@@ -40,31 +43,29 @@ class Recipe:
     data: Any
     arguments: Mapping[str, Any]
 
-    @classmethod
-    def of(
-        cls,
-        gam: Callable[..., Any],
-        data: Any,
-        given: Mapping[str, Any],
-        scope: Mapping[str, Any],
-        columns: Container[str],
-        copied: Mapping[str, Any],
+    def detached(
+        self, columns: Container[str], copied: Mapping[str, Any], more: str = ""
     ) -> "Recipe":
-        """Keep a call, with copies of the variables that it names. Some are already `copied`."""
-        text = " ".join(str(given[name]) for name in ("formula", "dispersion", "subset"))
-        context = dict(copied)
-        for word in {word for word in re.findall(r"\w+", text) if word in scope} - context.keys():
+        """Return the call with copies of the variables that it names, or that `more` text does.
+
+        Some of those are already `copied`.
+        """
+        given, context = self.arguments, dict(copied)
+        scope = given["context"]
+        text = " ".join(str(given.get(name)) for name in ("formula", "dispersion", "subset"))
+        for word in {each for each in re.findall(r"\w+", f"{text} {more}") if each in scope}:
             value = scope[word]
-            if not isinstance(value, _CHANGEABLE):
-                context[word] = value
-            elif word not in columns:
-                context[word] = snapshot(value)
-        kept = {
-            name: snapshot(given[name])
-            for name in ("formula", "knots", "series")
-            if given[name] is not None
-        }
-        return cls(gam, data, {**given, **kept, "context": context})
+            if word in context or (word in columns and hasattr(value, "__len__")):
+                continue
+            is_copied = isinstance(value, _CHANGEABLE) and word not in columns
+            context[word] = snapshot(value) if is_copied else value
+        kept = {k: snapshot(given[k]) for k in _LISTS if isinstance(given.get(k), list | dict)}
+        return replace(self, arguments={**given, **kept, "context": context})
+
+    def for_workers(self) -> "Recipe":
+        """Return the call as other processes must get it."""
+        context = for_workers(self.arguments["context"])
+        return replace(self, arguments={**self.arguments, "context": context})
 
     def fit(self, rows: Array | None = None, at_hand: Record | None = None, **changes: Any) -> Any:
         """Return the results on the marked `rows`, with some arguments changed."""

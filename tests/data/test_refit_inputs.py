@@ -66,3 +66,15 @@ def test_a_lost_column_is_not_replaced_by_a_variable(rows):
     res = gam("y ~ x", rows, context={"x": rows["t"].to_numpy()})
     with pytest.raises(GPLSIAMError, match="'x' is not in the data"):
         res.refit(rows.drop(columns="x"))
+
+
+def test_other_processes_get_the_variables_of_the_first_fit(rows):
+    notebook = {"np": np, "knot": -1.0, "__name__": "__main__"}
+    exec("def hinge(v): return np.maximum(v - knot, 0)", notebook)
+    res = gam("y ~ hinge(x)", rows.assign(day=rows.index), context=notebook, time="day")
+    scores = res.backtest(5, origins=2)
+    notebook["knot"] = 1.0
+    for fit in res.refit([rows.assign(day=rows.index)] * 2, n_jobs=2):
+        assert_allclose(fit.params, res.params)
+        assert_allclose(fit.predict(rows.assign(day=rows.index)), res.fittedvalues)
+    pd.testing.assert_frame_equal(res.backtest(5, origins=2, n_jobs=2), scores)

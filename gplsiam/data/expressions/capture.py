@@ -30,6 +30,22 @@ class Snapshot:
 
 
 @frozen
+class _Carried(Snapshot):
+    """A snapshot that takes its copies along, which cloudpickle can do."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Carried, (self.original, self.frozen)
+
+
+def for_workers(scope: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a scope whose functions keep their copied variables in another process."""
+    return {
+        name: _Carried(**vars(each)) if isinstance(each, Snapshot) else each
+        for name, each in scope.items()
+    }
+
+
+@frozen
 class Absent:
     """Stands in for something that a formula needs and the loader could not find."""
 

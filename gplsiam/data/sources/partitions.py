@@ -13,6 +13,7 @@ from gplsiam._typing import Array
 from gplsiam.data.encoding.encoder import Encoder
 from gplsiam.data.encoding.reader import Reader
 from gplsiam.data.encoding.variables import Variable
+from gplsiam.data.expressions.capture import for_workers
 from gplsiam.data.expressions.values import Values
 from gplsiam.data.frame import Frame
 from gplsiam.data.series.predecessors import Linking, starts, with_predecessors
@@ -45,6 +46,8 @@ class DaskSource:
         clusters: tuple[str, ...] = (),
         series: Linking | None = None,
     ) -> None:
+        reader = replace(encoder.reader, scope=for_workers(encoder.reader.scope))
+        encoder = replace(encoder, reader=reader)
         sources = [each.source for each in wanted.values()]
         also = [name for name in (*clusters, series and series.ar_start) if name]
         self._whole = data
