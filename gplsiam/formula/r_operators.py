@@ -31,8 +31,8 @@ def _logical(tokens: list[Token]) -> str:
     """In R `&` and `|` bind less tightly than a comparison; in Python they bind more tightly."""
     parts, operators = _split(tokens, _LOGICAL)
     sources = [_arithmetic(part) for part in parts]
-    compares = [any(token in _COMPARISONS for token in part) for part in parts]
-    if not operators or not any(compares):
+    compares = [any(token in (*_COMPARISONS, "%in%") for token in part) for part in parts]
+    if not operators or not any(token in _COMPARISONS for token in tokens):
         return _interleave(sources, operators)
     # With a comparison in every part Python's reading is an error, so only R's can be meant.
     if all(compares):

@@ -14,6 +14,20 @@ from gplsiam.errors import GPLSIAMError
 _ALIAS = re.compile(r"_gplsiam_((?:[0-9a-f]{2})+)_")
 # R's dotted functions, and the identifiers under which they are evaluated.
 R_FUNCTIONS = {"as.numeric": "as_numeric", "is.na": "is_na_", "is.element": "is_element_"}
+# Calls that would mean something else than in R, or fail obscurely, with what to write instead.
+_UNLIKE_R = {
+    r"\bcontr\.\w+\(\d": "leave out the number of levels, as in contr.sum or "
+    'contr.treatment(base="b")',
+    r"\bas_numeric\((?:\w+\()*interaction\(": "its codes would depend on the rows; use a column",
+    r"\binteraction\([^()]*, \w+=(?!=)": "interaction() takes only columns, and no options",
+}
+
+
+def refuse_unlike_r(source: str) -> None:
+    """Refuse the few R idioms that an expression would misread."""
+    for pattern, advice in _UNLIKE_R.items():
+        if "(" in source and re.search(pattern, source):
+            raise GPLSIAMError(f"In {display(source)}: {advice}.")
 
 
 def alias(name: str) -> str:
@@ -52,6 +66,8 @@ def syntax_tree(source: str) -> ast.expr:
         advice = "Put a column name with unusual characters in backticks."
         if ":" in source:
             advice = "Inside a call, write a product as I(a * b)."
+        if re.search(r"\bas\.\w+\(", source):
+            advice = "Of R's conversions, there are as.numeric() and as.factor()."
         if re.search("!(?!=)", source):
             advice = "For R's !, write ~ before a call or brackets, as in ~is.na(x) or ~(x > 0)."
         raise GPLSIAMError(

@@ -25,6 +25,7 @@ _R_NAMES = R_FUNCTIONS | {
     "include.lowest": "include_lowest",
 }
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
+_LONGEST_RANGE = 1_000
 
 
 @frozen
@@ -84,7 +85,8 @@ def _nest(text: str, columns: Collection[str]) -> tuple[list[Token], list[int]]:
             if not opened or _CLOSING[text[opened[-1]]] != token:
                 raise _error_at(text, place, f"Unbalanced brackets: nothing opens this {token!r}.")
             inside = levels.pop()
-            levels[-1].append(Bracket(text[opened.pop()], inside))
+            opening = text[opened.pop()]
+            levels[-1].append(Bracket(opening, _with_ranges(inside) if opening == "(" else inside))
         elif token in ("'", '"', "`"):
             raise _error_at(text, place, f"The quote {token} is never closed.")
         elif token == "#":
@@ -96,6 +98,21 @@ def _nest(text: str, columns: Collection[str]) -> tuple[list[Token], list[int]]:
     if opened:
         raise _error_at(text, opened[-1], "Unbalanced brackets: this one is never closed.")
     return levels[0], tildes
+
+
+def _with_ranges(tokens: list[Token]) -> list[Token]:
+    """Write out R's `1:4`, where it is a whole argument or follows `%in%`."""
+    tokens = list(tokens)
+    for j in reversed([j for j, token in enumerate(tokens) if token == ":" and j]):
+        first, last = str(tokens[j - 1]), join(tokens[j + 1 : j + 2])
+        before = [token for token in tokens[: j - 1] if token != " "][-1:]
+        after = [token for token in tokens[j + 2 :] if token != " "][:1]
+        is_alone = before in ([], [","], ["="], ["%in%"]) and after in ([], [","], ["&"], ["|"])
+        if is_alone and first.isdecimal() and last.isdecimal():
+            values = range(int(first), int(last) + 1)
+            if values and int(last) - int(first) < _LONGEST_RANGE:
+                tokens[j - 1 : j + 2] = ["c", Bracket("(", [", ".join(map(str, values))])]
+    return tokens
 
 
 def _respell(match: re.Match[str], columns: Collection[str]) -> str:

@@ -53,7 +53,11 @@ def test_a_subset_and_an_interaction_of_factors(rows):
         ("factor(g, ordered=TRUE)", "all its levels="),
         ("factor(g, c('a', 'b'), ordered=TRUE)", "leaves out"),
         ("factor(g, exclude='a')", "^Cannot evaluate.*exclude"),
-        ("ifelse(factor(k) == '2', x, z)", "leave out the quotes"),
+        ("ifelse(k == '2', x, z)", "leave out the quotes"),
+        ("C(g, contr.treatment(3))", "leave out the number of levels"),
+        ("C(g, contr.sum(3))", "leave out the number of levels"),
+        ("as.numeric(interaction(g, k))", "depend on the rows"),
+        ("I(x * (interaction(g, k) != 'a.2'))", "is 'a:2'"),
         ("ifelse(k %in% c('1', '2'), x, z)", "leave out the quotes"),
         ("ifelse(mixed == 2, x, z)", "put that in quotes"),
         ("C(k, contr.treatment(base=2))", "at that position"),
@@ -109,3 +113,35 @@ def test_products_of_short_floats_are_those_of_doubles(dtype):
     formula = "y ~ year + I(year^2) + I(year * year * year) + floor(dose * 10) + I(dose == 0.7)"
     short = gam(formula, rows.astype({"year": dtype, "dose": dtype}))
     assert_allclose(short.params, gam(formula, rows).params, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "condition", ["factor(k) != '0'", "C(k) %in% c('1', '2')", "k %in% 1:2", "k %in% 1:5 & x > -9"]
+)
+def test_levels_as_r_writes_them(rows, condition):
+    assert gam("y ~ factor(k, levels=0:2)", rows, subset=condition).nobs == (rows["k"] > 0).sum()
+
+
+def test_the_effect_of_a_number_in_an_interaction(rows):
+    effect = gam("y ~ interaction(g, k)", rows).effect("k")
+    by_hand = gam("y ~ g * C(k)", rows).effect("k")
+    assert_allclose(effect["estimate"], by_hand["estimate"], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(dose %in% c(0.1, 0.3))",
+        "dose.isin([0.1, 0.7])",
+        "cut(dose, c(-1, 0.3, 0.7, 1))",
+        "I(dose > 0.1)",
+        "I(factor(dose) == '0.3')",
+    ],
+)
+def test_short_floats_meet_decimals_in_fits_and_on_new_rows(rows, term):
+    rows["dose"] = (rows.index % 10 / 10).where(rows.index > 0)
+    frames = rows, rows.astype({"dose": "float32"})
+    expected = gam(f"y ~ {term}", rows).predict(rows)
+    for res in (gam(f"y ~ {term}", frame) for frame in frames):
+        for frame in frames:
+            assert_allclose(res.predict(frame), expected)

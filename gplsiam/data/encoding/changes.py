@@ -162,7 +162,8 @@ class Change:
         """Tell whether the model knows the column only by its levels."""
         readers = [each for each in self.variables.values() if name in self._reads(each)]
         # `x > 0` and `cut(x)` have levels, but x itself may take any value.
-        return any(_is_factor_of(name, each) for each in readers)
+        joined = rf"interaction\((?:[^()]+, |\w+\(\w+\), )*{_FACTOR_CALLS}{re.escape(name)}[,)]"
+        return any(_is_factor_of(name, each) or re.match(joined, each.name) for each in readers)
 
     def present(self, frame: Frame, name: str) -> pd.Series:
         """Return a column's values in some rows, as the user had them."""

@@ -25,7 +25,7 @@ from gplsiam.data.series.timeline import PLACE, Timeline
 from gplsiam.data.series.warm_up import WarmUp
 from gplsiam.data.table import Table
 from gplsiam.errors import GPLSIAMError, count_rows
-from gplsiam.formula.spelling import alias, display
+from gplsiam.formula.spelling import alias, display, refuse_unlike_r
 
 # learn: the training rows. new: any others. again: rows that have passed as new before.
 Purpose = Literal["learn", "new", "again"]
@@ -280,6 +280,7 @@ def make_reader(
         if source in available:
             readings[source] = Reading(source, (source,))
             continue
+        refuse_unlike_r(source)
         found = captured(source, scope, available)
         names = []
         for name in compiled(source).values:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gplsiam.data.columns import Column, as_quantity
 from gplsiam.data.encoding.levels import check_against
+from gplsiam.data.expressions.operators import widened
 from gplsiam.errors import GPLSIAMError
 
 # Expressions whose value tells 2 from 2.0, and those that count a category's place.
@@ -59,7 +60,7 @@ def conform(series: pd.Series, dtype: Any, name: str, source: str) -> pd.Series:
     if (dtype.kind == "m") != (series.dtype.kind == "m"):
         raise _changed(name, series, dtype)
     try:
-        return series.astype(dtype)
+        return widened(series).astype(dtype)
     except (TypeError, ValueError):
         raise _changed(name, series, dtype) from None
 

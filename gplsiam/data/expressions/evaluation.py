@@ -16,7 +16,7 @@ from gplsiam._typing import Array
 from gplsiam.data.columns import as_column
 from gplsiam.data.encoding.levels import check_column
 from gplsiam.data.expressions import gaps
-from gplsiam.data.expressions.factors import AsFactor, labels_of, refuse_factors
+from gplsiam.data.expressions.factors import AsFactor, labels_of, refuse_factors, with_labels
 from gplsiam.data.expressions.functions import (
     DEFAULTS,
     IN_PLACE_OF,
@@ -25,7 +25,13 @@ from gplsiam.data.expressions.functions import (
     TAKE_LABELS,
 )
 from gplsiam.data.expressions.lookback import Steps
-from gplsiam.data.expressions.operators import as_float, compare, operate, require_spelling
+from gplsiam.data.expressions.operators import (
+    as_float,
+    compare,
+    like_column,
+    operate,
+    require_spelling,
+)
 from gplsiam.data.expressions.option_names import OPTION_NAMES
 from gplsiam.data.expressions.transforms import apply_transform, is_transform
 from gplsiam.errors import GPLSIAMError, suggestion
@@ -239,6 +245,8 @@ def evaluate(
             if path[0] in ("isin", "map", "eq", "ne") and args:
                 is_lookup = path[0] == "map" and isinstance(args[0], pd.Series)
                 require_spelling(owner, args[0].index if is_lookup else args[0])
+            if path == ("isin",) and args and np.iterable(args[0]):
+                args = (like_column(owner, args[0]),)
             return gaps.call_method(owner, path, args, kwargs)
         return call(number, reduce(getattr, path, owner), *args, **kwargs)
 
@@ -276,7 +284,8 @@ def _for_function(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any])
     ):
         raise ValueError("it sorts its levels; write relevel(interaction(...), ref=)")
     if any(function is each for each in TAKE_LABELS):
-        args = list(map(labels_of, args))
+        is_test = len(args) == 2 and function is not DEFAULTS["interaction"]
+        args = list(map(labels_of, with_labels(*args) if is_test else args))
     if not any(function is each for each in TAKE_FACTORS):
         refuse_factors(*args, *kwargs.values())
     return args

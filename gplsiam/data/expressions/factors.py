@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gplsiam._frozen import frozen
@@ -62,6 +63,20 @@ def labels_of(value: Any) -> Any:
     return (
         value.values if value.levels is None else with_known_levels(replace(value, references=()))
     )
+
+
+def with_labels(value: Any, other: Any) -> tuple[Any, Any]:
+    """Return `labels_of` a value, and what it is compared with. To a factor, "2" is the level 2."""
+    labels = labels_of(value)
+    if labels is value or np.asarray(pd.Series(labels).dropna()).dtype.kind not in "iuf":
+        return labels, other
+    if isinstance(other, list | tuple):
+        return labels, list(map(_as_number, other))
+    return labels, _as_number(other)
+
+
+def _as_number(label: Any) -> Any:
+    return float(label) if isinstance(label, str) else label
 
 
 def refuse_factors(*values: Any) -> None:

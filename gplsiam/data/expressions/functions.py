@@ -13,7 +13,13 @@ from gplsiam._typing import Array
 from gplsiam.data.columns import as_quantity
 from gplsiam.data.expressions import factors
 from gplsiam.data.expressions.factors import AsFactor
-from gplsiam.data.expressions.operators import Vector, as_float, operate, require_spelling
+from gplsiam.data.expressions.operators import (
+    Vector,
+    as_float,
+    like_column,
+    operate,
+    require_spelling,
+)
 from gplsiam.data.expressions.r_transforms import cut_into_intervals, natural_spline
 from gplsiam.data.expressions.surv import surv
 from gplsiam.formula.bars import INTERACTION
@@ -74,6 +80,7 @@ def _branch(value: Any) -> Array:
 def _is_element(values: Any, table: Any) -> Any:
     wanted = list(table) if np.iterable(table) and not isinstance(table, str) else [table]
     require_spelling(values, wanted)
+    wanted = like_column(values, wanted)
     if isinstance(values, pd.Series):
         return values.isin(wanted)
     return pd.Series(values).isin(wanted).to_numpy()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gplsiam.data.encoding.levels import check_against
-from gplsiam.data.expressions.factors import labels_of, refuse_factors
+from gplsiam.data.expressions.factors import refuse_factors, with_labels
 
 _LARGEST_INTEGER = 2.0**62  # with room for the rounding of the floats that foretell it
 _DIGITS = (8, 7, 6, 3)  # significant ones; a float32 keeps any decimal of 6, and a float16 of 3
@@ -33,7 +33,7 @@ def operate(name: str, *operands: Any) -> Any:
         return function(*values)
     values = [as_count(value) for value in values]
     if name in ("mul", "truediv", "pow"):
-        values = list(map(_widened, values))
+        values = list(map(widened, values))
     has_rows = any(np.ndim(value) for value in values)
     if has_rows and kinds <= {"b", "i", "u"} and name in ("add", "sub", "mul", "pow"):
         rough = function(*map(as_float, values))
@@ -46,7 +46,8 @@ def operate(name: str, *operands: Any) -> Any:
 def compare(name: str, left: Any, right: Any) -> Any:
     """Compare as R does: where either side is missing, so is the result."""
     if name in ("eq", "ne"):
-        left, right = labels_of(left), labels_of(right)
+        left, right = with_labels(left, right)
+        right, left = with_labels(right, left)
         require_spelling(*((left, right) if np.ndim(left) else (right, left)))
     refuse_factors(left, right)
     result = getattr(operator, name)(left, right)
@@ -77,6 +78,9 @@ def require_spelling(column: Any, wanted: Any) -> None:
     if labels and isinstance(column.dtype, pd.CategoricalDtype):
         # Declared categories are all meant, so only a label that is none of them can be wrong.
         check_against(name, labels, column.dtype.categories)
+        joined = {str(each).replace(":", "."): each for each in column.dtype.categories}
+        for label in joined.keys() & set(labels) - set(column.dtype.categories):
+            raise ValueError(f"the level that R calls {label!r} is {joined[label]!r}")
     elif labels:
         check_against(name, pd.Series(column).dropna().unique(), labels)
 
@@ -90,7 +94,7 @@ def _require_same_type(column: Any, wanted: Any) -> None:
         return
     held = pd.Series(pd.Series(column).dropna().unique(), dtype=object)
     is_text = np.array([isinstance(each, str) for each in held], bool)
-    if held[~is_text].isin(as_numbers).any():
+    if len(as_numbers) and len(held) and not is_text.any():
         raise ValueError("the column holds numbers, which never equal text; leave out the quotes")
     if pd.to_numeric(held[is_text], errors="coerce").isin(numbers).any():
         raise ValueError("the column holds text, which never equals a number; put that in quotes")
@@ -101,21 +105,35 @@ def _as_truth(value: Any) -> Any:
     return value if _kind(value) == "b" else compare("ne", value, 0)
 
 
-def _widened(value: Any) -> Any:
+def is_short_float(value: Any) -> bool:
+    """Tell a column of float32 or float16."""
+    return _kind(value) == "f" and bool(np.ndim(value)) and value.dtype.itemsize < 8
+
+
+def widened(value: Any) -> Any:
     """Return short floats as the doubles of their shortest decimals, so that 0.7 stays 0.7.
 
     In single precision, the cube of a year is off by hundreds.
     """
-    if _kind(value) != "f" or not np.ndim(value) or value.dtype.itemsize >= 8:
+    if not is_short_float(value):
         return value
     exact = np.asarray(as_float(value))
     short, wide = f"f{value.dtype.itemsize}", exact.copy()
-    exponents = np.floor(np.log10(np.abs(exact)))
-    for digits in _DIGITS:
-        scale = 10.0 ** np.maximum(digits - 1 - exponents, 0)
-        rounded = np.rint(exact * scale) / scale
-        np.copyto(wide, rounded, where=rounded.astype(short) == exact)
+    with np.errstate(all="ignore"):
+        exponents = np.floor(np.log10(np.abs(exact)))
+        for digits in _DIGITS:
+            scale = 10.0 ** np.maximum(digits - 1 - exponents, 0)
+            rounded = np.rint(exact * scale) / scale
+            np.copyto(wide, rounded, where=rounded.astype(short) == exact)
     return pd.Series(wide, value.index, name=value.name) if isinstance(value, pd.Series) else wide
+
+
+def like_column(column: Any, values: Any) -> Any:
+    """Round some numbers as a column of short floats would hold them, as `==` does."""
+    if not is_short_float(column):
+        return values
+    short = np.dtype(f"f{column.dtype.itemsize}").type
+    return [float(short(each)) if _kind(each) == "f" else each for each in values]
 
 
 def as_count(value: Any) -> Any:

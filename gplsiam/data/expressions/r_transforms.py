@@ -10,6 +10,7 @@ import scipy
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from gplsiam._typing import Array
+from gplsiam.data.expressions.operators import like_column
 from gplsiam.formula.limits import check_coefficients
 
 _ORDER = 4
@@ -58,7 +59,7 @@ def cut_into_intervals(
     _state: Any = None,
 ) -> Any:
     """Return the interval of each value, or a gap if it is in none. A number asks for even ones."""
-    x = np.asarray(x, float)
+    column, x = x, np.asarray(x, float)
     if not _state:
         if not np.ndim(breaks):
             check_coefficients(breaks, "cut()")
@@ -66,9 +67,10 @@ def cut_into_intervals(
             breaks[[0, -1]] += _CUT_MARGIN * np.ptp(x) * np.array([-1, 1])
         _state["breaks"] = sorted(map(float, breaks))
     breaks = _state["breaks"]
-    codes = pd.cut(x, breaks, right, labels=False, include_lowest=False)
+    edges = like_column(column, breaks)
+    codes = pd.cut(x, edges, right, labels=False, include_lowest=False)
     if include_lowest:
-        codes = np.where(x == breaks[0 if right else -1], 0 if right else len(breaks) - 2, codes)
+        codes = np.where(x == edges[0 if right else -1], 0 if right else len(breaks) - 2, codes)
     if labels is False:
         return codes + 1.0
     names = _interval_names(breaks, right, include_lowest) if labels is None else list(labels)

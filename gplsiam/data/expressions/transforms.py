@@ -8,7 +8,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from gplsiam._typing import Array
-from gplsiam.data.expressions.operators import as_float
+from gplsiam.data.expressions.operators import as_float, is_short_float
+from gplsiam.data.expressions.r_transforms import cut_into_intervals
 from gplsiam.formula.limits import check_coefficients
 
 # The second argument of these is the number of columns that they allocate.
@@ -38,6 +39,8 @@ def apply_transform(
         if np.ndim(kwargs.get("knots", 0)) == 1 and not state:
             kwargs = {**kwargs, "knots": sorted(kwargs["knots"])}
     data = as_float(args[0] if args else None)
+    if function is cut_into_intervals and args and is_short_float(args[0]):
+        data = args[0]  # its breaks are rounded to the column's precision
     if getattr(getattr(data, "dtype", None), "kind", "") != "f" or not np.ndim(data):
         return function(*args, **kwargs, _state=state)
 
