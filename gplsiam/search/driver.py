@@ -33,7 +33,7 @@ from gplsiam.search.candidates import SAME
 from gplsiam.search.directions import Found, search
 from gplsiam.search.simpler import without_faint_curves
 from gplsiam.search.subsample import finish, pilot_solver
-from gplsiam.sizing.growth import grown
+from gplsiam.sizing import copies
 from gplsiam.terms.sizes import Sizes
 from gplsiam.terms.term import Term
 
@@ -108,7 +108,7 @@ def _fit(full: Solver, control: Control) -> Outcome:
     full, found, dropped = _find_or_guard(full, control)
     require_identified(found.solution, full.n)
     averaged, solution = roughly_averaged(full, found.solution)
-    sized = grown(averaged, solution, control.sizes)
+    sized = copies.sized(averaged, solution, control.sizes)
     solution = finite(full, without_faint_curves(averaged, sized.solution))
     if solution.infinite is not None and not solution.converged:
         # No prior holds a coefficient whose rows another infinite one has explained away.

@@ -1,0 +1,39 @@
+"""The copies in a bootstrap resample do not make a basis grow."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from gplsiam import gam
+
+
+@pytest.mark.parametrize(
+    ("family", "formula"),
+    [
+        ("gaussian", "y ~ s(day)"),
+        ("gaussian", "y ~ s(day) + si(a, b)"),
+        ("poisson", "y ~ s(day) + s(a) + s(b)"),
+    ],
+)
+def test_a_bootstrap_has_the_errors_of_the_model(family, formula):
+    random, n = np.random.default_rng(0), 900
+    rows = pd.DataFrame(random.normal(size=(n, 2)), columns=["a", "b"])
+    rows["day"] = random.integers(1460, size=n)
+    eta = np.sin(2 * np.pi * rows["day"] / 121.7) + 0.3 * (rows["a"] - rows["b"]) + 1
+    rows["y"] = random.normal(eta, 0.5) if family == "gaussian" else random.poisson(np.exp(eta))
+    res = gam(formula, rows, family)
+    fits = res.refit([rows.sample(frac=1, replace=True, random_state=j) for j in range(12)])
+    assert all(20 < fit.smooth_table["k"].iloc[0] <= 160 for fit in (res, *fits))
+    spread = np.std([fit.predict(rows, which="linear") for fit in fits], axis=0, ddof=1)
+    errors = res.get_prediction(which="linear").summary_frame()["mean_se"]
+    assert 0.8 < spread.mean() / errors.mean() < 1.25
+
+
+def test_rows_that_are_alike_by_chance_all_count():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": random.integers(200, size=8000)})
+    truth = 0.6 * np.sin(2 * np.pi * rows["x"] / 10)
+    rows["y"] = random.binomial(1, 1 / (1 + np.exp(-truth)))
+    assert (
+        np.corrcoef(gam("y ~ s(x)", rows, "binomial").predict(which="linear"), truth)[0, 1] > 0.85
+    )
