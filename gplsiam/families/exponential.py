@@ -9,6 +9,7 @@ import scipy
 from gplsiam._frozen import frozen
 from gplsiam._typing import Array
 from gplsiam.families.base import UNIT_LINKS, Family, y_log_ratio
+from gplsiam.families.one_mean import OneMean
 
 
 def _log_factorial(y: Array) -> Array:
@@ -130,17 +131,14 @@ class Poisson(QuasiPoisson):
         """Every summary asks for the chance of zero, and need not import `scipy.stats` for it."""
         if np.any(y):
             return super().chance_of(y, mu, weights, scale)
-        return np.asarray(np.exp(y - mu * self._counts(weights)))
+        return np.asarray(np.exp(y - mu * weights))
 
-    def tails(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Any, Array]:
-        return super().tails(y, mu, self._counts(weights), scale)
+    @property
+    def has_frequencies(self) -> bool:
+        return self.weighting == "repeats"
 
-    def quantile(self, level: Array, mu: Array, weights: Array, scale: float) -> Array:
-        return super().quantile(level, mu, self._counts(weights), scale)
-
-    def _counts(self, weights: Array) -> Array:
-        """Return how many counts each y is the mean of."""
-        return np.ones_like(weights) if self.weighting == "repeats" else weights
+    def fitted(self, etas: Array, sizes: Array, scale: float) -> OneMean:
+        return super().fitted(etas, np.ones_like(sizes) if self.has_frequencies else sizes, scale)
 
     def for_response(self, is_integer: bool, is_weighted: bool) -> Self:
         return replace(self, weighting="repeats" if is_integer else "mean") if is_weighted else self

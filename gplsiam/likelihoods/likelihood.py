@@ -222,6 +222,11 @@ class Likelihood:
 
     # The response.
 
+    @property
+    def has_frequencies(self) -> bool:
+        """Whether the weights of a family with one mean count rows, and are no precisions."""
+        return False
+
     def fitted(self, etas: Array, sizes: Array, scale: float) -> Distribution:
         """Return the distribution of rows with some predictors, and trials or precisions."""
         return Distribution(self, etas, sizes, scale)

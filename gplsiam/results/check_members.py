@@ -113,10 +113,10 @@ class Checks(FitStatistics):
         Frequency and sampling weights count. Of many rows, about 20,000 random ones are taken.
         """
         family = self._joint.family
-        if not family.discrete or why_not_quantile(family, self._record.response):
-            raise GPLSIAMError(
-                f"A rootogram needs whole counts and their distribution; this fit is {self.family}."
-            )
+        cause = why_not_quantile(family, self._record.response)
+        if cause or not family.discrete:
+            cause = cause or f"this fit is {self.family}"
+            raise GPLSIAMError(f"A rootogram needs whole counts and their distribution; {cause}.")
         if most is not None:
             check_whole("most", most, 1)
         frame = residual_table.thinned(self._rows, self.nobs, 0)
@@ -124,6 +124,8 @@ class Checks(FitStatistics):
 
     def diagnostics(self, seed: int = 0, replicates: int | None = None) -> pd.DataFrame:
         """Return the table that `plot_diagnostics` draws, for at most about 20,000 random rows.
+
+        A count or category with a frequency weight is repeated that often.
 
         Parameters
         ----------

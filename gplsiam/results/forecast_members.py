@@ -265,7 +265,12 @@ class Forecasts(Predictions):
         parts = [past.data, table.data.drop(columns=blank)] if len(past) else [table.data]
         both = pd.concat(parts, ignore_index=True)
         read = partial(
-            self._new_rows, self._joint, offset=None, weights=None, weighted=True, placed=True
+            self._new_rows,
+            self._joint,
+            offset=None,
+            weights=None,
+            weighted=not self._joint.family.has_frequencies,
+            placed=True,
         )
         paths = ahead.Paths.of(Table(both), len(past), encoder, read, self._joint.family.numbered)
         source = read(both if paths is None else paths.filled)

@@ -272,6 +272,7 @@ class Predictions(NoiseModel):
         weighted: bool,
         placed: bool = False,
     ) -> Source:
+        weighted &= not estimate.family.has_frequencies
         if data is not None and weighted and estimate.family.has_variance:
             rows = load_to_predict(
                 data, self._encoder_of_both, offset, weights, weighted, placed=placed

@@ -69,3 +69,18 @@ def test_a_rootogram_under_a_design_is_about_the_population():
     rows = rows[random.random(len(rows)) < 1 / rows["w"]]
     table = gam("y ~ 1", rows, "poisson", design=SurveyDesign(weights="w")).rootogram(2)
     assert_allclose(table / len(rows), np.outer([1, 1, 0.5], [1, 1]) / np.e, atol=0.04)
+
+
+@pytest.mark.parametrize("family", ["poisson", "nb", "zinb"])
+def test_a_table_has_the_residuals_and_the_limits_of_its_rows(family):
+    rows = counts("sound" if family == "poisson" else "wide", 3000)
+    if family == "zinb":
+        rows.loc[::4, "y"] = 0
+    table = gam("y ~ x", rows.value_counts().reset_index(), family, weights="count")
+    residuals = table.diagnostics(replicates=1)["residual"]
+    assert len(residuals) == len(rows)
+    assert_allclose([residuals.mean(), residuals.std()], [0, 1], atol=0.06)
+    new = pd.DataFrame({"x": [0, 5]})
+    expected = gam("y ~ x", rows, family).get_prediction(new).summary_frame(obs=True)
+    for given in (new, new.assign(count=5000)):
+        assert_allclose(table.get_prediction(given).summary_frame(obs=True), expected, rtol=0.01)

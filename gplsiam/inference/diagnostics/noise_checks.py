@@ -75,13 +75,8 @@ class Noise:
         return cls(estimate, rows, rows["place"], residuals, leverage, eta, pulls)
 
     @property
-    def is_tabulated(self) -> bool:
-        """Whether a row stands for several, so that its residual is no single draw."""
-        return getattr(self.estimate.family, "weighting", None) == "repeats"
-
-    @property
     def _frequencies(self) -> Array:
-        return self.rows.weights if self.is_tabulated else np.ones(self.rows.n)
+        return self.rows.weights if self.estimate.family.has_frequencies else np.ones(self.rows.n)
 
     def serial_correlation(self) -> float | None:
         """Return the correlation of neighbouring rows, if it matters."""

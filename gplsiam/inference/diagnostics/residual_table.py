@@ -13,6 +13,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.inference.diagnostics.residuals import quantile_residuals
 from gplsiam.inference.predictor import distribution_of, smooths
+from gplsiam.likelihoods.likelihood import Likelihood
 
 MOST_ROWS = 20_000
 _LARGEST_COUNT = 200
@@ -32,6 +33,7 @@ def residual_table(
     estimate: Estimate, frame: Frame, exact: bool, seed: int, replicates: int
 ) -> pd.DataFrame:
     """Return `replicate`, `row`, `fitted`, `residual` and the normal `quantile` of its rank."""
+    frame = _written_out(estimate.family, frame) if exact else frame
     values: Array = quantile_residuals(estimate, exact, seed, replicates, frame, 0).T
     distribution = distribution_of(estimate, frame)
     # Unordered classes have no mean. The lowest residuals are those of the first.
@@ -52,14 +54,25 @@ def ranked(rows: Array, values: Array, **beside: Array) -> pd.DataFrame:
     return pd.DataFrame(columns | {"residual": values.ravel(), "quantile": quantiles.ravel()})
 
 
-def frequencies(estimate: Estimate, frame: Frame, most: int | None) -> pd.DataFrame:
-    """Return how often each count is `observed` and `expected`.
+def _is_rate(family: Likelihood) -> bool:
+    """Tell whether the weights of a discrete response are trials or exposures, not frequencies."""
+    return family.takes_trials or getattr(family, "weighting", None) == "mean"
 
-    A weight is a frequency, unless it is the trials or the exposure of a rate.
-    """
-    family = estimate.family
-    is_rate = family.takes_trials or getattr(family, "weighting", None) == "mean"
-    size = frame.sizes if is_rate else np.ones(frame.n)
+
+def _written_out(family: Likelihood, frame: Frame) -> Frame:
+    """Repeat the rows of a table of frequencies, or as many of those as a plot needs."""
+    is_table = family.discrete and not _is_rate(family) and "sampling" not in frame.columns
+    if not is_table or (frame.weights % 1).any() or frame.weights.max() == 1:
+        return frame
+    ends = frame.weights.cumsum()
+    count = int(min(ends[-1], MOST_ROWS))
+    rows = frame.take(ends.searchsorted((np.arange(count) + 0.5) * ends[-1] / count))
+    return Frame(count, rows.columns | {"weights": np.ones(count)})
+
+
+def frequencies(estimate: Estimate, frame: Frame, most: int | None) -> pd.DataFrame:
+    """Return how often each count is `observed` and `expected`."""
+    size = frame.sizes if _is_rate(estimate.family) else np.ones(frame.n)
     times = frame.weights / size
     if "sampling" in frame.columns:
         times = times / frame["sampling"].mean()

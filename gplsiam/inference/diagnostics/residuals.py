@@ -72,7 +72,7 @@ def quantile_residuals(
     out = np.full((frame.n, replicates), np.nan)
     counted = frame.weights > 0
     frame = frame.counted()
-    weights = frame.own_weights / frame.scale
+    weights = (1 if estimate.family.has_frequencies else frame.own_weights) / frame.scale
     fitted = replace(distribution_of(estimate, frame), sizes=weights)
     if exact:
         out[counted] = fitted.random_scores(

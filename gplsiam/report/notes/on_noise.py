@@ -69,7 +69,7 @@ def on_residuals(
         return []
     noise = sampled()
     notes = []
-    if not noise.is_tabulated and (correlation := noise.serial_correlation()) is not None:
+    if not family.has_frequencies and (correlation := noise.serial_correlation()) is not None:
         is_modelled = "follows" in noise.rows.columns
         order = "their series" if encoder.reader.timeline else "row order"
         way_out = "Use rho='estimate' or" if not is_modelled else "Try another rho, or add"
@@ -80,7 +80,7 @@ def on_residuals(
         )
     if cov_type != "nonrobust" or (response.binary and family.takes_trials):
         return notes
-    has_spread = (family.has_scale or family.n_estimated) and not noise.is_tabulated
+    has_spread = (family.has_scale or family.n_estimated) and not family.has_frequencies
     if has_spread and (spread := noise.uneven_spread(encoder.variables)):
         notes.append(
             f"The spread of the residuals varies with {spread[0]}, by a factor of {spread[1]:.1f}, "
