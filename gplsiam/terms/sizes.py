@@ -43,10 +43,14 @@ class Steps(NamedTuple):
         return [self._moved(move) for move in (eye.sum(axis=0), *eye)]
 
     def neighbours(self) -> list["Steps"]:
-        """Return all that differ by one, the finer first."""
+        """Return all that differ by one, the finer first, and then one of half as many steps.
+
+        V is nearly flat in the size of a basis that is far too large, so single steps can stall.
+        """
         coarser = map(self._moved, -np.eye(len(self.margins), dtype=int))
         counts = min(self.softness + 1, len(POWERS) - 1), max(self.softness - 1, 0)
-        return [*self.finer(), *coarser, *(self._replace(softness=count) for count in counts)]
+        softer = (self._replace(softness=count) for count in counts)
+        return [*self.finer(), *coarser, *softer, self._moved(-(np.array(self.margins) // 2))]
 
     def _moved(self, move: Array) -> "Steps":
         return self._replace(margins=tuple(np.maximum(move + self.margins, 0).tolist()))

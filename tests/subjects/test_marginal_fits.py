@@ -142,7 +142,7 @@ def test_a_finer_basis_is_ranked_against_a_fit_that_chose_its_variance_too():
         return grown(solver, fit, {})
 
     gains = []
-    with mock.patch("gplsiam.search.driver.grown", refitted):
+    with mock.patch("gplsiam.sizing.copies.grown", refitted):
         gam("y ~ s(x) + (1 | id)", simulate("poisson", 500, 4, 0), "poisson")
     assert abs(gains[0]) < 0.2
 
@@ -213,6 +213,6 @@ def test_a_cycle_between_subjects_is_not_left_to_their_effects(family):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_uneven_counts_of_subjects_do_not_look_like_dependent_noise(seed):
-    with mock.patch("gplsiam.search.driver.grown", wraps=grown) as sizing:
+    with mock.patch("gplsiam.sizing.copies.grown", wraps=grown) as sizing:
         gam("y ~ x + s(u) + s(w) + (1 | id)", simulate("poisson", 1000, 4, seed, 1.5), "poisson")
     assert Trial(*sizing.call_args.args).noise_gain < 20

@@ -23,7 +23,7 @@ def test_a_bootstrap_has_the_errors_of_the_model(family, formula):
     rows["y"] = random.normal(eta, 0.5) if family == "gaussian" else random.poisson(np.exp(eta))
     res = gam(formula, rows, family)
     fits = res.refit([rows.sample(frac=1, replace=True, random_state=j) for j in range(12)])
-    assert all(20 < fit.smooth_table["k"].iloc[0] <= 160 for fit in (res, *fits))
+    assert all(20 < fit.smooth_table["k"].iloc[0] <= 80 for fit in (res, *fits))
     spread = np.std([fit.predict(rows, which="linear") for fit in fits], axis=0, ddof=1)
     errors = res.get_prediction(which="linear").summary_frame()["mean_se"]
     assert 0.8 < spread.mean() / errors.mean() < 1.25
