@@ -12,6 +12,7 @@ from gplsiam.data.sources.source import Source
 from gplsiam.errors import GPLSIAMError, count_rows
 from gplsiam.families.response import Response
 from gplsiam.fitting import knot_placement
+from gplsiam.fitting.criterion import is_better
 from gplsiam.fitting.design import Design
 from gplsiam.fitting.estimate import Estimate
 from gplsiam.fitting.identify import identify, is_clear, probe, require_bearing
@@ -196,7 +197,20 @@ def _find(full: Solver, control: Control) -> tuple[Solver, Found, list[str]]:
         found = search(pilot, control.start, point, problem)
         if pilot is not full and not full.needs_guard(found.solution):
             found = finish(full, pilot, found, control.start, control.seed)
+        elif design.owners.keys() - control.start.keys():
+            found = _against_distinct_rows(full, found, control)
     return full, found, dropped
+
+
+def _against_distinct_rows(full: Solver, found: Found, control: Control) -> Found:
+    """Return the better of a fit and of the one that a search without copies of rows leads to."""
+    with suppress(GPLSIAMError, FitOverflowError), overflow_as_error():
+        if (once := copies.on_distinct_rows(full)) and _has_rows(once):
+            rough = search(once, control.start, *probe(once))
+            rival = tuning.solve(full, rough.solution.directions)
+            if is_better(rival, found.solution):
+                return replace(rough, solution=rival)
+    return found
 
 
 def _is_like(at_hand: Estimate | None, design: Design) -> bool:

@@ -1,7 +1,8 @@
-"""Choose the sizes of the bases on distinct rows, if some rows are copies of others.
+"""Fit the distinct rows, if some rows are copies of others.
 
 A bootstrap resample repeats a third of its rows. To the marginal likelihood each copy confirms the
-noise in its original, so a basis would grow until it interpolates them.
+noise in its original. So a basis would grow until it interpolates them, and a scan for directions
+would follow that noise.
 """
 
 from collections.abc import Iterable, Mapping
@@ -27,16 +28,20 @@ _OF_RESPONSE = ("y", "response")
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # any odd number, so that the order of columns counts
 
 
+def on_distinct_rows(solver: Solver) -> Solver | None:
+    """Return the solver without the copies, if there are any that can be left out."""
+    design, frame, unit = solver.rows.design, solver.rows.source.frame, solver.rows.unit
+    # The rows of a risk set, or of a level that is integrated over, cannot be taken apart.
+    is_tied = not unit.is_divisible or (solver.family.can_integrate and random_terms(design))
+    if frame is None or is_tied or not (rows := _without_copies(frame.counted())):
+        return None
+    return replace(solver, rows=Rows(design, MemorySource(rows), unit), n=rows.n)
+
+
 def sized(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Sized:
     """Return the fit to all rows, with the bases that the distinct ones support."""
-    frame, unit = solver.rows.source.frame, solver.rows.unit
-    # The rows of a risk set, or of a level that is integrated over, cannot be taken apart.
-    is_tied = not unit.is_divisible or (
-        solver.family.can_integrate and random_terms(solution.design)
-    )
-    if not sizes or frame is None or is_tied or not (rows := _without_copies(frame.counted())):
+    if not sizes or not (once := on_distinct_rows(solver)):
         return grown(solver, solution, sizes)
-    once = replace(solver, rows=Rows(solution.design, MemorySource(rows), unit), n=rows.n)
     first = tuning.solve(once.like(solution), solution.directions)
     found = grown(once, first, sizes)
     if (finer := found.solution) is not first:

@@ -37,3 +37,14 @@ def test_rows_that_are_alike_by_chance_all_count():
     assert (
         np.corrcoef(gam("y ~ s(x)", rows, "binomial").predict(which="linear"), truth)[0, 1] > 0.85
     )
+
+
+def test_copies_do_not_mislead_the_search(real_data):
+    rows = real_data("airquality").rename(columns={"Solar.R": "sun"}).dropna()
+    formula = "Ozone ~ factor(Month) + s(sun) + si(Temp, Wind{})"
+    for seed in (1, 7, 30, 53, 113):
+        drawn = rows.sample(frac=1, replace=True, random_state=seed)
+        found, led = (
+            gam(formula.format(each), drawn, "gamma") for each in ("", ", start=[1, -1.5]")
+        )
+        assert found.aic < led.aic + 5
