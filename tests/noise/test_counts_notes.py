@@ -84,3 +84,10 @@ def test_a_table_has_the_residuals_and_the_limits_of_its_rows(family):
     expected = gam("y ~ x", rows, family).get_prediction(new).summary_frame(obs=True)
     for given in (new, new.assign(count=5000)):
         assert_allclose(table.get_prediction(given).summary_frame(obs=True), expected, rtol=0.01)
+
+
+def test_fractional_weights_of_whole_counts_are_named_as_frequencies():
+    rows = counts("sound", 500).assign(w=lambda rows: 0.1 + rows.index % 7)
+    res = gam("y ~ x", rows, "poisson", weights="w")
+    assert "read as frequencies" in str(res.notes)
+    assert 0.9 < res.resid_quantile(seed=0).std() < 1.1

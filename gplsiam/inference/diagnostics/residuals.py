@@ -58,7 +58,8 @@ def why_not_quantile(family: Likelihood, response: Response) -> str | None:
     """Say why deviance residuals must stand in for quantile residuals, if they must."""
     if not family.has_distribution:
         return f"the {family.name} family has no distribution"
-    return None if response.whole else "the response times the weight is not a whole count"
+    is_whole = response.whole or family.has_frequencies
+    return None if is_whole else "the response times the weight is not a whole count"
 
 
 def quantile_residuals(

@@ -100,7 +100,12 @@ def on_data(training: Training, response: Response, family: Likelihood) -> list[
             "exposures, over which the response is a rate" if weighting == "mean" else "frequencies"
         )
         notes.append(f"For theta, the weights are read as {meaning}.")
-    if not response.whole and weighting != "repeats":
+    elif family.has_frequencies and not response.whole:
+        notes.append(
+            f"{variable.name} is whole numbers, so the weights are read as frequencies. For a "
+            "rate, fit its count with an offset."
+        )
+    if not response.whole and not family.has_frequencies:
         notes.append(
             f"{variable.name} times the weight is not a whole count in every row, as the "
             f"{family.name} family assumes. Check the weights, or use a quasi family."
