@@ -19,7 +19,7 @@ from gplsiam.fitting.penalties import tuning
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.mixed.places import random_terms
-from gplsiam.sizing.growth import Sized, grown
+from gplsiam.sizing.growth import Sized, grown, is_settled
 from gplsiam.terms.sizes import Sizes
 
 _FEWEST_COPIES = 0.05  # as a share of the rows
@@ -42,6 +42,8 @@ def sized(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Siz
     """Return the fit to all rows, with the bases that the distinct ones support."""
     if not sizes or not (once := on_distinct_rows(solver)):
         return grown(solver, solution, sizes)
+    if is_settled(solver, solution, sizes):
+        return Sized(solution)
     first = tuning.solve(once.like(solution), solution.directions)
     found = grown(once, first, sizes)
     if (finer := found.solution) is not first:

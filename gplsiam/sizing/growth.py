@@ -47,13 +47,7 @@ class Sized:
 
 def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Sized:
     """Return the best fit. The groups of a call grow together, and so do terms that share a λ."""
-    calls: dict[object, list[int]] = {}
-    for i, term in ((i, solution.design.terms[i]) for i in sizes):
-        calls.setdefault((term.predictor, term.tie or term.call_name), []).append(i)
-    options = {
-        tuple(members): max((sizes[i].options for i in members), key=len)
-        for members in calls.values()
-    }
+    options = _options(solution, sizes)
     best, doubted, limit = Trial(solver, solution, sizes), list[int](), list[int]()
     left = {members: each for members, each in options.items() if each}
     while left:
@@ -87,6 +81,27 @@ def grown(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> Siz
         missed += [i for i in positions if i not in limit and best.feature([i]) is not None]
     doubted = [i for i in doubted if i not in (*missed, *explained)]
     return Sized(best.solution, tuple(doubted), tuple(limit), tuple(missed))
+
+
+def is_settled(solver: Solver, solution: Solution, sizes: Mapping[int, Sizes]) -> bool:
+    """Tell whether the residuals ask for no finer basis at all."""
+    trial = Trial(solver, solution, sizes)
+    return all(
+        not (each and trial.proposal(members, each).z >= WORTH_A_FIT)
+        and trial.feature(members) is None
+        for members, each in _options(solution, sizes).items()
+    )
+
+
+def _options(solution: Solution, sizes: Mapping[int, Sizes]) -> dict[tuple[int, ...], list[Steps]]:
+    """Return the sizes that each set of terms can grow to together."""
+    calls: dict[object, list[int]] = {}
+    for i, term in ((i, solution.design.terms[i]) for i in sizes):
+        calls.setdefault((term.predictor, term.tie or term.call_name), []).append(i)
+    return {
+        tuple(members): max((sizes[i].options for i in members), key=len)
+        for members in calls.values()
+    }
 
 
 def _teams(trial: Trial, positions: Sequence[int]) -> list[Sequence[int]]:

@@ -6,6 +6,7 @@ first axis of a grid is for levels.
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ def noise_along(scores: Array, variances: Array, totals: Array | None) -> Noise:
         peaks = _peaks(z, variances > 0, Noise(0, variance, rho, share, len(z) / len(scores)))
         waves = dct(usual - peaks * (usual @ peaks) / (z @ peaks + TINY), norm="ortho")
         squares = np.minimum(waves**2, _CLIPPED**2 * shape * max(variance, np.median(waves**2)))
-        rho, share, variance = _whittle(squares, angles)
+        rho, share, variance = _whittle(squares)
         shape = _spectrum(rho, share, angles)
         slow = idct(waves * np.maximum(1 - 1 / shape, 0), norm="ortho")
         usual = usual - slow + _clipped(slow, 0)
@@ -103,14 +104,22 @@ def _clipped(values: Array, least: float) -> Array:
     return np.asarray(np.clip(values, -reach, reach))
 
 
-def _whittle(squares: Array, angles: Array) -> tuple[float, float, float]:
-    """Return the best ρ, share and variance, from bands of waves that widen with the frequency."""
-    starts = np.unique(np.geomspace(1, len(squares), _BANDS, endpoint=False).astype(int)) - 1
-    counts = np.diff(starts, append=len(squares))
-    sums, middles = np.add.reduceat(squares, starts), np.add.reduceat(angles, starts) / counts
+@lru_cache(maxsize=8)
+def _candidates(n: int) -> tuple[Array, Array, Array]:
+    """Return where each band of n waves starts, and each spectrum's inverse and summed log."""
+    starts = np.unique(np.geomspace(1, n, _BANDS, endpoint=False).astype(int)) - 1
+    counts = np.diff(starts, append=n)
+    middles = np.pi * (starts + (counts - 1) / 2) / n
     shapes = _spectrum(_RHOS[:, None, None], _SHARES[:, None], middles)
-    variances = np.maximum(1 / shapes @ sums / len(squares), 1)
-    losses = 1 / shapes @ sums / variances + np.log(shapes * variances[..., None]) @ counts
+    return starts, 1 / shapes, np.log(shapes) @ counts
+
+
+def _whittle(squares: Array) -> tuple[float, float, float]:
+    """Return the best ρ, share and variance, from bands of waves that widen with the frequency."""
+    starts, inverses, logs = _candidates(n := len(squares))
+    totals = inverses @ np.add.reduceat(squares, starts)
+    variances = np.maximum(totals / n, 1)
+    losses = totals / variances + logs + n * np.log(variances)
     i, j = np.unravel_index(losses.argmin(), losses.shape)
     return _RHOS.item(i), _SHARES.item(j), variances.item(i, j)
 
