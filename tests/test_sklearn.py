@@ -103,3 +103,13 @@ def test_a_classifier_can_discover_its_terms(make):
     data = make(600)
     model = clone(DiscoveringClassifier(keep="g")).fit(data[["x", "c", "g"]], data["event"])
     assert model.results_.formula.endswith(("~ g + s(x)", "~ g + x"))
+
+
+def test_only_a_column_whose_log_is_taken_is_raised_to_its_least_value():
+    random = np.random.default_rng(0)
+    X = pd.DataFrame(1 + random.lognormal(size=(500, 2)), columns=["straight", "logged"])
+    y = random.normal(X["straight"] + 3 * np.log(X["logged"]), 0.3)
+    model = DiscoveringRegressor().fit(X, y)
+    assert "log(logged" in model.results_.formula
+    new = pd.DataFrame({"straight": [1.2, 0.8], "logged": -50.0})
+    assert np.diff(model.predict(new)) == pytest.approx(-0.4, abs=0.05)

@@ -35,7 +35,7 @@ def is_id(series: pd.Series) -> bool:
 class Found(NamedTuple):
     """The formula, its chosen terms, the steps that led to it, and what was left out.
 
-    `floors` has the least value of each candidate whose log may be taken, and `categories` are
+    `floors` has the least value of each candidate whose log it takes, and `categories` are
     those of the response in the searched rows.
     """
 
@@ -81,12 +81,14 @@ class Task:
             stepwise.run()
         terms, starts = list(spelt(stepwise.structure, candidates).values()), stepwise.starts()
         terms.sort(key=partial(_importance, stepwise.trials.at_hand), reverse=True)
-        floors = {c.name.strip("`"): c.values.min() for c in candidates if c.is_skewed}
         family = stepwise.trials.at_hand._joint.family
         # With a curve for each of several classes, trials of larger bases would outlast the search.
         may_grow = len(family.classes) < 2
         texts = (term.text(starts.get(term), may_grow) for term in terms)
-        return Found(self._formula(texts), terms, stepwise.path, notes, floors, family.categories)
+        formula = self._formula(texts)
+        logged = (each for each in candidates if each.is_skewed and each.evened in formula)
+        floors = {each.name.strip("`"): each.values.min() for each in logged}
+        return Found(formula, terms, stepwise.path, notes, floors, family.categories)
 
     def _candidates(self, rows: Array) -> tuple[list[Candidate], Array, list[str]]:
         """Return the candidates, the rows that can be fitted, and notes on what is left out."""
