@@ -8,11 +8,13 @@ import numpy as np
 
 from gplsiam._frozen import frozen
 from gplsiam._typing import TINY, Array
+from gplsiam.data.frame import Frame
 from gplsiam.data.sources.source import merge
 from gplsiam.fitting.passes.chunks import Chunk
 from gplsiam.fitting.solution import Solution
 from gplsiam.fitting.solver import Solver
 from gplsiam.fitting.steps.problem import Point
+from gplsiam.likelihoods.likelihood import Likelihood
 from gplsiam.mixed.places import random_terms
 from gplsiam.terms.smooth import OnGrid, Smooth
 from gplsiam.terms.term import Term
@@ -134,6 +136,7 @@ def _sums(
         scores, variances = point.likelihood.innovations(chunk.frame, eta)
         if of_population is not None:
             variances = point.likelihood.innovations(chunk.frame, chunk.predictor(of_population))[1]
+        counts = _frequencies(point.likelihood, chunk.frame)
         clusters = chunk.frame.columns.get("cluster")
         of_subjects = chunk.frame.columns.get("subject's variance")
         for i, data, _, rows, multiplier in (p for p in chunk.pieces if p.position in centres):
@@ -141,7 +144,7 @@ def _sums(
             assert isinstance(term, Smooth)
             if seen := term.on_grid(data, point.theta[chunk.design.raw[i]]):
                 factors = seen.factors * (1 if multiplier is None else multiplier - centres[i])
-                values = scores[covered] * factors, variances[covered] * factors**2
+                values = scores[covered] * factors, variances[covered] * factors**2, counts[covered]
                 of_rows = None if clusters is None else clusters[covered]
                 # How many episodes a subject has depends on its response, and a variance must not.
                 held: dict[tuple[int, ...], Array] = {
@@ -153,11 +156,26 @@ def _sums(
     return sums
 
 
+def _frequencies(likelihood: Likelihood, block: Frame) -> Array:
+    """Return how many like rows each slot stands for, if counts or categories are tabulated."""
+    family, weights = likelihood.family, block.own_weights
+    is_table = "weights" in block.columns and (family.discrete or family.categories)
+    if (
+        not is_table
+        or "follows" in block.columns
+        or not family.unit.is_divisible
+        or (block["y"] % 1).any()
+    ):
+        return np.ones(block.n)
+    return np.where((weights > 0) & (weights % 1 == 0), weights, 1.0)
+
+
 def _added(
     before: Cells | None,
     seen: OnGrid,
     scores: Array,
     variances: Array,
+    counts: Array,
     clusters: Array | None,
     n: int,
     held: Mapping[tuple[int, ...], Array],
@@ -166,7 +184,7 @@ def _added(
 
     `held` has the variances of subjects, for each coordinate on which they do not move.
     """
-    squares, every = scores**2, tuple(range(len(seen.shares)))
+    squares, every = scores**2 / counts, tuple(range(len(seen.shares)))
 
     def places(axes: tuple[int, ...], side: int) -> tuple[Array, tuple[int, ...]]:
         shape = (seen.n_levels, *[side] * len(axes))
@@ -180,12 +198,12 @@ def _added(
         wanted = 2 ** (_CELLS_PER_ROW * n // seen.n_levels).bit_length()
         cells, shape = places(axes, min(_SIDES[len(axes)], wanted))
         spread = held[axes[:1]] if held.keys() >= set(zip(axes)) else variances
-        values = scores, spread, squares, 1.0 * (spread > 0)
+        values = scores, spread, squares, counts * (spread > 0)
         if axes not in grids:
             grids[axes] = np.zeros((len(values), *shape))
         for grid, added in zip(grids[axes], values):
             np.add.at(grid.reshape(-1), cells, added)
-    totals = [squares @ (1 / (variances + TINY)), np.count_nonzero(variances), squares.sum()]
+    totals = [scores**2 @ (1 / (variances + TINY)), counts @ (variances != 0), squares.sum()]
     if clusters is None:
         return Cells(grids, before.totals + totals, [])
     cells, shape = places(every, round(_CLUSTER_CELLS ** (1 / len(every))))

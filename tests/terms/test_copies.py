@@ -48,3 +48,28 @@ def test_copies_do_not_mislead_the_search(real_data):
             gam(formula.format(each), drawn, "gamma") for each in ("", ", start=[1, -1.5]")
         )
         assert found.aic < led.aic + 5
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "zip", "ordinal"])
+def test_a_table_of_frequencies_gets_the_basis_of_its_rows(family):
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"day": random.integers(150, size=8000)})
+    rows["y"] = random.poisson(np.exp(0.3 * np.sin(2 * np.pi * rows["day"] / 12)))
+    rows["y"] = rows["y"].clip(upper={"binomial": 1, "ordinal": 3}.get(family))
+    rows.loc[::5, "y"] *= family != "zip"
+    expanded = gam("y ~ s(day)", rows, family)
+    table = gam("y ~ s(day)", rows.value_counts().reset_index(), family, weights="count")
+    assert expanded.edf.iloc[0] > 20
+    gaps = table.predict(rows[:200], which="linear") - expanded.predict(rows[:200], which="linear")
+    assert gaps.std() < 0.05
+
+
+def test_a_table_of_frequencies_gets_the_check_of_its_rows():
+    random = np.random.default_rng(2)
+    rows = pd.DataFrame({"age": random.integers(20, 80, 4000)})
+    rows["y"] = random.poisson(
+        np.exp(0.6 * np.sin(rows["age"] / 7) + 0.08 * np.sin(rows["age"] / 2.5))
+    )
+    table = gam("y ~ s(age, k=8)", rows.value_counts().reset_index(), "poisson", weights="count")
+    expanded = gam("y ~ s(age, k=8)", rows, "poisson")
+    pd.testing.assert_frame_equal(table.check().table, expanded.check().table, rtol=1e-2)

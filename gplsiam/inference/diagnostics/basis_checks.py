@@ -139,7 +139,8 @@ def _dispersion(estimate: Estimate, source: Source, response: Response) -> float
     if not estimate.family.scale or response.binary or not estimate.family.has_variance:
         return 1.0
     pearson = totals(estimate, source, response).pearson_chi2
-    return pearson / max(estimate.df_resid, LEAST_DF_RESID) / estimate.scale
+    repeats = (response.total_weight - response.n) * estimate.family.has_frequencies
+    return pearson / max(estimate.df_resid + repeats, LEAST_DF_RESID) / estimate.scale
 
 
 def _if_doubled(estimate: Estimate, source: Source, response: Response) -> tuple[Array, Array]:
