@@ -95,7 +95,13 @@ class Solution:
         """The scale, with any overdispersion, which a search would take for signal."""
         if not self.point.family.measures_dispersion or self.point.family.scale is None:
             return self.scale
-        df_resid = max(self.n - self.system.trace(self.problem.information), LEAST_DF_RESID)
+        n: float = self.n
+        if (
+            self.point.family.has_frequencies
+            and (ones := self.design.linear[0].constant()) is not None
+        ):
+            n = float(self.point.sums.totals[self.design.raw[0]] @ ones)  # the sum of the weights
+        df_resid = max(n - self.system.trace(self.problem.information), LEAST_DF_RESID)
         return max(self.scale, self.point.sums.pearson / df_resid)
 
     def angle_edf(self, i: int) -> float:

@@ -73,3 +73,12 @@ def test_a_table_of_frequencies_gets_the_check_of_its_rows():
     table = gam("y ~ s(age, k=8)", rows.value_counts().reset_index(), "poisson", weights="count")
     expanded = gam("y ~ s(age, k=8)", rows, "poisson")
     pd.testing.assert_frame_equal(table.check().table, expanded.check().table, rtol=1e-2)
+
+
+def test_a_table_of_frequencies_gets_the_lasso_of_its_rows():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(random.integers(3, size=(30_000, 5)), columns=list("abcde"))
+    rows["y"] = random.poisson(np.exp(rows @ [0.3, 0.1, 0.04, 0, 0] - 0.5))
+    table = rows.value_counts().reset_index()
+    res = gam("y ~ si(a, b, c, d, e, penalty='lasso')", table, "poisson", weights="count")
+    assert list(res.index_coefs["coef"] > 0) == [True, True, True, False, False]
