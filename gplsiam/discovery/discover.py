@@ -18,7 +18,7 @@ from gplsiam.data.table import Table
 from gplsiam.discovery.stepwise import Limits
 from gplsiam.discovery.task import Task
 from gplsiam.discovery.term_places import places_of
-from gplsiam.errors import GPLSIAMError, check_whole, listing
+from gplsiam.errors import GPLSIAMError, check_whole, listing, quietly
 from gplsiam.formula.parse import parse
 from gplsiam.formula.spelling import alias, display
 from gplsiam.formula.tokens import right_side
@@ -183,6 +183,7 @@ def discover(
     }
     recipe = Recipe(gam, table.data.reset_index(drop=True), numbered)
     recipe = recipe.detached(table.names, {}, keep or "")
+    _refuse_frequencies(recipe, fixed)
     task = Task(recipe, fixed, candidates, limits, progress)
     is_hidden = _drawn(task.recipe, holdout or 0, seed)
     is_spare = _drawn(task.recipe, max(1 - _MOST_ROWS / max((~is_hidden).sum(), 1), 0), [seed, 1])
@@ -219,6 +220,23 @@ def discover(
     results._floors, results._is_held_out = found.floors, bool(holdout)
     results._search = task, rows, [term.name for term in found.terms]
     return results
+
+
+def _refuse_frequencies(recipe: Recipe, fixed: str) -> None:
+    """The search leaves out one row at a time, which in a table of frequencies is a whole cell."""
+    if recipe.arguments.get("weights") is None:
+        return
+    with quietly():
+        res = recipe.fit(formula=fixed)
+    family, rows = res._joint.family, res._rows.frame
+    weights = rows.weights / np.maximum(rows.columns.get("trials", 1.0), 1)
+    is_table = (family.discrete or family.categories) and not (rows["y"] % 1).any()
+    if is_table and not (weights % 1).any() and weights.mean() > 1:
+        raise GPLSIAMError(
+            "The weights are whole numbers, and discover cannot tell what they mean. If they are "
+            "frequencies, repeat the rows, as in data.loc[data.index.repeat(data['n'])]. If they "
+            "are sampling weights, divide them by their mean."
+        )
 
 
 def _read(
