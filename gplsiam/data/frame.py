@@ -65,7 +65,7 @@ class Frame:
         return np.where(weights > 0, weights, 1.0) / self.scale
 
     def people(self, counts_trials: bool) -> Array:
-        """Return for how many each row stands: its trials, its share of a survey, or one."""
+        """Return for how many each row stands: its trials or frequency, its share, or one."""
         return self.weights if counts_trials else self.columns.get("shares", _constant(1, self.n))
 
     def take(self, rows: Array | slice) -> "Frame":

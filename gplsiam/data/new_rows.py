@@ -59,6 +59,9 @@ def load_to_predict(
         raise GPLSIAMError(
             "The model's weights were an array, so new rows need theirs: pass weights=."
         )
+    elif weight_variable and (name := display(weight_variable.source)) not in Table.of(data).names:
+        hint = "The spread of a new response depends on its weight; add it, or pass weights=."
+        raise GPLSIAMError(f"{Table.of(data).not_found(name)} {hint}")
     added = [each for each in (*offsets, weight_variable) if each]
     new = [each.source for each in added if each.source not in encoder.reader.readings]
     reader = replace(

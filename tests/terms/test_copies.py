@@ -1,10 +1,10 @@
-"""The copies in a bootstrap resample do not make a basis grow."""
+"""Rows that repeat: the copies in a bootstrap resample, and tables of frequencies."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from gplsiam import gam
+from gplsiam import GPLSIAMError, discover, gam
 
 
 @pytest.mark.parametrize(
@@ -82,3 +82,26 @@ def test_a_table_of_frequencies_gets_the_lasso_of_its_rows():
     table = rows.value_counts().reset_index()
     res = gam("y ~ si(a, b, c, d, e, penalty='lasso')", table, "poisson", weights="count")
     assert list(res.index_coefs["coef"] > 0) == [True, True, True, False, False]
+
+
+@pytest.fixture
+def skewed():
+    random = np.random.default_rng(3)
+    rows = pd.DataFrame({"a": random.geometric(0.45, 4000), "b": random.integers(5, size=4000)})
+    rows["g"] = random.choice(["u", "v"], 4000, p=[0.9, 0.1])
+    return rows.assign(y=random.poisson(np.exp(np.tanh(0.3 * rows["a"] - 0.4 * rows["b"]))))
+
+
+def test_frequencies_count_in_quantile_groups_and_in_centring(skewed):
+    table = skewed.value_counts().reset_index()
+    for formula in ("y ~ si(a, b, q=3)", "y ~ b + s(a, by=g, k=5)"):
+        found = gam(formula, table, "poisson", weights="count").params
+        expected = gam(formula, skewed, "poisson").params
+        assert found["Intercept"] == pytest.approx(expected["Intercept"], abs=0.01)
+        assert found.iloc[-1] == pytest.approx(expected.iloc[-1], rel=0.05, abs=0.05)
+
+
+def test_discover_refuses_a_table_of_frequencies(skewed):
+    table = skewed.value_counts().reset_index()
+    with pytest.raises(GPLSIAMError, match="repeat the rows"):
+        discover("y ~ a + b + g", table, "poisson", weights="count")
