@@ -241,7 +241,10 @@ def read_data(
 
     to_fill = _to_fill(written, table, rows, lags) if rows.missing == "indicate" else []
     if to_fill:
-        written = [replace(w, formula=with_flags(w.formula, table, to_fill)) for w in written]
+        response = written[0].formula.response
+        written = [
+            replace(w, formula=with_flags(w.formula, table, to_fill, response)) for w in written
+        ]
     uses = [use for each in written for use in predictors(each.formula, each.plans)]
     uses += [("number", source) for each in written[1:] for source in each.formula.offsets]
     wanted = Wanted(
@@ -298,5 +301,9 @@ def with_response(family: Likelihood, training: Training) -> tuple[Likelihood, T
     family = with_clock(family, replace(training, source=source))
     if source is not training.source:
         response = describe_response(source, variable, family)
-    family = family.for_response(response.integer, response.total_weight != response.n)
+    # Weights that cannot be frequencies, and that turn the response into counts, are exposures.
+    is_rate = response.whole and (response.total_weight % 1 or response.total_weight < response.n)
+    family = family.for_response(
+        response.integer and not is_rate, response.total_weight != response.n
+    )
     return family, replace(training, source=source, doubts=(*training.doubts, *notes)), response

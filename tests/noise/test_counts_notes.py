@@ -91,3 +91,9 @@ def test_fractional_weights_of_whole_counts_are_named_as_frequencies():
     res = gam("y ~ x", rows, "poisson", weights="w")
     assert "read as frequencies" in str(res.notes)
     assert 0.9 < res.resid_quantile(seed=0).std() < 1.1
+
+
+def test_a_rate_that_was_rounded_is_still_a_rate():
+    rows = counts("sound", 500).assign(t=lambda rows: (1 + rows.index % 7) / 7e3)
+    rate = gam("round(y / t) ~ x", rows, "poisson", weights="t")
+    assert rate.aic == pytest.approx(gam("y ~ x + offset(log(t))", rows, "poisson").aic, rel=1e-3)

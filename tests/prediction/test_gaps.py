@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from gplsiam import GPLSIAMWarning, gam, load
+from gplsiam import GPLSIAMWarning, discover, gam, load
 
 
 @pytest.fixture(scope="module")
@@ -73,3 +73,13 @@ def test_columns_that_were_missing_together_may_be_missing_apart(rows):
     assert list(res.params.index) == ["Intercept", "x", "z", "is.na(x)"]
     found = res.predict({"x": [1.0, 1.0], "z": [np.nan, data["z"].quantile(0.5, "lower")]})
     assert found.iloc[0] == pytest.approx(found.iloc[1])
+
+
+@pytest.mark.parametrize("fit", [gam, discover])
+def test_gaps_in_rows_with_no_response_change_nothing(data, fit):
+    rows = data[["y", "x", "a"]].copy()
+    rows.iloc[:2] = np.nan
+    new = rows[2:4].assign(x=np.nan)
+    found, expected = (fit("y ~ x + a", each, missing="indicate") for each in (rows, rows[2:]))
+    assert np.isfinite(found.predict(new)).all()
+    assert_allclose(found.predict(new), expected.predict(new))

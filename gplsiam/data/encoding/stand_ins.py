@@ -10,10 +10,12 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gplsiam.data.columns import as_column
 from gplsiam.data.expressions.evaluation import compiled
+from gplsiam.data.expressions.gaps import minds_gaps
 from gplsiam.data.table import Table
 from gplsiam.formula.grammar import Product
 from gplsiam.formula.parse import Formula
@@ -79,8 +81,14 @@ def flag_of(name: str) -> str:
     return f"{R_FUNCTIONS['is.na']}({name})"
 
 
-def with_flags(formula: Formula, table: Table, names: Collection[str]) -> Formula:
-    """Flag the gaps of numbers in each term that reads them, unless the formula has the flag."""
+def with_flags(formula: Formula, table: Table, names: Collection[str], response: str) -> Formula:
+    """Flag the gaps of numbers in each term that reads them, unless the formula has the flag.
+
+    Gaps in rows that lack the `response` need none, and its coefficient could not be estimated.
+    """
+    needed = [] if minds_gaps(response) else map(display, compiled(response).values)
+    absent = [table.column(name).isna().to_numpy() for name in needed if name in table.names]
+    is_fitted = ~np.logical_or.reduce([np.zeros(len(table), bool), *absent])
     written = [s for p in formula.linear for s in p.factors]
     written += [s for call in formula.smooths for s in call.variables]
     # Columns that are missing together share a flag, or no row that lacks one could be predicted.
@@ -89,7 +97,7 @@ def with_flags(formula: Formula, table: Table, names: Collection[str]) -> Formul
     for name in sorted(map(alias, table.names), key=lambda column: flag_of(column) not in written):
         if name not in names and flag_of(name) not in written:
             continue
-        if (series := table.column(display(name))).hasnans and not is_text(series):
+        if (series := table.column(display(name))[is_fitted]).hasnans and not is_text(series):
             flags[name] = first.setdefault(series.isna().to_numpy().tobytes(), flag_of(name))
     gappy = {name for name in flags if name in names and flags[name] not in written}
     terms = [p.factors for p in formula.linear]

@@ -117,8 +117,8 @@ def _warn_of_frame(estimate: Estimate, blank: bool, frame: Frame) -> Frame:
     messages = []
     if count := int(predictor.not_estimable(estimate, frame).sum()):
         messages.append(
-            f"The model cannot estimate the mean of {count_rows(count)}: they lie in a cell that "
-            "had no training rows (or no events), or break a relation that held in all of them. "
+            f"The model cannot estimate the mean of {count_rows(count)}: each is in a cell that "
+            "had no training rows (or no events), or breaks a relation that held in all of them. "
             + ("They are NaN." if blank else "Their predictions are arbitrary.")
         )
     # Training rows, which alone have a response here, are in range unless their weight was zero.
