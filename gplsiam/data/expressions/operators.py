@@ -89,13 +89,13 @@ def _require_same_type(column: Any, wanted: Any) -> None:
     """To R, 2 equals "2", and to pandas it does not."""
     numbers = [each for each in wanted if _kind(each) in "iuf"]
     texts = [each for each in wanted if isinstance(each, str)]
-    as_numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").dropna()
-    if not (len(as_numbers) or (numbers and _kind(column) in "OU")):
+    has_numerals = bool(texts) and pd.to_numeric(pd.Series(texts), errors="coerce").notna().any()
+    if not (has_numerals or (numbers and _kind(column) in "OU")):
         return
     held = pd.Series(pd.Series(column).dropna().unique(), dtype=object)
-    is_text = np.array([isinstance(each, str) for each in held], bool)
-    if len(as_numbers) and len(held) and not is_text.any():
+    if has_numerals and len(held) and all(_kind(each) in "iuf" for each in held):
         raise ValueError("the column holds numbers, which never equal text; leave out the quotes")
+    is_text = np.array([isinstance(each, str) for each in held], bool)
     if pd.to_numeric(held[is_text], errors="coerce").isin(numbers).any():
         raise ValueError("the column holds text, which never equals a number; put that in quotes")
 
