@@ -109,7 +109,7 @@ class Written:
         if not is_first:
             offsets = tuple(encoder.variables[key("number", s)] for s in self.formula.offsets)
             narrowed = replace(narrowed, weights=None, offsets=offsets, offset_argument=False)
-        counts_trials = is_first and (family.takes_trials or family.has_frequencies)
+        counts_trials = is_first and family.takes_trials
         terms, samples, nodes, sizes, notes = build_terms(
             self.formula,
             self.plans,
@@ -117,6 +117,7 @@ class Written:
             training.contrasts,
             training.source,
             counts_trials,
+            is_first and family.has_frequencies,
             family.eliminates,
         )
         if not family.has_intercept:

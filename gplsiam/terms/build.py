@@ -118,6 +118,7 @@ def build_terms(
     contrasts: Mapping[str, Any],
     source: Source,
     counts_trials: bool,
+    has_frequencies: bool,
     eliminates: str,
 ) -> Built:
     """Build the terms. The family `eliminates` "nothing", random "levels" or all "groups"."""
@@ -125,7 +126,7 @@ def build_terms(
     written = expand(formula.linear, variables, contrasts)
     added = _main_effects(formula, variables, [each for each in by if each and each.levels])
 
-    cuts = [_cuts(plan, source, counts_trials) for plan in plans]
+    cuts = [_cuts(plan, source, counts_trials or has_frequencies) for plan in plans]
 
     def survey(part: Frame, _: int) -> dict[int, dict[int, Moments]]:
         part = part.counted()

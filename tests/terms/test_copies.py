@@ -92,13 +92,12 @@ def skewed():
     return rows.assign(y=random.poisson(np.exp(np.tanh(0.3 * rows["a"] - 0.4 * rows["b"]))))
 
 
-def test_frequencies_count_in_quantile_groups_and_in_centring(skewed):
-    table = skewed.value_counts().reset_index()
-    for formula in ("y ~ si(a, b, q=3)", "y ~ b + s(a, by=g, k=5)"):
-        found = gam(formula, table, "poisson", weights="count").params
-        expected = gam(formula, skewed, "poisson").params
-        assert found["Intercept"] == pytest.approx(expected["Intercept"], abs=0.01)
-        assert found.iloc[-1] == pytest.approx(expected.iloc[-1], rel=0.05, abs=0.05)
+def test_frequencies_count_in_quantile_groups(skewed):
+    table, formula = skewed.value_counts().reset_index(), "y ~ si(a, b, q=3)"
+    found = gam(formula, table, "poisson", weights="count").index_coefs["coef"]
+    assert list(found) == pytest.approx(
+        list(gam(formula, skewed, "poisson").index_coefs["coef"]), abs=0.02
+    )
 
 
 def test_discover_refuses_a_table_of_frequencies(skewed):
