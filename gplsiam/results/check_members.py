@@ -125,7 +125,7 @@ class Checks(FitStatistics):
     def diagnostics(self, seed: int = 0, replicates: int | None = None) -> pd.DataFrame:
         """Return the table that `plot_diagnostics` draws, for at most about 20,000 random rows.
 
-        A count or category with a frequency weight is repeated that often.
+        A count with a whole frequency weight is repeated that often.
 
         Parameters
         ----------
